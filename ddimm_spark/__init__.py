@@ -1,0 +1,53 @@
+"""Regression for very many subjects with very many correlated outcomes, by DDIMM (Hector and Song, 2020).
+
+The names in `__all__` are the public interface. Modules within the package are private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ddimm_spark.errors import DDIMMError, FitError, InputError
+
+if TYPE_CHECKING:
+    from ddimm_spark.api import combine, fit, load
+    from ddimm_spark.gmm.distributions import Test
+    from ddimm_spark.models.cell import Cell
+    from ddimm_spark.models.custom import Custom
+    from ddimm_spark.models.gee import GEE
+    from ddimm_spark.models.huber import Huber
+    from ddimm_spark.models.joint import Joint
+    from ddimm_spark.models.likelihood import Likelihood
+    from ddimm_spark.models.pairwise import Pairwise
+    from ddimm_spark.models.qif import QIF
+    from ddimm_spark.models.quantile import Quantile
+    from ddimm_spark.results.estimates import ConfidenceDistribution, Estimates
+    from ddimm_spark.results.partition import Partition
+    from ddimm_spark.results.result import Result
+    from ddimm_spark.simulation import simulate
+
+__version__ = "1.0.0"
+__all__ = [
+    "GEE", "QIF", "Cell", "ConfidenceDistribution", "Custom", "DDIMMError", "Estimates", "FitError", "Huber",
+    "InputError", "Joint", "Likelihood", "Pairwise", "Partition", "Quantile", "Result", "Test",
+    "combine", "fit", "load", "simulate",
+]  # fmt: skip
+
+# Imported on first use, so that `ddimm --help` and executors load only what they need.
+_HOMES = {
+    **dict.fromkeys(("fit", "combine", "load"), "api"),
+    **dict.fromkeys(("Estimates", "ConfidenceDistribution"), "results.estimates"),
+    "Partition": "results.partition",
+    "Result": "results.result",
+    "Test": "gmm.distributions",
+    "simulate": "simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, f'models.{name.lower()}')}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

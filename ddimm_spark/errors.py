@@ -1,0 +1,38 @@
+"""The exceptions that the package raises, and helpers that word them."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class DDIMMError(Exception):
+    """Base of every error raised here. The message is complete without a traceback."""
+
+
+class InputError(DDIMMError, ValueError):
+    """The data or the options are at fault."""
+
+
+class FitError(InputError):
+    """The data were read, but they cannot support this model with these cuts."""
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """The first few items, comma-separated, and a count of the rest."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists the choices."""
+    by_lower = {word.lower(): word for word in known}
+    near = get_close_matches(name.lower(), by_lower, n=1)
+    if near:
+        return f"Did you mean {by_lower[near[0]]!r}?"
+    return f"Choose from: {listing(by_lower.values(), 12)}."
+
+
+def first_line(error: BaseException) -> str:
+    """The gist of another library's exception."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:300].rstrip(".") if lines else type(error).__name__

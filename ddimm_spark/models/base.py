@@ -1,0 +1,117 @@
+"""The interface between a method and the rest: a `Model` bound to a cell gives `Equations`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ddimm_spark.declare import options_of, parse_fields
+from ddimm_spark.models.cell import Array, Cell
+from ddimm_spark.models.families import Family, Gaussian
+
+if TYPE_CHECKING:
+    from ddimm_spark.models.runs import Runs
+
+
+class Evaluation(NamedTuple):
+    """A cell's equations at one value of its parameters, one equation a parameter."""
+
+    scores: Array  # a row a subject
+    sensitivity: Array  # minus the derivative of the summed scores
+    objective: float | None = None  # what the equations maximise, if anything
+    stepping: Array | None = None  # a safer matrix than the sensitivity for the solver's steps
+
+
+class Equations(ABC):
+    """One model on one cell. Parameters come in the order of `Model._parameters`, then `extra`."""
+
+    n_observations: int
+    n_mean: int  # the leading parameters that are coefficients of the mean
+    extra: Sequence[str] = ()  # scale and correlation: always the cell's own
+
+    @abstractmethod
+    def start(self) -> Array: ...
+
+    @abstractmethod
+    def evaluate(self, params: Array) -> Evaluation: ...
+
+    def bounds(self) -> Sequence[tuple[float, float]]:
+        """Limits on the last few parameters. Equal limits fix one."""
+        return ()
+
+    def finish(self, params: Array, last: Evaluation) -> Evaluation:
+        """The evaluation for inference, where it is dearer than the one for solving."""
+        return last
+
+    def report(self, params: Array) -> tuple[Array, Array]:
+        """The parameters on the scale that users see, and each one's derivative."""
+        return params, np.ones(len(params))
+
+    def facts(self, params: Array, last: Evaluation) -> dict[str, float]:
+        """Numbers for the table of cells, such as a bandwidth."""
+        return {}
+
+    def notes(self, params: Array) -> list[str]:
+        """Warnings about this cell."""
+        return []
+
+
+class Needs(NamedTuple):
+    """What a model asks of the plan."""
+
+    order: bool = False  # a time column, with no time repeated within a subject
+    longest: int | None = None  # most responses of one subject in one block
+    times: int | None = None  # most distinct times in one block
+    memory: int = 1  # working memory, in multiples of the cell's data
+    runs: bool = False  # the cross-products of [X, y] are all that it needs
+    linear: bool = True  # it sees X only through X @ beta, so the columns may be re-based
+    weights: bool = True  # it takes prior weights
+
+
+class Formula(NamedTuple):
+    """A further formula of a model."""
+
+    terms: str
+    of_pairs: bool = False  # evaluated on pairs of responses, with the variable `lag`
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """A method with its options. Fields made with `declare.option` become flags."""
+
+    name: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        parse_fields(self)
+
+    @abstractmethod
+    def _bind(self, cell: Cell) -> Equations: ...
+
+    def _bind_runs(self, runs: Runs) -> Equations:
+        """Like `_bind`, for models whose needs say `runs`."""
+        raise NotImplementedError
+
+    def _needs(self) -> Needs:
+        return Needs()
+
+    def _family(self) -> Family:
+        return Gaussian()
+
+    def _formulas(self) -> dict[str, Formula]:
+        return {}
+
+    def _parameters(self, columns: Mapping[str, Sequence[str]]) -> dict[str, bool]:
+        """Parameter names from each formula's columns, and whether all cells share each."""
+        return dict.fromkeys(columns["mean"], True)
+
+    def _code(self) -> tuple[Callable[..., Any], ...]:
+        """The user's functions, which executors must receive."""
+        return ()
+
+    def _settings(self) -> dict[str, Any]:
+        """Everything that defines the model, as JSON."""
+        return {"model": self.name, **{name: getattr(self, name) for name in options_of(self)}}

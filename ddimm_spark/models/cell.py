@@ -1,0 +1,177 @@
+"""The data of one cell: one group of subjects in one block of responses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+CHUNK_VALUES = 160_000  # numbers in one chunk's design matrix: small enough to stay in cache
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """Responses sorted by subject and then by time. Subject i holds `starts[i]:starts[i + 1]`.
+
+    A method of your own needs `y`, `X`, `sum_by_subject` and perhaps `time`, `subject`,
+    `sizes`, `offset` and `weights`. Times are in steps of the time column.
+    """
+
+    starts: Array
+    _y: Array  # stored columns keep their narrowest exact type
+    _columns: tuple[Array, ...]
+    time: Array | None = None
+    offset: Array | None = None
+    weights: Array | None = None
+    _extras: Mapping[str, Array] = field(default_factory=dict)  # the variables of a model's further formulas
+    _design: Callable[[str, Mapping[str, Array], int], Array] | None = None  # such a formula's columns, as rows
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def n_observations(self) -> int:
+        return len(self._y)
+
+    @property
+    def y(self) -> Array:
+        return np.asarray(self._y, dtype=float)
+
+    @cached_property
+    def X(self) -> Array:  # noqa: N802
+        """The design matrix, a row a response."""
+        return self._rows().T
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Each subject's number of responses."""
+        return np.diff(self.starts)
+
+    @property
+    def subject(self) -> Array:
+        """Each response's subject, counted from zero."""
+        return np.repeat(np.arange(self.n_subjects), self.sizes)
+
+    def sum_by_subject(self, values: Array) -> Array:
+        """Add up values that have a row a response into a row a subject."""
+        return np.add.reduceat(np.asarray(values, dtype=float), self.starts[:-1], axis=0)
+
+    def _rows(self, spare: int = 0) -> Array:
+        """A fresh transposed design matrix, with `spare` unfilled rows below it."""
+        rows = np.empty((len(self._columns) + spare, self.n_observations))
+        for row, column in zip(rows, self._columns, strict=False):
+            row[:] = column
+        return rows
+
+    def _predictor(self, beta: Array, rows: Array) -> Array:
+        eta = beta @ rows[: len(beta)]
+        return eta if self.offset is None else eta + self.offset
+
+    def _linear(self, beta: Array) -> Array:
+        """The design's rows with the residual below them, all times the root of the weights."""
+        rows = self._rows(1)
+        np.subtract(self._y, self._predictor(beta, rows), out=rows[-1])
+        if self.weights is not None:
+            rows *= np.sqrt(self.weights, dtype=float)
+        return rows
+
+    @cached_property
+    def _lags(self) -> Array:
+        """Time since the subject's previous response; zero at a subject's first."""
+        assert self.time is not None
+        lags = np.zeros(self.n_observations, dtype=self.time.dtype)
+        np.subtract(self.time[1:], self.time[:-1], out=lags[1:])
+        lags[self.starts[:-1]] = 0
+        return lags
+
+    @cached_property
+    def _gapless(self) -> bool:
+        """Whether every lag is exactly one step."""
+        return int(np.count_nonzero(self._lags == 1)) == self.n_observations - self.n_subjects
+
+    @cached_property
+    def _chunks(self) -> list[Cell]:
+        return self._split(CHUNK_VALUES // min(len(self._columns) + 1, 20))
+
+    def _split(self, responses: int) -> list[Cell]:
+        """Views of consecutive whole subjects, about `responses` responses each."""
+        marks = np.searchsorted(self.starts, np.arange(0, self.n_observations, max(responses, 1)))
+        return [
+            self._select(self.starts[a : b + 1] - self.starts[a], slice(self.starts[a], self.starts[b]))
+            for a, b in pairwise(np.unique(np.append(marks, self.n_subjects)))
+        ]
+
+    def _subjects(self, chosen: Array) -> Cell:
+        """A copy that holds the chosen subjects only."""
+        sizes = self.sizes[chosen]
+        starts = np.append(0, np.cumsum(sizes))
+        return self._select(starts, np.repeat(self.starts[chosen] - starts[:-1], sizes) + np.arange(starts[-1]))
+
+    def _select(self, starts: Array, rows: Array | slice) -> Cell:
+        def pick(values: Array | None) -> Array | None:
+            return None if values is None else values[rows]
+
+        return replace(
+            self,
+            starts=starts,
+            _y=self._y[rows],
+            _columns=tuple(column[rows] for column in self._columns),
+            time=pick(self.time),
+            offset=pick(self.offset),
+            weights=pick(self.weights),
+            _extras={name: values[rows] for name, values in self._extras.items()},
+        )
+
+
+class Grid:
+    """A cell's responses as a subjects-by-times table, with zeros where there is none.
+
+    Without times, a subject's responses fill its row from the left.
+    """
+
+    def __init__(self, cell: Cell, times: Array | None) -> None:
+        subject = cell.subject
+        if times is None:
+            width, column = int(cell.sizes.max()), np.arange(cell.n_observations) - cell.starts[subject]
+        else:
+            assert cell.time is not None
+            width, column = len(times), np.searchsorted(times, cell.time)
+        self.shape = (cell.n_subjects, width)
+        self.full = cell.n_observations == cell.n_subjects * width
+        self.slots = subject * width + column
+
+    def pad(self, values: Array) -> Array:
+        if not self.full:
+            padded = np.zeros((*values.shape[:-1], self.shape[0] * self.shape[1]))
+            padded[..., self.slots] = values
+            values = padded
+        return values.reshape(*values.shape[:-1], *self.shape)
+
+    def unpad(self, table: Array) -> Array:
+        flat = table.reshape(*table.shape[:-2], -1)
+        return flat if self.full else flat[..., self.slots]
+
+    @cached_property
+    def present(self) -> Array:
+        return self.pad(np.ones(len(self.slots)))
+
+    @cached_property
+    def patterns(self) -> tuple[Array, Array]:
+        """The distinct rows of `present`, and which one each subject has. At most 62 times."""
+        keys = self.present.astype(np.int64) @ (1 << np.arange(self.shape[1]))
+        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        return self.present[first], which
+
+    def factors(self, covariance: Array) -> Array:
+        """The Cholesky factor for each pattern, with the identity in place of absent times."""
+        seen = self.patterns[0]
+        padded = covariance * seen[:, :, None] * seen[:, None, :] + np.eye(self.shape[1]) * (1 - seen)[:, None, :]
+        return np.linalg.cholesky(padded)

@@ -1,0 +1,189 @@
+"""Links and variance functions, chosen by name."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+import scipy
+
+from ddimm_spark.errors import InputError
+from ddimm_spark.models.cell import Array
+
+
+class Link:
+    """The identity, and the base of the other links."""
+
+    name: ClassVar[str] = "identity"
+
+    def __call__(self, mean: Array) -> Array:
+        return mean
+
+    def inverse(self, eta: Array) -> tuple[Array, Array]:
+        """The mean and its derivative."""
+        return eta, np.ones_like(eta)
+
+
+class Log(Link):
+    name = "log"
+
+    def __call__(self, mean: Array) -> Array:
+        return np.log(mean)
+
+    def inverse(self, eta: Array) -> tuple[Array, Array]:
+        mean = np.exp(np.maximum(eta, -300))
+        return mean, mean
+
+
+# The three links for probabilities clip eta where the mean would round to 0 or 1.
+class Logit(Link):
+    name = "logit"
+
+    def __call__(self, mean: Array) -> Array:
+        return np.log(mean / (1 - mean))
+
+    def inverse(self, eta: Array) -> tuple[Array, Array]:
+        odds = np.exp(np.clip(eta, -30, 30))
+        complement = 1 / (1 + odds)
+        mean = odds * complement
+        return mean, mean * complement
+
+
+class Probit(Link):
+    name = "probit"
+
+    def __call__(self, mean: Array) -> Array:
+        return scipy.special.ndtri(mean)
+
+    def inverse(self, eta: Array) -> tuple[Array, Array]:
+        eta = np.clip(eta, -7.5, 7.5)
+        return scipy.special.ndtr(eta), normal_density(eta)
+
+
+class CLogLog(Link):
+    name = "cloglog"
+
+    def __call__(self, mean: Array) -> Array:
+        return np.log(-np.log1p(-mean))
+
+    def inverse(self, eta: Array) -> tuple[Array, Array]:
+        hazard = np.exp(np.clip(eta, -30, 3.4))
+        return -np.expm1(-hazard), hazard * np.exp(-hazard)
+
+
+class Inverse(Link):
+    name = "inverse"
+
+    def __call__(self, mean: Array) -> Array:
+        return 1 / mean
+
+    def inverse(self, eta: Array) -> tuple[Array, Array]:
+        mean = 1 / eta
+        return mean, -mean * mean
+
+
+class Sqrt(Link):
+    name = "sqrt"
+
+    def __call__(self, mean: Array) -> Array:
+        return np.sqrt(mean)
+
+    def inverse(self, eta: Array) -> tuple[Array, Array]:
+        return eta * eta, 2 * eta
+
+
+LINKS = {link.name: link for link in (Link, Log, Logit, Probit, CLogLog, Inverse, Sqrt)}
+
+
+def normal_density(z: Array) -> Array:
+    return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
+
+
+class Family:
+    """`variance` is not a number where the mean is impossible, which makes the solver step back."""
+
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]]  # the default first
+    support: ClassVar[str] = "any number"
+
+    def __init__(self, link: str | None = None, alpha: float | None = None) -> None:
+        if link is not None and link not in self.links:
+            raise InputError(f"--link {link} does not go with the {self.name} family. Use {' or '.join(self.links)}.")
+        if alpha is not None and not isinstance(self, NegativeBinomial):
+            raise InputError("--alpha belongs to --family negative-binomial. Remove it, or choose that family.")
+        self.link = LINKS[link or self.links[0]]()
+        self.alpha = alpha
+
+    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
+        """The variance function and its derivative."""
+        raise NotImplementedError
+
+    def allows(self, y: Array) -> Array:
+        return np.ones(len(y), dtype=bool)
+
+    @property
+    def estimates_alpha(self) -> bool:
+        return False
+
+    @property
+    def is_linear(self) -> bool:
+        return self.name == "gaussian" and self.link.name == "identity"
+
+
+class Gaussian(Family):
+    name = "gaussian"
+    links = ("identity", "log", "inverse")
+
+    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
+        return np.ones_like(mean), 0.0
+
+
+class Binomial(Family):
+    name = "binomial"
+    links = ("logit", "probit", "cloglog", "log", "identity")
+    support = "0 or 1 (or a proportion, with the trials as --weights)"
+
+    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
+        complement = 1 - mean
+        return mean * complement, complement - mean
+
+    def allows(self, y: Array) -> Array:
+        return (y >= 0) & (y <= 1)
+
+
+class Poisson(Family):
+    name = "poisson"
+    links = ("log", "identity", "sqrt")
+    support = "zero or more"
+
+    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
+        return mean, 1.0
+
+    def allows(self, y: Array) -> Array:
+        return y >= 0
+
+
+class NegativeBinomial(Poisson):
+    name = "negative-binomial"
+
+    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
+        return np.where(mean > 0, mean + alpha * mean * mean, np.nan), 1 + 2 * alpha * mean
+
+    @property
+    def estimates_alpha(self) -> bool:
+        return self.alpha is None
+
+
+class Gamma(Family):
+    name = "gamma"
+    links = ("inverse", "log", "identity")
+    support = "above zero"
+
+    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
+        return np.where(mean > 0, mean * mean, np.nan), 2 * mean
+
+    def allows(self, y: Array) -> Array:
+        return y > 0
+
+
+FAMILIES: dict[str, type[Family]] = {f.name: f for f in (Gaussian, Binomial, Poisson, Gamma, NegativeBinomial)}

@@ -1,0 +1,139 @@
+"""Generalised estimating equations (Liang and Zeger, 1986)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddimm_spark.errors import FitError
+from ddimm_spark.models import options
+from ddimm_spark.models.base import Equations, Evaluation, Model, Needs
+from ddimm_spark.models.cell import Array, Cell
+from ddimm_spark.models.correlations import CORRELATIONS, Correlation, Unstructured
+from ddimm_spark.models.families import FAMILIES, Family
+from ddimm_spark.models.least_squares import least_squares, project
+from ddimm_spark.models.runs import RunEquations, Runs
+from ddimm_spark.models.solver import solve
+from ddimm_spark.models.working import Residuals, Shape, WorkingEquations
+
+_PILOT_RESPONSES = 100_000
+
+
+@dataclass(frozen=True)
+class GEE(Model):
+    """A marginal mean model with a working correlation. Linear in block length."""
+
+    name = "gee"
+
+    family: str = options.family()
+    link: str | None = options.link()
+    correlation: str = options.correlation()
+    rho: float | None = options.rho()
+    alpha: float | None = options.alpha()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        options.check_rho(self.correlation, self.rho)
+        object.__setattr__(self, "link", self._family().link.name)
+
+    def _family(self) -> Family:
+        return FAMILIES[self.family](self.link, self.alpha)
+
+    def _needs(self) -> Needs:
+        if self.correlation == "unstructured":
+            return Needs(order=True, times=Unstructured.MOST_TIMES, memory=8)
+        return Needs(order=self.correlation == "ar1", runs=self._family().is_linear)
+
+    def _bind(self, cell: Cell) -> Equations:
+        return GEEEquations(cell, self._family(), CORRELATIONS[self.correlation].of(cell, self.rho))
+
+    def _bind_runs(self, runs: Runs) -> Equations:
+        return RunEquations(runs, self.correlation, self.rho)
+
+
+class GEEEquations(WorkingEquations):
+    """The residual is Pearson's. The sensitivity of the mean's equations is the expected one."""
+
+    def __init__(self, cell: Cell, family: Family, correlation: Correlation) -> None:
+        super().__init__(cell, correlation, ("alpha", "scale") if family.estimates_alpha else ("scale",))
+        self.family = family
+
+    def bounds(self) -> Sequence[tuple[float, float]]:
+        return [(0.0, np.inf), (-np.inf, np.inf)] * self.family.estimates_alpha + list(super().bounds())
+
+    def start(self) -> Array:
+        stride = self.n_observations // _PILOT_RESPONSES
+        if stride >= 4 and self.cell.n_subjects >= 20 * stride and (params := self._from_sample(stride)) is not None:
+            return params
+        if self.family.is_linear:
+            beta, variance = least_squares(self.cell)
+            return np.concatenate([beta, [variance], self.correlation.start()])
+        if self.correlation.names:
+            return np.append(independence_fit(self.cell, self.family), self.correlation.start())
+        return np.concatenate([self._guess(), [0.0] * self.family.estimates_alpha, [1.0]])
+
+    def _from_sample(self, stride: int) -> Array | None:
+        """Most iterations can run on a few of the subjects."""
+        sample = self.cell._subjects(np.arange(0, self.cell.n_subjects, stride))
+        try:
+            pilot = solve(GEEEquations(sample, self.family, self.correlation), rough=True)
+        except FitError:
+            return None
+        bounded = self.family.link.name not in ("identity", "inverse", "sqrt") and (
+            self.family.name != "binomial" or self.family.link.name != "log"
+        )
+        safe = bounded or self.family.is_linear  # otherwise some mean outside the sample may be impossible
+        return pilot.params if safe and pilot.status == "converged" else None
+
+    def _guess(self) -> Array:
+        """Regress the link of the shrunken outcome; failing that, start from a constant mean."""
+        link, average = self.family.link, self.cell.y.mean()
+        for share in (0.5, 0.0):
+            beta = project(self.cell, lambda chunk: link(average + share * (chunk.y - average)))  # noqa: B023
+            params = np.append(beta, 0.0)
+            if all(np.isfinite(self.residuals(chunk, params).rows[-1]).all() for chunk in self.cell._chunks):
+                break
+        return beta
+
+    def evaluate(self, params: Array) -> Evaluation:
+        evaluation = super().evaluate(params)
+        if self.family.estimates_alpha:
+            assert evaluation.stepping is not None
+            evaluation.stepping[self.n_mean, : self.n_mean] = 0
+        return evaluation
+
+    def residuals(self, chunk: Cell, params: Array) -> Residuals:
+        beta = params[: self.n_mean]
+        if self.family.is_linear:
+            return Residuals(chunk._linear(beta), np.ones(1))
+        alpha = params[self.n_mean] if self.family.estimates_alpha else self.family.alpha or 0.0
+        rows = chunk._rows(1)
+        mean, gradient = self.family.link.inverse(chunk._predictor(beta, rows))
+        variance, variance_slope = self.family.variance(mean, alpha)
+        precision = 1 / variance
+        root = np.sqrt(precision if chunk.weights is None else precision * chunk.weights)
+        error = chunk._y - mean
+        e = np.multiply(error, root, out=rows[-1])
+        rows[:-1] *= gradient * root
+        slope = 1 + 0.5 * error * variance_slope * precision
+        if not self.family.estimates_alpha:
+            return Residuals(rows, slope)
+        share = mean * mean * precision
+        shape = Shape(
+            share * (e * e - 1), share * variance_slope * precision / root, share @ share, e * share / 2, False
+        )
+        return Residuals(rows, slope, shape=shape)
+
+
+def independence_fit(cell: Cell, family: Family) -> Array:
+    """A start for other equations: the mean, alpha if it is estimated, and the scale.
+
+    Under separation the mean comes from before the iterations, so that the caller's own solver
+    meets the separation and names the term.
+    """
+    equations = GEEEquations(cell, family, Correlation())
+    start = equations.start()
+    solution = solve(equations, start, rough=True)
+    return solution.params if solution.status == "converged" else start

@@ -1,0 +1,183 @@
+"""The one iteration loop: damped Newton steps within bounds, for every method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ddimm_spark.models.base import Equations, Evaluation
+from ddimm_spark.models.cell import Array
+
+MOST_ITERATIONS = 200
+
+Status = Literal["converged", "separated", "undefined", "stalled"]
+
+
+@dataclass(frozen=True)
+class Solution:
+    params: Array
+    evaluation: Evaluation
+    status: Status
+    iterations: int
+    culprit: int = 0  # the parameter most to blame for a failure
+
+
+def independent(matrix: Array, tolerance: float = 1e-10) -> Array:
+    """Mark a largest set of parameters that the matrix identifies, preferring earlier ones.
+
+    Elimination on the diagonal is blind to the units of both equations and parameters.
+    """
+    work, diagonal = matrix.copy(), np.abs(np.diag(matrix))
+    chosen, waiting = np.zeros(len(work), dtype=bool), diagonal > 0
+    while waiting.any():
+        left = np.where(waiting, np.abs(np.diag(work)) / np.where(waiting, diagonal, 1), 0)
+        if left.max() <= tolerance:
+            break
+        pivot = int(np.argmax(left > max(0.01 * min(left.max(), 1), tolerance)))
+        chosen[pivot], waiting[pivot] = True, False
+        if (work[pivot] * waiting).any():
+            work -= np.outer(work[:, pivot] / work[pivot, pivot], work[pivot])
+    return chosen
+
+
+def solve_subset(matrix: Array, right: Array, free: Array) -> Array:
+    """Solve for the free unknowns, leaving the others at zero."""
+    scale = np.sqrt(np.abs(np.diag(matrix)[free]))
+    across = scale.reshape(-1, *[1] * (right.ndim - 1))
+    solution = np.zeros(right.shape)
+    solution[free] = np.linalg.solve(matrix[np.ix_(free, free)] / np.outer(scale, scale), right[free] / across) / across
+    return solution
+
+
+def differentiate(total: Callable[[Array], Array], params: Array, sizes: Array) -> Array:
+    """A sensitivity by central differences. `sizes` are steps; a zero step gives a zero column."""
+    columns = [
+        (total(params - step) - total(params + step)) / (2 * size) if size else np.zeros(len(params))
+        for size, step in zip(sizes, np.diag(sizes), strict=True)
+    ]
+    return np.column_stack(columns)
+
+
+def observed(equations: Equations, params: Array, last: Evaluation) -> Evaluation:
+    """Replace the expected information of a likelihood by the observed one."""
+    information = np.diag(last.sensitivity) / equations.n_observations
+    low, high = limits(equations, len(params))
+    sizes = np.divide(1e-5, np.sqrt(information), out=np.zeros(len(params)), where=information > 0)
+    sizes = np.minimum(sizes, np.minimum(params - low, high - params))
+    matrix = differentiate(lambda at: equations.evaluate(at).scores.sum(axis=0), params, sizes)
+    return last._replace(sensitivity=matrix)
+
+
+@np.errstate(all="ignore")
+def solve(
+    equations: Equations, start: Array | None = None, movable: Array | None = None, rough: bool = False
+) -> Solution:
+    """Find a root. Parameters that the cell does not identify keep their start values.
+
+    The loop stops when every summed score is negligible beside its own standard deviation,
+    so the units of the data do not matter. `rough` is enough for a start value.
+    """
+    params = equations.start() if start is None else start
+    low, high = limits(equations, len(params))
+    current = _try(equations, params)
+    if current is None:
+        return Solution(params, Evaluation(np.zeros(0), np.zeros(0)), "undefined", 0)
+    first = _stepping(current)
+    usable = (low < high) & (True if movable is None else movable)
+    usable = independent(first * np.outer(usable, usable))
+    tolerance = 1e-2 if rough else 1e-9 * np.sqrt(equations.n_observations)
+    history: list[tuple[Array, Array]] = []
+    best, since_best, blame = np.inf, 0, np.zeros(len(params))
+
+    for iteration in range(1, MOST_ITERATIONS + 1):
+        matrix, total = _stepping(current), current.scores.sum(axis=0)
+        spread = np.sqrt(np.einsum("ij,ij->j", current.scores, current.scores))
+        try:
+            step = solve_subset(matrix, total, usable)
+            pinned = ((params <= low) & (step < 0)) | ((params >= high) & (step > 0))
+            free = usable & ~pinned
+            step = solve_subset(matrix, total, free) if (usable & pinned).any() else step
+        except np.linalg.LinAlgError:
+            break
+        rounding = 1e-13 * (np.abs(matrix) @ np.abs(params)) + 1e-300
+        distance = np.where(free, np.abs(total) / (spread + rounding / tolerance), 0)
+        per_error = np.where(free, np.abs(np.diag(matrix)) / (spread + rounding / tolerance), 0)
+        best, since_best = (distance.max(), 0) if distance.max() < best / 2 else (best, since_best + 1)
+
+        # Under separation the scores vanish while the steps do not, and the curvature collapses.
+        mean = slice(equations.n_mean)
+        blame = np.abs(step) * np.sqrt(np.abs(np.diag(first)))
+        if abs(step[mean] @ matrix[mean, mean] @ step[mean]) < 1e-9 * abs(step[mean] @ first[mean, mean] @ step[mean]):
+            return Solution(params, current, "separated", iteration, _largest(blame[mean]))
+        settled = np.abs(step) <= 1e-3 * np.abs(params) + 1e3 * tolerance * spread / np.abs(np.diag(first))
+        at_rounding_floor = since_best >= 8 and distance.max() < 1e-4
+        if settled[free].all() and (distance.max() <= tolerance or at_rounding_floor):
+            return Solution(params, current, "converged", iteration)
+
+        history = [*history[-4:], (params, step)]
+        trials = [step * 0.5**halvings for halvings in range(40)]
+        if iteration > 6:
+            trials.insert(0, np.where(free, _extrapolate(history, per_error), 0))
+        size = np.linalg.norm((step * per_error)[mean])
+        for trial in trials:
+            moved = _move(params, trial, low, high)
+            after = _try(equations, moved)
+            if after is None:
+                continue
+            if after.objective is not None and current.objective is not None:
+                accepted = after.objective >= current.objective - 1e-11 * abs(current.objective)
+            else:
+                remaining = solve_subset(matrix, after.scores.sum(axis=0), free)
+                accepted = bool(np.linalg.norm((remaining * per_error)[mean]) <= max(2 * size, 10))
+            if accepted:
+                params, current = moved, after
+                break
+        else:
+            break
+    return Solution(params, current, "stalled", iteration, _largest(blame))
+
+
+def _stepping(evaluation: Evaluation) -> Array:
+    return evaluation.sensitivity if evaluation.stepping is None else evaluation.stepping
+
+
+def _largest(blame: Array) -> int:
+    """The last of the parameters that move most: a term rather than the intercept."""
+    return int(np.flatnonzero(~(blame < 0.5 * blame.max()))[-1])
+
+
+def limits(equations: Equations, count: int) -> tuple[Array, Array]:
+    """The lower and upper bounds of all the parameters."""
+    bounds = list(equations.bounds())
+    low, high = np.array([(-np.inf, np.inf)] * (count - len(bounds)) + bounds).T
+    return low, high
+
+
+def _try(equations: Equations, params: Array) -> Evaluation | None:
+    """The equations at these parameters, or None where they are not defined."""
+    try:
+        evaluation = equations.evaluate(params)
+    except np.linalg.LinAlgError:
+        return None
+    finite = np.isfinite(evaluation.scores).all() and np.isfinite(evaluation.sensitivity).all()
+    return evaluation if finite else None
+
+
+def _move(params: Array, step: Array, low: Array, high: Array) -> Array:
+    """Take the step, but approach a bound by stages: the equations are extreme there."""
+    target = np.clip(params + step, low, high)
+    leaps = (target != params + step) & (np.abs(target - params) > 1e-2)
+    return np.where(leaps, params + 0.8 * (target - params), target)
+
+
+def _extrapolate(history: list[tuple[Array, Array]], scale: Array) -> Array:
+    """Anderson's acceleration, for when the stepping matrix is far from the true derivative."""
+    points, steps = (np.array(part) for part in zip(*history, strict=True))
+    changes = np.diff(steps, axis=0)
+    mix = np.linalg.lstsq((changes * scale).T, steps[-1] * scale, rcond=1e-6)[0]
+    proposal = steps[-1] - mix @ (np.diff(points, axis=0) + changes)
+    sensible = np.linalg.norm(proposal * scale) <= 20 * np.linalg.norm(steps[-1] * scale)
+    return proposal if sensible else steps[-1]
