@@ -1,0 +1,1 @@
+"""Cell summaries, their combination, and tests. NumPy and SciPy only."""

@@ -1,0 +1,91 @@
+"""Whether the subjects can support the combination, in words that name the remedy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from ddimm_spark.errors import FitError, listing
+from ddimm_spark.gmm.summary import Parameters, Summary
+from ddimm_spark.models.cell import Array
+
+
+def identified(a: Array, parameters: Parameters) -> None:
+    """Refuse a formula that all the cells together do not identify."""
+    basis = parameters.shared_basis
+    working = a @ basis
+    size = np.sqrt(np.abs(np.diag(working)))
+    size[size == 0] = 1
+    _, values, right = np.linalg.svd(working / np.outer(size, size))
+    null = right[values <= 1e-10 * max(values[0], 1)]
+    if not len(null):
+        return
+    involved = np.array(parameters.names)[np.abs(null).max(axis=0) > 1e-4]
+    if len(involved) > len(null):
+        cause, remedy = "these terms are collinear", "Drop one of them, or centre a covariate that is far from zero."
+    elif parameters.per_block:
+        cause, remedy = "the per-block terms leave no variation in it", "Drop it, or change --per-block."
+    else:
+        cause, remedy = "it is zero in every row used", "Drop it."
+    raise FitError(f"Cannot estimate {listing(involved)}: {cause}. {remedy}")
+
+
+def too_many_moments(n_blocks: int, p: int, limit: int) -> str:
+    return (
+        f"{n_blocks:,} blocks of {p:,} coefficients make {n_blocks * p:,} moments, over the limit of {limit:,}. "
+        f"Use at most {max(limit // p, 1):,} blocks, or --combine average."
+    )
+
+
+def enough_subjects(n: int, n_groups: int, kept: int, n_blocks: int, p: int, group: str | None = None) -> None:
+    """V must have a rank that the moments limit, not the subjects."""
+    if kept < n - n_groups:
+        return
+    who = f"{n:,} subjects" + (f" in {n_groups:,} groups" if n_groups > 1 else "")
+    if group is not None:
+        who, remedy = f"group {group} has {who}", "Use fewer groups or blocks, or --combine pooled."
+    elif n_blocks > 1 and n - n_groups > p:
+        most = max((n - n_groups) // (3 * p), 1)
+        who, remedy = f"there are {who}", f"Use --blocks {most} or fewer, or --combine average."
+    else:
+        who, remedy = f"there are {who}", "Use fewer terms or groups, and check --subject."
+    raise FitError(f"Too few subjects for {n_blocks:,} block(s) of {p} coefficients: {who}. {remedy}")
+
+
+def sample_size(rule: str, corrected: bool, sizes: Mapping[int, int], kept: int, stacked: int) -> Iterator[str]:
+    n, smallest = sum(sizes.values()), min(sizes.values())
+    if rule == "paper":
+        if smallest < 30 * stacked:
+            yield (
+                f"The smallest group has {smallest:,} subjects for {stacked:,} moments. With under 30 a moment, the "
+                "paper's intervals are too narrow and its fit test rejects too often. Use --combine pooled."
+            )
+    elif n < (2 if corrected else 10) * kept:
+        effect = "the weights are noisy" if corrected else "uncorrected intervals are too narrow"
+        yield f"With {n:,} subjects for {kept:,} moments, {effect}. Use fewer blocks or terms, or --combine average."
+
+
+def thin_terms(
+    cells: Sequence[Summary], names: Sequence[str], rule: str, unweighted: set[int], leverage: tuple[float, int]
+) -> Iterator[str]:
+    carriers = np.array([cell.carriers for cell in cells])
+    blocks = np.array([cell.block for cell in cells])
+    thin = set(unweighted) | ({leverage[1]} if leverage[0] > 0.9 else set())
+    by_block = np.array([carriers[blocks == block].sum(axis=0) for block in np.unique(blocks)])
+    weighed = carriers if rule == "paper" else by_block.max(axis=0, keepdims=True) if rule == "average" else by_block
+    thin |= set(np.flatnonzero(((weighed > 0) & (weighed < 5)).any(axis=0)).tolist())
+    if thin:
+        many = len(by_block) > 1 and rule != "average"
+        where, remedy = (" for this many blocks", ", use fewer blocks or --combine average") if many else ("", "")
+        yield (
+            f"Too few subjects carry {listing(names[at] for at in sorted(thin))}{where}, so the intervals may be "
+            f"wrong. Merge rare levels{remedy}."
+        )
+    # Each cell spends one subject's worth of variation on each coefficient.
+    spread_thin = np.count_nonzero(carriers, axis=0) > 0.1 * carriers.sum(axis=0)
+    if len({cell.group for cell in cells}) > 1 and spread_thin.any():
+        yield (
+            f"Under ten subjects a cell carry {listing(np.array(names)[spread_thin])}, so the standard errors are "
+            "too small. Use fewer groups."
+        )

@@ -1,0 +1,50 @@
+"""Reference distributions. Infinite degrees of freedom give the large-sample ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ddimm_spark.models.cell import Array
+
+
+@dataclass(frozen=True)
+class Test:
+    """A statistic on the chi-squared scale. With the small-sample correction, the p-value comes from F."""
+
+    __test__ = False  # not for pytest to collect
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def t_below(x: Array | float, df: Array | float) -> Array:
+    return np.where(np.isinf(df), scipy.special.ndtr(x), scipy.special.stdtr(df, x))
+
+
+def t_quantile(level: Array | float, df: Array | float) -> Array:
+    return np.where(np.isinf(df), scipy.special.ndtri(level), scipy.special.stdtrit(df, level))
+
+
+def wald(statistic: float, df: int, denominator: float) -> Test:
+    special = scipy.special
+    p = special.chdtrc(df, statistic) if np.isinf(denominator) else special.fdtrc(df, denominator, statistic / df)
+    return Test(float(statistic), int(df), float(p))
+
+
+def difference(narrow: tuple[float, int], wide: tuple[float, int], sample: tuple[int, int] | None) -> Test | None:
+    """Test one GMM objective (value, df) against a less restricted one with the same weights.
+
+    `sample` is (subjects, groups) for Hotelling's and Rao's F, which allow for V being estimated.
+    The fit test is the case where the wider model is (0, 0).
+    """
+    statistic, df = max(narrow[0] - wide[0], 0.0), narrow[1] - wide[1]
+    if df <= 0:
+        return None
+    if sample is None:
+        return wald(statistic, df, np.inf)
+    denominator = sample[0] - sample[1] - narrow[1] + 1
+    return Test(statistic, df, wald(statistic * denominator / (sample[0] + wide[0]), df, denominator).p_value)

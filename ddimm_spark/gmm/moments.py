@@ -1,0 +1,105 @@
+"""Linear moment conditions and their weighted least squares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ddimm_spark.models.cell import Array
+
+_REDUNDANT = 1e-10  # the share of a moment's variance that must be its own
+
+
+@dataclass(frozen=True)
+class Moments:
+    """b - A theta has mean zero and variance V. Moments of independent subjects add up."""
+
+    A: Array
+    b: Array
+    V: Array
+
+    def __add__(self, other: Moments) -> Moments:
+        return Moments(self.A + other.A, self.b + other.b, self.V + other.V)
+
+
+class Whitener:
+    """Multiplies by a root of inv(V), after dropping redundant moments by pivoted Cholesky."""
+
+    def __init__(self, variance: Array) -> None:
+        self.scale = np.sqrt(np.diag(variance))
+        live = np.flatnonzero(self.scale > 0)
+        self.kept, self.factor = live, np.zeros((0, 0))
+        if len(live):
+            # Nudging the unit diagonal settles ties between pivots by position rather than by rounding.
+            self.scale = self.scale * (1 + 1e-8 * np.arange(len(variance)))
+            unit = variance[np.ix_(live, live)] / np.outer(self.scale[live], self.scale[live])
+            factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(unit, tol=_REDUNDANT, lower=1)
+            self.kept, self.factor = live[pivots[:rank] - 1], np.tril(factor[:rank, :rank])
+
+    def __call__(self, moments: Array) -> Array:
+        scaled = (moments[self.kept].T / self.scale[self.kept]).T
+        return scipy.linalg.solve_triangular(self.factor, scaled, lower=True, check_finite=False)
+
+    def unweighted(self, moments: Moments) -> Array:
+        """The coefficients of dropped moments that were not redundant: too few subjects gave them a variance."""
+        dropped = np.setdiff1d(np.arange(len(moments.b)), self.kept)
+        white, loadings = self(moments.A), self(moments.V[:, dropped]).T
+        size = np.linalg.norm(white, axis=0) + 1e-300
+        rest = np.abs(moments.A[dropped] - loadings @ white) / size
+        yardstick = (np.abs(moments.A[dropped]) + np.abs(loadings) @ np.abs(white)) / size
+        rest = rest[rest.max(axis=1) > 1e-3 * yardstick.max(axis=1)]
+        return np.unique(np.argmax(rest, axis=1))
+
+
+class Minimum(NamedTuple):
+    theta: Array
+    root: Array  # the covariance is root @ root.T
+    objective: float
+    df: int
+    estimable: Array
+
+    @property
+    def covariance(self) -> Array:
+        return self.root @ self.root.T
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The GMM objective |b - A theta|^2 for whitened moments, held as the rows of [A, b]."""
+
+    rows: Array
+    n_moments: int
+
+    @classmethod
+    def of(cls, moments: Moments, whitener: Whitener | None = None) -> Quadratic:
+        rows = (whitener or Whitener(moments.V))(np.column_stack([moments.A, moments.b]))
+        return cls(rows, len(rows))
+
+    def __add__(self, other: Quadratic) -> Quadratic:
+        rows = np.vstack([self.rows, other.rows])
+        short = len(rows) <= rows.shape[1]
+        return Quadratic(rows if short else np.linalg.qr(rows, mode="r"), self.n_moments + other.n_moments)
+
+    def restricted(self, mapping: Array) -> Quadratic:
+        """The objective in gamma, where theta = mapping @ gamma."""
+        return Quadratic(np.column_stack([self.rows[:, :-1] @ mapping, self.rows[:, -1]]), self.n_moments)
+
+    def minimise(self) -> Minimum:
+        """Callers must look at `estimable`: other coefficients get arbitrary values."""
+        a, b = self.rows[:, :-1], self.rows[:, -1]
+        size = np.linalg.norm(a, axis=0)
+        size[size == 0] = 1
+        left, values, right = np.linalg.svd(a / size, full_matrices=False)
+        rank = int(np.sum(values > 1e-11 * values.max(initial=0)))
+        root, fitted = right[:rank].T / values[:rank] / size[:, None], left[:, :rank].T @ b
+        objective = float(np.sum((b - left[:, :rank] @ fitted) ** 2))
+        return Minimum(root @ fitted, root, objective, self.n_moments - rank, np.sum(right[:rank] ** 2, 0) > 1 - 1e-7)
+
+
+def by_block(a: Array) -> Array:
+    """Stacked blocks' A as a block-diagonal matrix, so that each block has a theta of its own."""
+    p = a.shape[1]
+    return scipy.linalg.block_diag(*a.reshape(-1, p, p))
