@@ -1,0 +1,1 @@
+"""From files and tables to cells: sources, layouts, the formula, the plan and the cut."""

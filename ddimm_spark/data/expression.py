@@ -1,0 +1,146 @@
+"""The Python expressions inside a formula. Only the documented transforms can be called."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Mapping
+from functools import lru_cache
+from importlib import import_module
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+from ddimm_spark.errors import InputError
+
+FUNCTIONS = (
+    "log",
+    "log2",
+    "log10",
+    "log1p",
+    "exp",
+    "exp2",
+    "expm1",
+    "sqrt",
+    "abs",
+    "sin",
+    "cos",
+    "tan",
+    "floor",
+    "ceil",
+)
+_NUMPY = (
+    *FUNCTIONS,
+    *("absolute", "square", "cbrt", "power", "sign", "round", "mod", "minimum", "maximum", "clip", "where", "isin"),
+    *("digitize", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "arcsinh", "arctanh", "pi", "e"),
+    *("logical_and", "logical_or", "logical_not"),
+)
+STATEFUL = ("bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize")  # they learn from the data
+_CONTRASTS = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
+_PATSY_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+_SYNTAX = (
+    *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.Dict, ast.keyword),
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr, ast.BitXor),
+    *(ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Load),
+)
+
+
+class Expression:
+    """A checked expression. For `C(x, ...)`, `evaluate` gives x and `coding` the rest."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self.variables, self.n_states = text, list[str](), 0
+        self._quoted: dict[str, str] = {}
+        try:
+            tree = ast.parse(re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", self._unquote, text).strip(), mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            raise InputError(f"The formula's term {text[:80]!r} is not a valid expression.") from None
+        self.categorical = isinstance(tree, ast.Call) and getattr(tree.func, "id", "") == "C" and bool(tree.args)
+        self._coding = None
+        if self.categorical and isinstance(tree, ast.Call):
+            rest = ast.Call(ast.Name("_coding", ast.Load()), [self._checked(a, True) for a in tree.args[1:]], [])
+            rest.keywords = [self._checked(keyword, True) for keyword in tree.keywords]
+            self._coding, tree = _compile(rest), tree.args[0]
+        tree = self._checked(tree)
+        self.is_variable = isinstance(tree, ast.Name)
+        self._code = _compile(tree)
+
+    def _unquote(self, match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
+        self._quoted[alias := f"_quoted{len(self._quoted)}"] = match[1]
+        return alias
+
+    def _variable(self, name: str) -> ast.Name:
+        if name not in self.variables:
+            self.variables.append(name)
+        return ast.Name(f"_v{self.variables.index(name)}", ast.Load())
+
+    def _checked(self, node: Any, coding: bool = False) -> Any:
+        """The same tree with variables renamed and states passed in, or a refusal."""
+        if isinstance(node, ast.Name):
+            return (
+                node if coding and node.id in _PATSY_CONTRASTS else self._variable(self._quoted.get(node.id, node.id))
+            )
+        if isinstance(node, ast.Attribute):
+            owner, allowed = ("contr", _CONTRASTS) if coding else ("np", _NUMPY)
+            if getattr(node.value, "id", "") == owner and node.attr in allowed:
+                return node
+        elif isinstance(node, ast.Call):
+            name = getattr(node.func, "id", None)
+            if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+                return self._variable(str(node.args[0].value))
+            if name in (_PATSY_CONTRASTS if coding else ("I", *FUNCTIONS, *STATEFUL)) or isinstance(
+                node.func, ast.Attribute
+            ):
+                call = ast.Call(
+                    node.func if name else self._checked(node.func, coding),
+                    [self._checked(argument, coding) for argument in node.args],
+                    [self._checked(keyword, coding) for keyword in node.keywords],
+                )
+                if name in STATEFUL:
+                    call.keywords.append(ast.keyword("_state", ast.Name(f"_s{self.n_states}", ast.Load())))
+                    self.n_states += 1
+                return call
+            node = node.func
+        elif isinstance(node, _SYNTAX) and not (isinstance(node, ast.keyword) and (node.arg or "_").startswith("_")):
+            for field, value in ast.iter_fields(node):
+                if isinstance(value, list):
+                    setattr(node, field, [self._checked(item, coding) for item in value])
+                elif isinstance(value, ast.AST):
+                    setattr(node, field, self._checked(value, coding))
+            return node
+        what = (ast.unparse(node) if isinstance(node, ast.AST) else "")[:60] or type(node).__name__
+        raise InputError(
+            f"The formula's term {self.text[:80]!r} uses {what!r}, which is not a documented transform. Use arithmetic, "
+            f"comparisons, C, I, {', '.join(STATEFUL)} or functions such as log and sqrt, or compute the column beforehand."
+        )
+
+    def evaluate(self, variables: Mapping[str, Any], states: list[dict[str, Any]]) -> Any:
+        """Empty states are filled from these values; filled ones are only read."""
+        scope = {"np": np, "I": lambda value: value} | {name: getattr(np, name) for name in FUNCTIONS}
+        if self.n_states:
+            transforms = import_module("formulaic.transforms").TRANSFORMS
+            scope |= {name: transforms[name] for name in STATEFUL} | {f"_s{at}": s for at, s in enumerate(states)}
+        scope |= {f"_v{at}": variables[name] for at, name in enumerate(self.variables)}
+        with np.errstate(all="ignore"):
+            return eval(self._code, {"__builtins__": {}}, scope)  # noqa: S307 - checked against the lists above
+
+    def coding(self) -> tuple[Any, list[Any] | None]:
+        """The contrasts and the levels that C(...) names, if any."""
+        if self._coding is None:
+            return None, None
+        transforms = import_module("formulaic.transforms").TRANSFORMS
+        scope = {name: transforms[name] for name in ("contr", *_PATSY_CONTRASTS)}
+        scope["_coding"] = lambda contrasts=None, *, levels=None: (contrasts, levels)
+        return eval(self._coding, {"__builtins__": {}}, scope)  # noqa: S307 - checked against the lists above
+
+
+def _compile(tree: ast.expr) -> CodeType:
+    return compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
+
+
+@lru_cache(maxsize=4096)
+def expression(text: str) -> Expression:
+    return Expression(text)

@@ -1,0 +1,128 @@
+"""Paths and URIs, on any file system that Arrow reaches."""
+
+from __future__ import annotations
+
+import fnmatch
+import os
+import re
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+import pyarrow as pa
+from pyarrow import fs
+
+from ddimm_spark.errors import InputError, first_line
+
+
+class UnreachableError(InputError):
+    """Arrow has no driver for this file system, though Spark may."""
+
+
+@dataclass(frozen=True)
+class Location:
+    system: fs.FileSystem
+    path: str
+    scheme: str = ""
+
+    @classmethod
+    def of(cls, uri: str | os.PathLike[str]) -> Location:
+        uri = os.fspath(uri).removeprefix("file://")
+        if not (match := re.match(r"([a-zA-Z][\w+.-]+):/", uri)):
+            return cls(fs.LocalFileSystem(), Path(uri).expanduser().absolute().as_posix())
+        scheme = match[1]
+        if scheme in ("s3a", "s3n"):
+            uri = "s3" + uri[3:]
+        endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+        region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+        if uri.startswith("s3://") and (endpoint or region) and not re.search(r"^s3://[^/]*@|\?\w+=", uri):
+            # Arrow's own URI parser would ask Amazon for the bucket's region, even with another endpoint.
+            system = fs.S3FileSystem(endpoint_override=endpoint, region=region or "us-east-1")
+            return cls(system, uri[5:].rstrip("/"), "s3://")
+        try:
+            system, path = fs.FileSystem.from_uri(uri)
+        except (pa.ArrowException, OSError) as error:
+            reason = without_secrets(first_line(error))
+            raise UnreachableError(
+                f"Cannot open {without_secrets(uri)}: {reason}. If Spark can read it, use --engine spark."
+            ) from None
+        host = re.match(r"\w+://[^/]*", without_secrets(uri))
+        return cls(system, path.rstrip("/"), host[0] if host and path.startswith("/") else f"{scheme}://")
+
+    def __truediv__(self, name: str) -> Location:
+        return self.at(f"{self.path.rstrip('/')}/{name}")
+
+    def __str__(self) -> str:
+        return self.scheme + self.path
+
+    def at(self, path: str) -> Location:
+        return Location(self.system, path, self.scheme)
+
+    @property
+    def name(self) -> str:
+        return PurePosixPath(self.path).name
+
+    @property
+    def parent(self) -> Location:
+        return self.at(str(PurePosixPath(self.path).parent))
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.system, fs.LocalFileSystem)
+
+    @property
+    def info(self) -> fs.FileInfo:
+        try:
+            return self.system.get_file_info(self.path)
+        except OSError as error:
+            raise InputError(f"Cannot reach {self}: {first_line(error)}. Check the address and your access.") from None
+
+    def exists(self) -> bool:
+        return self.info.type != fs.FileType.NotFound
+
+    def children(self, recursive: bool = False) -> list[fs.FileInfo]:
+        found = self.system.get_file_info(fs.FileSelector(self.path, allow_not_found=True, recursive=recursive))
+        return sorted(found, key=lambda info: info.path)
+
+    def data_files(self) -> tuple[Location, list[fs.FileInfo]]:
+        """The folder, and the files that this file, folder or pattern names, without markers and checksums."""
+        if (info := self.info).is_file:
+            return self.parent, [info]
+        root, pattern = self, "*"
+        if info.type == fs.FileType.NotFound:
+            if not (wild := re.search(r"/[^/]*[*?]", self.path)):
+                raise InputError(f"{self} does not exist. Check the path.")
+            root, pattern = self.at(self.path[: wild.start()]), self.path
+        files = [
+            info
+            for info in root.children(recursive=True)
+            if info.is_file
+            and not re.search(r"/(\.|_[^/=]*(/|$))", info.path[len(root.path) :])
+            and (fnmatch.fnmatchcase(info.path, pattern) or fnmatch.fnmatchcase(info.path, pattern + "/*"))
+        ]
+        if not files:
+            raise InputError(f"{self} holds no data files. Check the path.")
+        return root, files
+
+    def read(self) -> bytes:
+        with self.system.open_input_stream(self.path, compression=None) as stream:
+            return stream.read()
+
+    def write(self, fill: Callable[[pa.NativeFile], object]) -> None:
+        """Write a file that appears whole or not at all. An object store does so by itself."""
+        by_rename = self.system.type_name not in ("s3", "gcs", "abfs")
+        target = self.parent / f".{self.name}.{uuid.uuid4().hex}.tmp" if by_rename else self
+        buffer = pa.BufferOutputStream()
+        fill(buffer)
+        with self.system.open_output_stream(target.path, compression=None) as stream:
+            stream.write(buffer.getvalue())
+        if by_rename:
+            self.system.move(target.path, self.path)
+
+    def write_text(self, text: str) -> None:
+        self.write(lambda stream: stream.write(text.encode()))
+
+
+def without_secrets(uri: str) -> str:
+    return re.sub(r"://[^/@]*:[^@]*@", "://", uri)
