@@ -1,0 +1,46 @@
+"""Engines schedule plain functions and know nothing of statistics. Only they import pyspark."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ddimm_spark.engines.base import Engine, memory_here
+from ddimm_spark.engines.java import has_java
+from ddimm_spark.engines.local import LocalEngine
+from ddimm_spark.engines.progress import Progress
+from ddimm_spark.errors import InputError
+
+
+def under_spark_submit() -> bool:
+    return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def is_spark_frame(data: Any) -> bool:
+    return any(
+        kind.__module__.startswith("pyspark.sql") and kind.__name__ == "DataFrame" for kind in type(data).__mro__
+    )
+
+
+def wants_spark(engine: str, master: str | None, data: Any = None, n_bytes: int = 0) -> bool:
+    if engine == "local" and master:
+        raise InputError("--master has no meaning with --engine local. Remove one of them.")
+    too_large = n_bytes > memory_here() // 2 and has_java()
+    return engine == "spark" or (
+        engine == "auto" and (under_spark_submit() or bool(master) or is_spark_frame(data) or too_large)
+    )
+
+
+@contextmanager
+def start(spark: bool, master: str | None, workers: int | None, progress: bool) -> Iterator[Engine]:
+    if not spark:
+        yield LocalEngine(workers, Progress(progress))
+        return
+    if workers is not None:
+        raise InputError(f"--workers is for the local engine. With Spark use --master 'local[{workers}]'.")
+    from ddimm_spark.engines import session, spark as engine  # noqa: PLC0415
+
+    with session.spark_session(master) as active:
+        yield engine.SparkEngine(active, Progress(progress))

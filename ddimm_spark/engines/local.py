@@ -1,0 +1,67 @@
+"""The in-process engine: a thread pool. NumPy and Arrow release the interpreter lock."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial, reduce
+from typing import Any
+
+from ddimm_spark.engines.base import Bag, Engine, T, U, blas_threads, cores_here, memory_here
+from ddimm_spark.engines.progress import Progress
+from ddimm_spark.gmm.merging import merge
+
+Task = Callable[[], Iterable[T]]
+
+
+class LocalEngine(Engine):
+    name = "local"
+
+    def __init__(self, workers: int | None, progress: Progress) -> None:
+        self.workers, self.progress = workers or cores_here(), progress
+
+    def spread(self, items: Sequence[T]) -> Bag[T]:
+        return _LocalBag(self, [partial(iter, (item,)) for item in items])
+
+    def memory_per_worker(self) -> int:
+        return memory_here() // self.workers
+
+    def run(self, tasks: Sequence[Task[T]], finish: Callable[[Iterable[T]], U], step: str) -> Iterator[U]:
+        """Results in the order of the tasks, so that sums and the first error are the same every time."""
+        with blas_threads(1):
+            pool = ThreadPoolExecutor(self.workers)
+            try:
+                run = pool.map if min(len(tasks), self.workers) > 1 else map
+                for done, result in enumerate(run(lambda task: finish(task()), tasks), start=1):
+                    self.progress.update(step, done, len(tasks))
+                    yield result
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+
+class _LocalBag(Bag[T]):
+    def __init__(self, engine: LocalEngine, tasks: list[Task[T]]) -> None:
+        self.engine, self.tasks = engine, tasks
+
+    def flat_map(self, function: Callable[[T], Iterable[U]]) -> Bag[U]:
+        def mapped(task: Task[T]) -> Iterator[U]:
+            return (result for item in task() for result in function(item))
+
+        return _LocalBag(self.engine, [partial(mapped, task) for task in self.tasks])
+
+    def by_key(self: _LocalBag[tuple[int, U]], tasks: int, step: str) -> Bag[tuple[int, list[U]]]:  # type: ignore[override]  # noqa: ARG002
+        found: dict[int, list[U]] = {}
+        for pairs in self.engine.run(self.tasks, list, step):
+            for key, value in pairs:
+                found.setdefault(key, []).append(value)
+        return self.engine.spread(sorted(found.items()))
+
+    def union(self, other: Bag[T]) -> Bag[T]:
+        assert isinstance(other, _LocalBag)
+        return _LocalBag(self.engine, self.tasks + other.tasks)
+
+    def total(self, step: str) -> Any:
+        def added(items: Iterable[Any]) -> Any:
+            return reduce(merge, items, None)
+
+        return added(self.engine.run(self.tasks, added, step))
