@@ -1,0 +1,155 @@
+"""The `ddimm` command. Exit status: 0 done, 2 the input or the options are at fault, 1 anything else."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import redirect_stderr, redirect_stdout
+from importlib import import_module
+from typing import Any, NoReturn
+
+import ddimm_spark as ddimm
+from ddimm_spark import spec
+from ddimm_spark.config import read_config
+from ddimm_spark.declare import Option, flag, options_of
+from ddimm_spark.errors import DDIMMError, InputError, first_line, suggestion
+from ddimm_spark.models import methods
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
+
+    def declare(self, title: str, declared: Mapping[str, Option], names: Iterable[str] | None = None) -> None:
+        section = self.add_argument_group(title)
+        for name in declared if names is None else names:
+            option = declared[name]
+            shown = option.default not in (None, "", ()) and not isinstance(option.default, bool)
+            text = (option.help + f" (default: {option.default})" * shown).replace("%", "%%")
+            if isinstance(option.default, bool):
+                section.add_argument(flag(name), action=argparse.BooleanOptionalAction, help=text)
+            else:
+                bare: dict[str, Any] = {"nargs": "?", "const": True} if name == "refine" else {}
+                section.add_argument(
+                    flag(name),
+                    action="append" if option.repeatable else "store",
+                    metavar=option.metavar,
+                    help=text,
+                    **bare,
+                )
+
+    def printing(self) -> None:
+        self.add_argument("--json", action="store_true", help="print JSON, and nothing else, on standard output")
+        self.add_argument("--exponentiate", action="store_true", help="show odds or rate ratios in the summary")
+
+
+def parsers() -> dict[str, _Parser]:
+    """The top parser under "", and each command's."""
+    general = options_of(spec.Options)
+    top = _Parser(prog="ddimm", description="Regression for very many subjects with very many correlated outcomes.")
+    top.add_argument("--version", action="version", version=f"ddimm-spark {ddimm.__version__}")
+    commands = top.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, usage: str, text: str) -> _Parser:
+        return commands.add_parser(
+            name, prog=f"ddimm {name}", usage=f"ddimm {name} {usage}", help=text, description=text
+        )
+
+    fit = command("fit", "DATA --formula 'y ~ x' --subject id [options]", "Fit a model and print its summary.")
+    fit.add_argument("data", nargs="?", metavar="DATA", help="a Parquet, CSV or other file, a folder, or a URI")
+    fit.add_argument("--config", metavar="FILE", help="a TOML file of these options; flags override it")
+    fit.printing()
+    running = ("like", "out", "diagnostics", *spec.ENGINE_OPTIONS)
+    fit.declare("the fit", general, [name for name in general if name not in (*spec.READING_OPTIONS, *running)])
+    fit.declare(f"options of the methods ({', '.join(methods())})", spec.model_options())
+    fit.declare("reading the data", general, spec.READING_OPTIONS)
+    fit.declare("running", general, running)
+
+    combine = command("combine", "RUN [RUN ...] [options]", "Combine stored runs without their data.")
+    combine.add_argument("runs", nargs="+", metavar="RUN", help="a folder that --out wrote")
+    combine.printing()
+    combine.declare("as for fit; the first run's choices are the defaults", general, spec.COMBINE_OPTIONS)
+
+    report = command("report", "RUN [options]", "Write a stored run's report as one HTML page.")
+    report.add_argument("run", metavar="RUN", help="a folder that --out wrote")
+    report.add_argument("--out", metavar="FILE", help="where to write it (default: RUN/report.html)")
+    report.add_argument("--data", metavar="DATA", help="data for the residual plots, if not those that the run names")
+    report.add_argument(
+        "--residuals", action=argparse.BooleanOptionalAction, help="plot residuals, which may read the data"
+    )
+    report.declare("for reading the data", general, spec.ENGINE_OPTIONS)
+
+    simulate = command("simulate", "OUT [options]", "Write data from the paper's designs as Parquet.")
+    simulate.add_argument("out", metavar="OUT", help="a new folder, or a new file that ends in .parquet")
+    simulate.declare("the data", options_of(spec.Simulation))
+    return {"": top, **commands.choices}
+
+
+def _run(argv: Sequence[str] | None) -> str:
+    """What goes to standard output."""
+    known = parsers()
+    parsed, extra = known[""].parse_known_args(argv)
+    given = vars(parsed)
+    command = given.pop("command", None)
+    if extra:
+        word, flags = extra[0].split("=")[0], known[command or ""]._option_string_actions
+        hint = suggestion(word, flags) if word.startswith("-") else "Put a formula or a name with spaces in quotes."
+        raise InputError(f"Unknown argument {word!r}. {hint}")
+    if command is None:
+        raise InputError("Name a command: fit, combine, report or simulate. See 'ddimm --help'.")
+    with redirect_stdout(sys.stderr):  # whatever a library prints must not spoil the JSON
+        if command == "simulate":
+            ddimm.simulate(**given)
+            return given["out"]
+        if command == "report":
+            result = ddimm.load(given.pop("run"))
+            path = given.pop("out", f"{result.path}/report.html")
+            result.report(path, **given)
+            return path
+        if "config" in given:
+            given = read_config(given.pop("config")) | given
+        as_json, exponentiate = given.pop("json", False), given.pop("exponentiate", False)
+        if command == "combine":
+            result = ddimm.combine(given.pop("runs"), **given)
+        elif "data" in given:
+            result = ddimm.fit(given.pop("formula", None), given.pop("data"), **given)
+        else:
+            raise InputError("Name the data: ddimm fit DATA --formula 'y ~ x' --subject id.")
+    return result.to_json() if as_json else result.summary(exponentiate=exponentiate)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    logging.getLogger("ddimm_spark").addHandler(logging.NullHandler())  # warnings are part of the output
+    errors = sys.stderr
+    if "PYSPARK_GATEWAY_SECRET" in os.environ:
+        errors = import_module("ddimm_spark.engines.session").JavaStderr()
+    with redirect_stderr(errors):
+        try:
+            output = _run(argv)
+            encoding = sys.stdout.encoding or "utf-8"
+            print(output.encode(encoding, "replace").decode(encoding), flush=True)  # noqa: T201
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except KeyboardInterrupt:
+            return _failed("interrupted.", 1)
+        except DDIMMError as error:
+            return _failed(str(error), 2 if isinstance(error, InputError) else 1)
+        except MemoryError:
+            return _failed("out of memory. Use more groups or blocks, fewer --workers, or --engine spark.", 1)
+        except Exception as error:
+            if os.environ.get("DDIMM_TRACEBACK"):
+                raise
+            return _failed(f"unexpected {type(error).__name__}: {first_line(error)}. DDIMM_TRACEBACK=1 shows where.", 1)
+    return 0
+
+
+def _failed(message: str, status: int) -> int:
+    sys.stderr.write(f"ddimm: error: {' '.join(message.splitlines())}\n")
+    return status

@@ -1,0 +1,161 @@
+"""Named estimates with a covariance: tables, contrasts, Wald tests and confidence distributions."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.utils.constraints import LinearConstraints
+
+from ddimm_spark.declare import between
+from ddimm_spark.errors import InputError, first_line, suggestion
+from ddimm_spark.gmm.combination import Inference
+from ddimm_spark.gmm.distributions import Test, t_below, t_quantile, wald
+from ddimm_spark.gmm.moments import Whitener
+from ddimm_spark.models.cell import Array
+
+Hypothesis = str | Sequence[str] | Mapping[str, float] | Array
+
+
+class Estimates:
+    """Names and methods follow statsmodels."""
+
+    def __init__(self, names: Sequence[str], inference: Inference, level: float) -> None:
+        self._names, self._inference, self._level = list(names), inference, level
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self._inference.theta, self._names, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors."""
+        return pd.Series(np.sqrt(np.diag(self._inference.covariance)), self._names)
+
+    @property
+    def df(self) -> pd.Series:
+        """Each estimate's degrees of freedom; infinite without the small-sample correction."""
+        return pd.Series(self._inference.df, self._names, copy=True)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return pd.Series(2 * t_below(-np.abs(self.tvalues.to_numpy()), self._inference.df), self._names)
+
+    def cov_params(self) -> pd.DataFrame:
+        return pd.DataFrame(self._inference.covariance, self._names, self._names, copy=True)
+
+    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+        """Lower and upper limits in columns 0 and 1, at the fit's level unless `alpha` is given."""
+        level = self._level if alpha is None else 1 - probability(alpha, "alpha")
+        reach = self.bse * t_quantile((1 + level) / 2, self._inference.df)
+        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    def table(self, level: float | None = None, exponentiate: bool = False) -> pd.DataFrame:
+        """With `exponentiate`, ratios such as odds ratios; the standard error is then by the delta method."""
+        limits = self.conf_int(None if level is None else 1 - probability(level, "level"))
+        columns = {"estimate": self.params, "std_error": self.bse, "ci_low": limits[0], "ci_high": limits[1]}
+        if exponentiate:
+            with np.errstate(over="ignore"):
+                columns = {name: np.exp(values) for name, values in columns.items()}
+            columns["std_error"] = columns["estimate"] * self.bse
+        return pd.DataFrame(columns | {"p_value": self.pvalues})
+
+    def contrast(self, hypothesis: Hypothesis) -> Estimates:
+        """Linear combinations, written as "x1 - x2", "x1 = 0.5, x2 = 0", {"x1": 1, "x2": -1} or a matrix."""
+        names, matrix, values = self._constraints(hypothesis)
+        used = matrix.any(axis=0)
+        theta, covariance, df = self._inference
+        if not matrix.any(axis=1).all() or np.isnan(theta[used]).any():
+            raise InputError(
+                f"The contrast {names} must involve some coefficient, and only ones that could be estimated."
+            )
+        matrix, least_df = matrix[:, used], np.array([df[row != 0].min() for row in matrix])
+        inference = Inference(
+            matrix @ theta[used] - values, matrix @ covariance[np.ix_(used, used)] @ matrix.T, least_df
+        )
+        return Estimates(names, inference, self._level)
+
+    def wald_test(self, hypothesis: Hypothesis) -> Test:
+        """Test that all these contrasts are zero. Redundant ones are not counted."""
+        theta, covariance, df = self.contrast(hypothesis)._inference
+        white = Whitener(covariance)(theta)
+        return wald(white @ white, len(white), df.min())
+
+    def confidence_distribution(self, hypothesis: Hypothesis) -> ConfidenceDistribution:
+        theta, covariance, df = self.contrast(hypothesis)._inference
+        if len(theta) != 1:
+            raise InputError("A confidence distribution is of one contrast. Give a single expression.")
+        return ConfidenceDistribution(float(theta[0]), float(np.sqrt(covariance[0, 0])), float(df[0]))
+
+    def _constraints(self, hypothesis: Any) -> tuple[list[str], Array, Array]:
+        if isinstance(hypothesis, Mapping):
+            for name in hypothesis.keys() - set(self._names):
+                raise InputError(f"There is no coefficient {name!r}. {suggestion(str(name), self._names)}")
+            hypothesis = [hypothesis.get(name, 0) for name in self._names]
+        if not isinstance(hypothesis, str) and not all(isinstance(item, str) for item in hypothesis):
+            matrix = np.atleast_2d(np.asarray(hypothesis, dtype=float))
+            if matrix.shape[1] != len(self._names):
+                raise InputError(f"A contrast matrix needs {len(self._names)} columns, one a coefficient.")
+            return [f"c{at}" for at in range(len(matrix))], matrix, np.zeros(len(matrix))
+        # Names hold brackets, commas and spaces, so stand-ins take their place while formulaic parses.
+        written = hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis)
+        known = "|".join(map(re.escape, sorted(self._names, key=len, reverse=True)))
+        plain = re.sub(rf"(?<![\w.])`?({known})`?(?![\w.\[])", lambda m: f"_c{self._names.index(m[1])}_", written)
+        for stray in re.findall(r"(?<![\w.])(?!_c\d+_)[^\W\d][^-+*/=,]*", plain):
+            raise InputError(f"There is no coefficient {stray.strip()!r}. {suggestion(stray.strip(), self._names)}")
+        plain = re.sub(
+            r"(?<![\w.])[\d.]+[eE][-+]?\d+", lambda m: np.format_float_positional(float(m[0]), trim="0"), plain
+        )
+        try:
+            parsed = LinearConstraints.from_spec(plain, [f"_c{at}_" for at in range(len(self._names))])
+        except Exception as error:
+            raise InputError(
+                f"Cannot read {written!r} as a linear contrast: {first_line(error)}. Write it as 'x1 - 2 * x2 = 0'."
+            ) from None
+        names = [re.sub(r"_c(\d+)_", lambda m: self._names[int(m[1])], part).strip() for part in plain.split(",")]
+        return names, parsed.constraint_matrix.astype(float), parsed.constraint_values.astype(float)
+
+    def __repr__(self) -> str:
+        return self.table().to_string()
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html(escape=True)
+
+
+@dataclass(frozen=True)
+class ConfidenceDistribution:
+    """`cdf(x)` is the confidence that the contrast is at most x; its quantiles are confidence limits."""
+
+    estimate: float
+    std_error: float
+    df: float
+
+    def cdf(self, x: Any) -> Array:
+        return t_below((np.asarray(x) - self.estimate) / self.std_error, self.df)[()]
+
+    def ppf(self, confidence: Any) -> Array:
+        return self.estimate + self.std_error * t_quantile(np.asarray(confidence), self.df)[()]
+
+    def pdf(self, x: Any) -> Array:
+        from scipy import stats  # noqa: PLC0415 - slow to import
+
+        return stats.t.pdf(x, self.df, self.estimate, self.std_error)
+
+    def curve(self, x: Any) -> Array:
+        """The two-sided p-value for the contrast being x."""
+        return 2 * t_below(-np.abs(np.asarray(x) - self.estimate) / self.std_error, self.df)[()]
+
+
+def probability(value: float, name: str) -> float:
+    try:
+        return between(0, 1)(value)
+    except ValueError as error:
+        raise InputError(f"{name}={value!r}: {error}") from None
