@@ -119,7 +119,7 @@ def _fit_options(given: dict[str, Any]) -> tuple[Options, Run | None]:
     like = None
     if (named := given.get("like")) is not None:
         like = named._run if isinstance(named, Result) else store.read(_folder(named))[0]
-        given["like"] = named.path if isinstance(named, Result) else str(_folder(named))
+        given["like"] = named.path or "RUN" if isinstance(named, Result) else str(_folder(named))
     defaults = like and replace(like.options, blocks=like.options.column("blocks") or "auto", **spec.how_it_runs())
     options = spec.build(given, defaults)
     for difference in option_differences(options, like.options, of_formulas=True) if like else ():

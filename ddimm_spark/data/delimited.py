@@ -88,7 +88,9 @@ class TextSplit:
 
         for before, block in self._blocks():
             try:
-                parsed = parse(re.sub(f'(?<={re.escape(self.delimiter)}) +"(?=[^"]*")', '"', block) if self.padded else block)
+                parsed = parse(
+                    re.sub(f'(?<={re.escape(self.delimiter)}) +"(?=[^"]*")', '"', block) if self.padded else block
+                )
             except pa.ArrowInvalid:
                 parsed = parse(self._evened(block, before))
             table = pa.table(parsed.columns[: len(stored)], names=stored)
@@ -161,7 +163,7 @@ class TextSource(Source):
             name = label if isinstance(file, bytes) or len(files) == 1 else str(file)
             used, text = self._decode(start, encoding, name, whole)
             separator, skip, names = _find_header(text[:_SNIFF_BYTES], delimiter, name)
-            padded = separator != ' ' and f'{separator} "' in text[:10_000]
+            padded = separator != " " and f'{separator} "' in text[:10_000]
             constants, relative, stored = {}, label, len(start)
             if isinstance(file, Location):
                 constants = {key: value for key, value in partition_values(file, root).items() if key not in names}

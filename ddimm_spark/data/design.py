@@ -83,7 +83,7 @@ class Factor:
     def codes(self, frame: Frame, strict: bool = True) -> Array:
         """Each row's place among the levels. An unseen level is an error, or else -1."""
         found = self.labels(frame)
-        places = {str(level): at for at, level in enumerate(self.levels or ())}
+        places = {str(label(level)): at for at, level in enumerate(self.levels or ())}
         known = np.array([places.get(str(label(value)), -1) for value in found.values], dtype=np.int16)
         codes = known.take(found.codes)
         if strict and known.min(initial=0) < 0 and codes.min(initial=0) < 0:

@@ -12,6 +12,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ddimm_spark.data.files import Location
@@ -87,11 +88,17 @@ def statistical_table(file: Location, sheet: str | None, coded: Collection[str])
     return table
 
 
+def _r_factor(codes: Any, attributes: Any) -> pd.Categorical:
+    """rdata's own reads the zero that it writes for NA as the last level."""
+    return pd.Categorical.from_codes(np.ma.filled(codes, 0) - 1, list(map(str, attributes["levels"])))
+
+
 def _r_table(file: Location, suffix: str, name: str | None) -> pd.DataFrame:
     with _reader("rdata", file) as (rdata, path), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about classes such as tibbles, which it reads as plain data frames
         constructors = {
             **rdata.conversion.DEFAULT_CLASS_MAP,
+            **dict.fromkeys(("factor", "ordered"), _r_factor),
             "Date": lambda days, _: pd.to_datetime(days, unit="D"),
             "POSIXct": lambda seconds, _: pd.to_datetime(seconds, unit="s"),
         }

@@ -106,6 +106,8 @@ def ordered_levels(factor: Factor, seen: Iterable[Any], declared: Sequence[str])
         return [label(level) for level in named]
     rank = {level: at for at, level in enumerate(declared)}
     levels = sorted(seen, key=lambda level: (rank.get(level, len(rank)), level))
+    if any(isinstance(level, float) for level in levels):
+        levels = [float(level) for level in levels]
     if len(levels) < 2:
         raise InputError(
             f"{factor.name} has the single level {listing(map(repr, levels))} in the rows used. Drop the term."

@@ -7,6 +7,7 @@ import os
 import shutil
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -37,7 +38,6 @@ PACKAGE = Path(__file__).parents[1]
 _DEFAULTS = {
     "spark.app.name": "ddimm",
     "spark.shuffle.compress": "false",  # pieces are floating-point numbers, which do not compress
-    "spark.ui.showConsoleProgress": "false",
 }
 _ON_ONE_MACHINE = {
     "spark.driver.bindAddress": "127.0.0.1",
@@ -73,7 +73,7 @@ def _start(master: str | None) -> SparkSession:
         raise InputError(NO_JAVA)
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     try:
-        launch = SparkConf(loadDefaults=False)
+        launch = SparkConf(loadDefaults=False).set("spark.ui.showConsoleProgress", "false")
         if (logging := PACKAGE / "engines" / "log4j2.properties").is_file():
             launch.set("spark.driver.defaultJavaOptions", f"-Dlog4j2.configurationFile={logging.as_uri()}")
         if master and not under_spark_submit():
@@ -86,7 +86,9 @@ def _start(master: str | None) -> SparkSession:
             conf.setIfMissing(key, value)
         if local:
             conf.setIfMissing("spark.executorEnv.PYTHONPATH", str(PACKAGE.parent))
-        return SparkSession(SparkContext(conf=conf))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*pandas", FutureWarning)  # about parts of PySpark that go unused
+            return SparkSession(SparkContext(conf=conf))
     except Exception as error:
         reason = next((line for line in str(error).splitlines() if "Exception" in line), first_line(error))
         raise DDIMMError(

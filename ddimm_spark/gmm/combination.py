@@ -32,6 +32,7 @@ class Setting(NamedTuple):
     parameters: Parameters
     blocks: Sequence[str]
     groups: Sequence[str]
+    piece: bool = False  # part of a larger whole, so it need not identify every coefficient
 
 
 class FirstLook(NamedTuple):
@@ -55,6 +56,12 @@ class Inference(NamedTuple):
     theta: Array
     covariance: Array
     df: Array
+
+    @classmethod
+    def of(cls, minimum: Minimum, covariance: Array, df: Array) -> Inference:
+        """What the moments do not identify is not a number."""
+        known = np.where(minimum.estimable, 1.0, np.nan)
+        return cls(minimum.theta * known, covariance * np.outer(known, known), df * known)
 
 
 @dataclass(frozen=True)
@@ -119,7 +126,8 @@ def estimate(first: FirstLook, setting: Setting) -> Estimator:
     n, p = sum(first.sizes.values()), len(names)
     if n - len(first.sizes) <= p:
         checks.enough_subjects(n, len(first.sizes), p, 1, p)
-    checks.identified(first.added.A, setting.parameters)
+    if not setting.piece:
+        checks.identified(first.added.A, setting.parameters)
     if first.by_block is not None:
         estimator = Estimator(
             "paper", first.by_block.restricted(np.tile(np.eye(p), (n_blocks, 1))).minimise(), None, None
@@ -131,7 +139,7 @@ def estimate(first: FirstLook, setting: Setting) -> Estimator:
     else:
         estimator = Estimator.pooling("pooled", first.stacked)
         checks.enough_subjects(n, len(first.sizes), estimator.minimum.df + p, n_blocks, p)
-    if not estimator.minimum.estimable.all():
+    if not (setting.piece or estimator.minimum.estimable.all()):
         thin = listing(np.array(names)[~estimator.minimum.estimable])
         raise FitError(
             f"No standard error can be had for {thin}: in every cell it rests on a single subject. "
@@ -143,6 +151,7 @@ def estimate(first: FirstLook, setting: Setting) -> Estimator:
 def second_look(group: Group, estimator: Estimator, setting: Setting, with_own: bool) -> SecondLook:
     added = estimator.rule == "average"
     u, root = group.scores(added), estimator.minimum.root
+    errors = estimator.minimum.errors
     whitener = estimator.whitener or Whitener(u @ u.T)
     scores, mine = whitener(u), whitener(group.linear(added))
     white = mine if estimator.white is None else estimator.white
@@ -152,15 +161,14 @@ def second_look(group: Group, estimator: Estimator, setting: Setting, with_own: 
     leverage = np.einsum("ij,ij->j", scores, scores)
     corrected = influence / np.maximum(1 - leverage, 1e-12)
     top = int(np.argmax(leverage))
-    share = np.abs(influence[:, top]) / np.linalg.norm(root, axis=1)
     equations = directions.T @ mine
     sums = None
     if with_own:
         sums = own.sums(group, scores, white, influence, estimator.minimum, len(setting.parameters.per_block))
     return SecondLook(
         corrected @ corrected.T,
-        np.sum((corrected / np.linalg.norm(root, axis=1)[:, None]) ** 4, axis=1),
-        [(float(leverage[top]), int(np.argmax(share)))],
+        np.sum((corrected / errors[:, None]) ** 4, axis=1),
+        [(float(leverage[top]), int(np.argmax(np.abs(influence[:, top]) / errors)))],
         {group.index: Moments(equations[:, :-1], equations[:, -1], reduced @ reduced.T)},
         sums,
     )
@@ -176,12 +184,11 @@ def combine(first: FirstLook, total: Total, setting: Setting) -> Combination:
     corrected = setting.small_sample and setting.rule != "paper"
 
     def inference(minimum: Minimum, look: SecondLook) -> Inference:
-        if not corrected:
-            return Inference(minimum.theta, minimum.covariance, np.full(p, np.inf))
-        squares = np.diag(look.squares) / np.diag(minimum.covariance)
-        return Inference(
-            minimum.theta, look.squares, np.minimum(3 * squares**2 / look.fourth_powers, n - minimum.df - p)
-        )
+        covariance, df = minimum.covariance, np.full(p, np.inf)
+        if corrected:
+            covariance, squares = look.squares, np.diag(look.squares) / minimum.errors**2
+            df = np.minimum(3 * squares**2 / np.maximum(look.fourth_powers, 1e-300), n - minimum.df - p)
+        return Inference.of(minimum, covariance, df)
 
     objective, unweighted = first.by_block, first.unweighted
     if objective is None and (stacked := first.stacked) is not None:
@@ -195,6 +202,9 @@ def combine(first: FirstLook, total: Total, setting: Setting) -> Combination:
         *checks.sample_size(setting.rule, corrected, first.sizes, main.minimum.df + p, len(setting.blocks) * p),
         *checks.thin_terms(cells, setting.parameters.names, setting.rule, unweighted, max(looks[0].leverage)),
     ]
+    if not main.minimum.estimable.all():
+        unknown = listing(np.array(setting.parameters.names)[~main.minimum.estimable])
+        warnings.insert(0, f"These data alone do not identify {unknown}. Combine this run with others to estimate it.")
     return Combination(
         rule=setting.rule,
         small_sample=corrected,

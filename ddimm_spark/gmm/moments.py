@@ -50,8 +50,7 @@ class Whitener:
         size = np.linalg.norm(white, axis=0) + 1e-300
         rest = np.abs(moments.A[dropped] - loadings @ white) / size
         yardstick = (np.abs(moments.A[dropped]) + np.abs(loadings) @ np.abs(white)) / size
-        rest = rest[rest.max(axis=1) > 1e-3 * yardstick.max(axis=1)]
-        return np.unique(np.argmax(rest, axis=1))
+        return np.unique(dropped[rest.max(axis=1) > 1e-3 * yardstick.max(axis=1)] % moments.A.shape[1])
 
 
 class Minimum(NamedTuple):
@@ -64,6 +63,12 @@ class Minimum(NamedTuple):
     @property
     def covariance(self) -> Array:
         return self.root @ self.root.T
+
+    @property
+    def errors(self) -> Array:
+        """Standard errors to measure by; one where there is none."""
+        errors = np.linalg.norm(self.root, axis=1)
+        return np.where(errors > 0, errors, 1)
 
 
 @dataclass(frozen=True)

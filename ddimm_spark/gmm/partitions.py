@@ -133,6 +133,5 @@ def _inference(
         n, nu = combination.sample[0], combination.sample[0] - combination.sample[1]
         df = max(nu - spare, 2)
         covariance = covariance * n / df * (nu - 1) / (df - 1)
-    known = np.where(minimum.estimable, 1.0, np.nan)
-    covariance = covariance * np.outer(known, known)
-    return Inference((minimum.theta * known)[:size], covariance[:size, :size], np.full(size, df))
+    whole = Inference.of(minimum, covariance, np.full(len(covariance), df))
+    return Inference(whole.theta[:size], whole.covariance[:size, :size], whole.df[:size])

@@ -15,7 +15,7 @@ from ddimm_spark.models.correlations import CORRELATIONS, Correlation, Unstructu
 from ddimm_spark.models.families import FAMILIES, Family
 from ddimm_spark.models.least_squares import least_squares, project
 from ddimm_spark.models.runs import RunEquations, Runs
-from ddimm_spark.models.solver import solve
+from ddimm_spark.models.solver import SeparationError, solve
 from ddimm_spark.models.working import Residuals, Shape, WorkingEquations
 
 _PILOT_RESPONSES = 100_000
@@ -128,12 +128,8 @@ class GEEEquations(WorkingEquations):
 
 
 def independence_fit(cell: Cell, family: Family) -> Array:
-    """A start for other equations: the mean, alpha if it is estimated, and the scale.
-
-    Under separation the mean comes from before the iterations, so that the caller's own solver
-    meets the separation and names the term.
-    """
-    equations = GEEEquations(cell, family, Correlation())
-    start = equations.start()
-    solution = solve(equations, start, rough=True)
-    return solution.params if solution.status == "converged" else start
+    """A start for other equations: the mean, alpha if it is estimated, and the scale."""
+    solution = solve(GEEEquations(cell, family, Correlation()), rough=True)
+    if solution.status == "separated":
+        raise SeparationError(solution)
+    return solution.params

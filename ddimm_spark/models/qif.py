@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -56,7 +57,10 @@ class QIFEquations(Equations):
                 "Use fewer groups, or --model gee."
             )
         self.pearson = GEEEquations(cell, family, Correlation())
-        self.pilot = independence_fit(cell, family)
+
+    @cached_property
+    def pilot(self) -> Array:
+        return independence_fit(self.cell, self.pearson.family)
 
     def start(self) -> Array:
         return self.pilot[: self.n_mean]

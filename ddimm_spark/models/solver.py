@@ -25,6 +25,13 @@ class Solution:
     culprit: int = 0  # the parameter most to blame for a failure
 
 
+class SeparationError(Exception):
+    """Raised by a method whose search for start values has met separation."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution = solution
+
+
 def independent(matrix: Array, tolerance: float = 1e-10) -> Array:
     """Mark a largest set of parameters that the matrix identifies, preferring earlier ones.
 
@@ -80,7 +87,10 @@ def solve(
     The loop stops when every summed score is negligible beside its own standard deviation,
     so the units of the data do not matter. `rough` is enough for a start value.
     """
-    params = equations.start() if start is None else start
+    try:
+        params = equations.start() if start is None else start
+    except SeparationError as found:
+        return found.solution
     low, high = limits(equations, len(params))
     current = _try(equations, params)
     if current is None:
@@ -112,7 +122,7 @@ def solve(
         blame = np.abs(step) * np.sqrt(np.abs(np.diag(first)))
         if abs(step[mean] @ matrix[mean, mean] @ step[mean]) < 1e-9 * abs(step[mean] @ first[mean, mean] @ step[mean]):
             return Solution(params, current, "separated", iteration, _largest(blame[mean]))
-        settled = np.abs(step) <= 1e-3 * np.abs(params) + 1e3 * tolerance * spread / np.abs(np.diag(first))
+        settled = np.abs(step) <= 1e-3 * np.abs(params) + min(1e3 * tolerance, 0.02) * spread / np.abs(np.diag(first))
         at_rounding_floor = since_best >= 8 and distance.max() < 1e-4
         if settled[free].all() and (distance.max() <= tolerance or at_rounding_floor):
             return Solution(params, current, "converged", iteration)

@@ -127,6 +127,7 @@ class Result(Estimates):
         rows = {
             term: self.wald_test(np.eye(len(self._names))[np.isin(self._names, names)])
             for term, names in terms_of(self._run).items()
+            if self.params[names].notna().all()
         }
         return pd.DataFrame(map(asdict, rows.values()), list(rows))
 

@@ -64,6 +64,13 @@ def read(folder: Location) -> tuple[Run, ScoreFiles]:
         ) from None
 
 
+def runs_in(folder: str) -> list[str]:
+    """The names of the finished runs in a folder, sorted."""
+    place = Location.of(folder)
+    names = (info.base_name for info in place.children() if not info.is_file and not info.base_name.startswith("."))
+    return [name for name in names if (place / name / "_SUCCESS").exists()]
+
+
 def _table(file: Location) -> pa.Table:
     if not file.exists():
         raise InputError(f"{file} is missing. Restore it, or fit again.")

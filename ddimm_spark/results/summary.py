@@ -47,6 +47,8 @@ def figure(value: float, error: float) -> str:
 
 
 def p_value(p: float) -> str:
+    if math.isnan(p):
+        return ""
     return "<0.0001" if p < 1e-4 else f"{p:.4f}" if p < 0.01 else f"{p:.3f}"
 
 

@@ -54,7 +54,7 @@ def fit(job: Job, shelf: Shelf | None) -> Fit:
         solved = solved.union(engine.spread(finished).map(lambda key: (key[0], shelf.load(key))))
     groups = solved.by_key(group_tasks(len(plan.groups), engine.workers), "solving cells")
 
-    setting = setting_of(plan, options)
+    setting = setting_of(plan, options)._replace(piece=options.like is not None)
     first, census = groups.map(partial(_first_look, setting)).total("solving cells") or (None, None)
     if first is None:
         raise InputError("No response is left: every row lacks some variable. Check the columns and --missing.")
@@ -69,7 +69,7 @@ def fit(job: Job, shelf: Shelf | None) -> Fit:
         cells = cell_parts(job, cutter).map(partial(solving.refine, cutter, known, before.theta)).total("refining")
         first = total_of(groups, n_blocks, cells, partial(combination.first_look, setting=setting))
         moved = combination.estimate(first, setting).minimum.theta - before.theta
-        step = float(np.max(np.abs(moved) / np.linalg.norm(before.root, axis=1)))
+        step = float(np.max(np.abs(moved) / before.errors))
     warnings = []
     if step > 10 * _SETTLED:
         warnings.append(

@@ -1,0 +1,37 @@
+"""spark-submit jobs/daily.py STEP DAY SETTINGS: one step of the Airflow DAG, in terms of the `ddimm` command.
+
+Under `runs`, days/DAY holds a day's own fit and totals/DAY the combination of all days up to it.
+"""
+
+import json
+import sys
+from typing import Any
+
+import ddimm_spark as ddimm
+from ddimm_spark.cli import main
+from ddimm_spark.results.store import runs_in
+
+
+def run(step: str, day: str, settings: dict[str, Any]) -> int:
+    days, total = f"{settings['runs']}/days", f"{settings['runs']}/totals/{day}"
+    finished = runs_in(days)
+    if step == "fit":
+        # Any other day will do as the pattern, since all share one encoding.
+        like = [f"--like={days}/{other}" for other in finished if other != day][:1]
+        data = settings["data"].replace("{day}", day)
+        return main(["fit", data, "--config", settings["config"], *like, "--diagnostics", "--out", f"{days}/{day}"])
+    if step == "combine":
+        history = [other for other in finished if other <= day][-settings.get("window", len(finished)) :]
+        return main(["combine", *(f"{days}/{other}" for other in history), "--out", total])
+    if step == "report":
+        return main(["report", f"{days}/{day}"]) or main(["report", total])
+    result = ddimm.load(total)
+    faults = [warning for warning in result.warnings if "Too few subjects" in warning or "too small" in warning]
+    if result.fit_test is not None and result.fit_test.p_value < settings.get("least_p_value", 0.001):
+        faults.append(f"the fit test has p = {result.fit_test.p_value:.2g}, so the days disagree.")
+    sys.stderr.writelines(f"ddimm: bad fit in {total}: {fault}\n" for fault in faults)
+    return 1 if faults else 0
+
+
+if __name__ == "__main__":
+    sys.exit(run(sys.argv[1], sys.argv[2], json.loads(sys.argv[3])))

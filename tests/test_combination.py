@@ -1,0 +1,230 @@
+"""The combination and what follows from it, against dense calculations."""
+
+import dense
+import numpy as np
+import pytest
+from scipy import linalg, stats
+from support import assert_same, fit, panel, refusal
+
+COLUMNS = ["one", "x1", "x2"]
+CUT = {"blocks": "period", "groups": "cohort", "correlation": "ar1"}
+DATA = panel(150, 12, keep=0.8)
+
+
+@pytest.fixture(scope="module")
+def cells():
+    return dense.cells(DATA, COLUMNS, "ar1")
+
+
+@pytest.fixture(scope="module")
+def moments(cells):
+    return dense.stacked(cells, 3, DATA.id.unique())
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return fit(DATA, small_sample=False, **CUT)
+
+
+def test_pooled_without_the_correction(moments, plain):
+    theta, covariance, q = dense.gmm(*moments)
+    np.testing.assert_allclose(plain.params, theta, atol=1e-9)
+    np.testing.assert_allclose(plain.cov_params(), covariance, atol=1e-10)
+    assert (plain.fit_test.statistic, plain.fit_test.df) == (pytest.approx(q), 6)
+    assert plain.fit_test.p_value == pytest.approx(stats.chi2.sf(q, 6))
+    np.testing.assert_allclose(plain.conf_int()[1], theta + 1.959964 * np.sqrt(np.diag(covariance)), atol=1e-7)
+
+
+@pytest.mark.parametrize("rule", ["pooled", "average"])
+def test_small_sample_correction(moments, rule):
+    adding = np.tile(np.eye(3), (3, 1)) if rule == "average" else np.eye(9)
+    u, a, b = moments[0] @ adding, adding.T @ moments[1], adding.T @ moments[2]
+    theta, covariance, q = dense.gmm(u, a, b)
+    weight, n = np.linalg.inv(u.T @ u), len(u)
+    d = np.array([covariance @ a.T @ weight @ row / (1 - row @ weight @ row) for row in u])
+    df = np.minimum(3 * (d**2).sum(axis=0) ** 2 / (d**4).sum(axis=0), n - len(b))
+
+    result = fit(DATA, combine=rule, **CUT)
+    np.testing.assert_allclose(result.params, theta, atol=1e-9)
+    np.testing.assert_allclose(result.cov_params(), d.T @ d, atol=1e-10)
+    np.testing.assert_allclose(result.pvalues, 2 * stats.t.sf(np.abs(theta) / result.bse, df), rtol=1e-5)
+    if rule == "pooled":
+        assert result.fit_test.p_value == pytest.approx(stats.f.sf(q * (n - 2 - 5) / (n * 6), 6, n - 2 - 5))
+        np.testing.assert_allclose(result.average.bse, fit(DATA, combine="average", **CUT).bse)
+    else:
+        assert result.fit_test is None
+
+
+def test_paper_is_pooled_with_one_group():
+    options = {"blocks": 3, "groups": 1, "correlation": "exchangeable"}
+    assert_same(fit(DATA, combine="paper", **options), fit(DATA, small_sample=False, **options))
+
+
+@pytest.mark.parametrize("rule", ["pooled", "paper", "average"])
+def test_period_dummies_with_periods_as_blocks(rule):
+    """No cell identifies them. They span what per-block intercepts do, so the slopes agree."""
+    options = {"blocks": "period", "groups": 1, "correlation": "ar1", "combine": rule, "small_sample": False}
+    dummies, own = fit(DATA, "y ~ C(period) + x1 + x2", **options), fit(DATA, per_block="1", **options)
+    assert len(dummies.params) == 5
+    np.testing.assert_allclose(dummies.params[["x1", "x2"]], own.params, atol=1e-9)
+    np.testing.assert_allclose(dummies.bse[["x1", "x2"]], own.bse, atol=1e-9)
+    if rule == "average":
+        levels = dummies.contrast(np.array([[1, 0, 0, 0, 0], [1, 1, 0, 0, 0], [1, 0, 1, 0, 0]]))
+        np.testing.assert_allclose(own.per_block().estimate, levels.params, atol=1e-9)
+        np.testing.assert_allclose(own.per_block().std_error, levels.bse, atol=1e-9)
+        np.testing.assert_allclose(own.predict(DATA).std_error, dummies.predict(DATA).std_error, atol=1e-9)
+    else:
+        assert dummies.fit_test.df == own.fit_test.df == 4
+
+
+def test_a_category_absent_from_a_group_is_identified_by_the_whole():
+    data = DATA.assign(arm=DATA.arm.where((DATA.cohort == 0) | (DATA.arm != "high"), "low"))
+    cut = fit(data, "y ~ x1 + arm", blocks="period", groups="cohort", combine="average")
+    whole = fit(data, "y ~ x1 + arm", blocks=1, groups=1)
+    np.testing.assert_allclose(cut.params, whole.params, atol=1e-10)
+
+
+def test_block_estimates(moments, plain):
+    u, a, b = moments
+    inverse = np.linalg.inv(linalg.block_diag(*np.split(a, 3)))
+    blocks = plain.block_estimates()
+    assert list(blocks.params.index[:4]) == ["1: Intercept", "1: x1", "1: x2", "2: Intercept"]
+    np.testing.assert_allclose(blocks.params, inverse @ b, atol=1e-9)
+    np.testing.assert_allclose(blocks.cov_params(), inverse @ u.T @ u @ inverse.T, atol=1e-10)
+
+
+def test_partitions_and_their_tests(moments, plain):
+    u, a, b = moments
+    theta, covariance, q = dense.gmm(u, linalg.block_diag(a[:6], a[6:]), b)
+    split = plain.partition({"early": [1, 2], "late": [3]})
+    np.testing.assert_allclose(split.params, theta, atol=1e-9)
+    np.testing.assert_allclose(split.cov_params(), covariance, atol=1e-10)
+    assert split.bic == pytest.approx(q - 3 * np.log(150))
+    test = split.test_against(plain.partition())
+    assert (test.statistic, test.df) == (pytest.approx(plain.fit_test.statistic - q), 3)
+    equal = ", ".join(f"early: {name} = late: {name}" for name in plain.params.index)
+    assert split.wald_test(equal).statistic == pytest.approx(test.statistic)
+    assert plain.heterogeneity().loc[("block", "3")].statistic == pytest.approx(test.statistic)
+    with refusal("special case", "bic"):
+        split.test_against(plain.partition({"a": [1], "b": [2, 3]}))
+    with refusal("'7'"):
+        plain.leave_out(7)
+
+
+@pytest.mark.parametrize("rule", ["pooled", "paper", "average"])
+def test_leaving_a_block_out_equals_not_having_it(rule):
+    options = {**CUT, "combine": rule, "small_sample": False, "groups": 1 if rule == "paper" else "cohort"}
+    left, refit = fit(DATA, **options).leave_out(2), fit(DATA[DATA.period != 2], **options)
+    np.testing.assert_allclose(left.params, refit.params, atol=1e-9)
+    np.testing.assert_allclose(left.bse, refit.bse, atol=1e-9)
+
+
+def test_groups_can_be_partitioned():
+    result = fit(DATA, combine="paper", **CUT)
+    parts = result.partition(groups={"even": [0], "odd": [1]})
+    np.testing.assert_allclose(parts.params[3:], fit(DATA[DATA.cohort == 1], combine="paper", **CUT).params, atol=1e-9)
+    split = result.heterogeneity().loc["between"]
+    assert parts.test_against(result.partition(groups={"all": [0, 1]})).statistic == pytest.approx(
+        split.statistic["groups"]
+    )
+    assert split.statistic.sum() == pytest.approx(result.fit_test.statistic)
+    assert split.df.tolist() == [12, 3]
+
+
+def test_heterogeneity_finds_the_coefficient_the_block_and_the_group():
+    data = panel(600)
+    tests = fit(data.assign(y=data.y + 0.4 * data.x1 * (data.period == 2)), **CUT).heterogeneity()
+    assert tests.loc["coefficient"].p_value.lt(1e-3).tolist() == [False, True, False]
+    assert tests.loc["block"].statistic.idxmax() == "2"
+    assert tests.loc["between"].p_value.lt(1e-3).tolist() == [True, False]
+    tests = fit(data.assign(y=data.y + 0.5 * data.cohort), **CUT).heterogeneity()
+    assert tests.loc["between"].p_value.lt(1e-3).tolist() == [False, True]
+
+
+def test_a_nested_model_is_tested_with_the_same_weights(plain):
+    test = plain.partition(without="x2").test_against(plain.partition())
+    assert (test.statistic, test.df) == (pytest.approx(plain.tvalues["x2"] ** 2), 1)
+
+
+def test_own_weight_matrix(moments, plain):
+    u, a, b = moments
+    weight = np.diag(np.arange(1.0, 10))
+    bread = np.linalg.solve(a.T @ weight @ a, a.T @ weight)
+    np.testing.assert_allclose(plain.reweight(weight).params, bread @ b, atol=1e-9)
+    np.testing.assert_allclose(plain.reweight(weight).cov_params(), bread @ u.T @ u @ bread.T, atol=1e-10)
+    shifted = fit(DATA.assign(x1=DATA.x1 + 500), small_sample=False, **CUT)
+    np.testing.assert_allclose(shifted.reweight(np.linalg.inv(shifted.moment_covariance())).bse, shifted.bse, rtol=1e-6)
+    with refusal("9 x 9"):
+        plain.reweight(np.eye(3))
+    with refusal("semi-definite"):
+        plain.reweight(-np.eye(9))
+
+
+def test_standard_errors_of_a_cell_alone(cells, plain):
+    cell = cells[0, 1]
+    influence = np.linalg.solve(cell.sensitivity(cell.params), cell.scores(cell.params).T)
+    own = plain.cell_params().query("group == '0' and block == '1'")
+    np.testing.assert_allclose(own.cell_estimate, cell.params[3:], atol=1e-8)
+    np.testing.assert_allclose(own.cell_std_error, np.linalg.norm(influence[3:], axis=1), atol=1e-8)
+
+
+def test_refinement_is_iterated_gmm_with_the_first_weights(engine):
+    data = panel(150, 6, "poisson")
+    cells, ids = dense.cells(data, COLUMNS, "exchangeable", "poisson"), data.id.unique()
+    u, a, b = dense.stacked(cells, 3, ids)
+    first = dense.gmm(u, a, b)[0]
+    theta, covariance, _ = dense.gmm(
+        u, *dense.stacked(cells, 3, ids, lambda cell: np.append(first, cell.params[3:]))[1:]
+    )
+    options = {**CUT, "family": "poisson", "correlation": "exchangeable", "small_sample": False, "engine": engine}
+    result = fit(data, refine=1, **options)
+    assert np.abs(theta - first).max() > 1e-4
+    np.testing.assert_allclose(result.params, theta, atol=1e-8)
+    np.testing.assert_allclose(result.cov_params(), covariance, atol=1e-9)
+
+
+def test_refinement_stops_when_nothing_moves():
+    refined = fit(DATA, refine=5, per_block="x2", **CUT)
+    assert refined.to_dict()["refinements"] == 1
+    assert_same(refined, fit(DATA, per_block="x2", **CUT))
+
+
+def test_contrasts_by_name():
+    result = fit(DATA, "y ~ x1 * C(arm, contr.treatment('none'))", small_sample=False, level=0.9, **CUT)
+    high, low = (f"C(arm, contr.treatment('none'))[T.{arm}]" for arm in ("high", "low"))
+    weights = np.array([0, 0, 1, -2, 0, 0])
+    value, error = weights @ result.params - 0.05, np.sqrt(weights @ result.cov_params() @ weights)
+    row = result.contrast(f"{high} - 2 * {low} = 5e-2").table().iloc[0]
+    assert (row.estimate, row.std_error, row.ci_low) == pytest.approx(
+        (value, error, value - 1.644854 * error), abs=1e-6
+    )
+    assert result.contrast({high: 1, low: -2}).bse.iloc[0] == pytest.approx(error)
+
+    terms, pair = result.term_tests(), result.params[[high, low]]
+    expected = pair @ np.linalg.solve(result.cov_params().loc[pair.index, pair.index], pair)
+    assert terms.df.tolist() == [1, 1, 2, 2]
+    assert terms.statistic.iloc[2] == pytest.approx(expected)
+    assert result.wald_test([high, low, f"{high} - {low}"]).df == 2
+    assert result.wald_test(f"x1:{high}").p_value == pytest.approx(result.pvalues[f"x1:{high}"])
+    with refusal("'x11'", "'x1'"):
+        result.contrast("x11 = 0")
+    with refusal("linear"):
+        result.contrast("x1 * x1")
+
+
+def test_confidence_distribution_and_ratios():
+    result = fit(panel(family="binomial"), family="binomial", blocks=2)
+    distribution, limits = result.confidence_distribution("x1"), result.conf_int().loc["x1"]
+    np.testing.assert_allclose(distribution.ppf([0.025, 0.975]), limits)
+    np.testing.assert_allclose(distribution.cdf(limits), [0.025, 0.975])
+    assert distribution.curve(0) == pytest.approx(result.pvalues["x1"])
+    assert distribution.pdf(0.4) == pytest.approx(
+        (distribution.cdf(0.40001) - distribution.cdf(0.39999)) / 2e-5, rel=1e-5
+    )
+    np.testing.assert_allclose(result.table(exponentiate=True).loc["x1", ["ci_low", "ci_high"]], np.exp(limits))
+
+
+def test_a_rejected_fit_shows_the_average_and_the_remedy():
+    text = fit(DATA.assign(y=DATA.y + DATA.period), **CUT).summary()
+    assert "the cells disagree" in text and "--per-block 1" in text
+    assert "average" in next(line for line in text.splitlines() if "p-value" in line)

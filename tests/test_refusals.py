@@ -1,0 +1,130 @@
+"""Data that cannot give a right answer give an error or a warning that names the cause."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import fit, panel, refusal
+
+import ddimm_spark as ddimm
+from ddimm_spark.engines import local
+
+DATA, BINARY = panel(), panel(family="binomial")
+CUT = {"blocks": "period", "groups": "cohort"}
+
+
+def changed(data, column, where, value):
+    return data.assign(**{column: data[column].mask(where, value)})
+
+
+@pytest.mark.parametrize(
+    "data, options, words",
+    [
+        (DATA, {"subject": "ID"}, ["'ID'", "'id'"]),
+        (DATA, {"blokcs": 2}, ["'blokcs'", "'blocks'"]),
+        (DATA, {"correlation": "ar2"}, ["--correlation", "'ar1'"]),
+        (DATA, {"blocks": 0}, ["--blocks", "1 or more"]),
+        (DATA, {"blocks": 13}, ["13", "12 distinct"]),
+        (DATA, {"blocks": 5000}, ["limit of 2,000"]),
+        (DATA, {"blocks": "x1"}, ["--blocks x1", "2,000"]),
+        (DATA, {"blocks": 2, "time": None}, ["--time"]),
+        (DATA, {"correlation": "ar1", "time": None}, ["--time"]),
+        (DATA, {"time": "arm"}, ["arm holds text", "Time must be"]),
+        (DATA, {"groups": 150}, ["150 groups", "200 subjects"]),
+        (DATA, {"groups": "files"}, ["--groups files"]),
+        (DATA, {"groups": "period"}, ["Subject 1", "two groups", "period"]),
+        (DATA, {"missing": "z=9"}, ["--missing", "'z'"]),
+        (DATA, {"per_block": "1 + x1 + x2"}, ["--per-block", "no coefficient"]),
+        (DATA, {"weights": "x1"}, ["x1", "negative"]),
+        (DATA, {"correlation": "exchangeable", "rho": -0.5}, ["--rho -0.5", "12"]),
+        (DATA, {"engine": "local", "master": "local[2]"}, ["--master"]),
+        (DATA, {"family": "poisson"}, ["y holds -", "zero or more"]),
+        (BINARY, {"family": "gamma"}, ["y holds 0", "above zero"]),
+        (BINARY.assign(y=BINARY.y + 1), {"family": "binomial"}, ["y holds 2", "I(y == 2)"]),
+        (DATA.head(0), {}, ["no rows"]),
+        ([1, 2], {}, ["list"]),
+        (DATA.assign(y=np.nan), {}, ["y is always missing"]),
+        (changed(DATA, "id", DATA.index == 5, np.nan), {}, ["id is missing"]),
+        (DATA.assign(id=DATA.id * 1e17), {}, ["floating-point"]),
+        (changed(DATA, "x1", DATA.index == 5, np.inf), {}, ["x1", "infinite"]),
+        (changed(DATA, "y", DATA.index == 5, -np.inf), {}, ["y", "infinite"]),
+        (changed(DATA, "t", DATA.index == 5, np.inf), {}, ["t", "infinite"]),
+        (changed(DATA.astype({"x1": object}), "x1", DATA.index == 5, "low"), {}, ["x1", "'low'", "--missing"]),
+        (pd.concat([DATA, DATA.iloc[[15]]]), {"correlation": "ar1"}, ["subject 2", "t = 4"]),
+        (pd.concat([long := panel(9, 300), long.iloc[[315]]]), {"correlation": "ar1"}, ["subject 2", "t = 16"]),
+        (pd.concat([DATA, DATA.x1], axis=1), {}, ["2 columns named 'x1'"]),
+        (DATA.assign(y=3), {}, ["y is constant (3)"]),
+        (DATA.assign(y=1 + DATA.x1), {}, ["exactly"]),
+        (long.assign(y=1 + long.x1), {}, ["exactly"]),
+        (DATA.assign(x2=3 * DATA.x1 - 1), CUT, ["Intercept, x1, x2", "collinear"]),
+        (DATA.assign(x2=2020), CUT, ["x2"]),
+        (DATA.assign(x2=0), CUT, ["x2", "zero"]),
+        (DATA.assign(x2=DATA.period), {**CUT, "per_block": "1"}, ["x2", "per-block"]),
+        (panel(20), {"blocks": 12, "groups": 1}, ["Too few subjects", "12 block", "--combine average"]),
+        (panel(16), {**CUT, "combine": "paper"}, ["Too few subjects", "group 0", "pooled"]),
+        (panel(3), {}, ["Too few subjects"]),
+        (DATA.assign(x2=DATA.id == 7), {}, ["x2", "single subject"]),
+    ],
+)
+def test_refused(data, options, words):
+    with refusal(*words):
+        fit(data, **options)
+
+
+def test_a_constant_outcome_names_its_cell(engine):
+    data = changed(BINARY, "y", (BINARY.period == 2) & (BINARY.cohort == 1), 0)
+    with pytest.raises(ddimm.FitError, match=r"^In the cell \(block 2, group 1\): the outcome y is constant[^\n]*$"):
+        fit(data, family="binomial", engine=engine, **CUT)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "binomial"},
+        {"family": "binomial", "link": "probit", "correlation": "ar1"},
+        {"family": "binomial", "link": "cloglog", "correlation": "exchangeable"},
+        {"family": "poisson", "correlation": "ar1"},
+        {"family": "negative-binomial"},
+        {"family": "binomial", "model": "qif", "correlation": "ar1"},
+        {"family": "binomial", "model": "pairwise", "correlation": "ar1"},
+    ],
+)
+@pytest.mark.parametrize("level", ["high", "low"])  # the reference, and another
+def test_separation_names_the_cell_and_the_term(options, level):
+    data = changed(BINARY, "y", (BINARY.period == 3) & (BINARY.arm == level), 0)
+    with refusal("block 3", "separation", "arm[T."):
+        fit(data, "y ~ x1 + arm", blocks="period", groups=1, **options)
+
+
+def test_complete_separation():
+    with refusal("separation", "x1"):
+        fit(BINARY.assign(y=BINARY.x1 > 0.2), family="binomial")
+
+
+@pytest.mark.parametrize("small_sample", [True, False])
+def test_a_category_of_a_few_subjects_is_named(small_sample):
+    result = fit(DATA.assign(rare=DATA.id <= 6), "y ~ x1 + rare", blocks=12, groups=1, small_sample=small_sample)
+    assert any("Too few subjects carry rare" in warning for warning in result.warnings)
+
+
+def test_a_category_spread_thin_over_groups_is_named():
+    result = fit(DATA.assign(rare=DATA.id <= 20), "y ~ x1 + rare", blocks=1, groups=8)
+    assert any("carry rare" in warning and "fewer groups" in warning for warning in result.warnings)
+
+
+def test_the_papers_rule_warns_of_small_groups():
+    assert "--combine pooled" in fit(DATA, combine="paper", **CUT).warnings[0]
+
+
+def test_a_sound_fit_has_no_warning():
+    assert fit(panel(seed=1), "y ~ x1 + x2 + arm", **CUT).warnings == []
+
+
+def test_a_cell_too_large_for_memory_is_refused_before_it_is_read(monkeypatch):
+    monkeypatch.setattr(local, "memory_here", lambda: 100_000)
+    with refusal("A cell would hold", "--groups"):
+        fit(DATA, groups=1, blocks=1, engine="local")
+
+
+def test_too_many_moments():
+    with refusal("6,000 moments", "--combine average"):
+        fit(panel(5, 2000), blocks=2000)

@@ -1,0 +1,76 @@
+"""Reading and storing on a local S3 server."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import boto3
+import pytest
+from support import FORMULA, assert_same, command, fit, panel, refusal
+
+import ddimm_spark as ddimm
+
+DATA, KEYS = panel(), {"AWS_ACCESS_KEY_ID": "testing", "AWS_SECRET_ACCESS_KEY": "testing", "AWS_REGION": "us-east-1"}
+
+
+@pytest.fixture(scope="module")
+def store():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    endpoint = f"http://127.0.0.1:{port}"
+    server = subprocess.Popen(
+        [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)], stderr=subprocess.DEVNULL
+    )
+    try:
+        for _ in range(600):
+            with socket.socket() as probe:
+                if probe.connect_ex(("127.0.0.1", port)) == 0:
+                    break
+            time.sleep(0.1)
+        with pytest.MonkeyPatch.context() as patch:
+            for name, value in {**KEYS, "AWS_ENDPOINT_URL": endpoint, "AWS_ENDPOINT_URL_S3": endpoint}.items():
+                patch.setenv(name, value)
+            client = boto3.client(
+                "s3", "us-east-1", endpoint_url=endpoint, aws_access_key_id="testing", aws_secret_access_key="testing"
+            )
+            client.create_bucket(Bucket="study")
+            for period, rows in DATA.groupby("period"):
+                client.put_object(
+                    Bucket="study", Key=f"data/period={period}/a.parquet", Body=rows.drop(columns="period").to_parquet()
+                )
+            client.put_object(Bucket="study", Key="data.csv", Body=DATA.to_csv())
+            yield client
+    finally:
+        server.terminate()
+        server.wait()
+
+
+@pytest.mark.parametrize("scheme", ["s3", "s3a"])
+def test_fit_combine_replace_and_report(store, scheme):
+    root, expected = f"{scheme}://study", fit(DATA, blocks="period", groups=2)
+    assert_same(fit(f"{root}/data.csv", blocks="period", groups=2), expected)
+    runs = [fit(f"{root}/data/period={k}", blocks="period", groups=2, out=f"{root}/{scheme}/{k}") for k in (1, 2, 3)]
+    ddimm.combine(runs, out=runs[0].path)
+    assert_same(ddimm.combine(f"{root}/{scheme}/1"), expected)
+    ddimm.load(runs[1].path).report(f"{root}/{scheme}/2/report.html")
+    keys = [item["Key"] for item in store.list_objects_v2(Bucket="study", Prefix=f"{scheme}/")["Contents"]]
+    assert f"{scheme}/2/report.html" in keys and not [key for key in keys if "unfinished" in key]
+    assert len([key for key in keys if key.startswith(f"{scheme}/1/") and "cell-" in key]) == 6
+
+
+def test_faults(store):
+    with refusal("s3://study/data", "not overwritten"):
+        fit(DATA, out="s3://study/data")
+    with refusal("s3://study/nothing", "does not exist"):
+        fit("s3://study/nothing")
+
+
+@pytest.mark.spark
+def test_executors_read_and_write(store):
+    words = ["--formula", FORMULA, "--subject=id", "--blocks=period", "--groups=2", "--master=local[2]", "--json"]
+    done = command("fit", "s3a://study/data", *words, "--out=s3a://study/by-spark", env=os.environ)
+    assert json.loads(done.stdout)["n_blocks"] == 3, done.stderr
+    assert_same(ddimm.combine("s3://study/by-spark"), fit(DATA, blocks="period", groups=2))
