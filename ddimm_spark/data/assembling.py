@@ -9,7 +9,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from ddimm_spark.data.cutting import Cutter, Piece, Responses, as_cell, run_starts
+from ddimm_spark.data.cutting import Cutter, Piece, Responses, as_cell, condense
 from ddimm_spark.data.frame import narrow
 from ddimm_spark.data.plan import Plan
 from ddimm_spark.errors import InputError
@@ -25,25 +25,24 @@ def assemble(pieces: Sequence[Piece], cutter: Cutter) -> tuple[Array, Cell | Run
     for ids, data in pieces:
         places = np.searchsorted(subjects, ids).astype(np.int32)
         if isinstance(data, Runs):
-            runs.append(data.of_subjects(places[data.subject]))
+            runs.append(data.renumbered(places))
         else:
             raw.append(data | {"subject": places.take(data["subject"])})
     if raw:
         responses = _sorted(raw, len(subjects))
-        codes, n_columns = responses["subject"], len(plan.encoding.mean.columns)
-        starts = run_starts(responses, [codes], n_columns, always=bool(runs)) if cutter.condenses else None
-        if starts is None:
+        codes = responses["subject"]
+        if not (cutter.condenses and (found := condense(responses, codes, [], always=bool(runs)))):
             cell = as_cell(responses, np.searchsorted(codes, np.arange(len(subjects) + 1, dtype=codes.dtype)))
             if ordered and cell.time is not None:
                 same = np.flatnonzero(cell.time[1:] == cell.time[:-1])
                 for at in same[codes[same] == codes[same + 1]][:1]:
                     _repeated(subjects[codes[at]], cell.time[at], plan)
             return subjects, replace(cell, _design=partial(_further, plan))
-        runs.append(Runs.of(as_cell(responses, starts), codes[starts[:-1]], "time" in responses))
+        runs.append(found[0])
     joined = Runs.join(runs)
-    later, lags = joined.junctions()
-    for at in later[lags <= 0][: int(ordered)]:
-        _repeated(subjects[joined.subject[at]], joined.begin[at], plan)
+    follows, lags = joined.follows()
+    for at in np.flatnonzero(follows & (lags <= 0))[:1]:
+        _repeated(subjects[joined.ends.subject[at]], joined.ends.begin[at], plan)
     return subjects, joined
 
 
@@ -74,30 +73,42 @@ def _sorted(parts: list[Responses], n_subjects: int) -> Responses:
     if "time" in keys and keys["time"].dtype.kind == "i":  # so that differences cannot overflow
         small = keys["time"].itemsize <= 4 and keys["time"].min() >= 0
         keys["time"] = keys["time"].astype(np.int32 if small else np.int64, copy=False)
-    order = _order(keys["subject"], keys.get("time"), n_subjects)
-    columns = ((name, keys[name] if name in keys else joined(name)) for name in parts[0])
-    return {name: values if order is None else values.take(order) for name, values in columns}
+    if _in_order(keys):
+        return keys | {name: joined(name) for name in parts[0] if name not in keys}
+    order, keys = _placed(keys, n_subjects) or _sort(keys)
+    return keys | {name: joined(name).take(order) for name in parts[0] if name not in keys}
 
 
-def _in_order(subject: Array, time: Array | None) -> bool:
+def _in_order(keys: Responses) -> bool:
+    subject, time = keys["subject"], keys.get("time")
     if (subject[1:] < subject[:-1]).any():
         return False
     return time is None or not ((time[1:] < time[:-1]) & (subject[1:] == subject[:-1])).any()
 
 
-def _order(subject: Array, time: Array | None, n_subjects: int) -> Array | None:
-    if _in_order(subject, time):
+def _placed(keys: Responses, n_subjects: int) -> tuple[Array, Responses] | None:
+    """On a nearly full grid with no repeats, rows can be put in their places without sorting."""
+    if (time := keys.get("time")) is None or time.dtype.kind != "i":
         return None
-    if time is not None and time.dtype.kind == "i":
-        first = int(time.min())
-        span = int(time.max()) - first + 1
-        if n_subjects * span <= min(4 * len(time), 2**31 - 1):  # nearly a full grid: place rows, do not sort
-            slots = np.full(n_subjects * span, -1, dtype=np.int32)
-            slots[subject * span + (time - first)] = np.arange(len(time), dtype=np.int32)
-            if len(order := slots[slots >= 0]) == len(time):
-                return order
-    order = np.argsort(narrow(subject), kind="stable")
-    if time is None or _in_order(subject[order], time[order]):
-        return order
-    order = np.argsort(time)
-    return order[np.argsort(narrow(subject)[order], kind="stable")]
+    first = int(time.min())
+    span = int(time.max()) - first + 1
+    if n_subjects * span > min(4 * len(time), 2**31 - 1):
+        return None
+    slots = np.full((n_subjects, span), -1, dtype=np.int32)
+    slots.ravel()[keys["subject"] * span + (time - first)] = np.arange(len(time), dtype=np.int32)
+    filled = slots >= 0
+    if np.count_nonzero(filled) < len(time):
+        return None
+    grid = np.arange(n_subjects, dtype=np.int32)[:, None], np.arange(first, first + span, dtype=time.dtype)
+    subject, time = (axis[filled] for axis in np.broadcast_arrays(*grid))
+    return slots[filled].astype(np.intp), {"subject": subject, "time": time}
+
+
+def _sort(keys: Responses) -> tuple[Array, Responses]:
+    subject = narrow(keys["subject"])
+    order = np.argsort(subject, kind="stable")
+    if _in_order(by_subject := {name: values.take(order) for name, values in keys.items()}):
+        return order, by_subject
+    order = np.argsort(keys["time"])
+    order = order.take(np.argsort(subject.take(order), kind="stable"))
+    return order, {name: values.take(order) for name, values in keys.items()}

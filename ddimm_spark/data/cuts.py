@@ -37,7 +37,8 @@ class Clock:
                 if (self.origin, self.step) == (0, 1)
                 else (time - self.origin) / self.step
             )
-        since = time.astype(np.int64, copy=False) - int(self.origin)
+        small = time.dtype.kind == "i" and time.itemsize <= 4 and 0 <= self.origin < 2**16 and self.step < 2**16
+        since = time.astype(np.int32 if small else np.int64, copy=False) - int(self.origin)
         return since if self.step == 1 else since // int(self.step)
 
     def show(self, tick: float) -> Any:
@@ -84,11 +85,12 @@ class Blocks:
 
     def of_ticks(self, time: Array) -> Array:
         edges = [first for first, _ in self.ranges[1:]]
+        time = time.astype(float) if time.dtype == np.float32 else time
         if len(edges) > 24:
             return np.searchsorted(edges, time, side="right").astype(np.int16)
         codes = np.zeros(len(time), dtype=np.int8)
         for edge in edges:
-            codes += (time >= np.array(edge)).view(np.int8)
+            codes += (time >= edge).view(np.int8)
         return codes
 
     def codes(self, frame: Frame, clock: Clock | None, n: int) -> Array:

@@ -93,7 +93,7 @@ class Cutter:
         gone = dropping.select(keys, np.flatnonzero(~keep))
         groups = self.plan.groups.codes(gone, self._subjects(gone), unit.split.file)
         dropped = dropping.account(self._subjects(frame), steps, np.where(groups < 0, unit.groups[0], groups))
-        return dropping.select(frame, np.flatnonzero(keep)), dropped
+        return dropping.select(frame, keep), dropped
 
     def _encode(self, frame: Frame, subjects: Labels) -> Responses:
         plan, encoding, needs = self.plan, self.plan.encoding, self.model._needs()
@@ -113,19 +113,28 @@ class Cutter:
     def _pieces(
         self, subjects: Labels, responses: Responses, groups: Array, blocks: Array
     ) -> Iterator[tuple[int, Piece]]:
-        n_blocks, n_columns = len(self.plan.blocks), len(self.plan.encoding.mean.columns)
-        starts = run_starts(responses, [subjects.codes, groups, blocks], n_columns) if self.condenses else None
-        if starts is not None:
-            runs = Runs.of(as_cell(responses, starts), subjects.codes[starts[:-1]], "time" in responses)
-            for cell, chosen in _by_cell(groups[starts[:-1]].astype(np.int64) * n_blocks + blocks[starts[:-1]]):
-                part = runs.take(chosen)
-                ids = Labels(subjects.values, part.subject).used()
-                yield cell, Piece(ids.values, part.of_subjects(ids.codes))
+        n_blocks = len(self.plan.blocks)
+        if self.condenses and (found := condense(responses, subjects.codes, [groups, blocks])):
+            runs, span_rows, run_rows = found
+            of_runs = dict(_by_cell(groups[run_rows].astype(np.int32) * n_blocks + blocks[run_rows]))
+            for cell, spans in _by_cell(groups[span_rows].astype(np.int32) * n_blocks + blocks[span_rows]):
+                part, numbers = (
+                    runs.take(spans, of_runs.get(cell, run_rows)),
+                    np.zeros(len(subjects.values), dtype=np.int32),
+                )
+                present = np.unique(part.spans.subject)
+                numbers[present] = np.arange(len(present))
+                yield cell, Piece(subjects.values[present], part.renumbered(numbers))
             return
         responses = {name: _packed(name, values) for name, values in responses.items()}
-        for cell, chosen in _by_cell(groups.astype(np.int32) * n_blocks + blocks):
-            ids = subjects[chosen].used()
-            yield cell, Piece(ids.values, {"subject": narrow(ids.codes)} | {n: v[chosen] for n, v in responses.items()})
+        for cell, rows in _by_cell(
+            blocks if len(self.plan.groups) == 1 else groups.astype(np.int32) * n_blocks + blocks
+        ):
+            ids = Labels(subjects.values, subjects.codes.take(rows)).used()
+            yield (
+                cell,
+                Piece(ids.values, {"subject": narrow(ids.codes)} | {n: v.take(rows) for n, v in responses.items()}),
+            )
 
 
 def _packed(name: str, values: Array) -> Array:
@@ -136,21 +145,28 @@ def _packed(name: str, values: Array) -> Array:
 def _by_cell(cells: Array) -> Iterator[tuple[int, Array]]:
     cells = narrow(cells)  # NumPy sorts 16-bit keys by radix
     order = np.argsort(cells, kind="stable")
-    ordered = cells[order]
-    for rows in np.split(order, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1):
+    ordered = cells.take(order)
+    for rows in np.split(order, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1) if len(cells) else ():
         yield int(cells[rows[0]]), rows
 
 
-def run_starts(responses: Responses, keys: list[Array], n_columns: int, always: bool = False) -> Array | None:
-    """Where the keys change or time does not advance by one step; None if runs are too short to pay."""
-    breaks = np.zeros(len(responses["y"]) + 1, dtype=bool)
-    breaks[[0, -1]] = True
-    for key in keys:
-        breaks[1:-1] |= key[1:] != key[:-1]
-    if "time" in responses:
-        breaks[1:-1] |= np.diff(responses["time"]) != 1
-    pays = worthwhile(len(breaks) - 1, int(np.count_nonzero(breaks)) - 1, n_columns)
-    return np.flatnonzero(breaks) if pays or always else None
+def condense(
+    responses: Responses, subject: Array, keys: list[Array], always: bool = False
+) -> tuple[Runs, Array, Array] | None:
+    """Cross-products, with the first row of each span and of each run; None if they are too short to pay."""
+    spans = np.zeros(len(subject) + 1, dtype=bool)
+    spans[[0, -1]] = True
+    for key in (subject, *keys):
+        spans[1:-1] |= key[1:] != key[:-1]
+    runs = spans.copy()
+    if (time := responses.get("time")) is not None:
+        runs[1:-1] |= time[1:] != time[:-1] + 1
+    n_columns = sum(name.startswith("x") for name in responses)
+    if not (always or worthwhile(len(subject), np.count_nonzero(spans) - 1, np.count_nonzero(runs) - 1, n_columns)):
+        return None
+    starts, run_starts = np.flatnonzero(spans), None if time is None else np.flatnonzero(runs)
+    condensed = Runs.of(as_cell(responses, starts), subject[starts[:-1]], run_starts)
+    return condensed, starts[:-1], starts[:0] if run_starts is None else run_starts[:-1]
 
 
 def as_cell(responses: Responses, starts: Array) -> Cell:

@@ -66,11 +66,11 @@ def with_subjects(frame: Frame, subject: str, outcome: Sequence[str]) -> Frame:
 
 def account(subjects: Labels, steps: Array, groups: Array) -> dict[int, Dropped]:
     """What a batch drops from each group. `groups` has an entry for each dropped response."""
-    gone = steps != KEPT
-    codes, steps = subjects.codes[gone], steps[gone]
-    everything = np.bincount(codes, minlength=len(subjects.values)) == np.bincount(
-        subjects.codes, minlength=len(subjects.values)
-    )
+    gone = np.flatnonzero(steps != KEPT)
+    codes, everything = subjects.codes[gone], np.ones(len(subjects.values), dtype=bool)
+    opens = np.append(True, (subjects.codes[1:] != subjects.codes[:-1]) | (steps[:-1] != KEPT))
+    everything[subjects.codes[np.flatnonzero(opens & (steps == KEPT))]] = False  # one kept row of each stretch will do
+    steps = steps[gone]
     found = {}
     for group in np.flatnonzero(np.bincount(groups)):
         mine = groups == group

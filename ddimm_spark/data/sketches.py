@@ -11,7 +11,7 @@ from ddimm_spark.data.frame import Frame, Labels, concatenate
 from ddimm_spark.data.hashing import hashes, mix
 from ddimm_spark.models.cell import Array
 
-_MOST_DISTINCT = 1 << 16
+_MOST_DISTINCT = 1 << 15
 SAMPLE_ROWS = 200_000
 
 
@@ -29,12 +29,12 @@ def _distinct(values: Array) -> Array:
 
 
 def _bits(values: Array) -> Array:
-    return values if values.dtype == np.uint64 else mix((values.astype(float) + 0.0).view(np.uint64))
+    return values if values.dtype == np.uint64 else mix(np.add(values, 0.0, dtype=float).view(np.uint64))
 
 
 @dataclass(frozen=True)
 class Distinct:
-    """The distinct values, sorted; past 65,536 of them, those with the smallest hashes."""
+    """The distinct values, sorted; past 32,768 of them, those with the smallest hashes."""
 
     values: Array
 
@@ -44,6 +44,15 @@ class Distinct:
             bits = _bits(distinct)
             distinct = distinct[bits <= np.partition(bits, _MOST_DISTINCT - 1)[_MOST_DISTINCT - 1]]
         return cls(distinct)
+
+    @classmethod
+    def of_many(cls, values: Array) -> Distinct:
+        """Values that are mostly distinct need not all be sorted: a low share of the hashes holds the sample."""
+        if len(values) > 4 * _MOST_DISTINCT:
+            low = _distinct(values[_bits(values) < np.uint64(2**64 * 1.1 * _MOST_DISTINCT / len(values))])
+            if len(low) >= _MOST_DISTINCT:
+                return cls.of(low)
+        return cls.of(_distinct(values))
 
     def __add__(self, other: Distinct) -> Distinct:
         return Distinct.of(_distinct(np.concatenate([self.values, other.values])))
@@ -68,9 +77,9 @@ class Times:
 
     @classmethod
     def of(cls, time: Array) -> Times:
+        if time.dtype.kind == "f" and ((time[:64] % 1).any() or (time % 1).any() or abs(time).max() > 2**53):
+            return cls(Distinct.of_many(time.astype(float, copy=False)), float(time.min()), float(time.max()), None)
         values = _distinct(time)
-        if values.dtype.kind == "f" and ((values[:64] % 1).any() or (values % 1).any() or abs(values).max() > 2**53):
-            return cls(Distinct.of(values.astype(float)), float(values[0]), float(values[-1]), None)
         values = values.astype(np.int64)
         return cls(Distinct.of(values), int(values[0]), int(values[-1]), int(np.gcd.reduce(np.diff(values), initial=0)))
 

@@ -42,5 +42,5 @@ def start(spark: bool, master: str | None, workers: int | None, progress: bool) 
         raise InputError(f"--workers is for the local engine. With Spark use --master 'local[{workers}]'.")
     from ddimm_spark.engines import session, spark as engine  # noqa: PLC0415
 
-    with session.spark_session(master) as active:
+    with session.spark_context(master) as active:
         yield engine.SparkEngine(active, Progress(progress))

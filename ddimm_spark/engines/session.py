@@ -7,7 +7,6 @@ import os
 import shutil
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -29,7 +28,6 @@ if os.environ.get("SPARK_HOME") and "pyspark" not in sys.modules and not under_s
         ) from None
 
 from pyspark import SparkConf, SparkContext
-from pyspark.sql import SparkSession
 
 from ddimm_spark.engines.cluster import is_local
 
@@ -47,28 +45,28 @@ _ON_ONE_MACHINE = {
 
 
 @contextmanager
-def spark_session(master: str | None) -> Iterator[SparkSession]:
+def spark_context(master: str | None) -> Iterator[SparkContext]:
+    """The job needs only RDDs. Starting Spark SQL as well would add seconds."""
     if (running := SparkContext._active_spark_context) is not None:
         if master not in (None, running.master):
             raise InputError(
                 f"A Spark session is running on {running.master}, not {master}. Stop it, or leave master out."
             )
-        yield SparkSession.getActiveSession() or SparkSession(running)
+        yield running
         return
     with tempfile.TemporaryDirectory() as folder:
-        session = _start(master)
+        context = _start(master)
         try:
-            context = session.sparkContext
             if is_local(context.master):
                 context.setLogLevel("FATAL")  # failures reach the user as one line
             elif PACKAGE.is_dir() and not under_spark_submit():
                 context.addPyFile(shutil.make_archive(f"{folder}/ddimm_spark", "zip", PACKAGE.parent, PACKAGE.name))
-            yield session
+            yield context
         finally:
-            session.stop()
+            context.stop()
 
 
-def _start(master: str | None) -> SparkSession:
+def _start(master: str | None) -> SparkContext:
     if not under_spark_submit() and not has_java():
         raise InputError(NO_JAVA)
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
@@ -86,9 +84,7 @@ def _start(master: str | None) -> SparkSession:
             conf.setIfMissing(key, value)
         if local:
             conf.setIfMissing("spark.executorEnv.PYTHONPATH", str(PACKAGE.parent))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*pandas", FutureWarning)  # about parts of PySpark that go unused
-            return SparkSession(SparkContext(conf=conf))
+        return SparkContext(conf=conf)
     except Exception as error:
         reason = next((line for line in str(error).splitlines() if "Exception" in line), first_line(error))
         raise DDIMMError(

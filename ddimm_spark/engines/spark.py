@@ -9,8 +9,7 @@ from contextlib import contextmanager
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
-from pyspark import RDD, TaskContext, cloudpickle
-from pyspark.sql import SparkSession
+from pyspark import RDD, SparkContext, TaskContext, cloudpickle
 
 from ddimm_spark.data.source import Source, Split
 from ddimm_spark.engines import cluster
@@ -26,8 +25,8 @@ Step = Callable[[Iterable[Any]], Iterable[Any]]
 class SparkEngine(Engine):
     name = "spark"
 
-    def __init__(self, session: SparkSession, progress: Progress) -> None:
-        self.session, self.context, self.progress = session, session.sparkContext, progress
+    def __init__(self, context: SparkContext, progress: Progress) -> None:
+        self.context, self.progress = context, progress
         self._memory = memory_here() // self.context.defaultParallelism
         if not cluster.is_local(self.context.master):
             with self.watching("checking the executors"):

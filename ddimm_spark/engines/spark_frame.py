@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 from pyspark import RDD
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 
 from ddimm_spark.data.source import BATCH_RESPONSES, Source, Split, pack, unpack
@@ -25,6 +25,12 @@ class FrameSource(Source):
                 "A Spark Connect or streaming DataFrame has no RDD. Write it to Parquet and pass the path."
             )
         self.frame, self.names = frame, frame.columns
+
+    @classmethod
+    def of_parquet(cls, uri: str) -> FrameSource:
+        """For a file system that only Spark can reach. Spark must be running."""
+        with plain_errors():
+            return cls(SparkSession.builder.getOrCreate().read.parquet(uri))
 
     def _selected(self, columns: Sequence[str]) -> DataFrame:
         return self.frame.select(*(f"`{name.replace('`', '``')}`" for name in columns))

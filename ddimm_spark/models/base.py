@@ -23,7 +23,7 @@ class Evaluation(NamedTuple):
     scores: Array  # a row a subject
     sensitivity: Array  # minus the derivative of the summed scores
     objective: float | None = None  # what the equations maximise, if anything
-    stepping: Array | None = None  # a safer matrix than the sensitivity for the solver's steps
+    stepping: Array | None = None  # a safer matrix than the sensitivity for steps far from the root
 
 
 class Equations(ABC):

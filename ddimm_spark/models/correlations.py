@@ -133,13 +133,13 @@ class AR1(Correlation):
         """The correlation at these lags, or a derivative in rho. Zero where the lag is zero."""
         if lags.dtype.kind in "iu" and (most := int(lags.max(initial=0))) < lags.size // 4:
             return self.at(np.arange(most + 1.0), rho, derivative).take(lags)
-        power = lags / self.unit
-        factor = np.sign(power)
-        for order in range(derivative):
-            factor = factor * (power - order)
         if rho > 0:
-            return factor * np.exp((power - derivative) * np.log(rho))
-        return factor * rho ** np.maximum(power - derivative, 0)
+            value = np.exp(lags * (np.log(rho) / self.unit)) * (lags > 0)
+        else:
+            value = rho ** np.maximum(lags - derivative, 0.0) * (lags > 0)
+        for order in range(derivative):
+            value *= (lags / self.unit - order) / (rho if rho > 0 else 1)
+        return value
 
     def whiten(self, chunk: Cell, rho: Array, rows: Array) -> Array:
         r = rho[0] if chunk._gapless and self.unit == 1 else self.at(chunk._lags, rho[0])[1:]
@@ -166,8 +166,9 @@ class AR1(Correlation):
         if chunk._gapless and self.unit == 1:
             pairs = chunk.sizes - 1.0
             return (pairs * rho[0])[:, None], np.array([pairs.sum()])
-        lags = chunk._lags
-        return chunk.sum_by_subject(self.at(lags, rho[0]))[:, None], np.array([self.at(lags, rho[0], 1).sum()])
+        r = self.at(chunk._lags, rho[0])
+        slope = r @ chunk._lags / (self.unit * rho[0]) if rho[0] else np.count_nonzero(chunk._lags == 1)
+        return chunk.sum_by_subject(r)[:, None], np.array([slope])
 
     def report(self, params: Array) -> tuple[Array, Array]:
         values, slopes = params.copy(), np.ones(len(params))

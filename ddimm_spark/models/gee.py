@@ -14,7 +14,8 @@ from ddimm_spark.models.cell import Array, Cell
 from ddimm_spark.models.correlations import CORRELATIONS, Correlation, Unstructured
 from ddimm_spark.models.families import FAMILIES, Family
 from ddimm_spark.models.least_squares import least_squares, project
-from ddimm_spark.models.runs import RunEquations, Runs
+from ddimm_spark.models.run_equations import RunEquations
+from ddimm_spark.models.runs import Runs
 from ddimm_spark.models.solver import SeparationError, solve
 from ddimm_spark.models.working import Residuals, Shape, WorkingEquations
 

@@ -147,9 +147,6 @@ class _Gaussian(_Pairwise):
         sensitivity[q:, q:] = [[form / scale**3 - count / scale**2, cross], [cross, form2 / (2 * scale) - log2]]
         sensitivity[q:, :q] = gradients[0] / scale**2, -gradients[1] / scale
         sensitivity[:q, q + 1] = -gradients[1]
-        concave = (np.diag(sensitivity)[q:] > 0).all() and np.linalg.det(sensitivity[q:, q:]) > 0
-        if concave:
-            expected[q:, q:] = sensitivity[q:, q:]
         n = len(params)
         objective = log - form / (2 * scale) - count * np.log(scale)
         return Evaluation(np.concatenate(parts)[:, :n], sensitivity[:n, :n], objective, expected[:n, :n])

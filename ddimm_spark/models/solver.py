@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 from typing import Literal
 
 import numpy as np
@@ -12,6 +13,7 @@ from ddimm_spark.models.base import Equations, Evaluation
 from ddimm_spark.models.cell import Array
 
 MOST_ITERATIONS = 200
+_SLOW = 9  # from this iteration on, steps are cautious and accelerated
 
 Status = Literal["converged", "separated", "undefined", "stalled"]
 
@@ -52,10 +54,10 @@ def independent(matrix: Array, tolerance: float = 1e-10) -> Array:
 
 def solve_subset(matrix: Array, right: Array, free: Array) -> Array:
     """Solve for the free unknowns, leaving the others at zero."""
-    scale = np.sqrt(np.abs(np.diag(matrix)[free]))
-    across = scale.reshape(-1, *[1] * (right.ndim - 1))
+    part = matrix if free.all() else matrix[free][:, free]
+    scale = np.sqrt(np.abs(part.diagonal()))
     solution = np.zeros(right.shape)
-    solution[free] = np.linalg.solve(matrix[np.ix_(free, free)] / np.outer(scale, scale), right[free] / across) / across
+    solution[free] = (np.linalg.solve(part / scale / scale[:, None], (right[free].T / scale).T).T / scale).T
     return solution
 
 
@@ -99,52 +101,50 @@ def solve(
     usable = (low < high) & (True if movable is None else movable)
     usable = independent(first * np.outer(usable, usable))
     tolerance = 1e-2 if rough else 1e-9 * np.sqrt(equations.n_observations)
+    mean, curvature = slice(equations.n_mean), np.abs(first.diagonal())
     history: list[tuple[Array, Array]] = []
     best, since_best, blame = np.inf, 0, np.zeros(len(params))
 
     for iteration in range(1, MOST_ITERATIONS + 1):
-        matrix, total = _stepping(current), current.scores.sum(axis=0)
-        spread = np.sqrt(np.einsum("ij,ij->j", current.scores, current.scores))
+        total, squares = np.ones(len(current.scores)) @ current.scores, np.einsum("ij,ij->j", *[current.scores] * 2)
+        near = iteration < _SLOW and (total * total < 9 * squares)[usable].all()
+        matrix = current.sensitivity if near else _stepping(current)
         try:
             step = solve_subset(matrix, total, usable)
-            pinned = ((params <= low) & (step < 0)) | ((params >= high) & (step > 0))
-            free = usable & ~pinned
-            step = solve_subset(matrix, total, free) if (usable & pinned).any() else step
+            free = usable & ((params > low) | (step >= 0)) & ((params < high) | (step <= 0))
+            step = step if (free == usable).all() else solve_subset(matrix, total, free)
         except np.linalg.LinAlgError:
             break
-        rounding = 1e-13 * (np.abs(matrix) @ np.abs(params)) + 1e-300
-        distance = np.where(free, np.abs(total) / (spread + rounding / tolerance), 0)
-        per_error = np.where(free, np.abs(np.diag(matrix)) / (spread + rounding / tolerance), 0)
-        best, since_best = (distance.max(), 0) if distance.max() < best / 2 else (best, since_best + 1)
+        spread = np.sqrt(squares)
+        yardstick = free / (spread + (1e-13 * (np.abs(matrix) @ np.abs(params)) + 1e-300) / tolerance)  # or rounding
+        distance, per_error = (np.abs(total) * yardstick).max(), np.abs(matrix.diagonal()) * yardstick
+        best, since_best = (distance, 0) if distance < best / 2 else (best, since_best + 1)
 
         # Under separation the scores vanish while the steps do not, and the curvature collapses.
-        mean = slice(equations.n_mean)
-        blame = np.abs(step) * np.sqrt(np.abs(np.diag(first)))
-        if abs(step[mean] @ matrix[mean, mean] @ step[mean]) < 1e-9 * abs(step[mean] @ first[mean, mean] @ step[mean]):
+        blame, along = np.abs(step) * np.sqrt(curvature), step[mean]
+        if abs(along @ matrix[mean, mean] @ along) < 1e-9 * abs(along @ first[mean, mean] @ along):
             return Solution(params, current, "separated", iteration, _largest(blame[mean]))
-        settled = np.abs(step) <= 1e-3 * np.abs(params) + min(1e3 * tolerance, 0.02) * spread / np.abs(np.diag(first))
-        at_rounding_floor = since_best >= 8 and distance.max() < 1e-4
-        if settled[free].all() and (distance.max() <= tolerance or at_rounding_floor):
-            return Solution(params, current, "converged", iteration)
+        if distance <= tolerance or (since_best >= 8 and distance < 1e-4):
+            small = np.abs(step) <= 1e-3 * np.abs(params) + min(1e3 * tolerance, 0.02) * spread / curvature
+            if small[free].all():
+                return Solution(params, current, "converged", iteration)
 
         history = [*history[-4:], (params, step)]
-        trials = [step * 0.5**halvings for halvings in range(40)]
-        if iteration > 6:
-            trials.insert(0, np.where(free, _extrapolate(history, per_error), 0))
-        size = np.linalg.norm((step * per_error)[mean])
-        for trial in trials:
+        accelerated = [_extrapolate(history, per_error) * free] if iteration >= _SLOW + 2 else []
+        size = np.linalg.norm(along * per_error[mean])
+        for trial in chain(accelerated, (step * 0.5**halvings for halvings in range(40))):
             moved = _move(params, trial, low, high)
-            after = _try(equations, moved)
-            if after is None:
+            if (after := _try(equations, moved)) is None:
                 continue
             if after.objective is not None and current.objective is not None:
-                accepted = after.objective >= current.objective - 1e-11 * abs(current.objective)
-            else:
+                if after.objective < current.objective - 1e-11 * abs(current.objective):
+                    continue
+            elif size > 0.1:  # with no objective, refuse only a step that leaves much further to go
                 remaining = solve_subset(matrix, after.scores.sum(axis=0), free)
-                accepted = bool(np.linalg.norm((remaining * per_error)[mean]) <= max(2 * size, 10))
-            if accepted:
-                params, current = moved, after
-                break
+                if not np.linalg.norm((remaining * per_error)[mean]) <= max(2 * size, 10):
+                    continue
+            params, current = moved, after
+            break
         else:
             break
     return Solution(params, current, "stalled", iteration, _largest(blame))
@@ -172,14 +172,17 @@ def _try(equations: Equations, params: Array) -> Evaluation | None:
         evaluation = equations.evaluate(params)
     except np.linalg.LinAlgError:
         return None
-    finite = np.isfinite(evaluation.scores).all() and np.isfinite(evaluation.sensitivity).all()
+    finite = np.isfinite(evaluation.scores.sum() + evaluation.sensitivity.sum())
     return evaluation if finite else None
 
 
 def _move(params: Array, step: Array, low: Array, high: Array) -> Array:
     """Take the step, but approach a bound by stages: the equations are extreme there."""
-    target = np.clip(params + step, low, high)
-    leaps = (target != params + step) & (np.abs(target - params) > 1e-2)
+    wanted = params + step
+    if ((low <= wanted) & (wanted <= high)).all():
+        return wanted
+    target = np.clip(wanted, low, high)
+    leaps = (target != wanted) & (np.abs(target - params) > 1e-2)
     return np.where(leaps, params + 0.8 * (target - params), target)
 
 

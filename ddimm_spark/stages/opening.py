@@ -32,15 +32,14 @@ class Starter:
 
     def source(self) -> Source:
         if engines.is_spark_frame(self.data):
-            return _frame_source(self.data)
+            return _frame_source()(self.data)
         try:
             return open_source(self.data, self.options)
         except UnreachableError:
             if not engines.wants_spark(self.options.engine, self.options.master):
                 raise
-        engine: Any = self.engine()
-        with import_module("ddimm_spark.engines.cluster").plain_errors():
-            return _frame_source(engine.session.read.parquet(os.fspath(self.data)))
+        self.engine()
+        return _frame_source().of_parquet(os.fspath(self.data))
 
     def engine(self, n_bytes: int = 0) -> Engine:
         if self._engine is None:
@@ -53,5 +52,5 @@ class Starter:
         return self._engine
 
 
-def _frame_source(frame: Any) -> Source:
-    return import_module("ddimm_spark.engines.spark_frame").FrameSource(frame)
+def _frame_source() -> Any:
+    return import_module("ddimm_spark.engines.spark_frame").FrameSource

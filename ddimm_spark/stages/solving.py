@@ -80,7 +80,7 @@ def refine(cutter: Cutter, cells: Mapping[Key, Summary], theta: Array, item: Cel
 
 def _equations(cutter: Cutter, pieces: Sequence[Piece]) -> tuple[Array, Equations]:
     subjects, data = assemble(pieces, cutter)
-    outcomes = data.extremes if isinstance(data, Runs) else data._y
+    outcomes = data.spans.extremes if isinstance(data, Runs) else data._y
     if outcomes.min() == outcomes.max():
         remedy = "Use fewer groups or blocks, so that every cell has some variation."
         if len(cutter.plan.blocks) == len(cutter.plan.groups) == 1:
