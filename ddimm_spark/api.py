@@ -43,13 +43,13 @@ def fit(formula: str | None, data: Any, **options: Any) -> Result:
     chosen, like = _fit_options(options | {"formula": formula})
     target = _target(chosen.out, data)
     with opened(data, chosen) as (source, starter):
-        job = prepare(source, starter, chosen, like and like.plan)
+        job = prepare(source, starter, chosen, like.plan if like else None)
         with _drafting(target, _fingerprint(job), chosen.progress) as draft:
-            done = fitting.fit(job, draft and draft.shelf)
+            done = fitting.fit(job, draft.shelf if draft else None)
             text_ids = job.reader.columns[chosen.subject].kind == "text id"
             notes = job.warnings + done.warnings
             run = Run(chosen, job.plan, done.combination, done.dropped, text_ids, notes, done.refinements, job.inputs)
-            result = Result(run, target and str(target), None if source.identity else data)
+            result = Result(run, str(target) if target else None, None if source.identity else data)
             if chosen.diagnostics:
                 result.residual_summary(engine=job.engine.name)
             return _finished(result, draft)
@@ -70,14 +70,15 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> R
     for folder, (run, shelf) in zip(folders, loaded, strict=True):
         for difference in run_differences(first, run):
             raise InputError(
-                f"{folders[0]} and {folder} have different models: {difference}. Fit the second again with --like {folders[0]}."
+                f"{folders[0]} and {folder} have different models: {difference}. Fit the second again with --like "
+                f"{folders[0]}."
             )
         if shelf.finished() != {cell.key for cell in run.combination.cells}:
             raise InputError(
                 f"{folder} has lost some of its score files, which combining needs. Restore them, or fit again."
             )
         stored.append(joining.Stored(str(folder), run.plan, run.combination.cells, shelf, run.text_ids))
-    chosen = spec.build(options, replace(first.options, like=None, blocks=first.options.column("blocks") or "auto"))
+    chosen = spec.build(options, first.options.inherited())
     target = _target(chosen.out, None)
     dropped: dict[str, dict[str, Any]] = {}
     for step in (step for run, _ in loaded for step in run.dropped):
@@ -93,10 +94,10 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> R
         engines.start(spark, chosen.master, chosen.workers, chosen.progress) as engine,
         _drafting(target, None, False) as draft,
     ):
-        plan, combination = joining.join(engine, stored, chosen, draft and draft.shelf)
+        plan, combination = joining.join(engine, stored, chosen, draft.shelf if draft else None)
         text_ids, names = any(run.text_ids for run in stored), [run.name for run in stored]
         run = Run(chosen, plan, combination, list(dropped.values()), text_ids, notes, combined_from=names)
-        return _finished(Result(run, target and str(target)), draft)
+        return _finished(Result(run, str(target) if target else None), draft)
 
 
 def load(run: Path) -> Result:
@@ -120,7 +121,7 @@ def _fit_options(given: dict[str, Any]) -> tuple[Options, Run | None]:
     if (named := given.get("like")) is not None:
         like = named._run if isinstance(named, Result) else store.read(_folder(named))[0]
         given["like"] = named.path or "RUN" if isinstance(named, Result) else str(_folder(named))
-    defaults = like and replace(like.options, blocks=like.options.column("blocks") or "auto", **spec.how_it_runs())
+    defaults = like.options.inherited() if like else None
     options = spec.build(given, defaults)
     for difference in option_differences(options, like.options, of_formulas=True) if like else ():
         raise InputError(f"--like reuses that run's model, but {difference}. Leave the option out.")
@@ -141,7 +142,7 @@ def _target(out: str | None, data: Any) -> Location | None:
 
 
 def _fingerprint(job: Job) -> str | None:
-    """What must be the same for finished cells to be reused. Tables in memory and a user's code cannot be vouched for."""
+    """What must be unchanged for finished cells to be reused. None for tables in memory and a user's code."""
     if None in job.inputs or job.options.model._code():
         return None
     of_cells = {

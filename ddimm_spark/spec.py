@@ -132,6 +132,11 @@ class Options:
         value = getattr(self, cut)
         return value if isinstance(value, str) and value != "auto" and (cut, value) != ("groups", "files") else None
 
+    def inherited(self) -> Options:
+        """What a run passes on to another: not how it ran, nor its count of blocks, for which its edges stand."""
+        afresh = {name: options_of(Options)[name].default for name in _HOW_IT_RUNS}
+        return replace(self, blocks=self.column("blocks") or "auto", **afresh)
+
     def defining(self) -> dict[str, Any]:
         """The options on which the answer depends, as JSON, with the model's among them."""
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _HOW_IT_RUNS}
@@ -144,11 +149,6 @@ _HOW_IT_RUNS = ("like", "out", "diagnostics", "engine", "master", "workers", "pr
 ENGINE_OPTIONS = ("engine", "master", "workers", "progress")
 COMBINE_OPTIONS = ("combine", "small_sample", "level", "out", *ENGINE_OPTIONS)
 READING_OPTIONS = ("wide", "covariates", "missing", "encoding", "delimiter", "decimal", "date_format", "sheet")
-
-
-def how_it_runs() -> dict[str, Any]:
-    """The defaults of the options that one run does not pass on to another."""
-    return {name: options_of(Options)[name].default for name in _HOW_IT_RUNS}
 
 
 def model_options() -> dict[str, Option]:

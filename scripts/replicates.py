@@ -24,7 +24,7 @@ logging.getLogger("ddimm_spark").addHandler(logging.NullHandler())
 
 class Setting(NamedTuple):
     replicate: Callable[[int], Record]  # from a seed
-    count: int
+    target: int
 
 
 def record(result: ddimm.Result, truth: Iterable[float]) -> Record:
@@ -58,7 +58,7 @@ def run(study: str, settings: Mapping[str, Setting], description: str | None) ->
     done: dict[str, list[Record]] = {name: [] for name in settings}
     for name, found in map(json.loads, file.read_text().splitlines() if file.exists() else []):
         done.setdefault(name, []).append(found)
-    left = {name: sorted(set(range(s.count)) - {r["seed"] for r in done[name]}) for name, s in settings.items()}
+    left = {name: sorted(set(range(s.target)) - {r["seed"] for r in done[name]}) for name, s in settings.items()}
     running: dict[Future[Record], str] = {}
     with ProcessPoolExecutor(arguments.processes) as pool, file.open("a", buffering=1) as log:
         while True:

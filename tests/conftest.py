@@ -14,10 +14,14 @@ os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable, AWS
 logging.getLogger("ddimm_spark").addHandler(logging.NullHandler())
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    """With xdist, one worker starts the shared Spark session and one the cluster."""
     for item in items:
         if "spark" in item.fixturenames or item.get_closest_marker("cluster"):
             item.add_marker(pytest.mark.spark)
+        if item.get_closest_marker("spark"):
+            item.add_marker(pytest.mark.xdist_group("cluster" if item.get_closest_marker("cluster") else "spark"))
 
 
 def pytest_runtest_setup(item):

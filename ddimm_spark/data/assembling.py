@@ -69,7 +69,7 @@ def _sorted(parts: list[Responses], n_subjects: int) -> Responses:
     def joined(name: str) -> Array:
         return np.concatenate([part[name] for part in parts])
 
-    keys = {name: joined(name) for name in ("subject", "time") if name in parts[0]}
+    keys: Responses = {name: joined(name) for name in ("subject", "time") if name in parts[0]}
     if "time" in keys and keys["time"].dtype.kind == "i":  # so that differences cannot overflow
         small = keys["time"].itemsize <= 4 and keys["time"].min() >= 0
         keys["time"] = keys["time"].astype(np.int32 if small else np.int64, copy=False)

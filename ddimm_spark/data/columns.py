@@ -106,7 +106,7 @@ class Column:
         codes = [float(code) for code in self.codes if text.is_number(code)]
         if not codes:
             return values
-        return np.where(np.isin(values, [*codes, *np.float32(codes)]), np.nan, values)
+        return np.where(np.isin(values, [*codes, *np.array(codes, dtype=np.float32)]), np.nan, values)
 
     def _ranks(self, words: pa.Array) -> Array:
         ranks = {word.lower(): rank for rank, word in enumerate(self.order)} or text.BINARY
@@ -137,8 +137,8 @@ class Column:
         if not self.typed or pa.types.is_decimal(array.type):
             if rounded := words.filter(pc.match_substring_regex(words, r"^\d[.,]\d+[eE]\+\d\d$")).to_pylist():
                 raise InputError(
-                    f"The subject id {rounded[0]!r} in {self.name} was rounded by a spreadsheet, which merges subjects. "
-                    "Export the ids again as text."
+                    f"The subject id {rounded[0]!r} in {self.name} was rounded by a spreadsheet, which merges "
+                    "subjects. Export the ids again as text."
                 )
             words = pc.replace_substring_regex(words, r"^(-?\d+)[.,]0{1,2}$", r"\1")
         return _labels(words, codes)

@@ -161,8 +161,9 @@ def condense(
     runs = spans.copy()
     if (time := responses.get("time")) is not None:
         runs[1:-1] |= time[1:] != time[:-1] + 1
+    n_spans, n_runs = (int(np.count_nonzero(marks)) - 1 for marks in (spans, runs))
     n_columns = sum(name.startswith("x") for name in responses)
-    if not (always or worthwhile(len(subject), np.count_nonzero(spans) - 1, np.count_nonzero(runs) - 1, n_columns)):
+    if not (always or worthwhile(len(subject), n_spans, n_runs, n_columns)):
         return None
     starts, run_starts = np.flatnonzero(spans), None if time is None else np.flatnonzero(runs)
     condensed = Runs.of(as_cell(responses, starts), subject[starts[:-1]], run_starts)

@@ -88,8 +88,9 @@ class Factor:
         codes = known.take(found.codes)
         if strict and known.min(initial=0) < 0 and codes.min(initial=0) < 0:
             raise InputError(
-                f"{self.name} has the level {label(found.values[found.codes[codes.argmin()]])!r}, which the fit does not "
-                f"know (it has {listing(self.levels or ())}). Recode it, declare it with --missing, or fit again with it."
+                f"{self.name} has the level {label(found.values[found.codes[codes.argmin()]])!r}, which the fit "
+                f"does not know (it has {listing(self.levels or ())}). Recode it, declare it with --missing, or fit "
+                "again with it."
             )
         return codes
 

@@ -82,16 +82,19 @@ def conditioning(sample: Array, order: Sequence[int]) -> Array:
             directions, recipes = np.vstack([directions, rest / norm]), np.vstack([recipes, recipe / norm])
             if norm < 1e-2 * size[at]:
                 basis[:, at] = recipe
-        elif len(sample) and at != order[0] and (sample[:, order[0]] == 1).all():
-            if np.ptp(sample[:, at]) == 0 and abs(sample[0, at]) > 100:  # constant in the sample only, perhaps
-                basis[order[0], at] = -sample[0, at]
+        elif at != order[0] and (sample[:, order[0]] == 1).all() and _is_large_constant(sample[:, at]):
+            basis[order[0], at] = -sample[0, at]  # it may vary outside the sample, so centre it
     return basis
+
+
+def _is_large_constant(column: Array) -> bool:
+    return len(column) > 0 and np.ptp(column) == 0 and abs(column[0]) > 100
 
 
 def rebase(columns: Sequence[Array], basis: Array) -> list[Array]:
     rebased = list(columns)
-    for at in np.flatnonzero(np.count_nonzero(basis[: len(columns), : len(columns)], axis=0) > 1):
+    for at in np.flatnonzero(np.count_nonzero(basis[: len(columns), : len(columns)], axis=0) > 1).tolist():
         rebased[at] = np.zeros(len(columns[at]))
-        for source in np.flatnonzero(basis[:, at]):
+        for source in np.flatnonzero(basis[:, at]).tolist():
             rebased[at] += basis[source, at] * columns[source]
     return rebased

@@ -113,8 +113,9 @@ class Expression:
             return node
         what = (ast.unparse(node) if isinstance(node, ast.AST) else "")[:60] or type(node).__name__
         raise InputError(
-            f"The formula's term {self.text[:80]!r} uses {what!r}, which is not a documented transform. Use arithmetic, "
-            f"comparisons, C, I, {', '.join(STATEFUL)} or functions such as log and sqrt, or compute the column beforehand."
+            f"The formula's term {self.text[:80]!r} uses {what!r}, which is not a documented transform. Use "
+            f"arithmetic, comparisons, C, I, {', '.join(STATEFUL)} or functions such as log and sqrt, or compute "
+            "the column beforehand."
         )
 
     def evaluate(self, variables: Mapping[str, Any], states: list[dict[str, Any]]) -> Any:

@@ -85,7 +85,8 @@ def _parse(text: str, columns: Collection[str]) -> Any:
         return formulaic.Formula(text)
     except (formulaic.errors.FormulaicError, SyntaxError, ValueError, KeyError) as error:
         raise InputError(
-            f"Cannot read the formula {text!r}: {first_line(error)}. Name each term, and put odd column names in `backticks`."
+            f"Cannot read the formula {text!r}: {first_line(error)}. Name each term, and put odd column names in "
+            "`backticks`."
         ) from None
 
 
@@ -137,7 +138,8 @@ def learn(terms: Terms, levels: Mapping[str, list[Any]], examples: Callable[[Fac
             ]
             if len(columns) + int(np.prod([len(choice) for choice in choices], dtype=float)) > MOST_COLUMNS:
                 raise InputError(
-                    f"With {term_name(term)} the formula has over {MOST_COLUMNS:,} coefficients, the limit. Merge levels or drop terms."
+                    f"With {term_name(term)} the formula has over {MOST_COLUMNS:,} coefficients, the limit. Merge "
+                    "levels or drop terms."
                 )
             for chosen in product(*reversed(choices)):  # as in formulaic, the first factor varies fastest
                 name = ":".join(name for name, _ in reversed(chosen)) or "Intercept"

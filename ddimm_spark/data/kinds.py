@@ -102,10 +102,10 @@ def _from_words(column: Column, role: Role, seen: pa.Table, mixed: bool, options
         return replace(column, as_rank=True, order=(), modelled=ones[-1] if ones else "yes")
     if role == "time" and column.order and numeric < 1:
         return replace(column, as_rank=True)
-    if role in ("label", "term") and (column.order or column.typed) and not mixed:
-        # Typed text is a category, unless it looks like measurements that one word has turned into text.
-        if column.order or role == "label" or not (numeric > 0.9 and (numeric < 1 or len(words) > 50)):
-            return category
+    # Typed text is a category, unless it looks like measurements that one word has turned into text.
+    measurements = role == "term" and numeric > 0.9 and (numeric < 1 or len(words) > 50)
+    if role in ("label", "term") and not mixed and (column.order or (column.typed and not measurements)):
+        return category
     if dated > 0.5:
         sample = text.matching(words, text.DATE_LIKE).to_pylist()
         return replace(column, kind="date", date_format=options.date_format or text.date_format(sample, name))

@@ -113,7 +113,7 @@ def _is_plain_number(word: str) -> bool:
 
 def _align(matches: Mapping[str, list[Match]]) -> tuple[dict[str, list[str | None]], dict[str, Values]]:
     """Positions are the distinct values of the fullest set of fields; a pattern with fewer fields repeats."""
-    names = list(max((found[0][0] for found in matches.values()), key=len))
+    names = max((list(found[0][0]) for found in matches.values()), key=len)
     positions: dict[tuple[object, ...], None] = {}
     lookups = {}
     for variable, found in matches.items():
@@ -122,7 +122,8 @@ def _align(matches: Mapping[str, list[Match]]) -> tuple[dict[str, list[str | Non
             own, found = names, [({names[0]: values[POSITION]}, column) for values, column in found]  # noqa: PLW2901
         if not set(own) <= set(names):
             raise InputError(
-                f"The wide variable {variable} has other fields than {listing(names)}. Give it a --wide pattern with those."
+                f"The wide variable {variable} has other fields than {listing(names)}. Give it a --wide pattern "
+                "with those."
             )
         own = [name for name in names if name in own]
         lookup: dict[tuple[object, ...], str] = {}

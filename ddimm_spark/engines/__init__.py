@@ -40,7 +40,8 @@ def start(spark: bool, master: str | None, workers: int | None, progress: bool) 
         return
     if workers is not None:
         raise InputError(f"--workers is for the local engine. With Spark use --master 'local[{workers}]'.")
-    from ddimm_spark.engines import session, spark as engine  # noqa: PLC0415
+    from ddimm_spark.engines.session import spark_context  # noqa: PLC0415 - this finds pyspark, so it comes first
+    from ddimm_spark.engines.spark import SparkEngine  # noqa: PLC0415
 
-    with session.spark_context(master) as active:
-        yield engine.SparkEngine(active, Progress(progress))
+    with spark_context(master) as context:
+        yield SparkEngine(context, Progress(progress))

@@ -54,7 +54,7 @@ class Engine(ABC):
         return self.spread(list(enumerate(source.splits(columns, width))))
 
     @contextmanager
-    def shipping(self, functions: Sequence[Callable[..., Any]]) -> Iterator[None]:  # noqa: ARG002
+    def shipping(self, functions: Sequence[Callable[..., Any]]) -> Iterator[None]:
         """While this is open, the user's functions reach workers that cannot import them."""
         yield
 

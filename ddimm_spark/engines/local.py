@@ -49,7 +49,7 @@ class _LocalBag(Bag[T]):
 
         return _LocalBag(self.engine, [partial(mapped, task) for task in self.tasks])
 
-    def by_key(self: _LocalBag[tuple[int, U]], tasks: int, step: str) -> Bag[tuple[int, list[U]]]:  # type: ignore[override]  # noqa: ARG002
+    def by_key(self: _LocalBag[tuple[int, U]], tasks: int, step: str) -> Bag[tuple[int, list[U]]]:
         found: dict[int, list[U]] = {}
         for pairs in self.engine.run(self.tasks, list, step):
             for key, value in pairs:

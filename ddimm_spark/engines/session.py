@@ -57,7 +57,7 @@ def spark_context(master: str | None) -> Iterator[SparkContext]:
     with tempfile.TemporaryDirectory() as folder:
         context = _start(master)
         try:
-            if is_local(context.master):
+            if is_local(context.master or ""):
                 context.setLogLevel("FATAL")  # failures reach the user as one line
             elif PACKAGE.is_dir() and not under_spark_submit():
                 context.addPyFile(shutil.make_archive(f"{folder}/ddimm_spark", "zip", PACKAGE.parent, PACKAGE.name))

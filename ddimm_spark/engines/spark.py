@@ -28,7 +28,7 @@ class SparkEngine(Engine):
     def __init__(self, context: SparkContext, progress: Progress) -> None:
         self.context, self.progress = context, progress
         self._memory = memory_here() // self.context.defaultParallelism
-        if not cluster.is_local(self.context.master):
+        if not cluster.is_local(self.context.master or ""):
             with self.watching("checking the executors"):
                 self._memory = cluster.check_executors(self.context)
         self.workers = self.context.defaultParallelism
@@ -107,7 +107,10 @@ def _guarded(
     task = TaskContext.get()
     try:
         with blas_threads(max(int(task.cpus()), 1) if task else 1):
-            yield from reduce(lambda stream, step: step(stream), steps, _sound(items))
+            stream: Iterable[Any] = _sound(items)
+            for step in steps:
+                stream = step(stream)
+            yield from stream
     except DDIMMError as error:
         yield from on_failure(_Failure(error))
 
@@ -152,7 +155,7 @@ class _SparkBag(Bag[T]):
             self.engine, self.rdd, [*self.steps, lambda items: (r for item in items for r in function(item))]
         )
 
-    def by_key(self: _SparkBag[tuple[int, U]], tasks: int, step: str) -> Bag[tuple[int, list[U]]]:  # type: ignore[override]  # noqa: ARG002
+    def by_key(self: _SparkBag[tuple[int, U]], tasks: int, step: str) -> Bag[tuple[int, list[U]]]:
         # Every task downstream must hear of a failure, or it would solve, and store, cells that lack pieces.
         pairs = self._applied(on_failure=lambda failure: [(key, failure) for key in range(tasks)])
         return _SparkBag(self.engine, pairs.partitionBy(tasks, int), [_gathered])

@@ -66,13 +66,29 @@ def sample_size(rule: str, corrected: bool, sizes: Mapping[int, int], kept: int,
         yield f"With {n:,} subjects for {kept:,} moments, {effect}. Use fewer blocks or terms, or --combine average."
 
 
+def _carriers_by_block(cells: Sequence[Summary]) -> Array:
+    carriers, blocks = np.array([cell.carriers for cell in cells]), np.array([cell.block for cell in cells])
+    return np.array([carriers[blocks == block].sum(axis=0) for block in np.unique(blocks)])
+
+
+def doubt_of_fit_test(cells: Sequence[Summary], names: Sequence[str]) -> Iterator[str]:
+    """The F reference allows for the number of subjects, but not for a coefficient that only a few of them carry."""
+    by_block = _carriers_by_block(cells)
+    most = by_block.max(axis=0)
+    rare = (most < 10 * np.count_nonzero(by_block, axis=0)) & (most < most.max() / 2)
+    if rare.any():
+        yield (
+            f"Few subjects have {listing(np.array(names)[rare])}, which makes the fit test reject too often. "
+            "Test again without that term, or with fewer blocks."
+        )
+
+
 def thin_terms(
     cells: Sequence[Summary], names: Sequence[str], rule: str, unweighted: set[int], leverage: tuple[float, int]
 ) -> Iterator[str]:
     carriers = np.array([cell.carriers for cell in cells])
-    blocks = np.array([cell.block for cell in cells])
     thin = set(unweighted) | ({leverage[1]} if leverage[0] > 0.9 else set())
-    by_block = np.array([carriers[blocks == block].sum(axis=0) for block in np.unique(blocks)])
+    by_block = _carriers_by_block(cells)
     weighed = carriers if rule == "paper" else by_block.max(axis=0, keepdims=True) if rule == "average" else by_block
     thin |= set(np.flatnonzero(((weighed > 0) & (weighed < 5)).any(axis=0)).tolist())
     if thin:

@@ -86,7 +86,7 @@ class Quadratic:
     def __add__(self, other: Quadratic) -> Quadratic:
         rows = np.vstack([self.rows, other.rows])
         short = len(rows) <= rows.shape[1]
-        return Quadratic(rows if short else np.linalg.qr(rows, mode="r"), self.n_moments + other.n_moments)
+        return Quadratic(rows if short else np.asarray(np.linalg.qr(rows, mode="r")), self.n_moments + other.n_moments)
 
     def restricted(self, mapping: Array) -> Quadratic:
         """The objective in gamma, where theta = mapping @ gamma."""

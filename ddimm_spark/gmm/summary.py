@@ -13,7 +13,6 @@ from ddimm_spark.models.base import Equations
 from ddimm_spark.models.cell import Array
 from ddimm_spark.models.solver import Solution, independent, limits, solve, solve_subset
 
-
 Key = tuple[int, int, int]
 
 

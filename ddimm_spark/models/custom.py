@@ -67,7 +67,7 @@ class Custom(Model):
     def _stand_in(cls, settings: Mapping[str, Any]) -> Custom:
         """The model of a stored run, which holds the function's name and never its code."""
 
-        def absent(cell: Cell, params: Array) -> Array:
+        def absent(*_: object) -> Array:
             raise InputError("a stored run does not hold your function. Pass the same model= again.")
 
         absent.__name__ = str(settings["function"])

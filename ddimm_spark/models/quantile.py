@@ -98,10 +98,8 @@ class QuantileEquations(WorkingEquations):
         e = rows[-1] = self.tau - scipy.special.ndtr(-r / h)
         kernel = normal_density(r / h)
         loss = r * e + h * kernel
-        if self.final:
-            density = normal_density(r / wide) / wide
-        else:  # the second term keeps steps finite for a category with no response near the fit
-            density = kernel / h + 1e-3 * wide / (wide * wide + r * r)
+        # While solving, a heavy tail keeps steps finite for a category with no response near the fit.
+        density = normal_density(r / wide) / wide if self.final else kernel / h + 1e-3 * wide / (wide * wide + r * r)
         if chunk.weights is not None:
             rows *= np.sqrt(chunk.weights, dtype=float)
             loss = loss * chunk.weights

@@ -129,7 +129,7 @@ def _equal_lengths(data: Cell, pilot: Array) -> Iterator[tuple[Array, Array]]:
             at = data.starts[batch]
             rows = slice(at[0], at[-1] + 1, m) if at[-1] - at[0] == m * (len(at) - 1) else at  # a slice spares a copy
             *columns, offset, weights = (v if v is None else v[rows] for v in windows)
-            z = np.stack(columns, dtype=float)  # type: ignore[arg-type]
+            z = np.array(columns, dtype=float)
             z[-1] -= (pilot @ z[:-1].reshape(k - 1, -1)).reshape(-1, m)
             if offset is not None:
                 z[-1] -= offset

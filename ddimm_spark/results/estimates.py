@@ -87,7 +87,7 @@ class Estimates:
         """Test that all these contrasts are zero. Redundant ones are not counted."""
         theta, covariance, df = self.contrast(hypothesis)._inference
         white = Whitener(covariance)(theta)
-        return wald(white @ white, len(white), df.min())
+        return wald(float(white @ white), len(white), df.min())
 
     def confidence_distribution(self, hypothesis: Hypothesis) -> ConfidenceDistribution:
         theta, covariance, df = self.contrast(hypothesis)._inference

@@ -93,7 +93,12 @@ def forest(result: Result, names: Sequence[str] | None) -> Figure:
         if result.average is not None:
             ax.axvline(result.average.params[name], color=ORANGE, linestyle="--", label="average")
         thin = len(blocks) > 40
-        style = {"fmt": "o", "color": INK, "markersize": 2 if thin else 4, "elinewidth": 0.6 if thin else 1.1}
+        style: dict[str, Any] = {
+            "fmt": "o",
+            "color": INK,
+            "markersize": 2 if thin else 4,
+            "elinewidth": 0.6 if thin else 1.1,
+        }
         ax.errorbar(
             rows.estimate,
             range(len(blocks)),

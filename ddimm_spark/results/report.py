@@ -103,6 +103,6 @@ def _sentence(result: Result) -> str:
         else ", and the cells agree"
     )
     return (
-        f"Over {count(result.n_observations, 'response')} from {count(result.n_subjects, 'subject')}, the coefficient of "
-        f"{name} is {value} ({100 * result._level:g}% interval {low} to {high}){verdict}."
+        f"Over {count(result.n_observations, 'response')} from {count(result.n_subjects, 'subject')}, the "
+        f"coefficient of {name} is {value} ({100 * result._level:g}% interval {low} to {high}){verdict}."
     )

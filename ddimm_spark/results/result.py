@@ -152,7 +152,7 @@ class Result(Estimates):
     def partition(
         self, blocks: Sets | None = None, *, groups: Sets | None = None, without: str | Sequence[str] = ()
     ) -> Partition:
-        """Share the coefficients only within named sets. What no set names is left out; `without` sets terms to zero."""
+        """Share the coefficients only within named sets, leaving out the rest. `without` sets terms to zero."""
         return Partition(self._run, blocks, groups, without)
 
     def leave_out(self, *blocks: Any) -> Partition:

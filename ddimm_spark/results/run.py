@@ -8,6 +8,7 @@ from typing import Any
 
 from ddimm_spark.data.plan import Plan
 from ddimm_spark.declare import flag, options_of
+from ddimm_spark.gmm.checks import doubt_of_fit_test
 from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.spec import Options
 from ddimm_spark.stages.diagnosing import Tables
@@ -48,10 +49,11 @@ class Run:
             who = "blocks" if self.combination.rule == "pooled" else "blocks or groups" if many_blocks else "groups"
             freed = "more terms" if self.options.per_block else "terms such as the intercept (--per-block 1)"
             found.append(
-                f"The fit test rejects: the {who} disagree about the coefficients. The efficient estimate then leans on "
-                "the most precise of them, and can be far from their average. Report the average (--combine average), "
-                f"or give {freed} their own value in each block."
+                f"The fit test rejects: the {who} disagree about the coefficients. The efficient estimate then "
+                "leans on the most precise of them, and can be far from their average. Report the average "
+                f"(--combine average), or give {freed} their own value in each block."
             )
+            found += doubt_of_fit_test(self.combination.cells, self.plan.parameters.names)
         return found
 
     @property

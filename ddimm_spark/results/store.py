@@ -128,7 +128,8 @@ class Draft:
         with _writing(target):
             if not self._is_ours() or self.shelf.finished() != {cell.key for cell in run.combination.cells}:
                 raise DDIMMError(
-                    f"Another job is writing to {target}, or executors do not share its storage. Use an --out of its own."
+                    f"Another job is writing to {target}, or executors do not share its storage. Use an --out of "
+                    "its own."
                 )
             check_target(target)
             for info in self.shelf.folder.children():

@@ -104,10 +104,8 @@ def facts(result: Result) -> list[tuple[str, str]]:
     rows += [(name.capitalize(), column) for name in ("offset", "weights") if (column := getattr(run.options, name))]
     if plan.encoding.modelled_level:
         rows.append(("Outcome", f"1 where {plan.encoding.outcome.name} is {plan.encoding.modelled_level}"))
-    used = (
-        f"{count(result.n_observations, 'response')} from {count(result.n_subjects, 'subject')} ({run.options.subject})"
-    )
-    rows.append(("Data", f"{used}, taken as independent"))
+    used = f"{count(result.n_observations, 'response')} from {count(result.n_subjects, 'subject')}"
+    rows.append(("Data", f"{used}; each {run.options.subject} is treated as independent"))
     dropped = [
         f"{count(d['responses'], 'response')}, {count(d['subjects'], 'subject')}: {d['reason']}" for d in run.dropped
     ]
@@ -127,7 +125,8 @@ def facts(result: Result) -> list[tuple[str, str]]:
         rows.append(
             (
                 "Bandwidth",
-                f"{bandwidth:.3g} in the equation, {median_fact(run, 'density_bandwidth'):.3g} for the density (median cell)",
+                f"{bandwidth:.3g} in the equation, {median_fact(run, 'density_bandwidth'):.3g} for the density "
+                "(median cell)",
             )
         )
     if result.log_likelihood is not None:
@@ -140,9 +139,9 @@ def facts(result: Result) -> list[tuple[str, str]]:
 def fit_test_words(result: Result) -> str:
     if (test := result.fit_test) is None:
         return "Fit test: none, as there are no spare moments to compare."
-    p = p_value(test.p_value)
+    p = f"= {p_value(test.p_value)}".replace("= <", "< ")
     verdict = "the cells disagree" if result._run.rejected else "no sign that the cells disagree"
-    return f"Fit test: Q = {test.statistic:,.1f} on {test.df:,} df, p {'< ' + p[1:] if p[0] == '<' else '= ' + p}: {verdict}."
+    return f"Fit test: Q = {test.statistic:,.1f} on {test.df:,} df, p {p}: {verdict}."
 
 
 def text(result: Result, level: float | None, exponentiate: bool) -> Text:
@@ -156,8 +155,7 @@ def text(result: Result, level: float | None, exponentiate: bool) -> Text:
     if len(own := result.per_block()):
         shown = _aligned(per_block_rows(own)) if len(own) <= 24 else None
         sections.append(
-            shown
-            or f"Per-block terms: {', '.join(own.name.unique())}. Their {len(own)} values are in the JSON and the report."
+            shown or f"Per-block terms: {', '.join(own.name.unique())}. The JSON and the report have their values."
         )
     sections.append(fit_test_words(result))
     sections += [

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ def fit(job: Job, shelf: Shelf | None) -> Fit:
     groups = solved.by_key(group_tasks(len(plan.groups), engine.workers), "solving cells")
 
     setting = setting_of(plan, options)._replace(piece=options.like is not None)
-    first, census = groups.map(partial(_first_look, setting)).total("solving cells") or (None, None)
+    first, census = groups.map(partial(_first_look, setting)).total("solving cells") or (None, Census({}, {}, []))
     if first is None:
         raise InputError("No response is left: every row lacks some variable. Check the columns and --missing.")
     _check_groups_apart(groups, census, job)
@@ -117,7 +118,7 @@ def _first_look(setting: Setting, item: SolvedGroup) -> tuple[FirstLook | None, 
 def _check_groups_apart(groups: Bag[SolvedGroup], census: Census, job: Job) -> None:
     """A hash keeps subjects apart by itself, and so do ranges of ids that do not meet."""
     cut, spans = job.plan.groups, sorted(census.spans)
-    if (cut.column is None and not cut.by_file) or all(a[1] < b[0] for a, b in zip(spans, spans[1:], strict=False)):
+    if (cut.column is None and not cut.by_file) or all(a[1] < b[0] for a, b in pairwise(spans)):
         return
     stacked = groups.flat_map(partial(_stacked, len(job.plan.blocks), {}))
     links = overlap(
@@ -125,6 +126,7 @@ def _check_groups_apart(groups: Bag[SolvedGroup], census: Census, job: Job) -> N
     ).links
     for (a, b), subjects in sorted(links.items())[:1]:
         raise InputError(
-            f"Subject {min(subjects)} is in two groups, {cut.labels[a]} and {cut.labels[b]} (--groups {job.options.groups}). "
-            "A group must hold whole subjects: use a column that is constant within a subject, or a count."
+            f"Subject {min(subjects)} is in two groups, {cut.labels[a]} and {cut.labels[b]} (--groups "
+            f"{job.options.groups}). A group must hold whole subjects: use a column that is constant within a "
+            "subject, or a count."
         )

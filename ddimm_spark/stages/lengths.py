@@ -50,7 +50,8 @@ class Limits:
                 else "No cut of time is fine enough: use --model gee with ar1."
             )
         raise InputError(
-            f"This {self.model.name} model takes at most {self.limit:,} {what} in a block, and one has {length:,}. {remedy}"
+            f"This {self.model.name} model takes at most {self.limit:,} {what} in a block, and one has {length:,}. "
+            f"{remedy}"
         )
 
     def fewest_blocks(self) -> int:

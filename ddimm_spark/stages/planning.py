@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,7 @@ def prepare(source: Source, starter: Starter, options: Options, like: Plan | Non
         cut_into(options.blocks) if isinstance(options.blocks, int) else None
     )
     if blocks is None:
-        blocks = cut_into(size.blocks(groups and len(groups), limits.fewest_blocks()))
+        blocks = cut_into(size.blocks(len(groups) if groups else None, limits.fewest_blocks()))
     limits.check(blocks)
     groups = groups or Groups(list(range(1, size.groups(len(blocks)) + 1)), seed=options.seed)
     _check_cuts(size, len(blocks), len(groups), options, engine)
@@ -199,22 +200,22 @@ def _encoding(request: Request, surveyor: Surveyor, survey: Survey, reader: Read
         check_count(len(seen), factor.name, MOST_LEVELS)
         if survey.subjects is not None and len(seen) >= max(survey.subjects.count, 10):
             raise InputError(
-                f"{factor.name} has {len(seen):,} levels for {survey.subjects.count:,} subjects. Is it an id? Drop the term."
+                f"{factor.name} has {len(seen):,} levels for {survey.subjects.count:,} subjects. Is it an id? Drop "
+                "the term."
             )
         column = reader.columns.get(factor.variables[0]) if factor.variables else None
         levels[factor.name] = formula.ordered_levels(factor, seen, column.order if column else ())
     learned: Frame = dict(survey.sample.frame) if survey.sample else {}
-    designs = {}
-    for part, terms in request.formulas.items():
-        designs[part] = formula.learn(
-            terms, levels, lambda factor, part=part: _examples(factor, part, learned, survey, clock)
-        )  # type: ignore[misc]
+    designs = {
+        part: formula.learn(terms, levels, partial(_examples, part, learned, survey, clock))
+        for part, terms in request.formulas.items()
+    }
     outcome = reader.columns.get(request.outcome.variables[0])
     level = (outcome.modelled or None) if outcome and expression(request.outcome.code).is_variable else None
     return Encoding(request.outcome, designs, request.offset, request.weights, level)
 
 
-def _examples(factor: Factor, part: str, learned: Frame, survey: Survey, clock: Clock | None) -> Frame:
+def _examples(part: str, learned: Frame, survey: Survey, clock: Clock | None, factor: Factor) -> Frame:
     """Values from which a factor learns its knots. Those of `lag` are spread evenly over the span of time."""
     frame = {name: learned[name] for name in factor.variables if name in learned}
     if LAG in factor.variables and LAG not in frame and part != "mean" and survey.times and clock:

@@ -91,7 +91,8 @@ class _Predictor:
         blocks = plan.blocks.codes(frame, plan.clock, n) if len(model.beta) > 1 else np.zeros(n, dtype=int)
         if blocks.min(initial=0) < 0:
             raise InputError(
-                f"{plan.blocks.column} has a value that is not among the fit's blocks, so its per-block terms are unknown."
+                f"{plan.blocks.column} has a value that is not among the fit's blocks, so its per-block terms are "
+                "unknown."
             )
         eta, error = np.zeros(n), np.zeros(n)
         for block in np.unique(blocks):
@@ -145,7 +146,7 @@ def _predictor(
     keys = [options.subject, options.column("blocks"), *reader.layout.fields, options.time or reader.layout.position]
     return _Predictor(reader, plan, mean, needed, [key for key in dict.fromkeys(keys) if key in head[0]], level), head[
         0
-    ]  # type: ignore[misc]
+    ]
 
 
 def predict(data: Any, plan: Plan, mean: MeanModel, options: Options, level: float | None) -> Any:

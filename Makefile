@@ -1,0 +1,64 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+IN_VENV := PATH="$(BIN):$$PATH" PYSPARK_PYTHON="$(BIN)/python" SPARK_LOCAL_IP=127.0.0.1
+HAS_JAVA := "$(BIN)/python" -c 'import sys; from ddimm_spark.engines.java import has_java; sys.exit(not has_java())'
+GET_JAVA := sudo apt install openjdk-17-jre-headless (on macOS: brew install openjdk@17)
+
+.PHONY: help demo test lint dist bench studies test-spark35 test-airflow test-install
+
+help:
+	@sed -n 's/^\([a-z0-9-]*\):.*## \(.*\)/make \1: \2/p' Makefile
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	"$(BIN)/python" -m pip install -q -e .
+	@touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
+	"$(BIN)/python" -m pip install -q -e '.[$*]'
+	@touch $@
+
+demo: $(VENV)/.base ## fit the flight delays under spark-submit
+	@echo "How much do rain and fog delay a departure, in minutes? Days are treated as independent."
+	@if $(HAS_JAVA); then \
+	  $(IN_VENV) spark-submit --master 'local[*]' --properties-file conf/local.conf jobs/fit.py --config conf/flights.toml; \
+	else \
+	  echo "No Java, so the demo runs in process. For Spark: $(GET_JAVA)"; \
+	  "$(BIN)/ddimm" fit --config conf/flights.toml --engine local; \
+	fi
+
+test: $(VENV)/.dev ## run the tests
+	@$(HAS_JAVA) || echo "No Java, so the Spark tests cannot run. For them: $(GET_JAVA)"
+	$(IN_VENV) python -m pytest -q -n 2 --dist loadgroup $(TESTS)
+
+lint: $(VENV)/.dev ## run ruff and mypy
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+dist: $(VENV)/.base ## build the files for --py-files and --archives in dist/
+	"$(BIN)/python" scripts/dist.py dist
+
+bench: $(VENV)/.bench ## time the package beside its peers (15 GB under build/)
+	$(IN_VENV) python scripts/bench.py $(PARTS)
+
+studies: $(VENV)/.base ## rerun the simulation studies; MINUTES=10 limits each
+	for study in methods coverage paper; do "$(BIN)/python" scripts/study_$$study.py $(if $(MINUTES),--minutes $(MINUTES)) || exit; done
+
+test-spark35: ## run the Spark tests under pyspark 3.5
+	$(PYTHON) -m venv .venv-spark35
+	.venv-spark35/bin/python -m pip install -q 'pyspark==3.5.*' -e '.[dev]'
+	$(MAKE) test VENV=.venv-spark35 TESTS='-m spark'
+
+# Airflow's Spark provider brings pyspark-client, which clashes with pyspark.
+.venv-airflow/.ready:
+	$(PYTHON) -m venv .venv-airflow
+	.venv-airflow/bin/python -m pip install -q 'apache-airflow==3.3.2' 'apache-airflow-providers-apache-spark==6.3.4'
+	@touch $@
+
+test-airflow: $(VENV)/.base .venv-airflow/.ready ## run the DAG for three days under Airflow
+	$(IN_VENV) python scripts/check_airflow.py .venv-airflow/bin/airflow
+
+test-install: ## install from a wheel and from a git URL, and fit on both engines
+	PYTHON=$(PYTHON) sh scripts/check_install.sh

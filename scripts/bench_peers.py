@@ -1,0 +1,40 @@
+"""The peers on the same Parquet files. Each gives its estimates and standard errors."""
+
+from typing import Any
+
+import pandas as pd
+
+
+def statsmodels_gee(path: str, family: str) -> tuple[Any, Any]:
+    import statsmodels.api as sm
+
+    data = pd.read_parquet(path)
+    model = sm.GEE(
+        data.y.to_numpy(),
+        sm.add_constant(data[["x1", "x2"]].to_numpy()),
+        data.id.to_numpy(),
+        family=getattr(sm.families, family.capitalize())(),
+        cov_struct=sm.cov_struct.Autoregressive(grid=True),
+    )
+    result = model.fit()
+    return result.params, result.bse
+
+
+def pyfixest_clustered(path: str) -> tuple[Any, Any]:
+    import pyfixest
+
+    result = pyfixest.feols("y ~ x1 + x2", pd.read_parquet(path), vcov={"CRV1": "id"})
+    return result.coef().to_numpy(), result.se().to_numpy()
+
+
+def mllib_glm(path: str) -> tuple[Any, Any]:
+    from pyspark.ml.feature import VectorAssembler
+    from pyspark.ml.regression import GeneralizedLinearRegression
+    from pyspark.sql import SparkSession
+
+    data = VectorAssembler(inputCols=["x1", "x2"], outputCol="x").transform(
+        SparkSession.builder.getOrCreate().read.parquet(path)
+    )
+    model = GeneralizedLinearRegression(featuresCol="x", labelCol="y").fit(data)
+    *slopes, intercept = model.summary.coefficientStandardErrors
+    return [model.intercept, *model.coefficients.toArray()], [intercept, *slopes]

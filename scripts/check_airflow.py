@@ -1,0 +1,61 @@
+"""Run the DAG with `airflow dags test`: three days, one of them twice, then a bad day. Pass the airflow command."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import ddimm_spark as ddimm
+from ddimm_spark.config import read_config
+
+ROOT = Path(__file__).parents[1]
+DAYS = ["2026-03-01", "2026-03-02", "2026-03-03", "2026-03-04"]
+
+
+def main(airflow: Path, folder: Path) -> None:
+    table: Any = ddimm.simulate(subjects=500, responses=40, seed=1)
+    data = table.to_pandas().assign(day=lambda rows: np.array(DAYS)[(rows.t - 1) // 10])
+    data = data[(data.id <= 400) | (data.day > DAYS[0])]  # some subjects join on the second day
+    data.loc[data.day == DAYS[3], "y"] += 5
+    data.to_parquet(folder / "data", partition_cols=["day"])
+    settings = {"data": f"{folder}/data/day={{day}}", "config": f"{ROOT}/conf/daily.toml", "runs": f"{folder}/runs"}
+    environment = os.environ | {
+        "AIRFLOW_HOME": str(folder / "airflow"),
+        "AIRFLOW__CORE__DAGS_FOLDER": str(ROOT / "jobs"),
+        "AIRFLOW__CORE__LOAD_EXAMPLES": "False",
+        "AIRFLOW__API__HOST": "127.0.0.1",
+        "AIRFLOW_VAR_DDIMM": json.dumps(settings),
+        "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": "local[2]"}),
+    }
+
+    def run(*words: str, fails_with: str | None = None) -> None:
+        done = subprocess.run([airflow, *words], env=environment, capture_output=True, text=True, check=False)
+        log = done.stdout + done.stderr
+        if (done.returncode != 0) != bool(fails_with) or (fails_with or "") not in log:
+            raise SystemExit(f"{log[-6000:]}\nairflow {' '.join(words)} ended with status {done.returncode}")
+        print(f"airflow {' '.join(words)}: {'failed, as it should' if fails_with else 'done'}", flush=True)
+
+    run("db", "migrate")
+    for day in (DAYS[0], DAYS[2], DAYS[1], DAYS[2]):  # the second day comes late, and the third is run again
+        run("dags", "test", "ddimm_daily", str(np.datetime64(day) + 1))  # a manual run takes the last whole interval
+    run("dags", "test", "ddimm_daily", str(np.datetime64(DAYS[3]) + 1), fails_with="the days disagree")
+
+    options = read_config(settings["config"])
+    single, last = (
+        ddimm.fit(options.pop("formula"), data[data.day < DAYS[3]], **options),
+        ddimm.load(folder / "runs/totals" / DAYS[2]),
+    )
+    gap = max(((last.params - single.params) / single.bse).abs().max(), (last.bse / single.bse - 1).abs().max())
+    if not gap < 1e-8 or last.blocks != DAYS[:3] or not (folder / "runs/totals" / DAYS[2] / "report.html").exists():
+        raise SystemExit(f"The DAG's result for {last.blocks} is {gap:g} standard errors from one fit of all the data.")
+    print(f"The DAG's last result equals one fit of all the data, to {gap:.0e} standard errors.")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as temporary:
+        main(Path(sys.argv[1]).absolute(), Path(temporary))
