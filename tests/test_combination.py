@@ -137,6 +137,8 @@ def test_heterogeneity_finds_the_coefficient_the_block_and_the_group():
     assert tests.loc["coefficient"].p_value.lt(1e-3).tolist() == [False, True, False]
     assert tests.loc["block"].statistic.idxmax() == "2"
     assert tests.loc["between"].p_value.lt(1e-3).tolist() == [True, False]
+    tests = fit(data.assign(y=data.y + data.period, x1=data.x1 + 5), **CUT).heterogeneity()
+    assert tests.loc["coefficient"].p_value.lt(1e-3).tolist() == [True, False, False]
     tests = fit(data.assign(y=data.y + 0.5 * data.cohort), **CUT).heterogeneity()
     assert tests.loc["between"].p_value.lt(1e-3).tolist() == [False, True]
 

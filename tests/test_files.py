@@ -159,6 +159,7 @@ def test_binary_outcomes_in_words(tmp_path, words, level, as_file):
         (text().replace("\n9,2,", "\n,2,"), ["id is missing"]),
         (text().replace("\n9,", "\n1.23457E+15,"), ["1.23457E+15", "spreadsheet"]),
         (text().replace("x2", "x1", 1).replace("cohort", "x2"), ["2 columns named 'x1'"]),
+        (text() + "Total,21,5,5,5,,1\n", ["'Total'", "summary row"]),
         (text(DATA.head(0)), ["no rows"]),
         ("", ["empty"]),
         ("\n\n", ["empty"]),

@@ -62,7 +62,7 @@ def changed(data, column, where, value):
         (panel(20), {"blocks": 12, "groups": 1}, ["Too few subjects", "12 block", "--combine average"]),
         (panel(16), {**CUT, "combine": "paper"}, ["Too few subjects", "group 0", "pooled"]),
         (panel(3), {}, ["Too few subjects"]),
-        (DATA.assign(x2=DATA.id == 7), {}, ["x2", "single subject"]),
+        (DATA.assign(x2=DATA.id == 7), {}, ["for x2:", "single subject"]),
     ],
 )
 def test_refused(data, options, words):
@@ -104,6 +104,11 @@ def test_complete_separation():
 def test_a_category_of_a_few_subjects_is_named(small_sample):
     result = fit(DATA.assign(rare=DATA.id <= 6), "y ~ x1 + rare", blocks=12, groups=1, small_sample=small_sample)
     assert any("Too few subjects carry rare" in warning for warning in result.warnings)
+
+
+def test_a_fit_test_that_a_rare_category_upsets_says_so():
+    result = fit(DATA.assign(rare=DATA.id <= 14), "y ~ x1 + rare", blocks=12, groups=1)
+    assert result.fit_test.p_value < 0.05 and "Few subjects have rare" in result.warnings[-1]
 
 
 def test_a_category_spread_thin_over_groups_is_named():

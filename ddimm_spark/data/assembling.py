@@ -58,7 +58,7 @@ def _repeated(subject: object, step: float, plan: Plan) -> NoReturn:
     assert clock is not None
     when = clock.show(clock.origin + (int(step) if clock.on_grid else step) * clock.step)
     raise InputError(
-        f"subject {subject} has two responses at {clock.variable} = {when}, and this model depends on their order. "
+        f"subject {subject} has two responses at {clock.name} = {when}, and this model depends on their order. "
         "Remove the duplicate, separate the rows with --blocks COL, or use --correlation exchangeable."
     )
 

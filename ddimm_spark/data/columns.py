@@ -135,11 +135,13 @@ class Column:
             return ids
         words, codes = self.words(array)
         if not self.typed or pa.types.is_decimal(array.type):
-            if rounded := words.filter(pc.match_substring_regex(words, r"^\d[.,]\d+[eE]\+\d\d$")).to_pylist():
+            if rounded := text.matching(words, r"^\d[.,]\d+[eE]\+\d\d$").to_pylist():
                 raise InputError(
                     f"The subject id {rounded[0]!r} in {self.name} was rounded by a spreadsheet, which merges "
                     "subjects. Export the ids again as text."
                 )
+            if totals := text.matching(words, r"(?i)^((grand |sub)?totals?|sum|mean|average):?$").to_pylist():
+                raise InputError(f"{self.name} holds {totals[0]!r}, which looks like a summary row. Remove that row.")
             words = pc.replace_substring_regex(words, r"^(-?\d+)[.,]0{1,2}$", r"\1")
         return _labels(words, codes)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ddimm_spark.data.frame import Frame, Labels, Values, factorise, label
 from ddimm_spark.data.hashing import buckets
+from ddimm_spark.data.layout import POSITION
 from ddimm_spark.errors import InputError
 from ddimm_spark.models.cell import Array
 
@@ -28,6 +29,10 @@ class Clock:
     origin: float
     step: float
     on_grid: bool
+
+    @property
+    def name(self) -> str:
+        return "position" if self.variable == POSITION else self.variable
 
     def steps(self, frame: Frame) -> Array:
         time = ticks(frame[self.variable])
@@ -54,7 +59,7 @@ class Clock:
     @property
     def step_words(self) -> str:
         if not self.dated:
-            return f"{self.step:g} in {self.variable}"
+            return f"{self.step:g} in {self.name}"
         size, unit = next((s, u) for s, u in _UNITS if self.step % s == 0 or s == 1)
         return f"{self.step // size:g} {unit}{'s' * (self.step != size)}"
 

@@ -30,7 +30,7 @@ FUNCTIONS = (
     "floor",
     "ceil",
 )
-_NUMPY = (
+NUMPY = (
     *FUNCTIONS,
     *("absolute", "square", "cbrt", "power", "sign", "round", "mod", "minimum", "maximum", "clip", "where", "isin"),
     *("digitize", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "arcsinh", "arctanh", "pi", "e"),
@@ -84,7 +84,7 @@ class Expression:
                 node if coding and node.id in _PATSY_CONTRASTS else self._variable(self._quoted.get(node.id, node.id))
             )
         if isinstance(node, ast.Attribute):
-            owner, allowed = ("contr", _CONTRASTS) if coding else ("np", _NUMPY)
+            owner, allowed = ("contr", _CONTRASTS) if coding else ("np", NUMPY)
             if getattr(node.value, "id", "") == owner and node.attr in allowed:
                 return node
         elif isinstance(node, ast.Call):

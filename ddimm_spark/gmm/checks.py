@@ -11,18 +11,31 @@ from ddimm_spark.gmm.summary import Parameters, Summary
 from ddimm_spark.models.cell import Array
 
 
+def _singular(matrix: Array, names: Sequence[str]) -> tuple[Array, int]:
+    """The coefficients that take part in the matrix's null space, and that space's dimension."""
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    size[size == 0] = 1
+    _, values, right = np.linalg.svd(matrix / np.outer(size, size))
+    null = right[values <= 1e-10 * max(values[0], 1)]
+    return np.array(names)[np.abs(null).max(axis=0, initial=0) > 1e-4], len(null)
+
+
+def no_variance(variance: Array, names: Sequence[str], unknown: Array) -> str:
+    involved = _singular(variance, names)[0]
+    what = listing(involved if len(involved) else np.array(names)[unknown])
+    cause = "it rests" if len(involved) == 1 else "one of them, or their reference level, rests"
+    return (
+        f"No standard error can be had for {what}: in every cell {cause} on a single subject. "
+        "Merge or correct rare levels, drop the term, or use fewer groups."
+    )
+
+
 def identified(a: Array, parameters: Parameters) -> None:
     """Refuse a formula that all the cells together do not identify."""
-    basis = parameters.shared_basis
-    working = a @ basis
-    size = np.sqrt(np.abs(np.diag(working)))
-    size[size == 0] = 1
-    _, values, right = np.linalg.svd(working / np.outer(size, size))
-    null = right[values <= 1e-10 * max(values[0], 1)]
-    if not len(null):
+    involved, lost = _singular(a @ parameters.shared_basis, parameters.names)
+    if not lost:
         return
-    involved = np.array(parameters.names)[np.abs(null).max(axis=0) > 1e-4]
-    if len(involved) > len(null):
+    if len(involved) > lost:
         cause, remedy = "these terms are collinear", "Drop one of them, or centre a covariate that is far from zero."
     elif parameters.per_block:
         cause, remedy = "the per-block terms leave no variation in it", "Drop it, or change --per-block."

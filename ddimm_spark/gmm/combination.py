@@ -140,11 +140,7 @@ def estimate(first: FirstLook, setting: Setting) -> Estimator:
         estimator = Estimator.pooling("pooled", first.stacked)
         checks.enough_subjects(n, len(first.sizes), estimator.minimum.df + p, n_blocks, p)
     if not (setting.piece or estimator.minimum.estimable.all()):
-        thin = listing(np.array(names)[~estimator.minimum.estimable])
-        raise FitError(
-            f"No standard error can be had for {thin}: in every cell it rests on a single subject. "
-            "Merge rare levels, drop the term, or use fewer groups."
-        )
+        raise FitError(checks.no_variance(first.added.V, names, ~estimator.minimum.estimable))
     return estimator
 
 

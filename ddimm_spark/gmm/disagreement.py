@@ -10,33 +10,45 @@ import numpy as np
 
 from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.distributions import Test, difference
-from ddimm_spark.gmm.moments import Quadratic
+from ddimm_spark.gmm.moments import Minimum, Moments, Quadratic
 from ddimm_spark.gmm.partitions import group_objectives
-from ddimm_spark.models.cell import Array
+
+
+Objective = tuple[float, int]  # its least value, and its degrees of freedom
 
 
 def split(combination: Combination, names: Sequence[str], blocks: Sequence[str]) -> Iterator[tuple[str, str, Test]]:
-    """Rows of (kind, name, test). Each frees some coefficients and asks how much the objective falls."""
-    p, found = len(names), []
-    objectives = group_objectives(combination)
-    across = reduce(add, objectives).minimise()
-    between_groups = (across.objective, across.df)
-    if (objective := combination.by_block) is not None:
-        common = np.tile(np.eye(p), (len(blocks), 1))
-
-        def freed(columns: Array) -> tuple[float, int]:
-            a = objective.rows[:, :-1]
-            minimum = Quadratic(
-                np.column_stack([a @ common, a[:, columns], objective.rows[:, -1]]), objective.n_moments
-            )
-            return minimum.minimise()[2:4]
-
-        index = np.arange(len(common)).reshape(len(blocks), p)
-        whole, sample = freed(index[:0, 0]), combination.sample
+    """Rows of (kind, name, test). Each compares the objective with and without a restriction."""
+    across = reduce(add, group_objectives(combination)).minimise()
+    groups = (across.objective, across.df)
+    found = [("between", "groups", difference(groups, (0.0, 0), None))]
+    if (objective := combination.by_block) is not None and len(blocks) > 1:
+        p, sample = len(names), combination.sample
+        common = objective.restricted(np.tile(np.eye(p), (len(blocks), 1)))
+        whole, free = _least(common), objective.minimise()
         # The paper's objective holds the disagreement between groups too; the pooled one does not.
-        rest = between_groups if combination.rule == "paper" else (0.0, 0)
-        found.append(("between", "blocks", difference(whole, rest, sample)))
-        found += [("coefficient", name, difference(whole, freed(index[:, c]), sample)) for c, name in enumerate(names)]
-        found += [("block", name, difference(whole, freed(index[j]), sample)) for j, name in enumerate(blocks)]
-    found.insert(1, ("between", "groups", difference(between_groups, (0.0, 0), None)))
+        found.insert(
+            0, ("between", "blocks", difference(whole, groups if combination.rule == "paper" else (0.0, 0), sample))
+        )
+        for at, name in enumerate(names):
+            found.append(("coefficient", name, difference(_tied(free, at, p), (free.objective, free.df), sample)))
+        for at, name in enumerate(blocks):
+            apart = Quadratic(np.hstack([objective.rows[:, at * p : (at + 1) * p], common.rows]), common.n_moments)
+            found.append(("block", name, difference(whole, _least(apart), sample)))
     return ((kind, name, test) for kind, name, test in found if test is not None)
+
+
+def _least(objective: Quadratic) -> Objective:
+    minimum = objective.minimise()
+    return minimum.objective, minimum.df
+
+
+def _tied(free: Minimum, coefficient: int, p: int) -> Objective:
+    """The objective with one coefficient common to the blocks that identify it, and all the others free.
+
+    Freeing only that one would not do: it would soak up any other's differences, the intercept's above all.
+    """
+    known = np.flatnonzero(free.estimable & (np.arange(len(free.theta)) % p == coefficient))
+    root = free.root[known]
+    rise, df = _least(Quadratic.of(Moments(np.ones((len(known), 1)), free.theta[known], root @ root.T)))
+    return free.objective + rise, free.df + df

@@ -194,7 +194,7 @@ def residuals(result: Result, tables: dict[str, pd.DataFrame]) -> Figure:
         ax.plot(x, table["sd"], ".", color=ORANGE, markersize=4, label="standard deviation")
         ax.plot(x, table["mean"], "o" if kind == "block" else "o-", color=BLUE, markersize=3, linewidth=1, label="mean")
         ax.set_title(
-            {"block": "By block", "time": f"By {_short(clock.variable if clock else '')}", "fitted": "By fitted value"}[
+            {"block": "By block", "time": f"By {_short(clock.name if clock else '')}", "fitted": "By fitted value"}[
                 kind
             ]
         )

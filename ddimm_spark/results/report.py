@@ -100,7 +100,7 @@ def _sentence(result: Result) -> str:
         if result.fit_test is None
         else ", but the cells disagree"
         if result._run.rejected
-        else ", and the cells agree"
+        else ", with no sign that the cells disagree"
     )
     return (
         f"Over {count(result.n_observations, 'response')} from {count(result.n_subjects, 'subject')}, the "

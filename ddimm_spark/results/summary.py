@@ -110,8 +110,8 @@ def facts(result: Result) -> list[tuple[str, str]]:
         f"{count(d['responses'], 'response')}, {count(d['subjects'], 'subject')}: {d['reason']}" for d in run.dropped
     ]
     rows += [("" if at else "Dropped", line) for at, line in enumerate(dropped or ["none"])]
-    by = plan.blocks.variable(plan.clock)
-    blocks = f"J = {count(len(result.blocks), 'block')}" + (f" of {by.strip('()')}" if by else "")
+    by = plan.blocks.column or (plan.clock.name if plan.clock and len(plan.blocks) > 1 else None)
+    blocks = f"J = {count(len(result.blocks), 'block')}" + (f" of {by}" if by else "")
     how = combination.rule + ", small-sample correction" * combination.small_sample
     how += f", {count(run.refinements, 'refinement')}" * bool(run.refinements)
     rows.append(("Cells", f"{blocks}, K = {count(len(result.groups), 'group')}; {how}"))
