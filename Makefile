@@ -21,6 +21,7 @@ $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
 
 demo: $(VENV)/.base ## fit the flight delays under spark-submit
 	@echo "How much do rain and fog delay a departure, in minutes? Days are treated as independent."
+	@echo "Ordinary regression, which treats flights as independent, puts the standard error for rain at 0.28."
 	@if $(HAS_JAVA); then \
 	  $(IN_VENV) spark-submit --master 'local[*]' --properties-file conf/local.conf jobs/fit.py --config conf/flights.toml; \
 	else \

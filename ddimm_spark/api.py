@@ -17,7 +17,7 @@ from ddimm_spark.data.opening import is_path
 from ddimm_spark.engines.progress import say
 from ddimm_spark.errors import InputError, suggestion
 from ddimm_spark.results import store
-from ddimm_spark.results.compatibility import option_differences, run_differences
+from ddimm_spark.results.compatibility import doubts, option_differences, run_differences
 from ddimm_spark.results.format import plan_json
 from ddimm_spark.results.result import Result
 from ddimm_spark.results.run import Run
@@ -46,9 +46,8 @@ def fit(formula: str | None, data: Any, **options: Any) -> Result:
         job = prepare(source, starter, chosen, like.plan if like else None)
         with _drafting(target, _fingerprint(job), chosen.progress) as draft:
             done = fitting.fit(job, draft.shelf if draft else None)
-            text_ids = job.reader.columns[chosen.subject].kind == "text id"
             notes = job.warnings + done.warnings
-            run = Run(chosen, job.plan, done.combination, done.dropped, text_ids, notes, done.refinements, job.inputs)
+            run = Run(chosen, job.plan, done.combination, done.dropped, job.ids, notes, done.refinements, job.inputs)
             result = Result(run, str(target) if target else None, None if source.identity else data)
             if chosen.diagnostics:
                 result.residual_summary(engine=job.engine.name)
@@ -77,7 +76,7 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> R
             raise InputError(
                 f"{folder} has lost some of its score files, which combining needs. Restore them, or fit again."
             )
-        stored.append(joining.Stored(str(folder), run.plan, run.combination.cells, shelf, run.text_ids))
+        stored.append(joining.Stored(str(folder), run.plan, run.combination.cells, shelf, run.ids != "whole"))
     chosen = spec.build(options, first.options.inherited())
     target = _target(chosen.out, None)
     dropped: dict[str, dict[str, Any]] = {}
@@ -85,18 +84,15 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> R
         known = dropped.setdefault(step["reason"], {"reason": step["reason"], "responses": 0, "subjects": 0})
         known |= {key: known[key] + step[key] for key in ("responses", "subjects")}
     notes = list(dict.fromkeys(note for run, _ in loaded for note in run.notes))
-    if len(loaded) > 1 and any(run.refinements for run, _ in loaded):
-        notes.append(
-            "Refined runs keep the point at which they were refined, so this differs slightly from one refined fit."
-        )
+    notes += doubts([run for run, _ in loaded])
     spark = engines.wants_spark(chosen.engine, chosen.master)
     with (
         engines.start(spark, chosen.master, chosen.workers, chosen.progress) as engine,
         _drafting(target, None, False) as draft,
     ):
         plan, combination = joining.join(engine, stored, chosen, draft.shelf if draft else None)
-        text_ids, names = any(run.text_ids for run in stored), [run.name for run in stored]
-        run = Run(chosen, plan, combination, list(dropped.values()), text_ids, notes, combined_from=names)
+        ids, names = min(run.ids for run, _ in loaded), [run.name for run in stored]  # padded, then text, then whole
+        run = Run(chosen, plan, combination, list(dropped.values()), ids, notes, combined_from=names)
         return _finished(Result(run, str(target) if target else None), draft)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -113,6 +114,13 @@ class Options:
             raise InputError(f"--model {self.model.name} does not take --weights. Remove them, or use --model gee.")
         if len(self.patterns) < len(self.wide):
             raise InputError("--wide names one variable twice. Give each variable a single pattern.")
+        for name, codes in self.missing_codes.items():
+            if name == self.subject:
+                raise InputError(f"--missing cannot name the subject column {name}. Remove the rows that have no id.")
+            for code in (code for code in codes if re.fullmatch(r"-?[\d.]+(\s*[-:]\s*[\d.]+|([;\s]+-?[\d.]+)+)", code)):
+                raise InputError(
+                    f"--missing gives {code!r} for {name}. List each code, with commas between: {name}=97,98,99."
+                )
         if self.seed >= 2**63:
             raise InputError("--seed must be below 2**63.")
 

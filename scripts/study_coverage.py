@@ -80,7 +80,7 @@ def replicate(
         job = prepare(source, starter, options, None)
         for name, rule in rules.items():
             combination = fitting.fit(replace(job, options=rule), shelf).combination
-            found[name] = record(ddimm.Result(Run(rule, job.plan, combination, [], False, [])), THETA)
+            found[name] = record(ddimm.Result(Run(rule, job.plan, combination, [], job.ids, [])), THETA)
     return found
 
 

@@ -9,7 +9,6 @@ import subprocess
 import sys
 import sysconfig
 import time
-import urllib.request
 import venv
 from contextlib import suppress
 from pathlib import Path
@@ -54,7 +53,7 @@ def cluster(tmp_path_factory):
     from pyspark.find_spark_home import _find_spark_home
 
     folder, home = tmp_path_factory.mktemp("cluster"), _find_spark_home()
-    python, port, page = python_without_the_package(folder / "python"), free_port(), free_port()
+    python, port = python_without_the_package(folder / "python"), free_port()
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     environment |= {
         "SPARK_HOME": home,
@@ -62,6 +61,7 @@ def cluster(tmp_path_factory):
         "SPARK_SCALA_VERSION": "2.13",
         "SPARK_PUBLIC_DNS": "127.0.0.1",
     }
+    environment |= {"JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"}  # six JVMs start sooner
     environment |= {"SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false", "SPARK_DAEMON_MEMORY": "512m"}
     subprocess.run([sys.executable, ROOT / "scripts" / "dist.py", folder, "--no-environment"], check=True)
     shutil.copy(ROOT / "jobs" / "fit.py", folder)
@@ -70,12 +70,12 @@ def cluster(tmp_path_factory):
         rows.to_parquet(folder / "data" / f"{cohort}.parquet")
     processes = []
 
-    def daemon(kind, *arguments):
+    def daemon(kind, host, *arguments):
         words = [
             f"{home}/bin/spark-class",
             f"org.apache.spark.deploy.{kind.lower()}.{kind}",
             "--host",
-            "127.0.0.1",
+            host,
             *map(str, arguments),
         ]
         with (folder / f"{kind}{len(processes)}.log").open("w") as log:
@@ -114,10 +114,11 @@ def cluster(tmp_path_factory):
         return job
 
     try:
-        daemon("Master", "--port", port, "--webui-port", page)
-        for at in range(2):
+        daemon("Master", "127.0.0.1", "--port", port, "--webui-port", free_port())
+        for at, host in enumerate(["127.0.0.1", "localhost"]):  # Spark speculates only on a host of another name
             daemon(
                 "Worker",
+                host,
                 "--cores",
                 1,
                 "--memory",
@@ -128,8 +129,7 @@ def cluster(tmp_path_factory):
                 folder / f"work{at}",
                 f"spark://127.0.0.1:{port}",
             )
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        wait_for(lambda: json.load(direct.open(f"http://127.0.0.1:{page}/json/"))["aliveworkers"] == 2, "two workers")
+        wait_for(lambda: (folder / "Master0.log").read_text().count("Registering worker") >= 2, "two workers")
         yield SimpleNamespace(folder=folder, submit=submit, workers=processes[1:3], python=python)
     finally:
         for process in processes:
@@ -165,9 +165,9 @@ from pyspark import TaskContext
 
 def scores(cell, beta):
     task, marks = TaskContext.get(), Path({marks!r})
-    name = f"{{task.stageId()}}-{{task.stageAttemptNumber()}}-{{task.partitionId()}}-{{task.attemptNumber()}}"
+    name = f"{{task.stageId()}}-{{task.partitionId()}}-{{task.attemptNumber()}}"
     if not (marks / name).exists():
-        (marks / name).write_text(str(os.getsid(0)))
+        (marks / name).touch()
     if task.partitionId() == 1 and not (marks / "released").exists():
         if task.attemptNumber() == 0:
             os._exit(1)  # Spark retries
@@ -199,7 +199,7 @@ def test_a_retry_a_speculative_task_and_a_killed_worker_leave_the_answer_alone(c
         "driver/driver.py", settings=[*settings, "scheduler.minRegisteredResourcesRatio=1", "cores.max=2"]
     )
     wait_for(lambda: job.poll() is not None or list(marks.glob("*-1-2")), "a speculative third attempt")
-    assert job.poll() is None, job.communicate()
+    assert job.poll() is None, "".join(job.communicate())
     os.killpg(cluster.workers[0].pid, signal.SIGKILL)
     (marks / "released").touch()
     out, errors = job.communicate(timeout=400)

@@ -2,6 +2,7 @@
 
 import dense
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, stats
 from support import assert_same, fit, panel, refusal
@@ -201,6 +202,8 @@ def test_contrasts_by_name():
         (value, error, value - 1.644854 * error), abs=1e-6
     )
     assert result.contrast({high: 1, low: -2}).bse.iloc[0] == pytest.approx(error)
+
+    assert result.contrast(pd.Series({low: -2, high: 1})).bse.iloc[0] == pytest.approx(error)
 
     terms, pair = result.term_tests(), result.params[[high, low]]
     expected = pair @ np.linalg.solve(result.cov_params().loc[pair.index, pair.index], pair)

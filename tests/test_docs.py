@@ -8,7 +8,9 @@ import re
 import shlex
 import shutil
 
+import pandas as pd
 import pytest
+from statsmodels.regression.linear_model import OLS
 from support import ROOT
 
 import ddimm_spark as ddimm
@@ -37,12 +39,22 @@ def test_examples_and_links(page, tmp_path, monkeypatch, capsys):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists()
-        assert not anchor or re.search(rf"^#+ {anchor.replace('-', '.')}$", linked.read_text(), re.MULTILINE | re.IGNORECASE)
+        assert not anchor or re.search(
+            rf"^#+ {anchor.replace('-', '.')}$", linked.read_text(), re.MULTILINE | re.IGNORECASE
+        )
+
+
+def test_the_figure_quoted_for_ordinary_regression():
+    flights = pd.read_parquet(ROOT / "data" / "flights.parquet")
+    error = OLS.from_formula("delay ~ rain + fog + airport * hour", flights).fit().bse["rain"]
+    assert all(f"at {error:.2f}" in (ROOT / name).read_text() for name in ("README.md", "Makefile"))
 
 
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text()
-    flags = {action.option_strings[0] for parser in parsers().values() for action in parser._actions if action.option_strings}
+    flags = {
+        action.option_strings[0] for parser in parsers().values() for action in parser._actions if action.option_strings
+    }
     classes = (ddimm.Result, ddimm.Partition, ddimm.ConfidenceDistribution, ddimm.Cell)
     members = {name for owner in classes for name in dir(owner) if not name.startswith("_")}
     keys = ddimm.fit("y ~ x1", ddimm.simulate(subjects=50, responses=4), subject="id").to_dict()

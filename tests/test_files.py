@@ -160,6 +160,11 @@ def test_binary_outcomes_in_words(tmp_path, words, level, as_file):
         (text().replace("\n9,", "\n1.23457E+15,"), ["1.23457E+15", "spreadsheet"]),
         (text().replace("x2", "x1", 1).replace("cohort", "x2"), ["2 columns named 'x1'"]),
         (text() + "Total,21,5,5,5,,1\n", ["'Total'", "summary row"]),
+        (text(DATA.assign(note="a")).replace("a\n9,2,", '"tall\n9,2,'), ["quotation mark"]),
+        (
+            text(DATA.assign(note="a")).replace("a\n9,2,", '"tall\n9,2,').replace("a\n12,2,", '6 ft"\n12,2,'),
+            ["quotation mark"],
+        ),
         (text(DATA.head(0)), ["no rows"]),
         ("", ["empty"]),
         ("\n\n", ["empty"]),
@@ -209,6 +214,7 @@ WRITERS = {
         .to_parquet(path)
     ),
     "int96.parquet": lambda path: pq.write_table(pa.table(DATED), path, use_deprecated_int96_timestamps=True),
+    "a.feather": lambda path: DATA.to_feather(path),
     "no suffix": lambda path: DATA.to_parquet(path),
 }
 

@@ -69,6 +69,31 @@ def test_ordered_categories_keep_their_order(tmp_path):
         assert "arm = none" in result.summary()
 
 
+def test_numbers_stored_as_a_category_are_one(tmp_path):
+    data = DATA.assign(g=pd.Categorical(DATA.id % 3, [2, 10, 1, 0]), band=pd.cut(DATA.w, [0, 1, 2]))
+    assert list(fit(data, "y ~ g + band").params.index[1:]) == ["g[T.1]", "g[T.0]", "band[T.(1, 2]]"]
+    data.drop(columns="band").to_parquet(tmp_path / "a.parquet")
+    assert len(fit(tmp_path / "a.parquet", "y ~ g").params) == 3
+
+
+def test_an_ordered_category_serves_as_time_term_and_block():
+    visits = [f"V{t}" for t in range(5, 13)]
+    data = DATA.assign(visit=pd.Categorical.from_codes(DATA.t - 1, visits, ordered=True))
+    result = fit(data, "y ~ x1 + visit", time="visit", blocks=2, correlation="ar1")
+    assert_same(result, fit(DATA, "y ~ x1 + C(t)", blocks=2, correlation="ar1"))
+    assert (result.blocks, result.params.index[2]) == (["V5 to V8", "V9 to V12"], "visit[T.V6]")
+    assert fit(data, blocks="visit").blocks == visits
+    own = fit(data, time="visit", blocks=2, per_block="1")
+    np.testing.assert_allclose(own.predict(data.astype({"visit": str}))["mean"], own.predict(data)["mean"])
+
+
+def test_dates_as_eight_digits_and_as_codes():
+    dated = DATA.assign(t=pd.Timestamp("2020-01-27") + pd.to_timedelta(DATA.t, "D"))
+    digits = dated.assign(t=dated.t.dt.strftime("%Y%m%d").astype(int))
+    assert_same(fit(digits, correlation="ar1", date_format="%Y%m%d"), fit(DATA, correlation="ar1"))
+    assert_same(fit(dated, missing="t=2020-01-28"), fit(DATA[DATA.t > 1]))
+
+
 def test_a_level_seen_only_in_dropped_rows_is_not_a_level():
     data = DATA.assign(arm=DATA.arm.where(DATA.id > 9, "aaa"), y=DATA.y.where(DATA.id > 9))
     assert_same(fit(data, "y ~ arm + bs(x1, df=4)"), fit(data.dropna(), "y ~ arm + bs(x1, df=4)"))
@@ -97,6 +122,9 @@ def test_per_block_terms_need_not_be_in_the_formula():
         ("y ~ 0", ["no terms"]),
         ("y ~ y + x1", ["both sides"]),
         ("y ~ log(x1)", ["log(x1)", "nan", "x1 = -"]),
+        ("y ~ I(x1 != 'a')", ["numbers with text"]),
+        ("y ~ I(x1 ^ 2)", ["**"]),
+        ("y ~ cr(x1, df=4)", ["collinear", "constraints='center'"]),
         ("y ~ log(arm)", ["arm holds text"]),
         ("y ~ I(x1 - x1.mean())", ["x1.mean", "documented"]),
         ("y ~ np.cumsum(x1)", ["np.cumsum"]),

@@ -32,6 +32,9 @@ def changed(data, column, where, value):
         (DATA, {"groups": 150}, ["150 groups", "200 subjects"]),
         (DATA, {"groups": "files"}, ["--groups files"]),
         (DATA, {"groups": "period"}, ["Subject 1", "two groups", "period"]),
+        (DATA, {"missing": "x1=97-99"}, ["'97-99'", "commas"]),
+        (DATA, {"missing": "x1=refused"}, ["'refused'", "holds numbers"]),
+        (DATA, {"missing": "id=-99"}, ["subject column"]),
         (DATA, {"missing": "z=9"}, ["--missing", "'z'"]),
         (DATA, {"per_block": "1 + x1 + x2"}, ["--per-block", "no coefficient"]),
         (DATA, {"weights": "x1"}, ["x1", "negative"]),
@@ -100,10 +103,27 @@ def test_complete_separation():
         fit(BINARY.assign(y=BINARY.x1 > 0.2), family="binomial")
 
 
-@pytest.mark.parametrize("small_sample", [True, False])
-def test_a_category_of_a_few_subjects_is_named(small_sample):
-    result = fit(DATA.assign(rare=DATA.id <= 6), "y ~ x1 + rare", blocks=12, groups=1, small_sample=small_sample)
-    assert any("Too few subjects carry rare" in warning for warning in result.warnings)
+@pytest.mark.parametrize("model", ["gee", "qif", "likelihood", "pairwise", "huber", "quantile"])
+@pytest.mark.parametrize("rare", ["id <= 2", "id > 2", "id <= 6"])  # in the second, the reference level is rare
+@pytest.mark.parametrize("rule", ["pooled", "paper"])
+def test_a_category_of_a_few_subjects_is_named_and_spoils_no_other_coefficient(model, rare, rule):
+    data = DATA.assign(rare=DATA.eval(rare))
+    result = fit(data, "y ~ x1 + x2 + rare", model=model, correlation="ar1", blocks=6, groups=1, combine=rule)
+    assert "Too few subjects carry rare" in result.warnings[0] and result.to_dict()["combine"] == "average"
+    assert abs(result.params["x1"] - 0.4) < 3 * result.bse["x1"] < 0.15
+    assert len(result.leave_out(1).params) == 4
+
+
+@pytest.mark.parametrize("model", ["gee", "pairwise", "huber"])
+@pytest.mark.parametrize("lone", ["id == 2", "id != 2"])
+def test_a_category_of_one_subject_is_refused(model, lone):
+    with refusal("for lone:", "single subject"):
+        fit(DATA.assign(lone=DATA.eval(lone)), "y ~ x1 + lone", model=model, correlation="ar1", blocks=3)
+
+
+def test_pairwise_poisson_refuses_overdispersed_counts():
+    with refusal("times as much", "negative-binomial"):
+        fit(panel(family="poisson").assign(y=lambda d: 5 * d.y), model="pairwise", family="poisson")
 
 
 def test_a_fit_test_that_a_rare_category_upsets_says_so():

@@ -141,6 +141,22 @@ def test_like_fixes_levels_and_knots(tmp_path):
     assert_same(ddimm.combine(first, second), single)
 
 
+def test_like_keeps_the_modelled_level(tmp_path):
+    data = panel(family="binomial")
+    words = np.array(["well", "ill"])[data.y]
+    first = fit(data.assign(y=pd.Categorical(words, ["well", "ill"])), family="binomial")
+    reordered = data.assign(y=pd.Categorical(words, ["ill", "well"]))
+    assert_same(ddimm.fit(None, reordered, like=first), first)
+    assert first.residuals(reordered).observed.tolist() == data.y.tolist()
+
+
+def test_doubtful_combinations_warn(tmp_path):
+    first = fit(DATA[DATA.period == 1], blocks="period", out=tmp_path / "a")
+    later = DATA[DATA.period == 2].assign(who=lambda d: [f"{i:04d}" for i in d.id])
+    warnings = ddimm.combine(first, fit(later, subject="who", blocks="period", out=tmp_path / "b")).warnings
+    assert "leading zeros" in warnings[0] and "(id, who)" in warnings[1]
+
+
 def test_runs_that_cannot_be_combined(tmp_path):
     def run(name, rows, formula=FORMULA, **options):
         return fit(DATA.query(rows), formula, out=tmp_path / name, **{"blocks": 2, **options})

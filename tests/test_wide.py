@@ -73,6 +73,17 @@ def test_two_patterns_and_one_with_fewer_fields():
     assert_same(result, fit(LONG, "y ~ x1 + size + tooth", blocks=2, correlation="ar1"))
 
 
+def test_likely_slips_warn():
+    wide = spread(LONG, "y", "y_{t}").reset_index().merge(PEOPLE)
+    assert "'smoke'?" in fit(wide, "y ~ x2", time="smoek").warnings[0]
+    assert "also mean" in fit(wide.assign(y_mean=1.0), "y ~ x2", wide="y=y_{v}").warnings[0]
+    padded = PEOPLE.assign(id=[f"{i:02d}" for i in PEOPLE.id])
+    assert "leading zeros" in fit(WIDE, FORMULA, covariates=padded, **OPTIONS).warnings[0]
+    assert fit(wide, "y ~ y_1").n_observations == 120 * 11
+    with refusal("y_3", "Name y itself"):
+        fit(wide, "y ~ x2", missing="y_3=999")
+
+
 def test_text_ids_meet_whole_number_ids():
     expected = fit(LONG, FORMULA, blocks="tooth", groups=2)
     assert_same(fit(WIDE.astype({"id": str}), FORMULA, covariates=PEOPLE, **OPTIONS), expected)

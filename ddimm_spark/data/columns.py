@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from ddimm_spark.data import text
 from ddimm_spark.data.frame import Labels, Values, factorise
-from ddimm_spark.errors import InputError
+from ddimm_spark.errors import InputError, listing
 from ddimm_spark.models.cell import Array
 
 Kind = Literal["number", "date", "category", "whole id", "text id"]
@@ -35,6 +35,7 @@ class Column:
     date_format: str | None = None  # None is ISO 8601
     order: tuple[str, ...] = ()  # the declared order of the levels
     as_rank: bool = False  # words stand for their place in `order`, as for a yes/no outcome
+    declared: bool = False  # numbers that were stored as a category
     modelled: str = ""  # the word that counts as 1
     advice: str = ""  # another remedy for a word among numbers
 
@@ -48,15 +49,22 @@ class Column:
             return self._ids(array)
         if self.kind == "number" and not is_string(array.type):
             return self._without_codes(self._numbers(array))
-        if self.kind == "date" and not is_string(array.type):
+        if self.kind == "date" and pa.types.is_temporal(array.type):
             array = array.cast(pa.timestamp("us", getattr(array.type, "tz", None)), safe=False)
-            return array.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)
+            dates = array.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)
+            codes = text.dates(pa.array(self.codes), None, "--missing") if self.codes else dates[:0]
+            return np.where(np.isin(dates, codes), np.datetime64("NaT"), dates) if self.codes else dates
         if self.kind == "number" and self.decimal == "." and not self.as_rank and _all_distinct(array):
             try:
                 return self._without_codes(array.cast(pa.float64()).to_numpy(zero_copy_only=False))
             except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
                 pass
         words, codes = self.words(array)
+        if self.kind == "category" and self.as_rank:  # a time, whose codes must be in order
+            return Labels(
+                np.array(self.order),
+                Labels(words, codes).spread(np.nan_to_num(self._ranks(words), nan=-1).astype(np.int32), -1),
+            )
         if self.kind == "category":
             normal = [word and unicodedata.normalize("NFC", word) for word in words.to_pylist()]
             return _labels(pa.array(normal, pa.string()), codes)
@@ -113,7 +121,7 @@ class Column:
         for word in words.drop_null().to_pylist():
             if word.lower() not in ranks:
                 raise InputError(
-                    f"{self.name} holds {word!r} beside {' and '.join(self.order) or 'yes/no or true/false'}. "
+                    f"{self.name} holds {word!r} beside {listing(self.order) or 'yes/no or true/false'}. "
                     f"Correct it, or declare it with --missing '{self.name}={word}'."
                 )
         return np.array([np.nan if word is None else ranks[word.lower()] for word in words.to_pylist()], dtype=float)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ddimm_spark.data.columns import Column
 from ddimm_spark.data.frame import Frame, Labels, Values, concatenate
+from ddimm_spark.data.hashing import id_style
 from ddimm_spark.data.kinds import Role, describe, is_list
 from ddimm_spark.data.layout import tidy
 from ddimm_spark.data.source import Source
@@ -61,6 +62,14 @@ class Covariates:
         wanted = ids.values.astype(str) if self.subjects.dtype.kind == "U" else ids.values
         at = np.minimum(np.searchsorted(self.subjects, wanted), len(self.subjects) - 1)
         return ids.spread(np.where(self.subjects[at] == wanted, at, -1), -1)
+
+    def near_miss(self, ids: Array) -> str | None:
+        """One of these ids that would be found but for leading zeros."""
+        ours, theirs = self.subjects.astype(str), ids.astype(str)
+        if "padded" not in (id_style(ours), id_style(theirs)):
+            return None
+        absent = theirs[~np.isin(theirs, ours)]
+        return next(iter(absent[np.isin(np.char.lstrip(absent, "0"), np.char.lstrip(ours, "0"))].tolist()), None)
 
 
 def _with_absent(values: Values) -> Values:

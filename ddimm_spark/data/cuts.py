@@ -15,8 +15,9 @@ from ddimm_spark.models.cell import Array
 
 
 def ticks(values: Values) -> Array:
-    """Time as a number: dates in microseconds."""
-    assert not isinstance(values, Labels)
+    """Time as a number: dates in microseconds, an ordered category by rank."""
+    if isinstance(values, Labels):
+        return values.codes
     return values.view(np.int64) if values.dtype.kind == "M" else values
 
 
@@ -29,6 +30,7 @@ class Clock:
     origin: float
     step: float
     on_grid: bool
+    levels: list[str] = field(default_factory=list)  # of an ordered category
 
     @property
     def name(self) -> str:
@@ -47,6 +49,8 @@ class Clock:
         return since if self.step == 1 else since // int(self.step)
 
     def show(self, tick: float) -> Any:
+        if self.levels:
+            return self.levels[int(tick)]
         if self.dated:
             return label(np.datetime64(int(tick), "us"))
         return label(tick) if self.on_grid else label(float(f"{tick:.10g}"))

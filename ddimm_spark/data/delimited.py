@@ -10,7 +10,7 @@ import unicodedata
 import zipfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from itertools import islice
@@ -91,7 +91,10 @@ class TextSplit:
                 parsed = parse(
                     re.sub(f'(?<={re.escape(self.delimiter)}) +"(?=[^"]*")', '"', block) if self.padded else block
                 )
+                suspect = '"' in block and parsed.num_rows < block.rstrip("\n").count("\n") + 1
             except pa.ArrowInvalid:
+                suspect = True
+            if suspect:
                 parsed = parse(self._evened(block, before))
             table = pa.table(parsed.columns[: len(stored)], names=stored)
             table = with_constants(table, self.constants, columns, parsed.num_rows)
@@ -116,11 +119,14 @@ class TextSplit:
                 raise InputError(f"{self.label} is not {self.encoding} throughout. Name its --encoding.") from None
 
     def _evened(self, block: str, before: int) -> str:
-        """The slow way, for lines of unequal length: empty ones are dropped, and others refused."""
+        """The slow way, for lines that are not one row each: empty ones are dropped, and faulty ones refused."""
         width, evened = len(self.names), io.StringIO()
         reader = csv.reader(io.StringIO(block), delimiter=self.delimiter, skipinitialspace=self.delimiter != " ")
         try:
             for row in reader:
+                for value in (value for value in row if "\n" in value):
+                    if value.split("\n")[1].count(self.delimiter) >= width - 1 > 0:  # it has swallowed a whole row
+                        raise csv.Error
                 if not "".join(row).strip(" \t\x1a"):
                     continue
                 if len(row) < width or "".join(row[width:]).strip():
@@ -131,7 +137,9 @@ class TextSplit:
                     )
                 csv.writer(evened, delimiter=self.delimiter).writerow(row[:width])
         except csv.Error:
-            raise InputError(f"{self.label} has an unclosed quotation mark. Mend it.") from None
+            raise InputError(
+                f"{self.label} has an unclosed quotation mark before line {before + reader.line_num:,}. Mend it."
+            ) from None
         return evened.getvalue()
 
 
@@ -232,9 +240,11 @@ def _find_header(text: str, delimiter: str | None, name: str) -> tuple[str, int,
     best: tuple[tuple[bool, bool, int], str, list[tuple[int, list[str]]]] | None = None
     for candidate in [delimiter] if delimiter else ["\t", ";", ",", "|", " "]:
         reader = csv.reader(io.StringIO(text, newline=""), delimiter=candidate, skipinitialspace=candidate != " ")
-        try:
-            rows = [(reader.line_num, row) for _, row in zip(range(200), reader, strict=False) if "".join(row).strip()]
-        except csv.Error:
+        rows = []
+        with suppress(csv.Error):  # a stray quotation mark further down is for the reader to report
+            for row in islice(reader, 200):
+                rows += [(reader.line_num, row)] * bool("".join(row).strip())
+        if not rows and text.strip(" \t\r\n,;"):
             continue
         if not rows:
             raise InputError(f"{name} is empty. Check how it was written.")

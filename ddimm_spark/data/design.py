@@ -44,11 +44,20 @@ class Factor:
         )
 
     def _evaluate(self, inputs: Mapping[str, Array]) -> Any:
+        if expression(self.code).compares_text and not any(values.dtype.kind == "U" for values in inputs.values()):
+            raise InputError(
+                f"{self.name} compares numbers with text. In a formula, true is 1, false is 0, and a date is days "
+                "since 1970."
+            )
         try:
             return expression(self.code).evaluate(inputs, self.states)
         except Exception as error:
             if words := [name for name, values in inputs.items() if values.dtype.kind == "U"]:
                 raise InputError(f"Cannot compute {self.name}: {words[0]} holds text, not numbers.") from None
+            if "bitwise" in str(error) or "invert" in str(error):
+                raise InputError(
+                    f"Cannot compute {self.name}: & | ^ ~ join comparisons, as in (a == 1) & (b > 0). A power is **."
+                ) from None
             if "extend beyond" in str(error):
                 raise InputError(
                     f"Cannot compute {self.name}: some values lie outside the range that its knots were set for. "
@@ -118,6 +127,11 @@ class Design:
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
+
+    @property
+    def terms(self) -> list[str]:
+        """Each column's."""
+        return [column.term for column in self.columns]
 
     @property
     def variables(self) -> list[str]:

@@ -64,6 +64,10 @@ class Expression:
             self._coding, tree = _compile(rest), tree.args[0]
         tree = self._checked(tree)
         self.is_variable = isinstance(tree, ast.Name)
+        sides = [
+            side for node in ast.walk(tree) if isinstance(node, ast.Compare) for side in (node.left, *node.comparators)
+        ]
+        self.compares_text = any(isinstance(side, ast.Constant) and isinstance(side.value, str) for side in sides)
         self._code = _compile(tree)
 
     def _unquote(self, match: re.Match[str]) -> str:

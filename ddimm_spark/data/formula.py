@@ -15,7 +15,7 @@ from formulaic.transforms import contrasts as codings
 
 from ddimm_spark.data.design import Design, DesignColumn, Factor, Part
 from ddimm_spark.data.expression import expression
-from ddimm_spark.data.frame import Frame, label
+from ddimm_spark.data.frame import Frame, in_order, label
 from ddimm_spark.errors import InputError, first_line, listing
 
 MOST_COLUMNS = 1000
@@ -105,8 +105,7 @@ def ordered_levels(factor: Factor, seen: Iterable[Any], declared: Sequence[str])
     _, named = _coding(factor)
     if named is not None:
         return [label(level) for level in named]
-    rank = {level: at for at, level in enumerate(declared)}
-    levels = sorted(seen, key=lambda level: (rank.get(level, len(rank)), level))
+    levels = in_order(seen, declared)
     if any(isinstance(level, float) for level in levels):
         levels = [float(level) for level in levels]
     if len(levels) < 2:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,8 +74,10 @@ def repeat(values: Values, counts: Array | int) -> Values:
 
 
 def concatenate(parts: Sequence[Values]) -> Values:
+    if len(parts) == 1:
+        return parts[0]
     if not isinstance(parts[0], Labels):
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)  # type: ignore[arg-type]
+        return np.concatenate(parts)  # type: ignore[arg-type]
     labelled = [part for part in parts if isinstance(part, Labels)]
     values = np.unique(np.concatenate([part.values for part in labelled]))
     return Labels(values, np.concatenate([part.spread(np.searchsorted(values, part.values), -1) for part in labelled]))
@@ -102,6 +104,12 @@ def label(value: Any) -> Any:
         return str(np.datetime_as_string(value, unit="auto"))
     value = value.item() if isinstance(value, np.generic) else value
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def in_order(labels: Iterable[Any], declared: Sequence[str]) -> list[Any]:
+    """In their declared order, and otherwise sorted."""
+    rank = {word: at for at, word in enumerate(declared)}
+    return sorted(labels, key=lambda value: (rank.get(str(value), len(rank)), value))
 
 
 def narrow(values: Array) -> Array:

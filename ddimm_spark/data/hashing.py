@@ -35,6 +35,13 @@ def hashes(values: Array) -> Array:
     return mix(bits)
 
 
+def id_style(ids: Array) -> str:
+    """One of: "whole" numbers, "padded" with zeros, or other "text"."""
+    if ids.dtype.kind != "U":
+        return "whole"
+    return "padded" if (np.char.isdecimal(ids) & np.char.startswith(ids, "0") & (ids != "0")).any() else "text"
+
+
 def buckets(values: Array, count: int, seed: int = 0) -> Array:
     if count == 1:
         return np.zeros(len(values), dtype=np.int32)

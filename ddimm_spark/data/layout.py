@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 
 import numpy as np
 
@@ -40,6 +41,26 @@ class Layout:
         wide = {name: [c for at in places if (c := columns[at]) is not None] for name, columns in self.wide.items()}
         return {name: [column] for name, column in (self.plain | self.arrays).items()} | wide
 
+    def doubts(self, names: Sequence[str], coded: Collection[str]) -> list[str]:
+        """Warnings of likely slips. `coded` are the names that --missing gives."""
+        for variable, columns in self.wide.items():
+            for name in (name for name in coded if name in columns and name not in self):
+                raise InputError(f"--missing names {name}, which is one column of {variable}. Name {variable} itself.")
+        found = []
+        unused = set(names).difference(*self.stored().values())
+        for near in get_close_matches(self.position or "", unused, n=1):
+            found.append(f"--time {self.position} is not a column, so it names the position. Did you mean {near!r}?")
+        for field, values in self.fields.items():
+            words = (
+                [word for word in values.values.tolist() if not is_number(word)] if isinstance(values, Labels) else []
+            )
+            if isinstance(values, Labels) and 2 * len(words) < len(values.values):
+                found.append(
+                    f"The --wide field {field} is mostly numbers, but also {listing(words)}. If that column is no "
+                    "response, rename it."
+                )
+        return found
+
 
 def tidy(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip())
@@ -52,7 +73,9 @@ def find_layout(source: Source, wanted: Collection[str], patterns: Mapping[str, 
     for name in wanted:
         if name not in stored and name not in matches:
             numbered = re.compile(re.escape(name) + r"_(\d+)")
-            found = sorted((int(m[1]), column) for key, column in stored.items() if (m := numbered.fullmatch(key)))
+            found = sorted(
+                (int(m[1]), c) for key, c in stored.items() if key not in wanted and (m := numbered.fullmatch(key))
+            )
             if found:
                 matches[name] = [({POSITION: number}, column) for number, column in found]
     direct = {name: stored[name] for name in wanted if name in stored and name not in matches}

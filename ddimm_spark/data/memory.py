@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -19,14 +20,14 @@ class TableSource(Source):
     def __init__(self, data: Any, label: str = "the table") -> None:
         self.label, self._columns = label, dict[str, pa.ChunkedArray]()
         if isinstance(data, Mapping):
-            data = pd.DataFrame(data)
+            data = pd.DataFrame(data, index=None if any(map(np.ndim, data.values())) else [0])
         if isinstance(data, pd.DataFrame):
             levels = [name for name in data.index.names if name is not None and name not in data.columns]
             self._data = data.reset_index(level=levels) if levels else data
             self.names = [str(name) for name in self._data.columns]
         else:
             self._data = _to_arrow(data)
-            self.names = self._data.column_names
+            self.names, self._categories = self._data.column_names, pandas_categories(self._data.schema)
         self.n_rows = len(self._data)
         self._places = {name: at for at, name in enumerate(self.names)}
 
@@ -36,6 +37,8 @@ class TableSource(Source):
                 column = self._data.column(self._places[name])
             else:
                 series = self._data.iloc[:, self._places[name]]
+                if isinstance(getattr(series.dtype, "categories", None), pd.IntervalIndex):  # from pandas.cut
+                    series = series.cat.rename_categories(str)
                 try:
                     column = pa.array(series, from_pandas=True)
                 except (pa.ArrowException, OverflowError):  # numbers mixed with words, or too long for 64 bits
@@ -62,7 +65,9 @@ class TableSource(Source):
         return values.null_count > 0 or not pa.types.is_integer(values.type)
 
     def keeps_order(self, column: str) -> bool:
-        return isinstance(self._data, pd.DataFrame) or column in pandas_categories(self._data.schema)
+        if isinstance(self._data, pd.DataFrame):
+            return pa.types.is_dictionary(self._column(column).type)
+        return column in self._categories
 
 
 def pandas_categories(schema: pa.Schema) -> set[str]:

@@ -7,6 +7,8 @@ import os
 from pathlib import PurePosixPath
 from typing import Any
 
+import pyarrow as pa
+
 from ddimm_spark.data import foreign
 from ddimm_spark.data.delimited import TextSource
 from ddimm_spark.data.files import Location
@@ -45,6 +47,11 @@ def _open_path(location: Location, options: Options, main: bool) -> Source:
     elif len(files) == 1 and label.lower().endswith(foreign.STATISTICAL):
         coded = {options.subject, options.time, *options.missing_codes} - {None}
         source = TableSource(foreign.statistical_table(files[0], sheet, {str(name) for name in coded}), label)
+    elif sheet is not None:
+        raise InputError(f"--sheet is for workbooks and R data files, and {label} is neither. Remove it.")
+    elif len(files) == 1 and label.lower().endswith((".feather", ".arrow")):
+        with reading(files[0]):
+            source = TableSource(pa.ipc.open_file(pa.BufferReader(files[0].read())).read_all(), label)
     elif parquet or _is_parquet(files[0]):
         # Hive names its files without a suffix. Anything else with one is not data, unless it is a table.
         if tables := [file for file in text if file not in parquet and ".txt" not in file.name]:

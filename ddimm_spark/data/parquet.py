@@ -139,8 +139,12 @@ class ParquetSource(Source):
         return any(footer.has_nulls(column) for footer in self._footers)
 
     def keeps_order(self, column: str) -> bool:
+        return column in self._categories
+
+    @cached_property
+    def _categories(self) -> set[str]:
         schema = self._footers[0].schema
-        from_r = b"r" in (schema.metadata or {}) and pa.types.is_dictionary(
-            self._footers[0].types.get(column, pa.null())
-        )
-        return from_r or column in pandas_categories(schema)
+        from_r = {
+            field.name for field in schema if pa.types.is_dictionary(field.type) and b"r" in (schema.metadata or {})
+        }
+        return from_r | pandas_categories(schema)

@@ -198,4 +198,10 @@ def make_reader(
     ordered = {name: columns[name] for name in roles if name in columns}
     reader = Reader(options.subject, layout, ordered, covariates, width)
     sample = [reader.frame(table.slice(0, max(_HEAD_RESPONSES // width, 64)), reader.variables) for table in head]
-    return reader, sample, warnings
+    for joined in covariates:
+        if isinstance(ids := sample[0][options.subject], Labels) and (subject := joined.near_miss(ids.values)):
+            warnings.append(
+                f"Subject {subject} is in {joined.label} only with other leading zeros, so it is dropped. Write ids "
+                "alike."
+            )
+    return reader, sample, warnings + layout.doubts(source.names, options.missing_codes)

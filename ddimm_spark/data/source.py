@@ -56,7 +56,7 @@ class Source(ABC):
         return True
 
     def keeps_order(self, column: str) -> bool:
-        """Whether someone chose the order of an unordered dictionary, as with pandas and R."""
+        """Whether someone declared the column a category and chose its order, as in pandas and R."""
         return False
 
     def check_unique(self, columns: Sequence[str]) -> None:

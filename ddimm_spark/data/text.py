@@ -33,6 +33,13 @@ def is_number(word: str) -> bool:
     return re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", word) is not None
 
 
+def is_date(word: str, pattern: str) -> bool:
+    try:
+        return datetime.strptime(word, pattern).year > 999  # noqa: DTZ007
+    except ValueError:
+        return False
+
+
 def matching(words: pa.Array, pattern: str) -> pa.Array:
     return words.filter(pc.match_substring_regex(words, pattern))
 
@@ -84,13 +91,7 @@ def date_format(words: Sequence[str], name: str) -> str | None:
     if re.match(r"\d{4}-\d\d-\d\d", words[0]):
         return None
 
-    def fits(pattern: str, word: str) -> bool:
-        try:
-            return datetime.strptime(word, pattern).year > 999  # noqa: DTZ007
-        except ValueError:
-            return False
-
-    patterns = [day + clock for day in _DAYS for clock in _CLOCKS if fits(day + clock, words[0])]
+    patterns = [day + clock for day in _DAYS for clock in _CLOCKS if is_date(words[0], day + clock)]
     if not patterns:
         raise InputError(
             f"{name} holds the date {words[0]!r} in an unknown form. Give its --date-format, as '%d/%m/%Y'."
@@ -98,7 +99,7 @@ def date_format(words: Sequence[str], name: str) -> str | None:
     for word in words:
         if len(patterns) == 1:
             break
-        patterns = [pattern for pattern in patterns if fits(pattern, word)] or patterns
+        patterns = [pattern for pattern in patterns if is_date(word, pattern)] or patterns
     if len(patterns) > 1 and "%m" in patterns[0]:
         choices = " or ".join(f"--date-format '{pattern}'" for pattern in patterns)
         raise InputError(f"The date {words[0]!r} in {name} is ambiguous: day or month may come first. Give {choices}.")

@@ -10,6 +10,8 @@ from ddimm_spark.errors import FitError, listing
 from ddimm_spark.gmm.summary import Parameters, Summary
 from ddimm_spark.models.cell import Array
 
+_FEW = 5  # subjects
+
 
 def _singular(matrix: Array, names: Sequence[str]) -> tuple[Array, int]:
     """The coefficients that take part in the matrix's null space, and that space's dimension."""
@@ -20,13 +22,13 @@ def _singular(matrix: Array, names: Sequence[str]) -> tuple[Array, int]:
     return np.array(names)[np.abs(null).max(axis=0, initial=0) > 1e-4], len(null)
 
 
-def no_variance(variance: Array, names: Sequence[str], unknown: Array) -> str:
-    involved = _singular(variance, names)[0]
-    what = listing(involved if len(involved) else np.array(names)[unknown])
-    cause = "it rests" if len(involved) == 1 else "one of them, or their reference level, rests"
+def no_variance(variance: Array, names: Sequence[str], lone: Array) -> str:
+    involved = np.array(names)[lone] if lone.any() else _singular(variance, names)[0]
+    what = listing(involved if len(involved) else names)
+    cause = "it" if len(involved) == 1 else "one of them"
     return (
-        f"No standard error can be had for {what}: in every cell {cause} on a single subject. "
-        "Merge or correct rare levels, drop the term, or use fewer groups."
+        f"No standard error can be had for {what}: in every cell {cause}, or the reference level, rests on a single "
+        "subject. Merge or correct rare levels, drop the term, or use fewer groups."
     )
 
 
@@ -37,6 +39,8 @@ def identified(a: Array, parameters: Parameters) -> None:
         return
     if len(involved) > lost:
         cause, remedy = "these terms are collinear", "Drop one of them, or centre a covariate that is far from zero."
+        if any(name.startswith(("cr(", "cs(", "cc(")) for name in involved):
+            remedy = "Such a spline spans the intercept: give it constraints='center'."
     elif parameters.per_block:
         cause, remedy = "the per-block terms leave no variation in it", "Drop it, or change --per-block."
     else:
@@ -96,22 +100,40 @@ def doubt_of_fit_test(cells: Sequence[Summary], names: Sequence[str]) -> Iterato
         )
 
 
-def thin_terms(
-    cells: Sequence[Summary], names: Sequence[str], rule: str, unweighted: set[int], leverage: tuple[float, int]
-) -> Iterator[str]:
-    carriers = np.array([cell.carriers for cell in cells])
-    thin = set(unweighted) | ({leverage[1]} if leverage[0] > 0.9 else set())
-    by_block = _carriers_by_block(cells)
-    weighed = carriers if rule == "paper" else by_block.max(axis=0, keepdims=True) if rule == "average" else by_block
-    thin |= set(np.flatnonzero(((weighed > 0) & (weighed < 5)).any(axis=0)).tolist())
-    if thin:
-        many = len(by_block) > 1 and rule != "average"
-        where, remedy = (" for this many blocks", ", use fewer blocks or --combine average") if many else ("", "")
+def unweighable(cells: Sequence[Summary], by_group: bool) -> set[int]:
+    """Coefficients whose subjects are too few to give each of their moments a variance.
+
+    Such a moment can look all but exact, take all the weight, and drag every other coefficient with it.
+    """
+    strata: dict[int, dict[int, Array]] = {}
+    for cell in cells:  # each cell spends one subject's worth of variation on each coefficient
+        blocks = strata.setdefault(cell.group * by_group, {})
+        blocks[cell.block] = blocks.get(cell.block, 0) + np.array([cell.carriers > 0, np.maximum(cell.carriers - 1, 0)])
+    counts = [np.array(list(blocks.values())).transpose(1, 0, 2) for blocks in strata.values()]
+    several = sum(np.count_nonzero(present, axis=0) for present, _ in counts) > 1
+    thin = [
+        ((present > 0) & ((spare < _FEW - 1) | (spare.max(axis=0) < np.count_nonzero(present, axis=0)))).any(axis=0)
+        for present, spare in counts
+    ]
+    return set(np.flatnonzero(np.any(thin, axis=0) & several).tolist())
+
+
+def averaged_instead(names: Sequence[str], thin: set[int], rule: str) -> str:
+    return (
+        f"Too few subjects carry {listing(names[at] for at in sorted(thin))} in some cells for them to be weighted, so "
+        f"this is the average estimate and not the {rule} one. Merge rare levels, or use fewer blocks or groups."
+    )
+
+
+def thin_terms(cells: Sequence[Summary], names: Sequence[str], leverage: tuple[float, int]) -> Iterator[str]:
+    carriers, by_block = np.array([cell.carriers for cell in cells]), _carriers_by_block(cells)
+    most = by_block.max(axis=0)
+    if thin := {*np.flatnonzero((most > 0) & (most < _FEW)).tolist(), *[leverage[1]] * (leverage[0] > 0.9)}:
+        remedy = ", or use fewer blocks or --combine average" * (len(by_block) > 1 and leverage[0] > 0.9)
         yield (
-            f"Too few subjects carry {listing(names[at] for at in sorted(thin))}{where}, so the intervals may be "
-            f"wrong. Merge rare levels{remedy}."
+            f"Too few subjects carry {listing(names[at] for at in sorted(thin))}, so the intervals may be wrong. "
+            f"Merge rare levels{remedy}."
         )
-    # Each cell spends one subject's worth of variation on each coefficient.
     spread_thin = np.count_nonzero(carriers, axis=0) > 0.1 * carriers.sum(axis=0)
     if len({cell.group for cell in cells}) > 1 and spread_thin.any():
         yield (

@@ -101,6 +101,7 @@ class Estimator(NamedTuple):
     minimum: Minimum
     whitener: Whitener | None  # None where each group has its own
     white: Array | None  # the whitened rows of [A, b]
+    note: str = ""
 
     @classmethod
     def pooling(cls, rule: str, moments: Moments) -> Estimator:
@@ -128,20 +129,25 @@ def estimate(first: FirstLook, setting: Setting) -> Estimator:
         checks.enough_subjects(n, len(first.sizes), p, 1, p)
     if not setting.piece:
         checks.identified(first.added.A, setting.parameters)
-    if first.by_block is not None:
-        estimator = Estimator(
-            "paper", first.by_block.restricted(np.tile(np.eye(p), (n_blocks, 1))).minimise(), None, None
-        )
-    elif setting.rule == "average":
-        estimator = Estimator.pooling("average", first.added)
-    elif first.stacked is None:
+    lone = np.max([cell.carriers for cell in first.cells], axis=0) == 1
+    average, thin = Estimator.pooling("average", first.added), set(first.unweighted)
+    if not setting.piece and (lone.any() or not average.minimum.estimable.all()):
+        raise FitError(checks.no_variance(first.added.V, names, lone))
+    if setting.rule == "average":
+        return average
+    if first.stacked is None:
         raise FitError(checks.too_many_moments(n_blocks, p, MOST_MOMENTS))
+    if first.by_block is not None:
+        common = np.tile(np.eye(p), (n_blocks, 1))
+        weighted = Estimator("paper", first.by_block.restricted(common).minimise(), None, None)
     else:
-        estimator = Estimator.pooling("pooled", first.stacked)
-        checks.enough_subjects(n, len(first.sizes), estimator.minimum.df + p, n_blocks, p)
-    if not (setting.piece or estimator.minimum.estimable.all()):
-        raise FitError(checks.no_variance(first.added.V, names, ~estimator.minimum.estimable))
-    return estimator
+        weighted = Estimator.pooling("pooled", first.stacked)
+        checks.enough_subjects(n, len(first.sizes), weighted.minimum.df + p, n_blocks, p)
+        thin = set(weighted.whitener.unweighted(first.stacked).tolist()) if weighted.whitener else thin
+    if n_blocks == 1 and (setting.rule == "pooled" or len(first.sizes) == 1):
+        return weighted
+    thin = checks.unweighable(first.cells, setting.rule == "paper") or thin
+    return average._replace(note=checks.averaged_instead(names, thin, setting.rule)) if thin else weighted
 
 
 def second_look(group: Group, estimator: Estimator, setting: Setting, with_own: bool) -> SecondLook:
@@ -177,7 +183,7 @@ def combine(first: FirstLook, total: Total, setting: Setting) -> Combination:
         estimators.append(average)
     looks = total(lambda group: tuple(second_look(group, e, setting, at == 0) for at, e in enumerate(estimators)))
     n, p = sum(first.sizes.values()), len(setting.parameters.names)
-    corrected = setting.small_sample and setting.rule != "paper"
+    corrected = setting.small_sample and main.rule != "paper"
 
     def inference(minimum: Minimum, look: SecondLook) -> Inference:
         covariance, df = minimum.covariance, np.full(p, np.inf)
@@ -186,23 +192,22 @@ def combine(first: FirstLook, total: Total, setting: Setting) -> Combination:
             df = np.minimum(3 * squares**2 / np.maximum(look.fourth_powers, 1e-300), n - minimum.df - p)
         return Inference.of(minimum, covariance, df)
 
-    objective, unweighted = first.by_block, first.unweighted
-    if objective is None and (stacked := first.stacked) is not None:
+    objective = None if main.note else first.by_block
+    if objective is None and not main.note and (stacked := first.stacked) is not None:
         whitener = main.whitener if setting.rule == "pooled" and main.whitener else Whitener(stacked.V)
-        if len(whitener.kept) < n - len(first.sizes):
+        if len(whitener.kept) < n - len(first.sizes) and not checks.unweighable(first.cells, by_group=False):
             objective = Quadratic.of(Moments(by_block(stacked.A), stacked.b, stacked.V), whitener)
-        if setting.rule == "pooled":
-            unweighted = set(whitener.unweighted(stacked).tolist())
     cells = sorted(first.cells, key=lambda cell: cell.key)
     warnings = [
-        *checks.sample_size(setting.rule, corrected, first.sizes, main.minimum.df + p, len(setting.blocks) * p),
-        *checks.thin_terms(cells, setting.parameters.names, setting.rule, unweighted, max(looks[0].leverage)),
+        *filter(None, [main.note]),
+        *checks.sample_size(main.rule, corrected, first.sizes, main.minimum.df + p, len(setting.blocks) * p),
+        *checks.thin_terms(cells, setting.parameters.names, max(looks[0].leverage)),
     ]
     if not main.minimum.estimable.all():
         unknown = listing(np.array(setting.parameters.names)[~main.minimum.estimable])
         warnings.insert(0, f"These data alone do not identify {unknown}. Combine this run with others to estimate it.")
     return Combination(
-        rule=setting.rule,
+        rule=main.rule,
         small_sample=corrected,
         estimate=inference(main.minimum, looks[0]),
         average=inference(estimators[1].minimum, looks[1]) if len(looks) > 1 else None,

@@ -13,7 +13,6 @@ from ddimm_spark.gmm.distributions import Test, difference
 from ddimm_spark.gmm.moments import Minimum, Moments, Quadratic
 from ddimm_spark.gmm.partitions import group_objectives
 
-
 Objective = tuple[float, int]  # its least value, and its degrees of freedom
 
 

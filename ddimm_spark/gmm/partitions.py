@@ -23,12 +23,6 @@ class Partial(NamedTuple):
     mapping: Array  # the thetas of all blocks (or groups) that this model allows
 
 
-def block_objective(combination: Combination) -> Quadratic:
-    if combination.by_block is None:
-        raise InputError("There are too few subjects, or too many moments, to compare these blocks. Use fewer blocks.")
-    return combination.by_block
-
-
 def group_objectives(combination: Combination) -> list[Quadratic]:
     """Each group's p equations, weighted by their own variance and shrunk for its being estimated."""
     objectives = []
@@ -50,9 +44,12 @@ def sharing(sets: Sequence[Sequence[int]], count: int, kept: Array) -> Array:
 
 
 def of_blocks(combination: Combination, sets: Sequence[Sequence[int]], kept: Array) -> Partial:
-    objective, p, size = block_objective(combination), len(kept), len(sets) * int(kept.sum())
-    mapping = sharing(sets, (objective.rows.shape[1] - 1) // p, kept)
-    minimum = objective.restricted(mapping).minimise()
+    """Under `average` the estimates need no weights, so they are given even where there is no objective."""
+    size = len(sets) * int(kept.sum())
+    mapping = sharing(sets, len(stacked_moments(combination).b) // len(kept), kept)
+    if combination.by_block is None:
+        return Partial(unweighted(combination, sets, kept), np.nan, 0, mapping)
+    minimum = combination.by_block.restricted(mapping).minimise()
     if combination.rule == "average":
         estimate = unweighted(combination, sets, kept)
     else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ class Parameters(NamedTuple):
 
     shared: Mapping[str, bool]
     basis: Array
+    terms: Sequence[str]  # of the mean's columns
 
     @property
     def mask(self) -> Array:
@@ -125,7 +126,7 @@ def _summarise(
     absorbed = np.abs(np.diag(a)) <= 1e-9 * np.abs(np.diag(sensitivity)[s])
     a[absorbed], a[:, absorbed], u[:, absorbed] = 0, 0, 0
     b = a @ params[s] + u.sum(axis=0)
-    carriers = np.count_nonzero(scores[:, s], axis=0) * ~absorbed
+    carriers = _carriers(scores, equations, parameters) * ~absorbed
     u[:, np.count_nonzero(u, axis=0) == 1] = 0
 
     basis = np.eye(len(params))
@@ -156,6 +157,24 @@ def _summarise(
         notes=notes + equations.notes(params),
     )
     return Scores(summary, subjects, u, w @ own_basis.T * gradient[o])
+
+
+def _carriers(scores: Array, equations: Equations, parameters: Parameters) -> Array:
+    """How many subjects have a score for each shared coefficient, or for its term's reference level if fewer do."""
+    inverse, terms = np.linalg.inv(parameters.basis), np.array(parameters.terms)
+    design = equations.design_sums() @ inverse[: len(terms), : len(terms)]
+    scores = design if equations.mixes_scores else scores[:, : len(inverse)] @ inverse
+
+    def nonzero(values: Array, beside: Array) -> Array:
+        return np.abs(values) > 1e-9 * np.abs(beside).max(axis=0)
+
+    counts = np.count_nonzero(nonzero(scores, scores), axis=0)
+    for term in set(parameters.terms[1:]) if terms[0] == "Intercept" else ():
+        # A lone subject's score is zero at the solution, so the design is asked too.
+        columns = np.flatnonzero(terms == term)
+        rest = np.any([nonzero(m[:, 0] - m[:, columns].sum(axis=1), m[:, 0]) for m in (scores, design)], axis=0)
+        counts[columns] = np.minimum(counts[columns], rest.sum() or len(scores))
+    return counts[parameters.mask]
 
 
 def _failure(solution: Solution, name: str) -> str:

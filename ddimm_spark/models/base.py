@@ -29,9 +29,12 @@ class Evaluation(NamedTuple):
 class Equations(ABC):
     """One model on one cell. Parameters come in the order of `Model._parameters`, then `extra`."""
 
+    cell: Cell
     n_observations: int
     n_mean: int  # the leading parameters that are coefficients of the mean
     extra: Sequence[str] = ()  # scale and correlation: always the cell's own
+    can_separate = False  # whether a coefficient can run off to infinity
+    mixes_scores = False  # whether a subject has a score even for columns in which it is zero
 
     @abstractmethod
     def start(self) -> Array: ...
@@ -50,6 +53,10 @@ class Equations(ABC):
     def report(self, params: Array) -> tuple[Array, Array]:
         """The parameters on the scale that users see, and each one's derivative."""
         return params, np.ones(len(params))
+
+    def design_sums(self) -> Array:
+        """The design's columns, added up for each subject."""
+        return np.hstack([np.add.reduceat(chunk._rows(), chunk.starts[:-1], axis=1) for chunk in self.cell._chunks]).T
 
     def facts(self, params: Array, last: Evaluation) -> dict[str, float]:
         """Numbers for the table of cells, such as a bandwidth."""

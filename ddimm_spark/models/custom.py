@@ -75,6 +75,8 @@ class Custom(Model):
 
 
 class _CustomEquations(Equations):
+    can_separate = True
+
     def __init__(self, cell: Cell, model: Custom) -> None:
         self.cell, self.model, self.n_observations = cell, model, cell.n_observations
         further = len(model.shared) + len(model.own)

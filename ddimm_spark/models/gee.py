@@ -59,7 +59,7 @@ class GEEEquations(WorkingEquations):
 
     def __init__(self, cell: Cell, family: Family, correlation: Correlation) -> None:
         super().__init__(cell, correlation, ("alpha", "scale") if family.estimates_alpha else ("scale",))
-        self.family = family
+        self.family, self.can_separate = family, not family.is_linear
 
     def bounds(self) -> Sequence[tuple[float, float]]:
         return [(0.0, np.inf), (-np.inf, np.inf)] * self.family.estimates_alpha + list(super().bounds())

@@ -155,6 +155,8 @@ class _Gaussian(_Pairwise):
 class _Copula(_Pairwise):
     """Steps use the pairs' outer products of scores; inference uses the observed information."""
 
+    can_separate = True
+
     def __init__(self, cell: Cell, model: Pairwise) -> None:
         super().__init__(cell, model)
         if (fractional := cell.y[cell.y % 1 != 0]).size:
@@ -163,7 +165,13 @@ class _Copula(_Pairwise):
 
     def start(self) -> Array:
         rho = [low if low == high else 0.3 for low, high in self.correlation.bounds]
-        return self._within_bounds(np.append(independence_fit(self.cell, self.family)[:-1], rho))
+        *pilot, dispersion = independence_fit(self.cell, self.family)
+        if self.family.name != "binomial" and not self.family.estimates_alpha and dispersion > 2:
+            raise FitError(
+                f"the counts vary {dispersion:.1f} times as much as the family allows, which biases a pairwise fit. "
+                "Use --family negative-binomial with alpha estimated, or --model gee."
+            )
+        return self._within_bounds(np.append(pilot, rho))
 
     def finish(self, params: Array, last: Evaluation) -> Evaluation:
         return observed(self, params, last)

@@ -16,6 +16,8 @@ from ddimm_spark.models.families import FAMILIES, Family
 from ddimm_spark.models.gee import GEEEquations, independence_fit
 from ddimm_spark.models.solver import independent, solve_subset
 
+_FEW = 20  # subjects
+
 
 @dataclass(frozen=True)
 class QIF(Model):
@@ -48,6 +50,8 @@ class QIFEquations(Equations):
     Each gives a set of moments g, with sensitivity G and variance C. A subject's score is G' inv(C) g.
     """
 
+    mixes_scores = True
+
     def __init__(self, cell: Cell, family: Family, correlation: Correlation) -> None:
         self.cell, self.correlation = cell, correlation
         self.n_observations, self.n_mean = cell.n_observations, len(cell._columns)
@@ -75,5 +79,9 @@ class QIFEquations(Equations):
             slopes += basis @ left.T
         g = np.concatenate(moments)
         variance = g.T @ g
+        # A few subjects cannot weight two moments. Their column keeps the first, with the model's own variance.
+        rare = np.flatnonzero(np.count_nonzero(g[:, : self.n_mean], axis=0) < _FEW)
+        variance[rare + self.n_mean] = variance[:, rare + self.n_mean] = 0
+        variance[rare, rare] += self.pilot[-1] * slopes[rare, rare]
         weights = solve_subset(variance, slopes, independent(variance, 1e-9))
         return Evaluation(g @ weights, weights.T @ slopes)

@@ -50,8 +50,16 @@ class QuantileEquations(WorkingEquations):
     def __init__(self, cell: Cell, tau: float, correlation: Correlation) -> None:
         super().__init__(cell, Correlation(), ("sign_variance",))
         self.tau, self.final = tau, False
-        self.pilot = self._choose_bandwidths()
-        super().__init__(cell, correlation, ("sign_variance",))
+        self.pilot, self.unweighted = self._choose_bandwidths(), False
+        if correlation.names:
+            # Weighted, the equations are not monotone, and a rare category can put their root out of reach.
+            super().__init__(cell, correlation, ("sign_variance",))
+            weighted = solve(self, np.append(self.pilot, correlation.start()))
+            self.unweighted = weighted.status != "converged"
+            if self.unweighted:
+                super().__init__(cell, Correlation(), ("sign_variance",))
+            else:
+                self.pilot = weighted.params
 
     def _choose_bandwidths(self) -> Array:
         """Narrow the bandwidth by stages under independence, where the problem is convex."""
@@ -74,7 +82,7 @@ class QuantileEquations(WorkingEquations):
             if arrived:
                 break
         near = self.cell.y[(r >= below) & (r <= above)]
-        self.tied = len(near) >= 30 and np.unique(near, return_counts=True)[1].max() > 0.25 * len(near)
+        self.tied = len(near) >= 30 and bool(np.unique(near, return_counts=True)[1].max() > 0.25 * len(near))
         return solve(self, params, rough=True).params
 
     def _errors(self, params: Array) -> Array:
@@ -82,7 +90,7 @@ class QuantileEquations(WorkingEquations):
         return np.concatenate([chunk._y - chunk._predictor(beta, chunk._rows()) for chunk in self.cell._chunks])
 
     def start(self) -> Array:
-        return np.append(self.pilot, self.correlation.start())
+        return self.pilot
 
     def finish(self, params: Array, last: Evaluation) -> Evaluation:
         self.final = True
@@ -98,8 +106,9 @@ class QuantileEquations(WorkingEquations):
         e = rows[-1] = self.tau - scipy.special.ndtr(-r / h)
         kernel = normal_density(r / h)
         loss = r * e + h * kernel
+        tail = 0.05 if self.correlation.names else 1e-3
         # While solving, a heavy tail keeps steps finite for a category with no response near the fit.
-        density = normal_density(r / wide) / wide if self.final else kernel / h + 1e-3 * wide / (wide * wide + r * r)
+        density = normal_density(r / wide) / wide if self.final else kernel / h + tail * wide / (wide * wide + r * r)
         if chunk.weights is not None:
             rows *= np.sqrt(chunk.weights, dtype=float)
             loss = loss * chunk.weights
@@ -113,4 +122,5 @@ class QuantileEquations(WorkingEquations):
             "Many responses are tied at the fitted quantile, so its standard errors are unreliable. "
             "Quantile regression needs a continuous outcome: jitter it, or use --model gee."
         )
-        return [tied] if self.tied else []
+        unweighted = "No root was found with the working correlation, so independence was used. Intervals hold."
+        return [tied] * self.tied + [unweighted] * self.unweighted

@@ -34,6 +34,9 @@ class RunEquations(Equations):
     def bounds(self) -> Sequence[tuple[float, float]]:
         return self.correlation.bounds
 
+    def design_sums(self) -> Array:
+        return self.runs.spans.total[:, :-1]
+
     def start(self) -> Array:
         shift = regress(self.gram)
         contrast = np.append(-shift, 1)

@@ -122,7 +122,8 @@ def solve(
 
         # Under separation the scores vanish while the steps do not, and the curvature collapses.
         blame, along = np.abs(step) * np.sqrt(curvature), step[mean]
-        if abs(along @ matrix[mean, mean] @ along) < 1e-9 * abs(along @ first[mean, mean] @ along):
+        collapsed = abs(along @ matrix[mean, mean] @ along) < 1e-9 * abs(along @ first[mean, mean] @ along)
+        if collapsed and equations.can_separate:
             return Solution(params, current, "separated", iteration, _largest(blame[mean]))
         if distance <= tolerance or (since_best >= 8 and distance < 1e-4):
             small = np.abs(step) <= 1e-3 * np.abs(params) + min(1e3 * tolerance, 0.02) * spread / curvature
@@ -190,6 +191,8 @@ def _extrapolate(history: list[tuple[Array, Array]], scale: Array) -> Array:
     """Anderson's acceleration, for when the stepping matrix is far from the true derivative."""
     points, steps = (np.array(part) for part in zip(*history, strict=True))
     changes = np.diff(steps, axis=0)
+    if not np.isfinite(changes * scale).all():
+        return steps[-1]
     mix = np.linalg.lstsq((changes * scale).T, steps[-1] * scale, rcond=1e-6)[0]
     proposal = steps[-1] - mix @ (np.diff(points, axis=0) + changes)
     sensible = np.linalg.norm(proposal * scale) <= 20 * np.linalg.norm(steps[-1] * scale)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ddimm_spark.declare import flag
+from ddimm_spark.errors import listing
 from ddimm_spark.results.format import plan_json
 from ddimm_spark.results.run import Run
 from ddimm_spark.spec import Options
@@ -41,7 +42,20 @@ def run_differences(a: Run, b: Run) -> Iterator[str]:
     if levels[0] != levels[1] and not {*levels} <= {"1", "yes", "y", "true", "t"}:
         yield f"the outcome's level is {levels[0]!r} in one and {levels[1]!r} in the other"
     if (first := a.plan.clock) and (second := b.plan.clock):
-        if first.dated != second.dated:
+        if first.levels[: len(second.levels)] != second.levels[: len(first.levels)]:
+            yield "time is a category with other levels"
+        elif first.dated != second.dated:
             yield "time is a date in one and a number in the other"
         elif a.options.model._needs().order and first.step != second.step:
             yield f"a step of time is {first.step_words} in one and {second.step_words} in the other"
+
+
+def doubts(runs: Sequence[Run]) -> Iterator[str]:
+    """Differences that may be harmless, but would make the combination wrong if they are not."""
+    if len(runs) > 1 and any(run.refinements for run in runs):
+        yield "Refined runs keep the point at which they were refined, so this differs slightly from one refined fit."
+    if len({run.ids == "padded" for run in runs}) > 1:
+        yield "Only some runs' ids have leading zeros. 007 and 7 count as different subjects: check that they are."
+    for name in ("subject", "time"):
+        if len(columns := {str(getattr(run.options, name)) for run in runs}) > 1:
+            yield f"The runs' {flag(name)} columns differ ({listing(sorted(columns))}). Check that they mean the same."

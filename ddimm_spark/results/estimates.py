@@ -96,10 +96,12 @@ class Estimates:
         return ConfidenceDistribution(float(theta[0]), float(np.sqrt(covariance[0, 0])), float(df[0]))
 
     def _constraints(self, hypothesis: Any) -> tuple[list[str], Array, Array]:
-        if isinstance(hypothesis, Mapping):
-            for name in hypothesis.keys() - set(self._names):
+        if not len(hypothesis):
+            raise InputError("The hypothesis is empty. Write it as 'x1 - x2 = 0'.")
+        if isinstance(hypothesis, (Mapping, pd.Series, pd.DataFrame)):
+            for name in set(hypothesis.keys()) - set(self._names):
                 raise InputError(f"There is no coefficient {name!r}. {suggestion(str(name), self._names)}")
-            hypothesis = [hypothesis.get(name, 0) for name in self._names]
+            hypothesis = np.transpose(np.broadcast_arrays(*(hypothesis.get(name, 0) for name in self._names)))
         if not isinstance(hypothesis, str) and not all(isinstance(item, str) for item in hypothesis):
             matrix = np.atleast_2d(np.asarray(hypothesis, dtype=float))
             if matrix.shape[1] != len(self._names):

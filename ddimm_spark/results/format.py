@@ -124,7 +124,7 @@ def _plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
     outcome, offset, weights = (_factor_from(stored[name]) for name in ("outcome", "offset", "weights"))
     return Plan(
         Encoding(outcome, designs, offset, weights, stored["modelled_level"]),
-        Parameters(dict(stored["shared"]), basis),
+        Parameters(dict(stored["shared"]), basis, designs["mean"].terms),
         stored["clock"] and Clock(**stored["clock"]),
         Blocks(**stored["blocks"]),
         Groups(**stored["groups"]),
@@ -187,7 +187,7 @@ def pack(run: Run) -> tuple[dict[str, Any], pa.Table, pa.Table]:
     return plain(described), pa.Table.from_pylist(cells, CELLS), matrices
 
 
-_AS_THEY_ARE = ("dropped", "text_ids", "notes", "refinements", "inputs", "combined_from", "residuals")
+_AS_THEY_ARE = ("dropped", "ids", "notes", "refinements", "inputs", "combined_from", "residuals")
 
 
 def unpack(stored: Mapping[str, Any], cells: pa.Table, matrices: pa.Table) -> Run:

@@ -54,6 +54,10 @@ class Partition(Estimates):
         """The difference test of two nested partitions or models, given in either order."""
         if other._run.combination is not self._run.combination or other._of_groups != self._of_groups:
             raise InputError("Both partitions must come from one result, and both be of blocks or both of groups.")
+        if math.isnan(self.objective):
+            raise InputError(
+                "Too few subjects are in these blocks to weight them, so there is no test. Use fewer blocks."
+            )
         narrow, wide = sorted((self, other), key=lambda partition: partition._mapping.shape[1])
         # The columns of a mapping mark disjoint sets, so projecting on them is averaging within sets.
         spanned = wide._mapping @ (wide._mapping.T @ narrow._mapping / wide._mapping.sum(axis=0)[:, None])

@@ -168,6 +168,9 @@ class Result(Estimates):
     def reweight(self, weight: Any) -> Estimates:
         """GMM with your own weight matrix, ordered as `moment_covariance`, and its sandwich covariance."""
         basis = self._run.plan.parameters.shared_basis
+        if isinstance(weight, pd.DataFrame) and set(weight.columns) == set(self._stacked_names):
+            weight = weight.set_axis(weight.index if set(weight.index) == set(weight.columns) else weight.columns)
+            weight = weight.loc[self._stacked_names, self._stacked_names]
         return Estimates(
             self._names,
             partitions.reweighted(self._run.combination, np.asarray(weight, dtype=float), basis),

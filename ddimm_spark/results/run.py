@@ -22,7 +22,7 @@ class Run:
     plan: Plan
     combination: Combination
     dropped: list[dict[str, Any]]
-    text_ids: bool
+    ids: str  # whole, text or padded
     notes: list[str]  # warnings about the input
     refinements: int = 0
     inputs: list[dict[str, Any] | None] = field(

@@ -55,7 +55,8 @@ class _Cell(NamedTuple):
 
 def join(engine: Engine, runs: Sequence[Stored], options: Options, shelf: Shelf | None) -> tuple[Plan, Combination]:
     blocks, block_of = _all_blocks(runs)
-    plan = replace(runs[0].plan, blocks=blocks)
+    clock = max((run.plan.clock for run in runs), key=lambda clock: len(clock.levels) if clock else -1)
+    plan = replace(runs[0].plan, blocks=blocks, clock=clock)
     owners = [(at, group) for at, run in enumerate(runs) for group in sorted({cell.group for cell in run.cells})]
     number, as_text = {owner: at for at, owner in enumerate(owners)}, any(run.text_ids for run in runs)
     cells = []
@@ -130,6 +131,7 @@ def _all_blocks(runs: Sequence[Stored]) -> tuple[Blocks, list[list[int]]]:
     if cuts[0].column is not None:
         known = {str(value): value for cut in cuts for value in cut.values}
         values = sorted(known.values(), key=lambda value: (isinstance(value, str), value))
+        values = next((cut.values for cut in cuts if len(cut.values) == len(values)), values)  # in their declared order
         place = {str(value): at for at, value in enumerate(values)}
         return Blocks(cuts[0].column, values), [[place[str(value)] for value in cut.values] for cut in cuts]
     if not cuts[0].ranges:

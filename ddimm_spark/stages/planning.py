@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.data import cuts, formula
+from ddimm_spark.data.columns import Column
 from ddimm_spark.data.cuts import Blocks, Clock, Groups
 from ddimm_spark.data.design import Factor
 from ddimm_spark.data.dropping import complete
 from ddimm_spark.data.encoding import Encoding, conditioning
 from ddimm_spark.data.expression import expression
-from ddimm_spark.data.frame import Frame, Labels, concatenate
+from ddimm_spark.data.frame import Frame, Labels, concatenate, in_order
+from ddimm_spark.data.hashing import id_style
 from ddimm_spark.data.plan import Plan
 from ddimm_spark.data.reader import Reader, make_reader, other_tables
 from ddimm_spark.data.request import LAG, Request
@@ -47,6 +48,7 @@ class Job:
     reach: dict[int, Reach]
     n_bytes: int
     inputs: list[dict[str, Any] | None]  # each table's identity
+    ids: str  # their style
     warnings: list[str]
 
 
@@ -56,7 +58,9 @@ def prepare(source: Source, starter: Starter, options: Options, like: Plan | Non
     reader, head, warnings = make_reader(source, tables, request.roles(options), options)
     sample = {name: concatenate([frame[name] for frame in head]) for name in head[0]}
     time = options.time or reader.layout.position
-    _check_options(options, source, time, sample)
+    _check_options(options, source, time, reader)
+    if like is not None:
+        reader = like.pinned(reader)
 
     surveyor = _surveyor(source, reader, request, options, time, sample, like is None)
     n_responses = (source.n_rows or 0) * reader.width
@@ -70,7 +74,7 @@ def prepare(source: Source, starter: Starter, options: Options, like: Plan | Non
     if not survey.responses:
         raise InputError(_nothing_left(reader, sample))
 
-    clock = _clock(time, survey, sample, like)
+    clock = _clock(time, survey, reader, like)
     if like is None:
         encoding = _encoding(request, surveyor, survey, reader, clock)
         parameters = _parameters(encoding, request, options, sample)
@@ -94,7 +98,7 @@ def prepare(source: Source, starter: Starter, options: Options, like: Plan | Non
         return Blocks(ranges=cuts.equal_ranges(survey.times.values, count, clock.variable))
 
     limits = lengths.Limits(splits, surveyor, clock, survey, options.model, engine.workers, cut_into)
-    blocks = _fixed_blocks(options, survey, clock, like) or (
+    blocks = _fixed_blocks(options, survey, reader, clock, like) or (
         cut_into(options.blocks) if isinstance(options.blocks, int) else None
     )
     if blocks is None:
@@ -103,16 +107,18 @@ def prepare(source: Source, starter: Starter, options: Options, like: Plan | Non
     groups = groups or Groups(list(range(1, size.groups(len(blocks)) + 1)), seed=options.seed)
     _check_cuts(size, len(blocks), len(groups), options, engine)
     plan = Plan(encoding, parameters, clock, blocks, groups)
+    ids = sample[options.subject]
+    style = id_style(ids.values) if isinstance(ids, Labels) else "whole"
     inputs = [table.identity for table in (source, *tables)]
-    return Job(engine, source, reader, plan, options, survey.reach or {}, size.bytes, inputs, warnings)
+    return Job(engine, source, reader, plan, options, survey.reach or {}, size.bytes, inputs, style, warnings)
 
 
-def _check_options(options: Options, source: Source, time: str | None, sample: Frame) -> None:
+def _check_options(options: Options, source: Source, time: str | None, reader: Reader) -> None:
     if time is None and options.model._needs().order:
         raise InputError("This model depends on the order of a subject's responses. Name the time column with --time.")
     if time is None and isinstance(options.blocks, int) and options.blocks > 1:
         raise InputError(f"--blocks {options.blocks} cuts time into ranges. Name the time column with --time.")
-    if time is not None and isinstance(words := sample[time], Labels):
+    if isinstance(words := reader.layout.fields.get(time or ""), Labels):
         odd = next((word for word in words.values.tolist() if not word.isdecimal()), "")
         raise InputError(
             f"The --wide field {time!r} takes the value {odd!r}, and time must be a number. Narrow the pattern."
@@ -133,7 +139,9 @@ def _surveyor(
             raise InputError(
                 f"{factor.name} must be a category of columns as they are, with no lag, spline or centring."
             )
-        return parsed.categorical or (parsed.is_variable and isinstance(sample.get(factor.variables[0]), Labels))
+        name = factor.variables[0] if parsed.is_variable else ""
+        declared = name in reader.columns and reader.columns[name].declared
+        return parsed.categorical or declared or isinstance(sample.get(name), Labels)
 
     factors = request.factors if learns else []
     categories = [factor for factor in factors if is_category(factor)]
@@ -177,20 +185,21 @@ def _nothing_left(reader: Reader, sample: Frame) -> str:
     return f"No response is left: {cause}. Check the columns and --missing."
 
 
-def _clock(time: str | None, survey: Survey, sample: Frame, like: Plan | None) -> Clock | None:
+def _clock(time: str | None, survey: Survey, reader: Reader, like: Plan | None) -> Clock | None:
     if time is None or (times := survey.times) is None:
         return None
-    dated = getattr(sample[time], "dtype", np.dtype(float)).kind == "M"
+    column = reader.columns.get(time, Column(time, "number"))
+    dated, levels = column.kind == "date", list(column.order) * column.as_rank
     if like is not None and (old := like.clock) is not None:
         if old.dated != dated:
             raise InputError(
                 f"{time} holds dates in only one of these data and the run that --like names. Store it alike."
             )
         fits = times.step is not None and times.step % old.step == 0 and (times.first - old.origin) % old.step == 0
-        return replace(old, variable=time, on_grid=old.on_grid and fits)
+        return replace(old, variable=time, on_grid=old.on_grid and fits, levels=levels)
     if times.step is None:
         return Clock(time, dated, 0, 1, on_grid=False)
-    return Clock(time, dated, times.first, times.step or (86_400_000_000 if dated else 1), on_grid=True)
+    return Clock(time, dated, times.first, times.step or (86_400_000_000 if dated else 1), True, levels)
 
 
 def _encoding(request: Request, surveyor: Surveyor, survey: Survey, reader: Reader, clock: Clock | None) -> Encoding:
@@ -237,29 +246,29 @@ def _parameters(encoding: Encoding, request: Request, options: Options, sample: 
         try:
             design = np.array(mean.encode(rows, len(rows[options.subject]), strict=False), dtype=float).T
         except InputError:  # about rows that may yet be dropped; if they are not, the cut will say so
-            return Parameters(shared, basis)
+            return Parameters(shared, basis, mean.terms)
         order = sorted(range(len(mean.columns)), key=lambda at: shared[mean.columns[at].name])
         basis[: len(order), : len(order)] = conditioning(design[np.isfinite(design).all(axis=1)], order)
-    return Parameters(shared, basis)
-
-
-def _sorted_labels(values: Sequence[Any] | set[Any] | None, name: str, limit: int) -> list[Any]:
-    check_count(len(values or ()), name, limit)
-    return sorted(values or ())
+    return Parameters(shared, basis, mean.terms)
 
 
 def _fixed_groups(options: Options, survey: Survey, like: Plan | None) -> Groups | None:
     if isinstance(options.groups, int):
         return Groups(list(range(1, options.groups + 1)), seed=options.seed)
     if options.groups != "auto":
-        labels = _sorted_labels(survey.groups, f"--groups {options.groups}", MOST_GROUPS)
-        return Groups(labels, options.column("groups"), options.groups == "files")
+        check_count(len(survey.groups or ()), f"--groups {options.groups}", MOST_GROUPS)
+        return Groups(sorted(survey.groups or ()), options.column("groups"), options.groups == "files")
     return None if like is None else Groups(list(range(1, len(like.groups) + 1)), seed=options.seed)
 
 
-def _fixed_blocks(options: Options, survey: Survey, clock: Clock | None, like: Plan | None) -> Blocks | None:
+def _fixed_blocks(
+    options: Options, survey: Survey, reader: Reader, clock: Clock | None, like: Plan | None
+) -> Blocks | None:
     if (column := options.column("blocks")) is not None:
-        return Blocks(column, _sorted_labels(survey.blocks, f"--blocks {column}", MOST_BLOCKS))
+        check_count(len(survey.blocks or ()), f"--blocks {column}", MOST_BLOCKS)
+        return Blocks(
+            column, in_order(survey.blocks or (), reader.columns[column].order if column in reader.columns else ())
+        )
     if like is None or not like.blocks.ranges or survey.times is None or clock is None:
         return None
     count = options.blocks if isinstance(options.blocks, int) else None

@@ -137,12 +137,17 @@ def _predictor(
         needed.append(variable)
     wanted = roles(options, encoding.outcome, {"mean": encoding.mean.factors}, (encoding.offset, encoding.weights))
     optional = wanted.keys() - set(needed)
+    wanted |= dict.fromkeys(optional - {options.subject, options.time}, "label")  # whatever they hold will do
+    wanted |= {f.variables[0]: "number" for f in encoding.mean.factors if f.levels is None and f.code == f"`{f.name}`"}
+    if plan.clock is not None and plan.clock.levels and options.time:
+        wanted[options.time] = "label"  # the plan knows their order
     try:
         reader, head, _ = make_reader(source, [], wanted, options, optional)
     except InputError:
         if not options.covariates:
             raise
         reader, head, _ = make_reader(source, other_tables(options), wanted, options, optional)
+    reader = plan.pinned(reader)
     keys = [options.subject, options.column("blocks"), *reader.layout.fields, options.time or reader.layout.position]
     return _Predictor(reader, plan, mean, needed, [key for key in dict.fromkeys(keys) if key in head[0]], level), head[
         0
