@@ -13,6 +13,7 @@ from ddimm_spark.data.cutting import Cutter, Piece, Responses, as_cell, condense
 from ddimm_spark.data.frame import narrow
 from ddimm_spark.data.plan import Plan
 from ddimm_spark.errors import InputError
+from ddimm_spark.gmm.group import union
 from ddimm_spark.models.cell import Array, Cell
 from ddimm_spark.models.runs import Runs
 
@@ -20,7 +21,7 @@ from ddimm_spark.models.runs import Runs
 def assemble(pieces: Sequence[Piece], cutter: Cutter) -> tuple[Array, Cell | Runs]:
     """The cell's subject ids, sorted, and its data."""
     plan, ordered = cutter.plan, cutter.model._needs().order
-    subjects = np.unique(np.concatenate([piece.subjects for piece in pieces]))
+    subjects = union([piece.subjects for piece in pieces])
     runs, raw = [], []
     for ids, data in pieces:
         places = np.searchsorted(subjects, ids).astype(np.int32)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ddimm_spark.data.frame import Frame, Labels, concatenate
 from ddimm_spark.data.hashing import hashes, mix
+from ddimm_spark.gmm.group import union
 from ddimm_spark.models.cell import Array
 
 _MOST_DISTINCT = 1 << 15
@@ -22,10 +23,11 @@ def _distinct(values: Array) -> Array:
         and (span := int(values.max()) - int(low := values.min())) < len(values)
     ):
         seen = np.zeros(span + 1, dtype=bool)
-        seen[np.subtract(values, low, dtype=np.int64)] = True
+        for part in np.split(values, [2 * span + 2]):  # a grid's first subjects usually show all of it
+            if not seen.all():
+                seen[np.subtract(part, low, dtype=np.int64)] = True
         return np.flatnonzero(seen) + int(low)
-    ordered = np.sort(values)
-    return ordered[np.append(True, ordered[1:] != ordered[:-1])] if len(ordered) else ordered
+    return union([values])
 
 
 def _bits(values: Array) -> Array:

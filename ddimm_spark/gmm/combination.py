@@ -169,7 +169,7 @@ def second_look(group: Group, estimator: Estimator, setting: Setting, with_own: 
         sums = own.sums(group, scores, white, influence, estimator.minimum, len(setting.parameters.per_block))
     return SecondLook(
         corrected @ corrected.T,
-        np.sum((corrected / errors[:, None]) ** 4, axis=1),
+        np.sum(np.square(np.square(corrected / errors[:, None])), axis=1),
         [(float(leverage[top]), int(np.argmax(np.abs(influence[:, top]) / errors)))],
         {group.index: Moments(equations[:, :-1], equations[:, -1], reduced @ reduced.T)},
         sums,

@@ -12,11 +12,17 @@ from ddimm_spark.gmm.summary import Scores
 from ddimm_spark.models.cell import Array
 
 
+def union(parts: Sequence[Array]) -> Array:
+    """The distinct values, sorted. np.unique would hash them, which is slower."""
+    ordered = np.sort(np.concatenate(parts))
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])] if len(ordered) else ordered
+
+
 class Group:
     def __init__(self, index: int, cells: Sequence[Scores], n_blocks: int) -> None:
         self.index, self.n_blocks = index, n_blocks
         self.cells = sorted(cells, key=lambda cell: cell.summary.key)
-        self.subjects = np.unique(np.concatenate([cell.subjects for cell in cells]))
+        self.subjects = union([cell.subjects for cell in cells])
         self.rows = [np.searchsorted(self.subjects, cell.subjects) for cell in self.cells]
         self.p = len(cells[0].summary.b)
 

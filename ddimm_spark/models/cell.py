@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-CHUNK_VALUES = 160_000  # numbers in one chunk's design matrix: small enough to stay in cache
+CHUNK_VALUES = 320_000  # numbers in one chunk's design matrix: small enough to stay in cache
 
 
 @dataclass(frozen=True, eq=False)

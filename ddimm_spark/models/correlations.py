@@ -100,6 +100,7 @@ class AR1(Correlation):
 
     def __init__(self, lags: Array, fixed: float | None) -> None:
         """`lags` is a fair sample of the cell's lags between neighbours."""
+        self._latest: tuple[Cell | None, float, Array] = (None, 0.0, lags)
         whole = lags.dtype.kind in "iu"
         typical = float(np.median(lags)) if len(lags) else 1.0
         near_one = whole and typical <= 8 and lags.min(initial=9) == 1
@@ -141,8 +142,14 @@ class AR1(Correlation):
             value *= (lags / self.unit - order) / (rho if rho > 0 else 1)
         return value
 
+    def _since_last(self, chunk: Cell, rho: float) -> Array:
+        """Each response's correlation with the one before. One evaluation asks for it several times."""
+        if self._latest[:2] != (chunk, rho):
+            self._latest = (chunk, rho, self.at(chunk._lags, rho))
+        return self._latest[2]
+
     def whiten(self, chunk: Cell, rho: Array, rows: Array) -> Array:
-        r = rho[0] if chunk._gapless and self.unit == 1 else self.at(chunk._lags, rho[0])[1:]
+        r = rho[0] if chunk._gapless and self.unit == 1 else self._since_last(chunk, rho[0])[1:]
         white = np.empty_like(rows)
         later = white[..., 1:]
         np.multiply(rows[..., :-1], r, out=later)
@@ -166,7 +173,7 @@ class AR1(Correlation):
         if chunk._gapless and self.unit == 1:
             pairs = chunk.sizes - 1.0
             return (pairs * rho[0])[:, None], np.array([pairs.sum()])
-        r = self.at(chunk._lags, rho[0])
+        r = self._since_last(chunk, rho[0])
         slope = r @ chunk._lags / (self.unit * rho[0]) if rho[0] else np.count_nonzero(chunk._lags == 1)
         return chunk.sum_by_subject(r)[:, None], np.array([slope])
 

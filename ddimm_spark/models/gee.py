@@ -118,7 +118,9 @@ class GEEEquations(WorkingEquations):
         error = chunk._y - mean
         e = np.multiply(error, root, out=rows[-1])
         rows[:-1] *= gradient * root
-        slope = 1 + 0.5 * error * variance_slope * precision
+        slope = np.multiply(error, precision, out=error)  # in place: this is the inner loop
+        slope *= 0.5 * variance_slope
+        slope += 1
         if not self.family.estimates_alpha:
             return Residuals(rows, slope)
         share = mean * mean * precision

@@ -43,7 +43,11 @@ class RunEquations(Equations):
         variance = contrast @ self.gram @ contrast / self.n_observations
         held = 1e10 * self.gram[-1, -1] / self.n_observations  # cross-products lose twice the digits that data do
         check_not_exact(variance, max(np.mean(self.runs.spans.extremes**2), held))
-        return np.concatenate([self.runs.pilot + shift, [variance], self.correlation.start()])
+        rho = self.correlation.start()
+        if isinstance(self.correlation, AR1) and self.steps.any():
+            products = contrast @ self.runs.spans.lag1.sum(axis=0) @ contrast / 2
+            rho[0] = np.clip(products / (variance * self.steps.sum()), *self.correlation.bounds[0])
+        return np.concatenate([self.runs.pilot + shift, [variance], rho])
 
     def evaluate(self, params: Array) -> Evaluation:
         q = self.n_mean
