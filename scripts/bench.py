@@ -169,7 +169,7 @@ def scale() -> None:
 PARTS = {part.__name__: part for part in (reading, peers, spark, small, growth, scale)}
 
 if __name__ == "__main__":
-    logging.getLogger("ddimm_spark").addHandler(logging.NullHandler())
+    logging.getLogger("ddimm_spark").disabled = True
     if unknown := set(sys.argv[1:]) - PARTS.keys():
         raise SystemExit(f"There is no part {unknown.pop()!r}. Choose from: {', '.join(PARTS)}.")
     print("| case | seconds | |\n| --- | --- | --- |")
