@@ -6,6 +6,7 @@ import argparse
 import logging
 import os
 import sys
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
@@ -109,7 +110,7 @@ def _run(argv: Sequence[str] | None) -> str:
             return given["out"]
         if command == "report":
             result = ddimm.load(given.pop("run"))
-            path = given.pop("out", f"{result.path}/report.html")
+            path = given.pop("out", None) or import_module("ddimm_spark.results.store").report_of(result.path)
             result.report(path, **given)
             return path
         if "config" in given:
@@ -126,6 +127,7 @@ def _run(argv: Sequence[str] | None) -> str:
 
 def main(argv: Sequence[str] | None = None) -> int:
     logging.getLogger("ddimm_spark").addHandler(logging.NullHandler())  # warnings are part of the output
+    warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")  # in parts that go unused
     errors = sys.stderr
     if "PYSPARK_GATEWAY_SECRET" in os.environ:
         errors = import_module("ddimm_spark.engines.session").JavaStderr()

@@ -61,6 +61,14 @@ def test_fit_combine_replace_and_report(store, scheme):
     assert len([key for key in keys if key.startswith(f"{scheme}/1/") and "cell-" in key]) == 6
 
 
+def test_a_uri_keeps_its_endpoint_and_loses_its_keys(store):
+    query = f"?scheme=http&region=us-east-1&endpoint_override={store.meta.endpoint_url.removeprefix('http://')}"
+    result = fit(f"s3://testing:hush@study/data.csv{query}", out=f"s3://testing:hush@study/keyed{query}")
+    assert result.path == f"s3://study/keyed{query}"
+    assert b"hush" not in store.get_object(Bucket="study", Key="keyed/run.json")["Body"].read()
+    assert len(ddimm.load(result.path).residuals()) == len(DATA)
+
+
 def test_faults(store):
     with refusal("s3://study/data", "not overwritten"):
         fit(DATA, out="s3://study/data")

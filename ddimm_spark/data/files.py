@@ -7,7 +7,7 @@ import os
 import re
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
 import pyarrow as pa
@@ -25,6 +25,7 @@ class Location:
     system: fs.FileSystem
     path: str
     scheme: str = ""
+    query: str = ""  # such as an endpoint, which must not be lost when the place is named again
 
     @classmethod
     def of(cls, uri: str | os.PathLike[str]) -> Location:
@@ -48,16 +49,17 @@ class Location:
                 f"Cannot open {without_secrets(uri)}: {reason}. If Spark can read it, use --engine spark."
             ) from None
         host = re.match(r"\w+://[^/]*", without_secrets(uri))
-        return cls(system, path.rstrip("/"), host[0] if host and path.startswith("/") else f"{scheme}://")
+        prefix = host[0] if host and path.startswith("/") else f"{scheme}://"
+        return cls(system, path.rstrip("/"), prefix, "".join(uri.partition("?")[1:]))
 
     def __truediv__(self, name: str) -> Location:
         return self.at(f"{self.path.rstrip('/')}/{name}")
 
     def __str__(self) -> str:
-        return self.scheme + self.path
+        return self.scheme + self.path + self.query
 
     def at(self, path: str) -> Location:
-        return Location(self.system, path, self.scheme)
+        return replace(self, path=path)
 
     @property
     def name(self) -> str:

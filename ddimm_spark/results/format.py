@@ -15,6 +15,7 @@ from ddimm_spark.data.cuts import Blocks, Clock, Groups
 from ddimm_spark.data.design import Design, DesignColumn, Factor, Part
 from ddimm_spark.data.encoding import Encoding
 from ddimm_spark.data.expression import expression
+from ddimm_spark.data.files import without_secrets
 from ddimm_spark.data.plan import Plan
 from ddimm_spark.data.request import Request
 from ddimm_spark.gmm.combination import Combination, Inference
@@ -173,10 +174,12 @@ def pack(run: Run) -> tuple[dict[str, Any], pa.Table, pa.Table]:
     cells = [
         summary_row(cell) | {"own_combined": combination.cell_estimates[cell.key].ravel()} for cell in combination.cells
     ]
+    options = run.options.defining()
     described = {
         "writer": WRITER,
         "version": __version__,
-        "options": run.options.defining() | {"like": run.options.like},
+        "options": options
+        | {"like": run.options.like, "covariates": [t and without_secrets(t) for t in options["covariates"]]},
         "plan": plan_json(run.plan),
         "objective": [combination.objective, combination.df],
         "block_moments": combination.by_block and combination.by_block.n_moments,

@@ -6,6 +6,7 @@ import shlex
 from dataclasses import dataclass, field
 from typing import Any
 
+from ddimm_spark.data.files import without_secrets
 from ddimm_spark.data.plan import Plan
 from ddimm_spark.declare import flag, options_of
 from ddimm_spark.gmm.checks import doubt_of_fit_test
@@ -67,12 +68,10 @@ class Run:
             values = {name: values[name] for name in ("combine", "small_sample", "level")}
         else:
             words = ["fit", self.inputs[0]["path"] if self.inputs and self.inputs[0] else "DATA"]
-            values |= {"like": options.like, "covariates": [table or "TABLE" for table in values["covariates"]]}
-            values["link"] = (
-                None
-                if values.get("link") == options.model._family().links[0] and options.model.name != "pairwise"
-                else values.get("link")
-            )
+            values |= {
+                "like": options.like,
+                "covariates": [without_secrets(table or "TABLE") for table in values["covariates"]],
+            }
         for name, value in values.items():
             if value is False:
                 words.append(flag(f"no_{name}"))

@@ -64,6 +64,10 @@ def read(folder: Location) -> tuple[Run, ScoreFiles]:
         ) from None
 
 
+def report_of(run: str) -> str:
+    return str(Location.of(run) / REPORT)
+
+
 def runs_in(folder: str) -> list[str]:
     """The names of the finished runs in a folder, sorted."""
     place = Location.of(folder)
