@@ -59,4 +59,4 @@ def test_the_reference_names_everything_public():
     members = {name for owner in classes for name in dir(owner) if not name.startswith("_")}
     keys = ddimm.fit("y ~ x1", ddimm.simulate(subjects=50, responses=4), subject="id").to_dict()
     names = {*flags, *members, *keys, *ddimm.__all__, *FUNCTIONS, *NUMPY, *STATEFUL} - {"-h"}
-    assert not [name for name in names if not re.search(rf"`{name}\b", text)]
+    assert not [name for name in names if not re.search(rf"`(ddimm )?{name}\b", text)]
