@@ -50,6 +50,7 @@ def run(study: str, settings: Mapping[str, Setting], description: str | None) ->
     """Each setting's replicates, with seeds 0, 1, ... Unfinished settings share the time equally."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--minutes", type=float, default=float("inf"), help="stop then, and report what there is")
+    parser.add_argument("--only", default="", help="add replicates only to settings whose names hold this text")
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--keep", type=Path, default=ROOT / "build" / "studies", help="delete it to start afresh")
     arguments = parser.parse_args()
@@ -59,6 +60,7 @@ def run(study: str, settings: Mapping[str, Setting], description: str | None) ->
     for name, found in map(json.loads, file.read_text().splitlines() if file.exists() else []):
         done.setdefault(name, []).append(found)
     left = {name: sorted(set(range(s.target)) - {r["seed"] for r in done[name]}) for name, s in settings.items()}
+    left = {name: seeds for name, seeds in left.items() if arguments.only in name}
     running: dict[Future[Record], str] = {}
     with ProcessPoolExecutor(arguments.processes) as pool, file.open("a", buffering=1) as log:
         while True:

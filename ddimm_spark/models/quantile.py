@@ -78,7 +78,7 @@ class QuantileEquations(WorkingEquations):
             wanted = half_width / reach * np.sqrt(tau * (1 - tau) * max(self.n_mean, 3) / 3 / n)
             arrived = wanted >= self.bandwidth / 4
             self.bandwidth = wanted if arrived else self.bandwidth / 4
-            self.density_bandwidth = max(half_width / np.sqrt(3), self.bandwidth)
+            self.density_bandwidth = max(half_width, self.bandwidth)
             if arrived:
                 break
         near = self.cell.y[(r >= below) & (r <= above)]
