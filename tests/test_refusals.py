@@ -140,6 +140,12 @@ def test_the_papers_rule_warns_of_small_groups():
     assert "--combine pooled" in fit(DATA, combine="paper", **CUT).warnings[0]
 
 
+def test_many_small_nonlinear_cells_ask_for_refinement():
+    for refine in (0, 5):
+        warnings = fit(BINARY, family="binomial", blocks=3, groups=4, refine=refine).warnings
+        assert any("Add --refine" in warning for warning in warnings) == (not refine)
+
+
 def test_a_sound_fit_has_no_warning():
     assert fit(panel(seed=1), "y ~ x1 + x2 + arm", **CUT).warnings == []
 

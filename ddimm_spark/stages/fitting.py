@@ -77,6 +77,14 @@ def fit(job: Job, shelf: Shelf | None) -> Fit:
             f"The last of {passes} refinement(s) moved an estimate by {step:.2g} standard errors. Raise --refine."
         )
 
+    # A cell's bias is of order 1 / (its responses), and the combined error of order 1 / sqrt(all responses).
+    sizes = [cell.n_observations for cell in first.cells]
+    if not (passes or options.model._family().is_linear) and len(sizes) > max(0.2 * sum(sizes) ** 0.5, 1):
+        warnings.append(
+            f"Cells average {np.mean(sizes):,.0f} responses, and their bias may rival the combined standard errors. "
+            "Add --refine, or use fewer groups or blocks."
+        )
+
     dropped = [
         {"reason": reason, "responses": census.responses[at], "subjects": census.subjects.get(at, 0)}
         for at, reason in enumerate(cutter.reasons)
