@@ -92,7 +92,7 @@ def draw(done: dict[str, list[Record]]) -> None:
         shares = np.array([100 * column(done[f"Gaussian, K = {k}"], rule, "covers").mean(axis=0) for k in GROUPS])
         ax.plot(GROUPS, shares.mean(axis=1), "o-", color=colour, label=name)
         ax.fill_between(GROUPS, shares.min(axis=1), shares.max(axis=1), color=colour, alpha=0.2, linewidth=0)
-    ax.set(xlabel="K, the number of groups of 2,000 subjects", ylabel="coverage of 95% intervals, %", xticks=GROUPS)
+    ax.set(xlabel="K, the number of groups (N = 2,000 in all)", ylabel="coverage of 95% intervals, %", xticks=GROUPS)
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc="lower left")
     figure.savefig(ROOT / "docs" / "coverage.png", dpi=130)
