@@ -13,7 +13,7 @@ _FAR = 9.0  # stands for infinity on the normal scale
 
 def bivariate_normal(h: Array, k: Array, r: Array) -> Array:
     """P(X <= h, Y <= k) for standard normals with correlation r, by Owen's T function."""
-    h, k = np.where(h == 0, 1e-30, h), np.where(k == 0, 1e-30, k)
+    h, k = (np.where(np.abs(z) < 1e-30, 1e-30, z) for z in (h, k))  # the formula divides by both
     root, special = np.sqrt(1 - r * r), scipy.special
     wedges = special.owens_t(h, (k - r * h) / (h * root)) + special.owens_t(k, (h - r * k) / (k * root))
     return (special.ndtr(h) + special.ndtr(k) - (h * k < 0)) / 2 - wedges
