@@ -20,7 +20,6 @@ from ddimm_spark.gmm.moments import Minimum, Moments, Quadratic, Whitener, by_bl
 from ddimm_spark.gmm.summary import Key, Parameters, Summary
 from ddimm_spark.models.cell import Array
 
-RULES = ("pooled", "paper", "average")
 MOST_MOMENTS = 5000
 
 Total = Callable[[Callable[[Group], Any]], Any]  # the merged value of a function over all groups

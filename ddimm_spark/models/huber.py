@@ -15,7 +15,7 @@ from ddimm_spark.models.correlations import CORRELATIONS, Correlation
 from ddimm_spark.models.families import normal_density
 from ddimm_spark.models.least_squares import least_squares, residuals
 from ddimm_spark.models.solver import solve
-from ddimm_spark.models.working import Residuals, Shape, WorkingEquations
+from ddimm_spark.models.working import CautiousEquations, Residuals, Shape
 
 _MAD_OF_NORMAL = 0.6745
 
@@ -41,7 +41,7 @@ class Huber(Model):
         return HuberEquations(cell, self.k, CORRELATIONS[self.correlation].of(cell, self.rho))
 
 
-class HuberEquations(WorkingEquations):
+class HuberEquations(CautiousEquations):
     """Steps are reweighted least squares; inference uses the observed derivative.
 
     The MAD scale has an equation of its own, because with skewed errors the intercept depends on it.
@@ -49,7 +49,7 @@ class HuberEquations(WorkingEquations):
 
     def __init__(self, cell: Cell, k: float, correlation: Correlation) -> None:
         super().__init__(cell, correlation, ("scale", "clipped_variance"))
-        self.k, self.final = k, False
+        self.k = k
 
     def start(self) -> Array:
         if self.correlation.names:
@@ -74,13 +74,6 @@ class HuberEquations(WorkingEquations):
     def _side(self, size: Array) -> Array:
         """Minus or plus a half, below or above the median; zero for ties, whatever the rounding."""
         return np.clip(np.round((size / self.median - 1) * 1e6), -0.5, 0.5)
-
-    def finish(self, params: Array, last: Evaluation) -> Evaluation:
-        self.final = True
-        try:
-            return self.evaluate(params)
-        finally:
-            self.final = False
 
     def residuals(self, chunk: Cell, params: Array) -> Residuals:
         scale = params[self.n_mean]

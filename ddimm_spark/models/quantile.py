@@ -15,7 +15,7 @@ from ddimm_spark.models.correlations import CORRELATIONS, Correlation
 from ddimm_spark.models.families import normal_density
 from ddimm_spark.models.least_squares import least_squares
 from ddimm_spark.models.solver import solve
-from ddimm_spark.models.working import Residuals, WorkingEquations
+from ddimm_spark.models.working import CautiousEquations, Residuals
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Quantile(Model):
         return QuantileEquations(cell, self.tau, CORRELATIONS[self.correlation].of(cell, self.rho))
 
 
-class QuantileEquations(WorkingEquations):
+class QuantileEquations(CautiousEquations):
     """The residual is tau minus a normal distribution function in place of the step at zero.
 
     There are two bandwidths. The equation's shrinks as 1/sqrt(n), so its bias is O(1/n), no more
@@ -49,7 +49,7 @@ class QuantileEquations(WorkingEquations):
 
     def __init__(self, cell: Cell, tau: float, correlation: Correlation) -> None:
         super().__init__(cell, Correlation(), ("sign_variance",))
-        self.tau, self.final = tau, False
+        self.tau = tau
         self.pilot, self.unweighted = self._choose_bandwidths(), False
         if correlation.names:
             # Weighted, the equations are not monotone, and a rare category can put their root out of reach.
@@ -91,13 +91,6 @@ class QuantileEquations(WorkingEquations):
 
     def start(self) -> Array:
         return self.pilot
-
-    def finish(self, params: Array, last: Evaluation) -> Evaluation:
-        self.final = True
-        try:
-            return self.evaluate(params)
-        finally:
-            self.final = False
 
     def residuals(self, chunk: Cell, params: Array) -> Residuals:
         rows = chunk._rows(1)

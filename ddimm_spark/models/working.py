@@ -125,3 +125,16 @@ class WorkingEquations(Equations):
             correlation_slopes,
             objective,
         )
+
+
+class CautiousEquations(WorkingEquations):
+    """For residuals with kinks: the solver gets a safe slope, and inference the true one, while `final` is set."""
+
+    final = False
+
+    def finish(self, params: Array, last: Evaluation) -> Evaluation:
+        self.final = True
+        try:
+            return self.evaluate(params)
+        finally:
+            self.final = False
