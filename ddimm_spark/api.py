@@ -45,9 +45,18 @@ def fit(formula: str | None, data: Any, **options: Any) -> Result:
     with opened(data, chosen) as (source, starter):
         job = prepare(source, starter, chosen, like.plan if like else None)
         with _drafting(target, _fingerprint(job), chosen.progress) as draft:
-            done = fitting.fit(job, draft.shelf if draft else None)
-            notes = job.warnings + done.warnings
-            run = Run(chosen, job.plan, done.combination, done.dropped, job.ids, notes, done.refinements, job.inputs)
+            done = fitting.fit(job, draft.shelves if draft else None, like.combination if like else None)
+            run = Run(
+                options=chosen,
+                plan=job.plan,
+                combination=done.combination,
+                dropped=done.dropped,
+                ids=job.ids,
+                notes=job.warnings,
+                refinements=done.refinements,
+                refined_because=done.reason,
+                inputs=job.inputs,
+            )
             result = Result(run, str(target) if target else None, None if source.identity else data)
             if chosen.diagnostics:
                 result.residual_summary(engine=job.engine.name)
@@ -76,7 +85,8 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> R
             raise InputError(
                 f"{folder} has lost some of its score files, which combining needs. Restore them, or fit again."
             )
-        stored.append(joining.Stored(str(folder), run.plan, run.combination.cells, shelf, run.ids != "whole"))
+        cells, with_alone = run.combination.cells, run.combination.alone is not None
+        stored.append(joining.Stored(str(folder), run.plan, cells, shelf, run.ids != "whole", with_alone))
     chosen = spec.build(options, first.options.inherited())
     target = _target(chosen.out, None)
     dropped: dict[str, dict[str, Any]] = {}
@@ -90,7 +100,7 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> R
         engines.start(spark, chosen.master, chosen.workers, chosen.progress) as engine,
         _drafting(target, None, False) as draft,
     ):
-        plan, combination = joining.join(engine, stored, chosen, draft.shelf if draft else None)
+        plan, combination = joining.join(engine, stored, chosen, draft.shelves.first if draft else None)
         ids, names = min(run.ids for run, _ in loaded), [run.name for run in stored]  # padded, then text, then whole
         run = Run(chosen, plan, combination, list(dropped.values()), ids, notes, combined_from=names)
         return _finished(Result(run, str(target) if target else None), draft)
@@ -156,7 +166,7 @@ def _drafting(target: Location | None, fingerprint: str | None, verbose: bool) -
     draft = store.Draft(target, fingerprint)
     if verbose and draft.discarded:
         say("the input or the options have changed since the unfinished job, so it starts afresh")
-    elif verbose and (finished := draft.shelf.finished()):
+    elif verbose and (finished := draft.shelves.first.finished()):
         say(f"resuming from {len(finished):,} finished cells")
     try:
         yield draft

@@ -16,11 +16,15 @@ class FitError(InputError):
     """The data were read, but they cannot support this model with these cuts."""
 
 
-def listing(items: Iterable[object], most: int = 6) -> str:
-    """The first few items, comma-separated, and a count of the rest."""
+class NoRootError(FitError):
+    """One cell's equations have no root, or cannot be solved alone. Those of all the cells together still may."""
+
+
+def listing(items: Iterable[object], most: int = 6, between: str = ", ") -> str:
+    """The first few items, and a count of the rest."""
     words = [str(item) for item in items]
     rest = f" and {len(words) - most:,} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest
+    return between.join(words[:most]) + rest
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -35,8 +35,13 @@ def _terms(value: Any) -> str:
     return " + ".join(map(str, value)) if isinstance(value, (list, tuple)) else text("1" if value == 1 else value)
 
 
-def _passes(value: Any) -> int:
-    return 10 * value if isinstance(value, bool) else whole(0)(value)
+def _passes(value: Any) -> int | str:
+    if isinstance(value, bool):  # the flag alone
+        return 10 if value else 0
+    try:
+        return "auto" if value == "auto" else whole(0)(value)
+    except ValueError:
+        raise ValueError("expected auto, or a whole number, 0 or more.") from None
 
 
 def _tables(value: Any) -> tuple[Any, ...]:
@@ -79,9 +84,14 @@ class Options:
     per_block: str | None = option(
         None, _terms, "TERMS", "terms with their own coefficient in each block; 1 is an intercept"
     )
-    combine: str = option("pooled", one_of("pooled", "paper", "average"), "RULE", "pooled, paper, average")
+    combine: str | None = option(
+        None,
+        one_of("pooled", "paper", "average"),
+        "RULE",
+        "pooled, paper, average (default: pooled for blocks that you chose, otherwise average)",
+    )
     small_sample: bool = option(True, switch, "", "the small-sample correction of pooled and average")
-    refine: int = option(0, _passes, "N", "up to N further passes over the data (iterated GMM)")
+    refine: int | str = option("auto", _passes, "auto|N", "further passes: where they are needed, or at most N")
     level: float = option(0.95, between(0, 1), "X", "confidence level")
 
     wide: tuple[str, ...] = option(
@@ -140,10 +150,23 @@ class Options:
         value = getattr(self, cut)
         return value if isinstance(value, str) and value != "auto" and (cut, value) != ("groups", "files") else None
 
+    @property
+    def one_pass(self) -> bool:
+        return self.refine == 0 or (self.combine == "paper" and self.refine == "auto")
+
+    @property
+    def uncut(self) -> bool:
+        """Whether any blocks only divide the work, so that the answer must be that of uncut data."""
+        return self.blocks == "auto" and self.combine in (None, "average") and self.refine != 0
+
+    def rule(self, n_blocks: int) -> str:
+        return self.combine or ("average" if self.uncut and n_blocks > 1 else "pooled")
+
     def inherited(self) -> Options:
         """What a run passes on to another: not how it ran, nor its count of blocks, for which its edges stand."""
         afresh = {name: options_of(Options)[name].default for name in _HOW_IT_RUNS}
-        return replace(self, blocks=self.column("blocks") or "auto", **afresh)
+        rule = self.combine or ("pooled" if isinstance(self.blocks, int) else None)
+        return replace(self, blocks=self.column("blocks") or "auto", combine=rule, **afresh)
 
     def defining(self) -> dict[str, Any]:
         """The options on which the answer depends, as JSON, with the model's among them."""

@@ -9,7 +9,7 @@ from ddimm_spark.data.cuts import Blocks, Clock, Groups
 from ddimm_spark.data.encoding import Encoding
 from ddimm_spark.data.reader import Reader
 from ddimm_spark.errors import InputError, listing
-from ddimm_spark.gmm.summary import Parameters
+from ddimm_spark.gmm.parameters import Parameters
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,10 @@ class Bag(ABC, Generic[T]):
         """Shuffle. What comes before is done once, however often the result is used."""
 
     @abstractmethod
+    def kept(self, size: Callable[[T], int]) -> AbstractContextManager[Bag[T]]:
+        """The same items, computed only once where they fit. `size` gives an item's bytes."""
+
+    @abstractmethod
     def union(self, other: Bag[T]) -> Bag[T]: ...
 
     @abstractmethod

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial, reduce
-from typing import Any
+from typing import Any, Generic
 
 from ddimm_spark.engines.base import Bag, Engine, T, U, blas_threads, cores_here, memory_here
 from ddimm_spark.engines.progress import Progress
 from ddimm_spark.gmm.merging import merge
 
 Task = Callable[[], Iterable[T]]
+
+_KEPT_BYTES_A_WORKER = 1 << 30
 
 
 class LocalEngine(Engine):
@@ -56,6 +60,13 @@ class _LocalBag(Bag[T]):
                 found.setdefault(key, []).append(value)
         return self.engine.spread(sorted(found.items()))
 
+    @contextmanager
+    def kept(self, size: Callable[[T], int]) -> Iterator[Bag[T]]:
+        allowance = _Allowance(min(_KEPT_BYTES_A_WORKER * self.engine.workers, memory_here() // 2))
+        tasks: list[Task[T]] = [_KeptTask(task, size, allowance) for task in self.tasks]
+        self.tasks = tasks  # so that this bag does not hold on to what the items were made from
+        yield _LocalBag(self.engine, tasks)
+
     def union(self, other: Bag[T]) -> Bag[T]:
         assert isinstance(other, _LocalBag)
         return _LocalBag(self.engine, self.tasks + other.tasks)
@@ -65,3 +76,31 @@ class _LocalBag(Bag[T]):
             return reduce(merge, items, None)
 
         return added(self.engine.run(self.tasks, added, step))
+
+
+class _Allowance:
+    def __init__(self, n_bytes: int) -> None:
+        self.left, self.lock = n_bytes, threading.Lock()
+
+    def grants(self, n_bytes: int) -> bool:
+        with self.lock:
+            fits = n_bytes <= self.left
+            self.left -= n_bytes if fits else 0
+        return fits
+
+
+class _KeptTask(Generic[T]):
+    """Once its items have all been made and have fitted, it forgets how to make them."""
+
+    def __init__(self, task: Task[T], size: Callable[[T], int], allowance: _Allowance) -> None:
+        self.task, self.size, self.allowance, self.tried = task, size, allowance, False
+
+    def __call__(self) -> Iterator[T]:
+        items: list[T] | None = None if self.tried else []
+        self.tried = True
+        for item in self.task():
+            if items is not None:
+                items = [*items, item] if self.allowance.grants(self.size(item)) else None
+            yield item
+        if items is not None:
+            self.task = partial(iter, items)

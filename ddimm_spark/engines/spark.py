@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
-from pyspark import RDD, SparkContext, TaskContext, cloudpickle
+from pyspark import RDD, SparkContext, StorageLevel, TaskContext, cloudpickle
 
 from ddimm_spark.data.source import Source, Split
 from ddimm_spark.engines import cluster
@@ -159,6 +159,17 @@ class _SparkBag(Bag[T]):
         # Every task downstream must hear of a failure, or it would solve, and store, cells that lack pieces.
         pairs = self._applied(on_failure=lambda failure: [(key, failure) for key in range(tasks)])
         return _SparkBag(self.engine, pairs.partitionBy(tasks, int), [_gathered])
+
+    @contextmanager
+    def kept(self, size: Callable[[T], int]) -> Iterator[Bag[T]]:
+        if self.steps[:1] == [_gathered]:  # the shuffle's files are kept anyway
+            yield self
+            return
+        cached = self._applied().persist(StorageLevel.MEMORY_AND_DISK)
+        try:
+            yield _SparkBag(self.engine, cached)
+        finally:
+            cached.unpersist()
 
     def union(self, other: Bag[T]) -> Bag[T]:
         assert isinstance(other, _SparkBag)

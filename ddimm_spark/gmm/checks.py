@@ -7,10 +7,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from ddimm_spark.errors import FitError, listing
-from ddimm_spark.gmm.summary import Parameters, Summary
+from ddimm_spark.gmm.adding import BlockSupport, fewest_carriers
+from ddimm_spark.gmm.moments import Minimum, Moments
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.summary import Summary
+from ddimm_spark.gmm.support import FEW
 from ddimm_spark.models.cell import Array
-
-_FEW = 5  # subjects
 
 
 def _singular(matrix: Array, names: Sequence[str]) -> tuple[Array, int]:
@@ -22,14 +24,30 @@ def _singular(matrix: Array, names: Sequence[str]) -> tuple[Array, int]:
     return np.array(names)[np.abs(null).max(axis=0, initial=0) > 1e-4], len(null)
 
 
-def no_variance(variance: Array, names: Sequence[str], lone: Array) -> str:
-    involved = np.array(names)[lone] if lone.any() else _singular(variance, names)[0]
-    what = listing(involved if len(involved) else names)
+def estimable(added: Moments, cells: Sequence[Summary], average: Minimum, parameters: Parameters) -> None:
+    """Refuse a coefficient that has no estimate, or no standard error."""
+    identified(added.A, parameters)
+    apart = any(cell.point == "own" for cell in cells) and len({cell.group for cell in cells}) > 1
+    carriers = np.array([cell.carriers for cell in cells])
+    if not apart:
+        carriers = BlockSupport.of(cells, 1 + max(cell.block for cell in cells)).carriers
+    lone = fewest_carriers(carriers, parameters).max(axis=0) == 1
+    if not lone.any() and average.estimable.all():
+        return
+    involved = np.array(parameters.names)[lone] if lone.any() else _singular(added.V, parameters.names)[0]
+    what = listing(involved if len(involved) else parameters.names)
     cause = "it" if len(involved) == 1 else "one of them"
-    return (
-        f"No standard error can be had for {what}: in every cell {cause}, or the reference level, rests on a single "
-        "subject. Merge or correct rare levels, drop the term, or use fewer groups."
+    where, remedy = ("in every cell ", ", or use fewer groups") if apart else ("", "")
+    raise FitError(
+        f"No standard error can be had for {what}: {where}{cause}, or the reference level, rests on a single "
+        f"subject. Merge or correct rare levels, or drop the term{remedy}."
     )
+
+
+def unidentified(minimum: Minimum, names: Sequence[str]) -> Iterator[str]:
+    if not minimum.estimable.all():
+        unknown = listing(np.array(names)[~minimum.estimable])
+        yield f"These data alone do not identify {unknown}. Combine this run with others to estimate it."
 
 
 def identified(a: Array, parameters: Parameters) -> None:
@@ -70,73 +88,53 @@ def enough_subjects(n: int, n_groups: int, kept: int, n_blocks: int, p: int, gro
     raise FitError(f"Too few subjects for {n_blocks:,} block(s) of {p} coefficients: {who}. {remedy}")
 
 
-def sample_size(rule: str, corrected: bool, sizes: Mapping[int, int], kept: int, stacked: int) -> Iterator[str]:
-    n, smallest = sum(sizes.values()), min(sizes.values())
+def sample_size(
+    rule: str, corrected: bool, sizes: Mapping[int, int], spare: int, n_blocks: int, p: int
+) -> Iterator[str]:
+    n, smallest, kept, stacked = sum(sizes.values()), min(sizes.values()), spare + p, n_blocks * p
     if rule == "paper":
         if smallest < 30 * stacked:
             yield (
                 f"The smallest group has {smallest:,} subjects for {stacked:,} moments. With under 30 a moment, the "
                 "paper's intervals are too narrow and its fit test rejects too often. Use --combine pooled."
             )
-    elif n < (2 if corrected else 10) * kept:
-        effect = "the weights are noisy" if corrected else "uncorrected intervals are too narrow"
-        yield f"With {n:,} subjects for {kept:,} moments, {effect}. Use fewer blocks or terms, or --combine average."
+    elif not corrected and n < 10 * kept:
+        yield f"With {n:,} subjects for {kept:,} moments, intervals are too narrow without the small-sample correction."
+    elif spare and n < 2 * kept:
+        yield f"With {n:,} subjects for {kept:,} moments, the weights are noisy. Use fewer blocks or --combine average."
 
 
-def _carriers_by_block(cells: Sequence[Summary]) -> Array:
-    carriers, blocks = np.array([cell.carriers for cell in cells]), np.array([cell.block for cell in cells])
-    return np.array([carriers[blocks == block].sum(axis=0) for block in np.unique(blocks)])
+def thin_in_a_group(cells: Sequence[Summary], parameters: Parameters) -> set[int]:
+    """Coefficients whose subjects are too few, in some group, for `paper` to give each of their moments a variance."""
+    groups: dict[int, list[Array]] = {}
+    for cell in cells:
+        groups.setdefault(cell.group, []).append(fewest_carriers(cell.carriers, parameters))
+    thin, moments = np.zeros(len(parameters.names), dtype=bool), 0
+    for carriers in map(np.array, groups.values()):
+        present = np.count_nonzero(carriers, axis=0)
+        thin |= ((carriers > 0) & ((carriers < FEW) | (carriers.max(axis=0) <= present))).any(axis=0)
+        moments += present
+    return set(np.flatnonzero(thin & (moments > 1)).tolist())
 
 
-def doubt_of_fit_test(cells: Sequence[Summary], names: Sequence[str]) -> Iterator[str]:
-    """The F reference allows for the number of subjects, but not for a coefficient that only a few of them carry."""
-    by_block = _carriers_by_block(cells)
-    most = by_block.max(axis=0)
-    rare = (most < 10 * np.count_nonzero(by_block, axis=0)) & (most < most.max() / 2)
-    if rare.any():
-        yield (
-            f"Few subjects have {listing(np.array(names)[rare])}, which makes the fit test reject too often. "
-            "Test again without that term, or with fewer blocks."
-        )
-
-
-def unweighable(cells: Sequence[Summary], by_group: bool) -> set[int]:
-    """Coefficients whose subjects are too few to give each of their moments a variance.
-
-    Such a moment can look all but exact, take all the weight, and drag every other coefficient with it.
-    """
-    strata: dict[int, dict[int, Array]] = {}
-    for cell in cells:  # each cell spends one subject's worth of variation on each coefficient
-        blocks = strata.setdefault(cell.group * by_group, {})
-        blocks[cell.block] = blocks.get(cell.block, 0) + np.array([cell.carriers > 0, np.maximum(cell.carriers - 1, 0)])
-    counts = [np.array(list(blocks.values())).transpose(1, 0, 2) for blocks in strata.values()]
-    several = sum(np.count_nonzero(present, axis=0) for present, _ in counts) > 1
-    thin = [
-        ((present > 0) & ((spare < _FEW - 1) | (spare.max(axis=0) < np.count_nonzero(present, axis=0)))).any(axis=0)
-        for present, spare in counts
-    ]
-    return set(np.flatnonzero(np.any(thin, axis=0) & several).tolist())
-
-
-def averaged_instead(names: Sequence[str], thin: set[int], rule: str) -> str:
+def averaged_instead(names: Sequence[str], thin: set[int]) -> str:
     return (
         f"Too few subjects carry {listing(names[at] for at in sorted(thin))} in some cells for them to be weighted, so "
-        f"this is the average estimate and not the {rule} one. Merge rare levels, or use fewer blocks or groups."
+        "this is the average estimate and not the paper one. Merge rare levels, or use --combine pooled."
     )
 
 
-def thin_terms(cells: Sequence[Summary], names: Sequence[str], leverage: tuple[float, int]) -> Iterator[str]:
-    carriers, by_block = np.array([cell.carriers for cell in cells]), _carriers_by_block(cells)
-    most = by_block.max(axis=0)
-    if thin := {*np.flatnonzero((most > 0) & (most < _FEW)).tolist(), *[leverage[1]] * (leverage[0] > 0.9)}:
-        remedy = ", or use fewer blocks or --combine average" * (len(by_block) > 1 and leverage[0] > 0.9)
-        yield (
-            f"Too few subjects carry {listing(names[at] for at in sorted(thin))}, so the intervals may be wrong. "
-            f"Merge rare levels{remedy}."
-        )
-    spread_thin = np.count_nonzero(carriers, axis=0) > 0.1 * carriers.sum(axis=0)
-    if len({cell.group for cell in cells}) > 1 and spread_thin.any():
-        yield (
-            f"Under ten subjects a cell carry {listing(np.array(names)[spread_thin])}, so the standard errors are "
-            "too small. Use fewer groups."
-        )
+def thin_terms(cells: Sequence[Summary], parameters: Parameters, n_blocks: int) -> Iterator[str]:
+    names = np.array(parameters.names)
+    carriers = fewest_carriers(BlockSupport.of(cells, n_blocks).carriers, parameters)
+    most = carriers.max(axis=0)
+    if (thin := (most > 0) & (most < FEW)).any():
+        yield f"Too few subjects carry {listing(names[thin])}, so the intervals may be wrong. Merge rare levels."
+    at_own_roots = [cell for cell in cells if cell.point == "own"]
+    if len({cell.group for cell in at_own_roots}) > 1:
+        spread_thin = 10 * sum(cell.carriers[: len(names)] > 0 for cell in at_own_roots) > carriers.sum(axis=0)
+        if spread_thin.any():
+            yield (
+                f"Under ten subjects a cell carry {listing(names[spread_thin])}, so the standard errors are "
+                "too small. Use fewer groups."
+            )

@@ -29,7 +29,7 @@ class Whitener:
     """Multiplies by a root of inv(V), after dropping redundant moments by pivoted Cholesky."""
 
     def __init__(self, variance: Array) -> None:
-        self.scale = np.sqrt(np.diag(variance))
+        self.scale = np.sqrt(np.maximum(variance.diagonal(), 0))
         live = np.flatnonzero(self.scale > 0)
         self.kept, self.factor = live, np.zeros((0, 0))
         if len(live):
@@ -43,6 +43,13 @@ class Whitener:
         scaled = (moments[self.kept].T / self.scale[self.kept]).T
         return scipy.linalg.solve_triangular(self.factor, scaled, lower=True, check_finite=False)
 
+    def transposed(self, white: Array) -> Array:
+        """Weights on the whitened moments, as weights on the moments themselves."""
+        weights = np.zeros((len(self.scale), white.shape[1]))
+        solved = scipy.linalg.solve_triangular(self.factor, white, lower=True, trans="T", check_finite=False)
+        weights[self.kept] = solved / self.scale[self.kept, None]
+        return weights
+
     def unweighted(self, moments: Moments) -> Array:
         """The coefficients of dropped moments that were not redundant: too few subjects gave them a variance."""
         dropped = np.setdiff1d(np.arange(len(moments.b)), self.kept)
@@ -51,6 +58,19 @@ class Whitener:
         rest = np.abs(moments.A[dropped] - loadings @ white) / size
         yardstick = (np.abs(moments.A[dropped]) + np.abs(loadings) @ np.abs(white)) / size
         return np.unique(dropped[rest.max(axis=1) > 1e-3 * yardstick.max(axis=1)] % moments.A.shape[1])
+
+
+class FixedRoot(Whitener):
+    """Multiplies by the root of a weight matrix that was given, not estimated."""
+
+    def __init__(self, root: Array) -> None:
+        self.root = root
+
+    def __call__(self, moments: Array) -> Array:
+        return self.root @ moments
+
+    def transposed(self, white: Array) -> Array:
+        return self.root.T @ white
 
 
 class Minimum(NamedTuple):

@@ -7,28 +7,43 @@ are left over. Written this way it needs no inverse of a cell's A.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.group import Group
-from ddimm_spark.gmm.moments import Minimum
-from ddimm_spark.gmm.summary import Key, Scores
+from ddimm_spark.gmm.inference import Inference
+from ddimm_spark.gmm.merging import merge
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.summary import Key, Scores, Summary
 from ddimm_spark.models.cell import Array
 
 
-class Sums(NamedTuple):
-    """`cells` holds rows of: the cell's own standard error, the combined estimate, its standard error.
+class Average(NamedTuple):
+    """Sums over a block's cells for some of their parameters, weighted by subjects."""
 
-    The rest are sums over groups for each block's per-block coefficients, weighted by subjects.
-    """
-
-    cells: dict[Key, Array]
     weight: Array
-    value: Array
+    intercept: Array  # their values at a theta of zero
     slope: Array
     squares: Array
     with_theta: Array
+
+    def at(self, estimate: Inference) -> tuple[Array, Array, Array]:
+        """The parameters at this theta, their covariance, and that with theta. Not a number if no cell has one."""
+        theta, of_theta = np.nan_to_num(estimate.theta), np.nan_to_num(estimate.covariance)
+        weight = np.maximum(self.weight, 1)
+        slope, direct = self.slope / weight[:, None], self.with_theta / weight[:, None]
+        with_theta = direct - slope @ of_theta
+        covariance = self.squares / np.outer(weight, weight) - direct @ slope.T - slope @ with_theta.T
+        return np.where(self.weight > 0, self.intercept / weight - slope @ theta, np.nan), covariance, with_theta
+
+
+class Sums(NamedTuple):
+    cells: dict[Key, Array]  # zeta_DDIMM and its standard error, for cells at their own roots
+    shared: dict[tuple[int, tuple[str, ...]], Average]  # for the others, by block and names
+    per_block: dict[int, Average]
 
 
 class PerBlock(NamedTuple):
@@ -39,49 +54,70 @@ class PerBlock(NamedTuple):
     with_theta: Array  # blocks x terms x p
 
 
-def sums(group: Group, scores: Array, white: Array, influence: Array, minimum: Minimum, n_terms: int) -> Sums:
-    """`scores` and `white` ([A, b] of the stratum) are whitened; `influence` is the subjects' on theta."""
-    j, s, p = group.n_blocks, n_terms, group.p
-    out = Sums({}, np.zeros((j, s)), np.zeros((j, s)), np.zeros((j, s, p)), np.zeros((j, s, s)), np.zeros((j, s, p)))
-    left_over = white[:, -1] - white[:, :-1] @ minimum.theta
+def sums(
+    group: Group, estimator: Estimator, white_scores: Array, influence: Array, factors: Array, parameters: Parameters
+) -> Sums:
+    """`influence` is the subjects' on theta, and `factors` are theirs in the small-sample correction."""
+    found, n_terms, corrected = Sums({}, {}, {}), len(parameters.per_block), bool((factors != 1).any())
     for cell, rows in zip(group.cells, group.rows, strict=True):
-        summary, w = cell.summary, cell.w
-        regression = (scores if len(rows) == scores.shape[1] else scores[:, rows]) @ w
-        at_theta = summary.own - summary.own_slope @ (minimum.theta - summary.theta)
-        through_theta = (regression.T @ white[:, :-1] - summary.own_slope) @ minimum.root
-        variance = np.sum(w * w, axis=0) - np.sum(regression**2, axis=0) + np.sum(through_theta**2, axis=1)
-        estimated = np.where(w.any(axis=0), 1.0, np.nan)
-        out.cells[summary.key] = np.column_stack(
-            [_own_error(cell) * estimated, at_theta - left_over @ regression, np.sqrt(np.abs(variance)) * estimated]
-        )
-        weight = summary.n_subjects * np.isfinite(at_theta[:s])
-        weighted = w[:, :s] * weight
-        out.weight[summary.block] += weight
-        out.value[summary.block] += weight * np.nan_to_num(at_theta[:s])
-        out.slope[summary.block] += weight[:, None] * summary.own_slope[:s]
-        out.squares[summary.block] += weighted.T @ weighted
-        out.with_theta[summary.block] += weighted.T @ influence[:, rows].T
-    return out
+        summary, on_theta, w = cell.summary, influence[:, rows], cell.w * factors[rows, None]
+        if corrected and n_terms and len(cell.deletions.rows):
+            chosen, matrices = cell.deletions
+            moves = np.column_stack([(parameters.to_working @ on_theta[:, chosen]).T, factors[rows[chosen]]])
+            w[chosen, :n_terms] += np.einsum("nsk,nk->ns", matrices[:, group.p :], moves)
+        if n_terms:
+            _add(found.per_block, summary.block, _average(summary, w[:, :n_terms], on_theta))
+        if summary.point == "own":
+            found.cells[summary.key] = _improved(cell, white_scores[:, rows], estimator)
+        else:
+            _add(found.shared, (summary.block, tuple(summary.own_names)), _average(summary, w, on_theta))
+    return found
 
 
-def per_block(total: Sums, minimum: Minimum) -> PerBlock | None:
-    if not total.weight.size:
+def _add(averages: dict, key: object, part: Average) -> None:
+    averages[key] = merge(averages.get(key), part)
+
+
+def _average(summary: Summary, w: Array, on_theta: Array) -> Average:
+    """For as many of the cell's first parameters as `w` has columns."""
+    value, slope = summary.own[: w.shape[1]], summary.own_slope[: w.shape[1]]
+    weight = summary.n_subjects * np.isfinite(value)
+    weighted = w * weight
+    return Average(
+        weight=weight,
+        intercept=weight * np.nan_to_num(value + slope @ summary.theta),
+        slope=weight[:, None] * slope,
+        squares=weighted.T @ weighted,
+        with_theta=weighted.T @ on_theta.T,
+    )
+
+
+def _improved(cell: Scores, white_scores: Array, estimator: Estimator) -> Array:
+    summary, white, minimum = cell.summary, estimator.white, estimator.minimum
+    regression, left_over = white_scores @ cell.w, white[:, -1] - white[:, :-1] @ minimum.theta
+    at_theta = summary.own - summary.own_slope @ (minimum.theta - summary.theta)
+    through_theta = (regression.T @ white[:, :-1] - summary.own_slope) @ minimum.root
+    variance = np.sum(cell.w**2, axis=0) - np.sum(regression**2, axis=0) + np.sum(through_theta**2, axis=1)
+    errors = np.where(cell.w.any(axis=0), np.sqrt(np.abs(variance)), np.nan)
+    return np.column_stack([at_theta - left_over @ regression, errors])
+
+
+def per_block(total: Sums, estimate: Inference, n_blocks: int) -> PerBlock | None:
+    if not total.per_block:
         return None
-    weight = np.maximum(total.weight, 1)[..., None]
-    slope, direct = total.slope / weight, total.with_theta / weight
-    with_theta = direct - slope @ minimum.covariance
-    covariance = total.squares / (weight * weight.mT) - direct @ slope.mT - slope @ with_theta.mT
-    return PerBlock(np.where(total.weight > 0, total.value / weight[..., 0], np.nan), covariance, with_theta)
+    empty = Average(*(np.zeros_like(part) for part in next(iter(total.per_block.values()))))
+    blocks = [total.per_block.get(block, empty).at(estimate) for block in range(n_blocks)]
+    return PerBlock(*(np.array(part) for part in zip(*blocks, strict=True)))
 
 
-def _own_error(cell: Scores) -> Array:
-    """Standard errors from the cell alone; not a number where they hang on a theta that it cannot identify."""
-    a, slope = cell.summary.A, cell.summary.own_slope
-    rows = np.linalg.norm(cell.u, axis=0)
-    rows[rows == 0] = 1
-    columns = np.linalg.norm(a / rows[:, None], axis=0)
-    columns[columns == 0] = 1
-    a, slope = a / rows[:, None] / columns, slope / columns
-    through = np.linalg.lstsq(a.T, slope.T, rcond=1e-11)[0]
-    identified = np.linalg.norm(through.T @ a - slope, axis=1) <= 1e-6 * np.linalg.norm(slope, axis=1)
-    return np.where(identified, np.linalg.norm(cell.w - cell.u @ (through / rows[:, None]), axis=0), np.nan)
+def of_cells(total: Sums, estimate: Inference, cells: Sequence[Summary]) -> dict[Key, Array]:
+    """For each cell, rows of an estimate and its standard error."""
+    shared = {}
+    for key, average in total.shared.items():
+        value, covariance, _ = average.at(estimate)
+        errors = np.where(average.squares.diagonal() > 0, np.sqrt(np.abs(covariance.diagonal())), np.nan)
+        shared[key] = np.column_stack([value, errors])
+    return {
+        cell.key: total.cells[cell.key] if cell.point == "own" else shared[cell.block, tuple(cell.own_names)]
+        for cell in cells
+    }

@@ -12,9 +12,14 @@ import numpy as np
 from ddimm_spark.declare import options_of, parse_fields
 from ddimm_spark.models.cell import Array, Cell
 from ddimm_spark.models.families import Family, Gaussian
+from ddimm_spark.models.matrices import differentiate
+from ddimm_spark.models.scope import Extent, Scope
 
 if TYPE_CHECKING:
     from ddimm_spark.models.runs import Runs
+
+UNREPORTED = ""  # the name of a parameter that users are not shown
+_DIFFERENCE_STEP = 0.01  # in standard errors
 
 
 class Evaluation(NamedTuple):
@@ -24,6 +29,19 @@ class Evaluation(NamedTuple):
     sensitivity: Array  # minus the derivative of the summed scores
     objective: float | None = None  # what the equations maximise, if anything
     stepping: Array | None = None  # a safer matrix than the sensitivity for steps far from the root
+    statistics: Any = None  # as `Equations.statistics`, for a method whose tuning follows the parameters
+
+    @property
+    def total(self) -> Array:
+        return np.ones(len(self.scores)) @ self.scores  # BLAS is faster than sum(axis=0)
+
+    @property
+    def squares(self) -> Array:
+        return np.einsum("ij,ij->j", self.scores, self.scores)
+
+    @property
+    def safe_sensitivity(self) -> Array:
+        return self.sensitivity if self.stepping is None else self.stepping
 
 
 class Equations(ABC):
@@ -35,24 +53,59 @@ class Equations(ABC):
     extra: Sequence[str] = ()  # scale and correlation: always the cell's own
     can_separate = False  # whether a coefficient can run off to infinity
     mixes_scores = False  # whether a subject has a score even for columns in which it is zero
+    is_linear = False  # whether the mean's equations are linear in its coefficients
+    is_gradient = True  # whether the scores are the objective's gradient, and not a multiple that varies by block
 
     @abstractmethod
-    def start(self) -> Array: ...
+    def start(self) -> Array:
+        """Where to start solving this cell alone."""
+
+    @abstractmethod
+    def guess(self, beta: Array) -> Array:
+        """All the parameters, from the coefficients of the formula's columns, with no solving."""
 
     @abstractmethod
     def evaluate(self, params: Array) -> Evaluation: ...
 
+    def scores(self, params: Array) -> Array:
+        return self.evaluate(params).scores
+
     def bounds(self) -> Sequence[tuple[float, float]]:
         """Limits on the last few parameters. Equal limits fix one."""
         return ()
+
+    def limits(self, count: int) -> tuple[Array, Array]:
+        """The lower and upper bounds of all the parameters."""
+        bounds = list(self.bounds())
+        low, high = np.array([(-np.inf, np.inf)] * (count - len(bounds)) + bounds).T
+        return low, high
+
+    def statistics(self, params: Array) -> Any:
+        """This cell's part of what `Model._tuning` needs. The parts of a block's cells are added up."""
+        return None
+
+    def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
+        """Each chosen subject's part of the sensitivity, in the first `count` parameters."""
+        spread, curvature = np.sqrt(last.squares[:count]), np.abs(last.sensitivity.diagonal()[:count])
+        errors = np.divide(spread, curvature, out=np.zeros(count), where=curvature > 0)
+        steps = np.maximum(_DIFFERENCE_STEP * errors, 1e-7 * np.abs(params[:count]))
+        return differentiate(lambda at: self.scores(at)[chosen, :count], params, steps)
+
+    def bend(self, params: Array, sensitivity: Array) -> Array | None:
+        """How far the mean's equations are from linear, as `gmm.accuracy` defines it. None if that is unknown."""
+        return np.zeros((self.n_mean, self.n_mean)) if self.is_linear else None
+
+    def edge(self, params: Array) -> str | None:
+        """Words for a mean that has reached the limit of what the family allows, if one has."""
+        return None
 
     def finish(self, params: Array, last: Evaluation) -> Evaluation:
         """The evaluation for inference, where it is dearer than the one for solving."""
         return last
 
     def report(self, params: Array) -> tuple[Array, Array]:
-        """The parameters on the scale that users see, and each one's derivative."""
-        return params, np.ones(len(params))
+        """The parameters on the scale that users see, and their Jacobian."""
+        return params, np.eye(len(params))
 
     def design_sums(self) -> Array:
         """The design's columns, added up for each subject."""
@@ -77,6 +130,8 @@ class Needs(NamedTuple):
     runs: bool = False  # the cross-products of [X, y] are all that it needs
     linear: bool = True  # it sees X only through X @ beta, so the columns may be re-based
     weights: bool = True  # it takes prior weights
+    rooted_blocks: bool = False  # it would give all the weight to a block that has no root alone
+    one_block: bool = True  # its answer depends on how a subject's responses are cut into blocks
 
 
 class Formula(NamedTuple):
@@ -96,11 +151,19 @@ class Model(ABC):
         parse_fields(self)
 
     @abstractmethod
-    def _bind(self, cell: Cell) -> Equations: ...
+    def _bind(self, cell: Cell, scope: Scope) -> Equations: ...
 
-    def _bind_runs(self, runs: Runs) -> Equations:
+    def _bind_runs(self, runs: Runs, scope: Scope) -> Equations:
         """Like `_bind`, for models whose needs say `runs`."""
         raise NotImplementedError
+
+    def _tuning(self, extent: Extent, statistics: Any) -> Any:
+        """What a block's cells must have in common, from the sum of their `Equations.statistics`."""
+        return None
+
+    def _fallback(self) -> tuple[Model, str] | None:
+        """A simpler model of the same coefficients for when this one finds no root, and words that say so."""
+        return None
 
     def _needs(self) -> Needs:
         return Needs()

@@ -64,6 +64,15 @@ class Cell:
         """Add up values that have a row a response into a row a subject."""
         return np.add.reduceat(np.asarray(values, dtype=float), self.starts[:-1], axis=0)
 
+    @property
+    def _n_bytes(self) -> int:
+        arrays = (self._y, *self._columns, self.time, self.offset, self.weights, *self._extras.values())
+        return sum(array.nbytes for array in arrays if array is not None)
+
+    def _products_by_subject(self, left: Array, right: Array) -> Array:
+        """Each subject's left @ right.T, for arrays with a column a response."""
+        return np.stack([np.add.reduceat(row * right, self.starts[:-1], axis=1).T for row in left], axis=1)
+
     def _rows(self, spare: int = 0) -> Array:
         """A fresh transposed design matrix, with `spare` unfilled rows below it."""
         rows = np.empty((len(self._columns) + spare, self.n_observations))

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from ddimm_spark.errors import FitError
+from ddimm_spark.models.base import UNREPORTED
 from ddimm_spark.models.cell import Array, Cell, Grid
+from ddimm_spark.models.scope import Extent
 
 ALMOST_ONE = 1 - 1e-6
 
@@ -25,7 +28,7 @@ class Correlation:
     bounds: Sequence[tuple[float, float]] = ()
 
     @classmethod
-    def of(cls, cell: Cell, fixed: float | None) -> Correlation:
+    def of(cls, extent: Extent, fixed: float | None) -> Correlation:
         return cls()
 
     def start(self) -> Array:
@@ -52,7 +55,7 @@ class Correlation:
 
     def report(self, params: Array) -> tuple[Array, Array]:
         """`Equations.report` for parameters that end with this structure's."""
-        return params, np.ones(len(params))
+        return params, np.eye(len(params))
 
     def notes(self, rho: Array) -> list[str]:
         return []
@@ -62,17 +65,23 @@ class Exchangeable(Correlation):
     name = "exchangeable"
     names = ("rho",)
 
-    def __init__(self, longest: int, fixed: float | None) -> None:
+    def __init__(self, longest: int, average: float, fixed: float | None) -> None:
+        """A response weighs 1 / (1 + (m - 1) rho) in a subject with m of them.
+
+        As a negative rho nears -1 / (m - 1), the largest subject takes all the weight. So an estimated rho
+        stops where that subject's responses weigh twice those of an average one.
+        """
         least = -1 / max(longest - 1, 1)
         if fixed is not None and fixed <= least:
             raise FitError(
                 f"--rho {fixed:g} is impossible for {longest} exchangeable responses. Use a value above {least:.4g}."
             )
-        self.bounds = [(0.99 * least, ALMOST_ONE) if fixed is None else (fixed, fixed)]
+        balanced = -1 / max(2 * longest - average - 1, 1)
+        self.bounds = [(max(0.99 * least, balanced), ALMOST_ONE) if fixed is None else (fixed, fixed)]
 
     @classmethod
-    def of(cls, cell: Cell, fixed: float | None) -> Correlation:
-        return cls(int(cell.sizes.max()), fixed)
+    def of(cls, extent: Extent, fixed: float | None) -> Correlation:
+        return cls(extent.longest, extent.responses / extent.subjects, fixed)
 
     def whiten(self, chunk: Cell, rho: Array, rows: Array) -> Array:
         sizes = chunk.sizes
@@ -101,27 +110,29 @@ class AR1(Correlation):
     def __init__(self, lags: Array, fixed: float | None) -> None:
         """`lags` is a fair sample of the cell's lags between neighbours."""
         self._latest: tuple[Cell | None, float, Array] = (None, 0.0, lags)
-        whole = lags.dtype.kind in "iu"
+        self.lags, self.fixed, whole = lags, fixed, lags.dtype.kind in "iu"
         typical = float(np.median(lags)) if len(lags) else 1.0
-        near_one = whole and typical <= 8 and lags.min(initial=9) == 1
-        self.unit = 1.0 if near_one or fixed is not None else typical
-        if fixed is not None:
-            if fixed < 0 and not whole:
-                raise FitError(f"--rho {fixed:g} is negative, which needs whole-number times. Use 0 or more.")
-            self.bounds = [(fixed, fixed)]
-        else:
-            self.bounds = [(self._least_increasing(lags) if near_one else 1e-8, ALMOST_ONE)]
+        self.near_one = whole and typical <= 8 and lags.min(initial=9) == 1
+        self.unit = 1.0 if self.near_one or fixed is not None else typical
+        if fixed is not None and fixed < 0 and not whole:
+            raise FitError(f"--rho {fixed:g} is negative, which needs whole-number times. Use 0 or more.")
+
+    @cached_property
+    def bounds(self) -> Sequence[tuple[float, float]]:  # type: ignore[override]
+        if self.fixed is not None:
+            return [(self.fixed, self.fixed)]
+        return [(self._least_increasing(self.lags) if self.near_one else 1e-8, ALMOST_ONE)]
 
     @classmethod
-    def of(cls, cell: Cell, fixed: float | None) -> Correlation:
-        chunks = cell._chunks
-        lags = np.concatenate([chunk._lags for chunk in chunks[:: 1 + len(chunks) // 4]])
-        return cls(lags[lags > 0], fixed)
+    def of(cls, extent: Extent, fixed: float | None) -> Correlation:
+        return cls(np.ones(1, dtype=int) if extent.condensed else extent.lags, fixed)
 
     @staticmethod
     def _least_increasing(lags: Array) -> float:
         """With gaps, the sum of rho ** lag turns upward again for negative rho. Stop before that."""
         counts = np.bincount(lags[lags < 64])
+        if len(counts) == 2:  # no gaps
+            return -0.999
         rho = np.linspace(0, -0.999, 112)
         slope = np.polynomial.polynomial.polyval(rho, counts[1:] * np.arange(1, len(counts)))
         return float(rho[np.logical_and.accumulate(slope > 0.05 * counts[1])][-1])
@@ -178,61 +189,100 @@ class AR1(Correlation):
         return chunk.sum_by_subject(r)[:, None], np.array([slope])
 
     def report(self, params: Array) -> tuple[Array, Array]:
-        values, slopes = params.copy(), np.ones(len(params))
+        values, slopes = params.copy(), np.eye(len(params))
         if self.unit != 1:
             values[-1] = params[-1] ** (1 / self.unit)
-            slopes[-1] = values[-1] / (params[-1] * self.unit)
+            slopes[-1, -1] = values[-1] / (params[-1] * self.unit)
         return values, slopes
 
 
 class Unstructured(Correlation):
-    """One correlation for each pair of times."""
+    """One parameter for each pair of times, and then one for each time: mean products of residuals over the scale.
+
+    The usual working matrix has the pairs' values, and ones on its diagonal. Where the variances differ, that is
+    far from the residuals' own matrix, and can be much worse than independence. The diagonal then moves from one
+    to the variances.
+    """
 
     name = "unstructured"
     MOST_TIMES = 50
     _LEAST_EIGENVALUE = 1e-3
+    _HARMLESS = 0.75  # a unit diagonal stays while it misstates the variance of no contrast by more than this share
 
     def __init__(self, times: Array) -> None:
-        self.times = times
-        self.pairs = np.triu_indices(len(times), 1)
-        self.names = [f"rho[{s + 1},{t + 1}]" for s, t in zip(*self.pairs, strict=True)]
+        self.times, m = times, len(times)
+        earlier, later = np.triu_indices(m, 1)
+        self.entries = np.append(earlier, np.arange(m)), np.append(later, np.arange(m))
+        self.names = [f"rho[{s + 1},{t + 1}]" for s, t in zip(earlier, later, strict=True)] + [UNREPORTED] * m
         self.bounds = [(-np.inf, np.inf)] * len(self.names)
 
     @classmethod
-    def of(cls, cell: Cell, fixed: float | None) -> Correlation:
-        assert cell.time is not None
-        return cls(np.unique(cell.time))
+    def of(cls, extent: Extent, fixed: float | None) -> Correlation:
+        return cls(extent.times)
+
+    def start(self) -> Array:
+        return np.eye(len(self.times))[self.entries]
+
+    def _working(self, rho: Array) -> tuple[Array, float]:
+        """The working matrix, and how far its diagonal has moved from one to the variances."""
+        s, t = self.entries
+        matrix = np.zeros((len(self.times),) * 2)
+        matrix[s, t] = matrix[t, s] = rho
+        variances = np.maximum(matrix.diagonal(), self._LEAST_EIGENVALUE)
+        values, vectors = np.linalg.eigh(matrix)
+        inverse_root = vectors / np.sqrt(np.maximum(values, self._LEAST_EIGENVALUE))
+        misstated = np.linalg.norm(inverse_root.T * (1 - variances) @ inverse_root, 2)
+        moved = 1 - (self._HARMLESS / max(misstated, self._HARMLESS)) ** 2
+        np.fill_diagonal(matrix, 1 + moved * (variances - 1))
+        return matrix, moved
 
     def _spectrum(self, rho: Array) -> tuple[Array, Array]:
-        matrix = np.eye(len(self.times))
-        matrix[self.pairs] = rho
-        return np.linalg.eigh(matrix, UPLO="U")
+        """The working correlations' eigenvalues, and their eigenvectors times the working standard deviations."""
+        matrix = self._working(rho)[0]
+        deviations = np.sqrt(matrix.diagonal())
+        values, vectors = np.linalg.eigh(matrix / np.outer(deviations, deviations))
+        return values, deviations[:, None] * vectors
 
     def whiten(self, chunk: Cell, rho: Array, rows: Array) -> Array:
         values, vectors = self._spectrum(rho)
+        # A negative eigenvalue shows how noisy the small ones are, so none is trusted below twice that.
+        values = np.maximum(values, max(self._LEAST_EIGENVALUE, -2 * values[0]))
         grid = Grid(chunk, self.times)
-        inverse = np.linalg.inv(grid.factors(vectors * np.maximum(values, self._LEAST_EIGENVALUE) @ vectors.T))
+        inverse = np.linalg.inv(grid.factors(vectors * values @ vectors.T))
         white = inverse[grid.patterns[1]] @ np.moveaxis(grid.pad(rows), 0, -1)
         return grid.unpad(np.moveaxis(white, -1, 0))
 
     def products(self, chunk: Cell, e: Array, rows: Array, slope: Array) -> tuple[Array, Array]:
         grid = Grid(chunk, self.times)
-        s, t = self.pairs
+        s, t = self.entries
         table = grid.pad(e)
         change = table.T @ grid.pad(rows * slope)
         return table[:, s] * table[:, t], (change[:, s, t] + change[:, t, s]).T
 
     def expected(self, chunk: Cell, rho: Array) -> tuple[Array, Array]:
-        present = Grid(chunk, self.times).present
-        both = present[:, self.pairs[0]] * present[:, self.pairs[1]]
+        present, (s, t) = Grid(chunk, self.times).present, self.entries
+        both = present[:, s] * present[:, t]
         return both * rho, both.sum(axis=0)
+
+    def report(self, params: Array) -> tuple[Array, Array]:
+        """The correlations of the working matrix."""
+        m, first = len(self.times), len(params) - len(self.names)
+        matrix, moved = self._working(params[first:])
+        s, t = np.triu_indices(m, 1)
+        pairs, variances = first + np.arange(len(s)), matrix.diagonal()
+        values, jacobian = params.copy(), np.eye(len(params))
+        jacobian[pairs, pairs] = 1 / np.sqrt(variances[s] * variances[t])
+        values[pairs] *= jacobian[pairs, pairs]
+        for time in (s, t):
+            jacobian[pairs, len(params) - m + time] = -moved * values[pairs] / (2 * variances[time])
+        return values, jacobian
 
     def notes(self, rho: Array) -> list[str]:
         if self._spectrum(rho)[0][0] > 0:
             return []
         return [
             "The unstructured correlation is not positive definite, so a nearby matrix gave the weights. "
-            "Intervals still hold; ar1 or exchangeable may be more precise."
+            "Compare the result with that of ar1 or exchangeable."
         ]
 
 

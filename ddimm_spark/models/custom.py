@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ddimm_spark.errors import FitError, InputError, first_line
+from ddimm_spark.errors import FitError, InputError, NoRootError, first_line
 from ddimm_spark.models.base import Equations, Evaluation, Model, Needs
 from ddimm_spark.models.cell import Array, Cell
-from ddimm_spark.models.solver import differentiate
+from ddimm_spark.models.matrices import differentiate
+from ddimm_spark.models.scope import Scope
 
 Function = Callable[[Cell, Array], Array]
 
@@ -60,7 +61,7 @@ class Custom(Model):
             "ordered": self.ordered
         }
 
-    def _bind(self, cell: Cell) -> Equations:
+    def _bind(self, cell: Cell, scope: Scope) -> Equations:
         return _CustomEquations(cell, self)
 
     @classmethod
@@ -96,22 +97,26 @@ class _CustomEquations(Equations):
             raise FitError(f"your {role} gave shape {value.shape}, where {shape} is needed.{advice}")
         return value
 
-    def _scores(self, params: Array) -> Array:
+    def scores(self, params: Array) -> Array:
         return self._call("scores", (self.cell.n_subjects, self.n_mean), params)
 
     def _differences(self, params: Array) -> Array:
         sizes = 6e-6 * np.maximum(np.abs(params), self.typical)
-        return differentiate(lambda at: self._scores(at).sum(axis=0), params, sizes)
+        return differentiate(lambda at: self.scores(at).sum(axis=0), params, sizes)
+
+    def guess(self, beta: Array) -> Array:
+        """Only the user knows what the coefficients mean."""
+        return np.zeros(self.n_mean) if self.model.start is None else self._call("start", (self.n_mean,))
 
     def start(self) -> Array:
-        params = np.zeros(self.n_mean) if self.model.start is None else self._call("start", (self.n_mean,))
-        if not np.isfinite(self._scores(params)).all():
-            raise FitError(
+        params = self.guess(np.zeros(0))
+        if not np.isfinite(self.scores(params)).all():
+            raise NoRootError(
                 f"your scores are not finite at the start values {params.tolist()}. Pass better ones as start=."
             )
         numeric = self._differences(params)
         if not np.diag(numeric).any():
-            raise FitError(
+            raise NoRootError(
                 "your scores do not change with the parameters at the start values. Smooth them, or pass start=."
             )
         if self.model.derivative is not None:
@@ -127,5 +132,5 @@ class _CustomEquations(Equations):
 
     def evaluate(self, params: Array) -> Evaluation:
         if self.model.derivative is None:
-            return Evaluation(self._scores(params), self._differences(params))
-        return Evaluation(self._scores(params), -self._call("derivative", (self.n_mean,) * 2, params))
+            return Evaluation(self.scores(params), self._differences(params))
+        return Evaluation(self.scores(params), -self._call("derivative", (self.n_mean,) * 2, params))

@@ -10,6 +10,8 @@ import scipy
 from ddimm_spark.errors import InputError
 from ddimm_spark.models.cell import Array
 
+_AT_EDGE = 1e-4  # a mean this near the limit of its range has reached it
+
 
 class Link:
     """The identity, and the base of the other links."""
@@ -122,6 +124,19 @@ class Family:
         return np.ones(len(y), dtype=bool)
 
     @property
+    def can_reach_edge(self) -> bool:
+        """Whether the link allows means that the family does not."""
+        return False
+
+    def edge(self, mean: Array) -> str | None:
+        """Words for means that have reached that edge, if some have."""
+        return None
+
+    def start_mean(self, total: float, count: int) -> float:
+        """The average outcome, kept off the edge."""
+        return total / count
+
+    @property
     def estimates_alpha(self) -> bool:
         return False
 
@@ -150,6 +165,25 @@ class Binomial(Family):
     def allows(self, y: Array) -> Array:
         return (y >= 0) & (y <= 1)
 
+    @property
+    def can_reach_edge(self) -> bool:
+        return self.link.name in ("log", "identity")
+
+    def edge(self, mean: Array) -> str | None:
+        remedy = "--family poisson, which gives risk ratios"
+        if self.link.name == "identity":
+            remedy = "--family gaussian, which gives risk differences"
+        if mean.max() > 1 - _AT_EDGE:
+            limit = 1
+        elif self.link.name == "identity" and mean.min() < _AT_EDGE * mean.mean():
+            limit = 0
+        else:
+            return None
+        return f"the fitted risk reaches {limit}, which --link {self.link.name} cannot pass. Use {remedy} too."
+
+    def start_mean(self, total: float, count: int) -> float:
+        return (total + 0.5) / (count + 1)
+
 
 class Poisson(Family):
     name = "poisson"
@@ -161,6 +195,18 @@ class Poisson(Family):
 
     def allows(self, y: Array) -> Array:
         return y >= 0
+
+    @property
+    def can_reach_edge(self) -> bool:
+        return self.link.name == "identity"
+
+    def edge(self, mean: Array) -> str | None:
+        if mean.min() >= _AT_EDGE * mean.mean():
+            return None
+        return "a fitted count reaches 0, which --link identity cannot pass. Use --link log, or --family gaussian."
+
+    def start_mean(self, total: float, count: int) -> float:
+        return (total or 0.5) / count
 
 
 class NegativeBinomial(Poisson):

@@ -13,13 +13,16 @@ from ddimm_spark.models.base import Equations, Evaluation, Model, Needs
 from ddimm_spark.models.cell import Array, Cell
 from ddimm_spark.models.correlations import CORRELATIONS, Correlation, Unstructured
 from ddimm_spark.models.families import FAMILIES, Family
-from ddimm_spark.models.least_squares import least_squares, project
+from ddimm_spark.models.least_squares import least_squares, mean_square, project
+from ddimm_spark.models.matrices import generalised_inverse
 from ddimm_spark.models.run_equations import RunEquations
 from ddimm_spark.models.runs import Runs
+from ddimm_spark.models.scope import Scope
 from ddimm_spark.models.solver import SeparationError, solve
 from ddimm_spark.models.working import Residuals, Shape, WorkingEquations
 
 _PILOT_RESPONSES = 100_000
+_RESPONSES_FOR_BEND = 50_000
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,15 @@ class GEE(Model):
     def _needs(self) -> Needs:
         if self.correlation == "unstructured":
             return Needs(order=True, times=Unstructured.MOST_TIMES, memory=8)
-        return Needs(order=self.correlation == "ar1", runs=self._family().is_linear)
+        family = self._family()
+        one_block = self.correlation != "independence" or family.estimates_alpha
+        return Needs(order=self.correlation == "ar1", runs=family.is_linear, one_block=one_block)
 
-    def _bind(self, cell: Cell) -> Equations:
-        return GEEEquations(cell, self._family(), CORRELATIONS[self.correlation].of(cell, self.rho))
+    def _bind(self, cell: Cell, scope: Scope) -> Equations:
+        return GEEEquations(cell, self._family(), CORRELATIONS[self.correlation].of(scope.extent, self.rho))
 
-    def _bind_runs(self, runs: Runs) -> Equations:
-        return RunEquations(runs, self.correlation, self.rho)
+    def _bind_runs(self, runs: Runs, scope: Scope) -> Equations:
+        return RunEquations(runs, CORRELATIONS[self.correlation].of(scope.extent, self.rho))
 
 
 class GEEEquations(WorkingEquations):
@@ -59,7 +64,7 @@ class GEEEquations(WorkingEquations):
 
     def __init__(self, cell: Cell, family: Family, correlation: Correlation) -> None:
         super().__init__(cell, correlation, ("alpha", "scale") if family.estimates_alpha else ("scale",))
-        self.family, self.can_separate = family, not family.is_linear
+        self.family, self.is_linear, self.can_separate = family, family.is_linear, not family.is_linear
 
     def bounds(self) -> Sequence[tuple[float, float]]:
         return [(0.0, np.inf), (-np.inf, np.inf)] * self.family.estimates_alpha + list(super().bounds())
@@ -73,7 +78,12 @@ class GEEEquations(WorkingEquations):
             return np.concatenate([beta, [variance], self.correlation.start()])
         if self.correlation.names:
             return np.append(independence_fit(self.cell, self.family), self.correlation.start())
-        return np.concatenate([self._guess(), [0.0] * self.family.estimates_alpha, [1.0]])
+        return self.guess(self._rough_beta())
+
+    def guess(self, beta: Array) -> Array:
+        alpha = [0.0] if self.family.estimates_alpha else []
+        scale = mean_square(self.cell, beta) if self.is_linear else 1.0
+        return np.concatenate([beta, alpha, [scale], self.correlation.start()])
 
     def _from_sample(self, stride: int) -> Array | None:
         """Most iterations can run on a few of the subjects."""
@@ -88,7 +98,7 @@ class GEEEquations(WorkingEquations):
         safe = bounded or self.family.is_linear  # otherwise some mean outside the sample may be impossible
         return pilot.params if safe and pilot.status == "converged" else None
 
-    def _guess(self) -> Array:
+    def _rough_beta(self) -> Array:
         """Regress the link of the shrunken outcome; failing that, start from a constant mean."""
         link, average = self.family.link, self.cell.y.mean()
         for share in (0.5, 0.0):
@@ -105,11 +115,40 @@ class GEEEquations(WorkingEquations):
             evaluation.stepping[self.n_mean, : self.n_mean] = 0
         return evaluation
 
+    def edge(self, params: Array) -> str | None:
+        return edge_of(self.cell, self.family, params[: self.n_mean])
+
+    def bend(self, params: Array, sensitivity: Array) -> Array | None:
+        """Σ w c² (x' inv(S) x) x x' over responses, from a sample of the subjects.
+
+        w is a response's working weight. c bounds its score's second derivative in the linear predictor, relative
+        to the first: for a score x g (y - mean) it is |mean'' / mean'| + 2 |g' / g|.
+        """
+        if self.is_linear:
+            return super().bend(params, sensitivity)
+        q, cell, step = self.n_mean, self.cell, 1e-4
+        if (stride := self.n_observations // _RESPONSES_FOR_BEND) > 1:
+            cell = cell._subjects(np.arange(0, cell.n_subjects, stride))
+        inverse, total = generalised_inverse(sensitivity[:q, :q]), np.zeros((q, q))
+        for chunk in cell._chunks:
+            rows = chunk._rows()
+            eta = chunk._predictor(params[:q], rows)
+            reach = step if self.family.link.name in ("logit", "probit", "cloglog", "log") else step * np.abs(eta)
+            mean, slope = self.family.link.inverse(np.stack([eta, eta + reach]))
+            gain = slope / self.family.variance(mean, self._alpha(params))[0]
+            c = (np.abs(slope[1] / slope[0] - 1) + 2 * np.abs(gain[1] / gain[0] - 1)) / reach
+            weight = slope[0] * gain[0] * (1 if chunk.weights is None else chunk.weights)
+            total += rows * (weight * c * c * np.einsum("ij,ij->j", inverse @ rows, rows)) @ rows.T
+        return total * self.n_observations / cell.n_observations
+
+    def _alpha(self, params: Array) -> float:
+        return params[self.n_mean] if self.family.estimates_alpha else self.family.alpha or 0.0
+
     def residuals(self, chunk: Cell, params: Array) -> Residuals:
         beta = params[: self.n_mean]
         if self.family.is_linear:
             return Residuals(chunk._linear(beta), np.ones(1))
-        alpha = params[self.n_mean] if self.family.estimates_alpha else self.family.alpha or 0.0
+        alpha = self._alpha(params)
         rows = chunk._rows(1)
         mean, gradient = self.family.link.inverse(chunk._predictor(beta, rows))
         variance, variance_slope = self.family.variance(mean, alpha)
@@ -136,3 +175,11 @@ def independence_fit(cell: Cell, family: Family) -> Array:
     if solution.status == "separated":
         raise SeparationError(solution)
     return solution.params
+
+
+def edge_of(cell: Cell, family: Family, beta: Array) -> str | None:
+    """`Equations.edge` for any method with a family."""
+    if not family.can_reach_edge:
+        return None
+    eta = np.concatenate([chunk._predictor(beta, chunk._rows()) for chunk in cell._chunks])
+    return family.edge(family.link.inverse(eta)[0])

@@ -14,7 +14,8 @@ import numpy as np
 from ddimm_spark.declare import one_of, option, text
 from ddimm_spark.models.base import Equations, Evaluation, Formula, Model, Needs
 from ddimm_spark.models.cell import Array, Cell
-from ddimm_spark.models.least_squares import least_squares, regress
+from ddimm_spark.models.least_squares import least_squares, mean_square, regress
+from ddimm_spark.models.scope import Scope
 from ddimm_spark.models.solver import observed
 
 _LONGEST = 50
@@ -44,7 +45,7 @@ class Joint(Model):
         mean = dict.fromkeys(columns["mean"], self.share != "covariance")
         return mean | dict.fromkeys(covariance, self.share != "mean")
 
-    def _bind(self, cell: Cell) -> Equations:
+    def _bind(self, cell: Cell, scope: Scope) -> Equations:
         return _JointEquations(cell, self.decomposition == "cholesky")
 
 
@@ -84,8 +85,11 @@ class _JointEquations(Equations):
             self.batches += [_Batch(cell, part) for part in np.array_split(alike, 1 + len(alike) * m * m // 100_000)]
 
     def start(self) -> Array:
+        return self.guess(least_squares(self.cell)[0])
+
+    def guess(self, beta: Array) -> Array:
         """Independence: a constant variance, and no autoregression or right angles."""
-        beta, variance = least_squares(self.cell)
+        variance = mean_square(self.cell, beta)
 
         def constant(designs: list[Array], value: float) -> Array:
             stacks = (np.vstack([d.reshape(len(d), d[0].size), np.full(d[0].size, value)]) for d in designs)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ddimm_spark.models.cell import Array, Cell
-from ddimm_spark.models.solver import independent, solve_subset
+from ddimm_spark.models.matrices import independent, solve_subset
 from ddimm_spark.models.working import check_not_exact
 
 
@@ -26,6 +26,11 @@ def project(cell: Cell, target: Callable[[Cell], Array]) -> Array:
 
 def residuals(cell: Cell, beta: Array) -> Array:
     return np.concatenate([chunk._linear(beta)[-1] for chunk in cell._chunks])
+
+
+def mean_square(cell: Cell, beta: Array) -> float:
+    """Of the residuals, as a start value for a variance: never zero."""
+    return float(np.mean(residuals(cell, beta) ** 2)) or 1.0
 
 
 def least_squares(cell: Cell) -> tuple[Array, float]:

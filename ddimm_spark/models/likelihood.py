@@ -14,7 +14,8 @@ from ddimm_spark.models.cell import Array, Cell, Grid
 from ddimm_spark.models.correlations import AR1, CORRELATIONS, Correlation
 from ddimm_spark.models.families import Gaussian
 from ddimm_spark.models.gee import GEEEquations
-from ddimm_spark.models.least_squares import least_squares
+from ddimm_spark.models.least_squares import least_squares, mean_square
+from ddimm_spark.models.scope import Scope
 from ddimm_spark.models.solver import solve
 
 _MOST_TIMES = 30
@@ -39,14 +40,17 @@ class Likelihood(Model):
             return Needs(order=True, times=_MOST_TIMES, memory=8)
         return Needs(order=self.correlation == "ar1")
 
-    def _bind(self, cell: Cell) -> Equations:
+    def _bind(self, cell: Cell, scope: Scope) -> Equations:
         if self.correlation == "unstructured":
-            return _Unstructured(cell)
-        return _Structured(cell, CORRELATIONS[self.correlation].of(cell, self.rho))
+            return _Unstructured(cell, scope)
+        return _Structured(cell, CORRELATIONS[self.correlation].of(scope.extent, self.rho))
 
 
 class _Likelihood(Equations):
     """The sensitivity is the expected information, with the mean's equations free of the scale."""
+
+    is_linear = True
+    is_gradient = False
 
     def __init__(self, cell: Cell) -> None:
         self.cell, self.n_observations, self.n_mean = cell, cell.n_observations, len(cell._columns)
@@ -67,6 +71,9 @@ class _Structured(_Likelihood):
         for at, (low, high) in enumerate(self.bounds(), start=self.n_mean + 1):
             params[at] = np.clip(params[at], 0.9 * low if low < 0 else low, max(low, 0.99 * high))
         return params
+
+    def guess(self, beta: Array) -> Array:
+        return np.concatenate([beta, [mean_square(self.cell, beta)], self.correlation.start()])
 
     def bounds(self) -> Sequence[tuple[float, float]]:
         return self.correlation.bounds
@@ -122,22 +129,26 @@ class _Structured(_Likelihood):
 class _Unstructured(_Likelihood):
     """A variance for each time and a covariance for each pair."""
 
-    def __init__(self, cell: Cell) -> None:
+    def __init__(self, cell: Cell, scope: Scope) -> None:
         super().__init__(cell)
-        assert cell.time is not None
-        self.times = np.unique(cell.time)
+        self.times = scope.extent.times
         self.entries = np.triu_indices(len(self.times))
         self.extra = [f"covariance[{s + 1},{t + 1}]" for s, t in zip(*self.entries, strict=True)]
-        self.beta, self.variance = least_squares(cell)
         self.grids = [(chunk, Grid(chunk, self.times)) for chunk in cell._chunks]
+        self.own_variance: float | None = None  # of a cell that is solved alone
 
     def start(self) -> Array:
-        return np.append(self.beta, self.variance * np.eye(len(self.times))[self.entries])
+        beta, self.own_variance = least_squares(self.cell)
+        return self.guess(beta)
+
+    def guess(self, beta: Array) -> Array:
+        return np.append(beta, mean_square(self.cell, beta) * np.eye(len(self.times))[self.entries])
 
     def evaluate(self, params: Array) -> Evaluation:
         q, m, (s, t) = self.n_mean, len(self.times), self.entries
         covariance = np.zeros((m, m))
         covariance[s, t] = covariance[t, s] = params[q:]
+        variance = self.own_variance or covariance.diagonal().mean()  # frees the mean's equations of the scale
         half = np.where(s == t, 0.5, 1.0)
         scores, gram, fourth, objective = [], np.zeros((q, q)), np.zeros((m * m, m * m)), 0.0
         for chunk, grid in self.grids:
@@ -149,8 +160,8 @@ class _Unstructured(_Likelihood):
             weighted = precision[which] @ z
             products, a = z.mT @ weighted, weighted[..., -1]
             own = half * (a[:, s] * a[:, t] - precision[:, s, t][which])
-            scores.append(np.hstack([self.variance * products[:, :q, -1], own]))
-            gram += self.variance * products[:, :q, :q].sum(axis=0)
+            scores.append(np.hstack([variance * products[:, :q, -1], own]))
+            gram += variance * products[:, :q, :q].sum(axis=0)
             flat = precision.reshape(len(seen), -1)
             fourth += flat.T @ (counts[:, None] * flat)
             objective -= products[:, -1, -1].sum() / 2 + counts @ np.log(np.diagonal(factors, 0, 1, 2)).sum(axis=1)

@@ -4,20 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ddimm_spark.declare import between, option
-from ddimm_spark.errors import FitError, InputError
+from ddimm_spark.errors import FitError, InputError, NoRootError
 from ddimm_spark.models import options
 from ddimm_spark.models.base import Equations, Evaluation, Model, Needs
 from ddimm_spark.models.cell import Array, Cell
 from ddimm_spark.models.copula import Margins, pair_terms
 from ddimm_spark.models.correlations import CORRELATIONS, Correlation
 from ddimm_spark.models.families import FAMILIES, Family
-from ddimm_spark.models.gee import GEEEquations, independence_fit
+from ddimm_spark.models.gee import GEEEquations, edge_of, independence_fit
+from ddimm_spark.models.least_squares import mean_square
 from ddimm_spark.models.pairs import Pairs, pair_correlation
+from ddimm_spark.models.scope import Extent, Scope
 from ddimm_spark.models.solver import observed, solve
+
+_MOST_DISPERSION = 2
 
 
 @dataclass(frozen=True)
@@ -49,22 +55,46 @@ class Pairwise(Model):
         timed = self.correlation == "ar1" or self.max_lag is not None
         return Needs(order=timed, longest=limit if limited else None, memory=2, weights=False)
 
-    def _bind(self, cell: Cell) -> Equations:
-        return (_Gaussian if self.family == "gaussian" else _Copula)(cell, self)
+    def _bind(self, cell: Cell, scope: Scope) -> Equations:
+        return (_Gaussian if self.family == "gaussian" else _Copula)(cell, self, scope.extent)
+
+    def _tuning(self, extent: Extent, statistics: _Suitability) -> None:
+        """There is nothing to tune, but the block as a whole must suit the method."""
+        statistics.check(self._family(), FitError)
+
+
+class _Suitability(NamedTuple):
+    responses: int
+    unpaired: int
+    squares: float = 0.0  # of the Pearson residuals
+
+    def check(self, family: Family, error: type[FitError]) -> None:
+        if self.unpaired == self.responses:
+            raise error("no subject has a pair of responses. Use fewer blocks, a larger --max-lag or --model gee.")
+        dispersion = self.squares / self.responses
+        if family.name != "binomial" and not family.estimates_alpha and dispersion > _MOST_DISPERSION:
+            raise error(
+                f"the counts vary {dispersion:.1f} times as much as the family allows, which biases a pairwise fit. "
+                "Use --family negative-binomial with alpha estimated, or --model gee."
+            )
 
 
 class _Pairwise(Equations):
-    def __init__(self, cell: Cell, model: Pairwise) -> None:
+    def __init__(self, cell: Cell, model: Pairwise, extent: Extent) -> None:
         self.cell, self.family = cell, model._family()
         self.n_observations, self.n_mean = cell.n_observations, len(cell._columns)
-        self.correlation: Correlation = CORRELATIONS[model.correlation].of(cell, model.rho)
+        self.correlation: Correlation = CORRELATIONS[model.correlation].of(extent, model.rho)
         self.pairs = [Pairs(chunk, model._needs().order, model.max_lag) for chunk in cell._chunks]
-        self.unpaired = sum(
-            int(np.sum(pairs.sums(lambda lags: np.ones((1, *lags.shape)), np.ones((1, len(pairs.time)))) == 0))
-            for pairs in self.pairs
+
+    @cached_property
+    def unpaired(self) -> int:
+        partners = (
+            pairs.sums(lambda lags: np.ones((1, *lags.shape)), np.ones((1, len(pairs.time)))) for pairs in self.pairs
         )
-        if self.unpaired == cell.n_observations:
-            raise FitError("no subject has a pair of responses. Use fewer blocks, a larger --max-lag or --model gee.")
+        return sum(int(np.sum(counts == 0)) for counts in partners)
+
+    def statistics(self, params: Array) -> _Suitability:
+        return _Suitability(self.n_observations, self.unpaired)
 
     def bounds(self) -> Sequence[tuple[float, float]]:
         # Pairs alone need no positive definite matrix, but near -1 and 1 their densities degenerate.
@@ -90,11 +120,18 @@ class _Gaussian(_Pairwise):
     M has -r / (1 - r^2) off the diagonal and the sum over partners of 1 / (1 - r^2) on it.
     """
 
-    def __init__(self, cell: Cell, model: Pairwise) -> None:
-        super().__init__(cell, model)
+    is_linear = True
+    is_gradient = False
+
+    def __init__(self, cell: Cell, model: Pairwise, extent: Extent) -> None:
+        super().__init__(cell, model, extent)
         self.extra = ["scale", *self.correlation.names]
 
+    def guess(self, beta: Array) -> Array:
+        return np.concatenate([beta, [mean_square(self.cell, beta)], self.correlation.start()])
+
     def start(self) -> Array:
+        _Suitability(self.n_observations, self.unpaired).check(self.family, NoRootError)
         return self._within_bounds(solve(GEEEquations(self.cell, self.family, self.correlation), rough=True).params)
 
     def _of_lag(self, lags: Array, rho: Array) -> dict[str, Array]:
@@ -157,21 +194,33 @@ class _Copula(_Pairwise):
 
     can_separate = True
 
-    def __init__(self, cell: Cell, model: Pairwise) -> None:
-        super().__init__(cell, model)
+    def __init__(self, cell: Cell, model: Pairwise, extent: Extent) -> None:
+        super().__init__(cell, model, extent)
         if (fractional := cell.y[cell.y % 1 != 0]).size:
             raise FitError(f"the outcome {fractional[0]:g} is not a whole number, as pairwise needs. Use --model gee.")
         self.extra = ["alpha"] * self.family.estimates_alpha + list(self.correlation.names)
 
     def start(self) -> Array:
-        rho = [low if low == high else 0.3 for low, high in self.correlation.bounds]
         *pilot, dispersion = independence_fit(self.cell, self.family)
-        if self.family.name != "binomial" and not self.family.estimates_alpha and dispersion > 2:
-            raise FitError(
-                f"the counts vary {dispersion:.1f} times as much as the family allows, which biases a pairwise fit. "
-                "Use --family negative-binomial with alpha estimated, or --model gee."
-            )
-        return self._within_bounds(np.append(pilot, rho))
+        squares = dispersion * self.n_observations
+        _Suitability(self.n_observations, self.unpaired, squares).check(self.family, NoRootError)
+        return self._with_rho(np.array(pilot))
+
+    def guess(self, beta: Array) -> Array:
+        return self._with_rho(np.append(beta, [0.5] if self.family.estimates_alpha else []))
+
+    def _with_rho(self, margins: Array) -> Array:
+        rho = [low if low == high else 0.3 for low, high in self.correlation.bounds]
+        return self._within_bounds(np.append(margins, rho))
+
+    def statistics(self, params: Array) -> _Suitability:
+        pearson = GEEEquations(self.cell, self.family, Correlation())
+        at = pearson.guess(params[: self.n_mean])
+        squares = sum(np.sum(pearson.residuals(chunk, at).rows[-1] ** 2) for chunk in self.cell._chunks)
+        return _Suitability(self.n_observations, self.unpaired, float(squares))
+
+    def edge(self, params: Array) -> str | None:
+        return edge_of(self.cell, self.family, params[: self.n_mean])
 
     def finish(self, params: Array, last: Evaluation) -> Evaluation:
         return observed(self, params, last)

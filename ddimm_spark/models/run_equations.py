@@ -8,27 +8,25 @@ import numpy as np
 
 from ddimm_spark.models.base import Equations, Evaluation
 from ddimm_spark.models.cell import Array
-from ddimm_spark.models.correlations import AR1, Correlation, Exchangeable
+from ddimm_spark.models.correlations import AR1, Correlation
 from ddimm_spark.models.least_squares import regress
 from ddimm_spark.models.runs import Runs
 from ddimm_spark.models.working import Tally, assemble, check_not_exact
 
 
 class RunEquations(Equations):
-    def __init__(self, runs: Runs, structure: str, fixed: float | None) -> None:
-        self.runs, self.sizes = runs, runs.spans.length
+    is_linear = True
+
+    def __init__(self, runs: Runs, correlation: Correlation) -> None:
+        self.runs, self.sizes, self.correlation = runs, runs.spans.length, correlation
         self.n_observations, self.n_mean = int(self.sizes.sum()), len(runs.pilot)
         self.gram = runs.spans.lag0.sum(axis=0)
-        self.correlation = Correlation()
-        if structure == "exchangeable":
-            self.correlation = Exchangeable(int(self.sizes.max()), fixed)
-        elif structure == "ar1":
+        if isinstance(correlation, AR1):
             follows, self.lags = runs.follows()
             self.heads = np.flatnonzero(~follows)
             self.first, self.last = np.ascontiguousarray(runs.ends.first.T), np.ascontiguousarray(runs.ends.last.T)
             self.before = np.roll(self.last, 1, axis=1) * follows
             self.steps = self.sizes - np.diff(self.heads, append=len(follows))  # each subject's pairs within runs
-            self.correlation = AR1(np.ones(1, dtype=int), fixed)
         self.extra = ["scale", *self.correlation.names]
 
     def bounds(self) -> Sequence[tuple[float, float]]:
@@ -48,6 +46,11 @@ class RunEquations(Equations):
             products = contrast @ self.runs.spans.lag1.sum(axis=0) @ contrast / 2
             rho[0] = np.clip(products / (variance * self.steps.sum()), *self.correlation.bounds[0])
         return np.concatenate([self.runs.pilot + shift, [variance], rho])
+
+    def guess(self, beta: Array) -> Array:
+        contrast = np.append(self.runs.pilot - beta, 1)
+        variance = contrast @ self.gram @ contrast / self.n_observations
+        return np.concatenate([beta, [variance if variance > 0 else 1.0], self.correlation.start()])
 
     def evaluate(self, params: Array) -> Evaluation:
         q = self.n_mean

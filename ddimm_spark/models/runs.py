@@ -16,6 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ddimm_spark.models.cell import CHUNK_VALUES, Array, Cell
 from ddimm_spark.models.least_squares import regress
+from ddimm_spark.models.scope import Extent
 
 
 def worthwhile(n_responses: int, n_spans: int, n_runs: int, n_columns: int) -> bool:
@@ -105,6 +106,25 @@ class Runs(NamedTuple):
         )
         spans = spans._replace(lag0=lag0, lag1=lag1, total=spans.total @ change)
         return Runs(spans, ends._replace(first=ends.first @ change, last=ends.last @ change), pilot)
+
+    @property
+    def _n_bytes(self) -> int:
+        return sum(array.nbytes for array in (*self.spans, *self.ends))
+
+    def extent(self) -> Extent:
+        """The outcome's sum is left at zero: linear equations need no start value from it."""
+        spans, none = self.spans, np.zeros(0, dtype=np.int8)
+        return Extent(
+            subjects=len(spans.subject),
+            responses=int(spans.length.sum()),
+            longest=int(spans.length.max()),
+            least_outcome=float(spans.extremes.min()),
+            greatest_outcome=float(spans.extremes.max()),
+            outcome_sum=0.0,
+            lags=none,
+            times=none,
+            condensed=True,
+        )
 
     def follows(self) -> tuple[Array, Array]:
         """Whether each run follows another of its subject, and if so the lag between them; otherwise zero."""

@@ -6,12 +6,13 @@ GEE, Huber and quantile regression differ only in the residual e.
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.errors import FitError
+from ddimm_spark.errors import NoRootError
 from ddimm_spark.models.base import Equations, Evaluation
 from ddimm_spark.models.cell import Array, Cell
 from ddimm_spark.models.correlations import Correlation
@@ -69,9 +70,9 @@ def assemble(tallies: Sequence[Tally], scale: float) -> Evaluation:
 
 def check_not_exact(mean_square: float, of_outcome: float) -> None:
     if mean_square <= 1e-24 * of_outcome:
-        raise FitError(
+        raise NoRootError(
             "the formula fits every response exactly, so no error can be estimated. "
-            "Remove the term that gives the outcome away, or use fewer groups or blocks if the cell is tiny."
+            "Remove the term that gives the outcome away."
         )
 
 
@@ -99,6 +100,16 @@ class WorkingEquations(Equations):
         rho = params[self.scale_at + 1 :]
         tallies = [self._tally(chunk, self.residuals(chunk, params), rho) for chunk in self.cell._chunks]
         return assemble(tallies, params[self.scale_at])
+
+    def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
+        rho, found = params[self.scale_at + 1 :], []
+        for chunk in self.cell._subjects(chosen)._chunks:
+            residuals = self.residuals(chunk, params)
+            left = right = self.correlation.whiten(chunk, rho, residuals.rows[:-1])
+            if residuals.gain is not None:
+                right = self.correlation.whiten(chunk, rho, residuals.rows[:-1] * residuals.gain)
+            found.append(chunk._products_by_subject(left, right))
+        return np.concatenate(found)
 
     def _tally(self, chunk: Cell, residuals: Residuals, rho: Array) -> Tally:
         rows, slope, gain, shape, objective = residuals
@@ -132,9 +143,18 @@ class CautiousEquations(WorkingEquations):
 
     final = False
 
-    def finish(self, params: Array, last: Evaluation) -> Evaluation:
+    @contextmanager
+    def _for_inference(self) -> Iterator[None]:
         self.final = True
         try:
-            return self.evaluate(params)
+            yield
         finally:
             self.final = False
+
+    def finish(self, params: Array, last: Evaluation) -> Evaluation:
+        with self._for_inference():
+            return self.evaluate(params)
+
+    def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
+        with self._for_inference():
+            return super().subject_sensitivities(params, last, chosen, count)

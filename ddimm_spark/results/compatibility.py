@@ -52,7 +52,7 @@ def run_differences(a: Run, b: Run) -> Iterator[str]:
 
 def doubts(runs: Sequence[Run]) -> Iterator[str]:
     """Differences that may be harmless, but would make the combination wrong if they are not."""
-    if len(runs) > 1 and any(run.refinements for run in runs):
+    if len(runs) > 1 and any(run.refinements and run.options.combine == "paper" for run in runs):
         yield "Refined runs keep the point at which they were refined, so this differs slightly from one refined fit."
     if len({run.ids == "padded" for run in runs}) > 1:
         yield "Only some runs' ids have leading zeros. 007 and 7 count as different subjects: check that they are."

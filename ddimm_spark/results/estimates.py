@@ -13,8 +13,8 @@ from formulaic.utils.constraints import LinearConstraints
 
 from ddimm_spark.declare import between
 from ddimm_spark.errors import InputError, first_line, suggestion
-from ddimm_spark.gmm.combination import Inference
 from ddimm_spark.gmm.distributions import Test, t_below, t_quantile, wald
+from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Whitener
 from ddimm_spark.models.cell import Array
 
@@ -71,29 +71,23 @@ class Estimates:
     def contrast(self, hypothesis: Hypothesis) -> Estimates:
         """Linear combinations, written as "x1 - x2", "x1 = 0.5, x2 = 0", {"x1": 1, "x2": -1} or a matrix."""
         names, matrix, values = self._constraints(hypothesis)
-        used = matrix.any(axis=0)
-        theta, covariance, df = self._inference
-        if not matrix.any(axis=1).all() or np.isnan(theta[used]).any():
+        if not matrix.any(axis=1).all() or np.isnan(self._inference.theta[matrix.any(axis=0)]).any():
             raise InputError(
                 f"The contrast {names} must involve some coefficient, and only ones that could be estimated."
             )
-        matrix, least_df = matrix[:, used], np.array([df[row != 0].min() for row in matrix])
-        inference = Inference(
-            matrix @ theta[used] - values, matrix @ covariance[np.ix_(used, used)] @ matrix.T, least_df
-        )
-        return Estimates(names, inference, self._level)
+        return Estimates(names, self._inference.contrast(matrix, values), self._level)
 
     def wald_test(self, hypothesis: Hypothesis) -> Test:
         """Test that all these contrasts are zero. Redundant ones are not counted."""
-        theta, covariance, df = self.contrast(hypothesis)._inference
-        white = Whitener(covariance)(theta)
-        return wald(float(white @ white), len(white), df.min())
+        contrasts = self.contrast(hypothesis)._inference
+        white = Whitener(contrasts.covariance)(contrasts.theta)
+        return wald(float(white @ white), len(white), contrasts.df.min())
 
     def confidence_distribution(self, hypothesis: Hypothesis) -> ConfidenceDistribution:
-        theta, covariance, df = self.contrast(hypothesis)._inference
-        if len(theta) != 1:
+        contrast = self.contrast(hypothesis)
+        if len(contrast.params) != 1:
             raise InputError("A confidence distribution is of one contrast. Give a single expression.")
-        return ConfidenceDistribution(float(theta[0]), float(np.sqrt(covariance[0, 0])), float(df[0]))
+        return ConfidenceDistribution(contrast.params.item(), contrast.bse.item(), contrast.df.item())
 
     def _constraints(self, hypothesis: Any) -> tuple[list[str], Array, Array]:
         if not len(hypothesis):

@@ -1,4 +1,4 @@
-"""A run as JSON and Parquet, and back. docs/runs.md describes the format; changing it needs a migration here."""
+"""A run as JSON and Parquet, and back. docs/runs.md describes the format; changing it needs a migration."""
 
 from __future__ import annotations
 
@@ -18,21 +18,27 @@ from ddimm_spark.data.expression import expression
 from ddimm_spark.data.files import without_secrets
 from ddimm_spark.data.plan import Plan
 from ddimm_spark.data.request import Request
-from ddimm_spark.gmm.combination import Combination, Inference
+from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Moments, Quadratic
 from ddimm_spark.gmm.own import PerBlock
-from ddimm_spark.gmm.summary import Parameters, Summary
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.stacked import Prominent, Stacked
+from ddimm_spark.gmm.summary import Summary
 from ddimm_spark.models.cell import Array
 from ddimm_spark.models.custom import Custom
+from ddimm_spark.results import migration
 from ddimm_spark.results.run import Run
 
-FORMAT = 1
+FORMAT = 2
 WRITER = "ddimm-spark"
 
 _NUMBERS = pa.list_(pa.float64())
+_ARRAYS = [field.name for field in fields(Summary) if field.type == "Array"]
 CELLS = pa.schema(
     [(name, pa.int64()) for name in ("group", "block", "part", "n_subjects", "n_observations", "iterations")]
-    + [(name, _NUMBERS) for name in ("theta", "A", "b", "carriers", "own", "own_slope", "working", "own_combined")]
+    + [("event_subjects", pa.int64()), ("point", pa.string())]
+    + [(name, _NUMBERS) for name in (*_ARRAYS, "own_combined")]
     + [
         ("own_names", pa.list_(pa.string())),
         ("notes", pa.list_(pa.string())),
@@ -58,14 +64,12 @@ def summary_row(summary: Summary) -> dict[str, Any]:
 
 
 def summary_from(row: Mapping[str, Any]) -> Summary:
-    values = {f.name: np.array(row[f.name], dtype=float) if f.type == "Array" else row[f.name] for f in fields(Summary)}
+    row = migration.cell_of_format_1(row) if "point" not in row else row
+    values = {field.name: row[field.name] for field in fields(Summary)}
+    values |= {name: np.array(row[name], dtype=float) for name in _ARRAYS}
     p = len(row["b"])
-    shaped = {
-        "A": values["A"].reshape(p, p),
-        "own_slope": values["own_slope"].reshape(-1, p),
-        "facts": dict(row["facts"]),
-    }
-    return Summary(**values | shaped)  # type: ignore[arg-type]
+    values |= {name: values[name].reshape(-1, p) for name in ("A", "V", "bend", "own_slope")}
+    return Summary(**values | {"own_alone": values["own_alone"].reshape(-1, 2), "facts": dict(row["facts"])})
 
 
 def _state_json(value: Any) -> Any:
@@ -153,11 +157,8 @@ def pack(run: Run) -> tuple[dict[str, Any], pa.Table, pa.Table]:
     """The run's own keys of run.json, its cells and its matrices."""
     combination = run.combination
     arrays = {"basis": run.plan.parameters.basis}
-    for name in ("estimate", "average", "per_block"):
-        if (value := getattr(combination, name)) is not None:
-            arrays |= {f"{name}.{part}": array for part, array in value._asdict().items()}
-    if combination.stacked is not None:
-        arrays |= {f"stacked.{part}": array for part, array in vars(combination.stacked).items()}
+    for name in ("estimate", "average", "per_block", "stacked", "alone", "in_groups"):
+        arrays |= _flattened(name, getattr(combination, name))
     if combination.by_block is not None:
         arrays["by_block"] = combination.by_block.rows
     arrays |= {
@@ -176,6 +177,7 @@ def pack(run: Run) -> tuple[dict[str, Any], pa.Table, pa.Table]:
     ]
     options = run.options.defining()
     described = {
+        "format": FORMAT,
         "writer": WRITER,
         "version": __version__,
         "options": options
@@ -184,13 +186,24 @@ def pack(run: Run) -> tuple[dict[str, Any], pa.Table, pa.Table]:
         "objective": [combination.objective, combination.df],
         "block_moments": combination.by_block and combination.by_block.n_moments,
         "group_sizes": list(combination.group_sizes.items()),
+        "rootless": combination.rootless,
         "combination_warnings": combination.warnings,
         **{name: getattr(run, name) for name in _AS_THEY_ARE},
     }
     return plain(described), pa.Table.from_pylist(cells, CELLS), matrices
 
 
-_AS_THEY_ARE = ("dropped", "ids", "notes", "refinements", "inputs", "combined_from", "residuals")
+_AS_THEY_ARE = ("dropped", "ids", "notes", "refinements", "refined_because", "inputs", "combined_from", "residuals")
+
+
+def _flattened(name: str, value: Any) -> dict[str, Array]:
+    """The arrays within a record, by their dotted paths."""
+    if value is None:
+        return {}
+    if isinstance(value, np.ndarray):
+        return {name: value.astype(float)}
+    parts = value._asdict() if isinstance(value, tuple) else vars(value)
+    return {path: array for part, item in parts.items() for path, array in _flattened(f"{name}.{part}", item).items()}
 
 
 def unpack(stored: Mapping[str, Any], cells: pa.Table, matrices: pa.Table) -> Run:
@@ -198,14 +211,22 @@ def unpack(stored: Mapping[str, Any], cells: pa.Table, matrices: pa.Table) -> Ru
         name.as_py(): values.values.to_numpy().reshape(shape.as_py())
         for name, shape, values in zip(matrices["name"], matrices["shape"], matrices["values"], strict=True)
     }
+    plan = _plan_from(stored["plan"], arrays["basis"])
+    options, rows = _options_from(stored["options"], plan), cells.to_pylist()
+    if stored["format"] == 1:
+        stored, rows, arrays = migration.from_format_1(stored, rows, arrays, plan.parameters, options.model)
 
-    def built(kind: Any, prefix: str) -> Any:
-        parts = {
-            name.removeprefix(f"{prefix}."): array for name, array in arrays.items() if name.startswith(f"{prefix}.")
-        }
-        return kind(**parts) if parts else None
+    def built(kind: Any, prefix: str, **nested: Any) -> Any:
+        paths = {name.removeprefix(f"{prefix}."): name for name in arrays if name.startswith(f"{prefix}.")}
+        return (
+            kind(**{part: arrays[name] for part, name in paths.items() if "." not in part}, **nested) if paths else None
+        )
 
-    rows, sizes = cells.to_pylist(), dict(stored["group_sizes"])
+    def stacked(prefix: str) -> Stacked | None:
+        moments, prominent = built(Moments, f"{prefix}.moments"), built(Prominent, f"{prefix}.prominent")
+        return built(Stacked, prefix, moments=moments, prominent=prominent)
+
+    sizes = dict(stored["group_sizes"])
     summaries = [summary_from(row) for row in rows]
     combination = Combination(
         rule=stored["combine"],
@@ -218,16 +239,17 @@ def unpack(stored: Mapping[str, Any], cells: pa.Table, matrices: pa.Table) -> Ru
         group_moments={
             group: Moments(*(arrays[f"groups.{part}"][at] for part in "AbV")) for at, group in enumerate(sizes)
         },
-        stacked=built(Moments, "stacked"),
+        in_groups=built(Prominent, "in_groups"),
+        stacked=stacked("stacked"),
+        alone=stacked("alone"),
+        rootless=stored["rootless"],
+        added_up=stored["added_up"],
         by_block=Quadratic(arrays["by_block"], stored["block_moments"]) if "by_block" in arrays else None,
         per_block=built(PerBlock, "per_block"),
         cells=summaries,
         cell_estimates={
-            s.key: np.array(row["own_combined"]).reshape(-1, 3) for s, row in zip(summaries, rows, strict=True)
+            s.key: np.array(row["own_combined"]).reshape(-1, 2) for s, row in zip(summaries, rows, strict=True)
         },
         warnings=stored["combination_warnings"],
     )
-    plan = _plan_from(stored["plan"], arrays["basis"])
-    return Run(
-        _options_from(stored["options"], plan), plan, combination, **{name: stored[name] for name in _AS_THEY_ARE}
-    )
+    return Run(options, plan, combination, **{name: stored[name] for name in _AS_THEY_ARE})

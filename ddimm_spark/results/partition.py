@@ -34,7 +34,8 @@ class Partition(Estimates):
         kept = ~np.isin(names, coefficients_of(run, [without] if isinstance(without, str) else without))
         if not kept.any():
             raise InputError("without= leaves no coefficient. Keep at least one.")
-        partial = (partitions.of_groups if self._of_groups else partitions.of_blocks)(combination, sets, kept)
+        solve = partitions.of_groups if self._of_groups else partitions.of_blocks
+        partial = solve(combination, run.plan.parameters, sets, kept)
         named = [
             f"{key}: {name}" if len(sets) > 1 else name for key in given for name in np.array(names)[kept].tolist()
         ]

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ddimm_spark.errors import InputError, suggestion
-from ddimm_spark.gmm.partitions import stacked_moments
+from ddimm_spark.gmm.partitions import stacked_of
 
 if TYPE_CHECKING:
     from ddimm_spark.results.result import Result
@@ -90,7 +90,7 @@ def forest(result: Result, names: Sequence[str] | None) -> Figure:
         ax.axvline(
             whole.estimate, color=BLUE, label="average" if result._run.combination.rule == "average" else "efficient"
         )
-        if result.average is not None:
+        if result.average is not None and result._run.combination.rule != "average":
             ax.axvline(result.average.params[name], color=ORANGE, linestyle="--", label="average")
         thin = len(blocks) > 40
         style: dict[str, Any] = {
@@ -121,7 +121,7 @@ def forest(result: Result, names: Sequence[str] | None) -> Figure:
 def block_correlation(result: Result, name: str | None) -> Figure:
     name, p = name or result._names[0], len(result._names)
     at = _known(name, result)
-    variance = stacked_moments(result._run.combination).V[at::p, at::p]
+    variance = stacked_of(result._run.combination).moments.V[at::p, at::p]
     spread = np.sqrt(np.diag(variance))
     spread[spread == 0] = np.nan
     correlation = variance / np.outer(spread, spread)

@@ -20,7 +20,7 @@ from ddimm_spark.gmm import disagreement, partitions
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.results import summary
 from ddimm_spark.results.estimates import Estimates, probability
-from ddimm_spark.results.format import FORMAT, plain
+from ddimm_spark.results.format import plain
 from ddimm_spark.results.partition import Partition, Sets, place, terms_of
 from ddimm_spark.results.run import Run
 from ddimm_spark.stages.diagnosing import diagnose
@@ -29,6 +29,7 @@ from ddimm_spark.stages.predicting import MeanModel, predict
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_JSON_FORMAT = 1  # it only gains keys
 _DATA_OPTIONS = (*spec.ENGINE_OPTIONS, *spec.READING_OPTIONS)
 
 
@@ -76,7 +77,7 @@ class Result(Estimates):
 
     @property
     def average(self) -> Estimates | None:
-        """The `average` estimate, where it differs from this one."""
+        """The ordinary estimate over all responses, where there are blocks."""
         inference = self._run.combination.average
         return None if inference is None else Estimates(self._names, inference, self._level)
 
@@ -98,12 +99,14 @@ class Result(Estimates):
         )
 
     def cell_params(self) -> pd.DataFrame:
-        """The cells' own parameters: from each cell alone, and improved by the combination (zeta_DDIMM)."""
+        """The cells' own parameters: from each cell alone, and as the combined fit has them."""
         combination, blocks, groups = self._run.combination, self.blocks, self._run.plan.group_labels
         rows = [
-            (groups[cell.group], blocks[cell.block], name, value, *figures)
+            (groups[cell.group], blocks[cell.block], name, *alone, *final)
             for cell in combination.cells
-            for name, value, figures in zip(cell.own_names, cell.own, combination.cell_estimates[cell.key], strict=True)
+            for name, alone, final in zip(
+                cell.own_names, cell.own_alone, combination.cell_estimates[cell.key], strict=True
+            )
         ]
         return pd.DataFrame(
             rows, columns=["group", "block", "name", "cell_estimate", "cell_std_error", "estimate", "std_error"]
@@ -142,7 +145,8 @@ class Result(Estimates):
     def block_estimates(self) -> Estimates:
         """Each block's own estimates, named "block: coefficient", with their joint covariance."""
         everything = np.ones(len(self._names), dtype=bool)
-        inference = partitions.unweighted(self._run.combination, [[j] for j in range(len(self.blocks))], everything)
+        run, each = self._run, [[block] for block in range(len(self.blocks))]
+        inference = partitions.of_sets(run.combination, run.plan.parameters, each, everything, weighted=False)
         return Estimates(self._stacked_names, inference, self._level)
 
     @property
@@ -162,18 +166,17 @@ class Result(Estimates):
     def moment_covariance(self) -> pd.DataFrame:
         """V, the covariance of the blocks' stacked moments, summed over groups."""
         change = partitions.from_working(self._run.plan.parameters.shared_basis, len(self.blocks))
-        variance = change @ partitions.stacked_moments(self._run.combination).V @ change.T
+        variance = change @ partitions.stacked_of(self._run.combination).moments.V @ change.T
         return pd.DataFrame(variance, self._stacked_names, self._stacked_names)
 
     def reweight(self, weight: Any) -> Estimates:
         """GMM with your own weight matrix, ordered as `moment_covariance`, and its sandwich covariance."""
-        basis = self._run.plan.parameters.shared_basis
         if isinstance(weight, pd.DataFrame) and set(weight.columns) == set(self._stacked_names):
             weight = weight.set_axis(weight.index if set(weight.index) == set(weight.columns) else weight.columns)
             weight = weight.loc[self._stacked_names, self._stacked_names]
         return Estimates(
             self._names,
-            partitions.reweighted(self._run.combination, np.asarray(weight, dtype=float), basis),
+            partitions.reweighted(self._run.combination, self._run.plan.parameters, np.asarray(weight, dtype=float)),
             self._level,
         )
 
@@ -194,7 +197,8 @@ class Result(Estimates):
         """Pearson residuals by "block", "time" and "fitted" value, and their autocorrelation by "lag"."""
         tables = self._run.residuals
         if tables is None or data is not None:
-            tables = diagnose(self._data_or_own(data), self._run.plan, self._mean(), self._options(options))
+            mean = self._mean().where_evaluated(self._run.plan, self._run.combination)
+            tables = diagnose(self._data_or_own(data), self._run.plan, mean, self._options(options))
             self._run = replace(self._run, residuals=tables) if data is None else self._run
         return {kind: pd.DataFrame(table) for kind, table in tables.items()}
 
@@ -241,7 +245,7 @@ class Result(Estimates):
         run = self._run
         return plain(
             {
-                "format": FORMAT,
+                "format": _JSON_FORMAT,
                 "formula": run.options.formula,
                 "model": run.options.model._settings(),
                 "coefficients": coefficients(self),
@@ -253,6 +257,8 @@ class Result(Estimates):
                 "combine": run.combination.rule,
                 "small_sample": run.combination.small_sample,
                 "refinements": run.refinements,
+                "refined_because": run.refined_because,
+                "added_up": run.combination.added_up,
                 "n_subjects": self.n_subjects,
                 "n_observations": self.n_observations,
                 "n_blocks": len(self.blocks),

@@ -9,7 +9,6 @@ from typing import Any
 from ddimm_spark.data.files import without_secrets
 from ddimm_spark.data.plan import Plan
 from ddimm_spark.declare import flag, options_of
-from ddimm_spark.gmm.checks import doubt_of_fit_test
 from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.spec import Options
 from ddimm_spark.stages.diagnosing import Tables
@@ -26,6 +25,7 @@ class Run:
     ids: str  # whole, text or padded
     notes: list[str]  # warnings about the input
     refinements: int = 0
+    refined_because: str | None = None
     inputs: list[dict[str, Any] | None] = field(
         default_factory=list
     )  # the data, then the covariates; None if in memory
@@ -45,7 +45,7 @@ class Run:
                 noted.setdefault(note, []).append((cell.group, cell.block))
         found = [*self.notes, *self.combination.warnings]
         found += [f"In {self.plan.describe(cells)}: {note}" for note, cells in noted.items()]
-        if self.rejected:
+        if self.rejected and self.combination.rule != "average":
             many_blocks = len(self.plan.blocks) > 1
             who = "blocks" if self.combination.rule == "pooled" else "blocks or groups" if many_blocks else "groups"
             freed = "more terms" if self.options.per_block else "terms such as the intercept (--per-block 1)"
@@ -54,7 +54,6 @@ class Run:
                 "leans on the most precise of them, and can be far from their average. Report the average "
                 f"(--combine average), or give {freed} their own value in each block."
             )
-            found += doubt_of_fit_test(self.combination.cells, self.plan.parameters.names)
         return found
 
     @property

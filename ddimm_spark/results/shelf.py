@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,10 +16,12 @@ from ddimm_spark.data.dropping import Dropped
 from ddimm_spark.data.files import Location
 from ddimm_spark.data.parquet import reading
 from ddimm_spark.errors import InputError
-from ddimm_spark.gmm.summary import Key, Scores
+from ddimm_spark.gmm.summary import Deletions, Key, Scores
 from ddimm_spark.models.cell import Array
 from ddimm_spark.results.format import summary_from, summary_row
 from ddimm_spark.stages.solving import Solved
+
+_ALONE = "alone_"  # starts the names of the columns at the block's own root
 
 
 @dataclass(frozen=True)
@@ -35,14 +38,17 @@ class ScoreFiles:
         return {(int(name[1]), int(name[2]), int(name[3])) for name in names if name}
 
     def save(self, solved: Solved) -> None:
-        scores, dropped = solved
+        scores, dropped = solved.scores, solved.dropped
         assert scores is not None
         about = {
             "summary": summary_row(scores.summary),
             "dropped": list(dropped.responses.items()),
             "suspects": [[ids.tolist(), steps.tolist()] for ids, steps in dropped.suspects],
         }
-        columns = {"subject": scores.subjects, "scores": _lists(scores.u), "influence": _lists(scores.w)}
+        columns = {"subject": scores.subjects, **_columns(scores, "")}
+        if scores.alone is not None:
+            about["alone"] = summary_row(scores.alone.summary)
+            columns |= _columns(scores.alone, _ALONE)
         table = pa.table(columns, metadata={"ddimm": json.dumps(about)})
         try:
             self._file(scores.summary.key).write(partial(pq.write_table, table, use_dictionary=False))
@@ -56,16 +62,44 @@ class ScoreFiles:
         with reading(file):
             table = pq.ParquetFile(pa.BufferReader(file.read())).read(use_threads=False).combine_chunks()
         about = json.loads(table.schema.metadata[b"ddimm"])
-        subjects = table["subject"].to_numpy()
-        u, w = (
-            table[name].chunk(0).flatten().to_numpy().reshape(len(subjects), -1) for name in ("scores", "influence")
-        )
-        scores = Scores(
-            summary_from(about["summary"]), subjects.astype(str) if subjects.dtype == object else subjects, u, w
-        )
+        scores = _scores(table, "", about["summary"])
+        if "alone" in about:
+            scores = replace(scores, alone=_scores(table, _ALONE, about["alone"]))
         suspects = [(np.array(ids), np.array(steps, dtype=np.int16)) for ids, steps in about["suspects"]]
         return Solved(scores, Dropped(dict(about["dropped"]), suspects))
 
 
-def _lists(matrix: Array) -> pa.Array:
-    return pa.LargeListArray.from_arrays(np.arange(len(matrix) + 1) * matrix.shape[1], matrix.ravel())
+def _columns(scores: Scores, prefix: str) -> dict[str, pa.Array]:
+    """A subject's deletion matrix is flat, and empty where the cell did not keep one."""
+    n, (rows, matrices) = len(scores.subjects), scores.deletions
+    lengths = np.zeros(n, dtype=int)
+    lengths[rows] = np.prod(matrices.shape[1:])
+    return {
+        f"{prefix}scores": _lists(scores.u, np.full(n, scores.u.shape[1])),
+        f"{prefix}influence": _lists(scores.w, np.full(n, scores.w.shape[1])),
+        f"{prefix}deletion": _lists(matrices[np.argsort(rows)], lengths),
+    }
+
+
+def _lists(values: Array, lengths: Array) -> pa.Array:
+    return pa.LargeListArray.from_arrays(np.append(0, np.cumsum(lengths)), values.ravel())
+
+
+def _scores(table: pa.Table, prefix: str, row: dict[str, Any]) -> Scores:
+    def values(name: str) -> Array:
+        return table[prefix + name].chunk(0).flatten().to_numpy()
+
+    summary, subjects = summary_from(row), table["subject"].to_numpy()
+    n, p = len(subjects), len(summary.b)
+    deletions = Deletions(np.zeros(0, dtype=int), np.zeros((0, p, p + 1)))
+    if prefix + "deletion" in table.column_names:  # format 1 has none
+        rows = np.flatnonzero(table[prefix + "deletion"].chunk(0).value_lengths().to_numpy())
+        if len(rows):
+            deletions = Deletions(rows, values("deletion").reshape(len(rows), -1, p + 1))
+    return Scores(
+        summary=summary,
+        subjects=subjects.astype(str) if subjects.dtype == object else subjects,
+        u=values("scores").reshape(n, p),
+        w=values("influence").reshape(n, len(summary.own)),
+        deletions=deletions,
+    )

@@ -24,6 +24,7 @@ from ddimm_spark.errors import DDIMMError, InputError, first_line
 from ddimm_spark.results import format  # noqa: A004
 from ddimm_spark.results.run import Run
 from ddimm_spark.results.shelf import ScoreFiles
+from ddimm_spark.stages.fitting import Shelves
 
 REPORT = "report.html"
 _PARTS = re.compile(r"parts-[0-9a-f]{12}")
@@ -45,9 +46,10 @@ def read(folder: Location) -> tuple[Run, ScoreFiles]:
         raise InputError(f"{folder} is not a run: its run.json is absent or damaged. Name a folder that --out wrote.")
     if not (folder / "_SUCCESS").exists():
         raise InputError(f"{folder} has no _SUCCESS file, so its job did not finish. Run it again.")
-    if stored.get("format") != format.FORMAT:
+    if stored.get("format") not in range(1, format.FORMAT + 1):
         raise InputError(
-            f"{folder} has format {stored.get('format')}, and this release reads {format.FORMAT}. Upgrade ddimm-spark."
+            f"{folder} has format {stored.get('format')}, and this release reads up to {format.FORMAT}. "
+            "Upgrade ddimm-spark."
         )
     try:
         if not _PARTS.fullmatch(stored["parts"]):
@@ -106,13 +108,16 @@ class Draft:
 
     def __init__(self, target: Location, fingerprint: str | None) -> None:
         self.target, self.root = target, target.parent / f".{target.name}.unfinished"
-        self.parts = self.root / "parts"
-        self.shelf, self.fingerprint = ScoreFiles(self.parts / "scores"), fingerprint or uuid.uuid4().hex
+        self.parts, self.fingerprint = self.root / "parts", fingerprint or uuid.uuid4().hex
+        self.shelf, self._settled = ScoreFiles(self.parts / "scores"), ScoreFiles(self.root / "settled" / "scores")
+        self.shelves = Shelves(self.shelf, self._settled)
         with _writing(target):
             self.discarded = not self._is_ours() and bool(self.shelf.finished())
             if not self._is_ours() or not self.parts.exists():
                 _delete(self.root)
-            self.root.system.create_dir(self.shelf.folder.path)
+            _delete(self._settled.folder)
+            for shelf in (self.shelf, self._settled):
+                self.root.system.create_dir(shelf.folder.path)
             (self.root / "_JOB").write_text(self.fingerprint)
 
     def _is_ours(self) -> bool:
@@ -129,27 +134,31 @@ class Draft:
         target, system, name = self.target, self.target.system, f"parts-{uuid.uuid4().hex[:12]}"
         described, cells, matrices = format.pack(run)
         text = json.dumps(headline | described | {"parts": name}, indent=1, allow_nan=False)
+        settled = run.refinements > 0 and run.options.combine != "paper"
+        shelf = self._settled if settled else self.shelf
+        parts = shelf.folder.parent
         with _writing(target):
-            if not self._is_ours() or self.shelf.finished() != {cell.key for cell in run.combination.cells}:
+            if not self._is_ours() or shelf.finished() != {cell.key for cell in run.combination.cells}:
                 raise DDIMMError(
                     f"Another job is writing to {target}, or executors do not share its storage. Use an --out of "
                     "its own."
                 )
             check_target(target)
-            for info in self.shelf.folder.children():
+            for info in shelf.folder.children():
                 if info.base_name.endswith(".tmp"):  # of a killed or overtaken task
                     with suppress(FileNotFoundError):
                         system.delete_file(info.path)
-            (self.parts / "cells.parquet").write(partial(pq.write_table, cells))
-            (self.parts / "matrices.parquet").write(partial(pq.write_table, matrices, use_dictionary=False))
+            (parts / "cells.parquet").write(partial(pq.write_table, cells))
+            (parts / "matrices.parquet").write(partial(pq.write_table, matrices, use_dictionary=False))
             home = self.root if target.is_local and not target.exists() else target
-            _move(self.parts, home / name)
+            _move(parts, home / name)
             if (home / REPORT).exists():
                 system.delete_file((home / REPORT).path)
             (home / "run.json").write_text(text)
             (home / "_SUCCESS").write_text("")
             if home is self.root:
-                system.delete_file((home / "_JOB").path)
+                for leftover in (self.parts, self._settled.folder.parent, home / "_JOB"):
+                    _delete(leftover)
                 system.move(home.path, target.path)
             for info in target.children():
                 if info.base_name != name and _OUR_LEFTOVERS.fullmatch(info.base_name):

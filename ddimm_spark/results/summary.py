@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ddimm_spark.declare import options_of
+from ddimm_spark.errors import listing
 from ddimm_spark.results.run import Run
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ def coefficient_rows(result: Result, level: float | None = None, exponentiate: b
     ]
     for name, row in result.table(level, exponentiate).iterrows():
         rows.append([str(name), *(figure(value, row.std_error) for value in row.iloc[:4]), p_value(row.p_value)])
-    if result._run.rejected and result.average is not None:
+    if result._run.rejected and result.average is not None and result._run.combination.rule != "average":
         rows[0] += ["average", "std. error"]
         for cells, (_, row) in zip(rows[1:], result.average.table(level, exponentiate).iterrows(), strict=True):
             cells += [figure(row.estimate, row.std_error), figure(row.std_error, row.std_error)]
@@ -113,8 +114,11 @@ def facts(result: Result) -> list[tuple[str, str]]:
     by = plan.blocks.column or (plan.clock.name if plan.clock and len(plan.blocks) > 1 else None)
     blocks = f"J = {count(len(result.blocks), 'block')}" + (f" of {by}" if by else "")
     how = combination.rule + ", small-sample correction" * combination.small_sample
-    how += f", {count(run.refinements, 'refinement')}" * bool(run.refinements)
     rows.append(("Cells", f"{blocks}, K = {count(len(result.groups), 'group')}; {how}"))
+    if run.refinements:
+        rows.append(("Passes", f"{run.refinements:,} after the first: {run.refined_because}"))
+    if combination.added_up:
+        rows.append(("Added up", f"{listing(combination.added_up)}: too few subjects or events to weight each block"))
     if plan.clock is not None and getattr(model, "correlation", "") == "ar1":
         rho = [cell.own[cell.own_names.index("rho")] for cell in combination.cells if "rho" in cell.own_names]
         typical = f"; median rho {np.nanmedian(rho):.3g}" if np.isfinite(rho).any() else ""
@@ -141,6 +145,8 @@ def fit_test_words(result: Result) -> str:
         return "Fit test: none, as there are no spare moments to compare."
     p = f"= {p_value(test.p_value)}".replace("= <", "< ")
     verdict = "the cells disagree" if result._run.rejected else "no sign that the cells disagree"
+    if result._run.rejected and result._run.combination.rule == "average":
+        verdict = "the blocks differ, and this is their average"
     return f"Fit test: Q = {test.statistic:,.1f} on {test.df:,} df, p {p}: {verdict}."
 
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ddimm_spark.data.assembling import assemble
 from ddimm_spark.data.cutting import Cutter
 from ddimm_spark.data.plan import Plan
 from ddimm_spark.models.cell import Array, Cell
@@ -17,7 +16,7 @@ from ddimm_spark.stages.opening import opened
 from ddimm_spark.stages.planning import prepare
 from ddimm_spark.stages.predicting import MeanModel
 from ddimm_spark.stages.routing import CellParts, cell_parts
-from ddimm_spark.stages.solving import naming, pieces_of
+from ddimm_spark.stages.solving import assemble_cell, naming
 
 Tables = dict[str, dict[str, list[Any]]]
 
@@ -57,10 +56,10 @@ def diagnose(data: Any, plan: Plan, mean: MeanModel, options: Options) -> Tables
 
 def _of_cell(cutter: Cutter, model: MeanModel, item: CellParts) -> dict[str, list[Array]]:
     """Each bin is a row: its count, its sum of x, and two sums of residuals."""
-    if not (pieces := pieces_of(item[1])):
+    if (filled := assemble_cell(cutter, item).cell) is None:
         return {}
-    with naming(cutter, item[0]) as (_, block):
-        _, cell = assemble(pieces, cutter)
+    cell, block = filled.data, filled.place.block
+    with naming(cutter.plan, filled.place.group, block):
         assert isinstance(cell, Cell)
         q = model.beta.shape[1]
         beta = np.linalg.solve(cutter.plan.parameters.basis[:q, :q], model.beta[block % len(model.beta)])

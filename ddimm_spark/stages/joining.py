@@ -15,7 +15,7 @@ from ddimm_spark.data.cuts import Blocks, Groups
 from ddimm_spark.data.dropping import Dropped
 from ddimm_spark.data.plan import Plan
 from ddimm_spark.engines.base import Engine
-from ddimm_spark.errors import InputError
+from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.gmm import combination
 from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.summary import Key, Scores, Summary
@@ -33,6 +33,7 @@ class Stored(NamedTuple):
     cells: list[Summary]
     shelf: Shelf
     text_ids: bool
+    with_alone: bool  # its cells were evaluated at their blocks' own roots too
 
 
 class _Cell(NamedTuple):
@@ -45,12 +46,12 @@ class _Cell(NamedTuple):
     change: Array
     as_text: bool
 
-    def read(self) -> Scores:
+    def read(self, key: Key) -> Scores:
         scores = self.shelf.load(self.summary.key).scores
         assert scores is not None
+        summary = replace(self.summary, V=scores.u.T @ scores.u)  # format 1 did not store it
         subjects = scores.subjects.astype(str) if self.as_text else scores.subjects
-        order = np.argsort(subjects, kind="stable")
-        return Scores(self.summary, subjects[order], scores.u[order], scores.w[order]).rebased(self.change)
+        return replace(scores, summary=summary).renamed(subjects, key).rebased(self.change)
 
 
 def join(engine: Engine, runs: Sequence[Stored], options: Options, shelf: Shelf | None) -> tuple[Plan, Combination]:
@@ -64,7 +65,9 @@ def join(engine: Engine, runs: Sequence[Stored], options: Options, shelf: Shelf 
         change = np.linalg.solve(run.plan.parameters.shared_basis, plan.parameters.shared_basis).T
         cells += [_Cell(run.shelf, c, number[at, c.group], block_of[at][c.block], change, as_text) for c in run.cells]
 
-    present = engine.spread(cells).map(lambda cell: Presence(cell.owner, cell.block, cell.read().subjects))
+    present = engine.spread(cells).map(
+        lambda cell: Presence(cell.owner, cell.block, cell.read(cell.summary.key).subjects)
+    )
     links, clashes = overlap(present, group_tasks(len(owners), engine.workers))
     for (a, b, block), subjects in sorted(clashes.items())[:1]:
         raise InputError(
@@ -89,19 +92,24 @@ def join(engine: Engine, runs: Sequence[Stored], options: Options, shelf: Shelf 
         .map(partial(_moved, shelf))
         .by_key(group_tasks(len(names), engine.workers), "reading scores")
     )
-    total, setting = partial(total_of, groups, len(blocks), {}), setting_of(plan, options)
-    return plan, combination.combine(total(partial(combination.first_look, setting=setting)), total, setting)
+    total = partial(total_of, groups, len(blocks), {})
+    setting = setting_of(plan, options)._replace(with_alone=any(run.with_alone for run in runs))
+    first = total(partial(combination.first_look, setting=setting))
+    if all(cell.point == "borrowed" for cell in first.cells):
+        raise FitError("None of these runs has an estimate of its own. Add the run that their --like named.")
+    found = combination.combine(first, total, setting)
+    iterated = options.combine == "paper" and not options.one_pass  # then the lines are not where the summaries say
+    if not iterated and (off := combination.off_the_lines(first, setting)):
+        found.warnings.append(f"{off} One fit of all the data would settle it.")
+    return plan, found
 
 
 def _moved(shelf: Shelf | None, item: tuple[_Cell, Key]) -> tuple[int, Solved]:
-    cell, (group, block, part) = item
-    scores = cell.read()
-    solved = Solved(
-        replace(scores, summary=replace(scores.summary, group=group, block=block, part=part)), Dropped({}, [])
-    )
+    cell, key = item
+    solved = Solved(cell.read(key), Dropped({}, []))
     if shelf is not None:
         shelf.save(solved)
-    return group, solved
+    return key[0], solved
 
 
 def _groups(cells: Sequence[_Cell], labels: Sequence[str], links: list[tuple[int, int]]) -> dict[int, int]:

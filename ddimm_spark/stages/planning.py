@@ -28,7 +28,8 @@ from ddimm_spark.engines.base import Engine
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.gmm.checks import too_many_moments
 from ddimm_spark.gmm.combination import MOST_MOMENTS
-from ddimm_spark.gmm.summary import Parameters
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.support import SMALL_SAMPLE
 from ddimm_spark.spec import Options
 from ddimm_spark.stages import lengths
 from ddimm_spark.stages.opening import Starter
@@ -49,7 +50,13 @@ class Job:
     n_bytes: int
     inputs: list[dict[str, Any] | None]  # each table's identity
     ids: str  # their style
+    n_subjects: int | None  # approximately, if they were counted
     warnings: list[str]
+
+    @property
+    def few_subjects(self) -> bool:
+        """Whether this may be a small sample."""
+        return self.n_subjects is None or self.n_subjects <= 1.1 * SMALL_SAMPLE
 
 
 def prepare(source: Source, starter: Starter, options: Options, like: Plan | None) -> Job:
@@ -89,6 +96,7 @@ def prepare(source: Source, starter: Starter, options: Options, like: Plan | Non
         len(encoding.mean.columns),
         len(parameters.names),
         options.model._needs().memory,
+        groups_only=options.uncut and (options.model._needs().one_block or bool(options.per_block)),
     )
     groups = _fixed_groups(options, survey, like)
 
@@ -110,7 +118,8 @@ def prepare(source: Source, starter: Starter, options: Options, like: Plan | Non
     ids = sample[options.subject]
     style = id_style(ids.values) if isinstance(ids, Labels) else "whole"
     inputs = [table.identity for table in (source, *tables)]
-    return Job(engine, source, reader, plan, options, survey.reach or {}, size.bytes, inputs, style, warnings)
+    counted = subjects if survey.subjects else None
+    return Job(engine, source, reader, plan, options, survey.reach or {}, size.bytes, inputs, style, counted, warnings)
 
 
 def _check_options(options: Options, source: Source, time: str | None, reader: Reader) -> None:
@@ -277,7 +286,7 @@ def _fixed_blocks(
 
 
 def _check_cuts(size: Size, n_blocks: int, n_groups: int, options: Options, engine: Engine) -> None:
-    if options.combine != "average" and n_blocks * size.shared > MOST_MOMENTS:
+    if options.rule(n_blocks) != "average" and n_blocks * size.shared > MOST_MOMENTS:
         raise FitError(too_many_moments(n_blocks, size.shared, MOST_MOMENTS))
     if n_groups > max(size.subjects // 2, 1):
         raise FitError(f"{n_groups:,} groups are too many for {size.subjects:,} subjects. Use fewer groups.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -55,9 +55,19 @@ class MeanModel:
             beta[:, o], covariance[:, o[:, None], o] = np.nan_to_num(own.value), own.covariance
             covariance[:, o[:, None], s], covariance[:, s[:, None], o] = own.with_theta, own.with_theta.mT
         family = model._family()
-        alphas = [cell.own[cell.own_names.index("alpha")] for cell in combination.cells if family.estimates_alpha]
+        alphas = [cell.own[cell.own_names.index("alpha")] for cell in combination.cells if "alpha" in cell.own_names]
         alpha = float(np.mean(alphas)) if alphas else family.alpha or 0.0
         return cls(family, alpha, beta[:, :q], covariance[:, :q, :q], float(combination.estimate.df.min()))
+
+    def where_evaluated(self, plan: Plan, combination: Combination) -> MeanModel:
+        """Residuals need a mean. What the data do not determine is taken from where the cells were evaluated."""
+        if np.isfinite(combination.estimate.theta).all():
+            return self
+        points = {
+            cell.block: plan.parameters.basis @ cell.working[: len(plan.parameters.mask)] for cell in combination.cells
+        }
+        q, some = self.beta.shape[1], next(iter(points.values()))
+        return replace(self, beta=np.array([points.get(block, some)[:q] for block in range(len(plan.blocks))]))
 
     def pearson(self, y: Array, mean: Array, weights: Array | None) -> Array:
         return (y - mean) * np.sqrt((1.0 if weights is None else weights) / self.family.variance(mean, self.alpha)[0])

@@ -1,9 +1,10 @@
-"""The solve step: one cell's pieces in, its summary and scores out."""
+"""The solve step: one cell in, its summary and scores out."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple, Protocol
 
@@ -12,19 +13,49 @@ import numpy as np
 from ddimm_spark.data.assembling import assemble
 from ddimm_spark.data.cutting import Cutter, Piece
 from ddimm_spark.data.dropping import Dropped
-from ddimm_spark.data.frame import label
-from ddimm_spark.errors import FitError, InputError
+from ddimm_spark.data.plan import Plan
+from ddimm_spark.errors import FitError, InputError, NoRootError
 from ddimm_spark.gmm.merging import merge
-from ddimm_spark.gmm.summary import Key, Scores, Summary, relinearise, solve_cell
-from ddimm_spark.models.base import Equations
-from ddimm_spark.models.cell import Array
+from ddimm_spark.gmm.profiling import Evaluated, Place, Profile, summarise
+from ddimm_spark.gmm.summary import Key, Scores, Summary
+from ddimm_spark.models import newton
+from ddimm_spark.models.base import Equations, Model
+from ddimm_spark.models.cell import Array, Cell
 from ddimm_spark.models.runs import Runs
+from ddimm_spark.models.scope import Extent, Scope
+from ddimm_spark.models.solver import solve
+from ddimm_spark.stages import failures
 from ddimm_spark.stages.routing import CellParts
+
+_ITERATIONS_BEFORE_SHARING = 40  # a cell that needs more is better served by the root of the whole
+
+
+class Filled(NamedTuple):
+    """A cell that has responses."""
+
+    place: Place
+    data: Cell | Runs
+    extent: Extent
+
+    def equations(self, model: Model, scope: Scope) -> Equations:
+        return model._bind_runs(self.data, scope) if isinstance(self.data, Runs) else model._bind(self.data, scope)
+
+
+class Assembled(NamedTuple):
+    group: int
+    cell: Filled | None  # None where every response was dropped
+    dropped: Dropped
+
+    @property
+    def n_bytes(self) -> int:
+        return 0 if self.cell is None else self.cell.data._n_bytes
 
 
 class Solved(NamedTuple):
-    scores: Scores | None  # None where every response of the cell was dropped
+    scores: Scores | None  # None where the cell is empty, has no root, or was not solved
     dropped: Dropped
+    extents: dict[int, Extent] | None = None  # the cell's, by its block
+    failures: dict[tuple[int, int], str] | None = None  # why it has no root, by its group and block
 
 
 class Shelf(Protocol):
@@ -38,54 +69,93 @@ class Shelf(Protocol):
 
 
 @contextmanager
-def naming(cutter: Cutter, number: int) -> Iterator[tuple[int, int]]:
-    """Gives a cell's group and block, and puts its name before any error."""
-    cell = divmod(number, len(cutter.plan.blocks))
+def naming(plan: Plan, group: int, block: int) -> Iterator[None]:
+    """Put a cell's name before any error."""
     try:
         with np.errstate(all="ignore"):
-            yield cell
+            yield
     except InputError as error:
-        raise type(error)(f"In {cutter.plan.describe([cell])}: {error}") from error.__cause__
+        raise type(error)(f"In {plan.describe([(group, block)])}: {error}") from error.__cause__
     except np.linalg.LinAlgError:
-        raise FitError(
-            f"In {cutter.plan.describe([cell])}: the equations are singular. Use fewer groups, blocks or terms."
-        ) from None
+        raise FitError(f"In {plan.describe([(group, block)])}: {failures.SINGULAR}") from None
 
 
-def pieces_of(parts: Sequence[Piece | Dropped]) -> list[Piece]:
-    return [part for part in parts if isinstance(part, Piece)]
-
-
-def solve(cutter: Cutter, shelf: Shelf | None, item: CellParts) -> tuple[int, Solved]:
-    number, parts = item
+def assemble_cell(cutter: Cutter, item: CellParts) -> Assembled:
+    (group, block), parts = divmod(item[0], len(cutter.plan.blocks)), item[1]
     dropped = reduce(merge, (part for part in parts if isinstance(part, Dropped)), Dropped({}, []))
-    with naming(cutter, number) as (group, block):
-        if not (pieces := pieces_of(parts)):
-            return group, Solved(None, dropped)
-        subjects, equations = _equations(cutter, pieces)
-        solved = Solved(solve_cell(equations, cutter.plan.parameters, subjects, group, block), dropped)
-    if shelf is not None:
-        shelf.save(solved)
-    return group, solved
+    pieces: Sequence[Piece] = [part for part in parts if isinstance(part, Piece)]
+    if not pieces:
+        return Assembled(group, None, dropped)
+    with naming(cutter.plan, group, block):
+        subjects, data = assemble(pieces, cutter)
+    needs = cutter.model._needs()
+    if isinstance(data, Runs):
+        extent = data.extent()
+    else:
+        extent = Extent.of(data, with_lags=needs.order, with_times=needs.times is not None)
+    return Assembled(group, Filled(Place(group, block, subjects), data, extent), dropped)
 
 
-def refine(cutter: Cutter, cells: Mapping[Key, Summary], theta: Array, item: CellParts) -> dict[Key, Summary]:
-    if not (pieces := pieces_of(item[1])):
-        return {}
-    with naming(cutter, item[0]) as cell:
-        subjects, equations = _equations(cutter, pieces)
-        old = cells[(*cell, 0)]
-        return {old.key: relinearise(equations, cutter.plan.parameters, subjects, old, theta)}
+@dataclass(frozen=True)
+class CellSolver:
+    plan: Plan
+    model: Model
+    few_subjects: bool  # whether the whole job may be a small sample
+    can_share: bool  # whether further passes may follow, so that a cell needs no root of its own
+    n_groups: int  # the cells of later groups are not solved alone
+    shelf: Shelf | None
 
+    def __call__(self, item: Assembled) -> tuple[int, Solved]:
+        if (cell := item.cell) is None:
+            return item.group, Solved(None, item.dropped)
+        solved = Solved(None, item.dropped, {cell.place.block: cell.extent})
+        if item.group >= self.n_groups:
+            return item.group, solved
+        with naming(self.plan, item.group, cell.place.block):
+            try:
+                solved = solved._replace(scores=self._at_own_root(cell))
+            except (NoRootError, np.linalg.LinAlgError) as error:
+                why = str(error) if isinstance(error, NoRootError) else failures.SINGULAR
+                return item.group, solved._replace(failures={(item.group, cell.place.block): why})
+        if self.shelf is not None:
+            self.shelf.save(solved)
+        return item.group, solved
 
-def _equations(cutter: Cutter, pieces: Sequence[Piece]) -> tuple[Array, Equations]:
-    subjects, data = assemble(pieces, cutter)
-    outcomes = data.spans.extremes if isinstance(data, Runs) else data._y
-    if outcomes.min() == outcomes.max():
-        remedy = "Use fewer groups or blocks, so that every cell has some variation."
-        if len(cutter.plan.blocks) == len(cutter.plan.groups) == 1:
-            remedy = "Check the column and --missing."
-        raise FitError(
-            f"the outcome {cutter.plan.encoding.outcome.name} is constant ({label(outcomes.min())}). {remedy}"
-        )
-    return subjects, cutter.model._bind_runs(data) if isinstance(data, Runs) else cutter.model._bind(data)
+    @property
+    def _only_cell(self) -> bool:
+        return len(self.plan.blocks) == len(self.plan.groups) == 1
+
+    def _at_own_root(self, cell: Filled) -> Scores:
+        if cell.extent.constant_outcome:
+            raise NoRootError(failures.constant(self.plan, cell.extent))
+        equations = cell.equations(self.model, Scope(cell.extent))
+        patient = self._only_cell or not self.can_share
+        solution = solve(equations, most_iterations=newton.MOST_ITERATIONS if patient else _ITERATIONS_BEFORE_SHARING)
+        return self._summarised(cell, equations, solution)
+
+    def _summarised(self, cell: Filled, equations: Equations, solution: newton.Solution) -> Scores:
+        parameters, count = self.plan.parameters, len(self.plan.parameters.shared)
+        if (edge := equations.edge(solution.params)) and solution.status != "undefined":
+            raise NoRootError(edge)
+        if solution.status == "separated" and self._only_cell:
+            raise NoRootError(failures.separation(self.plan, [solution.step[:count]], [solution.blame[:count]]))
+        if solution.status != "converged" or solution.totals is None:
+            raise NoRootError(failures.no_root(solution, [*parameters.shared, *equations.extra][solution.culprit]))
+        last = solution.totals.source
+        evaluated = Evaluated.of(equations, solution.params, last, cell.place, parameters, self.few_subjects)
+        profile = Profile.of(evaluated.sensitivity, evaluated.pinned, parameters, len(cell.place.subjects))
+        return summarise(evaluated, profile, parameters, "own", solution.iterations)
+
+    def relinearised(self, known: Mapping[Key, Summary], theta: Array, item: Assembled) -> dict[Key, Summary]:
+        """The paper's iteration: A and b at the common theta. Per-block terms are solved again; the rest is held."""
+        if (cell := item.cell) is None:
+            return {}
+        parameters, old = self.plan.parameters, known[item.group, cell.place.block, 0]
+        start, movable = old.working.copy(), np.zeros(len(old.working), dtype=bool)
+        start[np.flatnonzero(parameters.mask)] = parameters.to_working @ theta
+        movable[: len(parameters.mask)] = ~parameters.mask
+        with naming(self.plan, item.group, cell.place.block):
+            equations = cell.equations(self.model, Scope(cell.extent))
+            equations.start()  # a cell tunes itself as it starts
+            new = self._summarised(cell, equations, solve(equations, start, movable=movable)).summary
+        return {old.key: replace(old, A=new.A, b=new.b)}

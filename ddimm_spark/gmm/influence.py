@@ -1,0 +1,194 @@
+"""The second look at a group's scores: what depends on the estimate.
+
+That is each subject's influence on it, the group's share of the final equations, and the cells' own parameters.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.gmm import jackknife, own
+from ddimm_spark.gmm.estimator import Estimator
+from ddimm_spark.gmm.group import Group
+from ddimm_spark.gmm.inference import Inference
+from ddimm_spark.gmm.moments import Moments, Whitener
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.stacked import Prominent
+from ddimm_spark.gmm.support import MOST_VALUES, SMALL_SAMPLE, VISIBLE_SHARE, largest
+from ddimm_spark.models.cell import Array
+
+
+@dataclass(frozen=True)
+class Task:
+    """What the driver asks of every group, for one estimator."""
+
+    rule: str
+    estimator: Estimator
+    parameters: Parameters
+    corrected: bool
+    n_subjects: int
+    centre: Array | None  # the mean of the scores, as the rule stacks or adds them; None moves them to the estimate
+
+
+class Sums(NamedTuple):
+    """Over subjects, of their influences on theta."""
+
+    shift: Array
+    squares: Array
+    fourth_powers: Array  # in units of the uncorrected standard errors
+    influences: dict[int, Array]  # each group's prominent ones
+
+    def inference(self, task: Task) -> Inference:
+        minimum = task.estimator.minimum
+        found = Inference.asymptotic(minimum.theta + self.shift, self.squares)
+        if task.corrected:
+            most = np.full(len(self.shift), task.n_subjects - task.estimator.spare - 1.0)
+            df = jackknife.degrees_of_freedom(self.squares.diagonal() / minimum.errors**2, self.fourth_powers, most)
+            influences = np.vstack([rows for _, rows in sorted(self.influences.items())])
+            found = replace(found, df=df, influences=influences, most_df=most)
+        return found.only(minimum.estimable)
+
+
+class Details(NamedTuple):
+    """What later questions need, beside the estimate. The last three are None where nothing needs them."""
+
+    groups: dict[int, Moments]  # each group's share of the final p equations
+    own: own.Sums
+    in_groups: Prominent | None  # in those equations
+    in_blocks: Prominent | None
+    in_blocks_alone: Prominent | None
+    pull: Array | None
+
+
+class Influences:
+    """One group's subjects under one estimator. Arrays have a column a subject."""
+
+    def __init__(self, group: Group, task: Task) -> None:
+        self.task, self.whole, self.estimator = task, group, task.estimator
+        added, to_working = task.rule == "average", task.parameters.to_working
+        self.group = group if task.rule == "paper" else self._with_visible_deletions(group)
+        if task.centre is None:
+            self.group = self.group.moved_to(self.estimator.minimum.theta, to_working)
+        self.scores = self.group.scores(added) - (0 if task.centre is None else task.centre[:, None])
+        u, linear = self.scores, group.linear(added)
+        if not added:
+            u, linear = self.estimator.adding(u), self.estimator.adding(linear)
+        if task.rule == "paper":  # each group has its own weights
+            whitener = Whitener(u @ u.T)
+            self.estimator = replace(self.estimator, whitener=whitener, white=whitener(linear))
+        self.white_scores, self.white_linear = self.estimator.whitener(u), self.estimator.whitener(linear)
+        self.reduced = self.estimator.directions.T @ self.white_scores
+        self.plain = self.final = self.estimator.minimum.root @ self.reduced
+        self.leverage, self.factors = np.zeros(u.shape[1]), np.ones(u.shape[1])
+        if task.corrected:
+            self._correct()
+
+    def _weights_of(self, block: int) -> Array:
+        """From one block's moments to the working theta."""
+        return self.task.parameters.to_working @ self.estimator.adding.of_block(self.estimator.weights, block)
+
+    def _shares(self, block: int, matrices: Array) -> Array:
+        return np.einsum("kl,nlk->n", self._weights_of(block), matrices[..., :-1])
+
+    def _with_visible_deletions(self, group: Group) -> Group:
+        """Which subjects a cell finds prominent depends on the cut. Their share of the whole does not."""
+        if self.task.n_subjects <= SMALL_SAMPLE or self.task.parameters.per_block:
+            return group
+        shares = np.zeros(len(group.subjects))
+        for block, rows, matrices in group.deletions():
+            shares[rows] += self._shares(block, matrices)
+        return group.with_deletions_of(shares > VISIBLE_SHARE)
+
+    def _correct(self) -> None:
+        """eᵢ = inv(I − L Aᵢ) dᵢ / (1 − hᵢ)."""
+        parameters, p = self.task.parameters, self.group.p
+        has_share = np.zeros(len(self.leverage), dtype=bool)
+        for _, rows, _ in self.group.deletions():
+            has_share[rows] = True
+        place, lines = np.cumsum(has_share) - 1, np.zeros((has_share.sum(), p, p + 1))
+        for block, rows, matrices in self.group.deletions():
+            lines[place[rows]] += self._weights_of(block) @ matrices
+        lines[..., p] += (parameters.to_working @ self.plain[:, has_share]).T
+        moved = self.plain.copy()
+        moved[:, has_share] = (
+            parameters.shared_basis @ jackknife.without_own_share(lines[..., :p], lines[..., p:])[..., 0].T
+        )
+        self.leverage = self.estimator.spare_leverage(self.white_scores)
+        self.factors = jackknife.factors(has_share, self.task.n_subjects, p)
+        self.final = moved * jackknife.inflation(self.leverage) * self.factors
+
+    @property
+    def _pulls(self) -> Array:
+        return jackknife.inflation(self.leverage) - 1
+
+    @property
+    def _standardised_squares(self) -> Array:
+        return (self.final / self.estimator.minimum.errors[:, None]) ** 2
+
+    def sums(self) -> Sums:
+        squares, influences = self._standardised_squares, {}
+        if self.task.corrected:
+            visible = (squares.max(axis=0) > VISIBLE_SHARE) | (self.task.n_subjects <= SMALL_SAMPLE)
+            influences[self.group.index] = self.final[:, visible].T
+        return Sums(self.plain @ self._pulls, self.final @ self.final.T, np.sum(squares**2, axis=1), influences)
+
+    def details(self, block_centres: Array | None, alone_centres: Array | None, block_shares: Array) -> Details:
+        """The centres are those of the stacked scores, where there are such; `block_shares` are of the responses."""
+        equations = self.estimator.directions.T @ self.white_linear
+        centred = self.reduced - self.reduced.mean(axis=1, keepdims=True)
+        details = Details(
+            groups={self.group.index: Moments(equations[:, :-1], equations[:, -1], centred @ centred.T)},
+            own=own.sums(self.group, self.estimator, self.white_scores, self.final, self.factors, self.task.parameters),
+            in_groups=None,
+            in_blocks=None,
+            in_blocks_alone=None,
+            pull=None,
+        )
+        if not self.task.corrected:
+            return details
+        chosen = self._prominent(block_shares)
+        details = details._replace(in_groups=self._in_final_equations(centred, chosen))
+        if alone_centres is not None:
+            details = details._replace(in_blocks_alone=_in_blocks(self.whole.alone(), alone_centres, chosen))
+        if block_centres is not None:
+            details = details._replace(in_blocks=_in_blocks(self.whole, block_centres, chosen))
+        if self.estimator.spare:
+            others = np.ones(len(self.leverage))
+            others[chosen] = 0
+            details = details._replace(pull=self.scores @ (self._pulls * others) / self.estimator.spare)
+        return details
+
+    def _prominent(self, block_shares: Array) -> Array:
+        """The subjects whom the driver keeps, within this group's part of its allowance."""
+        group, n = self.whole, self.task.n_subjects
+        most = MOST_VALUES * len(group.subjects) // (n * group.n_blocks * group.p * (group.p + 2))
+        if n <= SMALL_SAMPLE and len(group.subjects) <= most:
+            return np.arange(len(group.subjects))
+        shares = self._standardised_squares.max(axis=0)
+        for block, rows, matrices in group.deletions():
+            shares[rows] = np.maximum(shares[rows], self._shares(block, matrices) / block_shares[block])
+        return largest(shares, above=VISIBLE_SHARE, most=most)
+
+    def _in_final_equations(self, centred: Array, chosen: Array) -> Prominent:
+        mixing = self.estimator.whitener.transposed(self.estimator.directions).T
+        by_block = _deletions_by_block(self.whole, chosen)
+        deletions = sum(self.estimator.adding.of_block(mixing, j) @ by_block[:, j] for j in range(self.whole.n_blocks))
+        return Prominent(np.full(len(chosen), self.group.index), centred[:, chosen].T, np.expand_dims(deletions, 1))
+
+
+def _in_blocks(group: Group, centres: Array, chosen: Array) -> Prominent:
+    scores = group.scores(added=False)[:, chosen].T - centres if len(chosen) else np.zeros((0, len(centres)))
+    return Prominent(np.full(len(chosen), group.index), scores, _deletions_by_block(group, chosen))
+
+
+def _deletions_by_block(group: Group, chosen: Array) -> Array:
+    place = np.full(len(group.subjects), -1)
+    place[chosen] = np.arange(len(chosen))
+    found = np.zeros((len(chosen), group.n_blocks, group.p, group.p + 1))
+    for block, rows, matrices in group.deletions():
+        kept = place[rows] >= 0
+        found[place[rows[kept]], block] = matrices[kept]
+    return found
