@@ -20,6 +20,10 @@ class NoRootError(FitError):
     """One cell's equations have no root, or cannot be solved alone. Those of all the cells together still may."""
 
 
+class StalledError(NoRootError):
+    """The search for a root gave up, which says nothing certain about the data."""
+
+
 def listing(items: Iterable[object], most: int = 6, between: str = ", ") -> str:
     """The first few items, and a count of the rest."""
     words = [str(item) for item in items]

@@ -1,117 +1,56 @@
-"""Coverage of `paper`, `pooled` and `pooled` with refinement, and the figure of coverage against K."""
+"""Coverage and width of the default intervals, the size of the fit test, and the paper's rule beside the default."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from replicates import (
-    FORMULA,
-    QUIET,
-    ROOT,
-    Record,
-    Setting,
-    column,
-    monte_carlo,
-    percent_range,
-    print_table,
-    record,
-    run,
-)
+from designs import Design, clusters, growing_variance, nested, one_large_cluster
+from replicates import QUIET, Record, Setting, column, monte_carlo, percent_range, print_table, record, run
 
 import ddimm_spark as ddimm
-from ddimm_spark import spec
-from ddimm_spark.gmm.summary import Key
-from ddimm_spark.results.plots import BLUE, GREY, ORANGE
-from ddimm_spark.results.run import Run
-from ddimm_spark.simulation import THETA
-from ddimm_spark.stages import fitting
-from ddimm_spark.stages.opening import opened
-from ddimm_spark.stages.planning import prepare
-from ddimm_spark.stages.solving import Solved
 
-GROUPS = (1, 2, 5, 10, 20)
-ROWS: dict[str, dict[str, Any]] = {
-    **{f"Gaussian, K = {k}": {"groups": k} for k in GROUPS},
-    "Poisson, K = 20": {"groups": 20, "family": "poisson"},
-    "binary, K = 20": {"groups": 20, "family": "binomial"},
-    "Gaussian, K = 1, a category of 40 subjects": {"rare": 40},
-    "Gaussian, K = 1, a category of 16 subjects": {"rare": 16},
-    "Gaussian, K = 1, N = 150, J = 20": {"subjects": 150, "blocks": 20},
+REPLICATES = 1000
+ROWS: dict[str, Callable[[int], Design]] = {
+    "10 clusters, p = 3": partial(clusters, n=10, p=3),
+    "20 clusters, p = 7": partial(clusters, n=20, p=7),
+    "50 clusters, p = 10": partial(clusters, n=50, p=10),
+    "30 clusters of 1 to 60, p = 4": partial(clusters, n=30, p=4, sizes=(1, 60)),
+    "N = 500, 6 in a category": partial(nested, n=500, blocks=1, category=6),
+    "N = 300, J = 4, p = 12": partial(nested, n=300, blocks=4, p=12),
+    "N = 1,000, J = 10, 16 in a category": partial(nested, n=1000, category=16),
+    "N = 150, J = 20": partial(nested, n=150, blocks=20),
+    "exchangeable, one cluster of 200 among 60": one_large_cluster,
+    "unstructured, variance grows 20-fold": growing_variance,
+    "K = 20, binary": partial(nested, outcome="binary", groups=20),
+    "K = 20, counts": partial(nested, outcome="counts", groups=20),
+    "K = 20, linear with skewed errors": partial(nested, outcome="skewed", groups=20),
+    "K = 20, binary with 0.8% events": partial(nested, outcome="rare", groups=20),
+    "K = 20, Gaussian, `--combine paper`": partial(nested, groups=20, combine="paper"),
+    "the same growing variance, independence": partial(growing_variance, correlation="independence"),
 }
 
 
-class MemoryShelf:
-    """Lets the three rules use one set of solved cells, as a resumed job does."""
-
-    def __init__(self) -> None:
-        self.cells: dict[Key, Solved] = {}
-
-    def finished(self) -> list[Key]:
-        return list(self.cells)
-
-    def save(self, solved: Solved) -> None:
-        assert solved.scores is not None
-        self.cells[solved.scores.summary.key] = solved
-
-    def load(self, key: Key) -> Solved:
-        return self.cells[key]
-
-
-def replicate(
-    seed: int, groups: int = 1, family: str = "gaussian", rare: int = 0, subjects: int = 2000, blocks: int = 10
-) -> Record:
-    """The nested design with five responses a block. A rare category takes the place of x2."""
-    table: Any = ddimm.simulate(
-        design="nested", family=family, subjects=subjects, responses=5 * blocks, blocks=blocks, seed=seed
-    )
-    data = table.to_pandas()
-    if rare:
-        data = data.assign(y=data.y + THETA[2] * ((data.id <= rare) - data.x2), x2=data.id <= rare)
-    options = spec.build(
-        {"formula": FORMULA, "blocks": blocks, "groups": groups, "family": family, "correlation": "ar1", **QUIET}
-    )
-    rules = {"paper": replace(options, combine="paper"), "pooled": options}
-    if family != "gaussian":  # linear equations need no refinement
-        rules["refined"] = replace(options, refine=10)
-    found, shelf = {}, MemoryShelf()
-    with opened(data, options) as (source, starter):
-        job = prepare(source, starter, options, None)
-        for name, rule in rules.items():
-            combination = fitting.fit(replace(job, options=rule), shelf).combination
-            found[name] = record(ddimm.Result(Run(rule, job.plan, combination, [], job.ids, [])), THETA)
-    return found
-
-
-def draw(done: dict[str, list[Record]]) -> None:
-    figure = Figure(figsize=(6, 3.2), layout="constrained")
-    ax = figure.subplots()
-    ax.axhline(95, color=GREY, linestyle=":")
-    for rule, colour, name in (("pooled", BLUE, "pooled (the default)"), ("paper", ORANGE, "paper")):
-        shares = np.array([100 * column(done[f"Gaussian, K = {k}"], rule, "covers").mean(axis=0) for k in GROUPS])
-        ax.plot(GROUPS, shares.mean(axis=1), "o-", color=colour, label=name)
-        ax.fill_between(GROUPS, shares.min(axis=1), shares.max(axis=1), color=colour, alpha=0.2, linewidth=0)
-    ax.set(xlabel="K, the number of groups (N = 2,000 in all)", ylabel="coverage of 95% intervals, %", xticks=GROUPS)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, loc="lower left")
-    figure.savefig(ROOT / "docs" / "coverage.png", dpi=130)
+def replicate(name: str, seed: int) -> Record:
+    design = ROWS[name](seed)
+    result = ddimm.fit(design.formula, design.data, **QUIET | design.options)
+    return record(result, design.truth)
 
 
 def main() -> None:
-    done = run("coverage", {name: Setting(partial(replicate, **row), 1000) for name, row in ROWS.items()}, __doc__)
+    small = {name: 2 * REPLICATES for name in ROWS if "K = 20" not in name}
+    settings = {name: Setting(partial(replicate, name), small.get(name, REPLICATES)) for name in ROWS}
     rows = []
-    for name, found in done.items():
-        covers = [
-            percent_range(column(found, rule, "covers")) if rule in found[0] else ""
-            for rule in ("paper", "pooled", "refined")
-        ]
-        rejects = [f"{100 * column(found, rule, 'rejects').mean():.1f}" for rule in ("paper", "pooled")]
-        rows.append([name, monte_carlo(len(found)), *covers, *rejects])
-    heading = ["setting", "replicates", "`paper`", "`pooled`", "with `--refine`", "`paper` rejects", "`pooled` rejects"]
-    print_table(heading, rows)
-    if len(done) == len(ROWS):
-        draw(done)
+    for name, found in run("coverage", settings, __doc__).items():
+        errors = column(found, "error")
+        spread = errors.std(axis=0, ddof=1)
+        width = column(found, "half_width").mean(axis=0) / (1.96 * spread)
+        rejects = "" if found[0]["rejects"] is None else f"{100 * np.nanmean(column(found, 'rejects')):.1f}"
+        bias = np.abs(errors.mean(axis=0) / spread).max()
+        covers = percent_range(column(found, "covers"))
+        rows.append([name, monte_carlo(len(found)), covers, f"{width.max():.2f}", f"{bias:.2f}", rejects])
+        if "grow" in name:
+            print(f"{name}: true standard deviations {spread.round(3)}\n")
+    print_table(["design", "replicates", "coverage, %", "width", "bias", "fit test rejects, %"], rows)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ddimm_spark.gmm.adding import BlockSupport, fewest_carriers
+from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.moments import Minimum, Whitener
 from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.summary import Summary
@@ -22,11 +23,9 @@ from ddimm_spark.models.matrices import generalised_inverse
 
 # One pass stands where it is within 0.1 standard errors of the settled answer, and its errors within 2%.
 # These limits share that allowance; scripts/study_passes.py measures what they let through.
-_MOST_BEND = 0.08  # in standard errors
-_MOST_VARIANCE_LOST = 0.01  # as a share
-_MOST_REWEIGHTING = 0.04  # in standard errors
-_MOST_NUISANCE_NOISE = 0.04  # likewise
-_MOST_NUISANCE_BIAS = 0.25  # likewise, for errors with a skewness of one
+_MOST_ERROR = 0.08  # in standard errors, from all causes
+_MOST_VARIANCE_LOST = 0.015  # as a share
+_MOST_NUISANCE_BIAS = 0.25  # in standard errors, for errors with a skewness of one
 
 GROUPS_TOO_SMALL = "the groups are too small for one pass"
 OFF_THE_LINES = 0.25  # standard errors, beyond which a result that could not be settled says so
@@ -56,30 +55,57 @@ def _disagreement(cell: Summary, average: Minimum) -> float:
     return float(moved @ moved)
 
 
-def reason_to_settle(cells: Sequence[Summary], average: Minimum, parameters: Parameters, weighted: bool) -> str | None:
-    """Why one pass is not shown to be enough, for cells at their own roots; None if it is."""
+def reason_to_settle(cells: Sequence[Summary], estimators: Sequence[Estimator], parameters: Parameters) -> str | None:
+    """Why one pass is not shown to be enough, for cells at their own roots; None if it is. The average comes first."""
+    average = estimators[0].minimum
     if any(np.isnan(cell.bend).any() for cell in cells):
         return "this method's cells do not show how near one pass comes"
     if not average.estimable.all() or _groups_too_small(cells, parameters):
         return GROUPS_TOO_SMALL
-    subjects, disagreement = sum(cell.n_subjects for cell in cells), sum(_disagreement(cell, average) for cell in cells)
-    lost, n_groups = disagreement / subjects, len({cell.group for cell in cells})
-    reweighting = lost * np.sqrt(disagreement / n_groups) if weighted else 0.0
-    if (
-        lost > _MOST_VARIANCE_LOST
-        or reweighting > _MOST_REWEIGHTING
-        or bend_error(cells, average, parameters) > _MOST_BEND
-    ):
-        expected = len(cells) * len(average.theta)
-        if disagreement > expected + 4 * np.sqrt(2 * expected):
-            return "the cells disagree too much for one pass"
-        return "the cells are too small for one pass"
-    return None
+    disagreement = sum(_disagreement(cell, average) for cell in cells)
+    lost = disagreement / sum(cell.n_subjects for cell in cells)
+    errors = [
+        bend_error(cells, average, parameters) / np.sqrt(min(len(average.theta), 3)),  # the bound is that loose
+        lost * np.sqrt(estimators[-1].minimum.objective + estimators[-1].spare),  # V's change moves the weights
+        max(_rho_error(cells, estimator) for estimator in estimators),
+        2 * np.sqrt(_repeated(cells) / _subjects_in_a_block(cells)),
+    ]
+    if lost <= _MOST_VARIANCE_LOST and np.linalg.norm(errors) <= _MOST_ERROR:
+        return None
+    expected = len(cells) * len(average.theta)
+    if disagreement > expected + 4 * np.sqrt(2 * expected):
+        return "the cells disagree too much for one pass"
+    return "the cells are too small for one pass"
+
+
+def _rho_error(cells: Sequence[Summary], estimator: Estimator) -> float:
+    """How far the estimate would move if each cell took its block's correlation, in standard errors."""
+    blocks: dict[int, list[Summary]] = {}
+    for cell in cells:
+        if len(cell.by_rho):
+            blocks.setdefault(cell.block, []).append(cell)
+    at_theta, moved = np.append(-estimator.minimum.theta, 1), np.zeros(len(estimator.minimum.theta))
+    for block, own in blocks.items():
+        shared = np.average([cell.own[-1] for cell in own], weights=[cell.n_observations for cell in own])
+        change = sum(cell.by_rho @ at_theta * (shared - cell.own[-1]) for cell in own)
+        moved += estimator.adding.of_block(estimator.weights, block) @ change
+    return float(np.max(np.abs(moved) / estimator.minimum.errors))
+
+
+def _repeated(cells: Sequence[Summary]) -> float:
+    """How many more estimates of a block's parameters there are than one of each, bar those that are allowed for."""
+    further_groups = len(cells) / len({cell.block for cell in cells}) - 1
+    estimated = [np.count_nonzero(cell.own_alone[:, 1] != 0) - bool(len(cell.by_rho)) for cell in cells]
+    return further_groups * max(max(estimated) - 1, 0)  # the scale does not matter
+
+
+def _subjects_in_a_block(cells: Sequence[Summary]) -> float:
+    return np.bincount([cell.block for cell in cells], [cell.n_subjects for cell in cells]).max()
 
 
 def surely_too_small(subjects_a_group: float, p: int) -> bool:
     """Cells that agree still lose p subjects' worth of variance each."""
-    return p / subjects_a_group > 2 * _MOST_VARIANCE_LOST
+    return p / subjects_a_group > 1.5 * _MOST_VARIANCE_LOST
 
 
 def _groups_too_small(cells: Sequence[Summary], parameters: Parameters) -> bool:
@@ -88,9 +114,5 @@ def _groups_too_small(cells: Sequence[Summary], parameters: Parameters) -> bool:
     support = BlockSupport.of(cells, n_blocks)
     carriers = fewest_carriers(support.carriers, parameters).sum(axis=0)
     carrying_cells = sum(cell.carriers[: len(carriers)] > 0 for cell in cells)
-    if (carrying_cells - 1 > 2 * _MOST_VARIANCE_LOST * carriers).any():
-        return True
-    further = len(cells) / np.count_nonzero(support.subjects) - 1
-    repeated = further * max(len(cell.working) - len(cell.theta) - 1 for cell in cells)  # the scale does not matter
-    n = support.subjects.max()
-    return bool(np.sqrt(repeated / n) > _MOST_NUISANCE_NOISE or repeated / np.sqrt(n) > _MOST_NUISANCE_BIAS)
+    lost = ((carrying_cells - 1) / np.maximum(carriers, 1)).max()
+    return lost > _MOST_VARIANCE_LOST or _repeated(cells) / np.sqrt(_subjects_in_a_block(cells)) > _MOST_NUISANCE_BIAS

@@ -278,6 +278,13 @@ def _by_block(first: FirstLook, choice: Choice) -> Quadratic | None:
     return Quadratic(rows, len(rows))
 
 
+def reason_to_settle(first: FirstLook, setting: Setting) -> str | None:
+    estimators = [average_of(first, setting)]
+    if setting.rule == "pooled" and first.stacked is not None:
+        estimators.append(_pooled(first, setting))
+    return accuracy.reason_to_settle(first.cells, estimators, setting.parameters)
+
+
 def off_the_lines(first: FirstLook, setting: Setting) -> str | None:
     """Words for an estimate that is too far from where the cells' straight lines were drawn."""
     error = accuracy.bend_error(first.cells, average_of(first, setting).minimum, setting.parameters)

@@ -23,6 +23,7 @@ from ddimm_spark.models.base import UNREPORTED, Equations, Evaluation
 from ddimm_spark.models.cell import Array
 from ddimm_spark.models.matrices import ABSORBED, independent, solve_subset
 
+_RHO_STEP = 1e-4
 _RHO_AT_LIMIT = "rho is held at the limit of its range. Compare the result with that of another --correlation."
 
 
@@ -140,6 +141,7 @@ def summarise(cell: Evaluated, profile: Profile, parameters: Parameters, point: 
         A=a_of_user,
         b=a @ cell.params[~profile.own] + u.sum(axis=0),
         V=u.T @ u,
+        by_rho=np.zeros((0, len(a) + 1)),
         bend=along[:count].T @ cell.bend @ along[:count],
         carriers=cell.support.carriers * counted,
         events=cell.support.events * counted,
@@ -207,3 +209,13 @@ def _alone(cell: Evaluated) -> Array:
     sizes = np.linalg.norm(cell.scores[:, unknown], axis=0) / (np.abs(cell.sensitivity.diagonal()[unknown]) + 1e-300)
     hangs = np.abs(free_directions) @ sizes > 1e-6 * errors
     return np.column_stack([np.where(unknown, np.nan, cell.reported + step), np.where(hangs | ~usable, np.nan, errors)])
+
+
+def slope_in_rho(equations: Equations, cell: Evaluated, profile: Profile, parameters: Parameters) -> Array:
+    """The derivative of [A, b] in the cell's last parameter, as users see it."""
+    step, moved = -_RHO_STEP * (1 - cell.params[-1]) * np.sign(cell.params[-1] or 1), cell.params.copy()
+    moved[-1] += step
+    after = equations.evaluate(moved)
+    a = profile.to_moments @ (after.sensitivity - cell.sensitivity) @ profile.along
+    b = profile.to_moments @ (after.total - cell.scores.sum(axis=0)) + a @ cell.params[~profile.own]
+    return np.column_stack([a @ parameters.to_working, b]) / (step * cell.jacobian[-1, -1])

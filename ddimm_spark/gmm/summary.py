@@ -31,6 +31,7 @@ class Summary:
     b: Array
     V: Array
     bend: Array  # see `accuracy`; not a number where it is unknown
+    by_rho: Array  # the derivative of [A, b] in a correlation that is the cell's only other estimate; else empty
     carriers: Array  # this and the next two are a `Support`
     events: Array
     event_subjects: int
@@ -79,7 +80,9 @@ class Scores:
         matrices[..., :p] = matrices[..., :p] @ change.T
         return replace(
             self,
-            summary=replace(old, A=change @ old.A, b=change @ old.b, V=change @ old.V @ change.T),
+            summary=replace(
+                old, A=change @ old.A, b=change @ old.b, V=change @ old.V @ change.T, by_rho=old.by_rho[:0]
+            ),
             u=self.u @ change.T,
             deletions=Deletions(self.deletions.rows, matrices),
             alone=self.alone and self.alone.rebased(change),

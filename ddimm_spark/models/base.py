@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ddimm_spark.models.runs import Runs
 
 UNREPORTED = ""  # the name of a parameter that users are not shown
+USED_INDEPENDENCE = "No root was found with the working correlation, so independence was used."
 _DIFFERENCE_STEP = 0.01  # in standard errors
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ddimm_spark.errors import FitError, InputError, NoRootError, first_line
+from ddimm_spark.errors import FitError, InputError, first_line
 from ddimm_spark.models.base import Equations, Evaluation, Model, Needs
 from ddimm_spark.models.cell import Array, Cell
 from ddimm_spark.models.matrices import differentiate
@@ -111,12 +111,12 @@ class _CustomEquations(Equations):
     def start(self) -> Array:
         params = self.guess(np.zeros(0))
         if not np.isfinite(self.scores(params)).all():
-            raise NoRootError(
+            raise FitError(
                 f"your scores are not finite at the start values {params.tolist()}. Pass better ones as start=."
             )
         numeric = self._differences(params)
         if not np.diag(numeric).any():
-            raise NoRootError(
+            raise FitError(
                 "your scores do not change with the parameters at the start values. Smooth them, or pass start=."
             )
         if self.model.derivative is not None:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ddimm_spark.errors import FitError
 from ddimm_spark.models import options
-from ddimm_spark.models.base import Equations, Evaluation, Model, Needs
+from ddimm_spark.models.base import USED_INDEPENDENCE, Equations, Evaluation, Model, Needs
 from ddimm_spark.models.cell import Array, Cell
 from ddimm_spark.models.correlations import CORRELATIONS, Correlation, Unstructured
 from ddimm_spark.models.families import FAMILIES, Family
@@ -51,6 +51,11 @@ class GEE(Model):
         family = self._family()
         one_block = self.correlation != "independence" or family.estimates_alpha
         return Needs(order=self.correlation == "ar1", runs=family.is_linear, one_block=one_block)
+
+    def _fallback(self) -> tuple[Model, str] | None:
+        if self.correlation == "independence":
+            return None
+        return replace(self, correlation="independence", rho=None), USED_INDEPENDENCE
 
     def _bind(self, cell: Cell, scope: Scope) -> Equations:
         return GEEEquations(cell, self._family(), CORRELATIONS[self.correlation].of(scope.extent, self.rho))

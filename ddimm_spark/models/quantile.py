@@ -12,7 +12,7 @@ import scipy
 
 from ddimm_spark.declare import between, option
 from ddimm_spark.models import options
-from ddimm_spark.models.base import Equations, Evaluation, Model, Needs
+from ddimm_spark.models.base import USED_INDEPENDENCE, Equations, Evaluation, Model, Needs
 from ddimm_spark.models.cell import Array, Cell
 from ddimm_spark.models.correlations import CORRELATIONS, Correlation
 from ddimm_spark.models.families import normal_density
@@ -21,7 +21,6 @@ from ddimm_spark.models.scope import Extent, Scope, evenly_spaced
 from ddimm_spark.models.solver import solve
 from ddimm_spark.models.working import CautiousEquations, Residuals
 
-_USED_INDEPENDENCE = "No root was found with the working correlation, so independence was used."
 _MOST_STAGES = 30
 _NARROWING = 4  # the most by which one stage divides the bandwidth
 _SAMPLED_RESIDUALS = 1000  # of each cell, for its block's bandwidths
@@ -83,7 +82,7 @@ class Quantile(Model):
     def _fallback(self) -> tuple[Model, str] | None:
         if self.correlation == "independence":
             return None
-        return replace(self, correlation="independence", rho=None), _USED_INDEPENDENCE
+        return replace(self, correlation="independence", rho=None), USED_INDEPENDENCE
 
 
 def _reach(tau: float, n: int) -> float:
@@ -176,7 +175,7 @@ class QuantileEquations(CautiousEquations):
                 "Quantile regression needs a continuous outcome: jitter it, or use --model gee."
             )
         if self.unweighted:
-            notes.append(_USED_INDEPENDENCE)
+            notes.append(USED_INDEPENDENCE)
         return notes
 
     def _tied(self, params: Array) -> bool:

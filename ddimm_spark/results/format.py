@@ -69,7 +69,14 @@ def summary_from(row: Mapping[str, Any]) -> Summary:
     values |= {name: np.array(row[name], dtype=float) for name in _ARRAYS}
     p = len(row["b"])
     values |= {name: values[name].reshape(-1, p) for name in ("A", "V", "bend", "own_slope")}
-    return Summary(**values | {"own_alone": values["own_alone"].reshape(-1, 2), "facts": dict(row["facts"])})
+    return Summary(
+        **values
+        | {
+            "by_rho": values["by_rho"].reshape(-1, p + 1),
+            "own_alone": values["own_alone"].reshape(-1, 2),
+            "facts": dict(row["facts"]),
+        }
+    )
 
 
 def _state_json(value: Any) -> Any:

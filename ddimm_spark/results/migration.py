@@ -28,6 +28,7 @@ def cell_of_format_1(row: Row, n_references: int = 0, linear: bool = False) -> R
         "point": "own",
         "V": np.full(p * p, np.nan),
         "bend": np.full(p * p, 0.0 if linear else np.nan),
+        "by_rho": [],
         "carriers": carriers,
         "events": np.minimum(carriers, FEW),
         "event_subjects": row["n_subjects"],

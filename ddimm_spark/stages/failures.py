@@ -9,7 +9,7 @@ import numpy as np
 from ddimm_spark.data.design import Design, DesignColumn
 from ddimm_spark.data.frame import label
 from ddimm_spark.data.plan import Plan
-from ddimm_spark.errors import listing
+from ddimm_spark.errors import NoRootError, StalledError, listing
 from ddimm_spark.models.cell import Array
 from ddimm_spark.models.newton import Solution
 from ddimm_spark.models.scope import Extent
@@ -25,13 +25,15 @@ def constant(plan: Plan, extent: Extent) -> str:
     return f"the outcome {name} is constant ({label(extent.least_outcome)}). Check the column and --missing."
 
 
-def no_root(solution: Solution, name: str) -> str:
+def no_root(solution: Solution, name: str) -> NoRootError:
     """`name` is the parameter most to blame."""
     if solution.status == "separated":
-        return _separated_by([name])
+        return NoRootError(_separated_by([name]))
     if solution.status == "undefined":
-        return "the equations are not defined at the start values: some mean is impossible. Try another link."
-    return (
+        return StalledError(
+            "the equations are not defined at the start values: some mean is impossible. Try another link."
+        )
+    return StalledError(
         f"no convergence after {solution.iterations} iterations; {name or 'the correlation'} was still moving. "
         "Use a simpler correlation, or the family's default link."
     )

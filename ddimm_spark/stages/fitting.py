@@ -16,7 +16,7 @@ import numpy as np
 from ddimm_spark.data.cutting import Cutter
 from ddimm_spark.data.plan import Plan
 from ddimm_spark.engines.base import Bag
-from ddimm_spark.errors import FitError, InputError, NoRootError
+from ddimm_spark.errors import FitError, InputError, NoRootError, StalledError
 from ddimm_spark.gmm import accuracy, combination
 from ddimm_spark.gmm.combination import Combination, FirstLook, Setting
 from ddimm_spark.gmm.group import Group
@@ -50,7 +50,7 @@ class Census(NamedTuple):
     subjects: dict[int, int]
     spans: list[tuple[Any, Any]]  # each group's least and greatest id
     extents: dict[int, Extent] | None  # by block
-    failures: dict[tuple[int, int], str] | None  # the cells with no root, by group and block
+    failures: dict[tuple[int, int], NoRootError] | None  # the cells with no root, by group and block
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def fit(job: Job, shelves: Shelves | None, like: Combination | None = None) -> F
         def cells_but(left_out: list[Key]) -> Bag[Assembled]:
             parts = cell_parts(job, cutter, [group * n_blocks + block for group, block, _ in left_out])
             cells = parts.map(partial(assemble_cell, cutter))
-            returns = not left_out and not options.one_pass and n_blocks * len(plan.groups) > 1
+            returns = not left_out and not options.one_pass
             return stack.enter_context(cells.kept(attrgetter("n_bytes"))) if returns else cells
 
         cells = cells_but(finished)
@@ -172,8 +172,9 @@ def _reason_to_refine(job: Job, done: Pass, can_share: bool, can_borrow: bool) -
         return accuracy.GROUPS_TOO_SMALL
     if failed := done.census.failures:
         (cell, why), count = min(failed.items()), len(failed)
-        if not several and not (can_share and can_borrow):
-            raise FitError(_in_the_whole(why))
+        can_fall_back = isinstance(why, StalledError) and options.model._fallback() is not None
+        if not several and not (can_share and (can_borrow or can_fall_back)):
+            raise FitError(_in_the_whole(str(why)))
         if not can_share:
             remedy = "With --combine pooled" if done.setting.rule == "paper" else "Without --refine 0"
             raise FitError(f"In {plan.describe([cell])}: {why} {remedy}, a cell needs no root of its own.")
@@ -187,9 +188,7 @@ def _reason_to_refine(job: Job, done: Pass, can_share: bool, can_borrow: bool) -
         return None
     if options.combine == "average":
         return "for the ordinary estimate and its errors"
-    average = combination.average_of(done.first, done.setting).minimum
-    weighted = done.setting.rule == "pooled" and len(plan.blocks) > 1
-    return accuracy.reason_to_settle(done.first.cells, average, plan.parameters, weighted)
+    return combination.reason_to_settle(done.first, done.setting)
 
 
 def _in_the_whole(why: str) -> str:
@@ -199,15 +198,16 @@ def _in_the_whole(why: str) -> str:
 def _settle(job: Job, cells: Bag[Assembled], first: Pass, like: Combination | None, stack: ExitStack) -> Pass:
     plan, options, extents = job.plan, job.options, first.census.extents or {}
     limited = options.refine not in ("auto", 0)
-    most = int(options.refine) if limited else 3 * refining.MOST_PASSES
-    passes = refining.Passes(cells, plan, options.model, dict(sorted(extents.items())), most, limited)
+    passes = refining.Passes(
+        cells, plan, options.model, dict(sorted(extents.items())), int(options.refine) if limited else None
+    )
     rooted, reason = first.first.cells if first.first else [], None
     try:
         if (whole := reduce(add, extents.values())).constant_outcome:
             raise NoRootError(failures.constant(plan, whole))
         root = passes.settle(starting.from_lines(rooted, extents.keys(), plan.parameters))
     except NoRootError as error:
-        why = _likeliest_cause(str(error), first)
+        why = _likeliest_cause(error, first)
         if like is None:
             raise FitError(_in_the_whole(why)) from None
         root = passes.borrow(starting.from_run(like, plan.parameters, extents.keys()))
@@ -233,10 +233,10 @@ def _settle(job: Job, cells: Bag[Assembled], first: Pass, like: Combination | No
 BORROWED = "These data alone have no estimate, so they are kept for combining with other runs."
 
 
-def _likeliest_cause(why: str, first: Pass) -> str:
-    """A loop that did not converge says little. What every cell met by itself says more."""
-    causes = set((first.census.failures or {}).values())
-    return causes.pop() if why.startswith("no convergence") and first.first is None and len(causes) == 1 else why
+def _likeliest_cause(error: NoRootError, first: Pass) -> str:
+    """A loop that stalled says little. What every cell met by itself says more."""
+    causes = {str(cause) for cause in (first.census.failures or {}).values()}
+    return causes.pop() if isinstance(error, StalledError) and first.first is None and len(causes) == 1 else str(error)
 
 
 def _with_own_root(settled: Summary, first: Summary | None) -> Summary:

@@ -5,6 +5,7 @@ Each block's own root is sought in the same passes, for its estimates.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,12 +24,13 @@ from ddimm_spark.models.base import Model
 from ddimm_spark.models.gee import GEE
 from ddimm_spark.models.scope import Extent, Scope
 from ddimm_spark.models.solver import COLLAPSE, evaluate_if_defined
+from ddimm_spark.models.working import check_not_exact
 from ddimm_spark.stages import failures, summed
 from ddimm_spark.stages.solving import Assembled, Filled, Solved, naming
 from ddimm_spark.stages.starting import NO_START, Start
 from ddimm_spark.stages.summed import Point, SummedEquations
 
-MOST_PASSES = 100
+MOST_PASSES = 50  # of one loop
 
 # Tolerances are in standard errors, and one more step follows. Passes over small data cost nothing.
 _SETTLED, _SETTLED_IF_SMALL, _SMALL_RESPONSES = 0.01, 1e-6, 20_000
@@ -56,14 +58,13 @@ class Root(NamedTuple):
 
 @dataclass
 class Passes:
-    """`most` counts the last pass, for the scores. With `limited`, reaching it is the user's wish and no error."""
+    """`most` counts the last pass, for the scores. Reaching it is the user's wish, and no error."""
 
     cells: Bag[Assembled]
     plan: Plan
     model: Model
     extents: dict[int, Extent]
-    most: int
-    limited: bool
+    most: int | None
     done: int = 0
 
     def settle(self, start: Start | None) -> Root:
@@ -77,7 +78,9 @@ class Passes:
             start = self._pilot(with_alone=False)[0]
             whole, alone = self._solve(self.model, start)
         notes: dict[int, str] = {}
-        if (whole is None or whole.failed) and (fallback := self.model._fallback()) is not None:
+        if (whole is None or (whole.failed and not _is_clear(whole))) and (
+            fallback := self.model._fallback()
+        ) is not None:
             whole, alone = self._solve(fallback[0], start or NO_START)
             notes = dict.fromkeys(self.extents, fallback[1])
         assert whole is not None
@@ -91,7 +94,7 @@ class Passes:
         whole, notes = self._begin(self.model, start, self.plan.parameters.mask, with_alone=False)[0], {}
         own = whole.of_mean & (np.arange(whole.size) >= whole.p)
         if own.any():
-            self.most, self.limited = self.done + MOST_PASSES, False
+            self.most = None
             whole.restart(replace(whole.problem, movable=own, collapse=min(whole.problem.collapse, COLLAPSE)))
             self._iterate(whole, {})
         if whole.solution is not None and whole.solution.status == "separated":
@@ -106,12 +109,15 @@ class Passes:
         """
         family, n_columns = self.model._family(), len(self.plan.encoding.mean.columns)
         pilot = GEE(family.name, family.link.name, alpha=family.alpha)
-        if pilot == self.model or not self.model._needs().linear:
+        if not self.model._needs().linear:
             return NO_START, True
         whole, alone = self._begin(pilot, NO_START, self.plan.parameters.mask[:n_columns], with_alone)
         whole.restart(replace(whole.problem, tolerance=_SETTLED_ALONE))
         self._iterate(whole, alone)
         self._check(whole)
+        if family.is_linear and whole.solution is not None:
+            largest = max(max(-extent.least_outcome, extent.greatest_outcome) for extent in self.extents.values())
+            check_not_exact(max(point.params[-1] for point in whole.points().values()), largest**2)
         rooted = self._rooted(alone)
         points = {key: point.params[:n_columns] for key, point in _points(whole, rooted).items()}
         together = {block: points[TOGETHER, block] for block in self.extents}
@@ -119,7 +125,7 @@ class Passes:
         return start, not with_alone or len(rooted) == len(self.extents)
 
     def _rooted(self, alone: Mapping[int, SummedEquations]) -> dict[int, SummedEquations]:
-        return {block: one for block, one in alone.items() if not one.failed and (one.solution or self.limited)}
+        return {block: one for block, one in alone.items() if not one.failed}
 
     def _solve(self, model: Model, start: Start) -> tuple[SummedEquations, dict[int, SummedEquations]]:
         whole, alone = self._begin(model, start, self.plan.parameters.mask, with_alone=len(self.extents) > 1)
@@ -144,8 +150,8 @@ class Passes:
 
     def _iterate(self, whole: SummedEquations, alone: Mapping[int, SummedEquations]) -> None:
         """Each pass serves every loop that has not ended."""
-        for turn in range(self.most - 1 - self.done):
-            going = {block: one for block, one in alone.items() if not one.solution and turn < _MOST_PASSES_ALONE}
+        for turn in itertools.count() if self.most is None else range(self.most - 1 - self.done):
+            going = {block: one for block, one in alone.items() if not one.solution}
             if whole.failed or (whole.solution and not going):
                 return
             self.done += 1
@@ -155,16 +161,16 @@ class Passes:
                 whole.advance({block: found[TOGETHER, block] for block in self.extents})
             for block, one in going.items():
                 one.advance({block: found[ALONE, block]})
-            if not self.limited and turn >= MOST_PASSES:
-                return
+                if turn >= _MOST_PASSES_ALONE:
+                    one.give_up()
+            if turn >= MOST_PASSES:
+                whole.give_up()
 
     def _over_cells(self, function: Callable[[Filled, Point], Any], points: Points, step: str) -> Any:
         return self.cells.map(partial(_at_points, self.plan, function, points)).total(step)
 
     def _check(self, whole: SummedEquations) -> None:
         solution = whole.solution
-        if solution is None and not self.limited:
-            raise NoRootError(f"no convergence after {self.done} passes. Use a simpler correlation or another link.")
         if solution is None or not whole.failed:
             return
         if whole.edges:
@@ -177,7 +183,7 @@ class Passes:
         block, at = next((block, at) for block, at in whole.places.items() if solution.culprit in at)
         extra = whole.outlines[block].extra
         name = [*names[: len(at) - len(extra)], *extra][list(at).index(solution.culprit)]
-        raise NoRootError(failures.no_root(solution, name))
+        raise failures.no_root(solution, name)
 
     def scores_at(self, root: Root, few_subjects: bool, tasks: int) -> Bag[tuple[int, list[Solved]]]:
         """The last pass. A cell's scores wait by group until its block's summed sensitivity is known."""

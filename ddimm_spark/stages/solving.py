@@ -14,9 +14,9 @@ from ddimm_spark.data.assembling import assemble
 from ddimm_spark.data.cutting import Cutter, Piece
 from ddimm_spark.data.dropping import Dropped
 from ddimm_spark.data.plan import Plan
-from ddimm_spark.errors import FitError, InputError, NoRootError
+from ddimm_spark.errors import FitError, InputError, NoRootError, StalledError
 from ddimm_spark.gmm.merging import merge
-from ddimm_spark.gmm.profiling import Evaluated, Place, Profile, summarise
+from ddimm_spark.gmm.profiling import Evaluated, Place, Profile, slope_in_rho, summarise
 from ddimm_spark.gmm.summary import Key, Scores, Summary
 from ddimm_spark.models import newton
 from ddimm_spark.models.base import Equations, Model
@@ -55,7 +55,7 @@ class Solved(NamedTuple):
     scores: Scores | None  # None where the cell is empty, has no root, or was not solved
     dropped: Dropped
     extents: dict[int, Extent] | None = None  # the cell's, by its block
-    failures: dict[tuple[int, int], str] | None = None  # why it has no root, by its group and block
+    failures: dict[tuple[int, int], NoRootError] | None = None  # why it has no root, by its group and block
 
 
 class Shelf(Protocol):
@@ -115,7 +115,7 @@ class CellSolver:
             try:
                 solved = solved._replace(scores=self._at_own_root(cell))
             except (NoRootError, np.linalg.LinAlgError) as error:
-                why = str(error) if isinstance(error, NoRootError) else failures.SINGULAR
+                why = error.with_traceback(None) if isinstance(error, NoRootError) else StalledError(failures.SINGULAR)
                 return item.group, solved._replace(failures={(item.group, cell.place.block): why})
         if self.shelf is not None:
             self.shelf.save(solved)
@@ -140,11 +140,16 @@ class CellSolver:
         if solution.status == "separated" and self._only_cell:
             raise NoRootError(failures.separation(self.plan, [solution.step[:count]], [solution.blame[:count]]))
         if solution.status != "converged" or solution.totals is None:
-            raise NoRootError(failures.no_root(solution, [*parameters.shared, *equations.extra][solution.culprit]))
+            raise failures.no_root(solution, [*parameters.shared, *equations.extra][solution.culprit])
         last = solution.totals.source
         evaluated = Evaluated.of(equations, solution.params, last, cell.place, parameters, self.few_subjects)
         profile = Profile.of(evaluated.sensitivity, evaluated.pinned, parameters, len(cell.place.subjects))
-        return summarise(evaluated, profile, parameters, "own", solution.iterations)
+        scores = summarise(evaluated, profile, parameters, "own", solution.iterations)
+        may_stay = self.can_share and len(self.plan.groups) > 1 and np.isfinite(evaluated.bend).all()
+        if may_stay and list(equations.extra) == ["scale", "rho"] and not evaluated.pinned[-1]:
+            by_rho = slope_in_rho(equations, evaluated, profile, parameters)
+            scores = replace(scores, summary=replace(scores.summary, by_rho=by_rho))
+        return scores
 
     def relinearised(self, known: Mapping[Key, Summary], theta: Array, item: Assembled) -> dict[Key, Summary]:
         """The paper's iteration: A and b at the common theta. Per-block terms are solved again; the rest is held."""

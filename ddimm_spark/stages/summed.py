@@ -5,8 +5,9 @@ Cells evaluate and the driver adds. Nothing here solves a cell.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -172,12 +173,21 @@ class SummedEquations:
         totals = None
         if not any(evaluations[block].undefined for block in self.places):
             totals = self._totals([part for part in sums if part is not None])
+        self._resume(partial(self._loop.send, totals))
+
+    @np.errstate(all="ignore")
+    def give_up(self) -> None:
+        """End a loop that is taking too many passes, by refusing every step that it tries."""
+        while self.solution is None:
+            self._resume(partial(self._loop.send, None))
+
+    def _resume(self, step: Callable[[], Array]) -> None:
         try:
-            self.params = self._loop.send(totals)
+            self.params = step()
         except StopIteration as stop:
             self.solution = solution = stop.value
-            step = solution.step if solution.status == "converged" else 0 * solution.params
-            self.params = newton.move(solution.params, step, self.low, self.high)
+            last = solution.step if solution.status == "converged" else np.zeros(self.size)
+            self.params = newton.move(solution.params, last, self.low, self.high)
 
     def _totals(self, sums: Sequence[Sums]) -> newton.Totals:
         for block, part in zip(self.places, sums, strict=True):
