@@ -27,7 +27,8 @@ def run(step: str, day: str, settings: dict[str, Any]) -> int:
         return main(["report", f"{days}/{day}"]) or main(["report", total])
     result = ddimm.load(total)
     faults = [warning for warning in result.warnings if "Too few subjects" in warning or "too small" in warning]
-    if result.fit_test is not None and result.fit_test.p_value < settings.get("least_p_value", 0.001):
+    weighted = result.to_dict()["combine"] != "average"  # an average does not need the days to agree
+    if weighted and result.fit_test is not None and result.fit_test.p_value < settings.get("least_p_value", 0.001):
         faults.append(f"the fit test has p = {result.fit_test.p_value:.2g}, so the days disagree.")
     sys.stderr.writelines(f"ddimm: bad fit in {total}: {fault}\n" for fault in faults)
     return 1 if faults else 0

@@ -9,7 +9,6 @@ from replicates import QUIET, Record, Setting, column, monte_carlo, percent_rang
 
 import ddimm_spark as ddimm
 
-REPLICATES = 1000
 ROWS: dict[str, Callable[[int], Design]] = {
     "10 clusters, p = 3": partial(clusters, n=10, p=3),
     "20 clusters, p = 7": partial(clusters, n=20, p=7),
@@ -28,6 +27,9 @@ ROWS: dict[str, Callable[[int], Design]] = {
     "K = 20, Gaussian, `--combine paper`": partial(nested, groups=20, combine="paper"),
     "the same growing variance, independence": partial(growing_variance, correlation="independence"),
 }
+# A width is uncertain by 1 / sqrt(2 replicates), so the quick rows get more. The paper's rule is only for comparison.
+REPLICATES = {name: 4000 for name in ROWS if "J =" not in name and "K =" not in name}
+REPLICATES["K = 20, Gaussian, `--combine paper`"] = 300
 
 
 def replicate(name: str, seed: int) -> Record:
@@ -37,8 +39,7 @@ def replicate(name: str, seed: int) -> Record:
 
 
 def main() -> None:
-    small = {name: 2 * REPLICATES for name in ROWS if "K = 20" not in name}
-    settings = {name: Setting(partial(replicate, name), small.get(name, REPLICATES)) for name in ROWS}
+    settings = {name: Setting(partial(replicate, name), REPLICATES.get(name, 1000)) for name in ROWS}
     rows = []
     for name, found in run("coverage", settings, __doc__).items():
         errors = column(found, "error")

@@ -90,3 +90,32 @@ def gmm(u, a, b):
     covariance = np.linalg.inv(a.T @ weight @ a)
     theta = covariance @ a.T @ weight @ b
     return theta, covariance, (b - a @ theta) @ weight @ (b - a @ theta)
+
+
+def common_root(blocks, p):
+    """Theta for the sum of the blocks' first p equations, and each block's other parameters."""
+    blocks = list(blocks)
+
+    def split(vector):
+        return vector[:p], vector[p:].reshape(len(blocks), -1)
+
+    def equations(vector):
+        theta, own = split(vector)
+        totals = [block.total(np.append(theta, values)) for block, values in zip(blocks, own, strict=True)]
+        return np.concatenate([sum(total[:p] for total in totals), *(total[p:] for total in totals)])
+
+    start = np.concatenate([blocks[0].params[:p], *(block.params[p:] for block in blocks)])
+    return split(optimize.root(equations, start, tol=1e-12).x)
+
+
+def jackknife(u, a, b, parts):
+    """The corrected estimate, and each subject's influence on it. `parts` has each subject's own part of `a`."""
+    theta, covariance, _ = gmm(u, a, b)
+    weight = np.linalg.inv(u.T @ u)
+    to_theta, influences = covariance @ a.T @ weight, []
+    for row, part in zip(u, parts, strict=True):
+        d = to_theta @ row
+        h = row @ weight @ row - d @ np.linalg.solve(covariance, d)
+        theta = theta + d * h / (1 - h)
+        influences.append(np.linalg.solve(np.eye(len(theta)) - to_theta @ part, d) / (1 - h))
+    return theta, np.array(influences) * np.sqrt(1 - 1 / len(u))

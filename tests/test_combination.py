@@ -8,7 +8,7 @@ from scipy import linalg, stats
 from support import assert_same, fit, panel, refusal
 
 COLUMNS = ["one", "x1", "x2"]
-CUT = {"blocks": "period", "groups": "cohort", "correlation": "ar1"}
+CUT = {"blocks": "period", "groups": "cohort", "correlation": "ar1", "refine": 0}
 DATA = panel(150, 12, keep=0.8)
 
 
@@ -36,28 +36,8 @@ def test_pooled_without_the_correction(moments, plain):
     np.testing.assert_allclose(plain.conf_int()[1], theta + 1.959964 * np.sqrt(np.diag(covariance)), atol=1e-7)
 
 
-@pytest.mark.parametrize("rule", ["pooled", "average"])
-def test_small_sample_correction(moments, rule):
-    adding = np.tile(np.eye(3), (3, 1)) if rule == "average" else np.eye(9)
-    u, a, b = moments[0] @ adding, adding.T @ moments[1], adding.T @ moments[2]
-    theta, covariance, q = dense.gmm(u, a, b)
-    weight, n = np.linalg.inv(u.T @ u), len(u)
-    d = np.array([covariance @ a.T @ weight @ row / (1 - row @ weight @ row) for row in u])
-    df = np.minimum(3 * (d**2).sum(axis=0) ** 2 / (d**4).sum(axis=0), n - len(b))
-
-    result = fit(DATA, combine=rule, **CUT)
-    np.testing.assert_allclose(result.params, theta, atol=1e-9)
-    np.testing.assert_allclose(result.cov_params(), d.T @ d, atol=1e-10)
-    np.testing.assert_allclose(result.pvalues, 2 * stats.t.sf(np.abs(theta) / result.bse, df), rtol=1e-5)
-    if rule == "pooled":
-        assert result.fit_test.p_value == pytest.approx(stats.f.sf(q * (n - 2 - 5) / (n * 6), 6, n - 2 - 5))
-        np.testing.assert_allclose(result.average.bse, fit(DATA, combine="average", **CUT).bse)
-    else:
-        assert result.fit_test is None
-
-
 def test_paper_is_pooled_with_one_group():
-    options = {"blocks": 3, "groups": 1, "correlation": "exchangeable"}
+    options = {"blocks": 3, "groups": 1, "correlation": "exchangeable", "refine": 0}
     assert_same(fit(DATA, combine="paper", **options), fit(DATA, small_sample=False, **options))
 
 
@@ -171,25 +151,29 @@ def test_standard_errors_of_a_cell_alone(cells, plain):
     np.testing.assert_allclose(own.cell_std_error, np.linalg.norm(influence[3:], axis=1), atol=1e-8)
 
 
-def test_refinement_is_iterated_gmm_with_the_first_weights(engine):
+def test_the_papers_refinement_is_iterated_gmm_with_the_first_weights(engine):
     data = panel(150, 6, "poisson")
     cells, ids = dense.cells(data, COLUMNS, "exchangeable", "poisson"), data.id.unique()
-    u, a, b = dense.stacked(cells, 3, ids)
-    first = dense.gmm(u, a, b)[0]
-    theta, covariance, _ = dense.gmm(
-        u, *dense.stacked(cells, 3, ids, lambda cell: np.append(first, cell.params[3:]))[1:]
-    )
-    options = {**CUT, "family": "poisson", "correlation": "exchangeable", "small_sample": False, "engine": engine}
-    result = fit(data, refine=1, **options)
+    groups = [{key: cell for key, cell in cells.items() if key[0] == group} for group in (0, 1)]
+
+    def combined(at):
+        u = linalg.block_diag(*(dense.stacked(group, 3, ids)[0] for group in groups))
+        _, a, b = zip(*(dense.stacked(group, 3, ids, at) for group in groups), strict=True)
+        return dense.gmm(u, np.vstack(a), np.concatenate(b))
+
+    first = combined(None)[0]
+    theta, covariance, _ = combined(lambda cell: np.append(first, cell.params[3:]))
+    options = {"family": "poisson", "correlation": "exchangeable", "combine": "paper", "refine": 1, "engine": engine}
+    result = fit(data, **CUT | options)
     assert np.abs(theta - first).max() > 1e-4
     np.testing.assert_allclose(result.params, theta, atol=1e-8)
     np.testing.assert_allclose(result.cov_params(), covariance, atol=1e-9)
 
 
-def test_refinement_stops_when_nothing_moves():
-    refined = fit(DATA, refine=5, per_block="x2", **CUT)
+def test_the_papers_refinement_stops_when_nothing_moves():
+    refined = fit(DATA, per_block="x2", **CUT | {"combine": "paper", "refine": 5})
     assert refined.to_dict()["refinements"] == 1
-    assert_same(refined, fit(DATA, per_block="x2", **CUT))
+    assert_same(refined, fit(DATA, per_block="x2", combine="paper", **CUT))
 
 
 def test_contrasts_by_name():

@@ -4,6 +4,7 @@ import warnings
 
 import dense
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from hypothesis import given
@@ -14,6 +15,7 @@ from ddimm_spark.data import cutting
 from ddimm_spark.models import gee
 from ddimm_spark.models.cell import Cell
 from ddimm_spark.models.correlations import AR1, Exchangeable
+from ddimm_spark.models.scope import Extent
 
 ONE_CELL = {"blocks": 1, "groups": 1, "small_sample": False}
 families, links = sm.families, sm.families.links
@@ -128,7 +130,9 @@ def test_whitening_applies_the_inverse_correlation(steps, rho):
     rows = np.random.default_rng(0).standard_normal((2, starts[-1]))
     cell = Cell(starts, rows[0], (), np.concatenate(times))
     for structure in (AR1, Exchangeable):
-        white = structure.of(cell, rho).whiten(cell, np.array([rho]), rows)
+        white = structure.of(Extent.of(cell, with_lags=True, with_times=False, with_events=False), rho).whiten(
+            cell, np.array([rho]), rows
+        )
         parts = zip(np.split(rows, starts[1:-1], axis=1), times, strict=True)
         expected = sum(z @ np.linalg.solve(dense.correlation(structure.name, t, rho), z.T) for z, t in parts)
         np.testing.assert_allclose(white @ white.T, expected, atol=1e-9)
@@ -152,3 +156,39 @@ def test_a_start_from_some_subjects_changes_nothing(monkeypatch):
     expected = fit(data, **options)
     monkeypatch.setattr(gee, "_PILOT_RESPONSES", 1000)
     assert_same(fit(data, **options), expected)
+
+
+def growing(seed, n=200):
+    rng, data = np.random.default_rng(seed), panel(n, 6, seed=seed)
+    return data.assign(y=data.y + np.repeat(rng.standard_normal(n), 6) * data.t)
+
+
+def test_unstructured_weights_by_the_variances_where_they_grow():
+    data = growing(0)
+    result, plain = fit(data, correlation="unstructured", **ONE_CELL), fit(data, **ONE_CELL)
+    x = np.column_stack([np.ones(len(data)), data.x1, data.x2]).reshape(200, 6, 3)
+    e = data.y.to_numpy().reshape(200, 6) - x @ result.params.to_numpy()
+    weighted = np.linalg.solve(e.T @ e / 200, x)
+    step = np.linalg.solve(np.einsum("nti,ntj->ij", weighted, x), np.einsum("nti,nt->i", weighted, e))
+    assert (np.abs(step) < 0.1 * result.bse).all() and (result.bse < 0.5 * plain.bse).all()
+    rho = result.cell_params().cell_estimate[1:]
+    np.testing.assert_allclose(
+        rho, (e.T @ e / np.outer(*[np.linalg.norm(e, axis=0)] * 2))[np.triu_indices(6, 1)], atol=0.02
+    )
+
+
+def test_a_negative_exchangeable_rho_gives_no_cluster_all_the_weight():
+    rng = np.random.default_rng(5)
+    ids = np.repeat(np.arange(40), [200, *rng.integers(5, 30, 39)])
+    data = pd.DataFrame({"id": ids, "x1": rng.standard_normal(len(ids)), "y": rng.standard_normal(len(ids))})
+    data["y"] -= 0.7 * data.groupby("id").y.transform("mean")
+    result, plain = (fit(data, "y ~ x1", time=None, correlation=name) for name in ("exchangeable", "independence"))
+    weight = 1 / (1 + (np.array([200, len(ids) / 40]) - 1) * result.cell_params().estimate.iloc[-1])
+    assert weight[0] / weight[1] == pytest.approx(2)
+    np.testing.assert_allclose(result.bse, plain.bse, rtol=0.3)
+    assert "rho is held at the limit" in result.warnings[0]
+
+
+def test_a_negative_exchangeable_rho_is_free_where_clusters_are_alike():
+    rho = fit(panel(500, 2, rho=-0.7), correlation="exchangeable").cell_params().iloc[-1]
+    assert abs(rho.estimate + 0.7) < 3 * rho.std_error

@@ -13,6 +13,7 @@ import ddimm_spark as ddimm
 from ddimm_spark.data.assembling import assemble
 from ddimm_spark.models import methods
 from ddimm_spark.models.copula import bivariate_normal
+from ddimm_spark.models.scope import Extent, Scope
 from ddimm_spark.models.solver import solve
 from ddimm_spark.stages import solving
 
@@ -61,7 +62,8 @@ def test_scores_sum_to_zero_and_the_sensitivity_is_their_derivative(monkeypatch,
     cells = []
     monkeypatch.setattr(solving, "assemble", lambda *parts: cells.append(assemble(*parts)) or cells[-1])
     fit(panel(3000, 4, family, keep=0.9), model=model, **ONE_CELL)
-    equations = model._bind(cells[0][1])
+    cell = cells[0][1]
+    equations = model._bind(cell, Scope(Extent.of(cell, model._needs().order, with_times=True, with_events=True)))
     solution = solve(equations)
     scores, sensitivity, *_ = equations.finish(solution.params, solution.evaluation)
     assert np.abs(scores.sum(axis=0) / np.linalg.norm(scores, axis=0)).max() < 1e-6
@@ -254,6 +256,7 @@ def test_own_method_equals_the_built_in_one(derivative):
     data = panel(family="poisson").assign(y=lambda d: 300 * d.y)
     own = fit(data, model=ddimm.Custom(poisson_scores, derivative), blocks=3, groups=2)
     assert_same(own, fit(data, family="poisson", blocks=3, groups=2), within=1e-6)
+    assert "do not show" in own.to_dict()["refined_because"]
 
 
 def test_own_method_with_further_parameters():
@@ -262,7 +265,8 @@ def test_own_method_with_further_parameters():
         return cell.sum_by_subject(np.column_stack([cell.X * e[:, None], e * e - params[-1]]))
 
     data = panel()
-    own, expected = fit(data, model=ddimm.Custom(scores, own=["scale"]), blocks=2), fit(data, blocks=2)
+    options = {"blocks": 2, "refine": 20}
+    own, expected = fit(data, model=ddimm.Custom(scores, own=["scale"]), **options), fit(data, **options)
     assert_same(own, expected, within=1e-6)
     np.testing.assert_allclose(own.cell_params().estimate, expected.cell_params().estimate, atol=1e-7)
     assert fit(data, model=ddimm.Custom(scores, shared=["scale"]), blocks=2).params["scale"] == pytest.approx(

@@ -73,10 +73,10 @@ def test_refused(data, options, words):
         fit(data, **options)
 
 
-def test_a_constant_outcome_names_its_cell(engine):
+def test_in_one_pass_a_constant_outcome_names_its_cell(engine):
     data = changed(BINARY, "y", (BINARY.period == 2) & (BINARY.cohort == 1), 0)
     with pytest.raises(ddimm.FitError, match=r"^In the cell \(block 2, group 1\): the outcome y is constant[^\n]*$"):
-        fit(data, family="binomial", engine=engine, **CUT)
+        fit(data, family="binomial", engine=engine, refine=0, **CUT)
 
 
 @pytest.mark.parametrize(
@@ -92,15 +92,56 @@ def test_a_constant_outcome_names_its_cell(engine):
     ],
 )
 @pytest.mark.parametrize("level", ["high", "low"])  # the reference, and another
-def test_separation_names_the_cell_and_the_term(options, level):
+def test_in_one_pass_separation_names_the_cell_and_the_term(options, level):
     data = changed(BINARY, "y", (BINARY.period == 3) & (BINARY.arm == level), 0)
-    with refusal("block 3", "separation", "arm[T."):
-        fit(data, "y ~ x1 + arm", blocks="period", groups=1, **options)
+    with refusal("block 3", "separation", "arm[T.", "--refine 0"):
+        fit(data, "y ~ x1 + arm", blocks="period", groups=1, refine=0, **options)
 
 
-def test_complete_separation():
+@pytest.mark.parametrize("cut", [{}, CUT, {**CUT, "correlation": "ar1"}, {**CUT, "model": "qif"}])
+@pytest.mark.parametrize(
+    "formula, no_events, words",
+    [
+        ("y ~ x1 + C(t)", "t == 1 or t == 5", "where C(t) is 1 or 5,"),
+        ("y ~ x1 + arm", "arm == 'high'", "where arm is high,"),
+        ("y ~ x1 + C(arm, contr.sum)", "arm == 'none'", "is none,"),
+        ("y ~ arm + C(t)", "arm == 'low' or t == 1", "where arm is low; and where C(t) is 1,"),
+        ("y ~ arm * C(cohort)", "arm == 'high' and cohort == 0", "where arm is high and C(cohort) is 0,"),
+        ("y ~ x1 + cohort", "cohort == 0", "cohort predicts"),
+    ],
+)
+def test_separation_in_the_whole_names_the_levels(cut, formula, no_events, words):
+    with refusal("as a whole", "separation", words) as caught:
+        fit(changed(BINARY, "y", BINARY.eval(no_events), 0), formula, family="binomial", **cut)
+    assert "Intercept" not in str(caught.value)
+
+
+def test_blocks_with_no_events_are_named_where_each_has_its_own_intercept(engine):
+    with refusal("separation", "where t is 2 or 7,"):
+        data = changed(BINARY, "y", BINARY.t.isin([2, 7]), 0)
+        fit(data, family="binomial", blocks="t", per_block="1", engine=engine)
+
+
+@pytest.mark.parametrize("cut", [{}, CUT])
+def test_complete_separation(cut):
     with refusal("separation", "x1"):
-        fit(BINARY.assign(y=BINARY.x1 > 0.2), family="binomial")
+        fit(BINARY.assign(y=BINARY.x1 > 0.2), family="binomial", **cut)
+
+
+@pytest.mark.parametrize("cut", [{}, CUT])
+def test_a_risk_that_reaches_one_is_not_called_collinear(cut):
+    with refusal("risk reaches 1", "--family poisson"):
+        fit(BINARY, family="binomial", link="log", **cut)
+
+
+@pytest.mark.parametrize("model", ["gee", "quantile", "joint"])
+def test_an_exact_fit_is_refused_whatever_the_cut(model):
+    with refusal("exactly"):
+        fit(DATA.assign(y=1 + DATA.x1), model=model, **CUT)
+
+
+def test_two_subjects_an_arm_get_a_warning():
+    assert "Too few subjects carry" in fit(panel(4), "y ~ cohort").warnings[0]
 
 
 @pytest.mark.parametrize("model", ["gee", "qif", "likelihood", "pairwise", "huber", "quantile"])
@@ -109,7 +150,11 @@ def test_complete_separation():
 def test_a_category_of_a_few_subjects_is_named_and_spoils_no_other_coefficient(model, rare, rule):
     data = DATA.assign(rare=DATA.eval(rare))
     result = fit(data, "y ~ x1 + x2 + rare", model=model, correlation="ar1", blocks=6, groups=1, combine=rule)
-    assert "Too few subjects carry rare" in result.warnings[0] and result.to_dict()["combine"] == "average"
+    if rule == "paper":
+        assert "Too few subjects carry rare" in result.warnings[0] and result.to_dict()["combine"] == "average"
+    else:
+        assert result.to_dict()["added_up"] == ["rare"] and result.fit_test.df == 15
+        assert any("Too few subjects carry rare" in text for text in result.warnings) == (rare != "id <= 6")
     assert abs(result.params["x1"] - 0.4) < 3 * result.bse["x1"] < 0.15
     assert len(result.leave_out(1).params) == 4
 
@@ -126,13 +171,8 @@ def test_pairwise_poisson_refuses_overdispersed_counts():
         fit(panel(family="poisson").assign(y=lambda d: 5 * d.y), model="pairwise", family="poisson")
 
 
-def test_a_fit_test_that_a_rare_category_upsets_says_so():
-    result = fit(DATA.assign(rare=DATA.id <= 14), "y ~ x1 + rare", blocks=12, groups=1)
-    assert result.fit_test.p_value < 0.05 and "Few subjects have rare" in result.warnings[-1]
-
-
 def test_a_category_spread_thin_over_groups_is_named():
-    result = fit(DATA.assign(rare=DATA.id <= 20), "y ~ x1 + rare", blocks=1, groups=8)
+    result = fit(DATA.assign(rare=DATA.id <= 20), "y ~ x1 + rare", blocks=1, groups=8, refine=0)
     assert any("carry rare" in warning and "fewer groups" in warning for warning in result.warnings)
 
 
@@ -141,9 +181,9 @@ def test_the_papers_rule_warns_of_small_groups():
 
 
 def test_many_small_nonlinear_cells_ask_for_refinement():
-    for refine in (0, 5):
+    for refine in (0, "auto"):
         warnings = fit(BINARY, family="binomial", blocks=3, groups=4, refine=refine).warnings
-        assert any("Add --refine" in warning for warning in warnings) == (not refine)
+        assert any("Leave out --refine 0" in warning for warning in warnings) == (not refine)
 
 
 def test_a_sound_fit_has_no_warning():

@@ -29,6 +29,7 @@ def assert_whole(a, b):
     assert a.to_dict() == b.to_dict() and a.summary() == b.summary()
     for question in ("cells", "cell_params", "per_block", "heterogeneity", "term_tests", "moment_covariance"):
         pd.testing.assert_frame_equal(getattr(a, question)(), getattr(b, question)())
+    pd.testing.assert_frame_equal(a.block_estimates().table(), b.block_estimates().table())
     pd.testing.assert_frame_equal(a.leave_out(1).table(), b.leave_out(1).table())
 
 
@@ -44,12 +45,13 @@ def assert_whole(a, b):
 def test_load_gives_back_the_whole_result(tmp_path, options):
     result = fit(DATA, "y ~ x1 + arm", blocks=3, groups=2, out=tmp_path / "run", **options)
     assert_whole(ddimm.load(tmp_path / "run"), result)
-    assert_same(ddimm.combine(result), result)
+    assert_same(again := ddimm.combine(result), result)
+    pd.testing.assert_frame_equal(again.block_estimates().table(), result.block_estimates().table())
     assert {path.suffix for path in contents(tmp_path)} == {".json", ".parquet", ""}
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
     scores = pq.read_table(next((tmp_path / "run").glob("parts-*/scores")))
-    assert (scores.column_names, scores.num_rows) == (
-        ["subject", "scores", "influence"],
+    assert (scores.column_names[:4], scores.num_rows) == (
+        ["subject", "scores", "influence", "deletion"],
         result.cells().n_subjects.sum(),
     )
 
@@ -62,9 +64,29 @@ def test_a_run_of_format_1_still_opens_and_extends(tmp_path):
     assert result.fit_test.p_value == pytest.approx(stored["fit_test"]["p_value"])
     assert len(result.cell_params()) == 12 and len(result.residual_summary()) == 4
     data = pd.read_parquet(folder / "data.parquet")
+    again = ddimm.fit(None, data, like=folder / "run", small_sample=False)
+    assert_same(again, ddimm.combine(result, small_sample=False))
+    np.testing.assert_allclose(again.params, result.params)
+    pd.testing.assert_series_equal(result.predict(data)["mean"], again.predict(data)["mean"])
+    pd.testing.assert_frame_equal(result.cell_params(), again.cell_params())
+    np.testing.assert_allclose(result.block_estimates().params, again.block_estimates().params)
+    np.testing.assert_allclose(result.leave_out(1).bse, again.leave_out(1).bse, rtol=0.15)
+    assert len(result.partition(groups={"one": [1], "two": [2]}).params) == 2 * len(result.params)
+    more = ddimm.fit(None, data.assign(id=data.id + "b"), like=folder / "run", out=tmp_path / "more")
+    assert ddimm.combine(result, more).n_subjects == 2 * result.n_subjects
+    result.report(tmp_path / "report.html")
+
+
+def test_a_run_of_format_2_still_opens_and_extends(tmp_path):
+    """Never write this fixture again either."""
+    folder = ROOT / "tests" / "fixtures" / "format-2"
+    stored, result = json.loads((folder / "run" / "run.json").read_text()), ddimm.load(folder / "run")
+    assert stored["format"] == 2 and result.params.tolist() == [row["estimate"] for row in stored["coefficients"]]
+    data = pd.read_parquet(folder / "data.parquet")
     again = ddimm.fit(None, data, like=folder / "run")
-    assert_same(again, result)
-    pd.testing.assert_frame_equal(result.predict(data), again.predict(data))
+    assert_same(again, result, within=1e-5)
+    assert_same(ddimm.combine(result), result)
+    pd.testing.assert_frame_equal(result.block_estimates().table(), again.block_estimates().table(), rtol=0.01)
     more = ddimm.fit(None, data.assign(id=data.id + "b"), like=folder / "run", out=tmp_path / "more")
     assert ddimm.combine(result, more).n_subjects == 2 * result.n_subjects
     result.report(tmp_path / "report.html")
@@ -89,7 +111,7 @@ def pieces(tmp_path, by, formula=FORMULA, data=DATA, like=True, **options):
     ids=["subjects", "periods", "ranges of time", "both"],
 )
 def test_runs_combined_equal_the_single_run(tmp_path, rule, by, each, whole):
-    options = {"correlation": "ar1", "combine": rule}
+    options = {"correlation": "ar1", "combine": rule, "refine": 0}
     combined, single = (
         ddimm.combine(pieces(tmp_path, by, **each, **options)[::-1]),
         fit(DATA, FORMULA, **whole, **options),
@@ -101,7 +123,7 @@ def test_runs_combined_equal_the_single_run(tmp_path, rule, by, each, whole):
 
 def test_combining_on_both_engines_a_step_at_a_time(engine, tmp_path):
     """Without --like each run has a working basis of its own, and the CSV's ids are text."""
-    options = {"blocks": "period", "groups": 2, "per_block": "x2", "engine": engine}
+    options = {"blocks": "period", "groups": 2, "per_block": "x2", "refine": 0, "engine": engine}
     first, second, third = pieces(tmp_path, "period", like=False, **options)
     DATA[DATA.period == 3].to_csv(tmp_path / "third.csv")
     fit(tmp_path / "third.csv", FORMULA, out=third, **options)
@@ -125,7 +147,7 @@ def test_a_period_with_subjects_of_two_earlier_runs(tmp_path):
 def test_like_fixes_levels_and_knots(tmp_path):
     formula = "y ~ bs(x1, df=4, lower_bound=-9, upper_bound=9) + arm"
     old, new = DATA[DATA.id <= 120], DATA[(DATA.id > 120) & (DATA.arm != "high")]
-    first = fit(old, formula, blocks=2, out=tmp_path / "a")
+    first = fit(old, formula, blocks=2, refine=0, out=tmp_path / "a")
     with refusal("different models", "other knots", "--like"):
         ddimm.combine(first, fit(new, formula, blocks=2, out=tmp_path / "b"))
     with refusal("'new'", "does not know"):
@@ -209,7 +231,7 @@ def edit(folder, old, new):
     [
         (lambda run: (run / "_SUCCESS").unlink(), ["_SUCCESS"]),
         (lambda run: (run / "run.json").write_text("{"), ["not a run"]),
-        (lambda run: edit(run, '"format": 1', '"format": 99'), ["99", "Upgrade"]),
+        (lambda run: edit(run, '"format": 2', '"format": 99'), ["99", "Upgrade"]),
         (lambda run: edit(run, '"plan"', '"nalp"'), ["damaged"]),
         (lambda run: edit(run, '"parts-', '"../parts-'), ["damaged"]),
         (lambda run: next(run.glob("*/cells.parquet")).write_text("x"), ["cells.parquet", "damaged"]),
@@ -252,7 +274,7 @@ sys.exit(main(sys.argv[2:]))
 def test_kill_9_leaves_old_output_whole_and_the_rerun_agrees(tmp_path, writes, earlier):
     """The writes are: the draft's marker, four cells, two tables, the move, run.json and _SUCCESS."""
     DATA.to_parquet(tmp_path / "data.parquet")
-    out, options = tmp_path / "run", {"blocks": 2, "groups": 2}
+    out, options = tmp_path / "run", {"blocks": 2, "groups": 2, "refine": 0}
     old = fit(DATA, "y ~ x2", out=out) if earlier else None
     words = [
         "fit",
@@ -263,6 +285,7 @@ def test_kill_9_leaves_old_output_whole_and_the_rerun_agrees(tmp_path, writes, e
         "--time=t",
         "--blocks=2",
         "--groups=2",
+        "--refine=0",
         "--workers=1",
         "--out",
         out,
@@ -280,22 +303,24 @@ def test_kill_9_leaves_old_output_whole_and_the_rerun_agrees(tmp_path, writes, e
     assert len(list(out.iterdir())) == 3
 
 
-@pytest.mark.parametrize("change, solved_again", [(None, 2), ("data", 6), ("options", 6)])
-def test_a_job_resumes_unless_its_input_or_options_changed(engine, tmp_path, monkeypatch, capsys, change, solved_again):
+@pytest.mark.parametrize(
+    "change, refine, solved_again", [(None, 0, 2), (None, 20, 6), ("data", 0, 6), ("options", 0, 6)]
+)
+def test_a_job_resumes_unless_its_input_or_options_changed(
+    engine, tmp_path, monkeypatch, capsys, change, refine, solved_again
+):
     data, folder = DATA.assign(y=DATA.y.mask((DATA.id < 4) | (DATA.index % 50 == 0))), tmp_path / "data"
     data.to_parquet(folder, partition_cols=["cohort"])
-    options, solve_cell = (
-        {"blocks": 2, "groups": "cohort", "out": tmp_path / "run", "progress": True},
-        solving.solve_cell,
-    )
+    options = {"blocks": 2, "groups": "cohort", "refine": refine, "out": tmp_path / "run", "progress": True}
+    solve = solving.CellSolver.__call__
 
-    def failing(*arguments):
-        if arguments[3] == 2:
+    def failing(solver, item):
+        if item.group == 2:
             raise KeyboardInterrupt
-        return solve_cell(*arguments)
+        return solve(solver, item)
 
     with monkeypatch.context() as patch:
-        patch.setattr(solving, "solve_cell", failing)
+        patch.setattr(solving.CellSolver, "__call__", failing)
         with pytest.raises(KeyboardInterrupt):
             fit(folder, workers=1, **options)
     kept = {path.name: path.stat().st_mtime_ns for path in tmp_path.rglob("cell-*")}
@@ -320,7 +345,41 @@ def test_a_failed_read_stores_no_cell_that_lacks_its_pieces(spark, tmp_path):
 
 
 def test_the_combine_command_prints_the_same_json(tmp_path):
-    done = command("combine", *pieces(tmp_path, "period", blocks="period"), "--json")
-    single = fit(DATA, FORMULA, blocks="period").to_dict()
+    done = command("combine", *pieces(tmp_path, "period", blocks="period", refine=0), "--json")
+    single = fit(DATA, FORMULA, blocks="period", refine=0).to_dict()
     assert json.loads(done.stdout).keys() == single.keys()
     np.testing.assert_allclose(json.loads(done.stdout)["covariance"], single["covariance"], rtol=1e-8)
+
+
+def test_default_runs_of_large_cells_stay_at_one_pass_and_combine_exactly(tmp_path):
+    data, options = panel(1800, 24), {"blocks": "period", "groups": 2}
+    runs, single = pieces(tmp_path, "period", "y ~ x1 + x2", data, **options), fit(data, **options)
+    assert single.to_dict()["refinements"] == 0
+    assert_same(ddimm.combine(runs), single)
+
+
+@pytest.mark.parametrize("per_block", [None, "1"])
+def test_a_day_without_events_does_not_break_the_daily_job(engine, tmp_path, per_block):
+    data = panel(1500, 12, "binomial").assign(day=lambda d: (d.t + 1) // 2)
+    data["y"] *= (np.random.default_rng(0).random(len(data)) < 0.02) & (data.day != 4)
+    options = {"blocks": "day", "groups": 2, "family": "binomial", "per_block": per_block, "combine": "average"}
+    runs = pieces(tmp_path, "day", "y ~ x1 + x2", data, diagnostics=True, engine=engine, **options)
+    empty, combined = ddimm.load(runs[3]), ddimm.combine(runs)
+    assert empty.params.isna().all() and "no estimate" in empty.warnings[0]
+    empty.report(tmp_path / "empty.html")
+    single = fit(data[data.day != 4] if per_block else data, **options)
+    warned = any("straight lines" in warning for warning in combined.warnings)
+    assert (np.abs(combined.params - single.params) < (1.5 if warned else 0.25) * single.bse).all()
+    assert combined.block_estimates().params.isna().sum() == len(single.params)
+    with refusal("None of these runs"):
+        ddimm.combine(runs[3])
+
+
+@pytest.mark.parametrize("rise", [0, 1])
+def test_combine_warns_where_the_straight_lines_are_off(tmp_path, rise):
+    data = panel(2000, 12, "poisson")
+    data["y"] = np.random.default_rng(0).poisson(np.exp(0.3 * data.x1 + rise * data.period))
+    options = {"blocks": "period", "family": "poisson", "combine": "average"}
+    combined, single = ddimm.combine(pieces(tmp_path, "period", "y ~ x1 + x2", data, **options)), fit(data, **options)
+    off = (np.abs(combined.params - single.params) / single.bse).max()
+    assert any("straight lines" in warning for warning in combined.warnings) == (off > 0.25) == bool(rise)

@@ -50,9 +50,10 @@ def store():
 
 @pytest.mark.parametrize("scheme", ["s3", "s3a"])
 def test_fit_combine_replace_and_report(store, scheme):
-    root, expected = f"{scheme}://study", fit(DATA, blocks="period", groups=2)
-    assert_same(fit(f"{root}/data.csv", blocks="period", groups=2), expected)
-    runs = [fit(f"{root}/data/period={k}", blocks="period", groups=2, out=f"{root}/{scheme}/{k}") for k in (1, 2, 3)]
+    root, options = f"{scheme}://study", {"blocks": "period", "groups": 2, "refine": 0}
+    expected = fit(DATA, **options)
+    assert_same(fit(f"{root}/data.csv", **options), expected)
+    runs = [fit(f"{root}/data/period={k}", **options, out=f"{root}/{scheme}/{k}") for k in (1, 2, 3)]
     ddimm.combine(runs, out=runs[0].path)
     assert_same(ddimm.combine(f"{root}/{scheme}/1"), expected)
     ddimm.load(runs[1].path).report(f"{root}/{scheme}/2/report.html")

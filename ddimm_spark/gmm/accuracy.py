@@ -28,6 +28,7 @@ _MOST_VARIANCE_LOST = 0.015  # as a share
 _MOST_NUISANCE_BIAS = 0.25  # in standard errors, for errors with a skewness of one
 
 GROUPS_TOO_SMALL = "the groups are too small for one pass"
+_CELLS_TOO_SMALL = "the cells are too small for one pass"
 OFF_THE_LINES = 0.25  # standard errors, beyond which a result that could not be settled says so
 
 
@@ -61,7 +62,7 @@ def reason_to_settle(cells: Sequence[Summary], estimators: Sequence[Estimator], 
     if any(np.isnan(cell.bend).any() for cell in cells):
         return "this method's cells do not show how near one pass comes"
     if not average.estimable.all() or _groups_too_small(cells, parameters):
-        return GROUPS_TOO_SMALL
+        return GROUPS_TOO_SMALL if len({cell.group for cell in cells}) > 1 else _CELLS_TOO_SMALL
     disagreement = sum(_disagreement(cell, average) for cell in cells)
     lost = disagreement / sum(cell.n_subjects for cell in cells)
     errors = [
@@ -75,7 +76,7 @@ def reason_to_settle(cells: Sequence[Summary], estimators: Sequence[Estimator], 
     expected = len(cells) * len(average.theta)
     if disagreement > expected + 4 * np.sqrt(2 * expected):
         return "the cells disagree too much for one pass"
-    return "the cells are too small for one pass"
+    return _CELLS_TOO_SMALL
 
 
 def _rho_error(cells: Sequence[Summary], estimator: Estimator) -> float:
@@ -96,7 +97,7 @@ def _repeated(cells: Sequence[Summary]) -> float:
     """How many more estimates of a block's parameters there are than one of each, bar those that are allowed for."""
     further_groups = len(cells) / len({cell.block for cell in cells}) - 1
     estimated = [np.count_nonzero(cell.own_alone[:, 1] != 0) - bool(len(cell.by_rho)) for cell in cells]
-    return further_groups * max(max(estimated) - 1, 0)  # the scale does not matter
+    return further_groups * max(int(np.max(estimated)) - 1, 0)  # the scale does not matter
 
 
 def _subjects_in_a_block(cells: Sequence[Summary]) -> float:

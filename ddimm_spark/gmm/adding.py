@@ -93,7 +93,7 @@ class BlockSupport(NamedTuple):
     def of(cls, cells: Sequence[Summary], n_blocks: int) -> BlockSupport:
         def added(values: Sequence[Array | int]) -> Array:
             total = np.zeros((n_blocks, *np.shape(values[0])))
-            np.add.at(total, [cell.block for cell in cells], values)
+            np.add.at(total, [cell.block for cell in cells], np.array(values))
             return total
 
         return cls(

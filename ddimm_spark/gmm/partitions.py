@@ -86,7 +86,7 @@ def of_sets(combination: Combination, parameters: Parameters, sets: Sets, kept: 
     else:
         sums = adding.within_sets(sets, len(support.subjects), kept)
     answers = [(lines, _estimator(lines, sums, question, weighted)) for lines in (combination.alone, stacked) if lines]
-    lines, estimator = min(answers, key=lambda answer: _distance(*answer, question, stacked))
+    lines, estimator = min(answers, key=lambda answer: _distance(answer[0], answer[1], question, stacked))
     if all(len(members) == 1 for members in sets):
         lines, estimator = answers[0]
     has_root = [any(block not in combination.rootless for block in members) for members in sets]
@@ -122,7 +122,7 @@ def _inference(lines: Stacked, estimator: Estimator, question: Question) -> Infe
     u, p = sums(lines.prominent.scores.T), int(question.kept.sum())
     plain, leverage = weights @ u, estimator.spare_leverage(estimator.whitener(u))
     sizes, n_others = np.repeat(question.sizes, p), question.n_subjects - len(leverage)
-    has_share = lines.prominent.deletions.any(axis=(1, 2, 3))
+    has_share = np.asarray(lines.prominent.deletions.any(axis=(1, 2, 3)))
     influences = _without_own_shares(plain, lines, estimator, question) * jackknife.inflation(leverage)
     influences *= jackknife.factors(has_share, sizes[:, None], p)
     shift = plain @ (jackknife.inflation(leverage) - 1) + estimator.spare * weights @ sums(lines.pull)
@@ -162,7 +162,9 @@ def of_groups(combination: Combination, parameters: Parameters, sets: Sets, kept
     )
     if combination.small_sample:
         influences = scipy.linalg.block_diag(*(part.influences for part in parts))
-        estimate = replace(estimate, influences=influences, most_df=np.hstack([part.most_df for part in parts]))
+        estimate = replace(
+            estimate, influences=influences, most_df=np.hstack([np.asarray(part.most_df) for part in parts])
+        )
     objective, df = sum(test.objective for test in tests), sum(test.df for test in tests)
     return Partial(estimate, objective, df, sharing(sets, len(indices), kept))
 

@@ -10,6 +10,7 @@ from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.models.base import Equations
 from ddimm_spark.models.cell import Array, Cell
 from ddimm_spark.models.matrices import generalised_inverse
+from ddimm_spark.models.scope import subjects_with_events
 
 FEW = 5  # subjects: fewer cannot give a moment its variance
 
@@ -45,8 +46,7 @@ def support_of(equations: Equations, scores: Array, design: Array, parameters: P
     cell = equations.cell
     wanted = np.minimum(carriers, FEW)
     events = np.where(of_design.any(axis=0), _events(cell, of_design, wanted), wanted)
-    subjects = min(np.count_nonzero(np.logical_or.reduceat(cell._y != value, cell.starts[:-1])) for value in (0, 1))
-    return Support(carriers, events, int(subjects))
+    return Support(carriers, events, int(subjects_with_events(cell).min()))
 
 
 def _nonzero(rows: Array, indicators: Array) -> Array:

@@ -231,7 +231,7 @@ class Unstructured(Correlation):
         variances = np.maximum(matrix.diagonal(), self._LEAST_EIGENVALUE)
         values, vectors = np.linalg.eigh(matrix)
         inverse_root = vectors / np.sqrt(np.maximum(values, self._LEAST_EIGENVALUE))
-        misstated = np.linalg.norm(inverse_root.T * (1 - variances) @ inverse_root, 2)
+        misstated = float(np.linalg.norm(inverse_root.T * (1 - variances) @ inverse_root, 2))
         moved = 1 - (self._HARMLESS / max(misstated, self._HARMLESS)) ** 2
         np.fill_diagonal(matrix, 1 + moved * (variances - 1))
         return matrix, moved

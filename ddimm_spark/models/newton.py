@@ -89,7 +89,8 @@ def iterate(problem: Problem) -> Loop:
     first, status = current.stepping, "stalled"
     movable = problem.low < problem.high
     usable = first.identified(movable if problem.movable is None else movable & problem.movable)
-    curvature, history, progress = np.abs(first.diagonal()), [], _Progress()
+    curvature, progress = np.abs(first.diagonal()), _Progress()
+    history: list[tuple[Array, Array]] = []
 
     for iteration in range(1, problem.most_iterations + 1):
         try:

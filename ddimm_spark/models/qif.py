@@ -76,7 +76,7 @@ class QIF(Model):
 
     def _fallback(self) -> tuple[Model, str]:
         gee = GEE(self.family, self.link, self.correlation, alpha=self.alpha)
-        return gee, "Too few events were there for qif to estimate its weights, so gee was used."
+        return gee, "qif found no root with weights of its own, so gee was used."
 
 
 class _QIFEquations(Equations):

@@ -121,6 +121,7 @@ class Runs(NamedTuple):
             least_outcome=float(spans.extremes.min()),
             greatest_outcome=float(spans.extremes.max()),
             outcome_sum=0.0,
+            varied=np.full(2, len(spans.subject)),
             lags=none,
             times=none,
             condensed=True,

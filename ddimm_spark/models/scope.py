@@ -23,18 +23,20 @@ class Extent:
     least_outcome: float
     greatest_outcome: float
     outcome_sum: float
+    varied: Array  # how many subjects have an outcome other than 0, and other than 1
     lags: Array  # a fair sample of those between neighbours, where the model depends on order
     times: Array  # the distinct ones, where the model has parameters for each
     condensed: bool = False  # whether some are held as cross-products, which count lags in single steps
 
     @classmethod
-    def of(cls, cell: Cell, with_lags: bool, with_times: bool) -> Extent:
+    def of(cls, cell: Cell, with_lags: bool, with_times: bool, with_events: bool) -> Extent:
         lags = times = np.zeros(0, dtype=np.int8)
         if with_lags:
             chunks = cell._chunks[:: 1 + len(cell._chunks) // _SAMPLED_CHUNKS]
             lags = np.concatenate([chunk._lags[chunk._lags > 0] for chunk in chunks])
         if with_times and cell.time is not None:
             times = np.unique(cell.time)
+        varied = subjects_with_events(cell) if with_events else np.full(2, cell.n_subjects)
         return cls(
             subjects=cell.n_subjects,
             responses=cell.n_observations,
@@ -42,6 +44,7 @@ class Extent:
             least_outcome=float(cell._y.min()),
             greatest_outcome=float(cell._y.max()),
             outcome_sum=float(cell._y.sum(dtype=float)),
+            varied=varied,
             lags=evenly_spaced(lags, _SAMPLED_LAGS),
             times=times,
         )
@@ -54,6 +57,7 @@ class Extent:
             least_outcome=min(self.least_outcome, other.least_outcome),
             greatest_outcome=max(self.greatest_outcome, other.greatest_outcome),
             outcome_sum=self.outcome_sum + other.outcome_sum,
+            varied=self.varied + other.varied,
             lags=np.concatenate([self.lags, other.lags]),
             times=np.union1d(self.times, other.times),
             condensed=self.condensed or other.condensed,
@@ -66,6 +70,10 @@ class Extent:
     @property
     def constant_outcome(self) -> bool:
         return self.least_outcome == self.greatest_outcome
+
+
+def subjects_with_events(cell: Cell) -> Array:
+    return np.array([np.logical_or.reduceat(cell._y != value, cell.starts[:-1]).sum() for value in (0, 1)])
 
 
 def evenly_spaced(values: Array, most: int) -> Array:

@@ -65,18 +65,13 @@ def summary_row(summary: Summary) -> dict[str, Any]:
 
 def summary_from(row: Mapping[str, Any]) -> Summary:
     row = migration.cell_of_format_1(row) if "point" not in row else row
-    values = {field.name: row[field.name] for field in fields(Summary)}
+    values: dict[str, Any] = {field.name: row[field.name] for field in fields(Summary)}
     values |= {name: np.array(row[name], dtype=float) for name in _ARRAYS}
     p = len(row["b"])
     values |= {name: values[name].reshape(-1, p) for name in ("A", "V", "bend", "own_slope")}
-    return Summary(
-        **values
-        | {
-            "by_rho": values["by_rho"].reshape(-1, p + 1),
-            "own_alone": values["own_alone"].reshape(-1, 2),
-            "facts": dict(row["facts"]),
-        }
-    )
+    values |= {"by_rho": values["by_rho"].reshape(-1, p + 1), "own_alone": values["own_alone"].reshape(-1, 2)}
+    values["facts"] = dict(row["facts"])
+    return Summary(**values)
 
 
 def _state_json(value: Any) -> Any:
@@ -209,7 +204,7 @@ def _flattened(name: str, value: Any) -> dict[str, Array]:
         return {}
     if isinstance(value, np.ndarray):
         return {name: value.astype(float)}
-    parts = value._asdict() if isinstance(value, tuple) else vars(value)
+    parts = value._asdict() if hasattr(value, "_asdict") else vars(value)
     return {path: array for part, item in parts.items() for path, array in _flattened(f"{name}.{part}", item).items()}
 
 

@@ -20,9 +20,9 @@ _MOVES = 0.05  # of the largest move, along the direction in which the coefficie
 _MOST_COMBINATIONS = 1_000_000
 
 
-def constant(plan: Plan, extent: Extent) -> str:
-    name = plan.encoding.outcome.name
-    return f"the outcome {name} is constant ({label(extent.least_outcome)}). Check the column and --missing."
+def constant(plan: Plan, extent: Extent, everywhere: bool) -> str:
+    remedy = "Check the column and --missing." if everywhere else "Use fewer groups or blocks."
+    return f"the outcome {plan.encoding.outcome.name} is constant ({label(extent.least_outcome)}). {remedy}"
 
 
 def no_root(solution: Solution, name: str) -> NoRootError:
@@ -91,7 +91,7 @@ def _places(marked: Array, axes: Sequence[tuple[str, list[str]]]) -> list[str]:
         whole = np.moveaxis(marked, axis, 0).reshape(len(levels), -1).all(axis=1)
         np.moveaxis(left, axis, 0)[whole] = False
         if whole.any() and not whole.all():
-            places.append(f"{name} is {listing(np.array(levels)[whole], 12)}")
+            places.append(f"{name} is {listing(np.array(levels)[whole], 12, ' or ')}")
     varied = [axis for axis in range(len(axes)) if np.diff(marked, axis=axis).any()]
     for combination in np.unique(np.argwhere(left)[:, varied], axis=0):
         words = [f"{axes[axis][0]} is {axes[axis][1][at]}" for axis, at in zip(varied, combination, strict=True)]

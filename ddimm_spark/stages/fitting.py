@@ -204,8 +204,9 @@ def _settle(job: Job, cells: Bag[Assembled], first: Pass, like: Combination | No
     rooted, reason = first.first.cells if first.first else [], None
     try:
         if (whole := reduce(add, extents.values())).constant_outcome:
-            raise NoRootError(failures.constant(plan, whole))
-        root = passes.settle(starting.from_lines(rooted, extents.keys(), plan.parameters))
+            raise NoRootError(failures.constant(plan, whole, everywhere=True))
+        most_have_roots = len(rooted) > len(first.census.failures or ())  # otherwise those that do are flukes
+        root = passes.settle(starting.from_lines(rooted, extents.keys(), plan.parameters) if most_have_roots else None)
     except NoRootError as error:
         why = _likeliest_cause(error, first)
         if like is None:

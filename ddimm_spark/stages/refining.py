@@ -74,13 +74,11 @@ class Passes:
             start, suits = self._pilot(with_alone=True)
         if start is not None and suits:
             whole, alone = self._solve(self.model, start)
-        if suits and (whole is None or (whole.failed and not _is_clear(whole))):
+        if suits and (whole is None or whole.failed):
             start = self._pilot(with_alone=False)[0]
             whole, alone = self._solve(self.model, start)
         notes: dict[int, str] = {}
-        if (whole is None or (whole.failed and not _is_clear(whole))) and (
-            fallback := self.model._fallback()
-        ) is not None:
+        if (whole is None or (whole.failed and not whole.edges)) and (fallback := self.model._fallback()) is not None:
             whole, alone = self._solve(fallback[0], start or NO_START)
             notes = dict.fromkeys(self.extents, fallback[1])
         assert whole is not None
@@ -197,11 +195,6 @@ class Passes:
             for key, (sensitivity, pinned) in sums.items()
         }
         return groups.map(partial(_summarise_group, parameters, profiles, root._replace(points={})))
-
-
-def _is_clear(whole: SummedEquations) -> bool:
-    """Whether a failure says something about the data, and not only about the start."""
-    return bool(whole.edges) or (whole.solution is not None and whole.solution.status == "separated")
 
 
 def _points(whole: SummedEquations | None, alone: Mapping[int, SummedEquations]) -> Points:

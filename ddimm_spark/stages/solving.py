@@ -92,7 +92,12 @@ def assemble_cell(cutter: Cutter, item: CellParts) -> Assembled:
     if isinstance(data, Runs):
         extent = data.extent()
     else:
-        extent = Extent.of(data, with_lags=needs.order, with_times=needs.times is not None)
+        extent = Extent.of(
+            data,
+            with_lags=needs.order,
+            with_times=needs.times is not None,
+            with_events=not cutter.model._family().is_linear,
+        )
     return Assembled(group, Filled(Place(group, block, subjects), data, extent), dropped)
 
 
@@ -127,7 +132,7 @@ class CellSolver:
 
     def _at_own_root(self, cell: Filled) -> Scores:
         if cell.extent.constant_outcome:
-            raise NoRootError(failures.constant(self.plan, cell.extent))
+            raise NoRootError(failures.constant(self.plan, cell.extent, everywhere=self._only_cell))
         equations = cell.equations(self.model, Scope(cell.extent))
         patient = self._only_cell or not self.can_share
         solution = solve(equations, most_iterations=newton.MOST_ITERATIONS if patient else _ITERATIONS_BEFORE_SHARING)

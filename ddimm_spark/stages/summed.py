@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddimm_spark.gmm.merging import merge
+from ddimm_spark.gmm.support import FEW
 from ddimm_spark.models import newton
 from ddimm_spark.models.base import Model
 from ddimm_spark.models.cell import Array, Cell
 from ddimm_spark.models.least_squares import project
 from ddimm_spark.models.matrices import ArrowMatrix
-from ddimm_spark.models.scope import Scope
+from ddimm_spark.models.scope import Extent, Scope
 from ddimm_spark.models.solver import evaluate_if_defined
 from ddimm_spark.stages.solving import Filled
 
@@ -108,6 +109,10 @@ def evaluate(model: Model, cell: Filled, point: Point) -> Evaluations:
     return Evaluations(sums, undefined=0)
 
 
+def _is_thin(extent: Extent) -> bool:
+    return extent.constant_outcome or extent.varied.min() < FEW
+
+
 class SummedEquations:
     """The Newton loop on the sum of some blocks' equations. Its vector has theta, and then each block's others."""
 
@@ -126,6 +131,7 @@ class SummedEquations:
             places[places < 0] = self.size + np.arange(n_own)
             self.places[block], self.size = places, self.size + n_own
         self.solution: newton.Solution | None = None
+        self._held: list[tuple[Array, list[Array], Array]] = []  # places, those that they follow, and a guess
 
     def _tuned(self, scope: Scope, statistics: Any) -> Scope:
         return scope if statistics is None else replace(scope, tuning=self.model._tuning(scope.extent, statistics))
@@ -156,8 +162,25 @@ class SummedEquations:
             of_mean=self.of_mean,
             tolerance=tolerance,
             collapse=collapse if found.can_separate else 0.0,
+            movable=self._hold_extras_of_thin_blocks(),
         )
         self.restart(self.problem)
+
+    def _hold_extras_of_thin_blocks(self) -> Array:
+        """With next to no events, a block's residuals are all alike, and a correlation near one would give it all the
+        weight. It takes the other blocks' scale and correlation instead, or with none such its guess.
+        """
+        movable = np.ones(self.size, dtype=bool)
+        extras = {block: at[len(at) - len(self.outlines[block].extra) :] for block, at in self.places.items()}
+        thin = [block for block in extras if _is_thin(self.scopes[block].extent)] if len(extras) > 1 else []
+        for block in thin:
+            alike = [
+                extras[j] for j in extras if j not in thin and self.outlines[j].extra == self.outlines[block].extra
+            ]
+            guess = self.outlines[block].guess / self.scopes[block].extent.responses
+            self._held.append((extras[block], alike, guess[len(guess) - len(extras[block]) :]))
+            movable[extras[block]] = False
+        return movable
 
     def restart(self, problem: newton.Problem) -> None:
         self.problem, self._loop = problem, newton.iterate(problem)
@@ -165,7 +188,12 @@ class SummedEquations:
 
     def points(self) -> dict[int, Point]:
         """Where the loop wants the next pass; once it has converged, one step beyond its last."""
-        return {block: Point(self.params[at], self.scopes[block]) for block, at in self.places.items()}
+        params = self.params.copy()
+        for at, others, guess in self._held:
+            params[at] = np.clip(
+                params[np.array(others)].mean(axis=0) if others else guess, self.low[at], self.high[at]
+            )
+        return {block: Point(params[at], self.scopes[block]) for block, at in self.places.items()}
 
     @np.errstate(all="ignore")
     def advance(self, evaluations: Mapping[int, Evaluations]) -> None:
@@ -193,7 +221,8 @@ class SummedEquations:
         for block, part in zip(self.places, sums, strict=True):
             self.scopes[block] = self._tuned(self.scopes[block], part.statistics)
         objectives = [part.objective for part in sums if part.objective is not None]
-        has_objective = objectives and (len(sums) == 1 or all(found.is_gradient for found in self.outlines.values()))
+        climbs = not self._held and all(found.is_gradient for found in self.outlines.values())
+        has_objective = objectives and (len(sums) == 1 or climbs)
         return newton.Totals(
             scores=self._added([part.scores for part in sums]),
             squares=self._added([part.squares for part in sums]),
