@@ -18,9 +18,9 @@ DAYS = ["2026-03-01", "2026-03-02", "2026-03-03", "2026-03-04"]
 
 
 def main(airflow: Path, folder: Path) -> None:
-    table: Any = ddimm.simulate(subjects=500, responses=40, seed=1)
+    table: Any = ddimm.simulate(subjects=3000, responses=40, seed=1)
     data = table.to_pandas().assign(day=lambda rows: np.array(DAYS)[(rows.t - 1) // 10])
-    data = data[(data.id <= 400) | (data.day > DAYS[0])]  # some subjects join on the second day
+    data = data[(data.id <= 2400) | (data.day > DAYS[0])]  # some subjects join on the second day
     data.loc[data.day == DAYS[3], "y"] += 5
     data.to_parquet(folder / "data", partition_cols=["day"])
     settings = {"data": f"{folder}/data/day={{day}}", "config": f"{ROOT}/conf/daily.toml", "runs": f"{folder}/runs"}

@@ -19,12 +19,14 @@ from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.moments import Minimum, Whitener
 from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.summary import Summary
+from ddimm_spark.models.cell import Array
 from ddimm_spark.models.matrices import generalised_inverse
 
 # One pass stands where it is within 0.1 standard errors of the settled answer, and its errors within 2%.
 # These limits share that allowance; scripts/study_passes.py measures what they let through.
-_MOST_ERROR = 0.08  # in standard errors, from all causes
+_MOST_ERROR = 0.09  # in standard errors, from all causes
 _MOST_VARIANCE_LOST = 0.015  # as a share
+_WEIGHTS_BEND = 1.6  # times the bound on the bend of the blocks' means
 _MOST_NUISANCE_BIAS = 0.25  # in standard errors, for errors with a skewness of one
 
 GROUPS_TOO_SMALL = "the groups are too small for one pass"
@@ -32,28 +34,51 @@ _CELLS_TOO_SMALL = "the cells are too small for one pass"
 OFF_THE_LINES = 0.25  # standard errors, beyond which a result that could not be settled says so
 
 
-def bend_error(cells: Sequence[Summary], average: Minimum, parameters: Parameters) -> float:
-    """How far the bending of the equations may have put the estimate off, in standard errors.
+def bend_error(cells: Sequence[Summary], average: Minimum, parameters: Parameters, weighted: bool) -> float:
+    """About how far the bending of the equations has put the estimate off, in standard errors.
 
-    For a method whose bend is unknown, each response is taken to bend about as much as a count's does.
+    Where blocks are `weighted`, their variances bend along with their means, which matters more.
     """
-    fourth_powers, unknown = 0.0, 0.0
-    for cell in cells:
-        step = average.theta - cell.theta
+    steps = [average.theta - cell.theta for cell in cells]
+    error = _bend_bound(cells, steps, average, parameters) / np.sqrt(min(len(average.theta), 3))  # it is that loose
+    if not weighted:
+        return error
+    moved: dict[int, Array] = {}
+    for cell, step in zip(cells, steps, strict=True):
+        moved[cell.block] = moved.get(cell.block, 0) + np.column_stack(
+            [cell.A @ parameters.shared_basis, cell.A @ step]
+        )
+    of_block = {
+        j: parameters.shared_basis @ generalised_inverse(rows[:, :-1]) @ rows[:, -1] for j, rows in moved.items()
+    }
+    between_blocks = _bend_bound(cells, [of_block[cell.block] for cell in cells], average, parameters)
+    return float(np.hypot(error, _WEIGHTS_BEND * between_blocks))
+
+
+def _bend_bound(cells: Sequence[Summary], steps: Sequence[Array], average: Minimum, parameters: Parameters) -> float:
+    """For a method whose bend is unknown, each response is taken to bend about as much as a count's does."""
+    fourth_powers, unknown, basis = 0.0, 0.0, parameters.shared_basis
+    for cell, step in zip(cells, steps, strict=True):
         if np.isnan(cell.bend).any():
-            unknown += _disagreement(cell, average)
+            unknown += _disagreement(cell, step)
         else:
             fourth_powers += abs(parameters.to_working @ step @ cell.A @ step) * abs(step @ cell.bend @ step)
-    basis = parameters.shared_basis
     variances = np.abs((basis @ generalised_inverse(sum(cell.A for cell in cells) @ basis) @ basis.T).diagonal())
     known = np.sqrt(fourth_powers * variances) / average.errors
     return float(known[average.estimable].max(initial=0) + unknown / np.sqrt(sum(c.n_observations for c in cells))) / 2
 
 
-def _disagreement(cell: Summary, average: Minimum) -> float:
-    """How far the cell's moments move from its point to the estimate, as a chi-squared."""
-    moved = Whitener(cell.V)(cell.A @ (average.theta - cell.theta))
+def _disagreement(cell: Summary, step: Array) -> float:
+    """How far this step moves the cell's moments, as a chi-squared."""
+    moved = Whitener(cell.V)(cell.A @ step)
     return float(moved @ moved)
+
+
+def _lost_by_a_term(cells: Sequence[Summary], average: Minimum) -> float:
+    """The largest share of variance that one moment loses, among the subjects who carry it."""
+    squares = [(cell.A @ (average.theta - cell.theta)) ** 2 / (cell.V.diagonal() + 1e-300) for cell in cells]
+    carriers = sum(cell.carriers[: len(average.theta)] for cell in cells)
+    return float(np.max(np.sum(squares, axis=0) / np.maximum(carriers, 1)))
 
 
 def reason_to_settle(cells: Sequence[Summary], estimators: Sequence[Estimator], parameters: Parameters) -> str | None:
@@ -63,15 +88,15 @@ def reason_to_settle(cells: Sequence[Summary], estimators: Sequence[Estimator], 
         return "this method's cells do not show how near one pass comes"
     if not average.estimable.all() or _groups_too_small(cells, parameters):
         return GROUPS_TOO_SMALL if len({cell.group for cell in cells}) > 1 else _CELLS_TOO_SMALL
-    disagreement = sum(_disagreement(cell, average) for cell in cells)
+    disagreement = sum(_disagreement(cell, average.theta - cell.theta) for cell in cells)
     lost = disagreement / sum(cell.n_subjects for cell in cells)
     errors = [
-        bend_error(cells, average, parameters) / np.sqrt(min(len(average.theta), 3)),  # the bound is that loose
-        lost * np.sqrt(estimators[-1].minimum.objective + estimators[-1].spare),  # V's change moves the weights
-        max(_rho_error(cells, estimator) for estimator in estimators),
+        bend_error(cells, average, parameters, weighted=estimators[-1].spare > 0),
+        1.3 * lost * np.sqrt(estimators[-1].minimum.objective + estimators[-1].spare),  # V's change moves the weights
+        1.15 * max(_rho_error(cells, estimator) for estimator in estimators),
         2 * np.sqrt(_repeated(cells) / _subjects_in_a_block(cells)),
     ]
-    if lost <= _MOST_VARIANCE_LOST and np.linalg.norm(errors) <= _MOST_ERROR:
+    if max(lost, _lost_by_a_term(cells, average) / 2) <= _MOST_VARIANCE_LOST and np.linalg.norm(errors) <= _MOST_ERROR:
         return None
     expected = len(cells) * len(average.theta)
     if disagreement > expected + 4 * np.sqrt(2 * expected):

@@ -287,7 +287,8 @@ def reason_to_settle(first: FirstLook, setting: Setting) -> str | None:
 
 def off_the_lines(first: FirstLook, setting: Setting) -> str | None:
     """Words for an estimate that is too far from where the cells' straight lines were drawn."""
-    error = accuracy.bend_error(first.cells, average_of(first, setting).minimum, setting.parameters)
+    weighted = setting.rule != "average" and len(setting.blocks) > 1
+    error = 1.5 * accuracy.bend_error(first.cells, average_of(first, setting).minimum, setting.parameters, weighted)
     if error <= accuracy.OFF_THE_LINES:
         return None
     return (

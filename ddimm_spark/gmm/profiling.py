@@ -37,62 +37,87 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Evaluated:
-    """All that a summary needs of a cell's data, at one value of the working parameters."""
+    """A cell's equations at one value of the working parameters, in the form that inference needs."""
 
-    place: Place
-    n_observations: int
     params: Array
-    extra: list[str]
     pinned: Array  # the parameters that are fixed, or at a bound
     reported: Array  # the parameters as users see them
     jacobian: Array  # of `reported`
     scores: Array
     sensitivity: Array
-    prominent: Array  # some subjects, and their parts of the coefficients' sensitivity
-    subject_sensitivities: Array
+    subject_sensitivities: Array  # the prominent subjects' parts of it, in the coefficients
+
+
+@dataclass(frozen=True)
+class Description:
+    """The rest of what a summary needs from a cell's data. One serves for nearby values of the parameters too."""
+
+    place: Place
+    n_observations: int
+    extra: list[str]
+    prominent: Array
     bend: Array
     support: Support
+    alone: Array
     facts: dict[str, float]
     notes: list[str]
 
-    @classmethod
-    def of(
-        cls, equations: Equations, params: Array, last: Evaluation, place: Place, parameters: Parameters, few: bool
-    ) -> Evaluated:
-        """`few` says that the whole job may be a small sample."""
-        last, count = equations.finish(params, last), len(parameters.shared)
-        if not np.isfinite(last.sensitivity).all():
-            raise NoRootError(
-                "the solution lies at the edge of what the model allows. Try another link or correlation."
-            )
-        low, high = equations.limits(len(params))
-        pinned, notes = (params <= low) | (params >= high), equations.notes(params)
-        if list(equations.extra[-1:]) == ["rho"] and pinned[-1] and low[-1] < high[-1]:
-            notes = [_RHO_AT_LIMIT, *notes]
-        basis = np.eye(len(params))
-        basis[:count, :count] = parameters.basis
-        reported, jacobian = equations.report(basis @ params)
-        design, bend = equations.design_sums(), equations.bend(params, last.sensitivity)
-        chosen, parts = prominent(last.scores[:, :count], design, few), np.zeros((0, count, count))
-        if len(chosen):
-            parts = equations.subject_sensitivities(params, last, chosen, count)
-        return cls(
-            place=place,
-            n_observations=equations.n_observations,
-            params=params,
-            extra=list(equations.extra),
-            pinned=pinned,
-            reported=reported,
-            jacobian=jacobian @ basis,
-            scores=last.scores,
-            sensitivity=last.sensitivity,
-            prominent=chosen,
-            subject_sensitivities=np.nan_to_num(parts),
-            bend=np.full((count, count), np.nan) if bend is None else bend,
-            support=support_of(equations, last.scores, design, parameters),
-            facts=equations.facts(params, last),
-            notes=notes,
-        )
+
+def evaluate_fully(
+    equations: Equations, params: Array, last: Evaluation, place: Place, parameters: Parameters, few_subjects: bool
+) -> tuple[Description, Evaluated]:
+    """`few_subjects` says that the whole job may be a small sample."""
+    last, count, design = _finished(equations, params, last), len(parameters.shared), equations.design_sums()
+    chosen = prominent(last.scores[:, :count], design, few_subjects)
+    evaluated, bend = _evaluated(equations, params, last, chosen, parameters), equations.bend(params, last.sensitivity)
+    notes = equations.notes(params)
+    if list(equations.extra[-1:]) == ["rho"] and evaluated.pinned[-1] and len(set(equations.bounds()[-1])) > 1:
+        notes = [_RHO_AT_LIMIT, *notes]
+    description = Description(
+        place=place,
+        n_observations=equations.n_observations,
+        extra=list(equations.extra),
+        prominent=chosen,
+        bend=np.full((count, count), np.nan) if bend is None else bend,
+        support=support_of(equations, last.scores, design, parameters),
+        alone=_alone(evaluated),
+        facts=equations.facts(params, last),
+        notes=notes,
+    )
+    return description, evaluated
+
+
+def evaluate_again(
+    equations: Equations, params: Array, last: Evaluation, known: Description, parameters: Parameters
+) -> Evaluated:
+    return _evaluated(equations, params, _finished(equations, params, last), known.prominent, parameters)
+
+
+def _finished(equations: Equations, params: Array, last: Evaluation) -> Evaluation:
+    last = equations.finish(params, last)
+    if not np.isfinite(last.sensitivity).all():
+        raise NoRootError("the solution lies at the edge of what the model allows. Try another link or correlation.")
+    return last
+
+
+def _evaluated(
+    equations: Equations, params: Array, last: Evaluation, chosen: Array, parameters: Parameters
+) -> Evaluated:
+    (low, high), count = equations.limits(len(params)), len(parameters.shared)
+    basis, parts = np.eye(len(params)), np.zeros((0, count, count))
+    basis[:count, :count] = parameters.basis
+    reported, jacobian = equations.report(basis @ params)
+    if len(chosen):
+        parts = equations.subject_sensitivities(params, last, chosen, count)
+    return Evaluated(
+        params=params,
+        pinned=(params <= low) | (params >= high),
+        reported=reported,
+        jacobian=jacobian @ basis,
+        scores=last.scores,
+        sensitivity=last.sensitivity,
+        subject_sensitivities=np.where(np.isfinite(parts), parts, 0),
+    )
 
 
 class Profile(NamedTuple):
@@ -119,42 +144,44 @@ class Profile(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def summarise(cell: Evaluated, profile: Profile, parameters: Parameters, point: Point, iterations: int = 0) -> Scores:
+def summarise(about: Description, cell: Evaluated, profile: Profile, parameters: Parameters, point: Point) -> Scores:
     u, a, informative = _moments(cell, profile, at_own_root=point == "own")
-    names = np.array([*parameters.per_block, *cell.extra], dtype=object)
+    names = np.array([*parameters.per_block, *about.extra], dtype=object)
     shown = names != UNREPORTED
     jacobian, along = cell.jacobian[profile.own][shown], profile.along @ parameters.to_working
     # Influences are scaled as if the cell had estimated ζ alone, so that a block's are averaged in any case.
     to_own = jacobian[:, profile.own] @ profile.to_own * (profile.n_subjects / len(u))
     own = np.where(profile.identified | cell.pinned[profile.own], cell.reported[profile.own], np.nan)[shown]
     w, own_slope, a_of_user = cell.scores @ to_own.T, -jacobian @ along, a @ parameters.to_working
-    alone = _alone(cell)[profile.own][shown]
-    counted, count = np.append(informative, np.ones(len(parameters.references))), len(cell.bend)
+    alone = about.alone[profile.own][shown]
+    counted, count = np.append(informative, np.ones(len(parameters.references))), len(about.bend)
     summary = Summary(
-        group=cell.place.group,
-        block=cell.place.block,
+        group=about.place.group,
+        block=about.place.block,
         n_subjects=len(u),
-        n_observations=cell.n_observations,
-        iterations=iterations,
+        n_observations=about.n_observations,
+        iterations=0,
         point=point,
         theta=cell.reported[~profile.own],
         A=a_of_user,
         b=a @ cell.params[~profile.own] + u.sum(axis=0),
         V=u.T @ u,
         by_rho=np.zeros((0, len(a) + 1)),
-        bend=along[:count].T @ cell.bend @ along[:count],
-        carriers=cell.support.carriers * counted,
-        events=cell.support.events * counted,
-        event_subjects=cell.support.event_subjects,
+        bend=along[:count].T @ about.bend @ along[:count],
+        carriers=about.support.carriers * counted,
+        events=about.support.events * counted,
+        event_subjects=about.support.event_subjects,
         own_names=names[shown].tolist(),
         own=own,
         own_slope=own_slope,
         own_alone=alone,
         working=cell.params,
-        facts=cell.facts,
-        notes=cell.notes,
+        facts=about.facts,
+        notes=about.notes,
     )
-    return Scores(summary, cell.place.subjects, u, w, _deletions(cell, profile, parameters, informative))
+    return Scores(
+        summary, about.place.subjects, u, w, _deletions(cell, about.prominent, profile, parameters, informative)
+    )
 
 
 def _moments(cell: Evaluated, profile: Profile, at_own_root: bool) -> tuple[Array, Array, Array]:
@@ -171,7 +198,9 @@ def _moments(cell: Evaluated, profile: Profile, at_own_root: bool) -> tuple[Arra
     return u, a, ~absorbed
 
 
-def _deletions(cell: Evaluated, profile: Profile, parameters: Parameters, informative: Array) -> Deletions:
+def _deletions(
+    cell: Evaluated, chosen: Array, profile: Profile, parameters: Parameters, informative: Array
+) -> Deletions:
     """Without subject i, θ moves by d and the per-block coefficients by a further c, where
 
         (A − Aᵢ) d − Pᵢ c = uᵢ        (I − Hᵢ) c − Qᵢ d = wᵢ
@@ -185,13 +214,13 @@ def _deletions(cell: Evaluated, profile: Profile, parameters: Parameters, inform
     matrices = np.zeros((len(parts), p + s, p + 1))
     matrices[:, :p, :p] = to_moments @ parts @ along
     if s:
-        of_own, w = to_own[:, :count] @ parts, cell.scores[cell.prominent] @ to_own.T
+        of_own, w = to_own[:, :count] @ parts, cell.scores[chosen] @ to_own.T
         c = without_own_share(of_own[..., per_block], np.concatenate([of_own @ along, w[..., None]], axis=-1))
         matrices[:, :p] += to_moments @ parts[..., per_block] @ c
         c[..., -1] -= w
         to_user = parameters.basis[np.ix_(per_block, per_block)]
         matrices[:, p:] = to_user @ c * (profile.n_subjects / len(cell.scores))
-    return Deletions(cell.prominent, matrices)
+    return Deletions(chosen, matrices)
 
 
 def _alone(cell: Evaluated) -> Array:

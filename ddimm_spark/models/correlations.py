@@ -108,10 +108,10 @@ class AR1(Correlation):
     names = ("rho",)
 
     def __init__(self, lags: Array, fixed: float | None) -> None:
-        """`lags` is a fair sample of the cell's lags between neighbours."""
+        """`lags` is a fair sample of the lags between neighbours, sorted."""
         self._latest: tuple[Cell | None, float, Array] = (None, 0.0, lags)
         self.lags, self.fixed, whole = lags, fixed, lags.dtype.kind in "iu"
-        typical = float(np.median(lags)) if len(lags) else 1.0
+        typical = float(lags[len(lags) // 2]) if len(lags) else 1.0
         self.near_one = whole and typical <= 8 and lags.min(initial=9) == 1
         self.unit = 1.0 if self.near_one or fixed is not None else typical
         if fixed is not None and fixed < 0 and not whole:

@@ -10,6 +10,7 @@ import numpy as np
 from ddimm_spark.models.cell import Array
 
 ABSORBED = 1e-9  # a diagonal entry that profiling shrinks by this factor is only rounding
+_CLEARLY_REGULAR = 1e-4  # a determinant, with the diagonal scaled to one
 _GOOD_PIVOT = 0.01  # an earlier pivot is preferred while it is at least this share of the best
 
 
@@ -18,10 +19,11 @@ def independent(matrix: Array, tolerance: float = 1e-10) -> Array:
 
     Elimination on the diagonal is blind to the units of both equations and parameters.
     """
-    if len(matrix) <= 1:
-        return np.abs(matrix.diagonal()) > 0
-    work, diagonal = matrix.copy(), np.abs(np.diag(matrix))
-    chosen, waiting = np.zeros(len(work), dtype=bool), diagonal > 0
+    diagonal = np.abs(matrix.diagonal())
+    waiting = diagonal > 0
+    if waiting.all() and abs(np.linalg.det(matrix / diagonal)) > _CLEARLY_REGULAR:
+        return waiting
+    work, chosen = matrix.copy(), np.zeros(len(matrix), dtype=bool)
     while waiting.any():
         left = np.where(waiting, np.abs(np.diag(work)) / np.where(waiting, diagonal, 1), 0)
         if left.max() <= tolerance:

@@ -103,7 +103,7 @@ class WorkingEquations(Equations):
 
     def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
         rho, found = params[self.scale_at + 1 :], []
-        for chunk in self.cell._subjects(chosen)._chunks:
+        for chunk in (self.cell if len(chosen) == self.cell.n_subjects else self.cell._subjects(chosen))._chunks:
             residuals = self.residuals(chunk, params)
             left = right = self.correlation.whiten(chunk, rho, residuals.rows[:-1])
             if residuals.gain is not None:

@@ -18,9 +18,10 @@ from ddimm_spark.data.plan import Plan
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.errors import FitError, NoRootError
 from ddimm_spark.gmm.parameters import Parameters
-from ddimm_spark.gmm.profiling import Evaluated, Profile, summarise
+from ddimm_spark.gmm.profiling import Description, Evaluated, Profile, evaluate_again, evaluate_fully, summarise
 from ddimm_spark.gmm.summary import Point as Kind
-from ddimm_spark.models.base import Model
+from ddimm_spark.models.base import Equations, Evaluation, Model
+from ddimm_spark.models.cell import Array
 from ddimm_spark.models.gee import GEE
 from ddimm_spark.models.scope import Extent, Scope
 from ddimm_spark.models.solver import COLLAPSE, evaluate_if_defined
@@ -131,7 +132,7 @@ class Passes:
         return whole, alone
 
     def _begin(
-        self, model: Model, start: Start, shared: Any, with_alone: bool
+        self, model: Model, start: Start, shared: Array, with_alone: bool
     ) -> tuple[SummedEquations, dict[int, SummedEquations]]:
         scopes = {block: Scope(extent.thinned(), shared=True) for block, extent in self.extents.items()}
         varied = [block for block, extent in self.extents.items() if with_alone and not extent.constant_outcome]
@@ -187,8 +188,7 @@ class Passes:
         """The last pass. A cell's scores wait by group until its block's summed sensitivity is known."""
         self.done += 1
         parameters, step = self.plan.parameters, f"further pass {self.done}"
-        evaluate = partial(_evaluate_fully, root.model, parameters, few_subjects)
-        groups = self.cells.map(partial(_last_pass, self.plan, evaluate, root.points)).by_key(tasks, step)
+        groups = self.cells.map(partial(_last_pass, self.plan, root, few_subjects)).by_key(tasks, step)
         sums = groups.flat_map(lambda item: map(_sensitivities, item[1])).total(step)
         profiles = {
             key: Profile.of(sensitivity, pinned > 0, parameters, self.extents[key[1]].subjects)
@@ -213,21 +213,28 @@ def _at_points(
 
 
 class _Finished(NamedTuple):
+    about: Description | None  # None for an empty cell
     evaluated: dict[tuple[str, int], Evaluated]
     dropped: Dropped
 
 
-def _last_pass(
-    plan: Plan, function: Callable[[Filled, Point], Evaluated], points: Points, item: Assembled
-) -> tuple[int, _Finished]:
-    return item.group, _Finished(_at_points(plan, function, points, item), item.dropped)
+def _last_pass(plan: Plan, root: Root, few_subjects: bool, item: Assembled) -> tuple[int, _Finished]:
+    if (cell := item.cell) is None:
+        return item.group, _Finished(None, {}, item.dropped)
+    together, alone = ((kind, cell.place.block) for kind in (TOGETHER, ALONE))
 
+    def at(point: Point) -> tuple[Equations, Array, Evaluation]:
+        equations = cell.equations(root.model, point.scope)
+        if (last := evaluate_if_defined(equations, point.params)) is None:
+            raise FitError("some mean is impossible where the passes ended. Use --refine auto, or another link.")
+        return equations, point.params, last
 
-def _evaluate_fully(model: Model, parameters: Parameters, few_subjects: bool, cell: Filled, point: Point) -> Evaluated:
-    equations = cell.equations(model, point.scope)
-    if (last := evaluate_if_defined(equations, point.params)) is None:
-        raise FitError("some mean is impossible where the passes ended. Use --refine auto, or another link.")
-    return Evaluated.of(equations, point.params, last, cell.place, parameters, few_subjects)
+    with naming(plan, item.group, cell.place.block):
+        about, evaluated = evaluate_fully(*at(root.points[together]), cell.place, plan.parameters, few_subjects)
+        found = {together: evaluated}
+        if alone in root.points:
+            found[alone] = evaluate_again(*at(root.points[alone]), about, plan.parameters)
+    return item.group, _Finished(about, found, item.dropped)
 
 
 def _sensitivities(cell: _Finished) -> dict[tuple[str, int], tuple[Any, Any]]:
@@ -241,9 +248,12 @@ def _summarise_group(
     item: tuple[int, Sequence[_Finished]],
 ) -> tuple[int, list[Solved]]:
     solved = []
-    for evaluated, dropped in item[1]:
+    for about, evaluated, dropped in item[1]:
+        if about is None:
+            solved.append(Solved(None, dropped))
+            continue
         found = {
-            kind: summarise(cell, profiles[kind, block], parameters, root.kind)
+            kind: summarise(about, cell, profiles[kind, block], parameters, root.kind)
             for (kind, block), cell in evaluated.items()
         }
         if (scores := found.get(TOGETHER)) is not None:

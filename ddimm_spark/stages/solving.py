@@ -16,7 +16,7 @@ from ddimm_spark.data.dropping import Dropped
 from ddimm_spark.data.plan import Plan
 from ddimm_spark.errors import FitError, InputError, NoRootError, StalledError
 from ddimm_spark.gmm.merging import merge
-from ddimm_spark.gmm.profiling import Evaluated, Place, Profile, slope_in_rho, summarise
+from ddimm_spark.gmm.profiling import Place, Profile, evaluate_fully, slope_in_rho, summarise
 from ddimm_spark.gmm.summary import Key, Scores, Summary
 from ddimm_spark.models import newton
 from ddimm_spark.models.base import Equations, Model
@@ -147,14 +147,14 @@ class CellSolver:
         if solution.status != "converged" or solution.totals is None:
             raise failures.no_root(solution, [*parameters.shared, *equations.extra][solution.culprit])
         last = solution.totals.source
-        evaluated = Evaluated.of(equations, solution.params, last, cell.place, parameters, self.few_subjects)
+        about, evaluated = evaluate_fully(equations, solution.params, last, cell.place, parameters, self.few_subjects)
         profile = Profile.of(evaluated.sensitivity, evaluated.pinned, parameters, len(cell.place.subjects))
-        scores = summarise(evaluated, profile, parameters, "own", solution.iterations)
-        may_stay = self.can_share and len(self.plan.groups) > 1 and np.isfinite(evaluated.bend).all()
-        if may_stay and list(equations.extra) == ["scale", "rho"] and not evaluated.pinned[-1]:
-            by_rho = slope_in_rho(equations, evaluated, profile, parameters)
-            scores = replace(scores, summary=replace(scores.summary, by_rho=by_rho))
-        return scores
+        scores = summarise(about, evaluated, profile, parameters, "own")
+        summary = replace(scores.summary, iterations=solution.iterations)
+        may_stay = self.can_share and len(self.plan.groups) > 1 and np.isfinite(about.bend).all()
+        if may_stay and about.extra == ["scale", "rho"] and not evaluated.pinned[-1]:
+            summary = replace(summary, by_rho=slope_in_rho(equations, evaluated, profile, parameters))
+        return replace(scores, summary=summary)
 
     def relinearised(self, known: Mapping[Key, Summary], theta: Array, item: Assembled) -> dict[Key, Summary]:
         """The paper's iteration: A and b at the common theta. Per-block terms are solved again; the rest is held."""
