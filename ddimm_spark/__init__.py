@@ -10,16 +10,16 @@ from ddimm_spark.errors import DDIMMError, FitError, InputError
 
 if TYPE_CHECKING:
     from ddimm_spark.api import combine, fit, load
+    from ddimm_spark.equations.cell import Cell
     from ddimm_spark.gmm.distributions import Test
-    from ddimm_spark.models.cell import Cell
-    from ddimm_spark.models.custom import Custom
-    from ddimm_spark.models.gee import GEE
-    from ddimm_spark.models.huber import Huber
-    from ddimm_spark.models.joint import Joint
-    from ddimm_spark.models.likelihood import Likelihood
-    from ddimm_spark.models.pairwise import Pairwise
-    from ddimm_spark.models.qif import QIF
-    from ddimm_spark.models.quantile import Quantile
+    from ddimm_spark.methods.custom import Custom
+    from ddimm_spark.methods.gee import GEE
+    from ddimm_spark.methods.huber import Huber
+    from ddimm_spark.methods.joint import Joint
+    from ddimm_spark.methods.likelihood import Likelihood
+    from ddimm_spark.methods.pairwise import Pairwise
+    from ddimm_spark.methods.qif import QIF
+    from ddimm_spark.methods.quantile import Quantile
     from ddimm_spark.results.estimates import ConfidenceDistribution, Estimates
     from ddimm_spark.results.partition import Partition
     from ddimm_spark.results.result import Result
@@ -40,13 +40,14 @@ _HOMES = {
     "Result": "results.result",
     "Test": "gmm.distributions",
     "simulate": "simulation",
+    "Cell": "equations.cell",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES.get(name, f'models.{name.lower()}')}"), name)
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, f'methods.{name.lower()}')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -11,20 +11,22 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from ddimm_spark import __version__, engines, spec
-from ddimm_spark.data.files import Location
-from ddimm_spark.data.opening import is_path
+from ddimm_spark import __version__, engines
 from ddimm_spark.engines.progress import say
 from ddimm_spark.errors import InputError, suggestion
-from ddimm_spark.results import store
-from ddimm_spark.results.compatibility import doubts, option_differences, run_differences
-from ddimm_spark.results.format import plan_json
+from ddimm_spark.options import fit as spec
+from ddimm_spark.options.fit import COMBINE_OPTIONS, Options
 from ddimm_spark.results.result import Result
-from ddimm_spark.results.run import Run
-from ddimm_spark.spec import COMBINE_OPTIONS, Options
-from ddimm_spark.stages import fitting, joining
-from ddimm_spark.stages.opening import opened
-from ddimm_spark.stages.planning import Job, prepare
+from ddimm_spark.runs import store
+from ddimm_spark.runs.compatibility import doubts, option_differences, run_differences
+from ddimm_spark.runs.format import plan_json
+from ddimm_spark.runs.run import Run
+from ddimm_spark.sources.location import Location
+from ddimm_spark.sources.opening import is_path
+from ddimm_spark.stages import fit as fitting
+from ddimm_spark.stages import join as joining
+from ddimm_spark.stages.job import opened
+from ddimm_spark.stages.plan import Job, prepare
 
 log = logging.getLogger("ddimm_spark")
 

@@ -13,11 +13,11 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 import ddimm_spark as ddimm
-from ddimm_spark import spec
-from ddimm_spark.config import read_config
 from ddimm_spark.declare import Option, flag, options_of
 from ddimm_spark.errors import DDIMMError, InputError, first_line, suggestion
-from ddimm_spark.models import methods
+from ddimm_spark.methods import methods
+from ddimm_spark.options import fit as spec
+from ddimm_spark.options.run_files import read_config
 
 
 class _Parser(argparse.ArgumentParser):
@@ -110,7 +110,7 @@ def _run(argv: Sequence[str] | None) -> str:
             return given["out"]
         if command == "report":
             result = ddimm.load(given.pop("run"))
-            path = given.pop("out", None) or import_module("ddimm_spark.results.store").report_of(result.path)
+            path = given.pop("out", None) or import_module("ddimm_spark.runs.store").report_of(result.path)
             result.report(path, **given)
             return path
         if "config" in given:

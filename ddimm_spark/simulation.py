@@ -12,11 +12,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy import signal, special
 
-from ddimm_spark.data.files import Location
 from ddimm_spark.declare import options_of
+from ddimm_spark.equations.cell import Array
 from ddimm_spark.errors import InputError, first_line, suggestion
-from ddimm_spark.models.cell import Array
-from ddimm_spark.spec import Simulation
+from ddimm_spark.options.fit import Simulation
+from ddimm_spark.sources.location import Location
 
 THETA = np.array([0.3, 0.6, 0.8])
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import ddimm_spark as ddimm
 from ddimm_spark.cli import main
-from ddimm_spark.results.store import runs_in
+from ddimm_spark.runs.store import runs_in
 
 
 def run(step: str, day: str, settings: dict[str, Any]) -> int:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import ddimm_spark as ddimm
-from ddimm_spark.config import read_config
+from ddimm_spark.options.run_files import read_config
 
 ROOT = Path(__file__).parents[1]
 DAYS = ["2026-03-01", "2026-03-02", "2026-03-03", "2026-03-04"]

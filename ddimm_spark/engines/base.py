@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 import scipy.linalg  # noqa: F401 - its BLAS must be loaded before it can be limited
 from threadpoolctl import ThreadpoolController
 
-from ddimm_spark.data.source import Source, Split
+from ddimm_spark.sources.base import Source, Split
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 from pyspark import RDD, SparkContext, StorageLevel, TaskContext, cloudpickle
 
-from ddimm_spark.data.source import Source, Split
 from ddimm_spark.engines import cluster
 from ddimm_spark.engines.base import Bag, Engine, T, U, blas_threads, memory_here
 from ddimm_spark.engines.progress import Progress
 from ddimm_spark.engines.spark_frame import FrameSource
 from ddimm_spark.errors import DDIMMError, first_line
-from ddimm_spark.gmm.merging import merge
+from ddimm_spark.merging import merge
+from ddimm_spark.sources.base import Source, Split
 
 Step = Callable[[Iterable[Any]], Iterable[Any]]
 

@@ -11,9 +11,9 @@ from pyspark import RDD
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 
-from ddimm_spark.data.source import BATCH_RESPONSES, Source, Split, pack, unpack
 from ddimm_spark.engines.cluster import plain_errors
 from ddimm_spark.errors import InputError
+from ddimm_spark.sources.base import BATCH_RESPONSES, Source, Split, pack, unpack
 
 
 class FrameSource(Source):

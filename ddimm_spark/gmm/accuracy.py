@@ -14,13 +14,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ddimm_spark.equations.cell import Array
 from ddimm_spark.gmm.adding import BlockSupport, fewest_carriers
+from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.gmm.cells.summary import Summary
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.moments import Minimum, Whitener
-from ddimm_spark.gmm.parameters import Parameters
-from ddimm_spark.gmm.summary import Summary
-from ddimm_spark.models.cell import Array
-from ddimm_spark.models.matrices import generalised_inverse
+from ddimm_spark.solver.matrices import generalised_inverse
 
 # One pass stands where it is within 0.1 standard errors of the settled answer, and its errors within 2%.
 # These limits share that allowance; scripts/study_passes.py measures what they let through.
@@ -112,8 +112,8 @@ def _rho_error(cells: Sequence[Summary], estimator: Estimator) -> float:
             blocks.setdefault(cell.block, []).append(cell)
     at_theta, moved = np.append(-estimator.minimum.theta, 1), np.zeros(len(estimator.minimum.theta))
     for block, own in blocks.items():
-        shared = np.average([cell.own[-1] for cell in own], weights=[cell.n_observations for cell in own])
-        change = sum(cell.by_rho @ at_theta * (shared - cell.own[-1]) for cell in own)
+        shared = np.average([cell.working[-1] for cell in own], weights=[cell.n_observations for cell in own])
+        change = sum(cell.by_rho @ at_theta * (shared - cell.working[-1]) for cell in own)
         moved += estimator.adding.of_block(estimator.weights, block) @ change
     return float(np.max(np.abs(moved) / estimator.minimum.errors))
 

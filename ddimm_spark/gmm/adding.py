@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddimm_spark.equations.cell import Array
+from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.gmm.cells.summary import Summary
+from ddimm_spark.gmm.cells.support import FEW
 from ddimm_spark.gmm.moments import Moments
-from ddimm_spark.gmm.parameters import Parameters
-from ddimm_spark.gmm.summary import Summary
-from ddimm_spark.gmm.support import FEW
-from ddimm_spark.models.cell import Array
 
 LEFT_OUT = -1
 _COMMON = 1 / 3  # what this share of the subjects carry is not rare, however few they are

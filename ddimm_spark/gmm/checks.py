@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from ddimm_spark.equations.cell import Array
 from ddimm_spark.errors import FitError, listing
 from ddimm_spark.gmm.adding import BlockSupport, fewest_carriers
+from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.gmm.cells.summary import Summary
+from ddimm_spark.gmm.cells.support import FEW
 from ddimm_spark.gmm.moments import Minimum, Moments
-from ddimm_spark.gmm.parameters import Parameters
-from ddimm_spark.gmm.summary import Summary
-from ddimm_spark.gmm.support import FEW
-from ddimm_spark.models.cell import Array
 
 
 def _singular(matrix: Array, names: Sequence[str]) -> tuple[Array, int]:

@@ -12,18 +12,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ddimm_spark.equations.cell import Array
 from ddimm_spark.errors import FitError
-from ddimm_spark.gmm import accuracy, adding, checks, influence, own
+from ddimm_spark.gmm import accuracy, adding, checks, influence
+from ddimm_spark.gmm import nuisance as own
 from ddimm_spark.gmm.adding import Adding, BlockSupport
+from ddimm_spark.gmm.cells.group import Group
+from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.gmm.cells.summary import Key, Summary
 from ddimm_spark.gmm.distributions import Test, difference
 from ddimm_spark.gmm.estimator import Estimator
-from ddimm_spark.gmm.group import Group
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Moments, Quadratic, Whitener, by_block
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.stacked import Prominent, Stacked
-from ddimm_spark.gmm.summary import Key, Summary
-from ddimm_spark.models.cell import Array
 
 MOST_MOMENTS = 5000
 

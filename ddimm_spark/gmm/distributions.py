@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ddimm_spark.models.cell import Array
+from ddimm_spark.equations.cell import Array
 
 
 @dataclass(frozen=True)

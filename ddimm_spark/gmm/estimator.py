@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ddimm_spark.equations.cell import Array
 from ddimm_spark.gmm.adding import Adding
 from ddimm_spark.gmm.moments import Minimum, Moments, Quadratic, Whitener
-from ddimm_spark.models.cell import Array
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ddimm_spark.equations.cell import Array
 from ddimm_spark.gmm.jackknife import degrees_of_freedom
-from ddimm_spark.models.cell import Array
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.gmm import jackknife, own
+from ddimm_spark.equations.cell import Array
+from ddimm_spark.gmm import jackknife
+from ddimm_spark.gmm import nuisance as own
+from ddimm_spark.gmm.cells.group import Group
+from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.gmm.cells.support import MOST_VALUES, SMALL_SAMPLE, VISIBLE_SHARE, largest
 from ddimm_spark.gmm.estimator import Estimator
-from ddimm_spark.gmm.group import Group
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Moments, Whitener
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.stacked import Prominent
-from ddimm_spark.gmm.support import MOST_VALUES, SMALL_SAMPLE, VISIBLE_SHARE, largest
-from ddimm_spark.models.cell import Array
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ddimm_spark.models.cell import Array
+from ddimm_spark.equations.cell import Array
 
 _SINGULAR = 1e-8  # a subject whose share is this near one carries some coefficient alone
 

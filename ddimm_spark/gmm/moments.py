@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ddimm_spark.models.cell import Array
+from ddimm_spark.equations.cell import Array
 
 _REDUNDANT = 1e-10  # the share of a moment's variance that must be its own
 

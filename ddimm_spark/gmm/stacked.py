@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ddimm_spark.equations.cell import Array
 from ddimm_spark.gmm.moments import Moments
-from ddimm_spark.models.cell import Array
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ import pandas as pd
 from formulaic.utils.constraints import LinearConstraints
 
 from ddimm_spark.declare import between
+from ddimm_spark.equations.cell import Array
 from ddimm_spark.errors import InputError, first_line, suggestion
 from ddimm_spark.gmm.distributions import Test, t_below, t_quantile, wald
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Whitener
-from ddimm_spark.models.cell import Array
 
 Hypothesis = str | Sequence[str] | Mapping[str, float] | Array
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ddimm_spark.data.frame import label
 from ddimm_spark.errors import InputError, suggestion
-from ddimm_spark.gmm import partitions
+from ddimm_spark.gmm.comparisons import partitions
 from ddimm_spark.gmm.distributions import Test, difference
+from ddimm_spark.responses.frame import label
 from ddimm_spark.results.estimates import Estimates
-from ddimm_spark.results.run import Run
+from ddimm_spark.runs.run import Run
 
 Sets = Mapping[str, Iterable[Any]]
 

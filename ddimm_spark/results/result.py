@@ -12,19 +12,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ddimm_spark import spec
-from ddimm_spark.data.files import Location
-from ddimm_spark.data.opening import open_source
 from ddimm_spark.errors import InputError, suggestion
-from ddimm_spark.gmm import disagreement, partitions
+from ddimm_spark.gmm.comparisons import disagreement, partitions
 from ddimm_spark.gmm.distributions import Test
-from ddimm_spark.results import summary
+from ddimm_spark.options import fit as spec
 from ddimm_spark.results.estimates import Estimates, probability
-from ddimm_spark.results.format import plain
 from ddimm_spark.results.partition import Partition, Sets, place, terms_of
-from ddimm_spark.results.run import Run
-from ddimm_spark.stages.diagnosing import diagnose
-from ddimm_spark.stages.predicting import MeanModel, predict
+from ddimm_spark.runs.format import plain
+from ddimm_spark.runs.run import Run
+from ddimm_spark.sources.location import Location
+from ddimm_spark.sources.opening import open_source
+from ddimm_spark.stages.predict import MeanModel, predict
+from ddimm_spark.stages.residuals import diagnose
+from ddimm_spark.views import summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -296,7 +296,7 @@ class Result(Estimates):
             raise InputError(
                 f"A report is an HTML page, and {target.name} might be something else. End the name in .html."
             )
-        page = import_module("ddimm_spark.results.report").page(self, data, residuals, options)
+        page = import_module("ddimm_spark.views.report").page(self, data, residuals, options)
         try:
             target.system.create_dir(target.parent.path)
             target.write_text(page)
@@ -307,8 +307,8 @@ class Result(Estimates):
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return import_module("ddimm_spark.results.report").notebook(self)
+        return import_module("ddimm_spark.views.report").notebook(self)
 
 
 def _plots() -> Any:
-    return import_module("ddimm_spark.results.plots")  # matplotlib is slow to import
+    return import_module("ddimm_spark.views.plots")  # matplotlib is slow to import

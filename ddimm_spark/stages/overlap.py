@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.data.hashing import buckets
 from ddimm_spark.engines.base import Bag
-from ddimm_spark.models.cell import Array
+from ddimm_spark.equations.cell import Array
+from ddimm_spark.responses.hashing import buckets
 
 
 class Presence(NamedTuple):

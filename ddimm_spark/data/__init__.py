@@ -1,1 +1,0 @@
-"""From files and tables to cells: sources, layouts, the formula, the plan and the cut."""

@@ -1,0 +1,235 @@
+"""Links and variance functions, chosen by name."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+import scipy
+
+from ddimm_spark.equations.cell import Array
+from ddimm_spark.errors import InputError
+
+_AT_EDGE = 1e-4  # a mean this near the limit of its range has reached it
+
+
+class Link:
+    """The identity, and the base of the other links."""
+
+    name: ClassVar[str] = "identity"
+
+    def __call__(self, mean: Array) -> Array:
+        return mean
+
+    def inverse(self, eta: Array) -> tuple[Array, Array]:
+        """The mean and its derivative."""
+        return eta, np.ones_like(eta)
+
+
+class Log(Link):
+    name = "log"
+
+    def __call__(self, mean: Array) -> Array:
+        return np.log(mean)
+
+    def inverse(self, eta: Array) -> tuple[Array, Array]:
+        mean = np.exp(np.maximum(eta, -300))
+        return mean, mean
+
+
+# The three links for probabilities clip eta where the mean would round to 0 or 1.
+class Logit(Link):
+    name = "logit"
+
+    def __call__(self, mean: Array) -> Array:
+        return np.log(mean / (1 - mean))
+
+    def inverse(self, eta: Array) -> tuple[Array, Array]:
+        odds = np.exp(np.clip(eta, -30, 30))
+        complement = 1 / (1 + odds)
+        mean = odds * complement
+        return mean, mean * complement
+
+
+class Probit(Link):
+    name = "probit"
+
+    def __call__(self, mean: Array) -> Array:
+        return scipy.special.ndtri(mean)
+
+    def inverse(self, eta: Array) -> tuple[Array, Array]:
+        eta = np.clip(eta, -7.5, 7.5)
+        return scipy.special.ndtr(eta), normal_density(eta)
+
+
+class CLogLog(Link):
+    name = "cloglog"
+
+    def __call__(self, mean: Array) -> Array:
+        return np.log(-np.log1p(-mean))
+
+    def inverse(self, eta: Array) -> tuple[Array, Array]:
+        hazard = np.exp(np.clip(eta, -30, 3.4))
+        return -np.expm1(-hazard), hazard * np.exp(-hazard)
+
+
+class Inverse(Link):
+    name = "inverse"
+
+    def __call__(self, mean: Array) -> Array:
+        return 1 / mean
+
+    def inverse(self, eta: Array) -> tuple[Array, Array]:
+        mean = 1 / eta
+        return mean, -mean * mean
+
+
+class Sqrt(Link):
+    name = "sqrt"
+
+    def __call__(self, mean: Array) -> Array:
+        return np.sqrt(mean)
+
+    def inverse(self, eta: Array) -> tuple[Array, Array]:
+        return eta * eta, 2 * eta
+
+
+LINKS = {link.name: link for link in (Link, Log, Logit, Probit, CLogLog, Inverse, Sqrt)}
+
+
+def normal_density(z: Array) -> Array:
+    return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
+
+
+class Family:
+    """`variance` is not a number where the mean is impossible, which makes the solver step back."""
+
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]]  # the default first
+    support: ClassVar[str] = "any number"
+
+    def __init__(self, link: str | None = None, alpha: float | None = None) -> None:
+        if link is not None and link not in self.links:
+            raise InputError(f"--link {link} does not go with the {self.name} family. Use {' or '.join(self.links)}.")
+        if alpha is not None and not isinstance(self, NegativeBinomial):
+            raise InputError("--alpha belongs to --family negative-binomial. Remove it, or choose that family.")
+        self.link = LINKS[link or self.links[0]]()
+        self.alpha = alpha
+
+    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
+        """The variance function and its derivative."""
+        raise NotImplementedError
+
+    def allows(self, y: Array) -> Array:
+        return np.ones(len(y), dtype=bool)
+
+    @property
+    def can_reach_edge(self) -> bool:
+        """Whether the link allows means that the family does not."""
+        return False
+
+    def edge(self, mean: Array) -> str | None:
+        """Words for means that have reached that edge, if some have."""
+        return None
+
+    def start_mean(self, total: float, count: int) -> float:
+        """The average outcome, kept off the edge."""
+        return total / count
+
+    @property
+    def estimates_alpha(self) -> bool:
+        return False
+
+    @property
+    def is_linear(self) -> bool:
+        return self.name == "gaussian" and self.link.name == "identity"
+
+
+class Gaussian(Family):
+    name = "gaussian"
+    links = ("identity", "log", "inverse")
+
+    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
+        return np.ones_like(mean), 0.0
+
+
+class Binomial(Family):
+    name = "binomial"
+    links = ("logit", "probit", "cloglog", "log", "identity")
+    support = "0 or 1 (or a proportion, with the trials as --weights)"
+
+    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
+        complement = 1 - mean
+        return mean * complement, complement - mean
+
+    def allows(self, y: Array) -> Array:
+        return (y >= 0) & (y <= 1)
+
+    @property
+    def can_reach_edge(self) -> bool:
+        return self.link.name in ("log", "identity")
+
+    def edge(self, mean: Array) -> str | None:
+        remedy = "--family poisson, which gives risk ratios"
+        if self.link.name == "identity":
+            remedy = "--family gaussian, which gives risk differences"
+        if mean.max() > 1 - _AT_EDGE:
+            limit = 1
+        elif self.link.name == "identity" and mean.min() < _AT_EDGE * mean.mean():
+            limit = 0
+        else:
+            return None
+        return f"the fitted risk reaches {limit}, which --link {self.link.name} cannot pass. Use {remedy} too."
+
+    def start_mean(self, total: float, count: int) -> float:
+        return (total + 0.5) / (count + 1)
+
+
+class Poisson(Family):
+    name = "poisson"
+    links = ("log", "identity", "sqrt")
+    support = "zero or more"
+
+    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
+        return mean, 1.0
+
+    def allows(self, y: Array) -> Array:
+        return y >= 0
+
+    @property
+    def can_reach_edge(self) -> bool:
+        return self.link.name == "identity"
+
+    def edge(self, mean: Array) -> str | None:
+        if mean.min() >= _AT_EDGE * mean.mean():
+            return None
+        return "a fitted count reaches 0, which --link identity cannot pass. Use --link log, or --family gaussian."
+
+    def start_mean(self, total: float, count: int) -> float:
+        return (total or 0.5) / count
+
+
+class NegativeBinomial(Poisson):
+    name = "negative-binomial"
+
+    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
+        return np.where(mean > 0, mean + alpha * mean * mean, np.nan), 1 + 2 * alpha * mean
+
+    @property
+    def estimates_alpha(self) -> bool:
+        return self.alpha is None
+
+
+class Gamma(Family):
+    name = "gamma"
+    links = ("inverse", "log", "identity")
+    support = "above zero"
+
+    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
+        return np.where(mean > 0, mean * mean, np.nan), 2 * mean
+
+    def allows(self, y: Array) -> Array:
+        return y > 0
+
+
+FAMILIES: dict[str, type[Family]] = {f.name: f for f in (Gaussian, Binomial, Poisson, Gamma, NegativeBinomial)}

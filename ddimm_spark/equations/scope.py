@@ -1,0 +1,96 @@
+"""What equations must know of all the data that they are summed over: one cell, or all the cells of a block."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ddimm_spark.equations.cell import Array, Cell
+
+_SAMPLED_LAGS = 255
+_SAMPLED_CHUNKS = 4
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The shape of some responses. Those of different subjects add up."""
+
+    subjects: int
+    responses: int
+    longest: int  # the most responses of one subject
+    least_outcome: float
+    greatest_outcome: float
+    outcome_sum: float
+    varied: Array  # how many subjects have an outcome other than 0, and other than 1
+    lags: Array  # a fair sample of those between neighbours, where the model depends on order
+    times: Array  # the distinct ones, where the model has parameters for each
+    condensed: bool = False  # whether some are held as cross-products, which count lags in single steps
+
+    @classmethod
+    def of(cls, cell: Cell, with_lags: bool, with_times: bool, with_events: bool) -> Extent:
+        lags = times = np.zeros(0, dtype=np.int8)
+        if with_lags:
+            chunks = cell._chunks[:: 1 + len(cell._chunks) // _SAMPLED_CHUNKS]
+            lags = np.concatenate([chunk._lags[chunk._lags > 0] for chunk in chunks])
+        if with_times and cell.time is not None:
+            times = np.unique(cell.time)
+        varied = subjects_with_events(cell) if with_events else np.full(2, cell.n_subjects)
+        return cls(
+            subjects=cell.n_subjects,
+            responses=cell.n_observations,
+            longest=int(cell.sizes.max()),
+            least_outcome=float(cell._y.min()),
+            greatest_outcome=float(cell._y.max()),
+            outcome_sum=float(cell._y.sum(dtype=float)),
+            varied=varied,
+            lags=evenly_spaced(lags, _SAMPLED_LAGS),
+            times=times,
+        )
+
+    def __add__(self, other: Extent) -> Extent:
+        return Extent(
+            subjects=self.subjects + other.subjects,
+            responses=self.responses + other.responses,
+            longest=max(self.longest, other.longest),
+            least_outcome=min(self.least_outcome, other.least_outcome),
+            greatest_outcome=max(self.greatest_outcome, other.greatest_outcome),
+            outcome_sum=self.outcome_sum + other.outcome_sum,
+            varied=self.varied + other.varied,
+            lags=np.concatenate([self.lags, other.lags]),
+            times=np.union1d(self.times, other.times),
+            condensed=self.condensed or other.condensed,
+        )
+
+    def thinned(self) -> Extent:
+        """A sum of many, made small again to be sent to the cells."""
+        return replace(self, lags=evenly_spaced(self.lags, _SAMPLED_LAGS))
+
+    @property
+    def constant_outcome(self) -> bool:
+        return self.least_outcome == self.greatest_outcome
+
+
+def subjects_with_events(cell: Cell) -> Array:
+    return np.array([np.logical_or.reduceat(cell._y != value, cell.starts[:-1]).sum() for value in (0, 1)])
+
+
+def evenly_spaced(values: Array, most: int) -> Array:
+    """At most this many of the sorted values, from the least to the greatest."""
+    ordered = np.sort(values)
+    if len(ordered) <= most:
+        return ordered
+    return ordered[np.rint(np.linspace(0, len(ordered) - 1, most)).astype(int)]
+
+
+@dataclass(frozen=True)
+class Scope:
+    """With `shared`, the cell is one of several whose equations are added up, so it may decide nothing alone.
+
+    `tuning` is then what `Model._tuning` made of their statistics, such as a bandwidth; None until that is known.
+    """
+
+    extent: Extent
+    shared: bool = False
+    tuning: Any = field(default=None, compare=False)

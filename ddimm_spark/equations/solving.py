@@ -1,0 +1,88 @@
+"""Solving one cell's equations."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.cell import Array
+from ddimm_spark.solver import newton
+from ddimm_spark.solver.matrices import DenseMatrix, differentiate
+from ddimm_spark.solver.newton import Problem, Solution, Totals
+
+COLLAPSE = 1e-9  # a fall in curvature by this factor means separation
+_ROUGH = 1e-2  # the tolerance for a start value
+_EXACT = 1e-9  # the tolerance for a root, times the root of the number of responses to allow for rounding
+
+
+class SeparationError(Exception):
+    """Raised by a method whose search for start values has met separation."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution = solution
+
+
+@np.errstate(all="ignore")
+def solve(
+    equations: Equations,
+    start: Array | None = None,
+    *,
+    movable: Array | None = None,
+    rough: bool = False,
+    most_iterations: int = newton.MOST_ITERATIONS,
+) -> Solution:
+    """Run the Newton loop on one cell. `rough` is enough for a start value."""
+    try:
+        params = equations.start() if start is None else start
+    except SeparationError as found:
+        return found.solution
+    low, high = equations.limits(len(params))
+    loop = newton.iterate(
+        Problem(
+            start=params,
+            low=low,
+            high=high,
+            of_mean=np.arange(len(params)) < equations.n_mean,
+            tolerance=_ROUGH if rough else _EXACT * np.sqrt(equations.n_observations),
+            collapse=COLLAPSE if equations.can_separate else 0.0,
+            movable=movable,
+            most_iterations=most_iterations,
+        )
+    )
+    try:
+        params = next(loop)
+        while True:
+            params = loop.send(_totals(evaluate_if_defined(equations, params)))
+    except StopIteration as stop:
+        return stop.value
+
+
+def evaluate_if_defined(equations: Equations, params: Array) -> Evaluation | None:
+    try:
+        evaluation = equations.evaluate(params)
+    except np.linalg.LinAlgError:
+        return None
+    finite = np.isfinite(evaluation.scores.sum() + evaluation.sensitivity.sum() + (evaluation.objective or 0))
+    return evaluation if finite else None
+
+
+def _totals(evaluation: Evaluation | None) -> Totals | None:
+    if evaluation is None:
+        return None
+    return Totals(
+        scores=evaluation.total,
+        squares=evaluation.squares,
+        sensitivity=DenseMatrix(evaluation.sensitivity),
+        stepping=DenseMatrix(evaluation.safe_sensitivity),
+        objective=evaluation.objective,
+        source=evaluation,
+    )
+
+
+def observed(equations: Equations, params: Array, last: Evaluation) -> Evaluation:
+    """Replace the expected information of a likelihood by the observed one."""
+    information = np.diag(last.sensitivity) / equations.n_observations
+    low, high = equations.limits(len(params))
+    steps = np.divide(1e-5, np.sqrt(information), out=np.zeros(len(params)), where=information > 0)
+    steps = np.minimum(steps, np.minimum(params - low, high - params))
+    return last._replace(sensitivity=differentiate(lambda at: equations.scores(at).sum(axis=0), params, steps))

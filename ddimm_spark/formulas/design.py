@@ -1,0 +1,192 @@
+"""A formula's encoding, fixed once: the same levels, contrasts and knots in every cell.
+
+It is plain data. Applying it needs formulaic only for splines and the like, and a plain
+numeric term is passed on without a copy.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddimm_spark.equations.cell import Array
+from ddimm_spark.errors import InputError, first_line, listing
+from ddimm_spark.formulas.expression import expression
+from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label, narrow, numbers
+
+
+@dataclass(frozen=True)
+class Factor:
+    name: str
+    code: str
+    levels: list[Any] | None = None
+    states: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def variables(self) -> list[str]:
+        return expression(self.code).variables
+
+    def values(self, frame: Frame) -> Any:
+        """The factor before any coding, for rows in which its variables are not missing."""
+        parsed, inputs = expression(self.code), {name: frame[name] for name in self.variables}
+        if parsed.is_variable:
+            return inputs[self.variables[0]]
+        if len(inputs) == 1 and isinstance(only := inputs[self.variables[0]], Labels) and not parsed.n_states:
+            return np.asarray(self._evaluate({self.variables[0]: only.values}))[only.codes]
+        return self._evaluate(
+            {
+                n: v.values[v.codes] if isinstance(v, Labels) else np.array(numbers(v), dtype=float)
+                for n, v in inputs.items()
+            }
+        )
+
+    def _evaluate(self, inputs: Mapping[str, Array]) -> Any:
+        if expression(self.code).compares_text and not any(values.dtype.kind == "U" for values in inputs.values()):
+            raise InputError(
+                f"{self.name} compares numbers with text. In a formula, true is 1, false is 0, and a date is days "
+                "since 1970."
+            )
+        try:
+            return expression(self.code).evaluate(inputs, self.states)
+        except Exception as error:
+            if words := [name for name, values in inputs.items() if values.dtype.kind == "U"]:
+                raise InputError(f"Cannot compute {self.name}: {words[0]} holds text, not numbers.") from None
+            if "bitwise" in str(error) or "invert" in str(error):
+                raise InputError(
+                    f"Cannot compute {self.name}: & | ^ ~ join comparisons, as in (a == 1) & (b > 0). A power is **."
+                ) from None
+            if "extend beyond" in str(error):
+                raise InputError(
+                    f"Cannot compute {self.name}: some values lie outside the range that its knots were set for. "
+                    "Give the spline a wider lower_bound and upper_bound, or extrapolation='clip'."
+                ) from None
+            raise InputError(f"Cannot compute {self.name}: {first_line(error)}.") from None
+
+    def fields(self, frame: Frame) -> dict[Any, Array]:
+        """A numeric factor's columns by name; the only one is named None."""
+        values = self.values(frame)
+        names = getattr(getattr(values, "__formulaic_metadata__", None), "column_names", None)
+        values = getattr(values, "__wrapped__", values)
+        if isinstance(values, Labels) or (
+            not isinstance(values, dict) and np.asarray(values).dtype.kind not in "biufM"
+        ):
+            raise InputError(
+                f"{self.name} is text here, where numbers are needed. For a category write C({self.name})."
+            )
+        if isinstance(values, dict):
+            return {key: np.asarray(column, dtype=float) for key, column in values.items()}
+        values = numbers(np.asarray(values))
+        if values.ndim == 0:
+            raise InputError(f"The term {self.name} uses no column. Remove it.")
+        if values.ndim == 2:
+            return dict(zip(names or range(values.shape[1]), values.T, strict=True))
+        return {None: values.view(np.int8) if values.dtype.kind == "b" else values}
+
+    def labels(self, frame: Frame) -> Labels:
+        values: Values = self.values(frame)
+        return factorise(values if isinstance(values, Labels) else np.asarray(values))
+
+    def codes(self, frame: Frame, strict: bool = True) -> Array:
+        """Each row's place among the levels. An unseen level is an error, or else -1."""
+        found = self.labels(frame)
+        places = {str(label(level)): at for at, level in enumerate(self.levels or ())}
+        known = np.array([places.get(str(label(value)), -1) for value in found.values], dtype=np.int16)
+        codes = known.take(found.codes)
+        if strict and known.min(initial=0) < 0 and codes.min(initial=0) < 0:
+            raise InputError(
+                f"{self.name} has the level {label(found.values[found.codes[codes.argmin()]])!r}, which the fit "
+                f"does not know (it has {listing(self.levels or ())}). Recode it, declare it with --missing, or fit "
+                "again with it."
+            )
+        return codes
+
+
+class Part(NamedTuple):
+    """A column of one factor: a numeric factor's field, or the weights of some levels."""
+
+    factor: int
+    field: int
+    levels: list[int] | None = None
+    weights: list[float] | None = None
+
+
+class DesignColumn(NamedTuple):
+    name: str
+    term: str
+    parts: list[Part]  # to be multiplied; none for the intercept
+
+
+@dataclass(frozen=True)
+class Design:
+    factors: list[Factor]
+    columns: list[DesignColumn]
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
+    def terms(self) -> list[str]:
+        """Each column's."""
+        return [column.term for column in self.columns]
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.variables))
+
+    def references(self) -> dict[str, Any]:
+        """The level of each category that no column marks."""
+        marked: dict[int, set[int]] = {}
+        for part in (part for column in self.columns for part in column.parts):
+            if part.levels is not None:
+                marked.setdefault(part.factor, set()).update(part.levels)
+        left = {
+            self.factors[at].name: [v for i, v in enumerate(self.factors[at].levels or ()) if i not in used]
+            for at, used in marked.items()
+        }
+        return {name: levels[0] for name, levels in left.items() if len(levels) == 1}
+
+    def encode(self, frame: Frame, n: int, strict: bool = True) -> list[Array]:
+        """The columns for n complete rows. Unless strict, what cannot be encoded is not a number."""
+        values: list[Any] = []
+        for factor in self.factors:
+            if factor.levels is not None:
+                values.append(factor.codes(frame, strict))
+            else:
+                values.append(list(factor.fields(frame).values()))
+                for column in values[-1] if strict else ():
+                    check_finite(column, factor, frame)
+
+        def column_of(part: Part) -> Array:
+            if part.levels is None:
+                return values[part.factor][part.field]
+            codes = values[part.factor]
+            if strict and part.weights == [1]:
+                return (codes == part.levels[0]).view(np.int8)
+            table = np.append(np.zeros(len(self.factors[part.factor].levels or ())), np.nan)
+            table[part.levels] = part.weights
+            return table.take(codes)
+
+        columns = []
+        for column in self.columns:
+            parts = [column_of(part) for part in column.parts] or [np.ones(n, dtype=np.int8)]
+            columns.append(parts[0] if len(parts) == 1 else narrow(np.prod(parts, axis=0, dtype=float)))
+        return columns
+
+
+def check_finite(column: Array, factor: Factor, frame: Frame) -> None:
+    if column.dtype.kind != "f" or np.isfinite(column).all():
+        return
+    row = int(np.argmin(np.isfinite(column)))
+    shown = {
+        name: v.values[v.codes[row]] if isinstance(v := frame[name], Labels) else v[row] for name in factor.variables
+    }
+    if expression(factor.code).is_variable:
+        raise InputError(f"{factor.name} holds an infinite value ({column[row]}). Correct it, or make it missing.")
+    where = ", ".join(f"{name} = {label(value)}" for name, value in shown.items())
+    raise InputError(
+        f"{factor.name} is {column[row]} where {where}. Change the transform, or declare that value with --missing."
+    )

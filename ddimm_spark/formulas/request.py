@@ -1,0 +1,97 @@
+"""What a fit asks of the data: its formulas parsed, and the role of each variable."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+from ddimm_spark.errors import InputError, suggestion
+from ddimm_spark.formulas.design import Factor
+from ddimm_spark.formulas.expression import expression
+from ddimm_spark.formulas.parse import Terms, parse_model, parse_terms, term_key, term_name
+from ddimm_spark.options.fit import Options
+from ddimm_spark.responses.kinds import Role
+from ddimm_spark.responses.layout import tidy
+from ddimm_spark.sources.base import Source
+
+LAG = "lag"
+
+
+@dataclass(frozen=True)
+class Request:
+    outcome: Factor
+    formulas: dict[str, Terms]  # "mean" first
+    per_block: list[str]  # names of terms
+    offset: Factor | None
+    weights: Factor | None
+
+    @classmethod
+    def of(cls, options: Options, sources: Sequence[Source]) -> Request:
+        names = {tidy(name) for source in sources for name in source.names}
+        request = cls.parse(options, names)
+        known = {*names, *options.patterns, *request.roles(options)}
+        for name in options.missing_codes.keys() - known:
+            raise InputError(f"--missing names {name!r}, which is not a variable. {suggestion(name, known)}")
+        return request
+
+    @classmethod
+    def parse(cls, options: Options, names: Collection[str]) -> Request:
+        """Every expression is checked, and none is run."""
+        outcome, mean = parse_model(tidy(options.formula), names)
+        own = parse_terms(options.per_block, names, intercept=False) if options.per_block else Terms([])
+        mean, keys = mean.including(own), {term_key(term) for term in own.terms}
+        further = {part: parse_terms(formula.terms, names) for part, formula in options.model._formulas().items()}
+        offset, weights = (
+            None if text is None else Factor(text, text if "(" in text and text not in names else f"`{text}`")
+            for text in (options.offset, options.weights)
+        )
+        per_block = [term_name(term) for term in mean.terms if term_key(term) in keys]
+        request = cls(outcome, {"mean": mean, **further}, per_block, offset, weights)
+        for factor in filter(None, (outcome, offset, weights)):
+            if expression(factor.code).n_states or expression(factor.code).categorical:
+                raise InputError(f"{factor.name} must be a column or a fixed transform of one, such as log(y).")
+        for factor in request.factors:
+            expression(factor.code)
+        return request
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list({factor.name: factor for terms in self.formulas.values() for factor in terms.factors}.values())
+
+    def roles(self, options: Options) -> dict[str, Role]:
+        parts = {part: terms.factors for part, terms in self.formulas.items()}
+        return roles(options, self.outcome, parts, (self.offset, self.weights))
+
+
+def roles(
+    options: Options, outcome: Factor, formulas: dict[str, list[Factor]], numeric: Iterable[Factor | None]
+) -> dict[str, Role]:
+    """In the order in which missing values are blamed. A variable with two roles takes the stricter."""
+    found: dict[str, Role] = {}
+    strictness = ["label", "term", "number", "outcome", "time", "subject"]
+
+    def add(names: Iterable[str | None], role: Role) -> None:
+        for name in filter(None, names):
+            found[name] = max(found.get(name, role), role, key=strictness.index)
+
+    add(outcome.variables, "outcome" if expression(outcome.code).is_variable else "term")
+    for part, factors in formulas.items():
+        of_pairs = part != "mean" and options.model._formulas()[part].of_pairs
+        for factor in factors:
+            parsed = expression(factor.code)
+            if options.subject in factor.variables:
+                raise InputError(
+                    f"The term {factor.name} uses the subject id. Subjects are not a covariate: remove the term, "
+                    "and use --correlation exchangeable for what a subject's responses have in common."
+                )
+            only_labels = parsed.is_variable and (parsed.categorical or factor.levels is not None)
+            add(
+                [name for name in factor.variables if not (of_pairs and name == LAG)],
+                "label" if only_labels else "term",
+            )
+    add([name for factor in numeric if factor for name in factor.variables], "number")
+    add([options.time], "time")
+    add([options.column("blocks"), options.column("groups")], "label")
+    if options.subject in found:
+        raise InputError(f"{options.subject} is the subject column, and cannot also be the outcome, the time or a cut.")
+    return found | {options.subject: "subject"}

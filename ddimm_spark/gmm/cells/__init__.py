@@ -1,0 +1,1 @@
+"""What a cell emits, and a group's cells side by side."""

@@ -1,0 +1,86 @@
+"""How many subjects stand behind each coefficient in a cell, and which of them matter one by one."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.equations.base import Equations
+from ddimm_spark.equations.cell import Array, Cell
+from ddimm_spark.equations.scope import subjects_with_events
+from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.solver.matrices import generalised_inverse
+
+FEW = 5  # subjects: fewer cannot give a moment its variance
+
+# In a small sample every subject's own part of the sensitivity is used. In a large one it matters only for a subject
+# with a visible share of some coefficient. The halves keep a balanced design's shares, 1/n, off the threshold.
+SMALL_SAMPLE = 2000
+VISIBLE_SHARE = 1 / 75.5
+MOST_VALUES = 4_000_000  # in the subjects' sensitivities of one cell, or of those that reach the driver
+
+_ZERO = 1e-9  # a value this small beside its column's largest is only rounding
+
+
+class Support(NamedTuple):
+    """Counts of subjects. Arrays have an entry for each of `Parameters.indicators`."""
+
+    carriers: Array  # those for whom it is not zero
+    events: Array  # those among them who have the rarer outcome there; counting stops at FEW
+    event_subjects: int  # those who have the rarer outcome at all
+
+
+def support_of(equations: Equations, scores: Array, design: Array, parameters: Parameters) -> Support:
+    """`design` has the sums of each subject's rows of the working design."""
+    indicators, p = parameters.indicators, len(parameters.names)
+    of_design = indicators[: design.shape[1]]
+    carried = _nonzero(design, of_design)
+    if not equations.mixes_scores:
+        by_score = _nonzero(scores[:, : len(indicators)], indicators)
+        # A lone subject's score for a reference level is zero at the solution, so there the design counts too.
+        carried = np.hstack([by_score[:, :p], by_score[:, p:] | carried[:, p:]])
+    carriers = carried.sum(axis=0)
+    if not equations.can_separate:
+        return Support(carriers, events=np.minimum(carriers, FEW), event_subjects=len(scores))
+    cell = equations.cell
+    wanted = np.minimum(carriers, FEW)
+    events = np.where(of_design.any(axis=0), _events(cell, of_design, wanted), wanted)
+    return Support(carriers, events, int(subjects_with_events(cell).min()))
+
+
+def _nonzero(rows: Array, indicators: Array) -> Array:
+    return np.abs(rows @ indicators) > _ZERO * (np.abs(rows).max(axis=0) @ np.abs(indicators))
+
+
+def _events(cell: Cell, indicators: Array, wanted: Array) -> Array:
+    """The lesser of the counts of subjects with an outcome other than 0, and other than 1, up to those wanted."""
+    counts = np.zeros((2, len(wanted)), dtype=int)
+    for chunk in cell._chunks:
+        marked = _nonzero(chunk._rows().T, indicators)
+        for value in (0, 1):
+            counts[value] += np.logical_or.reduceat(marked & (chunk._y != value)[:, None], chunk.starts[:-1]).sum(
+                axis=0
+            )
+        if (counts >= wanted).all():
+            break
+    return np.minimum(counts.min(axis=0), wanted)
+
+
+def prominent(scores: Array, design: Array, small_sample: bool) -> Array:
+    """The subjects of a cell who may have a visible share of some coefficient, by their leverage."""
+    n, most = len(scores), MOST_VALUES // scores.shape[1] ** 2
+    if small_sample and n <= min(SMALL_SAMPLE, most):
+        return np.arange(n)
+    leverage = np.maximum(_leverage(scores), _leverage(design))
+    return largest(leverage, above=VISIBLE_SHARE / 2, most=most)
+
+
+def _leverage(rows: Array) -> Array:
+    return np.einsum("ij,ij->i", rows @ generalised_inverse(rows.T @ rows), rows)
+
+
+def largest(shares: Array, above: float, most: int) -> Array:
+    """The places of the largest shares, in order. Rounding lets position settle ties, so engines agree."""
+    found = np.flatnonzero(shares > above)
+    return np.sort(found[np.argsort(-shares[found].round(6), kind="stable")[:most]])

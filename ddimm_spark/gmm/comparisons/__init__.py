@@ -1,0 +1,1 @@
+"""Questions about blocks and groups, answered from the stored moments."""

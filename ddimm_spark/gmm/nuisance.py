@@ -1,0 +1,123 @@
+"""The cells' own parameters: scale, correlation and per-block coefficients.
+
+At a given theta a cell's estimate is own - own_slope (theta - its theta), with influence w.
+The paper's zeta_DDIMM is that at the combined theta, less its regression on the moments that
+are left over. Written this way it needs no inverse of a cell's A.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.equations.cell import Array
+from ddimm_spark.gmm.cells.group import Group
+from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.gmm.cells.summary import Key, Scores, Summary
+from ddimm_spark.gmm.estimator import Estimator
+from ddimm_spark.gmm.inference import Inference
+from ddimm_spark.merging import merge
+
+
+class Average(NamedTuple):
+    """Sums over a block's cells for some of their parameters, weighted by subjects."""
+
+    weight: Array
+    intercept: Array  # their values at a theta of zero
+    slope: Array
+    squares: Array
+    with_theta: Array
+
+    def at(self, estimate: Inference) -> tuple[Array, Array, Array]:
+        """The parameters at this theta, their covariance, and that with theta. Not a number if no cell has one."""
+        theta, of_theta = np.nan_to_num(estimate.theta), np.nan_to_num(estimate.covariance)
+        weight = np.maximum(self.weight, 1)
+        slope, direct = self.slope / weight[:, None], self.with_theta / weight[:, None]
+        with_theta = direct - slope @ of_theta
+        covariance = self.squares / np.outer(weight, weight) - direct @ slope.T - slope @ with_theta.T
+        return np.where(self.weight > 0, self.intercept / weight - slope @ theta, np.nan), covariance, with_theta
+
+
+class Sums(NamedTuple):
+    cells: dict[Key, Array]  # zeta_DDIMM and its standard error, for cells at their own roots
+    shared: dict[tuple[int, tuple[str, ...]], Average]  # for the others, by block and names
+    per_block: dict[int, Average]
+
+
+class PerBlock(NamedTuple):
+    """Each block's per-block coefficients, averaged over groups, at the combined theta."""
+
+    value: Array  # blocks x terms; not a number where no cell identifies one
+    covariance: Array  # blocks x terms x terms
+    with_theta: Array  # blocks x terms x p
+
+
+def sums(
+    group: Group, estimator: Estimator, white_scores: Array, influence: Array, factors: Array, parameters: Parameters
+) -> Sums:
+    """`influence` is the subjects' on theta, and `factors` are theirs in the small-sample correction."""
+    found, n_terms, corrected = Sums({}, {}, {}), len(parameters.per_block), bool((factors != 1).any())
+    for cell, rows in zip(group.cells, group.rows, strict=True):
+        summary, on_theta, w = cell.summary, influence[:, rows], cell.w * factors[rows, None]
+        if corrected and n_terms and len(cell.deletions.rows):
+            chosen, matrices = cell.deletions
+            moves = np.column_stack([(parameters.to_working @ on_theta[:, chosen]).T, factors[rows[chosen]]])
+            w[chosen, :n_terms] += np.einsum("nsk,nk->ns", matrices[:, group.p :], moves)
+        if n_terms:
+            _add(found.per_block, summary.block, _average(summary, w[:, :n_terms], on_theta))
+        if summary.point == "own":
+            found.cells[summary.key] = _improved(cell, white_scores[:, rows], estimator)
+        else:
+            _add(found.shared, (summary.block, tuple(summary.own_names)), _average(summary, w, on_theta))
+    return found
+
+
+def _add(averages: dict, key: object, part: Average) -> None:
+    averages[key] = merge(averages.get(key), part)
+
+
+def _average(summary: Summary, w: Array, on_theta: Array) -> Average:
+    """For as many of the cell's first parameters as `w` has columns."""
+    value, slope = summary.own[: w.shape[1]], summary.own_slope[: w.shape[1]]
+    weight = summary.n_subjects * np.isfinite(value)
+    weighted = w * weight
+    return Average(
+        weight=weight,
+        intercept=weight * np.nan_to_num(value + slope @ summary.theta),
+        slope=weight[:, None] * slope,
+        squares=weighted.T @ weighted,
+        with_theta=weighted.T @ on_theta.T,
+    )
+
+
+def _improved(cell: Scores, white_scores: Array, estimator: Estimator) -> Array:
+    summary, white, minimum = cell.summary, estimator.white, estimator.minimum
+    regression, left_over = white_scores @ cell.w, white[:, -1] - white[:, :-1] @ minimum.theta
+    at_theta = summary.own - summary.own_slope @ (minimum.theta - summary.theta)
+    through_theta = (regression.T @ white[:, :-1] - summary.own_slope) @ minimum.root
+    variance = np.sum(cell.w**2, axis=0) - np.sum(regression**2, axis=0) + np.sum(through_theta**2, axis=1)
+    errors = np.where(cell.w.any(axis=0), np.sqrt(np.abs(variance)), np.nan)
+    return np.column_stack([at_theta - left_over @ regression, errors])
+
+
+def per_block(total: Sums, estimate: Inference, n_blocks: int) -> PerBlock | None:
+    if not total.per_block:
+        return None
+    empty = Average(*(np.zeros_like(part) for part in next(iter(total.per_block.values()))))
+    blocks = [total.per_block.get(block, empty).at(estimate) for block in range(n_blocks)]
+    return PerBlock(*(np.array(part) for part in zip(*blocks, strict=True)))
+
+
+def of_cells(total: Sums, estimate: Inference, cells: Sequence[Summary]) -> dict[Key, Array]:
+    """For each cell, rows of an estimate and its standard error."""
+    shared = {}
+    for key, average in total.shared.items():
+        value, covariance, _ = average.at(estimate)
+        errors = np.where(average.squares.diagonal() > 0, np.sqrt(np.abs(covariance.diagonal())), np.nan)
+        shared[key] = np.column_stack([value, errors])
+    return {
+        cell.key: total.cells[cell.key] if cell.point == "own" else shared[cell.block, tuple(cell.own_names)]
+        for cell in cells
+    }

@@ -1,0 +1,16 @@
+"""Estimating equations for one cell. NumPy and SciPy only; each method is one file."""
+
+import importlib
+import pkgutil
+
+from ddimm_spark.equations.base import Model
+
+
+def methods() -> dict[str, type[Model]]:
+    """Every method in this folder, by its `--model` name, the default first."""
+    found: dict[str, type[Model]] = {}
+    for module in pkgutil.iter_modules(__path__):
+        for value in vars(importlib.import_module(f"{__name__}.{module.name}")).values():
+            if isinstance(value, type) and issubclass(value, Model) and value.name:
+                found[value.name] = value
+    return dict(sorted(found.items(), key=lambda item: (item[0] != "gee", item[0])))

@@ -1,0 +1,136 @@
+"""A user's own method: one function from a cell and parameters to per-subject scores."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddimm_spark.equations.base import Equations, Evaluation, Model, Needs
+from ddimm_spark.equations.cell import Array, Cell
+from ddimm_spark.equations.scope import Scope
+from ddimm_spark.errors import FitError, InputError, first_line
+from ddimm_spark.solver.matrices import differentiate
+
+Function = Callable[[Cell, Array], Array]
+
+
+@dataclass(frozen=True)
+class Custom(Model):
+    """Estimating equations of your own.
+
+    `scores(cell, params)` returns a row for each subject and a column for each parameter; column j
+    must depend on parameter j. The parameters are the formula's coefficients, then those named in
+    `shared` (common to all cells), then those in `own` (estimated afresh in each cell).
+    `derivative(cell, params)` is the derivative of the column sums, an equation a row; finite
+    differences stand in for it. `start` is a vector or a function of the cell, and zeros by default.
+    With `ordered`, the fit needs a time column and refuses repeated times.
+    """
+
+    scores: Function
+    derivative: Function | None = None
+    start: Sequence[float] | Callable[[Cell], Array] | None = None
+    shared: Sequence[str] = ()
+    own: Sequence[str] = ()
+    ordered: bool = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.scores):
+            raise InputError("Custom needs a function: Custom(scores), with scores(cell, params).")
+        for part in ("shared", "own"):
+            names = getattr(self, part)
+            object.__setattr__(self, part, (names,) if isinstance(names, str) else tuple(names))
+
+    def _needs(self) -> Needs:
+        return Needs(order=self.ordered, linear=False, memory=2)
+
+    def _parameters(self, columns: Mapping[str, Sequence[str]]) -> dict[str, bool]:
+        names = [*columns["mean"], *self.shared, *self.own]
+        if len(set(names)) < len(names):
+            raise InputError(f"Custom's parameters repeat a name: {', '.join(names)}. Rename one.")
+        return {name: name not in self.own for name in names}
+
+    def _code(self) -> tuple[Callable[..., Any], ...]:
+        return tuple(f for f in (self.scores, self.derivative, self.start) if callable(f))
+
+    def _settings(self) -> dict[str, Any]:
+        function = getattr(self.scores, "__name__", type(self.scores).__name__)
+        return {"model": "custom", "function": function, "shared": [*self.shared], "own": [*self.own]} | {
+            "ordered": self.ordered
+        }
+
+    def _bind(self, cell: Cell, scope: Scope) -> Equations:
+        return _CustomEquations(cell, self)
+
+    @classmethod
+    def _stand_in(cls, settings: Mapping[str, Any]) -> Custom:
+        """The model of a stored run, which holds the function's name and never its code."""
+
+        def absent(*_: object) -> Array:
+            raise InputError("a stored run does not hold your function. Pass the same model= again.")
+
+        absent.__name__ = str(settings["function"])
+        return cls(absent, shared=settings["shared"], own=settings["own"], ordered=settings["ordered"])
+
+
+class _CustomEquations(Equations):
+    can_separate = True
+
+    def __init__(self, cell: Cell, model: Custom) -> None:
+        self.cell, self.model, self.n_observations = cell, model, cell.n_observations
+        further = len(model.shared) + len(model.own)
+        self.n_mean = cell.X.shape[1] + further
+        size = np.sqrt(np.mean(cell.X**2, axis=0))
+        self.typical = np.append(1 / np.where(size > 0, size, 1), np.ones(further))
+
+    def _call(self, role: str, shape: tuple[int, ...], *arguments: Array) -> Array:
+        function = getattr(self.model, role)
+        try:
+            raw = function(self.cell, *(a.copy() for a in arguments)) if callable(function) else function
+            value = np.array(raw, dtype=float)
+        except Exception as error:
+            raise FitError(f"your {role} function raised {type(error).__name__}: {first_line(error)}") from error
+        if value.shape != shape:
+            advice = " Add up responses with cell.sum_by_subject." if len(value.shape) and role == "scores" else ""
+            raise FitError(f"your {role} gave shape {value.shape}, where {shape} is needed.{advice}")
+        return value
+
+    def scores(self, params: Array) -> Array:
+        return self._call("scores", (self.cell.n_subjects, self.n_mean), params)
+
+    def _differences(self, params: Array) -> Array:
+        sizes = 6e-6 * np.maximum(np.abs(params), self.typical)
+        return differentiate(lambda at: self.scores(at).sum(axis=0), params, sizes)
+
+    def guess(self, beta: Array) -> Array:
+        """Only the user knows what the coefficients mean."""
+        return np.zeros(self.n_mean) if self.model.start is None else self._call("start", (self.n_mean,))
+
+    def start(self) -> Array:
+        params = self.guess(np.zeros(0))
+        if not np.isfinite(self.scores(params)).all():
+            raise FitError(
+                f"your scores are not finite at the start values {params.tolist()}. Pass better ones as start=."
+            )
+        numeric = self._differences(params)
+        if not np.diag(numeric).any():
+            raise FitError(
+                "your scores do not change with the parameters at the start values. Smooth them, or pass start=."
+            )
+        if self.model.derivative is not None:
+            given = self.evaluate(params).sensitivity
+            size = np.sqrt(np.abs(np.outer(np.diag(numeric), np.diag(numeric))))
+            wrong = ~(np.abs(given - numeric) <= 0.01 * (size + np.abs(numeric)))
+            for i, j in np.argwhere(wrong)[:1]:
+                raise FitError(
+                    f"entry [{i}, {j}] of your derivative is {-given[i, j]:.6g} at the start values, but finite "
+                    f"differences give {-numeric[i, j]:.6g}. Correct it, or leave derivative= out."
+                )
+        return params
+
+    def evaluate(self, params: Array) -> Evaluation:
+        if self.model.derivative is None:
+            return Evaluation(self.scores(params), self._differences(params))
+        return Evaluation(self.scores(params), -self._call("derivative", (self.n_mean,) * 2, params))

@@ -1,0 +1,137 @@
+"""Huber's M-estimator, with a working correlation on the clipped residuals (robust GEE)."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ddimm_spark.declare import between, option
+from ddimm_spark.equations import options
+from ddimm_spark.equations.base import Equations, Evaluation, Model, Needs
+from ddimm_spark.equations.cell import Array, Cell
+from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
+from ddimm_spark.equations.families import normal_density
+from ddimm_spark.equations.least_squares import least_squares, residuals
+from ddimm_spark.equations.scope import Scope
+from ddimm_spark.equations.solving import solve
+from ddimm_spark.equations.working import CautiousEquations, Residuals, Shape
+from ddimm_spark.errors import NoRootError
+
+_MAD_OF_NORMAL = 0.6745
+_DENSITY_AT_MAD = 0.6356  # of the absolute value of a standard normal
+
+
+@dataclass(frozen=True)
+class Huber(Model):
+    """Linear regression that gross errors in the outcome cannot drag far. Linear in block length."""
+
+    name = "huber"
+
+    k: float = option(1.345, between(0), "X", "clip residuals at this many MAD scales")
+    correlation: str = options.correlation(*options.SERIAL)
+    rho: float | None = options.rho()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        options.check_rho(self.correlation, self.rho)
+
+    def _needs(self) -> Needs:
+        return Needs(order=self.correlation == "ar1")
+
+    def _bind(self, cell: Cell, scope: Scope) -> Equations:
+        correlation = CORRELATIONS[self.correlation].of(scope.extent, self.rho)
+        if scope.shared:
+            return _SharedScale(cell, self.k, correlation, scope.extent.responses)
+        return _OwnScale(cell, self.k, correlation)
+
+
+class _HuberEquations(CautiousEquations):
+    """Steps are reweighted least squares; inference uses the observed derivative.
+
+    The MAD scale has an equation of its own, because with skewed errors the intercept depends on it.
+    """
+
+    def __init__(self, cell: Cell, k: float, correlation: Correlation) -> None:
+        super().__init__(cell, correlation, ("scale", "clipped_variance"))
+        self.k = k
+
+    @abstractmethod
+    def scale_equation(self, size: Array, scale: float) -> tuple[Array, Array, float]:
+        """From the absolute residuals: each one's term, their density at the median, and the sum's sensitivity."""
+
+    def start(self) -> Array:
+        if self.correlation.names:
+            pilot = solve(_OwnScale(self.cell, self.k, Correlation()), rough=True)
+            return np.append(pilot.params, self.correlation.start())
+        beta, variance = least_squares(self.cell)
+        return np.append(beta, [np.median(np.abs(residuals(self.cell, beta))) / _MAD_OF_NORMAL, variance])
+
+    def guess(self, beta: Array) -> Array:
+        scale = float(np.median(np.abs(residuals(self.cell, beta)))) / _MAD_OF_NORMAL or 1.0
+        return np.concatenate([beta, [scale, scale**2], self.correlation.start()])
+
+    def residuals(self, chunk: Cell, params: Array) -> Residuals:
+        scale = params[self.n_mean]
+        rows = chunk._linear(params[: self.n_mean])
+        r, limit = rows[-1].copy(), self.k * scale
+        size = np.abs(r)
+        rows[-1] = np.clip(r, -limit, limit)
+        inside = size <= limit
+        score, density, curvature = self.scale_equation(size, scale)
+        shape = Shape(
+            score=score,
+            slope=np.sign(r) * density if self.final else np.zeros(len(r)),
+            curvature=curvature,
+            effect=np.where(inside, 0.0, -self.k * np.sign(r)),
+            moves_mean=self.final,
+        )
+        return Residuals(rows, inside, inside if self.final else limit / np.maximum(size, limit), shape)
+
+
+class _OwnScale(_HuberEquations):
+    """The root is the cell's exact median absolute residual."""
+
+    def evaluate(self, params: Array) -> Evaluation:
+        size = np.abs(residuals(self.cell, params[: self.n_mean]))
+        self.median = float(np.median(size))
+        if self.median <= 1e-7 * size.mean():
+            raise NoRootError(
+                "over half of the responses lie exactly on the fitted line, so the MAD scale is zero. "
+                "Huber's method needs a continuous outcome: use --model gee."
+            )
+        self.density = float(_kernel(size, self.median, len(size) ** -0.2).mean())
+        self.imbalance = float(self._side(size).mean())
+        return super().evaluate(params)
+
+    def _side(self, size: Array) -> Array:
+        """Minus or plus a half, below or above the median; zero for ties, whatever the rounding."""
+        return np.clip(np.round((size / self.median - 1) * 1e6), -0.5, 0.5)
+
+    def scale_equation(self, size: Array, scale: float) -> tuple[Array, Array, float]:
+        score = self._side(size) - self.imbalance + self.density * (self.median - _MAD_OF_NORMAL * scale)
+        density = _kernel(size, self.median, self.n_observations**-0.2)
+        return score, density, len(size) * self.density * _MAD_OF_NORMAL
+
+
+class _SharedScale(_HuberEquations):
+    """Medians do not add up over cells. Counts of residuals on either side do, with the step smoothed a little."""
+
+    def __init__(self, cell: Cell, k: float, correlation: Correlation, n_in_block: int) -> None:
+        super().__init__(cell, k, correlation)
+        self.narrow, self.wide = n_in_block**-0.5, n_in_block**-0.2
+
+    def scale_equation(self, size: Array, scale: float) -> tuple[Array, Array, float]:
+        median = _MAD_OF_NORMAL * scale if scale > 0 else np.nan
+        score = scipy.special.ndtr((size / median - 1) / self.narrow) - 0.5
+        density = _kernel(size, median, self.wide)
+        # Steps follow the smoothed equation, steadied by the slope that normal errors would give it.
+        steadied = (_kernel(size, median, self.narrow) + _DENSITY_AT_MAD / scale) / 2
+        return score, density, _MAD_OF_NORMAL * float((density if self.final else steadied).sum())
+
+
+def _kernel(size: Array, median: float, relative_width: float) -> Array:
+    width = median * relative_width
+    return normal_density((size - median) / width) / width

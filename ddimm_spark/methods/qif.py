@@ -1,0 +1,165 @@
+"""Quadratic inference functions (Qu, Lindsay and Li, 2000)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.equations import options
+from ddimm_spark.equations.base import UNREPORTED, Equations, Evaluation, Model, Needs
+from ddimm_spark.equations.cell import Array, Cell
+from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
+from ddimm_spark.equations.families import FAMILIES, Family
+from ddimm_spark.equations.scope import Extent, Scope
+from ddimm_spark.errors import FitError, NoRootError
+from ddimm_spark.methods.gee import GEE, GEEEquations, independence_fit
+from ddimm_spark.solver.matrices import independent, solve_subset
+
+_FEW = 20  # subjects who carry a column, below which they cannot weight its two moments
+_SUBJECTS_A_MOMENT = 2
+
+
+class _Sums(NamedTuple):
+    """Over subjects: all that the weights depend on."""
+
+    slopes: Array  # G
+    variance: Array  # C
+    carriers: Array
+    squares: float  # of the Pearson residuals
+    responses: int
+
+    def weights(self) -> Array:
+        """inv(C) G. A column that few subjects carry keeps its first moment only, with the model's own variance."""
+        variance, rare = self.variance.copy(), np.flatnonzero(self.carriers < _FEW)
+        second = rare + len(self.carriers)
+        variance[second] = variance[:, second] = 0
+        variance[rare, rare] += self.squares / self.responses * self.slopes[rare, rare]
+        return solve_subset(variance, self.slopes, independent(variance, 1e-9))
+
+
+@dataclass(frozen=True)
+class QIF(Model):
+    """GEE's mean model with no correlation parameter to estimate. Linear in block length."""
+
+    name = "qif"
+
+    family: str = options.family()
+    link: str | None = options.link()
+    correlation: str = options.correlation(*options.SERIAL)
+    alpha: float | None = options.alpha()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "link", self._family().link.name)
+
+    def _family(self) -> Family:
+        return FAMILIES[self.family](self.link, self.alpha)
+
+    def _needs(self) -> Needs:
+        return Needs(order=self.correlation == "ar1", rooted_blocks=not self._family().is_linear)
+
+    def _bind(self, cell: Cell, scope: Scope) -> Equations:
+        n, moments = scope.extent.subjects, 2 * len(cell._columns)
+        if n <= _SUBJECTS_A_MOMENT * moments:
+            error = FitError if scope.shared else NoRootError
+            raise error(f"{n} subjects are too few to weight the {moments} moments of qif. Use --model gee.")
+        correlation = CORRELATIONS[self.correlation].of(scope.extent, None)
+        if scope.shared:
+            return _SharedWeights(cell, self._family(), correlation, scope.tuning)
+        return _OwnWeights(cell, self._family(), correlation)
+
+    def _tuning(self, extent: Extent, statistics: _Sums) -> Array:
+        return statistics.weights()
+
+    def _fallback(self) -> tuple[Model, str]:
+        gee = GEE(self.family, self.link, self.correlation, alpha=self.alpha)
+        return gee, "qif found no root with weights of its own, so gee was used."
+
+
+class _QIFEquations(Equations):
+    """The inverse correlation is a mix of the identity and the matrix that marks its pairs.
+
+    Each gives a set of moments g, with sensitivity G and variance C. A subject's score is G' inv(C) g.
+    """
+
+    mixes_scores = True
+    weights: Array
+
+    def __init__(self, cell: Cell, family: Family, correlation: Correlation) -> None:
+        self.cell, self.correlation = cell, correlation
+        self.n_observations, self.n_mean = cell.n_observations, len(cell._columns)
+        self.pearson, self.can_separate = GEEEquations(cell, family, Correlation()), not family.is_linear
+
+    def start(self) -> Array:
+        return independence_fit(self.cell, self.pearson.family)
+
+    def guess(self, beta: Array) -> Array:
+        return self.pearson.guess(beta)
+
+    def edge(self, params: Array) -> str | None:
+        return self.pearson.edge(params)
+
+    def _pearson_params(self, params: Array) -> Array:
+        return params
+
+    def _factors(self, chunk: Cell, params: Array) -> tuple[Array, Array, Array]:
+        """The rows that multiply the residuals to give g; the residuals' slopes; the residuals."""
+        rows = self.pearson.residuals(chunk, self._pearson_params(params)).rows
+        return np.vstack([rows[:-1], self.correlation.partners(chunk, rows[:-1])]), rows[:-1], rows[-1]
+
+    def _moments(self, params: Array) -> tuple[Array, _Sums]:
+        moments, slopes, squares = [], np.zeros((2 * self.n_mean, self.n_mean)), 0.0
+        for chunk in self.cell._chunks:
+            basis, left, e = self._factors(chunk, params)
+            moments.append(np.add.reduceat(basis * e, chunk.starts[:-1], axis=1).T)
+            slopes += basis @ left.T
+            squares += e @ e
+        g = np.concatenate(moments)
+        return g, _Sums(slopes, g.T @ g, np.count_nonzero(g[:, : self.n_mean], axis=0), squares, self.n_observations)
+
+    def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
+        found = []
+        for chunk in self.cell._subjects(chosen)._chunks:
+            basis, left, _ = self._factors(chunk, params)
+            found.append(chunk._products_by_subject(self.weights.T @ basis, left))
+        return np.concatenate(found)
+
+
+class _OwnWeights(_QIFEquations):
+    """The weights follow the parameters. Alpha and the scale stay as the fit under independence left them."""
+
+    def start(self) -> Array:
+        pilot = super().start()
+        self.held = pilot[self.n_mean :]
+        return pilot[: self.n_mean]
+
+    def _pearson_params(self, params: Array) -> Array:
+        return np.append(params, self.held)
+
+    def evaluate(self, params: Array) -> Evaluation:
+        g, sums = self._moments(params)
+        self.weights = sums._replace(squares=self.held[-1] * sums.responses).weights()
+        return Evaluation(g @ self.weights, self.weights.T @ sums.slopes)
+
+
+class _SharedWeights(_QIFEquations):
+    """The weights are the block's, from the pass before. Alpha and the scale have GEE's equations."""
+
+    def __init__(self, cell: Cell, family: Family, correlation: Correlation, weights: Array) -> None:
+        super().__init__(cell, family, correlation)
+        self.weights, self.extra = weights, [UNREPORTED for _ in self.pearson.extra]
+
+    def bounds(self) -> Sequence[tuple[float, float]]:
+        return self.pearson.bounds()
+
+    def statistics(self, params: Array) -> _Sums:
+        return self._moments(params)[1]
+
+    def evaluate(self, params: Array) -> Evaluation:
+        q, (g, sums), pearson = self.n_mean, self._moments(params), self.pearson.evaluate(params)
+        scores, sensitivity = pearson.scores, pearson.safe_sensitivity
+        scores[:, :q], sensitivity[:q, :q] = g @ self.weights, self.weights.T @ sums.slopes
+        return Evaluation(scores, sensitivity, statistics=sums)

@@ -1,0 +1,250 @@
+"""The options of a fit, declared once. Python keywords, flags and TOML keys all come from here."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from ddimm_spark.declare import (
+    Option,
+    assignments,
+    between,
+    flag,
+    one_of,
+    option,
+    options_of,
+    parse_fields,
+    switch,
+    text,
+    whole,
+)
+from ddimm_spark.equations.base import Model
+from ddimm_spark.errors import InputError, suggestion
+from ddimm_spark.methods import methods
+
+
+def _cut(value: Any) -> int | str:
+    return value if isinstance(value, str) and value and not value.lstrip("-").isdecimal() else whole(1)(value)
+
+
+def _terms(value: Any) -> str:
+    return " + ".join(map(str, value)) if isinstance(value, (list, tuple)) else text("1" if value == 1 else value)
+
+
+def _passes(value: Any) -> int | str:
+    if isinstance(value, bool):  # the flag alone
+        return 10 if value else 0
+    try:
+        return "auto" if value == "auto" else whole(0)(value)
+    except ValueError:
+        raise ValueError("expected auto, or a whole number, 0 or more.") from None
+
+
+def _tables(value: Any) -> tuple[Any, ...]:
+    return tuple(value) if isinstance(value, (list, tuple)) else (value,)
+
+
+def _path(value: Any) -> str:
+    return text(os.fspath(value))
+
+
+def _codec(value: Any) -> str:
+    try:
+        return codecs.lookup(text(value)).name
+    except LookupError:
+        raise ValueError("not an encoding that Python knows. Try utf-8, cp1252 or shift_jis.") from None
+
+
+def _character(value: Any) -> str:
+    character = "\t" if value in ("tab", "\\t") else text(value)
+    if len(character.encode()) != 1:
+        raise ValueError("expected one character, or 'tab'.")
+    return character
+
+
+def _as_is(value: Any) -> Any:
+    return value
+
+
+@dataclass(frozen=True)
+class Options:
+    formula: str = option("", _as_is, "FORMULA", "the mean model, as in 'y ~ x1 + C(site)'")
+    subject: str = option("", _as_is, "COL", "the column that names each independent subject")
+    time: str | None = option(None, text, "COL", "orders a subject's responses")
+    blocks: int | str = option("auto", _cut, "auto|N|COL", "cut responses into N ranges of time, or by a column")
+    groups: int | str = option("auto", _cut, "auto|N|COL|files", "cut subjects by hash, by a column, or as stored")
+    seed: int = option(0, whole(0), "N", "seed of the hash that assigns subjects to groups")
+    model: Model = option(None, _as_is, "NAME", "the cell method")
+    offset: str | None = option(None, text, "COL", "added to the linear predictor; may be a transform, as log(days)")
+    weights: str | None = option(None, text, "COL", "prior weights")
+    per_block: str | None = option(
+        None, _terms, "TERMS", "terms with their own coefficient in each block; 1 is an intercept"
+    )
+    combine: str | None = option(
+        None,
+        one_of("pooled", "paper", "average"),
+        "RULE",
+        "pooled, paper, average (default: pooled for blocks that you chose, otherwise average)",
+    )
+    small_sample: bool = option(True, switch, "", "the small-sample correction of pooled and average")
+    refine: int | str = option("auto", _passes, "auto|N", "further passes: where they are needed, or at most N")
+    level: float = option(0.95, between(0, 1), "X", "confidence level")
+
+    wide: tuple[str, ...] = option(
+        (), assignments, "NAME=PATTERN", "columns of a variable, as 'y=OHX{tooth}LA{site}'", repeatable=True
+    )
+    covariates: tuple[Any, ...] = option((), _tables, "FILE", "a table with one row a subject", repeatable=True)
+    missing: tuple[str, ...] = option(
+        (), assignments, "COL=CODES", "codes that mean missing, as 'smoke=7,9'", repeatable=True
+    )
+    encoding: str | None = option(None, _codec, "NAME", "of text files, where it is not found by itself")
+    delimiter: str | None = option(None, _character, "CHAR", "of text files, where it is not found by itself")
+    decimal: str | None = option(None, one_of(".", ","), "MARK", "the decimal mark of numbers in text")
+    date_format: str | None = option(None, text, "FORMAT", "of dates in text, as '%d/%m/%Y'")
+    sheet: str | None = option(None, text, "NAME", "the sheet of a workbook, or the object in an R data file")
+
+    like: Any = option(None, _as_is, "RUN", "reuse that run's options, levels, knots and block edges")
+    out: str | None = option(None, _path, "DIR", "store the run in this folder")
+    diagnostics: bool = option(False, switch, "", "read the data again and store residual summaries for the report")
+    engine: str = option("auto", one_of("auto", "local", "spark"), "NAME", "auto, local, spark")
+    master: str | None = option(None, text, "URL", "the Spark master")
+    workers: int | None = option(None, whole(1), "N", "threads of the local engine; by default one a core")
+    progress: bool = option(True, switch, "", "show the progress of long steps on standard error")
+
+    def __post_init__(self) -> None:
+        parse_fields(self)
+        for name, example in (("formula", "'y ~ x'"), ("subject", "id")):
+            if not isinstance(getattr(self, name), str) or not getattr(self, name).strip():
+                raise InputError(f"{flag(name)} is needed, as in {flag(name)} {example}.")
+        if self.weights and not self.model._needs().weights:
+            raise InputError(f"--model {self.model.name} does not take --weights. Remove them, or use --model gee.")
+        if len(self.patterns) < len(self.wide):
+            raise InputError("--wide names one variable twice. Give each variable a single pattern.")
+        for name, codes in self.missing_codes.items():
+            if name == self.subject:
+                raise InputError(f"--missing cannot name the subject column {name}. Remove the rows that have no id.")
+            for code in (code for code in codes if re.fullmatch(r"-?[\d.]+(\s*[-:]\s*[\d.]+|([;\s]+-?[\d.]+)+)", code)):
+                raise InputError(
+                    f"--missing gives {code!r} for {name}. List each code, with commas between: {name}=97,98,99."
+                )
+        if self.seed >= 2**63:
+            raise InputError("--seed must be below 2**63.")
+
+    @property
+    def patterns(self) -> dict[str, str]:
+        return {name.strip(): pattern.strip() for name, _, pattern in (item.partition("=") for item in self.wide)}
+
+    @property
+    def missing_codes(self) -> dict[str, tuple[str, ...]]:
+        codes: dict[str, tuple[str, ...]] = {}
+        for name, _, listed in (item.partition("=") for item in self.missing):
+            codes[name.strip()] = (*codes.get(name.strip(), ()), *(code.strip() for code in listed.split(",")))
+        return codes
+
+    def column(self, cut: str) -> str | None:
+        """The column that "blocks" or "groups" names, if it names one."""
+        value = getattr(self, cut)
+        return value if isinstance(value, str) and value != "auto" and (cut, value) != ("groups", "files") else None
+
+    @property
+    def one_pass(self) -> bool:
+        return self.refine == 0 or (self.combine == "paper" and self.refine == "auto")
+
+    @property
+    def uncut(self) -> bool:
+        """Whether any blocks only divide the work, so that the answer must be that of uncut data."""
+        return self.blocks == "auto" and self.combine in (None, "average") and self.refine != 0
+
+    def rule(self, n_blocks: int) -> str:
+        return self.combine or ("average" if self.uncut and n_blocks > 1 else "pooled")
+
+    def inherited(self) -> Options:
+        """What a run passes on to another: not how it ran, nor its count of blocks, for which its edges stand."""
+        afresh = {name: options_of(Options)[name].default for name in _HOW_IT_RUNS}
+        rule = self.combine or ("pooled" if isinstance(self.blocks, int) else None)
+        return replace(self, blocks=self.column("blocks") or "auto", combine=rule, **afresh)
+
+    def defining(self) -> dict[str, Any]:
+        """The options on which the answer depends, as JSON, with the model's among them."""
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _HOW_IT_RUNS}
+        tables = [os.fspath(t) if isinstance(t, (str, os.PathLike)) else None for t in self.covariates]
+        lists = {"wide": list(self.wide), "missing": list(self.missing), "covariates": tables}
+        return values | lists | self.model._settings()
+
+
+_HOW_IT_RUNS = ("like", "out", "diagnostics", "engine", "master", "workers", "progress")
+ENGINE_OPTIONS = ("engine", "master", "workers", "progress")
+COMBINE_OPTIONS = ("combine", "small_sample", "level", "out", *ENGINE_OPTIONS)
+READING_OPTIONS = ("wide", "covariates", "missing", "encoding", "delimiter", "decimal", "date_format", "sheet")
+
+
+def model_options() -> dict[str, Option]:
+    """Every method's options. Where several declare one, the default method's wording stands."""
+    return {name: declared for method in reversed(methods().values()) for name, declared in options_of(method).items()}
+
+
+def build(given: Mapping[str, Any], defaults: Options | None = None) -> Options:
+    """Options from keywords, flags or TOML keys, in which a model's own options stand beside the rest."""
+    given = {name: value for name, value in given.items() if value is not None}
+    general, of_models = options_of(Options), model_options()
+    for name in given.keys() - general.keys() - of_models.keys():
+        raise InputError(f"There is no option {name!r}. {suggestion(name, [*general, *of_models])}")
+    own = {name: given.pop(name) for name in of_models if name in given}
+    model = given.get("model", "gee" if defaults is None else defaults.model)
+    if isinstance(model, str):
+        if model not in methods():
+            raise InputError(f"There is no --model {model!r}. {suggestion(model, methods())}")
+        model = defaults.model if defaults is not None and defaults.model.name == model else methods()[model]
+    elif own and "model" in given:
+        raise InputError(f"Give {next(iter(own))}= to the model's class, as in GEE({next(iter(own))}=...).")
+    if not (isinstance(model, Model) or (isinstance(model, type) and issubclass(model, Model))):
+        raise InputError(
+            "model= takes a method, such as GEE(), or its name. Wrap a function of your own in Custom(...)."
+        )
+    for name in own.keys() - options_of(model).keys():
+        takers = " or ".join(key for key, method in methods().items() if name in options_of(method))
+        raise InputError(
+            f"--model {model.name or 'custom'} does not take {flag(name)}. Remove it, or use --model {takers}."
+        )
+    given["model"] = model(**own) if isinstance(model, type) else replace(model, **own) if own else model
+    return Options(**given) if defaults is None else replace(defaults, **given)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The options of `simulate`."""
+
+    design: str = option(
+        "ar1",
+        one_of("ar1", "nested"),
+        "NAME",
+        "ar1: one series (the paper's second study); nested: AR(1) blocks, correlated with each other (its first)",
+    )
+    subjects: int = option(1000, whole(1), "N", "number of subjects")
+    responses: int = option(200, whole(1), "M", "responses of each subject")
+    blocks: int = option(5, whole(1), "J", "blocks of the nested design")
+    family: str = option(
+        "gaussian", one_of("gaussian", "binomial", "poisson"), "NAME", "gaussian, binomial (logit), poisson (log)"
+    )
+    sigma: float | None = option(
+        None, between(0), "X", "Gaussian standard deviation; by default 6 for ar1 and 4 for nested"
+    )
+    rho: float = option(0.8, between(-1, 1), "X", "AR(1) correlation of the errors, or of the latent normals")
+    layout: str = option("long", one_of("long", "wide", "array"), "NAME", "long, wide, array")
+    files: int = option(1, whole(1), "N", "number of Parquet files, each with whole subjects")
+    seed: int = option(0, whole(0), "N", "the same seed gives the same data in every layout")
+
+    def __post_init__(self) -> None:
+        parse_fields(self)
+        if self.design == "nested" and self.responses % self.blocks:
+            raise InputError(
+                f"--responses {self.responses} does not divide into {self.blocks} equal blocks. Change one of them."
+            )
+        if self.sigma is not None and self.family != "gaussian":
+            raise InputError(f"--sigma has no meaning for the {self.family} family. Remove it.")
+        if self.files > self.subjects:
+            raise InputError(f"--files {self.files} is more than the {self.subjects} subjects. Use fewer.")

@@ -1,0 +1,99 @@
+"""Words for equations that have no root."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ddimm_spark.equations.cell import Array
+from ddimm_spark.equations.scope import Extent
+from ddimm_spark.errors import NoRootError, StalledError, listing
+from ddimm_spark.formulas.design import Design, DesignColumn
+from ddimm_spark.plan.plan import Plan
+from ddimm_spark.responses.frame import label
+from ddimm_spark.solver.newton import Solution
+
+SINGULAR = "the equations are singular. Use fewer terms."
+
+_MOVES = 0.05  # of the largest move, along the direction in which the coefficients escape
+_MOST_COMBINATIONS = 1_000_000
+
+
+def constant(plan: Plan, extent: Extent, everywhere: bool) -> str:
+    remedy = "Check the column and --missing." if everywhere else "Use fewer groups or blocks."
+    return f"the outcome {plan.encoding.outcome.name} is constant ({label(extent.least_outcome)}). {remedy}"
+
+
+def no_root(solution: Solution, name: str) -> NoRootError:
+    """`name` is the parameter most to blame."""
+    if solution.status == "separated":
+        return NoRootError(_separated_by([name]))
+    if solution.status == "undefined":
+        return StalledError(
+            "the equations are not defined at the start values: some mean is impossible. Try another link."
+        )
+    return StalledError(
+        f"no convergence after {solution.iterations} iterations; {name or 'the correlation'} was still moving. "
+        "Use a simpler correlation, or the family's default link."
+    )
+
+
+def _separated_by(names: Sequence[str]) -> str:
+    return (
+        f"separation: {listing(names)} predicts the outcome perfectly for some responses, so its estimate is "
+        "infinite. Merge rare levels, or drop the term."
+    )
+
+
+def separation(plan: Plan, steps: Sequence[Array], blames: Sequence[Array], blocks: Sequence[int] = (0,)) -> str:
+    """Name the levels in which the linear predictor runs off, from each block's step in the working coefficients."""
+    design, count = plan.encoding.mean, len(steps[0])
+    moves = np.array(steps) @ plan.parameters.basis[:count, :count].T
+    blame = np.max(blames, axis=0)
+    blamed = np.flatnonzero(blame > _MOVES * blame.max())
+    names = [name for name in np.array(list(plan.parameters.shared))[blamed] if name != "Intercept"]
+    of_levels = [at for at, column in enumerate(design.columns) if all(part.levels for part in column.parts)]
+    if not set(blamed) <= set(of_levels):
+        return _separated_by(names)
+    sizes = np.abs(moves[:, of_levels]).max(axis=0)
+    columns = {at: design.columns[at] for at, size in zip(of_levels, sizes, strict=True) if size > _MOVES * sizes.max()}
+    factors = sorted({part.factor for column in columns.values() for part in column.parts})
+    axes = [(design.factors[at].name, [str(level) for level in design.factors[at].levels or ()]) for at in factors]
+    axes.append((plan.blocks.column or "the block", [plan.block_labels[block] for block in blocks]))
+    if np.prod([len(levels) for _, levels in axes], dtype=float) > _MOST_COMBINATIONS:
+        return _separated_by(names)
+    change = np.abs(sum(_table(design, column, factors)[..., None] * moves[:, at] for at, column in columns.items()))
+    places = _places(change > _MOVES * change.max(), axes)
+    if not places:
+        return _separated_by(names or ["Intercept"])
+    return (
+        f"separation: {plan.encoding.outcome.name} is perfectly predicted where {listing(places, 4, '; and where ')}, "
+        "so the estimate there is infinite. Merge those levels with others, leave them out, or drop the term."
+    )
+
+
+def _table(design: Design, column: DesignColumn, factors: Sequence[int]) -> Array:
+    """A column's value at every combination of these factors' levels."""
+    table = np.ones([len(design.factors[at].levels or ()) for at in factors])
+    for part in column.parts:
+        axis = factors.index(part.factor)
+        values = np.zeros(table.shape[axis])
+        values[part.levels] = part.weights
+        np.moveaxis(table, axis, -1)[...] *= values
+    return table
+
+
+def _places(marked: Array, axes: Sequence[tuple[str, list[str]]]) -> list[str]:
+    """Whole levels that are marked, and then the combinations that those leave over."""
+    places, left = [], marked.copy()
+    for axis, (name, levels) in enumerate(axes):
+        whole = np.moveaxis(marked, axis, 0).reshape(len(levels), -1).all(axis=1)
+        np.moveaxis(left, axis, 0)[whole] = False
+        if whole.any() and not whole.all():
+            places.append(f"{name} is {listing(np.array(levels)[whole], 12, ' or ')}")
+    varied = [axis for axis in range(len(axes)) if np.diff(marked, axis=axis).any()]
+    for combination in np.unique(np.argwhere(left)[:, varied], axis=0):
+        words = [f"{axes[axis][0]} is {axes[axis][1][at]}" for axis, at in zip(varied, combination, strict=True)]
+        places.append(" and ".join(words))
+    return places

@@ -1,0 +1,1 @@
+"""What one look at the data decides: levels, the clock, blocks, groups and limits."""

@@ -1,0 +1,53 @@
+"""The plan: everything that must be the same in all cells, fixed before the responses are read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ddimm_spark.errors import InputError, listing
+from ddimm_spark.formulas.encoding import Encoding
+from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.plan.cuts import Blocks, Clock, Groups
+from ddimm_spark.responses.reader import Reader
+
+
+@dataclass(frozen=True)
+class Plan:
+    encoding: Encoding
+    parameters: Parameters
+    clock: Clock | None
+    blocks: Blocks
+    groups: Groups
+
+    @property
+    def block_labels(self) -> list[str]:
+        return self.blocks.labels(self.clock)
+
+    @property
+    def group_labels(self) -> list[str]:
+        return [str(label) for label in self.groups.labels]
+
+    def pinned(self, reader: Reader) -> Reader:
+        """For other data than the plan's: a two-word outcome and an ordered time keep the plan's coding."""
+        columns, level = dict(reader.columns), self.encoding.modelled_level
+        outcome = columns.get(self.encoding.outcome.variables[0])
+        if outcome is not None and outcome.as_rank and outcome.order:
+            if level not in outcome.order:
+                raise InputError(
+                    f"{outcome.name} has the levels {listing(outcome.order)}, but the run models {level or 1!r}. "
+                    "Recode it."
+                )
+            columns[outcome.name] = replace(outcome, order=tuple(sorted(outcome.order, key=lambda word: word == level)))
+        if self.clock is not None and (time := columns.get(self.clock.variable)) is not None and self.clock.levels:
+            order = tuple(dict.fromkeys([*self.clock.levels, *time.order]))
+            columns[time.name] = replace(time, kind="category", as_rank=True, order=order)
+        return replace(reader, columns=columns)
+
+    def describe(self, cells: Sequence[tuple[int, int]]) -> str:
+        """Words for some cells, each given as (group, block)."""
+        group, block = cells[0]
+        parts = [f"block {self.block_labels[block]}"] * (len(self.blocks) > 1)
+        parts += [f"group {self.groups.labels[group]}"] * (len(self.groups) > 1)
+        others = f" and {len(cells) - 1:,} more" if len(cells) > 1 else ""
+        return f"the cell ({', '.join(parts)}){others}" if parts else "the only cell"

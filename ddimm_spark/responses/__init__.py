@@ -1,0 +1,1 @@
+"""From Arrow batches to responses: column types, layouts, covariates and missing values."""

@@ -1,0 +1,177 @@
+"""Turning one variable's Arrow values into numbers, dates, labels or subject ids."""
+
+from __future__ import annotations
+
+import unicodedata
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ddimm_spark.equations.cell import Array
+from ddimm_spark.errors import InputError, listing
+from ddimm_spark.responses import text
+from ddimm_spark.responses.frame import Labels, Values, factorise
+
+Kind = Literal["number", "date", "category", "whole id", "text id"]
+
+
+def is_string(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view())
+
+
+@dataclass(frozen=True)
+class Column:
+    """How to read one variable. The plan settles this once, so every task reads it alike."""
+
+    name: str
+    kind: Kind
+    codes: tuple[str, ...] = ()  # values that mean missing
+    typed: bool = True  # false for text files, where spaces are trimmed and "NA" is missing
+    decimal: str = "."
+    date_format: str | None = None  # None is ISO 8601
+    order: tuple[str, ...] = ()  # the declared order of the levels
+    as_rank: bool = False  # words stand for their place in `order`, as for a yes/no outcome
+    declared: bool = False  # numbers that were stored as a category
+    modelled: str = ""  # the word that counts as 1
+    advice: str = ""  # another remedy for a word among numbers
+
+    def convert(self, column: pa.Array | pa.ChunkedArray) -> Values:
+        array = column
+        if isinstance(column, pa.ChunkedArray):
+            array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        if pa.types.is_dictionary(array.type) and not is_string(array.type):
+            array = array.dictionary_decode()
+        if self.kind.endswith("id"):
+            return self._ids(array)
+        if self.kind == "number" and not is_string(array.type):
+            return self._without_codes(self._numbers(array))
+        if self.kind == "date" and pa.types.is_temporal(array.type):
+            array = array.cast(pa.timestamp("us", getattr(array.type, "tz", None)), safe=False)
+            dates = array.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)
+            codes = text.dates(pa.array(self.codes), None, "--missing") if self.codes else dates[:0]
+            return np.where(np.isin(dates, codes), np.datetime64("NaT"), dates) if self.codes else dates
+        if self.kind == "number" and self.decimal == "." and not self.as_rank and _all_distinct(array):
+            try:
+                return self._without_codes(array.cast(pa.float64()).to_numpy(zero_copy_only=False))
+            except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                pass
+        words, codes = self.words(array)
+        if self.kind == "category" and self.as_rank:  # a time, whose codes must be in order
+            return Labels(
+                np.array(self.order),
+                Labels(words, codes).spread(np.nan_to_num(self._ranks(words), nan=-1).astype(np.int32), -1),
+            )
+        if self.kind == "category":
+            normal = [word and unicodedata.normalize("NFC", word) for word in words.to_pylist()]
+            return _labels(pa.array(normal, pa.string()), codes)
+        if self.kind == "date":
+            return Labels(words, codes).spread(text.dates(words, self.date_format, self.name), "NaT")
+        parsed = self._ranks(words) if self.as_rank else text.numbers(words, self.decimal, self.name, self.advice)
+        return Labels(words, codes).spread(self._without_codes(parsed), np.nan)
+
+    def words(self, array: pa.Array) -> tuple[pa.Array, Array]:
+        """The distinct words, null where they mean missing, and each row's place among them."""
+        if not pa.types.is_dictionary(array.type):
+            array = pc.dictionary_encode(self._strings(array))
+        words = self._strings(array.dictionary)
+        if not self.typed or self.kind in ("number", "date"):
+            words = pc.utf8_trim_whitespace(words)
+        absent = ["", *self.codes, *(() if self.typed and self.kind not in ("number", "date") else text.MISSING)]
+        words = pc.if_else(pc.is_in(words, pa.array(absent)), None, words)
+        indices = array.indices.cast(pa.int32())
+        return words, (indices.fill_null(-1) if indices.null_count else indices).to_numpy()
+
+    def _strings(self, array: pa.Array) -> pa.Array:
+        binary = pa.types.is_fixed_size_binary(array.type) or isinstance(array.type, pa.BaseExtensionType)
+        try:
+            if not binary:
+                return array.cast(pa.string())
+        except pa.ArrowInvalid:
+            pass
+        return pa.array([v.hex() if isinstance(v, bytes) else v and str(v) for v in array.to_pylist()], pa.string())
+
+    def _numbers(self, array: pa.Array) -> Array:
+        kind = array.type
+        if pa.types.is_decimal(kind):
+            array = array.cast(pa.string()).cast(pa.float64())  # a direct cast can be off in the last bit
+        elif pa.types.is_boolean(kind):
+            array = array.cast(pa.int8())
+        elif pa.types.is_time(kind):
+            array = pc.divide(array.cast(pa.time64("ns")).cast(pa.int64()).cast(pa.float64()), 1e9)
+        elif pa.types.is_duration(kind):
+            return array.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")
+        elif pa.types.is_unsigned_integer(kind):
+            array = array.cast(pa.float64() if kind == pa.uint64() else pa.int64(), safe=False)
+        elif not pa.types.is_integer(kind):
+            array = array.cast(pa.float64())
+        return array.to_numpy(zero_copy_only=False)
+
+    def _without_codes(self, values: Array) -> Array:
+        codes = [float(code) for code in self.codes if text.is_number(code)]
+        if not codes:
+            return values
+        return np.where(np.isin(values, [*codes, *np.array(codes, dtype=np.float32)]), np.nan, values)
+
+    def _ranks(self, words: pa.Array) -> Array:
+        ranks = {word.lower(): rank for rank, word in enumerate(self.order)} or text.BINARY
+        for word in words.drop_null().to_pylist():
+            if word.lower() not in ranks:
+                raise InputError(
+                    f"{self.name} holds {word!r} beside {listing(self.order) or 'yes/no or true/false'}. "
+                    f"Correct it, or declare it with --missing '{self.name}={word}'."
+                )
+        return np.array([np.nan if word is None else ranks[word.lower()] for word in words.to_pylist()], dtype=float)
+
+    def _ids(self, array: pa.Array) -> Labels:
+        if pa.types.is_floating(array.type):
+            array = self._whole_ids(array)
+        elif pa.types.is_timestamp(array.type) and array.type.tz is None:
+            array = pc.replace_substring_regex(
+                array.cast(pa.timestamp("us"), safe=False).cast(pa.string()), " 00:00:00.0+$", ""
+            )
+        if self.kind == "whole id":
+            array = array.cast(pa.int64())
+            ids = factorise(array.drop_null().to_numpy())
+            if array.null_count:
+                codes = np.full(len(array), -1, dtype=np.int32)
+                codes[array.is_valid().to_numpy(zero_copy_only=False)] = ids.codes
+                ids = Labels(ids.values, codes)
+            return ids
+        words, codes = self.words(array)
+        if not self.typed or pa.types.is_decimal(array.type):
+            if rounded := text.matching(words, r"^\d[.,]\d+[eE]\+\d\d$").to_pylist():
+                raise InputError(
+                    f"The subject id {rounded[0]!r} in {self.name} was rounded by a spreadsheet, which merges "
+                    "subjects. Export the ids again as text."
+                )
+            if totals := text.matching(words, r"(?i)^((grand |sub)?totals?|sum|mean|average):?$").to_pylist():
+                raise InputError(f"{self.name} holds {totals[0]!r}, which looks like a summary row. Remove that row.")
+            words = pc.replace_substring_regex(words, r"^(-?\d+)[.,]0{1,2}$", r"\1")
+        return _labels(words, codes)
+
+    def _whole_ids(self, array: pa.Array) -> pa.Array:
+        values = array.to_numpy(zero_copy_only=False)
+        if (wrong := values[(np.abs(values) > 2.0 ** (np.finfo(values.dtype).nmant + 1)) | (values % 1 > 0)]).size:
+            raise InputError(
+                f"{self.name} holds the subject id {wrong[0]:g} as a floating-point number, which cannot keep ids "
+                "apart. Store the ids as integers or text."
+            )
+        return pa.array(values, from_pandas=True).cast(pa.int64())
+
+
+def _all_distinct(array: pa.Array) -> bool:
+    """Whether to parse every word, rather than each distinct one once."""
+    return not pa.types.is_dictionary(array.type) and len(pc.unique(array.slice(0, 256))) > 32
+
+
+def _labels(words: pa.Array, codes: Array) -> Labels:
+    """Merge the words that cleaning has made equal."""
+    encoded = pc.dictionary_encode(words)
+    values = encoded.dictionary.to_numpy(zero_copy_only=False).astype(str)
+    if len(values) == len(words):
+        return Labels(values, codes)
+    return Labels(values, Labels(values, codes).spread(encoded.indices.fill_null(-1).to_numpy(), -1))

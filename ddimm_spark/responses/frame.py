@@ -1,0 +1,127 @@
+"""Responses in long form, as NumPy columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ddimm_spark.equations.cell import Array
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Distinct values and each row's place among them, which is -1 where it has none."""
+
+    values: Array
+    codes: Array
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Any) -> Labels:
+        return Labels(self.values, self.codes[rows])
+
+    def spread(self, of_value: Array, absent: Any) -> Array:
+        """A figure for each row, from one for each distinct value."""
+        return np.append(of_value, np.array([absent], dtype=of_value.dtype)).take(self.codes)
+
+    def used(self) -> Labels:
+        """Without the values that no row has. No row may be missing."""
+        if 4 * len(self.codes) < len(self.values):
+            present, codes = np.unique(self.codes, return_inverse=True)
+            return Labels(self.values[present], codes)
+        seen = np.zeros(len(self.values), dtype=bool)
+        seen[self.codes] = True
+        if seen.all():
+            return self
+        return Labels(self.values[seen], (np.cumsum(seen, dtype=np.int32) - 1).take(self.codes))
+
+
+Values = Array | Labels  # numbers (NaN where missing), datetime64[us] (NaT), or labels
+Frame = dict[str, Values]
+
+_MICROSECONDS_A_DAY = 86_400_000_000
+
+
+def missing(values: Values) -> Array | None:
+    """Which rows have no value, or None if all have one."""
+    if isinstance(values, Labels):
+        return values.codes < 0 if values.codes.min(initial=0) < 0 else None
+    if values.dtype.kind not in "fM":
+        return None
+    absent = np.isnan(values)
+    return absent if absent.any() else None
+
+
+def numbers(values: Array) -> Array:
+    """Dates as days since 1970; numbers as they are."""
+    if values.dtype.kind != "M":
+        return values
+    return np.where(np.isnat(values), np.nan, values.view(np.int64) / _MICROSECONDS_A_DAY)
+
+
+def repeat(values: Values, counts: Array | int) -> Values:
+    return (
+        Labels(values.values, np.repeat(values.codes, counts))
+        if isinstance(values, Labels)
+        else np.repeat(values, counts)
+    )
+
+
+def concatenate(parts: Sequence[Values]) -> Values:
+    if len(parts) == 1:
+        return parts[0]
+    if not isinstance(parts[0], Labels):
+        return np.concatenate(parts)  # type: ignore[arg-type]
+    labelled = [part for part in parts if isinstance(part, Labels)]
+    values = np.unique(np.concatenate([part.values for part in labelled]))
+    return Labels(values, np.concatenate([part.spread(np.searchsorted(values, part.values), -1) for part in labelled]))
+
+
+def factorise(values: Values) -> Labels:
+    """Labels for a column with no missing value. Sorted columns skip the hash table."""
+    if isinstance(values, Labels):
+        return values
+    starts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1) if len(values) else np.zeros(0, dtype=int)
+    if 4 * len(starts) <= len(values) or not len(values):
+        distinct, codes = np.unique(values[starts], return_inverse=True)
+        return Labels(distinct, np.repeat(codes.astype(np.int32), np.diff(starts, append=len(values))))
+    if values.dtype.kind == "i" and int(values.max()) - int(low := values.min()) < len(values):
+        places = np.subtract(values, low, dtype=np.int64)
+        return Labels(np.arange(low, int(values.max()) + 1, dtype=values.dtype), places).used()
+    encoded = pc.dictionary_encode(pa.array(values))
+    return Labels(encoded.dictionary.to_numpy(zero_copy_only=False), encoded.indices.to_numpy())
+
+
+def label(value: Any) -> Any:
+    """One spelling of a value, as JSON, whatever type a file stored it in: 2.0 is 2, a date is ISO text."""
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto"))
+    value = value.item() if isinstance(value, np.generic) else value
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def in_order(labels: Iterable[Any], declared: Sequence[str]) -> list[Any]:
+    """In their declared order, and otherwise sorted."""
+    rank = {word: at for at, word in enumerate(declared)}
+    return sorted(labels, key=lambda value: (rank.get(str(value), len(rank)), value))
+
+
+def narrow(values: Array) -> Array:
+    """The same numbers in the smallest type that holds them exactly."""
+    if values.itemsize == 1 or not len(values):
+        return values
+    if values.dtype.kind == "f":
+        probe = values[:: 1 + len(values) // 16]
+        if (probe != np.trunc(probe)).any() or (values != np.trunc(values)).any():
+            return values
+    low, high = values.min(), values.max()
+    for kind in (np.int8, np.int16, np.int32):
+        if np.iinfo(kind).min <= low and high <= np.iinfo(kind).max:
+            return values.astype(kind, copy=False)
+    return values

@@ -1,0 +1,169 @@
+"""Where each variable lives in a long, wide or array table."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+import numpy as np
+
+from ddimm_spark.errors import InputError, listing
+from ddimm_spark.responses.frame import Labels, Values
+from ddimm_spark.responses.kinds import is_list
+from ddimm_spark.responses.text import is_number
+from ddimm_spark.sources.base import Source
+
+POSITION = "(position)"  # the time of a wide or array table, where the user has not named it
+
+
+@dataclass(frozen=True)
+class Layout:
+    plain: dict[str, str]  # one value for the whole row
+    arrays: dict[str, str]
+    wide: dict[str, list[str | None]]  # a column for each position, where there is one
+    fields: dict[str, Values]  # known from the position alone
+    position: str | None  # the name under which the position serves as time
+
+    @property
+    def width(self) -> int:
+        """The positions of a wide table."""
+        return len(next(iter(self.wide.values()))) if self.wide else 0
+
+    def __contains__(self, name: str) -> bool:
+        return name == self.position or any(name in part for part in (self.plain, self.arrays, self.wide, self.fields))
+
+    def stored(self, positions: Sequence[int] | None = None) -> dict[str, list[str]]:
+        """Each stored variable's columns."""
+        places = range(self.width) if positions is None else positions
+        wide = {name: [c for at in places if (c := columns[at]) is not None] for name, columns in self.wide.items()}
+        return {name: [column] for name, column in (self.plain | self.arrays).items()} | wide
+
+    def doubts(self, names: Sequence[str], coded: Collection[str]) -> list[str]:
+        """Warnings of likely slips. `coded` are the names that --missing gives."""
+        for variable, columns in self.wide.items():
+            for name in (name for name in coded if name in columns and name not in self):
+                raise InputError(f"--missing names {name}, which is one column of {variable}. Name {variable} itself.")
+        found = []
+        unused = set(names).difference(*self.stored().values())
+        for near in get_close_matches(self.position or "", unused, n=1):
+            found.append(f"--time {self.position} is not a column, so it names the position. Did you mean {near!r}?")
+        for field, values in self.fields.items():
+            words = (
+                [word for word in values.values.tolist() if not is_number(word)] if isinstance(values, Labels) else []
+            )
+            if isinstance(values, Labels) and 2 * len(words) < len(values.values):
+                found.append(
+                    f"The --wide field {field} is mostly numbers, but also {listing(words)}. If that column is no "
+                    "response, rename it."
+                )
+        return found
+
+
+def tidy(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip())
+
+
+def find_layout(source: Source, wanted: Collection[str], patterns: Mapping[str, str], time: str | None) -> Layout:
+    """Variables that are not in this source are left out, for the caller to seek elsewhere."""
+    stored = {tidy(name): name for name in source.names}
+    matches = {name: _match(name, pattern, stored, wanted, source.label) for name, pattern in patterns.items()}
+    for name in wanted:
+        if name not in stored and name not in matches:
+            numbered = re.compile(re.escape(name) + r"_(\d+)")
+            found = sorted(
+                (int(m[1]), c) for key, c in stored.items() if key not in wanted and (m := numbered.fullmatch(key))
+            )
+            if found:
+                matches[name] = [({POSITION: number}, column) for number, column in found]
+    direct = {name: stored[name] for name in wanted if name in stored and name not in matches}
+    arrays = {name: column for name, column in direct.items() if any(map(is_list, source.types(column)))}
+    plain = {name: column for name, column in direct.items() if name not in arrays}
+    wide, fields = _align(matches) if matches else ({}, {})
+    if wide and arrays:
+        raise InputError(
+            f"{listing(wide)} is stored as columns but {listing(arrays)} as lists. Use one layout for both."
+        )
+    if clash := [name for name in fields if name in plain]:
+        raise InputError(
+            f"The --wide field {clash[0]!r} is also a column of {source.label}. Give the field another name."
+        )
+    position = None
+    if (wide or arrays) and not any(time in part for part in (direct, wide, fields)):
+        position = time or POSITION
+        if wide:
+            numbers = [values for values in fields.values() if not isinstance(values, Labels)]
+            fields[position] = (
+                numbers[0] if len(numbers) == len(fields) == 1 else np.arange(1, len(next(iter(wide.values()))) + 1)
+            )
+    return Layout(plain, arrays, wide, fields, position)
+
+
+Match = tuple[dict[str, object], str]  # a column's field values, and its name
+
+
+def _match(name: str, pattern: str, stored: Mapping[str, str], wanted: Collection[str], label: str) -> list[Match]:
+    parts = re.split(r"\{([^{}]+)\}", pattern)
+    fields = parts[1::2]
+    if not fields or len(set(fields)) < len(fields):
+        raise InputError(
+            f"--wide '{name}={pattern}' needs one or more different fields in braces, as in 'y=y_{{visit}}'."
+        )
+    # Where two fields touch, digits can only be told from letters.
+    touching = "" in parts[2:-1:2]
+    regex = re.compile((r"(\d+|\D+?)" if touching else "(.+?)").join(map(re.escape, parts[::2])))
+    found = [
+        (m.groups(), column) for key, column in stored.items() if key not in wanted and (m := regex.fullmatch(key))
+    ]
+    if not found:
+        raise InputError(f"--wide '{name}={pattern}' matches no column of {label}. Its columns: {listing(stored, 12)}.")
+    values = [list(words) for words in zip(*(words for words, _ in found), strict=True)]
+    typed = [
+        [float(w) if "." in w else int(w) for w in words] if all(map(_is_plain_number, words)) else words
+        for words in values
+    ]
+    return [
+        (dict(zip(fields, row, strict=True)), column)
+        for row, (_, column) in zip(zip(*typed, strict=True), found, strict=True)
+    ]
+
+
+def _is_plain_number(word: str) -> bool:
+    return is_number(word) and "e" not in word.lower()
+
+
+def _align(matches: Mapping[str, list[Match]]) -> tuple[dict[str, list[str | None]], dict[str, Values]]:
+    """Positions are the distinct values of the fullest set of fields; a pattern with fewer fields repeats."""
+    names = max((list(found[0][0]) for found in matches.values()), key=len)
+    positions: dict[tuple[object, ...], None] = {}
+    lookups = {}
+    for variable, found in matches.items():
+        own = list(found[0][0])
+        if own == [POSITION] and len(names) == 1:  # columns x_1, x_2, ... beside a pattern with one field
+            own, found = names, [({names[0]: values[POSITION]}, column) for values, column in found]  # noqa: PLW2901
+        if not set(own) <= set(names):
+            raise InputError(
+                f"The wide variable {variable} has other fields than {listing(names)}. Give it a --wide pattern "
+                "with those."
+            )
+        own = [name for name in names if name in own]
+        lookup: dict[tuple[object, ...], str] = {}
+        for values, column in found:
+            if (other := lookup.setdefault(tuple(values[name] for name in own), column)) != column:
+                raise InputError(
+                    f"Columns {other} and {column} are the same position of {variable}. Rename or drop one."
+                )
+        lookups[variable] = ([names.index(name) for name in own], lookup)
+        if len(own) == len(names):
+            positions |= dict.fromkeys(lookup)
+    keys = list(positions)
+    if not any(isinstance(value, str) for key in keys for value in key):
+        keys.sort()
+    wide = {v: [lookup.get(tuple(key[at] for at in places)) for key in keys] for v, (places, lookup) in lookups.items()}
+    fields: dict[str, Values] = {}
+    for name, words in zip(names, zip(*keys, strict=True), strict=True):
+        array = np.array(words)
+        fields[name] = Labels(*np.unique(array, return_inverse=True)) if array.dtype.kind == "U" else array
+    return wide, fields

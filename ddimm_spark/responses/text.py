@@ -1,0 +1,119 @@
+"""Numbers and dates written as text, and the conventions that a sample of them shows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from datetime import datetime
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ddimm_spark.equations.cell import Array
+from ddimm_spark.errors import InputError
+
+MISSING = ("NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", ".", "NULL", "null", "#N/A", "<NA>", "\\N", "NaT")
+BINARY = {"no": 0, "yes": 1, "false": 0, "true": 1, "n": 0, "y": 1, "f": 0, "t": 1, "0": 0, "1": 1}
+
+_GROUPING = "[ '\u00a0\u202f\u2019]"
+NUMBER_LIKE = rf"(?i)^[-+−]?((\d+({_GROUPING}\d{{3}})*([.,]\d{{3}})*[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)$"
+DATE_LIKE = (
+    r"(?i)^(\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,2}[- ]?[a-z]{3,9}[- ]?\d{2,4}|[a-z]{3,9} \d{1,2}, \d{4})([ T].*)?$"
+)
+_DAYS = [
+    *(f"{a}{mark}{b}{mark}{year}" for mark in "/-" for a, b in (("%d", "%m"), ("%m", "%d")) for year in ("%Y", "%y")),
+    *("%d.%m.%Y", "%d.%m.%y", "%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d"),
+    *("%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"),
+]
+_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
+
+
+def is_number(word: str) -> bool:
+    return re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", word) is not None
+
+
+def is_date(word: str, pattern: str) -> bool:
+    try:
+        return datetime.strptime(word, pattern).year > 999  # noqa: DTZ007
+    except ValueError:
+        return False
+
+
+def matching(words: pa.Array, pattern: str) -> pa.Array:
+    return words.filter(pc.match_substring_regex(words, pattern))
+
+
+def decimal_mark(samples: dict[str, pa.Array], delimiter: str) -> str:
+    """The decimal mark of a file, from the words of its number columns. 1,234 alone settles nothing."""
+    unsure, sure = {}, set()
+    for name, words in samples.items():
+        for mark, other in ((".", ","), (",", ".")):
+            marked = matching(words, rf"^[^{mark}]*\d?[{mark}]\d+([eE][-+]?\d+)?$")
+            marked = matching(marked, NUMBER_LIKE)
+            grouped = matching(marked, rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$")
+            if len(grouped) < len(marked):
+                sure.add(mark)
+            elif len(grouped) and (mark == "," or delimiter == ";"):
+                unsure[name] = grouped[0].as_py()
+            if len(matching(words, rf"^[-+]?\d{{1,3}}([{mark}]\d{{3}}){{2,}}$")):
+                sure.add(other)
+    if sure == {","} or (len(sure) == 2 and delimiter == ";"):
+        return ","
+    for name, word in unsure.items() if not sure else ():
+        raise InputError(
+            f"{word!r} in {name} is ambiguous: the mark may be decimal or group thousands. "
+            "Name the decimal mark with --decimal '.' or --decimal ','."
+        )
+    return "."
+
+
+def numbers(words: pa.Array, decimal: str, name: str, advice: str) -> Array:
+    """Parse trimmed words, some of them null."""
+    group = "[,]" if decimal == "." else "[.]"
+    grouping = f"({group}|{_GROUPING})"
+    valid = (
+        rf"(?i)^[-+−]?(((\d+|\d{{1,3}}({grouping}\d{{3}})+)([{decimal}]\d*)?|[{decimal}]\d+)(e[-+]?\d+)?|inf|infinity)$"
+    )
+    for word in words.filter(pc.invert(pc.match_substring_regex(words, valid))).slice(0, 1).to_pylist():
+        if re.match(NUMBER_LIKE, word):
+            advice = f" The decimal mark was taken to be {decimal!r}; --decimal sets it."
+        raise InputError(
+            f"{name} is a column of numbers but holds {word!r}. Correct it, or declare it with "
+            f"--missing '{name}={word}'.{advice}"
+        )
+    plain = pc.replace_substring(pc.replace_substring_regex(words, rf"{grouping}|^\+", ""), "−", "-")
+    return pc.replace_substring(plain, ",", ".").cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def date_format(words: Sequence[str], name: str) -> str | None:
+    """The one format that fits these words; None for ISO 8601."""
+    if re.match(r"\d{4}-\d\d-\d\d", words[0]):
+        return None
+
+    patterns = [day + clock for day in _DAYS for clock in _CLOCKS if is_date(words[0], day + clock)]
+    if not patterns:
+        raise InputError(
+            f"{name} holds the date {words[0]!r} in an unknown form. Give its --date-format, as '%d/%m/%Y'."
+        )
+    for word in words:
+        if len(patterns) == 1:
+            break
+        patterns = [pattern for pattern in patterns if is_date(word, pattern)] or patterns
+    if len(patterns) > 1 and "%m" in patterns[0]:
+        choices = " or ".join(f"--date-format '{pattern}'" for pattern in patterns)
+        raise InputError(f"The date {words[0]!r} in {name} is ambiguous: day or month may come first. Give {choices}.")
+    return patterns[0]
+
+
+def dates(words: pa.Array, pattern: str | None, name: str) -> Array:
+    import pandas as pd  # noqa: PLC0415 - executors import it only for dates in text
+
+    written = words.to_pandas()
+    parsed = pd.to_datetime(written, format=pattern or "ISO8601", errors="coerce", utc=True)
+    for word in written[parsed.isna() & written.notna()][:1]:
+        raise InputError(
+            f"{name} is a column of dates ({pattern or 'ISO 8601'}) but holds {word!r}. "
+            f"Correct it, give --date-format, or declare it with --missing '{name}={word}'."
+        )
+    return np.asarray(parsed.dt.tz_localize(None), dtype="datetime64[us]")

@@ -1,0 +1,64 @@
+"""Reading format 1, which release 1.0.0 wrote, as format 2. The stored files are never changed.
+
+Its cells were all at their own roots. It kept no subject's part of the sensitivity, so the small-sample
+correction of anything computed from it uses the average one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ddimm_spark.equations.base import Model
+from ddimm_spark.equations.cell import Array
+from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.gmm.cells.support import FEW
+
+Row = Mapping[str, Any]
+
+
+def cell_of_format_1(row: Row, n_references: int = 0, linear: bool = False) -> Row:
+    """Its count of carriers already allows for the reference levels. V is formed again from the scores when needed."""
+    p, carriers = len(row["b"]), np.append(row["carriers"], np.zeros(n_references))
+    combined = np.reshape(row.get("own_combined", np.full(3 * len(row["own"]), np.nan)), (-1, 3))
+    return {
+        **row,
+        "point": "own",
+        "V": np.full(p * p, np.nan),
+        "bend": np.full(p * p, 0.0 if linear else np.nan),
+        "by_rho": [],
+        "carriers": carriers,
+        "events": np.minimum(carriers, FEW),
+        "event_subjects": row["n_subjects"],
+        "own_alone": np.column_stack([row["own"], combined[:, 0]]),
+        "own_combined": combined[:, 1:],
+    }
+
+
+def from_format_1(
+    stored: Row, cells: Sequence[Row], arrays: Mapping[str, Array], parameters: Parameters, model: Model
+) -> tuple[Row, list[Row], dict[str, Array]]:
+    """The keys of run.json, the rows of cells.parquet, and the arrays of matrices.parquet."""
+    p, linear = len(parameters.names), model._family().is_linear and model.name in ("gee", "likelihood", "pairwise")
+    migrated = {name.replace("stacked.", "stacked.moments."): array for name, array in arrays.items()}
+    migrated |= _nobody("in_groups", 1, arrays["groups.b"].shape[1], p)
+    if "stacked.b" in arrays:
+        size = len(arrays["stacked.b"])
+        migrated |= {"stacked.total": np.zeros(size), "stacked.pull": np.zeros(size)}
+        migrated |= _nobody("stacked.prominent", size // p, p, p)
+    reason = "as asked" if stored["refinements"] else None
+    return (
+        {**stored, "rootless": [], "added_up": [], "refined_because": reason},
+        [cell_of_format_1(row, len(parameters.references), linear) for row in cells],
+        migrated,
+    )
+
+
+def _nobody(prefix: str, n_blocks: int, equations: int, p: int) -> dict[str, Array]:
+    return {
+        f"{prefix}.groups": np.zeros(0),
+        f"{prefix}.scores": np.zeros((0, n_blocks * equations)),
+        f"{prefix}.deletions": np.zeros((0, n_blocks, equations, p + 1)),
+    }

@@ -1,0 +1,80 @@
+"""All that is kept of a fit, short of the subjects' scores."""
+
+from __future__ import annotations
+
+import shlex
+from dataclasses import dataclass, field
+from typing import Any
+
+from ddimm_spark.declare import flag, options_of
+from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.options.fit import Options
+from ddimm_spark.plan.plan import Plan
+from ddimm_spark.sources.location import without_secrets
+from ddimm_spark.stages.residuals import Tables
+
+REJECTS_BELOW = 0.05
+
+
+@dataclass(frozen=True)
+class Run:
+    options: Options
+    plan: Plan
+    combination: Combination
+    dropped: list[dict[str, Any]]
+    ids: str  # whole, text or padded
+    notes: list[str]  # warnings about the input
+    refinements: int = 0
+    refined_because: str | None = None
+    inputs: list[dict[str, Any] | None] = field(
+        default_factory=list
+    )  # the data, then the covariates; None if in memory
+    combined_from: list[str] = field(default_factory=list)
+    residuals: Tables | None = None
+
+    @property
+    def rejected(self) -> bool:
+        test = self.combination.fit_test
+        return test is not None and test.p_value < REJECTS_BELOW
+
+    @property
+    def warnings(self) -> list[str]:
+        noted: dict[str, list[tuple[int, int]]] = {}
+        for cell in self.combination.cells:
+            for note in cell.notes:
+                noted.setdefault(note, []).append((cell.group, cell.block))
+        found = [*self.notes, *self.combination.warnings]
+        found += [f"In {self.plan.describe(cells)}: {note}" for note, cells in noted.items()]
+        if self.rejected and self.combination.rule != "average":
+            many_blocks = len(self.plan.blocks) > 1
+            who = "blocks" if self.combination.rule == "pooled" else "blocks or groups" if many_blocks else "groups"
+            freed = "more terms" if self.options.per_block else "terms such as the intercept (--per-block 1)"
+            found.append(
+                f"The fit test rejects: the {who} disagree about the coefficients. The efficient estimate then "
+                "leans on the most precise of them, and can be far from their average. Report the average "
+                f"(--combine average), or give {freed} their own value in each block."
+            )
+        return found
+
+    @property
+    def command(self) -> str:
+        """The shell command that repeats the run."""
+        options = self.options
+        declared = options_of(Options) | options_of(options.model)
+        values = {name: value for name, value in options.defining().items() if name in declared}
+        if self.combined_from:
+            words = ["combine", *self.combined_from]
+            values = {name: values[name] for name in ("combine", "small_sample", "level")}
+        else:
+            words = ["fit", self.inputs[0]["path"] if self.inputs and self.inputs[0] else "DATA"]
+            values |= {
+                "like": options.like,
+                "covariates": [without_secrets(table or "TABLE") for table in values["covariates"]],
+            }
+        for name, value in values.items():
+            if value is False:
+                words.append(flag(f"no_{name}"))
+            elif value is not None and value != declared[name].default:
+                for item in value if isinstance(value, list) else [value]:
+                    words += [f"{flag(name)}={item}"] if str(item).startswith("-") else [flag(name), str(item)]
+        return shlex.join(["ddimm", *words])

@@ -1,0 +1,138 @@
+"""The linear algebra of a Newton step, for one cell's sensitivity or for that of many blocks together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray as Array
+
+ABSORBED = 1e-9  # a diagonal entry that profiling shrinks by this factor is only rounding
+_CLEARLY_REGULAR = 1e-4  # a determinant, with the diagonal scaled to one
+_GOOD_PIVOT = 0.01  # an earlier pivot is preferred while it is at least this share of the best
+
+
+def independent(matrix: Array, tolerance: float = 1e-10) -> Array:
+    """Mark a largest set of parameters that the matrix identifies, preferring earlier ones.
+
+    Elimination on the diagonal is blind to the units of both equations and parameters.
+    """
+    diagonal = np.abs(matrix.diagonal())
+    waiting = diagonal > 0
+    if waiting.all() and abs(np.linalg.det(matrix / diagonal)) > _CLEARLY_REGULAR:
+        return waiting
+    work, chosen = matrix.copy(), np.zeros(len(matrix), dtype=bool)
+    while waiting.any():
+        left = np.where(waiting, np.abs(np.diag(work)) / np.where(waiting, diagonal, 1), 0)
+        if left.max() <= tolerance:
+            break
+        pivot = int(np.argmax(left > max(_GOOD_PIVOT * min(left.max(), 1), tolerance)))
+        chosen[pivot], waiting[pivot] = True, False
+        if work[pivot, waiting].any():
+            work -= np.outer(work[:, pivot] / work[pivot, pivot], work[pivot])
+    return chosen
+
+
+def solve_subset(matrix: Array, right: Array, free: Array) -> Array:
+    """Solve for the free unknowns, leaving the others at zero."""
+    part = matrix if free.all() else matrix[free][:, free]
+    scale = np.sqrt(np.abs(part.diagonal()))
+    solution = np.zeros(right.shape)
+    solution[free] = (np.linalg.solve(part / scale / scale[:, None], (right[free].T / scale).T).T / scale).T
+    return solution
+
+
+def generalised_inverse(matrix: Array) -> Array:
+    """The inverse in the parameters that the matrix identifies, and zero in the others."""
+    return solve_subset(matrix, np.eye(len(matrix)), independent(matrix))
+
+
+def differentiate(function: Callable[[Array], Array], params: Array, steps: Array) -> Array:
+    """Minus the derivative by central differences, with the first few parameters on the last axis.
+
+    There is a step for each of those parameters. A step of zero gives a derivative of zero.
+    """
+    slopes = []
+    for at, size in enumerate(steps):
+        step = np.zeros(len(params))
+        step[at] = size
+        slopes.append((function(params - step) - function(params + step)) / (2 * size or 1))
+    return np.stack(slopes, axis=-1)
+
+
+@dataclass(frozen=True)
+class DenseMatrix:
+    """One cell's sensitivity, with what the solver asks of it."""
+
+    values: Array
+
+    def diagonal(self) -> Array:
+        return self.values.diagonal()
+
+    def times(self, vector: Array) -> Array:
+        return self.values @ vector
+
+    def absolute(self) -> DenseMatrix:
+        return DenseMatrix(np.abs(self.values))
+
+    def identified(self, movable: Array) -> Array:
+        return independent(self.values * np.outer(movable, movable))
+
+    def solve(self, right: Array, free: Array) -> Array:
+        return solve_subset(self.values, right, free)
+
+
+@dataclass(frozen=True)
+class ArrowMatrix:
+    """The same for the sum of several blocks' sensitivities, which meet only in the shared parameters.
+
+    Each part has the shared parameters first, and `places` says where all of its parameters stand in the
+    whole vector. Eliminating each block's other parameters makes the cost linear in the number of blocks.
+    """
+
+    parts: Sequence[Array]
+    places: Sequence[Array]
+    n_shared: int
+
+    def diagonal(self) -> Array:
+        return self._added([part.diagonal() for part in self.parts])
+
+    def times(self, vector: Array) -> Array:
+        return self._added([part @ vector[at] for part, at in zip(self.parts, self.places, strict=True)])
+
+    def absolute(self) -> ArrowMatrix:
+        return ArrowMatrix([np.abs(part) for part in self.parts], self.places, self.n_shared)
+
+    def identified(self, movable: Array) -> Array:
+        p, found = self.n_shared, movable.copy()
+        for part, at in zip(self.parts, self.places, strict=True):
+            found[at[p:]] = DenseMatrix(part[p:, p:]).identified(movable[at[p:]])
+        profiled = self._eliminated(np.zeros(len(found)), found)[0][:, :p]
+        left = np.abs(profiled.diagonal()) > ABSORBED * np.abs(self.diagonal()[:p])
+        found[:p] = DenseMatrix(profiled).identified(movable[:p] & left)
+        return found
+
+    def solve(self, right: Array, free: Array) -> Array:
+        p, solution = self.n_shared, np.zeros(len(right))
+        profiled, eliminated = self._eliminated(right, free)
+        solution[:p] = solve_subset(profiled[:, :p], profiled[:, p], free[:p])
+        for rows, at in zip(eliminated, self.places, strict=True):
+            solution[at[p:]] = rows[:, p] - rows[:, :p] @ solution[:p]
+        return solution
+
+    def _added(self, vectors: Sequence[Array]) -> Array:
+        return np.bincount(np.concatenate(self.places), np.concatenate(vectors))
+
+    def _eliminated(self, right: Array, free: Array) -> tuple[Array, list[Array]]:
+        """The Schur complement [S_θθ − Σ S_θζ X_θ, r_θ − Σ S_θζ X_r], and each block's X = inv(S_ζζ) [S_ζθ, r_ζ]."""
+        p, eliminated = self.n_shared, []
+        profiled = np.column_stack([sum(part[:p, :p] for part in self.parts), right[:p]])
+        for part, at in zip(self.parts, self.places, strict=True):
+            rows = solve_subset(part[p:, p:], np.column_stack([part[p:, :p], right[at[p:]]]), free[at[p:]])
+            profiled -= part[:p, p:] @ rows
+            eliminated.append(rows)
+        return profiled, eliminated
+
+
+Matrix = DenseMatrix | ArrowMatrix

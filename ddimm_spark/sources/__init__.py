@@ -1,0 +1,1 @@
+"""From a path or a table to Arrow batches."""

@@ -1,0 +1,87 @@
+"""Tables in memory: pandas, Polars, Arrow, and whatever else exports Arrow."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ddimm_spark.errors import InputError
+from ddimm_spark.sources.base import Source, Split, slices, spread_rows
+
+
+class TableSource(Source):
+    """A pandas column is converted only when it is asked for."""
+
+    def __init__(self, data: Any, label: str = "the table") -> None:
+        self.label, self._columns = label, dict[str, pa.ChunkedArray]()
+        if isinstance(data, Mapping):
+            data = pd.DataFrame(data, index=None if any(map(np.ndim, data.values())) else [0])
+        if isinstance(data, pd.DataFrame):
+            levels = [name for name in data.index.names if name is not None and name not in data.columns]
+            self._data = data.reset_index(level=levels) if levels else data
+            self.names = [str(name) for name in self._data.columns]
+        else:
+            self._data = _to_arrow(data)
+            self.names, self._categories = self._data.column_names, pandas_categories(self._data.schema)
+        self.n_rows = len(self._data)
+        self._places = {name: at for at, name in enumerate(self.names)}
+
+    def _column(self, name: str) -> pa.ChunkedArray:
+        if name not in self._columns:
+            if isinstance(self._data, pa.Table):
+                column = self._data.column(self._places[name])
+            else:
+                series = self._data.iloc[:, self._places[name]]
+                if isinstance(getattr(series.dtype, "categories", None), pd.IntervalIndex):  # from pandas.cut
+                    series = series.cat.rename_categories(str)
+                try:
+                    column = pa.array(series, from_pandas=True)
+                except (pa.ArrowException, OverflowError):  # numbers mixed with words, or too long for 64 bits
+                    column = pa.array(series.astype(object).map(str, na_action="ignore"), pa.string(), from_pandas=True)
+            self._columns[name] = column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])
+        return self._columns[name]
+
+    def _table(self, columns: Sequence[str]) -> pa.Table:
+        return pa.table({name: self._column(name) for name in columns})
+
+    def types(self, column: str) -> set[pa.DataType]:
+        return {self._column(column).type}
+
+    def head(self, columns: Sequence[str], rows: int) -> list[pa.Table]:
+        return spread_rows(self._table(columns), rows)
+
+    def splits(self, columns: Sequence[str], width: int) -> Sequence[Split]:
+        return slices(self._table(columns), width)
+
+    def may_be_missing(self, column: str) -> bool:
+        values = self._column(column)
+        if pa.types.is_floating(values.type) and values.type != pa.float16():
+            return values.null_count > 0 or bool(pc.any(pc.is_nan(values)).as_py())
+        return values.null_count > 0 or not pa.types.is_integer(values.type)
+
+    def keeps_order(self, column: str) -> bool:
+        if isinstance(self._data, pd.DataFrame):
+            return pa.types.is_dictionary(self._column(column).type)
+        return column in self._categories
+
+
+def pandas_categories(schema: pa.Schema) -> set[str]:
+    columns = (schema.pandas_metadata or {}).get("columns", [])
+    return {column["field_name"] for column in columns if column.get("pandas_type") == "categorical"}
+
+
+def _to_arrow(data: Any) -> pa.Table:
+    if type(data).__module__.startswith("polars"):
+        return data.lazy().collect().to_arrow()
+    if isinstance(data, pa.Table):
+        return data
+    if hasattr(data, "__arrow_c_stream__"):
+        return pa.table(data)
+    raise InputError(
+        f"Cannot read data of type {type(data).__name__}. Pass a path, or a pandas, Polars, Arrow or Spark table."
+    )

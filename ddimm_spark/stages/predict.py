@@ -1,0 +1,200 @@
+"""Fitted means, their intervals and residuals, for every response of some data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ddimm_spark.engines import is_spark_frame
+from ddimm_spark.equations.base import Model
+from ddimm_spark.equations.cell import Array
+from ddimm_spark.equations.families import Family
+from ddimm_spark.errors import InputError
+from ddimm_spark.formulas.encoding import single_column
+from ddimm_spark.formulas.request import roles
+from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.distributions import t_quantile
+from ddimm_spark.options.fit import Options
+from ddimm_spark.plan.plan import Plan
+from ddimm_spark.responses import dropping
+from ddimm_spark.responses.frame import Frame, Labels, Values
+from ddimm_spark.responses.layout import POSITION
+from ddimm_spark.responses.reader import Reader, make_reader, other_tables
+from ddimm_spark.sources.base import Source, Split
+from ddimm_spark.sources.location import Location
+from ddimm_spark.stages.job import opened
+
+
+@dataclass(frozen=True)
+class MeanModel:
+    """The fitted mean: each block's coefficients for the formula's columns, and their covariance."""
+
+    family: Family
+    alpha: float
+    beta: Array
+    covariance: Array
+    df: float
+
+    @classmethod
+    def of(cls, plan: Plan, model: Model, combination: Combination) -> MeanModel:
+        if not model._needs().linear:
+            raise InputError("A method of your own does not say what its mean is. Compute it from result.params.")
+        mask, q, own = plan.parameters.mask, len(plan.encoding.mean.columns), combination.per_block
+        n_blocks = 1 if mask[:q].all() else len(plan.blocks)
+        beta, covariance = np.zeros((n_blocks, len(mask))), np.zeros((n_blocks, len(mask), len(mask)))
+        s, o = np.flatnonzero(mask), np.flatnonzero(~mask)
+        beta[:, s], covariance[:, s[:, None], s] = combination.estimate.theta, combination.estimate.covariance
+        if own is not None and not mask[:q].all():
+            beta[:, o], covariance[:, o[:, None], o] = np.nan_to_num(own.value), own.covariance
+            covariance[:, o[:, None], s], covariance[:, s[:, None], o] = own.with_theta, own.with_theta.mT
+        family = model._family()
+        alphas = [cell.own[cell.own_names.index("alpha")] for cell in combination.cells if "alpha" in cell.own_names]
+        alpha = float(np.mean(alphas)) if alphas else family.alpha or 0.0
+        return cls(family, alpha, beta[:, :q], covariance[:, :q, :q], float(combination.estimate.df.min()))
+
+    def where_evaluated(self, plan: Plan, combination: Combination) -> MeanModel:
+        """Residuals need a mean. What the data do not determine is taken from where the cells were evaluated."""
+        if np.isfinite(combination.estimate.theta).all():
+            return self
+        points = {
+            cell.block: plan.parameters.basis @ cell.working[: len(plan.parameters.mask)] for cell in combination.cells
+        }
+        q, some = self.beta.shape[1], next(iter(points.values()))
+        return replace(self, beta=np.array([points.get(block, some)[:q] for block in range(len(plan.blocks))]))
+
+    def pearson(self, y: Array, mean: Array, weights: Array | None) -> Array:
+        return (y - mean) * np.sqrt((1.0 if weights is None else weights) / self.family.variance(mean, self.alpha)[0])
+
+
+@dataclass(frozen=True)
+class _Predictor:
+    reader: Reader
+    plan: Plan
+    mean: MeanModel
+    needed: list[str]
+    keys: list[str]
+    level: float | None  # None asks for residuals
+
+    def __call__(self, frame: Frame) -> pa.Table:
+        """A row for each response. One that lacks a variable gets nulls."""
+        n = len(next(iter(frame.values())))
+        steps = dropping.first_missing(frame, self.needed)
+        rows = np.arange(n) if steps is None else np.flatnonzero(steps == dropping.KEPT)
+        columns = {"position" if name == POSITION else name: _arrow(frame[name]) for name in self.keys}
+        for name, values in self._figures(dropping.select(frame, rows), len(rows)).items():
+            filled = np.full(n, np.nan)
+            filled[rows] = values
+            columns[f"{name}_" if name in columns else name] = pa.array(filled, from_pandas=True)
+        return pa.table(columns)
+
+    @np.errstate(all="ignore")
+    def _figures(self, frame: Frame, n: int) -> dict[str, Array]:
+        plan, model = self.plan, self.mean
+        x = np.array(plan.encoding.mean.encode(frame, n), dtype=float).T
+        blocks = plan.blocks.codes(frame, plan.clock, n) if len(model.beta) > 1 else np.zeros(n, dtype=int)
+        if blocks.min(initial=0) < 0:
+            raise InputError(
+                f"{plan.blocks.column} has a value that is not among the fit's blocks, so its per-block terms are "
+                "unknown."
+            )
+        eta, error = np.zeros(n), np.zeros(n)
+        for block in np.unique(blocks):
+            part = x[here := blocks == block]
+            eta[here], error[here] = (
+                part @ model.beta[block],
+                np.sqrt(np.sum(part @ model.covariance[block] * part, axis=1)),
+            )
+        if plan.encoding.offset is not None:
+            eta += single_column(plan.encoding.offset, frame)
+        inverse = model.family.link.inverse
+        mean, slope = inverse(eta)
+        if self.level is None:
+            y = plan.encoding.y(frame, model.family)
+            pearson = model.pearson(y, mean, plan.encoding.prior_weights(frame))
+            return {"observed": y, "fitted": mean, "residual": y - mean, "pearson": pearson}
+        reach = t_quantile((1 + self.level) / 2, model.df) * error
+        low, high = np.sort([inverse(eta - reach)[0], inverse(eta + reach)[0]], axis=0)
+        return {"mean": mean, "std_error": np.abs(slope) * error, "ci_low": low, "ci_high": high}
+
+    def tables(self, split: Split) -> Iterator[pa.Table]:
+        return map(self, self.reader.frames(split, self.reader.variables))
+
+
+def _arrow(values: Values) -> pa.Array:
+    if isinstance(values, Labels):
+        return pa.array(values.values).take(pa.array(values.codes, mask=values.codes < 0))
+    return pa.array(values, from_pandas=True)
+
+
+def _predictor(
+    source: Source, plan: Plan, mean: MeanModel, options: Options, level: float | None
+) -> tuple[_Predictor, Frame]:
+    encoding = plan.encoding
+    factors = [
+        *encoding.mean.factors,
+        encoding.offset,
+        *([encoding.outcome, encoding.weights] if level is None else []),
+    ]
+    needed = [name for factor in factors if factor for name in factor.variables]
+    if len(mean.beta) > 1 and (variable := plan.blocks.variable(plan.clock)):
+        needed.append(variable)
+    wanted = roles(options, encoding.outcome, {"mean": encoding.mean.factors}, (encoding.offset, encoding.weights))
+    optional = wanted.keys() - set(needed)
+    wanted |= dict.fromkeys(optional - {options.subject, options.time}, "label")  # whatever they hold will do
+    wanted |= {f.variables[0]: "number" for f in encoding.mean.factors if f.levels is None and f.code == f"`{f.name}`"}
+    if plan.clock is not None and plan.clock.levels and options.time:
+        wanted[options.time] = "label"  # the plan knows their order
+    try:
+        reader, head, _ = make_reader(source, [], wanted, options, optional)
+    except InputError:
+        if not options.covariates:
+            raise
+        reader, head, _ = make_reader(source, other_tables(options), wanted, options, optional)
+    reader = plan.pinned(reader)
+    keys = [options.subject, options.column("blocks"), *reader.layout.fields, options.time or reader.layout.position]
+    return _Predictor(reader, plan, mean, needed, [key for key in dict.fromkeys(keys) if key in head[0]], level), head[
+        0
+    ]
+
+
+def predict(data: Any, plan: Plan, mean: MeanModel, options: Options, level: float | None) -> Any:
+    """A pandas table; a Spark DataFrame for one; or, with `options.out`, None once executors have written Parquet."""
+    with opened(data, options) as (source, starter):
+        predictor, sample = _predictor(source, plan, mean, options, level)
+        reader = predictor.reader
+        columns = reader.stored(reader.variables)
+        if is_spark_frame(data) and options.out is None:
+            schema = predictor(dropping.select(sample, np.arange(0))).schema
+            frame_source: Any = source
+            return frame_source.transformed(
+                lambda table: predictor(reader.frame(table, reader.variables)), columns, schema
+            )
+        splits = starter.engine().splits(source, columns, reader.width)
+        if options.out is None:
+            parts = splits.map(
+                lambda item: [(item[0], table.to_pandas()) for table in predictor.tables(item[1])]
+            ).total("predicting")
+            return _in_order(parts)
+        folder = Location.of(options.out)
+        if folder.info.is_file or folder.children():
+            raise InputError(f"{folder} is not empty. Name a new folder for the predictions.")
+        folder.system.create_dir(folder.path)
+        splits.map(partial(_write, predictor, folder)).total("predicting")
+        (folder / "_SUCCESS").write_text("")
+        return None
+
+
+def _in_order(parts: list[tuple[int, Any]]) -> Any:
+    return pd.concat([table for _, table in sorted(parts, key=lambda part: part[0])], ignore_index=True)
+
+
+def _write(predictor: _Predictor, folder: Location, item: tuple[int, Split]) -> None:
+    for at, table in enumerate(predictor.tables(item[1])):
+        (folder / f"part-{item[0]:012d}-{at:05d}.parquet").write(partial(pq.write_table, table))
