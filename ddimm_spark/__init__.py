@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ddimm_spark.errors import DDIMMError, FitError, InputError
+from ddimm_spark.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from ddimm_spark.api import combine, fit, load
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from ddimm_spark.results.result import Result
     from ddimm_spark.simulation import simulate
 
-__version__ = "1.0.0"
 __all__ = [
     "GEE", "QIF", "Cell", "ConfidenceDistribution", "Custom", "DDIMMError", "Estimates", "FitError", "Huber",
     "InputError", "Joint", "Likelihood", "Pairwise", "Partition", "Quantile", "Result", "Test",

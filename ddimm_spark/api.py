@@ -2,31 +2,27 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 import logging
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ddimm_spark import __version__, engines
-from ddimm_spark.engines.progress import say
-from ddimm_spark.errors import InputError, suggestion
-from ddimm_spark.options import fit as spec
-from ddimm_spark.options.fit import COMBINE_OPTIONS, Options
-from ddimm_spark.results.result import Result
+from ddimm_spark.engines import choice as engines
+from ddimm_spark.errors import InputError, check_known
+from ddimm_spark.options.fit import COMBINE_OPTIONS, Options, build
+from ddimm_spark.results.result import Result, run_of
 from ddimm_spark.runs import store
 from ddimm_spark.runs.compatibility import doubts, option_differences, run_differences
-from ddimm_spark.runs.format import plan_json
+from ddimm_spark.runs.drafts import Draft, drafting
 from ddimm_spark.runs.run import Run
+from ddimm_spark.runs.scores import ScoreFiles
 from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.opening import is_path
-from ddimm_spark.stages import fit as fitting
-from ddimm_spark.stages import join as joining
-from ddimm_spark.stages.job import opened
-from ddimm_spark.stages.plan import Job, prepare
+from ddimm_spark.stages import fit as stages
+from ddimm_spark.stages.job import Earlier, opened
+from ddimm_spark.stages.join import Stored, join
+from ddimm_spark.stages.solve import Checkpoint, Storage
 
 log = logging.getLogger("ddimm_spark")
 
@@ -44,25 +40,24 @@ def fit(formula: str | None, data: Any, **options: Any) -> Result:
     """
     chosen, like = _fit_options(options | {"formula": formula})
     target = _target(chosen.out, data)
-    with opened(data, chosen) as (source, starter):
-        job = prepare(source, starter, chosen, like.plan if like else None)
-        with _drafting(target, _fingerprint(job), chosen.progress) as draft:
-            done = fitting.fit(job, draft.shelves if draft else None, like.combination if like else None)
-            run = Run(
-                options=chosen,
-                plan=job.plan,
-                combination=done.combination,
-                dropped=done.dropped,
-                ids=job.ids,
-                notes=job.warnings,
-                refinements=done.refinements,
-                refined_because=done.reason,
-                inputs=job.inputs,
-            )
-            result = Result(run, str(target) if target else None, None if source.identity else data)
-            if chosen.diagnostics:
-                result.residual_summary(engine=job.engine.name)
-            return _finished(result, draft)
+    earlier = Earlier(like.plan, like.combination) if like else None
+    with opened(data, chosen) as inputs, drafting(target) as draft:
+        done = stages.fit(inputs, earlier, draft or Storage())
+        run = Run(
+            options=chosen,
+            plan=done.job.plan,
+            combination=done.combination,
+            dropped=done.dropped,
+            ids=done.job.ids,
+            notes=list(done.job.warnings),
+            refinements=done.refinement.passes,
+            refined_because=done.refinement.reason,
+            inputs=done.job.inputs,
+        )
+        result = Result(run, str(target) if target else None, None if inputs.source.identity else data)
+        if chosen.diagnostics:
+            result.residual_summary(engine=done.job.engine.name)
+        return _finished(result, draft)
 
 
 def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> Result:
@@ -70,41 +65,25 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> R
 
     Takes `combine`, `small_sample` and `level` (by default the first run's), `out`, and the options for the engine.
     """
-    for name in options.keys() - set(COMBINE_OPTIONS):
-        raise InputError(f"combine has no option {name!r}. {suggestion(name, COMBINE_OPTIONS)}")
+    check_known(options, COMBINE_OPTIONS, "combine has no option {name}.")
     folders = [_folder(run) for item in runs for run in (item if isinstance(item, (list, tuple)) else [item])]
     if not folders:
         raise InputError("Name at least one run to combine.")
-    loaded = [store.read(folder) for folder in folders]
-    first, stored = loaded[0][0], []
-    for folder, (run, shelf) in zip(folders, loaded, strict=True):
-        for difference in run_differences(first, run):
-            raise InputError(
-                f"{folders[0]} and {folder} have different models: {difference}. Fit the second again with --like "
-                f"{folders[0]}."
-            )
-        if shelf.finished() != {cell.key for cell in run.combination.cells}:
-            raise InputError(
-                f"{folder} has lost some of its score files, which combining needs. Restore them, or fit again."
-            )
-        cells, with_alone = run.combination.cells, run.combination.alone is not None
-        stored.append(joining.Stored(str(folder), run.plan, cells, shelf, run.ids != "whole", with_alone))
-    chosen = spec.build(options, first.options.inherited())
-    target = _target(chosen.out, None)
-    dropped: dict[str, dict[str, Any]] = {}
-    for step in (step for run, _ in loaded for step in run.dropped):
-        known = dropped.setdefault(step["reason"], {"reason": step["reason"], "responses": 0, "subjects": 0})
-        known |= {key: known[key] + step[key] for key in ("responses", "subjects")}
-    notes = list(dict.fromkeys(note for run, _ in loaded for note in run.notes))
-    notes += doubts([run for run, _ in loaded])
-    spark = engines.wants_spark(chosen.engine, chosen.master)
-    with (
-        engines.start(spark, chosen.master, chosen.workers, chosen.progress) as engine,
-        _drafting(target, None, False) as draft,
-    ):
-        plan, combination = joining.join(engine, stored, chosen, draft.shelves.first if draft else None)
-        ids, names = min(run.ids for run, _ in loaded), [run.name for run in stored]  # padded, then text, then whole
-        run = Run(chosen, plan, combination, list(dropped.values()), ids, notes, combined_from=names)
+    loaded, scores = zip(*map(store.read, folders), strict=True)
+    stored = [_stored(*one, folders[0], loaded[0]) for one in zip(folders, loaded, scores, strict=True)]
+    chosen = build(options, loaded[0].options.inherited())
+    target, spark = _target(chosen.out, None), engines.wants_spark(chosen.engine, chosen.master)
+    with engines.start(spark, chosen.master, chosen.workers, chosen.progress) as engine, drafting(target) as draft:
+        plan, combination = join(engine, stored, chosen, draft.begin() if draft else Checkpoint())
+        run = Run(
+            options=chosen,
+            plan=plan,
+            combination=combination,
+            dropped=_dropped(loaded),
+            ids=min(run.ids for run in loaded),  # padded, then text, then whole
+            notes=[*dict.fromkeys(note for run in loaded for note in run.notes), *doubts(loaded)],
+            combined_from=[run.name for run in stored],
+        )
         return _finished(Result(run, str(target) if target else None), draft)
 
 
@@ -124,19 +103,53 @@ def _folder(run: Any) -> Location:
     return Location.of(run)
 
 
-def _fit_options(given: dict[str, Any]) -> tuple[Options, Run | None]:
-    like = None
-    if (named := given.get("like")) is not None:
-        like = named._run if isinstance(named, Result) else store.read(_folder(named))[0]
-        given["like"] = named.path or "RUN" if isinstance(named, Result) else str(_folder(named))
-    defaults = like.options.inherited() if like else None
-    options = spec.build(given, defaults)
-    for difference in option_differences(options, like.options, of_formulas=True) if like else ():
-        raise InputError(f"--like reuses that run's model, but {difference}. Leave the option out.")
-    tables = tuple(
-        str(Location.of(table)) if is_path(table) and "://" not in str(table) else table for table in options.covariates
+def _stored(folder: Location, run: Run, scores: ScoreFiles, first_folder: Location, first: Run) -> Stored:
+    """A run that can be combined with the first."""
+    if difference := next(run_differences(first, run), None):
+        raise InputError(
+            f"{first_folder} and {folder} have different models: {difference}. Fit the second again with --like "
+            f"{first_folder}."
+        )
+    if scores.finished() != {cell.key for cell in run.combination.cells}:
+        raise InputError(
+            f"{folder} has lost some of its score files, which combining needs. Restore them, or fit again."
+        )
+    return Stored(
+        name=str(folder),
+        plan=run.plan,
+        cells=run.combination.cells,
+        scores=scores,
+        text_ids=run.ids != "whole",
+        with_alone=run.combination.alone is not None,
     )
-    return replace(options, covariates=tables), like
+
+
+def _dropped(runs: Sequence[Run]) -> list[dict[str, Any]]:
+    """Added up by reason."""
+    dropped: dict[str, dict[str, Any]] = {}
+    for step in (step for run in runs for step in run.dropped):
+        known = dropped.setdefault(step["reason"], {"reason": step["reason"], "responses": 0, "subjects": 0})
+        known["responses"] += step["responses"]
+        known["subjects"] += step["subjects"]
+    return list(dropped.values())
+
+
+def _fit_options(given: dict[str, Any]) -> tuple[Options, Run | None]:
+    """With the run that `like` names, whose options are the defaults."""
+    like = None
+    if isinstance(named := given.get("like"), Result):
+        like, given["like"] = run_of(named), named.path or "RUN"
+    elif named is not None:
+        like, given["like"] = store.read(_folder(named))[0], str(_folder(named))
+    options = build(given, like.options.inherited() if like else None)
+    if like and (difference := next(option_differences(options, like.options, of_formulas=True), None)):
+        raise InputError(f"--like reuses that run's model, but {difference}. Leave the option out.")
+    return replace(options, covariates=tuple(map(_absolute, options.covariates))), like
+
+
+def _absolute(table: Any) -> Any:
+    """So that a stored run finds its covariates from any folder."""
+    return str(Location.of(table)) if is_path(table) and "://" not in str(table) else table
 
 
 def _target(out: str | None, data: Any) -> Location | None:
@@ -149,37 +162,9 @@ def _target(out: str | None, data: Any) -> Location | None:
     return target
 
 
-def _fingerprint(job: Job) -> str | None:
-    """What must be unchanged for finished cells to be reused. None for tables in memory and a user's code."""
-    if None in job.inputs or job.options.model._code():
-        return None
-    of_cells = {
-        k: v for k, v in job.options.defining().items() if k not in ("combine", "small_sample", "refine", "level")
-    }
-    described = [__version__, job.inputs, of_cells, plan_json(job.plan), job.plan.parameters.basis.tolist()]
-    return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
-
-
-@contextmanager
-def _drafting(target: Location | None, fingerprint: str | None, verbose: bool) -> Iterator[store.Draft | None]:
-    if target is None:
-        yield None
-        return
-    draft = store.Draft(target, fingerprint)
-    if verbose and draft.discarded:
-        say("the input or the options have changed since the unfinished job, so it starts afresh")
-    elif verbose and (finished := draft.shelves.first.finished()):
-        say(f"resuming from {len(finished):,} finished cells")
-    try:
-        yield draft
-    except BaseException:
-        draft.abandon()
-        raise
-
-
-def _finished(result: Result, draft: store.Draft | None) -> Result:
+def _finished(result: Result, draft: Draft | None) -> Result:
     if draft is not None:
-        draft.publish(result._run, result.to_dict())
+        draft.publish(run_of(result), result.to_dict())
     for warning in result.warnings:
         log.warning("ddimm: %s", warning)
     return result

@@ -16,8 +16,9 @@ import ddimm_spark as ddimm
 from ddimm_spark.declare import Option, flag, options_of
 from ddimm_spark.errors import DDIMMError, InputError, first_line, suggestion
 from ddimm_spark.methods import methods
-from ddimm_spark.options import fit as spec
+from ddimm_spark.options.fit import COMBINE_OPTIONS, ENGINE_OPTIONS, READING_OPTIONS, Options, model_options
 from ddimm_spark.options.run_files import read_config
+from ddimm_spark.options.simulation import Simulation
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,29 +31,31 @@ class _Parser(argparse.ArgumentParser):
     def declare(self, title: str, declared: Mapping[str, Option], names: Iterable[str] | None = None) -> None:
         section = self.add_argument_group(title)
         for name in declared if names is None else names:
-            option = declared[name]
-            shown = option.default not in (None, "", ()) and not isinstance(option.default, bool)
-            text = (option.help + f" (default: {option.default})" * shown).replace("%", "%%")
-            if isinstance(option.default, bool):
-                section.add_argument(flag(name), action=argparse.BooleanOptionalAction, help=text)
-            else:
-                bare: dict[str, Any] = {"nargs": "?", "const": True} if name == "refine" else {}
-                section.add_argument(
-                    flag(name),
-                    action="append" if option.repeatable else "store",
-                    metavar=option.metavar,
-                    help=text,
-                    **bare,
-                )
+            section.add_argument(flag(name), **_argument(name, declared[name]))
+
+    @property
+    def flags(self) -> list[str]:
+        return list(self._option_string_actions)
 
     def printing(self) -> None:
         self.add_argument("--json", action="store_true", help="print JSON, and nothing else, on standard output")
         self.add_argument("--exponentiate", action="store_true", help="show odds or rate ratios in the summary")
 
 
+def _argument(name: str, option: Option) -> dict[str, Any]:
+    """What argparse needs to know of an option. Its value is parsed later, as a keyword's is."""
+    text = option.help.replace("%", "%%")
+    if isinstance(option.default, bool):
+        return {"action": argparse.BooleanOptionalAction, "help": text}
+    if option.default not in (None, "", ()):
+        text += f" (default: {option.default})"
+    argument = {"action": "append" if option.repeatable else "store", "metavar": option.metavar, "help": text}
+    return argument | {"nargs": "?", "const": True} if name == "refine" else argument
+
+
 def parsers() -> dict[str, _Parser]:
     """The top parser under "", and each command's."""
-    general = options_of(spec.Options)
+    general = options_of(Options)
     top = _Parser(prog="ddimm", description="Regression for very many subjects with very many correlated outcomes.")
     top.add_argument("--version", action="version", version=f"ddimm-spark {ddimm.__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND")
@@ -66,16 +69,16 @@ def parsers() -> dict[str, _Parser]:
     fit.add_argument("data", nargs="?", metavar="DATA", help="a Parquet, CSV or other file, a folder, or a URI")
     fit.add_argument("--config", metavar="FILE", help="a TOML file of these options; flags override it")
     fit.printing()
-    running = ("like", "out", "diagnostics", *spec.ENGINE_OPTIONS)
-    fit.declare("the fit", general, [name for name in general if name not in (*spec.READING_OPTIONS, *running)])
-    fit.declare(f"options of the methods ({', '.join(methods())})", spec.model_options())
-    fit.declare("reading the data", general, spec.READING_OPTIONS)
+    running = ("like", "out", "diagnostics", *ENGINE_OPTIONS)
+    fit.declare("the fit", general, [name for name in general if name not in (*READING_OPTIONS, *running)])
+    fit.declare(f"options of the methods ({', '.join(methods())})", model_options())
+    fit.declare("reading the data", general, READING_OPTIONS)
     fit.declare("running", general, running)
 
     combine = command("combine", "RUN [RUN ...] [options]", "Combine stored runs without their data.")
     combine.add_argument("runs", nargs="+", metavar="RUN", help="a folder that --out wrote")
     combine.printing()
-    combine.declare("as for fit; the first run's choices are the defaults", general, spec.COMBINE_OPTIONS)
+    combine.declare("as for fit; the first run's choices are the defaults", general, COMBINE_OPTIONS)
 
     report = command("report", "RUN [options]", "Write a stored run's report as one HTML page.")
     report.add_argument("run", metavar="RUN", help="a folder that --out wrote")
@@ -84,48 +87,54 @@ def parsers() -> dict[str, _Parser]:
     report.add_argument(
         "--residuals", action=argparse.BooleanOptionalAction, help="plot residuals, which may read the data"
     )
-    report.declare("for reading the data", general, spec.ENGINE_OPTIONS)
+    report.declare("for reading the data", general, ENGINE_OPTIONS)
 
     simulate = command("simulate", "OUT [options]", "Write data from the paper's designs as Parquet.")
     simulate.add_argument("out", metavar="OUT", help="a new folder, or a new file that ends in .parquet")
-    simulate.declare("the data", options_of(spec.Simulation))
+    simulate.declare("the data", options_of(Simulation))
     return {"": top, **commands.choices}
 
 
-def _run(argv: Sequence[str] | None) -> str:
-    """What goes to standard output."""
+def _parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
+    """The command, and the options that were given."""
     known = parsers()
     parsed, extra = known[""].parse_known_args(argv)
     given = vars(parsed)
     command = given.pop("command", None)
     if extra:
-        word, flags = extra[0].split("=")[0], known[command or ""]._option_string_actions
-        hint = suggestion(word, flags) if word.startswith("-") else "Put a formula or a name with spaces in quotes."
+        word, hint = extra[0].split("=")[0], "Put a formula or a name with spaces in quotes."
+        if word.startswith("-"):
+            hint = suggestion(word, known[command or ""].flags)
         raise InputError(f"Unknown argument {word!r}. {hint}")
     if command is None:
         raise InputError("Name a command: fit, combine, report or simulate. See 'ddimm --help'.")
-    with redirect_stdout(sys.stderr):  # whatever a library prints must not spoil the JSON
-        if command == "simulate":
-            ddimm.simulate(**given)
-            return given["out"]
-        if command == "report":
-            result = ddimm.load(given.pop("run"))
-            path = given.pop("out", None) or import_module("ddimm_spark.runs.store").report_of(result.path)
-            result.report(path, **given)
-            return path
-        if "config" in given:
-            given = read_config(given.pop("config")) | given
-        as_json, exponentiate = given.pop("json", False), given.pop("exponentiate", False)
-        if command == "combine":
-            result = ddimm.combine(given.pop("runs"), **given)
-        elif "data" in given:
-            result = ddimm.fit(given.pop("formula", None), given.pop("data"), **given)
-        else:
-            raise InputError("Name the data: ddimm fit DATA --formula 'y ~ x' --subject id.")
+    return command, given
+
+
+def _run(command: str, given: dict[str, Any]) -> str:
+    """What goes to standard output."""
+    if command == "simulate":
+        ddimm.simulate(**given)
+        return given["out"]
+    if command == "report":
+        result = ddimm.load(given.pop("run"))
+        path = given.pop("out", None) or import_module("ddimm_spark.runs.store").report_of(result.path)
+        result.report(path, **given)
+        return path
+    if "config" in given:
+        given = read_config(given.pop("config")) | given
+    as_json, exponentiate = given.pop("json", False), given.pop("exponentiate", False)
+    if command == "combine":
+        result = ddimm.combine(given.pop("runs"), **given)
+    elif "data" in given:
+        result = ddimm.fit(given.pop("formula", None), given.pop("data"), **given)
+    else:
+        raise InputError("Name the data: ddimm fit DATA --formula 'y ~ x' --subject id.")
     return result.to_json() if as_json else result.summary(exponentiate=exponentiate)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, turn any failure into one line, and give the exit status."""
     logging.getLogger("ddimm_spark").addHandler(logging.NullHandler())  # warnings are part of the output
     warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")  # in parts that go unused
     errors = sys.stderr
@@ -133,7 +142,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         errors = import_module("ddimm_spark.engines.session").JavaStderr()
     with redirect_stderr(errors):
         try:
-            output = _run(argv)
+            command, given = _parse(argv)
+            with redirect_stdout(sys.stderr):  # whatever a library prints must not spoil the JSON
+                output = _run(command, given)
             encoding = sys.stdout.encoding or "utf-8"
             print(output.encode(encoding, "replace").decode(encoding), flush=True)  # noqa: T201
         except BrokenPipeError:

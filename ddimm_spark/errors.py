@@ -1,7 +1,9 @@
 """The exceptions that the package raises, and helpers that word them."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
+
+_LONGEST_LINE = 300
 
 
 class DDIMMError(Exception):
@@ -43,4 +45,10 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 def first_line(error: BaseException) -> str:
     """The gist of another library's exception."""
     lines = str(error).strip().splitlines()
-    return lines[0][:300].rstrip(".") if lines else type(error).__name__
+    return lines[0][:_LONGEST_LINE].rstrip(".") if lines else type(error).__name__
+
+
+def check_known(names: Iterable[object], known: Collection[str], fault: str) -> None:
+    """Refuse the first name that is not known. `fault` is a sentence with {name} in it."""
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"{fault.replace('{name}', repr(unknown[0]))} {suggestion(str(unknown[0]), known)}")

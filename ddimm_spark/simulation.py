@@ -12,14 +12,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy import signal, special
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.declare import options_of
-from ddimm_spark.equations.cell import Array
-from ddimm_spark.errors import InputError, first_line, suggestion
-from ddimm_spark.options.fit import Simulation
+from ddimm_spark.errors import InputError, check_known, first_line
+from ddimm_spark.options.simulation import Simulation
 from ddimm_spark.sources.location import Location
 
 THETA = np.array([0.3, 0.6, 0.8])
 
+_PAPERS_SIGMA = {"ar1": 6, "nested": 4}
 _RESPONSES_A_STREAM = 1 << 15
 _RESPONSES_A_ROW_GROUP = 1 << 21
 
@@ -29,8 +30,7 @@ def simulate(out: str | os.PathLike[str] | None = None, **options: Any) -> pa.Ta
 
     The keywords are the flags of `ddimm simulate --help`.
     """
-    for name in options.keys() - options_of(Simulation).keys():
-        raise InputError(f"simulate has no option {name!r}. {suggestion(name, options_of(Simulation))}")
+    check_known(options, options_of(Simulation), "simulate has no option {name}.")
     design = Simulation(**options)
     if out is None:
         return pa.concat_tables(_tables(design, 0, design.subjects))
@@ -40,20 +40,22 @@ def simulate(out: str | os.PathLike[str] | None = None, **options: Any) -> pa.Ta
     single = target.name.endswith(".parquet") and design.files == 1
     try:
         target.system.create_dir((target.parent if single else target).path)
-        for at, (first, last) in enumerate(
-            pairwise(design.subjects * k // design.files for k in range(design.files + 1))
-        ):
-            file, tables = target if single else target / f"part-{at:05d}.parquet", _tables(design, first, last)
-            opening = next(tables)
-            keys = ["id", "t"] * (design.layout == "long")
-            with pq.ParquetWriter(file.path, opening.schema, file.system, use_dictionary=keys) as writer:
-                for table in chain([opening], tables):
-                    writer.write_table(table, row_group_size=table.num_rows)
+        edges = [design.subjects * at // design.files for at in range(design.files + 1)]
+        for at, (first, last) in enumerate(pairwise(edges)):
+            _write(design, first, last, target if single else target / f"part-{at:05d}.parquet")
         if not single:
             (target / "_SUCCESS").write_text("")
     except OSError as error:
         raise InputError(f"Cannot write {target}: {first_line(error)}. Check the place and its free space.") from None
     return None
+
+
+def _write(design: Simulation, first: int, last: int, file: Location) -> None:
+    tables, keys = _tables(design, first, last), ["id", "t"] if design.layout == "long" else []
+    opening = next(tables)
+    with pq.ParquetWriter(file.path, opening.schema, file.system, use_dictionary=keys) as writer:
+        for table in chain([opening], tables):
+            writer.write_table(table, row_group_size=table.num_rows)
 
 
 def between_blocks(n_blocks: int) -> Array:
@@ -63,13 +65,13 @@ def between_blocks(n_blocks: int) -> Array:
 
 
 def _tables(design: Simulation, first: int, last: int) -> Iterator[pa.Table]:
-    """Each run of subjects has a random stream of its own, so the data do not depend on how they are filed."""
-    run, step = (max(size // design.responses, 1) for size in (_RESPONSES_A_STREAM, _RESPONSES_A_ROW_GROUP))
+    """Each batch of subjects has a random stream of its own, so the data do not depend on how they are filed."""
+    batch, step = (max(size // design.responses, 1) for size in (_RESPONSES_A_STREAM, _RESPONSES_A_ROW_GROUP))
     for start in range(first, last, step):
         stop = min(start + step, last)
-        streams = range(start // run, (stop - 1) // run + 1)
-        drawn = np.concatenate([_draw(design, stream, run) for stream in streams], axis=1)
-        yield _laid_out(design.layout, np.arange(start, stop) + 1, drawn[:, start % run :][:, : stop - start])
+        streams = range(start // batch, (stop - 1) // batch + 1)
+        drawn = np.concatenate([_draw(design, stream, batch) for stream in streams], axis=1)
+        yield _laid_out(design.layout, np.arange(start, stop) + 1, drawn[:, start % batch :][:, : stop - start])
 
 
 def _draw(design: Simulation, stream: int, n: int) -> Array:
@@ -84,7 +86,7 @@ def _draw(design: Simulation, stream: int, n: int) -> Array:
         errors = (factor if design.family == "gaussian" else factor / np.linalg.norm(factor, axis=1)[:, None]) @ errors
     eta, errors = THETA[0] + THETA[1] * x1 + THETA[2] * x2, errors.reshape(n, -1)
     if design.family == "gaussian":
-        values[0] = eta + (design.sigma or {"ar1": 6, "nested": 4}[design.design]) * errors
+        values[0] = eta + (design.sigma or _PAPERS_SIGMA[design.design]) * errors
     elif design.family == "binomial":  # a Gaussian copula keeps the marginal means exact
         values[0] = special.ndtr(errors) > special.expit(-eta)
     else:
@@ -93,6 +95,7 @@ def _draw(design: Simulation, stream: int, n: int) -> Array:
 
 
 def _poisson_quantile(level: Array, mean: Array) -> Array:
+    """Counts upward from eight standard deviations below the mean, which is far faster than SciPy's search."""
     counts = np.floor(np.maximum(mean - 8 * np.sqrt(mean), 0))
     mass = np.exp(special.xlogy(counts, mean) - mean - special.gammaln(counts + 1))
     left, going = np.minimum(level, 1 - 1e-10) - mass, np.arange(len(mean))

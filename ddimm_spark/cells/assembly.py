@@ -2,114 +2,135 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
-from typing import NoReturn
+from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.cells.cutter import Cutter, Piece, Responses, as_cell, condense
-from ddimm_spark.equations.cell import Array, Cell
-from ddimm_spark.equations.cross_products import Runs
-from ddimm_spark.errors import InputError
-from ddimm_spark.gmm.cells.group import union
+from ddimm_spark.arrays import Array, merge, union
+from ddimm_spark.cells.cutter import Cutter
+from ddimm_spark.cells.pieces import Piece, Responses, as_cell, condense
+from ddimm_spark.cells.sorting import in_subject_order
+from ddimm_spark.equations.base import Equations
+from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.cross_products import CrossProducts
+from ddimm_spark.equations.model import Model
+from ddimm_spark.equations.scope import Extent, Scope
+from ddimm_spark.errors import FitError, InputError
+from ddimm_spark.formulas.request import LAG
+from ddimm_spark.gmm.cells.evaluation import Place
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.responses.frame import narrow
+from ddimm_spark.responses.dropping import Dropped
+
+Part = Piece | Dropped
+CellParts = tuple[int, list[Part]]  # with the cell's number
+
+SINGULAR = "the equations are singular. Use fewer terms."
 
 
-def assemble(pieces: Sequence[Piece], cutter: Cutter) -> tuple[Array, Cell | Runs]:
-    """The cell's subject ids, sorted, and its data."""
-    plan, ordered = cutter.plan, cutter.model._needs().order
+class Filled(NamedTuple):
+    """A cell that has responses."""
+
+    place: Place
+    data: Cell | CrossProducts
+    extent: Extent
+
+    def equations(self, model: Model, scope: Scope) -> Equations:
+        if isinstance(self.data, CrossProducts):
+            return model.bind_cross_products(self.data, scope)
+        return model.bind(self.data, scope)
+
+
+class Assembled(NamedTuple):
+    group: int
+    cell: Filled | None  # None where every response was dropped
+    dropped: Dropped
+
+    @property
+    def n_bytes(self) -> int:
+        return 0 if self.cell is None else self.cell.data.n_bytes
+
+
+@contextmanager
+def naming(plan: Plan, group: int, block: int) -> Iterator[None]:
+    """Put a cell's name before any error."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except InputError as error:
+        raise type(error)(f"In {plan.describe([(group, block)])}: {error}") from error.__cause__
+    except np.linalg.LinAlgError:
+        raise FitError(f"In {plan.describe([(group, block)])}: {SINGULAR}") from None
+
+
+def assemble_cell(cutter: Cutter, item: CellParts) -> Assembled:
+    number, parts = item
+    group, block = divmod(number, len(cutter.plan.blocks))
+    dropped = reduce(merge, (part for part in parts if isinstance(part, Dropped)), Dropped({}, []))
+    pieces = [part for part in parts if isinstance(part, Piece)]
+    if not pieces:
+        return Assembled(group, None, dropped)
+    with naming(cutter.plan, group, block):
+        subjects, data = assemble(pieces, cutter)
+    return Assembled(group, Filled(Place(group, block, subjects), data, _extent(data, cutter.model)), dropped)
+
+
+def _extent(data: Cell | CrossProducts, model: Model) -> Extent:
+    if isinstance(data, CrossProducts):
+        return data.extent()
+    needs, linear = model.needs(), model.outcome_family().is_linear
+    return Extent.of(data, with_lags=needs.order, with_times=needs.times is not None, with_events=not linear)
+
+
+def assemble(pieces: Sequence[Piece], cutter: Cutter) -> tuple[Array, Cell | CrossProducts]:
+    """The cell's subject ids, sorted, and its data. If any piece is condensed, the rest must be too."""
     subjects = union([piece.subjects for piece in pieces])
-    runs, raw = [], []
+    condensed, raw = [], []
     for ids, data in pieces:
         places = np.searchsorted(subjects, ids).astype(np.int32)
-        if isinstance(data, Runs):
-            runs.append(data.renumbered(places))
+        if isinstance(data, CrossProducts):
+            condensed.append(data.renumbered(places))
         else:
             raw.append(data | {"subject": places.take(data["subject"])})
     if raw:
-        responses = _sorted(raw, len(subjects))
-        codes = responses["subject"]
-        if not (cutter.condenses and (found := condense(responses, codes, [], always=bool(runs)))):
-            cell = as_cell(responses, np.searchsorted(codes, np.arange(len(subjects) + 1, dtype=codes.dtype)))
-            if ordered and cell.time is not None:
-                same = np.flatnonzero(cell.time[1:] == cell.time[:-1])
-                for at in same[codes[same] == codes[same + 1]][:1]:
-                    _repeated(subjects[codes[at]], cell.time[at], plan)
-            return subjects, replace(cell, _design=partial(_further, plan))
-        runs.append(found[0])
-    joined = Runs.join(runs)
-    follows, lags = joined.follows()
-    for at in np.flatnonzero(follows & (lags <= 0))[:1]:
-        _repeated(subjects[joined.ends.subject[at]], joined.ends.begin[at], plan)
+        responses = in_subject_order(raw, len(subjects))
+        late = condense(responses, responses["subject"], [], always=bool(condensed)) if cutter.condenses else None
+        if late is None:
+            return subjects, _of_responses(responses, subjects, cutter)
+        condensed.append(late.products)
+    joined = CrossProducts.join(condensed)
+    follows, lags = joined.gaps()
+    if len(repeats := np.flatnonzero(follows & (lags <= 0))):
+        stretches = joined.stretches
+        raise _repeated_time(subjects[stretches.subject[repeats[0]]], stretches.begin[repeats[0]], cutter.plan)
     return subjects, joined
 
 
-def _further(plan: Plan, part: str, variables: Mapping[str, Array], n: int) -> Array:
+def _of_responses(responses: Responses, subjects: Array, cutter: Cutter) -> Cell:
+    codes = responses["subject"]
+    cell = as_cell(responses, np.searchsorted(codes, np.arange(len(subjects) + 1, dtype=codes.dtype)))
+    if cutter.model.needs().order and cell.time is not None:
+        same_time = np.flatnonzero(cell.time[1:] == cell.time[:-1])
+        if len(repeats := same_time[codes[same_time] == codes[same_time + 1]]):
+            raise _repeated_time(subjects[codes[repeats[0]]], cell.time[repeats[0]], cutter.plan)
+    return replace(cell, encode_further=partial(_encode_further, cutter.plan))
+
+
+def _encode_further(plan: Plan, part: str, variables: Mapping[str, Array], n: int) -> Array:
     """In a formula, the lag is in the time column's own units."""
-    if part != "mean" and "lag" in variables and plan.clock is not None:
-        variables = {**variables, "lag": variables["lag"] * plan.clock.step_in_units}
+    if LAG in variables and plan.clock is not None:
+        variables = {**variables, LAG: variables[LAG] * plan.clock.step_in_units}
     return plan.encoding.further(part, variables, n)
 
 
-def _repeated(subject: object, step: float, plan: Plan) -> NoReturn:
+def _repeated_time(subject: object, step: float, plan: Plan) -> InputError:
     clock = plan.clock
     assert clock is not None
     when = clock.show(clock.origin + (int(step) if clock.on_grid else step) * clock.step)
-    raise InputError(
+    return InputError(
         f"subject {subject} has two responses at {clock.name} = {when}, and this model depends on their order. "
         "Remove the duplicate, separate the rows with --blocks COL, or use --correlation exchangeable."
     )
-
-
-def _sorted(parts: list[Responses], n_subjects: int) -> Responses:
-    parts.sort(key=lambda part: (part["subject"][0], part["time"][0] if "time" in part else 0))
-
-    def joined(name: str) -> Array:
-        return np.concatenate([part[name] for part in parts])
-
-    keys: Responses = {name: joined(name) for name in ("subject", "time") if name in parts[0]}
-    if "time" in keys and keys["time"].dtype.kind == "i":  # so that differences cannot overflow
-        small = keys["time"].itemsize <= 4 and keys["time"].min() >= 0
-        keys["time"] = keys["time"].astype(np.int32 if small else np.int64, copy=False)
-    if _in_order(keys):
-        return keys | {name: joined(name) for name in parts[0] if name not in keys}
-    order, keys = _placed(keys, n_subjects) or _sort(keys)
-    return keys | {name: joined(name).take(order) for name in parts[0] if name not in keys}
-
-
-def _in_order(keys: Responses) -> bool:
-    subject, time = keys["subject"], keys.get("time")
-    if (subject[1:] < subject[:-1]).any():
-        return False
-    return time is None or not ((time[1:] < time[:-1]) & (subject[1:] == subject[:-1])).any()
-
-
-def _placed(keys: Responses, n_subjects: int) -> tuple[Array, Responses] | None:
-    """On a nearly full grid with no repeats, rows can be put in their places without sorting."""
-    if (time := keys.get("time")) is None or time.dtype.kind != "i":
-        return None
-    first = int(time.min())
-    span = int(time.max()) - first + 1
-    if n_subjects * span > min(4 * len(time), 2**31 - 1):
-        return None
-    slots = np.full((n_subjects, span), -1, dtype=np.int32)
-    slots.ravel()[keys["subject"] * span + (time - first)] = np.arange(len(time), dtype=np.int32)
-    filled = slots >= 0
-    if np.count_nonzero(filled) < len(time):
-        return None
-    grid = np.arange(n_subjects, dtype=np.int32)[:, None], np.arange(first, first + span, dtype=time.dtype)
-    subject, time = (axis[filled] for axis in np.broadcast_arrays(*grid))
-    return slots[filled].astype(np.intp), {"subject": subject, "time": time}
-
-
-def _sort(keys: Responses) -> tuple[Array, Responses]:
-    subject = narrow(keys["subject"])
-    order = np.argsort(subject, kind="stable")
-    if _in_order(by_subject := {name: values.take(order) for name, values in keys.items()}):
-        return order, by_subject
-    order = np.argsort(keys["time"])
-    order = order.take(np.argsort(subject.take(order), kind="stable"))
-    return order, {name: values.take(order) for name, values in keys.items()}

@@ -18,6 +18,8 @@ from ddimm_spark.sources.base import Source, Split
 T = TypeVar("T")
 U = TypeVar("U")
 
+_GROUPS_A_TASK = 16
+
 
 class Bag(ABC, Generic[T]):
     """Lazy, and in no particular order. `step` names the work for the progress lines."""
@@ -53,6 +55,10 @@ class Engine(ABC):
 
     @abstractmethod
     def memory_per_worker(self) -> int: ...
+
+    def tasks_for_scores(self, n_groups: int) -> int:
+        """Scores are small beside the data, so a task can hold those of several groups."""
+        return max(min(n_groups, self.workers), n_groups // _GROUPS_A_TASK)
 
     def splits(self, source: Source, columns: Sequence[str], width: int) -> Bag[tuple[int, Split]]:
         return self.spread(list(enumerate(source.splits(columns, width))))

@@ -13,10 +13,11 @@ from py4j.protocol import Py4JError
 from pyspark import SparkContext
 from pyspark.errors import PySparkException
 
-from ddimm_spark import __version__
 from ddimm_spark.errors import DDIMMError, InputError
+from ddimm_spark.version import __version__
 
 _PACKAGES = ("numpy", "scipy", "pyarrow", "pandas", "formulaic", "threadpoolctl", "ddimm_spark")
+_MOST_CHECKS = 64
 _ARCHIVE = "Ship an environment with --archives (make dist builds one), or point PYSPARK_PYTHON at one."
 
 
@@ -42,7 +43,7 @@ def check_executors(context: SparkContext) -> int:
         return versions, base.memory_here() // base.cores_here()
 
     look.__module__ = "__main__"
-    tasks = min(max(context.defaultParallelism, 2), 64)
+    tasks = min(max(context.defaultParallelism, 2), _MOST_CHECKS)
     reports = context.parallelize(range(tasks), tasks).map(look).collect()
     for versions, _ in reports:
         if absent := [name for name in packages[:-1] if versions[name] is None]:
@@ -57,6 +58,7 @@ def check_executors(context: SparkContext) -> int:
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
+    """Reduce a Java stack trace to its cause, in one line."""
     try:
         yield
     except (Py4JError, PySparkException) as error:
@@ -71,10 +73,7 @@ def plain_errors() -> Iterator[None]:
         in_python = [cause for cause in causes if "Error:" in cause]
         lines = [line.lstrip(": ") for line in text.strip().splitlines() if not line.startswith("An error occurred")]
         cause = (in_python or lines or ["no reason given"])[0][:300]
-        short = re.search("MemoryError|exited unexpectedly|memory limit", text)
-        remedy = (
-            "Use more groups or blocks, or give the executors more memory."
-            if short
-            else "Spark's logs have the details."
-        )
+        remedy = "Spark's logs have the details."
+        if re.search("MemoryError|exited unexpectedly|memory limit", text):
+            remedy = "Use more groups or blocks, or give the executors more memory."
         raise DDIMMError(f"The Spark job failed: {cause.rstrip('.')}. {remedy}") from error

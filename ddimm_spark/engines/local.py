@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from functools import partial, reduce
 from typing import Any, Generic
 
+from ddimm_spark.arrays import merge
 from ddimm_spark.engines.base import Bag, Engine, T, U, blas_threads, cores_here, memory_here
 from ddimm_spark.engines.progress import Progress
-from ddimm_spark.merging import merge
 
 Task = Callable[[], Iterable[T]]
 

@@ -3,6 +3,9 @@
 import sys
 import time
 
+_SECONDS_TO_FIRST_LINE = 1
+_SECONDS_BETWEEN_LINES = 2
+
 
 def say(message: str) -> None:
     sys.stderr.write(f"ddimm: {message}\n")
@@ -11,11 +14,11 @@ def say(message: str) -> None:
 
 class Progress:
     def __init__(self, shown: bool) -> None:
-        self.shown, self._since, self._said = shown, time.monotonic(), ("", -1)
+        self.shown, self._since = shown, time.monotonic()
+        self._said: tuple[str, int] | None = None
 
     def update(self, step: str, done: int, total: int) -> None:
-        """The first line comes after a second; later ones at most every two."""
-        now = time.monotonic()
-        if self.shown and now - self._since > (2 if self._said[0] else 1) and (step, done) != self._said:
+        now, wait = time.monotonic(), _SECONDS_TO_FIRST_LINE if self._said is None else _SECONDS_BETWEEN_LINES
+        if self.shown and now - self._since > wait and (step, done) != self._said:
             self._since, self._said = now, (step, done)
             say(f"{step}, {done:,} of {total:,} tasks")

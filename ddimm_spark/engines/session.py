@@ -15,8 +15,7 @@ from typing import Any
 
 import findspark
 
-from ddimm_spark.engines import under_spark_submit
-from ddimm_spark.engines.java import NO_JAVA, has_java
+from ddimm_spark.engines.java import NO_JAVA, has_java, under_spark_submit
 from ddimm_spark.errors import DDIMMError, InputError, first_line
 
 if os.environ.get("SPARK_HOME") and "pyspark" not in sys.modules and not under_spark_submit():
@@ -67,6 +66,7 @@ def spark_context(master: str | None) -> Iterator[SparkContext]:
 
 
 def _start(master: str | None) -> SparkContext:
+    """Start Java with quiet logging, and then a context with our defaults under the user's settings."""
     if not under_spark_submit() and not has_java():
         raise InputError(NO_JAVA)
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)

@@ -1,4 +1,4 @@
-"""The Spark engine: each stage is one mapPartitions over an RDD of packed items."""
+"""The Spark engine: each stage is one mapPartitions over an RDD of packed items (see `_SparkBag._applied`)."""
 
 from __future__ import annotations
 
@@ -7,19 +7,24 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial, reduce
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from pyspark import RDD, SparkContext, StorageLevel, TaskContext, cloudpickle
 
+from ddimm_spark.arrays import merge
 from ddimm_spark.engines import cluster
 from ddimm_spark.engines.base import Bag, Engine, T, U, blas_threads, memory_here
 from ddimm_spark.engines.progress import Progress
 from ddimm_spark.engines.spark_frame import FrameSource
 from ddimm_spark.errors import DDIMMError, first_line
-from ddimm_spark.merging import merge
 from ddimm_spark.sources.base import Source, Split
 
 Step = Callable[[Iterable[Any]], Iterable[Any]]
+
+_ITEMS_A_TASK = 8
+_MOST_SUMS_COLLECTED = 16
+_SECONDS_BETWEEN_LOOKS = 0.5
 
 
 class SparkEngine(Engine):
@@ -38,7 +43,7 @@ class SparkEngine(Engine):
 
     def spread(self, items: Sequence[T]) -> Bag[T]:
         # A task has a fixed cost, so few splits share few tasks; very many get a task for each handful.
-        tasks = max(min(len(items), self.workers), len(items) // 8, 1)
+        tasks = max(min(len(items), self.workers), len(items) // _ITEMS_A_TASK, 1)
         dealt = [item for first in range(tasks) for item in items[first::tasks]]
         return _SparkBag(self, self.context.parallelize(dealt, tasks))
 
@@ -50,14 +55,7 @@ class SparkEngine(Engine):
     @contextmanager
     def shipping(self, functions: Sequence[Callable[..., Any]]) -> Iterator[None]:
         modules = {sys.modules.get(getattr(getattr(f, "func", f), "__module__", "")) for f in functions}
-        own = [
-            module
-            for module in modules
-            if module is not None
-            and "-packages" not in (getattr(module, "__file__", None) or "-packages")
-            and not module.__name__.startswith("ddimm_spark")
-            and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
-        ]
+        own = [module for module in modules if module is not None and _is_users(module)]
         for module in own:
             cloudpickle.register_pickle_by_value(module)
         try:
@@ -76,7 +74,7 @@ class SparkEngine(Engine):
         finished, tracker = threading.Event(), self.context.statusTracker()
 
         def watch() -> None:
-            while not finished.wait(0.5):
+            while not finished.wait(_SECONDS_BETWEEN_LOOKS):
                 stages = [info for info in map(tracker.getStageInfo, tracker.getActiveStageIds()) if info]
                 if stages:
                     self.progress.update(
@@ -95,6 +93,13 @@ class SparkEngine(Engine):
                 watcher.join()
 
 
+def _is_users(module: ModuleType) -> bool:
+    """Whether it is a file of the user's, which executors cannot import, and is not sent to them already."""
+    file = getattr(module, "__file__", None)
+    installed = file is None or "-packages" in file or module.__name__.startswith("ddimm_spark")
+    return not installed and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
+
+
 class _Failure(NamedTuple):
     """An error travels to the driver as a value. Raised, it would be retried and wrapped in a Java stack trace."""
 
@@ -104,10 +109,11 @@ class _Failure(NamedTuple):
 def _guarded(
     steps: Sequence[Step], on_failure: Callable[[_Failure], Iterable[Any]], items: Iterable[Any]
 ) -> Iterator[Any]:
+    """One partition's items through every step, with BLAS held to the task's cores."""
     task = TaskContext.get()
     try:
         with blas_threads(max(int(task.cpus()), 1) if task else 1):
-            stream: Iterable[Any] = _sound(items)
+            stream: Iterable[Any] = _raising(items)
             for step in steps:
                 stream = step(stream)
             yield from stream
@@ -115,14 +121,14 @@ def _guarded(
         yield from on_failure(_Failure(error))
 
 
-def _sound(items: Iterable[Any]) -> Iterator[Any]:
+def _raising(items: Iterable[Any]) -> Iterator[Any]:
     for item in items:
         if isinstance(item, _Failure):
             raise item.error
         yield item
 
 
-def _alone(failure: _Failure) -> list[_Failure]:
+def _as_an_item(failure: _Failure) -> list[_Failure]:
     return [failure]
 
 
@@ -140,14 +146,15 @@ def _added(items: Iterable[Any]) -> list[Any]:
 
 
 def _merged(a: Any, b: Any) -> Any:
-    return a if isinstance(a, _Failure) else b if isinstance(b, _Failure) else merge(a, b)
+    failures = [value for value in (a, b) if isinstance(value, _Failure)]
+    return failures[0] if failures else merge(a, b)
 
 
 class _SparkBag(Bag[T]):
     def __init__(self, engine: SparkEngine, rdd: RDD[Any], steps: Sequence[Step] = ()) -> None:
         self.engine, self.rdd, self.steps = engine, rdd, steps
 
-    def _applied(self, *more: Step, on_failure: Callable[[_Failure], Iterable[Any]] = _alone) -> RDD[Any]:
+    def _applied(self, *more: Step, on_failure: Callable[[_Failure], Iterable[Any]] = _as_an_item) -> RDD[Any]:
         return self.rdd.mapPartitions(partial(_guarded, [*self.steps, *more], on_failure))
 
     def flat_map(self, function: Callable[[T], Iterable[U]]) -> Bag[U]:
@@ -178,8 +185,10 @@ class _SparkBag(Bag[T]):
     def total(self, step: str) -> Any:
         rdd = self._applied(_added)
         with self.engine.watching(step):
-            if rdd.getNumPartitions() > 16:  # add up on the executors, so that few sums reach the driver
+            if (
+                rdd.getNumPartitions() > _MOST_SUMS_COLLECTED
+            ):  # add up on the executors, so that few sums reach the driver
                 total = rdd.treeAggregate(None, _merged, _merged, depth=3)
             else:
                 total = reduce(_merged, rdd.collect(), None)
-        return next(_sound([total]))
+        return next(_raising([total]))

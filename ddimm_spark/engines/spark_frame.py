@@ -15,6 +15,8 @@ from ddimm_spark.engines.cluster import plain_errors
 from ddimm_spark.errors import InputError
 from ddimm_spark.sources.base import BATCH_RESPONSES, Source, Split, pack, unpack
 
+_MOST_SPLITS_A_PARTITION = 1_000_000
+
 
 class FrameSource(Source):
     label, n_rows, columnar, listable = "the DataFrame", None, False, False
@@ -69,15 +71,18 @@ class FrameSource(Source):
 
 
 def _packed(frame: DataFrame, rows: int) -> RDD[Any]:
+    """Numbered splits of about this many rows. Each crosses to the RDD as one binary value."""
+
     def gather(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         waiting: list[pa.RecordBatch] = []
         for batch in chain(batches, [None]):
-            waiting += [] if batch is None else [batch]
+            if batch is not None:
+                waiting.append(batch)
             if waiting and (batch is None or sum(map(len, waiting)) >= rows):
                 yield pa.record_batch({"packed": pa.array([pack(pa.Table.from_batches(waiting))], pa.binary())})
                 waiting = []
 
     def numbered(partition: int, rows: Iterable[Any]) -> Iterator[tuple[int, Split]]:
-        return ((partition * 1_000_000 + at, unpack(row.packed)) for at, row in enumerate(rows))
+        return ((partition * _MOST_SPLITS_A_PARTITION + at, unpack(row.packed)) for at, row in enumerate(rows))
 
     return frame.mapInArrow(gather, "packed binary").rdd.mapPartitionsWithIndex(numbered)

@@ -1,26 +1,22 @@
-"""The interface between a method and the rest: a `Model` bound to a cell gives `Equations`."""
+"""What the solver and the summaries ask of a method's equations on one cell."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddimm_spark.declare import options_of, parse_fields
-from ddimm_spark.equations.cell import Array, Cell
-from ddimm_spark.equations.families import Family, Gaussian
-from ddimm_spark.equations.scope import Extent, Scope
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.cell import Cell
 from ddimm_spark.solver.matrices import differentiate
 
-if TYPE_CHECKING:
-    from ddimm_spark.equations.cross_products import Runs
-
 UNREPORTED = ""  # the name of a parameter that users are not shown
-USED_INDEPENDENCE = "No root was found with the working correlation, so independence was used."
+UNBOUNDED = (-np.inf, np.inf)
+
 _DIFFERENCE_STEP = 0.01  # in standard errors
+_LEAST_STEP = 1e-7  # relative to the parameter, where it has no standard error
 
 
 class Evaluation(NamedTuple):
@@ -46,7 +42,10 @@ class Evaluation(NamedTuple):
 
 
 class Equations(ABC):
-    """One model on one cell. Parameters come in the order of `Model._parameters`, then `extra`."""
+    """One model on one cell. Parameters come in the order of `Model.parameters`, then `extra`.
+
+    A method must give `start`, `guess` and `evaluate`. The rest have defaults.
+    """
 
     cell: Cell
     n_observations: int
@@ -78,18 +77,18 @@ class Equations(ABC):
     def limits(self, count: int) -> tuple[Array, Array]:
         """The lower and upper bounds of all the parameters."""
         bounds = list(self.bounds())
-        low, high = np.array([(-np.inf, np.inf)] * (count - len(bounds)) + bounds).T
+        low, high = np.array([UNBOUNDED] * (count - len(bounds)) + bounds).T
         return low, high
 
     def statistics(self, params: Array) -> Any:
-        """This cell's part of what `Model._tuning` needs. The parts of a block's cells are added up."""
+        """This cell's part of what `Model.tuning` needs. The parts of a block's cells are added up."""
         return None
 
     def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
         """Each chosen subject's part of the sensitivity, in the first `count` parameters."""
         spread, curvature = np.sqrt(last.squares[:count]), np.abs(last.sensitivity.diagonal()[:count])
         errors = np.divide(spread, curvature, out=np.zeros(count), where=curvature > 0)
-        steps = np.maximum(_DIFFERENCE_STEP * errors, 1e-7 * np.abs(params[:count]))
+        steps = np.maximum(_DIFFERENCE_STEP * errors, _LEAST_STEP * np.abs(params[:count]))
         return differentiate(lambda at: self.scores(at)[chosen, :count], params, steps)
 
     def bend(self, params: Array, sensitivity: Array) -> Array | None:
@@ -110,7 +109,7 @@ class Equations(ABC):
 
     def design_sums(self) -> Array:
         """The design's columns, added up for each subject."""
-        return np.hstack([np.add.reduceat(chunk._rows(), chunk.starts[:-1], axis=1) for chunk in self.cell._chunks]).T
+        return np.concatenate([chunk.subject_totals(chunk.design_rows()) for chunk in self.cell.chunks])
 
     def facts(self, params: Array, last: Evaluation) -> dict[str, float]:
         """Numbers for the table of cells, such as a bandwidth."""
@@ -119,70 +118,3 @@ class Equations(ABC):
     def notes(self, params: Array) -> list[str]:
         """Warnings about this cell."""
         return []
-
-
-class Needs(NamedTuple):
-    """What a model asks of the plan."""
-
-    order: bool = False  # a time column, with no time repeated within a subject
-    longest: int | None = None  # most responses of one subject in one block
-    times: int | None = None  # most distinct times in one block
-    memory: int = 1  # working memory, in multiples of the cell's data
-    runs: bool = False  # the cross-products of [X, y] are all that it needs
-    linear: bool = True  # it sees X only through X @ beta, so the columns may be re-based
-    weights: bool = True  # it takes prior weights
-    rooted_blocks: bool = False  # it would give all the weight to a block that has no root alone
-    one_block: bool = True  # its answer depends on how a subject's responses are cut into blocks
-
-
-class Formula(NamedTuple):
-    """A further formula of a model."""
-
-    terms: str
-    of_pairs: bool = False  # evaluated on pairs of responses, with the variable `lag`
-
-
-@dataclass(frozen=True)
-class Model(ABC):
-    """A method with its options. Fields made with `declare.option` become flags."""
-
-    name: ClassVar[str] = ""
-
-    def __post_init__(self) -> None:
-        parse_fields(self)
-
-    @abstractmethod
-    def _bind(self, cell: Cell, scope: Scope) -> Equations: ...
-
-    def _bind_runs(self, runs: Runs, scope: Scope) -> Equations:
-        """Like `_bind`, for models whose needs say `runs`."""
-        raise NotImplementedError
-
-    def _tuning(self, extent: Extent, statistics: Any) -> Any:
-        """What a block's cells must have in common, from the sum of their `Equations.statistics`."""
-        return None
-
-    def _fallback(self) -> tuple[Model, str] | None:
-        """A simpler model of the same coefficients for when this one finds no root, and words that say so."""
-        return None
-
-    def _needs(self) -> Needs:
-        return Needs()
-
-    def _family(self) -> Family:
-        return Gaussian()
-
-    def _formulas(self) -> dict[str, Formula]:
-        return {}
-
-    def _parameters(self, columns: Mapping[str, Sequence[str]]) -> dict[str, bool]:
-        """Parameter names from each formula's columns, and whether all cells share each."""
-        return dict.fromkeys(columns["mean"], True)
-
-    def _code(self) -> tuple[Callable[..., Any], ...]:
-        """The user's functions, which executors must receive."""
-        return ()
-
-    def _settings(self) -> dict[str, Any]:
-        """Everything that defines the model, as JSON."""
-        return {"model": self.name, **{name: getattr(self, name) for name in options_of(self)}}

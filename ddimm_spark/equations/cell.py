@@ -6,32 +6,31 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from ddimm_spark.arrays import Array
 
 CHUNK_VALUES = 320_000  # numbers in one chunk's design matrix: small enough to stay in cache
+_WIDEST_CHUNK = 20  # columns; a wider design leaves the cache rather than have its chunks too short
 
 
 @dataclass(frozen=True, eq=False)
 class Cell:
     """Responses sorted by subject and then by time. Subject i holds `starts[i]:starts[i + 1]`.
 
-    A method of your own needs `y`, `X`, `sum_by_subject` and perhaps `time`, `subject`,
-    `sizes`, `offset` and `weights`. Times are in steps of the time column.
+    A method of your own needs `y`, `X`, `sum_by_subject` and perhaps `time`, `subject`, `sizes`, `offset` and
+    `weights`. Times are in steps of the time column. The other members serve the built-in methods, and may change.
     """
 
     starts: Array
-    _y: Array  # stored columns keep their narrowest exact type
-    _columns: tuple[Array, ...]
+    outcome: Array  # this and the design's columns keep their narrowest exact type
+    columns: tuple[Array, ...]
     time: Array | None = None
     offset: Array | None = None
     weights: Array | None = None
-    _extras: Mapping[str, Array] = field(default_factory=dict)  # the variables of a model's further formulas
-    _design: Callable[[str, Mapping[str, Array], int], Array] | None = None  # such a formula's columns, as rows
+    further_variables: Mapping[str, Array] = field(default_factory=dict)  # of a model's further formulas
+    encode_further: Callable[[str, Mapping[str, Array], int], Array] | None = None  # such a formula's columns, as rows
 
     @property
     def n_subjects(self) -> int:
@@ -39,16 +38,16 @@ class Cell:
 
     @property
     def n_observations(self) -> int:
-        return len(self._y)
+        return len(self.outcome)
 
     @property
     def y(self) -> Array:
-        return np.asarray(self._y, dtype=float)
+        return np.asarray(self.outcome, dtype=float)
 
     @cached_property
     def X(self) -> Array:  # noqa: N802
         """The design matrix, a row a response."""
-        return self._rows().T
+        return self.design_rows().T
 
     @cached_property
     def sizes(self) -> Array:
@@ -64,36 +63,50 @@ class Cell:
         """Add up values that have a row a response into a row a subject."""
         return np.add.reduceat(np.asarray(values, dtype=float), self.starts[:-1], axis=0)
 
+    # For the built-in methods. Their arrays have a column a response, which keeps each variable contiguous.
+
     @property
-    def _n_bytes(self) -> int:
-        arrays = (self._y, *self._columns, self.time, self.offset, self.weights, *self._extras.values())
+    def n_columns(self) -> int:
+        return len(self.columns)
+
+    @property
+    def n_bytes(self) -> int:
+        arrays = (self.outcome, *self.columns, self.time, self.offset, self.weights, *self.further_variables.values())
         return sum(array.nbytes for array in arrays if array is not None)
 
-    def _products_by_subject(self, left: Array, right: Array) -> Array:
-        """Each subject's left @ right.T, for arrays with a column a response."""
-        return np.stack([np.add.reduceat(row * right, self.starts[:-1], axis=1).T for row in left], axis=1)
-
-    def _rows(self, spare: int = 0) -> Array:
+    def design_rows(self, spare: int = 0) -> Array:
         """A fresh transposed design matrix, with `spare` unfilled rows below it."""
-        rows = np.empty((len(self._columns) + spare, self.n_observations))
-        for row, column in zip(rows, self._columns, strict=False):
+        rows = np.empty((len(self.columns) + spare, self.n_observations))
+        for row, column in zip(rows, self.columns, strict=False):
             row[:] = column
         return rows
 
-    def _predictor(self, beta: Array, rows: Array) -> Array:
+    def linear_predictor(self, beta: Array, rows: Array) -> Array:
         eta = beta @ rows[: len(beta)]
         return eta if self.offset is None else eta + self.offset
 
-    def _linear(self, beta: Array) -> Array:
-        """The design's rows with the residual below them, all times the root of the weights."""
-        rows = self._rows(1)
-        np.subtract(self._y, self._predictor(beta, rows), out=rows[-1])
+    def predictor(self, beta: Array) -> Array:
+        """The linear predictor of a whole cell, made a chunk at a time."""
+        return np.concatenate([chunk.linear_predictor(beta, chunk.design_rows()) for chunk in self.chunks])
+
+    def residual_rows(self, beta: Array) -> Array:
+        """The design's rows with y − Xβ below them, all times the root of the weights."""
+        rows = self.design_rows(spare=1)
+        np.subtract(self.outcome, self.linear_predictor(beta, rows), out=rows[-1])
         if self.weights is not None:
             rows *= np.sqrt(self.weights, dtype=float)
         return rows
 
+    def subject_totals(self, rows: Array) -> Array:
+        """Each subject's sum of each row, with a row a subject."""
+        return np.add.reduceat(rows, self.starts[:-1], axis=1).T
+
+    def products_by_subject(self, left: Array, right: Array) -> Array:
+        """Each subject's left @ right.T."""
+        return np.stack([self.subject_totals(row * right) for row in left], axis=1)
+
     @cached_property
-    def _lags(self) -> Array:
+    def lags(self) -> Array:
         """Time since the subject's previous response; zero at a subject's first."""
         assert self.time is not None
         lags = np.zeros(self.n_observations, dtype=self.time.dtype)
@@ -102,41 +115,45 @@ class Cell:
         return lags
 
     @cached_property
-    def _gapless(self) -> bool:
+    def gapless(self) -> bool:
         """Whether every lag is exactly one step."""
-        return int(np.count_nonzero(self._lags == 1)) == self.n_observations - self.n_subjects
+        return int(np.count_nonzero(self.lags == 1)) == self.n_observations - self.n_subjects
 
     @cached_property
-    def _chunks(self) -> list[Cell]:
-        return self._split(CHUNK_VALUES // min(len(self._columns) + 1, 20))
-
-    def _split(self, responses: int) -> list[Cell]:
-        """Views of consecutive whole subjects, about `responses` responses each."""
-        marks = np.searchsorted(self.starts, np.arange(0, self.n_observations, max(responses, 1)))
+    def chunks(self) -> list[Cell]:
+        """Views of consecutive whole subjects, each small enough to stay in cache."""
+        responses = CHUNK_VALUES // min(len(self.columns) + 1, _WIDEST_CHUNK)
+        firsts = np.searchsorted(self.starts, np.arange(0, self.n_observations, responses))
         return [
-            self._select(self.starts[a : b + 1] - self.starts[a], slice(self.starts[a], self.starts[b]))
-            for a, b in pairwise(np.unique(np.append(marks, self.n_subjects)))
+            self.of_rows(self.starts[a : b + 1] - self.starts[a], slice(self.starts[a], self.starts[b]))
+            for a, b in pairwise(np.unique(np.append(firsts, self.n_subjects)))
         ]
 
-    def _subjects(self, chosen: Array) -> Cell:
-        """A copy that holds the chosen subjects only."""
+    def of_subjects(self, chosen: Array) -> Cell:
+        """The chosen subjects only, given by their places in rising order."""
+        if len(chosen) == self.n_subjects:
+            return self
         sizes = self.sizes[chosen]
         starts = np.append(0, np.cumsum(sizes))
-        return self._select(starts, np.repeat(self.starts[chosen] - starts[:-1], sizes) + np.arange(starts[-1]))
+        return self.of_rows(starts, np.repeat(self.starts[chosen] - starts[:-1], sizes) + np.arange(starts[-1]))
 
-    def _select(self, starts: Array, rows: Array | slice) -> Cell:
+    def every(self, stride: int) -> Cell:
+        """A sample of whole subjects."""
+        return self.of_subjects(np.arange(0, self.n_subjects, stride))
+
+    def of_rows(self, starts: Array, rows: Array | slice) -> Cell:
         def pick(values: Array | None) -> Array | None:
             return None if values is None else values[rows]
 
         return replace(
             self,
             starts=starts,
-            _y=self._y[rows],
-            _columns=tuple(column[rows] for column in self._columns),
+            outcome=self.outcome[rows],
+            columns=tuple(column[rows] for column in self.columns),
             time=pick(self.time),
             offset=pick(self.offset),
             weights=pick(self.weights),
-            _extras={name: values[rows] for name, values in self._extras.items()},
+            further_variables={name: values[rows] for name, values in self.further_variables.items()},
         )
 
 

@@ -1,102 +1,129 @@
-"""Gaussian GEE on cross-products: the same equations as on the responses themselves."""
+"""Gaussian GEE on cross-products: the same equations as on the responses themselves.
+
+With Z = [X, y] and the contrast c = [−β, 1], the residuals are e = Z c, so every sum over them is a form in Z.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.equations.base import Equations, Evaluation
-from ddimm_spark.equations.cell import Array
 from ddimm_spark.equations.correlations import AR1, Correlation
-from ddimm_spark.equations.cross_products import Runs
-from ddimm_spark.equations.least_squares import regress
-from ddimm_spark.equations.working import Tally, assemble, check_not_exact
+from ddimm_spark.equations.cross_products import CrossProducts
+from ddimm_spark.equations.solving import check_not_exact
+from ddimm_spark.equations.working import Tally, assemble
+from ddimm_spark.solver.matrices import regress
+
+_DIGITS_LOST = 1e10  # cross-products lose twice the digits that data do
 
 
-class RunEquations(Equations):
+class _Weighted(NamedTuple):
+    """What a working correlation R adds."""
+
+    scores: Array  # Z' inv(R) e, for each subject
+    gram: Array  # Z' inv(R) Z, in all
+    paired: Array  # Z' (each response's partners' e), for each subject
+    expected: Array  # the sum of the pairs' correlations, for each subject
+    slope: float  # that sum's derivative in rho, in all
+
+
+class CondensedEquations(Equations):
     is_linear = True
 
-    def __init__(self, runs: Runs, correlation: Correlation) -> None:
-        self.runs, self.sizes, self.correlation = runs, runs.spans.length, correlation
-        self.n_observations, self.n_mean = int(self.sizes.sum()), len(runs.pilot)
-        self.gram = runs.spans.lag0.sum(axis=0)
+    def __init__(self, products: CrossProducts, correlation: Correlation) -> None:
+        self.sums, self.pilot, self.correlation = products.sums, products.pilot, correlation
+        self.sizes, self.gram = self.sums.length, self.sums.lag0.sum(axis=0)
+        self.n_observations, self.n_mean = int(self.sizes.sum()), products.n_columns
+        self.extra = ["scale", *correlation.names]
         if isinstance(correlation, AR1):
-            follows, self.lags = runs.follows()
-            self.heads = np.flatnonzero(~follows)
-            self.first, self.last = np.ascontiguousarray(runs.ends.first.T), np.ascontiguousarray(runs.ends.last.T)
-            self.before = np.roll(self.last, 1, axis=1) * follows
-            self.steps = self.sizes - np.diff(self.heads, append=len(follows))  # each subject's pairs within runs
-        self.extra = ["scale", *self.correlation.names]
+            follows, self.lags = products.gaps()
+            self.first_stretches = np.flatnonzero(~follows)
+            self.first = np.ascontiguousarray(products.stretches.first.T)
+            self.last = np.ascontiguousarray(products.stretches.last.T)
+            self.before = np.where(follows, np.roll(self.last, 1, axis=1), 0)
+            self.neighbours = self.sizes - np.diff(self.first_stretches, append=len(follows))  # pairs within stretches
 
     def bounds(self) -> Sequence[tuple[float, float]]:
         return self.correlation.bounds
 
     def design_sums(self) -> Array:
-        return self.runs.spans.total[:, :-1]
+        return self.sums.total[:, :-1]
 
     def start(self) -> Array:
         shift = regress(self.gram)
         contrast = np.append(-shift, 1)
         variance = contrast @ self.gram @ contrast / self.n_observations
-        held = 1e10 * self.gram[-1, -1] / self.n_observations  # cross-products lose twice the digits that data do
-        check_not_exact(variance, max(np.mean(self.runs.spans.extremes**2), held))
+        held = _DIGITS_LOST * self.gram[-1, -1] / self.n_observations
+        check_not_exact(variance, max(np.mean(self.sums.extremes**2), held))
         rho = self.correlation.start()
-        if isinstance(self.correlation, AR1) and self.steps.any():
-            products = contrast @ self.runs.spans.lag1.sum(axis=0) @ contrast / 2
-            rho[0] = np.clip(products / (variance * self.steps.sum()), *self.correlation.bounds[0])
-        return np.concatenate([self.runs.pilot + shift, [variance], rho])
+        if isinstance(self.correlation, AR1) and self.neighbours.any():
+            products = contrast @ self.sums.lag1.sum(axis=0) @ contrast / 2
+            rho[0] = np.clip(products / (variance * self.neighbours.sum()), *self.correlation.bounds[0])
+        return np.concatenate([self.pilot + shift, [variance], rho])
 
     def guess(self, beta: Array) -> Array:
-        contrast = np.append(self.runs.pilot - beta, 1)
+        contrast = np.append(self.pilot - beta, 1)
         variance = contrast @ self.gram @ contrast / self.n_observations
         return np.concatenate([beta, [variance if variance > 0 else 1.0], self.correlation.start()])
 
     def evaluate(self, params: Array) -> Evaluation:
+        """The residuals are [X, e] c with c = (pilot − β, 1), so every sum is linear or quadratic in c."""
         q = self.n_mean
-        contrast = np.append(self.runs.pilot - params[:q], 1)  # e = Z @ contrast
-        plain = self.runs.spans.lag0 @ contrast
-        white, gram, moments, counts, slopes = plain, self.gram, [plain], [self.sizes], []
+        contrast = np.append(self.pilot - params[:q], 1)
+        plain = self.sums.lag0 @ contrast
+        scores, gram, moments, counts, slopes = plain, self.gram, [plain], [self.sizes], []
         if self.correlation.names:
             structure = self._ar1 if isinstance(self.correlation, AR1) else self._exchangeable
-            white, gram, paired, expected, slope = structure(params[-1], contrast, plain)
-            moments, counts, slopes = [plain, paired / 2], [self.sizes, expected], [slope]
+            weighted = structure(params[-1], contrast, plain)
+            scores, gram, slopes = weighted.scores, weighted.gram, [weighted.slope]
+            moments.append(weighted.paired / 2)
+            counts.append(weighted.expected)
         tally = Tally(
-            white[:, :q],
-            gram[:q, :q],
-            np.column_stack(counts),
-            np.column_stack([moment @ contrast for moment in moments]),
-            2 * np.array([moment[:, :q].sum(axis=0) for moment in moments]),
-            np.array(slopes),
+            scores=scores[:, :q],
+            sensitivity=gram[:q, :q],
+            counts=np.column_stack(counts),
+            moments=np.column_stack([moment @ contrast for moment in moments]),
+            moment_slopes=2 * np.array([moment[:, :q].sum(axis=0) for moment in moments]),
+            correlation_slopes=np.array(slopes),
         )
-        return assemble([tally], params[q])
+        return assemble([tally], scale=params[q])
 
-    # Each structure returns: Z' inv(R) e for each subject; the total Z' inv(R) Z; Z' (partners of e)
-    # and the sum of pair correlations for each subject; and that sum's total derivative.
+    def _exchangeable(self, rho: float, contrast: Array, plain: Array) -> _Weighted:
+        """inv(R) = (I − s 11') / (1 − rho), with s = rho / (1 + (m − 1) rho)."""
+        totals, shrink = self.sums.total, (rho / (1 + (self.sizes - 1) * rho))[:, None]
+        outer, pairs = totals * (totals @ contrast)[:, None], self.sizes * (self.sizes - 1) / 2
+        return _Weighted(
+            scores=(plain - shrink * outer) / (1 - rho),
+            gram=(self.gram - totals.T @ (shrink * totals)) / (1 - rho),
+            paired=outer - plain,
+            expected=pairs * rho,
+            slope=pairs.sum(),
+        )
 
-    def _exchangeable(self, rho: float, contrast: Array, plain: Array) -> tuple[Array, ...]:
-        sums, shrink = self.runs.spans.total, (rho / (1 + (self.sizes - 1) * rho))[:, None]
-        outer, pairs = sums * (sums @ contrast)[:, None], self.sizes * (self.sizes - 1) / 2
-        gram = (self.gram - sums.T @ (shrink * sums)) / (1 - rho)
-        return (plain - shrink * outer) / (1 - rho), gram, outer - plain, pairs * rho, pairs.sum()
+    def _ar1(self, rho: float, contrast: Array, plain: Array) -> _Weighted:
+        """Within a stretch, Z' inv(R) Z = ((1 + rho²) lag0 − rho lag1) / (1 − rho²), put right at its two ends.
 
-    def _ar1(self, rho: float, contrast: Array, plain: Array) -> tuple[Array, ...]:
-        """Whitening a run gives multiples of its lag-0 and lag-1 products, put right at its two ends."""
+        Its first row is whitened instead against the last one before the gap, whose correlation with it is r.
+        """
         assert isinstance(self.correlation, AR1)
-        first, last, before, lag1 = self.first, self.last, self.before, self.runs.spans.lag1
+        first, last, before, lag1 = self.first, self.last, self.before, self.sums.lag1
 
         def by_subject(values: Array) -> Array:
-            return np.add.reduceat(values, self.heads, axis=-1).T
+            return np.add.reduceat(values, self.first_stretches, axis=-1).T
 
         r = self.correlation.at(self.lags, rho)
         opening = (first - r * before) / np.sqrt(1 - r * r)
         a, b = 1 / (1 - rho**2), rho**2 / (1 - rho**2)
-        ends, neighbours = ((first, -a), (last, -b), (opening, 1.0)), lag1 @ contrast
+        ends, lagged = ((first, -a), (last, -b), (opening, 1.0)), lag1 @ contrast
         at_ends = by_subject(sum(z * (weight * contrast @ z) for z, weight in ends))  # type: ignore[arg-type]
-        return (
-            (a + b) * plain - a * rho * neighbours + at_ends,
-            (a + b) * self.gram - a * rho * lag1.sum(axis=0) + sum(weight * (z @ z.T) for z, weight in ends),
-            neighbours + by_subject(first * (contrast @ before) + before * (contrast @ first)),
-            self.steps * rho + by_subject(r),
-            self.steps.sum() + self.correlation.at(self.lags, rho, 1).sum(),
+        return _Weighted(
+            scores=(a + b) * plain - a * rho * lagged + at_ends,
+            gram=(a + b) * self.gram - a * rho * lag1.sum(axis=0) + sum(weight * (z @ z.T) for z, weight in ends),
+            paired=lagged + by_subject(first * (contrast @ before) + before * (contrast @ first)),
+            expected=self.neighbours * rho + by_subject(r),
+            slope=self.neighbours.sum() + self.correlation.at(self.lags, rho, derivative=1).sum(),
         )

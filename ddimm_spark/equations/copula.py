@@ -5,15 +5,21 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from ddimm_spark.equations.cell import Array, Cell
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.families import Family, normal_density
 
+LEAST_ALPHA = 1e-6
+
 _FAR = 9.0  # stands for infinity on the normal scale
+_NOT_ZERO = 1e-30  # Owen's formula divides by both limits
+_LEAST_PROBABILITY = 1e-16
+_FLOOR = 1e-10  # of a pair's probability, relative to its margins'
 
 
 def bivariate_normal(h: Array, k: Array, r: Array) -> Array:
     """P(X <= h, Y <= k) for standard normals with correlation r, by Owen's T function."""
-    h, k = (np.where(np.abs(z) < 1e-30, 1e-30, z) for z in (h, k))  # the formula divides by both
+    h, k = (np.where(np.abs(z) < _NOT_ZERO, _NOT_ZERO, z) for z in (h, k))
     root, special = np.sqrt(1 - r * r), scipy.special
     wedges = special.owens_t(h, (k - r * h) / (h * root)) + special.owens_t(k, (h - r * k) / (k * root))
     return (special.ndtr(h) + special.ndtr(k) - (h * k < 0)) / 2 - wedges
@@ -27,14 +33,14 @@ class Margins:
     """
 
     def __init__(self, chunk: Cell, family: Family, params: Array) -> None:
-        rows = chunk._rows()
-        mean, gradient = family.link.inverse(chunk._predictor(params[: len(rows)], rows))
+        rows = chunk.design_rows()
+        mean, gradient = family.link.inverse(chunk.linear_predictor(params[: len(rows)], rows))
         alpha = params[-1] if family.estimates_alpha else family.alpha
         y = np.stack([chunk.y - 1, chunk.y])
         below, above, slope = _distribution(family.name, y, mean, alpha)
         change = (slope * gradient)[:, None] * rows
         if alpha is not None and family.estimates_alpha:
-            step = 1e-4 * alpha + 9e-7
+            step = 1e-4 * alpha + 0.9 * LEAST_ALPHA  # a central difference, which must not pass zero
             up, down = (_distribution(family.name, y, mean, alpha + sign * step) for sign in (1, -1))
             by_alpha = np.where(below < 0.5, up[0] - down[0], down[1] - up[1]) / (2 * step)
             change = np.concatenate([change, by_alpha[:, None]], axis=1)
@@ -50,7 +56,7 @@ def _distribution(family: str, y: Array, mean: Array, alpha: float | None) -> tu
     special, count = scipy.special, np.maximum(y, 0)
     if family == "binomial":
         mean = np.where((mean > 0) & (mean < 1), mean, np.nan)
-        below, above, slope = np.where(y == 0, 1 - mean, 1.0), np.where(y == 0, mean, 0.0), -1.0 * (y == 0)
+        below, above, slope = np.where(y == 0, 1 - mean, 1.0), np.where(y == 0, mean, 0.0), np.where(y == 0, -1.0, 0.0)
     elif alpha is None:
         below, above = special.pdtr(count, mean), special.pdtrc(count, mean)
         slope = -np.exp(count * np.log(mean) - mean - special.gammaln(count + 1))
@@ -61,11 +67,15 @@ def _distribution(family: str, y: Array, mean: Array, alpha: float | None) -> tu
         slope = -alpha * np.exp(
             count * np.log(odds) - (size + count + 1) * np.log1p(odds) - special.betaln(size, count + 1)
         )
-    return below * (y >= 0), np.where(y >= 0, above, 1.0), slope * (y >= 0)
+    possible = np.where(y < 0, 0.0, 1.0)  # a factor, so that an impossible mean stays not a number
+    return below * possible, np.where(y < 0, 1.0, above), slope * possible
 
 
 def pair_terms(margins: Margins, s: Array, t: Array, r: Array) -> tuple[float, Array]:
-    """The pairs' total log probability, and each pair's scores: for the margins' parameters, then for r."""
+    """The pairs' total log probability, and each pair's scores: for the margins' parameters, then for r.
+
+    A pair's probability is that of a rectangle: the distribution function at its four corners, with signs.
+    """
     sign = margins.sign[s] * margins.sign[t]
     r = r * sign
     root = np.sqrt(1 - r * r)
@@ -81,9 +91,9 @@ def pair_terms(margins: Margins, s: Array, t: Array, r: Array) -> tuple[float, A
         by_t[j, live] += weight * scipy.special.ndtr((h - c * k) / d)
         by_r[live] += weight * normal_density(h) * normal_density(given_h) / d
     # Rounding swamps the probability of a wildly discordant pair. A floor makes its pull fade instead.
-    floor = 1e-10 * (margins.mass[1, s] + margins.mass[1, t]) + 1e-16
+    floor = _FLOOR * (margins.mass[1, s] + margins.mass[1, t]) + _LEAST_PROBABILITY
     probability = np.maximum(probability, 0) + floor
-    by_s[1] += 1e-10
-    by_t[1] += 1e-10
+    by_s[1] += _FLOOR
+    by_t[1] += _FLOOR
     change = (by_s[:, None] * margins.change[..., s] + by_t[:, None] * margins.change[..., t]).sum(axis=0)
     return float(np.log(probability).sum()), np.vstack([change, by_r * sign]) / probability

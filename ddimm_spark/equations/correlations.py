@@ -2,18 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
 
-from ddimm_spark.equations.base import UNREPORTED
-from ddimm_spark.equations.cell import Array, Cell, Grid
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.base import UNBOUNDED, UNREPORTED
+from ddimm_spark.equations.cell import Cell, Grid
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import FitError
 
 ALMOST_ONE = 1 - 1e-6
+
+_FEW_STEPS = 8  # up to this typical lag, AR(1) is counted in single steps
+_LONG_LAG = 64  # steps, beyond which a negative correlation has died away
+_LEAST_POSITIVE = 1e-8
+
+
+def unit_of_lags(lags: Array) -> float | None:
+    """A typical one of these sorted lags; None where they are a few whole steps, so that one step is the unit."""
+    typical = float(lags[len(lags) // 2]) if len(lags) else 1.0
+    return None if lags.dtype.kind in "iu" and typical <= _FEW_STEPS else typical
+
+
+def tabulated(function: Callable[[Array], Array], lags: Array) -> Array:
+    """A function of the lags, on its last axis. Whole-number lags repeat, so each is worked out once."""
+    if lags.dtype.kind in "iu" and (most := int(lags.max(initial=0))) < lags.size // 4:
+        return function(np.arange(most + 1.0)).take(lags, axis=-1)
+    return function(lags)
 
 
 class Correlation:
@@ -84,6 +102,7 @@ class Exchangeable(Correlation):
         return cls(extent.longest, extent.responses / extent.subjects, fixed)
 
     def whiten(self, chunk: Cell, rho: Array, rows: Array) -> Array:
+        """(z − z̄) / √(1 − rho) + z̄ / √(1 + (m − 1) rho)."""
         sizes = chunk.sizes
         within, of_mean = 1 / np.sqrt(1 - rho[0]), 1 / np.sqrt(1 + (sizes - 1) * rho[0])
         means = np.add.reduceat(rows, chunk.starts[:-1], axis=-1) / sizes
@@ -111,9 +130,11 @@ class AR1(Correlation):
         """`lags` is a fair sample of the lags between neighbours, sorted."""
         self._latest: tuple[Cell | None, float, Array] = (None, 0.0, lags)
         self.lags, self.fixed, whole = lags, fixed, lags.dtype.kind in "iu"
-        typical = float(lags[len(lags) // 2]) if len(lags) else 1.0
-        self.near_one = whole and typical <= 8 and lags.min(initial=9) == 1
-        self.unit = 1.0 if self.near_one or fixed is not None else typical
+        typical = unit_of_lags(lags)
+        self.near_one = typical is None and len(lags) > 0 and lags[0] == 1
+        self.unit = 1.0
+        if fixed is None and not self.near_one and len(lags):
+            self.unit = float(lags[len(lags) // 2])
         if fixed is not None and fixed < 0 and not whole:
             raise FitError(f"--rho {fixed:g} is negative, which needs whole-number times. Use 0 or more.")
 
@@ -121,7 +142,7 @@ class AR1(Correlation):
     def bounds(self) -> Sequence[tuple[float, float]]:  # type: ignore[override]
         if self.fixed is not None:
             return [(self.fixed, self.fixed)]
-        return [(self._least_increasing(self.lags) if self.near_one else 1e-8, ALMOST_ONE)]
+        return [(self._least_increasing(self.lags) if self.near_one else _LEAST_POSITIVE, ALMOST_ONE)]
 
     @classmethod
     def of(cls, extent: Extent, fixed: float | None) -> Correlation:
@@ -130,7 +151,7 @@ class AR1(Correlation):
     @staticmethod
     def _least_increasing(lags: Array) -> float:
         """With gaps, the sum of rho ** lag turns upward again for negative rho. Stop before that."""
-        counts = np.bincount(lags[lags < 64])
+        counts = np.bincount(lags[lags < _LONG_LAG])
         if len(counts) == 2:  # no gaps
             return -0.999
         rho = np.linspace(0, -0.999, 112)
@@ -143,12 +164,14 @@ class AR1(Correlation):
 
     def at(self, lags: Array, rho: float, derivative: int = 0) -> Array:
         """The correlation at these lags, or a derivative in rho. Zero where the lag is zero."""
-        if lags.dtype.kind in "iu" and (most := int(lags.max(initial=0))) < lags.size // 4:
-            return self.at(np.arange(most + 1.0), rho, derivative).take(lags)
-        if rho > 0:
-            value = np.exp(lags * (np.log(rho) / self.unit)) * (lags > 0)
+        return tabulated(partial(self._at, rho=rho, derivative=derivative), lags)
+
+    def _at(self, lags: Array, rho: float, derivative: int) -> Array:
+        if rho > 0:  # noqa: SIM108
+            value = np.exp(lags * (np.log(rho) / self.unit))
         else:
-            value = rho ** np.maximum(lags - derivative, 0.0) * (lags > 0)
+            value = rho ** np.maximum(lags - derivative, 0.0)
+        value[lags == 0] = 0
         for order in range(derivative):
             value *= (lags / self.unit - order) / (rho if rho > 0 else 1)
         return value
@@ -156,11 +179,12 @@ class AR1(Correlation):
     def _since_last(self, chunk: Cell, rho: float) -> Array:
         """Each response's correlation with the one before. One evaluation asks for it several times."""
         if self._latest[:2] != (chunk, rho):
-            self._latest = (chunk, rho, self.at(chunk._lags, rho))
+            self._latest = (chunk, rho, self.at(chunk.lags, rho))
         return self._latest[2]
 
     def whiten(self, chunk: Cell, rho: Array, rows: Array) -> Array:
-        r = rho[0] if chunk._gapless and self.unit == 1 else self._since_last(chunk, rho[0])[1:]
+        """z₁, and then (zₜ − r zₜ₋₁) / √(1 − r²), where r is the correlation with the response before."""
+        r = rho[0] if chunk.gapless and self.unit == 1 else self._since_last(chunk, rho[0])[1:]
         white = np.empty_like(rows)
         later = white[..., 1:]
         np.multiply(rows[..., :-1], r, out=later)
@@ -181,11 +205,11 @@ class AR1(Correlation):
         return total
 
     def expected(self, chunk: Cell, rho: Array) -> tuple[Array, Array]:
-        if chunk._gapless and self.unit == 1:
+        if chunk.gapless and self.unit == 1:
             pairs = chunk.sizes - 1.0
             return (pairs * rho[0])[:, None], np.array([pairs.sum()])
         r = self._since_last(chunk, rho[0])
-        slope = r @ chunk._lags / (self.unit * rho[0]) if rho[0] else np.count_nonzero(chunk._lags == 1)
+        slope = r @ chunk.lags / (self.unit * rho[0]) if rho[0] else np.count_nonzero(chunk.lags == 1)
         return chunk.sum_by_subject(r)[:, None], np.array([slope])
 
     def report(self, params: Array) -> tuple[Array, Array]:
@@ -213,8 +237,9 @@ class Unstructured(Correlation):
         self.times, m = times, len(times)
         earlier, later = np.triu_indices(m, 1)
         self.entries = np.append(earlier, np.arange(m)), np.append(later, np.arange(m))
-        self.names = [f"rho[{s + 1},{t + 1}]" for s, t in zip(earlier, later, strict=True)] + [UNREPORTED] * m
-        self.bounds = [(-np.inf, np.inf)] * len(self.names)
+        pairs = [f"rho[{s + 1},{t + 1}]" for s, t in zip(earlier, later, strict=True)]
+        self.names = [*pairs, *(UNREPORTED for _ in times)]
+        self.bounds = [UNBOUNDED for _ in self.names]
 
     @classmethod
     def of(cls, extent: Extent, fixed: float | None) -> Correlation:
@@ -226,7 +251,7 @@ class Unstructured(Correlation):
     def _working(self, rho: Array) -> tuple[Array, float]:
         """The working matrix, and how far its diagonal has moved from one to the variances."""
         s, t = self.entries
-        matrix = np.zeros((len(self.times),) * 2)
+        matrix = np.zeros((len(self.times), len(self.times)))
         matrix[s, t] = matrix[t, s] = rho
         variances = np.maximum(matrix.diagonal(), self._LEAST_EIGENVALUE)
         values, vectors = np.linalg.eigh(matrix)

@@ -1,9 +1,8 @@
-"""The Gaussian shortcut: cross-products of Z = [X, y] stand in for the data.
+"""The Gaussian shortcut: each subject's cross-products of Z = [X, y] stand in for its responses.
 
-A span is a stretch of one subject's responses in one block, and a run is a part of it with no gap
-in time. Each span's cross-products at lags 0 and 1 and its sums, with each run's two ends, are all
-that independence, exchangeable and AR(1) equations need. They are formed where the data are read,
-so only they are shuffled, and the solver never returns to the responses.
+Those at lags 0 and 1, the sums, and the two ends of every stretch of time without a gap are all that independence,
+exchangeable and AR(1) equations need. They are formed where the data are read, so only they are shuffled, and the
+solver never returns to the responses.
 """
 
 from __future__ import annotations
@@ -14,27 +13,38 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ddimm_spark.equations.cell import CHUNK_VALUES, Array, Cell
-from ddimm_spark.equations.least_squares import regress
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.cell import CHUNK_VALUES, Cell
 from ddimm_spark.equations.scope import Extent
+from ddimm_spark.solver.matrices import regress
+
+# Below these average lengths, forming the cross-products costs more time than it saves.
+_SHORTEST_SUBJECT = 48
+_RESPONSES_A_COLUMN = 4
+_SHORTEST_STRETCH = 6
+
+_ROWS_FOR_PILOT = 2000
 
 
-def worthwhile(n_responses: int, n_spans: int, n_runs: int, n_columns: int) -> bool:
+def worthwhile(n_responses: int, n_subjects: int, n_stretches: int, n_columns: int) -> bool:
     """Whether the cross-products are much smaller than the data."""
-    return n_responses >= max(n_spans * max(48, 4 * (n_columns + 1)), 6 * n_runs)
+    shortest = max(_SHORTEST_SUBJECT, _RESPONSES_A_COLUMN * (n_columns + 1))
+    return n_responses >= max(n_subjects * shortest, n_stretches * _SHORTEST_STRETCH)
 
 
-class Spans(NamedTuple):
+class Sums(NamedTuple):
+    """Over each subject's responses. Until pieces are joined, a subject may have several entries."""
+
     subject: Array
     length: Array
-    lag0: Array
-    lag1: Array  # within runs, plus its transpose
-    total: Array
+    lag0: Array  # Σ zₜzₜ'
+    lag1: Array  # Σ zₜzₜ₋₁' within stretches, plus its transpose
+    total: Array  # Σ zₜ
     extremes: Array  # the least and the greatest outcome
 
 
-class Ends(NamedTuple):
-    """Of each run."""
+class Stretches(NamedTuple):
+    """Of responses at consecutive times."""
 
     subject: Array
     begin: Array  # times
@@ -43,94 +53,127 @@ class Ends(NamedTuple):
     last: Array
 
 
-class Runs(NamedTuple):
-    spans: Spans
-    ends: Ends  # empty where order does not matter
+class CrossProducts(NamedTuple):
+    sums: Sums
+    stretches: Stretches  # empty where order does not matter
     pilot: Array  # y is held as y - X @ pilot, or its square would drown the residuals
 
     @classmethod
-    def of(cls, data: Cell, subject: Array, run_starts: Array | None) -> Runs:
-        """Condense data in which each "subject" of the cell is a span. `run_starts` includes the spans' starts."""
-        k = len(data._columns) + 1
-        rows = data._select(data.starts, slice(None, None, 1 + data.n_observations // 2000))._linear(np.zeros(k - 1))
-        pilot, n, lagged = regress(rows @ rows.T), data.n_subjects, k * (run_starts is not None)
-        lag0, lag1, total = np.empty((n, k, k)), np.zeros((n, lagged, lagged)), np.empty((n, k))
+    def of(cls, data: Cell, subject: Array, stretch_starts: Array | None) -> CrossProducts:
+        """`subject` numbers the cell's subjects. `stretch_starts` includes their starts, where order matters."""
+        n, width, pilot = data.n_subjects, data.n_columns + 1, _pilot(data)
+        lagged = 0 if stretch_starts is None else width
+        lag0, lag1, total = np.empty((n, width, width)), np.zeros((n, lagged, lagged)), np.empty((n, width))
         for batch, z in _equal_lengths(data, pilot):
             total[batch], lag0[batch] = z @ np.ones(z.shape[-1]), z @ z.mT
             if lagged:
                 lag1[batch] = z[..., 1:] @ z[..., :-1].mT
-        ends = Ends(*np.zeros((3, 0), dtype=np.int64), *np.zeros((2, 0, k)))
-        if run_starts is not None and data.time is not None:
-            edges = run_starts[:-1], run_starts[1:] - 1
-            span = np.searchsorted(data.starts, edges[0], side="right") - 1
-            first, last = (data._select(data.starts, at)._linear(pilot).T for at in edges)
-            ends = Ends(subject[span], data.time[edges[0]], data.time[edges[1]], first, last)
-            if len(span) > n:  # take out the products across gaps
-                before = np.roll(last, 1, axis=0) * (np.diff(span, prepend=-1) == 0)[:, None]
-                heads = np.searchsorted(span, np.arange(n))
-                for row in range(k):
-                    lag1[:, row] -= np.add.reduceat(first[:, row] * before.T, heads, axis=1).T
-        extremes = np.column_stack([f.reduceat(data._y, data.starts[:-1]) for f in (np.minimum, np.maximum)])
-        return cls(Spans(subject, data.sizes, lag0, lag1 + lag1.mT, total, extremes.astype(float)), ends, pilot)
-
-    def take(self, spans: Array, runs: Array) -> Runs:
-        return Runs(Spans(*(part[spans] for part in self.spans)), Ends(*(part[runs] for part in self.ends)), self.pilot)
-
-    def renumbered(self, numbers: Array) -> Runs:
-        """With subject i now called numbers[i]."""
-        spans, ends = self.spans, self.ends
-        return Runs(
-            spans._replace(subject=numbers[spans.subject]), ends._replace(subject=numbers[ends.subject]), self.pilot
-        )
+        stretches = Stretches(*np.zeros((3, 0), dtype=np.int64), *np.zeros((2, 0, width)))
+        if stretch_starts is not None:
+            stretches = _stretches(data, stretch_starts, pilot)
+            _take_out_gaps(lag1, stretches)
+            stretches = stretches._replace(subject=subject[stretches.subject])
+        extremes = [extreme.reduceat(data.outcome, data.starts[:-1]) for extreme in (np.minimum, np.maximum)]
+        sums = Sums(subject, data.sizes, lag0, lag1 + lag1.mT, total, np.column_stack(extremes).astype(float))
+        return cls(sums, stretches, pilot)
 
     @classmethod
-    def join(cls, parts: Sequence[Runs]) -> Runs:
-        """One span for each subject, and its runs in order, all about one pilot."""
-        pilot = max(parts, key=lambda part: int(part.spans.length.sum())).pilot
-        parts = [part._about(pilot) for part in sorted(parts, key=lambda part: part.spans.subject[0])]
-        spans, ends = (_concatenated([part[field] for part in parts]) for field in (0, 1))
-        joined = cls(spans, ends, pilot).take(
-            np.argsort(spans.subject, kind="stable"), np.lexsort((ends.begin, ends.subject))
+    def join(cls, parts: Sequence[CrossProducts]) -> CrossProducts:
+        """One entry for each subject, and its stretches in order, all about one pilot."""
+        pilot = max(parts, key=lambda part: int(part.sums.length.sum())).pilot
+        parts = [part._about(pilot) for part in sorted(parts, key=lambda part: part.sums.subject[0])]
+        sums, stretches = _concatenated([p.sums for p in parts]), _concatenated([p.stretches for p in parts])
+        joined = cls(sums, stretches, pilot).take(
+            np.argsort(sums.subject, kind="stable"), np.lexsort((stretches.begin, stretches.subject))
         )
-        heads = np.flatnonzero(np.diff(joined.spans.subject, prepend=-1))
-        if len(heads) == len(spans.subject):
+        sums, firsts = joined.sums, np.flatnonzero(np.diff(joined.sums.subject, prepend=-1))
+        if len(firsts) == len(sums.subject):
             return joined
-        sums = (np.add.reduceat(part, heads) for part in joined.spans[1:-1])
-        return joined._replace(spans=Spans(joined.spans.subject[heads], *sums, spans.extremes))  # type: ignore[call-arg]
+        added = {name: np.add.reduceat(getattr(sums, name), firsts) for name in ("length", "lag0", "lag1", "total")}
+        return joined._replace(sums=sums._replace(subject=sums.subject[firsts], **added))
 
-    def _about(self, pilot: Array) -> Runs:
-        change, spans, ends = np.eye(len(pilot) + 1), self.spans, self.ends
-        change[:-1, -1] = self.pilot - pilot
-        lag0, lag1 = (
-            change.T @ products @ change if products.size else products for products in (spans.lag0, spans.lag1)
+    def take(self, sums: Array, stretches: Array) -> CrossProducts:
+        return self._replace(
+            sums=Sums(*(part[sums] for part in self.sums)),
+            stretches=Stretches(*(part[stretches] for part in self.stretches)),
         )
-        spans = spans._replace(lag0=lag0, lag1=lag1, total=spans.total @ change)
-        return Runs(spans, ends._replace(first=ends.first @ change, last=ends.last @ change), pilot)
+
+    def renumbered(self, numbers: Array) -> CrossProducts:
+        """With subject i now called numbers[i]."""
+        return self._replace(
+            sums=self.sums._replace(subject=numbers[self.sums.subject]),
+            stretches=self.stretches._replace(subject=numbers[self.stretches.subject]),
+        )
+
+    def _about(self, pilot: Array) -> CrossProducts:
+        """The same with y held as y - X @ pilot, which is Z @ change."""
+        change, sums, stretches = np.eye(len(pilot) + 1), self.sums, self.stretches
+        change[:-1, -1] = self.pilot - pilot
+        lag1 = change.T @ sums.lag1 @ change if sums.lag1.size else sums.lag1
+        return CrossProducts(
+            sums=sums._replace(lag0=change.T @ sums.lag0 @ change, lag1=lag1, total=sums.total @ change),
+            stretches=stretches._replace(first=stretches.first @ change, last=stretches.last @ change),
+            pilot=pilot,
+        )
 
     @property
-    def _n_bytes(self) -> int:
-        return sum(array.nbytes for array in (*self.spans, *self.ends))
+    def n_columns(self) -> int:
+        return len(self.pilot)
+
+    @property
+    def n_bytes(self) -> int:
+        return sum(array.nbytes for array in (*self.sums, *self.stretches))
 
     def extent(self) -> Extent:
         """The outcome's sum is left at zero: linear equations need no start value from it."""
-        spans, none = self.spans, np.zeros(0, dtype=np.int8)
+        sums, none = self.sums, np.zeros(0, dtype=np.int8)
         return Extent(
-            subjects=len(spans.subject),
-            responses=int(spans.length.sum()),
-            longest=int(spans.length.max()),
-            least_outcome=float(spans.extremes.min()),
-            greatest_outcome=float(spans.extremes.max()),
+            subjects=len(sums.subject),
+            responses=int(sums.length.sum()),
+            longest=int(sums.length.max()),
+            least_outcome=float(sums.extremes.min()),
+            greatest_outcome=float(sums.extremes.max()),
             outcome_sum=0.0,
-            varied=np.full(2, len(spans.subject)),
+            varied=np.full(2, len(sums.subject)),
             lags=none,
             times=none,
             condensed=True,
         )
 
-    def follows(self) -> tuple[Array, Array]:
-        """Whether each run follows another of its subject, and if so the lag between them; otherwise zero."""
-        follows = np.diff(self.ends.subject, prepend=-1) == 0
-        return follows, (self.ends.begin.astype(np.int64) - np.roll(self.ends.end, 1)) * follows
+    def gaps(self) -> tuple[Array, Array]:
+        """Whether each stretch follows another of its subject, and if so the lag between them; otherwise zero."""
+        stretches = self.stretches
+        follows = np.diff(stretches.subject, prepend=-1) == 0
+        return follows, np.where(follows, stretches.begin.astype(np.int64) - np.roll(stretches.end, 1), 0)
+
+
+def _pilot(data: Cell) -> Array:
+    sample = data.of_rows(data.starts, slice(None, None, 1 + data.n_observations // _ROWS_FOR_PILOT))
+    rows = sample.residual_rows(np.zeros(data.n_columns))
+    return regress(rows @ rows.T)
+
+
+def _stretches(data: Cell, starts: Array, pilot: Array) -> Stretches:
+    """With each one's subject given by its place in the cell."""
+    assert data.time is not None
+    first, last = starts[:-1], starts[1:] - 1
+    return Stretches(
+        subject=np.searchsorted(data.starts, first, side="right") - 1,
+        begin=data.time[first],
+        end=data.time[last],
+        first=data.of_rows(data.starts, first).residual_rows(pilot).T,
+        last=data.of_rows(data.starts, last).residual_rows(pilot).T,
+    )
+
+
+def _take_out_gaps(lag1: Array, stretches: Stretches) -> None:
+    """Products of neighbouring rows were taken across gaps too. Subtract those, in place."""
+    if len(stretches.subject) == len(lag1):
+        return
+    follows = np.diff(stretches.subject, prepend=-1) == 0
+    before = np.where(follows[:, None], np.roll(stretches.last, 1, axis=0), 0)
+    for row in range(lag1.shape[1]):
+        lag1[:, row] -= np.add.reduceat(stretches.first[:, row] * before.T, np.flatnonzero(~follows), axis=1).T
 
 
 def _concatenated(tables: Sequence[Any]) -> Any:
@@ -138,20 +181,20 @@ def _concatenated(tables: Sequence[Any]) -> Any:
 
 
 def _equal_lengths(data: Cell, pilot: Array) -> Iterator[tuple[Array, Array]]:
-    """Spans of one length, a cacheful at a time, as an array of spans x columns of Z x responses."""
-    k, order = len(pilot) + 1, np.argsort(data.sizes, kind="stable")
+    """Subjects of one length, a cacheful at a time: their places, and Z as subjects x columns x responses."""
+    width, order = len(pilot) + 1, np.argsort(data.sizes, kind="stable")
     for alike in np.split(order, np.flatnonzero(np.diff(data.sizes[order])) + 1):
         m = int(data.sizes[alike[0]])
-        windows = [
-            v if v is None else sliding_window_view(v, m) for v in (*data._columns, data._y, data.offset, data.weights)
-        ]
-        step = max(CHUNK_VALUES // (m * k), 1)
+        variables = (*data.columns, data.outcome, data.offset, data.weights)
+        windows = [None if values is None else sliding_window_view(values, m) for values in variables]
+        step = max(CHUNK_VALUES // (m * width), 1)
         for batch in (alike[at : at + step] for at in range(0, len(alike), step)):
-            at = data.starts[batch]
-            rows = slice(at[0], at[-1] + 1, m) if at[-1] - at[0] == m * (len(at) - 1) else at  # a slice spares a copy
-            *columns, offset, weights = (v if v is None else v[rows] for v in windows)
+            starts = data.starts[batch]
+            adjacent = starts[-1] - starts[0] == m * (len(starts) - 1)
+            rows = slice(starts[0], starts[-1] + 1, m) if adjacent else starts  # a slice spares a copy
+            *columns, offset, weights = (None if window is None else window[rows] for window in windows)
             z = np.array(columns, dtype=float)
-            z[-1] -= (pilot @ z[:-1].reshape(k - 1, -1)).reshape(-1, m)
+            z[-1] -= (pilot @ z[:-1].reshape(width - 1, -1)).reshape(-1, m)
             if offset is not None:
                 z[-1] -= offset
             if weights is not None:

@@ -1,4 +1,4 @@
-"""Links and variance functions, chosen by name."""
+"""Links and variance functions, chosen by name. A new one is a class here, listed in LINKS or FAMILIES."""
 
 from __future__ import annotations
 
@@ -7,8 +7,11 @@ from typing import ClassVar
 import numpy as np
 import scipy
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
+
+# Linear predictors are clipped where the mean would underflow, or round to 0 or 1.
+_LEAST_LOG, _MOST_LOGIT, _MOST_PROBIT, _MOST_CLOGLOG = -300, 30, 7.5, 3.4
 
 _AT_EDGE = 1e-4  # a mean this near the limit of its range has reached it
 
@@ -17,6 +20,7 @@ class Link:
     """The identity, and the base of the other links."""
 
     name: ClassVar[str] = "identity"
+    unitless: ClassVar[bool] = False  # whether the linear predictor has no units, and may take any value
 
     def __call__(self, mean: Array) -> Array:
         return mean
@@ -28,24 +32,25 @@ class Link:
 
 class Log(Link):
     name = "log"
+    unitless = True
 
     def __call__(self, mean: Array) -> Array:
         return np.log(mean)
 
     def inverse(self, eta: Array) -> tuple[Array, Array]:
-        mean = np.exp(np.maximum(eta, -300))
+        mean = np.exp(np.maximum(eta, _LEAST_LOG))
         return mean, mean
 
 
-# The three links for probabilities clip eta where the mean would round to 0 or 1.
 class Logit(Link):
     name = "logit"
+    unitless = True
 
     def __call__(self, mean: Array) -> Array:
         return np.log(mean / (1 - mean))
 
     def inverse(self, eta: Array) -> tuple[Array, Array]:
-        odds = np.exp(np.clip(eta, -30, 30))
+        odds = np.exp(np.clip(eta, -_MOST_LOGIT, _MOST_LOGIT))
         complement = 1 / (1 + odds)
         mean = odds * complement
         return mean, mean * complement
@@ -53,23 +58,25 @@ class Logit(Link):
 
 class Probit(Link):
     name = "probit"
+    unitless = True
 
     def __call__(self, mean: Array) -> Array:
         return scipy.special.ndtri(mean)
 
     def inverse(self, eta: Array) -> tuple[Array, Array]:
-        eta = np.clip(eta, -7.5, 7.5)
+        eta = np.clip(eta, -_MOST_PROBIT, _MOST_PROBIT)
         return scipy.special.ndtr(eta), normal_density(eta)
 
 
 class CLogLog(Link):
     name = "cloglog"
+    unitless = True
 
     def __call__(self, mean: Array) -> Array:
         return np.log(-np.log1p(-mean))
 
     def inverse(self, eta: Array) -> tuple[Array, Array]:
-        hazard = np.exp(np.clip(eta, -30, 3.4))
+        hazard = np.exp(np.clip(eta, -_MOST_LOGIT, _MOST_CLOGLOG))
         return -np.expm1(-hazard), hazard * np.exp(-hazard)
 
 

@@ -6,8 +6,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array, Cell, Grid
-from ddimm_spark.equations.correlations import AR1, Correlation
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.cell import Cell, Grid
+from ddimm_spark.equations.correlations import AR1, Correlation, tabulated
+
+# Pairs are summed by matrix products where the subjects-by-times table is this narrow, and this full.
+_MOST_TIMES = 1000
+_MOST_SLOTS_A_RESPONSE = 8
 
 
 def pair_correlation(correlation: Correlation, lags: Array, rho: Array, derivative: int = 0) -> Array:
@@ -25,7 +30,7 @@ class Pairs:
         self.time = chunk.time if timed and chunk.time is not None else np.arange(chunk.n_observations)
         times = np.unique(self.time) if timed else np.arange(chunk.sizes.max())
         self.grid = None
-        if len(times) <= 1000 and len(times) * chunk.n_subjects <= 8 * chunk.n_observations:
+        if len(times) <= _MOST_TIMES and len(times) * chunk.n_subjects <= _MOST_SLOTS_A_RESPONSE * chunk.n_observations:
             self.grid, self.times = Grid(chunk, times if timed else None), times
 
     def diagonals(self) -> Iterator[tuple[Array, Array, Array]]:
@@ -45,20 +50,13 @@ class Pairs:
         """Entry [f, r, t] is the sum, over the partners s of response t, of weights(lag)[f] * rows[r, s]."""
         if self.grid is not None:
             lags = np.abs(self.times[:, None] - self.times)
-            matrices = _tabulated(weights, lags) * ((lags > 0) & (lags <= self.max_lag))
+            matrices = np.where((lags > 0) & (lags <= self.max_lag), tabulated(weights, lags), 0)
             table = self.grid.pad(rows)
             flat = table.reshape(-1, table.shape[-1])
             return np.stack([self.grid.unpad((flat @ matrix).reshape(table.shape)) for matrix in matrices])
         total = np.zeros((len(weights(self.time[:0])), *rows.shape))
         for earlier, later, lags in self.diagonals():
-            factor = _tabulated(weights, lags)[:, None]
+            factor = tabulated(weights, lags)[:, None]
             total[..., earlier] += factor * rows[:, later]
             total[..., later] += factor * rows[:, earlier]
         return total
-
-
-def _tabulated(function: Callable[[Array], Array], lags: Array) -> Array:
-    """Whole-number lags repeat, so work each one out once."""
-    if lags.dtype.kind in "iu" and (most := int(lags.max())) < lags.size // 4:
-        return function(np.arange(most + 1)).take(lags, axis=1)
-    return function(lags)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array, Cell
+from ddimm_spark.arrays import Array, evenly_spaced
+from ddimm_spark.equations.cell import Cell
 
 _SAMPLED_LAGS = 255
 _SAMPLED_CHUNKS = 4
@@ -30,10 +31,11 @@ class Extent:
 
     @classmethod
     def of(cls, cell: Cell, with_lags: bool, with_times: bool, with_events: bool) -> Extent:
+        """The lags, times and events cost a look at the data, so they are found only for models that use them."""
         lags = times = np.zeros(0, dtype=np.int8)
         if with_lags:
-            chunks = cell._chunks[:: 1 + len(cell._chunks) // _SAMPLED_CHUNKS]
-            lags = np.concatenate([chunk._lags[chunk._lags > 0] for chunk in chunks])
+            chunks = cell.chunks[:: 1 + len(cell.chunks) // _SAMPLED_CHUNKS]
+            lags = np.concatenate([chunk.lags[chunk.lags > 0] for chunk in chunks])
         if with_times and cell.time is not None:
             times = np.unique(cell.time)
         varied = subjects_with_events(cell) if with_events else np.full(2, cell.n_subjects)
@@ -41,9 +43,9 @@ class Extent:
             subjects=cell.n_subjects,
             responses=cell.n_observations,
             longest=int(cell.sizes.max()),
-            least_outcome=float(cell._y.min()),
-            greatest_outcome=float(cell._y.max()),
-            outcome_sum=float(cell._y.sum(dtype=float)),
+            least_outcome=float(cell.outcome.min()),
+            greatest_outcome=float(cell.outcome.max()),
+            outcome_sum=float(cell.outcome.sum(dtype=float)),
             varied=varied,
             lags=evenly_spaced(lags, _SAMPLED_LAGS),
             times=times,
@@ -73,22 +75,14 @@ class Extent:
 
 
 def subjects_with_events(cell: Cell) -> Array:
-    return np.array([np.logical_or.reduceat(cell._y != value, cell.starts[:-1]).sum() for value in (0, 1)])
-
-
-def evenly_spaced(values: Array, most: int) -> Array:
-    """At most this many of the sorted values, from the least to the greatest."""
-    ordered = np.sort(values)
-    if len(ordered) <= most:
-        return ordered
-    return ordered[np.rint(np.linspace(0, len(ordered) - 1, most)).astype(int)]
+    return np.array([np.logical_or.reduceat(cell.outcome != value, cell.starts[:-1]).sum() for value in (0, 1)])
 
 
 @dataclass(frozen=True)
 class Scope:
     """With `shared`, the cell is one of several whose equations are added up, so it may decide nothing alone.
 
-    `tuning` is then what `Model._tuning` made of their statistics, such as a bandwidth; None until that is known.
+    `tuning` is then what `Model.tuning` made of their statistics, such as a bandwidth; None until that is known.
     """
 
     extent: Extent

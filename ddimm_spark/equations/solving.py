@@ -1,18 +1,24 @@
-"""Solving one cell's equations."""
+"""Solving one cell's equations, and least squares for their start values."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.equations.base import Equations, Evaluation
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.equations.cell import Cell
+from ddimm_spark.errors import NoRootError
 from ddimm_spark.solver import newton
-from ddimm_spark.solver.matrices import DenseMatrix, differentiate
+from ddimm_spark.solver.matrices import DenseMatrix, differentiate, regress
 from ddimm_spark.solver.newton import Problem, Solution, Totals
 
 COLLAPSE = 1e-9  # a fall in curvature by this factor means separation
 _ROUGH = 1e-2  # the tolerance for a start value
 _EXACT = 1e-9  # the tolerance for a root, times the root of the number of responses to allow for rounding
+_EXACT_FIT = 1e-24  # a mean square this small beside the outcome's is only rounding
+_INFORMATION_STEP = 1e-5  # in the standard deviations of one response
 
 
 class SeparationError(Exception):
@@ -83,6 +89,41 @@ def observed(equations: Equations, params: Array, last: Evaluation) -> Evaluatio
     """Replace the expected information of a likelihood by the observed one."""
     information = np.diag(last.sensitivity) / equations.n_observations
     low, high = equations.limits(len(params))
-    steps = np.divide(1e-5, np.sqrt(information), out=np.zeros(len(params)), where=information > 0)
+    steps = np.divide(_INFORMATION_STEP, np.sqrt(information), out=np.zeros(len(params)), where=information > 0)
     steps = np.minimum(steps, np.minimum(params - low, high - params))
     return last._replace(sensitivity=differentiate(lambda at: equations.scores(at).sum(axis=0), params, steps))
+
+
+def project(cell: Cell, target: Callable[[Cell], Array]) -> Array:
+    """The coefficients whose linear predictor, offset included, is nearest the target."""
+    gram = np.zeros((cell.n_columns + 1, cell.n_columns + 1))
+    for chunk in cell.chunks:
+        rows = chunk.design_rows(1)
+        rows[-1] = target(chunk) - (0 if chunk.offset is None else chunk.offset)
+        gram += rows @ rows.T
+    return regress(gram)
+
+
+def residuals(cell: Cell, beta: Array) -> Array:
+    return np.concatenate([chunk.residual_rows(beta)[-1] for chunk in cell.chunks])
+
+
+def mean_square(cell: Cell, beta: Array) -> float:
+    """Of the residuals, as a start value for a variance: never zero."""
+    return float(np.mean(residuals(cell, beta) ** 2)) or 1.0
+
+
+def least_squares(cell: Cell) -> tuple[Array, float]:
+    """The ordinary fit and its residual variance."""
+    beta = project(cell, lambda chunk: chunk.y)
+    variance = float(np.mean(residuals(cell, beta) ** 2))
+    check_not_exact(variance, float(np.mean(cell.y**2)))
+    return beta, variance
+
+
+def check_not_exact(mean_square: float, of_outcome: float) -> None:
+    if mean_square <= _EXACT_FIT * of_outcome:
+        raise NoRootError(
+            "the formula fits every response exactly, so no error can be estimated. "
+            "Remove the term that gives the outcome away."
+        )

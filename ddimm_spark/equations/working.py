@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.equations.base import Equations, Evaluation
-from ddimm_spark.equations.cell import Array, Cell
+from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import Correlation
-from ddimm_spark.errors import NoRootError
 
 
 class Shape(NamedTuple):
@@ -49,10 +49,13 @@ class Tally(NamedTuple):
 
 
 def assemble(tallies: Sequence[Tally], scale: float) -> Evaluation:
-    """Parameters: the mean, perhaps a shape, the scale, the correlation."""
-    scores, counts, moments = (
-        np.concatenate(part) for part in zip(*((t[0], t[2], t[3]) for t in tallies), strict=True)
-    )
+    """Parameters: the mean, perhaps a shape, the scale, the correlation.
+
+    The last two solve Σ (e² − scale) = 0 over responses, and Σ (eₛeₜ − scale × correlation) = 0 over pairs.
+    """
+    scores = np.concatenate([tally.scores for tally in tallies])
+    counts = np.concatenate([tally.counts for tally in tallies])
+    moments = np.concatenate([tally.moments for tally in tallies])
     q, totals = scores.shape[1], counts.sum(axis=0)
     size = q + len(totals)
     stepping = np.zeros((size, size))
@@ -68,19 +71,11 @@ def assemble(tallies: Sequence[Tally], scale: float) -> Evaluation:
     return Evaluation(np.hstack([scores, moments - scale * counts]), sensitivity, objective, stepping)
 
 
-def check_not_exact(mean_square: float, of_outcome: float) -> None:
-    if mean_square <= 1e-24 * of_outcome:
-        raise NoRootError(
-            "the formula fits every response exactly, so no error can be estimated. "
-            "Remove the term that gives the outcome away."
-        )
-
-
 class WorkingEquations(Equations):
     def __init__(self, cell: Cell, correlation: Correlation, extra: Sequence[str] = ("scale",)) -> None:
         """`extra` names the shape, if there is one, and the scale."""
         self.cell, self.correlation = cell, correlation
-        self.n_observations, self.n_mean = cell.n_observations, len(cell._columns)
+        self.n_observations, self.n_mean = cell.n_observations, cell.n_columns
         self.scale_at = self.n_mean + len(extra) - 1
         self.extra = [*extra, *correlation.names]
 
@@ -98,43 +93,46 @@ class WorkingEquations(Equations):
 
     def evaluate(self, params: Array) -> Evaluation:
         rho = params[self.scale_at + 1 :]
-        tallies = [self._tally(chunk, self.residuals(chunk, params), rho) for chunk in self.cell._chunks]
+        tallies = [self._tally(chunk, self.residuals(chunk, params), rho) for chunk in self.cell.chunks]
         return assemble(tallies, params[self.scale_at])
 
     def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
         rho, found = params[self.scale_at + 1 :], []
-        for chunk in (self.cell if len(chosen) == self.cell.n_subjects else self.cell._subjects(chosen))._chunks:
+        for chunk in self.cell.of_subjects(chosen).chunks:
             residuals = self.residuals(chunk, params)
             left = right = self.correlation.whiten(chunk, rho, residuals.rows[:-1])
             if residuals.gain is not None:
                 right = self.correlation.whiten(chunk, rho, residuals.rows[:-1] * residuals.gain)
-            found.append(chunk._products_by_subject(left, right))
+            found.append(chunk.products_by_subject(left, right))
         return np.concatenate(found)
 
     def _tally(self, chunk: Cell, residuals: Residuals, rho: Array) -> Tally:
+        """Whitened, a subject's score left' inv(R) e is a plain sum over its responses."""
         rows, slope, gain, shape, objective = residuals
         left, e = rows[:-1], rows[-1]
         white = self.correlation.whiten(chunk, rho, rows)
         white_left = white[:-1]
         right = white_left if gain is None else self.correlation.whiten(chunk, rho, left * gain)
         sensitivity = white_left @ right.T
-        scores = np.add.reduceat(white_left * white[-1], chunk.starts[:-1], axis=1).T
+        scores = chunk.subject_totals(white_left * white[-1])
         movers = left
         if shape is not None:
-            effect = self.correlation.whiten(chunk, rho, shape.effect[None]).T * shape.moves_mean
-            sensitivity = np.block([[sensitivity, white_left @ effect], [left @ shape.slope, shape.curvature]])
+            on_mean = np.zeros((len(left), 1))
+            if shape.moves_mean:
+                on_mean = white_left @ self.correlation.whiten(chunk, rho, shape.effect[None]).T
+            sensitivity = np.block([[sensitivity, on_mean], [left @ shape.slope, shape.curvature]])
             scores = np.column_stack([scores, chunk.sum_by_subject(shape.score)])
             movers, slope = np.vstack([left * slope, shape.effect]), np.ones(1)
         products, product_slopes = self.correlation.products(chunk, e, movers, slope)
         expected, correlation_slopes = self.correlation.expected(chunk, rho)
         return Tally(
-            scores,
-            sensitivity,
-            np.column_stack([chunk.sizes, expected]),
-            np.column_stack([chunk.sum_by_subject(e * e), products]),
-            np.vstack([2 * (movers @ (slope * e)), product_slopes]),
-            correlation_slopes,
-            objective,
+            scores=scores,
+            sensitivity=sensitivity,
+            counts=np.column_stack([chunk.sizes, expected]),
+            moments=np.column_stack([chunk.sum_by_subject(e * e), products]),
+            moment_slopes=np.vstack([2 * (movers @ (slope * e)), product_slopes]),
+            correlation_slopes=correlation_slopes,
+            objective=objective,
         )
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, first_line, listing
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label, narrow, numbers
@@ -20,6 +20,8 @@ from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label,
 
 @dataclass(frozen=True)
 class Factor:
+    """One variable or transform within a term. `states` hold what its splines and the like have learned."""
+
     name: str
     code: str
     levels: list[Any] | None = None
@@ -36,14 +38,10 @@ class Factor:
             return inputs[self.variables[0]]
         if len(inputs) == 1 and isinstance(only := inputs[self.variables[0]], Labels) and not parsed.n_states:
             return np.asarray(self._evaluate({self.variables[0]: only.values}))[only.codes]
-        return self._evaluate(
-            {
-                n: v.values[v.codes] if isinstance(v, Labels) else np.array(numbers(v), dtype=float)
-                for n, v in inputs.items()
-            }
-        )
+        return self._evaluate({name: _for_expressions(values) for name, values in inputs.items()})
 
     def _evaluate(self, inputs: Mapping[str, Array]) -> Any:
+        """The expression's value, with the usual slips put into words."""
         if expression(self.code).compares_text and not any(values.dtype.kind == "U" for values in inputs.values()):
             raise InputError(
                 f"{self.name} compares numbers with text. In a formula, true is 1, false is 0, and a date is days "
@@ -104,6 +102,11 @@ class Factor:
         return codes
 
 
+def _for_expressions(values: Values) -> Array:
+    """Text, or a copy in floating point, so that arithmetic neither overflows nor changes the data."""
+    return values.decoded() if isinstance(values, Labels) else np.array(numbers(values), dtype=float)
+
+
 class Part(NamedTuple):
     """A column of one factor: a numeric factor's field, or the weights of some levels."""
 
@@ -157,8 +160,9 @@ class Design:
                 values.append(factor.codes(frame, strict))
             else:
                 values.append(list(factor.fields(frame).values()))
-                for column in values[-1] if strict else ():
-                    check_finite(column, factor, frame)
+                if strict:
+                    for column in values[-1]:
+                        check_finite(column, factor, frame)
 
         def column_of(part: Part) -> Array:
             if part.levels is None:

@@ -15,20 +15,8 @@ import numpy as np
 from ddimm_spark.errors import InputError
 
 FUNCTIONS = (
-    "log",
-    "log2",
-    "log10",
-    "log1p",
-    "exp",
-    "exp2",
-    "expm1",
-    "sqrt",
-    "abs",
-    "sin",
-    "cos",
-    "tan",
-    "floor",
-    "ceil",
+    *("log", "log2", "log10", "log1p", "exp", "exp2", "expm1"),
+    *("sqrt", "abs", "sin", "cos", "tan", "floor", "ceil"),
 )
 NUMPY = (
     *FUNCTIONS,
@@ -37,6 +25,7 @@ NUMPY = (
     *("logical_and", "logical_or", "logical_not"),
 )
 STATEFUL = ("bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize")  # they learn from the data
+_SHOWN_TERM, _SHOWN_PART = 80, 60  # characters, in a message
 _CONTRASTS = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
 _PATSY_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _SYNTAX = (
@@ -55,12 +44,12 @@ class Expression:
         try:
             tree = ast.parse(re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", self._unquote, text).strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise InputError(f"The formula's term {text[:80]!r} is not a valid expression.") from None
+            raise InputError(f"The formula's term {text[:_SHOWN_TERM]!r} is not a valid expression.") from None
         self.categorical = isinstance(tree, ast.Call) and getattr(tree.func, "id", "") == "C" and bool(tree.args)
         self._coding = None
         if self.categorical and isinstance(tree, ast.Call):
-            rest = ast.Call(ast.Name("_coding", ast.Load()), [self._checked(a, True) for a in tree.args[1:]], [])
-            rest.keywords = [self._checked(keyword, True) for keyword in tree.keywords]
+            rest = ast.Call(ast.Name("_coding", ast.Load()), [self._checked(a, coding=True) for a in tree.args[1:]], [])
+            rest.keywords = [self._checked(keyword, coding=True) for keyword in tree.keywords]
             self._coding, tree = _compile(rest), tree.args[0]
         tree = self._checked(tree)
         self.is_variable = isinstance(tree, ast.Name)
@@ -82,42 +71,47 @@ class Expression:
         return ast.Name(f"_v{self.variables.index(name)}", ast.Load())
 
     def _checked(self, node: Any, coding: bool = False) -> Any:
-        """The same tree with variables renamed and states passed in, or a refusal."""
+        """The same tree with variables renamed and states passed in, or a refusal. `coding` is for C's arguments."""
         if isinstance(node, ast.Name):
-            return (
-                node if coding and node.id in _PATSY_CONTRASTS else self._variable(self._quoted.get(node.id, node.id))
-            )
+            is_contrast = coding and node.id in _PATSY_CONTRASTS
+            return node if is_contrast else self._variable(self._quoted.get(node.id, node.id))
+        if isinstance(node, ast.Call):
+            return self._checked_call(node, coding)
         if isinstance(node, ast.Attribute):
             owner, allowed = ("contr", _CONTRASTS) if coding else ("np", NUMPY)
             if getattr(node.value, "id", "") == owner and node.attr in allowed:
                 return node
-        elif isinstance(node, ast.Call):
-            name = getattr(node.func, "id", None)
-            if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-                return self._variable(str(node.args[0].value))
-            if name in (_PATSY_CONTRASTS if coding else ("I", *FUNCTIONS, *STATEFUL)) or isinstance(
-                node.func, ast.Attribute
-            ):
-                call = ast.Call(
-                    node.func if name else self._checked(node.func, coding),
-                    [self._checked(argument, coding) for argument in node.args],
-                    [self._checked(keyword, coding) for keyword in node.keywords],
-                )
-                if name in STATEFUL:
-                    call.keywords.append(ast.keyword("_state", ast.Name(f"_s{self.n_states}", ast.Load())))
-                    self.n_states += 1
-                return call
-            node = node.func
-        elif isinstance(node, _SYNTAX) and not (isinstance(node, ast.keyword) and (node.arg or "_").startswith("_")):
-            for field, value in ast.iter_fields(node):
-                if isinstance(value, list):
-                    setattr(node, field, [self._checked(item, coding) for item in value])
-                elif isinstance(value, ast.AST):
-                    setattr(node, field, self._checked(value, coding))
-            return node
-        what = (ast.unparse(node) if isinstance(node, ast.AST) else "")[:60] or type(node).__name__
-        raise InputError(
-            f"The formula's term {self.text[:80]!r} uses {what!r}, which is not a documented transform. Use "
+        private_keyword = isinstance(node, ast.keyword) and (node.arg or "_").startswith("_")
+        if not isinstance(node, _SYNTAX) or private_keyword:
+            raise self._refusal(node)
+        for field, value in ast.iter_fields(node):
+            if isinstance(value, list):
+                setattr(node, field, [self._checked(item, coding) for item in value])
+            elif isinstance(value, ast.AST):
+                setattr(node, field, self._checked(value, coding))
+        return node
+
+    def _checked_call(self, node: ast.Call, coding: bool) -> ast.expr:
+        """Refuse any function but ours, and hand each one that learns from the data a state of its own."""
+        name, allowed = getattr(node.func, "id", None), _PATSY_CONTRASTS if coding else ("I", *FUNCTIONS, *STATEFUL)
+        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self._variable(str(node.args[0].value))
+        if name not in allowed and not isinstance(node.func, ast.Attribute):
+            raise self._refusal(node.func)
+        call = ast.Call(
+            node.func if name else self._checked(node.func, coding),
+            [self._checked(argument, coding) for argument in node.args],
+            [self._checked(keyword, coding) for keyword in node.keywords],
+        )
+        if name in STATEFUL:
+            call.keywords.append(ast.keyword("_state", ast.Name(f"_s{self.n_states}", ast.Load())))
+            self.n_states += 1
+        return call
+
+    def _refusal(self, node: Any) -> InputError:
+        what = (ast.unparse(node) if isinstance(node, ast.AST) else "")[:_SHOWN_PART] or type(node).__name__
+        return InputError(
+            f"The formula's term {self.text[:_SHOWN_TERM]!r} uses {what!r}, which is not a documented transform. Use "
             f"arithmetic, comparisons, C, I, {', '.join(STATEFUL)} or functions such as log and sqrt, or compute "
             "the column beforehand."
         )

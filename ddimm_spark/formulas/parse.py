@@ -1,24 +1,16 @@
-"""Parsing a formula into terms, and learning its design with formulaic. This runs on the driver only."""
+"""Parsing a formula into terms. This runs on the driver only."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import formulaic
-import numpy as np
-import pandas as pd
-from formulaic.transforms import contrasts as codings
 
-from ddimm_spark.errors import InputError, first_line, listing
-from ddimm_spark.formulas.design import Design, DesignColumn, Factor, Part
-from ddimm_spark.formulas.expression import expression
-from ddimm_spark.responses.frame import Frame, in_order, label
-
-MOST_COLUMNS = 1000
+from ddimm_spark.errors import InputError, first_line
+from ddimm_spark.formulas.design import Factor
 
 Term = tuple[Factor, ...]  # empty for the intercept
 
@@ -71,6 +63,7 @@ def parse_terms(text: str, columns: Collection[str], intercept: bool = True) -> 
 
 
 def _parse(text: str, columns: Collection[str]) -> Any:
+    """formulaic's own parse."""
     awkward = [
         name
         for name in columns
@@ -98,104 +91,3 @@ def _terms(side: Any) -> Terms:
         if any(f.eval_method.value == "literal" and f.expr != "1" for f in term.factors):
             raise InputError(f"The formula's term {term} holds a constant. Wrap arithmetic in I(...).")
     return Terms([tuple(factor(f) for f in term.factors if f.eval_method.value != "literal") for term in side])
-
-
-def ordered_levels(factor: Factor, seen: Iterable[Any], declared: Sequence[str]) -> list[Any]:
-    """The levels that the formula names, or those seen: in their declared order, otherwise sorted."""
-    _, named = _coding(factor)
-    if named is not None:
-        return [label(level) for level in named]
-    levels = in_order(seen, declared)
-    if any(isinstance(level, float) for level in levels):
-        levels = [float(level) for level in levels]
-    if len(levels) < 2:
-        raise InputError(
-            f"{factor.name} has the single level {listing(map(repr, levels))} in the rows used. Drop the term."
-        )
-    return levels
-
-
-def learn(terms: Terms, levels: Mapping[str, list[Any]], examples: Callable[[Factor], Frame]) -> Design:
-    """`levels` has the categorical factors; splines and the like learn from their `examples`."""
-    factors, fields = [], {}
-    for factor in terms.factors:
-        if factor.name in levels:
-            factors.append(Factor(factor.name, factor.code, levels[factor.name]))
-        else:
-            learned = Factor(factor.name, factor.code, None, [{} for _ in range(expression(factor.code).n_states)])
-            fields[factor.name] = list(learned.fields(examples(factor))) if learned.states else [None]
-            factors.append(learned)
-
-    columns: list[DesignColumn] = []
-    for term, scopes in zip(terms.terms, _scopes(terms, factors), strict=True):
-        for scope in scopes:
-            choices = [
-                _contrast_parts(factors[at], at, reduced)
-                if factors[at].levels is not None
-                else [(_field_name(factors[at].name, f), Part(at, i)) for i, f in enumerate(fields[factors[at].name])]
-                for at, reduced in scope
-            ]
-            if len(columns) + int(np.prod([len(choice) for choice in choices], dtype=float)) > MOST_COLUMNS:
-                raise InputError(
-                    f"With {term_name(term)} the formula has over {MOST_COLUMNS:,} coefficients, the limit. Merge "
-                    "levels or drop terms."
-                )
-            for chosen in product(*reversed(choices)):  # as in formulaic, the first factor varies fastest
-                name = ":".join(name for name, _ in reversed(chosen)) or "Intercept"
-                columns.append(DesignColumn(name, term_name(term), [part for _, part in chosen]))
-    if not columns:
-        raise InputError("The formula has no terms. Write '1' for an intercept alone.")
-    if len({column.name for column in columns}) < len(columns):
-        raise InputError("Two of the formula's coefficients have the same name. Rename the column that clashes.")
-    return Design(factors, columns)
-
-
-def _scopes(terms: Terms, factors: Sequence[Factor]) -> list[list[list[tuple[int, bool]]]]:
-    """For each term, formulaic's choice of products of factors, each at reduced or full rank."""
-    place = {factor.name: at for at, factor in enumerate(factors)}
-    if all(factor.levels is None for factor in factors):
-        return [[[(place[factor.name], False) for factor in term]] for term in terms.terms]
-    stand_ins = {
-        f"f{at}": [0.0, 1.0] if f.levels is None else pd.Categorical(["a", "b"]) for at, f in enumerate(factors)
-    }
-    written = [":".join(f"f{place[factor.name]}" for factor in term) or "1" for term in terms.terms]
-    structure = formulaic.model_matrix(
-        " + ".join(["0", *written]), pd.DataFrame(stand_ins), context={}
-    ).model_spec.structure
-    return [
-        [[(int(f.factor.expr[1:]), f.reduced) for f in scope.factors] for scope in row.scoped_terms]
-        for row in structure
-    ]
-
-
-def _field_name(name: str, field: Any) -> str:
-    return name if field is None else f"{name}[{field}]"
-
-
-def _coding(factor: Factor) -> tuple[Any, list[Any] | None]:
-    try:
-        contrasts, levels = expression(factor.code).coding()
-        contrasts = contrasts() if isinstance(contrasts, type) else contrasts or codings.TreatmentContrasts()
-        return contrasts if isinstance(contrasts, codings.Contrasts) else codings.CustomContrasts(contrasts), levels
-    except (TypeError, ValueError, NameError) as error:
-        raise InputError(
-            f"Cannot code {factor.name}: {first_line(error)}. Write it as C(x, contr.treatment('a'))."
-        ) from None
-
-
-def _contrast_parts(factor: Factor, at: int, reduced: bool) -> list[tuple[str, Part]]:
-    contrasts, _ = _coding(factor)
-    try:
-        matrix = contrasts.get_coding_matrix(factor.levels, reduced_rank=reduced)
-    except ValueError as error:
-        raise InputError(
-            f"Cannot code {factor.name}: {first_line(error)}. Its levels: {listing(map(repr, factor.levels or ()))}."
-        ) from None
-    pattern = contrasts.get_factor_format(factor.levels, reduced_rank=reduced)
-    return [
-        (
-            pattern.format(name=factor.name, field=field),
-            Part(at, 0, np.flatnonzero(weights).tolist(), weights[weights != 0].tolist()),
-        )
-        for field, weights in zip(matrix.columns, matrix.to_numpy(dtype=float).T, strict=True)
-    ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
-from ddimm_spark.errors import InputError, suggestion
+from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.parse import Terms, parse_model, parse_terms, term_key, term_name
@@ -30,21 +30,19 @@ class Request:
         names = {tidy(name) for source in sources for name in source.names}
         request = cls.parse(options, names)
         known = {*names, *options.patterns, *request.roles(options)}
-        for name in options.missing_codes.keys() - known:
-            raise InputError(f"--missing names {name!r}, which is not a variable. {suggestion(name, known)}")
+        check_known(options.missing_codes, known, "--missing names {name}, which is not a variable.")
         return request
 
     @classmethod
     def parse(cls, options: Options, names: Collection[str]) -> Request:
         """Every expression is checked, and none is run."""
         outcome, mean = parse_model(tidy(options.formula), names)
-        own = parse_terms(options.per_block, names, intercept=False) if options.per_block else Terms([])
-        mean, keys = mean.including(own), {term_key(term) for term in own.terms}
-        further = {part: parse_terms(formula.terms, names) for part, formula in options.model._formulas().items()}
-        offset, weights = (
-            None if text is None else Factor(text, text if "(" in text and text not in names else f"`{text}`")
-            for text in (options.offset, options.weights)
-        )
+        varying = parse_terms(options.per_block, names, intercept=False) if options.per_block else Terms([])
+        mean, keys = mean.including(varying), {term_key(term) for term in varying.terms}
+        further = {
+            part: parse_terms(formula.terms, names) for part, formula in options.model.further_formulas().items()
+        }
+        offset, weights = _column_or_transform(options.offset, names), _column_or_transform(options.weights, names)
         per_block = [term_name(term) for term in mean.terms if term_key(term) in keys]
         request = cls(outcome, {"mean": mean, **further}, per_block, offset, weights)
         for factor in filter(None, (outcome, offset, weights)):
@@ -63,6 +61,12 @@ class Request:
         return roles(options, self.outcome, parts, (self.offset, self.weights))
 
 
+def _column_or_transform(text: str | None, names: Collection[str]) -> Factor | None:
+    if text is None:
+        return None
+    return Factor(text, text if "(" in text and text not in names else f"`{text}`")
+
+
 def roles(
     options: Options, outcome: Factor, formulas: dict[str, list[Factor]], numeric: Iterable[Factor | None]
 ) -> dict[str, Role]:
@@ -76,7 +80,7 @@ def roles(
 
     add(outcome.variables, "outcome" if expression(outcome.code).is_variable else "term")
     for part, factors in formulas.items():
-        of_pairs = part != "mean" and options.model._formulas()[part].of_pairs
+        of_pairs = part != "mean" and options.model.further_formulas()[part].of_pairs
         for factor in factors:
             parsed = expression(factor.code)
             if options.subject in factor.variables:

@@ -14,8 +14,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
-from ddimm_spark.gmm.adding import BlockSupport, fewest_carriers
+from ddimm_spark.arrays import TINY, Array
+from ddimm_spark.gmm.adding import BlockSupport, fewest_subjects
 from ddimm_spark.gmm.cells.parameters import Parameters
 from ddimm_spark.gmm.cells.summary import Summary
 from ddimm_spark.gmm.estimator import Estimator
@@ -27,10 +27,14 @@ from ddimm_spark.solver.matrices import generalised_inverse
 _MOST_ERROR = 0.09  # in standard errors, from all causes
 _MOST_VARIANCE_LOST = 0.015  # as a share
 _WEIGHTS_BEND = 1.6  # times the bound on the bend of the blocks' means
+_REWEIGHTING, _RHO_MARGIN, _NUISANCE_NOISE = 1.3, 1.15, 2  # times the first-order size of each
 _MOST_NUISANCE_BIAS = 0.25  # in standard errors, for errors with a skewness of one
+
+_CLEARLY = 4  # standard deviations of a chi-squared
 
 GROUPS_TOO_SMALL = "the groups are too small for one pass"
 _CELLS_TOO_SMALL = "the cells are too small for one pass"
+WARNING_MARGIN = 1.5  # from the likely error to one that it may reach
 OFF_THE_LINES = 0.25  # standard errors, beyond which a result that could not be settled says so
 
 
@@ -76,9 +80,9 @@ def _disagreement(cell: Summary, step: Array) -> float:
 
 def _lost_by_a_term(cells: Sequence[Summary], average: Minimum) -> float:
     """The largest share of variance that one moment loses, among the subjects who carry it."""
-    squares = [(cell.A @ (average.theta - cell.theta)) ** 2 / (cell.V.diagonal() + 1e-300) for cell in cells]
-    carriers = sum(cell.carriers[: len(average.theta)] for cell in cells)
-    return float(np.max(np.sum(squares, axis=0) / np.maximum(carriers, 1)))
+    squares = [(cell.A @ (average.theta - cell.theta)) ** 2 / (cell.V.diagonal() + TINY) for cell in cells]
+    nonzero = sum(cell.nonzero[: len(average.theta)] for cell in cells)
+    return float(np.max(np.sum(squares, axis=0) / np.maximum(nonzero, 1)))
 
 
 def reason_to_settle(cells: Sequence[Summary], estimators: Sequence[Estimator], parameters: Parameters) -> str | None:
@@ -92,14 +96,16 @@ def reason_to_settle(cells: Sequence[Summary], estimators: Sequence[Estimator], 
     lost = disagreement / sum(cell.n_subjects for cell in cells)
     errors = [
         bend_error(cells, average, parameters, weighted=estimators[-1].spare > 0),
-        1.3 * lost * np.sqrt(estimators[-1].minimum.objective + estimators[-1].spare),  # V's change moves the weights
-        1.15 * max(_rho_error(cells, estimator) for estimator in estimators),
-        2 * np.sqrt(_repeated(cells) / _subjects_in_a_block(cells)),
+        _REWEIGHTING
+        * lost
+        * np.sqrt(estimators[-1].minimum.objective + estimators[-1].spare),  # V's change moves the weights
+        _RHO_MARGIN * max(_rho_error(cells, estimator) for estimator in estimators),
+        _NUISANCE_NOISE * np.sqrt(_repeated(cells) / _subjects_in_a_block(cells)),
     ]
     if max(lost, _lost_by_a_term(cells, average) / 2) <= _MOST_VARIANCE_LOST and np.linalg.norm(errors) <= _MOST_ERROR:
         return None
     expected = len(cells) * len(average.theta)
-    if disagreement > expected + 4 * np.sqrt(2 * expected):
+    if disagreement > expected + _CLEARLY * np.sqrt(2 * expected):
         return "the cells disagree too much for one pass"
     return _CELLS_TOO_SMALL
 
@@ -111,9 +117,9 @@ def _rho_error(cells: Sequence[Summary], estimator: Estimator) -> float:
         if len(cell.by_rho):
             blocks.setdefault(cell.block, []).append(cell)
     at_theta, moved = np.append(-estimator.minimum.theta, 1), np.zeros(len(estimator.minimum.theta))
-    for block, own in blocks.items():
-        shared = np.average([cell.working[-1] for cell in own], weights=[cell.n_observations for cell in own])
-        change = sum(cell.by_rho @ at_theta * (shared - cell.working[-1]) for cell in own)
+    for block, members in blocks.items():
+        shared = np.average([cell.working[-1] for cell in members], weights=[cell.n_observations for cell in members])
+        change = sum(cell.by_rho @ at_theta * (shared - cell.working[-1]) for cell in members)
         moved += estimator.adding.of_block(estimator.weights, block) @ change
     return float(np.max(np.abs(moved) / estimator.minimum.errors))
 
@@ -121,7 +127,7 @@ def _rho_error(cells: Sequence[Summary], estimator: Estimator) -> float:
 def _repeated(cells: Sequence[Summary]) -> float:
     """How many more estimates of a block's parameters there are than one of each, bar those that are allowed for."""
     further_groups = len(cells) / len({cell.block for cell in cells}) - 1
-    estimated = [np.count_nonzero(cell.own_alone[:, 1] != 0) - bool(len(cell.by_rho)) for cell in cells]
+    estimated = [np.count_nonzero(cell.nuisance_alone[:, 1] != 0) - bool(len(cell.by_rho)) for cell in cells]
     return further_groups * max(int(np.max(estimated)) - 1, 0)  # the scale does not matter
 
 
@@ -138,7 +144,7 @@ def _groups_too_small(cells: Sequence[Summary], parameters: Parameters) -> bool:
     """Each further group spends a subject on every coefficient, and estimates the nuisance parameters again."""
     n_blocks = 1 + max(cell.block for cell in cells)
     support = BlockSupport.of(cells, n_blocks)
-    carriers = fewest_carriers(support.carriers, parameters).sum(axis=0)
-    carrying_cells = sum(cell.carriers[: len(carriers)] > 0 for cell in cells)
-    lost = ((carrying_cells - 1) / np.maximum(carriers, 1)).max()
+    nonzero = fewest_subjects(support.nonzero, parameters).sum(axis=0)
+    cells_with_it = sum(cell.nonzero[: len(nonzero)] > 0 for cell in cells)
+    lost = ((cells_with_it - 1) / np.maximum(nonzero, 1)).max()
     return lost > _MOST_VARIANCE_LOST or _repeated(cells) / np.sqrt(_subjects_in_a_block(cells)) > _MOST_NUISANCE_BIAS

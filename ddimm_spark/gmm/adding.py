@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 from ddimm_spark.gmm.cells.parameters import Parameters
 from ddimm_spark.gmm.cells.summary import Summary
 from ddimm_spark.gmm.cells.support import FEW
@@ -64,7 +64,7 @@ class Adding:
     def of_block(self, weights: Array, block: int) -> Array:
         """Weights on the sums, as weights on one block's moments."""
         sums = self.sums[block]
-        return (weights[:, sums] * (sums != LEFT_OUT)) @ self.change
+        return np.where(sums == LEFT_OUT, 0, weights[:, sums]) @ self.change
 
     def tied(self, by_block: Array) -> Array:
         """For columns that give each block a theta of its own: blocks share a coefficient whose moments they share."""
@@ -86,7 +86,7 @@ class BlockSupport(NamedTuple):
 
     subjects: Array
     event_subjects: Array
-    carriers: Array
+    nonzero: Array
     events: Array
 
     @classmethod
@@ -99,17 +99,17 @@ class BlockSupport(NamedTuple):
         return cls(
             subjects=added([cell.n_subjects for cell in cells]),
             event_subjects=added([cell.event_subjects for cell in cells]),
-            carriers=added([cell.carriers for cell in cells]),
+            nonzero=added([cell.nonzero for cell in cells]),
             events=added([cell.events for cell in cells]),
         )
 
 
-def fewest_carriers(carriers: Array, parameters: Parameters) -> Array:
+def fewest_subjects(nonzero: Array, parameters: Parameters) -> Array:
     """For each shared coefficient its own count, or that of its term's reference level if that is present and less."""
     p = len(parameters.names)
-    fewest = carriers[..., :p].copy()
+    fewest = nonzero[..., :p].copy()
     for at, reference in enumerate(parameters.references, start=p):
-        count = np.where(carriers[..., at] > 0, carriers[..., at], np.inf)
+        count = np.where(nonzero[..., at] > 0, nonzero[..., at], np.inf)
         fewest[..., reference.columns] = np.minimum(fewest[..., reference.columns], count[..., None])
     return fewest
 
@@ -125,7 +125,7 @@ def within_sets(sets: Sequence[Sequence[int]], n_blocks: int, kept: Array) -> Ad
 def for_weighting(support: BlockSupport, parameters: Parameters, sets: Sequence[Sequence[int]]) -> Adding:
     """Within each set of blocks, add up just enough for every sum to have a variance that can be estimated."""
     n_blocks, p = len(support.subjects), len(parameters.names)
-    leaders = np.full(support.carriers.shape, LEFT_OUT)
+    leaders = np.full(support.nonzero.shape, LEFT_OUT)
     for members in sets:
         leaders[sorted(members)] = _leaders(support, np.sort(members), p)
     short = ((leaders != np.arange(n_blocks)[:, None]) & (leaders != LEFT_OUT)).any(axis=0)
@@ -145,17 +145,17 @@ def _leaders(support: BlockSupport, members: Array, p: int) -> Array:
     A sum takes in one block after another until it has FEW events for the indicator, and FEW for each
     coefficient in all. What few subjects carry anywhere gets a single sum, since the same few are in every block.
     """
-    carriers, common = support.carriers[members], _COMMON * support.subjects[members].max()
-    present = carriers > 0
-    rare = carriers.max(axis=0) < np.minimum(FEW * present.sum(axis=0), common)
-    leaders = np.repeat(members[:, None], carriers.shape[1], axis=1)
-    leader, previous = np.full((2, carriers.shape[1]), LEFT_OUT)
-    events, subjects = np.zeros((2, carriers.shape[1]))
+    nonzero, common = support.nonzero[members], _COMMON * support.subjects[members].max()
+    present = nonzero > 0
+    rare = nonzero.max(axis=0) < np.minimum(FEW * present.sum(axis=0), common)
+    leaders = np.repeat(members[:, None], nonzero.shape[1], axis=1)
+    leader, previous = np.full((2, nonzero.shape[1]), LEFT_OUT)
+    events, subjects = np.zeros((2, nonzero.shape[1]))
     for row, block in enumerate(members):
         leader = np.where(present[row] & (leader == LEFT_OUT), block, leader)
         leaders[row] = np.where(present[row], leader, block)
         events += support.events[block]
-        subjects += support.event_subjects[block] * present[row]
+        subjects += np.where(present[row], support.event_subjects[block], 0)
         full = present[row] & ~rare & (events >= FEW) & (subjects >= min(FEW * p, common))
         previous[full], leader[full], events[full], subjects[full] = leader[full], LEFT_OUT, 0, 0
     unfinished = present & (leaders == leader) & (previous != LEFT_OUT)

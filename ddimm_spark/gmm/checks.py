@@ -6,13 +6,20 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 from ddimm_spark.errors import FitError, listing
-from ddimm_spark.gmm.adding import BlockSupport, fewest_carriers
+from ddimm_spark.gmm.adding import BlockSupport, fewest_subjects
 from ddimm_spark.gmm.cells.parameters import Parameters
 from ddimm_spark.gmm.cells.summary import Summary
 from ddimm_spark.gmm.cells.support import FEW
 from ddimm_spark.gmm.moments import Minimum, Moments
+
+_SINGULAR = 1e-10  # a singular value this small, with the diagonal scaled to one
+_INVOLVED = 1e-4  # a coefficient's least part in a null vector
+
+# Subjects for each moment, below which a rule gets a warning; and those that a suggested number of blocks leaves.
+_FOR_PAPER, _UNCORRECTED, _CORRECTED, _SUGGESTED = 30, 10, 2, 3
+_SUBJECTS_A_CELL = 10  # who have a term, below which its cells lose a visible share of its variance
 
 
 def _singular(matrix: Array, names: Sequence[str]) -> tuple[Array, int]:
@@ -20,21 +27,21 @@ def _singular(matrix: Array, names: Sequence[str]) -> tuple[Array, int]:
     size = np.sqrt(np.abs(np.diag(matrix)))
     size[size == 0] = 1
     _, values, right = np.linalg.svd(matrix / np.outer(size, size))
-    null = right[values <= 1e-10 * max(values[0], 1)]
-    return np.array(names)[np.abs(null).max(axis=0, initial=0) > 1e-4], len(null)
+    null = right[values <= _SINGULAR * max(values[0], 1)]
+    return np.array(names)[np.abs(null).max(axis=0, initial=0) > _INVOLVED], len(null)
 
 
 def estimable(added: Moments, cells: Sequence[Summary], average: Minimum, parameters: Parameters) -> None:
     """Refuse a coefficient that has no estimate, or no standard error."""
     identified(added.A, parameters)
     apart = any(cell.point == "own" for cell in cells) and len({cell.group for cell in cells}) > 1
-    carriers = np.array([cell.carriers for cell in cells])
+    nonzero = np.array([cell.nonzero for cell in cells])
     if not apart:
-        carriers = BlockSupport.of(cells, 1 + max(cell.block for cell in cells)).carriers
-    lone = fewest_carriers(carriers, parameters).max(axis=0) == 1
-    if not lone.any() and average.estimable.all():
+        nonzero = BlockSupport.of(cells, 1 + max(cell.block for cell in cells)).nonzero
+    single = fewest_subjects(nonzero, parameters).max(axis=0) == 1
+    if not single.any() and average.estimable.all():
         return
-    involved = np.array(parameters.names)[lone] if lone.any() else _singular(added.V, parameters.names)[0]
+    involved = np.array(parameters.names)[single] if single.any() else _singular(added.V, parameters.names)[0]
     what = listing(involved if len(involved) else parameters.names)
     cause = "it" if len(involved) == 1 else "one of them"
     where, remedy = ("in every cell ", ", or use fewer groups") if apart else ("", "")
@@ -81,7 +88,7 @@ def enough_subjects(n: int, n_groups: int, kept: int, n_blocks: int, p: int, gro
     if group is not None:
         who, remedy = f"group {group} has {who}", "Use fewer groups or blocks, or --combine pooled."
     elif n_blocks > 1 and n - n_groups > p:
-        most = max((n - n_groups) // (3 * p), 1)
+        most = max((n - n_groups) // (_SUGGESTED * p), 1)
         who, remedy = f"there are {who}", f"Use --blocks {most} or fewer, or --combine average."
     else:
         who, remedy = f"there are {who}", "Use fewer terms or groups, and check --subject."
@@ -93,48 +100,58 @@ def sample_size(
 ) -> Iterator[str]:
     n, smallest, kept, stacked = sum(sizes.values()), min(sizes.values()), spare + p, n_blocks * p
     if rule == "paper":
-        if smallest < 30 * stacked:
+        if smallest < _FOR_PAPER * stacked:
             yield (
                 f"The smallest group has {smallest:,} subjects for {stacked:,} moments. With under 30 a moment, the "
                 "paper's intervals are too narrow and its fit test rejects too often. Use --combine pooled."
             )
-    elif not corrected and n < 10 * kept:
+    elif not corrected and n < _UNCORRECTED * kept:
         yield f"With {n:,} subjects for {kept:,} moments, intervals are too narrow without the small-sample correction."
-    elif spare and n < 2 * kept:
+    elif spare and n < _CORRECTED * kept:
         yield f"With {n:,} subjects for {kept:,} moments, the weights are noisy. Use fewer blocks or --combine average."
 
 
-def thin_in_a_group(cells: Sequence[Summary], parameters: Parameters) -> set[int]:
+def sparse_in_a_group(cells: Sequence[Summary], parameters: Parameters) -> set[int]:
     """Coefficients whose subjects are too few, in some group, for `paper` to give each of their moments a variance."""
     groups: dict[int, list[Array]] = {}
     for cell in cells:
-        groups.setdefault(cell.group, []).append(fewest_carriers(cell.carriers, parameters))
-    thin, moments = np.zeros(len(parameters.names), dtype=bool), 0
-    for carriers in map(np.array, groups.values()):
-        present = np.count_nonzero(carriers, axis=0)
-        thin |= ((carriers > 0) & ((carriers < FEW) | (carriers.max(axis=0) <= present))).any(axis=0)
+        groups.setdefault(cell.group, []).append(fewest_subjects(cell.nonzero, parameters))
+    sparse, moments = np.zeros(len(parameters.names), dtype=bool), 0
+    for nonzero in map(np.array, groups.values()):
+        present = np.count_nonzero(nonzero, axis=0)
+        sparse |= ((nonzero > 0) & ((nonzero < FEW) | (nonzero.max(axis=0) <= present))).any(axis=0)
         moments += present
-    return set(np.flatnonzero(thin & (moments > 1)).tolist())
+    return set(np.flatnonzero(sparse & (moments > 1)).tolist())
 
 
-def averaged_instead(names: Sequence[str], thin: set[int]) -> str:
+def averaged_instead(names: Sequence[str], sparse: set[int]) -> str:
     return (
-        f"Too few subjects carry {listing(names[at] for at in sorted(thin))} in some cells for them to be weighted, so "
-        "this is the average estimate and not the paper one. Merge rare levels, or use --combine pooled."
+        f"Too few subjects carry {listing(names[at] for at in sorted(sparse))} in some cells for them to be weighted, "
+        "so this is the average estimate and not the paper one. Merge rare levels, or use --combine pooled."
     )
 
 
-def thin_terms(cells: Sequence[Summary], parameters: Parameters, n_blocks: int) -> Iterator[str]:
+def sparse_terms(cells: Sequence[Summary], parameters: Parameters, n_blocks: int) -> Iterator[str]:
+    """Warnings of terms that few subjects have, in all or in each cell that was solved alone."""
     names = np.array(parameters.names)
-    carriers = fewest_carriers(BlockSupport.of(cells, n_blocks).carriers, parameters)
-    most = carriers.max(axis=0)
-    if (thin := (most > 0) & (most < FEW)).any():
-        yield f"Too few subjects carry {listing(names[thin])}, so the intervals may be wrong. Merge rare levels."
+    nonzero = fewest_subjects(BlockSupport.of(cells, n_blocks).nonzero, parameters)
+    most = nonzero.max(axis=0)
+    if (sparse := (most > 0) & (most < FEW)).any():
+        yield f"Too few subjects carry {listing(names[sparse])}, so the intervals may be wrong. Merge rare levels."
     at_own_roots = [cell for cell in cells if cell.point == "own"]
     if len({cell.group for cell in at_own_roots}) > 1:
-        spread_thin = 10 * sum(cell.carriers[: len(names)] > 0 for cell in at_own_roots) > carriers.sum(axis=0)
-        if spread_thin.any():
+        scattered = _SUBJECTS_A_CELL * sum(cell.nonzero[: len(names)] > 0 for cell in at_own_roots) > nonzero.sum(
+            axis=0
+        )
+        if scattered.any():
             yield (
-                f"Under ten subjects a cell carry {listing(names[spread_thin])}, so the standard errors are "
+                f"Under ten subjects a cell carry {listing(names[scattered])}, so the standard errors are "
                 "too small. Use fewer groups."
             )
+
+
+def off_the_lines(error: float) -> str:
+    return (
+        "The estimate rests on straight lines through the cells' equations, drawn far enough from it that it may "
+        f"be off by up to {error:.2g} standard errors."
+    )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,15 @@ def wald(statistic: float, df: int, denominator: float) -> Test:
 def difference(narrow: tuple[float, int], wide: tuple[float, int], sample: tuple[int, int] | None) -> Test | None:
     """Test one GMM objective (value, df) against a less restricted one with the same weights.
 
-    `sample` is (subjects, groups) for Hotelling's and Rao's F, which allow for V being estimated.
-    The fit test is the case where the wider model is (0, 0).
+    `sample` is (subjects, means that the scores were centred on) for Hotelling's and Rao's F, which allow for V being
+    estimated. The fit test is the case where the wider model is (0, 0).
     """
-    statistic, df = max(narrow[0] - wide[0], 0.0), narrow[1] - wide[1]
+    (narrow_value, narrow_df), (wide_value, wide_df) = narrow, wide
+    statistic, df = max(narrow_value - wide_value, 0.0), narrow_df - wide_df
     if df <= 0:
         return None
     if sample is None:
         return wald(statistic, df, np.inf)
-    denominator = sample[0] - sample[1] - narrow[1] + 1
-    return Test(statistic, df, wald(statistic * denominator / (sample[0] + wide[0]), df, denominator).p_value)
+    subjects, centres = sample
+    denominator = subjects - centres - narrow_df + 1
+    return Test(statistic, df, wald(statistic * denominator / (subjects + wide_value), df, denominator).p_value)

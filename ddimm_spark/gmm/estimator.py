@@ -1,6 +1,8 @@
 """The GMM step. For moments b − Aθ with variance V:
 
 C = inv(A' inv(V) A)        θ = C A' inv(V) b        Q = (b − Aθ)' inv(V) (b − Aθ)
+
+Multiplied by a root of inv(V), the moments have unit variance, and this is least squares of b on A.
 """
 
 from __future__ import annotations
@@ -10,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 from ddimm_spark.gmm.adding import Adding
 from ddimm_spark.gmm.moments import Minimum, Moments, Quadratic, Whitener
 

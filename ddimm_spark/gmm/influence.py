@@ -1,6 +1,6 @@
-"""The second look at a group's scores: what depends on the estimate.
+"""What a group's scores say once the estimate is known.
 
-That is each subject's influence on it, the group's share of the final equations, and the cells' own parameters.
+That is each subject's influence on it, the group's share of the final equations, and the nuisance parameters.
 """
 
 from __future__ import annotations
@@ -10,16 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 from ddimm_spark.gmm import jackknife
-from ddimm_spark.gmm import nuisance as own
+from ddimm_spark.gmm import nuisance as nuisance_parameters
 from ddimm_spark.gmm.cells.group import Group
 from ddimm_spark.gmm.cells.parameters import Parameters
 from ddimm_spark.gmm.cells.support import MOST_VALUES, SMALL_SAMPLE, VISIBLE_SHARE, largest
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Moments, Whitener
-from ddimm_spark.gmm.stacked import Prominent
+from ddimm_spark.gmm.sums import Prominent
+from ddimm_spark.solver.matrices import without_own_share
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Details(NamedTuple):
     """What later questions need, beside the estimate. The last three are None where nothing needs them."""
 
     groups: dict[int, Moments]  # each group's share of the final p equations
-    own: own.Sums
+    nuisance: nuisance_parameters.Sums
     in_groups: Prominent | None  # in those equations
     in_blocks: Prominent | None
     in_blocks_alone: Prominent | None
@@ -114,9 +115,7 @@ class Influences:
             lines[place[rows]] += self._weights_of(block) @ matrices
         lines[..., p] += (parameters.to_working @ self.plain[:, has_share]).T
         moved = self.plain.copy()
-        moved[:, has_share] = (
-            parameters.shared_basis @ jackknife.without_own_share(lines[..., :p], lines[..., p:])[..., 0].T
-        )
+        moved[:, has_share] = parameters.shared_basis @ without_own_share(lines[..., :p], lines[..., p:])[..., 0].T
         self.leverage = self.estimator.spare_leverage(self.white_scores)
         self.factors = jackknife.factors(has_share, self.task.n_subjects, p)
         self.final = moved * jackknife.inflation(self.leverage) * self.factors
@@ -142,7 +141,9 @@ class Influences:
         centred = self.reduced - self.reduced.mean(axis=1, keepdims=True)
         details = Details(
             groups={self.group.index: Moments(equations[:, :-1], equations[:, -1], centred @ centred.T)},
-            own=own.sums(self.group, self.estimator, self.white_scores, self.final, self.factors, self.task.parameters),
+            nuisance=nuisance_parameters.sums(
+                self.group, self.estimator, self.white_scores, self.final, self.factors, self.task.parameters
+            ),
             in_groups=None,
             in_blocks=None,
             in_blocks_alone=None,

@@ -13,23 +13,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import TINY, Array
 
-_SINGULAR = 1e-8  # a subject whose share is this near one carries some coefficient alone
-
-
-def without_own_share(shares: Array, right: Array) -> Array:
-    """inv(I − share) @ right for each subject. A direction that rests on that subject alone is left at zero."""
-    rest, solved = np.eye(shares.shape[-1]) - shares, np.empty_like(right)
-    regular = np.abs(np.linalg.det(rest)) > _SINGULAR
-    solved[regular] = np.linalg.solve(rest[regular], right[regular])
-    solved[~regular] = np.linalg.pinv(rest[~regular], rcond=_SINGULAR) @ right[~regular]
-    return solved
+_NEAREST_TO_ONE = 1e-8  # that a leverage is taken to come
 
 
 def inflation(leverage: Array | float) -> Array:
     """1 / (1 − h)."""
-    return 1 / np.maximum(1 - leverage, _SINGULAR)
+    return 1 / np.maximum(1 - leverage, _NEAREST_TO_ONE)
 
 
 def factors(has_share: Array | bool, n: Array | int, p: int) -> Array:
@@ -39,4 +30,4 @@ def factors(has_share: Array | bool, n: Array | int, p: int) -> Array:
 
 def degrees_of_freedom(squares: Array, fourth_powers: Array, most: Array | float) -> Array:
     """Satterthwaite's, for a sum of squared influences: N if they are alike and normal, 3 if one dominates."""
-    return np.minimum(3 * squares**2 / np.maximum(fourth_powers, 1e-300), most)
+    return np.minimum(3 * squares**2 / np.maximum(fourth_powers, TINY), most)

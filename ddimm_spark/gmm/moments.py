@@ -8,9 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import TINY, Array
 
 _REDUNDANT = 1e-10  # the share of a moment's variance that must be its own
+_NUDGE = 1e-8
+_RANK_TOLERANCE = 1e-11  # a singular value this small beside the largest is zero
+_UNEXPLAINED = 1e-3  # of a dropped moment's A, beyond which it was not redundant
+_ESTIMABLE = 1 - 1e-7  # the share of a coefficient's direction that the moments must span
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Whitener:
         self.kept, self.factor = live, np.zeros((0, 0))
         if len(live):
             # Nudging the unit diagonal settles ties between pivots by position rather than by rounding.
-            self.scale = self.scale * (1 + 1e-8 * np.arange(len(variance)))
+            self.scale = self.scale * (1 + _NUDGE * np.arange(len(variance)))
             unit = variance[np.ix_(live, live)] / np.outer(self.scale[live], self.scale[live])
             factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(unit, tol=_REDUNDANT, lower=1)
             self.kept, self.factor = live[pivots[:rank] - 1], np.tril(factor[:rank, :rank])
@@ -54,10 +58,10 @@ class Whitener:
         """The coefficients of dropped moments that were not redundant: too few subjects gave them a variance."""
         dropped = np.setdiff1d(np.arange(len(moments.b)), self.kept)
         white, loadings = self(moments.A), self(moments.V[:, dropped]).T
-        size = np.linalg.norm(white, axis=0) + 1e-300
+        size = np.linalg.norm(white, axis=0) + TINY
         rest = np.abs(moments.A[dropped] - loadings @ white) / size
         yardstick = (np.abs(moments.A[dropped]) + np.abs(loadings) @ np.abs(white)) / size
-        return np.unique(dropped[rest.max(axis=1) > 1e-3 * yardstick.max(axis=1)] % moments.A.shape[1])
+        return np.unique(dropped[rest.max(axis=1) > _UNEXPLAINED * yardstick.max(axis=1)] % moments.A.shape[1])
 
 
 class FixedRoot(Whitener):
@@ -113,15 +117,18 @@ class Quadratic:
         return Quadratic(np.column_stack([self.rows[:, :-1] @ mapping, self.rows[:, -1]]), self.n_moments)
 
     def minimise(self) -> Minimum:
-        """Callers must look at `estimable`: other coefficients get arbitrary values."""
+        """Least squares by the singular values. Coefficients that are not `estimable` get arbitrary values."""
         a, b = self.rows[:, :-1], self.rows[:, -1]
         size = np.linalg.norm(a, axis=0)
         size[size == 0] = 1
         left, values, right = np.linalg.svd(a / size, full_matrices=False)
-        rank = int(np.sum(values > 1e-11 * values.max(initial=0)))
+        rank = int(np.sum(values > _RANK_TOLERANCE * values.max(initial=0)))
         root, fitted = right[:rank].T / values[:rank] / size[:, None], left[:, :rank].T @ b
         objective = float(np.sum((b - left[:, :rank] @ fitted) ** 2))
-        return Minimum(root @ fitted, root, objective, self.n_moments - rank, np.sum(right[:rank] ** 2, 0) > 1 - 1e-7)
+        estimable = np.sum(right[:rank] ** 2, axis=0) > _ESTIMABLE
+        return Minimum(
+            theta=root @ fitted, root=root, objective=objective, df=self.n_moments - rank, estimable=estimable
+        )
 
 
 def by_block(a: Array) -> Array:

@@ -1,6 +1,6 @@
-"""The cells' own parameters: scale, correlation and per-block coefficients.
+"""The nuisance parameters: scale, correlation and per-block coefficients.
 
-At a given theta a cell's estimate is own - own_slope (theta - its theta), with influence w.
+At a given theta a cell's estimate is nuisance - nuisance_slope (theta - its theta), with influence w.
 The paper's zeta_DDIMM is that at the combined theta, less its regression on the moments that
 are left over. Written this way it needs no inverse of a cell's A.
 """
@@ -12,13 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array, merge
 from ddimm_spark.gmm.cells.group import Group
 from ddimm_spark.gmm.cells.parameters import Parameters
 from ddimm_spark.gmm.cells.summary import Key, Scores, Summary
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.inference import Inference
-from ddimm_spark.merging import merge
 
 
 class Average(NamedTuple):
@@ -70,7 +69,7 @@ def sums(
         if summary.point == "own":
             found.cells[summary.key] = _improved(cell, white_scores[:, rows], estimator)
         else:
-            _add(found.shared, (summary.block, tuple(summary.own_names)), _average(summary, w, on_theta))
+            _add(found.shared, (summary.block, tuple(summary.nuisance_names)), _average(summary, w, on_theta))
     return found
 
 
@@ -80,7 +79,7 @@ def _add(averages: dict, key: object, part: Average) -> None:
 
 def _average(summary: Summary, w: Array, on_theta: Array) -> Average:
     """For as many of the cell's first parameters as `w` has columns."""
-    value, slope = summary.own[: w.shape[1]], summary.own_slope[: w.shape[1]]
+    value, slope = summary.nuisance[: w.shape[1]], summary.nuisance_slope[: w.shape[1]]
     weight = summary.n_subjects * np.isfinite(value)
     weighted = w * weight
     return Average(
@@ -93,10 +92,11 @@ def _average(summary: Summary, w: Array, on_theta: Array) -> Average:
 
 
 def _improved(cell: Scores, white_scores: Array, estimator: Estimator) -> Array:
+    """Rows of ζ − G inv(V) (b − Aθ) and its standard error, where G = Σ wᵢuᵢ'."""
     summary, white, minimum = cell.summary, estimator.white, estimator.minimum
     regression, left_over = white_scores @ cell.w, white[:, -1] - white[:, :-1] @ minimum.theta
-    at_theta = summary.own - summary.own_slope @ (minimum.theta - summary.theta)
-    through_theta = (regression.T @ white[:, :-1] - summary.own_slope) @ minimum.root
+    at_theta = summary.nuisance - summary.nuisance_slope @ (minimum.theta - summary.theta)
+    through_theta = (regression.T @ white[:, :-1] - summary.nuisance_slope) @ minimum.root
     variance = np.sum(cell.w**2, axis=0) - np.sum(regression**2, axis=0) + np.sum(through_theta**2, axis=1)
     errors = np.where(cell.w.any(axis=0), np.sqrt(np.abs(variance)), np.nan)
     return np.column_stack([at_theta - left_over @ regression, errors])
@@ -118,6 +118,6 @@ def of_cells(total: Sums, estimate: Inference, cells: Sequence[Summary]) -> dict
         errors = np.where(average.squares.diagonal() > 0, np.sqrt(np.abs(covariance.diagonal())), np.nan)
         shared[key] = np.column_stack([value, errors])
     return {
-        cell.key: total.cells[cell.key] if cell.point == "own" else shared[cell.block, tuple(cell.own_names)]
+        cell.key: total.cells[cell.key] if cell.point == "own" else shared[cell.block, tuple(cell.nuisance_names)]
         for cell in cells
     }

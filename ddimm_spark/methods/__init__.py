@@ -1,9 +1,9 @@
-"""Estimating equations for one cell. NumPy and SciPy only; each method is one file."""
+"""The cell methods, one a file. A `Model` with a name is found here by itself. NumPy and SciPy only."""
 
 import importlib
 import pkgutil
 
-from ddimm_spark.equations.base import Model
+from ddimm_spark.equations.model import Model
 
 
 def methods() -> dict[str, type[Model]]:

@@ -8,13 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ddimm_spark.equations.base import Equations, Evaluation, Model, Needs
-from ddimm_spark.equations.cell import Array, Cell
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.scope import Scope
 from ddimm_spark.errors import FitError, InputError, first_line
 from ddimm_spark.solver.matrices import differentiate
 
 Function = Callable[[Cell, Array], Array]
+
+_DIFFERENCE_STEP = 6e-6  # the cube root of the rounding error, which suits central differences
+_DERIVATIVE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -43,29 +48,28 @@ class Custom(Model):
             names = getattr(self, part)
             object.__setattr__(self, part, (names,) if isinstance(names, str) else tuple(names))
 
-    def _needs(self) -> Needs:
+    def needs(self) -> Needs:
         return Needs(order=self.ordered, linear=False, memory=2)
 
-    def _parameters(self, columns: Mapping[str, Sequence[str]]) -> dict[str, bool]:
+    def parameters(self, columns: Mapping[str, Sequence[str]]) -> dict[str, bool]:
         names = [*columns["mean"], *self.shared, *self.own]
         if len(set(names)) < len(names):
             raise InputError(f"Custom's parameters repeat a name: {', '.join(names)}. Rename one.")
         return {name: name not in self.own for name in names}
 
-    def _code(self) -> tuple[Callable[..., Any], ...]:
+    def user_functions(self) -> tuple[Callable[..., Any], ...]:
         return tuple(f for f in (self.scores, self.derivative, self.start) if callable(f))
 
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         function = getattr(self.scores, "__name__", type(self.scores).__name__)
-        return {"model": "custom", "function": function, "shared": [*self.shared], "own": [*self.own]} | {
-            "ordered": self.ordered
-        }
+        names = {"shared": [*self.shared], "own": [*self.own]}
+        return {"model": "custom", "function": function, **names, "ordered": self.ordered}
 
-    def _bind(self, cell: Cell, scope: Scope) -> Equations:
+    def bind(self, cell: Cell, scope: Scope) -> Equations:
         return _CustomEquations(cell, self)
 
     @classmethod
-    def _stand_in(cls, settings: Mapping[str, Any]) -> Custom:
+    def stand_in(cls, settings: Mapping[str, Any]) -> Custom:
         """The model of a stored run, which holds the function's name and never its code."""
 
         def absent(*_: object) -> Array:
@@ -101,7 +105,7 @@ class _CustomEquations(Equations):
         return self._call("scores", (self.cell.n_subjects, self.n_mean), params)
 
     def _differences(self, params: Array) -> Array:
-        sizes = 6e-6 * np.maximum(np.abs(params), self.typical)
+        sizes = _DIFFERENCE_STEP * np.maximum(np.abs(params), self.typical)
         return differentiate(lambda at: self.scores(at).sum(axis=0), params, sizes)
 
     def guess(self, beta: Array) -> Array:
@@ -109,6 +113,7 @@ class _CustomEquations(Equations):
         return np.zeros(self.n_mean) if self.model.start is None else self._call("start", (self.n_mean,))
 
     def start(self) -> Array:
+        """The user's start values, at which the functions are checked."""
         params = self.guess(np.zeros(0))
         if not np.isfinite(self.scores(params)).all():
             raise FitError(
@@ -122,8 +127,9 @@ class _CustomEquations(Equations):
         if self.model.derivative is not None:
             given = self.evaluate(params).sensitivity
             size = np.sqrt(np.abs(np.outer(np.diag(numeric), np.diag(numeric))))
-            wrong = ~(np.abs(given - numeric) <= 0.01 * (size + np.abs(numeric)))
-            for i, j in np.argwhere(wrong)[:1]:
+            wrong = ~(np.abs(given - numeric) <= _DERIVATIVE_TOLERANCE * (size + np.abs(numeric)))
+            if wrong.any():
+                i, j = np.argwhere(wrong)[0]
                 raise FitError(
                     f"entry [{i}, {j}] of your derivative is {-given[i, j]:.6g} at the start values, but finite "
                     f"differences give {-numeric[i, j]:.6g}. Correct it, or leave derivative= out."
@@ -133,4 +139,4 @@ class _CustomEquations(Equations):
     def evaluate(self, params: Array) -> Evaluation:
         if self.model.derivative is None:
             return Evaluation(self.scores(params), self._differences(params))
-        return Evaluation(self.scores(params), -self._call("derivative", (self.n_mean,) * 2, params))
+        return Evaluation(self.scores(params), -self._call("derivative", (self.n_mean, self.n_mean), params))

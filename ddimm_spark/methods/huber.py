@@ -8,18 +8,21 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.declare import between, option
-from ddimm_spark.equations import options
-from ddimm_spark.equations.base import Equations, Evaluation, Model, Needs
-from ddimm_spark.equations.cell import Array, Cell
+from ddimm_spark.equations import model
+from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
 from ddimm_spark.equations.families import normal_density
-from ddimm_spark.equations.least_squares import least_squares, residuals
+from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Scope
-from ddimm_spark.equations.solving import solve
+from ddimm_spark.equations.solving import least_squares, residuals, solve
 from ddimm_spark.equations.working import CautiousEquations, Residuals, Shape
 from ddimm_spark.errors import NoRootError
 
+_TIED = 1e-7  # a median absolute residual this far below the mean one is zero but for rounding
+_TIE_DIGITS = 1e6
 _MAD_OF_NORMAL = 0.6745
 _DENSITY_AT_MAD = 0.6356  # of the absolute value of a standard normal
 
@@ -31,17 +34,10 @@ class Huber(Model):
     name = "huber"
 
     k: float = option(1.345, between(0), "X", "clip residuals at this many MAD scales")
-    correlation: str = options.correlation(*options.SERIAL)
-    rho: float | None = options.rho()
+    correlation: str = model.correlation_option(*model.SERIAL)
+    rho: float | None = model.rho_option()
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        options.check_rho(self.correlation, self.rho)
-
-    def _needs(self) -> Needs:
-        return Needs(order=self.correlation == "ar1")
-
-    def _bind(self, cell: Cell, scope: Scope) -> Equations:
+    def bind(self, cell: Cell, scope: Scope) -> Equations:
         correlation = CORRELATIONS[self.correlation].of(scope.extent, self.rho)
         if scope.shared:
             return _SharedScale(cell, self.k, correlation, scope.extent.responses)
@@ -74,8 +70,9 @@ class _HuberEquations(CautiousEquations):
         return np.concatenate([beta, [scale, scale**2], self.correlation.start()])
 
     def residuals(self, chunk: Cell, params: Array) -> Residuals:
+        """Clipped at k times the scale. Steps use the weights min(1, limit / |r|); inference uses the true slope."""
         scale = params[self.n_mean]
-        rows = chunk._linear(params[: self.n_mean])
+        rows = chunk.residual_rows(params[: self.n_mean])
         r, limit = rows[-1].copy(), self.k * scale
         size = np.abs(r)
         rows[-1] = np.clip(r, -limit, limit)
@@ -97,7 +94,7 @@ class _OwnScale(_HuberEquations):
     def evaluate(self, params: Array) -> Evaluation:
         size = np.abs(residuals(self.cell, params[: self.n_mean]))
         self.median = float(np.median(size))
-        if self.median <= 1e-7 * size.mean():
+        if self.median <= _TIED * size.mean():
             raise NoRootError(
                 "over half of the responses lie exactly on the fitted line, so the MAD scale is zero. "
                 "Huber's method needs a continuous outcome: use --model gee."
@@ -108,7 +105,7 @@ class _OwnScale(_HuberEquations):
 
     def _side(self, size: Array) -> Array:
         """Minus or plus a half, below or above the median; zero for ties, whatever the rounding."""
-        return np.clip(np.round((size / self.median - 1) * 1e6), -0.5, 0.5)
+        return np.clip(np.round((size / self.median - 1) * _TIE_DIGITS), -0.5, 0.5)
 
     def scale_equation(self, size: Array, scale: float) -> tuple[Array, Array, float]:
         score = self._side(size) - self.imbalance + self.density * (self.median - _MAD_OF_NORMAL * scale)

@@ -11,14 +11,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.declare import one_of, option, text
-from ddimm_spark.equations.base import Equations, Evaluation, Formula, Model, Needs
-from ddimm_spark.equations.cell import Array, Cell
-from ddimm_spark.equations.least_squares import least_squares, mean_square, regress
+from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.model import Formula, Model, Needs
 from ddimm_spark.equations.scope import Scope
-from ddimm_spark.equations.solving import observed
+from ddimm_spark.equations.solving import least_squares, mean_square, observed
+from ddimm_spark.solver.matrices import regress
 
 _LONGEST = 50
+_PAIRS_A_BATCH = 100_000
 
 
 @dataclass(frozen=True)
@@ -34,18 +37,18 @@ class Joint(Model):
         "mean", one_of("mean", "covariance", "all"), "PART", "common to all cells: mean, covariance, all"
     )
 
-    def _needs(self) -> Needs:
+    def needs(self) -> Needs:
         return Needs(order=True, longest=_LONGEST, memory=16, weights=False)
 
-    def _formulas(self) -> dict[str, Formula]:
+    def further_formulas(self) -> dict[str, Formula]:
         return {"log_variance": Formula(self.variance), "dependence": Formula(self.dependence, of_pairs=True)}
 
-    def _parameters(self, columns: Mapping[str, Sequence[str]]) -> dict[str, bool]:
-        covariance = [f"{part}:{name}" for part in self._formulas() for name in columns[part]]
+    def parameters(self, columns: Mapping[str, Sequence[str]]) -> dict[str, bool]:
+        covariance = [f"{part}:{name}" for part in self.further_formulas() for name in columns[part]]
         mean = dict.fromkeys(columns["mean"], self.share != "covariance")
         return mean | dict.fromkeys(covariance, self.share != "mean")
 
-    def _bind(self, cell: Cell, scope: Scope) -> Equations:
+    def bind(self, cell: Cell, scope: Scope) -> Equations:
         return _JointEquations(cell, self.decomposition == "cholesky")
 
 
@@ -53,14 +56,14 @@ class _Batch:
     """Subjects with the same number of responses, as dense arrays with the subject first."""
 
     def __init__(self, cell: Cell, chosen: Array) -> None:
-        self.chosen, self.part = chosen, cell._subjects(chosen)
+        self.chosen, self.part = chosen, cell.of_subjects(chosen)
         part, n, m = self.part, len(chosen), int(cell.sizes[chosen[0]])
-        assert part._design is not None and part.time is not None
+        assert part.encode_further is not None and part.time is not None
         self.below = np.tril_indices(m, -1)
         later, earlier = ((part.starts[:-1, None] + index).ravel() for index in self.below)
-        pairs = {name: values[later] for name, values in part._extras.items()}
-        w = part._design("dependence", {**pairs, "lag": part.time[later] - part.time[earlier]}, len(later))
-        z = part._design("log_variance", part._extras, n * m)
+        pairs = {name: values[later] for name, values in part.further_variables.items()}
+        w = part.encode_further("dependence", {**pairs, "lag": part.time[later] - part.time[earlier]}, len(later))
+        z = part.encode_further("log_variance", part.further_variables, n * m)
         self.z, self.w = z.reshape(len(z), n, m), w.reshape(len(w), n, len(self.below[0]))
 
     def triangle(self, values: Array) -> Array:
@@ -78,11 +81,13 @@ class _JointEquations(Equations):
 
     def __init__(self, cell: Cell, cholesky: bool) -> None:
         self.cell, self.cholesky = cell, cholesky
-        self.n_observations, self.n_mean = cell.n_observations, len(cell._columns)
+        self.n_observations, self.n_mean = cell.n_observations, cell.n_columns
         self.batches = []
         for m in np.unique(cell.sizes):
             alike = np.flatnonzero(cell.sizes == m)
-            self.batches += [_Batch(cell, part) for part in np.array_split(alike, 1 + len(alike) * m * m // 100_000)]
+            self.batches += [
+                _Batch(cell, part) for part in np.array_split(alike, 1 + len(alike) * m * m // _PAIRS_A_BATCH)
+            ]
 
     def start(self) -> Array:
         return self.guess(least_squares(self.cell)[0])
@@ -107,18 +112,16 @@ class _JointEquations(Equations):
         return {"log_likelihood": float(last.objective - self.n_observations * np.log(2 * np.pi) / 2)}
 
     def evaluate(self, params: Array) -> Evaluation:
+        """The sensitivity is the expected information: (UX)'(UX), and tr((K + K')(K + K')) / 2 for the rest."""
         q = self.n_mean
-        scores, information, objective = (
-            np.empty((self.cell.n_subjects, len(params))),
-            np.zeros((len(params),) * 2),
-            0.0,
-        )
+        scores = np.empty((self.cell.n_subjects, len(params)))
+        information, objective = np.zeros((len(params), len(params))), 0.0
         for batch in self.batches:
             n_variance, n, m = batch.z.shape
             deviation = np.exp(np.tensordot(params[q : q + n_variance], batch.z, 1) / 2)
             dependence = batch.triangle(np.tensordot(params[q + n_variance :], batch.w, 1))
             u, k = (_cholesky if self.cholesky else _hyperspherical)(batch, deviation, dependence)
-            white = u @ batch.part._linear(params[:q]).reshape(q + 1, n, m).transpose(1, 2, 0)
+            white = u @ batch.part.residual_rows(params[:q]).reshape(q + 1, n, m).transpose(1, 2, 0)
             x, v = white[..., :q], white[..., q]
             scores[batch.chosen, :q] = np.einsum("ntq,nt->nq", x, v)
             excess = v[:, :, None] * v[:, None, :] - np.eye(m)

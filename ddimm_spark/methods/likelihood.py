@@ -8,15 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ddimm_spark.equations import options
-from ddimm_spark.equations.base import Equations, Evaluation, Model, Needs
-from ddimm_spark.equations.cell import Array, Cell, Grid
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations import model
+from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.cell import Cell, Grid
 from ddimm_spark.equations.correlations import AR1, CORRELATIONS, Correlation
 from ddimm_spark.equations.families import Gaussian
-from ddimm_spark.equations.least_squares import least_squares, mean_square
+from ddimm_spark.equations.model import Model, Needs
+from ddimm_spark.equations.pearson import PearsonEquations
 from ddimm_spark.equations.scope import Scope
-from ddimm_spark.equations.solving import solve
-from ddimm_spark.methods.gee import GEEEquations
+from ddimm_spark.equations.solving import least_squares, mean_square, solve
 
 _MOST_TIMES = 30
 
@@ -27,20 +28,16 @@ class Likelihood(Model):
 
     name = "likelihood"
 
-    family: str = options.family("gaussian")
-    correlation: str = options.correlation()
-    rho: float | None = options.rho()
+    family: str = model.family_option("gaussian")
+    correlation: str = model.correlation_option()
+    rho: float | None = model.rho_option()
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        options.check_rho(self.correlation, self.rho)
-
-    def _needs(self) -> Needs:
+    def needs(self) -> Needs:
         if self.correlation == "unstructured":
             return Needs(order=True, times=_MOST_TIMES, memory=8)
         return Needs(order=self.correlation == "ar1")
 
-    def _bind(self, cell: Cell, scope: Scope) -> Equations:
+    def bind(self, cell: Cell, scope: Scope) -> Equations:
         if self.correlation == "unstructured":
             return _Unstructured(cell, scope)
         return _Structured(cell, CORRELATIONS[self.correlation].of(scope.extent, self.rho))
@@ -53,7 +50,7 @@ class _Likelihood(Equations):
     is_gradient = False
 
     def __init__(self, cell: Cell) -> None:
-        self.cell, self.n_observations, self.n_mean = cell, cell.n_observations, len(cell._columns)
+        self.cell, self.n_observations, self.n_mean = cell, cell.n_observations, cell.n_columns
 
     def facts(self, params: Array, last: Evaluation) -> dict[str, float]:
         assert last.objective is not None
@@ -67,8 +64,8 @@ class _Structured(_Likelihood):
         self.correlation, self.extra = correlation, ["scale", *correlation.names]
 
     def start(self) -> Array:
-        params = solve(GEEEquations(self.cell, Gaussian(), self.correlation), rough=True).params
-        for at, (low, high) in enumerate(self.bounds(), start=self.n_mean + 1):
+        params = solve(PearsonEquations(self.cell, Gaussian(), self.correlation), rough=True).params
+        for at, (low, high) in enumerate(self.bounds(), start=self.n_mean + 1):  # the likelihood is steep at a bound
             params[at] = np.clip(params[at], 0.9 * low if low < 0 else low, max(low, 0.99 * high))
         return params
 
@@ -82,11 +79,12 @@ class _Structured(_Likelihood):
         return self.correlation.report(params)
 
     def evaluate(self, params: Array) -> Evaluation:
+        """The log-likelihood is −(e' inv(R) e / scale + m log(scale) + log det R) / 2 for each subject."""
         q = self.n_mean
         scale, rho = params[q], params[q + 1 :]
-        scores, information, objective = [], np.zeros((len(params),) * 2), 0.0
-        for chunk in self.cell._chunks:
-            rows = chunk._linear(params[:q])
+        scores, information, objective = [], np.zeros((len(params), len(params))), 0.0
+        for chunk in self.cell.chunks:
+            rows = chunk.residual_rows(params[:q])
             white = self.correlation.whiten(chunk, rho, rows)
             sums = np.add.reduceat(white * white[-1], chunk.starts[:-1], axis=1)
             squares = sums[-1] / scale
@@ -96,9 +94,9 @@ class _Structured(_Likelihood):
             objective -= (squares.sum() + chunk.n_observations * np.log(scale)) / 2
             if len(rho):
                 terms = self._ar1 if isinstance(self.correlation, AR1) else self._exchangeable
-                score, own, cross, log_det = terms(chunk, rho[0], rows[-1] / np.sqrt(scale))
+                score, of_rho, cross, log_det = terms(chunk, rho[0], rows[-1] / np.sqrt(scale))
                 columns.append(score)
-                information[q:, q:] += np.array([[0, cross / scale], [cross / scale, own]])
+                information[q:, q:] += np.array([[0, cross / scale], [cross / scale, of_rho]])
                 objective -= log_det / 2
             scores.append(np.column_stack(columns))
         return Evaluation(np.concatenate(scores), information, objective)
@@ -108,12 +106,12 @@ class _Structured(_Likelihood):
 
     def _ar1(self, chunk: Cell, rho: float, e: Array) -> tuple[Array, float, float, float]:
         assert isinstance(self.correlation, AR1)
-        r, slope = (self.correlation.at(chunk._lags, rho, order) for order in (0, 1))
+        r, slope = (self.correlation.at(chunk.lags, rho, order) for order in (0, 1))
         rest, before = 1 - r * r, np.roll(e, 1)
         innovation = e - r * before
         score = slope / rest * (r * (1 - innovation**2 / rest) + innovation * before)
-        own = np.sum(slope**2 * (1 + r * r) / rest**2)
-        return chunk.sum_by_subject(score), own, -np.sum(slope * r / rest), np.log(rest).sum()
+        of_rho = np.sum(slope**2 * (1 + r * r) / rest**2)
+        return chunk.sum_by_subject(score), of_rho, -np.sum(slope * r / rest), np.log(rest).sum()
 
     def _exchangeable(self, chunk: Cell, rho: float, e: Array) -> tuple[Array, float, float, float]:
         others = chunk.sizes - 1
@@ -121,9 +119,9 @@ class _Structured(_Likelihood):
         between = chunk.sum_by_subject(e) ** 2 / chunk.sizes
         within = chunk.sum_by_subject(e * e) - between
         score = (others * (between / large - 1) / large - (within / small - others) / small) / 2
-        own = np.sum((others / large) ** 2 + others / small**2) / 2
+        of_rho = np.sum((others / large) ** 2 + others / small**2) / 2
         cross = np.sum(others / large - others / small) / 2
-        return score, own, cross, np.sum(np.log(large) + others * np.log(small))
+        return score, of_rho, cross, np.sum(np.log(large) + others * np.log(small))
 
 
 class _Unstructured(_Likelihood):
@@ -134,7 +132,7 @@ class _Unstructured(_Likelihood):
         self.times = scope.extent.times
         self.entries = np.triu_indices(len(self.times))
         self.extra = [f"covariance[{s + 1},{t + 1}]" for s, t in zip(*self.entries, strict=True)]
-        self.grids = [(chunk, Grid(chunk, self.times)) for chunk in cell._chunks]
+        self.grids = [(chunk, Grid(chunk, self.times)) for chunk in cell.chunks]
         self.own_variance: float | None = None  # of a cell that is solved alone
 
     def start(self) -> Array:
@@ -145,6 +143,10 @@ class _Unstructured(_Likelihood):
         return np.append(beta, mean_square(self.cell, beta) * np.eye(len(self.times))[self.entries])
 
     def evaluate(self, params: Array) -> Evaluation:
+        """With precision P and a = P e, the score for entry (s, t) is aₛaₜ − Pₛₜ, halved on the diagonal.
+
+        Its information with entry (u, v) is PₛᵤPₜᵥ + PₛᵥPₜᵤ, halved likewise. Subjects with the same times share P.
+        """
         q, m, (s, t) = self.n_mean, len(self.times), self.entries
         covariance = np.zeros((m, m))
         covariance[s, t] = covariance[t, s] = params[q:]
@@ -156,11 +158,11 @@ class _Unstructured(_Likelihood):
             factors, counts = grid.factors(covariance), np.bincount(which)
             inverse = np.linalg.inv(factors) * seen[:, None, :]
             precision = inverse.mT @ inverse
-            z = np.moveaxis(grid.pad(chunk._linear(params[:q])), 0, -1)
+            z = np.moveaxis(grid.pad(chunk.residual_rows(params[:q])), 0, -1)
             weighted = precision[which] @ z
             products, a = z.mT @ weighted, weighted[..., -1]
-            own = half * (a[:, s] * a[:, t] - precision[:, s, t][which])
-            scores.append(np.hstack([variance * products[:, :q, -1], own]))
+            of_entries = half * (a[:, s] * a[:, t] - precision[:, s, t][which])
+            scores.append(np.hstack([variance * products[:, :q, -1], of_entries]))
             gram += variance * products[:, :q, :q].sum(axis=0)
             flat = precision.reshape(len(seen), -1)
             fourth += flat.T @ (counts[:, None] * flat)

@@ -9,20 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.declare import between, option
-from ddimm_spark.equations import options
-from ddimm_spark.equations.base import Equations, Evaluation, Model, Needs
-from ddimm_spark.equations.cell import Array, Cell
-from ddimm_spark.equations.copula import Margins, pair_terms
+from ddimm_spark.equations import model
+from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.copula import LEAST_ALPHA, Margins, pair_terms
 from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
 from ddimm_spark.equations.families import FAMILIES, Family
-from ddimm_spark.equations.least_squares import mean_square
+from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.pairs import Pairs, pair_correlation
+from ddimm_spark.equations.pearson import PearsonEquations, independence_fit
 from ddimm_spark.equations.scope import Extent, Scope
-from ddimm_spark.equations.solving import observed, solve
+from ddimm_spark.equations.solving import mean_square, observed, solve
 from ddimm_spark.errors import FitError, InputError, NoRootError
-from ddimm_spark.methods.gee import GEEEquations, edge_of, independence_fit
 
+_LONGEST_GAUSSIAN, _LONGEST_DISCRETE = 1000, 100  # responses of one subject in a block
 _MOST_DISPERSION = 2
 
 
@@ -32,35 +34,33 @@ class Pairwise(Model):
 
     name = "pairwise"
 
-    family: str = options.family("gaussian", "binomial", "poisson", "negative-binomial")
-    link: str | None = options.link()
-    correlation: str = options.correlation(*options.SERIAL)
-    rho: float | None = options.rho()
-    alpha: float | None = options.alpha()
+    family: str = model.family_option("gaussian", "binomial", "poisson", "negative-binomial")
+    link: str | None = model.link_option()
+    correlation: str = model.correlation_option(*model.SERIAL)
+    rho: float | None = model.rho_option()
+    alpha: float | None = model.alpha_option()
     max_lag: float | None = option(None, between(0), "X", "use only pairs at most this many time steps apart")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        options.check_rho(self.correlation, self.rho)
-        object.__setattr__(self, "link", self._family().link.name)
         if self.family == "gaussian" and self.link != "identity":
             raise InputError(f"Gaussian pairwise takes the identity link only. Use --model gee for --link {self.link}.")
 
-    def _family(self) -> Family:
+    def outcome_family(self) -> Family:
         return FAMILIES[self.family](self.link or ("probit" if self.family == "binomial" else None), self.alpha)
 
-    def _needs(self) -> Needs:
-        limit = 1000 if self.family == "gaussian" else 100
+    def needs(self) -> Needs:
+        limit = _LONGEST_GAUSSIAN if self.family == "gaussian" else _LONGEST_DISCRETE
         limited = self.max_lag is None or self.max_lag >= limit
         timed = self.correlation == "ar1" or self.max_lag is not None
         return Needs(order=timed, longest=limit if limited else None, memory=2, weights=False)
 
-    def _bind(self, cell: Cell, scope: Scope) -> Equations:
+    def bind(self, cell: Cell, scope: Scope) -> Equations:
         return (_Gaussian if self.family == "gaussian" else _Copula)(cell, self, scope.extent)
 
-    def _tuning(self, extent: Extent, statistics: _Suitability) -> None:
+    def tuning(self, extent: Extent, statistics: _Suitability) -> None:
         """There is nothing to tune, but the block as a whole must suit the method."""
-        statistics.check(self._family(), FitError)
+        statistics.check(self.outcome_family(), FitError)
 
 
 class _Suitability(NamedTuple):
@@ -80,11 +80,11 @@ class _Suitability(NamedTuple):
 
 
 class _Pairwise(Equations):
-    def __init__(self, cell: Cell, model: Pairwise, extent: Extent) -> None:
-        self.cell, self.family = cell, model._family()
-        self.n_observations, self.n_mean = cell.n_observations, len(cell._columns)
-        self.correlation: Correlation = CORRELATIONS[model.correlation].of(extent, model.rho)
-        self.pairs = [Pairs(chunk, model._needs().order, model.max_lag) for chunk in cell._chunks]
+    def __init__(self, cell: Cell, method: Pairwise, extent: Extent) -> None:
+        self.cell, self.family = cell, method.outcome_family()
+        self.n_observations, self.n_mean = cell.n_observations, cell.n_columns
+        self.correlation: Correlation = CORRELATIONS[method.correlation].of(extent, method.rho)
+        self.pairs = [Pairs(chunk, method.needs().order, method.max_lag) for chunk in cell.chunks]
 
     @cached_property
     def unpaired(self) -> int:
@@ -99,7 +99,7 @@ class _Pairwise(Equations):
     def bounds(self) -> Sequence[tuple[float, float]]:
         # Pairs alone need no positive definite matrix, but near -1 and 1 their densities degenerate.
         limits = [(low, high) if low == high else (max(low, -0.999), 0.9999) for low, high in self.correlation.bounds]
-        return [(1e-6, np.inf)] * self.family.estimates_alpha + limits
+        return [(LEAST_ALPHA, np.inf), *limits] if self.family.estimates_alpha else limits
 
     def _within_bounds(self, params: Array) -> Array:
         for at, (low, high) in enumerate(self.bounds(), start=len(params) - len(self.bounds())):
@@ -110,8 +110,20 @@ class _Pairwise(Equations):
         return self.correlation.report(params)
 
     def notes(self, params: Array) -> list[str]:
-        lone = "Some responses have no partner in their block and add nothing to a pairwise fit; --model gee uses them."
-        return [lone] if self.unpaired else []
+        note = "Some responses have no partner in their block and add nothing to a pairwise fit; --model gee uses them."
+        return [note] if self.unpaired else []
+
+
+class _Forms(NamedTuple):
+    """Of one chunk. `form` and `log` have a row a subject: the value, and two derivatives in rho."""
+
+    scores: Array  # X' M e, for each subject
+    gram: Array  # X' M X
+    gradients: Array  # X' M e in all, and its derivative in rho
+    form: Array  # e' M e
+    log: Array  # minus half the sum of log(1 − r²)
+    n_pairs: Array  # each subject's
+    information: float  # for rho
 
 
 class _Gaussian(_Pairwise):
@@ -123,8 +135,8 @@ class _Gaussian(_Pairwise):
     is_linear = True
     is_gradient = False
 
-    def __init__(self, cell: Cell, model: Pairwise, extent: Extent) -> None:
-        super().__init__(cell, model, extent)
+    def __init__(self, cell: Cell, method: Pairwise, extent: Extent) -> None:
+        super().__init__(cell, method, extent)
         self.extra = ["scale", *self.correlation.names]
 
     def guess(self, beta: Array) -> Array:
@@ -132,7 +144,7 @@ class _Gaussian(_Pairwise):
 
     def start(self) -> Array:
         _Suitability(self.n_observations, self.unpaired).check(self.family, NoRootError)
-        return self._within_bounds(solve(GEEEquations(self.cell, self.family, self.correlation), rough=True).params)
+        return self._within_bounds(solve(PearsonEquations(self.cell, self.family, self.correlation), rough=True).params)
 
     def _of_lag(self, lags: Array, rho: Array) -> dict[str, Array]:
         """Each function of the lag, with its first and second derivatives in rho."""
@@ -149,44 +161,63 @@ class _Gaussian(_Pairwise):
             "rest": np.stack([np.ones_like(r), r1 * r1 * (1 + r * r) * p**2]),  # the count; the information
         }
 
+    def _partner_sums(self, pairs: Pairs, rho: Array, names: Sequence[str], rows: Array, orders: int = 3) -> Array:
+        """For each response, the sum over its partners of `rows` times these functions and their derivatives."""
+
+        def weights(lags: Array) -> Array:
+            functions = self._of_lag(lags, rho)
+            return np.concatenate([functions[name][:orders] for name in names])
+
+        return pairs.sums(weights, rows)
+
+    def _forms(self, pairs: Pairs, beta: Array, rho: Array) -> _Forms:
+        """M v = diagonal v − the sum over partners of off v, for v the residuals and each column of X."""
+        rows = pairs.chunk.residual_rows(beta)
+        x, e = rows[:-1], rows[-1]
+        plain = self._partner_sums(pairs, rho, ["diagonal", "log", "rest"], np.ones((1, len(e))))[:, 0]
+        diagonal, of_pairs = plain[:3], plain[3:] / 2  # each pair was counted from both its ends
+        m_e = diagonal * e - self._partner_sums(pairs, rho, ["off"], e[None])[:, 0]
+        m_x = diagonal[0] * x - self._partner_sums(pairs, rho, ["off"], x, orders=1)[0]
+        totals = pairs.chunk.subject_totals(of_pairs)
+        return _Forms(
+            scores=pairs.chunk.subject_totals(x * m_e[0]),
+            gram=x @ m_x.T,
+            gradients=m_e[:2] @ x.T,
+            form=pairs.chunk.subject_totals(m_e * e),
+            log=totals[:, :3],
+            n_pairs=totals[:, 3],
+            information=totals[:, 4].sum(),
+        )
+
     def evaluate(self, params: Array) -> Evaluation:
-        q = self.n_mean
-        scale, rho = params[q], params[q + 1 :]
-        parts, gram, gradients, totals = [], np.zeros((q, q)), np.zeros((2, q)), np.zeros(8)
-        for pairs in self.pairs:
-            chunk = pairs.chunk
-            rows = chunk._linear(params[:q])
-            x, e = rows[:-1], rows[-1]
+        """Steps use the expected information; inference uses the observed one."""
+        q, size = self.n_mean, len(params)
+        scale, chunks = params[q], [self._forms(pairs, params[:q], params[q + 1 :]) for pairs in self.pairs]
+        scores = [
+            np.column_stack(
+                [c.scores, c.form[:, 0] / (2 * scale**2) - c.n_pairs / scale, c.log[:, 1] - c.form[:, 1] / (2 * scale)]
+            )
+            for c in chunks
+        ]
+        form = np.sum([c.form.sum(axis=0) for c in chunks], axis=0)
+        log = np.sum([c.log.sum(axis=0) for c in chunks], axis=0)
+        gradients = np.sum([c.gradients for c in chunks], axis=0)
+        count = sum(c.n_pairs.sum() for c in chunks)
 
-            def summed(names: Sequence[str], of: Array, orders: int = 3, pairs: Pairs = pairs) -> Array:
-                def weights(lags: Array) -> Array:
-                    functions = self._of_lag(lags, rho)
-                    return np.concatenate([functions[name][:orders] for name in names])
-
-                return pairs.sums(weights, of)
-
-            plain = summed(["diagonal", "log", "rest"], np.ones((1, len(e))))[:, 0]
-            m_e = plain[:3] * e - summed(["off"], e[None])[:, 0]
-            gram += x @ (plain[0] * x - summed(["off"], x, 1)[0]).T
-            gradients += m_e[:2] @ x.T
-            by_subject = chunk.sum_by_subject(np.vstack([x * m_e[0], m_e * e, plain[3:] / 2]).T)
-            form, form1, _, _, log1, _, count, _ = by_subject[:, q:].T
-            own = [form / (2 * scale**2) - count / scale, log1 - form1 / (2 * scale)]
-            parts.append(np.column_stack([by_subject[:, :q], *own]))
-            totals += by_subject[:, q:].sum(axis=0)
-
-        form, form1, form2, log, log1, log2, count, information = totals
         expected = np.zeros((q + 2, q + 2))
-        expected[:q, :q] = gram
-        sensitivity = expected.copy()
-        expected[q:, q:] = [[count / scale**2, -log1 / scale], [-log1 / scale, information]]
-        cross = -form1 / (2 * scale**2)
-        sensitivity[q:, q:] = [[form / scale**3 - count / scale**2, cross], [cross, form2 / (2 * scale) - log2]]
-        sensitivity[q:, :q] = gradients[0] / scale**2, -gradients[1] / scale
-        sensitivity[:q, q + 1] = -gradients[1]
-        n = len(params)
-        objective = log - form / (2 * scale) - count * np.log(scale)
-        return Evaluation(np.concatenate(parts)[:, :n], sensitivity[:n, :n], objective, expected[:n, :n])
+        expected[:q, :q] = sum(c.gram for c in chunks)
+        actual = expected.copy()
+        expected[q:, q:] = [[count / scale**2, -log[1] / scale], [-log[1] / scale, sum(c.information for c in chunks)]]
+        cross = -form[1] / (2 * scale**2)
+        actual[q:, q:] = [[form[0] / scale**3 - count / scale**2, cross], [cross, form[2] / (2 * scale) - log[2]]]
+        actual[q:, :q] = gradients[0] / scale**2, -gradients[1] / scale
+        actual[:q, q + 1] = -gradients[1]
+        return Evaluation(
+            scores=np.concatenate(scores)[:, :size],
+            sensitivity=actual[:size, :size],
+            objective=log[0] - form[0] / (2 * scale) - count * np.log(scale),
+            stepping=expected[:size, :size],
+        )
 
 
 class _Copula(_Pairwise):
@@ -194,11 +225,11 @@ class _Copula(_Pairwise):
 
     can_separate = True
 
-    def __init__(self, cell: Cell, model: Pairwise, extent: Extent) -> None:
-        super().__init__(cell, model, extent)
+    def __init__(self, cell: Cell, method: Pairwise, extent: Extent) -> None:
+        super().__init__(cell, method, extent)
         if (fractional := cell.y[cell.y % 1 != 0]).size:
             raise FitError(f"the outcome {fractional[0]:g} is not a whole number, as pairwise needs. Use --model gee.")
-        self.extra = ["alpha"] * self.family.estimates_alpha + list(self.correlation.names)
+        self.extra = ["alpha", *self.correlation.names] if self.family.estimates_alpha else self.correlation.names
 
     def start(self) -> Array:
         *pilot, dispersion = independence_fit(self.cell, self.family)
@@ -214,21 +245,22 @@ class _Copula(_Pairwise):
         return self._within_bounds(np.append(margins, rho))
 
     def statistics(self, params: Array) -> _Suitability:
-        pearson = GEEEquations(self.cell, self.family, Correlation())
+        pearson = PearsonEquations(self.cell, self.family, Correlation())
         at = pearson.guess(params[: self.n_mean])
-        squares = sum(np.sum(pearson.residuals(chunk, at).rows[-1] ** 2) for chunk in self.cell._chunks)
+        squares = sum(np.sum(pearson.residuals(chunk, at).rows[-1] ** 2) for chunk in self.cell.chunks)
         return _Suitability(self.n_observations, self.unpaired, float(squares))
 
     def edge(self, params: Array) -> str | None:
-        return edge_of(self.cell, self.family, params[: self.n_mean])
+        return PearsonEquations(self.cell, self.family, Correlation()).edge(params)
 
     def finish(self, params: Array, last: Evaluation) -> Evaluation:
         return observed(self, params, last)
 
     def evaluate(self, params: Array) -> Evaluation:
+        """Add up the pairs' scores. Their outer products estimate the sensitivity, as each pair is a likelihood."""
         n_margin = self.n_mean + self.family.estimates_alpha
         rho = params[n_margin:]
-        parts, information, objective = [], np.zeros((len(params),) * 2), 0.0
+        parts, information, objective = [], np.zeros((len(params), len(params))), 0.0
         for pairs in self.pairs:
             chunk = pairs.chunk
             margins = Margins(chunk, self.family, params[:n_margin])

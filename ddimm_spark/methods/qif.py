@@ -8,18 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.equations import options
-from ddimm_spark.equations.base import UNREPORTED, Equations, Evaluation, Model, Needs
-from ddimm_spark.equations.cell import Array, Cell
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations import model
+from ddimm_spark.equations.base import UNREPORTED, Equations, Evaluation
+from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
 from ddimm_spark.equations.families import FAMILIES, Family
+from ddimm_spark.equations.model import Model, Needs
+from ddimm_spark.equations.pearson import PearsonEquations, independence_fit
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.errors import FitError, NoRootError
-from ddimm_spark.methods.gee import GEE, GEEEquations, independence_fit
+from ddimm_spark.methods.gee import GEE
 from ddimm_spark.solver.matrices import independent, solve_subset
 
 _FEW = 20  # subjects who carry a column, below which they cannot weight its two moments
 _SUBJECTS_A_MOMENT = 2
+_REDUNDANT = 1e-9  # the share of a moment's variance that must be its own
 
 
 class _Sums(NamedTuple):
@@ -27,17 +31,17 @@ class _Sums(NamedTuple):
 
     slopes: Array  # G
     variance: Array  # C
-    carriers: Array
+    nonzero: Array  # how many subjects have each column
     squares: float  # of the Pearson residuals
     responses: int
 
     def weights(self) -> Array:
         """inv(C) G. A column that few subjects carry keeps its first moment only, with the model's own variance."""
-        variance, rare = self.variance.copy(), np.flatnonzero(self.carriers < _FEW)
-        second = rare + len(self.carriers)
+        variance, rare = self.variance.copy(), np.flatnonzero(self.nonzero < _FEW)
+        second = rare + len(self.nonzero)
         variance[second] = variance[:, second] = 0
         variance[rare, rare] += self.squares / self.responses * self.slopes[rare, rare]
-        return solve_subset(variance, self.slopes, independent(variance, 1e-9))
+        return solve_subset(variance, self.slopes, independent(variance, _REDUNDANT))
 
 
 @dataclass(frozen=True)
@@ -46,35 +50,31 @@ class QIF(Model):
 
     name = "qif"
 
-    family: str = options.family()
-    link: str | None = options.link()
-    correlation: str = options.correlation(*options.SERIAL)
-    alpha: float | None = options.alpha()
+    family: str = model.family_option()
+    link: str | None = model.link_option()
+    correlation: str = model.correlation_option(*model.SERIAL)
+    alpha: float | None = model.alpha_option()
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        object.__setattr__(self, "link", self._family().link.name)
-
-    def _family(self) -> Family:
+    def outcome_family(self) -> Family:
         return FAMILIES[self.family](self.link, self.alpha)
 
-    def _needs(self) -> Needs:
-        return Needs(order=self.correlation == "ar1", rooted_blocks=not self._family().is_linear)
+    def needs(self) -> Needs:
+        return Needs(order=self.correlation == "ar1", rooted_blocks=not self.outcome_family().is_linear)
 
-    def _bind(self, cell: Cell, scope: Scope) -> Equations:
-        n, moments = scope.extent.subjects, 2 * len(cell._columns)
+    def bind(self, cell: Cell, scope: Scope) -> Equations:
+        n, moments = scope.extent.subjects, 2 * cell.n_columns
         if n <= _SUBJECTS_A_MOMENT * moments:
             error = FitError if scope.shared else NoRootError
             raise error(f"{n} subjects are too few to weight the {moments} moments of qif. Use --model gee.")
         correlation = CORRELATIONS[self.correlation].of(scope.extent, None)
         if scope.shared:
-            return _SharedWeights(cell, self._family(), correlation, scope.tuning)
-        return _OwnWeights(cell, self._family(), correlation)
+            return _SharedWeights(cell, self.outcome_family(), correlation, scope.tuning)
+        return _OwnWeights(cell, self.outcome_family(), correlation)
 
-    def _tuning(self, extent: Extent, statistics: _Sums) -> Array:
+    def tuning(self, extent: Extent, statistics: _Sums) -> Array:
         return statistics.weights()
 
-    def _fallback(self) -> tuple[Model, str]:
+    def fallback(self) -> tuple[Model, str]:
         gee = GEE(self.family, self.link, self.correlation, alpha=self.alpha)
         return gee, "qif found no root with weights of its own, so gee was used."
 
@@ -90,8 +90,8 @@ class _QIFEquations(Equations):
 
     def __init__(self, cell: Cell, family: Family, correlation: Correlation) -> None:
         self.cell, self.correlation = cell, correlation
-        self.n_observations, self.n_mean = cell.n_observations, len(cell._columns)
-        self.pearson, self.can_separate = GEEEquations(cell, family, Correlation()), not family.is_linear
+        self.n_observations, self.n_mean = cell.n_observations, cell.n_columns
+        self.pearson, self.can_separate = PearsonEquations(cell, family, Correlation()), not family.is_linear
 
     def start(self) -> Array:
         return independence_fit(self.cell, self.pearson.family)
@@ -112,9 +112,9 @@ class _QIFEquations(Equations):
 
     def _moments(self, params: Array) -> tuple[Array, _Sums]:
         moments, slopes, squares = [], np.zeros((2 * self.n_mean, self.n_mean)), 0.0
-        for chunk in self.cell._chunks:
+        for chunk in self.cell.chunks:
             basis, left, e = self._factors(chunk, params)
-            moments.append(np.add.reduceat(basis * e, chunk.starts[:-1], axis=1).T)
+            moments.append(chunk.subject_totals(basis * e))
             slopes += basis @ left.T
             squares += e @ e
         g = np.concatenate(moments)
@@ -122,9 +122,9 @@ class _QIFEquations(Equations):
 
     def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
         found = []
-        for chunk in self.cell._subjects(chosen)._chunks:
+        for chunk in self.cell.of_subjects(chosen).chunks:
             basis, left, _ = self._factors(chunk, params)
-            found.append(chunk._products_by_subject(self.weights.T @ basis, left))
+            found.append(chunk.products_by_subject(self.weights.T @ basis, left))
         return np.concatenate(found)
 
 

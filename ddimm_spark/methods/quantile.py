@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
+from ddimm_spark.arrays import Array, evenly_spaced
 from ddimm_spark.declare import between, option
-from ddimm_spark.equations import options
-from ddimm_spark.equations.base import USED_INDEPENDENCE, Equations, Evaluation, Model, Needs
-from ddimm_spark.equations.cell import Array, Cell
+from ddimm_spark.equations import model
+from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
 from ddimm_spark.equations.families import normal_density
-from ddimm_spark.equations.least_squares import least_squares
-from ddimm_spark.equations.scope import Extent, Scope, evenly_spaced
-from ddimm_spark.equations.solving import solve
+from ddimm_spark.equations.model import USED_INDEPENDENCE, Model
+from ddimm_spark.equations.scope import Extent, Scope
+from ddimm_spark.equations.solving import least_squares, solve
 from ddimm_spark.equations.working import CautiousEquations, Residuals
 
+_TAIL, _TAIL_IF_WEIGHTED = 1e-3, 0.05  # the weight of a Cauchy density in the solver's slope
 _MOST_STAGES = 30
 _NARROWING = 4  # the most by which one stage divides the bandwidth
 _SAMPLED_RESIDUALS = 1000  # of each cell, for its block's bandwidths
@@ -53,22 +55,15 @@ class Quantile(Model):
     name = "quantile"
 
     tau: float = option(0.5, between(0, 1), "X", "the quantile level")
-    correlation: str = options.correlation(*options.SERIAL)
-    rho: float | None = options.rho()
+    correlation: str = model.correlation_option(*model.SERIAL)
+    rho: float | None = model.rho_option()
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        options.check_rho(self.correlation, self.rho)
-
-    def _needs(self) -> Needs:
-        return Needs(order=self.correlation == "ar1")
-
-    def _bind(self, cell: Cell, scope: Scope) -> Equations:
+    def bind(self, cell: Cell, scope: Scope) -> Equations:
         return QuantileEquations(
             cell, self.tau, CORRELATIONS[self.correlation].of(scope.extent, self.rho), scope.tuning
         )
 
-    def _tuning(self, extent: Extent, statistics: _Sample) -> Bandwidths:
+    def tuning(self, extent: Extent, statistics: _Sample) -> Bandwidths:
         residuals, weights = np.concatenate(statistics.residuals), np.concatenate(statistics.weights)
         order = np.argsort(residuals)
         ranks = np.cumsum(weights[order]) - weights[order] / 2
@@ -76,13 +71,11 @@ class Quantile(Model):
         def quantile(levels: list[float]) -> Array:
             return np.interp(np.array(levels) * extent.responses, ranks, residuals[order])
 
-        floor = max(1e-3 * float(np.median(np.abs(residuals))), 1e-8 * float(residuals.std()))
+        floor = _least_width(residuals, float(residuals.std()))
         return _bandwidths(quantile, floor, self.tau, extent.responses, max(statistics.columns))
 
-    def _fallback(self) -> tuple[Model, str] | None:
-        if self.correlation == "independence":
-            return None
-        return replace(self, correlation="independence", rho=None), USED_INDEPENDENCE
+    def fallback(self) -> tuple[Model, str] | None:
+        return model.under_independence(self)
 
 
 def _reach(tau: float, n: int) -> float:
@@ -92,8 +85,13 @@ def _reach(tau: float, n: int) -> float:
     return min(reach, 0.9 * tau, 0.9 * (1 - tau))
 
 
+def _least_width(residuals: Array, deviation: float) -> float:
+    """Keeps the bandwidths above zero where the residuals are tied: near the fit, or over half of them."""
+    return max(1e-3 * float(np.median(np.abs(residuals))), 1e-8 * deviation)
+
+
 def _bandwidths(quantile: Callable[[list[float]], Array], floor: float, tau: float, n: int, p: int) -> Bandwidths:
-    """From the quantile function of n residuals. `floor` keeps them above zero where the residuals are tied."""
+    """From the quantile function of n residuals."""
     reach = _reach(tau, n)
     below, above = quantile([tau - reach, tau + reach])
     half_width = max((above - below) / 2, floor)
@@ -130,7 +128,7 @@ class QuantileEquations(CautiousEquations):
         for _ in range(_MOST_STAGES):
             params = solve(self, params).params
             r = self._errors(params)
-            floor = max(1e-3 * float(np.median(np.abs(r))), 1e-8 * deviation)
+            floor = _least_width(r, deviation)
             wanted = _bandwidths(partial(np.quantile, r), floor, self.tau, len(r), self.n_mean)
             least = self.bandwidths.equation / _NARROWING
             self.bandwidths = Bandwidths(max(wanted.equation, least), max(wanted.density, least))
@@ -146,17 +144,16 @@ class QuantileEquations(CautiousEquations):
         return _Sample([sample], [np.full(len(sample), self.n_observations / len(sample))], {self.n_mean})
 
     def _errors(self, params: Array) -> Array:
-        beta = params[: self.n_mean]
-        return np.concatenate([chunk._y - chunk._predictor(beta, chunk._rows()) for chunk in self.cell._chunks])
+        return self.cell.outcome - self.cell.predictor(params[: self.n_mean])
 
     def residuals(self, chunk: Cell, params: Array) -> Residuals:
-        rows = chunk._rows(1)
-        r = chunk._y - chunk._predictor(params[: self.n_mean], rows)
+        rows = chunk.design_rows(1)
+        r = chunk.outcome - chunk.linear_predictor(params[: self.n_mean], rows)
         h, wide = self.bandwidths
         e = rows[-1] = self.tau - scipy.special.ndtr(-r / h)
         kernel = normal_density(r / h)
         loss = r * e + h * kernel
-        tail = 0.05 if self.correlation.names else 1e-3
+        tail = _TAIL_IF_WEIGHTED if self.correlation.names else _TAIL
         # While solving, a heavy tail keeps steps finite for a category with no response near the fit.
         density = normal_density(r / wide) / wide if self.final else kernel / h + tail * wide / (wide * wide + r * r)
         if chunk.weights is not None:

@@ -22,9 +22,12 @@ from ddimm_spark.declare import (
     text,
     whole,
 )
-from ddimm_spark.equations.base import Model
-from ddimm_spark.errors import InputError, suggestion
+from ddimm_spark.equations.model import Model
+from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.methods import methods
+
+_RANGE_OR_LIST = re.compile(r"-?[\d.]+(\s*[-:]\s*[\d.]+|([;\s]+-?[\d.]+)+)")  # such as 97-99, or 7 9
+_PASSES_OF_THE_BARE_FLAG = 10
 
 
 def _cut(value: Any) -> int | str:
@@ -36,8 +39,8 @@ def _terms(value: Any) -> str:
 
 
 def _passes(value: Any) -> int | str:
-    if isinstance(value, bool):  # the flag alone
-        return 10 if value else 0
+    if isinstance(value, bool):
+        return _PASSES_OF_THE_BARE_FLAG if value else 0
     try:
         return "auto" if value == "auto" else whole(0)(value)
     except ValueError:
@@ -72,6 +75,8 @@ def _as_is(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Options:
+    """Each field is a keyword of `fit`, a flag and a TOML key."""
+
     formula: str = option("", _as_is, "FORMULA", "the mean model, as in 'y ~ x1 + C(site)'")
     subject: str = option("", _as_is, "COL", "the column that names each independent subject")
     time: str | None = option(None, text, "COL", "orders a subject's responses")
@@ -120,16 +125,16 @@ class Options:
         for name, example in (("formula", "'y ~ x'"), ("subject", "id")):
             if not isinstance(getattr(self, name), str) or not getattr(self, name).strip():
                 raise InputError(f"{flag(name)} is needed, as in {flag(name)} {example}.")
-        if self.weights and not self.model._needs().weights:
+        if self.weights and not self.model.needs().weights:
             raise InputError(f"--model {self.model.name} does not take --weights. Remove them, or use --model gee.")
         if len(self.patterns) < len(self.wide):
             raise InputError("--wide names one variable twice. Give each variable a single pattern.")
         for name, codes in self.missing_codes.items():
             if name == self.subject:
                 raise InputError(f"--missing cannot name the subject column {name}. Remove the rows that have no id.")
-            for code in (code for code in codes if re.fullmatch(r"-?[\d.]+(\s*[-:]\s*[\d.]+|([;\s]+-?[\d.]+)+)", code)):
+            if ranges := [code for code in codes if _RANGE_OR_LIST.fullmatch(code)]:
                 raise InputError(
-                    f"--missing gives {code!r} for {name}. List each code, with commas between: {name}=97,98,99."
+                    f"--missing gives {ranges[0]!r} for {name}. List each code, with commas between: {name}=97,98,99."
                 )
         if self.seed >= 2**63:
             raise InputError("--seed must be below 2**63.")
@@ -166,14 +171,17 @@ class Options:
         """What a run passes on to another: not how it ran, nor its count of blocks, for which its edges stand."""
         afresh = {name: options_of(Options)[name].default for name in _HOW_IT_RUNS}
         rule = self.combine or ("pooled" if isinstance(self.blocks, int) else None)
-        return replace(self, blocks=self.column("blocks") or "auto", combine=rule, **afresh)
+        return replace(self.without_count_of_blocks(), combine=rule, **afresh)
+
+    def without_count_of_blocks(self) -> Options:
+        return replace(self, blocks=self.column("blocks") or "auto")
 
     def defining(self) -> dict[str, Any]:
         """The options on which the answer depends, as JSON, with the model's among them."""
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _HOW_IT_RUNS}
         tables = [os.fspath(t) if isinstance(t, (str, os.PathLike)) else None for t in self.covariates]
         lists = {"wide": list(self.wide), "missing": list(self.missing), "covariates": tables}
-        return values | lists | self.model._settings()
+        return values | lists | self.model.settings()
 
 
 _HOW_IT_RUNS = ("like", "out", "diagnostics", "engine", "master", "workers", "progress")
@@ -189,62 +197,31 @@ def model_options() -> dict[str, Option]:
 
 def build(given: Mapping[str, Any], defaults: Options | None = None) -> Options:
     """Options from keywords, flags or TOML keys, in which a model's own options stand beside the rest."""
-    given = {name: value for name, value in given.items() if value is not None}
-    general, of_models = options_of(Options), model_options()
-    for name in given.keys() - general.keys() - of_models.keys():
-        raise InputError(f"There is no option {name!r}. {suggestion(name, [*general, *of_models])}")
-    own = {name: given.pop(name) for name in of_models if name in given}
-    model = given.get("model", "gee" if defaults is None else defaults.model)
+    given, of_models = {name: value for name, value in given.items() if value is not None}, model_options()
+    check_known(given, [*options_of(Options), *of_models], "There is no option {name}.")
+    for_model = {name: given.pop(name) for name in of_models if name in given}
+    given["model"] = _model(given.get("model"), for_model, None if defaults is None else defaults.model)
+    return Options(**given) if defaults is None else replace(defaults, **given)
+
+
+def _model(named: Any, settings: dict[str, Any], default: Model | None) -> Model:
+    """`named` is a method, its class or its name, if one was given."""
+    model = (default or "gee") if named is None else named
     if isinstance(model, str):
-        if model not in methods():
-            raise InputError(f"There is no --model {model!r}. {suggestion(model, methods())}")
-        model = defaults.model if defaults is not None and defaults.model.name == model else methods()[model]
-    elif own and "model" in given:
-        raise InputError(f"Give {next(iter(own))}= to the model's class, as in GEE({next(iter(own))}=...).")
+        check_known([model], methods(), "There is no --model {name}.")
+        model = default if default is not None and default.name == model else methods()[model]
+    elif settings and named is not None:
+        name = next(iter(settings))
+        raise InputError(f"Give {name}= to the model's class, as in GEE({name}=...).")
     if not (isinstance(model, Model) or (isinstance(model, type) and issubclass(model, Model))):
         raise InputError(
             "model= takes a method, such as GEE(), or its name. Wrap a function of your own in Custom(...)."
         )
-    for name in own.keys() - options_of(model).keys():
-        takers = " or ".join(key for key, method in methods().items() if name in options_of(method))
+    if foreign := [name for name in settings if name not in options_of(model)]:
+        takers = " or ".join(key for key, method in methods().items() if foreign[0] in options_of(method))
         raise InputError(
-            f"--model {model.name or 'custom'} does not take {flag(name)}. Remove it, or use --model {takers}."
+            f"--model {model.name or 'custom'} does not take {flag(foreign[0])}. Remove it, or use --model {takers}."
         )
-    given["model"] = model(**own) if isinstance(model, type) else replace(model, **own) if own else model
-    return Options(**given) if defaults is None else replace(defaults, **given)
-
-
-@dataclass(frozen=True)
-class Simulation:
-    """The options of `simulate`."""
-
-    design: str = option(
-        "ar1",
-        one_of("ar1", "nested"),
-        "NAME",
-        "ar1: one series (the paper's second study); nested: AR(1) blocks, correlated with each other (its first)",
-    )
-    subjects: int = option(1000, whole(1), "N", "number of subjects")
-    responses: int = option(200, whole(1), "M", "responses of each subject")
-    blocks: int = option(5, whole(1), "J", "blocks of the nested design")
-    family: str = option(
-        "gaussian", one_of("gaussian", "binomial", "poisson"), "NAME", "gaussian, binomial (logit), poisson (log)"
-    )
-    sigma: float | None = option(
-        None, between(0), "X", "Gaussian standard deviation; by default 6 for ar1 and 4 for nested"
-    )
-    rho: float = option(0.8, between(-1, 1), "X", "AR(1) correlation of the errors, or of the latent normals")
-    layout: str = option("long", one_of("long", "wide", "array"), "NAME", "long, wide, array")
-    files: int = option(1, whole(1), "N", "number of Parquet files, each with whole subjects")
-    seed: int = option(0, whole(0), "N", "the same seed gives the same data in every layout")
-
-    def __post_init__(self) -> None:
-        parse_fields(self)
-        if self.design == "nested" and self.responses % self.blocks:
-            raise InputError(
-                f"--responses {self.responses} does not divide into {self.blocks} equal blocks. Change one of them."
-            )
-        if self.sigma is not None and self.family != "gaussian":
-            raise InputError(f"--sigma has no meaning for the {self.family} family. Remove it.")
-        if self.files > self.subjects:
-            raise InputError(f"--files {self.files} is more than the {self.subjects} subjects. Use fewer.")
+    if isinstance(model, type):
+        return model(**settings)
+    return replace(model, **settings) if settings else model

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import NoRootError, StalledError, listing
 from ddimm_spark.formulas.design import Design, DesignColumn
+from ddimm_spark.passes.summed import SummedEquations
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.frame import label
 from ddimm_spark.solver.newton import Solution
-
-SINGULAR = "the equations are singular. Use fewer terms."
 
 _MOVES = 0.05  # of the largest move, along the direction in which the coefficients escape
 _MOST_COMBINATIONS = 1_000_000
@@ -25,7 +25,35 @@ def constant(plan: Plan, extent: Extent, everywhere: bool) -> str:
     return f"the outcome {plan.encoding.outcome.name} is constant ({label(extent.least_outcome)}). {remedy}"
 
 
-def no_root(solution: Solution, name: str) -> NoRootError:
+def check_cell(plan: Plan, equations: Equations, solution: Solution) -> None:
+    """Raise unless this is a root of one cell's equations."""
+    count = len(plan.parameters.shared)
+    if solution.status != "undefined" and (edge := equations.edge(solution.params)):
+        raise NoRootError(edge)
+    if solution.status == "separated" and plan.n_cells == 1:
+        raise NoRootError(_separation(plan, [solution.step[:count]], [solution.blame[:count]]))
+    if solution.status != "converged":
+        raise _no_root(solution, [*plan.parameters.shared, *equations.extra][solution.culprit])
+
+
+def check_whole(plan: Plan, whole: SummedEquations) -> None:
+    """Raise if the loop on the summed equations ended anywhere but at a root."""
+    solution = whole.solution
+    if solution is None or not whole.failed:
+        return
+    if whole.edges:
+        raise NoRootError(whole.edges[0])
+    if solution.status == "separated":
+        places = [at[: whole.outlines[block].n_mean] for block, at in whole.places.items()]
+        steps, blames = [solution.step[at] for at in places], [solution.blame[at] for at in places]
+        raise NoRootError(_separation(plan, steps, blames, list(whole.places)))
+    block, at = next((block, at) for block, at in whole.places.items() if solution.culprit in at)
+    extra = whole.outlines[block].extra
+    names = [*list(plan.parameters.shared)[: len(at) - len(extra)], *extra]
+    raise _no_root(solution, names[list(at).index(solution.culprit)])
+
+
+def _no_root(solution: Solution, name: str) -> NoRootError:
     """`name` is the parameter most to blame."""
     if solution.status == "separated":
         return NoRootError(_separated_by([name]))
@@ -46,7 +74,7 @@ def _separated_by(names: Sequence[str]) -> str:
     )
 
 
-def separation(plan: Plan, steps: Sequence[Array], blames: Sequence[Array], blocks: Sequence[int] = (0,)) -> str:
+def _separation(plan: Plan, steps: Sequence[Array], blames: Sequence[Array], blocks: Sequence[int] = (0,)) -> str:
     """Name the levels in which the linear predictor runs off, from each block's step in the working coefficients."""
     design, count = plan.encoding.mean, len(steps[0])
     moves = np.array(steps) @ plan.parameters.basis[:count, :count].T

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 from ddimm_spark.gmm.cells.parameters import Parameters
 from ddimm_spark.gmm.cells.summary import Summary
 from ddimm_spark.gmm.combination import Combination
@@ -33,23 +33,23 @@ def from_lines(cells: Sequence[Summary], blocks: Collection[int], parameters: Pa
     if not cells or not independent(sum(cell.A for cell in cells) @ parameters.shared_basis).all():
         return None
     theta, start = _root(cells, np.zeros(len(parameters.names)), parameters), Start({}, {}, {})
-    for block, own in by_block.items():
-        per_block = _per_block(own, theta, parameters)
-        if parameters.per_block and not own:
+    for block, members in by_block.items():
+        per_block = _per_block(members, theta, parameters)
+        if parameters.per_block and not members:
             return None
-        alone = _root(own, theta, parameters) if own else theta
+        alone = _root(members, theta, parameters) if members else theta
         start.together[block] = _working(theta, per_block, parameters)
-        start.alone[block] = _working(alone, _per_block(own, alone, parameters), parameters)
-        start.extras[block] = _extras(own, parameters)
+        start.alone[block] = _working(alone, _per_block(members, alone, parameters), parameters)
+        start.extras[block] = _extras(members, parameters)
     return start
 
 
-def from_run(run: Combination, basis_of: Parameters, blocks: Collection[int]) -> Start:
+def from_run(run: Combination, parameters: Parameters, blocks: Collection[int]) -> Start:
     """Another run's estimate, with the average of its other parameters in every block."""
     theta = np.where(np.isnan(run.estimate.theta), run.cells[0].theta, run.estimate.theta)
     rooted = [cell for cell in run.cells if cell.point != "borrowed"] or run.cells
-    coefficients = _working(theta, _per_block(rooted, theta, basis_of), basis_of)
-    return Start(dict.fromkeys(blocks, coefficients), {}, dict.fromkeys(blocks, _extras(rooted, basis_of)))
+    coefficients = _working(theta, _per_block(rooted, theta, parameters), parameters)
+    return Start(dict.fromkeys(blocks, coefficients), {}, dict.fromkeys(blocks, _extras(rooted, parameters)))
 
 
 def _root(cells: Sequence[Summary], near: Array, parameters: Parameters) -> Array:
@@ -63,7 +63,7 @@ def _per_block(cells: Sequence[Summary], theta: Array, parameters: Parameters) -
     count = len(parameters.per_block)
     total, weight = np.zeros((2, count))
     for cell in cells:
-        values = cell.own[:count] - cell.own_slope[:count] @ (theta - cell.theta)
+        values = cell.nuisance[:count] - cell.nuisance_slope[:count] @ (theta - cell.theta)
         total += cell.n_observations * np.nan_to_num(values)
         weight += cell.n_observations * np.isfinite(values)
     return np.divide(total, weight, out=np.full(count, np.nan), where=weight > 0)

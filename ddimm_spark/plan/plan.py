@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.gmm.cells.parameters import Parameters
-from ddimm_spark.plan.cuts import Blocks, Clock, Groups
+from ddimm_spark.plan.clock import Clock
+from ddimm_spark.plan.cuts import Blocks, Groups
 from ddimm_spark.responses.reader import Reader
 
 
@@ -27,6 +28,10 @@ class Plan:
     @property
     def group_labels(self) -> list[str]:
         return [str(label) for label in self.groups.labels]
+
+    @property
+    def n_cells(self) -> int:
+        return len(self.blocks) * len(self.groups)
 
     def pinned(self, reader: Reader) -> Reader:
         """For other data than the plan's: a two-word outcome and an ordered time keep the plan's coding."""
@@ -47,7 +52,10 @@ class Plan:
     def describe(self, cells: Sequence[tuple[int, int]]) -> str:
         """Words for some cells, each given as (group, block)."""
         group, block = cells[0]
-        parts = [f"block {self.block_labels[block]}"] * (len(self.blocks) > 1)
-        parts += [f"group {self.groups.labels[group]}"] * (len(self.groups) > 1)
+        parts = []
+        if len(self.blocks) > 1:
+            parts.append(f"block {self.block_labels[block]}")
+        if len(self.groups) > 1:
+            parts.append(f"group {self.groups.labels[group]}")
         others = f" and {len(cells) - 1:,} more" if len(cells) > 1 else ""
         return f"the cell ({', '.join(parts)}){others}" if parts else "the only cell"

@@ -8,27 +8,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ddimm_spark.arrays import merge
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.design import Factor
-from ddimm_spark.merging import merge
-from ddimm_spark.plan.cuts import ticks
-from ddimm_spark.plan.sizing import MOST_BLOCKS, MOST_GROUPS, MOST_LEVELS
+from ddimm_spark.formulas.expression import expression
+from ddimm_spark.formulas.request import Request
+from ddimm_spark.options.fit import Options
+from ddimm_spark.plan.clock import ticks
+from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS, MOST_LEVELS, check_count
 from ddimm_spark.plan.sketches import Distinct, Sample, Times, distinct_subjects
 from ddimm_spark.responses.dropping import complete
-from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label
+from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label, n_rows
 from ddimm_spark.responses.reader import Reader
-from ddimm_spark.sources.base import Split
+from ddimm_spark.sources.base import Source, Split
+
+_SMALL_RESPONSES = 5_000_000  # up to this many, reading more columns costs nothing that shows
 
 
-class Reach(NamedTuple):
+class Contents(NamedTuple):
     """The labels and times in one split, incomplete rows included."""
 
     groups: set[Any]
     blocks: set[Any]
     times: set[float]  # only the extremes matter
 
+    @classmethod
+    def nothing(cls) -> Contents:
+        return cls(set(), set(), set())
 
-class Survey(NamedTuple):
+
+class Scan(NamedTuple):
     """Of the rows that are complete in the variables read."""
 
     responses: int = 0
@@ -38,11 +47,13 @@ class Survey(NamedTuple):
     blocks: set[Any] | None = None
     groups: set[Any] | None = None
     sample: Sample | None = None
-    reach: dict[int, Reach] | None = None
+    contents: dict[int, Contents] | None = None  # by split
 
 
 @dataclass(frozen=True)
-class Surveyor:
+class Scanner:
+    """It is sent to the executors. `time`, `blocks` and `groups` name columns."""
+
     reader: Reader
     variables: list[str]
     time: str | None
@@ -52,39 +63,47 @@ class Surveyor:
     categories: list[Factor]
     sampled: list[str]  # variables from which knots and centres are learned
 
-    def __call__(self, item: tuple[int, Split]) -> Survey:
+    def __call__(self, item: tuple[int, Split]) -> Scan:
         index, split = item
         frames = self.reader.frames(split, self.variables)
-        return reduce(merge, (self._batch(frame, index, split.file) for frame in frames), Survey())
+        return reduce(merge, (self._batch(frame, index, split.file) for frame in frames), Scan())
 
-    def _batch(self, whole: Frame, index: int, file: str) -> Survey:
+    def _batch(self, whole: Frame, index: int, file: str) -> Scan:
+        """The split's contents count every row, as the cut reads them all; the rest counts complete responses."""
+        groups, blocks, times = self._keys(whole, file)
+        contents = {index: Contents(groups, blocks, {times.first, times.last} if times else set())}
         frame = complete(whole)
-        n = len(next(iter(frame.values())))
-
-        def keys(rows: Frame) -> tuple[set[Any], set[Any], Times | None]:
-            def present(name: str) -> Values:
-                return complete({name: rows[name]})[name]
-
-            groups = _labels(present(self.groups), f"--groups {self.groups}", MOST_GROUPS) if self.groups else set()
-            blocks = _labels(present(self.blocks), f"--blocks {self.blocks}", MOST_BLOCKS) if self.blocks else set()
-            time = ticks(present(self.time)) if self.time else np.zeros(0)
-            if time.dtype.kind == "f" and np.isinf(time).any():
-                raise InputError(f"{self.time} holds an infinite value. Correct it, or make it missing.")
-            return {file} if self.by_file else groups, blocks, Times.of(time) if len(time) else None
-
-        groups, blocks, times = keys(whole)
-        reach = {index: Reach(groups, blocks, {times.first, times.last} if times else set())}
-        if not n:
-            return Survey(reach=reach)
+        if not n_rows(frame):
+            return Scan(contents=contents)
         if frame is not whole:
-            groups, blocks, times = keys(frame)
-        ids, sample = frame.get(self.reader.subject), None
-        if self.sampled and isinstance(ids, Labels):
-            sample = Sample.of({name: frame[name] for name in self.sampled}, ids)
-        levels = {factor.name: _labels(factor.labels(frame), factor.name, MOST_LEVELS) for factor in self.categories}
-        return Survey(
-            n, distinct_subjects(ids) if isinstance(ids, Labels) else None, times, levels, blocks, groups, sample, reach
+            groups, blocks, times = self._keys(frame, file)
+        ids, subjects, sample = frame.get(self.reader.subject), None, None
+        if isinstance(ids, Labels):
+            subjects = distinct_subjects(ids)
+            sample = Sample.of({name: frame[name] for name in self.sampled}, ids) if self.sampled else None
+        return Scan(
+            responses=n_rows(frame),
+            subjects=subjects,
+            times=times,
+            levels={factor.name: _labels(factor.labels(frame), factor.name, MOST_LEVELS) for factor in self.categories},
+            blocks=blocks,
+            groups=groups,
+            sample=sample,
+            contents=contents,
         )
+
+    def _keys(self, frame: Frame, file: str) -> tuple[set[Any], set[Any], Times | None]:
+        """The groups, the blocks and the times that these rows have."""
+
+        def present(name: str) -> Values:
+            return complete({name: frame[name]})[name]
+
+        groups = _labels(present(self.groups), f"--groups {self.groups}", MOST_GROUPS) if self.groups else set()
+        blocks = _labels(present(self.blocks), f"--blocks {self.blocks}", MOST_BLOCKS) if self.blocks else set()
+        time = ticks(present(self.time)) if self.time else np.zeros(0)
+        if time.dtype.kind == "f" and np.isinf(time).any():
+            raise InputError(f"{self.time} holds an infinite value. Correct it, or make it missing.")
+        return {file} if self.by_file else groups, blocks, Times.of(time) if len(time) else None
 
 
 def _labels(values: Values, name: str, limit: int) -> set[Any]:
@@ -95,9 +114,47 @@ def _labels(values: Values, name: str, limit: int) -> set[Any]:
     return {label(value) for value in distinct}
 
 
-def check_count(count: int, name: str, limit: int) -> None:
-    if count > limit:
-        remedy = "Use a coarser column, or a count." if name.startswith("--") else "Drop the term, or merge its levels."
-        raise InputError(
-            f"{name} has over {limit:,} distinct values, the limit. Is it an id or a measurement? {remedy}"
-        )
+def scanner_for(
+    source: Source, reader: Reader, request: Request, options: Options, sample: Frame, learns: bool
+) -> Scanner:
+    """It reads as few variables as will do. `learns` is false where --like supplies the levels and knots."""
+    factors = request.factors if learns else []
+    categories = [factor for factor in factors if _is_category(factor, reader, sample)]
+    learning = [factor for factor in factors if expression(factor.code).n_states]
+    sampled = list(dict.fromkeys(name for factor in learning for name in factor.variables if name in sample))
+    time, blocks, groups = options.time or reader.layout.position, options.column("blocks"), options.column("groups")
+    wanted = {*filter(None, (time, blocks, groups)), *sampled, *(name for f in categories for name in f.variables)}
+
+    small = source.n_rows is not None and source.n_rows * reader.width <= _SMALL_RESPONSES
+    has_encoding = bool(categories or sampled)
+    needs_complete_rows = small or has_encoding or "auto" in (options.blocks, options.groups)
+    if needs_complete_rows or options.model.needs().longest or not wanted:
+        wanted.add(reader.subject)
+    if small and has_encoding:  # a footer does not count NaN as null, and here it costs nothing to look
+        wanted.update(reader.variables)
+    elif needs_complete_rows:
+        wanted.update(name for name in reader.variables if _may_be_missing(name, source, reader, options))
+    return Scanner(
+        reader=reader,
+        variables=[name for name in reader.variables if name in wanted],
+        time=time,
+        blocks=blocks,
+        groups=groups,
+        by_file=options.groups == "files",
+        categories=categories,
+        sampled=sampled,
+    )
+
+
+def _is_category(factor: Factor, reader: Reader, sample: Frame) -> bool:
+    parsed = expression(factor.code)
+    if parsed.categorical and (parsed.n_states or not set(factor.variables) <= set(sample)):
+        raise InputError(f"{factor.name} must be a category of columns as they are, with no lag, spline or centring.")
+    name = factor.variables[0] if parsed.is_variable else ""
+    declared = name in reader.columns and reader.columns[name].declared
+    return parsed.categorical or declared or isinstance(sample.get(name), Labels)
+
+
+def _may_be_missing(name: str, source: Source, reader: Reader, options: Options) -> bool:
+    stored = reader.layout.stored()
+    return name not in stored or name in options.missing_codes or any(map(source.may_be_missing, stored[name]))

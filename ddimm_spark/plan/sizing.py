@@ -1,18 +1,22 @@
-"""Automatic numbers of blocks and groups, from the data's size alone, and the limits on both."""
+"""Automatic numbers of blocks and groups, from the data's size alone."""
 
 from __future__ import annotations
 
 import math
 from typing import NamedTuple
 
-from ddimm_spark.gmm.combination import MOST_MOMENTS
+from ddimm_spark.gmm.sums import MOST_MOMENTS
+from ddimm_spark.options.fit import Options
+from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS
+from ddimm_spark.plan.scan import Scan
 
 CELL_BYTES = 128 << 20
-MOST_BLOCKS = 2000
-MOST_GROUPS = 100_000
-MOST_LEVELS = 1000
+BYTES_A_VALUE = 8
 
-_FEWEST_IN_A_GROUP = 4  # subjects, on average, where groups must divide all the work
+_LARGE_GROUP = 2500  # subjects; groups are cut down to this size before any block is
+_SUBJECTS_A_MOMENT = 30  # that blocks must leave, for their weights
+_SMALL_GROUP, _SUBJECTS_A_COEFFICIENT = 100, 10  # below which a cell is poorly solved alone
+_TINY_GROUP = 4  # subjects, on average, where groups must divide all the work
 _STRETCH = 8  # times CELL_BYTES that a cell may then hold, before blocks are cut after all
 
 
@@ -25,24 +29,37 @@ class Size(NamedTuple):
     memory: int
     groups_only: bool  # blocks would change the answer, and nobody asked for them
 
+    @classmethod
+    def of(cls, scan: Scan, columns: int, shared: int, options: Options) -> Size:
+        needs = options.model.needs()
+        return cls(
+            responses=scan.responses,
+            subjects=scan.subjects.count if scan.subjects else scan.responses,
+            times=scan.times.distinct.count if scan.times else 1,
+            columns=columns,
+            shared=shared,
+            memory=needs.memory,
+            groups_only=options.uncut and (needs.one_block or bool(options.per_block)),
+        )
+
     @property
     def bytes(self) -> int:
-        return self.responses * 8 * (self.columns + 1) * self.memory
+        return self.responses * BYTES_A_VALUE * (self.columns + 1) * self.memory
 
     def blocks(self, groups: int | None, least: int) -> int:
-        """Groups are cut first, while each keeps 2,500 subjects; blocks keep N above 30 J p."""
+        """`groups` is their number, if it is fixed already; `least` is what the method's longest block needs."""
         cells = max(round(self.bytes / CELL_BYTES), 1)
         if self.groups_only:
             needed = math.ceil(cells / (_STRETCH * (groups or self._most_groups)))
             return max(least, min(needed, self.times, MOST_BLOCKS))
-        groups = groups or max(min(math.ceil(cells / least), self.subjects // 2500), 1)
-        most = min(self.times, self.subjects // (30 * self.shared), MOST_MOMENTS // self.shared, MOST_BLOCKS)
-        return max(least, min(math.ceil(cells / groups), most))
+        groups = groups or max(min(math.ceil(cells / least), self.subjects // _LARGE_GROUP), 1)
+        weighable = min(self.subjects // _SUBJECTS_A_MOMENT, MOST_MOMENTS) // self.shared
+        return max(least, min(math.ceil(cells / groups), self.times, weighable, MOST_BLOCKS))
 
     def groups(self, blocks: int) -> int:
         return max(min(round(self.bytes / CELL_BYTES / blocks), self._most_groups), 1)
 
     @property
     def _most_groups(self) -> int:
-        fewest = _FEWEST_IN_A_GROUP if self.groups_only else max(100, 10 * self.shared)
+        fewest = _TINY_GROUP if self.groups_only else max(_SMALL_GROUP, _SUBJECTS_A_COEFFICIENT * self.shared)
         return max(min(self.subjects // fewest, MOST_GROUPS), 1)

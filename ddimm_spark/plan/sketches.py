@@ -7,27 +7,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
-from ddimm_spark.gmm.cells.group import union
+from ddimm_spark.arrays import Array, union
 from ddimm_spark.responses.frame import Frame, Labels, concatenate
 from ddimm_spark.responses.hashing import hashes, mix
 
 _MOST_DISTINCT = 1 << 15
+_MARGIN = 1.1  # on the share of the hashes that should hold that many
+_FIRST_FEW = 64  # times, which show cheaply that most real ones are not whole
 SAMPLE_ROWS = 200_000
 
 
 def _distinct(values: Array) -> Array:
-    if (
-        values.dtype.kind == "i"
-        and len(values)
-        and (span := int(values.max()) - int(low := values.min())) < len(values)
-    ):
-        seen = np.zeros(span + 1, dtype=bool)
-        for part in np.split(values, [2 * span + 2]):  # a grid's first subjects usually show all of it
-            if not seen.all():
-                seen[np.subtract(part, low, dtype=np.int64)] = True
-        return np.flatnonzero(seen) + int(low)
-    return union([values])
+    """Sorted. Whole numbers in a short range are ticked off instead."""
+    if values.dtype.kind != "i" or not len(values):
+        return union([values])
+    low = values.min()
+    span = int(values.max()) - int(low)
+    if span >= len(values):
+        return union([values])
+    seen = np.zeros(span + 1, dtype=bool)
+    for part in np.split(values, [2 * len(seen)]):  # a grid's first subjects usually show all of it
+        if not seen.all():
+            seen[np.subtract(part, low, dtype=np.int64)] = True
+    return np.flatnonzero(seen) + int(low)
 
 
 def _bits(values: Array) -> Array:
@@ -51,7 +53,7 @@ class Distinct:
     def of_many(cls, values: Array) -> Distinct:
         """Values that are mostly distinct need not all be sorted: a low share of the hashes holds the sample."""
         if len(values) > 4 * _MOST_DISTINCT:
-            low = _distinct(values[_bits(values) < np.uint64(2**64 * 1.1 * _MOST_DISTINCT / len(values))])
+            low = _distinct(values[_bits(values) < np.uint64(2**64 * _MARGIN * _MOST_DISTINCT / len(values))])
             if len(low) >= _MOST_DISTINCT:
                 return cls.of(low)
         return cls.of(_distinct(values))
@@ -61,6 +63,7 @@ class Distinct:
 
     @property
     def count(self) -> int:
+        """Exact for few; otherwise from how densely the smallest hashes lie."""
         if len(self.values) < _MOST_DISTINCT:
             return len(self.values)
         return round((len(self.values) - 1) * 2.0**64 / float(_bits(self.values).max()))
@@ -79,10 +82,9 @@ class Times:
 
     @classmethod
     def of(cls, time: Array) -> Times:
-        if time.dtype.kind == "f" and ((time[:64] % 1).any() or (time % 1).any() or abs(time).max() > 2**53):
+        if time.dtype.kind == "f" and ((time[:_FIRST_FEW] % 1).any() or (time % 1).any() or abs(time).max() > 2**53):
             return cls(Distinct.of_many(time.astype(float, copy=False)), float(time.min()), float(time.max()), None)
-        values = _distinct(time)
-        values = values.astype(np.int64)
+        values = _distinct(time).astype(np.int64)
         return cls(Distinct.of(values), int(values[0]), int(values[-1]), int(np.gcd.reduce(np.diff(values), initial=0)))
 
     def __add__(self, other: Times) -> Times:
@@ -118,8 +120,8 @@ class Sample:
         rows = np.arange(len(self.keys))
         if len(rows) > SAMPLE_ROWS:
             keep = self.keys <= np.partition(self.keys, SAMPLE_ROWS)[SAMPLE_ROWS]
-            for values in self.frame.values():
-                for extreme in () if isinstance(values, Labels) else (values.min(), values.max()):
+            for values in (values for values in self.frame.values() if not isinstance(values, Labels)):
+                for extreme in (values.min(), values.max()):
                     tied = np.flatnonzero(values == extreme)
                     keep[tied[np.argmin(self.keys[tied])]] = True
             rows = rows[keep]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,12 +11,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.responses import text
 from ddimm_spark.responses.frame import Labels, Values, factorise
 
 Kind = Literal["number", "date", "category", "whole id", "text id"]
+
+_FIRST_WORDS, _FEW_WORDS = 256, 32  # more than this many among the first show that most words differ
 
 
 def is_string(kind: pa.DataType) -> bool:
@@ -45,33 +48,40 @@ class Column:
             array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
         if pa.types.is_dictionary(array.type) and not is_string(array.type):
             array = array.dictionary_decode()
-        if self.kind.endswith("id"):
-            return self._ids(array)
-        if self.kind == "number" and not is_string(array.type):
-            return self._without_codes(self._numbers(array))
-        if self.kind == "date" and pa.types.is_temporal(array.type):
-            array = array.cast(pa.timestamp("us", getattr(array.type, "tz", None)), safe=False)
-            dates = array.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)
-            codes = text.dates(pa.array(self.codes), None, "--missing") if self.codes else dates[:0]
-            return np.where(np.isin(dates, codes), np.datetime64("NaT"), dates) if self.codes else dates
-        if self.kind == "number" and self.decimal == "." and not self.as_rank and _all_distinct(array):
-            try:
-                return self._without_codes(array.cast(pa.float64()).to_numpy(zero_copy_only=False))
-            except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-                pass
-        words, codes = self.words(array)
-        if self.kind == "category" and self.as_rank:  # a time, whose codes must be in order
-            return Labels(
-                np.array(self.order),
-                Labels(words, codes).spread(np.nan_to_num(self._ranks(words), nan=-1).astype(np.int32), -1),
-            )
-        if self.kind == "category":
-            normal = [word and unicodedata.normalize("NFC", word) for word in words.to_pylist()]
-            return _labels(pa.array(normal, pa.string()), codes)
+        if self.kind == "number":
+            return self._without_codes(self._parsed(array) if is_string(array.type) else self._numbers(array))
         if self.kind == "date":
-            return Labels(words, codes).spread(text.dates(words, self.date_format, self.name), "NaT")
+            return self._dates(array)
+        return self._category(array) if self.kind == "category" else self._ids(array)
+
+    def _parsed(self, array: pa.Array) -> Array:
+        """Numbers from text. Where most words differ, Arrow's own parser is tried first."""
+        if self.decimal == "." and not self.as_rank and _all_distinct(array):
+            with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                return array.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        words, codes = self.words(array)
         parsed = self._ranks(words) if self.as_rank else text.numbers(words, self.decimal, self.name, self.advice)
-        return Labels(words, codes).spread(self._without_codes(parsed), np.nan)
+        return Labels(words, codes).spread(parsed, np.nan)
+
+    def _dates(self, array: pa.Array) -> Array:
+        if not pa.types.is_temporal(array.type):
+            words, codes = self.words(array)
+            return Labels(words, codes).spread(text.dates(words, self.date_format, self.name), "NaT")
+        array = array.cast(pa.timestamp("us", getattr(array.type, "tz", None)), safe=False)
+        dates = array.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)
+        if not self.codes:
+            return dates
+        return np.where(
+            np.isin(dates, text.dates(pa.array(self.codes), None, "--missing")), np.datetime64("NaT"), dates
+        )
+
+    def _category(self, array: pa.Array) -> Labels:
+        words, codes = self.words(array)
+        if self.as_rank:  # a time, whose codes must be in order
+            ranks = np.nan_to_num(self._ranks(words), nan=-1).astype(np.int32)
+            return Labels(np.array(self.order), Labels(words, codes).spread(ranks, -1))
+        normal = [word and unicodedata.normalize("NFC", word) for word in words.to_pylist()]
+        return _labels(pa.array(normal, pa.string()), codes)
 
     def words(self, array: pa.Array) -> tuple[pa.Array, Array]:
         """The distinct words, null where they mean missing, and each row's place among them."""
@@ -95,6 +105,7 @@ class Column:
         return pa.array([v.hex() if isinstance(v, bytes) else v and str(v) for v in array.to_pylist()], pa.string())
 
     def _numbers(self, array: pa.Array) -> Array:
+        """From any type but text. Times of day and durations are in seconds."""
         kind = array.type
         if pa.types.is_decimal(kind):
             array = array.cast(pa.string()).cast(pa.float64())  # a direct cast can be off in the last bit
@@ -127,6 +138,7 @@ class Column:
         return np.array([np.nan if word is None else ranks[word.lower()] for word in words.to_pylist()], dtype=float)
 
     def _ids(self, array: pa.Array) -> Labels:
+        """Ids never pass through floating point, and text that a spreadsheet has spoilt is refused."""
         if pa.types.is_floating(array.type):
             array = self._whole_ids(array)
         elif pa.types.is_timestamp(array.type) and array.type.tz is None:
@@ -165,7 +177,7 @@ class Column:
 
 def _all_distinct(array: pa.Array) -> bool:
     """Whether to parse every word, rather than each distinct one once."""
-    return not pa.types.is_dictionary(array.type) and len(pc.unique(array.slice(0, 256))) > 32
+    return not pa.types.is_dictionary(array.type) and len(pc.unique(array.slice(0, _FIRST_WORDS))) > _FEW_WORDS
 
 
 def _labels(words: pa.Array, codes: Array) -> Labels:

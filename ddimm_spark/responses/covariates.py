@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, suggestion
 from ddimm_spark.options.fit import Options
 from ddimm_spark.responses.columns import Column

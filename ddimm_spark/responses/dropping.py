@@ -7,47 +7,44 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
-from ddimm_spark.responses.frame import Frame, Labels, missing
+from ddimm_spark.responses.frame import Frame, Labels, missing, select
 
 KEPT = -1
 
 
 class Dropped(NamedTuple):
-    """Steps are places in the list of reasons. A subject is charged to the step that took its last response."""
+    """Reasons are given by their places in a list. A subject is charged to the one that took its last response."""
 
     responses: dict[int, int]
-    suspects: list[tuple[Array, Array]]  # subjects with nothing left in some batch, and their last step
+    suspects: list[tuple[Array, Array]]  # subjects with nothing left in some batch, and their last reason
 
     def subjects(self, survivors: Array) -> dict[int, int]:
+        """By reason, how many of the suspects are not among the group's survivors."""
         if not self.suspects:
             return {}
-        ids, steps = (np.concatenate(part) for part in zip(*self.suspects, strict=True))
+        ids, reasons = (np.concatenate(part) for part in zip(*self.suspects, strict=True))
         lost = ~np.isin(ids, survivors) if len(survivors) else np.ones(len(ids), dtype=bool)
         distinct, which = np.unique(ids[lost], return_inverse=True)
-        last = np.zeros(len(distinct), dtype=steps.dtype)
-        np.maximum.at(last, which, steps[lost])
-        return {step: int(count) for step, count in enumerate(np.bincount(last)) if count}
+        last = np.zeros(len(distinct), dtype=reasons.dtype)
+        np.maximum.at(last, which, reasons[lost])
+        return {reason: int(count) for reason, count in enumerate(np.bincount(last)) if count}
 
 
 def first_missing(frame: Frame, variables: Sequence[str]) -> Array | None:
     """For each response, the place of the first variable that it lacks, or KEPT. None if all are complete."""
-    steps = None
+    reasons = None
     for at, name in reversed(list(enumerate(variables))):
         if name in frame and (absent := missing(frame[name])) is not None:
-            steps = np.full(len(absent), KEPT, dtype=np.int16) if steps is None else steps
-            steps[absent] = at
-    return steps
-
-
-def select(frame: Frame, rows: Array) -> Frame:
-    return {name: values[rows] for name, values in frame.items()}
+            reasons = np.full(len(absent), KEPT, dtype=np.int16) if reasons is None else reasons
+            reasons[absent] = at
+    return reasons
 
 
 def complete(frame: Frame) -> Frame:
-    steps = first_missing(frame, list(frame))
-    return frame if steps is None else select(frame, steps == KEPT)
+    reasons = first_missing(frame, list(frame))
+    return frame if reasons is None else select(frame, reasons == KEPT)
 
 
 def with_subjects(frame: Frame, subject: str, outcome: Sequence[str]) -> Frame:
@@ -64,19 +61,20 @@ def with_subjects(frame: Frame, subject: str, outcome: Sequence[str]) -> Frame:
     return select(frame, ~nameless)
 
 
-def account(subjects: Labels, steps: Array, groups: Array) -> dict[int, Dropped]:
+def account(subjects: Labels, reasons: Array, groups: Array) -> dict[int, Dropped]:
     """What a batch drops from each group. `groups` has an entry for each dropped response."""
-    gone = np.flatnonzero(steps != KEPT)
-    codes, everything = subjects.codes[gone], np.ones(len(subjects.values), dtype=bool)
-    opens = np.append(True, (subjects.codes[1:] != subjects.codes[:-1]) | (steps[:-1] != KEPT))
-    everything[subjects.codes[np.flatnonzero(opens & (steps == KEPT))]] = False  # one kept row of each stretch will do
-    steps = steps[gone]
+    gone = np.flatnonzero(reasons != KEPT)
+    codes, all_gone = subjects.codes[gone], np.ones(len(subjects.values), dtype=bool)
+    opens = np.append(True, (subjects.codes[1:] != subjects.codes[:-1]) | (reasons[:-1] != KEPT))
+    all_gone[subjects.codes[np.flatnonzero(opens & (reasons == KEPT))]] = False  # one kept row of each stretch will do
+    reasons = reasons[gone]
     found = {}
     for group in np.flatnonzero(np.bincount(groups)):
         mine = groups == group
-        suspect = mine & everything[codes]
-        last = np.full(len(subjects.values), KEPT, dtype=steps.dtype)
-        np.maximum.at(last, codes[suspect], steps[suspect])
-        counts = {step: int(count) for step, count in enumerate(np.bincount(steps[mine])) if count}
-        found[int(group)] = Dropped(counts, [(subjects.values[last != KEPT], last[last != KEPT])] * bool(suspect.any()))
+        suspect = mine & all_gone[codes]
+        last = np.full(len(subjects.values), KEPT, dtype=reasons.dtype)
+        np.maximum.at(last, codes[suspect], reasons[suspect])
+        counts = {reason: int(count) for reason, count in enumerate(np.bincount(reasons[mine])) if count}
+        suspects = [(subjects.values[last != KEPT], last[last != KEPT])] if suspect.any() else []
+        found[int(group)] = Dropped(counts, suspects)
     return found

@@ -10,7 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
+
+_MUCH_FEWER = 4  # times, from which sorting the few beats a pass over the many
+_PROBED = 16  # values, which show cheaply that most real columns are not whole
 
 
 @dataclass(frozen=True)
@@ -26,13 +29,17 @@ class Labels:
     def __getitem__(self, rows: Any) -> Labels:
         return Labels(self.values, self.codes[rows])
 
+    def decoded(self) -> Array:
+        """Each row's value. No row may be missing."""
+        return self.values[self.codes]
+
     def spread(self, of_value: Array, absent: Any) -> Array:
         """A figure for each row, from one for each distinct value."""
         return np.append(of_value, np.array([absent], dtype=of_value.dtype)).take(self.codes)
 
     def used(self) -> Labels:
         """Without the values that no row has. No row may be missing."""
-        if 4 * len(self.codes) < len(self.values):
+        if _MUCH_FEWER * len(self.codes) < len(self.values):
             present, codes = np.unique(self.codes, return_inverse=True)
             return Labels(self.values[present], codes)
         seen = np.zeros(len(self.values), dtype=bool)
@@ -45,7 +52,15 @@ class Labels:
 Values = Array | Labels  # numbers (NaN where missing), datetime64[us] (NaT), or labels
 Frame = dict[str, Values]
 
-_MICROSECONDS_A_DAY = 86_400_000_000
+MICROSECONDS_A_DAY = 86_400_000_000
+
+
+def n_rows(frame: Frame) -> int:
+    return len(next(iter(frame.values())))
+
+
+def select(frame: Frame, rows: Array | slice) -> Frame:
+    return {name: values[rows] for name, values in frame.items()}
 
 
 def missing(values: Values) -> Array | None:
@@ -62,15 +77,13 @@ def numbers(values: Array) -> Array:
     """Dates as days since 1970; numbers as they are."""
     if values.dtype.kind != "M":
         return values
-    return np.where(np.isnat(values), np.nan, values.view(np.int64) / _MICROSECONDS_A_DAY)
+    return np.where(np.isnat(values), np.nan, values.view(np.int64) / MICROSECONDS_A_DAY)
 
 
 def repeat(values: Values, counts: Array | int) -> Values:
-    return (
-        Labels(values.values, np.repeat(values.codes, counts))
-        if isinstance(values, Labels)
-        else np.repeat(values, counts)
-    )
+    if isinstance(values, Labels):
+        return Labels(values.values, np.repeat(values.codes, counts))
+    return np.repeat(values, counts)
 
 
 def concatenate(parts: Sequence[Values]) -> Values:
@@ -88,7 +101,7 @@ def factorise(values: Values) -> Labels:
     if isinstance(values, Labels):
         return values
     starts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1) if len(values) else np.zeros(0, dtype=int)
-    if 4 * len(starts) <= len(values) or not len(values):
+    if _MUCH_FEWER * len(starts) <= len(values) or not len(values):
         distinct, codes = np.unique(values[starts], return_inverse=True)
         return Labels(distinct, np.repeat(codes.astype(np.int32), np.diff(starts, append=len(values))))
     if values.dtype.kind == "i" and int(values.max()) - int(low := values.min()) < len(values):
@@ -117,7 +130,7 @@ def narrow(values: Array) -> Array:
     if values.itemsize == 1 or not len(values):
         return values
     if values.dtype.kind == "f":
-        probe = values[:: 1 + len(values) // 16]
+        probe = values[:: 1 + len(values) // _PROBED]
         if (probe != np.trunc(probe)).any() or (values != np.trunc(values)).any():
             return values
     low, high = values.min(), values.max()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 
 
 def mix(bits: Array) -> Array:

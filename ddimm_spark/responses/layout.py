@@ -10,6 +10,7 @@ from difflib import get_close_matches
 
 import numpy as np
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.responses.frame import Labels, Values
 from ddimm_spark.responses.kinds import is_list
@@ -17,6 +18,8 @@ from ddimm_spark.responses.text import is_number
 from ddimm_spark.sources.base import Source
 
 POSITION = "(position)"  # the time of a wide or array table, where the user has not named it
+
+Match = tuple[dict[str, object], str]  # a column's field values, and its name
 
 
 @dataclass(frozen=True)
@@ -44,17 +47,19 @@ class Layout:
     def doubts(self, names: Sequence[str], coded: Collection[str]) -> list[str]:
         """Warnings of likely slips. `coded` are the names that --missing gives."""
         for variable, columns in self.wide.items():
-            for name in (name for name in coded if name in columns and name not in self):
-                raise InputError(f"--missing names {name}, which is one column of {variable}. Name {variable} itself.")
+            if named := [name for name in coded if name in columns and name not in self]:
+                raise InputError(
+                    f"--missing names {named[0]}, which is one column of {variable}. Name {variable} itself."
+                )
         found = []
         unused = set(names).difference(*self.stored().values())
-        for near in get_close_matches(self.position or "", unused, n=1):
-            found.append(f"--time {self.position} is not a column, so it names the position. Did you mean {near!r}?")
+        if near := get_close_matches(self.position or "", unused, n=1):
+            found.append(f"--time {self.position} is not a column, so it names the position. Did you mean {near[0]!r}?")
         for field, values in self.fields.items():
-            words = (
-                [word for word in values.values.tolist() if not is_number(word)] if isinstance(values, Labels) else []
-            )
-            if isinstance(values, Labels) and 2 * len(words) < len(values.values):
+            if not isinstance(values, Labels):
+                continue
+            words = [word for word in values.values.tolist() if not is_number(word)]
+            if 2 * len(words) < len(values.values):
                 found.append(
                     f"The --wide field {field} is mostly numbers, but also {listing(words)}. If that column is no "
                     "response, rename it."
@@ -71,13 +76,8 @@ def find_layout(source: Source, wanted: Collection[str], patterns: Mapping[str, 
     stored = {tidy(name): name for name in source.names}
     matches = {name: _match(name, pattern, stored, wanted, source.label) for name, pattern in patterns.items()}
     for name in wanted:
-        if name not in stored and name not in matches:
-            numbered = re.compile(re.escape(name) + r"_(\d+)")
-            found = sorted(
-                (int(m[1]), c) for key, c in stored.items() if key not in wanted and (m := numbered.fullmatch(key))
-            )
-            if found:
-                matches[name] = [({POSITION: number}, column) for number, column in found]
+        if name not in stored and name not in matches and (numbered := _numbered(name, stored, wanted)):
+            matches[name] = numbered
     direct = {name: stored[name] for name in wanted if name in stored and name not in matches}
     arrays = {name: column for name, column in direct.items() if any(map(is_list, source.types(column)))}
     plain = {name: column for name, column in direct.items() if name not in arrays}
@@ -94,17 +94,27 @@ def find_layout(source: Source, wanted: Collection[str], patterns: Mapping[str, 
     if (wide or arrays) and not any(time in part for part in (direct, wide, fields)):
         position = time or POSITION
         if wide:
-            numbers = [values for values in fields.values() if not isinstance(values, Labels)]
-            fields[position] = (
-                numbers[0] if len(numbers) == len(fields) == 1 else np.arange(1, len(next(iter(wide.values()))) + 1)
-            )
-    return Layout(plain, arrays, wide, fields, position)
+            fields[position] = _positions(fields)
+    return Layout(plain=plain, arrays=arrays, wide=wide, fields=fields, position=position)
 
 
-Match = tuple[dict[str, object], str]  # a column's field values, and its name
+def _positions(fields: Mapping[str, Values]) -> Array:
+    """A single numeric field is the time; otherwise it is the column's place."""
+    first = next(iter(fields.values()))
+    return first if len(fields) == 1 and not isinstance(first, Labels) else np.arange(1, len(first) + 1)
+
+
+def _numbered(name: str, stored: Mapping[str, str], wanted: Collection[str]) -> list[Match]:
+    """The columns name_1, name_2 and so on."""
+    pattern = re.compile(re.escape(name) + r"_(\d+)")
+    found = [
+        (int(m[1]), column) for key, column in stored.items() if key not in wanted and (m := pattern.fullmatch(key))
+    ]
+    return [({POSITION: number}, column) for number, column in sorted(found)]
 
 
 def _match(name: str, pattern: str, stored: Mapping[str, str], wanted: Collection[str], label: str) -> list[Match]:
+    """The columns that fit a --wide pattern. A field is a number if all its values are."""
     parts = re.split(r"\{([^{}]+)\}", pattern)
     fields = parts[1::2]
     if not fields or len(set(fields)) < len(fields):
@@ -140,23 +150,9 @@ def _align(matches: Mapping[str, list[Match]]) -> tuple[dict[str, list[str | Non
     positions: dict[tuple[object, ...], None] = {}
     lookups = {}
     for variable, found in matches.items():
-        own = list(found[0][0])
-        if own == [POSITION] and len(names) == 1:  # columns x_1, x_2, ... beside a pattern with one field
-            own, found = names, [({names[0]: values[POSITION]}, column) for values, column in found]  # noqa: PLW2901
-        if not set(own) <= set(names):
-            raise InputError(
-                f"The wide variable {variable} has other fields than {listing(names)}. Give it a --wide pattern "
-                "with those."
-            )
-        own = [name for name in names if name in own]
-        lookup: dict[tuple[object, ...], str] = {}
-        for values, column in found:
-            if (other := lookup.setdefault(tuple(values[name] for name in own), column)) != column:
-                raise InputError(
-                    f"Columns {other} and {column} are the same position of {variable}. Rename or drop one."
-                )
-        lookups[variable] = ([names.index(name) for name in own], lookup)
-        if len(own) == len(names):
+        its_fields, lookup = _by_position(variable, found, names)
+        lookups[variable] = ([names.index(name) for name in its_fields], lookup)
+        if len(its_fields) == len(names):
             positions |= dict.fromkeys(lookup)
     keys = list(positions)
     if not any(isinstance(value, str) for key in keys for value in key):
@@ -167,3 +163,21 @@ def _align(matches: Mapping[str, list[Match]]) -> tuple[dict[str, list[str | Non
         array = np.array(words)
         fields[name] = Labels(*np.unique(array, return_inverse=True)) if array.dtype.kind == "U" else array
     return wide, fields
+
+
+def _by_position(
+    variable: str, found: list[Match], names: list[str]
+) -> tuple[list[str], dict[tuple[object, ...], str]]:
+    """Which of the fields a variable has, and its column for each of their values."""
+    if list(found[0][0]) == [POSITION] and len(names) == 1:  # columns x_1, x_2, ... beside a pattern with one field
+        found = [({names[0]: values[POSITION]}, column) for values, column in found]
+    if not set(found[0][0]) <= set(names):
+        raise InputError(
+            f"The wide variable {variable} has other fields than {listing(names)}. Give it a --wide pattern with those."
+        )
+    its_fields = [name for name in names if name in found[0][0]]
+    lookup: dict[tuple[object, ...], str] = {}
+    for values, column in found:
+        if (other := lookup.setdefault(tuple(values[name] for name in its_fields), column)) != column:
+            raise InputError(f"Columns {other} and {column} are the same position of {variable}. Rename or drop one.")
+    return its_fields, lookup

@@ -10,12 +10,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
 
 MISSING = ("NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", ".", "NULL", "null", "#N/A", "<NA>", "\\N", "NaT")
 BINARY = {"no": 0, "yes": 1, "false": 0, "true": 1, "n": 0, "y": 1, "f": 0, "t": 1, "0": 0, "1": 1}
 
+_FIRST_YEAR_OF_FOUR_DIGITS = 1000
 _GROUPING = "[ '\u00a0\u202f\u2019]"
 NUMBER_LIKE = rf"(?i)^[-+−]?((\d+({_GROUPING}\d{{3}})*([.,]\d{{3}})*[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)$"
 DATE_LIKE = (
@@ -35,7 +36,7 @@ def is_number(word: str) -> bool:
 
 def is_date(word: str, pattern: str) -> bool:
     try:
-        return datetime.strptime(word, pattern).year > 999  # noqa: DTZ007
+        return datetime.strptime(word, pattern).year >= _FIRST_YEAR_OF_FOUR_DIGITS  # noqa: DTZ007
     except ValueError:
         return False
 
@@ -60,7 +61,8 @@ def decimal_mark(samples: dict[str, pa.Array], delimiter: str) -> str:
                 sure.add(other)
     if sure == {","} or (len(sure) == 2 and delimiter == ";"):
         return ","
-    for name, word in unsure.items() if not sure else ():
+    if unsure and not sure:
+        name, word = next(iter(unsure.items()))
         raise InputError(
             f"{word!r} in {name} is ambiguous: the mark may be decimal or group thousands. "
             "Name the decimal mark with --decimal '.' or --decimal ','."
@@ -75,7 +77,8 @@ def numbers(words: pa.Array, decimal: str, name: str, advice: str) -> Array:
     valid = (
         rf"(?i)^[-+−]?(((\d+|\d{{1,3}}({grouping}\d{{3}})+)([{decimal}]\d*)?|[{decimal}]\d+)(e[-+]?\d+)?|inf|infinity)$"
     )
-    for word in words.filter(pc.invert(pc.match_substring_regex(words, valid))).slice(0, 1).to_pylist():
+    if len(invalid := words.filter(pc.invert(pc.match_substring_regex(words, valid)))):
+        word = invalid[0].as_py()
         if re.match(NUMBER_LIKE, word):
             advice = f" The decimal mark was taken to be {decimal!r}; --decimal sets it."
         raise InputError(
@@ -111,7 +114,8 @@ def dates(words: pa.Array, pattern: str | None, name: str) -> Array:
 
     written = words.to_pandas()
     parsed = pd.to_datetime(written, format=pattern or "ISO8601", errors="coerce", utc=True)
-    for word in written[parsed.isna() & written.notna()][:1]:
+    if len(invalid := written[parsed.isna() & written.notna()]):
+        word = invalid.iloc[0]
         raise InputError(
             f"{name} is a column of dates ({pattern or 'ISO 8601'}) but holds {word!r}. "
             f"Correct it, give --date-format, or declare it with --missing '{name}={word}'."

@@ -1,1 +1,1 @@
-"""The result object, the stored run, the text summary, the plots and the report."""
+"""`Result`, and what it hands out: estimates, partitions and tables."""

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.utils.constraints import LinearConstraints
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.declare import between
-from ddimm_spark.equations.cell import Array
-from ddimm_spark.errors import InputError, first_line, suggestion
+from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.distributions import Test, t_below, t_quantile, wald
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Whitener
-
-Hypothesis = str | Sequence[str] | Mapping[str, float] | Array
+from ddimm_spark.results.hypotheses import Hypothesis, constraints
 
 
 class Estimates:
@@ -70,7 +67,7 @@ class Estimates:
 
     def contrast(self, hypothesis: Hypothesis) -> Estimates:
         """Linear combinations, written as "x1 - x2", "x1 = 0.5, x2 = 0", {"x1": 1, "x2": -1} or a matrix."""
-        names, matrix, values = self._constraints(hypothesis)
+        names, matrix, values = constraints(hypothesis, self._names)
         if not matrix.any(axis=1).all() or np.isnan(self._inference.theta[matrix.any(axis=0)]).any():
             raise InputError(
                 f"The contrast {names} must involve some coefficient, and only ones that could be estimated."
@@ -88,36 +85,6 @@ class Estimates:
         if len(contrast.params) != 1:
             raise InputError("A confidence distribution is of one contrast. Give a single expression.")
         return ConfidenceDistribution(contrast.params.item(), contrast.bse.item(), contrast.df.item())
-
-    def _constraints(self, hypothesis: Any) -> tuple[list[str], Array, Array]:
-        if not len(hypothesis):
-            raise InputError("The hypothesis is empty. Write it as 'x1 - x2 = 0'.")
-        if isinstance(hypothesis, (Mapping, pd.Series, pd.DataFrame)):
-            for name in set(hypothesis.keys()) - set(self._names):
-                raise InputError(f"There is no coefficient {name!r}. {suggestion(str(name), self._names)}")
-            hypothesis = np.transpose(np.broadcast_arrays(*(hypothesis.get(name, 0) for name in self._names)))
-        if not isinstance(hypothesis, str) and not all(isinstance(item, str) for item in hypothesis):
-            matrix = np.atleast_2d(np.asarray(hypothesis, dtype=float))
-            if matrix.shape[1] != len(self._names):
-                raise InputError(f"A contrast matrix needs {len(self._names)} columns, one a coefficient.")
-            return [f"c{at}" for at in range(len(matrix))], matrix, np.zeros(len(matrix))
-        # Names hold brackets, commas and spaces, so stand-ins take their place while formulaic parses.
-        written = hypothesis if isinstance(hypothesis, str) else ", ".join(hypothesis)
-        known = "|".join(map(re.escape, sorted(self._names, key=len, reverse=True)))
-        plain = re.sub(rf"(?<![\w.])`?({known})`?(?![\w.\[])", lambda m: f"_c{self._names.index(m[1])}_", written)
-        for stray in re.findall(r"(?<![\w.])(?!_c\d+_)[^\W\d][^-+*/=,]*", plain):
-            raise InputError(f"There is no coefficient {stray.strip()!r}. {suggestion(stray.strip(), self._names)}")
-        plain = re.sub(
-            r"(?<![\w.])[\d.]+[eE][-+]?\d+", lambda m: np.format_float_positional(float(m[0]), trim="0"), plain
-        )
-        try:
-            parsed = LinearConstraints.from_spec(plain, [f"_c{at}_" for at in range(len(self._names))])
-        except Exception as error:
-            raise InputError(
-                f"Cannot read {written!r} as a linear contrast: {first_line(error)}. Write it as 'x1 - 2 * x2 = 0'."
-            ) from None
-        names = [re.sub(r"_c(\d+)_", lambda m: self._names[int(m[1])], part).strip() for part in plain.split(",")]
-        return names, parsed.constraint_matrix.astype(float), parsed.constraint_values.astype(float)
 
     def __repr__(self) -> str:
         return self.table().to_string()

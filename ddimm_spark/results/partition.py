@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ddimm_spark.errors import InputError, suggestion
+from ddimm_spark.errors import InputError, check_known, suggestion
 from ddimm_spark.gmm.comparisons import partitions
 from ddimm_spark.gmm.distributions import Test, difference
 from ddimm_spark.responses.frame import label
+from ddimm_spark.results import tables
 from ddimm_spark.results.estimates import Estimates
 from ddimm_spark.runs.run import Run
 
@@ -29,17 +30,18 @@ class Partition(Estimates):
         labels = run.plan.block_labels
         if groups is not None:
             labels = [run.plan.group_labels[at] for at in combination.group_moments]
-        given = groups if groups is not None else blocks if blocks is not None else {"": labels}
+        named = blocks if groups is None else groups
+        given = {"": labels} if named is None else named
         sets = _members(given, labels, numbered=groups is None and bool(run.plan.blocks.ranges))
-        kept = ~np.isin(names, coefficients_of(run, [without] if isinstance(without, str) else without))
+        kept = ~np.isin(names, _coefficients_of(run, [without] if isinstance(without, str) else without))
         if not kept.any():
             raise InputError("without= leaves no coefficient. Keep at least one.")
         solve = partitions.of_groups if self._of_groups else partitions.of_blocks
         partial = solve(combination, run.plan.parameters, sets, kept)
-        named = [
+        full_names = [
             f"{key}: {name}" if len(sets) > 1 else name for key in given for name in np.array(names)[kept].tolist()
         ]
-        super().__init__(named, partial.estimate, run.options.level)
+        super().__init__(full_names, partial.estimate, run.options.level)
         self.objective, self.objective_df, self._mapping = partial.objective, partial.df, partial.mapping
 
     @property
@@ -97,23 +99,7 @@ def _members(given: Sets, labels: Sequence[str], numbered: bool) -> list[list[in
     return sets
 
 
-def terms_of(run: Run) -> dict[str, list[str]]:
-    """Each term's shared coefficients."""
-    term = {
-        (column.name if part == "mean" else f"{part}:{column.name}"): (
-            column.term if part == "mean" else f"{part}:{column.term}"
-        )
-        for part, design in run.plan.encoding.designs.items()
-        for column in design.columns
-    }
-    terms: dict[str, list[str]] = {}
-    for name in run.plan.parameters.names:
-        terms.setdefault(term.get(name, name), []).append(name)
-    return terms
-
-
-def coefficients_of(run: Run, names: Sequence[str]) -> list[str]:
-    known = {name: [name] for name in run.plan.parameters.names} | terms_of(run)
-    for name in set(names) - known.keys():
-        raise InputError(f"There is no shared term or coefficient {name!r}. {suggestion(name, known)}")
+def _coefficients_of(run: Run, names: Sequence[str]) -> list[str]:
+    known = {name: [name] for name in run.plan.parameters.names} | tables.terms(run)
+    check_known(names, known, "There is no shared term or coefficient {name}.")
     return [coefficient for name in names for coefficient in known[name]]

@@ -5,32 +5,31 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from ddimm_spark.errors import InputError, suggestion
-from ddimm_spark.gmm.comparisons import disagreement, partitions
+from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.gmm.distributions import Test
-from ddimm_spark.options import fit as spec
+from ddimm_spark.options.fit import ENGINE_OPTIONS, READING_OPTIONS, Options, build
+from ddimm_spark.results import describing, tables
 from ddimm_spark.results.estimates import Estimates, probability
-from ddimm_spark.results.partition import Partition, Sets, place, terms_of
-from ddimm_spark.runs.format import plain
+from ddimm_spark.results.partition import Partition, Sets, place
 from ddimm_spark.runs.run import Run
 from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.opening import open_source
+from ddimm_spark.stages.job import Earlier
 from ddimm_spark.stages.predict import MeanModel, predict
-from ddimm_spark.stages.residuals import diagnose
+from ddimm_spark.stages.residuals import summarise_residuals
 from ddimm_spark.views import summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_JSON_FORMAT = 1  # it only gains keys
-_DATA_OPTIONS = (*spec.ENGINE_OPTIONS, *spec.READING_OPTIONS)
+_DATA_OPTIONS = (*ENGINE_OPTIONS, *READING_OPTIONS)
 
 
 class Result(Estimates):
@@ -51,7 +50,7 @@ class Result(Estimates):
 
     @property
     def n_observations(self) -> int:
-        return sum(cell.n_observations for cell in self._run.combination.cells)
+        return self._run.n_observations
 
     @property
     def blocks(self) -> list[str]:
@@ -78,80 +77,38 @@ class Result(Estimates):
     @property
     def average(self) -> Estimates | None:
         """The ordinary estimate over all responses, where there are blocks."""
-        inference = self._run.combination.average
-        return None if inference is None else Estimates(self._names, inference, self._level)
+        return tables.average(self._run)
 
     @property
     def log_likelihood(self) -> float | None:
         """The sum of the cells' maximised log-likelihoods, for `likelihood` and `joint`."""
-        values = [
-            cell.facts["log_likelihood"] for cell in self._run.combination.cells if "log_likelihood" in cell.facts
-        ]
-        return sum(values) if values else None
+        return self._run.log_likelihood
 
     def cells(self) -> pd.DataFrame:
         """A row for each cell: its size, its iterations, and figures such as its bandwidth."""
-        blocks, groups = self.blocks, self._run.plan.group_labels
-        return pd.DataFrame(
-            {"group": groups[c.group], "block": blocks[c.block], "n_subjects": c.n_subjects}
-            | {"n_observations": c.n_observations, "iterations": c.iterations, **c.facts}
-            for c in self._run.combination.cells
-        )
+        return tables.cells(self._run)
 
     def cell_params(self) -> pd.DataFrame:
         """The cells' own parameters: from each cell alone, and as the combined fit has them."""
-        combination, blocks, groups = self._run.combination, self.blocks, self._run.plan.group_labels
-        rows = [
-            (groups[cell.group], blocks[cell.block], name, *alone, *final)
-            for cell in combination.cells
-            for name, alone, final in zip(
-                cell.own_names, cell.own_alone, combination.cell_estimates[cell.key], strict=True
-            )
-        ]
-        return pd.DataFrame(
-            rows, columns=["group", "block", "name", "cell_estimate", "cell_std_error", "estimate", "std_error"]
-        )
+        return tables.cell_params(self._run)
 
     def per_block(self) -> pd.DataFrame:
-        """The coefficients of per-block terms in each block, averaged over groups."""
-        own, names = self._run.combination.per_block, self._run.plan.parameters.per_block
-        rows = [
-            (block, name, own.value[j, at], np.sqrt(own.covariance[j, at, at]) or np.nan)
-            for j, block in enumerate(self.blocks)
-            for at, name in enumerate(names)
-            if own is not None
-        ]
-        return pd.DataFrame(rows, columns=["block", "name", "estimate", "std_error"])
+        """The coefficients of per-block terms in each block, at the combined estimate."""
+        return tables.per_block(self._run)
 
     # Questions that the summaries answer
 
     def term_tests(self) -> pd.DataFrame:
         """A Wald test for each term of the formula, given all the others."""
-        rows = {
-            term: self.wald_test(np.eye(len(self._names))[np.isin(self._names, names)])
-            for term, names in terms_of(self._run).items()
-            if self.params[names].notna().all()
-        }
-        return pd.DataFrame(map(asdict, rows.values()), list(rows))
+        return tables.term_tests(self._run)
 
     def heterogeneity(self) -> pd.DataFrame:
         """The fit test split up: between blocks, between groups, by coefficient and by block."""
-        rows = [
-            (kind, name, *asdict(test).values())
-            for kind, name, test in disagreement.split(self._run.combination, self._names, self.blocks)
-        ]
-        return pd.DataFrame(rows, columns=["kind", "name", "statistic", "df", "p_value"]).set_index(["kind", "name"])
+        return tables.heterogeneity(self._run)
 
     def block_estimates(self) -> Estimates:
         """Each block's own estimates, named "block: coefficient", with their joint covariance."""
-        everything = np.ones(len(self._names), dtype=bool)
-        run, each = self._run, [[block] for block in range(len(self.blocks))]
-        inference = partitions.of_sets(run.combination, run.plan.parameters, each, everything, weighted=False)
-        return Estimates(self._stacked_names, inference, self._level)
-
-    @property
-    def _stacked_names(self) -> list[str]:
-        return [f"{block}: {name}" for block in self.blocks for name in self._names]
+        return tables.block_estimates(self._run)
 
     def partition(
         self, blocks: Sets | None = None, *, groups: Sets | None = None, without: str | Sequence[str] = ()
@@ -165,20 +122,11 @@ class Result(Estimates):
 
     def moment_covariance(self) -> pd.DataFrame:
         """V, the covariance of the blocks' stacked moments, summed over groups."""
-        change = partitions.from_working(self._run.plan.parameters.shared_basis, len(self.blocks))
-        variance = change @ partitions.stacked_of(self._run.combination).moments.V @ change.T
-        return pd.DataFrame(variance, self._stacked_names, self._stacked_names)
+        return tables.moment_covariance(self._run)
 
     def reweight(self, weight: Any) -> Estimates:
         """GMM with your own weight matrix, ordered as `moment_covariance`, and its sandwich covariance."""
-        if isinstance(weight, pd.DataFrame) and set(weight.columns) == set(self._stacked_names):
-            weight = weight.set_axis(weight.index if set(weight.index) == set(weight.columns) else weight.columns)
-            weight = weight.loc[self._stacked_names, self._stacked_names]
-        return Estimates(
-            self._names,
-            partitions.reweighted(self._run.combination, self._run.plan.parameters, np.asarray(weight, dtype=float)),
-            self._level,
-        )
+        return tables.reweighted(self._run, weight)
 
     # Questions that need data
 
@@ -195,12 +143,13 @@ class Result(Estimates):
 
     def residual_summary(self, data: Any = None, **options: Any) -> dict[str, pd.DataFrame]:
         """Pearson residuals by "block", "time" and "fitted" value, and their autocorrelation by "lag"."""
-        tables = self._run.residuals
-        if tables is None or data is not None:
-            mean = self._mean().where_evaluated(self._run.plan, self._run.combination)
-            tables = diagnose(self._data_or_own(data), self._run.plan, mean, self._options(options))
-            self._run = replace(self._run, residuals=tables) if data is None else self._run
-        return {kind: pd.DataFrame(table) for kind, table in tables.items()}
+        run, found = self._run, self._run.residuals
+        if found is None or data is not None:
+            mean, fitted = self._mean().where_evaluated(run.plan, run.combination), Earlier(run.plan, run.combination)
+            found = summarise_residuals(self._data_or_own(data), fitted, mean, self._options(options))
+        if data is None:
+            self._run = replace(run, residuals=found)
+        return {kind: pd.DataFrame(table) for kind, table in found.items()}
 
     def _by_response(self, data: Any, level: float | None, out: Any, options: dict[str, Any]) -> Any:
         data = self._data_or_own(data)
@@ -211,11 +160,10 @@ class Result(Estimates):
     def _mean(self) -> MeanModel:
         return MeanModel.of(self._run.plan, self._run.options.model, self._run.combination)
 
-    def _options(self, given: dict[str, Any]) -> spec.Options:
-        for name in given.keys() - set(_DATA_OPTIONS):
-            raise InputError(f"There is no option {name!r} here. {suggestion(name, _DATA_OPTIONS)}")
+    def _options(self, given: dict[str, Any]) -> Options:
+        check_known(given, _DATA_OPTIONS, "There is no option {name} here.")
         where = {"engine": "auto", "master": None, "workers": None} if given.keys() & {"engine", "master"} else {}
-        return spec.build(given, replace(self._run.options, **where))  # type: ignore[arg-type]
+        return build(given, replace(self._run.options, **where))  # type: ignore[arg-type]
 
     def _data_or_own(self, data: Any) -> Any:
         if data is not None or self._data is not None:
@@ -234,60 +182,27 @@ class Result(Estimates):
     # Showing it
 
     def summary(self, level: float | None = None, exponentiate: bool = False) -> summary.Text:
-        return summary.text(self, level, exponentiate)
+        return summary.text(describing.overview(self._run, level, exponentiate))
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-
-        def coefficients(estimates: Estimates) -> list[dict[str, Any]]:
-            return estimates.table().assign(df=estimates.df).rename_axis("name").reset_index().to_dict("records")
-
-        run = self._run
-        return plain(
-            {
-                "format": _JSON_FORMAT,
-                "formula": run.options.formula,
-                "model": run.options.model._settings(),
-                "coefficients": coefficients(self),
-                "covariance": run.combination.estimate.covariance,
-                "level": self._level,
-                "fit_test": self.fit_test and asdict(self.fit_test),
-                "average": self.average and coefficients(self.average),
-                "per_block": self.per_block().to_dict("records"),
-                "combine": run.combination.rule,
-                "small_sample": run.combination.small_sample,
-                "refinements": run.refinements,
-                "refined_because": run.refined_because,
-                "added_up": run.combination.added_up,
-                "n_subjects": self.n_subjects,
-                "n_observations": self.n_observations,
-                "n_blocks": len(self.blocks),
-                "n_groups": len(self.groups),
-                "blocks": self.blocks,
-                "reference_levels": run.plan.encoding.mean.references(),
-                "modelled_level": run.plan.encoding.modelled_level,
-                "log_likelihood": self.log_likelihood,
-                "bandwidth": summary.median_fact(run, "bandwidth"),
-                "dropped": run.dropped,
-                "warnings": self.warnings,
-            }
-        )
+        return describing.as_json(self._run)
 
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def plot_blocks(self, coefficients: str | Sequence[str] | None = None) -> Figure:
         """A forest plot of each block's estimates against the combined and the average ones."""
-        return _plots().forest(self, [coefficients] if isinstance(coefficients, str) else coefficients)
+        return _showing().forest(self._run, [coefficients] if isinstance(coefficients, str) else coefficients)
 
     def plot_block_correlation(self, coefficient: str | None = None) -> Figure:
-        return _plots().block_correlation(self, coefficient)
+        return _showing().block_correlation(self._run, coefficient)
 
     def plot_cell_params(self) -> Figure:
-        return _plots().cell_params(self)
+        return _showing().cell_params(self._run)
 
     def plot_residuals(self, data: Any = None, **options: Any) -> Figure:
-        return _plots().residuals(self, self.residual_summary(data, **options))
+        return _showing().residuals(self._run, self.residual_summary(data, **options))
 
     def report(self, path: str | os.PathLike[str], data: Any = None, *, residuals: bool = True, **options: Any) -> None:
         """Write one self-contained HTML page. Residual plots read the data, unless the run stored their summaries."""
@@ -296,7 +211,11 @@ class Result(Estimates):
             raise InputError(
                 f"A report is an HTML page, and {target.name} might be something else. End the name in .html."
             )
-        page = import_module("ddimm_spark.views.report").page(self, data, residuals, options)
+        residual_plot = None
+        if residuals:  # where the data were named, a fault in them is an error and not a note in the page
+            draw = partial(self.plot_residuals, data, **options)
+            residual_plot = _showing().figure_or_reason(draw) if data is None else draw()
+        page = _showing().page(self._run, residual_plot)
         try:
             target.system.create_dir(target.parent.path)
             target.write_text(page)
@@ -307,8 +226,13 @@ class Result(Estimates):
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return import_module("ddimm_spark.views.report").notebook(self)
+        return import_module("ddimm_spark.views.report").notebook(describing.overview(self._run))
 
 
-def _plots() -> Any:
-    return import_module("ddimm_spark.views.plots")  # matplotlib is slow to import
+def _showing() -> Any:
+    return import_module("ddimm_spark.results.showing")
+
+
+def run_of(result: Result) -> Run:
+    """For the package's own use."""
+    return result._run

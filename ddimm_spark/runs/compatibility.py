@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from ddimm_spark.declare import flag
 from ddimm_spark.errors import listing
 from ddimm_spark.options.fit import Options
-from ddimm_spark.runs.format import plan_json
+from ddimm_spark.runs.plans import plan_json
 from ddimm_spark.runs.run import Run
 
 
@@ -17,13 +17,16 @@ def _squeezed(value: object) -> object:
 
 def option_differences(a: Options, b: Options, of_formulas: bool) -> Iterator[str]:
     ours, theirs = a.defining(), b.defining()
-    names = [*a.model._settings(), *b.model._settings(), "offset", "weights", *(["formula", "per_block"] * of_formulas)]
+    names = [*a.model.settings(), *b.model.settings(), "offset", "weights"]
+    if of_formulas:
+        names += ["formula", "per_block"]
     for name in dict.fromkeys(names):
         if _squeezed(ours.get(name)) != _squeezed(theirs.get(name)):
             yield f"{flag(name)} is {ours.get(name)!r} in one and {theirs.get(name)!r} in the other"
 
 
 def run_differences(a: Run, b: Run) -> Iterator[str]:
+    """What stops two runs from being combined, the most telling first."""
     yield from option_differences(a.options, b.options, of_formulas=False)
     ours, theirs = plan_json(a.plan), plan_json(b.plan)
     terms = [
@@ -41,12 +44,16 @@ def run_differences(a: Run, b: Run) -> Iterator[str]:
     levels = [str(plan["modelled_level"] or "1").lower() for plan in (ours, theirs)]
     if levels[0] != levels[1] and not {*levels} <= {"1", "yes", "y", "true", "t"}:
         yield f"the outcome's level is {levels[0]!r} in one and {levels[1]!r} in the other"
+    yield from _clock_differences(a, b)
+
+
+def _clock_differences(a: Run, b: Run) -> Iterator[str]:
     if (first := a.plan.clock) and (second := b.plan.clock):
         if first.levels[: len(second.levels)] != second.levels[: len(first.levels)]:
             yield "time is a category with other levels"
         elif first.dated != second.dated:
             yield "time is a date in one and a number in the other"
-        elif a.options.model._needs().order and first.step != second.step:
+        elif a.options.model.needs().order and first.step != second.step:
             yield f"a step of time is {first.step_words} in one and {second.step_words} in the other"
 
 

@@ -26,11 +26,18 @@ class Run:
     notes: list[str]  # warnings about the input
     refinements: int = 0
     refined_because: str | None = None
-    inputs: list[dict[str, Any] | None] = field(
-        default_factory=list
-    )  # the data, then the covariates; None if in memory
+    inputs: list[dict[str, Any] | None] = field(default_factory=list)  # the data, then any covariates; None in memory
     combined_from: list[str] = field(default_factory=list)
     residuals: Tables | None = None
+
+    @property
+    def n_observations(self) -> int:
+        return sum(cell.n_observations for cell in self.combination.cells)
+
+    @property
+    def log_likelihood(self) -> float | None:
+        values = [cell.facts["log_likelihood"] for cell in self.combination.cells if "log_likelihood" in cell.facts]
+        return sum(values) if values else None
 
     @property
     def rejected(self) -> bool:
@@ -46,15 +53,19 @@ class Run:
         found = [*self.notes, *self.combination.warnings]
         found += [f"In {self.plan.describe(cells)}: {note}" for note, cells in noted.items()]
         if self.rejected and self.combination.rule != "average":
-            many_blocks = len(self.plan.blocks) > 1
-            who = "blocks" if self.combination.rule == "pooled" else "blocks or groups" if many_blocks else "groups"
-            freed = "more terms" if self.options.per_block else "terms such as the intercept (--per-block 1)"
-            found.append(
-                f"The fit test rejects: the {who} disagree about the coefficients. The efficient estimate then "
-                "leans on the most precise of them, and can be far from their average. Report the average "
-                f"(--combine average), or give {freed} their own value in each block."
-            )
+            found.append(self._disagreement())
         return found
+
+    def _disagreement(self) -> str:
+        who = "blocks"
+        if self.combination.rule == "paper":
+            who = "blocks or groups" if len(self.plan.blocks) > 1 else "groups"
+        freed = "more terms" if self.options.per_block else "terms such as the intercept (--per-block 1)"
+        return (
+            f"The fit test rejects: the {who} disagree about the coefficients. The efficient estimate then "
+            "leans on the most precise of them, and can be far from their average. Report the average "
+            f"(--combine average), or give {freed} their own value in each block."
+        )
 
     @property
     def command(self) -> str:

@@ -12,20 +12,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
+from ddimm_spark.cells.solved import Solved
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.cells.summary import Deletions, Key, Scores
 from ddimm_spark.responses.dropping import Dropped
-from ddimm_spark.runs.format import summary_from, summary_row
-from ddimm_spark.sources.formats.parquet import reading
+from ddimm_spark.runs.summaries import summary_from, summary_row
+from ddimm_spark.sources.files import reading
 from ddimm_spark.sources.location import Location
-from ddimm_spark.stages.solve import Solved
+from ddimm_spark.stages.solve import Checkpoint
 
 _ALONE = "alone_"  # starts the names of the columns at the block's own root
 
 
 @dataclass(frozen=True)
-class ScoreFiles:
+class ScoreFiles(Checkpoint):
     """A file's metadata repeats its cell's summary, so that a finished cell survives a killed job."""
 
     folder: Location
@@ -38,6 +39,7 @@ class ScoreFiles:
         return {(int(name[1]), int(name[2]), int(name[3])) for name in names if name}
 
     def save(self, solved: Solved) -> None:
+        """One Parquet file a cell, with a row a subject and the summary in its metadata."""
         scores, dropped = solved.scores, solved.dropped
         assert scores is not None
         about = {
@@ -86,6 +88,8 @@ def _lists(values: Array, lengths: Array) -> pa.Array:
 
 
 def _scores(table: pa.Table, prefix: str, row: dict[str, Any]) -> Scores:
+    """Read back the columns whose names have this prefix."""
+
     def values(name: str) -> Array:
         return table[prefix + name].chunk(0).flatten().to_numpy()
 
@@ -100,6 +104,6 @@ def _scores(table: pa.Table, prefix: str, row: dict[str, Any]) -> Scores:
         summary=summary,
         subjects=subjects.astype(str) if subjects.dtype == object else subjects,
         u=values("scores").reshape(n, p),
-        w=values("influence").reshape(n, len(summary.own)),
+        w=values("influence").reshape(n, len(summary.nuisance)),
         deletions=deletions,
     )

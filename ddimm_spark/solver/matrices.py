@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray as Array
+
+from ddimm_spark.arrays import Array
 
 ABSORBED = 1e-9  # a diagonal entry that profiling shrinks by this factor is only rounding
 _CLEARLY_REGULAR = 1e-4  # a determinant, with the diagonal scaled to one
+_WHOLE_SHARE = 1e-8  # a subject whose share is this near one carries some coefficient alone
 _GOOD_PIVOT = 0.01  # an earlier pivot is preferred while it is at least this share of the best
 
 
@@ -46,6 +48,20 @@ def solve_subset(matrix: Array, right: Array, free: Array) -> Array:
 def generalised_inverse(matrix: Array) -> Array:
     """The inverse in the parameters that the matrix identifies, and zero in the others."""
     return solve_subset(matrix, np.eye(len(matrix)), independent(matrix))
+
+
+def regress(gram: Array) -> Array:
+    """Coefficients from the cross-products of [X, y]; zero for a redundant column."""
+    return solve_subset(gram[:-1, :-1], gram[:-1, -1], independent(gram[:-1, :-1]))
+
+
+def without_own_share(shares: Array, right: Array) -> Array:
+    """inv(I − share) @ right for each subject. A direction that rests on that subject alone is left at zero."""
+    rest, solved = np.eye(shares.shape[-1]) - shares, np.empty_like(right)
+    regular = np.abs(np.linalg.det(rest)) > _WHOLE_SHARE
+    solved[regular] = np.linalg.solve(rest[regular], right[regular])
+    solved[~regular] = np.linalg.pinv(rest[~regular], rcond=_WHOLE_SHARE) @ right[~regular]
+    return solved
 
 
 def differentiate(function: Callable[[Array], Array], params: Array, steps: Array) -> Array:

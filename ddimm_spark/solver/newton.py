@@ -2,6 +2,9 @@
 
 The loop never sees data. It yields the parameters that it wants tried, and is sent the summed equations
 there. So one pass over the data can serve several loops at once.
+
+Each iteration works out a Newton step, stops if the step shows separation or convergence, and otherwise tries
+it at full length, half length and so on until the equations are defined there and no worse.
 """
 
 from __future__ import annotations
@@ -11,8 +14,8 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray as Array
 
+from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.solver.matrices import Matrix
 
 MOST_ITERATIONS = 200
@@ -24,6 +27,11 @@ _REMEMBERED_STEPS = 5
 _ROUNDING = 1e-13  # of a sum, relative to the size of its terms
 _PATIENCE = 8  # iterations without progress, after which rounding is taken to be the limit ...
 _AT_ROUNDING = 1e-4  # ... provided that the scores are this near zero, in standard deviations
+_SMALL_STEP = 0.02  # standard errors ...
+_SMALL_CHANGE = 1e-3  # ... or this share of the parameter
+_SAFE_STEP = 0.1  # standard errors; a step this short is never refused
+_FAR = 10  # standard errors; a step that leaves no more than this to go is never refused
+_WILD = 20  # times the plain step; an accelerated one that is longer is not tried
 _LEAP = 1e-2  # a bound further away than this is approached by stages
 _STAGE = 0.8  # the share of the way to it that one step may go
 
@@ -87,7 +95,8 @@ def iterate(problem: Problem) -> Loop:
     current = yield params
     if current is None:
         return Solution(params, None, "undefined", iterations=0, step=change, blame=change)
-    first, status = current.stepping, "stalled"
+    first = current.stepping
+    status: Status = "stalled"
     movable = problem.low < problem.high
     usable = first.identified(movable if problem.movable is None else movable & problem.movable)
     curvature, progress = np.abs(first.diagonal()), _Progress()
@@ -115,17 +124,18 @@ def iterate(problem: Problem) -> Loop:
         else:
             break
     blame = np.abs(change) * np.sqrt(curvature)
-    return Solution(params, current, status, iteration, step=change, blame=blame)  # type: ignore[arg-type]
+    return Solution(params, current, status, iteration, step=change, blame=blame)
 
 
 def _newton_step(problem: Problem, params: Array, totals: Totals, usable: Array, cautious: bool) -> _Step:
+    """Solve S step = Σ scores, holding the parameters that the step would push through their bounds."""
     near = (totals.scores**2 < _NEAR**2 * totals.squares)[usable].all()
     matrix = totals.sensitivity if near and not cautious else totals.stepping
     change = matrix.solve(totals.scores, usable)
     free = usable & ((params > problem.low) | (change >= 0)) & ((params < problem.high) | (change <= 0))
     if (free != usable).any():
         change = matrix.solve(totals.scores, free)
-    rounding = _ROUNDING * matrix.absolute().times(np.abs(params)) + 1e-300
+    rounding = _ROUNDING * matrix.absolute().times(np.abs(params)) + TINY
     per_deviation = free / (np.sqrt(totals.squares) + rounding / problem.tolerance)
     return _Step(
         change=change,
@@ -159,7 +169,8 @@ class _Progress:
 def _small(problem: Problem, step: _Step, params: Array, totals: Totals, curvature: Array) -> bool:
     """Small scores do not prove a root where the equations flatten out. The step must be small too."""
     errors = np.sqrt(totals.squares) / curvature
-    allowed = max(min(1000 * problem.tolerance, 0.02), problem.tolerance) * errors + 1e-3 * np.abs(params)
+    in_errors = max(min(problem.tolerance / _SMALL_CHANGE, _SMALL_STEP), problem.tolerance)
+    allowed = in_errors * errors + _SMALL_CHANGE * np.abs(params)
     return bool((np.abs(step.change) <= allowed)[step.free].all())
 
 
@@ -171,15 +182,15 @@ def _trials(step: _Step, history: list[tuple[Array, Array]], accelerate: bool) -
 
 
 def _acceptable(problem: Problem, step: _Step, before: Totals, after: Totals, strict: bool) -> bool:
-    """The objective must not fall. With no objective, the step must leave less far to go, or at least not much further."""
+    """The objective must not fall. With none, the step must leave less far to go, or not much further."""
     if after.objective is not None and before.objective is not None:
         return not after.objective < before.objective - 100 * _ROUNDING * abs(before.objective)
     per_error = step.per_error * problem.of_mean
     size = np.linalg.norm(step.change * per_error)
-    if size <= 0.1:
+    if size <= _SAFE_STEP:
         return True
     remaining = step.matrix.solve(after.scores, step.free)
-    return bool(np.linalg.norm(remaining * per_error) <= max(size if strict else 2 * size, 10))
+    return bool(np.linalg.norm(remaining * per_error) <= max(size if strict else 2 * size, _FAR))
 
 
 def move(params: Array, step: Array, low: Array, high: Array) -> Array:
@@ -200,5 +211,5 @@ def _extrapolate(history: list[tuple[Array, Array]], scale: Array) -> Array:
         return latest
     mix = np.linalg.lstsq((changes * scale).T, latest * scale, rcond=1e-6)[0]
     proposal = latest - mix @ (np.diff(points, axis=0) + changes)
-    sensible = np.linalg.norm(proposal * scale) <= 20 * np.linalg.norm(latest * scale)
+    sensible = np.linalg.norm(proposal * scale) <= _WILD * np.linalg.norm(latest * scale)
     return proposal if sensible else latest

@@ -29,6 +29,7 @@ class Location:
 
     @classmethod
     def of(cls, uri: str | os.PathLike[str]) -> Location:
+        """A plain path is local. Hadoop's s3a:// and s3n:// are read as s3://."""
         uri = os.fspath(uri).removeprefix("file://")
         if not (match := re.match(r"([a-zA-Z][\w+.-]+):/", uri)):
             return cls(fs.LocalFileSystem(), Path(uri).expanduser().absolute().as_posix())

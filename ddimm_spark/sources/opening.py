@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import hashlib
 import os
+from collections.abc import Sequence
 from pathlib import PurePosixPath
 from typing import Any
-
-import pyarrow as pa
 
 from ddimm_spark.errors import InputError
 from ddimm_spark.options.fit import Options
 from ddimm_spark.sources.base import Source
-from ddimm_spark.sources.formats import statistical as foreign
-from ddimm_spark.sources.formats.delimited import TextSource
-from ddimm_spark.sources.formats.parquet import ParquetSource, reading
+from ddimm_spark.sources.files import Files, Format
+from ddimm_spark.sources.formats import delimited, formats, parquet
 from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.tables import TableSource
-
-_TEXT = (".csv", ".tsv", ".txt", ".tab")
 
 
 def is_path(data: Any) -> bool:
@@ -35,38 +31,30 @@ def open_source(data: Any, options: Options, main: bool = True) -> Source:
 
 def _open_path(location: Location, options: Options, main: bool) -> Source:
     root, infos = location.data_files()
-    files = [root.at(info.path) for info in infos if info.size]
-    if not files:
+    paths, sheet = [root.at(info.path) for info in infos if info.size], options.sheet if main else None
+    if not paths:
         raise InputError(f"{location} is empty. Check how it was written.")
-    label, sheet = location.name, options.sheet if main else None
-    parquet = [file for file in files if file.name.lower().endswith((".parquet", ".pq", ".parq"))]
-    text = [file for file in files if set(PurePosixPath(file.name.lower()).suffixes) & set(_TEXT)]
-    source: Source
-    if len(files) == 1 and label.lower().endswith(foreign.SPREADSHEETS):
-        source = TextSource(label, root, [foreign.spreadsheet_text(files[0], sheet)], "utf8", ",")
-    elif len(files) == 1 and label.lower().endswith(foreign.STATISTICAL):
-        coded = {options.subject, options.time, *options.missing_codes} - {None}
-        source = TableSource(foreign.statistical_table(files[0], sheet, {str(name) for name in coded}), label)
-    elif sheet is not None:
-        raise InputError(f"--sheet is for workbooks and R data files, and {label} is neither. Remove it.")
-    elif len(files) == 1 and label.lower().endswith((".feather", ".arrow")):
-        with reading(files[0]):
-            source = TableSource(pa.ipc.open_file(pa.BufferReader(files[0].read())).read_all(), label)
-    elif parquet or _is_parquet(files[0]):
-        # Hive names its files without a suffix. Anything else with one is not data, unless it is a table.
-        if tables := [file for file in text if file not in parquet and ".txt" not in file.name]:
-            raise InputError(
-                f"{location} mixes Parquet with {tables[0].name}. Name one kind, as in '{label}/*.parquet'."
-            )
-        named = {file.path for file in parquet}
-        source = ParquetSource(label, root, [file for file in files if file.path in named or _is_parquet(file)])
-    else:
-        source = TextSource(label, root, text or files, options.encoding, options.delimiter)
+    chosen, paths = _format_of(location, paths)
+    if sheet is not None and not chosen.has_sheets:
+        raise InputError(f"--sheet is for workbooks and R data files, and {location.name} is neither. Remove it.")
+    source = chosen.open(Files(label=location.name, root=root, paths=paths, options=options, sheet=sheet))
     listed = "".join(f"{info.path[len(root.path) :]} {info.size} {info.mtime_ns}\n" for info in infos)
     source.identity = {"path": str(location), "digest": hashlib.sha256(listed.encode()).hexdigest()}
     return source
 
 
-def _is_parquet(file: Location) -> bool:
-    with reading(file), file.system.open_input_file(file.path) as stream:
-        return stream.read(4) == b"PAR1"
+def _format_of(location: Location, paths: Sequence[Location]) -> tuple[Format, list[Location]]:
+    """With the files that are in it. One file goes by its suffix; anything else is Parquet or text."""
+    for known in formats().values():
+        if known.single_file and len(paths) == 1 and location.name.lower().endswith(known.suffixes):
+            return known, list(paths)
+    named = {file.path for file in paths if file.name.lower().endswith(parquet.FORMAT.suffixes)}
+    text = [file for file in paths if set(PurePosixPath(file.name.lower()).suffixes) & set(delimited.FORMAT.suffixes)]
+    if not named and not parquet.is_parquet(paths[0]):
+        return delimited.FORMAT, text or list(paths)
+    # Hive names its files without a suffix. Anything else with one is not data, unless it is a table.
+    if tables := [file for file in text if file.path not in named and ".txt" not in file.name]:
+        raise InputError(
+            f"{location} mixes Parquet with {tables[0].name}. Name one kind, as in '{location.name}/*.parquet'."
+        )
+    return parquet.FORMAT, [file for file in paths if file.path in named or parquet.is_parquet(file)]

@@ -3,64 +3,70 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.engines.base import Bag
-from ddimm_spark.equations.base import Model
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError
-from ddimm_spark.plan.cuts import Blocks, Clock, ticks
-from ddimm_spark.plan.scan import Survey, Surveyor
-from ddimm_spark.plan.sizing import MOST_BLOCKS
+from ddimm_spark.plan.choices import Cuts
+from ddimm_spark.plan.clock import Clock, ticks
+from ddimm_spark.plan.cuts import Blocks
+from ddimm_spark.plan.limits import MOST_BLOCKS
+from ddimm_spark.plan.scan import Scanner
 from ddimm_spark.responses.dropping import complete
-from ddimm_spark.responses.frame import Labels
+from ddimm_spark.responses.frame import n_rows
 from ddimm_spark.responses.hashing import hashes, mix
 from ddimm_spark.sources.base import Split
 
 
+class _Counted(NamedTuple):
+    """Hashes of (subject, block) with their numbers of responses; or hashes of blocks, each with one of its times."""
+
+    keys: Array
+    values: Array
+
+
 @dataclass
-class Limits:
+class BlockLengths:
     splits: Bag[tuple[int, Split]]
-    surveyor: Surveyor
-    clock: Clock | None
-    survey: Survey
+    scanner: Scanner
+    cuts: Cuts
     model: Model
     tasks: int
-    cut_into: Callable[[int], Blocks]
     _passed: list[Blocks] = field(default_factory=list)
 
     @property
     def limit(self) -> int | None:
-        return self.model._needs().longest or self.model._needs().times
+        return self.model.needs().longest or self.model.needs().times
 
     def check(self, blocks: Blocks) -> None:
         if self.limit is None or blocks in self._passed or (length := self._length(blocks)) <= self.limit:
             return
-        what = "responses of one subject" if self.model._needs().longest else "distinct times"
+        what = "responses of one subject" if self.model.needs().longest else "distinct times"
         remedy = "Name a --time column, so that it can be cut into more blocks."
-        if self.clock is not None:
-            count = self._search()
-            remedy = (
-                f"Use --blocks {count} or more."
-                if count
-                else "No cut of time is fine enough: use --model gee with ar1."
-            )
+        if self.cuts.clock is not None:
+            remedy = "No cut of time is fine enough: use --model gee with ar1."
+            if count := self._search():
+                remedy = f"Use --blocks {count} or more."
         raise InputError(
             f"This {self.model.name} model takes at most {self.limit:,} {what} in a block, and one has {length:,}. "
             f"{remedy}"
         )
 
     def fewest_blocks(self) -> int:
-        return (self._search() if self.limit and self.clock else None) or 1
+        return (self._search() if self.limit and self.cuts.clock else None) or 1
 
     def _search(self) -> int | None:
-        assert self.limit is not None and self.survey.times is not None
-        count, most = 1, min(len(self.survey.times.values), MOST_BLOCKS)
-        while (length := self._length(blocks := self.cut_into(count))) > self.limit:
+        """A number of blocks that are short enough, and not many more than are needed."""
+        assert self.limit is not None and self.cuts.scan.times is not None
+        count, most = 1, min(len(self.cuts.scan.times.values), MOST_BLOCKS)
+        while (length := self._length(blocks := self.cuts.time_into(count))) > self.limit:
             if count == most:
                 return None
             count = min(max(math.ceil(count * length / self.limit), count + 1), most)
@@ -68,38 +74,43 @@ class Limits:
         return count
 
     def _length(self, blocks: Blocks) -> int:
-        needs, times = self.model._needs(), self.survey.times
+        """The longest block's. The scan's times settle it where they can; otherwise it takes a pass."""
+        needs, times = self.model.needs(), self.cuts.scan.times
         if times is not None and blocks.column is None:
-            distinct = round(
-                np.bincount(blocks.of_ticks(times.values)).max() * times.distinct.count / len(times.distinct.values)
-            )
+            sampled_share = len(times.distinct.values) / times.distinct.count
+            distinct = round(np.bincount(blocks.of_ticks(times.values)).max() / sampled_share)
             if needs.times or (needs.order and distinct <= (self.limit or 0)):
                 return distinct
-        counts = self.splits.flat_map(partial(_count, self.surveyor, self.clock, blocks, bool(needs.times), self.tasks))
-        return max(counts.by_key(self.tasks, "measuring blocks").map(_longest).total("measuring blocks"))
+        count, longest = (_times, _most_times) if needs.times else (_responses, _most_responses)
+        counted = self.splits.flat_map(partial(count, self.scanner, self.cuts.clock, blocks, self.tasks))
+        return max(counted.by_key(self.tasks, "measuring blocks").map(longest).total("measuring blocks"))
 
 
-def _count(
-    surveyor: Surveyor, clock: Clock | None, blocks: Blocks, of_times: bool, tasks: int, item: tuple[int, Split]
-) -> Iterator[tuple[int, tuple[Array, Array | None, Array]]]:
-    """Counts of responses by (subject, block), or the distinct times by block, spread over tasks by key."""
-    for frame in map(complete, surveyor.reader.frames(item[1], surveyor.variables)):
-        n = len(next(iter(frame.values())))
-        keys = mix(blocks.codes(frame, clock, n))
-        if of_times and clock is not None:
-            keys, members = np.unique([keys, ticks(frame[clock.variable]).astype(float).view(np.uint64)], axis=1)
-            yield 0, (keys, members, np.ones(len(keys)))
-        elif isinstance(ids := frame[surveyor.reader.subject], Labels):
-            keys, counts = np.unique(mix(keys + hashes(ids.values).take(ids.codes)), return_counts=True)
-            yield from (
-                (task, (keys[keys % tasks == task], None, counts[keys % tasks == task])) for task in range(tasks)
-            )
+def _responses(
+    scanner: Scanner, clock: Clock | None, blocks: Blocks, tasks: int, item: tuple[int, Split]
+) -> Iterator[tuple[int, _Counted]]:
+    for frame in map(complete, scanner.reader.frames(item[1], scanner.variables)):
+        ids, of_block = scanner.reader.subjects(frame), mix(blocks.codes(frame, clock, n_rows(frame)))
+        keys, counts = np.unique(mix(of_block + hashes(ids.values).take(ids.codes)), return_counts=True)
+        for task in range(tasks):
+            mine = keys % tasks == task
+            yield task, _Counted(keys[mine], counts[mine])
 
 
-def _longest(item: tuple[int, list[tuple[Array, Array | None, Array]]]) -> set[int]:
-    keys, members, counts = zip(*item[1], strict=True)
-    if members[0] is not None:
-        distinct = np.unique([np.concatenate(keys), np.concatenate(members)], axis=1)[0]
-        return {int(np.unique(distinct, return_counts=True)[1].max(initial=0))}
-    which = np.unique(np.concatenate(keys), return_inverse=True)[1]
-    return {int(np.bincount(which, np.concatenate(counts)).max(initial=0))}
+def _most_responses(item: tuple[int, list[_Counted]]) -> set[int]:
+    keys, counts = map(np.concatenate, zip(*item[1], strict=True))
+    return {int(np.bincount(np.unique(keys, return_inverse=True)[1], counts).max(initial=0))}
+
+
+def _times(
+    scanner: Scanner, clock: Clock | None, blocks: Blocks, _tasks: int, item: tuple[int, Split]
+) -> Iterator[tuple[int, _Counted]]:
+    assert clock is not None
+    for frame in map(complete, scanner.reader.frames(item[1], scanner.variables)):
+        times = ticks(frame[clock.variable]).astype(float).view(np.uint64)
+        yield 0, _Counted(*np.unique([mix(blocks.codes(frame, clock, n_rows(frame))), times], axis=1))
+
+
+def _most_times(item: tuple[int, list[_Counted]]) -> set[int]:
+    keys, _ = np.unique(list(map(np.concatenate, zip(*item[1], strict=True))), axis=1)
+    return {int(np.unique(keys, return_counts=True)[1].max(initial=0))}

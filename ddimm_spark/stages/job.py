@@ -1,56 +1,114 @@
-"""Opening the user's data together with the engine that suits them."""
+"""A job: the user's data, the engine that suits them, and the plan once it is made."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
-from importlib import import_module
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
-from ddimm_spark import engines
-from ddimm_spark.engines.base import Engine
+from ddimm_spark.cells.cutter import Cutter
+from ddimm_spark.engines import choice as engines
+from ddimm_spark.engines.base import Bag, Engine
+from ddimm_spark.gmm.cells.support import SMALL_SAMPLE
+from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.options.fit import Options
+from ddimm_spark.plan.plan import Plan
+from ddimm_spark.plan.scan import Contents
+from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source
 from ddimm_spark.sources.location import UnreachableError
 from ddimm_spark.sources.opening import open_source
 
+T = TypeVar("T")
 
-@contextmanager
-def opened(data: Any, options: Options) -> Iterator[tuple[Source, Starter]]:
-    starter = Starter(data, options)
-    with starter.stack:
-        yield starter.source(), starter
+_COUNTING_ERROR = 1.1  # subjects are counted from a sketch
 
 
-class Starter:
+class Opened:
     """Starts the engine when it is first needed, so that faults in the options show before Spark is up."""
 
-    def __init__(self, data: Any, options: Options) -> None:
-        self.data, self.options, self.stack = data, options, ExitStack()
+    def __init__(self, data: Any, options: Options, resources: ExitStack) -> None:
+        self.data, self.options, self.resources = data, options, resources
         self._engine: Engine | None = None
+        self.source = self._source()
 
-    def source(self) -> Source:
+    def _source(self) -> Source:
         if engines.is_spark_frame(self.data):
-            return _frame_source()(self.data)
+            return engines.frame_source()(self.data)
         try:
             return open_source(self.data, self.options)
         except UnreachableError:
             if not engines.wants_spark(self.options.engine, self.options.master):
                 raise
         self.engine()
-        return _frame_source().of_parquet(os.fspath(self.data))
+        return engines.frame_source().of_parquet(os.fspath(self.data))
 
     def engine(self, n_bytes: int = 0) -> Engine:
         if self._engine is None:
             options = self.options
             spark = engines.wants_spark(options.engine, options.master, self.data, n_bytes)
-            self._engine = self.stack.enter_context(
-                engines.start(spark, options.master, options.workers, options.progress)
-            )
-            self.stack.enter_context(self._engine.shipping(options.model._code()))
+            started = engines.start(spark, options.master, options.workers, options.progress)
+            self._engine = self.resources.enter_context(started)
+            self.resources.enter_context(self._engine.shipping(options.model.user_functions()))
         return self._engine
 
 
-def _frame_source() -> Any:
-    return import_module("ddimm_spark.engines.spark_frame").FrameSource
+@contextmanager
+def opened(data: Any, options: Options) -> Iterator[Opened]:
+    with ExitStack() as resources:
+        yield Opened(data, options, resources)
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """The run that --like names."""
+
+    plan: Plan
+    combination: Combination
+
+
+@dataclass(frozen=True)
+class Job:
+    """A plan, with the means to carry it out."""
+
+    engine: Engine
+    source: Source
+    reader: Reader
+    plan: Plan
+    options: Options
+    like: Earlier | None
+    contents: dict[int, Contents]  # of each split
+    n_bytes: int
+    n_subjects: int | None  # approximately, if they were counted
+    inputs: list[dict[str, Any] | None]  # each table's identity
+    ids: str  # their style
+    warnings: Collection[str]
+    resources: ExitStack = field(repr=False)  # released when the job ends
+
+    @property
+    def cutter(self) -> Cutter:
+        return Cutter(self.reader, self.plan, self.options.model)
+
+    @property
+    def few_subjects(self) -> bool:
+        """Whether this may be a small sample."""
+        return self.n_subjects is None or self.n_subjects <= _COUNTING_ERROR * SMALL_SAMPLE
+
+    @property
+    def rule(self) -> str:
+        return self.options.rule(len(self.plan.blocks))
+
+    @property
+    def needs_every_root(self) -> bool:
+        """Whether no further pass could make up for a cell without a root."""
+        return self.rule == "paper" or (self.options.refine == 0 and self.like is None)
+
+    @property
+    def group_tasks(self) -> int:
+        return self.engine.tasks_for_scores(len(self.plan.groups))
+
+    def keep(self, bag: Bag[T], size: Callable[[T], int]) -> Bag[T]:
+        """The same items, kept until the job ends where they fit."""
+        return self.resources.enter_context(bag.kept(size))

@@ -11,35 +11,42 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.engines.base import Engine
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
+from ddimm_spark.cells.reads import connected
+from ddimm_spark.cells.solved import Solved, SolvedGroup
+from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import FitError, InputError
-from ddimm_spark.gmm import combination
+from ddimm_spark.gmm import combination, rules
 from ddimm_spark.gmm.cells.summary import Key, Scores, Summary
 from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.sums import sum_moments
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.cuts import Blocks, Groups
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.dropping import Dropped
-from ddimm_spark.stages.cut import connected
-from ddimm_spark.stages.fit import group_tasks, setting_of, total_of
+from ddimm_spark.stages.combine import over_groups, setting_of
 from ddimm_spark.stages.overlap import Presence, overlap
-from ddimm_spark.stages.solve import Shelf, Solved
+from ddimm_spark.stages.solve import Checkpoint
 
 
 class Stored(NamedTuple):
     name: str
     plan: Plan
     cells: list[Summary]
-    shelf: Shelf
+    scores: Checkpoint
     text_ids: bool
     with_alone: bool  # its cells were evaluated at their blocks' own roots too
+
+
+class _Owner(NamedTuple):
+    run: int
+    group: int
 
 
 class _Cell(NamedTuple):
     """How to read one stored cell into the combined run."""
 
-    shelf: Shelf
+    files: Checkpoint
     summary: Summary
     owner: int  # its run's group, numbered through all the runs
     block: int
@@ -47,69 +54,98 @@ class _Cell(NamedTuple):
     as_text: bool
 
     def read(self, key: Key) -> Scores:
-        scores = self.shelf.load(self.summary.key).scores
+        scores = self.files.load(self.summary.key).scores
         assert scores is not None
         summary = replace(self.summary, V=scores.u.T @ scores.u)  # format 1 did not store it
         subjects = scores.subjects.astype(str) if self.as_text else scores.subjects
         return replace(scores, summary=summary).renamed(subjects, key).rebased(self.change)
 
 
-def join(engine: Engine, runs: Sequence[Stored], options: Options, shelf: Shelf | None) -> tuple[Plan, Combination]:
+def join(engine: Engine, runs: Sequence[Stored], options: Options, out: Checkpoint) -> tuple[Plan, Combination]:
+    """The plan of one big run, and its combination. Its cells are written to `out`."""
     blocks, block_of = _all_blocks(runs)
     clock = max((run.plan.clock for run in runs), key=lambda clock: len(clock.levels) if clock else -1)
     plan = replace(runs[0].plan, blocks=blocks, clock=clock)
-    owners = [(at, group) for at, run in enumerate(runs) for group in sorted({cell.group for cell in run.cells})]
-    number, as_text = {owner: at for at, owner in enumerate(owners)}, any(run.text_ids for run in runs)
-    cells = []
-    for at, run in enumerate(runs):
-        change = np.linalg.solve(run.plan.parameters.shared_basis, plan.parameters.shared_basis).T
-        cells += [_Cell(run.shelf, c, number[at, c.group], block_of[at][c.block], change, as_text) for c in run.cells]
+    owners = [_Owner(at, group) for at, run in enumerate(runs) for group in sorted({cell.group for cell in run.cells})]
+    cells = _cells(runs, owners, block_of, plan)
+    links = _shared_subjects(engine, cells, [runs[owner.run].name for owner in owners], plan)
 
+    labels = [runs[owner.run].plan.group_labels[owner.group] for owner in owners]
+    leader_of = _groups(cells, labels, links)
+    leaders = sorted(set(leader_of.values()))
+    names = [labels[leader] for leader in leaders]
+    if len(set(names)) < len(names):
+        names = [f"{owners[leader].run + 1}.{labels[leader]}" for leader in leaders]
+    plan = replace(plan, groups=Groups(names))
+
+    place = {leader: at for at, leader in enumerate(leaders)}
+    keyed = engine.spread(_keyed(cells, {owner: place[leader] for owner, leader in leader_of.items()}))
+    groups = keyed.map(partial(_moved, out)).by_key(engine.tasks_for_scores(len(names)), "reading scores")
+    return plan, _combine(groups, plan, options, with_alone=any(run.with_alone for run in runs))
+
+
+def _cells(runs: Sequence[Stored], owners: Sequence[_Owner], block_of: list[list[int]], plan: Plan) -> list[_Cell]:
+    """Every run's cells, with their place in the joint plan and the change to its basis."""
+    number, as_text = {owner: at for at, owner in enumerate(owners)}, any(run.text_ids for run in runs)
+    changes = [np.linalg.solve(run.plan.parameters.shared_basis, plan.parameters.shared_basis).T for run in runs]
+    return [
+        _Cell(
+            files=run.scores,
+            summary=cell,
+            owner=number[_Owner(at, cell.group)],
+            block=block_of[at][cell.block],
+            change=changes[at],
+            as_text=as_text,
+        )
+        for at, run in enumerate(runs)
+        for cell in run.cells
+    ]
+
+
+def _shared_subjects(engine: Engine, cells: Sequence[_Cell], names: Sequence[str], plan: Plan) -> list[tuple[int, int]]:
+    """The pairs of owners with a subject in common, which must not be in the same block. `names` are their runs'."""
     present = engine.spread(cells).map(
         lambda cell: Presence(cell.owner, cell.block, cell.read(cell.summary.key).subjects)
     )
-    links, clashes = overlap(present, group_tasks(len(owners), engine.workers))
-    for (a, b, block), subjects in sorted(clashes.items())[:1]:
+    links, clashes = overlap(present, engine.tasks_for_scores(len(names)))
+    if clashes:
+        (a, b, block), subjects = min(clashes.items())
         raise InputError(
-            f"Subject {min(subjects)} is in block {plan.block_labels[block]} of both {runs[owners[a][0]].name} and "
-            f"{runs[owners[b][0]].name}, and would count twice. Leave out one run, or fit it again without the overlap."
+            f"Subject {min(subjects)} is in block {plan.block_labels[block]} of both {names[a]} and "
+            f"{names[b]}, and would count twice. Leave out one run, or fit it again without the overlap."
         )
-    labels = [runs[at].plan.group_labels[group] for at, group in owners]
-    group_of = _groups(cells, labels, list(links))
-    leaders = sorted(set(group_of.values()))
-    names = [labels[leader] for leader in leaders]
-    if len(set(names)) < len(names):
-        names = [f"{owners[leader][0] + 1}.{labels[leader]}" for leader in leaders]
-    plan = replace(plan, groups=Groups(names))
+    return list(links)
 
-    placed, parts, index = [], Counter[tuple[int, int]](), {leader: at for at, leader in enumerate(leaders)}
+
+def _keyed(cells: Sequence[_Cell], group_of: dict[int, int]) -> list[tuple[_Cell, Key]]:
+    keyed, parts = [], Counter[tuple[int, int]]()
     for cell in cells:
-        place = index[group_of[cell.owner]], cell.block
-        placed.append((cell, (*place, parts[place])))
+        place = group_of[cell.owner], cell.block
+        keyed.append((cell, (*place, parts[place])))
         parts[place] += 1
-    groups = (
-        engine.spread(placed)
-        .map(partial(_moved, shelf))
-        .by_key(group_tasks(len(names), engine.workers), "reading scores")
-    )
-    total = partial(total_of, groups, len(blocks), {})
-    setting = setting_of(plan, options)._replace(with_alone=any(run.with_alone for run in runs))
-    first = total(partial(combination.first_look, setting=setting))
-    if all(cell.point == "borrowed" for cell in first.cells):
-        raise FitError("None of these runs has an estimate of its own. Add the run that their --like named.")
-    found = combination.combine(first, total, setting)
-    iterated = options.combine == "paper" and not options.one_pass  # then the lines are not where the summaries say
-    if not iterated and (off := combination.off_the_lines(first, setting)):
-        found.warnings.append(f"{off} One fit of all the data would settle it.")
-    return plan, found
+    return keyed
 
 
-def _moved(shelf: Shelf | None, item: tuple[_Cell, Key]) -> tuple[int, Solved]:
+def _moved(out: Checkpoint, item: tuple[_Cell, Key]) -> tuple[int, Solved]:
     cell, key = item
     solved = Solved(cell.read(key), Dropped({}, []))
-    if shelf is not None:
-        shelf.save(solved)
+    out.save(solved)
     return key[0], solved
+
+
+def _combine(groups: Bag[SolvedGroup], plan: Plan, options: Options, with_alone: bool) -> Combination:
+    total, setting = (
+        partial(over_groups, groups, len(plan.blocks), {}),
+        setting_of(plan, options, with_alone=with_alone),
+    )
+    sums = total(partial(sum_moments, setting=setting))
+    if all(cell.point == "borrowed" for cell in sums.cells):
+        raise FitError("None of these runs has an estimate of its own. Add the run that their --like named.")
+    found = combination.combine(sums, total, setting)
+    iterated = options.combine == "paper" and not options.one_pass  # then the lines are not where the summaries say
+    if not iterated and (off := rules.off_the_lines(sums, setting)):
+        found.warnings.append(f"{off} One fit of all the data would settle it.")
+    return found
 
 
 def _groups(cells: Sequence[_Cell], labels: Sequence[str], links: list[tuple[int, int]]) -> dict[int, int]:
@@ -124,7 +160,8 @@ def _groups(cells: Sequence[_Cell], labels: Sequence[str], links: list[tuple[int
         earlier = namesakes.setdefault(labels[head], [])
         moved[head] = next((other for other in earlier if not blocks[other] & blocks[head]), head)
         blocks[moved[head]] |= blocks[head]
-        earlier += [head] * (moved[head] == head)
+        if moved[head] == head:
+            earlier.append(head)
     return {owner: moved[head] for owner, head in leader.items()}
 
 
@@ -143,9 +180,13 @@ def _all_blocks(runs: Sequence[Stored]) -> tuple[Blocks, list[list[int]]]:
         place = {str(value): at for at, value in enumerate(values)}
         return Blocks(cuts[0].column, values), [[place[str(value)] for value in cut.values] for cut in cuts]
     if not cuts[0].ranges:
-        return Blocks(), [[0]] * len(runs)
+        return Blocks(), [[0] for _ in runs]
+    return _all_ranges(runs)
 
-    # Ranges that overlap are the same block, provided that they pair off one to one.
+
+def _all_ranges(runs: Sequence[Stored]) -> tuple[Blocks, list[list[int]]]:
+    """Ranges that overlap are the same block, provided that they pair off one to one."""
+    cuts = [run.plan.blocks for run in runs]
     ranges: list[list[float]] = []
     for first, last in sorted(bounds for cut in cuts for bounds in cut.ranges):
         if ranges and first <= ranges[-1][1]:

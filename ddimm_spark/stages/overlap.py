@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.engines.base import Bag
-from ddimm_spark.equations.cell import Array
 from ddimm_spark.responses.hashing import buckets
 
 
 class Presence(NamedTuple):
+    """Some subjects, and where they stand. An owner is a group, of this job or of a stored run."""
+
     owner: int
     block: int
     subjects: Array
@@ -37,11 +39,11 @@ def _scatter(tasks: int, presence: Presence) -> Iterator[tuple[int, Presence]]:
 
 
 def _compare(item: tuple[int, list[Presence]]) -> Overlap:
+    """Sorted by subject, block and owner, a subject that two owners have stands in neighbouring rows."""
     parts = item[1]
     ids, subject = np.unique(np.concatenate([part.subjects for part in parts]), return_inverse=True)
-    owner, block = (
-        np.repeat([part[field] for part in parts], [len(part.subjects) for part in parts]) for field in (0, 1)
-    )
+    sizes = [len(part.subjects) for part in parts]
+    owner, block = np.repeat([part.owner for part in parts], sizes), np.repeat([part.block for part in parts], sizes)
     order = np.lexsort((owner, block, subject))
     subject, owner, block = subject[order], owner[order], block[order]
     meets = (subject[1:] == subject[:-1]) & (owner[1:] != owner[:-1])

@@ -12,10 +12,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ddimm_spark.engines import is_spark_frame
-from ddimm_spark.equations.base import Model
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
+from ddimm_spark.engines.choice import is_spark_frame
 from ddimm_spark.equations.families import Family
+from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.encoding import single_column
 from ddimm_spark.formulas.request import roles
@@ -24,9 +24,10 @@ from ddimm_spark.gmm.distributions import t_quantile
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses import dropping
-from ddimm_spark.responses.frame import Frame, Labels, Values
+from ddimm_spark.responses.finding import Found, find_variables, other_tables
+from ddimm_spark.responses.frame import Frame, Labels, Values, n_rows, select
 from ddimm_spark.responses.layout import POSITION
-from ddimm_spark.responses.reader import Reader, make_reader, other_tables
+from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source, Split
 from ddimm_spark.sources.location import Location
 from ddimm_spark.stages.job import opened
@@ -44,18 +45,26 @@ class MeanModel:
 
     @classmethod
     def of(cls, plan: Plan, model: Model, combination: Combination) -> MeanModel:
-        if not model._needs().linear:
+        """Each block's coefficients and their covariance; one set serves all where no term is per block."""
+        if not model.needs().linear:
             raise InputError("A method of your own does not say what its mean is. Compute it from result.params.")
-        mask, q, own = plan.parameters.mask, len(plan.encoding.mean.columns), combination.per_block
+        mask, q, per_block = plan.parameters.mask, len(plan.encoding.mean.columns), combination.per_block
         n_blocks = 1 if mask[:q].all() else len(plan.blocks)
         beta, covariance = np.zeros((n_blocks, len(mask))), np.zeros((n_blocks, len(mask), len(mask)))
-        s, o = np.flatnonzero(mask), np.flatnonzero(~mask)
-        beta[:, s], covariance[:, s[:, None], s] = combination.estimate.theta, combination.estimate.covariance
-        if own is not None and not mask[:q].all():
-            beta[:, o], covariance[:, o[:, None], o] = np.nan_to_num(own.value), own.covariance
-            covariance[:, o[:, None], s], covariance[:, s[:, None], o] = own.with_theta, own.with_theta.mT
-        family = model._family()
-        alphas = [cell.own[cell.own_names.index("alpha")] for cell in combination.cells if "alpha" in cell.own_names]
+        shared, varying = np.flatnonzero(mask), np.flatnonzero(~mask)
+        beta[:, shared] = combination.estimate.theta
+        covariance[:, shared[:, None], shared] = combination.estimate.covariance
+        if per_block is not None and not mask[:q].all():
+            beta[:, varying] = np.nan_to_num(per_block.value)
+            covariance[:, varying[:, None], varying] = per_block.covariance
+            covariance[:, varying[:, None], shared] = per_block.with_theta
+            covariance[:, shared[:, None], varying] = per_block.with_theta.mT
+        family = model.outcome_family()
+        alphas = [
+            cell.nuisance[cell.nuisance_names.index("alpha")]
+            for cell in combination.cells
+            if "alpha" in cell.nuisance_names
+        ]
         alpha = float(np.mean(alphas)) if alphas else family.alpha or 0.0
         return cls(family, alpha, beta[:, :q], covariance[:, :q, :q], float(combination.estimate.df.min()))
 
@@ -75,6 +84,8 @@ class MeanModel:
 
 @dataclass(frozen=True)
 class _Predictor:
+    """It is sent to the executors. `keys` are passed through beside the figures."""
+
     reader: Reader
     plan: Plan
     mean: MeanModel
@@ -84,18 +95,18 @@ class _Predictor:
 
     def __call__(self, frame: Frame) -> pa.Table:
         """A row for each response. One that lacks a variable gets nulls."""
-        n = len(next(iter(frame.values())))
+        n = n_rows(frame)
         steps = dropping.first_missing(frame, self.needed)
         rows = np.arange(n) if steps is None else np.flatnonzero(steps == dropping.KEPT)
         columns = {"position" if name == POSITION else name: _arrow(frame[name]) for name in self.keys}
-        for name, values in self._figures(dropping.select(frame, rows), len(rows)).items():
+        for name, values in self._figures(select(frame, rows), len(rows)).items():
             filled = np.full(n, np.nan)
             filled[rows] = values
             columns[f"{name}_" if name in columns else name] = pa.array(filled, from_pandas=True)
         return pa.table(columns)
 
-    @np.errstate(all="ignore")
-    def _figures(self, frame: Frame, n: int) -> dict[str, Array]:
+    def _linear_predictor(self, frame: Frame, n: int) -> tuple[Array, Array]:
+        """With its standard error."""
         plan, model = self.plan, self.mean
         x = np.array(plan.encoding.mean.encode(frame, n), dtype=float).T
         blocks = plan.blocks.codes(frame, plan.clock, n) if len(model.beta) > 1 else np.zeros(n, dtype=int)
@@ -106,13 +117,17 @@ class _Predictor:
             )
         eta, error = np.zeros(n), np.zeros(n)
         for block in np.unique(blocks):
-            part = x[here := blocks == block]
-            eta[here], error[here] = (
-                part @ model.beta[block],
-                np.sqrt(np.sum(part @ model.covariance[block] * part, axis=1)),
-            )
+            here = blocks == block
+            rows = x[here]
+            eta[here] = rows @ model.beta[block]
+            error[here] = np.sqrt(np.sum(rows @ model.covariance[block] * rows, axis=1))
         if plan.encoding.offset is not None:
             eta += single_column(plan.encoding.offset, frame)
+        return eta, error
+
+    @np.errstate(all="ignore")
+    def _figures(self, frame: Frame, n: int) -> dict[str, Array]:
+        plan, model, (eta, error) = self.plan, self.mean, self._linear_predictor(frame, n)
         inverse = model.family.link.inverse
         mean, slope = inverse(eta)
         if self.level is None:
@@ -133,18 +148,20 @@ def _arrow(values: Values) -> pa.Array:
     return pa.array(values, from_pandas=True)
 
 
-def _predictor(
-    source: Source, plan: Plan, mean: MeanModel, options: Options, level: float | None
-) -> tuple[_Predictor, Frame]:
+def _needed(plan: Plan, mean: MeanModel, with_outcome: bool) -> list[str]:
     encoding = plan.encoding
-    factors = [
-        *encoding.mean.factors,
-        encoding.offset,
-        *([encoding.outcome, encoding.weights] if level is None else []),
-    ]
+    factors = [*encoding.mean.factors, encoding.offset]
+    if with_outcome:
+        factors += [encoding.outcome, encoding.weights]
     needed = [name for factor in factors if factor for name in factor.variables]
     if len(mean.beta) > 1 and (variable := plan.blocks.variable(plan.clock)):
         needed.append(variable)
+    return needed
+
+
+def _find(source: Source, plan: Plan, options: Options, needed: list[str]) -> Found:
+    """The fit's variables in these data. Those that are not needed are passed on if they are there."""
+    encoding = plan.encoding
     wanted = roles(options, encoding.outcome, {"mean": encoding.mean.factors}, (encoding.offset, encoding.weights))
     optional = wanted.keys() - set(needed)
     wanted |= dict.fromkeys(optional - {options.subject, options.time}, "label")  # whatever they hold will do
@@ -152,36 +169,35 @@ def _predictor(
     if plan.clock is not None and plan.clock.levels and options.time:
         wanted[options.time] = "label"  # the plan knows their order
     try:
-        reader, head, _ = make_reader(source, [], wanted, options, optional)
+        return find_variables(source, [], wanted, options, optional)
     except InputError:
         if not options.covariates:
             raise
-        reader, head, _ = make_reader(source, other_tables(options), wanted, options, optional)
-    reader = plan.pinned(reader)
-    keys = [options.subject, options.column("blocks"), *reader.layout.fields, options.time or reader.layout.position]
-    return _Predictor(reader, plan, mean, needed, [key for key in dict.fromkeys(keys) if key in head[0]], level), head[
-        0
-    ]
+    return find_variables(source, other_tables(options), wanted, options, optional)
 
 
 def predict(data: Any, plan: Plan, mean: MeanModel, options: Options, level: float | None) -> Any:
     """A pandas table; a Spark DataFrame for one; or, with `options.out`, None once executors have written Parquet."""
-    with opened(data, options) as (source, starter):
-        predictor, sample = _predictor(source, plan, mean, options, level)
-        reader = predictor.reader
+    with opened(data, options) as inputs:
+        needed = _needed(plan, mean, with_outcome=level is None)
+        found = _find(inputs.source, plan, options, needed)
+        reader = plan.pinned(found.reader)
+        keys = [
+            options.subject,
+            options.column("blocks"),
+            *reader.layout.fields,
+            options.time or reader.layout.position,
+        ]
+        present = [key for key in dict.fromkeys(keys) if key in found.sample]
+        predictor = _Predictor(reader, plan, mean, needed=needed, keys=present, level=level)
         columns = reader.stored(reader.variables)
         if is_spark_frame(data) and options.out is None:
-            schema = predictor(dropping.select(sample, np.arange(0))).schema
-            frame_source: Any = source
-            return frame_source.transformed(
-                lambda table: predictor(reader.frame(table, reader.variables)), columns, schema
-            )
-        splits = starter.engine().splits(source, columns, reader.width)
+            source: Any = inputs.source
+            schema = predictor(select(found.sample, np.arange(0))).schema
+            return source.transformed(lambda table: predictor(reader.frame(table, reader.variables)), columns, schema)
+        splits = inputs.engine().splits(inputs.source, columns, reader.width)
         if options.out is None:
-            parts = splits.map(
-                lambda item: [(item[0], table.to_pandas()) for table in predictor.tables(item[1])]
-            ).total("predicting")
-            return _in_order(parts)
+            return _in_order(splits.map(partial(_as_pandas, predictor)).total("predicting"))
         folder = Location.of(options.out)
         if folder.info.is_file or folder.children():
             raise InputError(f"{folder} is not empty. Name a new folder for the predictions.")
@@ -191,10 +207,16 @@ def predict(data: Any, plan: Plan, mean: MeanModel, options: Options, level: flo
         return None
 
 
+def _as_pandas(predictor: _Predictor, item: tuple[int, Split]) -> list[tuple[int, Any]]:
+    index, split = item
+    return [(index, table.to_pandas()) for table in predictor.tables(split)]
+
+
 def _in_order(parts: list[tuple[int, Any]]) -> Any:
     return pd.concat([table for _, table in sorted(parts, key=lambda part: part[0])], ignore_index=True)
 
 
 def _write(predictor: _Predictor, folder: Location, item: tuple[int, Split]) -> None:
-    for at, table in enumerate(predictor.tables(item[1])):
-        (folder / f"part-{item[0]:012d}-{at:05d}.parquet").write(partial(pq.write_table, table))
+    index, split = item
+    for at, table in enumerate(predictor.tables(split)):
+        (folder / f"part-{index:012d}-{at:05d}.parquet").write(partial(pq.write_table, table))

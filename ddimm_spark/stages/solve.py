@@ -1,158 +1,135 @@
-"""The solve step: one cell in, its summary and scores out."""
+"""The solve step: one cell in, its summary and scores out. On Spark this runs within one mapPartitions."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ddimm_spark.cells.assembly import assemble
-from ddimm_spark.cells.cutter import Cutter, Piece
-from ddimm_spark.equations.base import Equations, Model
-from ddimm_spark.equations.cell import Array, Cell
-from ddimm_spark.equations.cross_products import Runs
-from ddimm_spark.equations.scope import Extent, Scope
-from ddimm_spark.equations.solving import solve
-from ddimm_spark.errors import FitError, InputError, NoRootError, StalledError
-from ddimm_spark.gmm.cells.profiling import Place, Profile, evaluate_fully, slope_in_rho, summarise
+from ddimm_spark.arrays import Array
+from ddimm_spark.cells.assembly import SINGULAR, Assembled, Filled, naming
+from ddimm_spark.cells.solved import Solved, SolvedGroup
+from ddimm_spark.engines.base import Bag
+from ddimm_spark.equations import solving
+from ddimm_spark.equations.base import Equations
+from ddimm_spark.equations.model import Model
+from ddimm_spark.equations.scope import Scope
+from ddimm_spark.errors import NoRootError, StalledError
+from ddimm_spark.gmm import accuracy
+from ddimm_spark.gmm.cells.evaluation import evaluate_fully
+from ddimm_spark.gmm.cells.profiling import Profile, slope_in_rho, summarise
 from ddimm_spark.gmm.cells.summary import Key, Scores, Summary
-from ddimm_spark.merging import merge
 from ddimm_spark.passes import failures
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.responses.dropping import Dropped
-from ddimm_spark.solver import newton
-from ddimm_spark.stages.cut import CellParts
+from ddimm_spark.solver.newton import MOST_ITERATIONS, Solution
+from ddimm_spark.stages.cut import Cells
+from ddimm_spark.stages.job import Job
 
 _ITERATIONS_BEFORE_SHARING = 40  # a cell that needs more is better served by the root of the whole
 
-
-class Filled(NamedTuple):
-    """A cell that has responses."""
-
-    place: Place
-    data: Cell | Runs
-    extent: Extent
-
-    def equations(self, model: Model, scope: Scope) -> Equations:
-        return model._bind_runs(self.data, scope) if isinstance(self.data, Runs) else model._bind(self.data, scope)
+# Where further passes are certain and there are this many cells, a share of them is enough for a start.
+_MANY_CELLS = 100
+_SHARE_FOR_A_START = 0.1
 
 
-class Assembled(NamedTuple):
-    group: int
-    cell: Filled | None  # None where every response was dropped
-    dropped: Dropped
+class Checkpoint:
+    """Where executors put finished cells. Writing a cell twice is the same as writing it once. This one keeps none."""
 
-    @property
-    def n_bytes(self) -> int:
-        return 0 if self.cell is None else self.cell.data._n_bytes
+    def finished(self) -> Collection[Key]:
+        return ()
 
+    def save(self, solved: Solved) -> None:
+        pass
 
-class Solved(NamedTuple):
-    scores: Scores | None  # None where the cell is empty, has no root, or was not solved
-    dropped: Dropped
-    extents: dict[int, Extent] | None = None  # the cell's, by its block
-    failures: dict[tuple[int, int], NoRootError] | None = None  # why it has no root, by its group and block
+    def load(self, key: Key) -> Solved:
+        raise KeyError(key)
 
 
-class Shelf(Protocol):
-    """Where executors put finished cells. Writing a cell twice is the same as writing it once."""
+class Storage:
+    """A job's checkpoints. A killed job resumes from the first pass's cells, so the last pass's are kept apart."""
 
-    def finished(self) -> Collection[Key]: ...
+    def first_pass(self, job: Job) -> Checkpoint:
+        return Checkpoint()
 
-    def save(self, solved: Solved) -> None: ...
-
-    def load(self, key: Key) -> Solved: ...
-
-
-@contextmanager
-def naming(plan: Plan, group: int, block: int) -> Iterator[None]:
-    """Put a cell's name before any error."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except InputError as error:
-        raise type(error)(f"In {plan.describe([(group, block)])}: {error}") from error.__cause__
-    except np.linalg.LinAlgError:
-        raise FitError(f"In {plan.describe([(group, block)])}: {failures.SINGULAR}") from None
+    def last_pass(self) -> Checkpoint | None:
+        return None
 
 
-def assemble_cell(cutter: Cutter, item: CellParts) -> Assembled:
-    (group, block), parts = divmod(item[0], len(cutter.plan.blocks)), item[1]
-    dropped = reduce(merge, (part for part in parts if isinstance(part, Dropped)), Dropped({}, []))
-    pieces: Sequence[Piece] = [part for part in parts if isinstance(part, Piece)]
-    if not pieces:
-        return Assembled(group, None, dropped)
-    with naming(cutter.plan, group, block):
-        subjects, data = assemble(pieces, cutter)
-    needs = cutter.model._needs()
-    if isinstance(data, Runs):
-        extent = data.extent()
-    else:
-        extent = Extent.of(
-            data,
-            with_lags=needs.order,
-            with_times=needs.times is not None,
-            with_events=not cutter.model._family().is_linear,
-        )
-    return Assembled(group, Filled(Place(group, block, subjects), data, extent), dropped)
+def solve(job: Job, cells: Cells, checkpoint: Checkpoint) -> Bag[SolvedGroup]:
+    """Every cell's output, gathered by group."""
+    solved = cells.bag.map(CellSolver.of(job, checkpoint))
+    if not cells.complete:
+        finished = job.engine.spread(sorted(checkpoint.finished()))
+        solved = solved.union(finished.map(lambda key: (key[0], checkpoint.load(key))))
+    return solved.by_key(job.group_tasks, "solving cells")
+
+
+def groups_to_solve(job: Job) -> int:
+    n_groups, p = len(job.plan.groups), len(job.plan.parameters.names)
+    if job.options.one_pass or job.n_subjects is None or n_groups * len(job.plan.blocks) < _MANY_CELLS:
+        return n_groups
+    if accuracy.surely_too_small(job.n_subjects / n_groups, p):
+        return math.ceil(round(n_groups * _SHARE_FOR_A_START, 6))
+    return n_groups
 
 
 @dataclass(frozen=True)
 class CellSolver:
+    """It is sent to the executors."""
+
     plan: Plan
     model: Model
     few_subjects: bool  # whether the whole job may be a small sample
-    can_share: bool  # whether further passes may follow, so that a cell needs no root of its own
+    needs_root: bool  # whether no further pass could make up for a cell without one
     n_groups: int  # the cells of later groups are not solved alone
-    shelf: Shelf | None
+    checkpoint: Checkpoint
+
+    @classmethod
+    def of(cls, job: Job, checkpoint: Checkpoint) -> CellSolver:
+        return cls(
+            plan=job.plan,
+            model=job.options.model,
+            few_subjects=job.few_subjects,
+            needs_root=job.needs_every_root,
+            n_groups=groups_to_solve(job),
+            checkpoint=checkpoint,
+        )
 
     def __call__(self, item: Assembled) -> tuple[int, Solved]:
+        """With the cell's group, by which it is gathered."""
         if (cell := item.cell) is None:
             return item.group, Solved(None, item.dropped)
-        solved = Solved(None, item.dropped, {cell.place.block: cell.extent})
+        solved = Solved(None, item.dropped, extents={cell.place.block: cell.extent})
         if item.group >= self.n_groups:
             return item.group, solved
         with naming(self.plan, item.group, cell.place.block):
             try:
                 solved = solved._replace(scores=self._at_own_root(cell))
             except (NoRootError, np.linalg.LinAlgError) as error:
-                why = error.with_traceback(None) if isinstance(error, NoRootError) else StalledError(failures.SINGULAR)
+                why = error.with_traceback(None) if isinstance(error, NoRootError) else StalledError(SINGULAR)
                 return item.group, solved._replace(failures={(item.group, cell.place.block): why})
-        if self.shelf is not None:
-            self.shelf.save(solved)
+        self.checkpoint.save(solved)
         return item.group, solved
-
-    @property
-    def _only_cell(self) -> bool:
-        return len(self.plan.blocks) == len(self.plan.groups) == 1
 
     def _at_own_root(self, cell: Filled) -> Scores:
         if cell.extent.constant_outcome:
-            raise NoRootError(failures.constant(self.plan, cell.extent, everywhere=self._only_cell))
+            raise NoRootError(failures.constant(self.plan, cell.extent, everywhere=self.plan.n_cells == 1))
         equations = cell.equations(self.model, Scope(cell.extent))
-        patient = self._only_cell or not self.can_share
-        solution = solve(equations, most_iterations=newton.MOST_ITERATIONS if patient else _ITERATIONS_BEFORE_SHARING)
-        return self._summarised(cell, equations, solution)
+        most = MOST_ITERATIONS if self.needs_root or self.plan.n_cells == 1 else _ITERATIONS_BEFORE_SHARING
+        return self._summarised(cell, equations, solving.solve(equations, most_iterations=most))
 
-    def _summarised(self, cell: Filled, equations: Equations, solution: newton.Solution) -> Scores:
-        parameters, count = self.plan.parameters, len(self.plan.parameters.shared)
-        if (edge := equations.edge(solution.params)) and solution.status != "undefined":
-            raise NoRootError(edge)
-        if solution.status == "separated" and self._only_cell:
-            raise NoRootError(failures.separation(self.plan, [solution.step[:count]], [solution.blame[:count]]))
-        if solution.status != "converged" or solution.totals is None:
-            raise failures.no_root(solution, [*parameters.shared, *equations.extra][solution.culprit])
-        last = solution.totals.source
+    def _summarised(self, cell: Filled, equations: Equations, solution: Solution) -> Scores:
+        failures.check_cell(self.plan, equations, solution)
+        assert solution.totals is not None
+        parameters, last = self.plan.parameters, solution.totals.source
         about, evaluated = evaluate_fully(equations, solution.params, last, cell.place, parameters, self.few_subjects)
         profile = Profile.of(evaluated.sensitivity, evaluated.pinned, parameters, len(cell.place.subjects))
-        scores = summarise(about, evaluated, profile, parameters, "own")
+        scores = summarise(about, evaluated, profile, parameters, point="own")
         summary = replace(scores.summary, iterations=solution.iterations)
-        may_stay = self.can_share and len(self.plan.groups) > 1 and np.isfinite(about.bend).all()
-        if may_stay and about.extra == ["scale", "rho"] and not evaluated.pinned[-1]:
+        one_pass_in_doubt = not self.needs_root and len(self.plan.groups) > 1 and np.isfinite(about.bend).all()
+        if one_pass_in_doubt and about.extra == ["scale", "rho"] and not evaluated.pinned[-1]:
             summary = replace(summary, by_rho=slope_in_rho(equations, evaluated, profile, parameters))
         return replace(scores, summary=summary)
 
@@ -167,5 +144,5 @@ class CellSolver:
         with naming(self.plan, item.group, cell.place.block):
             equations = cell.equations(self.model, Scope(cell.extent))
             equations.start()  # a cell tunes itself as it starts
-            new = self._summarised(cell, equations, solve(equations, start, movable=movable)).summary
+            new = self._summarised(cell, equations, solving.solve(equations, start, movable=movable)).summary
         return {old.key: replace(old, A=new.A, b=new.b)}

@@ -84,7 +84,7 @@ def test_a_users_fault_is_one_line_and_status_2(data, capsys, words, said):
 
 def test_any_other_fault_is_one_line_and_status_1(data, capsys, monkeypatch):
     monkeypatch.delenv("DDIMM_TRACEBACK", raising=False)
-    monkeypatch.setattr(api, "prepare", lambda *_: 1 / 0)
+    monkeypatch.setattr(api, "opened", lambda *_: 1 / 0)
     assert main(["fit", data, *ARGUMENTS]) == 1
     assert capsys.readouterr().err.startswith("ddimm: error: unexpected ZeroDivisionError")
 

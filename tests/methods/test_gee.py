@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import FORMULA, assert_same, fit, panel
 
-from ddimm_spark.cells import cutter as cutting
+from ddimm_spark.cells import pieces
+from ddimm_spark.equations import pearson
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import AR1, Exchangeable
 from ddimm_spark.equations.scope import Extent
-from ddimm_spark.methods import gee
 
 ONE_CELL = {"blocks": 1, "groups": 1, "small_sample": False}
 families, links = sm.families, sm.families.links
@@ -145,7 +145,7 @@ def test_cross_products_equal_the_general_path(monkeypatch, structure, keep):
     options = {"blocks": 2, "groups": 2, "correlation": structure, "weights": "w", "offset": "o", "per_block": "x2"}
     results = []
     for condense in (True, False):
-        monkeypatch.setattr(cutting, "worthwhile", lambda *_, condense=condense: condense)
+        monkeypatch.setattr(pieces, "worthwhile", lambda *_, condense=condense: condense)
         results.append(fit(data, **options))
     assert_same(*results)
     np.testing.assert_allclose(*(result.cell_params().iloc[:, 3:] for result in results), rtol=1e-7)
@@ -154,7 +154,7 @@ def test_cross_products_equal_the_general_path(monkeypatch, structure, keep):
 def test_a_start_from_some_subjects_changes_nothing(monkeypatch):
     data, options = panel(600, family="binomial"), {"family": "binomial", "correlation": "ar1", **ONE_CELL}
     expected = fit(data, **options)
-    monkeypatch.setattr(gee, "_PILOT_RESPONSES", 1000)
+    monkeypatch.setattr(pearson, "_PILOT_RESPONSES", 1000)
     assert_same(fit(data, **options), expected)
 
 

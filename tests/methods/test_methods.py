@@ -10,12 +10,12 @@ from scipy import optimize, special, stats
 from support import FORMULA, assert_same, fit, panel, refusal
 
 import ddimm_spark as ddimm
+from ddimm_spark.cells import assembly
 from ddimm_spark.cells.assembly import assemble
 from ddimm_spark.equations.copula import bivariate_normal
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.equations.solving import solve
 from ddimm_spark.methods import methods
-from ddimm_spark.stages import solve as solving
 
 ONE_CELL = {"blocks": 1, "groups": 1, "small_sample": False}
 
@@ -60,10 +60,10 @@ def test_every_method_is_held_to_the_contract():
 @each_model
 def test_scores_sum_to_zero_and_the_sensitivity_is_their_derivative(monkeypatch, model, family, tolerance):
     cells = []
-    monkeypatch.setattr(solving, "assemble", lambda *parts: cells.append(assemble(*parts)) or cells[-1])
+    monkeypatch.setattr(assembly, "assemble", lambda *parts: cells.append(assemble(*parts)) or cells[-1])
     fit(panel(3000, 4, family, keep=0.9), model=model, **ONE_CELL)
     cell = cells[0][1]
-    equations = model._bind(cell, Scope(Extent.of(cell, model._needs().order, with_times=True, with_events=True)))
+    equations = model.bind(cell, Scope(Extent.of(cell, model.needs().order, with_times=True, with_events=True)))
     solution = solve(equations)
     scores, sensitivity, *_ = equations.finish(solution.params, solution.totals.source)
     assert np.abs(scores.sum(axis=0) / np.linalg.norm(scores, axis=0)).max() < 1e-6
@@ -86,7 +86,7 @@ def test_every_rule_finds_the_slopes_in_unbalanced_data(model, family, tolerance
     data = panel(500, 9, family, keep=0.8, seed=3)
     data = data[(data.id % 5 > 0) | (data.period < 3)]
     result = fit(data, model=model, blocks="period", groups=2, per_block="1", combine=rule)
-    truth = np.array([0.4, -0.3]) * (0.61 if model._family().link.name == "probit" else 1)
+    truth = np.array([0.4, -0.3]) * (0.61 if model.outcome_family().link.name == "probit" else 1)
     assert (np.abs(result.params[["x1", "x2"]] - truth) < 3.5 * result.bse[["x1", "x2"]]).all()
     assert result.per_block().query("name == 'Intercept'").std_error.between(0.01, 0.3).all()
 

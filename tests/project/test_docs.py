@@ -10,6 +10,7 @@ import shutil
 
 import pandas as pd
 import pytest
+from offered import OF_A_CELL
 from statsmodels.regression.linear_model import OLS
 from support import ROOT
 
@@ -17,7 +18,7 @@ import ddimm_spark as ddimm
 from ddimm_spark.cli import main, parsers
 from ddimm_spark.formulas.expression import FUNCTIONS, NUMPY, STATEFUL
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -55,8 +56,8 @@ def test_the_reference_names_everything_public():
     flags = {
         action.option_strings[0] for parser in parsers().values() for action in parser._actions if action.option_strings
     }
-    classes = (ddimm.Result, ddimm.Partition, ddimm.ConfidenceDistribution, ddimm.Cell)
-    members = {name for owner in classes for name in dir(owner) if not name.startswith("_")}
+    classes = (ddimm.Result, ddimm.Partition, ddimm.ConfidenceDistribution)
+    members = {name for owner in classes for name in dir(owner) if not name.startswith("_")} | set(OF_A_CELL)
     keys = ddimm.fit("y ~ x1", ddimm.simulate(subjects=50, responses=4), subject="id").to_dict()
     names = {*flags, *members, *keys, *ddimm.__all__, *FUNCTIONS, *NUMPY, *STATEFUL} - {"-h"}
     assert not [name for name in names if not re.search(rf"`(ddimm )?{name}\b", text)]

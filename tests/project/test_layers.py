@@ -1,13 +1,15 @@
-"""Imports run one way."""
+"""The layout: imports run one way, and folders and functions stay small enough to read."""
 
 import ast
+from graphlib import TopologicalSorter
 
 import pytest
 from support import ROOT
 
 LAYERS = [
+    "version",
     "errors",
-    "merging",
+    "arrays",
     "declare",
     "solver",
     "equations",
@@ -20,24 +22,84 @@ LAYERS = [
     "plan",
     "cells",
     "engines",
+    "passes",
     "stages",
     "runs",
+    "views",
+    "results",
     "simulation",
     "api",
     "cli",
 ]
+MATHEMATICS = ["solver", "equations", "methods", "gmm"]
 PACKAGE = ROOT / "ddimm_spark"
+MOST_FILES = 13
+MOST_LINES = 45
+
+
+def module_name(file):
+    return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+TREES = {module_name(file): ast.parse(file.read_text()) for file in PACKAGE.rglob("*.py")}
+
+
+def imported(module):
+    """The modules that it imports anywhere: at the top, in a function, or for types alone."""
+    found = set()
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                whole = f"{node.module}.{alias.name}"
+                found.add(whole if whole in TREES else node.module)
+    return found
+
+
+def layer_of(module):
+    return module.partition(".")[2].partition(".")[0]
+
+
+def test_every_module_is_in_a_layer():
+    assert {layer_of(module) for module in TREES} - {"", "__main__"} == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_those_below_it(layer):
-    imported = set()
-    for file in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/*.py")]:
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, (ast.Import, ast.ImportFrom)):
-                imported |= {f"{getattr(node, 'module', '')}.{alias.name}".strip(".") for alias in node.names}
-    ours = {name.split(".")[1] for name in imported if name.startswith("ddimm_spark.")}
-    others = {name.split(".")[0] for name in imported}
-    assert imported and ours <= {*LAYERS[: LAYERS.index(layer) + 1], "__version__", "passes", "views", "results"}
-    assert layer == "engines" or "pyspark" not in others
-    assert layer not in ("solver", "equations", "methods", "gmm") or not others & {"pyarrow", "pandas", "formulaic"}
+    names = {name for module in TREES if layer_of(module) == layer for name in imported(module)}
+    if layer != "cli":  # which uses the public interface
+        assert {layer_of(name) for name in names if name in TREES} <= set(LAYERS[: LAYERS.index(layer) + 1])
+    libraries = {name.partition(".")[0] for name in names}
+    if layer != "engines":
+        assert "pyspark" not in libraries
+    if layer in MATHEMATICS:
+        assert not libraries & {"pyarrow", "pandas", "formulaic"}
+
+
+def test_there_is_no_circle_of_imports():
+    graph = {module: imported(module) & TREES.keys() for module in TREES}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(TREES)  # a circle raises, and is named
+
+
+def test_no_module_imports_another_ones_private_name():
+    private = [
+        f"{module}: {alias.name}"
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom) and node.module in TREES
+        for alias in node.names
+        if alias.name.startswith("_") and not alias.name.startswith("__")
+    ]
+    assert not private
+
+
+def test_folders_and_functions_are_short():
+    folders = {file.parent for file in PACKAGE.rglob("*.py")}
+    assert not [folder.name for folder in folders if len(list(folder.glob("[!_]*.py"))) > MOST_FILES]
+    assert not [
+        f"{module}.{node.name}"
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.FunctionDef) and node.end_lineno - node.lineno >= MOST_LINES
+    ]

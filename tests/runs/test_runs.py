@@ -253,7 +253,7 @@ KILLED_AT_THE_NTH_WRITE = """
 import os, sys
 from ddimm_spark.cli import main
 from ddimm_spark.sources.location import Location
-from ddimm_spark.runs import store
+from ddimm_spark.runs import drafts
 
 left = int(sys.argv[1])
 def counted(function):
@@ -263,7 +263,7 @@ def counted(function):
         if (left := left - 1) == 0:
             os.kill(os.getpid(), 9)
     return call
-Location.write, store._move = counted(Location.write), counted(store._move)
+Location.write, drafts._move = counted(Location.write), counted(drafts._move)
 sys.exit(main(sys.argv[2:]))
 """
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import FORMULA, assert_same, fit, panel
 
 import ddimm_spark as ddimm
-from ddimm_spark.cells import cutter as cutting
+from ddimm_spark.cells import cutter
 from ddimm_spark.engines import local
 from ddimm_spark.plan import sizing
 
@@ -64,7 +64,7 @@ METHODS = st.one_of(
 @settings(max_examples=40)
 @given(METHODS, st.integers(2, 9), st.sampled_from([None, "1"]), st.integers(0, 99))
 def test_a_settled_fit_does_not_depend_on_the_groups(model, groups, per_block, seed):
-    data = drifting(150, 6, "poisson" if isinstance(model, ddimm.Custom) else model._family().name, seed)
+    data = drifting(150, 6, "poisson" if isinstance(model, ddimm.Custom) else model.outcome_family().name, seed)
     options = {"model": model, "blocks": 2, "per_block": per_block, **SETTLED}
     one, many = fit(data, groups=1, **options), fit(data, groups=groups, **options)
     within = 0.05 if isinstance(model, ddimm.Quantile) else 1e-4  # its bandwidths are set at the start values
@@ -98,7 +98,7 @@ def test_the_average_beside_one_pooled_pass_is_the_uncut_fit():
 
 @pytest.mark.parametrize("model", [ddimm.GEE("binomial", correlation="ar1"), ddimm.QIF("binomial"), ddimm.Huber()])
 def test_block_estimates_are_those_of_the_block_alone(model):
-    data = drifting(300, 9, model._family().name)
+    data = drifting(300, 9, model.outcome_family().name)
     data["x1"] += 2 * data.period
     estimates = fit(data, model=model, blocks="period", groups=10).block_estimates()
     for block, rows in data.groupby("period"):
@@ -191,14 +191,14 @@ def test_auto_cuts_only_divide_the_work(monkeypatch, correlation, cut):
 
 
 def counting_reads(monkeypatch, log):
-    cut = cutting.Cutter.__call__
+    cut = cutter.Cutter.__call__
 
-    def counted(cutter, unit):
+    def counted(self, read):
         with log.open("a") as file:
             file.write("read\n")
-        return cut(cutter, unit)
+        return cut(self, read)
 
-    monkeypatch.setattr(cutting.Cutter, "__call__", counted)
+    monkeypatch.setattr(cutter.Cutter, "__call__", counted)
 
 
 def test_further_passes_read_again_only_what_does_not_fit(monkeypatch, tmp_path):

@@ -8,18 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array, union
 from ddimm_spark.gmm.cells.summary import Deletions, Scores
 from ddimm_spark.gmm.moments import Moments
 
 
-def union(parts: Sequence[Array]) -> Array:
-    """The distinct values, sorted. np.unique would hash them, which is slower."""
-    ordered = np.sort(np.concatenate(parts))
-    return ordered[np.append(True, ordered[1:] != ordered[:-1])] if len(ordered) else ordered
-
-
 class Group:
+    """`rows` gives each cell's subjects their places among the group's."""
+
     def __init__(self, index: int, cells: Sequence[Scores], n_blocks: int) -> None:
         self.index, self.n_blocks = index, n_blocks
         self.cells = sorted(cells, key=lambda cell: cell.summary.key)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 
 
 class Reference(NamedTuple):

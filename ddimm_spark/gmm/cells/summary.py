@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 
 Key = tuple[int, int, int]
 
@@ -32,13 +32,13 @@ class Summary:
     V: Array
     bend: Array  # see `accuracy`; not a number where it is unknown
     by_rho: Array  # the derivative of [A, b] in a correlation that is the cell's only other estimate; else empty
-    carriers: Array  # this and the next two are a `Support`
+    nonzero: Array  # this and the next two are a `Support`
     events: Array
     event_subjects: int
-    own_names: list[str]
-    own: Array  # not a number where it is not identified
-    own_slope: Array  # minus the derivative of `own` in theta
-    own_alone: Array  # rows of an estimate and its standard error, from this cell alone
+    nuisance_names: list[str]  # the per-block coefficients, and then the scale and the correlation
+    nuisance: Array  # not a number where it is not identified
+    nuisance_slope: Array  # minus the derivative of `nuisance` in theta
+    nuisance_alone: Array  # rows of an estimate and its standard error, from this cell alone
     working: Array  # all the parameters as the solver has them, from which further passes start
     facts: dict[str, float]
     notes: list[str]
@@ -67,8 +67,8 @@ class Scores:
 
     summary: Summary
     subjects: Array
-    u: Array  # scores for theta, with the cell's own parameters profiled out
-    w: Array  # influence on the cell's own parameters, at a fixed theta
+    u: Array  # scores for theta, with the nuisance parameters profiled out
+    w: Array  # influence on the nuisance parameters, at a fixed theta
     deletions: Deletions
     alone: Scores | None = None  # the same at its block's own root, where this is at the root of all the blocks
 

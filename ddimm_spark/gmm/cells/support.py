@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.equations.base import Equations
-from ddimm_spark.equations.cell import Array, Cell
+from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.scope import subjects_with_events
 from ddimm_spark.gmm.cells.parameters import Parameters
 from ddimm_spark.solver.matrices import generalised_inverse
@@ -26,7 +27,7 @@ _ZERO = 1e-9  # a value this small beside its column's largest is only rounding
 class Support(NamedTuple):
     """Counts of subjects. Arrays have an entry for each of `Parameters.indicators`."""
 
-    carriers: Array  # those for whom it is not zero
+    nonzero: Array  # those for whom it is not zero
     events: Array  # those among them who have the rarer outcome there; counting stops at FEW
     event_subjects: int  # those who have the rarer outcome at all
 
@@ -35,18 +36,18 @@ def support_of(equations: Equations, scores: Array, design: Array, parameters: P
     """`design` has the sums of each subject's rows of the working design."""
     indicators, p = parameters.indicators, len(parameters.names)
     of_design = indicators[: design.shape[1]]
-    carried = _nonzero(design, of_design)
+    marked = _nonzero(design, of_design)
     if not equations.mixes_scores:
         by_score = _nonzero(scores[:, : len(indicators)], indicators)
-        # A lone subject's score for a reference level is zero at the solution, so there the design counts too.
-        carried = np.hstack([by_score[:, :p], by_score[:, p:] | carried[:, p:]])
-    carriers = carried.sum(axis=0)
+        # A single subject's score for a reference level is zero at the solution, so there the design counts too.
+        marked = np.hstack([by_score[:, :p], by_score[:, p:] | marked[:, p:]])
+    nonzero = marked.sum(axis=0)
     if not equations.can_separate:
-        return Support(carriers, events=np.minimum(carriers, FEW), event_subjects=len(scores))
+        return Support(nonzero, events=np.minimum(nonzero, FEW), event_subjects=len(scores))
     cell = equations.cell
-    wanted = np.minimum(carriers, FEW)
+    wanted = np.minimum(nonzero, FEW)
     events = np.where(of_design.any(axis=0), _events(cell, of_design, wanted), wanted)
-    return Support(carriers, events, int(subjects_with_events(cell).min()))
+    return Support(nonzero, events, int(subjects_with_events(cell).min()))
 
 
 def _nonzero(rows: Array, indicators: Array) -> Array:
@@ -56,10 +57,10 @@ def _nonzero(rows: Array, indicators: Array) -> Array:
 def _events(cell: Cell, indicators: Array, wanted: Array) -> Array:
     """The lesser of the counts of subjects with an outcome other than 0, and other than 1, up to those wanted."""
     counts = np.zeros((2, len(wanted)), dtype=int)
-    for chunk in cell._chunks:
-        marked = _nonzero(chunk._rows().T, indicators)
+    for chunk in cell.chunks:
+        marked = _nonzero(chunk.design_rows().T, indicators)
         for value in (0, 1):
-            counts[value] += np.logical_or.reduceat(marked & (chunk._y != value)[:, None], chunk.starts[:-1]).sum(
+            counts[value] += np.logical_or.reduceat(marked & (chunk.outcome != value)[:, None], chunk.starts[:-1]).sum(
                 axis=0
             )
         if (counts >= wanted).all():

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ddimm_spark.equations.cell import Array
+from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm import adding, jackknife
 from ddimm_spark.gmm.adding import Adding, BlockSupport
@@ -20,7 +20,10 @@ from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import FixedRoot, Quadratic, by_block
-from ddimm_spark.gmm.stacked import Stacked
+from ddimm_spark.gmm.sums import Stacked
+from ddimm_spark.solver.matrices import without_own_share
+
+_ASYMMETRY, _NEGATIVE = 1e-6, 1e-8  # that rounding may leave in a weight matrix, with its diagonal scaled to one
 
 Sets = Sequence[Sequence[int]]
 
@@ -38,7 +41,7 @@ def group_objectives(combination: Combination) -> list[Quadratic]:
     for index, moments in combination.group_moments.items():
         objective, n = Quadratic.of(moments), combination.group_sizes[index]
         shrink = max(n - objective.n_moments - 2, 0) / n if combination.small_sample else 1.0
-        objectives.append(Quadratic(objective.rows * np.sqrt(shrink), objective.n_moments * (shrink > 0)))
+        objectives.append(Quadratic(objective.rows * np.sqrt(shrink), objective.n_moments if shrink else 0))
     return objectives
 
 
@@ -90,10 +93,10 @@ def of_sets(combination: Combination, parameters: Parameters, sets: Sets, kept: 
     if all(len(members) == 1 for members in sets):
         lines, estimator = answers[0]
     has_root = [any(block not in combination.rootless for block in members) for members in sets]
-    most_carriers = np.array([support.carriers[list(members)].sum(axis=0) for members in sets])
-    lone = adding.fewest_carriers(most_carriers, parameters)[:, kept].ravel() == 1
+    in_sets = np.array([support.nonzero[list(members)].sum(axis=0) for members in sets])
+    single = adding.fewest_subjects(in_sets, parameters)[:, kept].ravel() == 1
     found = _inference(lines, estimator, question).only(np.repeat(has_root, kept.sum()))
-    return replace(found.only(~lone), theta=found.theta)
+    return replace(found.only(~single), theta=found.theta)
 
 
 def _estimator(lines: Stacked, sums: Adding, question: Question, weighted: bool) -> Estimator:
@@ -145,7 +148,7 @@ def _without_own_shares(plain: Array, lines: Stacked, estimator: Estimator, ques
         weights = np.linalg.solve(basis, estimator.weights[rows])
         line = np.sum([estimator.adding.of_block(weights, block) @ deletions[:, block] for block in members], axis=0)
         right = line[..., -1:] + np.linalg.solve(basis, plain[rows]).T[..., None]
-        moved[rows] = basis @ jackknife.without_own_share(line[..., :-1] @ to_working, right)[..., 0].T
+        moved[rows] = basis @ without_own_share(line[..., :-1] @ to_working, right)[..., 0].T
     return moved
 
 
@@ -194,7 +197,7 @@ def reweighted(combination: Combination, parameters: Parameters, weight: Array) 
     scale[scale == 0] = 1
     unit = weight / np.outer(scale, scale)
     values, vectors = np.linalg.eigh((unit + unit.T) / 2)
-    if np.abs(unit - unit.T).max() > 1e-6 or values[0] < -1e-8 * max(values[-1], 1):
+    if np.abs(unit - unit.T).max() > _ASYMMETRY or values[0] < -_NEGATIVE * max(values[-1], 1):
         raise InputError("The weight matrix must be symmetric and positive semi-definite.")
     root = (vectors * np.sqrt(np.maximum(values, 0))).T * scale @ from_working(parameters.shared_basis, size // p)
     white = root @ np.column_stack([lines.moments.A, lines.moments.b])

@@ -5,53 +5,22 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ddimm_spark.errors import InputError, first_line
+from ddimm_spark.errors import InputError
 from ddimm_spark.sources.base import SPLIT_RESPONSES, Source, Split
+from ddimm_spark.sources.files import Files, Format, partition_values, reading, with_constants
 from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.tables import pandas_categories
 
-
-@contextmanager
-def reading(file: Location) -> Iterator[None]:
-    """Word a reader's failure. A remote I/O error passes through, so that Spark tries again."""
-    try:
-        yield
-    except FileNotFoundError:
-        raise InputError(f"{file} is gone, or not visible to an executor. Put the data on shared storage.") from None
-    except PermissionError:
-        raise InputError(f"{file} cannot be read: permission denied.") from None
-    except (pa.ArrowException, OSError) as error:
-        if isinstance(error, MemoryError) or (isinstance(error, OSError) and not file.is_local):
-            raise
-        raise InputError(f"{file} is truncated or damaged ({first_line(error)}). Copy or write it again.") from None
-
-
-def partition_values(file: Location, root: Location) -> dict[str, str | None]:
-    """The key=value folders below the root, and those that the root itself ends in."""
-    inherited = re.search(r"(/[^/=]+=[^/]*)*$", root.path)
-    folders = file.parent.path[inherited.start() if inherited else len(root.path) :].split("/")
-    pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)
-    return {key: None if value == "__HIVE_DEFAULT_PARTITION__" else value for key, value in pairs}
-
-
-def with_constants(table: pa.Table, constants: dict[str, str | None], columns: Sequence[str], rows: int) -> pa.Table:
-    """Add the partition values that were asked for."""
-    for name in columns:
-        if name in constants:
-            codes = pa.array(np.zeros(rows, dtype=np.int32))
-            column = pa.DictionaryArray.from_arrays(codes, pa.array([constants[name] or ""]))
-            table = table.append_column(name, column) if table.num_columns else pa.table({name: column})
-    return table
+_FOOTERS_AT_ONCE = 16  # from a remote store
+_LOCAL_BUFFER_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -66,7 +35,9 @@ class ParquetSplit:
         stored, local = [name for name in columns if name not in self.constants], self.location.is_local
         with reading(self.location), self.location.system.open_input_file(self.location.path) as stream:
             text = [name for name in self.text_columns if name in stored]
-            file = pq.ParquetFile(stream, read_dictionary=text, pre_buffer=not local, buffer_size=(1 << 20) * local)
+            file = pq.ParquetFile(
+                stream, read_dictionary=text, pre_buffer=not local, buffer_size=_LOCAL_BUFFER_BYTES if local else 0
+            )
             for batch in file.iter_batches(rows, self.row_groups, stored, use_threads=False):
                 yield with_constants(pa.Table.from_batches([batch]), self.constants, columns, batch.num_rows)
 
@@ -101,7 +72,7 @@ class ParquetSource(Source):
             constants = {key: value for key, value in partition_values(file, root).items() if key not in types}
             return _Footer(file, metadata, types, schema, constants)
 
-        with ThreadPoolExecutor(1 if root.is_local else 16) as pool:
+        with ThreadPoolExecutor(1 if root.is_local else _FOOTERS_AT_ONCE) as pool:
             self._footers = [found for found in pool.map(footer, files) if found.metadata.num_rows]
         self.label, self._root = label, root
         self.n_rows = sum(footer.metadata.num_rows for footer in self._footers)
@@ -124,6 +95,7 @@ class ParquetSource(Source):
         return [next(splits[at].read(columns, max(rows // len(chosen), 1))) for at in chosen]
 
     def splits(self, columns: Sequence[str], width: int) -> Sequence[Split]:
+        """Whole row groups of one file, about SPLIT_RESPONSES responses each."""
         found = []
         for footer in self._footers:
             text = [name for name in columns if footer.types.get(name) in (pa.string(), pa.large_string())]
@@ -148,3 +120,15 @@ class ParquetSource(Source):
             field.name for field in schema if pa.types.is_dictionary(field.type) and b"r" in (schema.metadata or {})
         }
         return from_r | pandas_categories(schema)
+
+
+def is_parquet(file: Location) -> bool:
+    with reading(file), file.system.open_input_file(file.path) as stream:
+        return stream.read(4) == b"PAR1"
+
+
+def _open(files: Files) -> Source:
+    return ParquetSource(files.label, files.root, files.paths)
+
+
+FORMAT = Format((".parquet", ".pq", ".parq"), _open, single_file=False)

@@ -1,0 +1,37 @@
+"""Small things that every layer does with arrays and with the outputs of tasks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+TINY = 1e-300  # keeps a divisor off zero, and changes nothing else
+
+
+def union(parts: Sequence[Array]) -> Array:
+    """The distinct values, sorted. np.unique would hash them, which is slower."""
+    ordered = np.sort(np.concatenate(parts))
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])] if len(ordered) else ordered
+
+
+def evenly_spaced(values: Array, most: int) -> Array:
+    """At most this many of the sorted values, from the least to the greatest."""
+    ordered = np.sort(values)
+    if len(ordered) <= most:
+        return ordered
+    return ordered[np.rint(np.linspace(0, len(ordered) - 1, most)).astype(int)]
+
+
+def merge(a: Any, b: Any) -> Any:
+    """Add up two outputs of one shape, in any order: tuples by field, dicts by key, sets by union, the rest by `+`."""
+    if a is None or b is None:
+        return b if a is None else a
+    if isinstance(a, tuple):
+        fields = [merge(x, y) for x, y in zip(a, b, strict=True)]
+        return type(a)(*fields) if hasattr(a, "_fields") else tuple(fields)
+    if isinstance(a, dict):
+        return a | {key: merge(a.get(key), value) for key, value in b.items()}
+    return a | b if isinstance(a, set) else a + b

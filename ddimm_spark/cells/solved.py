@@ -1,0 +1,33 @@
+"""What comes out of a cell."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from ddimm_spark.equations.scope import Extent
+from ddimm_spark.errors import NoRootError
+from ddimm_spark.gmm.cells.group import Group
+from ddimm_spark.gmm.cells.summary import Key, Scores, Summary
+from ddimm_spark.responses.dropping import Dropped
+
+
+class Solved(NamedTuple):
+    scores: Scores | None  # None where the cell is empty, has no root, or was not solved
+    dropped: Dropped
+    extents: dict[int, Extent] | None = None  # the cell's, by its block
+    failures: dict[tuple[int, int], NoRootError] | None = None  # why it has no root, by its group and block
+
+
+SolvedGroup = tuple[int, list[Solved]]
+
+
+def side_by_side(n_blocks: int, replaced: Mapping[Key, Summary], item: SolvedGroup) -> Iterator[Group]:
+    """The group, if any of its cells has scores. Summaries in `replaced` stand in for those beside the scores."""
+    index, cells = item
+    found = [cell.scores for cell in cells if cell.scores is not None]
+    if found:
+        yield Group(
+            index, [replace(one, summary=replaced.get(one.summary.key, one.summary)) for one in found], n_blocks
+        )

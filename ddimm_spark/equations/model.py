@@ -1,0 +1,125 @@
+"""What a method must provide: a `Model` holds its options, and bound to a cell it gives `Equations`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+from ddimm_spark.declare import between, one_of, option, options_of, parse_fields
+from ddimm_spark.equations.base import Equations
+from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.correlations import CORRELATIONS
+from ddimm_spark.equations.cross_products import CrossProducts
+from ddimm_spark.equations.families import FAMILIES, LINKS, Family, Gaussian
+from ddimm_spark.equations.scope import Extent, Scope
+from ddimm_spark.errors import InputError
+
+SERIAL = ("independence", "exchangeable", "ar1")  # the correlations that cost one sweep over a subject's responses
+USED_INDEPENDENCE = "No root was found with the working correlation, so independence was used."
+
+
+class Needs(NamedTuple):
+    """What a model asks of the plan and of the passes."""
+
+    order: bool = False  # a time column, with no time repeated within a subject
+    longest: int | None = None  # most responses of one subject in one block
+    times: int | None = None  # most distinct times in one block
+    memory: int = 1  # working memory, in multiples of the cell's data
+    condenses: bool = False  # the cross-products of [X, y] are all that it needs
+    linear: bool = True  # it sees X only through X @ beta, so the columns may be re-based
+    weights: bool = True  # it takes prior weights
+    rooted_blocks: bool = False  # it would give all the weight to a block that has no root alone
+    one_block: bool = True  # its answer depends on how a subject's responses are cut into blocks
+
+
+class Formula(NamedTuple):
+    """A further formula of a model."""
+
+    terms: str
+    of_pairs: bool = False  # evaluated on pairs of responses, with the variable `lag`
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """A method with its options. Fields made with `declare.option` become flags. Only they are public."""
+
+    name: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        parse_fields(self)
+        correlation = getattr(self, "correlation", None)
+        if getattr(self, "rho", None) is not None and correlation not in ("exchangeable", "ar1"):
+            raise InputError(
+                f"--rho has no meaning for {correlation}. Add --correlation exchangeable or ar1, or remove it."
+            )
+        family = self.outcome_family()
+        if hasattr(self, "link"):
+            object.__setattr__(self, "link", family.link.name)
+
+    @abstractmethod
+    def bind(self, cell: Cell, scope: Scope) -> Equations: ...
+
+    def bind_cross_products(self, products: CrossProducts, scope: Scope) -> Equations:
+        """Like `bind`, for models whose needs say `condenses`."""
+        raise NotImplementedError
+
+    def needs(self) -> Needs:
+        return Needs(order=getattr(self, "correlation", None) == "ar1")
+
+    def outcome_family(self) -> Family:
+        return Gaussian()
+
+    def tuning(self, extent: Extent, statistics: Any) -> Any:
+        """What a block's cells must have in common, from the sum of their `Equations.statistics`."""
+        return None
+
+    def fallback(self) -> tuple[Model, str] | None:
+        """A simpler model of the same coefficients for when this one finds no root, and words that say so."""
+        return None
+
+    def further_formulas(self) -> dict[str, Formula]:
+        return {}
+
+    def parameters(self, columns: Mapping[str, Sequence[str]]) -> dict[str, bool]:
+        """Parameter names from each formula's columns, and whether all cells share each."""
+        return dict.fromkeys(columns["mean"], True)
+
+    def user_functions(self) -> tuple[Callable[..., Any], ...]:
+        """The user's code, which executors must receive."""
+        return ()
+
+    def settings(self) -> dict[str, Any]:
+        """Everything that defines the model, as JSON."""
+        return {"model": self.name, **{name: getattr(self, name) for name in options_of(self)}}
+
+
+def under_independence(model: Any) -> tuple[Model, str] | None:
+    """The fallback of a method with `correlation` and `rho`."""
+    if model.correlation == "independence":
+        return None
+    return replace(model, correlation="independence", rho=None), USED_INDEPENDENCE
+
+
+# Options that several methods have in common.
+
+
+def family_option(*names: str) -> Any:
+    return option("gaussian", one_of(*(names or FAMILIES)), "NAME", ", ".join(names or FAMILIES))
+
+
+def link_option() -> Any:
+    return option(None, one_of(*LINKS), "NAME", f"{', '.join(LINKS)}; by default the family's usual link")
+
+
+def alpha_option() -> Any:
+    return option(None, between(0), "X", "fix alpha in the negative binomial variance, mu + alpha mu^2")
+
+
+def correlation_option(*names: str) -> Any:
+    return option("independence", one_of(*(names or CORRELATIONS)), "NAME", ", ".join(names or CORRELATIONS))
+
+
+def rho_option() -> Any:
+    return option(None, between(-1, 1), "X", "fix the exchangeable or ar1 correlation")

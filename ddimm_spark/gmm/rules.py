@@ -1,0 +1,84 @@
+"""The three rules of combination, `pooled`, `average` and `paper`: which moments the GMM step is given."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.errors import FitError
+from ddimm_spark.gmm import accuracy, adding, checks
+from ddimm_spark.gmm.adding import Adding, BlockSupport
+from ddimm_spark.gmm.estimator import Estimator
+from ddimm_spark.gmm.moments import Whitener
+from ddimm_spark.gmm.sums import MOST_MOMENTS, MomentSums, Setting, n_centres
+
+
+def average_of(sums: MomentSums, setting: Setting) -> Estimator:
+    everything = Adding.everything(len(setting.blocks), len(setting.parameters.names))
+    return Estimator.weighted(sums.added.centred(sums.n_subjects), everything)
+
+
+def _pooled(sums: MomentSums, setting: Setting) -> Estimator:
+    assert sums.stacked is not None
+    n_blocks = len(setting.blocks)
+    added = adding.for_weighting(BlockSupport.of(sums.cells, n_blocks), setting.parameters, [range(n_blocks)])
+    return Estimator.weighted(added.moments(sums.stacked.centred(sums.n_subjects)), added)
+
+
+def _paper(sums: MomentSums, setting: Setting) -> Estimator:
+    """Each group puts in its own whitener and moments when its influences are worked out."""
+    assert sums.by_block is not None
+    n_blocks, p = len(setting.blocks), len(setting.parameters.names)
+    minimum = sums.by_block.restricted(np.tile(np.eye(p), (n_blocks, 1))).minimise()
+    return Estimator(Adding.nothing(n_blocks, p), Whitener(np.zeros((0, 0))), np.zeros(0), minimum, minimum.df)
+
+
+class Choice(NamedTuple):
+    """The estimator that the rule leads to, and the others that stand beside it."""
+
+    rule: str
+    main: Estimator
+    average: Estimator
+    weighted: Estimator | None  # for the fit test; None where there is none
+    warnings: list[str]
+
+
+def choose(sums: MomentSums, setting: Setting) -> Choice:
+    """Apply the rule, once the checks show that the subjects can support it."""
+    n, centres = sums.n_subjects, n_centres(sums.cells)
+    n_blocks, p = len(setting.blocks), len(setting.parameters.names)
+    if n - centres <= p:
+        checks.enough_subjects(n, centres, p, 1, p)
+    average = average_of(sums, setting)
+    if not setting.piece:
+        checks.estimable(sums.added.moments, sums.cells, average.minimum, setting.parameters)
+    if setting.rule == "average":
+        pooled = None if sums.stacked is None else _pooled(sums, setting)
+        enough = pooled is not None and len(pooled.whitener.kept) < n - centres
+        return Choice("average", average, average, pooled if enough else None, [])
+    if sums.stacked is None:
+        raise FitError(checks.too_many_moments(n_blocks, p, MOST_MOMENTS))
+    if setting.rule == "pooled":
+        pooled = _pooled(sums, setting)
+        checks.enough_subjects(n, centres, len(pooled.whitener.kept), n_blocks, p)
+        return Choice("pooled", pooled, average, pooled, [])
+    sparse = checks.sparse_in_a_group(sums.cells, setting.parameters) or sums.unweighted
+    if sparse and n_blocks * len(sums.sizes) > 1:
+        return Choice("average", average, average, None, [checks.averaged_instead(setting.parameters.names, sparse)])
+    paper = _paper(sums, setting)
+    return Choice("paper", paper, average, paper, [])
+
+
+def reason_to_settle(sums: MomentSums, setting: Setting) -> str | None:
+    estimators = [average_of(sums, setting)]
+    if setting.rule == "pooled" and sums.stacked is not None:
+        estimators.append(_pooled(sums, setting))
+    return accuracy.reason_to_settle(sums.cells, estimators, setting.parameters)
+
+
+def off_the_lines(sums: MomentSums, setting: Setting) -> str | None:
+    """Words for an estimate that is too far from where the cells' straight lines were drawn."""
+    average, weighted = average_of(sums, setting).minimum, setting.rule != "average" and len(setting.blocks) > 1
+    error = accuracy.WARNING_MARGIN * accuracy.bend_error(sums.cells, average, setting.parameters, weighted)
+    return checks.off_the_lines(error) if error > accuracy.OFF_THE_LINES else None

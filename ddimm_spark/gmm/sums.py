@@ -1,0 +1,118 @@
+"""The reduce step: each group's cells become sums of A, b and V, which add up over groups in any order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.gmm import checks
+from ddimm_spark.gmm.cells.group import Group
+from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.gmm.cells.summary import Summary
+from ddimm_spark.gmm.moments import Moments, Quadratic, Whitener, by_block
+
+MOST_MOMENTS = 5000  # for which V is formed, at 200 MB
+
+
+class Setting(NamedTuple):
+    rule: str
+    small_sample: bool
+    parameters: Parameters
+    blocks: Sequence[str]
+    groups: Sequence[str]
+    one_step: bool = False  # the paper's way, in which scores stay where their cell left them
+    piece: bool = False  # part of a larger whole, so it need not identify every coefficient
+    with_alone: bool = False  # some cells were evaluated at their block's own root too
+
+
+class Summed(NamedTuple):
+    moments: Moments
+    total: Array  # of the scores
+
+    def centred(self, n: int) -> Moments:
+        return replace(self.moments, V=self.moments.V - np.outer(self.total, self.total) / n)
+
+
+class MomentSums(NamedTuple):
+    sizes: dict[int, int]
+    cells: list[Summary]
+    added: Summed
+    stacked: Summed | None
+    alone: Summed | None
+    rooted: set[int]  # the blocks that have a root of their own
+    by_block: Quadratic | None  # for `paper`, which weights each group by itself
+    unweighted: set[int]  # the coefficients to which some group could not give weights
+
+    @property
+    def n_subjects(self) -> int:
+        return sum(self.sizes.values())
+
+
+def sum_moments(group: Group, setting: Setting) -> MomentSums:
+    """One group's part of the sums. `paper` weights it here, since each group has its own V."""
+    n, stacked, alone, objective, unweighted = len(group.subjects), None, None, None, set()
+    if group.n_blocks * group.p <= MOST_MOMENTS:
+        stacked = Summed(*group.moments(added=False))
+        alone = Summed(*group.alone().moments(added=False)) if setting.with_alone else None
+    if setting.rule == "paper" and stacked is not None:
+        moments = stacked.moments
+        whitener = Whitener(moments.V)
+        checks.enough_subjects(n, 1, len(whitener.kept), group.n_blocks, group.p, setting.groups[group.index])
+        objective = Quadratic.of(replace(moments, A=by_block(moments.A)), whitener)
+        unweighted = set(whitener.unweighted(moments).tolist())
+    return MomentSums(
+        sizes={group.index: n},
+        cells=[cell.summary for cell in group.cells],
+        added=Summed(*group.moments(added=True)),
+        stacked=stacked,
+        alone=alone,
+        rooted={cell.summary.block for cell in group.alone().cells if cell.summary.point != "borrowed"},
+        by_block=objective,
+        unweighted=unweighted,
+    )
+
+
+def n_centres(cells: Sequence[Summary]) -> int:
+    """How many means the scores were centred on: one for each group at its own roots, or else one in all."""
+    return max(len({cell.group for cell in cells if cell.point == "own"}), 1)
+
+
+@dataclass(frozen=True)
+class Prominent:
+    """Everyone in a small sample; in a large one, the few subjects with a visible share of something. No ids."""
+
+    groups: Array
+    scores: Array  # subjects x moments, centred
+    deletions: Array  # subjects x blocks x p x (p + 1); zero where they are not at hand
+
+    @classmethod
+    def nobody(cls, n_blocks: int, p: int) -> Prominent:
+        return cls(np.zeros(0), np.zeros((0, n_blocks * p)), np.zeros((0, n_blocks, p, p + 1)))
+
+    def __add__(self, other: Prominent) -> Prominent:
+        groups = np.concatenate([self.groups, other.groups])
+        joined = Prominent(
+            groups, np.concatenate([self.scores, other.scores]), np.concatenate([self.deletions, other.deletions])
+        )
+        return joined[np.argsort(groups, kind="stable")]
+
+    def __getitem__(self, chosen: Array) -> Prominent:
+        return Prominent(self.groups[chosen], self.scores[chosen], self.deletions[chosen])
+
+
+@dataclass(frozen=True)
+class Stacked:
+    moments: Moments  # V is centred
+    total: Array  # of the scores, before centring
+    prominent: Prominent
+    pull: Array  # Σ uᵢ hᵢ / (1 − hᵢ) over the other subjects, for each spare moment of the run's own estimator
+
+    def distance(self, thetas: Array, blocks: Array) -> Array:
+        """How far each moment of these blocks moves between the point of its evaluation and the block's theta."""
+        p = thetas.shape[1]
+        at_point = (self.moments.b - self.total).reshape(-1, p)[blocks]
+        return at_point - np.einsum("jkl,jl->jk", self.moments.A.reshape(-1, p, p)[blocks], thetas)

@@ -1,0 +1,66 @@
+"""What can be refused before the responses are read."""
+
+from __future__ import annotations
+
+import math
+
+from ddimm_spark.errors import FitError, InputError
+from ddimm_spark.gmm.checks import too_many_moments
+from ddimm_spark.gmm.sums import MOST_MOMENTS
+from ddimm_spark.options.fit import Options
+from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS
+from ddimm_spark.plan.sizing import Size
+from ddimm_spark.responses.dropping import complete
+from ddimm_spark.responses.frame import Frame, Labels, n_rows
+from ddimm_spark.responses.reader import Reader
+from ddimm_spark.sources.base import Source
+
+_COPIES = 2  # of a cell that a task holds while it assembles it
+_GIB = 2**30
+
+
+def options_suit_the_data(options: Options, source: Source, reader: Reader) -> None:
+    """What can be refused before any pass: a missing time column, or a cut that cannot be made."""
+    time = options.time or reader.layout.position
+    if time is None and options.model.needs().order:
+        raise InputError("This model depends on the order of a subject's responses. Name the time column with --time.")
+    if time is None and isinstance(options.blocks, int) and options.blocks > 1:
+        raise InputError(f"--blocks {options.blocks} cuts time into ranges. Name the time column with --time.")
+    if isinstance(words := reader.layout.fields.get(time or ""), Labels):
+        odd = next((word for word in words.values.tolist() if not word.isdecimal()), "")
+        raise InputError(
+            f"The --wide field {time!r} takes the value {odd!r}, and time must be a number. Narrow the pattern."
+        )
+    if options.groups == "files" and source.identity is None:
+        raise InputError("--groups files needs data that are read from files. Use a count or a column.")
+    for cut, limit in (("blocks", MOST_BLOCKS), ("groups", MOST_GROUPS)):
+        if isinstance(count := getattr(options, cut), int) and count > limit:
+            raise InputError(f"--{cut} {count} is over the limit of {limit:,}. Use fewer.")
+
+
+def nothing_left(reader: Reader, sample: Frame) -> str:
+    """Why no response is complete, as far as a sample shows."""
+    empty = [name for name, values in sample.items() if not n_rows(complete({name: values}))]
+    for table in reader.covariates:
+        if reader.joined(table) in empty:
+            return (
+                f"No subject is in both the data and {table.label}: their ids look like "
+                f"{reader.subjects(sample).values[:1].tolist()} and {table.subjects[:1].tolist()}. "
+                "Write them alike in both."
+            )
+    cause = f"{empty[0]} is always missing" if empty else "every row lacks some variable"
+    return f"No response is left: {cause}. Check the columns and --missing."
+
+
+def cuts_fit(size: Size, n_blocks: int, n_groups: int, options: Options, memory: int) -> None:
+    """`memory` is what one core has."""
+    if options.rule(n_blocks) != "average" and n_blocks * size.shared > MOST_MOMENTS:
+        raise FitError(too_many_moments(n_blocks, size.shared, MOST_MOMENTS))
+    if n_groups > max(size.subjects // 2, 1):
+        raise FitError(f"{n_groups:,} groups are too many for {size.subjects:,} subjects. Use fewer groups.")
+    cell = size.bytes / (n_blocks * n_groups)
+    if _COPIES * cell > memory:
+        raise InputError(
+            f"A cell would hold about {cell / _GIB:.1f} GiB, and a core has {memory / _GIB:.1f} GiB. "
+            f"Use --groups {math.ceil(n_groups * 2 * _COPIES * cell / memory)} or more, or more blocks."
+        )

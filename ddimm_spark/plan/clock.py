@@ -1,0 +1,67 @@
+"""The clock: how the time column's values are counted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.responses.frame import MICROSECONDS_A_DAY, Frame, Labels, Values, label
+from ddimm_spark.responses.layout import POSITION
+
+_SMALL = 2**16  # an origin and a step below this cannot make 32-bit times overflow
+_UNITS = ((86_400e6, "day"), (3600e6, "hour"), (60e6, "minute"), (1e6, "second"), (1, "microsecond"))
+
+
+def ticks(values: Values) -> Array:
+    """Time as a number: dates in microseconds, an ordered category by rank."""
+    if isinstance(values, Labels):
+        return values.codes
+    return values.view(np.int64) if values.dtype.kind == "M" else values
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Lags are counted in steps: the greatest common one for whole numbers and dates, otherwise one unit."""
+
+    variable: str
+    dated: bool
+    origin: float
+    step: float
+    on_grid: bool
+    levels: list[str] = field(default_factory=list)  # of an ordered category
+
+    @property
+    def name(self) -> str:
+        return "position" if self.variable == POSITION else self.variable
+
+    def steps(self, frame: Frame) -> Array:
+        """Each response's time in steps from the origin: whole numbers on a grid, and otherwise real ones."""
+        time = ticks(frame[self.variable])
+        if not self.on_grid:
+            as_they_are = self.origin == 0 and self.step == 1
+            return np.asarray(time, dtype=float) if as_they_are else (time - self.origin) / self.step
+        small = time.dtype.kind == "i" and time.itemsize <= 4 and 0 <= self.origin < _SMALL and self.step < _SMALL
+        since = time.astype(np.int32 if small else np.int64, copy=False) - int(self.origin)
+        return since if self.step == 1 else since // int(self.step)
+
+    def show(self, tick: float) -> Any:
+        if self.levels:
+            return self.levels[int(tick)]
+        if self.dated:
+            return label(np.datetime64(int(tick), "us"))
+        return label(tick) if self.on_grid else label(float(f"{tick:.10g}"))
+
+    @property
+    def step_in_units(self) -> float:
+        """In the time column's units, or in days."""
+        return self.step / MICROSECONDS_A_DAY if self.dated else self.step
+
+    @property
+    def step_words(self) -> str:
+        if not self.dated:
+            return f"{self.step:g} in {self.name}"
+        size, unit = next((size, unit) for size, unit in _UNITS if self.step % size == 0 or size == 1)
+        return f"1 {unit}" if self.step == size else f"{self.step // size:g} {unit}s"

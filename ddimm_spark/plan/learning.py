@@ -1,0 +1,78 @@
+"""Fixing the encoding once for all cells: levels and knots from the scan, and the working basis from a sample."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ddimm_spark.errors import InputError
+from ddimm_spark.formulas import learn
+from ddimm_spark.formulas.conditioning import conditioning
+from ddimm_spark.formulas.design import Factor
+from ddimm_spark.formulas.encoding import Encoding
+from ddimm_spark.formulas.expression import expression
+from ddimm_spark.formulas.request import LAG, Request
+from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.options.fit import Options
+from ddimm_spark.plan.clock import Clock
+from ddimm_spark.plan.limits import MOST_LEVELS, check_count
+from ddimm_spark.plan.scan import Scan, Scanner
+from ddimm_spark.responses.dropping import complete
+from ddimm_spark.responses.frame import Frame, n_rows, select
+
+_FEWEST_LEVELS_OF_AN_ID = 10
+_EXAMPLE_LAGS = 101
+_ROWS_FOR_BASIS = 4000
+
+
+def encoding(request: Request, scanner: Scanner, scan: Scan, clock: Clock | None) -> Encoding:
+    """Fix the levels and knots of every formula, so that all tasks build the same columns."""
+    levels, reader = {}, scanner.reader
+    for factor in scanner.categories:
+        seen = (scan.levels or {})[factor.name]
+        check_count(len(seen), factor.name, MOST_LEVELS)
+        if scan.subjects is not None and len(seen) >= max(scan.subjects.count, _FEWEST_LEVELS_OF_AN_ID):
+            raise InputError(
+                f"{factor.name} has {len(seen):,} levels for {scan.subjects.count:,} subjects. Is it an id? Drop "
+                "the term."
+            )
+        column = reader.columns.get(factor.variables[0]) if factor.variables else None
+        levels[factor.name] = learn.ordered_levels(factor, seen, column.order if column else ())
+    learned: Frame = dict(scan.sample.frame) if scan.sample else {}
+    designs = {
+        part: learn.learn(terms, levels, partial(_examples, part, learned, scan, clock))
+        for part, terms in request.formulas.items()
+    }
+    outcome = reader.columns.get(request.outcome.variables[0])
+    level = (outcome.modelled or None) if outcome and expression(request.outcome.code).is_variable else None
+    return Encoding(request.outcome, designs, request.offset, request.weights, level)
+
+
+def _examples(part: str, learned: Frame, scan: Scan, clock: Clock | None, factor: Factor) -> Frame:
+    """Values from which a factor learns its knots. Those of `lag` are spread evenly over the span of time."""
+    frame = {name: learned[name] for name in factor.variables if name in learned}
+    if LAG in factor.variables and LAG not in frame and part != "mean" and scan.times and clock:
+        span = (scan.times.last - scan.times.first) / clock.step * clock.step_in_units
+        frame[LAG] = np.linspace(0, span, n_rows(frame) if frame else _EXAMPLE_LAGS)
+    return frame
+
+
+def parameters(encoding: Encoding, request: Request, options: Options, sample: Frame) -> Parameters:
+    """Per-block columns come first in the basis, so that no shared coefficient depends on them."""
+    mean = encoding.mean
+    shared = options.model.parameters({part: design.names for part, design in encoding.designs.items()})
+    shared |= {column.name: False for column in mean.columns if column.term in request.per_block}
+    if not any(shared.values()):
+        raise InputError("--per-block leaves no coefficient for the blocks to share. Keep at least one term out of it.")
+    basis = np.eye(len(shared))
+    rows = complete({name: sample[name] for name in (*mean.variables, options.subject)})
+    if options.model.needs().linear and n_rows(rows):
+        rows = select(rows, slice(None, None, 1 + n_rows(rows) // _ROWS_FOR_BASIS))
+        try:
+            design = np.array(mean.encode(rows, n_rows(rows), strict=False), dtype=float).T
+        except InputError:  # about rows that may yet be dropped; if they are not, the cut will say so
+            return Parameters(shared, basis, mean.terms)
+        order = sorted(range(len(mean.columns)), key=lambda at: shared[mean.columns[at].name])
+        basis[: len(order), : len(order)] = conditioning(design[np.isfinite(design).all(axis=1)], order)
+    return Parameters(shared, basis, mean.terms)

@@ -1,0 +1,16 @@
+"""The most blocks, groups and levels that a job may have."""
+
+from ddimm_spark.errors import InputError
+
+MOST_BLOCKS = 2000
+MOST_GROUPS = 100_000
+MOST_LEVELS = 1000
+
+
+def check_count(count: int, name: str, limit: int) -> None:
+    """`name` is a term, or the flag that names a column."""
+    if count > limit:
+        remedy = "Use a coarser column, or a count." if name.startswith("--") else "Drop the term, or merge its levels."
+        raise InputError(
+            f"{name} has over {limit:,} distinct values, the limit. Is it an id or a measurement? {remedy}"
+        )

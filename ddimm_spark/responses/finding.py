@@ -1,0 +1,146 @@
+"""Finding each variable among the tables, and settling how it is read."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ddimm_spark.errors import InputError, suggestion
+from ddimm_spark.options.fit import Options
+from ddimm_spark.responses.columns import Column
+from ddimm_spark.responses.covariates import Covariates
+from ddimm_spark.responses.frame import Frame, concatenate
+from ddimm_spark.responses.kinds import Role, describe
+from ddimm_spark.responses.layout import Layout, find_layout, tidy
+from ddimm_spark.responses.reader import Reader
+from ddimm_spark.sources.base import Source
+from ddimm_spark.sources.opening import open_source
+
+_SAMPLED_RESPONSES = 1 << 16
+_FEWEST_SAMPLED_ROWS = 64
+_LIKELY_LIST_LENGTH = 256
+
+
+class Found(NamedTuple):
+    reader: Reader
+    sample: Frame  # some responses
+    warnings: list[str]
+
+
+def other_tables(options: Options) -> list[Source]:
+    return [open_source(table, options, main=False) for table in options.covariates]
+
+
+def find_variables(
+    source: Source,
+    tables: Sequence[Source],
+    roles: Mapping[str, Role],
+    options: Options,
+    optional: Collection[str] = (),
+) -> Found:
+    """`tables` are those of covariates."""
+    patterns = {name: pattern for name, pattern in options.patterns.items() if name in roles}
+    layout = find_layout(source, roles, patterns, options.time)
+    warnings = [warning for table in (source, *tables) for warning in table.warnings]
+    _check_present([name for name in roles if name not in optional], source, tables, layout, options, warnings)
+    warnings += _in_several_tables(roles, source, tables, layout)
+
+    head = _head(source, layout)
+    columns = describe(source, layout.stored(), roles, head, options)
+    covariates = []
+    for table, taken in zip(tables, _taken_from_each(tables, roles, layout), strict=True):
+        if taken:
+            covariates.append(_read_covariates(table, taken, source, columns, options))
+            columns = covariates[-1].columns | columns
+        else:
+            warnings.append(f"No variable was taken from {table.label}, so it was not joined.")
+    in_order = {name: columns[name] for name in roles if name in columns}
+    reader = Reader(options.subject, layout, in_order, covariates, width=_width(layout, head))
+
+    frames = [reader.frame(table.slice(0, _sampled_rows(reader.width)), reader.variables) for table in head]
+    for joined in covariates:
+        if subject := joined.near_miss(reader.subjects(frames[0]).values):
+            warnings.append(
+                f"Subject {subject} is in {joined.label} only with other leading zeros, so it is dropped. Write ids "
+                "alike."
+            )
+    sample = {name: concatenate([frame[name] for frame in frames]) for name in frames[0]}
+    return Found(reader, sample, warnings + layout.doubts(source.names, options.missing_codes))
+
+
+def _has(table: Source, name: str, role: Role) -> bool:
+    """The subject column of a covariates table serves only to join it."""
+    return role != "subject" and name in map(tidy, table.names)
+
+
+def _check_present(
+    names: Sequence[str], source: Source, tables: Sequence[Source], layout: Layout, options: Options, doubts: list[str]
+) -> None:
+    """`doubts` about the files may explain why a name is not found."""
+    for name in names:
+        role: Role = "subject" if name == options.subject else "term"
+        if name not in layout and not any(_has(table, name, role) for table in tables):
+            stored = [tidy(column) for table in (source, *tables) for column in table.names]
+            hint = suggestion(name, [*stored, *layout.fields, *options.patterns])
+            raise InputError(" ".join([f"There is no column {name!r} in {source.label}.", hint, *doubts]))
+    if options.subject in layout and options.subject not in layout.plain:
+        raise InputError(f"The subject column {options.subject!r} must hold one value a row.")
+
+
+def _in_several_tables(
+    roles: Mapping[str, Role], source: Source, tables: Sequence[Source], layout: Layout
+) -> list[str]:
+    warnings = []
+    for name, role in roles.items():
+        holders = [source] if name in layout else []
+        holders += [table for table in tables if _has(table, name, role)]
+        if len(holders) > 1:
+            warnings.append(f"{name} is in several tables; the one in {holders[0].label} was used.")
+    return warnings
+
+
+def _taken_from_each(tables: Sequence[Source], roles: Mapping[str, Role], layout: Layout) -> list[dict[str, Role]]:
+    """What the main table lacks comes from the first of these that has it."""
+    left, taken = {name: role for name, role in roles.items() if name not in layout}, []
+    for table in tables:
+        taken.append({name: role for name, role in left.items() if _has(table, name, role)})
+        left = {name: role for name, role in left.items() if name not in taken[-1]}
+    return taken
+
+
+def _read_covariates(
+    table: Source, taken: Mapping[str, Role], source: Source, columns: Mapping[str, Column], options: Options
+) -> Covariates:
+    if options.subject not in columns:
+        raise InputError(f"{source.label} needs the column {options.subject!r} to be joined with {table.label}.")
+    as_text = columns[options.subject].kind == "text id"
+    return Covariates.read(table, {options.subject: "subject", **taken}, as_text, options)
+
+
+def _sampled_rows(width: int) -> int:
+    return max(_SAMPLED_RESPONSES // width, _FEWEST_SAMPLED_ROWS)
+
+
+def _head(source: Source, layout: Layout) -> list[pa.Table]:
+    """Some rows of the columns that are used, which must be in every file, and only once."""
+    names = [column for columns in layout.stored().values() for column in columns] or source.names[:1]
+    source.check_unique(names)
+    for column in names:
+        source.types(column)
+    width = layout.width or (_LIKELY_LIST_LENGTH if layout.arrays else 1)
+    head = source.head(list(dict.fromkeys(names)), _sampled_rows(width))
+    if not any(table.num_rows for table in head):
+        raise InputError(f"There are no rows in {source.label}. Check how it was written or filtered.")
+    return head
+
+
+def _width(layout: Layout, head: Sequence[pa.Table]) -> int:
+    """About how many responses a stored row has."""
+    if not layout.arrays:
+        return layout.width or 1
+    column = next(iter(layout.arrays.values()))
+    values = sum(len(pc.list_flatten(table[column])) for table in head)
+    return max(values // sum(table.num_rows for table in head), 1)

@@ -1,0 +1,150 @@
+"""A run in words and as JSON."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ddimm_spark.declare import options_of
+from ddimm_spark.errors import listing
+from ddimm_spark.results import tables
+from ddimm_spark.results.estimates import Estimates
+from ddimm_spark.runs.plain import plain
+from ddimm_spark.runs.run import Run
+from ddimm_spark.views.numbers import count
+from ddimm_spark.views.summary import Coefficients, FitTest, Overview
+
+_JSON_FORMAT = 1  # it only gains keys
+
+Fact = tuple[str, str]
+
+
+def overview(run: Run, level: float | None = None, exponentiate: bool = False) -> Overview:
+    return Overview(
+        formula=run.options.formula,
+        facts=[*_model(run), *_data(run), *_cells(run), *_details(run)],
+        coefficients=coefficients(run, level, exponentiate),
+        per_block=tables.per_block(run),
+        fit_test=_fit_test(run),
+        warnings=run.warnings,
+    )
+
+
+def coefficients(run: Run, level: float | None, exponentiate: bool) -> Coefficients:
+    """Where the fit test rejects, the average stands beside the efficient estimate."""
+    average = tables.other_average(run) if run.rejected else None
+    return Coefficients(
+        table=tables.estimates(run).table(level, exponentiate),
+        average=None if average is None else average.table(level, exponentiate),
+        level=level or run.options.level,
+        exponentiated=exponentiate,
+    )
+
+
+def _fit_test(run: Run) -> FitTest | None:
+    if (test := run.combination.fit_test) is None:
+        return None
+    verdict = "no sign that the cells disagree"
+    if run.rejected:
+        averaged = run.combination.rule == "average"
+        verdict = "the blocks differ, and this is their average" if averaged else "the cells disagree"
+    return FitTest(test.statistic, test.df, test.p_value, verdict)
+
+
+def _model(run: Run) -> Iterator[Fact]:
+    model, encoding = run.options.model, run.plan.encoding
+    yield "Formula", run.options.formula
+    if model.name:
+        chosen = {name.replace("_", " "): getattr(model, name) for name in options_of(model)}
+        yield "Model", f"{model.name}: " + ", ".join(f"{k} {value}" for k, value in chosen.items() if value is not None)
+    else:
+        yield "Model", f"your function {model.settings()['function']}"
+    for name in ("offset", "weights"):
+        if column := getattr(run.options, name):
+            yield name.capitalize(), column
+    if encoding.modelled_level:
+        yield "Outcome", f"1 where {encoding.outcome.name} is {encoding.modelled_level}"
+
+
+def _data(run: Run) -> Iterator[Fact]:
+    used = f"{count(run.n_observations, 'response')} from {count(run.combination.n_subjects, 'subject')}"
+    yield "Data", f"{used}; each {run.options.subject} is treated as independent"
+    lines = [
+        f"{count(d['responses'], 'response')}, {count(d['subjects'], 'subject')}: {d['reason']}" for d in run.dropped
+    ]
+    for at, line in enumerate(lines or ["none"]):
+        yield "" if at else "Dropped", line
+
+
+def _cells(run: Run) -> Iterator[Fact]:
+    plan, combination = run.plan, run.combination
+    blocks = f"J = {count(len(plan.blocks), 'block')}"
+    if by := plan.blocks.column or (plan.clock.name if plan.clock and len(plan.blocks) > 1 else None):
+        blocks += f" of {by}"
+    how = f"{combination.rule}, small-sample correction" if combination.small_sample else combination.rule
+    yield "Cells", f"{blocks}, K = {count(len(combination.group_sizes), 'group')}; {how}"
+    if run.refinements:
+        yield "Passes", f"{run.refinements:,} after the first: {run.refined_because}"
+    if combination.added_up:
+        yield "Added up", f"{listing(combination.added_up)}: too few subjects or events to weight each block"
+
+
+def _details(run: Run) -> Iterator[Fact]:
+    plan, cells = run.plan, run.combination.cells
+    if plan.clock is not None and getattr(run.options.model, "correlation", "") == "ar1":
+        rho = [cell.nuisance[cell.nuisance_names.index("rho")] for cell in cells if "rho" in cell.nuisance_names]
+        typical = f"; median rho {np.nanmedian(rho):.3g}" if np.isfinite(rho).any() else ""
+        yield "Time", f"one step is {plan.clock.step_words}{typical}"
+    if references := plan.encoding.mean.references():
+        yield "Reference", "; ".join(f"{name} = {level}" for name, level in references.items())
+    if (bandwidth := _median(run, "bandwidth")) is not None:
+        density = _median(run, "density_bandwidth")
+        yield "Bandwidth", f"{bandwidth:.3g} in the equation, {density:.3g} for the density (median cell)"
+    if run.log_likelihood is not None:
+        yield "Log-lik.", f"{run.log_likelihood:.3f}" + (" (summed over cells)" if len(cells) > 1 else "")
+
+
+def _median(run: Run, fact: str) -> float | None:
+    values = [cell.facts[fact] for cell in run.combination.cells if fact in cell.facts]
+    return float(np.median(values)) if values else None
+
+
+def as_json(run: Run) -> dict[str, Any]:
+    """The keys that the reference lists."""
+    combination, plan, average = run.combination, run.plan, tables.average(run)
+    return plain(
+        {
+            "format": _JSON_FORMAT,
+            "formula": run.options.formula,
+            "model": run.options.model.settings(),
+            "coefficients": _records(tables.estimates(run)),
+            "covariance": combination.estimate.covariance,
+            "level": run.options.level,
+            "fit_test": combination.fit_test and asdict(combination.fit_test),
+            "average": average and _records(average),
+            "per_block": tables.per_block(run).to_dict("records"),
+            "combine": combination.rule,
+            "small_sample": combination.small_sample,
+            "refinements": run.refinements,
+            "refined_because": run.refined_because,
+            "added_up": combination.added_up,
+            "n_subjects": combination.n_subjects,
+            "n_observations": run.n_observations,
+            "n_blocks": len(plan.blocks),
+            "n_groups": len(combination.group_sizes),
+            "blocks": plan.block_labels,
+            "reference_levels": plan.encoding.mean.references(),
+            "modelled_level": plan.encoding.modelled_level,
+            "log_likelihood": run.log_likelihood,
+            "bandwidth": _median(run, "bandwidth"),
+            "dropped": run.dropped,
+            "warnings": run.warnings,
+        }
+    )
+
+
+def _records(estimates: Estimates) -> list[dict[str, Any]]:
+    return estimates.table().assign(df=estimates.df).rename_axis("name").reset_index().to_dict("records")

@@ -1,0 +1,92 @@
+"""Handing a run's tables to the plots and the report. Imported only when needed, as matplotlib is slow to load."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ddimm_spark.errors import InputError, suggestion
+from ddimm_spark.gmm.comparisons.partitions import stacked_of
+from ddimm_spark.results import describing, tables
+from ddimm_spark.runs.run import Run
+from ddimm_spark.views import plots, report
+
+_MOST_PANELS = 12
+
+
+def _place(name: str, run: Run) -> int:
+    names = run.plan.parameters.names
+    if name not in names:
+        raise InputError(f"There is no coefficient {name!r}. {suggestion(name, names)}")
+    return names.index(name)
+
+
+def forest(run: Run, names: Sequence[str] | None) -> Figure:
+    shared, rows, average = run.plan.parameters.names, tables.block_estimates(run).table(), tables.other_average(run)
+    by_block = {
+        name: rows.iloc[_place(name, run) :: len(shared)].set_axis(run.plan.block_labels)
+        for name in names or shared[:_MOST_PANELS]
+    }
+    return plots.forest(
+        by_block,
+        combined=tables.estimates(run).table(),
+        rule=run.combination.rule,
+        average=None if average is None else average.params,
+        level=run.options.level,
+    )
+
+
+def block_correlation(run: Run, name: str | None) -> Figure:
+    shared = run.plan.parameters.names
+    of_it = slice(_place(name or shared[0], run), None, len(shared))
+    variance = stacked_of(run.combination).moments.V[of_it, of_it]
+    return plots.block_correlation(variance, run.plan.block_labels, name or shared[0])
+
+
+def cell_params(run: Run) -> Figure:
+    table = tables.cell_params(run).dropna(subset="estimate")
+    if table.empty:
+        raise InputError("This model's cells have no parameters of their own to plot.")
+    return plots.cell_params(table, run.plan.block_labels)
+
+
+def residuals(run: Run, summaries: Mapping[str, pd.DataFrame]) -> Figure:
+    if (clock := run.plan.clock) is None:
+        return plots.residuals(summaries, time="", step="", dated=False)
+    return plots.residuals(summaries, time=clock.name, step=clock.step_words, dated=clock.dated)
+
+
+def figure_or_reason(draw: Callable[[], Figure]) -> Figure | str:
+    try:
+        return draw()
+    except InputError as error:
+        return str(error)
+
+
+def page(run: Run, residual_plot: Figure | str | None) -> str:
+    """The report. A plot that cannot be drawn gives way to the reason."""
+    pictures: dict[str, Any] = {"cell_params": figure_or_reason(partial(cell_params, run))}
+    if len(run.plan.blocks) > 1:
+        pictures["forest"] = figure_or_reason(partial(forest, run, None))
+        pictures["correlation"] = figure_or_reason(partial(block_correlation, run, None))
+    if residual_plot is not None:
+        pictures["residuals"] = residual_plot
+    return report.page(
+        report.Report(
+            overview=describing.overview(run),
+            link=run.options.model.outcome_family().link.name,
+            ratios=describing.coefficients(run, level=None, exponentiate=True),
+            n_observations=run.n_observations,
+            n_subjects=run.combination.n_subjects,
+            disagree=run.rejected,
+            term_tests=tables.term_tests(run),
+            heterogeneity=tables.heterogeneity(run),
+            pictures=pictures,
+            more_coefficients=len(run.plan.parameters.names) > _MOST_PANELS,
+            command=run.command,
+        )
+    )

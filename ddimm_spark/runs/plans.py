@@ -1,0 +1,106 @@
+"""A plan and its options as JSON, and back. Stored formulas are checked as new ones are."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.formulas.design import Design, DesignColumn, Factor, Part
+from ddimm_spark.formulas.encoding import Encoding
+from ddimm_spark.formulas.expression import expression
+from ddimm_spark.formulas.request import Request
+from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.methods.custom import Custom
+from ddimm_spark.options.fit import Options, build
+from ddimm_spark.plan.clock import Clock
+from ddimm_spark.plan.cuts import Blocks, Groups
+from ddimm_spark.plan.plan import Plan
+from ddimm_spark.runs.plain import plain
+
+
+def _state_json(value: Any) -> Any:
+    """What a transform has learned may hold arrays, and dicts with numbers for keys."""
+    if isinstance(value, dict):
+        return {"items": [[key, _state_json(item)] for key, item in value.items()]}
+    return {"array": value.tolist()} if isinstance(value, np.ndarray) else plain(value)
+
+
+def _state_from(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return np.array(value["array"], dtype=float) if "array" in value else {k: _state_from(v) for k, v in value["items"]}
+
+
+def _factor_json(factor: Factor | None) -> dict[str, Any] | None:
+    return None if factor is None else asdict(factor) | {"states": [_state_json(state) for state in factor.states]}
+
+
+def _factor_from(stored: Any) -> Any:
+    if stored is None:
+        return None
+    expression(stored["code"])  # refuses anything but the documented transforms
+    return Factor(stored["name"], stored["code"], stored["levels"], [_state_from(state) for state in stored["states"]])
+
+
+def plan_json(plan: Plan) -> dict[str, Any]:
+    """All of the plan but its basis, which is stored as an array."""
+    encoding = plan.encoding
+    designs = {
+        part: {
+            "factors": list(map(_factor_json, design.factors)),
+            "columns": [column._asdict() for column in design.columns],
+        }
+        for part, design in encoding.designs.items()
+    }
+    return plain(
+        {
+            **{name: _factor_json(getattr(encoding, name)) for name in ("outcome", "offset", "weights")},
+            "modelled_level": encoding.modelled_level,
+            "designs": designs,
+            "shared": list(plan.parameters.shared.items()),
+            "clock": plan.clock and asdict(plan.clock),
+            "blocks": asdict(plan.blocks),
+            "groups": asdict(plan.groups),
+        }
+    )
+
+
+def plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
+    """The inverse of `plan_json`."""
+    designs = {
+        part: Design(
+            list(map(_factor_from, design["factors"])),
+            [DesignColumn(c["name"], c["term"], [Part(*entry) for entry in c["parts"]]) for c in design["columns"]],
+        )
+        for part, design in stored["designs"].items()
+    }
+    outcome, offset, weights = (_factor_from(stored[name]) for name in ("outcome", "offset", "weights"))
+    return Plan(
+        Encoding(outcome, designs, offset, weights, stored["modelled_level"]),
+        Parameters(dict(stored["shared"]), basis, designs["mean"].terms),
+        stored["clock"] and Clock(**stored["clock"]),
+        Blocks(**stored["blocks"]),
+        Groups(**stored["groups"]),
+    )
+
+
+def options_from(stored: Mapping[str, Any], plan: Plan) -> Options:
+    """Stored options are checked as fresh ones are. Tables in memory and a user's functions were not stored."""
+    given = {**stored, "covariates": [table for table in stored["covariates"] if table is not None]}
+    if stored["model"] == "custom":
+        given = {key: value for key, value in given.items() if key not in ("function", "shared", "own", "ordered")}
+        given["model"] = Custom.stand_in(stored)
+    options = build(given)
+    encoding = plan.encoding
+    factors = [
+        encoding.outcome,
+        encoding.offset,
+        encoding.weights,
+        *(f for d in encoding.designs.values() for f in d.factors),
+    ]
+    Request.parse(options, {name for factor in factors if factor for name in factor.variables})  # checks the formulas
+    return options

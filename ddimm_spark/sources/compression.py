@@ -1,0 +1,45 @@
+"""Opening a file that may be compressed."""
+
+from __future__ import annotations
+
+import io
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import IO
+
+import pyarrow as pa
+
+from ddimm_spark.errors import InputError, first_line
+from ddimm_spark.sources.files import reading
+from ddimm_spark.sources.location import Location
+
+SUFFIXES = (".gz", ".bz2", ".zst", ".lz4", ".xz", ".zip")
+
+_COMPRESSION = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4"}
+
+
+@contextmanager
+def opened(file: Location | bytes) -> Iterator[IO[bytes]]:
+    """The file's bytes, decompressed according to how they begin."""
+    if isinstance(file, bytes):
+        yield io.BytesIO(file)
+        return
+    with reading(file), file.system.open_input_file(file.path) as raw:
+        start = raw.read(6)
+        raw.seek(0)
+        codec = next((name for mark, name in _COMPRESSION.items() if start.startswith(mark)), None)
+        try:
+            if start.startswith(b"PK\x03\x04"):
+                archive = zipfile.ZipFile(raw)
+                members = [m for m in archive.namelist() if not m.endswith("/") and not m.startswith("__MACOSX")]
+                if len(members) != 1:
+                    raise InputError(f"{file} holds {len(members)} files. Unpack it, and name the file or the folder.")
+                yield archive.open(members[0])
+            elif start == b"\xfd7zXZ\x00":
+                yield import_module("lzma").open(raw)
+            else:
+                yield pa.CompressedInputStream(raw, codec) if codec else raw
+        except (zipfile.BadZipFile, EOFError) as error:
+            raise OSError(first_line(error)) from None

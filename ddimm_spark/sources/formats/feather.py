@@ -1,0 +1,16 @@
+"""Feather, which is Arrow's own file format."""
+
+import pyarrow as pa
+
+from ddimm_spark.sources.base import Source
+from ddimm_spark.sources.files import Files, Format, reading
+from ddimm_spark.sources.tables import TableSource
+
+
+def _open(files: Files) -> Source:
+    (file,) = files.paths
+    with reading(file):
+        return TableSource(pa.ipc.open_file(pa.BufferReader(file.read())).read_all(), files.label)
+
+
+FORMAT = Format((".feather", ".arrow"), _open)

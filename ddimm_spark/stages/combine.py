@@ -1,0 +1,148 @@
+"""The combine step: executors add up each group's cells, and the driver makes one GMM step of the sums."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddimm_spark.arrays import merge
+from ddimm_spark.cells.solved import SolvedGroup, side_by_side
+from ddimm_spark.engines.base import Bag
+from ddimm_spark.equations.scope import Extent
+from ddimm_spark.errors import InputError, NoRootError
+from ddimm_spark.gmm import combination, rules
+from ddimm_spark.gmm.cells.group import Group
+from ddimm_spark.gmm.cells.summary import Key, Summary
+from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.sums import MomentSums, Setting, sum_moments
+from ddimm_spark.options.fit import Options
+from ddimm_spark.plan.plan import Plan
+from ddimm_spark.stages.job import Job
+from ddimm_spark.stages.overlap import Presence, overlap
+
+
+class Counts(NamedTuple):
+    """What the cells report beside their moments."""
+
+    dropped_responses: dict[int, int]  # by reason
+    dropped_subjects: dict[int, int]
+    id_ranges: list[tuple[Any, Any]]  # each group's least and greatest
+    extents: dict[int, Extent]  # by block
+    failures: dict[tuple[int, int], NoRootError]  # the cells with no root, by group and block
+
+
+class Refinement(NamedTuple):
+    passes: int = 0
+    reason: str | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Sums:
+    """All the groups added up, with the scores still on the executors."""
+
+    groups: Bag[SolvedGroup]
+    setting: Setting
+    moments: MomentSums | None  # None where no cell has a root
+    counts: Counts
+    replaced: Mapping[Key, Summary] = field(default_factory=dict)  # summaries that stand in for the groups' own
+    refinement: Refinement = field(default_factory=Refinement)
+
+    @property
+    def cells(self) -> list[Summary]:
+        return self.moments.cells if self.moments else []
+
+    def total(self, function: Callable[[Group], Any]) -> Any:
+        return over_groups(self.groups, len(self.setting.blocks), self.replaced, function)
+
+
+class Fit(NamedTuple):
+    job: Job
+    combination: Combination
+    dropped: list[dict[str, Any]]
+    refinement: Refinement
+
+
+def over_groups(
+    groups: Bag[SolvedGroup], n_blocks: int, replaced: Mapping[Key, Summary], function: Callable[[Group], Any]
+) -> Any:
+    """The merged value of a function over all groups."""
+    return groups.flat_map(partial(side_by_side, n_blocks, replaced)).map(function).total("combining")
+
+
+def setting_of(plan: Plan, options: Options, piece: bool = False, with_alone: bool = False) -> Setting:
+    rule = options.rule(len(plan.blocks))
+    return Setting(
+        rule=rule,
+        small_sample=options.small_sample,
+        parameters=plan.parameters,
+        blocks=plan.block_labels,
+        groups=plan.group_labels,
+        one_step=options.refine == 0 or rule == "paper",
+        piece=piece,
+        with_alone=with_alone,
+    )
+
+
+def add_up(job: Job, groups: Bag[SolvedGroup], with_alone: bool = False, step: str = "solving cells") -> Sums:
+    """`step` is for the progress lines: a lazy engine does the work of the stages before only now."""
+    setting = setting_of(job.plan, job.options, piece=job.like is not None, with_alone=with_alone)
+    moments, counts = groups.map(partial(_of_group, setting)).total(step) or (None, None)
+    if counts is None or (moments is None and not counts.extents):
+        raise InputError("No response is left: every row lacks some variable. Check the columns and --missing.")
+    return Sums(groups, setting, moments, counts)
+
+
+def _of_group(setting: Setting, item: SolvedGroup) -> tuple[MomentSums | None, Counts]:
+    reported = reduce(merge, (solved._replace(scores=None) for solved in item[1]))
+    group = next(side_by_side(len(setting.blocks), {}, item), None)
+    counts = Counts(
+        dropped_responses=reported.dropped.responses,
+        dropped_subjects=reported.dropped.subjects(np.zeros(0) if group is None else group.subjects),
+        id_ranges=[] if group is None else [(group.subjects[0], group.subjects[-1])],
+        extents=reported.extents or {},
+        failures=reported.failures or {},
+    )
+    if group is None or (reported.failures and setting.rule == "paper"):
+        return None, counts
+    return sum_moments(group, setting), counts
+
+
+def combine(job: Job, sums: Sums) -> Fit:
+    """Solve the GMM step from the sums, and gather the job's warnings and dropped responses."""
+    assert sums.moments is not None
+    _check_groups_apart(job, sums)
+    found, setting = combination.combine(sums.moments, sums.total, sums.setting), sums.setting
+    if sums.cells[0].point == "borrowed":
+        found = combination.without_estimate(found)
+    warnings = [*sums.refinement.warnings, *found.warnings]
+    if setting.one_step and not sums.refinement.passes and (off := rules.off_the_lines(sums.moments, setting)):
+        warnings.append(f"{off} {'Add --refine' if setting.rule == 'paper' else 'Leave out --refine 0'}.")
+    counts = sums.counts
+    dropped = [
+        {"reason": reason, "responses": counts.dropped_responses[at], "subjects": counts.dropped_subjects.get(at, 0)}
+        for at, reason in enumerate(job.cutter.reasons)
+        if at in counts.dropped_responses
+    ]
+    return Fit(job, replace(found, warnings=warnings), dropped, sums.refinement)
+
+
+def _check_groups_apart(job: Job, sums: Sums) -> None:
+    """A hash keeps subjects apart by itself, and so do ranges of ids that do not meet."""
+    cut, ranges = job.plan.groups, sorted(sums.counts.id_ranges)
+    if cut.hashed or all(last < first for (_, last), (first, _) in pairwise(ranges)):
+        return
+    groups = sums.groups.flat_map(partial(side_by_side, len(job.plan.blocks), {}))
+    links = overlap(groups.map(lambda group: Presence(group.index, 0, group.subjects)), job.group_tasks).links
+    if links:
+        (a, b), subjects = min(links.items())
+        raise InputError(
+            f"Subject {min(subjects)} is in two groups, {cut.labels[a]} and {cut.labels[b]} (--groups "
+            f"{job.options.groups}). A group must hold whole subjects: use a column that is constant within a "
+            "subject, or a count."
+        )

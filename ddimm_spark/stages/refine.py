@@ -1,0 +1,160 @@
+"""The refine step: whether one pass is enough, and the further ones where it is not."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+
+from ddimm_spark.cells.assembly import Assembled
+from ddimm_spark.cells.solved import Solved
+from ddimm_spark.engines.base import Bag
+from ddimm_spark.equations.scope import Extent
+from ddimm_spark.errors import FitError, NoRootError, StalledError
+from ddimm_spark.gmm import accuracy, rules
+from ddimm_spark.gmm.cells.summary import Summary
+from ddimm_spark.gmm.sums import sum_moments
+from ddimm_spark.passes import failures, starts
+from ddimm_spark.passes.last import scores_at
+from ddimm_spark.passes.points import Root
+from ddimm_spark.passes.settling import Passes
+from ddimm_spark.stages.combine import Refinement, Sums, add_up
+from ddimm_spark.stages.cut import Cells, cut
+from ddimm_spark.stages.job import Job
+from ddimm_spark.stages.solve import CellSolver, Checkpoint, Storage, groups_to_solve
+
+_SETTLED = 0.01  # the paper's iteration stops at a step of this many standard errors
+_UNSETTLED = 0.1  # a last step of more than this many gets a warning
+
+
+def reason_to_refine(job: Job, sums: Sums) -> str | None:
+    """Words for the summary; None where the first pass stands."""
+    options = job.options
+    if groups_to_solve(job) < len(job.plan.groups):
+        return accuracy.GROUPS_TOO_SMALL
+    if failed := sums.counts.failures:
+        _check_recoverable(job, *min(failed.items()))
+        return f"{len(failed):,} {'cell has' if len(failed) == 1 else 'cells have'} no root alone"
+    if options.one_pass or (len(sums.cells) == 1 and job.rule != "paper"):
+        return None
+    if options.refine != "auto":
+        return "as asked"
+    if options.combine == "average":
+        return "for the ordinary estimate and its errors"
+    assert sums.moments is not None
+    return rules.reason_to_settle(sums.moments, sums.setting)
+
+
+def _check_recoverable(job: Job, cell: tuple[int, int], why: NoRootError) -> None:
+    """Refuse a cell with no root, unless further passes have other cells, another run or a fallback to draw on."""
+    can_fall_back = isinstance(why, StalledError) and job.options.model.fallback() is not None
+    if job.plan.n_cells == 1 and (job.needs_every_root or not (job.like or can_fall_back)):
+        raise FitError(f"In the data as a whole: {why}")
+    if job.needs_every_root:
+        remedy = "With --combine pooled" if job.rule == "paper" else "Without --refine 0"
+        raise FitError(f"In {job.plan.describe([cell])}: {why} {remedy}, a cell needs no root of its own.")
+
+
+def refine(job: Job, cells: Cells, first: Sums, reason: str, storage: Storage) -> Sums:
+    if not cells.complete:  # the job was resumed
+        cells = cut(job)
+        first = replace(first, counts=first.counts._replace(extents=cells.bag.map(_extent).total("reading")))
+    if job.rule == "paper":
+        return _iterate_as_the_paper(job, cells.bag, first, reason)
+    settled = _settle(job, cells.bag, first, reason)
+    if (checkpoint := storage.last_pass()) is not None:
+        settled.groups.flat_map(lambda group: group[1]).map(partial(_save, checkpoint)).total("storing scores")
+    return settled
+
+
+def _extent(item: Assembled) -> dict[int, Extent]:
+    return {} if item.cell is None else {item.cell.place.block: item.cell.extent}
+
+
+def _save(checkpoint: Checkpoint, solved: Solved) -> None:
+    if solved.scores is not None:
+        checkpoint.save(solved)
+
+
+def _settle(job: Job, cells: Bag[Assembled], first: Sums, reason: str) -> Sums:
+    """Find the root of the summed equations, and add up the cells' scores there."""
+    extents = dict(sorted(first.counts.extents.items()))
+    most = None if job.options.refine in ("auto", 0) else int(job.options.refine)
+    passes = Passes(cells, job.plan, job.options.model, extents, most)
+    root, why_none = _root(job, passes, first)
+    groups = scores_at(root, passes, job.few_subjects, job.group_tasks)
+    sums = add_up(
+        job, job.keep(groups, size=lambda _: 0), with_alone=len(extents) > 1 and why_none is None, step="combining"
+    )
+    assert sums.moments is not None
+    known = {cell.key: cell for cell in first.cells}
+    moments = sums.moments._replace(cells=[_with_own_root(cell, known.get(cell.key)) for cell in sums.cells])
+
+    refinement = Refinement(passes.done, reason)
+    if why_none is not None:
+        refinement = Refinement(passes.done, "at the estimate of the run that --like names", (_borrowed(why_none),))
+    elif most is not None:
+        average = rules.average_of(moments, sums.setting).minimum
+        moves = np.abs(average.theta - moments.cells[0].theta) / average.errors
+        refinement = Refinement(passes.done, reason, _unsettled(passes.done, moves[average.estimable].max(initial=0)))
+    return replace(sums, moments=moments, refinement=refinement)
+
+
+def _root(job: Job, passes: Passes, first: Sums) -> tuple[Root, str | None]:
+    """Where there is none, the point that --like lends, and why."""
+    parameters, blocks = job.plan.parameters, passes.extents.keys()
+    try:
+        if (whole := reduce(add, passes.extents.values())).constant_outcome:
+            raise NoRootError(failures.constant(job.plan, whole, everywhere=True))
+        most_have_roots = len(first.cells) > len(first.counts.failures)  # otherwise those that do are flukes
+        return passes.settle(starts.from_lines(first.cells, blocks, parameters) if most_have_roots else None), None
+    except NoRootError as error:
+        why = _likeliest_cause(error, first)
+    if job.like is None:
+        raise FitError(f"In the data as a whole: {why}")
+    return passes.borrow(starts.from_run(job.like.combination, parameters, blocks)), why
+
+
+def _likeliest_cause(error: NoRootError, first: Sums) -> str:
+    """A loop that stalled says little. What every cell met by itself says more."""
+    causes = {str(cause) for cause in first.counts.failures.values()}
+    return causes.pop() if isinstance(error, StalledError) and not first.cells and len(causes) == 1 else str(error)
+
+
+def _with_own_root(settled: Summary, first: Summary | None) -> Summary:
+    """What the cell found alone stays on record."""
+    if first is None:
+        return settled
+    alone = first.nuisance_alone if first.nuisance_names == settled.nuisance_names else settled.nuisance_alone
+    return replace(settled, iterations=first.iterations, nuisance_alone=alone)
+
+
+def _iterate_as_the_paper(job: Job, cells: Bag[Assembled], sums: Sums, reason: str) -> Sums:
+    """The paper's iterated GMM: the cells are relinearised at the common theta, with V held."""
+    solver, passes, step = CellSolver.of(job, Checkpoint()), 0, np.inf
+    while passes < int(job.options.refine) and step > _SETTLED:
+        assert sums.moments is not None
+        before, known = rules.choose(sums.moments, sums.setting).main.minimum, {cell.key: cell for cell in sums.cells}
+        passes += 1
+        lines = cells.map(partial(solver.relinearised, known, before.theta)).total(f"further pass {passes}")
+        sums = replace(sums, replaced=lines)
+        moments = sums.total(partial(sum_moments, setting=sums.setting))
+        after, sums = rules.choose(moments, sums.setting).main.minimum, replace(sums, moments=moments)
+        step = float(np.max(np.abs(after.theta - before.theta) / before.errors))
+    return replace(sums, refinement=Refinement(passes, reason, _unsettled(passes, step)))
+
+
+def _unsettled(passes: int, step: float) -> tuple[str, ...]:
+    if step <= _UNSETTLED:
+        return ()
+    return (f"The last of {passes} refinement(s) moved an estimate by {step:.2g} standard errors. Raise --refine.",)
+
+
+def _borrowed(why: str) -> str:
+    cause = why.split(". ", maxsplit=1)[0]
+    return (
+        "These data alone have no estimate, so they are kept for combining with other runs. "
+        f"{cause[0].upper()}{cause[1:]}."
+    )

@@ -1,0 +1,31 @@
+"""Numbers as the summary and the report show them."""
+
+import math
+
+_PLAIN_PLACES = range(-6, 9)  # decimal places that are shown without an exponent
+_LARGEST_PLAIN = 1e12
+_MOST_DIGITS = 12
+_LEAST_P = 1e-4
+
+
+def count(n: int, noun: str) -> str:
+    return f"1 {noun}" if n == 1 else f"{n:,} {noun}s"
+
+
+def figure(value: float, error: float) -> str:
+    """To the third significant digit of its standard error."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return "" if math.isnan(value) else f"{value:.4g}"
+    places = 2 - math.floor(math.log10(error))
+    if places in _PLAIN_PLACES and abs(value) < _LARGEST_PLAIN:
+        return f"{value:.{max(places, 0)}f}"
+    digits = places + math.floor(math.log10(abs(value))) if value else 0
+    return f"{value:.{min(max(digits, 0), _MOST_DIGITS)}e}"
+
+
+def p_value(p: float) -> str:
+    if math.isnan(p):
+        return ""
+    if p < _LEAST_P:
+        return f"<{_LEAST_P}"
+    return f"{p:.4f}" if p < 0.01 else f"{p:.3f}"
