@@ -4,10 +4,17 @@ from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
 _LONGEST_LINE = 300
+_LONGEST_MESSAGE = 2000
 
 
 class DDIMMError(Exception):
     """Base of every error raised here. The message is complete without a traceback."""
+
+    def __init__(self, message: str = "") -> None:
+        """A huge value of the user's loses its middle."""
+        if len(message) > _LONGEST_MESSAGE:
+            message = f"{message[: _LONGEST_MESSAGE // 4]} … {message[-_LONGEST_MESSAGE // 4 :]}"
+        super().__init__(message)
 
 
 class InputError(DDIMMError, ValueError):

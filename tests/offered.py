@@ -5,7 +5,9 @@ import json
 
 import ddimm_spark as ddimm
 from ddimm_spark.cli import parsers
-from ddimm_spark.formulas.expression import FUNCTIONS, NUMPY, STATEFUL
+from ddimm_spark.formulas import r_dialect
+from ddimm_spark.formulas.expression import FUNCTIONS, NUMPY
+from ddimm_spark.formulas.transforms import STATEFUL
 
 # A Cell and the methods have further members, for the package's own use.
 OF_A_CELL = "y X time offset weights subject starts sizes n_subjects n_observations sum_by_subject".split()  # noqa: SIM905
@@ -58,7 +60,9 @@ def offered():
 
     ddimm.fit("y ~ x1", data, subject="id", model=ddimm.Custom(scores), engine="local")
     found = {*ddimm.__all__, *flags(), *keys(json.loads(result.to_json())), *members(cells[0], OF_A_CELL)}
-    found |= {f"formula {name}" for name in (*FUNCTIONS, *STATEFUL)} | {f"formula np.{name}" for name in NUMPY}
+    found |= {f"formula {name}" for name in (*FUNCTIONS, *STATEFUL, *r_dialect.FUNCTIONS)} | {
+        f"formula np.{name}" for name in NUMPY
+    }
     methods = ("GEE", "QIF", "Likelihood", "Pairwise", "Huber", "Quantile", "Joint", "Custom")
     for name in ("fit", "combine", "load", "simulate", *methods):
         found.update(arguments(name, getattr(ddimm, name)))

@@ -32,7 +32,14 @@ class FrameSource(Source):
     def of_parquet(cls, uri: str) -> FrameSource:
         """For a file system that only Spark can reach. Spark must be running."""
         with plain_errors():
-            return cls(SparkSession.builder.getOrCreate().read.parquet(uri))
+            spark: Any = SparkSession.builder.getOrCreate()
+            for log in ("_delta_log", ".hoodie", "metadata"):
+                path = spark._jvm.org.apache.hadoop.fs.Path(uri, log)
+                if path.getFileSystem(spark._jsc.hadoopConfiguration()).exists(path):
+                    raise InputError(
+                        f"{uri} is a table with a log ({log}). Read it with Spark, and pass the DataFrame."
+                    )
+            return cls(spark.read.parquet(uri))
 
     def _selected(self, columns: Sequence[str]) -> DataFrame:
         return self.frame.select(*(f"`{name.replace('`', '``')}`" for name in columns))

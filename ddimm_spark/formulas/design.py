@@ -6,6 +6,7 @@ numeric term is passed on without a copy.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -49,12 +50,17 @@ class Factor:
             )
         try:
             return expression(self.code).evaluate(inputs, self.states)
+        except InputError as error:
+            raise InputError(f"Cannot compute {self.name}: {error}.") from None
         except Exception as error:
             if words := [name for name, values in inputs.items() if values.dtype.kind == "U"]:
                 raise InputError(f"Cannot compute {self.name}: {words[0]} holds text, not numbers.") from None
+            if "bitwise_xor" in str(error):
+                power = re.sub(r"\s*\^\s*", "**", self.name)
+                raise InputError(f"Cannot compute {self.name}: a power is ** here. Write {power}.") from None
             if "bitwise" in str(error) or "invert" in str(error):
                 raise InputError(
-                    f"Cannot compute {self.name}: & | ^ ~ join comparisons, as in (a == 1) & (b > 0). A power is **."
+                    f"Cannot compute {self.name}: & | ^ ~ join comparisons, as in (a == 1) & (b > 0)."
                 ) from None
             if "extend beyond" in str(error):
                 raise InputError(

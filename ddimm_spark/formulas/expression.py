@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.errors import InputError
+from ddimm_spark.formulas.r_dialect import Translator
+from ddimm_spark.formulas.transforms import STATEFUL, interaction, stateful
 
 FUNCTIONS = (
     *("log", "log2", "log10", "log1p", "exp", "exp2", "expm1"),
@@ -24,7 +26,7 @@ NUMPY = (
     *("digitize", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "arcsinh", "arctanh", "pi", "e"),
     *("logical_and", "logical_or", "logical_not"),
 )
-STATEFUL = ("bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize")  # they learn from the data
+_MOST_WHOLE_POWER = 64  # of one constant by another
 _SHOWN_TERM, _SHOWN_PART = 80, 60  # characters, in a message
 _CONTRASTS = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
 _PATSY_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
@@ -43,6 +45,9 @@ class Expression:
         self._quoted: dict[str, str] = {}
         try:
             tree = ast.parse(re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", self._unquote, text).strip(), mode="eval").body
+            tree = Translator().visit(tree)
+        except InputError:
+            raise
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise InputError(f"The formula's term {text[:_SHOWN_TERM]!r} is not a valid expression.") from None
         self.categorical = isinstance(tree, ast.Call) and getattr(tree.func, "id", "") == "C" and bool(tree.args)
@@ -81,6 +86,8 @@ class Expression:
             owner, allowed = ("contr", _CONTRASTS) if coding else ("np", NUMPY)
             if getattr(node.value, "id", "") == owner and node.attr in allowed:
                 return node
+        if isinstance(node, ast.BinOp):
+            self._keep_small(node)
         private_keyword = isinstance(node, ast.keyword) and (node.arg or "_").startswith("_")
         if not isinstance(node, _SYNTAX) or private_keyword:
             raise self._refusal(node)
@@ -91,9 +98,20 @@ class Expression:
                 setattr(node, field, self._checked(value, coding))
         return node
 
+    def _keep_small(self, node: ast.BinOp) -> None:
+        """Python would work on 9**9**9 or [0] * 10**10 until memory ran out. Floating point overflows at once."""
+        left, right = (getattr(side, "value", None) for side in (node.left, node.right))
+        lists = any(isinstance(side, (ast.List, ast.Tuple)) for side in (node.left, node.right))
+        if isinstance(node.op, ast.Mult) and (lists or isinstance(left, str) or isinstance(right, str)):
+            raise self._refusal(node)
+        plain = isinstance(left, int) and isinstance(right, int) and right <= _MOST_WHOLE_POWER
+        if isinstance(node.op, ast.Pow) and not plain:
+            node.right = ast.BinOp(node.right, ast.Add(), ast.Constant(0.0))
+
     def _checked_call(self, node: ast.Call, coding: bool) -> ast.expr:
         """Refuse any function but ours, and hand each one that learns from the data a state of its own."""
-        name, allowed = getattr(node.func, "id", None), _PATSY_CONTRASTS if coding else ("I", *FUNCTIONS, *STATEFUL)
+        name = getattr(node.func, "id", None)
+        allowed = _PATSY_CONTRASTS if coding else ("I", "interaction", *FUNCTIONS, *STATEFUL)
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._variable(str(node.args[0].value))
         if name not in allowed and not isinstance(node.func, ast.Attribute):
@@ -118,10 +136,10 @@ class Expression:
 
     def evaluate(self, variables: Mapping[str, Any], states: list[dict[str, Any]]) -> Any:
         """Empty states are filled from these values; filled ones are only read."""
-        scope = {"np": np, "I": lambda value: value} | {name: getattr(np, name) for name in FUNCTIONS}
+        scope = {"np": np, "I": lambda value: value, "interaction": interaction}
+        scope |= {name: getattr(np, name) for name in FUNCTIONS}
         if self.n_states:
-            transforms = import_module("formulaic.transforms").TRANSFORMS
-            scope |= {name: transforms[name] for name in STATEFUL} | {f"_s{at}": s for at, s in enumerate(states)}
+            scope |= stateful() | {f"_s{at}": state for at, state in enumerate(states)}
         scope |= {f"_v{at}": variables[name] for at, name in enumerate(self.variables)}
         with np.errstate(all="ignore"):
             return eval(self._code, {"__builtins__": {}}, scope)  # noqa: S307 - checked against the lists above

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any
@@ -14,10 +15,9 @@ from formulaic.transforms import contrasts as codings
 from ddimm_spark.errors import InputError, first_line, listing
 from ddimm_spark.formulas.design import Design, DesignColumn, Factor, Part
 from ddimm_spark.formulas.expression import expression
-from ddimm_spark.formulas.parse import Terms, term_name
+from ddimm_spark.formulas.parse import Term, Terms, term_name
+from ddimm_spark.formulas.transforms import MOST_COLUMNS
 from ddimm_spark.responses.frame import Frame, in_order, label
-
-MOST_COLUMNS = 1000
 
 
 def ordered_levels(factor: Factor, seen: Iterable[Any], declared: Sequence[str]) -> list[Any]:
@@ -46,15 +46,15 @@ def learn(terms: Terms, levels: Mapping[str, list[Any]], examples: Callable[[Fac
             fields[factor.name] = list(learned.fields(examples(factor))) if learned.states else [None]
             factors.append(learned)
 
+    for term in terms.terms:  # before formulaic tries every subset of its factors
+        if math.prod(len(levels.get(factor.name, [None])) for factor in term) > MOST_COLUMNS:
+            raise _too_many(term)
     columns: list[DesignColumn] = []
     for term, scopes in zip(terms.terms, _scopes(terms, factors), strict=True):
         for scope in scopes:
             choices = [_choices(factors[at], at, reduced, fields) for at, reduced in scope]
             if len(columns) + int(np.prod([len(choice) for choice in choices], dtype=float)) > MOST_COLUMNS:
-                raise InputError(
-                    f"With {term_name(term)} the formula has over {MOST_COLUMNS:,} coefficients, the limit. Merge "
-                    "levels or drop terms."
-                )
+                raise _too_many(term)
             for chosen in product(*reversed(choices)):  # as in formulaic, the first factor varies fastest
                 name = ":".join(name for name, _ in reversed(chosen)) or "Intercept"
                 columns.append(DesignColumn(name, term_name(term), [part for _, part in chosen]))
@@ -63,6 +63,13 @@ def learn(terms: Terms, levels: Mapping[str, list[Any]], examples: Callable[[Fac
     if len({column.name for column in columns}) < len(columns):
         raise InputError("Two of the formula's coefficients have the same name. Rename the column that clashes.")
     return Design(factors, columns)
+
+
+def _too_many(term: Term) -> InputError:
+    return InputError(
+        f"With {term_name(term)} the formula has over {MOST_COLUMNS:,} coefficients, the limit. Merge levels or drop "
+        "terms."
+    )
 
 
 def _scopes(terms: Terms, factors: Sequence[Factor]) -> list[list[list[tuple[int, bool]]]]:
@@ -105,6 +112,9 @@ def _coding(factor: Factor) -> tuple[Any, list[Any] | None]:
 def _contrast_parts(factor: Factor, at: int, reduced: bool) -> list[tuple[str, Part]]:
     """For each column of a category's coding: its name, and the levels that it weighs."""
     contrasts, _ = _coding(factor)
+    if isinstance(getattr(contrasts, "base", None), str):  # R names a level that is a number in quotes
+        by_text = {str(label(level)): level for level in factor.levels or ()}
+        contrasts.base = by_text.get(contrasts.base, contrasts.base)
     try:
         matrix = contrasts.get_coding_matrix(factor.levels, reduced_rank=reduced)
     except ValueError as error:

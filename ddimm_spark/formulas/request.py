@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.parse import Terms, parse_model, parse_terms, term_key, term_name
+from ddimm_spark.formulas.r_dialect import arguments
 from ddimm_spark.options.fit import Options
 from ddimm_spark.responses.kinds import Role
-from ddimm_spark.responses.layout import tidy
 from ddimm_spark.sources.base import Source
+from ddimm_spark.sources.sought import named_in, tidy
 
 LAG = "lag"
+
+_ROW_NAMES = re.compile(r"column 1|Unnamed: 0|__index_level_\d+__")  # as R and pandas save them
 
 
 @dataclass(frozen=True)
@@ -26,23 +30,29 @@ class Request:
     weights: Factor | None
 
     @classmethod
-    def of(cls, options: Options, sources: Sequence[Source]) -> Request:
+    def of(cls, options: Options, sources: Sequence[Source], earlier: Sequence[str] | None = None) -> Request:
+        """`earlier` are the variables of the run that --like names, for which a dot in the formula stands."""
         names = {tidy(name) for source in sources for name in source.names}
-        request = cls.parse(options, names)
+        request = cls.parse(options, names, _unnamed(options, sources) if earlier is None else earlier)
+        if slips := [slip for terms in request.formulas.values() for slip in terms.slips]:
+            raise InputError(slips[0])
         known = {*names, *options.patterns, *request.roles(options)}
         check_known(options.missing_codes, known, "--missing names {name}, which is not a variable.")
         return request
 
     @classmethod
-    def parse(cls, options: Options, names: Collection[str]) -> Request:
-        """Every expression is checked, and none is run."""
-        outcome, mean = parse_model(tidy(options.formula), names)
+    def parse(cls, options: Options, names: Collection[str], others: Sequence[str]) -> Request:
+        """Every expression is checked, and none is run. A dot in the formula stands for the `others`."""
+        outcome, mean = parse_model(tidy(options.formula), names, others)
         varying = parse_terms(options.per_block, names, intercept=False) if options.per_block else Terms([])
         mean, keys = mean.including(varying), {term_key(term) for term in varying.terms}
         further = {
             part: parse_terms(formula.terms, names) for part, formula in options.model.further_formulas().items()
         }
-        offset, weights = _column_or_transform(options.offset, names), _column_or_transform(options.weights, names)
+        mean, offset = _without_offsets(mean, _column_or_transform(options.offset, names))
+        outcome, weights = _as_proportion(outcome, _column_or_transform(options.weights, names), options)
+        if not outcome.variables:
+            raise InputError(f"The formula {options.formula!r} needs one outcome before the ~, which uses a column.")
         per_block = [term_name(term) for term in mean.terms if term_key(term) in keys]
         request = cls(outcome, {"mean": mean, **further}, per_block, offset, weights)
         for factor in filter(None, (outcome, offset, weights)):
@@ -56,9 +66,52 @@ class Request:
     def factors(self) -> list[Factor]:
         return list({factor.name: factor for terms in self.formulas.values() for factor in terms.factors}.values())
 
+    @property
+    def warnings(self) -> list[str]:
+        return [warning for terms in self.formulas.values() for warning in terms.warnings]
+
     def roles(self, options: Options) -> dict[str, Role]:
         parts = {part: terms.factors for part, terms in self.formulas.items()}
         return roles(options, self.outcome, parts, (self.offset, self.weights))
+
+
+def _unnamed(options: Options, sources: Sequence[Source]) -> list[str]:
+    """The columns that no option names. Nothing for a wide table, whose responses would be among them."""
+    names = list(dict.fromkeys(tidy(name) for source in sources for name in source.names))
+    if options.wide or not any(named_in(options.formula.partition("~")[0], name) for name in names):
+        return []
+    named = [options.subject, options.time, options.column("blocks"), options.column("groups")]
+    taken = " ".join(filter(None, [*named, options.offset, options.weights]))
+    return [name for name in names if not named_in(taken, name) and not _ROW_NAMES.fullmatch(name)]
+
+
+def _without_offsets(mean: Terms, offset: Factor | None) -> tuple[Terms, Factor | None]:
+    """R's offset(...) terms leave the formula, and are added to any --offset."""
+    terms, offsets = [], [offset] if offset else []
+    for term in mean.terms:
+        if len(term) == 1 and (inner := arguments(term[0].code, "offset")) and len(inner) == 1:
+            offsets.append(Factor(inner[0], inner[0]))
+        else:
+            terms.append(term)
+    if len(offsets) > 1:
+        offset = Factor(" + ".join(one.name for one in offsets), " + ".join(f"({one.code})" for one in offsets))
+    elif offsets:
+        (offset,) = offsets
+    return replace(mean, terms=terms), offset
+
+
+def _as_proportion(outcome: Factor, weights: Factor | None, options: Options) -> tuple[Factor, Factor | None]:
+    """R's cbind(successes, failures) is their proportion, weighted by the trials."""
+    if (counts := arguments(outcome.code, "cbind")) is None:
+        return outcome, weights
+    if len(counts) != 2 or options.model.outcome_family().name != "binomial" or not options.model.needs().weights:
+        raise InputError(
+            f"{outcome.name} must be cbind(successes, failures), with --family binomial and --model gee or qif. For "
+            "several outcomes, make them responses with --wide."
+        )
+    trials = f"(({counts[0]}) + ({counts[1]}))"
+    proportion = Factor(outcome.name, f"({counts[0]}) / np.where({trials} == 0, 1, {trials})")
+    return proportion, Factor(" + ".join(counts), f"{trials} * ({weights.code})" if weights else trials)
 
 
 def _column_or_transform(text: str | None, names: Collection[str]) -> Factor | None:

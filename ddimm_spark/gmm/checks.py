@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -62,10 +63,16 @@ def identified(a: Array, parameters: Parameters) -> None:
     involved, lost = _singular(a @ parameters.shared_basis, parameters.names)
     if not lost:
         return
-    if len(involved) > lost:
+    crossed = max((re.findall(r"(?:^|:)([^:]+?)\[T\.[^]]*\]", name) for name in involved), key=len, default=[])
+    if len(crossed) > 1:
+        cause = "some combination of their levels has no response, or the terms are collinear"
+        remedy = f"Write interaction({', '.join(crossed)}) for them all: it has a level for each that occurs."
+    elif len(involved) > lost:
         cause, remedy = "these terms are collinear", "Drop one of them, or centre a covariate that is far from zero."
         if any(name.startswith(("cr(", "cs(", "cc(")) for name in involved):
             remedy = "Such a spline spans the intercept: give it constraints='center'."
+        elif spanning := re.search(r"(include_)?intercept=(True|TRUE|T)", " ".join(involved)):
+            remedy = f"Such a spline spans the intercept: leave out {spanning[0]}, or begin the terms with '0 +'."
     elif parameters.per_block:
         cause, remedy = "the per-block terms leave no variation in it", "Drop it, or change --per-block."
     else:

@@ -69,6 +69,10 @@ def _character(value: Any) -> str:
     return character
 
 
+def _key(value: Any) -> Any:
+    return ",".join(map(text, value)) if isinstance(value, (list, tuple)) else value
+
+
 def _as_is(value: Any) -> Any:
     return value
 
@@ -78,7 +82,7 @@ class Options:
     """Each field is a keyword of `fit`, a flag and a TOML key."""
 
     formula: str = option("", _as_is, "FORMULA", "the mean model, as in 'y ~ x1 + C(site)'")
-    subject: str = option("", _as_is, "COL", "the column that names each independent subject")
+    subject: str = option("", _key, "COL[,COL]|rows", "the columns that name each independent subject, or each row")
     time: str | None = option(None, text, "COL", "orders a subject's responses")
     blocks: int | str = option("auto", _cut, "auto|N|COL", "cut responses into N ranges of time, or by a column")
     groups: int | str = option("auto", _cut, "auto|N|COL|files", "cut subjects by hash, by a column, or as stored")
@@ -110,6 +114,7 @@ class Options:
     delimiter: str | None = option(None, _character, "CHAR", "of text files, where it is not found by itself")
     decimal: str | None = option(None, one_of(".", ","), "MARK", "the decimal mark of numbers in text")
     date_format: str | None = option(None, text, "FORMAT", "of dates in text, as '%d/%m/%Y'")
+    header: int | None = option(None, whole(1), "LINE", "the line or row that names the columns, where it is not found")
     sheet: str | None = option(None, text, "NAME", "the sheet of a workbook, or the object in an R data file")
 
     like: Any = option(None, _as_is, "RUN", "reuse that run's options, levels, knots and block edges")
@@ -187,7 +192,17 @@ class Options:
 _HOW_IT_RUNS = ("like", "out", "diagnostics", "engine", "master", "workers", "progress")
 ENGINE_OPTIONS = ("engine", "master", "workers", "progress")
 COMBINE_OPTIONS = ("combine", "small_sample", "level", "out", *ENGINE_OPTIONS)
-READING_OPTIONS = ("wide", "covariates", "missing", "encoding", "delimiter", "decimal", "date_format", "sheet")
+READING_OPTIONS = (
+    "wide",
+    "covariates",
+    "missing",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "date_format",
+    "header",
+    "sheet",
+)
 
 
 def model_options() -> dict[str, Option]:

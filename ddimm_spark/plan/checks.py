@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.gmm.checks import too_many_moments
 from ddimm_spark.gmm.sums import MOST_MOMENTS
 from ddimm_spark.options.fit import Options
+from ddimm_spark.plan.cuts import Blocks
+from ddimm_spark.plan.doubts import twins_among
 from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS
+from ddimm_spark.plan.scan import Scan, Scanner
 from ddimm_spark.plan.sizing import Size
 from ddimm_spark.responses.dropping import complete
 from ddimm_spark.responses.frame import Frame, Labels, n_rows
+from ddimm_spark.responses.layout import POSITION
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source
 
@@ -64,3 +69,27 @@ def cuts_fit(size: Size, n_blocks: int, n_groups: int, options: Options, memory:
             f"A cell would hold about {cell / _GIB:.1f} GiB, and a core has {memory / _GIB:.1f} GiB. "
             f"Use --groups {math.ceil(n_groups * 2 * _COPIES * cell / memory)} or more, or more blocks."
         )
+
+
+def doubts(scan: Scan, scanner: Scanner, sample: Frame, blocks: Blocks) -> Iterator[str]:
+    """Warnings of ids and levels that are likely slips. Where the scan read no ids, those of the sample serve."""
+    reader, ids = scanner.reader, scanner.reader.subjects(sample)
+    twins = {reader.subject: scan.spellings.twins if scan.spellings else twins_among(ids.values.tolist())}
+    labels = [(scanner.blocks, scan.blocks), (scanner.groups, scan.groups), *(scan.levels or {}).items()]
+    twins |= {name: twins_among(seen) for name, seen in labels if name and seen}
+    for name, pair in twins.items():
+        if pair is not None:
+            what = "subjects" if name == reader.subject else "levels"
+            yield (
+                f"{name} holds both {pair[0]!r} and {pair[1]!r}, which differ only in case or outer spaces. They "
+                f"count as two {what}: write them alike if they are one."
+            )
+    if scan.visits is not None and (subject := scan.visits.repeater()) is not None:
+        time = "position" if scanner.occasion[0] == POSITION else scanner.occasion[0]
+        yield (
+            f"Subject {subject} has several responses at the same time ({time}). If ids restart in each centre, name "
+            f"both columns, as in --subject site,{reader.subject}. If rows are repeated, remove them."
+        )
+    cut_by = reader.columns.get(blocks.column or scanner.time or "")
+    if cut_by is not None and cut_by.zoned and len(blocks) > 1:
+        yield f"{cut_by.name} has a time zone. Its blocks are labelled in UTC, and not in local time."

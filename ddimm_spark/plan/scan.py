@@ -15,6 +15,7 @@ from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.request import Request
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.clock import ticks
+from ddimm_spark.plan.doubts import Spellings, Visits
 from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS, MOST_LEVELS, check_count
 from ddimm_spark.plan.sketches import Distinct, Sample, Times, distinct_subjects
 from ddimm_spark.responses.dropping import complete
@@ -48,6 +49,8 @@ class Scan(NamedTuple):
     groups: set[Any] | None = None
     sample: Sample | None = None
     contents: dict[int, Contents] | None = None  # by split
+    spellings: Spellings | None = None  # of the ids
+    visits: Visits | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class Scanner:
     reader: Reader
     variables: list[str]
     time: str | None
+    occasion: list[str]  # variables in which a subject's responses should differ
     blocks: str | None
     groups: str | None
     by_file: bool
@@ -77,8 +81,10 @@ class Scanner:
             return Scan(contents=contents)
         if frame is not whole:
             groups, blocks, times = self._keys(frame, file)
-        ids, subjects, sample = frame.get(self.reader.subject), None, None
+        ids, subjects, sample, spellings, visits = frame.get(self.reader.subject), None, None, None, None
         if isinstance(ids, Labels):
+            spellings = Spellings.of(ids.used().values) if ids.values.dtype.kind == "U" else None
+            visits = Visits.of(ids, [frame[name] for name in self.occasion]) if self.occasion else None
             subjects = distinct_subjects(ids)
             sample = Sample.of({name: frame[name] for name in self.sampled}, ids) if self.sampled else None
         return Scan(
@@ -90,6 +96,8 @@ class Scanner:
             groups=groups,
             sample=sample,
             contents=contents,
+            spellings=spellings,
+            visits=visits,
         )
 
     def _keys(self, frame: Frame, file: str) -> tuple[set[Any], set[Any], Times | None]:
@@ -137,13 +145,28 @@ def scanner_for(
     return Scanner(
         reader=reader,
         variables=[name for name in reader.variables if name in wanted],
-        time=time,
+        time=time if _is_ordered(time, reader) else None,
+        occasion=_occasion(time, blocks, reader, options),
         blocks=blocks,
         groups=groups,
         by_file=options.groups == "files",
         categories=categories,
         sampled=sampled,
     )
+
+
+def _is_ordered(time: str | None, reader: Reader) -> bool:
+    """Visits that are only named give no clock."""
+    column = reader.columns.get(time or "")
+    return column is None or column.kind != "category" or column.as_rank
+
+
+def _occasion(time: str | None, blocks: str | None, reader: Reader, options: Options) -> list[str]:
+    """Nothing where a repeat is an error anyway, or where time is only one of a wide table's fields."""
+    layout = reader.layout
+    if time is None or options.model.needs().order or (time != layout.position and len(layout.fields) > 1):
+        return []
+    return [time] if blocks is None else [time, blocks]
 
 
 def _is_category(factor: Factor, reader: Reader, sample: Frame) -> bool:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import reduce
 from typing import Literal
 
 import numpy as np
@@ -14,11 +17,12 @@ import pyarrow.compute as pc
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.responses import text
-from ddimm_spark.responses.frame import Labels, Values, factorise
+from ddimm_spark.responses.frame import Labels, Values, factorise, paired
 
 Kind = Literal["number", "date", "category", "whole id", "text id"]
 
 _FIRST_WORDS, _FEW_WORDS = 256, 32  # more than this many among the first show that most words differ
+_LONGEST_WORD = 2000  # bytes; NumPy gives each of a column's words the room of the longest
 
 
 def is_string(kind: pa.DataType) -> bool:
@@ -41,6 +45,17 @@ class Column:
     declared: bool = False  # numbers that were stored as a category
     modelled: str = ""  # the word that counts as 1
     advice: str = ""  # another remedy for a word among numbers
+    unit: str = ""  # written beside each number, as % or kg
+    as_clock: bool = False  # numbers written as 08:30, which count in seconds
+    zoned: bool = False  # timestamps with a time zone
+    parts: tuple[Column, ...] = ()  # of a subject id that several columns make up
+    warning: str = ""  # about how it is read
+
+    def read(self, table: pa.Table, stored: Sequence[str]) -> Values:
+        if not self.parts:
+            return self.convert(table[stored[0]])
+        ids = [part.convert(table[name]) for part, name in zip(self.parts, stored, strict=True)]
+        return reduce(paired, map(_escaped, ids))
 
     def convert(self, column: pa.Array | pa.ChunkedArray) -> Values:
         array = column
@@ -60,20 +75,34 @@ class Column:
             with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
                 return array.cast(pa.float64()).to_numpy(zero_copy_only=False)
         words, codes = self.words(array)
-        parsed = self._ranks(words) if self.as_rank else text.numbers(words, self.decimal, self.name, self.advice)
+        if self.as_rank:
+            parsed = self._ranks(words)
+        elif self.as_clock:
+            parsed = text.seconds(words, self.name)
+        else:
+            parsed = text.numbers(self.without_unit(words), self.decimal, self.name, self.advice)
         return Labels(words, codes).spread(parsed, np.nan)
 
+    def without_unit(self, words: pa.Array) -> pa.Array:
+        if not self.unit:
+            return words
+        unit, space = re.escape(self.unit), "[ \u00a0]?"
+        return pc.replace_substring_regex(words, f"^([-+−]?){unit}{space}|{space}{unit}$", r"\1")
+
     def _dates(self, array: pa.Array) -> Array:
-        if not pa.types.is_temporal(array.type):
+        """A missing code with no time of day stands for its whole day."""
+        if pa.types.is_temporal(array.type):
+            array = array.cast(pa.timestamp("us", getattr(array.type, "tz", None)), safe=False)
+            dates = array.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)
+            coded = list(self.codes)
+        else:
             words, codes = self.words(array)
-            return Labels(words, codes).spread(text.dates(words, self.date_format, self.name), "NaT")
-        array = array.cast(pa.timestamp("us", getattr(array.type, "tz", None)), safe=False)
-        dates = array.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)
-        if not self.codes:
-            return dates
-        return np.where(
-            np.isin(dates, text.dates(pa.array(self.codes), None, "--missing")), np.datetime64("NaT"), dates
-        )
+            dates = Labels(words, codes).spread(text.dates(words, self.date_format, self.name), "NaT")
+            coded = [code for code in self.codes if text.is_date(code, "%Y-%m-%d")]
+        for code, when in zip(coded, text.dates(pa.array(coded, pa.string()), None, "--missing"), strict=True):
+            unit = "us" if ":" in code else "D"
+            dates = np.where(dates.astype(f"datetime64[{unit}]") == when, np.datetime64("NaT"), dates)
+        return dates
 
     def _category(self, array: pa.Array) -> Labels:
         words, codes = self.words(array)
@@ -88,6 +117,11 @@ class Column:
         if not pa.types.is_dictionary(array.type):
             array = pc.dictionary_encode(self._strings(array))
         words = self._strings(array.dictionary)
+        if (longest := pc.max(pc.binary_length(words)).as_py() or 0) > _LONGEST_WORD:
+            raise InputError(
+                f"{self.name} holds a value of {longest:,} bytes, over the limit of {_LONGEST_WORD:,}. Check the "
+                "file's quotation marks, or leave the column out."
+            )
         if not self.typed or self.kind in ("number", "date"):
             words = pc.utf8_trim_whitespace(words)
         absent = ["", *self.codes, *(() if self.typed and self.kind not in ("number", "date") else text.MISSING)]
@@ -173,6 +207,15 @@ class Column:
                 "apart. Store the ids as integers or text."
             )
         return pa.array(values, from_pandas=True).cast(pa.int64())
+
+
+def _escaped(ids: Values) -> Labels:
+    """As text in which a comma cannot be taken for the one between the parts of an id."""
+    assert isinstance(ids, Labels)
+    if not len(ids.values):
+        return ids
+    words = np.char.replace(ids.values.astype(str), "\\", "\\\\")
+    return Labels(np.char.replace(words, ",", "\\,"), ids.codes)
 
 
 def _all_distinct(array: pa.Array) -> bool:

@@ -14,8 +14,10 @@ from ddimm_spark.responses.columns import Column
 from ddimm_spark.responses.frame import Frame, Labels, Values, concatenate
 from ddimm_spark.responses.hashing import id_style
 from ddimm_spark.responses.kinds import Role, describe, is_list
-from ddimm_spark.responses.layout import tidy
+from ddimm_spark.responses.labels import apply_labels
+from ddimm_spark.responses.layout import key_columns
 from ddimm_spark.sources.base import Source
+from ddimm_spark.sources.sought import tidy
 
 
 @dataclass(frozen=True)
@@ -24,22 +26,25 @@ class Covariates:
     subjects: Array  # sorted
     values: Frame  # each ends with a missing value, for subjects that the table lacks
     columns: dict[str, Column]
+    warnings: list[str]
 
     @classmethod
     def read(cls, source: Source, roles: Mapping[str, Role], as_text: bool, options: Options) -> Covariates:
         """`roles` names the subject and the variables to take. `as_text` says that the main table's ids are text."""
         stored, subject = {tidy(name): name for name in source.names}, options.subject
-        if subject not in stored:
+        parts = {name: key_columns(name, source) if name == subject else [stored[name]] for name in roles}
+        if not parts[subject]:
             raise InputError(f"{source.label} has no column {subject!r} to join on. {suggestion(subject, stored)}")
-        names = [stored[name] for name in roles]
+        names = list(dict.fromkeys(column for columns in parts.values() for column in columns))
         source.check_unique(names)
         if lists := [name for name in names if any(map(is_list, source.types(name)))]:
             raise InputError(f"{lists[0]} in {source.label} is a list. A covariates table has one value a subject.")
+        warnings = apply_labels(source, parts, roles, options)
         tables = [table for split in source.splits(names, 1) for table in split.read(names, 1 << 30)]
         if not tables:
             raise InputError(f"There are no rows in {source.label}. Check how it was written or filtered.")
-        columns = describe(source, {name: [stored[name]] for name in roles}, roles, tables, options)
-        frame = {name: concatenate([c.convert(t[stored[name]]) for t in tables]) for name, c in columns.items()}
+        columns = describe(source, parts, roles, tables, options)
+        frame = {name: concatenate([c.read(table, parts[name]) for table in tables]) for name, c in columns.items()}
         ids = frame.pop(subject)
         assert isinstance(ids, Labels)
         rows = np.flatnonzero(ids.codes >= 0)
@@ -51,9 +56,8 @@ class Covariates:
                 f"Subject {repeated[0]} has several rows in {source.label}. A covariates table needs one row a "
                 "subject: remove the repeats, or put what varies into the main table."
             )
-        return cls(
-            source.label, subjects, {name: _with_absent(values[rows]) for name, values in frame.items()}, columns
-        )
+        values = {name: _with_absent(values[rows]) for name, values in frame.items()}
+        return cls(label=source.label, subjects=subjects, values=values, columns=columns, warnings=warnings)
 
     def rows_of(self, ids: Labels) -> Array:
         """Each response's row in this table, or -1."""

@@ -14,10 +14,12 @@ from ddimm_spark.responses.columns import Column
 from ddimm_spark.responses.covariates import Covariates
 from ddimm_spark.responses.frame import Frame, concatenate
 from ddimm_spark.responses.kinds import Role, describe
-from ddimm_spark.responses.layout import Layout, find_layout, tidy
+from ddimm_spark.responses.labels import apply_labels
+from ddimm_spark.responses.layout import Layout, find_layout, likely_pattern
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source
 from ddimm_spark.sources.opening import open_source
+from ddimm_spark.sources.sought import tidy
 
 _SAMPLED_RESPONSES = 1 << 16
 _FEWEST_SAMPLED_ROWS = 64
@@ -42,12 +44,12 @@ def find_variables(
     optional: Collection[str] = (),
 ) -> Found:
     """`tables` are those of covariates."""
-    patterns = {name: pattern for name, pattern in options.patterns.items() if name in roles}
-    layout = find_layout(source, roles, patterns, options.time)
+    layout = find_layout(source, roles, options)
     warnings = [warning for table in (source, *tables) for warning in table.warnings]
     _check_present([name for name in roles if name not in optional], source, tables, layout, options, warnings)
     warnings += _in_several_tables(roles, source, tables, layout)
 
+    warnings += apply_labels(source, layout.stored(), roles, options)
     head = _head(source, layout)
     columns = describe(source, layout.stored(), roles, head, options)
     covariates = []
@@ -61,7 +63,9 @@ def find_variables(
     reader = Reader(options.subject, layout, in_order, covariates, width=_width(layout, head))
 
     frames = [reader.frame(table.slice(0, _sampled_rows(reader.width)), reader.variables) for table in head]
+    warnings += [column.warning for column in in_order.values() if column.warning]
     for joined in covariates:
+        warnings += joined.warnings
         if subject := joined.near_miss(reader.subjects(frames[0]).values):
             warnings.append(
                 f"Subject {subject} is in {joined.label} only with other leading zeros, so it is dropped. Write ids "
@@ -84,10 +88,21 @@ def _check_present(
         role: Role = "subject" if name == options.subject else "term"
         if name not in layout and not any(_has(table, name, role) for table in tables):
             stored = [tidy(column) for table in (source, *tables) for column in table.names]
-            hint = suggestion(name, [*stored, *layout.fields, *options.patterns])
-            raise InputError(" ".join([f"There is no column {name!r} in {source.label}.", hint, *doubts]))
-    if options.subject in layout and options.subject not in layout.plain:
+            missing, hint = _what_to_try(name, [*stored, *layout.fields, *options.patterns], layout, options)
+            raise InputError(" ".join([f"There is no column {missing!r} in {source.label}.", hint, *doubts]))
+    if options.subject in layout and options.subject not in (*layout.plain, *layout.keys):
         raise InputError(f"The subject column {options.subject!r} must hold one value a row.")
+
+
+def _what_to_try(name: str, known: Sequence[str], layout: Layout, options: Options) -> tuple[str, str]:
+    """The column that is absent, which may be one part of the subject, and a sentence of advice."""
+    if name == options.subject:
+        name = next((part for part in map(tidy, name.split(",")) if part not in known), name)
+        if layout.wide or layout.arrays:
+            return name, f"{suggestion(name, known)} If each row is a subject, give --subject rows."
+    elif pattern := likely_pattern(name, known):
+        return name, f"If its values stand side by side, give --wide '{pattern}'."
+    return name, suggestion(name, known)
 
 
 def _in_several_tables(

@@ -111,6 +111,17 @@ def factorise(values: Values) -> Labels:
     return Labels(encoded.dictionary.to_numpy(zero_copy_only=False), encoded.indices.to_numpy())
 
 
+def paired(first: Labels, second: Labels, between: str = ",") -> Labels:
+    """A label for each pair that occurs. It is missing where either is."""
+    known = (first.codes >= 0) & (second.codes >= 0)
+    width = max(len(second.values), 1)
+    pairs = factorise(first.codes[known].astype(np.int64) * width + second.codes[known])
+    left, right = first.values.astype(str)[pairs.values // width], second.values.astype(str)[pairs.values % width]
+    codes = np.full(len(known), -1, dtype=np.int32)
+    codes[known] = pairs.codes
+    return Labels(np.char.add(np.char.add(left, between), right), codes)
+
+
 def label(value: Any) -> Any:
     """One spelling of a value, as JSON, whatever type a file stored it in: 2.0 is 2, a date is ISO text."""
     if isinstance(value, np.datetime64):

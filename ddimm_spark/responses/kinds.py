@@ -24,6 +24,8 @@ _DIGITS_IN_64_BITS = 18
 _MOST, _NEARLY_ALL = 0.5, 0.9  # shares of a column's words
 _ENOUGH_TO_JUDGE = 20  # distinct words, from which their own share counts beside that of the rows
 _TOO_MANY_FOR_CODES = 50  # distinct numbers, from which text is taken for measurements
+_FEW_DOSES = 6  # distinct values of a term, up to which `10 mg` or `08:30` names a level
+_WORDS_FOR_UNITS = 500
 
 _NUMBER_OR_MISSING = f"{text.NUMBER_LIKE}|^({'|'.join(map(re.escape, text.MISSING))})$"
 
@@ -40,30 +42,65 @@ def describe(
     head: Sequence[pa.Table],
     options: Options,
 ) -> dict[str, Column]:
-    """`stored` gives each variable's columns in the source: one, or many in a wide table."""
+    """`stored` gives each variable's columns in the source: one, or many in a wide table or a subject's id."""
     columns, samples = {}, {}
     for name, parts in stored.items():
-        types = {_element(kind) for part in parts for kind in source.types(part)} - {pa.null()}
-        column = Column(name, "number", options.missing_codes.get(name, ()), typed=not source.is_text(parts[0]))
         if roles[name] == "subject":
-            columns[name] = replace(column, kind="whole id" if all(map(_is_whole, types)) else "text id")
+            columns[name] = _subject(name, parts, source)
             continue
-        chunks = [chunk for table in head for part in parts for chunk in table[part].chunks]
-        chunks = [chunk.flatten() if is_list(chunk.type) else chunk for chunk in chunks]
-        keeps_order = source.keeps_order(parts[0])
-        declared = [c for c in chunks if pa.types.is_dictionary(c.type) and (c.type.ordered or keeps_order)]
-        order = dict.fromkeys(str(label(value)) for chunk in declared for value in chunk.dictionary.to_pylist())
-        column = replace(column, order=tuple(word for word in order if word not in column.codes))
+        types, chunks = _types(source, parts), _sample(source, parts, head)
+        column = _as_stored(name, parts, source, chunks, options)
         if any(map(is_string, types)):
             seen = _Words.of(column, chunks)
-            columns[name] = _from_words(column, roles[name], seen, not all(map(is_string, types)), options)
-            if columns[name].kind == "number" and not columns[name].as_rank:
-                samples[name] = seen.words
+            column = _from_words(column, roles[name], seen, not all(map(is_string, types)), options)
+            if column.kind == "number" and not column.as_rank and not column.as_clock:
+                samples[name] = column.without_unit(seen.words)
+            if column.kind == "category" and source.in_paths(parts[0]):
+                column = replace(column, typed=True)  # a path has its own word for missing, so NA is a level
         else:
-            column = replace(column, declared=keeps_order or bool(declared))
-            columns[name] = _from_type(column, roles[name], types, chunks[0], options)
-    decimal = options.decimal or text.decimal_mark(samples, source.delimiter)
-    return {name: replace(column, decimal=decimal) for name, column in columns.items()}
+            column = _from_type(column, roles[name], types, chunks[0], options)
+        columns[name] = column
+    decimal, doubts = (options.decimal, {}) if options.decimal else text.decimal_mark(samples, source.delimiter)
+    return {
+        name: replace(column, decimal=decimal, warning=doubts.get(name, column.warning))
+        for name, column in columns.items()
+    }
+
+
+def _types(source: Source, parts: Sequence[str]) -> set[pa.DataType]:
+    return {_element(kind) for part in parts for kind in source.types(part)} - {pa.null()}
+
+
+def _sample(source: Source, parts: Sequence[str], head: Sequence[pa.Table]) -> list[pa.Array]:
+    """Values from the first rows, and all those that come from paths."""
+    chunks = [chunk for table in head for part in parts for chunk in table[part].chunks]
+    if in_paths := source.in_paths(parts[0]) - {None}:
+        chunks.append(pa.array(sorted(map(str, in_paths))))
+    return [chunk.flatten() if is_list(chunk.type) else chunk for chunk in chunks]
+
+
+def _subject(name: str, parts: Sequence[str], source: Source) -> Column:
+    if len(parts) > 1:
+        return Column(name, "text id", parts=tuple(_subject(part, [part], source) for part in parts))
+    typed = not source.is_text(parts[0]) or bool(source.in_paths(parts[0]))
+    return Column(name, "whole id" if all(map(_is_whole, _types(source, parts))) else "text id", typed=typed)
+
+
+def _as_stored(name: str, parts: Sequence[str], source: Source, chunks: Sequence[pa.Array], options: Options) -> Column:
+    """A number, until its type or its words say otherwise. Labels that mean missing have been dropped already."""
+    labels = {word for part in parts for column in source.labelled(part) for word in column.words}
+    codes = tuple(code for code in options.missing_codes.get(name, ()) if code not in labels)
+    keeps_order = source.keeps_order(parts[0])
+    declared = [c for c in chunks if pa.types.is_dictionary(c.type) and (c.type.ordered or keeps_order)]
+    order = dict.fromkeys(str(label(value)) for chunk in declared for value in chunk.dictionary.to_pylist())
+    return Column(
+        name=name,
+        kind="number",
+        codes=codes,
+        typed=not source.is_text(parts[0]),
+        order=tuple(word for word in order if word not in codes),
+        declared=(keeps_order or bool(declared)) and not any(map(is_string, _types(source, parts))),
+    )
 
 
 def _element(kind: pa.DataType) -> pa.DataType:
@@ -86,7 +123,7 @@ def _from_type(column: Column, role: Role, types: set[pa.DataType], sample: pa.A
             f"{name} is stored as {listing(types)}. Store it as numbers, text or dates, alike in all files."
         )
     if dates:
-        return replace(column, kind="date")
+        return replace(column, kind="date", zoned=any(getattr(kind, "tz", None) for kind in dates))
     if words := [code for code in column.codes if not text.is_number(code)]:
         raise InputError(f"--missing gives {words[0]!r} for {name}, which holds numbers. List the codes with commas.")
     if role == "time" and all(map(pa.types.is_integer, types)) and _fits(sample.drop_null(), options.date_format):
@@ -129,13 +166,16 @@ def _from_words(column: Column, role: Role, seen: _Words, mixed: bool, options: 
         return binary
     if role == "time" and column.order and numeric < 1 and dated < 1:
         return replace(category, as_rank=True)
+    if not column.order and role != "label" and (written := _written_oddly(column, role, seen)):
+        return written
     # Typed text is a category, unless it looks like measurements that one word has turned into text.
     measurements = role == "term" and numeric > _NEARLY_ALL and (numeric < 1 or len(words) > _TOO_MANY_FOR_CODES)
     if role in ("label", "term") and not mixed and (column.order or (column.typed and not measurements)):
         return category
     if dated > _MOST:
         sample = text.matching(words, text.DATE_LIKE).to_pylist()
-        return replace(column, kind="date", date_format=options.date_format or text.date_format(sample, name))
+        pattern = options.date_format or text.date_format(sample, name)
+        return replace(column, kind="date", date_format=pattern, zoned=seen.share(text.ZONED) > 0)
     if role != "time" and seen.share(r"(?i)^(true|false)$") == 1:
         return replace(column, as_rank=True, modelled="true")
     if role == "label" and (numeric < 1 or len(text.matching(words, r"^0\d"))):
@@ -144,7 +184,47 @@ def _from_words(column: Column, role: Role, seen: _Words, mixed: bool, options: 
         return replace(column, advice=f" If it is a category, write C({name})." if role == "term" else "")
     if role == "term":
         return category
+    if role == "time" and not isinstance(options.blocks, int):
+        return _visits(category, words, options)
     raise _holds_text(name, role, words)
+
+
+def _visits(category: Column, words: pa.Array, options: Options) -> Column:
+    """Text names the visits, but does not order them. An unstructured covariance needs any fixed order."""
+    needs = options.model.needs()
+    if not needs.order:
+        return category
+    if needs.times is None:
+        raise _holds_text(category.name, "time", words)
+    return replace(category, as_rank=True, order=tuple(sorted(words.to_pylist())))
+
+
+def _written_oddly(column: Column, role: Role, seen: _Words) -> Column | None:
+    """Numbers written as times, or with a unit. A term with few such values is a category, as doses are."""
+    name, first = column.name, seen.words[0].as_py()
+    few = role == "term" and len(seen.words) <= _FEW_DOSES
+    otherwise = f" If it is a category, write C({name})." if role == "term" else ""
+    if seen.share(text.CLOCK_LIKE) > _NEARLY_ALL and not few:
+        warning = "" if role == "time" else f"{name} holds times such as {first!r}, which count in seconds.{otherwise}"
+        return replace(column, as_clock=True, warning=warning)
+    words = seen.words.slice(0, _WORDS_FOR_UNITS).to_pylist()
+    found = [text.unit_of(word) for word in words if word not in text.MISSING]
+    units = sorted({unit for unit in found if unit})
+    if not units or found.count(None) > (1 - _NEARLY_ALL) * len(found):
+        return None
+    example = next(word for word in words if text.unit_of(word) == units[0])
+    is_symbol, stands_apart = not units[0].isalpha(), " " in example
+    mostly = sum(map(bool, found)) > _MOST * len(found)
+    if len(units) == 1 and (is_symbol or (mostly and not few)):
+        warning = f"{name} holds text such as {example!r}, which was read as numbers in {units[0]}.{otherwise}"
+        return replace(column, unit=units[0], warning=warning, advice=otherwise)
+    if role == "term" and mostly and (is_symbol or stands_apart):
+        warning = (
+            f"{name} holds text such as {example!r}, so it is a category. For a slope, store it as numbers in one "
+            f"unit; to keep the category, write C({name})."
+        )
+        return replace(column, kind="category", warning=warning)
+    return None
 
 
 def _binary_outcome(column: Column, seen: _Words, numeric: float) -> Column | None:
@@ -161,6 +241,6 @@ def _holds_text(name: str, role: Role, words: pa.Array) -> InputError:
     word = words.filter(pc.invert(pc.match_substring_regex(words, text.NUMBER_LIKE)))[0].as_py()
     remedy = {
         "outcome": f"To model one level, write I({name} == {word!r}) before the ~.",
-        "time": "Time must be a number, an ordered category or a date (--date-format reads any form).",
+        "time": "This model or cut needs time in order: a number, an ordered category or a date (see --date-format).",
     }.get(role, "It must hold numbers.")
     return InputError(f"{name} holds text, such as {word!r}. {remedy}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-import unicodedata
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -12,10 +12,12 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, listing
+from ddimm_spark.options.fit import Options
 from ddimm_spark.responses.frame import Labels, Values
 from ddimm_spark.responses.kinds import is_list
 from ddimm_spark.responses.text import is_number
 from ddimm_spark.sources.base import Source
+from ddimm_spark.sources.sought import tidy
 
 POSITION = "(position)"  # the time of a wide or array table, where the user has not named it
 
@@ -29,6 +31,7 @@ class Layout:
     wide: dict[str, list[str | None]]  # a column for each position, where there is one
     fields: dict[str, Values]  # known from the position alone
     position: str | None  # the name under which the position serves as time
+    keys: dict[str, list[str]]  # the subject, where several columns make it up
 
     @property
     def width(self) -> int:
@@ -36,13 +39,14 @@ class Layout:
         return len(next(iter(self.wide.values()))) if self.wide else 0
 
     def __contains__(self, name: str) -> bool:
-        return name == self.position or any(name in part for part in (self.plain, self.arrays, self.wide, self.fields))
+        parts = (self.plain, self.keys, self.arrays, self.wide, self.fields)
+        return name == self.position or any(name in part for part in parts)
 
     def stored(self, positions: Sequence[int] | None = None) -> dict[str, list[str]]:
         """Each stored variable's columns."""
         places = range(self.width) if positions is None else positions
         wide = {name: [c for at in places if (c := columns[at]) is not None] for name, columns in self.wide.items()}
-        return {name: [column] for name, column in (self.plain | self.arrays).items()} | wide
+        return {name: [column] for name, column in (self.plain | self.arrays).items()} | self.keys | wide
 
     def doubts(self, names: Sequence[str], coded: Collection[str]) -> list[str]:
         """Warnings of likely slips. `coded` are the names that --missing gives."""
@@ -67,14 +71,19 @@ class Layout:
         return found
 
 
-def tidy(name: str) -> str:
-    return unicodedata.normalize("NFC", name.strip())
-
-
-def find_layout(source: Source, wanted: Collection[str], patterns: Mapping[str, str], time: str | None) -> Layout:
-    """Variables that are not in this source are left out, for the caller to seek elsewhere."""
+def key_columns(subject: str, source: Source) -> list[str]:
+    """The stored columns that make up the subject: one, or those of `site,id`. Empty if any is absent."""
     stored = {tidy(name): name for name in source.names}
-    matches = {name: _match(name, pattern, stored, wanted, source.label) for name, pattern in patterns.items()}
+    parts = [subject] if subject in stored else [tidy(part) for part in subject.split(",")]
+    return [stored[part] for part in parts] if all(part in stored for part in parts) else []
+
+
+def find_layout(source: Source, wanted: Collection[str], options: Options) -> Layout:
+    """Variables that are not in this source are left out, for the caller to seek elsewhere."""
+    stored, time, key = {tidy(name): name for name in source.names}, options.time, key_columns(options.subject, source)
+    patterns = {name: pattern for name, pattern in options.patterns.items() if name in wanted}
+    taken = {*wanted, *key}
+    matches = {name: _match(name, pattern, stored, taken, source.label) for name, pattern in patterns.items()}
     for name in wanted:
         if name not in stored and name not in matches and (numbered := _numbered(name, stored, wanted)):
             matches[name] = numbered
@@ -95,7 +104,8 @@ def find_layout(source: Source, wanted: Collection[str], patterns: Mapping[str, 
         position = time or POSITION
         if wide:
             fields[position] = _positions(fields)
-    return Layout(plain=plain, arrays=arrays, wide=wide, fields=fields, position=position)
+    keys = {options.subject: key} if len(key) > 1 else {}
+    return Layout(plain=plain, arrays=arrays, wide=wide, fields=fields, position=position, keys=keys)
 
 
 def _positions(fields: Mapping[str, Values]) -> Array:
@@ -111,6 +121,13 @@ def _numbered(name: str, stored: Mapping[str, str], wanted: Collection[str]) -> 
         (int(m[1]), column) for key, column in stored.items() if key not in wanted and (m := pattern.fullmatch(key))
     ]
     return [({POSITION: number}, column) for number, column in sorted(found)]
+
+
+def likely_pattern(name: str, columns: Collection[str]) -> str | None:
+    """A --wide pattern for columns such as y1, y2 and so on, or y.1 or y_week1."""
+    matches = (re.fullmatch(rf"({re.escape(name)}(?:[\W_]\D*)?)\d+", column) for column in columns)
+    stems = Counter(match[1] for match in matches if match)
+    return next((f"{name}={stem}{{visit}}" for stem, count in stems.most_common(1) if count > 1), None)
 
 
 def _match(name: str, pattern: str, stored: Mapping[str, str], wanted: Collection[str], label: str) -> list[Match]:

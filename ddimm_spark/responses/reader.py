@@ -75,6 +75,7 @@ class Reader:
         frame = {
             name: self.columns[name].convert(table[column]) for name, column in layout.plain.items() if name in wanted
         }
+        frame |= {name: self.columns[name].read(table, parts) for name, parts in layout.keys.items() if name in wanted}
         for covariates in self.covariates:
             frame |= self._from_covariates(covariates, frame, variables)
         if layout.arrays:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime
 
 import numpy as np
@@ -21,6 +22,12 @@ _GROUPING = "[ '\u00a0\u202f\u2019]"
 NUMBER_LIKE = rf"(?i)^[-+−]?((\d+({_GROUPING}\d{{3}})*([.,]\d{{3}})*[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)$"
 DATE_LIKE = (
     r"(?i)^(\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,2}[- ]?[a-z]{3,9}[- ]?\d{2,4}|[a-z]{3,9} \d{1,2}, \d{4})([ T].*)?$"
+)
+CLOCK_LIKE = r"(?i)^(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?$"
+ZONED = r"\d:\d\d(\.\d+)? ?(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)$"
+_IN_UTC = r" ?(UTC|GMT)$"
+_UNIT = re.compile(
+    r"[-+−(]?([$€£¥₹] ?|[A-Z]{1,2}\$ ?)?[-+−]?[\d.,]*\d(?:[ \u00a0]?([%‰$€£¥]|°? ?[^\W\d]{0,7}(?:/\w+)?))?"
 )
 _DAYS = [
     *(f"{a}{mark}{b}{mark}{year}" for mark in "/-" for a, b in (("%d", "%m"), ("%m", "%d")) for year in ("%Y", "%y")),
@@ -45,29 +52,59 @@ def matching(words: pa.Array, pattern: str) -> pa.Array:
     return words.filter(pc.match_substring_regex(words, pattern))
 
 
-def decimal_mark(samples: dict[str, pa.Array], delimiter: str) -> str:
-    """The decimal mark of a file, from the words of its number columns. 1,234 alone settles nothing."""
-    unsure, sure = {}, set()
+def unit_of(word: str) -> str | None:
+    """The % of 11%, the $ of $10 or the kg of 10 kg. Empty for a bare number, and None for what is no number."""
+    match = _UNIT.fullmatch(word)
+    return None if match is None else (match[1] or match[2] or "").strip()
+
+
+def decimal_mark(samples: dict[str, pa.Array], delimiter: str) -> tuple[str, dict[str, str]]:
+    """The decimal mark of a file, from the words of its number columns, and any column's warning about it.
+
+    1,234 alone settles nothing. Nor does 1.234 beside semicolons, or beside tabs in a column that also has 987.
+    """
+    unsure, doubtful, sure = {}, {}, set()
     for name, words in samples.items():
         for mark, other in ((".", ","), (",", ".")):
             marked = matching(words, rf"^[^{mark}]*\d?[{mark}]\d+([eE][-+]?\d+)?$")
             marked = matching(marked, NUMBER_LIKE)
             grouped = matching(marked, rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$")
+            has_hundreds = len(matching(words, r"^[-+]?\d{3}$")) > 0
             if len(grouped) < len(marked):
                 sure.add(mark)
-            elif len(grouped) and (mark == "," or delimiter == ";"):
+            elif len(grouped) and (mark == "," or delimiter == ";" or (delimiter != "," and has_hundreds)):
                 unsure[name] = grouped[0].as_py()
+            elif len(grouped) and (delimiter != "," or has_hundreds):
+                doubtful[name] = grouped[0].as_py()
             if len(matching(words, rf"^[-+]?\d{{1,3}}([{mark}]\d{{3}}){{2,}}$")):
                 sure.add(other)
-    if sure == {","} or (len(sure) == 2 and delimiter == ";"):
-        return ","
-    if unsure and not sure:
+    if sure:
+        return "," if sure == {","} or (len(sure) == 2 and delimiter == ";") else ".", {}
+    if unsure:
         name, word = next(iter(unsure.items()))
         raise InputError(
             f"{word!r} in {name} is ambiguous: the mark may be decimal or group thousands. "
             "Name the decimal mark with --decimal '.' or --decimal ','."
         )
-    return "."
+    advice = "was read as a decimal. If the point groups thousands, give --decimal ','."
+    return ".", {name: f"{word!r} in {name} {advice}" for name, word in doubtful.items()}
+
+
+def seconds(words: pa.Array, name: str) -> Array:
+    """Times of day and durations, such as 08:30, 8:30 PM or 26:15:00."""
+
+    def parsed(word: str) -> float:
+        if (match := re.match(CLOCK_LIKE, word)) is None:
+            raise InputError(
+                f"{name} is a column of times such as 08:30 but holds {word!r}. Correct it, or declare it with "
+                f"--missing '{name}={word}'."
+            )
+        minus, hours, minutes, rest, half = match.groups()
+        hour = int(hours) if half is None else int(hours) % 12 + (12 if half.lower() == "p" else 0)
+        total = 3600 * hour + 60 * int(minutes) + float((rest or "0").replace(",", "."))
+        return -total if minus else total
+
+    return np.array([np.nan if word is None else parsed(word) for word in words.to_pylist()], dtype=float)
 
 
 def numbers(words: pa.Array, decimal: str, name: str, advice: str) -> Array:
@@ -94,6 +131,7 @@ def date_format(words: Sequence[str], name: str) -> str | None:
     if re.match(r"\d{4}-\d\d-\d\d", words[0]):
         return None
 
+    words = [re.sub(_IN_UTC, "", word) for word in words]
     patterns = [day + clock for day in _DAYS for clock in _CLOCKS if is_date(words[0], day + clock)]
     if not patterns:
         raise InputError(
@@ -110,7 +148,13 @@ def date_format(words: Sequence[str], name: str) -> str | None:
 
 
 def dates(words: pa.Array, pattern: str | None, name: str) -> Array:
-    import pandas as pd  # noqa: PLC0415 - executors import it only for dates in text
+    """Times with a zone are turned to UTC."""
+    if pattern is None or not re.search("%[zZ]|UTC|GMT", pattern):
+        words = pc.replace_substring_regex(words, _IN_UTC, "")
+    if pattern is None:
+        with suppress(pa.ArrowInvalid):  # Arrow is faster, and reaches the year 9999 with any pandas
+            return words.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)
+    import pandas as pd  # noqa: PLC0415 - executors import it only for unusual dates
 
     written = words.to_pandas()
     parsed = pd.to_datetime(written, format=pattern or "ISO8601", errors="coerce", utc=True)

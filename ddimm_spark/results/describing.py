@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import asdict
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -72,11 +73,19 @@ def _model(run: Run) -> Iterator[Fact]:
 def _data(run: Run) -> Iterator[Fact]:
     used = f"{count(run.n_observations, 'response')} from {count(run.combination.n_subjects, 'subject')}"
     yield "Data", f"{used}; each {run.options.subject} is treated as independent"
+    if read := [_files_read(table) for table in run.inputs if table and "files" in table]:
+        yield "Files", "; ".join(read)
     lines = [
         f"{count(d['responses'], 'response')}, {count(d['subjects'], 'subject')}: {d['reason']}" for d in run.dropped
     ]
     for at, line in enumerate(lines or ["none"]):
         yield "" if at else "Dropped", line
+
+
+def _files_read(identity: dict[str, Any]) -> str:
+    words = f"{identity['files']:,} read"
+    name = PurePosixPath(identity["path"].partition("?")[0] if "://" in identity["path"] else identity["path"]).name
+    return f"{words} from {name}" + (f" ({identity['snapshot']})" if "snapshot" in identity else "")
 
 
 def _cells(run: Run) -> Iterator[Fact]:

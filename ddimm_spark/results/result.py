@@ -173,7 +173,8 @@ class Result(Estimates):
             raise InputError(
                 "This run does not name its data: it was combined, or fitted from a table in memory. Pass the data."
             )
-        if open_source(identity["path"], self._run.options).identity != identity:
+        now = open_source(identity["path"], self._run.options).identity
+        if now is None or now["digest"] != identity["digest"]:
             raise InputError(
                 f"{identity['path']} has changed since the fit. Pass it as the data to use it all the same."
             )

@@ -37,7 +37,7 @@ def run_differences(a: Run, b: Run) -> Iterator[str]:
             for one, other in zip(design["factors"], theirs["designs"][part]["factors"], strict=True):
                 if str(one) != str(other):
                     yield f"{one['name']} has other {'levels' if one['levels'] else 'knots or centres'}"
-    if any(str(ours[key]) != str(theirs[key]) for key in ("outcome", "designs")):
+    if any(str(ours[key]) != str(theirs[key]) for key in ("outcome", "designs", "offset", "weights")):
         yield f"the formula is {a.options.formula!r} in one and {b.options.formula!r} in the other"
     if ours["shared"] != theirs["shared"]:
         yield f"--per-block is {a.options.per_block!r} in one and {b.options.per_block!r} in the other"

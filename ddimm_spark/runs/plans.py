@@ -102,5 +102,6 @@ def options_from(stored: Mapping[str, Any], plan: Plan) -> Options:
         encoding.weights,
         *(f for d in encoding.designs.values() for f in d.factors),
     ]
-    Request.parse(options, {name for factor in factors if factor for name in factor.variables})  # checks the formulas
+    names = {name for factor in factors if factor for name in factor.variables}
+    Request.parse(options, names, encoding.mean.variables)  # checks the formulas
     return options

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from ddimm_spark.errors import InputError
+from ddimm_spark.sources.labelled import Labelled
 
 BATCH_RESPONSES = 1 << 19  # converted and cut at a time
 SPLIT_RESPONSES = 1 << 21  # read by one task, where the format allows
@@ -21,6 +22,10 @@ class Split(Protocol):
 
     @property
     def file(self) -> str: ...
+
+    @property
+    def n_rows(self) -> int | None:
+        """It may be unknown only for a whole file."""
 
     def read(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
         """The columns, in batches of about `rows` rows."""
@@ -34,7 +39,8 @@ class Source(ABC):
     listable = True  # the driver can list its splits without holding their data
     delimiter = ","  # of a text file: a hint to its decimal mark
     warnings: Sequence[str] = ()
-    identity: dict[str, Any] | None = None  # the path, and what shows whether its content has changed
+    passed_over: Sequence[str] = ()  # files that it was given, but that have none of the model's columns
+    identity: dict[str, Any] | None = None  # the path, a digest that shows any change, the files read, a snapshot
 
     @abstractmethod
     def types(self, column: str) -> set[pa.DataType]:
@@ -51,6 +57,14 @@ class Source(ABC):
     def is_text(self, column: str) -> bool:
         """Whether the column's type must be worked out from its values, as in a CSV file."""
         return False
+
+    def in_paths(self, column: str) -> set[str | None]:
+        """All the column's values, if they come from the names of folders or files."""
+        return set()
+
+    def labelled(self, column: str) -> list[Labelled]:
+        """The column in each file that has labels for its codes."""
+        return []
 
     def may_be_missing(self, column: str) -> bool:
         return True
@@ -70,6 +84,10 @@ class Source(ABC):
 class TableSplit:
     table: pa.Table
     file: str = ""
+
+    @property
+    def n_rows(self) -> int:
+        return self.table.num_rows
 
     def read(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
         table = self.table.select(list(columns))

@@ -20,6 +20,11 @@ SUFFIXES = (".gz", ".bz2", ".zst", ".lz4", ".xz", ".zip")
 _COMPRESSION = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4"}
 
 
+def plain_name(name: str) -> str:
+    """Without the suffix of its compression."""
+    return name.rpartition(".")[0] if name.lower().endswith(SUFFIXES) else name
+
+
 @contextmanager
 def opened(file: Location | bytes) -> Iterator[IO[bytes]]:
     """The file's bytes, decompressed according to how they begin."""

@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-import re
-import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib import import_module
-from pathlib import Path
-from typing import Any, TypeVar
-from urllib.parse import unquote
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +18,9 @@ from ddimm_spark.sources.location import Location
 T = TypeVar("T")
 
 
+Constants = dict[str, str | None]  # columns whose one value in a file comes from its path
+
+
 @dataclass(frozen=True)
 class Files:
     """The files that a path names, for one format to open."""
@@ -31,14 +29,37 @@ class Files:
     root: Location
     paths: Sequence[Location]
     options: Options
-    sheet: str | None  # which table, of a file that holds several
+    constants: Callable[[Location], Constants]
+    main: bool = True  # false for a table of covariates
+    sheet: str | None = None  # which table, of a file that holds several
+    among_others: bool = False  # in a folder, where some files may be notes
+
+    def name_of(self, file: Location) -> str:
+        """Its path from the root."""
+        return file.path.removeprefix(self.root.path).lstrip("/")
+
+    def choose(self, tables: Mapping[str, T]) -> T:
+        """The sheet that is wanted. Covariates are not sought in the sheet of the responses."""
+        name, wanted = self.paths[0].name, self.sheet
+        if wanted is not None and wanted not in tables:
+            raise InputError(f"{name} has no table {wanted!r} with data in it. {suggestion(wanted, tables)}")
+        if not tables:
+            raise InputError(f"{name} holds no table.")
+        others = [sheet for sheet in tables if self.main or sheet != self.options.sheet] or list(tables)
+        if wanted is None and len(others) > 1:
+            remedy = "with --sheet" if self.main else f"as in '{name}#{others[0]}'"
+            raise InputError(f"{name} holds several tables: {listing(tables)}. Choose one {remedy}.")
+        return tables[others[0] if wanted is None else wanted]
 
 
 @dataclass(frozen=True)
 class Format:
+    """`open` is given one file, unless the format `takes_many`. Then it must add their constants itself."""
+
     suffixes: tuple[str, ...]
     open: Callable[[Files], Source]
-    single_file: bool = True  # it reads one file, and not a folder of them
+    start: bytes | None = None  # how its files begin, which tells those with no suffix
+    takes_many: bool = False
     has_sheets: bool = False
 
 
@@ -54,50 +75,22 @@ def reading(file: Location) -> Iterator[None]:
     except (pa.ArrowException, OSError) as error:
         if isinstance(error, MemoryError) or (isinstance(error, OSError) and not file.is_local):
             raise
-        raise InputError(f"{file} is truncated or damaged ({first_line(error)}). Copy or write it again.") from None
+        raise unreadable(file, error) from None
 
 
-@contextmanager
-def reading_with(package: str, file: Location) -> Iterator[tuple[Any, str]]:
-    """A package of the `formats` extra, and a path on this machine for it to read."""
-    try:
-        module = import_module(package)
-    except ImportError:
-        remedy = f"pip install {package.replace('_', '-')}, or this package's 'formats' extra"
-        raise InputError(f"Reading {file.name} needs another package: {remedy}.") from None
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(file.path) if file.is_local else Path(folder, file.name)
-        if not file.is_local:
-            path.write_bytes(file.read())
-        try:
-            yield module, str(path)
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(f"{file} is truncated or damaged ({first_line(error)}). Save it again.") from None
+def unreadable(file: Location, error: Exception) -> InputError:
+    """The fault may be the file's or the reader's."""
+    return InputError(
+        f"Cannot read {file} ({first_line(error)}). If it is truncated, copy it again. If it opens elsewhere, save it "
+        "from there as Parquet or CSV."
+    )
 
 
-def choose_table(tables: Mapping[str, T], wanted: str | None, file: Location) -> T:
-    if len(tables) == 1 and wanted is None:
-        return next(iter(tables.values()))
-    if not tables:
-        raise InputError(f"{file.name} holds no table.")
-    if wanted is None:
-        raise InputError(f"{file.name} holds several tables: {listing(tables)}. Choose one with --sheet.")
-    if wanted not in tables:
-        raise InputError(f"{file.name} has no table {wanted!r} with data in it. {suggestion(wanted, tables)}")
-    return tables[wanted]
+def lacks(file: object, column: str) -> InputError:
+    return InputError(f"{file} has no column {column!r}, as other files do. Add it, or move the file.")
 
 
-def partition_values(file: Location, root: Location) -> dict[str, str | None]:
-    """The key=value folders below the root, and those that the root itself ends in."""
-    inherited = re.search(r"(/[^/=]+=[^/]*)*$", root.path)
-    folders = file.parent.path[inherited.start() if inherited else len(root.path) :].split("/")
-    pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)
-    return {key: None if value == "__HIVE_DEFAULT_PARTITION__" else value for key, value in pairs}
-
-
-def with_constants(table: pa.Table, constants: dict[str, str | None], columns: Sequence[str], rows: int) -> pa.Table:
+def with_constants(table: pa.Table, constants: Constants, columns: Sequence[str], rows: int) -> pa.Table:
     """Add the partition values that were asked for."""
     for name in columns:
         if name in constants:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import fnmatch
 import os
 import re
 import uuid
@@ -87,26 +86,6 @@ class Location:
     def children(self, recursive: bool = False) -> list[fs.FileInfo]:
         found = self.system.get_file_info(fs.FileSelector(self.path, allow_not_found=True, recursive=recursive))
         return sorted(found, key=lambda info: info.path)
-
-    def data_files(self) -> tuple[Location, list[fs.FileInfo]]:
-        """The folder, and the files that this file, folder or pattern names, without markers and checksums."""
-        if (info := self.info).is_file:
-            return self.parent, [info]
-        root, pattern = self, "*"
-        if info.type == fs.FileType.NotFound:
-            if not (wild := re.search(r"/[^/]*[*?]", self.path)):
-                raise InputError(f"{self} does not exist. Check the path.")
-            root, pattern = self.at(self.path[: wild.start()]), self.path
-        files = [
-            info
-            for info in root.children(recursive=True)
-            if info.is_file
-            and not re.search(r"/(\.|_[^/=]*(/|$))", info.path[len(root.path) :])
-            and (fnmatch.fnmatchcase(info.path, pattern) or fnmatch.fnmatchcase(info.path, pattern + "/*"))
-        ]
-        if not files:
-            raise InputError(f"{self} holds no data files. Check the path.")
-        return root, files
 
     def read(self) -> bytes:
         with self.system.open_input_stream(self.path, compression=None) as stream:

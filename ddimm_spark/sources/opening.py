@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
-from collections.abc import Sequence
-from pathlib import PurePosixPath
 from typing import Any
 
 from ddimm_spark.errors import InputError
 from ddimm_spark.options.fit import Options
+from ddimm_spark.sources import lakehouse
 from ddimm_spark.sources.base import Source
-from ddimm_spark.sources.files import Files, Format
-from ddimm_spark.sources.formats import delimited, formats, parquet
+from ddimm_spark.sources.files import Files
+from ddimm_spark.sources.folders.listing import Listing
+from ddimm_spark.sources.folders.reading import open_files
+from ddimm_spark.sources.folders.sorting import format_by_name
+from ddimm_spark.sources.formats import formats
 from ddimm_spark.sources.location import Location
+from ddimm_spark.sources.numbered import ROWS, Numbered
 from ddimm_spark.sources.tables import TableSource
 
 
@@ -23,38 +25,42 @@ def is_path(data: Any) -> bool:
 
 def open_source(data: Any, options: Options, main: bool = True) -> Source:
     """`main` is false for a table of covariates."""
-    source = _open_path(Location.of(data), options, main) if is_path(data) else TableSource(data)
+    source = _open_path(os.fspath(data), options, main) if is_path(data) else TableSource(data)
     if source.n_rows == 0:
         raise InputError(f"There are no rows in {source.label}. Check how it was written or filtered.")
+    if options.subject == ROWS and ROWS not in source.names:
+        return Numbered(source, several_files=source.identity is not None and source.identity["files"] > 1)
     return source
 
 
-def _open_path(location: Location, options: Options, main: bool) -> Source:
-    root, infos = location.data_files()
-    paths, sheet = [root.at(info.path) for info in infos if info.size], options.sheet if main else None
+def _open_path(path: str, options: Options, main: bool) -> Source:
+    path, sheet = _without_sheet(path)
+    listed = Listing.of(location := Location.of(path))
+    if (source := lakehouse.open_table(listed)) is not None:
+        return source
+    if not listed.files:
+        raise InputError(f"{location} holds no data files. Check the path.")
+    paths = [listed.root.at(info.path) for info in listed.files if info.size]
     if not paths:
         raise InputError(f"{location} is empty. Check how it was written.")
-    chosen, paths = _format_of(location, paths)
-    if sheet is not None and not chosen.has_sheets:
-        raise InputError(f"--sheet is for workbooks and R data files, and {location.name} is neither. Remove it.")
-    source = chosen.open(Files(label=location.name, root=root, paths=paths, options=options, sheet=sheet))
-    listed = "".join(f"{info.path[len(root.path) :]} {info.size} {info.mtime_ns}\n" for info in infos)
-    source.identity = {"path": str(location), "digest": hashlib.sha256(listed.encode()).hexdigest()}
+    files = Files(
+        label=location.name,
+        root=listed.root,
+        paths=paths,
+        options=options,
+        constants=listed.constants,
+        main=main,
+        sheet=sheet or (options.sheet if main else None),
+        among_others=len(paths) > 1,
+    )
+    source, n_files = open_files(listed, files)
+    named = f"{location}#{sheet}" if sheet else str(location)
+    source.identity = {"path": named, "digest": listed.digest, "files": n_files}
     return source
 
 
-def _format_of(location: Location, paths: Sequence[Location]) -> tuple[Format, list[Location]]:
-    """With the files that are in it. One file goes by its suffix; anything else is Parquet or text."""
-    for known in formats().values():
-        if known.single_file and len(paths) == 1 and location.name.lower().endswith(known.suffixes):
-            return known, list(paths)
-    named = {file.path for file in paths if file.name.lower().endswith(parquet.FORMAT.suffixes)}
-    text = [file for file in paths if set(PurePosixPath(file.name.lower()).suffixes) & set(delimited.FORMAT.suffixes)]
-    if not named and not parquet.is_parquet(paths[0]):
-        return delimited.FORMAT, text or list(paths)
-    # Hive names its files without a suffix. Anything else with one is not data, unless it is a table.
-    if tables := [file for file in text if file.path not in named and ".txt" not in file.name]:
-        raise InputError(
-            f"{location} mixes Parquet with {tables[0].name}. Name one kind, as in '{location.name}/*.parquet'."
-        )
-    return parquet.FORMAT, [file for file in paths if file.path in named or parquet.is_parquet(file)]
+def _without_sheet(path: str) -> tuple[str, str | None]:
+    """The two parts of `book.xlsx#visits`."""
+    file, _, sheet = path.rpartition("#")
+    chosen = format_by_name(file, list(formats().values()))
+    return (file, sheet) if chosen and chosen.has_sheets and sheet else (path, None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,41 +11,40 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ddimm_spark.errors import InputError
+from ddimm_spark.errors import InputError, first_line
 from ddimm_spark.sources.base import Source, Split, slices, spread_rows
+from ddimm_spark.sources.labelled import Labelled
 
 
-class TableSource(Source):
-    """A pandas column is converted only when it is asked for."""
+class LazySource(Source):
+    """A table in memory. A column is converted when it is first asked for, so one that is not used cannot fail."""
 
-    def __init__(self, data: Any, label: str = "the table") -> None:
-        self.label, self._columns = label, dict[str, pa.ChunkedArray]()
-        if isinstance(data, Mapping):
-            data = pd.DataFrame(data, index=None if any(map(np.ndim, data.values())) else [0])
-        if isinstance(data, pd.DataFrame):
-            levels = [name for name in data.index.names if name is not None and name not in data.columns]
-            self._data = data.reset_index(level=levels) if levels else data
-            self.names = [str(name) for name in self._data.columns]
-        else:
-            self._data = _to_arrow(data)
-            self.names, self._categories = self._data.column_names, pandas_categories(self._data.schema)
-        self.n_rows = len(self._data)
-        self._places = {name: at for at, name in enumerate(self.names)}
+    def __init__(self, label: str, names: Sequence[str], n_rows: int) -> None:
+        self.label, self.names, self.n_rows = label, list(names), n_rows
+        self._converted: dict[str, pa.Array | pa.ChunkedArray | Labelled] = {}
+
+    @abstractmethod
+    def convert(self, name: str) -> pa.Array | pa.ChunkedArray | Labelled: ...
+
+    def _found(self, name: str) -> pa.Array | pa.ChunkedArray | Labelled:
+        if name not in self._converted:
+            try:
+                self._converted[name] = self.convert(name)
+            except (pa.ArrowException, ValueError, TypeError, KeyError, OverflowError) as error:
+                raise InputError(
+                    f"Cannot read the column {name} of {self.label} ({first_line(error)}). Store it as numbers, text "
+                    "or dates."
+                ) from None
+        return self._converted[name]
 
     def _column(self, name: str) -> pa.ChunkedArray:
-        if name not in self._columns:
-            if isinstance(self._data, pa.Table):
-                column = self._data.column(self._places[name])
-            else:
-                series = self._data.iloc[:, self._places[name]]
-                if isinstance(getattr(series.dtype, "categories", None), pd.IntervalIndex):  # from pandas.cut
-                    series = series.cat.rename_categories(str)
-                try:
-                    column = pa.array(series, from_pandas=True)
-                except (pa.ArrowException, OverflowError):  # numbers mixed with words, or too long for 64 bits
-                    column = pa.array(series.astype(object).map(str, na_action="ignore"), pa.string(), from_pandas=True)
-            self._columns[name] = column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])
-        return self._columns[name]
+        found = self._found(name)
+        values = found.values if isinstance(found, Labelled) else found
+        return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
+
+    def labelled(self, column: str) -> list[Labelled]:
+        found = self._found(column)
+        return [found] if isinstance(found, Labelled) else []
 
     def _table(self, columns: Sequence[str]) -> pa.Table:
         return pa.table({name: self._column(name) for name in columns})
@@ -64,10 +64,39 @@ class TableSource(Source):
             return values.null_count > 0 or bool(pc.any(pc.is_nan(values)).as_py())
         return values.null_count > 0 or not pa.types.is_integer(values.type)
 
+
+class TableSource(LazySource):
+    def __init__(self, data: Any, label: str = "the table") -> None:
+        if isinstance(data, Mapping):
+            data = pd.DataFrame(data, index=None if any(map(np.ndim, data.values())) else [0])
+        if isinstance(data, pd.DataFrame):
+            levels = [name for name in data.index.names if name is not None and name not in data.columns]
+            self._data = data.reset_index(level=levels) if levels else data
+            names = [str(name) for name in self._data.columns]
+        else:
+            self._data = _to_arrow(data)
+            names, self._categories = self._data.column_names, pandas_categories(self._data.schema)
+        super().__init__(label, names, len(self._data))
+        self._places = {name: at for at, name in enumerate(names)}
+
+    def convert(self, name: str) -> pa.Array | pa.ChunkedArray:
+        if isinstance(self._data, pa.Table):
+            return self._data.column(self._places[name])
+        return from_pandas(self._data.iloc[:, self._places[name]])
+
     def keeps_order(self, column: str) -> bool:
         if isinstance(self._data, pd.DataFrame):
             return pa.types.is_dictionary(self._column(column).type)
         return column in self._categories
+
+
+def from_pandas(series: pd.Series) -> pa.Array | pa.ChunkedArray:
+    if isinstance(getattr(series.dtype, "categories", None), pd.IntervalIndex):  # from pandas.cut
+        series = series.cat.rename_categories(str)
+    try:
+        return pa.array(series, from_pandas=True)
+    except (pa.ArrowException, OverflowError):  # numbers mixed with words, or too long for 64 bits
+        return pa.array(series.astype(object).map(str, na_action="ignore"), pa.string(), from_pandas=True)
 
 
 def pandas_categories(schema: pa.Schema) -> set[str]:

@@ -144,5 +144,5 @@ def _check_groups_apart(job: Job, sums: Sums) -> None:
         raise InputError(
             f"Subject {min(subjects)} is in two groups, {cut.labels[a]} and {cut.labels[b]} (--groups "
             f"{job.options.groups}). A group must hold whole subjects: use a column that is constant within a "
-            "subject, or a count."
+            "subject, or a count. If ids restart in each group, name two columns, as in --subject site,id."
         )

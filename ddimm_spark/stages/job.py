@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from ddimm_spark.cells.cutter import Cutter
 from ddimm_spark.engines import choice as engines
 from ddimm_spark.engines.base import Bag, Engine
+from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.cells.support import SMALL_SAMPLE
 from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.options.fit import Options
@@ -19,6 +20,7 @@ from ddimm_spark.plan.scan import Contents
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source
 from ddimm_spark.sources.location import UnreachableError
+from ddimm_spark.sources.numbered import ROWS
 from ddimm_spark.sources.opening import open_source
 
 T = TypeVar("T")
@@ -36,6 +38,10 @@ class Opened:
 
     def _source(self) -> Source:
         if engines.is_spark_frame(self.data):
+            if self.options.subject == ROWS and ROWS not in self.data.columns:
+                raise InputError(
+                    "A DataFrame's rows have no fixed order. Add an id column, and name it as the subject."
+                )
             return engines.frame_source()(self.data)
         try:
             return open_source(self.data, self.options)

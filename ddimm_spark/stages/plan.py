@@ -21,7 +21,7 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
     """Find the variables, scan them, and from the scan choose the clock, the encoding, the blocks and the groups."""
     source, options, earlier = opened.source, opened.options, like.plan if like else None
     tables = other_tables(options)
-    request = Request.of(options, [source, *tables])
+    request = Request.of(options, [source, *tables], earlier.encoding.mean.variables if earlier else None)
     found = find_variables(source, tables, request.roles(options), options)
     checks.options_suit_the_data(options, source, found.reader)
     reader, sample = earlier.pinned(found.reader) if earlier else found.reader, found.sample
@@ -58,6 +58,6 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
         n_subjects=size.subjects if scan.subjects else None,
         inputs=[table.identity for table in (source, *tables)],
         ids=id_style(ids.values) if isinstance(ids, Labels) else "whole",
-        warnings=found.warnings,
+        warnings=[*request.warnings, *found.warnings, *checks.doubts(scan, scanner, sample, blocks)],
         resources=opened.resources,
     )

@@ -29,6 +29,8 @@ DATA = panel(300, 8).assign(flag=lambda d: d.w > 1, dose=lambda d: d.id % 4 * 2.
 )
 def test_columns_are_those_of_formulaic(terms, tmp_path):
     design = formulaic.model_matrix(terms, DATA)
+    orthogonal = [name for name in design.columns if name.startswith("poly(x1, 3)")]
+    design[orthogonal] *= np.sqrt(len(DATA))  # ours have a mean square of 1, and not a sum of squares
     expected = np.linalg.lstsq(design.to_numpy(float), DATA.y)[0]
     result = fit(DATA, f"y ~ {terms}", blocks=2, groups=2, combine="average", out=tmp_path / "run")
     assert list(result.params.index) == list(design.columns)
@@ -118,7 +120,6 @@ def test_per_block_terms_need_not_be_in_the_formula():
         ("x1 + x2", ["outcome ~ terms"]),
         ("y + x1 ~ x2", ["one outcome"]),
         ("y ~ x1 + (1 | id)", ["formula"]),
-        ("y ~ .", ["Name each term"]),
         ("y ~ 0", ["no terms"]),
         ("y ~ y + x1", ["both sides"]),
         ("y ~ log(x1)", ["log(x1)", "nan", "x1 = -"]),

@@ -16,7 +16,9 @@ from support import ROOT
 
 import ddimm_spark as ddimm
 from ddimm_spark.cli import main, parsers
-from ddimm_spark.formulas.expression import FUNCTIONS, NUMPY, STATEFUL
+from ddimm_spark.formulas import r_dialect
+from ddimm_spark.formulas.expression import FUNCTIONS, NUMPY
+from ddimm_spark.formulas.transforms import STATEFUL
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -59,5 +61,5 @@ def test_the_reference_names_everything_public():
     classes = (ddimm.Result, ddimm.Partition, ddimm.ConfidenceDistribution)
     members = {name for owner in classes for name in dir(owner) if not name.startswith("_")} | set(OF_A_CELL)
     keys = ddimm.fit("y ~ x1", ddimm.simulate(subjects=50, responses=4), subject="id").to_dict()
-    names = {*flags, *members, *keys, *ddimm.__all__, *FUNCTIONS, *NUMPY, *STATEFUL} - {"-h"}
+    names = {*flags, *members, *keys, *ddimm.__all__, *FUNCTIONS, *NUMPY, *STATEFUL, *r_dialect.FUNCTIONS} - {"-h"}
     assert not [name for name in names if not re.search(rf"`(ddimm )?{name}\b", text)]

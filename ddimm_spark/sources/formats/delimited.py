@@ -9,16 +9,18 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
-from ddimm_spark.errors import InputError
+from ddimm_spark.errors import InputError, listing
 from ddimm_spark.sources import compression
 from ddimm_spark.sources.base import Source, Split, slices
-from ddimm_spark.sources.files import Files, Format, partition_values, with_constants
-from ddimm_spark.sources.header import GUESSED_ENCODING, decode, find_header
+from ddimm_spark.sources.files import Constants, Files, Format, lacks, with_constants
+from ddimm_spark.sources.header import GUESSED_ENCODING, Header, decode, find_header, single_spaced
 from ddimm_spark.sources.location import Location
+from ddimm_spark.sources.sought import Sought
 
 SMALL_BYTES = 32 << 20  # of text; up to this the data are parsed once and kept
 _SNIFF_BYTES = 4 << 20
@@ -37,13 +39,15 @@ class TextSplit:
     delimiter: str
     skip: int  # lines up to and including the header
     names: list[str]
-    constants: dict[str, str | None]
+    constants: Constants
     padded: bool  # spaces come between a delimiter and an opening quote
+    aligned: bool  # any number of spaces is one delimiter
+    n_rows: None = None
 
     def read(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
         stored = [name for name in columns if name not in self.constants]
         for before, block in self._blocks():
-            parsed = self._parse_block(block, before, stored)
+            parsed = self._parse_block(single_spaced(block) if self.aligned else block, before, stored)
             table = pa.table(parsed.columns[: len(stored)], names=stored)
             table = with_constants(table, self.constants, columns, parsed.num_rows)
             yield from (table.slice(start, rows) for start in range(0, table.num_rows, rows))
@@ -92,7 +96,7 @@ class TextSplit:
                 raise InputError(f"{self.label} is not {self.encoding} throughout. Name its --encoding.") from None
 
     def _evened(self, block: str, before: int) -> str:
-        """The slow way, for lines that are not one row each: empty ones are dropped, and faulty ones refused."""
+        """The slow way, for lines that are not one row each: empty ones and comments go; faulty ones are refused."""
         width, evened = len(self.names), io.StringIO()
         reader = csv.reader(io.StringIO(block), delimiter=self.delimiter, skipinitialspace=self.delimiter != " ")
         try:
@@ -100,7 +104,7 @@ class TextSplit:
                 for value in (value for value in row if "\n" in value):
                     if value.split("\n")[1].count(self.delimiter) >= width - 1 > 0:  # it has swallowed a whole row
                         raise csv.Error
-                if not "".join(row).strip(" \t\x1a"):
+                if not "".join(row).strip(" \t\x1a") or (row[0].startswith("#") and len(row) != width):
                     continue
                 if len(row) < width or "".join(row[width:]).strip():
                     raise InputError(
@@ -123,66 +127,89 @@ def _owned(text: str) -> pa.Buffer:
     return sink.getvalue()
 
 
+class _Sniffed(NamedTuple):
+    """What the start of one file shows."""
+
+    split: TextSplit
+    n_bytes: int
+    n_rows: int
+    warnings: list[str]
+
+
+def _sniff(files: Files, file: Location | bytes, sought: Sought) -> _Sniffed:
+    options, alone = files.options, len(files.paths) == 1
+    with compression.opened(file) as stream:
+        start = stream.read(SMALL_BYTES if alone else _SNIFF_BYTES)
+        whole = not stream.read(1)
+    name = files.label if isinstance(file, bytes) or not files.among_others else str(file)
+    encoding, text = decode(start, options.encoding, name, whole)
+    header = find_header(text[:_SNIFF_BYTES], options.delimiter, name, sought, options.header if files.main else None)
+    constants = {} if isinstance(file, bytes) else files.constants(file)
+    split = TextSplit(
+        content=file,
+        file=files.label if isinstance(file, bytes) else files.name_of(file),
+        label=name,
+        encoding=encoding,
+        delimiter=header.delimiter,
+        skip=header.lines,
+        names=header.names,
+        constants={key: value for key, value in constants.items() if key not in header.names},
+        padded=header.delimiter != " " and f'{header.delimiter} "' in text[:_LOOKED_AT_FOR_PADDING],
+        aligned=header.aligned,
+    )
+    n_bytes = len(start) if whole else max(2 * SMALL_BYTES, _likely_size(file))
+    n_rows = int(max(text.count("\n"), text.count("\r"), 1) * n_bytes / len(start))
+    return _Sniffed(split, n_bytes, n_rows, list(_guesses(name, header, encoding, options.encoding)))
+
+
+def _guesses(name: str, header: Header, encoding: str, named: str | None) -> Iterator[str]:
+    if encoding == GUESSED_ENCODING and not named:
+        yield f"{name} is not UTF-8 and was read as {encoding}. If names look wrong, give its --encoding."
+    if header.further:
+        yield f"In {name}, lines below the names were passed over as further headings: {listing(header.further)}."
+
+
+def _without_notes(files: Files, contents: Sequence[Location | bytes]) -> list[_Sniffed]:
+    """In a folder, a file with none of the model's columns is a note. So is one of no known kind that is not text."""
+    sought, sniffed = Sought(files.options), []
+    for file in contents:
+        try:
+            sniffed.append(_sniff(files, file, sought))
+        except InputError:
+            if not files.among_others or (isinstance(file, Location) and _says_table(file.name)):
+                raise
+    return [one for one in sniffed if sought.count(one.split.names)] or sniffed
+
+
+def _says_table(name: str) -> bool:
+    return compression.plain_name(name).lower().endswith((".csv", ".tsv", ".tab"))
+
+
 class TextSource(Source):
     columnar = False
 
-    def __init__(
-        self,
-        label: str,
-        root: Location,
-        files: Sequence[Location | bytes],
-        encoding: str | None = None,
-        delimiter: str | None = None,
-    ) -> None:
-        self.label, self.n_rows = label, 0
-        self._files: list[TextSplit] = []
-        self._cache: list[pa.Table] = []
-        size = 0
-        for file in files:
-            with compression.opened(file) as stream:
-                start = stream.read(SMALL_BYTES if len(files) == 1 else _SNIFF_BYTES)
-                whole = not stream.read(1)
-            name = label if isinstance(file, bytes) or len(files) == 1 else str(file)
-            used, text = decode(start, encoding, name, whole)
-            if used == GUESSED_ENCODING and not encoding:
-                self.warnings = [
-                    f"{name} is not UTF-8 and was read as {used}. If names look wrong, give its --encoding."
-                ]
-            self._files.append(self._split(file, root, name, used, text[:_SNIFF_BYTES], delimiter))
-            expanded = len(start) if whole else max(2 * SMALL_BYTES, _likely_size(file))
-            size += expanded
-            self.n_rows += int(max(text.count("\n"), text.count("\r"), 1) * expanded / len(start))
-        self._small, self.delimiter = size <= SMALL_BYTES, self._files[0].delimiter
-        self.names = [*self._files[0].names, *self._files[0].constants]
+    def __init__(self, files: Files, contents: Sequence[Location | bytes]) -> None:
+        sniffed = _without_notes(files, contents)
+        self._files, self._cache = [one.split for one in sniffed], list[pa.Table]()
+        self._small = sum(one.n_bytes for one in sniffed) <= SMALL_BYTES
         self._present = [{*file.names, *file.constants} for file in self._files]
-
-    def _split(
-        self, file: Location | bytes, root: Location, name: str, encoding: str, text: str, delimiter: str | None
-    ) -> TextSplit:
-        """One file, with its header found and the values of its `key=value` folders."""
-        header, constants, relative = find_header(text, delimiter, name), {}, self.label
-        if isinstance(file, Location):
-            constants = {key: value for key, value in partition_values(file, root).items() if key not in header.names}
-            relative = file.path[len(root.path) :].lstrip("/")
-        return TextSplit(
-            content=file,
-            file=relative,
-            label=name,
-            encoding=encoding,
-            delimiter=header.delimiter,
-            skip=header.lines,
-            names=header.names,
-            constants=constants,
-            padded=header.delimiter != " " and f'{header.delimiter} "' in text[:_LOOKED_AT_FOR_PADDING],
-        )
+        self.label, self.n_rows, self.names = files.label, sum(one.n_rows for one in sniffed), []
+        self.warnings = next((one.warnings for one in sniffed if one.warnings), [])
+        read = {file.content.path for file in self._files if isinstance(file.content, Location)}
+        self.passed_over = [file.path for file in contents if isinstance(file, Location) and file.path not in read]
+        if self._files:
+            self.names, self.delimiter = [*self._files[0].names, *self._files[0].constants], self._files[0].delimiter
 
     def is_text(self, column: str) -> bool:
         return True
 
+    def in_paths(self, column: str) -> set[str | None]:
+        return {file.constants[column] for file in self._files if column in file.constants}
+
     def types(self, column: str) -> set[pa.DataType]:
         for file, present in zip(self._files, self._present, strict=True):
             if column not in present:
-                raise InputError(f"{file.label} has no column {column!r}, as other files do. Add it, or move the file.")
+                raise lacks(file.label, column)
         return {pa.string()}
 
     def _whole(self, columns: Sequence[str]) -> list[pa.Table]:
@@ -213,7 +240,7 @@ def _likely_size(file: Location | bytes) -> int:
 
 
 def _open(files: Files) -> Source:
-    return TextSource(files.label, files.root, files.paths, files.options.encoding, files.options.delimiter)
+    return TextSource(files, files.paths)
 
 
-FORMAT = Format((".csv", ".tsv", ".txt", ".tab"), _open, single_file=False)
+FORMAT = Format((".csv", ".tsv", ".txt", ".tab"), _open, takes_many=True)

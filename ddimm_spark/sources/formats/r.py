@@ -1,38 +1,151 @@
-"""R's data files."""
+"""R's data files, through rdata. It parses them; what R's classes mean is decided here, one column at a time."""
+
+from __future__ import annotations
 
 import warnings
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ddimm_spark.sources.base import Source
-from ddimm_spark.sources.files import Files, Format, choose_table, reading_with
-from ddimm_spark.sources.tables import TableSource
+from ddimm_spark.sources.files import Files, Format
+from ddimm_spark.sources.labelled import Labelled
+from ddimm_spark.sources.packages import reading_with
+from ddimm_spark.sources.tables import LazySource
+
+_SECONDS_A_DAY = 86_400
+
+
+class _Object(NamedTuple):
+    """An R value that has a class."""
+
+    value: Any
+    attributes: Mapping[str, Any]
+
+    def has_class(self, name: str) -> bool:
+        return name in list(self.attributes["class"])
+
+
+class _AnyClass(dict[str, Any]):
+    """rdata's table of constructors, with one for every class."""
+
+    def get(self, *_: Any) -> Any:
+        return _Object
+
+
+def _plain(value: Any) -> pa.Array:
+    """A vector. A matrix becomes a list a row, unless it has one column, as scale() gives."""
+    if isinstance(value, list):
+        return pa.array([None if item is None else _column(item).to_pylist() for item in value])
+    values = value if isinstance(value, np.ndarray) else np.asarray(value)
+    flat = pa.array(np.ma.getdata(values).ravel(), mask=np.ma.getmaskarray(values).ravel(), from_pandas=True)
+    width = values.size // len(values) if len(values) else 1
+    return flat if width == 1 else pa.FixedSizeListArray.from_arrays(flat, width)
+
+
+def _factor(found: _Object) -> pa.Array:
+    """rdata writes NA as zero."""
+    codes = np.ma.filled(found.value, 0).astype(np.int32).ravel()
+    levels = pa.array([None if level is None else str(level) for level in found.attributes["levels"]], pa.string())
+    return pa.DictionaryArray.from_arrays(pa.array(codes - 1, mask=codes <= 0), levels)
+
+
+def _instants(seconds: Any, scale: int = 1, zone: str | None = None) -> pa.Array:
+    values = _plain(seconds).cast(pa.float64()).to_numpy(zero_copy_only=False)
+    known = np.isfinite(values)
+    ticks = np.rint(np.where(known, values, 0) * scale * 1e6).astype(np.int64)
+    return pa.array(ticks, pa.timestamp("us", zone), mask=~known)
+
+
+def _broken_down_time(found: _Object) -> pa.Array:
+    """POSIXlt holds the clock's reading. With a named zone it becomes an instant, so that lags are true."""
+    parts = pd.DataFrame(
+        {name: _plain(found.value[name]).to_pandas() for name in ("year", "mon", "mday", "hour", "min", "sec", "isdst")}
+    )
+    days = pd.to_datetime({"year": parts.year + 1900, "month": parts.mon + 1, "day": parts.mday})
+    times = days + pd.to_timedelta(3600 * parts.hour + 60 * parts["min"] + parts.sec, "s")
+    if zone := str(found.attributes.get("tzone", [""])[0]):
+        times = times.dt.tz_localize(zone, ambiguous=(parts.isdst > 0).to_numpy(), nonexistent="shift_forward")
+    return pa.array(times, from_pandas=True)
+
+
+def _integer64(found: _Object) -> pa.Array:
+    """bit64 keeps each integer in the bits of a double."""
+    values = np.ascontiguousarray(found.value, dtype=np.float64).view(np.int64)
+    return pa.array(values, mask=values == np.iinfo(np.int64).min)
+
+
+def _labelled(found: _Object) -> pa.Array | Labelled:
+    """haven's, with SPSS's declared missing values. rdata keeps the labels of numbers only."""
+    codes, attributes = _plain(found.value), found.attributes
+    if "na_values" in attributes:
+        codes = pc.if_else(pc.is_in(codes, _plain(attributes["na_values"]).cast(codes.type)), None, codes)
+    if "na_range" in attributes:
+        low, high = np.asarray(attributes["na_range"]).tolist()
+        codes = pc.if_else(pc.and_(pc.greater_equal(codes, low), pc.less_equal(codes, high)), None, codes)
+    if not hasattr(labels := attributes.get("labels"), "coords"):
+        return codes
+    assert labels is not None
+    pairs = zip(labels.to_numpy().tolist(), labels.coords[labels.dims[0]].to_numpy().tolist(), strict=True)
+    return Labelled(codes, {code: str(word) for code, word in pairs if not np.isnan(code)})
+
+
+_CLASSES: dict[str, Callable[[_Object], Any]] = {
+    "factor": _factor,
+    "Date": lambda found: _instants(found.value, scale=_SECONDS_A_DAY),
+    "POSIXct": lambda found: _instants(found.value, zone="UTC"),
+    "POSIXlt": _broken_down_time,
+    "integer64": _integer64,
+    "haven_labelled": _labelled,
+    "labelled": _labelled,
+}
+
+
+def _column(value: Any) -> Any:
+    if not isinstance(value, _Object):
+        return _plain(value)
+    if value.has_class("data.frame"):
+        raise TypeError("it is a data frame")
+    convert = next((convert for name, convert in _CLASSES.items() if value.has_class(name)), None)
+    return _plain(value.value) if convert is None else convert(value)
+
+
+class _Source(LazySource):
+    def __init__(self, label: str, frame: _Object) -> None:
+        self._columns = {str(name): value for name, value in dict(frame.value).items()}
+        row_names = frame.attributes["row.names"]
+        only_counted = len(row_names) == 2 and np.ma.is_masked(row_names[0])  # R stores 1:n as (NA, -n)
+        super().__init__(label, list(self._columns), abs(int(row_names[1])) if only_counted else len(row_names))
+
+    def convert(self, name: str) -> pa.Array | Labelled:
+        found = _column(self._columns[name])
+        if not isinstance(found, Labelled) and len(found) != self.n_rows:
+            raise ValueError("it is a matrix of text")
+        return found
+
+    def keeps_order(self, column: str) -> bool:
+        return pa.types.is_dictionary(self.types(column).pop())
 
 
 def _open(files: Files) -> Source:
     """An .rds file holds one object; an .RData file may hold several, of which --sheet names one."""
     (file,) = files.paths
     with reading_with("rdata", file) as (rdata, path), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about classes such as tibbles, which it reads as plain data frames
-        constructors = {
-            **rdata.conversion.DEFAULT_CLASS_MAP,
-            **dict.fromkeys(("factor", "ordered"), _factor),
-            "Date": lambda days, _: pd.to_datetime(days, unit="D"),
-            "POSIXct": lambda seconds, _: pd.to_datetime(seconds, unit="s"),
-        }
-        if file.name.lower().endswith(".rds"):
-            objects = {files.sheet or "": rdata.read_rds(path, constructor_dict=constructors)}
+        warnings.simplefilter("ignore")
+        if path.lower().endswith(".rds"):
+            objects = {files.sheet or "": rdata.read_rds(path, constructor_dict=_AnyClass())}
         else:
-            objects = rdata.read_rda(path, constructor_dict=constructors)
-    tables = {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
-    return TableSource(choose_table(tables, files.sheet, file), files.label)
-
-
-def _factor(codes: Any, attributes: Any) -> pd.Categorical:
-    """rdata's own reads the zero that it writes for NA as the last level."""
-    return pd.Categorical.from_codes(np.ma.filled(codes, 0) - 1, list(map(str, attributes["levels"])))
+            objects = rdata.read_rda(path, constructor_dict=_AnyClass())
+        frames = {
+            str(name): value
+            for name, value in objects.items()
+            if isinstance(value, _Object) and value.has_class("data.frame")
+        }
+        return _Source(files.label, files.choose(frames))
 
 
 FORMAT = Format((".rds", ".rda", ".rdata"), _open, has_sheets=True)

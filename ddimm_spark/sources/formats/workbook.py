@@ -2,11 +2,14 @@
 
 import csv
 import io
+from dataclasses import replace
+from datetime import timedelta
 from typing import Any
 
 from ddimm_spark.sources.base import Source
-from ddimm_spark.sources.files import Files, Format, choose_table, reading_with
+from ddimm_spark.sources.files import Files, Format
 from ddimm_spark.sources.formats.delimited import TextSource
+from ddimm_spark.sources.packages import reading_with
 
 _EXACT = 1e15  # a spreadsheet keeps this many digits of a whole number
 
@@ -15,13 +18,18 @@ def _open(files: Files) -> Source:
     (file,) = files.paths
     with reading_with("python_calamine", file) as (calamine, path):
         book = calamine.CalamineWorkbook.from_path(path)
-        sheets = {name: rows for name in book.sheet_names if (rows := book.get_sheet_by_name(name).to_python())}
+        sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
     text = io.StringIO()
-    csv.writer(text).writerows(map(_as_written, row) for row in choose_table(sheets, files.sheet, file))
-    return TextSource(files.label, files.root, [text.getvalue().encode()], encoding="utf8", delimiter=",")
+    rows = files.choose({name: rows for name, rows in sheets.items() if rows})
+    csv.writer(text).writerows(map(_as_written, row) for row in rows)
+    as_csv = replace(files, options=replace(files.options, encoding="utf8", delimiter=","), among_others=False)
+    return TextSource(as_csv, [text.getvalue().encode()])
 
 
 def _as_written(value: Any) -> Any:
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(abs(value.total_seconds()), 60)
+        return f"{'-' if value < timedelta() else ''}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < _EXACT else value
 
 

@@ -1,0 +1,85 @@
+"""The transforms that learn from the data, and R's `interaction`. Most are formulaic's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.errors import InputError
+from ddimm_spark.responses.frame import Labels, factorise, label, paired
+
+MOST_COLUMNS = 1000
+STATEFUL = ("bs", "ns", "cr", "cs", "cc", "poly", "center", "scale", "standardize")
+
+_EXPANDING = ("bs", "ns", "cr", "cs", "cc", "poly")
+
+State = dict[str, Any]
+
+
+def stateful() -> dict[str, Callable[..., Any]]:
+    theirs = import_module("formulaic.transforms").TRANSFORMS
+    found = {name: theirs.get(name) for name in STATEFUL}
+    found.update(ns=_ns, poly=partial(_poly, theirs["poly"]))
+    return found | {name: partial(_within_limits, name, found[name]) for name in _EXPANDING}
+
+
+def _within_limits(name: str, transform: Callable[..., Any], x: Array, *arguments: Any, **keywords: Any) -> Any:
+    """Refuse a basis that is too large before any of it is built."""
+    sizes = [*arguments[:1], keywords.get("df"), keywords.get("degree")]
+    if name == "bs":
+        sizes += arguments[2:3]
+    columns = max((size for size in sizes if isinstance(size, (int, float))), default=0)
+    if columns > MOST_COLUMNS:
+        raise InputError(f"it has over {MOST_COLUMNS:,} coefficients, the limit. Ask for fewer")
+    return transform(x, *arguments, **keywords)
+
+
+def _poly(theirs: Callable[..., Any], x: Array, *arguments: Any, _state: State, **keywords: Any) -> Any:
+    """Each column has a mean square of 1. R and formulaic make the sum of squares 1, which depends on the size."""
+    if not _state:
+        theirs(x, *arguments, _state=_state, **keywords)
+        if norms := _state.get("norms2"):
+            _state["norms2"] = {degree: norm / norms[0] for degree, norm in norms.items()}
+    return theirs(x, *arguments, _state=_state, **keywords)
+
+
+def _ns(
+    x: Array,
+    df: int | None = None,
+    knots: Sequence[float] | None = None,
+    intercept: bool = False,
+    boundary_knots: Sequence[float] | None = None,
+    *,
+    _state: State,
+) -> dict[int, Array]:
+    """A natural cubic spline in R's basis: B-splines, turned so that the second derivative is zero at both ends."""
+    if not _state:
+        low, high = (x.min(), x.max()) if boundary_knots is None else sorted(boundary_knots)
+        inner: Any = knots
+        if knots is None:
+            count = max((df or 1) - 1 - intercept, 0)
+            inner = np.quantile(x[(low <= x) & (x <= high)], np.arange(1, count + 1) / (count + 1))
+        every = np.concatenate([[low], np.sort(np.atleast_1d(inner)), [high]])
+        if every[0] >= every[1] or every[-2] >= every[-1]:
+            raise InputError("a knot falls on the boundary or beyond it. Use a smaller df, or name the knots")
+        _state["knots"] = every.astype(float).tolist()
+    ends = np.array(_state["knots"])[[0, -1]]
+    padded = np.pad(_state["knots"], 3, mode="edge")
+    splines = scipy.interpolate.BSpline(padded, np.eye(len(padded) - 4)[:, 0 if intercept else 1 :], 3)
+    nearest = np.clip(x, *ends)
+    basis = splines(nearest) + splines(nearest, nu=1) * (x - nearest)[:, None]  # straight beyond the ends
+    rotation = np.linalg.qr(splines(ends, nu=2).T, mode="complete").Q
+    return dict(enumerate((basis @ rotation[:, 2:]).T, 1))
+
+
+def interaction(*factors: Array) -> Array:
+    """One category, with a level such as `drug.north` for each combination that occurs."""
+    parts = [factorise(np.asarray(values)) for values in factors]
+    words = [Labels(np.array([str(label(value)) for value in part.values], dtype=str), part.codes) for part in parts]
+    return reduce(partial(paired, between="."), words).decoded()

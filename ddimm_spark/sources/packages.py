@@ -1,0 +1,54 @@
+"""Reading through the packages of this one's extras."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from ddimm_spark.errors import InputError
+from ddimm_spark.sources import compression
+from ddimm_spark.sources.files import unreadable
+from ddimm_spark.sources.location import Location
+
+
+def needed(module: str, what: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        package = module.partition(".")[0].replace("_", "-")
+        raise InputError(
+            f"Reading {what} needs another package: pip install {package}, or this package's {extra!r} extra."
+        ) from None
+
+
+@contextmanager
+def any_failure(file: Location) -> Iterator[None]:
+    """Other packages raise what they like."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise unreadable(file, error) from None
+
+
+@contextmanager
+def reading_with(package: str, file: Location) -> Iterator[tuple[Any, str]]:
+    """A package of the `formats` extra, and an uncompressed file on this machine for it to read."""
+    module, name = needed(package, file.name, "formats"), compression.plain_name(file.name)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, name)
+        if name != file.name:
+            with compression.opened(file) as stream, path.open("wb") as copy:
+                shutil.copyfileobj(stream, copy)
+        elif file.is_local:
+            path = Path(file.path)
+        else:
+            path.write_bytes(file.read())
+        with any_failure(file):
+            yield module, str(path)

@@ -1,0 +1,39 @@
+"""Telling the columns that the user has named, before the formula is parsed."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from ddimm_spark.options.fit import Options
+
+
+class Sought:
+    """It tells a header from the lines above it, and a data file from the notes beside it."""
+
+    def __init__(self, options: Options) -> None:
+        named = [options.formula, options.subject, options.time, options.offset, options.weights, options.per_block]
+        named += [options.column("blocks"), options.column("groups")]
+        self._text = tidy(" ".join(filter(None, named)))
+        numbered = [re.escape(word) + r"_\d+" for word in re.findall(r"\w+", self._text)]
+        wide = [".+".join(map(re.escape, re.split(r"\{[^{}]+\}", one))) for one in options.patterns.values()]
+        self._wide = re.compile("|".join([*numbered, *wide]))
+
+    def __contains__(self, name: str) -> bool:
+        name = tidy(name)
+        if not re.search(r"[^\W\d]", name):
+            return False
+        return named_in(self._text, name) or self._wide.fullmatch(name) is not None
+
+    def count(self, names: Iterable[str]) -> int:
+        return sum(name in self for name in set(names))
+
+
+def named_in(text: str, name: str) -> bool:
+    """Whether the name is there whole, and is not that of a function."""
+    return name in text and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", text) is not None
+
+
+def tidy(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip())
