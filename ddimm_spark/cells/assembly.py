@@ -21,7 +21,7 @@ from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.formulas.request import LAG
-from ddimm_spark.gmm.cells.evaluation import Place
+from ddimm_spark.gmm.summaries.evaluation import Place
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.dropping import Dropped
 

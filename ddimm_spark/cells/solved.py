@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import NoRootError
-from ddimm_spark.gmm.cells.group import Group
-from ddimm_spark.gmm.cells.summary import Key, Scores, Summary
+from ddimm_spark.gmm.summaries.group import Group
+from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
 from ddimm_spark.responses.dropping import Dropped
 
 

@@ -32,7 +32,7 @@ def worthwhile(n_responses: int, n_subjects: int, n_stretches: int, n_columns: i
     return n_responses >= max(n_subjects * shortest, n_stretches * _SHORTEST_STRETCH)
 
 
-class Sums(NamedTuple):
+class SubjectSums(NamedTuple):
     """Over each subject's responses. Until pieces are joined, a subject may have several entries."""
 
     subject: Array
@@ -54,7 +54,7 @@ class Stretches(NamedTuple):
 
 
 class CrossProducts(NamedTuple):
-    sums: Sums
+    sums: SubjectSums
     stretches: Stretches  # empty where order does not matter
     pilot: Array  # y is held as y - X @ pilot, or its square would drown the residuals
 
@@ -74,7 +74,7 @@ class CrossProducts(NamedTuple):
             _take_out_gaps(lag1, stretches)
             stretches = stretches._replace(subject=subject[stretches.subject])
         extremes = [extreme.reduceat(data.outcome, data.starts[:-1]) for extreme in (np.minimum, np.maximum)]
-        sums = Sums(subject, data.sizes, lag0, lag1 + lag1.mT, total, np.column_stack(extremes).astype(float))
+        sums = SubjectSums(subject, data.sizes, lag0, lag1 + lag1.mT, total, np.column_stack(extremes).astype(float))
         return cls(sums, stretches, pilot)
 
     @classmethod
@@ -94,7 +94,7 @@ class CrossProducts(NamedTuple):
 
     def take(self, sums: Array, stretches: Array) -> CrossProducts:
         return self._replace(
-            sums=Sums(*(part[sums] for part in self.sums)),
+            sums=SubjectSums(*(part[sums] for part in self.sums)),
             stretches=Stretches(*(part[stretches] for part in self.stretches)),
         )
 

@@ -30,7 +30,7 @@ class Needs(NamedTuple):
     condenses: bool = False  # the cross-products of [X, y] are all that it needs
     linear: bool = True  # it sees X only through X @ beta, so the columns may be re-based
     weights: bool = True  # it takes prior weights
-    rooted_blocks: bool = False  # it would give all the weight to a block that has no root alone
+    rooted_blocks: bool = False  # it would give all the weight to a block that has no root alone; needs a fallback
     one_block: bool = True  # its answer depends on how a subject's responses are cut into blocks
 
 

@@ -16,20 +16,26 @@ import numpy as np
 
 from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.gmm.adding import BlockSupport, fewest_subjects
-from ddimm_spark.gmm.cells.parameters import Parameters
-from ddimm_spark.gmm.cells.summary import Summary
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.moments import Minimum, Whitener
+from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.summaries.summary import Summary
 from ddimm_spark.solver.matrices import generalised_inverse
 
 # One pass stands where it is within 0.1 standard errors of the settled answer, and its errors within 2%.
-# These limits share that allowance; scripts/study_passes.py measures what they let through.
 _MOST_ERROR = 0.09  # in standard errors, from all causes
 _MOST_VARIANCE_LOST = 0.015  # as a share
-_WEIGHTS_BEND = 1.6  # times the bound on the bend of the blocks' means
-_REWEIGHTING, _RHO_MARGIN, _NUISANCE_NOISE = 1.3, 1.15, 2  # times the first-order size of each
 _MOST_NUISANCE_BIAS = 0.25  # in standard errors, for errors with a skewness of one
 
+# Each cause has a first-order size, and a margin for what that leaves out. The margins are not derived: they are set
+# so that no design in scripts/study_passes.py passes the allowance above. Run it after changing one.
+_WEIGHTS_BEND_MARGIN = 1.6
+_REWEIGHTING_MARGIN = 1.3
+_RHO_MARGIN = 1.15
+_NUISANCE_MARGIN = 2
+
+_MOST_DIRECTIONS = 3  # the bound on the bend is loose by about the root of the coefficients, up to this many
+_SURELY = 1.5  # times the limit, which an expected loss must pass to be taken for certain
 _CLEARLY = 4  # standard deviations of a chi-squared
 
 GROUPS_TOO_SMALL = "the groups are too small for one pass"
@@ -44,32 +50,41 @@ def bend_error(cells: Sequence[Summary], average: Minimum, parameters: Parameter
     Where blocks are `weighted`, their variances bend along with their means, which matters more.
     """
     steps = [average.theta - cell.theta for cell in cells]
-    error = _bend_bound(cells, steps, average, parameters) / np.sqrt(min(len(average.theta), 3))  # it is that loose
+    error = _bend_bound(cells, steps, average, parameters) / np.sqrt(min(len(average.theta), _MOST_DIRECTIONS))
     if not weighted:
         return error
-    moved: dict[int, Array] = {}
-    for cell, step in zip(cells, steps, strict=True):
-        moved[cell.block] = moved.get(cell.block, 0) + np.column_stack(
-            [cell.A @ parameters.shared_basis, cell.A @ step]
-        )
-    of_block = {
-        j: parameters.shared_basis @ generalised_inverse(rows[:, :-1]) @ rows[:, -1] for j, rows in moved.items()
-    }
+    of_block = _steps_of_blocks(cells, steps, parameters)
     between_blocks = _bend_bound(cells, [of_block[cell.block] for cell in cells], average, parameters)
-    return float(np.hypot(error, _WEIGHTS_BEND * between_blocks))
+    return float(np.hypot(error, _WEIGHTS_BEND_MARGIN * between_blocks))
+
+
+def _steps_of_blocks(cells: Sequence[Summary], steps: Sequence[Array], parameters: Parameters) -> dict[int, Array]:
+    """inv(ΣA) ΣAδ over each block's cells: their steps δ, averaged by their information."""
+    basis, found = parameters.shared_basis, {}
+    for block in {cell.block for cell in cells}:
+        members = [(cell.A, step) for cell, step in zip(cells, steps, strict=True) if cell.block == block]
+        information, moved = sum(a for a, _ in members), sum(a @ step for a, step in members)
+        found[block] = basis @ generalised_inverse(information @ basis) @ moved
+    return found
 
 
 def _bend_bound(cells: Sequence[Summary], steps: Sequence[Array], average: Minimum, parameters: Parameters) -> float:
-    """For a method whose bend is unknown, each response is taken to bend about as much as a count's does."""
-    fourth_powers, unknown, basis = 0.0, 0.0, parameters.shared_basis
+    """The most that bending can move a coefficient, in its standard errors, when each cell takes its step δ.
+
+    By Cauchy and Schwarz, coefficient k moves by at most √(inv(A)ₖₖ Σ w c² (x'δ)⁴) / 2.
+    For a method whose bend is unknown, each response is taken to bend about as much as a count's does.
+    """
+    fourth_powers, of_unknown_bend = 0.0, 0.0
     for cell, step in zip(cells, steps, strict=True):
         if np.isnan(cell.bend).any():
-            unknown += _disagreement(cell, step)
+            of_unknown_bend += _disagreement(cell, step)
         else:
             fourth_powers += abs(parameters.to_working @ step @ cell.A @ step) * abs(step @ cell.bend @ step)
-    variances = np.abs((basis @ generalised_inverse(sum(cell.A for cell in cells) @ basis) @ basis.T).diagonal())
-    known = np.sqrt(fourth_powers * variances) / average.errors
-    return float(known[average.estimable].max(initial=0) + unknown / np.sqrt(sum(c.n_observations for c in cells))) / 2
+    basis = parameters.shared_basis
+    inverse = basis @ generalised_inverse(sum(cell.A for cell in cells) @ basis) @ basis.T
+    moves = np.sqrt(fourth_powers * np.abs(inverse.diagonal())) / average.errors
+    n_observations = sum(cell.n_observations for cell in cells)
+    return float(moves[average.estimable].max(initial=0) + of_unknown_bend / np.sqrt(n_observations)) / 2
 
 
 def _disagreement(cell: Summary, step: Array) -> float:
@@ -94,20 +109,25 @@ def reason_to_settle(cells: Sequence[Summary], estimators: Sequence[Estimator], 
         return GROUPS_TOO_SMALL if len({cell.group for cell in cells}) > 1 else _CELLS_TOO_SMALL
     disagreement = sum(_disagreement(cell, average.theta - cell.theta) for cell in cells)
     lost = disagreement / sum(cell.n_subjects for cell in cells)
-    errors = [
-        bend_error(cells, average, parameters, weighted=estimators[-1].spare > 0),
-        _REWEIGHTING
-        * lost
-        * np.sqrt(estimators[-1].minimum.objective + estimators[-1].spare),  # V's change moves the weights
-        _RHO_MARGIN * max(_rho_error(cells, estimator) for estimator in estimators),
-        _NUISANCE_NOISE * np.sqrt(_repeated(cells) / _subjects_in_a_block(cells)),
-    ]
-    if max(lost, _lost_by_a_term(cells, average) / 2) <= _MOST_VARIANCE_LOST and np.linalg.norm(errors) <= _MOST_ERROR:
+    keeps_variance = max(lost, _lost_by_a_term(cells, average) / 2) <= _MOST_VARIANCE_LOST
+    if keeps_variance and _likely_error(cells, estimators, parameters, lost) <= _MOST_ERROR:
         return None
     expected = len(cells) * len(average.theta)
     if disagreement > expected + _CLEARLY * np.sqrt(2 * expected):
         return "the cells disagree too much for one pass"
     return _CELLS_TOO_SMALL
+
+
+def _likely_error(
+    cells: Sequence[Summary], estimators: Sequence[Estimator], parameters: Parameters, variance_lost: float
+) -> float:
+    """How far one pass is from the settled estimate, in standard errors. The causes are taken as independent."""
+    average, main = estimators[0], estimators[-1]
+    from_bending = bend_error(cells, average.minimum, parameters, weighted=main.spare > 0)
+    from_changed_weights = _REWEIGHTING_MARGIN * variance_lost * np.sqrt(main.minimum.objective + main.spare)
+    from_rho = _RHO_MARGIN * max(_rho_error(cells, estimator) for estimator in estimators)
+    from_other_nuisance = _NUISANCE_MARGIN * np.sqrt(_repeated(cells) / _subjects_in_a_block(cells))
+    return float(np.linalg.norm([from_bending, from_changed_weights, from_rho, from_other_nuisance]))
 
 
 def _rho_error(cells: Sequence[Summary], estimator: Estimator) -> float:
@@ -137,7 +157,7 @@ def _subjects_in_a_block(cells: Sequence[Summary]) -> float:
 
 def surely_too_small(subjects_a_group: float, p: int) -> bool:
     """Cells that agree still lose p subjects' worth of variance each."""
-    return p / subjects_a_group > 1.5 * _MOST_VARIANCE_LOST
+    return p / subjects_a_group > _SURELY * _MOST_VARIANCE_LOST
 
 
 def _groups_too_small(cells: Sequence[Summary], parameters: Parameters) -> bool:

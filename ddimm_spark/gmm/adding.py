@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.gmm.cells.parameters import Parameters
-from ddimm_spark.gmm.cells.summary import Summary
-from ddimm_spark.gmm.cells.support import FEW
 from ddimm_spark.gmm.moments import Moments
+from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.summaries.summary import Summary
+from ddimm_spark.gmm.summaries.support import FEW
 
 LEFT_OUT = -1
 _COMMON = 1 / 3  # what this share of the subjects carry is not rare, however few they are
@@ -123,40 +123,60 @@ def within_sets(sets: Sequence[Sequence[int]], n_blocks: int, kept: Array) -> Ad
 
 
 def for_weighting(support: BlockSupport, parameters: Parameters, sets: Sequence[Sequence[int]]) -> Adding:
-    """Within each set of blocks, add up just enough for every sum to have a variance that can be estimated."""
-    n_blocks, p = len(support.subjects), len(parameters.names)
-    leaders = np.full(support.nonzero.shape, LEFT_OUT)
-    for members in sets:
-        leaders[sorted(members)] = _leaders(support, np.sort(members), p)
-    short = ((leaders != np.arange(n_blocks)[:, None]) & (leaders != LEFT_OUT)).any(axis=0)
-    indicators = parameters.indicators[parameters.mask].T
-    change, taken = np.where(short[:p, None], indicators[:p], np.eye(p)), short[:p].copy()
-    for at, reference in enumerate(parameters.references, start=p):
-        free = reference.columns[~taken[reference.columns]]
-        if short[at] and len(free):  # the reference level's moment takes the place of another of its term
-            column = free[np.argmax(np.abs(indicators[at, free]).round(6))]
-            change[column], leaders[:, column], taken[column] = indicators[at], leaders[:, at], True
-    return Adding.of(np.where(leaders[:, :p] == LEFT_OUT, LEFT_OUT, leaders[:, :p] * p + np.arange(p)), change)
+    """Within each set of blocks, add up just enough for every sum to have a variance that can be estimated.
+
+    An indicator marks the subjects of a column, or of a reference level. A sum is named by its first block.
+    """
+    (n_blocks, n_indicators), p = support.nonzero.shape, len(parameters.names)
+    first_blocks = np.full((n_blocks, n_indicators), LEFT_OUT)
+    for members in map(sorted, sets):
+        for indicator in range(n_indicators):
+            first_blocks[members, indicator] = members
+            for added in _blocks_to_add(support, members, indicator, p):
+                first_blocks[added, indicator] = added[0]
+    joins_another = (first_blocks != np.arange(n_blocks)[:, None]) & (first_blocks != LEFT_OUT)
+    change, indicator_of = _moments_of_indicators(joins_another.any(axis=0), parameters)
+    first_blocks = first_blocks[:, indicator_of]
+    return Adding.of(np.where(first_blocks == LEFT_OUT, LEFT_OUT, first_blocks * p + np.arange(p)), change)
 
 
-def _leaders(support: BlockSupport, members: Array, p: int) -> Array:
-    """For each of these blocks and each indicator, the first block of the sum that it joins.
+def _blocks_to_add(support: BlockSupport, members: list[int], indicator: int, p: int) -> list[list[int]]:
+    """The blocks in which this indicator is present, in lists that each make one sum.
 
     A sum takes in one block after another until it has FEW events for the indicator, and FEW for each
     coefficient in all. What few subjects carry anywhere gets a single sum, since the same few are in every block.
     """
-    nonzero, common = support.nonzero[members], _COMMON * support.subjects[members].max()
-    present = nonzero > 0
-    rare = nonzero.max(axis=0) < np.minimum(FEW * present.sum(axis=0), common)
-    leaders = np.repeat(members[:, None], nonzero.shape[1], axis=1)
-    leader, previous = np.full((2, nonzero.shape[1]), LEFT_OUT)
-    events, subjects = np.zeros((2, nonzero.shape[1]))
-    for row, block in enumerate(members):
-        leader = np.where(present[row] & (leader == LEFT_OUT), block, leader)
-        leaders[row] = np.where(present[row], leader, block)
-        events += support.events[block]
-        subjects += np.where(present[row], support.event_subjects[block], 0)
-        full = present[row] & ~rare & (events >= FEW) & (subjects >= min(FEW * p, common))
-        previous[full], leader[full], events[full], subjects[full] = leader[full], LEFT_OUT, 0, 0
-    unfinished = present & (leaders == leader) & (previous != LEFT_OUT)
-    return np.where(unfinished, previous, leaders)
+    nonzero, common = support.nonzero[:, indicator], _COMMON * support.subjects[members].max()
+    present = [block for block in members if nonzero[block] > 0]
+    if present and nonzero[present].max() < min(FEW * len(present), common):
+        return [present]
+    sums: list[list[int]] = []
+    unfinished, events, subjects = [], 0, 0
+    for block in present:
+        unfinished.append(block)
+        events += support.events[block, indicator]
+        subjects += support.event_subjects[block]
+        if events >= FEW and subjects >= min(FEW * p, common):
+            sums.append(unfinished)
+            unfinished, events, subjects = [], 0, 0
+    if sums:
+        sums[-1] += unfinished
+    elif unfinished:
+        sums.append(unfinished)
+    return sums
+
+
+def _moments_of_indicators(is_added: Array, parameters: Parameters) -> tuple[Array, Array]:
+    """The matrix that turns a block's p working moments into those to be added, and the indicator behind each.
+
+    A moment that is added must be that of the user's own column, which only its few subjects carry. A reference level
+    has no column, so its moment takes the place of another of its term.
+    """
+    p, indicators = len(parameters.names), parameters.indicators[parameters.mask].T
+    change, indicator_of = np.where(is_added[:p, None], indicators[:p], np.eye(p)), np.arange(p)
+    for at, reference in enumerate(parameters.references, start=p):
+        free = reference.columns[~is_added[indicator_of[reference.columns]]]
+        if is_added[at] and len(free):
+            column = free[np.argmax(np.abs(indicators[at, free]).round(6))]
+            change[column], indicator_of[column] = indicators[at], at
+    return change, indicator_of

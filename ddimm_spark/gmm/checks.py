@@ -10,10 +10,10 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import FitError, listing
 from ddimm_spark.gmm.adding import BlockSupport, fewest_subjects
-from ddimm_spark.gmm.cells.parameters import Parameters
-from ddimm_spark.gmm.cells.summary import Summary
-from ddimm_spark.gmm.cells.support import FEW
 from ddimm_spark.gmm.moments import Minimum, Moments
+from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.summaries.summary import Summary
+from ddimm_spark.gmm.summaries.support import FEW
 
 _SINGULAR = 1e-10  # a singular value this small, with the diagonal scaled to one
 _INVOLVED = 1e-4  # a coefficient's least part in a null vector
@@ -147,9 +147,8 @@ def sparse_terms(cells: Sequence[Summary], parameters: Parameters, n_blocks: int
         yield f"Too few subjects carry {listing(names[sparse])}, so the intervals may be wrong. Merge rare levels."
     at_own_roots = [cell for cell in cells if cell.point == "own"]
     if len({cell.group for cell in at_own_roots}) > 1:
-        scattered = _SUBJECTS_A_CELL * sum(cell.nonzero[: len(names)] > 0 for cell in at_own_roots) > nonzero.sum(
-            axis=0
-        )
+        cells_with_it = sum(cell.nonzero[: len(names)] > 0 for cell in at_own_roots)
+        scattered = nonzero.sum(axis=0) < _SUBJECTS_A_CELL * cells_with_it
         if scattered.any():
             yield (
                 f"Under ten subjects a cell carry {listing(names[scattered])}, so the standard errors are "

@@ -11,13 +11,13 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.gmm import checks, influence, nuisance
-from ddimm_spark.gmm.cells.group import Group
-from ddimm_spark.gmm.cells.summary import Key, Summary
 from ddimm_spark.gmm.distributions import Test, difference
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Moments, Quadratic, by_block
 from ddimm_spark.gmm.rules import Choice, choose
+from ddimm_spark.gmm.summaries.group import Group
+from ddimm_spark.gmm.summaries.summary import Key, Summary
 from ddimm_spark.gmm.sums import MomentSums, Prominent, Setting, Stacked, Summed, n_centres
 
 Total = Callable[[Callable[[Group], Any]], Any]  # the merged value of a function over all groups
@@ -133,7 +133,7 @@ def _influences_for(tasks: Sequence[influence.Task], sums: MomentSums, n_blocks:
     block_shares = np.bincount(blocks, responses, n_blocks) / sum(responses)
     centres = [None if summed is None else summed.total / sums.n_subjects for summed in (sums.stacked, sums.alone)]
 
-    def of_group(group: Group) -> tuple[tuple[influence.Sums, ...], influence.Details]:
+    def of_group(group: Group) -> tuple[tuple[influence.InfluenceSums, ...], influence.Details]:
         found = [influence.Influences(group, task) for task in tasks]
         return tuple(one.sums() for one in found), found[0].details(centres[0], centres[1], block_shares)
 

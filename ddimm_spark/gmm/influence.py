@@ -13,12 +13,12 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.gmm import jackknife
 from ddimm_spark.gmm import nuisance as nuisance_parameters
-from ddimm_spark.gmm.cells.group import Group
-from ddimm_spark.gmm.cells.parameters import Parameters
-from ddimm_spark.gmm.cells.support import MOST_VALUES, SMALL_SAMPLE, VISIBLE_SHARE, largest
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Moments, Whitener
+from ddimm_spark.gmm.summaries.group import Group
+from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.summaries.support import MOST_VALUES, SMALL_SAMPLE, VISIBLE_SHARE, largest
 from ddimm_spark.gmm.sums import Prominent
 from ddimm_spark.solver.matrices import without_own_share
 
@@ -35,7 +35,7 @@ class Task:
     centre: Array | None  # the mean of the scores, as the rule stacks or adds them; None moves them to the estimate
 
 
-class Sums(NamedTuple):
+class InfluenceSums(NamedTuple):
     """Over subjects, of their influences on theta."""
 
     shift: Array
@@ -58,7 +58,7 @@ class Details(NamedTuple):
     """What later questions need, beside the estimate. The last three are None where nothing needs them."""
 
     groups: dict[int, Moments]  # each group's share of the final p equations
-    nuisance: nuisance_parameters.Sums
+    nuisance: nuisance_parameters.NuisanceSums
     in_groups: Prominent | None  # in those equations
     in_blocks: Prominent | None
     in_blocks_alone: Prominent | None
@@ -66,33 +66,40 @@ class Details(NamedTuple):
 
 
 class Influences:
-    """One group's subjects under one estimator. Arrays have a column a subject."""
+    """One group's subjects under one estimator, as `jackknife` defines their influences. A column is a subject."""
 
     def __init__(self, group: Group, task: Task) -> None:
         self.task, self.whole, self.estimator = task, group, task.estimator
-        added, to_working = task.rule == "average", task.parameters.to_working
         self.group = group if task.rule == "paper" else self._with_visible_deletions(group)
         if task.centre is None:
-            self.group = self.group.moved_to(self.estimator.minimum.theta, to_working)
-        self.scores = self.group.scores(added) - (0 if task.centre is None else task.centre[:, None])
-        u, linear = self.scores, group.linear(added)
-        if not added:
-            u, linear = self.estimator.adding(u), self.estimator.adding(linear)
-        if task.rule == "paper":  # each group has its own weights
-            whitener = Whitener(u @ u.T)
-            self.estimator = replace(self.estimator, whitener=whitener, white=whitener(linear))
-        self.white_scores, self.white_linear = self.estimator.whitener(u), self.estimator.whitener(linear)
-        self.reduced = self.estimator.directions.T @ self.white_scores
-        self.plain = self.final = self.estimator.minimum.root @ self.reduced
-        self.leverage, self.factors = np.zeros(u.shape[1]), np.ones(u.shape[1])
+            self.group = self.group.moved_to(self.estimator.minimum.theta, task.parameters.to_working)
+        self.scores = self.group.scores(added=task.rule == "average")
+        if task.centre is not None:
+            self.scores -= task.centre[:, None]
+        self.white_scores, self.white_linear = self._whitened()
+        self.reduced = self.estimator.directions.T @ self.white_scores  # the scores of the final p equations
+        self.plain = self.estimator.minimum.root @ self.reduced  # dᵢ
+        self.final = self.plain  # eᵢ, times the root of its factor in the covariance
+        self.leverage, self.factors = np.zeros(len(group.subjects)), np.ones(len(group.subjects))
         if task.corrected:
             self._correct()
+
+    def _whitened(self) -> tuple[Array, Array]:
+        """The scores and the rows of [A, b], as the estimator weights them."""
+        u, linear = self.scores, self.whole.linear(added=self.task.rule == "average")
+        if self.task.rule != "average":
+            u, linear = self.estimator.adding(u), self.estimator.adding(linear)
+        if self.task.rule == "paper":  # each group has its own weights
+            whitener = Whitener(u @ u.T)
+            self.estimator = replace(self.estimator, whitener=whitener, white=whitener(linear))
+        return self.estimator.whitener(u), self.estimator.whitener(linear)
 
     def _weights_of(self, block: int) -> Array:
         """From one block's moments to the working theta."""
         return self.task.parameters.to_working @ self.estimator.adding.of_block(self.estimator.weights, block)
 
     def _shares(self, block: int, matrices: Array) -> Array:
+        """trace(L Aᵢ): how many coefficients' worth of the information each subject holds in this block."""
         return np.einsum("kl,nlk->n", self._weights_of(block), matrices[..., :-1])
 
     def _with_visible_deletions(self, group: Group) -> Group:
@@ -122,18 +129,21 @@ class Influences:
 
     @property
     def _pulls(self) -> Array:
+        """hᵢ / (1 − hᵢ): the share of its influence that a subject loses by weighting itself."""
         return jackknife.inflation(self.leverage) - 1
 
     @property
     def _standardised_squares(self) -> Array:
         return (self.final / self.estimator.minimum.errors[:, None]) ** 2
 
-    def sums(self) -> Sums:
+    def sums(self) -> InfluenceSums:
         squares, influences = self._standardised_squares, {}
         if self.task.corrected:
             visible = (squares.max(axis=0) > VISIBLE_SHARE) | (self.task.n_subjects <= SMALL_SAMPLE)
             influences[self.group.index] = self.final[:, visible].T
-        return Sums(self.plain @ self._pulls, self.final @ self.final.T, np.sum(squares**2, axis=1), influences)
+        return InfluenceSums(
+            self.plain @ self._pulls, self.final @ self.final.T, np.sum(squares**2, axis=1), influences
+        )
 
     def details(self, block_centres: Array | None, alone_centres: Array | None, block_shares: Array) -> Details:
         """The centres are those of the stacked scores, where there are such; `block_shares` are of the responses."""

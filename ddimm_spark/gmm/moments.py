@@ -54,14 +54,18 @@ class Whitener:
         weights[self.kept] = solved / self.scale[self.kept, None]
         return weights
 
-    def unweighted(self, moments: Moments) -> Array:
-        """The coefficients of dropped moments that were not redundant: too few subjects gave them a variance."""
+    def wrongly_dropped(self, moments: Moments) -> Array:
+        """The coefficients of dropped moments that were not redundant: too few subjects gave them a variance.
+
+        A dropped moment's scores are a mix of the kept ones'. If it is redundant, its row of A is the same mix.
+        """
         dropped = np.setdiff1d(np.arange(len(moments.b)), self.kept)
-        white, loadings = self(moments.A), self(moments.V[:, dropped]).T
+        white, mix = self(moments.A), self(moments.V[:, dropped]).T
         size = np.linalg.norm(white, axis=0) + TINY
-        rest = np.abs(moments.A[dropped] - loadings @ white) / size
-        yardstick = (np.abs(moments.A[dropped]) + np.abs(loadings) @ np.abs(white)) / size
-        return np.unique(dropped[rest.max(axis=1) > _UNEXPLAINED * yardstick.max(axis=1)] % moments.A.shape[1])
+        unexplained = np.abs(moments.A[dropped] - mix @ white) / size
+        yardstick = (np.abs(moments.A[dropped]) + np.abs(mix) @ np.abs(white)) / size
+        needed = dropped[unexplained.max(axis=1) > _UNEXPLAINED * yardstick.max(axis=1)]
+        return np.unique(needed % moments.A.shape[1])
 
 
 class FixedRoot(Whitener):

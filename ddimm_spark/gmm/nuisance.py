@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array, merge
-from ddimm_spark.gmm.cells.group import Group
-from ddimm_spark.gmm.cells.parameters import Parameters
-from ddimm_spark.gmm.cells.summary import Key, Scores, Summary
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.inference import Inference
+from ddimm_spark.gmm.summaries.group import Group
+from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
 
 
 class Average(NamedTuple):
@@ -26,11 +26,14 @@ class Average(NamedTuple):
     weight: Array
     intercept: Array  # their values at a theta of zero
     slope: Array
-    squares: Array
-    with_theta: Array
+    squares: Array  # Σ w w'
+    with_theta: Array  # Σ w d'
 
     def at(self, estimate: Inference) -> tuple[Array, Array, Array]:
-        """The parameters at this theta, their covariance, and that with theta. Not a number if no cell has one."""
+        """The parameters at this theta, their covariance, and that with theta. Not a number if no cell has one.
+
+        ζ = intercept − slope θ, so a subject with influences w on ζ at a fixed θ, and d on θ, has w − slope d in all.
+        """
         theta, of_theta = np.nan_to_num(estimate.theta), np.nan_to_num(estimate.covariance)
         weight = np.maximum(self.weight, 1)
         slope, direct = self.slope / weight[:, None], self.with_theta / weight[:, None]
@@ -39,7 +42,7 @@ class Average(NamedTuple):
         return np.where(self.weight > 0, self.intercept / weight - slope @ theta, np.nan), covariance, with_theta
 
 
-class Sums(NamedTuple):
+class NuisanceSums(NamedTuple):
     cells: dict[Key, Array]  # zeta_DDIMM and its standard error, for cells at their own roots
     shared: dict[tuple[int, tuple[str, ...]], Average]  # for the others, by block and names
     per_block: dict[int, Average]
@@ -55,9 +58,9 @@ class PerBlock(NamedTuple):
 
 def sums(
     group: Group, estimator: Estimator, white_scores: Array, influence: Array, factors: Array, parameters: Parameters
-) -> Sums:
+) -> NuisanceSums:
     """`influence` is the subjects' on theta, and `factors` are theirs in the small-sample correction."""
-    found, n_terms, corrected = Sums({}, {}, {}), len(parameters.per_block), bool((factors != 1).any())
+    found, n_terms, corrected = NuisanceSums({}, {}, {}), len(parameters.per_block), bool((factors != 1).any())
     for cell, rows in zip(group.cells, group.rows, strict=True):
         summary, on_theta, w = cell.summary, influence[:, rows], cell.w * factors[rows, None]
         if corrected and n_terms and len(cell.deletions.rows):
@@ -92,7 +95,10 @@ def _average(summary: Summary, w: Array, on_theta: Array) -> Average:
 
 
 def _improved(cell: Scores, white_scores: Array, estimator: Estimator) -> Array:
-    """Rows of ζ − G inv(V) (b − Aθ) and its standard error, where G = Σ wᵢuᵢ'."""
+    """Rows of ζ − G inv(V) (b − Aθ) and its standard error, where G = Σ wᵢuᵢ'.
+
+    The variance is Σ wᵢwᵢ' − G inv(V) G' + H C H', where H = G inv(V) A − slope is how that estimate moves with θ.
+    """
     summary, white, minimum = cell.summary, estimator.white, estimator.minimum
     regression, left_over = white_scores @ cell.w, white[:, -1] - white[:, :-1] @ minimum.theta
     at_theta = summary.nuisance - summary.nuisance_slope @ (minimum.theta - summary.theta)
@@ -102,7 +108,7 @@ def _improved(cell: Scores, white_scores: Array, estimator: Estimator) -> Array:
     return np.column_stack([at_theta - left_over @ regression, errors])
 
 
-def per_block(total: Sums, estimate: Inference, n_blocks: int) -> PerBlock | None:
+def per_block(total: NuisanceSums, estimate: Inference, n_blocks: int) -> PerBlock | None:
     if not total.per_block:
         return None
     empty = Average(*(np.zeros_like(part) for part in next(iter(total.per_block.values()))))
@@ -110,7 +116,7 @@ def per_block(total: Sums, estimate: Inference, n_blocks: int) -> PerBlock | Non
     return PerBlock(*(np.array(part) for part in zip(*blocks, strict=True)))
 
 
-def of_cells(total: Sums, estimate: Inference, cells: Sequence[Summary]) -> dict[Key, Array]:
+def of_cells(total: NuisanceSums, estimate: Inference, cells: Sequence[Summary]) -> dict[Key, Array]:
     """For each cell, rows of an estimate and its standard error."""
     shared = {}
     for key, average in total.shared.items():

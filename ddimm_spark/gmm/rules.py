@@ -51,7 +51,7 @@ def choose(sums: MomentSums, setting: Setting) -> Choice:
     if n - centres <= p:
         checks.enough_subjects(n, centres, p, 1, p)
     average = average_of(sums, setting)
-    if not setting.piece:
+    if not setting.extends_a_run:
         checks.estimable(sums.added.moments, sums.cells, average.minimum, setting.parameters)
     if setting.rule == "average":
         pooled = None if sums.stacked is None else _pooled(sums, setting)

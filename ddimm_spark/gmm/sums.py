@@ -10,10 +10,10 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.gmm import checks
-from ddimm_spark.gmm.cells.group import Group
-from ddimm_spark.gmm.cells.parameters import Parameters
-from ddimm_spark.gmm.cells.summary import Summary
 from ddimm_spark.gmm.moments import Moments, Quadratic, Whitener, by_block
+from ddimm_spark.gmm.summaries.group import Group
+from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.summaries.summary import Summary
 
 MOST_MOMENTS = 5000  # for which V is formed, at 200 MB
 
@@ -25,7 +25,7 @@ class Setting(NamedTuple):
     blocks: Sequence[str]
     groups: Sequence[str]
     one_step: bool = False  # the paper's way, in which scores stay where their cell left them
-    piece: bool = False  # part of a larger whole, so it need not identify every coefficient
+    extends_a_run: bool = False  # by --like, so it need not identify every coefficient
     with_alone: bool = False  # some cells were evaluated at their block's own root too
 
 
@@ -63,7 +63,7 @@ def sum_moments(group: Group, setting: Setting) -> MomentSums:
         whitener = Whitener(moments.V)
         checks.enough_subjects(n, 1, len(whitener.kept), group.n_blocks, group.p, setting.groups[group.index])
         objective = Quadratic.of(replace(moments, A=by_block(moments.A)), whitener)
-        unweighted = set(whitener.unweighted(moments).tolist())
+        unweighted = set(whitener.wrongly_dropped(moments).tolist())
     return MomentSums(
         sizes={group.index: n},
         cells=[cell.summary for cell in group.cells],

@@ -27,13 +27,13 @@ def constant(plan: Plan, extent: Extent, everywhere: bool) -> str:
 
 def check_cell(plan: Plan, equations: Equations, solution: Solution) -> None:
     """Raise unless this is a root of one cell's equations."""
-    count = len(plan.parameters.shared)
+    count = len(plan.parameters.is_shared)
     if solution.status != "undefined" and (edge := equations.edge(solution.params)):
         raise NoRootError(edge)
     if solution.status == "separated" and plan.n_cells == 1:
         raise NoRootError(_separation(plan, [solution.step[:count]], [solution.blame[:count]]))
     if solution.status != "converged":
-        raise _no_root(solution, [*plan.parameters.shared, *equations.extra][solution.culprit])
+        raise _no_root(solution, [*plan.parameters.is_shared, *equations.extra][solution.culprit])
 
 
 def check_whole(plan: Plan, whole: SummedEquations) -> None:
@@ -49,7 +49,7 @@ def check_whole(plan: Plan, whole: SummedEquations) -> None:
         raise NoRootError(_separation(plan, steps, blames, list(whole.places)))
     block, at = next((block, at) for block, at in whole.places.items() if solution.culprit in at)
     extra = whole.outlines[block].extra
-    names = [*list(plan.parameters.shared)[: len(at) - len(extra)], *extra]
+    names = [*list(plan.parameters.is_shared)[: len(at) - len(extra)], *extra]
     raise _no_root(solution, names[list(at).index(solution.culprit)])
 
 
@@ -80,7 +80,7 @@ def _separation(plan: Plan, steps: Sequence[Array], blames: Sequence[Array], blo
     moves = np.array(steps) @ plan.parameters.basis[:count, :count].T
     blame = np.max(blames, axis=0)
     blamed = np.flatnonzero(blame > _MOVES * blame.max())
-    names = [name for name in np.array(list(plan.parameters.shared))[blamed] if name != "Intercept"]
+    names = [name for name in np.array(list(plan.parameters.is_shared))[blamed] if name != "Intercept"]
     of_levels = [at for at, column in enumerate(design.columns) if all(part.levels for part in column.parts)]
     if not set(blamed) <= set(of_levels):
         return _separated_by(names)

@@ -59,7 +59,7 @@ def _constant_mean(model: Model, cell: Filled, average: float) -> Array:
     return project(cell.data, lambda chunk: np.full(chunk.n_observations, eta))
 
 
-class Sums(NamedTuple):
+class BlockSums(NamedTuple):
     """A block's equations at one point."""
 
     scores: Array
@@ -72,7 +72,7 @@ class Sums(NamedTuple):
 
 
 class Evaluations(NamedTuple):
-    sums: Sums | None
+    sums: BlockSums | None
     undefined: int  # cells
 
 
@@ -82,7 +82,7 @@ def evaluate(model: Model, cell: Filled, point: Point) -> Evaluations:
     if (found := evaluate_if_defined(equations, point.params)) is None:
         return Evaluations(None, undefined=1)
     edge = equations.edge(point.params)
-    sums = Sums(
+    sums = BlockSums(
         scores=found.total,
         squares=found.squares,
         sensitivity=found.sensitivity,

@@ -14,9 +14,9 @@ from ddimm_spark.engines.base import Bag
 from ddimm_spark.equations.base import Equations, Evaluation
 from ddimm_spark.equations.solving import evaluate_if_defined
 from ddimm_spark.errors import FitError
-from ddimm_spark.gmm.cells.evaluation import Description, Evaluated, evaluate_again, evaluate_fully
-from ddimm_spark.gmm.cells.parameters import Parameters
-from ddimm_spark.gmm.cells.profiling import Profile, summarise
+from ddimm_spark.gmm.summaries.evaluation import Description, Evaluated, evaluate_again, evaluate_fully
+from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.summaries.profiling import Profile, summarise
 from ddimm_spark.passes.points import ALONE, TOGETHER, Point, Root
 from ddimm_spark.passes.settling import Passes
 from ddimm_spark.plan.plan import Plan

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Scope
-from ddimm_spark.gmm.cells import summary
+from ddimm_spark.gmm.summaries import summary
 
 # A cell evaluates at the point for all the blocks together, at that for its block alone, or at both.
 TOGETHER, ALONE = "together", "alone"
@@ -29,6 +29,6 @@ class Root(NamedTuple):
 
     model: Model
     points: Points
-    kind: summary.Point
+    kind: summary.EvaluatedAt
     rootless: set[int]  # blocks that have no root alone
     notes: dict[int, str]  # by block

@@ -64,20 +64,21 @@ class Passes:
         return f"further pass {self.done}"
 
     def settle(self, start: Start | None) -> Root:
-        """Try the start that the cells' lines give, then one from a simpler model, then the method's fallback."""
-        loops, suits, notes = None, True, dict[int, str]()
-        if self.model.needs().rooted_blocks and len(self.extents) > 1:
-            start, suits = self._pilot(with_alone=True)
-        if suits and start is not None:
-            loops = self._solve(self.model, start)
-        if suits and (loops is None or loops.whole.failed):
+        """The method's own root; failing that, the root of its fallback, with a note that says so."""
+        fallback, notes = self.model.fallback(), dict[int, str]()
+        if fallback is not None and self.model.needs().rooted_blocks and len(self.extents) > 1:
+            start, every_block_has_root = self._pilot(with_alone=True)
+            if not every_block_has_root:
+                return self._root(self._solve(fallback[0], start), dict.fromkeys(self.extents, fallback[1]))
+        loops = None if start is None else self._solve(self.model, start)
+        if start is None or loops is None or loops.whole.failed:
             start, _ = self._pilot(with_alone=False)
             loops = self._solve(self.model, start)
-        unsolved = loops is None or (loops.whole.failed and not loops.whole.edges)
-        if unsolved and (fallback := self.model.fallback()) is not None:
-            simpler, note = fallback
-            loops, notes = self._solve(simpler, start or NO_START), dict.fromkeys(self.extents, note)
-        assert loops is not None
+        if fallback is not None and loops.whole.failed and not loops.whole.edges:
+            loops, notes = self._solve(fallback[0], start), dict.fromkeys(self.extents, fallback[1])
+        return self._root(loops, notes)
+
+    def _root(self, loops: _Loops, notes: dict[int, str]) -> Root:
         failures.check_whole(self.plan, loops.whole)
         rootless = self.extents.keys() - loops.rooted.keys() if len(self.extents) > 1 else set()
         return Root(loops.whole.model, _points(loops.whole, loops.rooted), "shared", rootless, notes)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.gmm.cells.parameters import Parameters
-from ddimm_spark.gmm.cells.summary import Summary
 from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.summaries.summary import Summary
 from ddimm_spark.solver.matrices import generalised_inverse, independent
 
 

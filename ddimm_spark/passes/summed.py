@@ -12,8 +12,8 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
-from ddimm_spark.gmm.cells.support import FEW
-from ddimm_spark.passes.in_cells import Evaluations, Outline, Sums
+from ddimm_spark.gmm.summaries.support import FEW
+from ddimm_spark.passes.in_cells import BlockSums, Evaluations, Outline
 from ddimm_spark.passes.points import Point
 from ddimm_spark.solver import newton
 from ddimm_spark.solver.matrices import ArrowMatrix
@@ -127,7 +127,7 @@ class SummedEquations:
             last = solution.step if solution.status == "converged" else np.zeros(self.size)
             self.params = newton.move(solution.params, last, self.low, self.high)
 
-    def _totals(self, sums: Sequence[Sums]) -> newton.Totals:
+    def _totals(self, sums: Sequence[BlockSums]) -> newton.Totals:
         for block, part in zip(self.places, sums, strict=True):
             self.scopes[block] = self._tuned(self.scopes[block], part.statistics)
         objectives = [part.objective for part in sums if part.objective is not None]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.formulas.encoding import Encoding
-from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.cuts import Blocks, Groups
 from ddimm_spark.responses.reader import Reader

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ddimm_spark.errors import InputError, check_known
+from ddimm_spark.errors import InputError, check_known, listing
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.options.fit import ENGINE_OPTIONS, READING_OPTIONS, Options, build
 from ddimm_spark.results import describing, tables
@@ -152,8 +153,15 @@ class Result(Estimates):
         return {kind: pd.DataFrame(table) for kind, table in found.items()}
 
     def _by_response(self, data: Any, level: float | None, out: Any, options: dict[str, Any]) -> Any:
+        mean = self._mean()
+        if data is not None and mean.assumed:
+            logging.getLogger("ddimm_spark").warning(
+                "ddimm: The fit does not identify %s. Predictions take that as zero, so they hold only for the "
+                "combinations of values that the block had.",
+                listing(mean.assumed),
+            )
         data = self._data_or_own(data)
-        table = predict(data, self._run.plan, self._mean(), replace(self._options(options), out=out), level)
+        table = predict(data, self._run.plan, mean, replace(self._options(options), out=out), level)
         aligned = isinstance(data, pd.DataFrame) and table is not None and len(table) == len(data)
         return table.set_axis(data.index) if aligned else table
 

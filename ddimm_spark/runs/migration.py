@@ -13,8 +13,8 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.model import Model
-from ddimm_spark.gmm.cells.parameters import Parameters
-from ddimm_spark.gmm.cells.support import FEW
+from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.summaries.support import FEW
 
 Row = Mapping[str, Any]
 

@@ -13,7 +13,7 @@ from ddimm_spark.formulas.design import Design, DesignColumn, Factor, Part
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.request import Request
-from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.methods.custom import Custom
 from ddimm_spark.options.fit import Options, build
 from ddimm_spark.plan.clock import Clock
@@ -61,7 +61,7 @@ def plan_json(plan: Plan) -> dict[str, Any]:
             **{name: _factor_json(getattr(encoding, name)) for name in ("outcome", "offset", "weights")},
             "modelled_level": encoding.modelled_level,
             "designs": designs,
-            "shared": list(plan.parameters.shared.items()),
+            "shared": list(plan.parameters.is_shared.items()),
             "clock": plan.clock and asdict(plan.clock),
             "blocks": asdict(plan.blocks),
             "groups": asdict(plan.groups),

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from ddimm_spark.arrays import Array
 from ddimm_spark.cells.solved import Solved
 from ddimm_spark.errors import InputError
-from ddimm_spark.gmm.cells.summary import Deletions, Key, Scores
+from ddimm_spark.gmm.summaries.summary import Deletions, Key, Scores
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.runs.summaries import summary_from, summary_row
 from ddimm_spark.sources.files import reading

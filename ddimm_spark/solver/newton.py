@@ -4,7 +4,7 @@ The loop never sees data. It yields the parameters that it wants tried, and is s
 there. So one pass over the data can serve several loops at once.
 
 Each iteration works out a Newton step, stops if the step shows separation or convergence, and otherwise tries
-it at full length, half length and so on until the equations are defined there and no worse.
+it at full length, half length and so on until the equations are defined there and `_acceptable`.
 """
 
 from __future__ import annotations
@@ -29,6 +29,7 @@ _PATIENCE = 8  # iterations without progress, after which rounding is taken to b
 _AT_ROUNDING = 1e-4  # ... provided that the scores are this near zero, in standard deviations
 _SMALL_STEP = 0.02  # standard errors ...
 _SMALL_CHANGE = 1e-3  # ... or this share of the parameter
+_STEP_OVER_SCORES = 1000  # a last step may be this many times the scores' tolerance, if that is less
 _SAFE_STEP = 0.1  # standard errors; a step this short is never refused
 _FAR = 10  # standard errors; a step that leaves no more than this to go is never refused
 _WILD = 20  # times the plain step; an accelerated one that is longer is not tried
@@ -44,7 +45,7 @@ class Totals(NamedTuple):
     scores: Array
     squares: Array  # of the subjects' scores
     sensitivity: Matrix
-    stepping: Matrix  # a safer matrix than the sensitivity for steps far from the root
+    stepping: Matrix  # the sensitivity less the parts that mislead far from the root, as scoring leaves them out
     objective: float | None
     source: Any = None  # what they were summed from; the loop only hands it back
 
@@ -115,16 +116,25 @@ def iterate(problem: Problem) -> Loop:
             status = "converged"
             break
         history = [*history, (params, change)][-_REMEMBERED_STEPS:]
-        for tried, trial in enumerate(_trials(step, history, accelerate=iteration >= _SLOW + 2)):
-            moved = move(params, trial, problem.low, problem.high)
-            after = yield moved
-            if after is not None and _acceptable(problem, step, current, after, strict=tried < _STRICT_TRIALS):
-                params, current = moved, after
-                break
-        else:
+        trials = _trials(step, history, accelerate=iteration >= _SLOW + 2)
+        accepted = yield from _first_acceptable(problem, step, params, current, trials)
+        if accepted is None:
             break
+        params, current = accepted
     blame = np.abs(change) * np.sqrt(curvature)
     return Solution(params, current, status, iteration, step=change, blame=blame)
+
+
+def _first_acceptable(
+    problem: Problem, step: _Step, params: Array, current: Totals, trials: Iterator[Array]
+) -> Generator[Array, Totals | None, tuple[Array, Totals] | None]:
+    """Have each trial evaluated in turn. The parameters and the equations at the first that will do, or None."""
+    for tried, trial in enumerate(trials):
+        moved = move(params, trial, problem.low, problem.high)
+        after = yield moved
+        if after is not None and _acceptable(problem, step, current, after, strict=tried < _STRICT_TRIALS):
+            return moved, after
+    return None
 
 
 def _newton_step(problem: Problem, params: Array, totals: Totals, usable: Array, cautious: bool) -> _Step:
@@ -169,7 +179,7 @@ class _Progress:
 def _small(problem: Problem, step: _Step, params: Array, totals: Totals, curvature: Array) -> bool:
     """Small scores do not prove a root where the equations flatten out. The step must be small too."""
     errors = np.sqrt(totals.squares) / curvature
-    in_errors = max(min(problem.tolerance / _SMALL_CHANGE, _SMALL_STEP), problem.tolerance)
+    in_errors = max(min(_STEP_OVER_SCORES * problem.tolerance, _SMALL_STEP), problem.tolerance)
     allowed = in_errors * errors + _SMALL_CHANGE * np.abs(params)
     return bool((np.abs(step.change) <= allowed)[step.free].all())
 

@@ -89,6 +89,7 @@ class BlockLengths:
 def _responses(
     scanner: Scanner, clock: Clock | None, blocks: Blocks, tasks: int, item: tuple[int, Split]
 ) -> Iterator[tuple[int, _Counted]]:
+    """Each batch's count of responses for each subject and block, sent to the task that adds up that pair's."""
     for frame in map(complete, scanner.reader.frames(item[1], scanner.variables)):
         ids, of_block = scanner.reader.subjects(frame), mix(blocks.codes(frame, clock, n_rows(frame)))
         keys, counts = np.unique(mix(of_block + hashes(ids.values).take(ids.codes)), return_counts=True)
@@ -105,6 +106,7 @@ def _most_responses(item: tuple[int, list[_Counted]]) -> set[int]:
 def _times(
     scanner: Scanner, clock: Clock | None, blocks: Blocks, _tasks: int, item: tuple[int, Split]
 ) -> Iterator[tuple[int, _Counted]]:
+    """Each batch's distinct pairs of block and time. They are few, so one task gathers them all."""
     assert clock is not None
     for frame in map(complete, scanner.reader.frames(item[1], scanner.variables)):
         times = ticks(frame[clock.variable]).astype(float).view(np.uint64)
@@ -112,5 +114,9 @@ def _times(
 
 
 def _most_times(item: tuple[int, list[_Counted]]) -> set[int]:
-    keys, _ = np.unique(list(map(np.concatenate, zip(*item[1], strict=True))), axis=1)
-    return {int(np.unique(keys, return_counts=True)[1].max(initial=0))}
+    """The most distinct times in a block. It comes in a set, since tasks' sets are merged by union."""
+    blocks = np.concatenate([part.keys for part in item[1]])
+    times = np.concatenate([part.values for part in item[1]])
+    of_distinct_pairs, _ = np.unique([blocks, times], axis=1)
+    _, counts = np.unique(of_distinct_pairs, return_counts=True)
+    return {int(counts.max(initial=0))}

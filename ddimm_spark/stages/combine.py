@@ -16,9 +16,9 @@ from ddimm_spark.engines.base import Bag
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import InputError, NoRootError
 from ddimm_spark.gmm import combination, rules
-from ddimm_spark.gmm.cells.group import Group
-from ddimm_spark.gmm.cells.summary import Key, Summary
 from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.summaries.group import Group
+from ddimm_spark.gmm.summaries.summary import Key, Summary
 from ddimm_spark.gmm.sums import MomentSums, Setting, sum_moments
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
@@ -75,7 +75,7 @@ def over_groups(
     return groups.flat_map(partial(side_by_side, n_blocks, replaced)).map(function).total("combining")
 
 
-def setting_of(plan: Plan, options: Options, piece: bool = False, with_alone: bool = False) -> Setting:
+def setting_of(plan: Plan, options: Options, extends_a_run: bool = False, with_alone: bool = False) -> Setting:
     rule = options.rule(len(plan.blocks))
     return Setting(
         rule=rule,
@@ -84,14 +84,14 @@ def setting_of(plan: Plan, options: Options, piece: bool = False, with_alone: bo
         blocks=plan.block_labels,
         groups=plan.group_labels,
         one_step=options.refine == 0 or rule == "paper",
-        piece=piece,
+        extends_a_run=extends_a_run,
         with_alone=with_alone,
     )
 
 
 def add_up(job: Job, groups: Bag[SolvedGroup], with_alone: bool = False, step: str = "solving cells") -> Sums:
     """`step` is for the progress lines: a lazy engine does the work of the stages before only now."""
-    setting = setting_of(job.plan, job.options, piece=job.like is not None, with_alone=with_alone)
+    setting = setting_of(job.plan, job.options, extends_a_run=job.like is not None, with_alone=with_alone)
     moments, counts = groups.map(partial(_of_group, setting)).total(step) or (None, None)
     if counts is None or (moments is None and not counts.extents):
         raise InputError("No response is left: every row lacks some variable. Check the columns and --missing.")

@@ -1,4 +1,4 @@
-"""The map step: tasks read the input, and cut it into pieces that come together as cells.
+"""The cut step: tasks read the input, and cut it into pieces that come together as cells.
 
 A cell's pieces meet in the task that reads them where the files allow that, and otherwise by a shuffle.
 """
@@ -14,7 +14,7 @@ from ddimm_spark.cells.assembly import Assembled, CellParts, Part, assemble_cell
 from ddimm_spark.cells.cutter import Cutter, Read
 from ddimm_spark.cells.reads import independent_sets, reads_of
 from ddimm_spark.engines.base import Bag
-from ddimm_spark.gmm.cells.summary import Key
+from ddimm_spark.gmm.summaries.summary import Key
 from ddimm_spark.plan.scan import Contents
 from ddimm_spark.plan.sizing import CELL_BYTES
 from ddimm_spark.stages.job import Job

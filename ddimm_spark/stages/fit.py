@@ -14,7 +14,7 @@ def fit(opened: Opened, like: Earlier | None, storage: Storage) -> Fit:
     job = plan(opened, like)  # one look at the keys: levels, blocks and groups
     checkpoint = storage.first_pass(job)  # the cells that a killed attempt had finished
 
-    cells = cut(job, skip=checkpoint.finished())  # map: responses to cells
+    cells = cut(job, skip=checkpoint.finished())  # responses to cells
     groups = solve(job, cells, checkpoint)  # map: a cell to its summary and scores
     sums = add_up(job, groups)  # reduce: A, b and V
 

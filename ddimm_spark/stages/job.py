@@ -12,8 +12,8 @@ from ddimm_spark.cells.cutter import Cutter
 from ddimm_spark.engines import choice as engines
 from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import InputError
-from ddimm_spark.gmm.cells.support import SMALL_SAMPLE
 from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.summaries.support import SMALL_SAMPLE
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.scan import Contents
@@ -115,6 +115,6 @@ class Job:
     def group_tasks(self) -> int:
         return self.engine.tasks_for_scores(len(self.plan.groups))
 
-    def keep(self, bag: Bag[T], size: Callable[[T], int]) -> Bag[T]:
-        """The same items, kept until the job ends where they fit."""
-        return self.resources.enter_context(bag.kept(size))
+    def keep(self, bag: Bag[T], size: Callable[[T], int] | None = None) -> Bag[T]:
+        """The same items, kept until the job ends: those that fit, by their `size` in bytes, or else all of them."""
+        return self.resources.enter_context(bag.kept(size or (lambda _: 0)))

@@ -17,8 +17,8 @@ from ddimm_spark.cells.solved import Solved, SolvedGroup
 from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.gmm import combination, rules
-from ddimm_spark.gmm.cells.summary import Key, Scores, Summary
 from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
 from ddimm_spark.gmm.sums import sum_moments
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.cuts import Blocks, Groups

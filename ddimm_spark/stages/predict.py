@@ -42,6 +42,7 @@ class MeanModel:
     beta: Array
     covariance: Array
     df: float
+    assumed: list[str]  # per-block coefficients that their block does not identify, which stand at zero
 
     @classmethod
     def of(cls, plan: Plan, model: Model, combination: Combination) -> MeanModel:
@@ -54,19 +55,22 @@ class MeanModel:
         shared, varying = np.flatnonzero(mask), np.flatnonzero(~mask)
         beta[:, shared] = combination.estimate.theta
         covariance[:, shared[:, None], shared] = combination.estimate.covariance
+        assumed = []
         if per_block is not None and not mask[:q].all():
             beta[:, varying] = np.nan_to_num(per_block.value)
             covariance[:, varying[:, None], varying] = per_block.covariance
             covariance[:, varying[:, None], shared] = per_block.with_theta
             covariance[:, shared[:, None], varying] = per_block.with_theta.mT
-        family = model.outcome_family()
-        alphas = [
-            cell.nuisance[cell.nuisance_names.index("alpha")]
-            for cell in combination.cells
-            if "alpha" in cell.nuisance_names
-        ]
-        alpha = float(np.mean(alphas)) if alphas else family.alpha or 0.0
-        return cls(family, alpha, beta[:, :q], covariance[:, :q, :q], float(combination.estimate.df.min()))
+            blocks, names = plan.block_labels, plan.parameters.per_block
+            assumed = [f"{names[at]} in block {blocks[j]}" for j, at in np.argwhere(np.isnan(per_block.value))]
+        return cls(
+            family=model.outcome_family(),
+            alpha=_alpha(model, combination),
+            beta=beta[:, :q],
+            covariance=covariance[:, :q, :q],
+            df=float(combination.estimate.df.min()),
+            assumed=assumed,
+        )
 
     def where_evaluated(self, plan: Plan, combination: Combination) -> MeanModel:
         """Residuals need a mean. What the data do not determine is taken from where the cells were evaluated."""
@@ -80,6 +84,16 @@ class MeanModel:
 
     def pearson(self, y: Array, mean: Array, weights: Array | None) -> Array:
         return (y - mean) * np.sqrt((1.0 if weights is None else weights) / self.family.variance(mean, self.alpha)[0])
+
+
+def _alpha(model: Model, combination: Combination) -> float:
+    """The negative binomial's: the cells' average estimate, or the fixed value."""
+    estimated = [
+        cell.nuisance[cell.nuisance_names.index("alpha")]
+        for cell in combination.cells
+        if "alpha" in cell.nuisance_names
+    ]
+    return float(np.mean(estimated)) if estimated else model.outcome_family().alpha or 0.0
 
 
 @dataclass(frozen=True)

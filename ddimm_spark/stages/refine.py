@@ -14,7 +14,7 @@ from ddimm_spark.engines.base import Bag
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import FitError, NoRootError, StalledError
 from ddimm_spark.gmm import accuracy, rules
-from ddimm_spark.gmm.cells.summary import Summary
+from ddimm_spark.gmm.summaries.summary import Summary
 from ddimm_spark.gmm.sums import sum_moments
 from ddimm_spark.passes import failures, starts
 from ddimm_spark.passes.last import scores_at
@@ -84,10 +84,8 @@ def _settle(job: Job, cells: Bag[Assembled], first: Sums, reason: str) -> Sums:
     most = None if job.options.refine in ("auto", 0) else int(job.options.refine)
     passes = Passes(cells, job.plan, job.options.model, extents, most)
     root, why_none = _root(job, passes, first)
-    groups = scores_at(root, passes, job.few_subjects, job.group_tasks)
-    sums = add_up(
-        job, job.keep(groups, size=lambda _: 0), with_alone=len(extents) > 1 and why_none is None, step="combining"
-    )
+    groups = job.keep(scores_at(root, passes, job.few_subjects, job.group_tasks))
+    sums = add_up(job, groups, with_alone=len(extents) > 1 and why_none is None, step="combining")
     assert sums.moments is not None
     known = {cell.key: cell for cell in first.cells}
     moments = sums.moments._replace(cells=[_with_own_root(cell, known.get(cell.key)) for cell in sums.cells])

@@ -1,4 +1,7 @@
-"""The solve step: one cell in, its summary and scores out. On Spark this runs within one mapPartitions."""
+"""The solve step, which is the paper's map step: one cell in, its summary and scores out.
+
+On Spark this runs within one mapPartitions.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +21,9 @@ from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Scope
 from ddimm_spark.errors import NoRootError, StalledError
 from ddimm_spark.gmm import accuracy
-from ddimm_spark.gmm.cells.evaluation import evaluate_fully
-from ddimm_spark.gmm.cells.profiling import Profile, slope_in_rho, summarise
-from ddimm_spark.gmm.cells.summary import Key, Scores, Summary
+from ddimm_spark.gmm.summaries.evaluation import evaluate_fully
+from ddimm_spark.gmm.summaries.profiling import Profile, slope_in_rho, summarise
+from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
 from ddimm_spark.passes import failures
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.solver.newton import MOST_ITERATIONS, Solution

@@ -78,3 +78,10 @@ def test_a_stored_run_finds_its_data_unless_they_changed(tmp_path):
     DATA.head(99).to_parquet(tmp_path / "a.parquet")
     with refusal("a.parquet", "changed"):
         ddimm.load(result.path).residuals()
+
+
+def test_a_level_that_a_block_never_had_is_not_predicted_in_silence(caplog):
+    data = panel().query("not (period == 2 and arm == 'none')")
+    result = fit(data, "y ~ x1 + arm", blocks="period", per_block="1 + arm")
+    result.predict(data.assign(arm="none"))
+    assert "does not identify arm[T.none] in block 2" in caplog.text

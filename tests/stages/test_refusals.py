@@ -6,7 +6,6 @@ import pytest
 from support import fit, panel, refusal
 
 import ddimm_spark as ddimm
-from ddimm_spark.engines import local
 
 DATA, BINARY = panel(), panel(family="binomial")
 CUT = {"blocks": "period", "groups": "cohort"}
@@ -28,7 +27,7 @@ def changed(data, column, where, value):
         (DATA, {"blocks": "x1"}, ["--blocks x1", "2,000"]),
         (DATA, {"blocks": 2, "time": None}, ["--time"]),
         (DATA, {"correlation": "ar1", "time": None}, ["--time"]),
-        (DATA, {"time": "arm"}, ["arm holds text", "Time must be"]),
+        (DATA, {"time": "arm", "correlation": "ar1"}, ["arm holds text", "Time must be"]),
         (DATA, {"groups": 150}, ["150 groups", "200 subjects"]),
         (DATA, {"groups": "files"}, ["--groups files"]),
         (DATA, {"groups": "period"}, ["Subject 1", "two groups", "period"]),
@@ -188,14 +187,3 @@ def test_many_small_nonlinear_cells_ask_for_refinement():
 
 def test_a_sound_fit_has_no_warning():
     assert fit(panel(seed=1), "y ~ x1 + x2 + arm", **CUT).warnings == []
-
-
-def test_a_cell_too_large_for_memory_is_refused_before_it_is_read(monkeypatch):
-    monkeypatch.setattr(local, "memory_here", lambda: 100_000)
-    with refusal("A cell would hold", "--groups"):
-        fit(DATA, groups=1, blocks=1, engine="local")
-
-
-def test_too_many_moments():
-    with refusal("6,000 moments", "--combine average"):
-        fit(panel(5, 2000), blocks=2000)

@@ -15,11 +15,11 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm import adding, jackknife
 from ddimm_spark.gmm.adding import Adding, BlockSupport
-from ddimm_spark.gmm.cells.parameters import Parameters
 from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import FixedRoot, Quadratic, by_block
+from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.gmm.sums import Stacked
 from ddimm_spark.solver.matrices import without_own_share
 
@@ -36,7 +36,10 @@ class Partial(NamedTuple):
 
 
 def group_objectives(combination: Combination) -> list[Quadratic]:
-    """Each group's p equations, weighted by their own variance and shrunk for its being estimated."""
+    """Each group's p equations, weighted by their own variance and shrunk for its being estimated.
+
+    From n subjects, the inverse of a variance matrix is on average n / (n − p − 2) times too large.
+    """
     objectives = []
     for index, moments in combination.group_moments.items():
         objective, n = Quadratic.of(moments), combination.group_sizes[index]

@@ -13,7 +13,7 @@ Key = tuple[int, int, int]
 
 # Where the cell's equations were evaluated: at its own root, at one that it shares with other cells,
 # or at a point borrowed from elsewhere because there is no root.
-Point = Literal["own", "shared", "borrowed"]
+EvaluatedAt = Literal["own", "shared", "borrowed"]
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Summary:
     n_subjects: int
     n_observations: int
     iterations: int
-    point: Point
+    point: EvaluatedAt
     theta: Array
     A: Array
     b: Array

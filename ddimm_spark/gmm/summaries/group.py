@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from ddimm_spark.arrays import Array, union
-from ddimm_spark.gmm.cells.summary import Deletions, Scores
 from ddimm_spark.gmm.moments import Moments
+from ddimm_spark.gmm.summaries.summary import Deletions, Scores
 
 
 class Group:

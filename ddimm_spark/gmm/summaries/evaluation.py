@@ -10,8 +10,8 @@ import numpy as np
 from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.equations.base import Equations, Evaluation
 from ddimm_spark.errors import NoRootError
-from ddimm_spark.gmm.cells.parameters import Parameters
-from ddimm_spark.gmm.cells.support import Support, prominent, support_of
+from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.summaries.support import Support, prominent, support_of
 from ddimm_spark.solver.matrices import independent, solve_subset
 
 _NEGLIGIBLE = 1e-6  # of a standard error
@@ -58,7 +58,7 @@ def evaluate_fully(
     equations: Equations, params: Array, last: Evaluation, place: Place, parameters: Parameters, few_subjects: bool
 ) -> tuple[Description, Evaluated]:
     """`few_subjects` says that the whole job may be a small sample."""
-    last, count, design = _finished(equations, params, last), len(parameters.shared), equations.design_sums()
+    last, count, design = _finished(equations, params, last), len(parameters.is_shared), equations.design_sums()
     chosen = prominent(last.scores[:, :count], design, few_subjects)
     evaluated, bend = _evaluated(equations, params, last, chosen, parameters), equations.bend(params, last.sensitivity)
     notes = equations.notes(params)
@@ -95,7 +95,7 @@ def _evaluated(
     equations: Equations, params: Array, last: Evaluation, chosen: Array, parameters: Parameters
 ) -> Evaluated:
     """Add the parameters as they are reported, and the `chosen` subjects' own sensitivities."""
-    (low, high), count = equations.limits(len(params)), len(parameters.shared)
+    (low, high), count = equations.limits(len(params)), len(parameters.is_shared)
     basis, parts = np.eye(len(params)), np.zeros((0, count, count))
     basis[:count, :count] = parameters.basis
     reported, jacobian = equations.report(basis @ params)
@@ -123,7 +123,15 @@ def _alone(cell: Evaluated) -> Array:
     step = influence.sum(axis=0)
     errors = np.linalg.norm(influence - step / len(influence), axis=0)
     unknown = ~usable & ~cell.pinned
-    free_directions = cell.jacobian @ (np.eye(len(usable)) - inverse @ cell.sensitivity)[:, unknown]
-    sizes = np.linalg.norm(cell.scores[:, unknown], axis=0) / (np.abs(cell.sensitivity.diagonal()[unknown]) + TINY)
-    hangs = np.abs(free_directions) @ sizes > _NEGLIGIBLE * errors
-    return np.column_stack([np.where(unknown, np.nan, cell.reported + step), np.where(hangs | ~usable, np.nan, errors)])
+    has_error = usable & (_moves_with(unknown, cell, inverse) <= _NEGLIGIBLE * errors)
+    return np.column_stack([np.where(unknown, np.nan, cell.reported + step), np.where(has_error, errors, np.nan)])
+
+
+def _moves_with(unknown: Array, cell: Evaluated, inverse: Array) -> Array:
+    """How far each reported parameter would move if the unknown ones moved by what would be their standard errors.
+
+    The columns of I − inv(S) S are the directions in which the parameters can move and leave the equations as they are.
+    """
+    directions = cell.jacobian @ (np.eye(len(unknown)) - inverse @ cell.sensitivity)[:, unknown]
+    errors = np.linalg.norm(cell.scores[:, unknown], axis=0) / (np.abs(cell.sensitivity.diagonal()[unknown]) + TINY)
+    return np.abs(directions) @ errors

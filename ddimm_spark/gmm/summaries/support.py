@@ -10,15 +10,15 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.scope import subjects_with_events
-from ddimm_spark.gmm.cells.parameters import Parameters
+from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.solver.matrices import generalised_inverse
 
 FEW = 5  # subjects: fewer cannot give a moment its variance
 
 # In a small sample every subject's own part of the sensitivity is used. In a large one it matters only for a subject
-# with a visible share of some coefficient. The halves keep a balanced design's shares, 1/n, off the threshold.
+# with a visible share of some coefficient.
 SMALL_SAMPLE = 2000
-VISIBLE_SHARE = 1 / 75.5
+VISIBLE_SHARE = 1 / 75.5  # not 1/75: where 75 subjects share a term equally, rounding would choose among them
 MOST_VALUES = 4_000_000  # in the subjects' sensitivities of one cell, or of those that reach the driver
 
 _ZERO = 1e-9  # a value this small beside its column's largest is only rounding
@@ -60,9 +60,8 @@ def _events(cell: Cell, indicators: Array, wanted: Array) -> Array:
     for chunk in cell.chunks:
         marked = _nonzero(chunk.design_rows().T, indicators)
         for value in (0, 1):
-            counts[value] += np.logical_or.reduceat(marked & (chunk.outcome != value)[:, None], chunk.starts[:-1]).sum(
-                axis=0
-            )
+            differs = marked & (chunk.outcome != value)[:, None]
+            counts[value] += np.logical_or.reduceat(differs, chunk.starts[:-1]).sum(axis=0)
         if (counts >= wanted).all():
             break
     return np.minimum(counts.min(axis=0), wanted)

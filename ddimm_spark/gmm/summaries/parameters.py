@@ -27,21 +27,21 @@ class Parameters:
     where their variance is well conditioned; estimates never leave a cell in it.
     """
 
-    shared: Mapping[str, bool]
+    is_shared: Mapping[str, bool]  # for every parameter, by name
     basis: Array
     terms: Sequence[str]  # of the mean's columns
 
     @cached_property
     def mask(self) -> Array:
-        return np.array(list(self.shared.values()), dtype=bool)
+        return np.array(list(self.is_shared.values()), dtype=bool)
 
     @property
     def names(self) -> list[str]:
-        return [name for name, shared in self.shared.items() if shared]
+        return [name for name, shared in self.is_shared.items() if shared]
 
     @property
     def per_block(self) -> list[str]:
-        return [name for name, shared in self.shared.items() if not shared]
+        return [name for name, shared in self.is_shared.items() if not shared]
 
     @cached_property
     def shared_basis(self) -> Array:

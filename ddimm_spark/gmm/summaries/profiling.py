@@ -15,9 +15,9 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.base import UNREPORTED, Equations
-from ddimm_spark.gmm.cells.evaluation import Description, Evaluated
-from ddimm_spark.gmm.cells.parameters import Parameters
-from ddimm_spark.gmm.cells.summary import Deletions, Point, Scores, Summary
+from ddimm_spark.gmm.summaries.evaluation import Description, Evaluated
+from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.summaries.summary import Deletions, EvaluatedAt, Scores, Summary
 from ddimm_spark.solver.matrices import ABSORBED, independent, solve_subset, without_own_share
 
 _RHO_STEP = 1e-4  # of the way to one
@@ -65,7 +65,9 @@ class _Nuisance(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def summarise(about: Description, cell: Evaluated, profile: Profile, parameters: Parameters, point: Point) -> Scores:
+def summarise(
+    about: Description, cell: Evaluated, profile: Profile, parameters: Parameters, point: EvaluatedAt
+) -> Scores:
     """A cell's whole output, with ζ profiled out."""
     u, a, informative = _moments(cell, profile, at_own_root=point == "own")
     nuisance, shared = _nuisance(about, cell, profile, parameters), ~profile.nuisance
@@ -142,14 +144,13 @@ def _deletions(
     to_moments, to_nuisance = profile.to_moments[:, :count] * informative[:, None], profile.to_nuisance[:s]
     parts, along = cell.subject_sensitivities, profile.along[:count] * informative
     matrices = np.zeros((len(parts), p + s, p + 1))
-    matrices[:, :p, :p] = to_moments @ parts @ along
+    matrices[:, :p, :p] = to_moments @ parts @ along  # Aᵢ
     if s:
-        of_per_block, w = to_nuisance[:, :count] @ parts, cell.scores[chosen] @ to_nuisance.T
-        c = without_own_share(
-            of_per_block[..., per_block], np.concatenate([of_per_block @ along, w[..., None]], axis=-1)
-        )
-        matrices[:, :p] += to_moments @ parts[..., per_block] @ c
-        c[..., -1] -= w
+        in_per_block = to_nuisance[:, :count] @ parts
+        h, q, w = in_per_block[..., per_block], in_per_block @ along, cell.scores[chosen] @ to_nuisance.T
+        c = without_own_share(h, np.concatenate([q, w[..., None]], axis=-1))  # c = this @ [d, 1]
+        matrices[:, :p] += to_moments @ parts[..., per_block] @ c  # Pᵢ c
+        c[..., -1] -= w  # what c gains over wᵢ
         to_user = parameters.basis[np.ix_(per_block, per_block)]
         matrices[:, p:] = to_user @ c * (profile.n_subjects / len(cell.scores))
     return Deletions(chosen, matrices)

@@ -1,0 +1,56 @@
+"""The loop by itself, on equations whose roots are known."""
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ddimm_spark.solver import newton
+from ddimm_spark.solver.matrices import ArrowMatrix, DenseMatrix
+
+
+def solve(scores, slope, start, low=-np.inf, high=np.inf, collapse=0.0):
+    """For one parameter. `scores` gives None where it is not defined."""
+    limits = {"low": np.array([low]), "high": np.array([high])}
+    problem = newton.Problem(np.array([start]), **limits, of_mean=np.array([True]), tolerance=1e-10, collapse=collapse)
+    loop = newton.iterate(problem)
+    (x,) = next(loop)
+    try:
+        while True:
+            totals, value = None, scores(x)
+            if value is not None:
+                matrix = DenseMatrix(np.array([[slope(x)]]))
+                totals = newton.Totals(np.array([value]), np.ones(1), matrix, matrix, objective=None)
+            (x,) = loop.send(totals)
+    except StopIteration as stop:
+        return stop.value
+
+
+def test_a_step_into_the_undefined_is_halved():
+    found = solve(lambda x: 1 / x - 2 if x > 0 else None, lambda x: 1 / x**2, start=5.0)
+    assert found.status == "converged" and abs(found.params[0] - 0.5) < 1e-9
+
+
+def test_a_root_beyond_a_bound_leaves_the_parameter_there():
+    found = solve(lambda x: 3 - x, lambda x: 1, start=0.0, high=1.0)
+    assert found.status == "converged" and found.params[0] == 1
+
+
+def test_scores_that_only_fade_are_separation():
+    found = solve(lambda x: np.exp(-x), lambda x: np.exp(-x), start=0.0, collapse=1e-9)
+    assert found.status == "separated" and found.step[0] > 0
+
+
+def test_a_start_that_is_not_defined_says_so():
+    assert solve(lambda x: None, lambda x: 1, start=0.0).status == "undefined"
+
+
+@given(st.integers(0, 1000), st.integers(1, 3), st.lists(st.integers(0, 3), min_size=1, max_size=4))
+def test_eliminating_each_blocks_parameters_equals_the_dense_solution(seed, p, others):
+    rng, ends = np.random.default_rng(seed), p + np.cumsum(others)
+    places = [np.r_[:p, end - count : end] for count, end in zip(others, ends, strict=True)]
+    parts = [rng.standard_normal((len(at), len(at))) + 8 * np.eye(len(at)) for at in places]
+    dense, right = np.zeros((ends[-1], ends[-1])), rng.standard_normal(ends[-1])
+    for part, at in zip(parts, places, strict=True):
+        dense[np.ix_(at, at)] += part
+    found = ArrowMatrix(parts, places, p).solve(right, np.ones(len(right), dtype=bool))
+    assert np.allclose(found, np.linalg.solve(dense, right))
