@@ -35,3 +35,12 @@ def merge(a: Any, b: Any) -> Any:
     if isinstance(a, dict):
         return a | {key: merge(a.get(key), value) for key, value in b.items()}
     return a | b if isinstance(a, set) else a + b
+
+
+def stretches(marked: Array, circular: bool = False) -> list[tuple[int, int]]:
+    """The first and last place of each stretch of marks. On a circle, one may run from the end round to the start."""
+    changes = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    found = list(zip(changes[::2].tolist(), (changes[1::2] - 1).tolist(), strict=True))
+    if circular and len(found) > 1 and marked[0] and marked[-1]:
+        return [*found[1:-1], (found[-1][0], found[0][1])]
+    return found

@@ -90,11 +90,11 @@ def _draw(design: Simulation, stream: int, n: int) -> Array:
     elif design.family == "binomial":  # a Gaussian copula keeps the marginal means exact
         values[0] = special.ndtr(errors) > special.expit(-eta)
     else:
-        values[0] = _poisson_quantile(special.ndtr(errors).ravel(), np.exp(eta).ravel()).reshape(n, -1)
+        values[0] = poisson_quantile(special.ndtr(errors).ravel(), np.exp(eta).ravel()).reshape(n, -1)
     return values
 
 
-def _poisson_quantile(level: Array, mean: Array) -> Array:
+def poisson_quantile(level: Array, mean: Array) -> Array:
     """Counts upward from eight standard deviations below the mean, which is far faster than SciPy's search."""
     counts = np.floor(np.maximum(mean - 8 * np.sqrt(mean), 0))
     mass = np.exp(special.xlogy(counts, mean) - mean - special.gammaln(counts + 1))

@@ -12,11 +12,11 @@ import numpy as np
 
 from ddimm_spark.arrays import Array, merge, union
 from ddimm_spark.cells.cutter import Cutter
-from ddimm_spark.cells.pieces import Piece, Responses, as_cell, condense
+from ddimm_spark.cells.pieces import Piece, Responses, as_cell, as_curve_cell, condense
 from ddimm_spark.cells.sorting import in_subject_order
 from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
-from ddimm_spark.equations.cross_products import CrossProducts
+from ddimm_spark.equations.gaussian.cross_products import CrossProducts
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.errors import FitError, InputError
@@ -74,7 +74,7 @@ def assemble_cell(cutter: Cutter, item: CellParts) -> Assembled:
     if not pieces:
         return Assembled(group, None, dropped)
     with naming(cutter.plan, group, block):
-        subjects, data = assemble(pieces, cutter)
+        subjects, data = assemble(pieces, cutter, block)
     return Assembled(group, Filled(Place(group, block, subjects), data, _extent(data, cutter.model)), dropped)
 
 
@@ -85,7 +85,7 @@ def _extent(data: Cell | CrossProducts, model: Model) -> Extent:
     return Extent.of(data, with_lags=needs.order, with_times=needs.times is not None, with_events=not linear)
 
 
-def assemble(pieces: Sequence[Piece], cutter: Cutter) -> tuple[Array, Cell | CrossProducts]:
+def assemble(pieces: Sequence[Piece], cutter: Cutter, block: int) -> tuple[Array, Cell | CrossProducts]:
     """The cell's subject ids, sorted, and its data. If any piece is condensed, the rest must be too."""
     subjects = union([piece.subjects for piece in pieces])
     condensed, raw = [], []
@@ -99,7 +99,7 @@ def assemble(pieces: Sequence[Piece], cutter: Cutter) -> tuple[Array, Cell | Cro
         responses = in_subject_order(raw, len(subjects))
         late = condense(responses, responses["subject"], [], always=bool(condensed)) if cutter.condenses else None
         if late is None:
-            return subjects, _of_responses(responses, subjects, cutter)
+            return subjects, _of_responses(responses, subjects, cutter, block)
         condensed.append(late.products)
     joined = CrossProducts.join(condensed)
     follows, lags = joined.gaps()
@@ -109,9 +109,13 @@ def assemble(pieces: Sequence[Piece], cutter: Cutter) -> tuple[Array, Cell | Cro
     return subjects, joined
 
 
-def _of_responses(responses: Responses, subjects: Array, cutter: Cutter) -> Cell:
-    codes = responses["subject"]
-    cell = as_cell(responses, np.searchsorted(codes, np.arange(len(subjects) + 1, dtype=codes.dtype)))
+def _of_responses(responses: Responses, subjects: Array, cutter: Cutter, block: int) -> Cell:
+    codes, curves, clock = responses["subject"], cutter.plan.curves, cutter.plan.clock
+    starts = np.searchsorted(codes, np.arange(len(subjects) + 1, dtype=codes.dtype))
+    if curves is not None and clock is not None:
+        cell = as_curve_cell(responses, starts, curves.in_steps(clock), curves.layout.varies, cutter.times_of(block))
+    else:
+        cell = as_cell(responses, starts)
     if cutter.model.needs().order and cell.time is not None:
         same_time = np.flatnonzero(cell.time[1:] == cell.time[:-1])
         if len(repeats := same_time[codes[same_time] == codes[same_time + 1]]):

@@ -16,7 +16,7 @@ from ddimm_spark.formulas.conditioning import rebase
 from ddimm_spark.formulas.encoding import single_column
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses import dropping
-from ddimm_spark.responses.dropping import KEPT, Dropped
+from ddimm_spark.responses.dropping import COUNT, KEPT, Dropped
 from ddimm_spark.responses.frame import Frame, Labels, n_rows, narrow, numbers, select
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Split
@@ -45,18 +45,26 @@ class Cutter:
 
     def __call__(self, read: Read) -> Iterator[tuple[int, Piece | Dropped]]:
         """Pieces by cell number, which is group * J + block. What a group loses travels with one of its cells."""
-        plan, n_blocks = self.plan, len(self.plan.blocks)
+        plan = self.plan
         for whole in self.reader.frames(read.split, self.reader.variables, read.positions):
             named = dropping.with_subjects(whole, self.reader.subject, plan.encoding.outcome.variables)
-            frame, dropped = self._complete(named, read)
-            yield from ((group * n_blocks + read.blocks[0], lost) for group, lost in dropped.items())
+            frame, dropped = self.complete(named, read)
+            yield from dropped
             if n_rows(frame):
                 subjects = self.reader.subjects(frame)
                 groups = plan.groups.codes(frame, subjects, read.split.file)
                 blocks = plan.blocks.codes(frame, plan.clock, len(subjects))
-                if min(groups.min(), blocks.min()) < 0:
-                    raise InputError("The data changed while they were being read. Run again once they are stable.")
+                self.check_known(groups, blocks)
                 yield from self._pieces(subjects, self._encode(frame), groups, blocks)
+
+    def times_of(self, block: int) -> Array | None:
+        """Where an entry of a piece is a row of responses, their times."""
+        return None
+
+    @staticmethod
+    def check_known(groups: Array, blocks: Array) -> None:
+        if min(groups.min(), blocks.min()) < 0:
+            raise InputError("The data changed while they were being read. Run again once they are stable.")
 
     @property
     def variables(self) -> list[str]:
@@ -71,10 +79,12 @@ class Cutter:
     @property
     def condenses(self) -> bool:
         needs, clock = self.model.needs(), self.plan.clock
-        return needs.condenses and not self.raw and (not needs.order or (clock is not None and clock.on_grid))
+        if self.raw or self.plan.curves:
+            return False
+        return needs.condenses and (not needs.order or (clock is not None and clock.on_grid))
 
-    def _complete(self, frame: Frame, read: Read) -> tuple[Frame, dict[int, Dropped]]:
-        """The responses that are kept, and what each group loses."""
+    def complete(self, frame: Frame, read: Read) -> tuple[Frame, list[tuple[int, Dropped]]]:
+        """The responses that are kept, and what each group loses, with the number of one of its cells."""
         reasons, encoding = dropping.first_missing(frame, self.variables), self.plan.encoding
         if encoding.weights is not None:
             reasons = np.full(n_rows(frame), KEPT, dtype=np.int16) if reasons is None else reasons
@@ -82,23 +92,31 @@ class Cutter:
             weights = encoding.prior_weights({name: frame[name][kept] for name in encoding.weights.variables})
             reasons[kept[weights == 0]] = len(self.variables)
         if reasons is None:
-            return frame, {}
+            return frame, []
         keys = {name: frame[name] for name in (self.reader.subject, self.plan.groups.column) if name}
         gone = select(keys, np.flatnonzero(reasons != KEPT))
         groups = self.plan.groups.codes(gone, self.reader.subjects(gone), read.split.file)
-        dropped = dropping.account(self.reader.subjects(frame), reasons, np.where(groups < 0, read.groups[0], groups))
-        return select(frame, reasons == KEPT), dropped
+        groups, counts = np.where(groups < 0, read.groups[0], groups), frame.get(COUNT)
+        assert not isinstance(counts, Labels)
+        dropped = dropping.account(self.reader.subjects(frame), reasons, groups, counts)
+        by_cell = [(group * len(self.plan.blocks) + read.blocks[0], lost) for group, lost in dropped.items()]
+        return select(frame, reasons == KEPT), by_cell
 
-    def _encode(self, frame: Frame) -> Responses:
-        plan, encoding, needs = self.plan, self.plan.encoding, self.model.needs()
-        responses = {"y": encoding.y(frame, self.model.outcome_family())}
-        columns = rebase(encoding.mean.encode(frame, n_rows(frame)), plan.parameters.basis)
-        responses |= {f"x{at}": column for at, column in enumerate(columns)}
-        if plan.clock is not None and (needs.order or not needs.linear or self.raw):
-            responses["time"] = plan.clock.steps(frame)
+    def encode_design(self, frame: Frame) -> Responses:
+        """The working columns, and any offset and weights."""
+        encoding = self.plan.encoding
+        columns = rebase(encoding.mean.encode(frame, n_rows(frame)), self.plan.basis_of_columns)
+        responses = {f"x{at}": column for at, column in enumerate(columns)}
         for name, factor in (("offset", encoding.offset), ("weights", encoding.weights)):
             if factor is not None:
                 responses[name] = single_column(factor, frame)
+        return responses
+
+    def _encode(self, frame: Frame) -> Responses:
+        plan, encoding, needs = self.plan, self.plan.encoding, self.model.needs()
+        responses = {"y": encoding.y(frame, self.model.outcome_family())} | self.encode_design(frame)
+        if plan.clock is not None and (needs.order or not needs.linear or self.raw or plan.curves):
+            responses["time"] = plan.clock.steps(frame)
         for name in (name for part in self.model.further_formulas() for name in encoding.designs[part].variables):
             if (values := frame.get(name)) is not None:
                 responses[FURTHER + name] = values.decoded() if isinstance(values, Labels) else numbers(values)
@@ -109,11 +127,16 @@ class Cutter:
     ) -> Iterator[tuple[int, Piece]]:
         if self.condenses and (condensed := condense(responses, subjects.codes, [groups, blocks])):
             yield from self._condensed_pieces(subjects, condensed, groups, blocks)
-            return
+        else:
+            yield from self.packed(subjects, responses, groups, blocks)
+
+    def packed(
+        self, subjects: Labels, responses: Responses, groups: Array, blocks: Array
+    ) -> Iterator[tuple[int, Piece]]:
         packed = {name: _packed(name, values) for name, values in responses.items()}
         for cell, rows in self._by_cell(groups, blocks):
             ids = subjects[rows].used()
-            data = {"subject": narrow(ids.codes)} | {name: values.take(rows) for name, values in packed.items()}
+            data = {"subject": narrow(ids.codes)} | {name: values.take(rows, axis=0) for name, values in packed.items()}
             yield cell, Piece(ids.values, data)
 
     def _condensed_pieces(
@@ -142,4 +165,4 @@ class Cutter:
 def _packed(name: str, values: Array) -> Array:
     """Real times stay real, since their type says that they are not on a grid."""
     keeps_type = values.dtype.kind == "U" or (name == "time" and values.dtype.kind == "f")
-    return values if keeps_type else narrow(values)
+    return np.ascontiguousarray(values if keeps_type else narrow(values))

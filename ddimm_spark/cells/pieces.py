@@ -8,10 +8,13 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.cell import Cell
-from ddimm_spark.equations.cross_products import CrossProducts, worthwhile
+from ddimm_spark.equations.curves.cells import CurveCell, GridCell
+from ddimm_spark.equations.curves.splines import Splines
+from ddimm_spark.equations.gaussian.cross_products import CrossProducts, worthwhile
 
 # Keys: "subject" (a place in the piece's ids), "y", "x0", "x1", ..., and as the model needs them "time", "offset",
-# "weights" and FURTHER + the name of each variable of its further formulas.
+# "weights" and FURTHER + the name of each variable of its further formulas. Entries that stand for several
+# responses have "count" and "spread" too; with curves, those two and "y" then have a column for each time.
 Responses = dict[str, Array]
 FURTHER = "+"
 
@@ -53,12 +56,26 @@ def _design(responses: Responses) -> tuple[Array, ...]:
 
 def as_cell(responses: Responses, starts: Array) -> Cell:
     further = {name.removeprefix(FURTHER): values for name, values in responses.items() if name.startswith(FURTHER)}
+    counts, weights = responses.get("count"), responses.get("weights")
+    if counts is not None:
+        weights = counts if weights is None else np.multiply(weights, counts, dtype=float)
     return Cell(
         starts=starts,
         outcome=responses["y"],
         columns=_design(responses),
         time=responses.get("time"),
         offset=responses.get("offset"),
-        weights=responses.get("weights"),
+        weights=weights,
         further_variables=further,
+        counts=counts,
+        spread=responses.get("spread"),
     )
+
+
+def as_curve_cell(responses: Responses, starts: Array, splines: Splines, varies: Array, times: Array | None) -> Cell:
+    """With `times`, each entry is a row of responses at those times."""
+    if times is None:
+        return CurveCell(**vars(as_cell(responses, starts)), splines=splines, varies=varies)
+    flat = {name: responses[name].ravel() for name in ("y", "count", "spread")}
+    flat |= {name: np.repeat(responses[name], len(times)) for name in ("offset", "weights") if name in responses}
+    return GridCell(**vars(as_cell(responses | flat, starts * len(times))), splines=splines, varies=varies, times=times)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import NoRootError
+from ddimm_spark.gmm.summaries.by_time import TimeSums
 from ddimm_spark.gmm.summaries.group import Group
 from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
 from ddimm_spark.responses.dropping import Dropped
@@ -18,6 +19,7 @@ class Solved(NamedTuple):
     dropped: Dropped
     extents: dict[int, Extent] | None = None  # the cell's, by its block
     failures: dict[tuple[int, int], NoRootError] | None = None  # why it has no root, by its group and block
+    by_time: TimeSums | None = None  # for the checks on curves
 
 
 SolvedGroup = tuple[int, list[Solved]]

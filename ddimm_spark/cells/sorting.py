@@ -25,7 +25,7 @@ def in_subject_order(parts: list[Responses], n_subjects: int) -> Responses:
     if _in_order(keys):
         return keys | {name: joined(name) for name in parts[0] if name not in keys}
     order, keys = _placed(keys, n_subjects) or _sort(keys)
-    return keys | {name: joined(name).take(order) for name in parts[0] if name not in keys}
+    return keys | {name: joined(name).take(order, axis=0) for name in parts[0] if name not in keys}
 
 
 def _in_order(keys: Responses) -> bool:

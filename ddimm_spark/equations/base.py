@@ -109,7 +109,7 @@ class Equations(ABC):
 
     def design_sums(self) -> Array:
         """The design's columns, added up for each subject."""
-        return np.concatenate([chunk.subject_totals(chunk.design_rows()) for chunk in self.cell.chunks])
+        return np.concatenate([chunk.design().by_subject(chunk.each_count) for chunk in self.cell.chunks])
 
     def facts(self, params: Array, last: Evaluation) -> dict[str, float]:
         """Numbers for the table of cells, such as a bandwidth."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,6 +14,44 @@ from ddimm_spark.arrays import Array
 
 CHUNK_VALUES = 320_000  # numbers in one chunk's design matrix: small enough to stay in cache
 _WIDEST_CHUNK = 20  # columns; a wider design leaves the cache rather than have its chunks too short
+_WORTH_A_PRODUCT = 2000  # multiplications for one subject, from which a matrix product each beats a sweep over all
+
+
+class Design(ABC):
+    """Products with one chunk's design matrix X. Values and weights have an entry for each response."""
+
+    @abstractmethod
+    def times(self, beta: Array) -> Array:
+        """X beta."""
+
+    @abstractmethod
+    def by_subject(self, values: Array) -> Array:
+        """Each subject's X' values, with a row a subject."""
+
+    @abstractmethod
+    def total(self, values: Array) -> Array:
+        """X' values."""
+
+    @abstractmethod
+    def gram(self, weights: Array) -> Array:
+        """X' diag(weights) X."""
+
+
+class _WrittenOut(Design):
+    def __init__(self, rows: Array, starts: Array) -> None:
+        self.rows, self.starts = rows, starts
+
+    def times(self, beta: Array) -> Array:
+        return beta @ self.rows
+
+    def by_subject(self, values: Array) -> Array:
+        return np.add.reduceat(self.rows * values, self.starts[:-1], axis=1).T
+
+    def total(self, values: Array) -> Array:
+        return self.rows @ values
+
+    def gram(self, weights: Array) -> Array:
+        return self.rows * weights @ self.rows.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +70,10 @@ class Cell:
     weights: Array | None = None
     further_variables: Mapping[str, Array] = field(default_factory=dict)  # of a model's further formulas
     encode_further: Callable[[str, Mapping[str, Array], int], Array] | None = None  # such a formula's columns, as rows
+    # For GEE under independence, one entry may stand for several responses with the same row of the design.
+    # Its outcome is then their mean, and its weight their sum.
+    counts: Array | None = None
+    spread: Array | None = None  # their variance about that mean
 
     @property
     def n_subjects(self) -> int:
@@ -71,8 +114,40 @@ class Cell:
 
     @property
     def n_bytes(self) -> int:
-        arrays = (self.outcome, *self.columns, self.time, self.offset, self.weights, *self.further_variables.values())
-        return sum(array.nbytes for array in arrays if array is not None)
+        arrays = (self.outcome, *self.columns, self.time, self.offset, self.weights, self.counts, self.spread)
+        return sum(array.nbytes for array in (*arrays, *self.further_variables.values()) if array is not None)
+
+    @cached_property
+    def responses_of_subjects(self) -> Array:
+        return self.sizes if self.counts is None else np.add.reduceat(self.counts, self.starts[:-1], dtype=np.int64)
+
+    @property
+    def n_responses(self) -> int:
+        """`n_observations` counts the entries, and this the responses that they stand for."""
+        return self.n_observations if self.counts is None else int(self.responses_of_subjects.sum())
+
+    @property
+    def each_count(self) -> Array:
+        return np.ones(self.n_observations) if self.counts is None else self.counts.astype(float)
+
+    @property
+    def has_response(self) -> Array:
+        return np.ones(self.n_observations, dtype=bool) if self.counts is None else self.counts > 0
+
+    @property
+    def squares_within(self) -> Array | None:
+        """Each entry's weighted sum of squares about its mean."""
+        if self.spread is None or self.weights is None:
+            return None
+        return np.multiply(self.spread, self.weights, dtype=float)
+
+    def differs_from(self, value: float) -> Array:
+        """Marks the entries with some outcome other than this."""
+        differs = self.outcome != value
+        return differs if self.spread is None else (differs | (self.spread > 0)) & self.has_response
+
+    def design(self) -> Design:
+        return _WrittenOut(self.design_rows(), self.starts)
 
     def design_rows(self, spare: int = 0) -> Array:
         """A fresh transposed design matrix, with `spare` unfilled rows below it."""
@@ -87,7 +162,8 @@ class Cell:
 
     def predictor(self, beta: Array) -> Array:
         """The linear predictor of a whole cell, made a chunk at a time."""
-        return np.concatenate([chunk.linear_predictor(beta, chunk.design_rows()) for chunk in self.chunks])
+        eta = np.concatenate([chunk.design().times(beta) for chunk in self.chunks])
+        return eta if self.offset is None else eta + self.offset
 
     def residual_rows(self, beta: Array) -> Array:
         """The design's rows with y − Xβ below them, all times the root of the weights."""
@@ -103,6 +179,8 @@ class Cell:
 
     def products_by_subject(self, left: Array, right: Array) -> Array:
         """Each subject's left @ right.T."""
+        if len(left) * right.size > _WORTH_A_PRODUCT * self.n_subjects:
+            return np.array([left[:, a:b] @ right[:, a:b].T for a, b in pairwise(self.starts)])
         return np.stack([self.subject_totals(row * right) for row in left], axis=1)
 
     @cached_property
@@ -153,6 +231,8 @@ class Cell:
             time=pick(self.time),
             offset=pick(self.offset),
             weights=pick(self.weights),
+            counts=pick(self.counts),
+            spread=pick(self.spread),
             further_variables={name: values[rows] for name, values in self.further_variables.items()},
         )
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,23 @@ def tabulated(function: Callable[[Array], Array], lags: Array) -> Array:
     return function(lags)
 
 
+class Inverse(NamedTuple):
+    """inv(R) over a chunk's responses, as the sum of three simple parts."""
+
+    diagonal: Array | float
+    beside: Array | None = None  # between each response but the first, and the one before it
+    everywhere: Array | None = None  # for each subject, in every entry of its matrix
+
+    def times(self, chunk: Cell, values: Array) -> Array:
+        product = self.diagonal * values
+        if self.beside is not None:
+            product[1:] += self.beside * values[:-1]
+            product[:-1] += self.beside * values[1:]
+        if self.everywhere is not None:
+            product += np.repeat(self.everywhere * chunk.sum_by_subject(values), chunk.sizes)
+        return product
+
+
 class Correlation:
     """Independence, and the base of the other structures.
 
@@ -44,6 +61,7 @@ class Correlation:
     name: ClassVar[str] = "independence"
     names: Sequence[str] = ()
     bounds: Sequence[tuple[float, float]] = ()
+    has_simple_inverse: ClassVar[bool] = True
 
     @classmethod
     def of(cls, extent: Extent, fixed: float | None) -> Correlation:
@@ -55,6 +73,10 @@ class Correlation:
     def whiten(self, chunk: Cell, rho: Array, rows: Array) -> Array:
         """Rows w with w @ w.T equal to the sum over subjects of rows @ inv(R) @ rows.T."""
         return rows
+
+    def inverse(self, chunk: Cell, rho: Array) -> Inverse:
+        """For a design that is not written out, and so cannot be whitened."""
+        return Inverse(1.0)
 
     def partners(self, chunk: Cell, values: Array) -> Array:
         """For each response, the sum of the values of those that it is paired with."""
@@ -107,6 +129,10 @@ class Exchangeable(Correlation):
         within, of_mean = 1 / np.sqrt(1 - rho[0]), 1 / np.sqrt(1 + (sizes - 1) * rho[0])
         means = np.add.reduceat(rows, chunk.starts[:-1], axis=-1) / sizes
         return rows * within + np.repeat(means * (of_mean - within), sizes, axis=-1)
+
+    def inverse(self, chunk: Cell, rho: Array) -> Inverse:
+        """(I − s 11') / (1 − rho), with s = rho / (1 + (m − 1) rho)."""
+        return Inverse(1 / (1 - rho[0]), everywhere=-rho[0] / (1 + (chunk.sizes - 1) * rho[0]) / (1 - rho[0]))
 
     def partners(self, chunk: Cell, values: Array) -> Array:
         return np.repeat(np.add.reduceat(values, chunk.starts[:-1], axis=-1), chunk.sizes, axis=-1) - values
@@ -194,6 +220,14 @@ class AR1(Correlation):
         white[..., first] = rows[..., first]
         return white
 
+    def inverse(self, chunk: Cell, rho: Array) -> Inverse:
+        """W'W, for the matrix W that whitens."""
+        r = self._since_last(chunk, rho[0])
+        diagonal = 1 / (1 - r * r)
+        beside = -(r * diagonal)[1:]
+        diagonal[:-1] -= r[1:] * beside
+        return Inverse(diagonal, beside)
+
     def partners(self, chunk: Cell, values: Array) -> Array:
         total = np.empty_like(values)
         total[..., 1:] = values[..., :-1]
@@ -229,6 +263,7 @@ class Unstructured(Correlation):
     """
 
     name = "unstructured"
+    has_simple_inverse = False
     MOST_TIMES = 50
     _LEAST_EIGENVALUE = 1e-3
     _HARMLESS = 0.75  # a unit diagonal stays while it misstates the variance of no contrast by more than this share

@@ -11,8 +11,8 @@ from ddimm_spark.declare import between, one_of, option, options_of, parse_field
 from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import CORRELATIONS
-from ddimm_spark.equations.cross_products import CrossProducts
 from ddimm_spark.equations.families import FAMILIES, LINKS, Family, Gaussian
+from ddimm_spark.equations.gaussian.cross_products import CrossProducts
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.errors import InputError
 
@@ -28,6 +28,8 @@ class Needs(NamedTuple):
     times: int | None = None  # most distinct times in one block
     memory: int = 1  # working memory, in multiples of the cell's data
     condenses: bool = False  # the cross-products of [X, y] are all that it needs
+    counts: bool = False  # responses with the same design row may come as their count, mean and spread
+    curves: bool = False  # its coefficients may be curves
     linear: bool = True  # it sees X only through X @ beta, so the columns may be re-based
     weights: bool = True  # it takes prior weights
     rooted_blocks: bool = False  # it would give all the weight to a block that has no root alone; needs a fallback

@@ -10,9 +10,11 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.equations.base import Evaluation
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import Correlation
+from ddimm_spark.equations.curves.cells import CurveCell
 from ddimm_spark.equations.families import Family
 from ddimm_spark.equations.solving import SeparationError, least_squares, mean_square, project, solve
-from ddimm_spark.equations.working import Residuals, Shape, WorkingEquations
+from ddimm_spark.equations.tallies import Residuals, Shape, Within
+from ddimm_spark.equations.working import WorkingEquations
 from ddimm_spark.errors import FitError
 from ddimm_spark.solver.matrices import generalised_inverse
 
@@ -66,12 +68,16 @@ class PearsonEquations(WorkingEquations):
 
     def _rough_beta(self) -> Array:
         """Regress the link of the outcome, shrunk halfway to its average; failing that, of the average itself."""
-        link, average = self.family.link, self.cell.y.mean()
+        link, average = self.family.link, float(np.average(self.cell.y, weights=self.cell.counts))
         beta = project(self.cell, lambda chunk: link(average + 0.5 * (chunk.y - average)))
-        params = np.append(beta, 0.0)
-        if all(np.isfinite(self.residuals(chunk, params).rows[-1]).all() for chunk in self.cell.chunks):
+        if all(self._is_possible(chunk.predictor(beta)) for chunk in self.cell.chunks):
             return beta
         return project(self.cell, lambda chunk: link(np.full(chunk.n_observations, average)))
+
+    def _is_possible(self, eta: Array) -> bool:
+        mean, _ = self.family.link.inverse(eta)
+        variance, _ = self.family.variance(mean, self.family.alpha or 0.0)
+        return bool((np.isfinite(mean) & (variance > 0)).all())
 
     def evaluate(self, params: Array) -> Evaluation:
         evaluation = super().evaluate(params)
@@ -80,14 +86,15 @@ class PearsonEquations(WorkingEquations):
             evaluation.stepping[self.n_mean, : self.n_mean] = 0
         return evaluation
 
-    def residuals(self, chunk: Cell, params: Array) -> Residuals:
+    def residuals(self, chunk: Cell, beta: Array, extra: Array) -> Residuals:
         """e = (y − μ) / √v, and the left factor is x μ' / √v."""
-        beta = params[: self.n_mean]
+        spread = chunk.spread
         if self.is_linear:
-            return Residuals(chunk.residual_rows(beta), slope=np.ones(1))
+            within = None if (squares := chunk.squares_within) is None else Within(squares, slope=0.0)
+            return Residuals(chunk.residual_rows(beta), slope=np.ones(1), within=within)
         rows = chunk.design_rows(spare=1)
         mean, gradient = self.family.link.inverse(chunk.linear_predictor(beta, rows))
-        variance, variance_slope = self.family.variance(mean, self._alpha(params))
+        variance, variance_slope = self.family.variance(mean, self._alpha(extra))
         precision = 1 / variance
         root = np.sqrt(precision if chunk.weights is None else precision * chunk.weights)
         error = chunk.outcome - mean
@@ -97,7 +104,10 @@ class PearsonEquations(WorkingEquations):
         slope *= 0.5 * variance_slope
         slope += 1
         if not self.family.estimates_alpha:
-            return Residuals(rows, slope)
+            within = (
+                None if spread is None else Within(spread * root * root, spread * root * variance_slope * precision)
+            )
+            return Residuals(rows, slope, within=within)
         share = mean * mean * precision  # the derivative of log v in alpha
         shape = Shape(
             score=share * (e * e - 1),
@@ -108,8 +118,8 @@ class PearsonEquations(WorkingEquations):
         )
         return Residuals(rows, slope, shape=shape)
 
-    def _alpha(self, params: Array) -> float:
-        return params[self.n_mean] if self.family.estimates_alpha else self.family.alpha or 0.0
+    def _alpha(self, extra: Array) -> float:
+        return extra[0] if self.family.estimates_alpha else self.family.alpha or 0.0
 
     def edge(self, params: Array) -> str | None:
         if not self.family.can_reach_edge:
@@ -122,7 +132,7 @@ class PearsonEquations(WorkingEquations):
         w is a response's working weight. c bounds its score's second derivative in the linear predictor, relative
         to the first: for a score x g (y − μ) it is |μ'' / μ'| + 2 |g' / g|.
         """
-        if self.is_linear:
+        if self.is_linear or isinstance(self.cell, CurveCell):  # for curves it is dear, and far too loose
             return super().bend(params, sensitivity)
         q, link = self.n_mean, self.family.link
         sample = self.cell.every(max(self.n_observations // _RESPONSES_FOR_BEND, 1))
@@ -132,11 +142,11 @@ class PearsonEquations(WorkingEquations):
             eta = chunk.linear_predictor(params[:q], rows)
             step = _BEND_STEP if link.unitless else _BEND_STEP * np.abs(eta)
             mean, slope = link.inverse(np.stack([eta, eta + step]))
-            gain = slope / self.family.variance(mean, self._alpha(params))[0]
+            gain = slope / self.family.variance(mean, self._alpha(params[q:]))[0]
             c = (np.abs(slope[1] / slope[0] - 1) + 2 * np.abs(gain[1] / gain[0] - 1)) / step
             weight = slope[0] * gain[0] * (1 if chunk.weights is None else chunk.weights)
             total += rows * (weight * c * c * np.einsum("ij,ij->j", inverse @ rows, rows)) @ rows.T
-        return total * self.n_observations / sample.n_observations
+        return total * self.n_observations / sample.n_responses
 
 
 def independence_fit(cell: Cell, family: Family) -> Array:

@@ -39,13 +39,14 @@ class Extent:
         if with_times and cell.time is not None:
             times = np.unique(cell.time)
         varied = subjects_with_events(cell) if with_events else np.full(2, cell.n_subjects)
+        least, greatest, total = _of_outcome(cell)
         return cls(
             subjects=cell.n_subjects,
-            responses=cell.n_observations,
-            longest=int(cell.sizes.max()),
-            least_outcome=float(cell.outcome.min()),
-            greatest_outcome=float(cell.outcome.max()),
-            outcome_sum=float(cell.outcome.sum(dtype=float)),
+            responses=cell.n_responses,
+            longest=int(cell.responses_of_subjects.max()),
+            least_outcome=least,
+            greatest_outcome=greatest,
+            outcome_sum=total,
             varied=varied,
             lags=evenly_spaced(lags, _SAMPLED_LAGS),
             times=times,
@@ -74,8 +75,17 @@ class Extent:
         return self.least_outcome == self.greatest_outcome
 
 
+def _of_outcome(cell: Cell) -> tuple[float, float, float]:
+    """Its least and greatest value, and its sum. For entries of several responses the range is only roughly right."""
+    least, greatest = float(cell.outcome.min()), float(cell.outcome.max())
+    if cell.counts is None or cell.spread is None:
+        return least, greatest, float(cell.outcome.sum(dtype=float))
+    total = sum(float(chunk.y @ chunk.counts) for chunk in cell.chunks)
+    return least, max(greatest, least + float(cell.spread.max()) ** 0.5), total
+
+
 def subjects_with_events(cell: Cell) -> Array:
-    return np.array([np.logical_or.reduceat(cell.outcome != value, cell.starts[:-1]).sum() for value in (0, 1)])
+    return np.array([np.logical_or.reduceat(cell.differs_from(value), cell.starts[:-1]).sum() for value in (0, 1)])
 
 
 @dataclass(frozen=True)

@@ -98,25 +98,34 @@ def project(cell: Cell, target: Callable[[Cell], Array]) -> Array:
     """The coefficients whose linear predictor, offset included, is nearest the target."""
     gram = np.zeros((cell.n_columns + 1, cell.n_columns + 1))
     for chunk in cell.chunks:
-        rows = chunk.design_rows(1)
-        rows[-1] = target(chunk) - (0 if chunk.offset is None else chunk.offset)
-        gram += rows @ rows.T
+        design, counts = chunk.design(), chunk.each_count
+        gram[:-1, :-1] += design.gram(counts)
+        gram[:-1, -1] += design.total(counts * (target(chunk) - (0 if chunk.offset is None else chunk.offset)))
     return regress(gram)
 
 
 def residuals(cell: Cell, beta: Array) -> Array:
-    return np.concatenate([chunk.residual_rows(beta)[-1] for chunk in cell.chunks])
+    """y − Xβ, times the root of the weights."""
+    errors = cell.outcome - cell.predictor(beta)
+    return errors if cell.weights is None else errors * np.sqrt(cell.weights, dtype=float)
+
+
+def _mean_square(cell: Cell, beta: Array) -> float:
+    squares = residuals(cell, beta) ** 2
+    if (within := cell.squares_within) is not None:
+        squares += within
+    return float(squares.sum()) / cell.n_responses
 
 
 def mean_square(cell: Cell, beta: Array) -> float:
     """Of the residuals, as a start value for a variance: never zero."""
-    return float(np.mean(residuals(cell, beta) ** 2)) or 1.0
+    return _mean_square(cell, beta) or 1.0
 
 
 def least_squares(cell: Cell) -> tuple[Array, float]:
     """The ordinary fit and its residual variance."""
     beta = project(cell, lambda chunk: chunk.y)
-    variance = float(np.mean(residuals(cell, beta) ** 2))
+    variance = _mean_square(cell, beta)
     check_not_exact(variance, float(np.mean(cell.y**2)))
     return beta, variance
 

@@ -34,6 +34,14 @@ def conditioning(sample: Array, order: Sequence[int]) -> Array:
     return basis
 
 
+def conditioning_with_curves(sample: Array, order: Sequence[int], varies: Array) -> Array:
+    """A constant column may shed a part of any column before it, but a curve's only a part of another curve's."""
+    basis, curves = conditioning(sample, order), np.flatnonzero(varies)
+    basis[:, curves] = 0
+    basis[np.ix_(curves, curves)] = conditioning(sample[:, curves], range(len(curves)))
+    return basis
+
+
 def _is_large_constant(column: Array) -> bool:
     return len(column) > 0 and np.ptp(column) == 0 and abs(column[0]) > _LARGE
 

@@ -26,6 +26,7 @@ class Request:
     outcome: Factor
     formulas: dict[str, Terms]  # "mean" first
     per_block: list[str]  # names of terms
+    curves: list[str]  # the same
     offset: Factor | None
     weights: Factor | None
 
@@ -44,8 +45,11 @@ class Request:
     def parse(cls, options: Options, names: Collection[str], others: Sequence[str]) -> Request:
         """Every expression is checked, and none is run. A dot in the formula stands for the `others`."""
         outcome, mean = parse_model(tidy(options.formula), names, others)
-        varying = parse_terms(options.per_block, names, intercept=False) if options.per_block else Terms([])
-        mean, keys = mean.including(varying), {term_key(term) for term in varying.terms}
+        by_block, by_time = (
+            parse_terms(text, names, intercept=False) if text else Terms([])
+            for text in (options.per_block, options.curves)
+        )
+        mean = mean.including(by_block).including(by_time)
         further = {
             part: parse_terms(formula.terms, names) for part, formula in options.model.further_formulas().items()
         }
@@ -53,8 +57,12 @@ class Request:
         outcome, weights = _as_proportion(outcome, _column_or_transform(options.weights, names), options)
         if not outcome.variables:
             raise InputError(f"The formula {options.formula!r} needs one outcome before the ~, which uses a column.")
-        per_block = [term_name(term) for term in mean.terms if term_key(term) in keys]
-        request = cls(outcome, {"mean": mean, **further}, per_block, offset, weights)
+        per_block, curves = _names_in(mean, by_block), _names_in(mean, by_time)
+        if options.curves and not curves:
+            raise InputError(f"--curves {options.curves!r} names no term. Write it as '1 + age'.")
+        if both := [name for name in curves if name in per_block]:
+            raise InputError(f"{both[0]} is in both --curves and --per-block. Leave it out of one.")
+        request = cls(outcome, {"mean": mean, **further}, per_block, curves, offset, weights)
         for factor in filter(None, (outcome, offset, weights)):
             if expression(factor.code).n_states or expression(factor.code).categorical:
                 raise InputError(f"{factor.name} must be a column or a fixed transform of one, such as log(y).")
@@ -70,9 +78,21 @@ class Request:
     def warnings(self) -> list[str]:
         return [warning for terms in self.formulas.values() for warning in terms.warnings]
 
+    def beside_the_outcome(self, options: Options) -> set[str]:
+        """The variables of the terms, the offset, the weights and the cuts."""
+        factors = filter(None, [*self.factors, self.offset, self.weights])
+        cuts = filter(None, [options.column("blocks"), options.column("groups")])
+        return {*(name for factor in factors for name in factor.variables), *cuts}
+
     def roles(self, options: Options) -> dict[str, Role]:
         parts = {part: terms.factors for part, terms in self.formulas.items()}
         return roles(options, self.outcome, parts, (self.offset, self.weights))
+
+
+def _names_in(mean: Terms, some: Terms) -> list[str]:
+    """As the mean spells them: a:b is b:a."""
+    keys = {term_key(term) for term in some.terms}
+    return [term_name(term) for term in mean.terms if term_key(term) in keys]
 
 
 def _unnamed(options: Options, sources: Sequence[Source]) -> list[str]:

@@ -43,18 +43,19 @@ def estimable(added: Moments, cells: Sequence[Summary], average: Minimum, parame
     if not single.any() and average.estimable.all():
         return
     involved = np.array(parameters.names)[single] if single.any() else _singular(added.V, parameters.names)[0]
-    what = listing(involved if len(involved) else parameters.names)
+    involved = involved if len(involved) else np.array(parameters.names)
     cause = "it" if len(involved) == 1 else "one of them"
-    where, remedy = ("in every cell ", ", or use fewer groups") if apart else ("", "")
+    where, fewer_groups = ("in every cell ", ", or use fewer groups") if apart else ("", "")
+    remedy = parameters.remedy(involved, f"Merge or correct rare levels, or drop the term{fewer_groups}.")
     raise FitError(
-        f"No standard error can be had for {what}: {where}{cause}, or the reference level, rests on a single "
-        f"subject. Merge or correct rare levels, or drop the term{remedy}."
+        f"No standard error can be had for {parameters.words(involved)}: {where}{cause}, or the reference level, "
+        f"rests on a single subject. {remedy}"
     )
 
 
-def unidentified(minimum: Minimum, names: Sequence[str]) -> Iterator[str]:
+def unidentified(minimum: Minimum, parameters: Parameters) -> Iterator[str]:
     if not minimum.estimable.all():
-        unknown = listing(np.array(names)[~minimum.estimable])
+        unknown = parameters.words(np.array(parameters.names)[~minimum.estimable])
         yield f"These data alone do not identify {unknown}. Combine this run with others to estimate it."
 
 
@@ -64,7 +65,9 @@ def identified(a: Array, parameters: Parameters) -> None:
     if not lost:
         return
     crossed = max((re.findall(r"(?:^|:)([^:]+?)\[T\.[^]]*\]", name) for name in involved), key=len, default=[])
-    if len(crossed) > 1:
+    if for_splines := parameters.remedy(involved, usual=""):
+        cause, remedy = "too few distinct times have responses there", for_splines
+    elif len(crossed) > 1:
         cause = "some combination of their levels has no response, or the terms are collinear"
         remedy = f"Write interaction({', '.join(crossed)}) for them all: it has a level for each that occurs."
     elif len(involved) > lost:
@@ -77,7 +80,7 @@ def identified(a: Array, parameters: Parameters) -> None:
         cause, remedy = "the per-block terms leave no variation in it", "Drop it, or change --per-block."
     else:
         cause, remedy = "it is zero in every row used", "Drop it."
-    raise FitError(f"Cannot estimate {listing(involved)}: {cause}. {remedy}")
+    raise FitError(f"Cannot estimate {parameters.words(involved)}: {cause}. {remedy}")
 
 
 def too_many_moments(n_blocks: int, p: int, limit: int) -> str:
@@ -144,14 +147,15 @@ def sparse_terms(cells: Sequence[Summary], parameters: Parameters, n_blocks: int
     nonzero = fewest_subjects(BlockSupport.of(cells, n_blocks).nonzero, parameters)
     most = nonzero.max(axis=0)
     if (sparse := (most > 0) & (most < FEW)).any():
-        yield f"Too few subjects carry {listing(names[sparse])}, so the intervals may be wrong. Merge rare levels."
+        remedy = parameters.remedy(names[sparse], "Merge rare levels.")
+        yield f"Too few subjects carry {parameters.words(names[sparse])}, so the intervals may be wrong. {remedy}"
     at_own_roots = [cell for cell in cells if cell.point == "own"]
     if len({cell.group for cell in at_own_roots}) > 1:
         cells_with_it = sum(cell.nonzero[: len(names)] > 0 for cell in at_own_roots)
         scattered = nonzero.sum(axis=0) < _SUBJECTS_A_CELL * cells_with_it
         if scattered.any():
             yield (
-                f"Under ten subjects a cell carry {listing(names[scattered])}, so the standard errors are "
+                f"Under ten subjects a cell carry {parameters.words(names[scattered])}, so the standard errors are "
                 "too small. Use fewer groups."
             )
 

@@ -100,12 +100,12 @@ def _tested(choice: Choice, setting: Setting) -> Estimator | None:
 
 
 def _warnings(sums: MomentSums, choice: Choice, setting: Setting, corrected: bool) -> list[str]:
-    names, n_blocks = setting.parameters.names, len(setting.blocks)
+    parameters, n_blocks = setting.parameters, len(setting.blocks)
     return [
-        *checks.unidentified(choice.main.minimum, names),
+        *checks.unidentified(choice.main.minimum, parameters),
         *choice.warnings,
-        *checks.sample_size(choice.rule, corrected, sums.sizes, choice.main.spare, n_blocks, len(names)),
-        *checks.sparse_terms(sums.cells, setting.parameters, n_blocks),
+        *checks.sample_size(choice.rule, corrected, sums.sizes, choice.main.spare, n_blocks, parameters.n_effects),
+        *checks.sparse_terms(sums.cells, parameters, n_blocks),
     ]
 
 

@@ -42,6 +42,16 @@ class Inference:
             self, theta=self.theta * mark, covariance=self.covariance * np.outer(mark, mark), df=self.df * mark
         )
 
+    def part(self, places: Array) -> Inference:
+        """Of some of the estimates."""
+        return Inference(
+            theta=self.theta[places],
+            covariance=self.covariance[np.ix_(places, places)],
+            df=self.df[places],
+            influences=None if self.influences is None else self.influences[:, places],
+            most_df=None if self.most_df is None else self.most_df[places],
+        )
+
     def contrast(self, matrix: Array, values: Array) -> Inference:
         """matrix @ theta − values."""
         used = matrix.any(axis=0)

@@ -99,8 +99,9 @@ class Influences:
         return self.task.parameters.to_working @ self.estimator.adding.of_block(self.estimator.weights, block)
 
     def _shares(self, block: int, matrices: Array) -> Array:
-        """trace(L Aᵢ): how many coefficients' worth of the information each subject holds in this block."""
-        return np.einsum("kl,nlk->n", self._weights_of(block), matrices[..., :-1])
+        """trace(L Aᵢ): how many effects' worth of the information each subject holds in this block."""
+        effects_a_parameter = self.task.parameters.n_effects / self.whole.p
+        return np.einsum("kl,nlk->n", self._weights_of(block), matrices[..., :-1]) * effects_a_parameter
 
     def _with_visible_deletions(self, group: Group) -> Group:
         """Which subjects a cell finds prominent depends on the cut. Their share of the whole does not."""
@@ -124,7 +125,7 @@ class Influences:
         moved = self.plain.copy()
         moved[:, has_share] = parameters.shared_basis @ without_own_share(lines[..., :p], lines[..., p:])[..., 0].T
         self.leverage = self.estimator.spare_leverage(self.white_scores)
-        self.factors = jackknife.factors(has_share, self.task.n_subjects, p)
+        self.factors = jackknife.factors(has_share, self.task.n_subjects, parameters.n_effects)
         self.final = moved * jackknife.inflation(self.leverage) * self.factors
 
     @property
@@ -159,7 +160,7 @@ class Influences:
             in_blocks_alone=None,
             pull=None,
         )
-        if not self.task.corrected:
+        if not self.task.corrected or self.task.parameters.curves:
             return details
         chosen = self._prominent(block_shares)
         details = details._replace(in_groups=self._in_final_equations(centred, chosen))

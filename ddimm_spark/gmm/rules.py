@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,16 @@ from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.moments import Whitener
 from ddimm_spark.gmm.sums import MOST_MOMENTS, MomentSums, Setting, n_centres
 
+# Splines may outnumber the subjects, and leave V singular. The average does not depend on V, so a ridge does no harm.
+_RIDGE = 1e-6
+
 
 def average_of(sums: MomentSums, setting: Setting) -> Estimator:
     everything = Adding.everything(len(setting.blocks), len(setting.parameters.names))
-    return Estimator.weighted(sums.added.centred(sums.n_subjects), everything)
+    moments = sums.added.centred(sums.n_subjects)
+    if setting.parameters.curves:
+        moments = replace(moments, V=moments.V + _RIDGE * np.diag(moments.V.diagonal()))
+    return Estimator.weighted(moments, everything)
 
 
 def _pooled(sums: MomentSums, setting: Setting) -> Estimator:
@@ -48,8 +55,8 @@ def choose(sums: MomentSums, setting: Setting) -> Choice:
     """Apply the rule, once the checks show that the subjects can support it."""
     n, centres = sums.n_subjects, n_centres(sums.cells)
     n_blocks, p = len(setting.blocks), len(setting.parameters.names)
-    if n - centres <= p:
-        checks.enough_subjects(n, centres, p, 1, p)
+    n_effects = setting.parameters.n_effects
+    checks.enough_subjects(n, centres, n_effects, 1, n_effects)
     average = average_of(sums, setting)
     if not setting.extends_a_run:
         checks.estimable(sums.added.moments, sums.cells, average.minimum, setting.parameters)

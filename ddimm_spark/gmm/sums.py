@@ -55,7 +55,7 @@ class MomentSums(NamedTuple):
 def sum_moments(group: Group, setting: Setting) -> MomentSums:
     """One group's part of the sums. `paper` weights it here, since each group has its own V."""
     n, stacked, alone, objective, unweighted = len(group.subjects), None, None, None, set()
-    if group.n_blocks * group.p <= MOST_MOMENTS:
+    if group.n_blocks * group.p <= MOST_MOMENTS and not setting.parameters.curves:
         stacked = Summed(*group.moments(added=False))
         alone = Summed(*group.alone().moments(added=False)) if setting.with_alone else None
     if setting.rule == "paper" and stacked is not None:

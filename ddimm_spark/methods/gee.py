@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from ddimm_spark.equations import model
 from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
-from ddimm_spark.equations.condensed import CondensedEquations
 from ddimm_spark.equations.correlations import CORRELATIONS, Unstructured
-from ddimm_spark.equations.cross_products import CrossProducts
 from ddimm_spark.equations.families import FAMILIES, Family
+from ddimm_spark.equations.gaussian.condensed import CondensedEquations
+from ddimm_spark.equations.gaussian.cross_products import CrossProducts
 from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.pearson import PearsonEquations
 from ddimm_spark.equations.scope import Scope
@@ -33,10 +33,17 @@ class GEE(Model):
 
     def needs(self) -> Needs:
         if self.correlation == "unstructured":
-            return Needs(order=True, times=Unstructured.MOST_TIMES, memory=8)
+            return Needs(order=True, times=Unstructured.MOST_TIMES, memory=8, curves=True)
         family = self.outcome_family()
-        one_block = self.correlation != "independence" or family.estimates_alpha
-        return Needs(order=self.correlation == "ar1", condenses=family.is_linear, one_block=one_block)
+        adds_up = self.correlation == "independence" and not family.estimates_alpha  # response by response
+        any_mean_will_do = family.is_linear or (family.link.unitless and not family.can_reach_edge)
+        return Needs(
+            order=self.correlation == "ar1",
+            condenses=family.is_linear,
+            counts=adds_up and any_mean_will_do,
+            curves=True,
+            one_block=not adds_up,
+        )
 
     def fallback(self) -> tuple[Model, str] | None:
         return model.under_independence(self)

@@ -15,10 +15,11 @@ from ddimm_spark.equations.base import Equations, Evaluation
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
 from ddimm_spark.equations.families import normal_density
-from ddimm_spark.equations.model import Model
+from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.scope import Scope
 from ddimm_spark.equations.solving import least_squares, residuals, solve
-from ddimm_spark.equations.working import CautiousEquations, Residuals, Shape
+from ddimm_spark.equations.tallies import Residuals, Shape
+from ddimm_spark.equations.working import CautiousEquations
 from ddimm_spark.errors import NoRootError
 
 _TIED = 1e-7  # a median absolute residual this far below the mean one is zero but for rounding
@@ -36,6 +37,9 @@ class Huber(Model):
     k: float = option(1.345, between(0), "X", "clip residuals at this many MAD scales")
     correlation: str = model.correlation_option(*model.SERIAL)
     rho: float | None = model.rho_option()
+
+    def needs(self) -> Needs:
+        return super().needs()._replace(curves=True)
 
     def bind(self, cell: Cell, scope: Scope) -> Equations:
         correlation = CORRELATIONS[self.correlation].of(scope.extent, self.rho)
@@ -69,10 +73,9 @@ class _HuberEquations(CautiousEquations):
         scale = float(np.median(np.abs(residuals(self.cell, beta)))) / _MAD_OF_NORMAL or 1.0
         return np.concatenate([beta, [scale, scale**2], self.correlation.start()])
 
-    def residuals(self, chunk: Cell, params: Array) -> Residuals:
+    def residuals(self, chunk: Cell, beta: Array, extra: Array) -> Residuals:
         """Clipped at k times the scale. Steps use the weights min(1, limit / |r|); inference uses the true slope."""
-        scale = params[self.n_mean]
-        rows = chunk.residual_rows(params[: self.n_mean])
+        scale, rows = extra[0], chunk.residual_rows(beta)
         r, limit = rows[-1].copy(), self.k * scale
         size = np.abs(r)
         rows[-1] = np.clip(r, -limit, limit)

@@ -247,7 +247,9 @@ class _Copula(_Pairwise):
     def statistics(self, params: Array) -> _Suitability:
         pearson = PearsonEquations(self.cell, self.family, Correlation())
         at = pearson.guess(params[: self.n_mean])
-        squares = sum(np.sum(pearson.residuals(chunk, at).rows[-1] ** 2) for chunk in self.cell.chunks)
+        squares = sum(
+            np.sum(pearson.residuals(chunk, *np.split(at, [self.n_mean])).rows[-1] ** 2) for chunk in self.cell.chunks
+        )
         return _Suitability(self.n_observations, self.unpaired, float(squares))
 
     def edge(self, params: Array) -> str | None:

@@ -107,7 +107,7 @@ class _QIFEquations(Equations):
 
     def _factors(self, chunk: Cell, params: Array) -> tuple[Array, Array, Array]:
         """The rows that multiply the residuals to give g; the residuals' slopes; the residuals."""
-        rows = self.pearson.residuals(chunk, self._pearson_params(params)).rows
+        rows = self.pearson.residuals(chunk, *np.split(self._pearson_params(params), [self.n_mean])).rows
         return np.vstack([rows[:-1], self.correlation.partners(chunk, rows[:-1])]), rows[:-1], rows[-1]
 
     def _moments(self, params: Array) -> tuple[Array, _Sums]:

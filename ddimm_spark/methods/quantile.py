@@ -17,10 +17,11 @@ from ddimm_spark.equations.base import Equations, Evaluation
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
 from ddimm_spark.equations.families import normal_density
-from ddimm_spark.equations.model import USED_INDEPENDENCE, Model
+from ddimm_spark.equations.model import USED_INDEPENDENCE, Model, Needs
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.equations.solving import least_squares, solve
-from ddimm_spark.equations.working import CautiousEquations, Residuals
+from ddimm_spark.equations.tallies import Residuals
+from ddimm_spark.equations.working import CautiousEquations
 
 _TAIL, _TAIL_IF_WEIGHTED = 1e-3, 0.05  # the weight of a Cauchy density in the solver's slope
 _MOST_STAGES = 30
@@ -57,6 +58,9 @@ class Quantile(Model):
     tau: float = option(0.5, between(0, 1), "X", "the quantile level")
     correlation: str = model.correlation_option(*model.SERIAL)
     rho: float | None = model.rho_option()
+
+    def needs(self) -> Needs:
+        return super().needs()._replace(curves=True)
 
     def bind(self, cell: Cell, scope: Scope) -> Equations:
         return QuantileEquations(
@@ -146,9 +150,9 @@ class QuantileEquations(CautiousEquations):
     def _errors(self, params: Array) -> Array:
         return self.cell.outcome - self.cell.predictor(params[: self.n_mean])
 
-    def residuals(self, chunk: Cell, params: Array) -> Residuals:
+    def residuals(self, chunk: Cell, beta: Array, extra: Array) -> Residuals:
         rows = chunk.design_rows(1)
-        r = chunk.outcome - chunk.linear_predictor(params[: self.n_mean], rows)
+        r = chunk.outcome - chunk.linear_predictor(beta, rows)
         h, wide = self.bandwidths
         e = rows[-1] = self.tau - scipy.special.ndtr(-r / h)
         kernel = normal_density(r / h)

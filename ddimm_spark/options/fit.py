@@ -25,6 +25,7 @@ from ddimm_spark.declare import (
 from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.methods import methods
+from ddimm_spark.options import periods
 
 _RANGE_OR_LIST = re.compile(r"-?[\d.]+(\s*[-:]\s*[\d.]+|([;\s]+-?[\d.]+)+)")  # such as 97-99, or 7 9
 _PASSES_OF_THE_BARE_FLAG = 10
@@ -93,6 +94,11 @@ class Options:
     per_block: str | None = option(
         None, _terms, "TERMS", "terms with their own coefficient in each block; 1 is an intercept"
     )
+    curves: str | None = option(None, _terms, "TERMS", "terms whose coefficients change with time; 1 is the intercept")
+    curve_df: int | None = option(None, whole(4), "D", "splines for each curve; by default up to 24, to suit the times")
+    period: float | str | None = option(
+        None, periods.period, "P", "the curves' cycle, in units of time; for dates also as day, week or year"
+    )
     combine: str | None = option(
         None,
         one_of("pooled", "paper", "average"),
@@ -143,6 +149,16 @@ class Options:
                 )
         if self.seed >= 2**63:
             raise InputError("--seed must be below 2**63.")
+        self._check_curves()
+
+    def _check_curves(self) -> None:
+        if not self.curves:
+            if given := [name for name in ("curve_df", "period") if getattr(self, name)]:
+                raise InputError(f"{flag(given[0])} is for curves. Name their terms with --curves, or remove it.")
+        elif not self.model.needs().curves:
+            raise InputError(f"--model {self.model.name or 'custom'} takes no --curves. Use gee, huber or quantile.")
+        elif self.combine not in (None, "average"):
+            raise InputError(f"Curves are the average over all responses. Leave out --combine {self.combine}.")
 
     @property
     def patterns(self) -> dict[str, str]:
@@ -169,13 +185,18 @@ class Options:
         """Whether any blocks only divide the work, so that the answer must be that of uncut data."""
         return self.blocks == "auto" and self.combine in (None, "average") and self.refine != 0
 
+    @property
+    def named_rule(self) -> str | None:
+        """The rule that the options ask for, or leave no choice about."""
+        return "average" if self.curves else self.combine
+
     def rule(self, n_blocks: int) -> str:
-        return self.combine or ("average" if self.uncut and n_blocks > 1 else "pooled")
+        return self.named_rule or ("average" if self.uncut and n_blocks > 1 else "pooled")
 
     def inherited(self) -> Options:
         """What a run passes on to another: not how it ran, nor its count of blocks, for which its edges stand."""
         afresh = {name: options_of(Options)[name].default for name in _HOW_IT_RUNS}
-        rule = self.combine or ("pooled" if isinstance(self.blocks, int) else None)
+        rule = "pooled" if self.named_rule is None and isinstance(self.blocks, int) else self.combine
         return replace(self.without_count_of_blocks(), combine=rule, **afresh)
 
     def without_count_of_blocks(self) -> Options:

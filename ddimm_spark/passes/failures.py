@@ -33,7 +33,7 @@ def check_cell(plan: Plan, equations: Equations, solution: Solution) -> None:
     if solution.status == "separated" and plan.n_cells == 1:
         raise NoRootError(_separation(plan, [solution.step[:count]], [solution.blame[:count]]))
     if solution.status != "converged":
-        raise _no_root(solution, [*plan.parameters.is_shared, *equations.extra][solution.culprit])
+        raise _no_root(plan, solution, [*plan.parameters.is_shared, *equations.extra][solution.culprit])
 
 
 def check_whole(plan: Plan, whole: SummedEquations) -> None:
@@ -50,27 +50,31 @@ def check_whole(plan: Plan, whole: SummedEquations) -> None:
     block, at = next((block, at) for block, at in whole.places.items() if solution.culprit in at)
     extra = whole.outlines[block].extra
     names = [*list(plan.parameters.is_shared)[: len(at) - len(extra)], *extra]
-    raise _no_root(solution, names[list(at).index(solution.culprit)])
+    raise _no_root(plan, solution, names[list(at).index(solution.culprit)])
 
 
-def _no_root(solution: Solution, name: str) -> NoRootError:
+def _no_root(plan: Plan, solution: Solution, name: str) -> NoRootError:
     """`name` is the parameter most to blame."""
     if solution.status == "separated":
-        return NoRootError(_separated_by([name]))
+        return NoRootError(_separated_by(plan, [name]))
     if solution.status == "undefined":
         return StalledError(
             "the equations are not defined at the start values: some mean is impossible. Try another link."
         )
-    return StalledError(
-        f"no convergence after {solution.iterations} iterations; {name or 'the correlation'} was still moving. "
-        "Use a simpler correlation, or the family's default link."
-    )
+    moving = plan.parameters.words([name]) or name or "the correlation"
+    remedy = plan.parameters.remedy([name], "Use a simpler correlation, or the family's default link.")
+    return StalledError(f"no convergence after {solution.iterations} iterations; {moving} was still moving. {remedy}")
 
 
-def _separated_by(names: Sequence[str]) -> str:
+def _separated_by(plan: Plan, names: Sequence[str]) -> str:
+    if remedy := plan.parameters.remedy(names, usual=""):
+        return (
+            f"separation: {plan.parameters.words(names)} is infinite, as {plan.encoding.outcome.name} never varies "
+            f"there, for all subjects or for some kind of them. {remedy}"
+        )
     return (
-        f"separation: {listing(names)} predicts the outcome perfectly for some responses, so its estimate is "
-        "infinite. Merge rare levels, or drop the term."
+        f"separation: {plan.parameters.words(names) or listing(names)} predicts the outcome perfectly for some "
+        "responses, so its estimate is infinite. Merge rare levels, or drop the term."
     )
 
 
@@ -81,20 +85,22 @@ def _separation(plan: Plan, steps: Sequence[Array], blames: Sequence[Array], blo
     blame = np.max(blames, axis=0)
     blamed = np.flatnonzero(blame > _MOVES * blame.max())
     names = [name for name in np.array(list(plan.parameters.is_shared))[blamed] if name != "Intercept"]
+    if plan.curves is not None:
+        return _separated_by(plan, names or ["Intercept"])
     of_levels = [at for at, column in enumerate(design.columns) if all(part.levels for part in column.parts)]
     if not set(blamed) <= set(of_levels):
-        return _separated_by(names)
+        return _separated_by(plan, names)
     sizes = np.abs(moves[:, of_levels]).max(axis=0)
     columns = {at: design.columns[at] for at, size in zip(of_levels, sizes, strict=True) if size > _MOVES * sizes.max()}
     factors = sorted({part.factor for column in columns.values() for part in column.parts})
     axes = [(design.factors[at].name, [str(level) for level in design.factors[at].levels or ()]) for at in factors]
     axes.append((plan.blocks.column or "the block", [plan.block_labels[block] for block in blocks]))
     if np.prod([len(levels) for _, levels in axes], dtype=float) > _MOST_COMBINATIONS:
-        return _separated_by(names)
+        return _separated_by(plan, names)
     change = np.abs(sum(_table(design, column, factors)[..., None] * moves[:, at] for at, column in columns.items()))
     places = _places(change > _MOVES * change.max(), axes)
     if not places:
-        return _separated_by(names or ["Intercept"])
+        return _separated_by(plan, names or ["Intercept"])
     return (
         f"separation: {plan.encoding.outcome.name} is perfectly predicted where {listing(places, 4, '; and where ')}, "
         "so the estimate there is infinite. Merge those levels with others, leave them out, or drop the term."

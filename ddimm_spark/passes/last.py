@@ -17,6 +17,7 @@ from ddimm_spark.errors import FitError
 from ddimm_spark.gmm.summaries.evaluation import Description, Evaluated, evaluate_again, evaluate_fully
 from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.gmm.summaries.profiling import Profile, summarise
+from ddimm_spark.gmm.summaries.support import Prominence
 from ddimm_spark.passes.points import ALONE, TOGETHER, Point, Root
 from ddimm_spark.passes.settling import Passes
 from ddimm_spark.plan.plan import Plan
@@ -31,9 +32,9 @@ class _Waiting(NamedTuple):
     dropped: Dropped
 
 
-def scores_at(root: Root, passes: Passes, few_subjects: bool, tasks: int) -> Bag[SolvedGroup]:
+def scores_at(root: Root, passes: Passes, prominence: Prominence, tasks: int) -> Bag[SolvedGroup]:
     parameters, step = passes.plan.parameters, passes.count_one()
-    groups = passes.cells.map(partial(_evaluate, passes.plan, root, few_subjects)).by_key(tasks, step)
+    groups = passes.cells.map(partial(_evaluate, passes.plan, root, prominence)).by_key(tasks, step)
     sums = groups.flat_map(lambda group: map(_sensitivities, group[1])).total(step)
     profiles = {
         (kind, block): Profile.of(sensitivity, pinned, parameters, passes.extents[block].subjects)
@@ -42,7 +43,7 @@ def scores_at(root: Root, passes: Passes, few_subjects: bool, tasks: int) -> Bag
     return groups.map(partial(_summarise_group, parameters, profiles, root._replace(points={})))
 
 
-def _evaluate(plan: Plan, root: Root, few_subjects: bool, item: Assembled) -> tuple[int, _Waiting]:
+def _evaluate(plan: Plan, root: Root, prominence: Prominence, item: Assembled) -> tuple[int, _Waiting]:
     """One cell's scores at the common root, and at its block's own root if that was found too."""
     if (cell := item.cell) is None:
         return item.group, _Waiting(None, {}, item.dropped)
@@ -55,7 +56,7 @@ def _evaluate(plan: Plan, root: Root, few_subjects: bool, item: Assembled) -> tu
         return equations, point.params, last
 
     with naming(plan, item.group, cell.place.block):
-        about, evaluated = evaluate_fully(*at(root.points[together]), cell.place, plan.parameters, few_subjects)
+        about, evaluated = evaluate_fully(*at(root.points[together]), cell.place, plan.parameters, prominence)
         found = {together: evaluated}
         if alone in root.points:
             found[alone] = evaluate_again(*at(root.points[alone]), about, plan.parameters)
@@ -87,4 +88,4 @@ def _summarise(parameters: Parameters, profiles: Profiles, root: Root, cell: _Wa
         alone = replace(scores, summary=replace(summary, point="borrowed"))
     if summary.block in root.notes:
         summary = replace(summary, notes=[*summary.notes, root.notes[summary.block]])
-    return Solved(replace(scores, summary=summary, alone=alone), cell.dropped)
+    return Solved(replace(scores, summary=summary, alone=alone), cell.dropped, by_time=cell.about.by_time)

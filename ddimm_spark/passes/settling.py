@@ -58,6 +58,11 @@ class Passes:
     most: int | None
     done: int = 0
 
+    @property
+    def with_alone(self) -> bool:
+        """Whether each block's own root is wanted too."""
+        return len(self.extents) > 1 and self.plan.curves is None
+
     def count_one(self) -> str:
         """Count a pass, and give its name."""
         self.done += 1
@@ -66,7 +71,7 @@ class Passes:
     def settle(self, start: Start | None) -> Root:
         """The method's own root; failing that, the root of its fallback, with a note that says so."""
         fallback, notes = self.model.fallback(), dict[int, str]()
-        if fallback is not None and self.model.needs().rooted_blocks and len(self.extents) > 1:
+        if fallback is not None and self.model.needs().rooted_blocks and self.with_alone:
             start, every_block_has_root = self._pilot(with_alone=True)
             if not every_block_has_root:
                 return self._root(self._solve(fallback[0], start), dict.fromkeys(self.extents, fallback[1]))
@@ -80,7 +85,7 @@ class Passes:
 
     def _root(self, loops: _Loops, notes: dict[int, str]) -> Root:
         failures.check_whole(self.plan, loops.whole)
-        rootless = self.extents.keys() - loops.rooted.keys() if len(self.extents) > 1 else set()
+        rootless = self.extents.keys() - loops.rooted.keys() if self.with_alone else set()
         return Root(loops.whole.model, _points(loops.whole, loops.rooted), "shared", rootless, notes)
 
     def borrow(self, start: Start) -> Root:
@@ -104,7 +109,7 @@ class Passes:
         """
         if not self.model.needs().linear:
             return NO_START, True
-        family, n_columns = self.model.outcome_family(), len(self.plan.encoding.mean.columns)
+        family, n_columns = self.model.outcome_family(), self.plan.n_mean
         pilot = GEE(family.name, family.link.name, alpha=family.alpha)
         loops = self._begin(pilot, NO_START, self.plan.parameters.mask[:n_columns], with_alone)
         loops.whole.restart(replace(loops.whole.problem, tolerance=_ROUGHLY_SETTLED))
@@ -121,7 +126,7 @@ class Passes:
         return start, not with_alone or len(loops.rooted) == len(self.extents)
 
     def _solve(self, model: Model, start: Start) -> _Loops:
-        loops = self._begin(model, start, self.plan.parameters.mask, with_alone=len(self.extents) > 1)
+        loops = self._begin(model, start, self.plan.parameters.mask, self.with_alone)
         self._iterate(loops)
         return loops
 

@@ -12,7 +12,7 @@ from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.cuts import Blocks
 from ddimm_spark.plan.doubts import twins_among
 from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS
-from ddimm_spark.plan.scan import Scan, Scanner
+from ddimm_spark.plan.scan import Scan, Scanner, is_ordered
 from ddimm_spark.plan.sizing import Size
 from ddimm_spark.responses.dropping import complete
 from ddimm_spark.responses.frame import Frame, Labels, n_rows
@@ -29,6 +29,8 @@ def options_suit_the_data(options: Options, source: Source, reader: Reader) -> N
     time = options.time or reader.layout.position
     if time is None and options.model.needs().order:
         raise InputError("This model depends on the order of a subject's responses. Name the time column with --time.")
+    if options.curves and (time is None or not is_ordered(time, reader)):
+        raise InputError("Curves run over time. Name a column of numbers, dates or times of day with --time.")
     if time is None and isinstance(options.blocks, int) and options.blocks > 1:
         raise InputError(f"--blocks {options.blocks} cuts time into ranges. Name the time column with --time.")
     if isinstance(words := reader.layout.fields.get(time or ""), Labels):

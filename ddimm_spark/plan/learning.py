@@ -8,7 +8,7 @@ import numpy as np
 
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas import learn
-from ddimm_spark.formulas.conditioning import conditioning
+from ddimm_spark.formulas.conditioning import conditioning, conditioning_with_curves
 from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.formulas.expression import expression
@@ -73,6 +73,8 @@ def parameters(encoding: Encoding, request: Request, options: Options, sample: F
             design = np.array(mean.encode(rows, n_rows(rows), strict=False), dtype=float).T
         except InputError:  # about rows that may yet be dropped; if they are not, the cut will say so
             return Parameters(shared, basis, mean.terms)
-        order = sorted(range(len(mean.columns)), key=lambda at: shared[mean.columns[at].name])
-        basis[: len(order), : len(order)] = conditioning(design[np.isfinite(design).all(axis=1)], order)
+        design, varies = design[np.isfinite(design).all(axis=1)], np.isin(mean.terms, request.curves)
+        order = sorted(range(len(mean.columns)), key=lambda at: (shared[mean.columns[at].name], not varies[at]))
+        found = conditioning_with_curves(design, order, varies) if request.curves else conditioning(design, order)
+        basis[: len(order), : len(order)] = found
     return Parameters(shared, basis, mean.terms)

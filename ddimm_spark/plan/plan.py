@@ -5,11 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.plan.clock import Clock
+from ddimm_spark.plan.clock import Clock, ticks
+from ddimm_spark.plan.curves import Curves
 from ddimm_spark.plan.cuts import Blocks, Groups
+from ddimm_spark.responses.frame import Frame
 from ddimm_spark.responses.reader import Reader
 
 
@@ -20,6 +25,27 @@ class Plan:
     clock: Clock | None
     blocks: Blocks
     groups: Groups
+    curves: Curves | None = None
+
+    @property
+    def n_mean(self) -> int:
+        """The parameters of the mean, with every spline of a curve."""
+        return len(self.parameters.terms)
+
+    @property
+    def basis_of_columns(self) -> Array:
+        """The working basis for the formula's columns, before any splines."""
+        return self.parameters.basis[np.ix_(self.parameters.columns, self.parameters.columns)]
+
+    def design_matrix(self, frame: Frame, n: int) -> Array:
+        """For complete rows, with a column for each parameter of the mean."""
+        x = np.array(self.encoding.mean.encode(frame, n), dtype=float)
+        if self.curves is None or self.clock is None:
+            return x.T
+        time = ticks(frame[self.clock.variable])
+        if n:
+            self.curves.check_covers(time.min(), time.max(), self.clock)
+        return self.curves.layout.written_out(x, self.curves.splines.at(time).dense().T).T
 
     @property
     def block_labels(self) -> list[str]:

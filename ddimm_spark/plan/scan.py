@@ -18,9 +18,10 @@ from ddimm_spark.plan.clock import ticks
 from ddimm_spark.plan.doubts import Spellings, Visits
 from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS, MOST_LEVELS, check_count
 from ddimm_spark.plan.sketches import Distinct, Sample, Times, distinct_subjects
-from ddimm_spark.responses.dropping import complete
+from ddimm_spark.responses.dropping import KEPT, complete, first_missing
 from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label, n_rows
 from ddimm_spark.responses.reader import Reader
+from ddimm_spark.responses.rows import Rows, only_outcome_varies, read_rows
 from ddimm_spark.sources.base import Source, Split
 
 _SMALL_RESPONSES = 5_000_000  # up to this many, reading more columns costs nothing that shows
@@ -66,11 +67,37 @@ class Scanner:
     by_file: bool
     categories: list[Factor]
     sampled: list[str]  # variables from which knots and centres are learned
+    by_rows: bool  # only the outcome changes along a row of the table
 
     def __call__(self, item: tuple[int, Split]) -> Scan:
         index, split = item
-        frames = self.reader.frames(split, self.variables)
-        return reduce(merge, (self._batch(frame, index, split.file) for frame in frames), Scan())
+        if self.by_rows and not self.sampled:
+            scans = (
+                self._of_rows(rows, index, split.file) for rows in read_rows(self.reader, split, self.variables, None)
+            )
+        else:
+            scans = (self._batch(frame, index, split.file) for frame in self.reader.frames(split, self.variables))
+        return reduce(merge, scans, Scan())
+
+    def _of_rows(self, rows: Rows, index: int, file: str) -> Scan:
+        """Each row's first response stands for it, in all but the times and the count."""
+        assert self.time is not None
+        (outcome,), times, (first, y) = (
+            self.reader.layout.wide,
+            self.reader.layout.fields[self.time],
+            rows.first_present(),
+        )
+        scan = self._batch(rows.frame | {outcome: y, self.time: times[first]}, index, file)
+        assert scan.contents is not None
+        scan.contents[index].times.update([ticks(times).min().item(), ticks(times).max().item()])
+        if not scan.responses:
+            return scan
+        present = ~np.isnan(rows.outcome)
+        if (reasons := first_missing(rows.frame, list(rows.frame))) is not None:
+            present &= reasons == KEPT
+        return scan._replace(
+            responses=int(np.count_nonzero(present)), times=Times.of(ticks(times)[present.any(axis=1)])
+        )
 
     def _batch(self, whole: Frame, index: int, file: str) -> Scan:
         """The split's contents count every row, as the cut reads them all; the rest counts complete responses."""
@@ -135,7 +162,7 @@ def scanner_for(
 
     small = source.n_rows is not None and source.n_rows * reader.width <= _SMALL_RESPONSES
     has_encoding = bool(categories or sampled)
-    needs_complete_rows = small or has_encoding or "auto" in (options.blocks, options.groups)
+    needs_complete_rows = small or has_encoding or options.curves or "auto" in (options.blocks, options.groups)
     if needs_complete_rows or options.model.needs().longest or not wanted:
         wanted.add(reader.subject)
     if small and has_encoding:  # a footer does not count NaN as null, and here it costs nothing to look
@@ -145,26 +172,29 @@ def scanner_for(
     return Scanner(
         reader=reader,
         variables=[name for name in reader.variables if name in wanted],
-        time=time if _is_ordered(time, reader) else None,
+        time=time if is_ordered(time, reader) else None,
         occasion=_occasion(time, blocks, reader, options),
         blocks=blocks,
         groups=groups,
         by_file=options.groups == "files",
         categories=categories,
         sampled=sampled,
+        by_rows=only_outcome_varies(reader, request.outcome.variables, request.beside_the_outcome(options), time),
     )
 
 
-def _is_ordered(time: str | None, reader: Reader) -> bool:
+def is_ordered(time: str | None, reader: Reader) -> bool:
     """Visits that are only named give no clock."""
     column = reader.columns.get(time or "")
     return column is None or column.kind != "category" or column.as_rank
 
 
 def _occasion(time: str | None, blocks: str | None, reader: Reader, options: Options) -> list[str]:
-    """Nothing where a repeat is an error anyway, or where time is only one of a wide table's fields."""
+    """Nothing where a repeat is an error anyway or is meant, or where time is only one of a wide table's fields."""
     layout = reader.layout
-    if time is None or options.model.needs().order or (time != layout.position and len(layout.fields) > 1):
+    if time is None or options.model.needs().order or options.curves:
+        return []
+    if time != layout.position and len(layout.fields) > 1:
         return []
     return [time] if blocks is None else [time, blocks]
 

@@ -39,7 +39,7 @@ class Size(NamedTuple):
             columns=columns,
             shared=shared,
             memory=needs.memory,
-            groups_only=options.uncut and (needs.one_block or bool(options.per_block)),
+            groups_only=bool(options.curves) or (options.uncut and (needs.one_block or bool(options.per_block))),
         )
 
     @property

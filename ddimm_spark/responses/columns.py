@@ -71,6 +71,8 @@ class Column:
 
     def _parsed(self, array: pa.Array) -> Array:
         """Numbers from text. Where most words differ, Arrow's own parser is tried first."""
+        if not self.as_rank and not self.as_clock and (digits := _single_digits(array)) is not None:
+            return digits
         if self.decimal == "." and not self.as_rank and _all_distinct(array):
             with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
                 return array.cast(pa.float64()).to_numpy(zero_copy_only=False)
@@ -216,6 +218,23 @@ def _escaped(ids: Values) -> Labels:
         return ids
     words = np.char.replace(ids.values.astype(str), "\\", "\\\\")
     return Labels(np.char.replace(words, ",", "\\,"), ids.codes)
+
+
+def _single_digits(array: pa.Array) -> Array | None:
+    """Flags and scores, read straight from the bytes. None unless every value is one digit or missing."""
+    if array.type != pa.string() or len(array) == array.null_count:
+        return None
+    _, offsets, characters = array.buffers()
+    ends = np.frombuffer(offsets, np.int32)[array.offset : array.offset + len(array) + 1]
+    if ends[-1] - ends[0] != len(array) - array.null_count:
+        return None
+    digits, lengths = np.frombuffer(characters, np.uint8)[ends[0] : ends[-1]] - np.uint8(ord("0")), np.diff(ends)
+    present = array.is_valid().to_numpy(zero_copy_only=False)
+    if digits.max() > 9 or not np.array_equal(lengths, present):
+        return None
+    values = np.full(len(array), np.nan, dtype=np.float32)
+    values[present] = digits
+    return values
 
 
 def _all_distinct(array: pa.Array) -> bool:

@@ -12,6 +12,7 @@ from ddimm_spark.errors import InputError
 from ddimm_spark.responses.frame import Frame, Labels, missing, select
 
 KEPT = -1
+COUNT = "(count)"  # in a frame whose rows each stand for this many responses
 
 
 class Dropped(NamedTuple):
@@ -61,8 +62,8 @@ def with_subjects(frame: Frame, subject: str, outcome: Sequence[str]) -> Frame:
     return select(frame, ~nameless)
 
 
-def account(subjects: Labels, reasons: Array, groups: Array) -> dict[int, Dropped]:
-    """What a batch drops from each group. `groups` has an entry for each dropped response."""
+def account(subjects: Labels, reasons: Array, groups: Array, counts: Array | None) -> dict[int, Dropped]:
+    """What a batch drops from each group. `groups` has an entry for each dropped row, and `counts` for each row."""
     gone = np.flatnonzero(reasons != KEPT)
     codes, all_gone = subjects.codes[gone], np.ones(len(subjects.values), dtype=bool)
     opens = np.append(True, (subjects.codes[1:] != subjects.codes[:-1]) | (reasons[:-1] != KEPT))
@@ -74,7 +75,8 @@ def account(subjects: Labels, reasons: Array, groups: Array) -> dict[int, Droppe
         suspect = mine & all_gone[codes]
         last = np.full(len(subjects.values), KEPT, dtype=reasons.dtype)
         np.maximum.at(last, codes[suspect], reasons[suspect])
-        counts = {reason: int(count) for reason, count in enumerate(np.bincount(reasons[mine])) if count}
+        by_reason = np.bincount(reasons[mine], None if counts is None else counts[gone][mine])
+        responses = {reason: int(count) for reason, count in enumerate(by_reason) if count}
         suspects = [(subjects.values[last != KEPT], last[last != KEPT])] if suspect.any() else []
-        found[int(group)] = Dropped(counts, suspects)
+        found[int(group)] = Dropped(responses, suspects)
     return found

@@ -128,6 +128,8 @@ def _from_type(column: Column, role: Role, types: set[pa.DataType], sample: pa.A
         raise InputError(f"--missing gives {words[0]!r} for {name}, which holds numbers. List the codes with commas.")
     if role == "time" and all(map(pa.types.is_integer, types)) and _fits(sample.drop_null(), options.date_format):
         return replace(column, kind="date", date_format=options.date_format)
+    if types and all(map(pa.types.is_time, types)):
+        return replace(column, as_clock=True)
     return replace(column, modelled="true" if pa.bool_() in types else "")
 
 

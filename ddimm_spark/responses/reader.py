@@ -71,13 +71,7 @@ class Reader:
 
     def frame(self, table: pa.Table, variables: Collection[str], positions: Sequence[int] | None = None) -> Frame:
         """A row for each response. `positions` picks some of a wide table's."""
-        layout, n, wanted = self.layout, table.num_rows, self._with_key(variables)
-        frame = {
-            name: self.columns[name].convert(table[column]) for name, column in layout.plain.items() if name in wanted
-        }
-        frame |= {name: self.columns[name].read(table, parts) for name, parts in layout.keys.items() if name in wanted}
-        for covariates in self.covariates:
-            frame |= self._from_covariates(covariates, frame, variables)
+        layout, n, frame = self.layout, table.num_rows, self.of_whole_rows(table, variables)
         if layout.arrays:
             return self._from_arrays(table, frame, variables)
         if not layout.wide:
@@ -87,6 +81,17 @@ class Reader:
         frame |= {name: _tile(values[places], n) for name, values in layout.fields.items() if name in variables}
         return frame | {name: self._melt(table, name, places) for name in layout.wide if name in variables}
 
+    def of_whole_rows(self, table: pa.Table, variables: Collection[str]) -> Frame:
+        """The variables that have one value for each stored row."""
+        layout, wanted = self.layout, self._with_key(variables)
+        frame = {
+            name: self.columns[name].convert(table[column]) for name, column in layout.plain.items() if name in wanted
+        }
+        frame |= {name: self.columns[name].read(table, parts) for name, parts in layout.keys.items() if name in wanted}
+        for covariates in self.covariates:
+            frame |= self._from_covariates(covariates, frame, variables)
+        return frame
+
     def _from_covariates(self, table: Covariates, frame: Frame, variables: Collection[str]) -> Frame:
         wanted = [name for name in (self.joined(table), *table.values) if name in variables]
         if not wanted:
@@ -95,16 +100,20 @@ class Reader:
         present = Labels(np.ones(1), np.minimum(rows, 0).astype(np.int8))
         return {name: table.values[name][rows] if name in table.values else present for name in wanted}
 
-    def _melt(self, table: pa.Table, name: str, places: Array) -> Values:
-        """Columns of one type are converted together; then the values are put in row order."""
+    def by_position(self, table: pa.Table, name: str, places: Array) -> Values:
+        """A wide variable's columns end to end. Those of one type are converted together."""
         names, absent = self.layout.wide[name], pa.chunked_array([pa.nulls(table.num_rows)])
         columns = [absent if names[at] is None else table.column(names[at]) for at in places]
-        values = concatenate(
+        return concatenate(
             [
                 self.columns[name].convert(pa.chunked_array([chunk for c in alike for chunk in c.chunks], kind))
                 for kind, alike in groupby(columns, key=lambda column: column.type)
             ]
         )
+
+    def _melt(self, table: pa.Table, name: str, places: Array) -> Values:
+        """The same in row order."""
+        values = self.by_position(table, name, places)
         flat = values.codes if isinstance(values, Labels) else values
         flat = flat.reshape(len(places), table.num_rows).T.ravel()
         return Labels(values.values, flat) if isinstance(values, Labels) else flat

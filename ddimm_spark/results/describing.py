@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import PurePosixPath
@@ -12,11 +13,12 @@ import numpy as np
 from ddimm_spark.declare import options_of
 from ddimm_spark.errors import listing
 from ddimm_spark.results import tables
+from ddimm_spark.results.curves import FittedCurves
 from ddimm_spark.results.estimates import Estimates
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.runs.run import Run
 from ddimm_spark.views.numbers import count
-from ddimm_spark.views.summary import Coefficients, FitTest, Overview
+from ddimm_spark.views.summary import Coefficients, CurveFindings, FitTest, Overview
 
 _JSON_FORMAT = 1  # it only gains keys
 
@@ -28,6 +30,7 @@ def overview(run: Run, level: float | None = None, exponentiate: bool = False) -
         formula=run.options.formula,
         facts=[*_model(run), *_data(run), *_cells(run), *_details(run)],
         coefficients=coefficients(run, level, exponentiate),
+        curves=_curve_findings(run, level or run.options.level, exponentiate),
         per_block=tables.per_block(run),
         fit_test=_fit_test(run),
         warnings=run.warnings,
@@ -45,6 +48,24 @@ def coefficients(run: Run, level: float | None, exponentiate: bool) -> Coefficie
     )
 
 
+def _curve_findings(run: Run, level: float, exponentiate: bool) -> CurveFindings | None:
+    if run.plan.curves is None:
+        return None
+    fitted = FittedCurves(run)
+    return CurveFindings(fitted.tests, list(fitted.stretches(level)), fitted.clock.name, level, exponentiate)
+
+
+def _curves_to_try(run: Run) -> str:
+    """Where blocks of time disagree."""
+    plan = run.plan
+    if plan.clock is None or not (plan.blocks.ranges or plan.blocks.column == plan.clock.variable):
+        return ""
+    terms = dict.fromkeys("1" if term == "Intercept" else term for term in plan.encoding.mean.terms)
+    if not run.options.model.needs().curves or plan.clock.variable in plan.encoding.mean.variables:
+        return f"To see how effects change with {plan.clock.name}, fit them as --curves."
+    return f"To see how effects change with {plan.clock.name}, add --curves {shlex.quote(' + '.join(list(terms)[:3]))}."
+
+
 def _fit_test(run: Run) -> FitTest | None:
     if (test := run.combination.fit_test) is None:
         return None
@@ -52,7 +73,7 @@ def _fit_test(run: Run) -> FitTest | None:
     if run.rejected:
         averaged = run.combination.rule == "average"
         verdict = "the blocks differ, and this is their average" if averaged else "the cells disagree"
-    return FitTest(test.statistic, test.df, test.p_value, verdict)
+    return FitTest(test.statistic, test.df, test.p_value, verdict, _curves_to_try(run) if run.rejected else "")
 
 
 def _model(run: Run) -> Iterator[Fact]:
@@ -66,6 +87,10 @@ def _model(run: Run) -> Iterator[Fact]:
     for name in ("offset", "weights"):
         if column := getattr(run.options, name):
             yield name.capitalize(), column
+    if (curves := run.plan.curves) and (clock := run.plan.clock):
+        cycle = f"with a period of {run.options.period}"
+        span = f"from {curves.show(curves.start, clock)} to {curves.show(curves.end, clock)}"
+        yield "Curves", f"{curves.splines.count} splines each, over {clock.name} {cycle if curves.period else span}"
     if encoding.modelled_level:
         yield "Outcome", f"1 where {encoding.outcome.name} is {encoding.modelled_level}"
 
@@ -130,11 +155,12 @@ def as_json(run: Run) -> dict[str, Any]:
             "formula": run.options.formula,
             "model": run.options.model.settings(),
             "coefficients": _records(tables.estimates(run)),
-            "covariance": combination.estimate.covariance,
+            "covariance": tables.estimates(run).cov_params().to_numpy(),
             "level": run.options.level,
             "fit_test": combination.fit_test and asdict(combination.fit_test),
             "average": average and _records(average),
             "per_block": tables.per_block(run).to_dict("records"),
+            **_curves_json(run),
             "combine": combination.rule,
             "small_sample": combination.small_sample,
             "refinements": run.refinements,
@@ -153,6 +179,16 @@ def as_json(run: Run) -> dict[str, Any]:
             "warnings": run.warnings,
         }
     )
+
+
+def _curves_json(run: Run) -> dict[str, Any]:
+    if run.plan.curves is None:
+        return {"curves": [], "curve_tests": []}
+    fitted = FittedCurves(run)
+    table = fitted.table(None, run.options.level, exponentiate=False)
+    if fitted.clock.dated:
+        table["time"] = [moment.isoformat() for moment in table.time]
+    return {"curves": table.to_dict("records"), "curve_tests": fitted.tests.reset_index().to_dict("records")}
 
 
 def _records(estimates: Estimates) -> list[dict[str, Any]]:

@@ -25,6 +25,7 @@ class Partition(Estimates):
     def __init__(self, run: Run, blocks: Sets | None, groups: Sets | None, without: str | Sequence[str]) -> None:
         if blocks is not None and groups is not None:
             raise InputError("Partition either blocks or groups, not both at once.")
+        tables.check_comparable(run)
         self._run, self._of_groups = run, groups is not None
         combination, names = run.combination, run.plan.parameters.names
         labels = run.plan.block_labels

@@ -17,6 +17,7 @@ from ddimm_spark.errors import InputError, check_known, listing
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.options.fit import ENGINE_OPTIONS, READING_OPTIONS, Options, build
 from ddimm_spark.results import describing, tables
+from ddimm_spark.results.curves import FittedCurves
 from ddimm_spark.results.estimates import Estimates, probability
 from ddimm_spark.results.partition import Partition, Sets, place
 from ddimm_spark.runs.run import Run
@@ -37,7 +38,7 @@ class Result(Estimates):
     """The combined estimates, and what can be asked of them. `path` is where the run is stored, if it is."""
 
     def __init__(self, run: Run, path: str | None = None, data: Any = None) -> None:
-        super().__init__(run.plan.parameters.names, run.combination.estimate, run.options.level)
+        super().__init__(*tables.constants(run, run.combination.estimate))
         self._run, self._data, self.path = run, data, path
 
     def __getstate__(self) -> dict[str, Any]:
@@ -129,6 +130,14 @@ class Result(Estimates):
         """GMM with your own weight matrix, ordered as `moment_covariance`, and its sandwich covariance."""
         return tables.reweighted(self._run, weight)
 
+    def curves(self, times: Any = None, *, level: float | None = None, exponentiate: bool = False) -> pd.DataFrame:
+        """A row for each curve and time: its estimate, pointwise interval, simultaneous band and smoothed line."""
+        return FittedCurves(self._run).table(times, self._level_or(level), exponentiate)
+
+    def curve_tests(self) -> pd.DataFrame:
+        """For each curve, tests that it is zero at all times, and that it is constant."""
+        return FittedCurves(self._run).tests
+
     # Questions that need data
 
     def predict(self, data: Any = None, *, level: float | None = None, out: Any = None, **options: Any) -> Any:
@@ -136,7 +145,7 @@ class Result(Estimates):
 
         Gives a pandas table, or a Spark DataFrame for one. With `out`, executors write Parquet there instead.
         """
-        return self._by_response(data, self._level if level is None else probability(level, "level"), out, options)
+        return self._by_response(data, self._level_or(level), out, options)
 
     def residuals(self, data: Any = None, *, out: Any = None, **options: Any) -> Any:
         """Each response's fitted value, residual and Pearson residual, in the same forms as `predict`."""
@@ -164,6 +173,9 @@ class Result(Estimates):
         table = predict(data, self._run.plan, mean, replace(self._options(options), out=out), level)
         aligned = isinstance(data, pd.DataFrame) and table is not None and len(table) == len(data)
         return table.set_axis(data.index) if aligned else table
+
+    def _level_or(self, given: float | None) -> float:
+        return self._level if given is None else probability(given, "level")
 
     def _mean(self) -> MeanModel:
         return MeanModel.of(self._run.plan, self._run.options.model, self._run.combination)
@@ -199,6 +211,13 @@ class Result(Estimates):
 
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def plot_curves(
+        self, names: str | Sequence[str] | None = None, *, level: float | None = None, exponentiate: bool = False
+    ) -> Figure:
+        """A panel for each curve, with its band, its pointwise intervals and its smoothed line."""
+        chosen = [names] if isinstance(names, str) else names
+        return _showing().curves(self._run, chosen, self._level_or(level), exponentiate)
 
     def plot_blocks(self, coefficients: str | Sequence[str] | None = None) -> Figure:
         """A forest plot of each block's estimates against the combined and the average ones."""

@@ -6,16 +6,19 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ddimm_spark.errors import InputError, suggestion
+from ddimm_spark.errors import InputError, check_known, suggestion
 from ddimm_spark.gmm.comparisons.partitions import stacked_of
 from ddimm_spark.results import describing, tables
+from ddimm_spark.results.curves import FittedCurves
 from ddimm_spark.runs.run import Run
-from ddimm_spark.views import plots, report
+from ddimm_spark.views import curve_plots, plots, report
 
 _MOST_PANELS = 12
+_POINTS_ON_A_CURVE = 400
 
 
 def _place(name: str, run: Run) -> int:
@@ -23,6 +26,20 @@ def _place(name: str, run: Run) -> int:
     if name not in names:
         raise InputError(f"There is no coefficient {name!r}. {suggestion(name, names)}")
     return names.index(name)
+
+
+def curves(run: Run, names: Sequence[str] | None, level: float, exponentiate: bool) -> Figure:
+    fitted = FittedCurves(run)
+    check_known(names or (), fitted.places, "There is no curve {name}.")
+    plan, clock = fitted.curves, fitted.clock
+    table = fitted.at(np.linspace(plan.start, plan.end, _POINTS_ON_A_CURVE), level, exponentiate)
+    axis = curve_plots.TimeAxis(
+        name=clock.name,
+        kind="date" if clock.dated else "clock" if plan.as_clock else "level" if clock.levels else "number",
+        show=partial(plan.show, clock=clock),
+    )
+    chosen = {name: table[table.name == name] for name in names or list(fitted.places)[:_MOST_PANELS]}
+    return curve_plots.curves(chosen, axis, level, exponentiate)
 
 
 def forest(run: Run, names: Sequence[str] | None) -> Figure:
@@ -41,6 +58,7 @@ def forest(run: Run, names: Sequence[str] | None) -> Figure:
 
 
 def block_correlation(run: Run, name: str | None) -> Figure:
+    tables.check_comparable(run)
     shared = run.plan.parameters.names
     of_it = slice(_place(name or shared[0], run), None, len(shared))
     variance = stacked_of(run.combination).moments.V[of_it, of_it]
@@ -70,7 +88,9 @@ def figure_or_reason(draw: Callable[[], Figure]) -> Figure | str:
 def page(run: Run, residual_plot: Figure | str | None) -> str:
     """The report. A plot that cannot be drawn gives way to the reason."""
     pictures: dict[str, Any] = {"cell_params": figure_or_reason(partial(cell_params, run))}
-    if len(run.plan.blocks) > 1:
+    if run.plan.curves is not None:
+        pictures["curves"] = curves(run, None, run.options.level, exponentiate=False)
+    elif len(run.plan.blocks) > 1:
         pictures["forest"] = figure_or_reason(partial(forest, run, None))
         pictures["correlation"] = figure_or_reason(partial(block_correlation, run, None))
     if residual_plot is not None:
@@ -84,7 +104,7 @@ def page(run: Run, residual_plot: Figure | str | None) -> str:
             n_subjects=run.combination.n_subjects,
             disagree=run.rejected,
             term_tests=tables.term_tests(run),
-            heterogeneity=tables.heterogeneity(run),
+            heterogeneity=None if run.plan.curves else tables.heterogeneity(run),
             pictures=pictures,
             more_coefficients=len(run.plan.parameters.names) > _MOST_PANELS,
             command=run.command,

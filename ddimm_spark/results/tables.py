@@ -8,18 +8,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.comparisons import disagreement, partitions
+from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.results.estimates import Estimates
 from ddimm_spark.runs.run import Run
 
 
+def constants(run: Run, inference: Inference) -> tuple[list[str], Inference, float]:
+    """What `Estimates` are made of, without the splines of any curves."""
+    parameters = run.plan.parameters
+    places = np.flatnonzero(~parameters.is_spline[parameters.mask])
+    return [parameters.names[at] for at in places], inference.part(places), run.options.level
+
+
 def estimates(run: Run) -> Estimates:
-    return Estimates(run.plan.parameters.names, run.combination.estimate, run.options.level)
+    return Estimates(*constants(run, run.combination.estimate))
 
 
 def average(run: Run) -> Estimates | None:
     inference = run.combination.average
-    return None if inference is None else Estimates(run.plan.parameters.names, inference, run.options.level)
+    return None if inference is None else Estimates(*constants(run, inference))
+
+
+def check_comparable(run: Run) -> None:
+    if run.plan.curves is not None:
+        raise InputError("A fit with curves does not compare its blocks or groups. Add an interaction to the formula.")
 
 
 def other_average(run: Run) -> Estimates | None:
@@ -72,42 +86,50 @@ def terms(run: Run) -> dict[str, list[str]]:
         prefix = "" if part == "mean" else f"{part}:"
         term_of |= {prefix + column.name: prefix + column.term for column in design.columns}
     found: dict[str, list[str]] = {}
-    for name in run.plan.parameters.names:
+    for name in estimates(run).params.index:
         found.setdefault(term_of.get(name, name), []).append(name)
     return found
 
 
 def term_tests(run: Run) -> pd.DataFrame:
-    fitted, names = estimates(run), run.plan.parameters.names
+    fitted = estimates(run)
+    names = fitted.params.index
     tests = {
         term: fitted.wald_test(np.eye(len(names))[np.isin(names, members)])
         for term, members in terms(run).items()
         if fitted.params[members].notna().all()
     }
-    return pd.DataFrame(map(asdict, tests.values()), list(tests))
+    return pd.DataFrame(map(asdict, tests.values()), list(tests), columns=["statistic", "df", "p_value"])
 
 
 def heterogeneity(run: Run) -> pd.DataFrame:
+    check_comparable(run)
     tests = disagreement.split(run.combination, run.plan.parameters.names, run.plan.block_labels)
     rows = [(kind, name, test.statistic, test.df, test.p_value) for kind, name, test in tests]
     return pd.DataFrame(rows, columns=["kind", "name", "statistic", "df", "p_value"]).set_index(["kind", "name"])
 
 
 def _stacked_names(run: Run) -> list[str]:
+    check_comparable(run)
     return [f"{block}: {name}" for block in run.plan.block_labels for name in run.plan.parameters.names]
 
 
 def block_estimates(run: Run) -> Estimates:
-    parameters, each = run.plan.parameters, [[block] for block in range(len(run.plan.blocks))]
+    names, parameters, each = (
+        _stacked_names(run),
+        run.plan.parameters,
+        [[block] for block in range(len(run.plan.blocks))],
+    )
     everything = np.ones(len(parameters.names), dtype=bool)
     inference = partitions.of_sets(run.combination, parameters, each, everything, weighted=False)
-    return Estimates(_stacked_names(run), inference, run.options.level)
+    return Estimates(names, inference, run.options.level)
 
 
 def moment_covariance(run: Run) -> pd.DataFrame:
+    names = _stacked_names(run)
     change = partitions.from_working(run.plan.parameters.shared_basis, len(run.plan.blocks))
     variance = change @ partitions.stacked_of(run.combination).moments.V @ change.T
-    return pd.DataFrame(variance, _stacked_names(run), _stacked_names(run))
+    return pd.DataFrame(variance, names, names)
 
 
 def reweighted(run: Run, weight: Any) -> Estimates:

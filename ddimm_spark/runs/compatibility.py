@@ -19,7 +19,7 @@ def option_differences(a: Options, b: Options, of_formulas: bool) -> Iterator[st
     ours, theirs = a.defining(), b.defining()
     names = [*a.model.settings(), *b.model.settings(), "offset", "weights"]
     if of_formulas:
-        names += ["formula", "per_block"]
+        names += ["formula", "per_block", "curves", "curve_df", "period"]
     for name in dict.fromkeys(names):
         if _squeezed(ours.get(name)) != _squeezed(theirs.get(name)):
             yield f"{flag(name)} is {ours.get(name)!r} in one and {theirs.get(name)!r} in the other"
@@ -39,12 +39,19 @@ def run_differences(a: Run, b: Run) -> Iterator[str]:
                     yield f"{one['name']} has other {'levels' if one['levels'] else 'knots or centres'}"
     if any(str(ours[key]) != str(theirs[key]) for key in ("outcome", "designs", "offset", "weights")):
         yield f"the formula is {a.options.formula!r} in one and {b.options.formula!r} in the other"
+    if _splines(a) != _splines(b):
+        yield "the curves have other terms, knots or periods"
     if ours["shared"] != theirs["shared"]:
         yield f"--per-block is {a.options.per_block!r} in one and {b.options.per_block!r} in the other"
     levels = [str(plan["modelled_level"] or "1").lower() for plan in (ours, theirs)]
     if levels[0] != levels[1] and not {*levels} <= {"1", "yes", "y", "true", "t"}:
         yield f"the outcome's level is {levels[0]!r} in one and {levels[1]!r} in the other"
     yield from _clock_differences(a, b)
+
+
+def _splines(run: Run) -> object:
+    curves = run.plan.curves
+    return curves and (curves.varies, curves.edges, curves.period)
 
 
 def _clock_differences(a: Run, b: Run) -> Iterator[str]:

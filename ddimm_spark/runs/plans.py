@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.methods.custom import Custom
 from ddimm_spark.options.fit import Options, build
 from ddimm_spark.plan.clock import Clock
+from ddimm_spark.plan.curves import Curves
 from ddimm_spark.plan.cuts import Blocks, Groups
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.runs.plain import plain
@@ -65,6 +66,7 @@ def plan_json(plan: Plan) -> dict[str, Any]:
             "clock": plan.clock and asdict(plan.clock),
             "blocks": asdict(plan.blocks),
             "groups": asdict(plan.groups),
+            "curves": plan.curves and asdict(plan.curves),
         }
     )
 
@@ -79,12 +81,20 @@ def plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
         for part, design in stored["designs"].items()
     }
     outcome, offset, weights = (_factor_from(stored[name]) for name in ("outcome", "offset", "weights"))
+    clock, curves = stored["clock"] and Clock(**stored["clock"]), stored.get("curves") and Curves(**stored["curves"])
+    parameters = Parameters(dict(stored["shared"]), basis, designs["mean"].terms)
+    if curves:
+        firsts, is_shared = curves.layout.firsts, np.array(list(parameters.is_shared.values()))
+        of_columns = dict(zip(designs["mean"].names, is_shared[firsts].tolist(), strict=True))
+        plain_ones = replace(parameters, is_shared=of_columns, basis=basis[np.ix_(firsts, firsts)])
+        parameters = curves.parameters(plain_ones, clock, designs["mean"])
     return Plan(
-        Encoding(outcome, designs, offset, weights, stored["modelled_level"]),
-        Parameters(dict(stored["shared"]), basis, designs["mean"].terms),
-        stored["clock"] and Clock(**stored["clock"]),
-        Blocks(**stored["blocks"]),
-        Groups(**stored["groups"]),
+        encoding=Encoding(outcome, designs, offset, weights, stored["modelled_level"]),
+        parameters=parameters,
+        clock=clock,
+        blocks=Blocks(**stored["blocks"]),
+        groups=Groups(**stored["groups"]),
+        curves=curves,
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import pairwise
@@ -17,6 +17,7 @@ from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import InputError, NoRootError
 from ddimm_spark.gmm import combination, rules
 from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.summaries.by_time import TimeSums, missed_by_splines, without_events
 from ddimm_spark.gmm.summaries.group import Group
 from ddimm_spark.gmm.summaries.summary import Key, Summary
 from ddimm_spark.gmm.sums import MomentSums, Setting, sum_moments
@@ -34,6 +35,7 @@ class Counts(NamedTuple):
     id_ranges: list[tuple[Any, Any]]  # each group's least and greatest
     extents: dict[int, Extent]  # by block
     failures: dict[tuple[int, int], NoRootError]  # the cells with no root, by group and block
+    by_time: TimeSums | None
 
 
 class Refinement(NamedTuple):
@@ -107,6 +109,7 @@ def _of_group(setting: Setting, item: SolvedGroup) -> tuple[MomentSums | None, C
         id_ranges=[] if group is None else [(group.subjects[0], group.subjects[-1])],
         extents=reported.extents or {},
         failures=reported.failures or {},
+        by_time=reported.by_time,
     )
     if group is None or (reported.failures and setting.rule == "paper"):
         return None, counts
@@ -124,12 +127,32 @@ def combine(job: Job, sums: Sums) -> Fit:
     if setting.one_step and not sums.refinement.passes and (off := rules.off_the_lines(sums.moments, setting)):
         warnings.append(f"{off} {'Add --refine' if setting.rule == 'paper' else 'Leave out --refine 0'}.")
     counts = sums.counts
+    if counts.by_time is not None and sums.cells[0].point != "borrowed":
+        warnings += _doubts_of_curves(job.plan, counts.by_time, found.n_subjects)
     dropped = [
         {"reason": reason, "responses": counts.dropped_responses[at], "subjects": counts.dropped_subjects.get(at, 0)}
         for at, reason in enumerate(job.cutter.reasons)
         if at in counts.dropped_responses
     ]
     return Fit(job, replace(found, warnings=warnings), dropped, sums.refinement)
+
+
+def _doubts_of_curves(plan: Plan, sums: TimeSums, n_subjects: int) -> Iterator[str]:
+    curves, clock = plan.curves, plan.clock
+    assert curves is not None and clock is not None
+    edges = curves.on_axis(curves.splines.halves().edges)
+    words = partial(curves.words, begins=edges[:-1], ends=edges[1:], clock=clock)
+    if (empty := without_events(sums)).any():
+        yield (
+            f"{plan.encoding.outcome.name} never varies at {clock.name} {words(empty)}, for all subjects or for some "
+            "kind of them. Do not trust the curves or their bands there. Use a smaller --curve-df, or leave those "
+            "times out."
+        )
+    elif (missed := missed_by_splines(sums, curves.splines, n_subjects)).any():
+        yield (
+            f"The data turn faster than {curves.splines.count} splines can follow at {clock.name} {words(missed)}, "
+            "so the bands may miss the true curves there. Use a larger --curve-df."
+        )
 
 
 def _check_groups_apart(job: Job, sums: Sums) -> None:

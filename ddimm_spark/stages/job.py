@@ -9,11 +9,12 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from ddimm_spark.cells.cutter import Cutter
+from ddimm_spark.cells.row_cutter import RowCutter
 from ddimm_spark.engines import choice as engines
 from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.combination import Combination
-from ddimm_spark.gmm.summaries.support import SMALL_SAMPLE
+from ddimm_spark.gmm.summaries.support import SMALL_SAMPLE, Prominence
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.scan import Contents
@@ -86,6 +87,7 @@ class Job:
     options: Options
     like: Earlier | None
     contents: dict[int, Contents]  # of each split
+    by_rows: bool  # only the outcome changes along a row of the table
     n_bytes: int
     n_subjects: int | None  # approximately, if they were counted
     inputs: list[dict[str, Any] | None]  # each table's identity
@@ -95,12 +97,13 @@ class Job:
 
     @property
     def cutter(self) -> Cutter:
-        return Cutter(self.reader, self.plan, self.options.model)
+        kind = RowCutter if self.by_rows and self.options.model.needs().counts else Cutter
+        return kind(self.reader, self.plan, self.options.model)
 
     @property
-    def few_subjects(self) -> bool:
-        """Whether this may be a small sample."""
-        return self.n_subjects is None or self.n_subjects <= _COUNTING_ERROR * SMALL_SAMPLE
+    def prominence(self) -> Prominence:
+        small_sample = self.n_subjects is None or self.n_subjects <= _COUNTING_ERROR * SMALL_SAMPLE
+        return Prominence(small_sample, fair_share=1 / len(self.plan.groups) if self.plan.groups.hashed else 1.0)
 
     @property
     def rule(self) -> str:

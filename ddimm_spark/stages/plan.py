@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.request import Request
-from ddimm_spark.plan import checks, choices, learning
+from ddimm_spark.options.fit import Options
+from ddimm_spark.plan import checks, choices, knots, learning
+from ddimm_spark.plan.cuts import Blocks, Groups
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.plan.scan import Scan, scanner_for
+from ddimm_spark.plan.scan import Scan, Scanner, scanner_for
 from ddimm_spark.plan.sizing import BYTES_A_VALUE, Size
 from ddimm_spark.responses.finding import find_variables, other_tables
-from ddimm_spark.responses.frame import Labels
+from ddimm_spark.responses.frame import Frame, Labels
 from ddimm_spark.responses.hashing import id_style
 from ddimm_spark.stages.block_lengths import BlockLengths
 from ddimm_spark.stages.job import Earlier, Job, Opened
@@ -34,10 +37,9 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
     if not scan.responses:
         raise InputError(checks.nothing_left(reader, sample))
 
-    clock = choices.clock(scanner.time, scan, reader, earlier)
-    encoding = earlier.encoding if earlier else learning.encoding(request, scanner, scan, clock)
-    parameters = earlier.parameters if earlier else learning.parameters(encoding, request, options, sample)
-    size = Size.of(scan, len(encoding.mean.columns), len(parameters.names), options)
+    model = _model(request, scanner, scan, sample, options, earlier)
+    clock = model.clock
+    size = Size.of(scan, len(model.encoding.mean.columns), len(model.parameters.names), options)
     cuts = choices.Cuts(options, scan, reader, clock, earlier)
     lengths = BlockLengths(splits, scanner, cuts, options.model, engine.workers)
     blocks = cuts.blocks(partial(size.blocks, cuts.n_fixed_groups), lengths.fewest_blocks)
@@ -50,10 +52,11 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
         engine=engine,
         source=source,
         reader=reader,
-        plan=Plan(encoding, parameters, clock, blocks, groups),
+        plan=replace(model, blocks=blocks, groups=groups),
         options=options,
         like=like,
         contents=scan.contents or {},
+        by_rows=scanner.by_rows,
         n_bytes=size.bytes,
         n_subjects=size.subjects if scan.subjects else None,
         inputs=[table.identity for table in (source, *tables)],
@@ -61,3 +64,19 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
         warnings=[*request.warnings, *found.warnings, *checks.doubts(scan, scanner, sample, blocks)],
         resources=opened.resources,
     )
+
+
+def _model(request: Request, scanner: Scanner, scan: Scan, sample: Frame, options: Options, like: Plan | None) -> Plan:
+    """All of the plan but its cuts."""
+    clock = choices.clock(scanner.time, scan, scanner.reader, like)
+    if like is not None:
+        if like.curves and clock and scan.times:
+            like.curves.check_covers(scan.times.first, scan.times.last, clock)
+        return replace(like, clock=clock)
+    encoding, curves = learning.encoding(request, scanner, scan, clock), None
+    parameters = learning.parameters(encoding, request, options, sample)
+    if request.curves and clock:
+        column = scanner.reader.columns.get(clock.variable)
+        curves = knots.choose(request.curves, encoding.mean, scan, clock, bool(column and column.as_clock), options)
+        parameters = curves.parameters(parameters, clock, encoding.mean)
+    return Plan(encoding, parameters, clock, Blocks(), Groups([]), curves)

@@ -32,6 +32,8 @@ from ddimm_spark.sources.base import Source, Split
 from ddimm_spark.sources.location import Location
 from ddimm_spark.stages.job import opened
 
+_VALUES_AT_ONCE = 4_000_000  # of the design matrix
+
 
 @dataclass(frozen=True)
 class MeanModel:
@@ -49,7 +51,7 @@ class MeanModel:
         """Each block's coefficients and their covariance; one set serves all where no term is per block."""
         if not model.needs().linear:
             raise InputError("A method of your own does not say what its mean is. Compute it from result.params.")
-        mask, q, per_block = plan.parameters.mask, len(plan.encoding.mean.columns), combination.per_block
+        mask, q, per_block = plan.parameters.mask, plan.n_mean, combination.per_block
         n_blocks = 1 if mask[:q].all() else len(plan.blocks)
         beta, covariance = np.zeros((n_blocks, len(mask))), np.zeros((n_blocks, len(mask), len(mask)))
         shared, varying = np.flatnonzero(mask), np.flatnonzero(~mask)
@@ -122,7 +124,6 @@ class _Predictor:
     def _linear_predictor(self, frame: Frame, n: int) -> tuple[Array, Array]:
         """With its standard error."""
         plan, model = self.plan, self.mean
-        x = np.array(plan.encoding.mean.encode(frame, n), dtype=float).T
         blocks = plan.blocks.codes(frame, plan.clock, n) if len(model.beta) > 1 else np.zeros(n, dtype=int)
         if blocks.min(initial=0) < 0:
             raise InputError(
@@ -130,11 +131,13 @@ class _Predictor:
                 "unknown."
             )
         eta, error = np.zeros(n), np.zeros(n)
+        step = max(_VALUES_AT_ONCE // plan.n_mean, 1)
         for block in np.unique(blocks):
-            here = blocks == block
-            rows = x[here]
-            eta[here] = rows @ model.beta[block]
-            error[here] = np.sqrt(np.sum(rows @ model.covariance[block] * rows, axis=1))
+            in_block = np.flatnonzero(blocks == block)
+            for here in np.split(in_block, range(step, len(in_block), step)):
+                x = plan.design_matrix(select(frame, here), len(here))
+                eta[here] = x @ model.beta[block]
+                error[here] = np.sqrt(np.sum(x @ model.covariance[block] * x, axis=1))
         if plan.encoding.offset is not None:
             eta += single_column(plan.encoding.offset, frame)
         return eta, error
@@ -159,7 +162,7 @@ class _Predictor:
 def _arrow(values: Values) -> pa.Array:
     if isinstance(values, Labels):
         return pa.array(values.values).take(pa.array(values.codes, mask=values.codes < 0))
-    return pa.array(values, from_pandas=True)
+    return pa.array(values.astype(float) if values.dtype.kind == "f" else values, from_pandas=True)
 
 
 def _needed(plan: Plan, mean: MeanModel, with_outcome: bool) -> list[str]:
@@ -170,6 +173,8 @@ def _needed(plan: Plan, mean: MeanModel, with_outcome: bool) -> list[str]:
     needed = [name for factor in factors if factor for name in factor.variables]
     if len(mean.beta) > 1 and (variable := plan.blocks.variable(plan.clock)):
         needed.append(variable)
+    if plan.curves and plan.clock:
+        needed.append(plan.clock.variable)
     return needed
 
 

@@ -27,13 +27,14 @@ from ddimm_spark.stages.solve import CellSolver, Checkpoint, Storage, groups_to_
 
 _SETTLED = 0.01  # the paper's iteration stops at a step of this many standard errors
 _UNSETTLED = 0.1  # a last step of more than this many gets a warning
+_ORDINARY = "for the ordinary estimate and its errors"
 
 
 def reason_to_refine(job: Job, sums: Sums) -> str | None:
     """Words for the summary; None where the first pass stands."""
     options = job.options
     if groups_to_solve(job) < len(job.plan.groups):
-        return accuracy.GROUPS_TOO_SMALL
+        return _ORDINARY if options.curves else accuracy.GROUPS_TOO_SMALL
     if failed := sums.counts.failures:
         _check_recoverable(job, *min(failed.items()))
         return f"{len(failed):,} {'cell has' if len(failed) == 1 else 'cells have'} no root alone"
@@ -41,8 +42,8 @@ def reason_to_refine(job: Job, sums: Sums) -> str | None:
         return None
     if options.refine != "auto":
         return "as asked"
-    if options.combine == "average":
-        return "for the ordinary estimate and its errors"
+    if options.named_rule == "average":
+        return _ORDINARY
     assert sums.moments is not None
     return rules.reason_to_settle(sums.moments, sums.setting)
 
@@ -84,8 +85,8 @@ def _settle(job: Job, cells: Bag[Assembled], first: Sums, reason: str) -> Sums:
     most = None if job.options.refine in ("auto", 0) else int(job.options.refine)
     passes = Passes(cells, job.plan, job.options.model, extents, most)
     root, why_none = _root(job, passes, first)
-    groups = job.keep(scores_at(root, passes, job.few_subjects, job.group_tasks))
-    sums = add_up(job, groups, with_alone=len(extents) > 1 and why_none is None, step="combining")
+    groups = job.keep(scores_at(root, passes, job.prominence, job.group_tasks))
+    sums = add_up(job, groups, with_alone=passes.with_alone and why_none is None, step="combining")
     assert sums.moments is not None
     known = {cell.key: cell for cell in first.cells}
     moments = sums.moments._replace(cells=[_with_own_root(cell, known.get(cell.key)) for cell in sums.cells])

@@ -21,9 +21,11 @@ from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Scope
 from ddimm_spark.errors import NoRootError, StalledError
 from ddimm_spark.gmm import accuracy
+from ddimm_spark.gmm.summaries.by_time import TimeSums
 from ddimm_spark.gmm.summaries.evaluation import evaluate_fully
 from ddimm_spark.gmm.summaries.profiling import Profile, slope_in_rho, summarise
 from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
+from ddimm_spark.gmm.summaries.support import Prominence
 from ddimm_spark.passes import failures
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.solver.newton import MOST_ITERATIONS, Solution
@@ -71,11 +73,11 @@ def solve(job: Job, cells: Cells, checkpoint: Checkpoint) -> Bag[SolvedGroup]:
 
 def groups_to_solve(job: Job) -> int:
     n_groups, p = len(job.plan.groups), len(job.plan.parameters.names)
-    if job.options.one_pass or job.n_subjects is None or n_groups * len(job.plan.blocks) < _MANY_CELLS:
+    many_cells = n_groups * len(job.plan.blocks) >= _MANY_CELLS
+    too_small = many_cells and job.n_subjects is not None and accuracy.surely_too_small(job.n_subjects / n_groups, p)
+    if job.options.one_pass or not (too_small or job.plan.curves):
         return n_groups
-    if accuracy.surely_too_small(job.n_subjects / n_groups, p):
-        return math.ceil(round(n_groups * _SHARE_FOR_A_START, 6))
-    return n_groups
+    return math.ceil(round(n_groups * _SHARE_FOR_A_START, 6))
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class CellSolver:
 
     plan: Plan
     model: Model
-    few_subjects: bool  # whether the whole job may be a small sample
+    prominence: Prominence
     needs_root: bool  # whether no further pass could make up for a cell without one
     n_groups: int  # the cells of later groups are not solved alone
     checkpoint: Checkpoint
@@ -94,7 +96,7 @@ class CellSolver:
         return cls(
             plan=job.plan,
             model=job.options.model,
-            few_subjects=job.few_subjects,
+            prominence=job.prominence,
             needs_root=job.needs_every_root,
             n_groups=groups_to_solve(job),
             checkpoint=checkpoint,
@@ -109,32 +111,34 @@ class CellSolver:
             return item.group, solved
         with naming(self.plan, item.group, cell.place.block):
             try:
-                solved = solved._replace(scores=self._at_own_root(cell))
+                scores, by_time = self._at_own_root(cell)
             except (NoRootError, np.linalg.LinAlgError) as error:
                 why = error.with_traceback(None) if isinstance(error, NoRootError) else StalledError(SINGULAR)
                 return item.group, solved._replace(failures={(item.group, cell.place.block): why})
+        solved = solved._replace(scores=scores, by_time=by_time)
         self.checkpoint.save(solved)
         return item.group, solved
 
-    def _at_own_root(self, cell: Filled) -> Scores:
+    def _at_own_root(self, cell: Filled) -> tuple[Scores, TimeSums | None]:
         if cell.extent.constant_outcome:
             raise NoRootError(failures.constant(self.plan, cell.extent, everywhere=self.plan.n_cells == 1))
         equations = cell.equations(self.model, Scope(cell.extent))
         most = MOST_ITERATIONS if self.needs_root or self.plan.n_cells == 1 else _ITERATIONS_BEFORE_SHARING
         return self._summarised(cell, equations, solving.solve(equations, most_iterations=most))
 
-    def _summarised(self, cell: Filled, equations: Equations, solution: Solution) -> Scores:
+    def _summarised(self, cell: Filled, equations: Equations, solution: Solution) -> tuple[Scores, TimeSums | None]:
         failures.check_cell(self.plan, equations, solution)
         assert solution.totals is not None
         parameters, last = self.plan.parameters, solution.totals.source
-        about, evaluated = evaluate_fully(equations, solution.params, last, cell.place, parameters, self.few_subjects)
+        about, evaluated = evaluate_fully(equations, solution.params, last, cell.place, parameters, self.prominence)
         profile = Profile.of(evaluated.sensitivity, evaluated.pinned, parameters, len(cell.place.subjects))
         scores = summarise(about, evaluated, profile, parameters, point="own")
         summary = replace(scores.summary, iterations=solution.iterations)
-        one_pass_in_doubt = not self.needs_root and len(self.plan.groups) > 1 and np.isfinite(about.bend).all()
+        may_stay = not self.needs_root and self.plan.curves is None  # at one pass, or else settle
+        one_pass_in_doubt = may_stay and len(self.plan.groups) > 1 and np.isfinite(about.bend).all()
         if one_pass_in_doubt and about.extra == ["scale", "rho"] and not evaluated.pinned[-1]:
             summary = replace(summary, by_rho=slope_in_rho(equations, evaluated, profile, parameters))
-        return replace(scores, summary=summary)
+        return replace(scores, summary=summary), about.by_time
 
     def relinearised(self, known: Mapping[Key, Summary], theta: Array, item: Assembled) -> dict[Key, Summary]:
         """The paper's iteration: A and b at the common theta. Per-block terms are solved again; the rest is held."""
@@ -147,5 +151,5 @@ class CellSolver:
         with naming(self.plan, item.group, cell.place.block):
             equations = cell.equations(self.model, Scope(cell.extent))
             equations.start()  # a cell tunes itself as it starts
-            new = self._summarised(cell, equations, solving.solve(equations, start, movable=movable)).summary
-        return {old.key: replace(old, A=new.A, b=new.b)}
+            new, _ = self._summarised(cell, equations, solving.solve(equations, start, movable=movable))
+        return {old.key: replace(old, A=new.summary.A, b=new.summary.b)}

@@ -30,7 +30,7 @@ class Report:
     n_subjects: int
     disagree: bool
     term_tests: pd.DataFrame
-    heterogeneity: pd.DataFrame
+    heterogeneity: pd.DataFrame | None
     pictures: dict[str, Any]  # by the template's names for them: a figure, or the reason that there is none
     more_coefficients: bool  # than the forest plot draws
     command: str
@@ -47,7 +47,8 @@ def _templates() -> jinja2.Environment:
 def _common(overview: Overview) -> dict[str, Any]:
     return {
         "formula": overview.formula,
-        "coefficients": overview.coefficients.rows(),
+        "coefficients": overview.coefficients.rows() if len(overview.coefficients.table) else None,
+        "curves": overview.curves,
         "fit_test": overview.fit_test_words,
         "warnings": overview.warnings,
     }
@@ -59,9 +60,7 @@ def notebook(overview: Overview) -> str:
 
 def page(report: Report) -> str:
     """Fill the template, which escapes every value."""
-    overview, tests = report.overview, report.heterogeneity.reset_index()
-    by_block = tests[tests.kind == "block"].sort_values("statistic", ascending=False)
-    listed = pd.concat([tests[tests.kind != "block"], by_block.head(_MOST_BLOCKS_LISTED)])
+    overview = report.overview
     has_wide_terms = len(report.term_tests) < len(overview.coefficients.table)
     values = {
         "sentence": _sentence(report),
@@ -70,14 +69,25 @@ def page(report: Report) -> str:
         "ratios": report.ratios.rows(),
         "terms": _test_rows(report.term_tests) if has_wide_terms else None,
         "per_block": overview.per_block_rows() if len(overview.per_block) else None,
-        "split": _test_rows(listed.set_axis(listed.kind.map(_KINDS) + listed.name)) if len(listed) else None,
-        "more_blocks": len(by_block) > _MOST_BLOCKS_LISTED,
+        **_where_they_differ(report.heterogeneity),
         "more_coefficients": report.more_coefficients,
         "pictures": {name: _picture(found) for name, found in report.pictures.items()},
         "command": report.command,
         "version": __version__,
     }
     return _templates().get_template("report.html").render(_common(overview) | values)
+
+
+def _where_they_differ(heterogeneity: pd.DataFrame | None) -> dict[str, Any]:
+    if heterogeneity is None or heterogeneity.empty:
+        return {"split": None}
+    tests = heterogeneity.reset_index()
+    by_block = tests[tests.kind == "block"].sort_values("statistic", ascending=False)
+    listed = pd.concat([tests[tests.kind != "block"], by_block.head(_MOST_BLOCKS_LISTED)])
+    return {
+        "split": _test_rows(listed.set_axis(listed.kind.map(_KINDS) + listed.name)),
+        "more_blocks": len(by_block) > _MOST_BLOCKS_LISTED,
+    }
 
 
 def _picture(found: Any) -> dict[str, Any]:
@@ -96,12 +106,15 @@ def _test_rows(tests: pd.DataFrame) -> Rows:
 def _sentence(report: Report) -> str:
     """About the first term after the intercept, which is usually the one of interest."""
     coefficients, verdict = report.overview.coefficients, ""
+    over = f"Over {count(report.n_observations, 'response')} from {count(report.n_subjects, 'subject')}"
+    if (curves := report.overview.curves) is not None:
+        return f"{over}, these curves show how each coefficient changes with {curves.time}."
     name = next((name for name in coefficients.table.index if name != "Intercept"), "Intercept")
     row = coefficients.table.loc[name]
     value, low, high = (figure(number, row.std_error) for number in (row.estimate, row.ci_low, row.ci_high))
     if report.overview.fit_test is not None:
         verdict = ", but the cells disagree" if report.disagree else ", with no sign that the cells disagree"
     return (
-        f"Over {count(report.n_observations, 'response')} from {count(report.n_subjects, 'subject')}, the "
-        f"coefficient of {name} is {value} ({100 * coefficients.level:g}% interval {low} to {high}){verdict}."
+        f"{over}, the coefficient of {name} is {value} ({100 * coefficients.level:g}% interval {low} to {high})"
+        f"{verdict}."
     )

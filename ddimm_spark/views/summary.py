@@ -23,11 +23,13 @@ class FitTest:
     df: int
     p_value: float
     verdict: str
+    advice: str
 
     def __str__(self) -> str:
         shown = p_value(self.p_value)
         relation = f"< {shown[1:]}" if shown.startswith("<") else f"= {shown}"
-        return f"Fit test: Q = {self.statistic:,.1f} on {self.df:,} df, p {relation}: {self.verdict}."
+        finding = f"Fit test: Q = {self.statistic:,.1f} on {self.df:,} df, p {relation}: {self.verdict}."
+        return f"{finding}\n{self.advice}" if self.advice else finding
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,46 @@ class Coefficients:
 
 
 @dataclass(frozen=True)
+class CurveFindings:
+    tests: pd.DataFrame  # as `Result.curve_tests` gives them
+    stretches: list[tuple[str, str, str]]  # each curve's name, and the times at which its band is above zero and below
+    time: str
+    level: float
+    exponentiated: bool
+
+    @property
+    def null(self) -> str:
+        return "one" if self.exponentiated else "zero"
+
+    def rows(self) -> Rows:
+        p = self.tests.p_value
+        rows = [[name, p_value(p[name, "zero"]), p_value(p[name, "constant"])] for name, _, _ in self.stretches]
+        return [["Curve", f"p, is {self.null}", "p, is constant"], *rows]
+
+    @property
+    def heading(self) -> str:
+        return f"Where the {100 * self.level:g}% band for the whole curve excludes {self.null}:"
+
+    def sentences(self) -> list[str]:
+        found = []
+        for name, above, below in self.stretches:
+            sides = [
+                f"{side} {self.null} " + ("throughout" if times == "all" else f"at {self.time} {times}")
+                for side, times in (("above", above), ("below", below))
+                if times
+            ]
+            found.append(f"{name}: {'; '.join(sides) or 'nowhere'}.")
+        return found
+
+
+@dataclass(frozen=True)
 class Overview:
     """What every view of a fit shows."""
 
     formula: str
     facts: list[tuple[str, str]]  # what was fitted, to what, and how
     coefficients: Coefficients
+    curves: CurveFindings | None
     per_block: pd.DataFrame
     fit_test: FitTest | None
     warnings: list[str]
@@ -68,6 +104,8 @@ class Overview:
 
     @property
     def fit_test_words(self) -> str:
+        if self.curves is not None:
+            return ""
         return str(self.fit_test or "Fit test: none, as there are no spare moments to compare.")
 
 
@@ -93,7 +131,14 @@ def text(overview: Overview) -> Text:
         textwrap.fill(value, _WIDTH, initial_indent=name.ljust(_INDENT), subsequent_indent=" " * _INDENT)
         for name, value in overview.facts
     ]
-    sections = ["\n".join(facts), _aligned(overview.coefficients.rows())]
+    sections = ["\n".join(facts)]
+    if (curves := overview.curves) is not None:
+        lines = [
+            textwrap.fill(line, _WIDTH, initial_indent="  ", subsequent_indent="    ") for line in curves.sentences()
+        ]
+        sections += [_aligned(curves.rows()), "\n".join([curves.heading, *lines])]
+    if len(overview.coefficients.table):
+        sections.append(_aligned(overview.coefficients.rows()))
     if len(overview.per_block) > _MOST_PER_BLOCK_ROWS:
         names = ", ".join(overview.per_block.name.unique())
         sections.append(f"Per-block terms: {names}. The JSON and the report have their values.")
@@ -102,7 +147,7 @@ def text(overview: Overview) -> Text:
     sections.append(overview.fit_test_words)
     for warning in overview.warnings:
         sections.append(textwrap.fill(f"Warning: {warning}", _WIDTH, subsequent_indent="  ", break_on_hyphens=False))
-    return Text("".join(c if c.isprintable() or c == "\n" else "?" for c in "\n\n".join(sections)))
+    return Text("".join(c if c.isprintable() or c == "\n" else "?" for c in "\n\n".join(filter(None, sections))))
 
 
 def _aligned(rows: Rows) -> str:

@@ -27,7 +27,7 @@ def changed(data, column, where, value):
         (DATA, {"blocks": "x1"}, ["--blocks x1", "2,000"]),
         (DATA, {"blocks": 2, "time": None}, ["--time"]),
         (DATA, {"correlation": "ar1", "time": None}, ["--time"]),
-        (DATA, {"time": "arm", "correlation": "ar1"}, ["arm holds text", "Time must be"]),
+        (DATA, {"time": "arm", "correlation": "ar1"}, ["arm holds text", "needs time in order"]),
         (DATA, {"groups": 150}, ["150 groups", "200 subjects"]),
         (DATA, {"groups": "files"}, ["--groups files"]),
         (DATA, {"groups": "period"}, ["Subject 1", "two groups", "period"]),

@@ -1,1 +1,1 @@
-"""Questions about blocks and groups, answered from the stored moments."""
+"""Questions that the stored moments answer: about blocks and groups, and about whole curves."""

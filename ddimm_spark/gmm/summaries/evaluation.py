@@ -10,8 +10,9 @@ import numpy as np
 from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.equations.base import Equations, Evaluation
 from ddimm_spark.errors import NoRootError
+from ddimm_spark.gmm.summaries.by_time import TimeSums, time_sums
 from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.gmm.summaries.support import Support, prominent, support_of
+from ddimm_spark.gmm.summaries.support import Prominence, Support, prominent, support_of
 from ddimm_spark.solver.matrices import independent, solve_subset
 
 _NEGLIGIBLE = 1e-6  # of a standard error
@@ -52,14 +53,14 @@ class Description:
     alone: Array
     facts: dict[str, float]
     notes: list[str]
+    by_time: TimeSums | None
 
 
 def evaluate_fully(
-    equations: Equations, params: Array, last: Evaluation, place: Place, parameters: Parameters, few_subjects: bool
+    equations: Equations, params: Array, last: Evaluation, place: Place, parameters: Parameters, job: Prominence
 ) -> tuple[Description, Evaluated]:
-    """`few_subjects` says that the whole job may be a small sample."""
     last, count, design = _finished(equations, params, last), len(parameters.is_shared), equations.design_sums()
-    chosen = prominent(last.scores[:, :count], design, few_subjects)
+    chosen = prominent(last.scores[:, :count], design, parameters, job)
     evaluated, bend = _evaluated(equations, params, last, chosen, parameters), equations.bend(params, last.sensitivity)
     notes = equations.notes(params)
     if list(equations.extra[-1:]) == ["rho"] and evaluated.pinned[-1] and len(set(equations.bounds()[-1])) > 1:
@@ -74,6 +75,7 @@ def evaluate_fully(
         alone=_alone(evaluated),
         facts=equations.facts(params, last),
         notes=notes,
+        by_time=time_sums(equations, params, parameters),
     )
     return description, evaluated
 

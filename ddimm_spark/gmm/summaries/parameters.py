@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, stretches
+from ddimm_spark.errors import listing
 
 
 class Reference(NamedTuple):
@@ -30,6 +31,9 @@ class Parameters:
     is_shared: Mapping[str, bool]  # for every parameter, by name
     basis: Array
     terms: Sequence[str]  # of the mean's columns
+    curves: Mapping[str, Array] = field(default_factory=dict)  # each one's splines, as places among the parameters
+    spline_times: Sequence[str] = ()  # the centre of each spline, in words
+    time: str = ""
 
     @cached_property
     def mask(self) -> Array:
@@ -42,6 +46,43 @@ class Parameters:
     @property
     def per_block(self) -> list[str]:
         return [name for name, shared in self.is_shared.items() if not shared]
+
+    @cached_property
+    def is_spline(self) -> Array:
+        """Over all the parameters."""
+        return np.isin(np.arange(len(self.mask)), list(self.curves.values()))
+
+    @property
+    def columns(self) -> Array:
+        """The places of the parameters, with each curve's first standing for it."""
+        return np.sort([*np.flatnonzero(~self.is_spline), *(places[0] for places in self.curves.values())])
+
+    @property
+    def n_effects(self) -> int:
+        """The shared coefficients, with each curve counted once."""
+        return int(self.mask[self.columns].sum())
+
+    def words(self, names: Iterable[str]) -> str:
+        """A listing of parameters, in which splines become stretches of their curve."""
+        marked = np.isin(list(self.is_shared), list(names))
+        found = np.array(list(self.is_shared))[marked & ~self.is_spline].tolist()
+        for name, places in self.curves.items():
+            if marked[places].all():
+                found.append(f"the curve for {name}")
+            elif marked[places].any():
+                ends = [
+                    (self.spline_times[first], self.spline_times[last]) for first, last in stretches(marked[places])
+                ]
+                where = listing((" to ".join(dict.fromkeys(pair)) for pair in ends), 3, " and ")
+                found.append(f"the curve for {name} around {self.time} {where}")
+        return listing(found)
+
+    def remedy(self, names: Iterable[str], usual: str) -> str:
+        """The `usual` one, unless these are a part of some curve."""
+        marked = np.isin(list(self.is_shared), list(names))
+        if any(marked[places].any() and not marked[places].all() for places in self.curves.values()):
+            return "Use a smaller --curve-df, or leave those times out."
+        return usual
 
     @cached_property
     def shared_basis(self) -> Array:

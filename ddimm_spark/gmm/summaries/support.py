@@ -36,9 +36,9 @@ def support_of(equations: Equations, scores: Array, design: Array, parameters: P
     """`design` has the sums of each subject's rows of the working design."""
     indicators, p = parameters.indicators, len(parameters.names)
     of_design = indicators[: design.shape[1]]
-    marked = _nonzero(design, of_design)
+    marked = marks(design, of_design)
     if not equations.mixes_scores:
-        by_score = _nonzero(scores[:, : len(indicators)], indicators)
+        by_score = marks(scores[:, : len(indicators)], indicators)
         # A single subject's score for a reference level is zero at the solution, so there the design counts too.
         marked = np.hstack([by_score[:, :p], by_score[:, p:] | marked[:, p:]])
     nonzero = marked.sum(axis=0)
@@ -50,7 +50,8 @@ def support_of(equations: Equations, scores: Array, design: Array, parameters: P
     return Support(nonzero, events, int(subjects_with_events(cell).min()))
 
 
-def _nonzero(rows: Array, indicators: Array) -> Array:
+def marks(rows: Array, indicators: Array) -> Array:
+    """Which rows of working values are not zero for each indicator."""
     return np.abs(rows @ indicators) > _ZERO * (np.abs(rows).max(axis=0) @ np.abs(indicators))
 
 
@@ -58,21 +59,34 @@ def _events(cell: Cell, indicators: Array, wanted: Array) -> Array:
     """The lesser of the counts of subjects with an outcome other than 0, and other than 1, up to those wanted."""
     counts = np.zeros((2, len(wanted)), dtype=int)
     for chunk in cell.chunks:
-        marked = _nonzero(chunk.design_rows().T, indicators)
+        design = chunk.design()
         for value in (0, 1):
-            differs = marked & (chunk.outcome != value)[:, None]
-            counts[value] += np.logical_or.reduceat(differs, chunk.starts[:-1]).sum(axis=0)
+            counts[value] += marks(design.by_subject(chunk.differs_from(value).astype(float)), indicators).sum(axis=0)
         if (counts >= wanted).all():
             break
     return np.minimum(counts.min(axis=0), wanted)
 
 
-def prominent(scores: Array, design: Array, small_sample: bool) -> Array:
-    """The subjects of a cell who may have a visible share of some coefficient, by their leverage."""
+class Prominence(NamedTuple):
+    """What a cell must know of the whole job to choose its prominent subjects."""
+
+    small_sample: bool  # whether the job may be one
+    fair_share: float = 1.0  # of the job's subjects that the cell holds, if they are a random sample of them
+
+
+def prominent(scores: Array, design: Array, parameters: Parameters, job: Prominence) -> Array:
+    """The subjects of a cell who may have a visible share of some coefficient, by their leverage.
+
+    With curves it is the leverage in the formula's columns, since a subject's splines hardly share their information.
+    """
     n, most = len(scores), MOST_VALUES // scores.shape[1] ** 2
-    if small_sample and n <= min(SMALL_SAMPLE, most):
+    if job.small_sample and n <= min(SMALL_SAMPLE, most):
         return np.arange(n)
-    leverage = np.maximum(_leverage(scores), _leverage(design))
+    if parameters.curves:
+        of_curves = [design[:, places].sum(axis=1) for places in parameters.curves.values()]
+        leverage = job.fair_share * _leverage(np.column_stack([design[:, ~parameters.is_spline], *of_curves]))
+    else:
+        leverage = np.maximum(_leverage(scores), _leverage(design))
     return largest(leverage, above=VISIBLE_SHARE / 2, most=most)
 
 

@@ -5,9 +5,12 @@ from __future__ import annotations
 import csv
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -25,6 +28,7 @@ from ddimm_spark.sources.sought import Sought
 SMALL_BYTES = 32 << 20  # of text; up to this the data are parsed once and kept
 _SNIFF_BYTES = 4 << 20
 _BLOCK_BYTES = 8 << 20
+_BLOCKS_AHEAD = 2
 _LIKELY_COMPRESSION = 6  # times smaller than the text
 _LOOKED_AT_FOR_PADDING = 10_000  # characters
 _LONGEST_VALUE = 1000  # lines
@@ -46,14 +50,14 @@ class TextSplit:
 
     def read(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
         stored = [name for name in columns if name not in self.constants]
-        for before, block in self._blocks():
-            parsed = self._parse_block(single_spaced(block) if self.aligned else block, before, stored)
+        for parsed in _ahead(partial(self._parse_block, names=stored), self._blocks()):
             table = pa.table(parsed.columns[: len(stored)], names=stored)
             table = with_constants(table, self.constants, columns, parsed.num_rows)
             yield from (table.slice(start, rows) for start in range(0, table.num_rows, rows))
 
-    def _parse_block(self, block: str, before: int, names: Sequence[str]) -> pa.Table:
+    def _parse_block(self, before: int, block: str, names: Sequence[str]) -> pa.Table:
         """Arrow parses it as it is, unless its lines turn out not to be one row each."""
+        block = single_spaced(block) if self.aligned else block
         unpadded = re.sub(f'(?<={re.escape(self.delimiter)}) +"(?=[^"]*")', '"', block) if self.padded else block
         with suppress(pa.ArrowInvalid):
             parsed = self._parse(unpadded, names)
@@ -118,6 +122,18 @@ class TextSplit:
                 f"{self.label} has an unclosed quotation mark before line {before + reader.line_num:,}. Mend it."
             ) from None
         return evened.getvalue()
+
+
+def _ahead(parse: Callable[[int, str], pa.Table], blocks: Iterator[tuple[int, str]]) -> Iterator[pa.Table]:
+    """Parse the next few blocks while the caller works on this one. Arrow releases the interpreter lock."""
+    with ThreadPoolExecutor(_BLOCKS_AHEAD) as pool:
+        waiting: deque[Future[pa.Table]] = deque()
+        for block in blocks:
+            waiting.append(pool.submit(parse, *block))
+            if len(waiting) > _BLOCKS_AHEAD:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
 
 
 def _owned(text: str) -> pa.Buffer:

@@ -13,9 +13,9 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.base import Equations, Evaluation
 from ddimm_spark.equations.correlations import AR1, Correlation
-from ddimm_spark.equations.cross_products import CrossProducts
+from ddimm_spark.equations.gaussian.cross_products import CrossProducts
 from ddimm_spark.equations.solving import check_not_exact
-from ddimm_spark.equations.working import Tally, assemble
+from ddimm_spark.equations.tallies import Tally, assemble
 from ddimm_spark.solver.matrices import regress
 
 _DIGITS_LOST = 1e10  # cross-products lose twice the digits that data do

@@ -1,0 +1,68 @@
+"""Cells of a model with curves. Their `columns` are the formula's, and the splines come in where they are used."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.curves.designs import CurveDesign, GridDesign, Layout, ScatteredDesign
+from ddimm_spark.equations.curves.splines import Splines
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CurveCell(Cell):
+    splines: Splines  # over steps of the clock
+    varies: Array  # marks the columns that are curves
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.varies, self.splines.count)
+
+    @property
+    def n_columns(self) -> int:
+        return self.layout.size
+
+    def design(self) -> CurveDesign:
+        assert self.time is not None
+        return ScatteredDesign(np.array(self.columns, dtype=float), self.starts, self.time, self.layout, self.splines)
+
+    def design_rows(self, spare: int = 0) -> Array:
+        """Written out, for the little that is done on a sample."""
+        rows = self.design().rows()
+        return np.vstack([rows, np.empty((spare, rows.shape[1]))]) if spare else rows
+
+    def with_predictor(self, eta: Array) -> Cell:
+        """The same responses with an intercept alone, and `eta` added to their offset.
+
+        With that intercept at zero, any method's residuals for this cell are those for the curves.
+        """
+        return Cell(
+            starts=self.starts,
+            outcome=self.outcome,
+            columns=(np.ones(self.n_observations, dtype=np.int8),),
+            offset=eta if self.offset is None else eta + self.offset,
+            weights=self.weights,
+            counts=self.counts,
+            spread=self.spread,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GridCell(CurveCell):
+    """Rows of a wide table, end to end. `columns` have a value a row, and a missing response has a count of zero."""
+
+    times: Array  # of one row
+
+    def design(self) -> CurveDesign:
+        x, row_starts = np.array(self.columns, dtype=float), self.starts // len(self.times)
+        return GridDesign(x, row_starts, self.times, self.layout, self.splines)
+
+    def of_rows(self, starts: Array, rows: Array | slice) -> Cell:
+        """They are those of whole subjects."""
+        width = len(self.times)
+        in_table = slice(rows.start // width, rows.stop // width) if isinstance(rows, slice) else rows[::width] // width
+        without_columns = Cell.of_rows(replace(self, columns=()), starts, rows)
+        return replace(without_columns, columns=tuple(column[in_table] for column in self.columns))

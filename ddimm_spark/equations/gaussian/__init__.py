@@ -1,0 +1,1 @@
+"""The shortcut for Gaussian GEE: cross-products stand in for the responses."""

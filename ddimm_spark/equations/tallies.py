@@ -1,0 +1,174 @@
+"""What a chunk adds to equations of the form left' inv(R) e = 0, and to those for the scale and R."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.base import Evaluation
+from ddimm_spark.equations.cell import Cell, Design
+from ddimm_spark.equations.correlations import Correlation, Inverse
+from ddimm_spark.equations.curves.designs import CurveDesign, ScatteredDesign
+
+
+class Shape(NamedTuple):
+    """One further parameter on which the residuals depend. Derivatives carry a minus sign."""
+
+    score: Array  # its equation, a term a response
+    slope: Array  # that term's derivative in the linear predictor
+    curvature: float  # the summed equation's derivative in the parameter
+    effect: Array  # the residual's derivative in the parameter
+    moves_mean: bool  # whether the expected equations for the mean depend on it
+
+
+class Within(NamedTuple):
+    """Where an entry stands for several responses, what their spread about its mean adds to e²."""
+
+    squares: Array
+    slope: Array | float  # minus its derivative in the linear predictor, relative to the left factor
+
+
+class Residuals(NamedTuple):
+    rows: Array  # the left factor's rows, then e
+    slope: Array  # minus e's derivative in the linear predictor, relative to the left factor
+    gain: Array | None = None  # the same for the sensitivity of the mean's equations; None is one
+    shape: Shape | None = None
+    objective: float | None = None
+    within: Within | None = None
+
+    def squares(self) -> tuple[Array, Array]:
+        """Each entry's sum of e², and minus its derivative in the linear predictor, relative to the left factor."""
+        e = self.rows[-1]
+        squares, slope = e * e, 2 * self.slope * e
+        return (squares, slope) if self.within is None else (squares + self.within.squares, slope + self.within.slope)
+
+
+class Tally(NamedTuple):
+    """What some subjects add to the equations. Derivatives are in the mean (and shape), negated."""
+
+    scores: Array  # per subject: the mean's equations, then the shape's
+    sensitivity: Array
+    counts: Array  # per subject: responses, then the expected pair products at unit scale
+    moments: Array  # per subject: the sum of squares, then the pair products
+    moment_slopes: Array
+    correlation_slopes: Array
+    objective: float | None = None
+
+
+def assemble(tallies: Sequence[Tally], scale: float) -> Evaluation:
+    """Parameters: the mean, perhaps a shape, the scale, the correlation.
+
+    The last two solve Σ (e² − scale) = 0 over responses, and Σ (eₛeₜ − scale × correlation) = 0 over pairs.
+    """
+    scores = np.concatenate([tally.scores for tally in tallies])
+    counts = np.concatenate([tally.counts for tally in tallies])
+    moments = np.concatenate([tally.moments for tally in tallies])
+    q, totals = scores.shape[1], counts.sum(axis=0)
+    size = q + len(totals)
+    stepping = np.zeros((size, size))
+    stepping[:q, :q] = sum(t.sensitivity for t in tallies)
+    stepping[q:, q] = totals
+    on_diagonal = np.arange(q + 1, size)
+    mean_square = moments[:, 0].sum() / totals[0]
+    stepping[on_diagonal, on_diagonal] = mean_square * sum(t.correlation_slopes for t in tallies)
+    # Far from the root, the moments' slope in the mean would mislead the solver.
+    sensitivity = stepping.copy()
+    sensitivity[q:, :q] = sum(t.moment_slopes for t in tallies)
+    objective = None if tallies[0].objective is None else sum(t.objective or 0.0 for t in tallies)
+    return Evaluation(np.hstack([scores, moments - scale * counts]), sensitivity, objective, stepping)
+
+
+class _OfMean(NamedTuple):
+    """The part of a tally that needs the design."""
+
+    scores: Array
+    sensitivity: Array
+    by_shape: Array | None  # left' inv(R) times the shape's effect, where that moves the mean
+    of_shape: Array | None  # left' times the shape's slope
+    square_slopes: Array
+    products: Array
+    product_slopes: Array
+
+
+def of_rows(chunk: Cell, residuals: Residuals, correlation: Correlation, rho: Array) -> Tally:
+    """For a left factor that is written out. Whitened, a subject's score is a plain sum over its responses."""
+    left, e, shape = residuals.rows[:-1], residuals.rows[-1], residuals.shape
+    white = correlation.whiten(chunk, rho, residuals.rows)
+    white_left = white[:-1]
+    right = white_left if residuals.gain is None else correlation.whiten(chunk, rho, left * residuals.gain)
+    movers, slope, by_shape = left, residuals.slope, None
+    if shape is not None:
+        movers, slope = np.vstack([left * slope, shape.effect]), np.ones(1)
+        by_shape = white_left @ correlation.whiten(chunk, rho, shape.effect[None])[0] if shape.moves_mean else None
+    products, product_slopes = correlation.products(chunk, e, movers, slope)
+    squares, square_slope = residuals.squares()
+    of_mean = _OfMean(
+        scores=chunk.subject_totals(white_left * white[-1]),
+        sensitivity=white_left @ right.T,
+        by_shape=by_shape,
+        of_shape=None if shape is None else left @ shape.slope,
+        square_slopes=left @ square_slope,
+        products=products,
+        product_slopes=product_slopes,
+    )
+    return _completed(of_mean, chunk, residuals, squares, correlation.expected(chunk, rho))
+
+
+def of_curves(chunk: Cell, design: CurveDesign, residuals: Residuals, correlation: Correlation, rho: Array) -> Tally:
+    """For a left factor that is the design times the one row in `residuals`."""
+    (factor, e), shape, inverse = residuals.rows, residuals.shape, correlation.inverse(chunk, rho)
+    products, product_slopes = np.zeros((chunk.n_subjects, 0)), np.zeros((0, design.layout.size + bool(shape)))
+    if correlation.names:
+        partners = correlation.partners(chunk, e)
+        products, slopes = chunk.sum_by_subject(e * partners) / 2, design.total(factor * residuals.slope * partners)
+        product_slopes = slopes if shape is None else np.append(slopes, shape.effect @ partners)
+    squares, square_slope = residuals.squares()
+    of_mean = _OfMean(
+        scores=design.by_subject(factor * inverse.times(chunk, e)),
+        sensitivity=_weighted_gram(design, inverse, factor, residuals.gain),
+        by_shape=design.total(factor * inverse.times(chunk, shape.effect)) if shape and shape.moves_mean else None,
+        of_shape=None if shape is None else design.total(factor * shape.slope),
+        square_slopes=design.total(factor * square_slope),
+        products=products,
+        product_slopes=product_slopes,
+    )
+    return _completed(of_mean, chunk, residuals, squares, correlation.expected(chunk, rho))
+
+
+def _weighted_gram(design: Design, inverse: Inverse, left: Array, gain: Array | None) -> Array:
+    """X' diag(left) inv(R) diag(left × gain) X."""
+    right = left if gain is None else left * gain
+    gram = design.gram(left * right * inverse.diagonal)
+    if inverse.beside is not None:
+        assert isinstance(design, ScatteredDesign)
+        below = design.lagged(inverse.beside * left[1:] * right[:-1])
+        above = below if gain is None else design.lagged(inverse.beside * right[1:] * left[:-1])
+        gram += below + above.T
+    if inverse.everywhere is not None:
+        of_left = design.by_subject(left)
+        gram += of_left.T * inverse.everywhere @ (of_left if gain is None else design.by_subject(right))
+    return gram
+
+
+def _completed(
+    mean: _OfMean, chunk: Cell, residuals: Residuals, squares: Array, expected: tuple[Array, Array]
+) -> Tally:
+    """Add the shape's equation, if there is one, and those of the scale and the correlation."""
+    scores, sensitivity, square_slopes, shape = mean.scores, mean.sensitivity, mean.square_slopes, residuals.shape
+    if shape is not None:
+        by_shape = np.zeros(len(sensitivity)) if mean.by_shape is None else mean.by_shape
+        sensitivity = np.block([[sensitivity, by_shape[:, None]], [mean.of_shape, shape.curvature]])
+        scores = np.column_stack([scores, chunk.sum_by_subject(shape.score)])
+        square_slopes = np.append(square_slopes, 2 * shape.effect @ residuals.rows[-1])
+    return Tally(
+        scores=scores,
+        sensitivity=sensitivity,
+        counts=np.column_stack([chunk.responses_of_subjects, expected[0]]),
+        moments=np.column_stack([chunk.sum_by_subject(squares), mean.products]),
+        moment_slopes=np.vstack([square_slopes, mean.product_slopes]),
+        correlation_slopes=expected[1],
+        objective=residuals.objective,
+    )

@@ -1,0 +1,112 @@
+"""Which coefficients are curves, on which splines, and how their times are written."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import timedelta
+
+import numpy as np
+
+from ddimm_spark.arrays import Array, stretches
+from ddimm_spark.equations.curves.designs import Layout
+from ddimm_spark.equations.curves.splines import Splines
+from ddimm_spark.errors import InputError, listing
+from ddimm_spark.formulas.design import Design
+from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.plan.clock import Clock
+from ddimm_spark.responses.frame import MICROSECONDS_A_DAY
+
+_OVERSHOOT = 0.5  # of an end interval, by which other data may pass the end of a curve
+_DAYS_A_WEEK, _DAYS_A_LEAP_YEAR = 7, 366
+_PARTS_OF_AN_AXIS = 10_000  # to which a real time is rounded in words
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Times are in ticks: the time column's units, or microseconds for dates."""
+
+    varies: list[bool]  # for each column of the mean
+    edges: list[float]
+    period: float | None
+    start: float  # of the axis, which with a period is one cycle long
+    times: list[float]  # at which the curves are listed by default
+    as_clock: bool  # the time column holds times of day, which count in seconds
+
+    @property
+    def splines(self) -> Splines:
+        return Splines(np.array(self.edges), self.period)
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(np.array(self.varies), self.splines.count)
+
+    @property
+    def end(self) -> float:
+        return self.start + self.period if self.period else self.edges[-1]
+
+    def in_steps(self, clock: Clock) -> Splines:
+        return Splines((np.array(self.edges) - clock.origin) / clock.step, self.period and self.period / clock.step)
+
+    def on_axis(self, ticks: Array) -> Array:
+        return self.start + (ticks - self.start) % self.period if self.period else ticks
+
+    def check_covers(self, first: float, last: float, clock: Clock) -> None:
+        low = self.edges[0] - _OVERSHOOT * (self.edges[1] - self.edges[0])
+        high = self.edges[-1] + _OVERSHOOT * (self.edges[-1] - self.edges[-2])
+        if not self.period and (first < low or last > high):
+            raise InputError(
+                f"{clock.name} reaches {self.show(first if first < low else last, clock)}, but the curves run from "
+                f"{self.show(self.start, clock)} to {self.show(self.end, clock)}. Leave those times out, or fit "
+                "all the data together; for a cycle, give --period."
+            )
+
+    def show(self, tick: float, clock: Clock) -> str:
+        """A time as the data have it. Within a cycle of dates, only what the cycle tells apart."""
+        if clock.on_grid:
+            tick = clock.origin + round((tick - clock.origin) / clock.step) * clock.step
+        if self.as_clock:
+            seconds = round(tick)
+            hours_and_minutes = f"{seconds // 3600:02}:{seconds // 60 % 60:02}"
+            return hours_and_minutes if self.end - self.start > 3600 else f"{hours_and_minutes}:{seconds % 60:02}"
+        if clock.dated:
+            moment = np.datetime64(round(tick), "us").item() + timedelta(milliseconds=500)
+            return moment.strftime(self.date_format(clock))
+        if clock.on_grid:
+            return str(clock.show(tick))
+        return str(clock.show(round(tick, -int(np.floor(np.log10((self.end - self.start) / _PARTS_OF_AN_AXIS))))))
+
+    def date_format(self, clock: Clock) -> str:
+        days = (self.end - self.start) / MICROSECONDS_A_DAY
+        whole_days = clock.step % MICROSECONDS_A_DAY == 0 or days > _DAYS_A_LEAP_YEAR / 4
+        of_day = "" if whole_days else "%H:%M" if days > 1 / 24 else "%H:%M:%S"
+        day = "%Y-%m-%d"
+        if self.period and days <= 1:
+            day = ""
+        elif self.period and days == _DAYS_A_WEEK:
+            day = "%a"
+        elif self.period and round(days) in (_DAYS_A_LEAP_YEAR - 1, _DAYS_A_LEAP_YEAR):
+            day = "%b %d"
+        return f"{day} {of_day}".strip()
+
+    def words(self, marked: Array, begins: Array, ends: Array, clock: Clock) -> str:
+        """For the marked ones among some consecutive pieces of the axis. A stretch may run round a cycle's end."""
+        found = stretches(marked, circular=bool(self.period))
+        spans = [[self.show(begins[first], clock), self.show(ends[last], clock)] for first, last in found]
+        return listing((" to ".join(dict.fromkeys(span)) for span in spans), 8)
+
+    def parameters(self, plain: Parameters, clock: Clock, mean: Design) -> Parameters:
+        """From those of the formula's columns. A curve's working column is a mix of curves, spline by spline."""
+        layout = self.layout
+        column = np.repeat(np.arange(len(self.varies)), layout.widths)
+        spline = np.arange(layout.size) - layout.firsts[column]
+        is_curve, names, is_shared = layout.varies[column], mean.names, list(plain.is_shared.values())
+        suffixes = [f"[spline {j + 1}]" if curve else "" for j, curve in zip(spline, is_curve, strict=True)]
+        same_spline = ~is_curve | (spline[:, None] == spline)
+        return Parameters(
+            is_shared={names[at] + suffix: is_shared[at] for at, suffix in zip(column, suffixes, strict=True)},
+            basis=plain.basis[np.ix_(column, column)] * same_spline,
+            terms=[f"{mean.terms[at]}:{suffix}".rstrip(":") for at, suffix in zip(column, suffixes, strict=True)],
+            curves=dict(zip(np.array(names)[layout.varies].tolist(), layout.curves, strict=True)),
+            spline_times=[self.show(tick, clock) for tick in self.on_axis(self.splines.centres)],
+            time=clock.name,
+        )

@@ -1,0 +1,72 @@
+"""How often a band holds the whole curve, and the size of the curves' tests."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from replicates import QUIET, Record, Setting, column, monte_carlo, print_table, run
+from scipy import signal, special
+
+import ddimm_spark as ddimm
+from ddimm_spark.simulation import poisson_quantile
+
+TIMES = np.linspace(0, 1, 100)
+CURVES = {
+    "sine": 0.6 * np.sin(2 * np.pi * TIMES),
+    "bump": 0.5 * np.exp(-0.5 * ((TIMES - 0.4) / 0.06) ** 2),
+    "zero": 0 * TIMES,
+    "line": 0.6 * (TIMES - 0.5),
+}
+NAMES = dict(zip(CURVES, ["Intercept", "treated", "x1", "x2"], strict=True))
+FAMILIES = {"Gaussian": "gaussian", "binary": "binomial", "counts": "poisson"}
+RHO, OF_THE_SUBJECT = 0.8, 0.3  # the errors' AR(1) correlation, and the share of their variance that is constant
+
+
+def data(outcome: str, n: int, seed: int) -> pd.DataFrame:
+    """A wide table. Discrete outcomes have the same errors, through a Gaussian copula."""
+    rng = np.random.default_rng([seed, n, list(FAMILIES).index(outcome)])
+    people = pd.DataFrame({"id": range(n), "treated": np.arange(n) % 2, "x1": rng.standard_normal(n)})
+    people["x2"] = rng.standard_normal(n)
+    eta = np.column_stack([np.ones(n), people[["treated", "x1", "x2"]]]) @ np.array(list(CURVES.values()))
+    shocks = rng.standard_normal(eta.shape)
+    shocks[:, 1:] *= np.sqrt(1 - RHO**2)
+    z = np.sqrt(1 - OF_THE_SUBJECT) * signal.lfilter([1], [1, -RHO], shocks)
+    z += np.sqrt(OF_THE_SUBJECT) * rng.standard_normal((n, 1))
+    if outcome == "Gaussian":
+        y = eta + z
+    elif outcome == "binary":
+        y = 1 * (special.ndtr(z) < special.expit(eta))
+    else:
+        y = poisson_quantile(special.ndtr(z).ravel(), np.exp(eta).ravel()).reshape(eta.shape)
+    return people.join(pd.DataFrame(y).add_prefix("y_"))
+
+
+def replicate(outcome: str, n: int, seed: int) -> Record:
+    terms = "1 + treated + x1 + x2"
+    result = ddimm.fit(f"y ~ {terms}", data(outcome, n, seed), family=FAMILIES[outcome], curves=terms, **QUIET)
+    table, p_values = result.curves(), result.curve_tests().p_value
+    rows = [(table[table.name == NAMES[shape]], truth) for shape, truth in CURVES.items()]
+    return {
+        "holds": [bool(((found.band_low <= truth) & (truth <= found.band_high)).all()) for found, truth in rows],
+        "rejects": [float(p_values[NAMES["zero"], test] < 0.05) for test in ("zero", "constant")],
+        "squares": [
+            sum(np.mean((found[line] - truth) ** 2) for found, truth in rows) for line in ("estimate", "smooth")
+        ],
+        "warns": bool(result.warnings),
+    }
+
+
+def main() -> None:
+    designs = [(outcome, n) for outcome in FAMILIES for n in (100, 2000)] + [("Gaussian", 20), ("binary", 30)]
+    settings = {f"{outcome}, N = {n:,}": Setting(partial(replicate, outcome, n), 1000) for outcome, n in designs}
+    rows = []
+    for name, found in run("curves", settings, __doc__).items():
+        holds, rejects = (100 * column(found, key).mean(axis=0) for key in ("holds", "rejects"))
+        plain, smooth = np.sqrt(column(found, "squares").mean(axis=0))
+        percents = [*holds, *rejects, 100 * column(found, "warns").mean()]
+        rows.append([name, monte_carlo(len(found)), *(f"{value:.1f}" for value in percents), f"{smooth / plain:.2f}"])
+    print_table(["design", "replicates", *CURVES, "zero test", "constancy test", "warns", "smoothed error"], rows)
+
+
+if __name__ == "__main__":
+    main()
