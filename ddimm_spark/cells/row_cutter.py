@@ -6,9 +6,10 @@ row's responses become one entry, or with curves one for each time; and a subjec
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
+import scipy
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.cells.cutter import Cutter, Read
@@ -83,22 +84,25 @@ class RowCutter(Cutter):
         (name,), lacking = self.plan.encoding.outcome.variables, np.isnan(outcome)
         filled = np.where(lacking, np.asarray(frame[name])[0], outcome) if lacking.any() else outcome
         y = self.plan.encoding.y({name: filled.ravel()}, self.model.outcome_family()).reshape(outcome.shape)
-        if self.plan.curves is not None and len(firsts) == n_rows(frame):
+        if self.plan.curves is None:
+            return _statistics(y, lacking, lambda values: np.add.reduceat(values.sum(axis=0, dtype=float), firsts))
+        if len(firsts) == n_rows(frame):
             return {"y": y.T, "count": (~lacking).view(np.int8).T, "spread": np.zeros(y.T.shape, dtype=np.int8)}
+        n = n_rows(frame)
+        to_entries = scipy.sparse.csr_array((np.ones(n), np.arange(n), np.append(firsts, n)))
+        return _statistics(np.ascontiguousarray(y.T), np.ascontiguousarray(lacking.T), to_entries.dot)
 
-        def added(values: Array) -> Array:
-            if self.plan.curves is None:
-                return np.add.reduceat(values.sum(axis=0, dtype=float), firsts)
-            return np.add.reduceat(values, firsts, axis=1, dtype=float).T
 
-        centre = float(y[0, 0])  # so that the squares of a large outcome do not drown its spread
-        centred = y - centre
-        centred[lacking] = 0
-        count = added(~lacking)
-        divisor = np.maximum(count, 1)
-        mean = added(centred) / divisor
-        spread = np.maximum(added(np.square(centred, out=centred)) / divisor - mean * mean, 0)
-        return {"y": centre + mean, "count": count, "spread": spread}
+def _statistics(y: Array, lacking: Array, added: Callable[[Array], Array]) -> Responses:
+    """`added` gives each entry's sum."""
+    centre = float(y[0, 0])  # so that the squares of a large outcome do not drown its spread
+    centred = y - centre
+    centred[lacking] = 0
+    count = added(~lacking)
+    divisor = np.maximum(count, 1)
+    mean = added(centred) / divisor
+    spread = np.maximum(added(np.square(centred, out=centred)) / divisor - mean * mean, 0)
+    return {"y": centre + mean, "count": count, "spread": spread}
 
 
 def _firsts_of_alike(keys: list[Array], only_if_many: bool) -> Array:

@@ -91,8 +91,12 @@ class Curves:
     def words(self, marked: Array, begins: Array, ends: Array, clock: Clock) -> str:
         """For the marked ones among some consecutive pieces of the axis. A stretch may run round a cycle's end."""
         found = stretches(marked, circular=bool(self.period))
-        spans = [[self.show(begins[first], clock), self.show(ends[last], clock)] for first, last in found]
-        return listing((" to ".join(dict.fromkeys(span)) for span in spans), 8)
+        spans = []
+        for first, last in found:
+            shown = dict.fromkeys([self.show(begins[first], clock), self.show(ends[last], clock)])
+            spans.append((" to " if first <= last else " round to ").join(shown))
+        name = "" if clock.dated or self.as_clock else f"{clock.name} "
+        return name + listing(spans, 8) if spans else ""
 
     def parameters(self, plain: Parameters, clock: Clock, mean: Design) -> Parameters:
         """From those of the formula's columns. A curve's working column is a mix of curves, spline by spline."""

@@ -45,7 +45,7 @@ class Plan:
         time = ticks(frame[self.clock.variable])
         if n:
             self.curves.check_covers(time.min(), time.max(), self.clock)
-        return self.curves.layout.written_out(x, self.curves.splines.at(time).dense().T).T
+        return self.curves.layout.written_out(x, self.curves.splines.at(time).dense.T).T
 
     @property
     def block_labels(self) -> list[str]:

@@ -32,7 +32,7 @@ class FittedCurves:
         among_shared = np.cumsum(plan.parameters.mask) - 1
         self.places = {name: among_shared[places] for name, places in plan.parameters.curves.items()}
         self.estimates = {name: estimate.part(places) for name, places in self.places.items()}
-        self.whole_axis = self.splines.at(self.splines.subdivided(_TIMES_AN_INTERVAL)).dense()
+        self.whole_axis = self.splines.at(self.splines.subdivided(_TIMES_AN_INTERVAL)).dense
 
     @cached_property
     def _maxima(self) -> dict[str, Maximum]:
@@ -52,7 +52,7 @@ class FittedCurves:
         return self.at(ticks, level, exponentiate).assign(time=lambda table: self._as_in_the_data(table.time))
 
     def at(self, ticks: Array, level: float, exponentiate: bool) -> pd.DataFrame:
-        basis = self.splines.at(ticks).dense()
+        basis = self.splines.at(ticks).dense
         table = pd.concat([self._rows(name, ticks, basis, level) for name in self.places], ignore_index=True)
         if exponentiate:
             with np.errstate(over="ignore"):
@@ -73,7 +73,7 @@ class FittedCurves:
                 "ci_high": found.estimate + interval,
                 "band_low": found.estimate - band,
                 "band_high": found.estimate + band,
-                "smooth": basis @ self._smooth[self.places[name]],
+                "smooth": np.clip(basis @ self._smooth[self.places[name]], found.estimate - band, found.estimate + band),
             }
         )
 

@@ -140,17 +140,17 @@ def combine(job: Job, sums: Sums) -> Fit:
 def _doubts_of_curves(plan: Plan, sums: TimeSums, n_subjects: int) -> Iterator[str]:
     curves, clock = plan.curves, plan.clock
     assert curves is not None and clock is not None
-    edges = curves.on_axis(curves.splines.halves().edges)
+    edges = curves.on_axis(curves.splines.halves.edges)
     words = partial(curves.words, begins=edges[:-1], ends=edges[1:], clock=clock)
     if (empty := without_events(sums)).any():
         yield (
-            f"{plan.encoding.outcome.name} never varies at {clock.name} {words(empty)}, for all subjects or for some "
+            f"{plan.encoding.outcome.name} never varies at {words(empty)}, for all subjects or for some "
             "kind of them. Do not trust the curves or their bands there. Use a smaller --curve-df, or leave those "
             "times out."
         )
     elif (missed := missed_by_splines(sums, curves.splines, n_subjects)).any():
         yield (
-            f"The data turn faster than {curves.splines.count} splines can follow at {clock.name} {words(missed)}, "
+            f"The data turn faster than {curves.splines.count} splines can follow at {words(missed)}, "
             "so the bands may miss the true curves there. Use a larger --curve-df."
         )
 

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from ddimm_spark.arrays import Array
 from ddimm_spark.views.figures import BLUE, GREY, INK, ORANGE, STYLE, legend_below, panels, short
 
-_MOST_TICKS = 5
+_MOST_TICKS, _MOST_DATES = 5, 9
 _CLOCK_STEPS = np.array([1, 5, 15, 30, 60, 300, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400])  # seconds
 _LONG_LABEL = 7  # characters, beyond which labels are slanted
 _WIDE_RATIOS = 5  # from the least to the greatest, beyond which a logarithmic axis has ticks of its own kind
@@ -78,5 +78,5 @@ def _round_times(first: float, last: float, kind: str) -> Array:
         step = _CLOCK_STEPS[np.searchsorted(_CLOCK_STEPS[:-1], (last - first) / _MOST_TICKS)]
         return np.arange(first // step, last // step + 1) * step
     ends = (pd.Timestamp(round(end), unit="us", tz="UTC").to_pydatetime() for end in (first, last))
-    days = dates.AutoDateLocator(tz="UTC", minticks=2, maxticks=_MOST_TICKS + 2).tick_values(*ends)
+    days = dates.AutoDateLocator(tz="UTC", minticks=3, maxticks=_MOST_DATES).tick_values(*ends)
     return np.array([round(moment.timestamp()) * 1e6 for moment in dates.num2date(days, tz="UTC")])

@@ -75,6 +75,7 @@ def block_correlation(variance: Array, blocks: Sequence[str], name: str) -> Figu
 @mpl.rc_context(STYLE)
 def cell_params(table: pd.DataFrame, blocks: Sequence[str]) -> Figure:
     """A panel for each parameter, with a block's groups side by side. An unstructured matrix's entries share one."""
+    table = table.drop_duplicates(["block", "name", "estimate"])  # after further passes, a block's groups share them
     table = table.assign(panel=table.name.str.replace(r"^(rho|covariance)\[\d+,\d+\]$", r"\1", regex=True))
     names, place = table.panel.unique()[-_MOST_PARAMETER_PANELS:], {block: at for at, block in enumerate(blocks)}
     figure, axes = panels(len(names), columns=3 if len(names) % 3 == 0 else 2, height=2.8)

@@ -78,7 +78,7 @@ class CurveFindings:
         found = []
         for name, above, below in self.stretches:
             sides = [
-                f"{side} {self.null} " + ("throughout" if times == "all" else f"at {self.time} {times}")
+                f"{side} {self.null} " + ("throughout" if times == "all" else f"at {times}")
                 for side, times in (("above", above), ("below", below))
                 if times
             ]

@@ -218,7 +218,7 @@ def test_dates_and_times_of_day_are_shown_as_such():
     for result, time in ((dated, "2021-03-09 08:30"), (clock, "08:30")):
         np.testing.assert_allclose(result.curves().iloc[:, 2:], numbered.curves().iloc[:, 2:], atol=1e-7)
         np.testing.assert_allclose(result.curves(time).estimate, numbered.curves(17).estimate, atol=1e-7)
-        assert "above zero at t 0" in result.summary() and ":30" in result.summary()
+        assert "above zero at 0" in result.summary() and ":30" in result.summary()
         assert "12:00" in [label.get_text() for label in result.plot_curves().axes[0].get_xticklabels()]
     assert json.loads(dated.to_json())["curves"][1]["time"] == "2021-03-01T00:30:00"
 

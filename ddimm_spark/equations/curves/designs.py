@@ -15,9 +15,7 @@ import scipy
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.cell import Design
-from ddimm_spark.equations.curves.splines import Splines, Values
-
-_SHORT_SPAN = 4096  # whole numbers within this of each other are counted off, and not sorted
+from ddimm_spark.equations.curves.splines import FEW_TIMES, Splines, Values
 
 
 class Layout(NamedTuple):
@@ -63,7 +61,7 @@ class CurveDesign(Design):
     def __init__(self, x: Array, layout: Layout, splines: Values) -> None:
         self.x, self.layout, self.splines = x, layout, splines
         self.of_curves, self.of_constants = x[layout.varies], x[~layout.varies]
-        self.basis = splines.dense()  # times by splines
+        self.basis = splines.dense  # times by splines
 
     @abstractmethod
     def rows(self) -> Array:
@@ -82,13 +80,13 @@ class CurveDesign(Design):
         layout, (of_left, of_right), d = self.layout, by_time, self.layout.n_splines
         curves, others, matrix = layout.curves, layout.constants, np.empty((layout.size, layout.size))
         matrix[np.ix_(others, others)] = constants
-        products = left.times(right).sparse().T
+        products = (left.squares if left is right else left.times(right)).sparse.T
         for at, places in enumerate(curves):
             with_curves = (products @ of_left[at][:, layout.varies]).reshape(d, d, -1).transpose(0, 2, 1)
             matrix[np.ix_(places, curves.ravel())] = with_curves.reshape(d, -1)
             if len(others):
-                matrix[np.ix_(places, others)] = left.sparse().T @ of_left[at][:, ~layout.varies]
-                matrix[np.ix_(others, places)] = (right.sparse().T @ of_right[at][:, ~layout.varies]).T
+                matrix[np.ix_(places, others)] = left.sparse.T @ of_left[at][:, ~layout.varies]
+                matrix[np.ix_(others, places)] = (right.sparse.T @ of_right[at][:, ~layout.varies]).T
         return matrix
 
 
@@ -99,7 +97,7 @@ class ScatteredDesign(CurveDesign):
         if time.dtype.kind == "i" and splines.period and float(splines.period).is_integer():
             time = time % np.int64(splines.period)
         times, self.at = _distinct(time)
-        super().__init__(x, layout, splines.at(times))
+        super().__init__(x, layout, splines.at_few(times))
         self.starts = starts
 
     def rows(self) -> Array:
@@ -147,7 +145,7 @@ class GridDesign(CurveDesign):
     """Responses fill a table, row by row. Each row has one column of `x`, so all sums are matrix products."""
 
     def __init__(self, x: Array, row_starts: Array, times: Array, layout: Layout, splines: Splines) -> None:
-        super().__init__(x, layout, splines.at(times))
+        super().__init__(x, layout, splines.at_few(times))
         self.row_starts, self.shape = row_starts, (x.shape[1], len(times))
 
     def rows(self) -> Array:
@@ -178,10 +176,10 @@ class GridDesign(CurveDesign):
 
 
 def _distinct(values: Array) -> tuple[Array, Array]:
-    """Sorted values that include all of these, and each one's place among them."""
+    """Sorted values that include all of these, and each one's place among them. A short span needs no sorting."""
     if values.dtype.kind == "i" and len(values):
         least, greatest = int(values.min()), int(values.max())
-        if greatest - least < _SHORT_SPAN:
+        if greatest - least < FEW_TIMES:
             return np.arange(least, greatest + 1), np.subtract(values, least, dtype=np.intp)
     return np.unique(values, return_inverse=True)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy
@@ -10,6 +11,7 @@ import scipy
 from ddimm_spark.arrays import Array
 
 DEGREE = 3
+FEW_TIMES = 4096
 
 
 @dataclass(frozen=True)
@@ -23,13 +25,19 @@ class Values:
     def __getitem__(self, times: Array) -> Values:
         return Values(self.which[times], self.values[times], self.count)
 
+    @cached_property
     def sparse(self) -> scipy.sparse.csr_array:
         n, width = self.values.shape
         parts = self.values.ravel(), self.which.ravel(), np.arange(n + 1) * width
         return scipy.sparse.csr_array(parts, shape=(n, self.count))
 
+    @cached_property
     def dense(self) -> Array:
-        return self.sparse().toarray()
+        return self.sparse.toarray()
+
+    @cached_property
+    def squares(self) -> Values:
+        return self.times(self)
 
     def times(self, other: Values) -> Values:
         """Every product of one of these with one of the other's, row by row."""
@@ -39,7 +47,7 @@ class Values:
         return Values(which.reshape(n, -1), values.reshape(n, -1), self.count * other.count)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Splines:
     """They add up to one at every time. With a period, the last edge is one period after the first."""
 
@@ -75,11 +83,16 @@ class Splines:
             found.indices.reshape(-1, DEGREE + 1) % self.count, found.data.reshape(-1, DEGREE + 1), self.count
         )
 
+    def at_few(self, times: Array) -> Values:
+        """The same, remembered: a cell's chunks mostly have the same few times, in every evaluation."""
+        return _remembered(self, times.astype(float).tobytes()) if len(times) <= FEW_TIMES else self.at(times)
+
     def subdivided(self, parts: int) -> Array:
         """The edges, with each interval cut into equal parts."""
         n_intervals = len(self.edges) - 1
         return np.interp(np.arange(n_intervals * parts + 1) / parts, np.arange(n_intervals + 1), self.edges)
 
+    @cached_property
     def halves(self) -> Bins:
         return Bins(self.subdivided(2), self.period)
 
@@ -98,3 +111,8 @@ class Bins(Splines):
     def at(self, times: Array) -> Values:
         which = np.searchsorted(self.edges[1:-1], self.folded(times), side="right")
         return Values(which[:, None], np.ones((len(which), 1)), self.count)
+
+
+@lru_cache(maxsize=16)
+def _remembered(splines: Splines, times: bytes) -> Values:
+    return splines.at(np.frombuffer(times))

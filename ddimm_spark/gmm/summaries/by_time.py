@@ -39,7 +39,7 @@ def time_sums(equations: Equations, params: Array, parameters: Parameters) -> Ti
     for chunk in equations.cell.chunks:
         assert isinstance(chunk, CurveCell)
         factor, e = equations.curve_residuals(chunk, chunk.design(), params).rows
-        design = replace(chunk, splines=chunk.splines.halves()).design()
+        design = replace(chunk, splines=chunk.splines.halves).design()
         places = design.layout.curves
         scores = design.by_subject(factor * e)[:, places].transpose(1, 0, 2)
         marked = [chunk.has_response]
@@ -75,7 +75,7 @@ def without_events(sums: TimeSums) -> Array:
 
 def missed_by_splines(sums: TimeSums, splines: Splines, n_subjects: int) -> Array:
     """Marks the bins in which the mean residual is beyond chance, and also beyond the curve's standard error."""
-    basis = splines.at(splines.halves().centres).dense()
+    basis = splines.at(splines.halves.centres).dense
     critical = t_quantile(1 - _FALSE_ALARMS / 2 / sums.scores.size, max(n_subjects - 1, 1))
     missed = np.any(list(_misses(sums, basis, float(critical))), axis=0)
     return missed & (sums.subjects.min(axis=(0, 2)) >= _ENOUGH_SUBJECTS)
