@@ -1,17 +1,17 @@
-"""`fit`, `combine` and `load`."""
+"""`fit`, `combine`, `load` and `compare`."""
 
 from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from ddimm_spark.engines import choice as engines
 from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.options.fit import COMBINE_OPTIONS, Options, build
-from ddimm_spark.results.result import Result, run_of
+from ddimm_spark.results.result import Result, add_what_was_asked, run_of
 from ddimm_spark.runs import store
 from ddimm_spark.runs.compatibility import doubts, option_differences, run_differences
 from ddimm_spark.runs.drafts import Draft, drafting
@@ -23,10 +23,12 @@ from ddimm_spark.stages import fit as stages
 from ddimm_spark.stages.job import Earlier, opened
 from ddimm_spark.stages.join import Stored, join
 from ddimm_spark.stages.solve import Checkpoint, Storage
+from ddimm_spark.views.summary import Text
 
 log = logging.getLogger("ddimm_spark")
 
 Path = str | os.PathLike[str]
+Fits = Path | Result | Sequence[Path | Result] | Mapping[str, Path | Result]
 
 
 def fit(formula: str | None, data: Any, **options: Any) -> Result:
@@ -53,10 +55,10 @@ def fit(formula: str | None, data: Any, **options: Any) -> Result:
             refinements=done.refinement.passes,
             refined_because=done.refinement.reason,
             inputs=done.job.inputs,
+            proportional_odds=done.proportional_odds,
         )
         result = Result(run, str(target) if target else None, None if inputs.source.identity else data)
-        if chosen.diagnostics:
-            result.residual_summary(engine=done.job.engine.name)
+        add_what_was_asked(result, done.job.engine.name)
         return _finished(result, draft)
 
 
@@ -66,12 +68,12 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> R
     Takes `combine`, `small_sample` and `level` (by default the first run's), `out`, and the options for the engine.
     """
     check_known(options, COMBINE_OPTIONS, "combine has no option {name}.")
-    folders = [_folder(run) for item in runs for run in (item if isinstance(item, (list, tuple)) else [item])]
+    folders = [_folder(run) for item in runs for run in _several(item)]
     if not folders:
         raise InputError("Name at least one run to combine.")
     loaded, scores = zip(*map(store.read, folders), strict=True)
     stored = [_stored(*one, folders[0], loaded[0]) for one in zip(folders, loaded, scores, strict=True)]
-    chosen = build(options, loaded[0].options.inherited())
+    chosen = build(options, replace(loaded[0].options.inherited(), margins=()))
     target, spark = _target(chosen.out, None), engines.wants_spark(chosen.engine, chosen.master)
     with engines.start(spark, chosen.master, chosen.workers, chosen.progress) as engine, drafting(target) as draft:
         plan, combination = join(engine, stored, chosen, draft.begin() if draft else Checkpoint())
@@ -91,6 +93,34 @@ def load(run: Path) -> Result:
     """The whole result of a stored run."""
     folder = _folder(run)
     return Result(store.read(folder)[0], str(folder))
+
+
+def compare(
+    *fits: Fits,
+    format: str = "text",  # noqa: A002 - it is the flag's name
+    exponentiate: bool = False,
+    criteria: bool = True,
+) -> str:
+    """A table of several fits side by side, as "text", "markdown", "latex" or "csv".
+
+    Give results, stored runs, or a mapping of them by name. QIC and CIC read the data, unless a run has them.
+    """
+    from ddimm_spark.results.comparison import compared  # noqa: PLC0415 - only this needs tabulate
+
+    named: dict[str, Path | Result] = {}
+    for item in fits:
+        for given, one in item.items() if isinstance(item, Mapping) else ((None, each) for each in _several(item)):
+            number = f"({len(named) + 1})"
+            name = str(given) if given is not None else number if isinstance(one, Result) else _folder(one).name
+            named[f"{name} {number}" if name in named else name] = one
+    if not named:
+        raise InputError("Name at least one fit to compare.")
+    results = {name: one if isinstance(one, Result) else load(one) for name, one in named.items()}
+    return Text(compared(results, format, exponentiate, criteria))
+
+
+def _several(item: Any) -> Sequence[Any]:
+    return item if isinstance(item, (list, tuple)) else [item]
 
 
 def _folder(run: Any) -> Location:

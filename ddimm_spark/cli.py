@@ -80,6 +80,14 @@ def parsers() -> dict[str, _Parser]:
     combine.printing()
     combine.declare("as for fit; the first run's choices are the defaults", general, COMBINE_OPTIONS)
 
+    compare = command("compare", "RUN [RUN ...] [options]", "Set stored runs side by side in one table.")
+    compare.add_argument("runs", nargs="+", metavar="RUN", help="a folder that --out wrote")
+    compare.add_argument("--format", metavar="NAME", help="text, markdown, latex or csv (default: text)")
+    compare.add_argument("--exponentiate", action="store_true", help="show odds or rate ratios")
+    compare.add_argument(
+        "--criteria", action=argparse.BooleanOptionalAction, help="QIC and CIC, which may read the data"
+    )
+
     report = command("report", "RUN [options]", "Write a stored run's report as one HTML page.")
     report.add_argument("run", metavar="RUN", help="a folder that --out wrote")
     report.add_argument("--out", metavar="FILE", help="where to write it (default: RUN/report.html)")
@@ -107,7 +115,7 @@ def _parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
             hint = suggestion(word, known[command or ""].flags)
         raise InputError(f"Unknown argument {word!r}. {hint}")
     if command is None:
-        raise InputError("Name a command: fit, combine, report or simulate. See 'ddimm --help'.")
+        raise InputError("Name a command: fit, combine, compare, report or simulate. See 'ddimm --help'.")
     return command, given
 
 
@@ -116,6 +124,9 @@ def _run(command: str, given: dict[str, Any]) -> str:
     if command == "simulate":
         ddimm.simulate(**given)
         return given["out"]
+    if command == "compare":
+        logging.getLogger("ddimm_spark").addHandler(logging.StreamHandler())  # a table has no place for warnings
+        return ddimm.compare(given.pop("runs"), **given)
     if command == "report":
         result = ddimm.load(given.pop("run"))
         path = given.pop("out", None) or import_module("ddimm_spark.runs.store").report_of(result.path)

@@ -27,16 +27,17 @@ class Setting(NamedTuple):
     target: int
 
 
-def record(result: ddimm.Result, truth: Mapping[str, float] | Iterable[float]) -> Record:
+def record(result: ddimm.Estimates, truth: Mapping[str, float] | Iterable[float]) -> Record:
     """`truth` has the coefficients by name, or all of them in order."""
     named = truth if isinstance(truth, Mapping) else dict(zip(result.params.index, truth, strict=True))
     table, true = result.table().loc[list(named)], np.array(list(named.values()))
+    fit_test = getattr(result, "fit_test", None)
     return {
         "error": (table.estimate - true).tolist(),
         "std_error": table.std_error.tolist(),
         "half_width": (table.ci_high - table.estimate).tolist(),
         "covers": ((table.ci_low <= true) & (true <= table.ci_high)).tolist(),
-        "rejects": result.fit_test and result.fit_test.p_value < 0.05,
+        "rejects": fit_test and fit_test.p_value < 0.05,
     }
 
 

@@ -22,6 +22,7 @@ from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.formulas.request import LAG
 from ddimm_spark.gmm.summaries.evaluation import Place
+from ddimm_spark.gmm.summaries.group import in_two_units
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.dropping import Dropped
 
@@ -74,19 +75,28 @@ def assemble_cell(cutter: Cutter, item: CellParts) -> Assembled:
     if not pieces:
         return Assembled(group, None, dropped)
     with naming(cutter.plan, group, block):
-        subjects, data = assemble(pieces, cutter, block)
-    return Assembled(group, Filled(Place(group, block, subjects), data, _extent(data, cutter.model)), dropped)
+        subjects, data, units = assemble(pieces, cutter, block)
+    return Assembled(group, Filled(Place(group, block, subjects, units), data, _extent(data, cutter)), dropped)
 
 
-def _extent(data: Cell | CrossProducts, model: Model) -> Extent:
+def _extent(data: Cell | CrossProducts, cutter: Cutter) -> Extent:
     if isinstance(data, CrossProducts):
         return data.extent()
-    needs, linear = model.needs(), model.outcome_family().is_linear
-    return Extent.of(data, with_lags=needs.order, with_times=needs.times is not None, with_events=not linear)
+    needs = cutter.model.needs()
+    return Extent.of(
+        data,
+        with_lags=needs.order,
+        with_times=needs.times is not None,
+        with_events=not cutter.model.outcome_family().is_linear,
+        n_categories=len(cutter.plan.encoding.outcome.levels or ()),
+    )
 
 
-def assemble(pieces: Sequence[Piece], cutter: Cutter, block: int) -> tuple[Array, Cell | CrossProducts]:
-    """The cell's subject ids, sorted, and its data. If any piece is condensed, the rest must be too."""
+def assemble(pieces: Sequence[Piece], cutter: Cutter, block: int) -> tuple[Array, Cell | CrossProducts, Array | None]:
+    """The cell's subject ids, sorted; its data; and the subjects' units, in a survey.
+
+    If any piece is condensed, the rest must be too.
+    """
     subjects = union([piece.subjects for piece in pieces])
     condensed, raw = [], []
     for ids, data in pieces:
@@ -99,14 +109,34 @@ def assemble(pieces: Sequence[Piece], cutter: Cutter, block: int) -> tuple[Array
         responses = in_subject_order(raw, len(subjects))
         late = condense(responses, responses["subject"], [], always=bool(condensed)) if cutter.condenses else None
         if late is None:
-            return subjects, _of_responses(responses, subjects, cutter, block)
+            return subjects, _of_responses(responses, subjects, cutter, block), _units(responses, subjects, cutter)
         condensed.append(late.products)
     joined = CrossProducts.join(condensed)
     follows, lags = joined.gaps()
     if len(repeats := np.flatnonzero(follows & (lags <= 0))):
         stretches = joined.stretches
         raise _repeated_time(subjects[stretches.subject[repeats[0]]], stretches.begin[repeats[0]], cutter.plan)
-    return subjects, joined
+    return subjects, joined, None
+
+
+def _units(responses: Responses, subjects: Array, cutter: Cutter) -> Array | None:
+    """A subject lies in one unit, and with a working correlation has one weight."""
+    if "unit" not in responses:
+        return None
+    codes, correlation = responses["subject"], getattr(cutter.model, "correlation", "independence")
+    same_subject = codes[1:] == codes[:-1]
+
+    def varies(values: Array) -> Array:
+        return subjects[codes[1:][same_subject & (values[1:] != values[:-1])]]
+
+    if len(moved := varies(responses["unit"])):
+        raise in_two_units(moved[0])
+    if "sampling" in responses and correlation != "independence" and len(changed := varies(responses["sampling"])):
+        raise InputError(
+            f"the sampling weights of subject {changed[0]} vary. A working correlation would mix each response's "
+            "weight into the others, and bias the estimate. Use --correlation independence."
+        )
+    return responses["unit"][np.append(True, ~same_subject)].astype(np.int32)
 
 
 def _of_responses(responses: Responses, subjects: Array, cutter: Cutter, block: int) -> Cell:

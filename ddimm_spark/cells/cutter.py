@@ -62,8 +62,8 @@ class Cutter:
         return None
 
     @staticmethod
-    def check_known(groups: Array, blocks: Array) -> None:
-        if min(groups.min(), blocks.min()) < 0:
+    def check_known(*codes: Array) -> None:
+        if any(places.min() < 0 for places in codes):
             raise InputError("The data changed while they were being read. Run again once they are stable.")
 
     @property
@@ -79,17 +79,19 @@ class Cutter:
     @property
     def condenses(self) -> bool:
         needs, clock = self.model.needs(), self.plan.clock
-        if self.raw or self.plan.curves:
+        if self.raw or self.plan.curves or self.plan.survey:
             return False
         return needs.condenses and (not needs.order or (clock is not None and clock.on_grid))
 
     def complete(self, frame: Frame, read: Read) -> tuple[Frame, list[tuple[int, Dropped]]]:
         """The responses that are kept, and what each group loses, with the number of one of its cells."""
         reasons, encoding = dropping.first_missing(frame, self.variables), self.plan.encoding
-        if encoding.weights is not None:
+        if encoding.all_weights:
             reasons = np.full(n_rows(frame), KEPT, dtype=np.int16) if reasons is None else reasons
             kept = np.flatnonzero(reasons == KEPT)
-            weights = encoding.prior_weights({name: frame[name][kept] for name in encoding.weights.variables})
+            weights = encoding.total_weights(
+                {name: frame[name][kept] for f in encoding.all_weights for name in f.variables}
+            )
             reasons[kept[weights == 0]] = len(self.variables)
         if reasons is None:
             return frame, []
@@ -103,13 +105,20 @@ class Cutter:
         return select(frame, reasons == KEPT), by_cell
 
     def encode_design(self, frame: Frame) -> Responses:
-        """The working columns, and any offset and weights."""
+        """The working columns, and any offset, weights and unit of a survey."""
         encoding = self.plan.encoding
         columns = rebase(encoding.mean.encode(frame, n_rows(frame)), self.plan.basis_of_columns)
         responses = {f"x{at}": column for at, column in enumerate(columns)}
-        for name, factor in (("offset", encoding.offset), ("weights", encoding.weights)):
+        for name, factor in (
+            ("offset", encoding.offset),
+            ("weights", encoding.weights),
+            ("sampling", encoding.sampling),
+        ):
             if factor is not None:
                 responses[name] = single_column(factor, frame)
+        if self.plan.survey is not None:
+            responses["unit"] = self.plan.survey.codes(frame)
+            self.check_known(responses["unit"])
         return responses
 
     def _encode(self, frame: Frame) -> Responses:

@@ -13,8 +13,9 @@ from ddimm_spark.equations.curves.splines import Splines
 from ddimm_spark.equations.gaussian.cross_products import CrossProducts, worthwhile
 
 # Keys: "subject" (a place in the piece's ids), "y", "x0", "x1", ..., and as the model needs them "time", "offset",
-# "weights" and FURTHER + the name of each variable of its further formulas. Entries that stand for several
-# responses have "count" and "spread" too; with curves, those two and "y" then have a column for each time.
+# "weights", a survey's "sampling" and "unit", and FURTHER + the name of each variable of its further formulas.
+# Entries that stand for several responses have "count" and "spread" too; with curves, those two and "y" then have a
+# column for each time.
 Responses = dict[str, Array]
 FURTHER = "+"
 
@@ -69,6 +70,7 @@ def as_cell(responses: Responses, starts: Array) -> Cell:
         further_variables=further,
         counts=counts,
         spread=responses.get("spread"),
+        sampling=responses.get("sampling"),
     )
 
 
@@ -77,5 +79,7 @@ def as_curve_cell(responses: Responses, starts: Array, splines: Splines, varies:
     if times is None:
         return CurveCell(**vars(as_cell(responses, starts)), splines=splines, varies=varies)
     flat = {name: responses[name].ravel() for name in ("y", "count", "spread")}
-    flat |= {name: np.repeat(responses[name], len(times)) for name in ("offset", "weights") if name in responses}
+    flat |= {
+        name: np.repeat(responses[name], len(times)) for name in ("offset", "weights", "sampling") if name in responses
+    }
     return GridCell(**vars(as_cell(responses | flat, starts * len(times))), splines=splines, varies=varies, times=times)

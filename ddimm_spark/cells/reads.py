@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.cells.cutter import Cutter, Read
-from ddimm_spark.plan.scan import Contents
+from ddimm_spark.plan.scanning.scan import Contents
 from ddimm_spark.sources.base import Split
 
 

@@ -111,6 +111,10 @@ class Equations(ABC):
         """The design's columns, added up for each subject."""
         return np.concatenate([chunk.design().by_subject(chunk.each_count) for chunk in self.cell.chunks])
 
+    def scarcest(self) -> int | None:
+        """For an outcome with several categories, the subjects who are ever in the one that fewest are."""
+        return None
+
     def facts(self, params: Array, last: Evaluation) -> dict[str, float]:
         """Numbers for the table of cells, such as a bandwidth."""
         return {}

@@ -74,6 +74,7 @@ class Cell:
     # Its outcome is then their mean, and its weight their sum.
     counts: Array | None = None
     spread: Array | None = None  # their variance about that mean
+    sampling: Array | None = None  # a survey's weights, which multiply all that a response adds to the equations
 
     @property
     def n_subjects(self) -> int:
@@ -114,8 +115,9 @@ class Cell:
 
     @property
     def n_bytes(self) -> int:
-        arrays = (self.outcome, *self.columns, self.time, self.offset, self.weights, self.counts, self.spread)
-        return sum(array.nbytes for array in (*arrays, *self.further_variables.values()) if array is not None)
+        optional = (self.time, self.offset, self.weights, self.counts, self.spread, self.sampling)
+        arrays = (self.outcome, *self.columns, *optional, *self.further_variables.values())
+        return sum(array.nbytes for array in arrays if array is not None)
 
     @cached_property
     def responses_of_subjects(self) -> Array:
@@ -200,7 +202,9 @@ class Cell:
     @cached_property
     def chunks(self) -> list[Cell]:
         """Views of consecutive whole subjects, each small enough to stay in cache."""
-        responses = CHUNK_VALUES // min(len(self.columns) + 1, _WIDEST_CHUNK)
+        return self.chunks_of(CHUNK_VALUES // min(len(self.columns) + 1, _WIDEST_CHUNK))
+
+    def chunks_of(self, responses: int) -> list[Cell]:
         firsts = np.searchsorted(self.starts, np.arange(0, self.n_observations, responses))
         return [
             self.of_rows(self.starts[a : b + 1] - self.starts[a], slice(self.starts[a], self.starts[b]))
@@ -233,6 +237,7 @@ class Cell:
             weights=pick(self.weights),
             counts=pick(self.counts),
             spread=pick(self.spread),
+            sampling=pick(self.sampling),
             further_variables={name: values[rows] for name, values in self.further_variables.items()},
         )
 

@@ -127,6 +127,10 @@ class Family:
         """The variance function and its derivative."""
         raise NotImplementedError
 
+    def deviance(self, y: Array, mean: Array, alpha: float) -> Array:
+        """Twice the integral of (y − m) / variance(m), from the mean to y."""
+        raise NotImplementedError
+
     def allows(self, y: Array) -> Array:
         return np.ones(len(y), dtype=bool)
 
@@ -159,6 +163,9 @@ class Gaussian(Family):
     def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
         return np.ones_like(mean), 0.0
 
+    def deviance(self, y: Array, mean: Array, alpha: float) -> Array:
+        return (y - mean) ** 2
+
 
 class Binomial(Family):
     name = "binomial"
@@ -168,6 +175,9 @@ class Binomial(Family):
     def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
         complement = 1 - mean
         return mean * complement, complement - mean
+
+    def deviance(self, y: Array, mean: Array, alpha: float) -> Array:
+        return 2 * (scipy.special.rel_entr(y, mean) + scipy.special.rel_entr(1 - y, 1 - mean))
 
     def allows(self, y: Array) -> Array:
         return (y >= 0) & (y <= 1)
@@ -200,6 +210,9 @@ class Poisson(Family):
     def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
         return mean, 1.0
 
+    def deviance(self, y: Array, mean: Array, alpha: float) -> Array:
+        return 2 * scipy.special.kl_div(y, mean)
+
     def allows(self, y: Array) -> Array:
         return y >= 0
 
@@ -222,6 +235,11 @@ class NegativeBinomial(Poisson):
     def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
         return np.where(mean > 0, mean + alpha * mean * mean, np.nan), 1 + 2 * alpha * mean
 
+    def deviance(self, y: Array, mean: Array, alpha: float) -> Array:
+        if alpha == 0:
+            return super().deviance(y, mean, alpha)
+        return 2 * (scipy.special.rel_entr(y, mean) - (y + 1 / alpha) * (np.log1p(alpha * y) - np.log1p(alpha * mean)))
+
     @property
     def estimates_alpha(self) -> bool:
         return self.alpha is None
@@ -235,8 +253,33 @@ class Gamma(Family):
     def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
         return np.where(mean > 0, mean * mean, np.nan), 2 * mean
 
+    def deviance(self, y: Array, mean: Array, alpha: float) -> Array:
+        return 2 * (y / mean - 1 - np.log(y / mean))
+
     def allows(self, y: Array) -> Array:
         return y > 0
 
 
-FAMILIES: dict[str, type[Family]] = {f.name: f for f in (Gaussian, Binomial, Poisson, Gamma, NegativeBinomial)}
+class Ordinal(Family):
+    """Ordered categories. The link's inverse is the distribution function F in P(Y ≤ k) = F(τₖ − xβ)."""
+
+    name = "ordinal"
+    links = ("logit", "probit")
+
+    def start_mean(self, total: float, count: int) -> float:
+        return 0.5
+
+    def between(self, low: Array, high: Array) -> Array:
+        """F(high) − F(low), taken in the lower tail, where F is accurate."""
+        below = scipy.special.expit if self.link.name == "logit" else scipy.special.ndtr
+        sign = np.where(low > 0, -1, 1)
+        return sign * (below(sign * high) - below(sign * low))
+
+    def density(self, z: Array) -> tuple[Array, Array]:
+        """F's derivative, and the derivative of its logarithm. Both are finite at infinity."""
+        if self.link.name == "logit":
+            return scipy.special.expit(z) * scipy.special.expit(-z), -np.tanh(z / 2)
+        return normal_density(z), np.where(np.isinf(z), 0, -z)
+
+
+FAMILIES: dict[str, type[Family]] = {f.name: f for f in (Gaussian, Binomial, Poisson, Gamma, NegativeBinomial, Ordinal)}

@@ -30,6 +30,7 @@ class Needs(NamedTuple):
     condenses: bool = False  # the cross-products of [X, y] are all that it needs
     counts: bool = False  # responses with the same design row may come as their count, mean and spread
     curves: bool = False  # its coefficients may be curves
+    sampling_weights: bool = False  # it takes them
     linear: bool = True  # it sees X only through X @ beta, so the columns may be re-based
     weights: bool = True  # it takes prior weights
     rooted_blocks: bool = False  # it would give all the weight to a block that has no root alone; needs a fallback

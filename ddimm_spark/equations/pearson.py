@@ -112,7 +112,7 @@ class PearsonEquations(WorkingEquations):
         shape = Shape(
             score=share * (e * e - 1),
             slope=share * variance_slope * precision / root,
-            curvature=share @ share,
+            curvature=share * share,
             effect=e * share / 2,
             moves_mean=False,
         )
@@ -145,6 +145,7 @@ class PearsonEquations(WorkingEquations):
             gain = slope / self.family.variance(mean, self._alpha(params[q:]))[0]
             c = (np.abs(slope[1] / slope[0] - 1) + 2 * np.abs(gain[1] / gain[0] - 1)) / step
             weight = slope[0] * gain[0] * (1 if chunk.weights is None else chunk.weights)
+            weight *= 1 if chunk.sampling is None else chunk.sampling
             total += rows * (weight * c * c * np.einsum("ij,ij->j", inverse @ rows, rows)) @ rows.T
         return total * self.n_observations / sample.n_responses
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ddimm_spark.arrays import Array, evenly_spaced
+from ddimm_spark.arrays import Array, evenly_spaced, merge
 from ddimm_spark.equations.cell import Cell
 
 _SAMPLED_LAGS = 255
@@ -28,9 +28,10 @@ class Extent:
     lags: Array  # a fair sample of those between neighbours, where the model depends on order
     times: Array  # the distinct ones, where the model has parameters for each
     condensed: bool = False  # whether some are held as cross-products, which count lags in single steps
+    categories: Array | None = None  # the responses in each, where the outcome is ordinal
 
     @classmethod
-    def of(cls, cell: Cell, with_lags: bool, with_times: bool, with_events: bool) -> Extent:
+    def of(cls, cell: Cell, with_lags: bool, with_times: bool, with_events: bool, n_categories: int = 0) -> Extent:
         """The lags, times and events cost a look at the data, so they are found only for models that use them."""
         lags = times = np.zeros(0, dtype=np.int8)
         if with_lags:
@@ -50,6 +51,7 @@ class Extent:
             varied=varied,
             lags=evenly_spaced(lags, _SAMPLED_LAGS),
             times=times,
+            categories=np.bincount(cell.outcome, minlength=n_categories) if n_categories else None,
         )
 
     def __add__(self, other: Extent) -> Extent:
@@ -64,6 +66,7 @@ class Extent:
             lags=np.concatenate([self.lags, other.lags]),
             times=np.union1d(self.times, other.times),
             condensed=self.condensed or other.condensed,
+            categories=merge(self.categories, other.categories),
         )
 
     def thinned(self) -> Extent:
@@ -73,6 +76,11 @@ class Extent:
     @property
     def constant_outcome(self) -> bool:
         return self.least_outcome == self.greatest_outcome
+
+    @property
+    def too_few_values(self) -> bool:
+        """Whether the outcome alone shows that these responses have no root."""
+        return self.constant_outcome or (self.categories is not None and not self.categories.all())
 
 
 def _of_outcome(cell: Cell) -> tuple[float, float, float]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.equations.base import Evaluation
 from ddimm_spark.equations.cell import Cell, Design
 from ddimm_spark.equations.correlations import Correlation, Inverse
@@ -19,7 +19,7 @@ class Shape(NamedTuple):
 
     score: Array  # its equation, a term a response
     slope: Array  # that term's derivative in the linear predictor
-    curvature: float  # the summed equation's derivative in the parameter
+    curvature: Array  # and in the parameter
     effect: Array  # the residual's derivative in the parameter
     moves_mean: bool  # whether the expected equations for the mean depend on it
 
@@ -36,8 +36,27 @@ class Residuals(NamedTuple):
     slope: Array  # minus e's derivative in the linear predictor, relative to the left factor
     gain: Array | None = None  # the same for the sensitivity of the mean's equations; None is one
     shape: Shape | None = None
-    objective: float | None = None
+    objective: Array | None = None  # a term a response
     within: Within | None = None
+
+    def sampled(self, weights: Array | None) -> Residuals:
+        """With every term of the equations times its sampling weight. The left factor and e each take its root."""
+        if weights is None:
+            return self
+        root, shape, within = np.sqrt(weights, dtype=float), self.shape, self.within
+        if shape is not None:
+            shape = shape._replace(
+                score=shape.score * weights,
+                slope=shape.slope * root,
+                curvature=shape.curvature * weights,
+                effect=shape.effect * root,
+            )
+        return self._replace(
+            rows=self.rows * root,
+            shape=shape,
+            objective=None if self.objective is None else self.objective * weights,
+            within=None if within is None else Within(within.squares * weights, within.slope * root),
+        )
 
     def squares(self) -> tuple[Array, Array]:
         """Each entry's sum of e², and minus its derivative in the linear predictor, relative to the left factor."""
@@ -160,15 +179,29 @@ def _completed(
     scores, sensitivity, square_slopes, shape = mean.scores, mean.sensitivity, mean.square_slopes, residuals.shape
     if shape is not None:
         by_shape = np.zeros(len(sensitivity)) if mean.by_shape is None else mean.by_shape
-        sensitivity = np.block([[sensitivity, by_shape[:, None]], [mean.of_shape, shape.curvature]])
+        sensitivity = np.block([[sensitivity, by_shape[:, None]], [mean.of_shape, shape.curvature.sum()]])
         scores = np.column_stack([scores, chunk.sum_by_subject(shape.score)])
         square_slopes = np.append(square_slopes, 2 * shape.effect @ residuals.rows[-1])
+    counts, correlation_slopes = _counts(chunk, *expected)
     return Tally(
         scores=scores,
         sensitivity=sensitivity,
-        counts=np.column_stack([chunk.responses_of_subjects, expected[0]]),
+        counts=counts,
         moments=np.column_stack([chunk.sum_by_subject(squares), mean.products]),
         moment_slopes=np.vstack([square_slopes, mean.product_slopes]),
-        correlation_slopes=expected[1],
-        objective=residuals.objective,
+        correlation_slopes=correlation_slopes,
+        objective=None if residuals.objective is None else float(residuals.objective.sum()),
     )
+
+
+def _counts(chunk: Cell, pairs: Array, slopes: Array) -> tuple[Array, Array]:
+    """Each subject's responses and expected pair products, and the latter's slopes in all, with any sampling weights.
+
+    Where there are pairs a subject has one weight. The slopes take the average weight, as they only steer the solver.
+    """
+    if chunk.sampling is None:
+        return np.column_stack([chunk.responses_of_subjects, pairs]), slopes
+    responses = chunk.sum_by_subject(chunk.each_count * chunk.sampling)
+    weights = chunk.sampling[chunk.starts[:-1]].astype(float)
+    average = np.average(weights, weights=np.abs(pairs).sum(axis=1) + TINY)
+    return np.column_stack([responses, pairs * weights[:, None]]), slopes * average

@@ -34,9 +34,8 @@ class WorkingEquations(Equations):
 
     def curve_residuals(self, chunk: CurveCell, design: Design, params: Array) -> Residuals:
         """Their left factor has one row, by which the design is to be multiplied."""
-        return self.residuals(
-            chunk.with_predictor(design.times(params[: self.n_mean])), np.zeros(1), params[self.n_mean :]
-        )
+        plain = chunk.with_predictor(design.times(params[: self.n_mean]))
+        return self.residuals(plain, np.zeros(1), params[self.n_mean :]).sampled(chunk.sampling)
 
     def bounds(self) -> Sequence[tuple[float, float]]:
         return self.correlation.bounds
@@ -55,13 +54,15 @@ class WorkingEquations(Equations):
         if isinstance(chunk, CurveCell) and self.correlation.has_simple_inverse:
             design = chunk.design()
             return tallies.of_curves(chunk, design, self.curve_residuals(chunk, design, params), self.correlation, rho)
-        residuals = self.residuals(chunk, params[: self.n_mean], params[self.n_mean :])
-        return tallies.of_rows(chunk, residuals, self.correlation, rho)
+        return tallies.of_rows(chunk, self._written_out(chunk, params), self.correlation, rho)
+
+    def _written_out(self, chunk: Cell, params: Array) -> Residuals:
+        return self.residuals(chunk, params[: self.n_mean], params[self.n_mean :]).sampled(chunk.sampling)
 
     def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
         rho, found = params[self.scale_at + 1 :], []
         for chunk in self.cell.of_subjects(chosen).chunks:
-            residuals = self.residuals(chunk, params[: self.n_mean], params[self.n_mean :])
+            residuals = self._written_out(chunk, params)
             left = right = self.correlation.whiten(chunk, rho, residuals.rows[:-1])
             if residuals.gain is not None:
                 right = self.correlation.whiten(chunk, rho, residuals.rows[:-1] * residuals.gain)

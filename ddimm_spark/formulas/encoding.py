@@ -21,12 +21,24 @@ class Encoding:
     offset: Factor | None
     weights: Factor | None
     modelled_level: str | None  # which word of a two-word outcome counts as 1
+    sampling: Factor | None = None  # a survey's weights
 
     @property
     def mean(self) -> Design:
         return self.designs["mean"]
 
+    @property
+    def all_weights(self) -> list[Factor]:
+        return [factor for factor in (self.weights, self.sampling) if factor]
+
+    @property
+    def numeric(self) -> list[Factor]:
+        return [self.offset, *self.all_weights] if self.offset else self.all_weights
+
     def y(self, frame: Frame, family: Family) -> Array:
+        """For ordered categories, each one's place from zero."""
+        if self.outcome.levels is not None:
+            return self.outcome.codes(frame)
         y = single_column(self.outcome, frame)
         if len(y) and not family.allows(np.array([y.min(), y.max()])).all():
             value, name = label(y[np.argmin(family.allows(y))]), self.outcome.name
@@ -38,14 +50,12 @@ class Encoding:
         return y
 
     def prior_weights(self, frame: Frame) -> Array | None:
-        if self.weights is None:
-            return None
-        weights = single_column(self.weights, frame)
-        if weights.min(initial=0) < 0:
-            raise InputError(
-                f"{self.weights.name} holds the weight {label(weights.min())}. Weights cannot be negative."
-            )
-        return weights
+        return None if self.weights is None else _weights(self.weights, frame)
+
+    def total_weights(self, frame: Frame) -> Array | None:
+        """Prior weights times sampling weights."""
+        parts = [_weights(factor, frame) for factor in self.all_weights]
+        return np.prod(parts, axis=0, dtype=float) if parts else None
 
     def further(self, part: str, variables: Mapping[str, Array], n: int) -> Array:
         """The columns of one of the model's further formulas, as rows."""
@@ -56,6 +66,13 @@ class Encoding:
             if name in design.variables
         }
         return np.array(design.encode(frame, n), dtype=float) if n else np.zeros((len(design.columns), 0))
+
+
+def _weights(factor: Factor, frame: Frame) -> Array:
+    weights = single_column(factor, frame)
+    if weights.min(initial=0) < 0:
+        raise InputError(f"{factor.name} holds the weight {label(weights.min())}. Weights cannot be negative.")
+    return weights
 
 
 def single_column(factor: Factor, frame: Frame) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -18,6 +18,9 @@ from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.parse import Term, Terms, term_name
 from ddimm_spark.formulas.transforms import MOST_COLUMNS
 from ddimm_spark.responses.frame import Frame, in_order, label
+from ddimm_spark.responses.text import is_number
+
+_MOST_CATEGORIES = 100
 
 
 def ordered_levels(factor: Factor, seen: Iterable[Any], declared: Sequence[str]) -> list[Any]:
@@ -33,6 +36,28 @@ def ordered_levels(factor: Factor, seen: Iterable[Any], declared: Sequence[str])
             f"{factor.name} has the single level {listing(map(repr, levels))} in the rows used. Drop the term."
         )
     return levels
+
+
+def outcome_levels(factor: Factor, seen: Collection[Any], declared: Sequence[str]) -> list[Any]:
+    """Ordered categories: as the formula or the data order them, or as numbers. Words have no order of their own."""
+    name, in_formula = factor.variables[0], _coding(factor)[1] is not None
+    if len(seen) < 2:
+        raise InputError(f"The outcome {name} is constant ({listing(seen)}). Check the column and --missing.")
+    if len(seen) > _MOST_CATEGORIES:
+        raise InputError(
+            f"{name} has {len(seen):,} distinct values, and --family ordinal takes {_MOST_CATEGORIES}. Merge some, or "
+            "use --model quantile."
+        )
+    if in_formula or not any(isinstance(level, str) for level in seen):
+        return ordered_levels(factor, seen, declared)
+    if all(map(is_number, seen)):
+        return sorted(seen, key=float)
+    if len(seen) > 2 and not set(seen) <= set(declared):
+        raise InputError(
+            f"{name} holds words in no declared order. List them from lowest to highest before the ~, as in "
+            f"C({name}, levels=[{listing(map(repr, sorted(seen)), 12)}])."
+        )
+    return in_order(seen, declared)
 
 
 def learn(terms: Terms, levels: Mapping[str, list[Any]], examples: Callable[[Factor], Frame]) -> Design:

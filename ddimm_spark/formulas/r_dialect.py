@@ -7,7 +7,7 @@ import re
 
 from ddimm_spark.errors import InputError
 
-FUNCTIONS = ("factor", "relevel", "interaction", "offset", "cbind", "c")
+FUNCTIONS = ("factor", "ordered", "relevel", "interaction", "offset", "cbind", "c")
 
 _QUOTED = r'''`[^`]*`|'[^']*'|"[^"]*"'''
 _NOT_PYTHON = {"as.factor": "factor", "Boundary.knots": "boundary_knots", "splines::": "", "stats::": ""}
@@ -49,7 +49,7 @@ class Translator(ast.NodeTransformer):
         name = getattr(node.func, "id", None)
         if name == "c":
             return ast.List(node.args, ast.Load())
-        if name == "factor" and node.args:
+        if name in ("factor", "ordered") and node.args:
             return _factor(node)
         if name == "relevel" and node.args:
             return _relevel(node)

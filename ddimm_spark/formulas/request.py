@@ -29,6 +29,7 @@ class Request:
     curves: list[str]  # the same
     offset: Factor | None
     weights: Factor | None
+    sampling: Factor | None
 
     @classmethod
     def of(cls, options: Options, sources: Sequence[Source], earlier: Sequence[str] | None = None) -> Request:
@@ -39,7 +40,13 @@ class Request:
             raise InputError(slips[0])
         known = {*names, *options.patterns, *request.roles(options)}
         check_known(options.missing_codes, known, "--missing names {name}, which is not a variable.")
+        check_known(options.margins, request._of_the_mean(options), "--margins names {name}, which is in no term.")
         return request
+
+    def _of_the_mean(self, options: Options) -> list[str]:
+        factors = filter(None, [*self.formulas["mean"].factors, self.offset])
+        others = [options.time if self.curves else None, options.column("blocks") if self.per_block else None]
+        return [*(name for factor in factors for name in factor.variables), *filter(None, others)]
 
     @classmethod
     def parse(cls, options: Options, names: Collection[str], others: Sequence[str]) -> Request:
@@ -50,6 +57,8 @@ class Request:
             for text in (options.per_block, options.curves)
         )
         mean = mean.including(by_block).including(by_time)
+        if options.ordinal:  # the thresholds take its place
+            mean = mean.including(Terms([()]))
         further = {
             part: parse_terms(formula.terms, names) for part, formula in options.model.further_formulas().items()
         }
@@ -62,9 +71,11 @@ class Request:
             raise InputError(f"--curves {options.curves!r} names no term. Write it as '1 + age'.")
         if both := [name for name in curves if name in per_block]:
             raise InputError(f"{both[0]} is in both --curves and --per-block. Leave it out of one.")
-        request = cls(outcome, {"mean": mean, **further}, per_block, curves, offset, weights)
-        for factor in filter(None, (outcome, offset, weights)):
-            if expression(factor.code).n_states or expression(factor.code).categorical:
+        sampling = _column_or_transform(options.sampling_weights, names)
+        request = cls(outcome, {"mean": mean, **further}, per_block, curves, offset, weights, sampling)
+        for factor in filter(None, (outcome, *request.numeric)):
+            may_be_category = options.ordinal and factor is outcome
+            if expression(factor.code).n_states or (expression(factor.code).categorical and not may_be_category):
                 raise InputError(f"{factor.name} must be a column or a fixed transform of one, such as log(y).")
         for factor in request.factors:
             expression(factor.code)
@@ -75,18 +86,22 @@ class Request:
         return list({factor.name: factor for terms in self.formulas.values() for factor in terms.factors}.values())
 
     @property
+    def numeric(self) -> list[Factor]:
+        return [factor for factor in (self.offset, self.weights, self.sampling) if factor]
+
+    @property
     def warnings(self) -> list[str]:
         return [warning for terms in self.formulas.values() for warning in terms.warnings]
 
     def beside_the_outcome(self, options: Options) -> set[str]:
-        """The variables of the terms, the offset, the weights and the cuts."""
-        factors = filter(None, [*self.factors, self.offset, self.weights])
-        cuts = filter(None, [options.column("blocks"), options.column("groups")])
+        """The variables of the terms, the offset, the weights, the design and the cuts."""
+        factors = [*self.factors, *self.numeric]
+        cuts = filter(None, [options.column("blocks"), options.column("groups"), *options.design_columns])
         return {*(name for factor in factors for name in factor.variables), *cuts}
 
     def roles(self, options: Options) -> dict[str, Role]:
         parts = {part: terms.factors for part, terms in self.formulas.items()}
-        return roles(options, self.outcome, parts, (self.offset, self.weights))
+        return roles(options, self.outcome, parts, self.numeric)
 
 
 def _names_in(mean: Terms, some: Terms) -> list[str]:
@@ -101,7 +116,9 @@ def _unnamed(options: Options, sources: Sequence[Source]) -> list[str]:
     if options.wide or not any(named_in(options.formula.partition("~")[0], name) for name in names):
         return []
     named = [options.subject, options.time, options.column("blocks"), options.column("groups")]
-    taken = " ".join(filter(None, [*named, options.offset, options.weights]))
+    taken = " ".join(
+        filter(None, [*named, options.offset, options.weights, options.sampling_weights, *options.design_columns])
+    )
     return [name for name in names if not named_in(taken, name) and not _ROW_NAMES.fullmatch(name)]
 
 
@@ -141,7 +158,7 @@ def _column_or_transform(text: str | None, names: Collection[str]) -> Factor | N
 
 
 def roles(
-    options: Options, outcome: Factor, formulas: dict[str, list[Factor]], numeric: Iterable[Factor | None]
+    options: Options, outcome: Factor, formulas: dict[str, list[Factor]], numeric: Iterable[Factor]
 ) -> dict[str, Role]:
     """In the order in which missing values are blamed. A variable with two roles takes the stricter."""
     found: dict[str, Role] = {}
@@ -151,7 +168,8 @@ def roles(
         for name in filter(None, names):
             found[name] = max(found.get(name, role), role, key=strictness.index)
 
-    add(outcome.variables, "outcome" if expression(outcome.code).is_variable else "term")
+    as_it_is: Role = "label" if options.ordinal else "outcome"
+    add(outcome.variables, as_it_is if expression(outcome.code).is_variable else "term")
     for part, factors in formulas.items():
         of_pairs = part != "mean" and options.model.further_formulas()[part].of_pairs
         for factor in factors:
@@ -166,9 +184,9 @@ def roles(
                 [name for name in factor.variables if not (of_pairs and name == LAG)],
                 "label" if only_labels else "term",
             )
-    add([name for factor in numeric if factor for name in factor.variables], "number")
+    add([name for factor in numeric for name in factor.variables], "number")
     add([options.time], "time")
-    add([options.column("blocks"), options.column("groups")], "label")
+    add([options.column("blocks"), options.column("groups"), *options.design_columns], "label")
     if options.subject in found:
         raise InputError(f"{options.subject} is the subject column, and cannot also be the outcome, the time or a cut.")
     return found | {options.subject: "subject"}

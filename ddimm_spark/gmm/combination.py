@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.gmm import checks, influence, nuisance
+from ddimm_spark.gmm import checks
 from ddimm_spark.gmm.distributions import Test, difference
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.inference import Inference
@@ -19,6 +19,7 @@ from ddimm_spark.gmm.rules import Choice, choose
 from ddimm_spark.gmm.summaries.group import Group
 from ddimm_spark.gmm.summaries.summary import Key, Summary
 from ddimm_spark.gmm.sums import MomentSums, Prominent, Setting, Stacked, Summed, n_centres
+from ddimm_spark.gmm.variance import influence, nuisance
 
 Total = Callable[[Callable[[Group], Any]], Any]  # the merged value of a function over all groups
 
@@ -90,7 +91,7 @@ def combine(sums: MomentSums, total: Total, setting: Setting) -> Combination:
         per_block=nuisance.per_block(details.nuisance, estimates[0], n_blocks),
         cells=cells,
         cell_estimates=nuisance.of_cells(details.nuisance, estimates[0], cells),
-        warnings=_warnings(sums, choice, setting, corrected=tasks[0].corrected),
+        warnings=_warnings(sums, choice, setting, corrected=tasks[0].corrected or setting.sampling is not None),
     )
 
 
@@ -115,8 +116,9 @@ def _tasks(sums: MomentSums, choice: Choice, setting: Setting) -> list[influence
     task = partial(
         influence.Task,
         parameters=setting.parameters,
-        corrected=setting.small_sample and choice.rule != "paper",
+        corrected=setting.small_sample and choice.rule != "paper" and setting.sampling is None,
         n_subjects=n,
+        sampling=setting.sampling,
     )
     average = task("average", choice.average, centre=sums.added.total / n if setting.one_step else None)
     if choice.rule == "average" or (choice.rule == "pooled" and not choice.main.spare and not setting.one_step):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.gmm.jackknife import degrees_of_freedom
+from ddimm_spark.gmm.variance.jackknife import degrees_of_freedom
 
 
 @dataclass(frozen=True)

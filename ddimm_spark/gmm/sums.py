@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from ddimm_spark.gmm.moments import Moments, Quadratic, Whitener, by_block
 from ddimm_spark.gmm.summaries.group import Group
 from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.gmm.summaries.summary import Summary
+from ddimm_spark.gmm.variance.survey import Sampling
 
 MOST_MOMENTS = 5000  # for which V is formed, at 200 MB
 
@@ -27,6 +29,8 @@ class Setting(NamedTuple):
     one_step: bool = False  # the paper's way, in which scores stay where their cell left them
     extends_a_run: bool = False  # by --like, so it need not identify every coefficient
     with_alone: bool = False  # some cells were evaluated at their block's own root too
+    compares_blocks: bool = True
+    sampling: Sampling | None = None  # of a survey
 
 
 class Summed(NamedTuple):
@@ -46,6 +50,7 @@ class MomentSums(NamedTuple):
     rooted: set[int]  # the blocks that have a root of their own
     by_block: Quadratic | None  # for `paper`, which weights each group by itself
     unweighted: set[int]  # the coefficients to which some group could not give weights
+    in_units: dict[int, int]  # the subjects in each unit of a survey
 
     @property
     def n_subjects(self) -> int:
@@ -55,7 +60,7 @@ class MomentSums(NamedTuple):
 def sum_moments(group: Group, setting: Setting) -> MomentSums:
     """One group's part of the sums. `paper` weights it here, since each group has its own V."""
     n, stacked, alone, objective, unweighted = len(group.subjects), None, None, None, set()
-    if group.n_blocks * group.p <= MOST_MOMENTS and not setting.parameters.curves:
+    if group.n_blocks * group.p <= MOST_MOMENTS and setting.compares_blocks:
         stacked = Summed(*group.moments(added=False))
         alone = Summed(*group.alone().moments(added=False)) if setting.with_alone else None
     if setting.rule == "paper" and stacked is not None:
@@ -73,6 +78,7 @@ def sum_moments(group: Group, setting: Setting) -> MomentSums:
         rooted={cell.summary.block for cell in group.alone().cells if cell.summary.point != "borrowed"},
         by_block=objective,
         unweighted=unweighted,
+        in_units={} if setting.sampling is None else dict(Counter(group.units().tolist())),
     )
 
 

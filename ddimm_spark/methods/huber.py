@@ -39,7 +39,7 @@ class Huber(Model):
     rho: float | None = model.rho_option()
 
     def needs(self) -> Needs:
-        return super().needs()._replace(curves=True)
+        return super().needs()._replace(curves=True, sampling_weights=True)
 
     def bind(self, cell: Cell, scope: Scope) -> Equations:
         correlation = CORRELATIONS[self.correlation].of(scope.extent, self.rho)
@@ -59,8 +59,8 @@ class _HuberEquations(CautiousEquations):
         self.k = k
 
     @abstractmethod
-    def scale_equation(self, size: Array, scale: float) -> tuple[Array, Array, float]:
-        """From the absolute residuals: each one's term, their density at the median, and the sum's sensitivity."""
+    def scale_equation(self, size: Array, scale: float) -> tuple[Array, Array, Array]:
+        """From the absolute residuals: each one's term, their density at the median, and the term's sensitivity."""
 
     def start(self) -> Array:
         if self.correlation.names:
@@ -110,10 +110,10 @@ class _OwnScale(_HuberEquations):
         """Minus or plus a half, below or above the median; zero for ties, whatever the rounding."""
         return np.clip(np.round((size / self.median - 1) * _TIE_DIGITS), -0.5, 0.5)
 
-    def scale_equation(self, size: Array, scale: float) -> tuple[Array, Array, float]:
+    def scale_equation(self, size: Array, scale: float) -> tuple[Array, Array, Array]:
         score = self._side(size) - self.imbalance + self.density * (self.median - _MAD_OF_NORMAL * scale)
         density = _kernel(size, self.median, self.n_observations**-0.2)
-        return score, density, len(size) * self.density * _MAD_OF_NORMAL
+        return score, density, np.full(len(size), self.density * _MAD_OF_NORMAL)
 
 
 class _SharedScale(_HuberEquations):
@@ -123,13 +123,13 @@ class _SharedScale(_HuberEquations):
         super().__init__(cell, k, correlation)
         self.narrow, self.wide = n_in_block**-0.5, n_in_block**-0.2
 
-    def scale_equation(self, size: Array, scale: float) -> tuple[Array, Array, float]:
+    def scale_equation(self, size: Array, scale: float) -> tuple[Array, Array, Array]:
         median = _MAD_OF_NORMAL * scale if scale > 0 else np.nan
         score = scipy.special.ndtr((size / median - 1) / self.narrow) - 0.5
         density = _kernel(size, median, self.wide)
         # Steps follow the smoothed equation, steadied by the slope that normal errors would give it.
         steadied = (_kernel(size, median, self.narrow) + _DENSITY_AT_MAD / scale) / 2
-        return score, density, _MAD_OF_NORMAL * float((density if self.final else steadied).sum())
+        return score, density, _MAD_OF_NORMAL * (density if self.final else steadied)
 
 
 def _kernel(size: Array, median: float, relative_width: float) -> Array:

@@ -50,7 +50,7 @@ class QIF(Model):
 
     name = "qif"
 
-    family: str = model.family_option()
+    family: str = model.family_option(*(name for name in FAMILIES if name != "ordinal"))
     link: str | None = model.link_option()
     correlation: str = model.correlation_option(*model.SERIAL)
     alpha: float | None = model.alpha_option()

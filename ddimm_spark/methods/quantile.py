@@ -60,7 +60,7 @@ class Quantile(Model):
     rho: float | None = model.rho_option()
 
     def needs(self) -> Needs:
-        return super().needs()._replace(curves=True)
+        return super().needs()._replace(curves=True, sampling_weights=True)
 
     def bind(self, cell: Cell, scope: Scope) -> Equations:
         return QuantileEquations(
@@ -163,7 +163,7 @@ class QuantileEquations(CautiousEquations):
         if chunk.weights is not None:
             rows *= np.sqrt(chunk.weights, dtype=float)
             loss = loss * chunk.weights
-        return Residuals(rows, density, density, objective=None if self.correlation.names else -float(loss.sum()))
+        return Residuals(rows, density, density, objective=None if self.correlation.names else -loss)
 
     def facts(self, params: Array, last: Evaluation) -> dict[str, float]:
         return {"bandwidth": float(self.bandwidths.equation), "density_bandwidth": float(self.bandwidths.density)}

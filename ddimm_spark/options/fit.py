@@ -52,6 +52,10 @@ def _tables(value: Any) -> tuple[Any, ...]:
     return tuple(value) if isinstance(value, (list, tuple)) else (value,)
 
 
+def _names(value: Any) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(text, _tables(value))))
+
+
 def _path(value: Any) -> str:
     return text(os.fspath(value))
 
@@ -91,6 +95,9 @@ class Options:
     model: Model = option(None, _as_is, "NAME", "the cell method")
     offset: str | None = option(None, text, "COL", "added to the linear predictor; may be a transform, as log(days)")
     weights: str | None = option(None, text, "COL", "prior weights")
+    sampling_weights: str | None = option(None, text, "COL", "a survey's weights, or inverse probabilities of response")
+    strata: str | None = option(None, text, "COL", "a survey's strata")
+    psu: str | None = option(None, text, "COL", "a survey's primary sampling units, within its strata")
     per_block: str | None = option(
         None, _terms, "TERMS", "terms with their own coefficient in each block; 1 is an intercept"
     )
@@ -108,6 +115,9 @@ class Options:
     small_sample: bool = option(True, switch, "", "the small-sample correction of pooled and average")
     refine: int | str = option("auto", _passes, "auto|N", "further passes: where they are needed, or at most N")
     level: float = option(0.95, between(0, 1), "X", "confidence level")
+    margins: tuple[str, ...] = option(
+        (), _names, "VARIABLE", "give its average effect on the outcome's own scale", repeatable=True
+    )
 
     wide: tuple[str, ...] = option(
         (), assignments, "NAME=PATTERN", "columns of a variable, as 'y=OHX{tooth}LA{site}'", repeatable=True
@@ -150,6 +160,20 @@ class Options:
         if self.seed >= 2**63:
             raise InputError("--seed must be below 2**63.")
         self._check_curves()
+        self._check_survey()
+        if self.margins and not self.model.needs().linear:
+            raise InputError("A method of your own does not say what its mean is. Leave out --margins.")
+        if self.diagnostics and self.ordinal:
+            raise InputError("Ordered categories have no residuals. Leave out --diagnostics.")
+
+    def _check_survey(self) -> None:
+        if self.sampling_weights and not self.model.needs().sampling_weights:
+            name = self.model.name or "custom"
+            raise InputError(f"--model {name} takes no --sampling-weights. Use gee, huber or quantile.")
+        if self.has_design and self.combine not in (None, "average"):
+            raise InputError(f"Under a survey's design the rule is average. Leave out --combine {self.combine}.")
+        if self.has_design and self.per_block:
+            raise InputError("--per-block has no errors under a survey's design. Write those terms as interactions.")
 
     def _check_curves(self) -> None:
         if not self.curves:
@@ -186,9 +210,22 @@ class Options:
         return self.blocks == "auto" and self.combine in (None, "average") and self.refine != 0
 
     @property
+    def ordinal(self) -> bool:
+        return self.model.outcome_family().name == "ordinal"
+
+    @property
+    def has_design(self) -> bool:
+        return bool(self.sampling_weights or self.strata or self.psu)
+
+    @property
+    def design_columns(self) -> list[str]:
+        """A PSU that is the subject is the same as none."""
+        return list(filter(None, [self.strata, None if self.psu == self.subject else self.psu]))
+
+    @property
     def named_rule(self) -> str | None:
         """The rule that the options ask for, or leave no choice about."""
-        return "average" if self.curves else self.combine
+        return "average" if self.curves or self.has_design else self.combine
 
     def rule(self, n_blocks: int) -> str:
         return self.named_rule or ("average" if self.uncut and n_blocks > 1 else "pooled")
@@ -206,7 +243,12 @@ class Options:
         """The options on which the answer depends, as JSON, with the model's among them."""
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _HOW_IT_RUNS}
         tables = [os.fspath(t) if isinstance(t, (str, os.PathLike)) else None for t in self.covariates]
-        lists = {"wide": list(self.wide), "missing": list(self.missing), "covariates": tables}
+        lists = {
+            "wide": list(self.wide),
+            "missing": list(self.missing),
+            "covariates": tables,
+            "margins": list(self.margins),
+        }
         return values | lists | self.model.settings()
 
 

@@ -20,9 +20,14 @@ _MOVES = 0.05  # of the largest move, along the direction in which the coefficie
 _MOST_COMBINATIONS = 1_000_000
 
 
-def constant(plan: Plan, extent: Extent, everywhere: bool) -> str:
+def too_few_values(plan: Plan, extent: Extent, everywhere: bool) -> str:
     remedy = "Check the column and --missing." if everywhere else "Use fewer groups or blocks."
-    return f"the outcome {plan.encoding.outcome.name} is constant ({label(extent.least_outcome)}). {remedy}"
+    levels = plan.encoding.outcome.levels
+    value = levels[int(extent.least_outcome)] if levels else label(extent.least_outcome)
+    if extent.categories is not None and not extent.constant_outcome:
+        absent = np.array(levels)[extent.categories == 0]
+        return f"the outcome {plan.encoding.outcome.variables[0]} is never {listing(absent, between=' or ')}. {remedy}"
+    return f"the outcome {plan.encoding.outcome.name} is constant ({value}). {remedy}"
 
 
 def check_cell(plan: Plan, equations: Equations, solution: Solution) -> None:

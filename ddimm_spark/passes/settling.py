@@ -61,7 +61,7 @@ class Passes:
     @property
     def with_alone(self) -> bool:
         """Whether each block's own root is wanted too."""
-        return len(self.extents) > 1 and self.plan.curves is None
+        return len(self.extents) > 1 and self.plan.compares_blocks
 
     def count_one(self) -> str:
         """Count a pass, and give its name."""
@@ -107,7 +107,7 @@ class Passes:
 
         With them comes whether every block that was solved alone has a root.
         """
-        if not self.model.needs().linear:
+        if not self.model.needs().linear or self.plan.encoding.outcome.levels:
             return NO_START, True
         family, n_columns = self.model.outcome_family(), self.plan.n_mean
         pilot = GEE(family.name, family.link.name, alpha=family.alpha)
@@ -133,7 +133,7 @@ class Passes:
     def _begin(self, model: Model, start: Start, shared: Array, with_alone: bool) -> _Loops:
         """Ask the cells what each block's parameters are, and set up the loops."""
         scopes = {block: Scope(extent.thinned(), shared=True) for block, extent in self.extents.items()}
-        varied = [block for block, extent in self.extents.items() if with_alone and not extent.constant_outcome]
+        varied = [block for block, extent in self.extents.items() if with_alone and not extent.too_few_values]
         points = {(TOGETHER, block): Point(start.together.get(block, np.zeros(0)), scopes[block]) for block in scopes}
         points |= {(ALONE, block): Point(start.alone.get(block, np.zeros(0)), scopes[block]) for block in varied}
         everything = reduce(add, self.extents.values())

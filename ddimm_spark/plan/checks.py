@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.gmm.checks import too_many_moments
 from ddimm_spark.gmm.sums import MOST_MOMENTS
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.cuts import Blocks
-from ddimm_spark.plan.doubts import twins_among
 from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS
-from ddimm_spark.plan.scan import Scan, Scanner, is_ordered
+from ddimm_spark.plan.scanning.doubts import twins_among
+from ddimm_spark.plan.scanning.scan import Scan, Scanner, is_ordered
 from ddimm_spark.plan.sizing import Size
 from ddimm_spark.responses.dropping import complete
 from ddimm_spark.responses.frame import Frame, Labels, n_rows
@@ -92,6 +92,16 @@ def doubts(scan: Scan, scanner: Scanner, sample: Frame, blocks: Blocks) -> Itera
             f"Subject {subject} has several responses at the same time ({time}). If ids restart in each centre, name "
             f"both columns, as in --subject site,{reader.subject}. If rows are repeated, remove them."
         )
+    if scanner.ordinal and (column := reader.columns.get(scanner.ordinal.name)) and _alphabetical(column.order):
+        yield (
+            f"The levels of {column.name} are taken in alphabetical order. If that is not from lowest to highest, "
+            f"list them before the ~: C({column.name}, levels=[...])."
+        )
     cut_by = reader.columns.get(blocks.column or scanner.time or "")
     if cut_by is not None and cut_by.zoned and len(blocks) > 1:
         yield f"{cut_by.name} has a time zone. Its blocks are labelled in UTC, and not in local time."
+
+
+def _alphabetical(words: Sequence[str]) -> bool:
+    """As pandas and R order the levels of a category when nobody has."""
+    return len(words) > 2 and list(words) == sorted(words) and not any(word[0].isdigit() for word in words if word)

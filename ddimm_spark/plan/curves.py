@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 
 import numpy as np
@@ -11,7 +11,6 @@ from ddimm_spark.arrays import Array, stretches
 from ddimm_spark.equations.curves.designs import Layout
 from ddimm_spark.equations.curves.splines import Splines
 from ddimm_spark.errors import InputError, listing
-from ddimm_spark.formulas.design import Design
 from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.plan.clock import Clock
 from ddimm_spark.responses.frame import MICROSECONDS_A_DAY
@@ -98,19 +97,22 @@ class Curves:
         name = "" if clock.dated or self.as_clock else f"{clock.name} "
         return name + listing(spans, 8) if spans else ""
 
-    def parameters(self, plain: Parameters, clock: Clock, mean: Design) -> Parameters:
+    def parameters(self, plain: Parameters, clock: Clock) -> Parameters:
         """From those of the formula's columns. A curve's working column is a mix of curves, spline by spline."""
-        layout = self.layout
-        column = np.repeat(np.arange(len(self.varies)), layout.widths)
-        spline = np.arange(layout.size) - layout.firsts[column]
-        is_curve, names, is_shared = layout.varies[column], mean.names, list(plain.is_shared.values())
-        suffixes = [f"[spline {j + 1}]" if curve else "" for j, curve in zip(spline, is_curve, strict=True)]
-        same_spline = ~is_curve | (spline[:, None] == spline)
-        return Parameters(
-            is_shared={names[at] + suffix: is_shared[at] for at, suffix in zip(column, suffixes, strict=True)},
-            basis=plain.basis[np.ix_(column, column)] * same_spline,
-            terms=[f"{mean.terms[at]}:{suffix}".rstrip(":") for at, suffix in zip(column, suffixes, strict=True)],
-            curves=dict(zip(np.array(names)[layout.varies].tolist(), layout.curves, strict=True)),
+        n_others = len(plain.mask) - len(self.varies)  # after the mean's
+        layout = Layout(np.append(self.varies, np.zeros(n_others, dtype=bool)), self.splines.count)
+        column = np.repeat(np.arange(len(layout.varies)), layout.widths)
+        spline, is_curve = np.arange(layout.size) - layout.firsts[column], layout.varies[column]
+        names, suffixes = np.array(list(plain.is_shared)), np.where(is_curve, [f"[spline {j + 1}]" for j in spline], "")
+        in_mean = zip(np.repeat(plain.terms, self.layout.widths), suffixes, strict=False)
+        return replace(
+            plain,
+            is_shared=dict(
+                zip(np.char.add(names[column], suffixes).tolist(), plain.mask[column].tolist(), strict=True)
+            ),
+            basis=plain.basis[np.ix_(column, column)] * (~is_curve | (spline[:, None] == spline)),
+            terms=[f"{term}:{suffix}".rstrip(":") for term, suffix in in_mean],
+            curves=dict(zip(names[layout.varies].tolist(), layout.curves, strict=True)),
             spline_times=[self.show(tick, clock) for tick in self.on_axis(self.splines.centres)],
             time=clock.name,
         )

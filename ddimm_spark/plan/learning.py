@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,7 +18,7 @@ from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.limits import MOST_LEVELS, check_count
-from ddimm_spark.plan.scan import Scan, Scanner
+from ddimm_spark.plan.scanning.scan import Scan, Scanner
 from ddimm_spark.responses.dropping import complete
 from ddimm_spark.responses.frame import Frame, n_rows, select
 
@@ -44,9 +45,12 @@ def encoding(request: Request, scanner: Scanner, scan: Scan, clock: Clock | None
         part: learn.learn(terms, levels, partial(_examples, part, learned, scan, clock))
         for part, terms in request.formulas.items()
     }
-    outcome = reader.columns.get(request.outcome.variables[0])
-    level = (outcome.modelled or None) if outcome and expression(request.outcome.code).is_variable else None
-    return Encoding(request.outcome, designs, request.offset, request.weights, level)
+    outcome, column = request.outcome, reader.columns.get(request.outcome.variables[0])
+    modelled = (column.modelled or None) if column and expression(outcome.code).is_variable else None
+    if scanner.ordinal is not None:
+        seen, declared = (scan.levels or {})[outcome.name], column.order if column else ()
+        outcome, modelled = replace(outcome, levels=learn.outcome_levels(outcome, seen, declared)), None
+    return Encoding(outcome, designs, request.offset, request.weights, modelled, request.sampling)
 
 
 def _examples(part: str, learned: Frame, scan: Scan, clock: Clock | None, factor: Factor) -> Frame:
@@ -61,7 +65,8 @@ def _examples(part: str, learned: Frame, scan: Scan, clock: Clock | None, factor
 def parameters(encoding: Encoding, request: Request, options: Options, sample: Frame) -> Parameters:
     """Per-block columns come first in the basis, so that no shared coefficient depends on them."""
     mean = encoding.mean
-    shared = options.model.parameters({part: design.names for part, design in encoding.designs.items()})
+    names = {part: design.names for part, design in encoding.designs.items()}
+    shared = options.model.parameters(names | {"outcome": [str(level) for level in encoding.outcome.levels or ()]})
     shared |= {column.name: False for column in mean.columns if column.term in request.per_block}
     if not any(shared.values()):
         raise InputError("--per-block leaves no coefficient for the blocks to share. Keep at least one term out of it.")
@@ -72,9 +77,9 @@ def parameters(encoding: Encoding, request: Request, options: Options, sample: F
         try:
             design = np.array(mean.encode(rows, n_rows(rows), strict=False), dtype=float).T
         except InputError:  # about rows that may yet be dropped; if they are not, the cut will say so
-            return Parameters(shared, basis, mean.terms)
+            return Parameters(shared, basis, mean.terms, ordinal=options.ordinal)
         design, varies = design[np.isfinite(design).all(axis=1)], np.isin(mean.terms, request.curves)
         order = sorted(range(len(mean.columns)), key=lambda at: (shared[mean.columns[at].name], not varies[at]))
         found = conditioning_with_curves(design, order, varies) if request.curves else conditioning(design, order)
         basis[: len(order), : len(order)] = found
-    return Parameters(shared, basis, mean.terms)
+    return Parameters(shared, basis, mean.terms, ordinal=options.ordinal)

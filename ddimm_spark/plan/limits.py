@@ -10,7 +10,7 @@ MOST_LEVELS = 1000
 def check_count(count: int, name: str, limit: int) -> None:
     """`name` is a term, or the flag that names a column."""
     if count > limit:
-        remedy = "Use a coarser column, or a count." if name.startswith("--") else "Drop the term, or merge its levels."
+        remedy = "Use a coarser column." if name.startswith(("--", "by=")) else "Drop the term, or merge its levels."
         raise InputError(
             f"{name} has over {limit:,} distinct values, the limit. Is it an id or a measurement? {remedy}"
         )

@@ -11,10 +11,10 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.plan.clock import Clock, ticks
+from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.curves import Curves
 from ddimm_spark.plan.cuts import Blocks, Groups
-from ddimm_spark.responses.frame import Frame
+from ddimm_spark.plan.survey import Survey
 from ddimm_spark.responses.reader import Reader
 
 
@@ -26,6 +26,7 @@ class Plan:
     blocks: Blocks
     groups: Groups
     curves: Curves | None = None
+    survey: Survey | None = None
 
     @property
     def n_mean(self) -> int:
@@ -37,15 +38,10 @@ class Plan:
         """The working basis for the formula's columns, before any splines."""
         return self.parameters.basis[np.ix_(self.parameters.columns, self.parameters.columns)]
 
-    def design_matrix(self, frame: Frame, n: int) -> Array:
-        """For complete rows, with a column for each parameter of the mean."""
-        x = np.array(self.encoding.mean.encode(frame, n), dtype=float)
-        if self.curves is None or self.clock is None:
-            return x.T
-        time = ticks(frame[self.clock.variable])
-        if n:
-            self.curves.check_covers(time.min(), time.max(), self.clock)
-        return self.curves.layout.written_out(x, self.curves.splines.at(time).dense.T).T
+    @property
+    def compares_blocks(self) -> bool:
+        """Whether the blocks' moments are kept apart, for a fit test and each block's own estimates."""
+        return self.curves is None and self.survey is None
 
     @property
     def block_labels(self) -> list[str]:
@@ -63,7 +59,7 @@ class Plan:
         """For other data than the plan's: a two-word outcome and an ordered time keep the plan's coding."""
         columns, level = dict(reader.columns), self.encoding.modelled_level
         outcome = columns.get(self.encoding.outcome.variables[0])
-        if outcome is not None and outcome.as_rank and outcome.order:
+        if outcome is not None and outcome.as_rank and outcome.order and not self.parameters.ordinal:
             if level not in outcome.order:
                 raise InputError(
                     f"{outcome.name} has the levels {listing(outcome.order)}, but the run models {level or 1!r}. "

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ddimm_spark.gmm.sums import MOST_MOMENTS
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS
-from ddimm_spark.plan.scan import Scan
+from ddimm_spark.plan.scanning.scan import Scan
 
 CELL_BYTES = 128 << 20
 BYTES_A_VALUE = 8

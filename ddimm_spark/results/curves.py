@@ -73,7 +73,9 @@ class FittedCurves:
                 "ci_high": found.estimate + interval,
                 "band_low": found.estimate - band,
                 "band_high": found.estimate + band,
-                "smooth": np.clip(basis @ self._smooth[self.places[name]], found.estimate - band, found.estimate + band),
+                "smooth": np.clip(
+                    basis @ self._smooth[self.places[name]], found.estimate - band, found.estimate + band
+                ),
             }
         )
 

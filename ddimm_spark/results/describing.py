@@ -9,14 +9,15 @@ from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ddimm_spark.declare import options_of
 from ddimm_spark.errors import listing
-from ddimm_spark.results import tables
+from ddimm_spark.results import margins, tables
 from ddimm_spark.results.curves import FittedCurves
 from ddimm_spark.results.estimates import Estimates
 from ddimm_spark.runs.plain import plain
-from ddimm_spark.runs.run import Run
+from ddimm_spark.runs.run import REJECTS_BELOW, Run
 from ddimm_spark.views.numbers import count
 from ddimm_spark.views.summary import Coefficients, CurveFindings, FitTest, Overview
 
@@ -31,8 +32,11 @@ def overview(run: Run, level: float | None = None, exponentiate: bool = False) -
         facts=[*_model(run), *_data(run), *_cells(run), *_details(run)],
         coefficients=coefficients(run, level, exponentiate),
         curves=_curve_findings(run, level or run.options.level, exponentiate),
+        further=list(_further_tables(run, level)),
         per_block=tables.per_block(run),
         fit_test=_fit_test(run),
+        compares_blocks=run.plan.compares_blocks,
+        proportional_odds=_proportional_odds(run),
         warnings=run.warnings,
     )
 
@@ -46,6 +50,29 @@ def coefficients(run: Run, level: float | None, exponentiate: bool) -> Coefficie
         level=level or run.options.level,
         exponentiated=exponentiate,
     )
+
+
+def _further_tables(run: Run, level: float | None) -> Iterator[Coefficients]:
+    """These are never exponentiated."""
+    parts = {
+        "Thresholds": list(filter(None, [tables.thresholds(run)])),
+        "Adjusted means": margins.stored(run, of_means=True),
+        "Average effects": margins.stored(run, of_means=False),
+    }
+    for title, found in parts.items():
+        if found and len(table := pd.concat([one.table(level) for one in found])):
+            with_tests = title == "Average effects"
+            yield Coefficients(table, None, level or run.options.level, False, title, with_tests)
+
+
+def _proportional_odds(run: Run) -> FitTest | None:
+    if (test := run.proportional_odds) is None:
+        return None
+    rejected = test.p_value < REJECTS_BELOW
+    verdict = (
+        "some effect differs between the thresholds" if rejected else "no sign that effects differ between thresholds"
+    )
+    return FitTest("Proportional odds", test.statistic, test.df, test.p_value, verdict, advice="")
 
 
 def _curve_findings(run: Run, level: float, exponentiate: bool) -> CurveFindings | None:
@@ -73,7 +100,9 @@ def _fit_test(run: Run) -> FitTest | None:
     if run.rejected:
         averaged = run.combination.rule == "average"
         verdict = "the blocks differ, and this is their average" if averaged else "the cells disagree"
-    return FitTest(test.statistic, test.df, test.p_value, verdict, _curves_to_try(run) if run.rejected else "")
+    return FitTest(
+        "Fit test", test.statistic, test.df, test.p_value, verdict, _curves_to_try(run) if run.rejected else ""
+    )
 
 
 def _model(run: Run) -> Iterator[Fact]:
@@ -91,13 +120,24 @@ def _model(run: Run) -> Iterator[Fact]:
         cycle = f"with a period of {run.options.period}"
         span = f"from {curves.show(curves.start, clock)} to {curves.show(curves.end, clock)}"
         yield "Curves", f"{curves.splines.count} splines each, over {clock.name} {cycle if curves.period else span}"
+    if encoding.outcome.levels:
+        yield "Outcome", listing(encoding.outcome.levels, 20, between=" < ")
     if encoding.modelled_level:
         yield "Outcome", f"1 where {encoding.outcome.name} is {encoding.modelled_level}"
 
 
 def _data(run: Run) -> Iterator[Fact]:
     used = f"{count(run.n_observations, 'response')} from {count(run.combination.n_subjects, 'subject')}"
-    yield "Data", f"{used}; each {run.options.subject} is treated as independent"
+    survey = run.plan.survey
+    yield "Data", f"{used}; each {(survey and survey.psu_column) or run.options.subject} is treated as independent"
+    if design := _design(run):
+        parts = {
+            "sampling_weights": f"weights {design['sampling_weights']}",
+            "strata": f"{design['n_strata']:,} strata of {design['strata']}",
+            "psu": f"{design['n_psus']:,} PSUs",
+            "df": f"{design['df']:,} degrees of freedom",
+        }
+        yield "Design", "; ".join(words for key, words in parts.items() if design[key])
     if read := [_files_read(table) for table in run.inputs if table and "files" in table]:
         yield "Files", "; ".join(read)
     lines = [
@@ -105,6 +145,19 @@ def _data(run: Run) -> Iterator[Fact]:
     ]
     for at, line in enumerate(lines or ["none"]):
         yield "" if at else "Dropped", line
+
+
+def _design(run: Run) -> dict[str, Any] | None:
+    if (survey := run.plan.survey) is None:
+        return None
+    return {
+        "sampling_weights": run.options.sampling_weights,
+        "strata": survey.stratum_column,
+        "psu": survey.psu_column,
+        "n_strata": len(survey.sizes),
+        "n_psus": sum(survey.sizes.values()),
+        "df": survey.sampling.df(run.combination.n_subjects),
+    }
 
 
 def _files_read(identity: dict[str, Any]) -> str:
@@ -123,7 +176,10 @@ def _cells(run: Run) -> Iterator[Fact]:
     if run.refinements:
         yield "Passes", f"{run.refinements:,} after the first: {run.refined_because}"
     if combination.added_up:
-        yield "Added up", f"{listing(combination.added_up)}: too few subjects or events to weight each block"
+        yield (
+            "Added up",
+            f"{plan.parameters.words(combination.added_up)}: too few subjects or events to weight each block",
+        )
 
 
 def _details(run: Run) -> Iterator[Fact]:
@@ -161,6 +217,8 @@ def as_json(run: Run) -> dict[str, Any]:
             "average": average and _records(average),
             "per_block": tables.per_block(run).to_dict("records"),
             **_curves_json(run),
+            **_effects_json(run),
+            "design": _design(run),
             "combine": combination.rule,
             "small_sample": combination.small_sample,
             "refinements": run.refinements,
@@ -189,6 +247,16 @@ def _curves_json(run: Run) -> dict[str, Any]:
     if fitted.clock.dated:
         table["time"] = [moment.isoformat() for moment in table.time]
     return {"curves": table.to_dict("records"), "curve_tests": fitted.tests.reset_index().to_dict("records")}
+
+
+def _effects_json(run: Run) -> dict[str, Any]:
+    thresholds, test = tables.thresholds(run), run.proportional_odds
+    return {
+        "margins": [row for found in margins.stored(run, of_means=False) for row in _records(found)],
+        "means": [row for found in margins.stored(run, of_means=True) for row in _records(found)],
+        "thresholds": thresholds and _records(thresholds),
+        "proportional_odds": test and asdict(test),
+    }
 
 
 def _records(estimates: Estimates) -> list[dict[str, Any]]:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.declare import between
+from ddimm_spark.declare import Parser, between
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.distributions import Test, t_below, t_quantile, wald
 from ddimm_spark.gmm.inference import Inference
@@ -93,6 +93,22 @@ class Estimates:
         return self.table().to_html(escape=True)
 
 
+class Ratios(Estimates):
+    """Intervals and p-values are made on the scale of logarithms, and the p-value is for a ratio of one."""
+
+    def __init__(self, names: Sequence[str], logs: Inference, level: float) -> None:
+        self._logs, ratios = Estimates(names, logs, level), np.exp(logs.theta)
+        linear = replace(logs.contrast(np.diag(np.nan_to_num(ratios)), np.zeros(len(ratios))), theta=ratios)
+        super().__init__(names, linear, level)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self._logs.tvalues
+
+    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+        return np.exp(self._logs.conf_int(alpha))
+
+
 @dataclass(frozen=True)
 class ConfidenceDistribution:
     """`cdf(x)` is the confidence that the contrast is at most x; its quantiles are confidence limits."""
@@ -118,7 +134,15 @@ class ConfidenceDistribution:
 
 
 def probability(value: float, name: str) -> float:
+    return _parsed(between(0, 1), value, name)
+
+
+def positive(value: float, name: str) -> float:
+    return _parsed(between(0), value, name)
+
+
+def _parsed(parse: Parser, value: float, name: str) -> float:
     try:
-        return between(0, 1)(value)
+        return parse(value)
     except ValueError as error:
         raise InputError(f"{name}={value!r}: {error}") from None

@@ -42,7 +42,8 @@ class Partition(Estimates):
         full_names = [
             f"{key}: {name}" if len(sets) > 1 else name for key in given for name in np.array(names)[kept].tolist()
         ]
-        super().__init__(full_names, partial.estimate, run.options.level)
+        listed = tables.listed_in_sets(run, len(sets), kept)
+        super().__init__([full_names[at] for at in listed], partial.estimate.part(listed), run.options.level)
         self.objective, self.objective_df, self._mapping = partial.objective, partial.df, partial.mapping
 
     @property

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -16,22 +16,29 @@ import pandas as pd
 from ddimm_spark.errors import InputError, check_known, listing
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.options.fit import ENGINE_OPTIONS, READING_OPTIONS, Options, build
+from ddimm_spark.results import criteria as information
 from ddimm_spark.results import describing, tables
 from ddimm_spark.results.curves import FittedCurves
-from ddimm_spark.results.estimates import Estimates, probability
+from ddimm_spark.results.estimates import Estimates, positive, probability
+from ddimm_spark.results.margins import Question
 from ddimm_spark.results.partition import Partition, Sets, place
 from ddimm_spark.runs.run import Run
 from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.opening import open_source
 from ddimm_spark.stages.job import Earlier
-from ddimm_spark.stages.predict import MeanModel, predict
-from ddimm_spark.stages.residuals import summarise_residuals
+from ddimm_spark.stages.predicting.averages import Averages, averages
+from ddimm_spark.stages.predicting.criteria import Criteria, criteria
+from ddimm_spark.stages.predicting.mean import MeanModel
+from ddimm_spark.stages.predicting.residuals import summarise_residuals
+from ddimm_spark.stages.predicting.responses import predict
 from ddimm_spark.views import summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DATA_OPTIONS = (*ENGINE_OPTIONS, *READING_OPTIONS)
+
+Names = str | Sequence[str] | None
 
 
 class Result(Estimates):
@@ -85,6 +92,16 @@ class Result(Estimates):
     def log_likelihood(self) -> float | None:
         """The sum of the cells' maximised log-likelihoods, for `likelihood` and `joint`."""
         return self._run.log_likelihood
+
+    @property
+    def thresholds(self) -> Estimates | None:
+        """Of an ordinal outcome: the τ in link(P(Y ≤ k)) = τ − xβ."""
+        return tables.thresholds(self._run)
+
+    @property
+    def proportional_odds(self) -> Test | None:
+        """For an ordinal outcome, whether each term moves all the thresholds alike."""
+        return self._run.proportional_odds
 
     def cells(self) -> pd.DataFrame:
         """A row for each cell: its size, its iterations, and figures such as its bandwidth."""
@@ -140,6 +157,45 @@ class Result(Estimates):
 
     # Questions that need data
 
+    def means(
+        self, variable: str, at: Mapping[str, Any] | None = None, by: Names = None, *, data: Any = None, **options: Any
+    ) -> Estimates:
+        """The mean of all responses if the variable were at each of its levels.
+
+        `at` sets other variables to one or more values, and `by` averages within the values of some columns.
+        """
+        question = Question.of(self._run, variable, at, by, of_means=True)
+        return question.means(self._averages(question, data, options))
+
+    def margins(
+        self,
+        variable: str,
+        at: Mapping[str, Any] | None = None,
+        by: Names = None,
+        scale: str = "difference",
+        *,
+        data: Any = None,
+        **options: Any,
+    ) -> Estimates:
+        """Average effects: for a category, the difference or ratio of each level's mean and the reference's;
+        for a number, the slope.
+        """
+        question = Question.of(self._run, variable, at, by, of_means=False)
+        question.check_scale(scale)
+        return question.effects(self._averages(question, data, options), scale)
+
+    def qic(self, data: Any = None, *, scale: float | None = None, **options: Any) -> pd.Series:
+        """QIC, QICu and CIC of a GEE fit. Fits that are compared must share a `scale`, as in `compare`."""
+        sums = criteria_of(self, data, options)
+        scale = information.own_scale(self._run, sums) if scale is None else positive(scale, "scale")
+        return information.table(self._run, sums, scale)
+
+    def _averages(self, question: Question, data: Any, options: dict[str, Any]) -> Averages:
+        name, run = question.variable, self._run
+        if data is None and name in run.margins and question.is_plain:
+            return run.margins[name]
+        return question.averages(partial(averages, self._data_or_own(data), self._mean(), self._options(options)))
+
     def predict(self, data: Any = None, *, level: float | None = None, out: Any = None, **options: Any) -> Any:
         """The mean of each response with its confidence interval, by default for the fitted data.
 
@@ -155,14 +211,14 @@ class Result(Estimates):
         """Pearson residuals by "block", "time" and "fitted" value, and their autocorrelation by "lag"."""
         run, found = self._run, self._run.residuals
         if found is None or data is not None:
-            mean, fitted = self._mean().where_evaluated(run.plan, run.combination), Earlier(run.plan, run.combination)
+            mean, fitted = self._for_residuals().where_evaluated(run.combination), Earlier(run.plan, run.combination)
             found = summarise_residuals(self._data_or_own(data), fitted, mean, self._options(options))
         if data is None:
             self._run = replace(run, residuals=found)
         return {kind: pd.DataFrame(table) for kind, table in found.items()}
 
     def _by_response(self, data: Any, level: float | None, out: Any, options: dict[str, Any]) -> Any:
-        mean = self._mean()
+        mean = self._for_residuals() if level is None else self._mean()
         if data is not None and mean.assumed:
             logging.getLogger("ddimm_spark").warning(
                 "ddimm: The fit does not identify %s. Predictions take that as zero, so they hold only for the "
@@ -179,6 +235,11 @@ class Result(Estimates):
 
     def _mean(self) -> MeanModel:
         return MeanModel.of(self._run.plan, self._run.options.model, self._run.combination)
+
+    def _for_residuals(self) -> MeanModel:
+        if self._run.options.ordinal:
+            raise InputError("Ordered categories have no residuals. Compare predict() with their shares instead.")
+        return self._mean()
 
     def _options(self, given: dict[str, Any]) -> Options:
         check_known(given, _DATA_OPTIONS, "There is no option {name} here.")
@@ -218,6 +279,10 @@ class Result(Estimates):
         """A panel for each curve, with its band, its pointwise intervals and its smoothed line."""
         chosen = [names] if isinstance(names, str) else names
         return _showing().curves(self._run, chosen, self._level_or(level), exponentiate)
+
+    def plot_margins(self, *margins: Estimates) -> Figure:
+        """The effects that --margins computed, or these results of `margins` and `means`."""
+        return _showing().margins(self._run, margins)
 
     def plot_blocks(self, coefficients: str | Sequence[str] | None = None) -> Figure:
         """A forest plot of each block's estimates against the combined and the average ones."""
@@ -264,3 +329,27 @@ def _showing() -> Any:
 def run_of(result: Result) -> Run:
     """For the package's own use."""
     return result._run
+
+
+def criteria_of(result: Result, data: Any, options: dict[str, Any]) -> Criteria:
+    """Those of the fitted data are kept."""
+    run = result._run
+    if reason := information.why_none(run):
+        raise InputError(reason)
+    if data is not None:
+        return criteria(data, result._mean(), result._options(options))
+    found = run.criteria or criteria(result._data_or_own(None), result._mean(), result._options(options))
+    result._run = replace(run, criteria=found)
+    return found
+
+
+def add_what_was_asked(result: Result, engine: str) -> None:
+    """The passes that --margins and --diagnostics ask for, whose results stay in the run."""
+    options, where = result._run.options, {"engine": engine}
+    questions = [Question.of(result._run, name, None, None, of_means=False) for name in options.margins]
+    found = {question.variable: result._averages(question, None, where) for question in questions}
+    result._run = replace(result._run, margins=found)
+    if options.diagnostics:
+        result.residual_summary(**where)
+        if information.why_none(result._run) is None:
+            criteria_of(result, None, where)

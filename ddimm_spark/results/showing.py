@@ -14,6 +14,8 @@ from ddimm_spark.errors import InputError, check_known, suggestion
 from ddimm_spark.gmm.comparisons.partitions import stacked_of
 from ddimm_spark.results import describing, tables
 from ddimm_spark.results.curves import FittedCurves
+from ddimm_spark.results.estimates import Estimates, Ratios
+from ddimm_spark.results.margins import stored
 from ddimm_spark.runs.run import Run
 from ddimm_spark.views import curve_plots, plots, report
 
@@ -21,8 +23,7 @@ _MOST_PANELS = 12
 _POINTS_ON_A_CURVE = 400
 
 
-def _place(name: str, run: Run) -> int:
-    names = run.plan.parameters.names
+def _place(name: str, names: list[str]) -> int:
     if name not in names:
         raise InputError(f"There is no coefficient {name!r}. {suggestion(name, names)}")
     return names.index(name)
@@ -42,10 +43,21 @@ def curves(run: Run, names: Sequence[str] | None, level: float, exponentiate: bo
     return curve_plots.curves(chosen, axis, level, exponentiate)
 
 
+def margins(run: Run, found: Sequence[Estimates] | None = None) -> Figure:
+    if not (found := found or stored(run, of_means=False)):
+        raise InputError("This fit has no stored margins. Fit it with --margins, or pass the result of margins().")
+    of_ratios = [isinstance(one, Ratios) for one in found]
+    return plots.effects(
+        [one.table() for one in found], of_ratios, run.plan.encoding.outcome.variables[0], run.options.level
+    )
+
+
 def forest(run: Run, names: Sequence[str] | None) -> Figure:
-    shared, rows, average = run.plan.parameters.names, tables.block_estimates(run).table(), tables.other_average(run)
+    rows, average = tables.block_estimates(run).table(), tables.other_average(run)
+    if not (shared := list(tables.estimates(run).params.index)):
+        raise InputError("This fit has no coefficient to plot.")
     by_block = {
-        name: rows.iloc[_place(name, run) :: len(shared)].set_axis(run.plan.block_labels)
+        name: rows.iloc[_place(name, shared) :: len(shared)].set_axis(run.plan.block_labels)
         for name in names or shared[:_MOST_PANELS]
     }
     return plots.forest(
@@ -60,7 +72,7 @@ def forest(run: Run, names: Sequence[str] | None) -> Figure:
 def block_correlation(run: Run, name: str | None) -> Figure:
     tables.check_comparable(run)
     shared = run.plan.parameters.names
-    of_it = slice(_place(name or shared[0], run), None, len(shared))
+    of_it = slice(_place(name or shared[0], shared), None, len(shared))
     variance = stacked_of(run.combination).moments.V[of_it, of_it]
     return plots.block_correlation(variance, run.plan.block_labels, name or shared[0])
 
@@ -90,7 +102,9 @@ def page(run: Run, residual_plot: Figure | str | None) -> str:
     pictures: dict[str, Any] = {"cell_params": figure_or_reason(partial(cell_params, run))}
     if run.plan.curves is not None:
         pictures["curves"] = curves(run, None, run.options.level, exponentiate=False)
-    elif len(run.plan.blocks) > 1:
+    if run.margins:
+        pictures["margins"] = margins(run)
+    if run.plan.compares_blocks and len(run.plan.blocks) > 1:
         pictures["forest"] = figure_or_reason(partial(forest, run, None))
         pictures["correlation"] = figure_or_reason(partial(block_correlation, run, None))
     if residual_plot is not None:
@@ -104,9 +118,9 @@ def page(run: Run, residual_plot: Figure | str | None) -> str:
             n_subjects=run.combination.n_subjects,
             disagree=run.rejected,
             term_tests=tables.term_tests(run),
-            heterogeneity=None if run.plan.curves else tables.heterogeneity(run),
+            heterogeneity=tables.heterogeneity(run) if run.plan.compares_blocks else None,
             pictures=pictures,
-            more_coefficients=len(run.plan.parameters.names) > _MOST_PANELS,
+            more_coefficients=len(run.plan.parameters.listed) > _MOST_PANELS,
             command=run.command,
         )
     )

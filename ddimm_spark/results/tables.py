@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import asdict
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.comparisons import disagreement, partitions
 from ddimm_spark.gmm.inference import Inference
@@ -16,10 +18,29 @@ from ddimm_spark.runs.run import Run
 
 
 def constants(run: Run, inference: Inference) -> tuple[list[str], Inference, float]:
-    """What `Estimates` are made of, without the splines of any curves."""
+    """What `Estimates` are made of, without splines and thresholds."""
     parameters = run.plan.parameters
-    places = np.flatnonzero(~parameters.is_spline[parameters.mask])
-    return [parameters.names[at] for at in places], inference.part(places), run.options.level
+    return [parameters.names[at] for at in parameters.listed], inference.part(parameters.listed), run.options.level
+
+
+def listed_in_sets(run: Run, n_sets: int, kept: Array) -> Array:
+    """The same choice among the `kept` parameters of several sets of blocks."""
+    return np.flatnonzero(np.tile(np.isin(np.flatnonzero(kept), run.plan.parameters.listed), n_sets))
+
+
+def thresholds(run: Run) -> Estimates | None:
+    """The cuts less the intercept. Where that is a curve or per block, they are measured from the first."""
+    parameters, levels = run.plan.parameters, run.plan.encoding.outcome.levels
+    if levels is None:
+        return None
+    p, n_cuts = len(parameters.names), len(levels) - 2
+    names, matrix = [f"{lower}|{upper}" for lower, upper in pairwise(levels)], np.zeros((n_cuts + 1, p))
+    matrix[1:, p - n_cuts :] = np.eye(n_cuts)
+    if "Intercept" in parameters.names:
+        matrix[:, parameters.names.index("Intercept")] = -1
+    else:
+        names, matrix = names[1:], matrix[1:]
+    return Estimates(names, run.combination.estimate.contrast(matrix, np.zeros(len(names))), run.options.level)
 
 
 def estimates(run: Run) -> Estimates:
@@ -32,8 +53,9 @@ def average(run: Run) -> Estimates | None:
 
 
 def check_comparable(run: Run) -> None:
-    if run.plan.curves is not None:
-        raise InputError("A fit with curves does not compare its blocks or groups. Add an interaction to the formula.")
+    if not run.plan.compares_blocks:
+        what = "curves" if run.plan.curves else "a survey's design"
+        raise InputError(f"A fit with {what} does not compare its blocks or groups. Add an interaction to the formula.")
 
 
 def other_average(run: Run) -> Estimates | None:
@@ -63,9 +85,9 @@ def cell_params(run: Run) -> pd.DataFrame:
         for cell in run.combination.cells
         for name, alone, combined in zip(cell.nuisance_names, cell.nuisance_alone, final[cell.key], strict=True)
     ]
-    return pd.DataFrame(
-        rows, columns=["group", "block", "name", "cell_estimate", "cell_std_error", "estimate", "std_error"]
-    )
+    columns = ["group", "block", "name", "cell_estimate", "cell_std_error", "estimate", "std_error"]
+    table = pd.DataFrame(rows, columns=columns)
+    return table.assign(cell_std_error=np.nan, std_error=np.nan) if run.plan.survey else table  # they ignore its design
 
 
 def per_block(run: Run) -> pd.DataFrame:
@@ -122,7 +144,8 @@ def block_estimates(run: Run) -> Estimates:
     )
     everything = np.ones(len(parameters.names), dtype=bool)
     inference = partitions.of_sets(run.combination, parameters, each, everything, weighted=False)
-    return Estimates(names, inference, run.options.level)
+    listed = listed_in_sets(run, len(each), everything)
+    return Estimates([names[at] for at in listed], inference.part(listed), run.options.level)
 
 
 def moment_covariance(run: Run) -> pd.DataFrame:
@@ -139,4 +162,4 @@ def reweighted(run: Run, weight: Any) -> Estimates:
         labelled = weight if set(weight.index) == set(names) else weight.set_axis(weight.columns)
         weight = labelled.loc[names, names]
     inference = partitions.reweighted(run.combination, run.plan.parameters, np.asarray(weight, dtype=float))
-    return Estimates(run.plan.parameters.names, inference, run.options.level)
+    return Estimates(*constants(run, inference))

@@ -17,7 +17,7 @@ def _squeezed(value: object) -> object:
 
 def option_differences(a: Options, b: Options, of_formulas: bool) -> Iterator[str]:
     ours, theirs = a.defining(), b.defining()
-    names = [*a.model.settings(), *b.model.settings(), "offset", "weights"]
+    names = [*a.model.settings(), *b.model.settings(), "offset", "weights", "sampling_weights", "strata", "psu"]
     if of_formulas:
         names += ["formula", "per_block", "curves", "curve_df", "period"]
     for name in dict.fromkeys(names):
@@ -37,6 +37,8 @@ def run_differences(a: Run, b: Run) -> Iterator[str]:
             for one, other in zip(design["factors"], theirs["designs"][part]["factors"], strict=True):
                 if str(one) != str(other):
                     yield f"{one['name']} has other {'levels' if one['levels'] else 'knots or centres'}"
+    if a.plan.encoding.outcome.levels != b.plan.encoding.outcome.levels:
+        yield "the outcome has other categories"
     if any(str(ours[key]) != str(theirs[key]) for key in ("outcome", "designs", "offset", "weights")):
         yield f"the formula is {a.options.formula!r} in one and {b.options.formula!r} in the other"
     if _splines(a) != _splines(b):

@@ -29,7 +29,13 @@ from ddimm_spark.stages.job import Job
 from ddimm_spark.stages.solve import Storage
 from ddimm_spark.version import __version__
 
-_AFTER_THE_CELLS = ("combine", "small_sample", "refine", "level")  # options that a first pass does not depend on
+_AFTER_THE_CELLS = (
+    "combine",
+    "small_sample",
+    "refine",
+    "level",
+    "margins",
+)  # options that a first pass does not depend on
 
 
 class Draft(Storage):

@@ -10,16 +10,19 @@ import pyarrow as pa
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Moments, Quadratic
-from ddimm_spark.gmm.nuisance import PerBlock
 from ddimm_spark.gmm.sums import Prominent, Stacked
+from ddimm_spark.gmm.variance.nuisance import PerBlock
 from ddimm_spark.runs import migration
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.runs.plans import options_from, plan_from, plan_json
 from ddimm_spark.runs.run import Run
 from ddimm_spark.runs.summaries import CELLS, COMBINED, summary_from, summary_row
 from ddimm_spark.sources.location import without_secrets
+from ddimm_spark.stages.predicting.averages import Averages
+from ddimm_spark.stages.predicting.criteria import Criteria
 from ddimm_spark.version import __version__
 
 FORMAT = 2
@@ -49,6 +52,8 @@ def pack(run: Run) -> Packed:
         "group_sizes": list(combination.group_sizes.items()),
         "rootless": combination.rootless,
         "combination_warnings": combination.warnings,
+        "criteria_sums": run.criteria,
+        "averages": {name: [found.values, found.gradients] for name, found in run.margins.items()},
         **{name: getattr(run, name) for name in _AS_THEY_ARE},
     }
     cells = [summary_row(cell) | {COMBINED: combination.cell_estimates[cell.key].ravel()} for cell in combination.cells]
@@ -96,7 +101,20 @@ def unpack(packed: Packed) -> Run:
     options = options_from(stored["options"], plan)
     if stored["format"] == 1:
         stored, rows, arrays = migration.from_format_1(stored, rows, arrays, plan.parameters, options.model)
-    return Run(options, plan, _combination(stored, rows, arrays), **{name: stored[name] for name in _AS_THEY_ARE})
+    margins = {
+        name: Averages([()], *(np.array(part, dtype=float) for part in parts))
+        for name, parts in stored.get("averages", {}).items()
+    }
+    criteria, test = stored.get("criteria_sums"), stored.get("proportional_odds")
+    return Run(
+        options=options,
+        plan=plan,
+        combination=_combination(stored, rows, arrays),
+        criteria=None if criteria is None or None in criteria else Criteria(*criteria),
+        margins=margins,
+        proportional_odds=test and Test(**test),
+        **{name: stored[name] for name in _AS_THEY_ARE},
+    )
 
 
 def _combination(

@@ -20,7 +20,10 @@ from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.curves import Curves
 from ddimm_spark.plan.cuts import Blocks, Groups
 from ddimm_spark.plan.plan import Plan
+from ddimm_spark.plan.survey import Survey
 from ddimm_spark.runs.plain import plain
+
+_SINGLE_COLUMNS = ("outcome", "offset", "weights", "sampling")
 
 
 def _state_json(value: Any) -> Any:
@@ -59,7 +62,7 @@ def plan_json(plan: Plan) -> dict[str, Any]:
     }
     return plain(
         {
-            **{name: _factor_json(getattr(encoding, name)) for name in ("outcome", "offset", "weights")},
+            **{name: _factor_json(getattr(encoding, name)) for name in _SINGLE_COLUMNS},
             "modelled_level": encoding.modelled_level,
             "designs": designs,
             "shared": list(plan.parameters.is_shared.items()),
@@ -67,6 +70,7 @@ def plan_json(plan: Plan) -> dict[str, Any]:
             "blocks": asdict(plan.blocks),
             "groups": asdict(plan.groups),
             "curves": plan.curves and asdict(plan.curves),
+            "survey": plan.survey and asdict(plan.survey),
         }
     )
 
@@ -80,22 +84,30 @@ def plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
         )
         for part, design in stored["designs"].items()
     }
-    outcome, offset, weights = (_factor_from(stored[name]) for name in ("outcome", "offset", "weights"))
+    outcome, offset, weights, sampling = (_factor_from(stored.get(name)) for name in _SINGLE_COLUMNS)
     clock, curves = stored["clock"] and Clock(**stored["clock"]), stored.get("curves") and Curves(**stored["curves"])
-    parameters = Parameters(dict(stored["shared"]), basis, designs["mean"].terms)
+    parameters = Parameters(dict(stored["shared"]), basis, designs["mean"].terms, ordinal=outcome.levels is not None)
     if curves:
-        firsts, is_shared = curves.layout.firsts, np.array(list(parameters.is_shared.values()))
-        of_columns = dict(zip(designs["mean"].names, is_shared[firsts].tolist(), strict=True))
-        plain_ones = replace(parameters, is_shared=of_columns, basis=basis[np.ix_(firsts, firsts)])
-        parameters = curves.parameters(plain_ones, clock, designs["mean"])
+        parameters = curves.parameters(_before_splines(parameters, curves, designs["mean"]), clock)
+    if survey := stored.get("survey"):
+        survey = Survey(**survey | {"units": list(map(tuple, survey["units"]))})
     return Plan(
-        encoding=Encoding(outcome, designs, offset, weights, stored["modelled_level"]),
+        encoding=Encoding(outcome, designs, offset, weights, stored["modelled_level"], sampling),
         parameters=parameters,
         clock=clock,
         blocks=Blocks(**stored["blocks"]),
         groups=Groups(**stored["groups"]),
         curves=curves,
+        survey=survey,
     )
+
+
+def _before_splines(stored: Parameters, curves: Curves, mean: Design) -> Parameters:
+    """Each curve's first spline stands for its column."""
+    places = [*curves.layout.firsts, *range(curves.layout.size, len(stored.mask))]
+    names = [*mean.names, *list(stored.is_shared)[curves.layout.size :]]
+    is_shared = dict(zip(names, stored.mask[places].tolist(), strict=True))
+    return replace(stored, is_shared=is_shared, basis=stored.basis[np.ix_(places, places)])
 
 
 def options_from(stored: Mapping[str, Any], plan: Plan) -> Options:
@@ -108,8 +120,7 @@ def options_from(stored: Mapping[str, Any], plan: Plan) -> Options:
     encoding = plan.encoding
     factors = [
         encoding.outcome,
-        encoding.offset,
-        encoding.weights,
+        *encoding.numeric,
         *(f for d in encoding.designs.values() for f in d.factors),
     ]
     names = {name for factor in factors if factor for name in factor.variables}

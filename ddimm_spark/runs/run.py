@@ -8,10 +8,13 @@ from typing import Any
 
 from ddimm_spark.declare import flag, options_of
 from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.sources.location import without_secrets
-from ddimm_spark.stages.residuals import Tables
+from ddimm_spark.stages.predicting.averages import Averages
+from ddimm_spark.stages.predicting.criteria import Criteria
+from ddimm_spark.stages.predicting.residuals import Tables
 
 REJECTS_BELOW = 0.05
 
@@ -29,6 +32,9 @@ class Run:
     inputs: list[dict[str, Any] | None] = field(default_factory=list)  # the data, then any covariates; None in memory
     combined_from: list[str] = field(default_factory=list)
     residuals: Tables | None = None
+    criteria: Criteria | None = None
+    margins: dict[str, Averages] = field(default_factory=dict)  # by variable
+    proportional_odds: Test | None = None
 
     @property
     def n_observations(self) -> int:

@@ -48,6 +48,8 @@ class ScoreFiles(Checkpoint):
             "suspects": [[ids.tolist(), steps.tolist()] for ids, steps in dropped.suspects],
         }
         columns = {"subject": scores.subjects, **_columns(scores, "")}
+        if scores.units is not None:
+            columns["unit"] = scores.units
         if scores.alone is not None:
             about["alone"] = summary_row(scores.alone.summary)
             columns |= _columns(scores.alone, _ALONE)
@@ -106,4 +108,5 @@ def _scores(table: pa.Table, prefix: str, row: dict[str, Any]) -> Scores:
         u=values("scores").reshape(n, p),
         w=values("influence").reshape(n, len(summary.nuisance)),
         deletions=deletions,
+        units=table["unit"].to_numpy() if "unit" in table.column_names else None,
     )

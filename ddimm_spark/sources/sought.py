@@ -14,7 +14,13 @@ class Sought:
 
     def __init__(self, options: Options) -> None:
         named = [options.formula, options.subject, options.time, options.offset, options.weights, options.per_block]
-        named += [options.column("blocks"), options.column("groups")]
+        named += [
+            options.column("blocks"),
+            options.column("groups"),
+            options.curves,
+            options.sampling_weights,
+            *options.design_columns,
+        ]
         self._text = tidy(" ".join(filter(None, named)))
         numbered = [re.escape(word) + r"_\d+" for word in re.findall(r"\w+", self._text)]
         wide = [".+".join(map(re.escape, re.split(r"\{[^{}]+\}", one))) for one in options.patterns.values()]

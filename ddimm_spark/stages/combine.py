@@ -17,6 +17,7 @@ from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import InputError, NoRootError
 from ddimm_spark.gmm import combination, rules
 from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.gmm.summaries.by_time import TimeSums, missed_by_splines, without_events
 from ddimm_spark.gmm.summaries.group import Group
 from ddimm_spark.gmm.summaries.summary import Key, Summary
@@ -68,6 +69,7 @@ class Fit(NamedTuple):
     combination: Combination
     dropped: list[dict[str, Any]]
     refinement: Refinement
+    proportional_odds: Test | None = None
 
 
 def over_groups(
@@ -88,6 +90,8 @@ def setting_of(plan: Plan, options: Options, extends_a_run: bool = False, with_a
         one_step=options.refine == 0 or rule == "paper",
         extends_a_run=extends_a_run,
         with_alone=with_alone,
+        compares_blocks=plan.compares_blocks,
+        sampling=None if plan.survey is None else plan.survey.sampling,
     )
 
 

@@ -15,7 +15,7 @@ from ddimm_spark.cells.cutter import Cutter, Read
 from ddimm_spark.cells.reads import independent_sets, reads_of
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.gmm.summaries.summary import Key
-from ddimm_spark.plan.scan import Contents
+from ddimm_spark.plan.scanning.scan import Contents
 from ddimm_spark.plan.sizing import CELL_BYTES
 from ddimm_spark.stages.job import Job
 
@@ -30,7 +30,7 @@ class Cells(NamedTuple):
 
 def cut(job: Job, skip: Collection[Key] = (), cutter: Cutter | None = None) -> Cells:
     """With the job's own cutter, complete cells are kept for any further passes."""
-    keep = not (skip or cutter or job.options.one_pass)
+    keep = not (skip or cutter or (job.options.one_pass and not job.options.ordinal))
     cutter, n_blocks = cutter or job.cutter, len(job.plan.blocks)
     parts = _parts_by_cell(job, cutter, frozenset(group * n_blocks + block for group, block, _ in skip))
     cells = parts.map(partial(assemble_cell, cutter))

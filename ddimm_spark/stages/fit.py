@@ -6,6 +6,7 @@ from ddimm_spark.stages.combine import Fit, add_up, combine
 from ddimm_spark.stages.cut import cut
 from ddimm_spark.stages.job import Earlier, Opened
 from ddimm_spark.stages.plan import plan
+from ddimm_spark.stages.proportional_odds import proportional_odds
 from ddimm_spark.stages.refine import reason_to_refine, refine
 from ddimm_spark.stages.solve import Storage, solve
 
@@ -20,4 +21,5 @@ def fit(opened: Opened, like: Earlier | None, storage: Storage) -> Fit:
 
     if reason := reason_to_refine(job, sums):  # only where one step is not enough
         sums = refine(job, cells, sums, reason, storage)
-    return combine(job, sums)  # the GMM step, on the driver
+    done = combine(job, sums)  # the GMM step, on the driver
+    return done._replace(proportional_odds=proportional_odds(job, cells, done.combination))  # for ordinal outcomes

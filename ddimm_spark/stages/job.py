@@ -17,7 +17,7 @@ from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.summaries.support import SMALL_SAMPLE, Prominence
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.plan.scan import Contents
+from ddimm_spark.plan.scanning.scan import Contents
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source
 from ddimm_spark.sources.location import UnreachableError

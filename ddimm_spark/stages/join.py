@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from itertools import combinations
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from ddimm_spark.gmm.sums import sum_moments
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.cuts import Blocks, Groups
 from ddimm_spark.plan.plan import Plan
+from ddimm_spark.plan.survey import Survey
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.stages.combine import over_groups, setting_of
 from ddimm_spark.stages.overlap import Presence, overlap
@@ -52,20 +53,23 @@ class _Cell(NamedTuple):
     block: int
     change: Array
     as_text: bool
+    units: Array | None  # the places of its run's units among the joint survey's
 
     def read(self, key: Key) -> Scores:
         scores = self.files.load(self.summary.key).scores
         assert scores is not None
         summary = replace(self.summary, V=scores.u.T @ scores.u)  # format 1 did not store it
         subjects = scores.subjects.astype(str) if self.as_text else scores.subjects
-        return replace(scores, summary=summary).renamed(subjects, key).rebased(self.change)
+        units = None if self.units is None else self.units[scores.units]
+        return replace(scores, summary=summary, units=units).renamed(subjects, key).rebased(self.change)
 
 
 def join(engine: Engine, runs: Sequence[Stored], options: Options, out: Checkpoint) -> tuple[Plan, Combination]:
     """The plan of one big run, and its combination. Its cells are written to `out`."""
     blocks, block_of = _all_blocks(runs)
     clock = max((run.plan.clock for run in runs), key=lambda clock: len(clock.levels) if clock else -1)
-    plan = replace(runs[0].plan, blocks=blocks, clock=clock)
+    surveys = [run.plan.survey for run in runs if run.plan.survey]
+    plan = replace(runs[0].plan, blocks=blocks, clock=clock, survey=reduce(Survey.joined, surveys) if surveys else None)
     owners = [_Owner(at, group) for at, run in enumerate(runs) for group in sorted({cell.group for cell in run.cells})]
     cells = _cells(runs, owners, block_of, plan)
     links = _shared_subjects(engine, cells, [runs[owner.run].name for owner in owners], plan)
@@ -81,13 +85,14 @@ def join(engine: Engine, runs: Sequence[Stored], options: Options, out: Checkpoi
     place = {leader: at for at, leader in enumerate(leaders)}
     keyed = engine.spread(_keyed(cells, {owner: place[leader] for owner, leader in leader_of.items()}))
     groups = keyed.map(partial(_moved, out)).by_key(engine.tasks_for_scores(len(names)), "reading scores")
-    return plan, _combine(groups, plan, options, with_alone=any(run.with_alone for run in runs))
+    return _combine(groups, plan, options, with_alone=any(run.with_alone for run in runs))
 
 
 def _cells(runs: Sequence[Stored], owners: Sequence[_Owner], block_of: list[list[int]], plan: Plan) -> list[_Cell]:
     """Every run's cells, with their place in the joint plan and the change to its basis."""
     number, as_text = {owner: at for at, owner in enumerate(owners)}, any(run.text_ids for run in runs)
     changes = [np.linalg.solve(run.plan.parameters.shared_basis, plan.parameters.shared_basis).T for run in runs]
+    units = [plan.survey.places(run.plan.survey.units) if plan.survey and run.plan.survey else None for run in runs]
     return [
         _Cell(
             files=run.scores,
@@ -96,6 +101,7 @@ def _cells(runs: Sequence[Stored], owners: Sequence[_Owner], block_of: list[list
             block=block_of[at][cell.block],
             change=changes[at],
             as_text=as_text,
+            units=units[at],
         )
         for at, run in enumerate(runs)
         for cell in run.cells
@@ -133,7 +139,7 @@ def _moved(out: Checkpoint, item: tuple[_Cell, Key]) -> tuple[int, Solved]:
     return key[0], solved
 
 
-def _combine(groups: Bag[SolvedGroup], plan: Plan, options: Options, with_alone: bool) -> Combination:
+def _combine(groups: Bag[SolvedGroup], plan: Plan, options: Options, with_alone: bool) -> tuple[Plan, Combination]:
     total, setting = (
         partial(over_groups, groups, len(plan.blocks), {}),
         setting_of(plan, options, with_alone=with_alone),
@@ -141,11 +147,14 @@ def _combine(groups: Bag[SolvedGroup], plan: Plan, options: Options, with_alone:
     sums = total(partial(sum_moments, setting=setting))
     if all(cell.point == "borrowed" for cell in sums.cells):
         raise FitError("None of these runs has an estimate of its own. Add the run that their --like named.")
+    if plan.survey is not None:
+        survey = plan.survey.with_subjects(sums.in_units)
+        plan, setting = replace(plan, survey=survey), setting._replace(sampling=survey.sampling)
     found = combination.combine(sums, total, setting)
     iterated = options.combine == "paper" and not options.one_pass  # then the lines are not where the summaries say
     if not iterated and (off := rules.off_the_lines(sums, setting)):
         found.warnings.append(f"{off} One fit of all the data would settle it.")
-    return found
+    return plan, found
 
 
 def _groups(cells: Sequence[_Cell], labels: Sequence[str], links: list[tuple[int, int]]) -> dict[int, int]:

@@ -11,8 +11,9 @@ from ddimm_spark.options.fit import Options
 from ddimm_spark.plan import checks, choices, knots, learning
 from ddimm_spark.plan.cuts import Blocks, Groups
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.plan.scan import Scan, Scanner, scanner_for
+from ddimm_spark.plan.scanning.scan import Scan, Scanner, scanner_for
 from ddimm_spark.plan.sizing import BYTES_A_VALUE, Size
+from ddimm_spark.plan.survey import Survey
 from ddimm_spark.responses.finding import find_variables, other_tables
 from ddimm_spark.responses.frame import Frame, Labels
 from ddimm_spark.responses.hashing import id_style
@@ -69,14 +70,26 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
 def _model(request: Request, scanner: Scanner, scan: Scan, sample: Frame, options: Options, like: Plan | None) -> Plan:
     """All of the plan but its cuts."""
     clock = choices.clock(scanner.time, scan, scanner.reader, like)
+    survey = _survey(scanner, scan, like)
     if like is not None:
         if like.curves and clock and scan.times:
             like.curves.check_covers(scan.times.first, scan.times.last, clock)
-        return replace(like, clock=clock)
+        return replace(like, clock=clock, survey=survey)
     encoding, curves = learning.encoding(request, scanner, scan, clock), None
     parameters = learning.parameters(encoding, request, options, sample)
     if request.curves and clock:
         column = scanner.reader.columns.get(clock.variable)
         curves = knots.choose(request.curves, encoding.mean, scan, clock, bool(column and column.as_clock), options)
-        parameters = curves.parameters(parameters, clock, encoding.mean)
-    return Plan(encoding, parameters, clock, Blocks(), Groups([]), curves)
+        parameters = curves.parameters(parameters, clock)
+    return Plan(encoding, parameters, clock, Blocks(), Groups([]), curves, survey)
+
+
+def _survey(scanner: Scanner, scan: Scan, like: Plan | None) -> Survey | None:
+    if scanner.units is None or scan.units is None:
+        return None
+    in_tables = (scanner.units.in_table(table, scanner.reader.subject) for table in scanner.reader.covariates)
+    survey = Survey.of(scanner.units, next(filter(None, in_tables), scan.units))
+    if like is not None and like.survey is not None:
+        survey = survey.joined(like.survey)
+    survey.check()
+    return survey

@@ -105,8 +105,8 @@ def _root(job: Job, passes: Passes, first: Sums) -> tuple[Root, str | None]:
     """Where there is none, the point that --like lends, and why."""
     parameters, blocks = job.plan.parameters, passes.extents.keys()
     try:
-        if (whole := reduce(add, passes.extents.values())).constant_outcome:
-            raise NoRootError(failures.constant(job.plan, whole, everywhere=True))
+        if (whole := reduce(add, passes.extents.values())).too_few_values:
+            raise NoRootError(failures.too_few_values(job.plan, whole, everywhere=True))
         most_have_roots = len(first.cells) > len(first.counts.failures)  # otherwise those that do are flukes
         return passes.settle(starts.from_lines(first.cells, blocks, parameters) if most_have_roots else None), None
     except NoRootError as error:

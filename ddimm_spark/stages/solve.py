@@ -120,8 +120,8 @@ class CellSolver:
         return item.group, solved
 
     def _at_own_root(self, cell: Filled) -> tuple[Scores, TimeSums | None]:
-        if cell.extent.constant_outcome:
-            raise NoRootError(failures.constant(self.plan, cell.extent, everywhere=self.plan.n_cells == 1))
+        if cell.extent.too_few_values:
+            raise NoRootError(failures.too_few_values(self.plan, cell.extent, everywhere=self.plan.n_cells == 1))
         equations = cell.equations(self.model, Scope(cell.extent))
         most = MOST_ITERATIONS if self.needs_root or self.plan.n_cells == 1 else _ITERATIONS_BEFORE_SHARING
         return self._summarised(cell, equations, solving.solve(equations, most_iterations=most))

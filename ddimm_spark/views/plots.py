@@ -55,6 +55,22 @@ def _intervals(ax: Axes, rows: pd.DataFrame, label: str) -> None:
 
 
 @mpl.rc_context(STYLE)
+def effects(tables: Sequence[pd.DataFrame], of_ratios: Sequence[bool], outcome: str, level: float) -> Figure:
+    """A panel for each table, since each variable has its own units. A line marks no effect."""
+    heights = [0.55 + min(0.25 * len(table), 8) for table in tables]
+    figure, axes = panels(len(tables), columns=1, height=sum(heights) / len(tables) + 0.2, height_ratios=heights)
+    for ax, table, ratios in zip(axes, tables, of_ratios, strict=True):
+        reach = [table.estimate - table.ci_low, table.ci_high - table.estimate]
+        ax.errorbar(table.estimate, range(len(table)), xerr=reach, fmt="o", color=BLUE, markersize=4)
+        ax.axvline(1 if ratios else 0, color=GREY, linewidth=0.8, zorder=0)
+        ax.set_yticks(range(len(table)), [short(str(name), 48) for name in table.index])
+        ax.set_ylim(len(table) - 0.4, -0.6)
+        ax.xaxis.set_major_locator(MaxNLocator(5))
+    figure.supxlabel(f"on the scale of {short(outcome)}, with {100 * level:g}% intervals", fontsize=9)
+    return figure
+
+
+@mpl.rc_context(STYLE)
 def block_correlation(variance: Array, blocks: Sequence[str], name: str) -> Figure:
     """`variance` is that of the blocks' scores for one coefficient."""
     spread = np.sqrt(np.diag(variance))

@@ -49,6 +49,8 @@ def _common(overview: Overview) -> dict[str, Any]:
         "formula": overview.formula,
         "coefficients": overview.coefficients.rows() if len(overview.coefficients.table) else None,
         "curves": overview.curves,
+        "further": [table.rows() for table in overview.further],
+        "proportional_odds": overview.proportional_odds,
         "fit_test": overview.fit_test_words,
         "warnings": overview.warnings,
     }
@@ -109,6 +111,8 @@ def _sentence(report: Report) -> str:
     over = f"Over {count(report.n_observations, 'response')} from {count(report.n_subjects, 'subject')}"
     if (curves := report.overview.curves) is not None:
         return f"{over}, these curves show how each coefficient changes with {curves.time}."
+    if coefficients.table.empty:
+        return f"{over}, these are the thresholds."
     name = next((name for name in coefficients.table.index if name != "Intercept"), "Intercept")
     row = coefficients.table.loc[name]
     value, low, high = (figure(number, row.std_error) for number in (row.estimate, row.ci_low, row.ci_high))

@@ -19,6 +19,7 @@ _MOST_PER_BLOCK_ROWS = 24
 
 @dataclass(frozen=True)
 class FitTest:
+    name: str
     statistic: float
     df: int
     p_value: float
@@ -28,7 +29,7 @@ class FitTest:
     def __str__(self) -> str:
         shown = p_value(self.p_value)
         relation = f"< {shown[1:]}" if shown.startswith("<") else f"= {shown}"
-        finding = f"Fit test: Q = {self.statistic:,.1f} on {self.df:,} df, p {relation}: {self.verdict}."
+        finding = f"{self.name}: Q = {self.statistic:,.1f} on {self.df:,} df, p {relation}: {self.verdict}."
         return f"{finding}\n{self.advice}" if self.advice else finding
 
 
@@ -40,13 +41,17 @@ class Coefficients:
     average: pd.DataFrame | None  # where it is to stand beside them
     level: float
     exponentiated: bool
+    title: str = ""
+    with_tests: bool = True
 
     def rows(self) -> Rows:
         tail, what = 50 * (1 - self.level), "exp(estimate)" if self.exponentiated else "estimate"
-        rows = [["", what, "std. error", f"{tail:.4g}%", f"{100 - tail:.4g}%", "p-value"]]
+        rows = [[self.title, what, "std. error", f"{tail:.4g}%", f"{100 - tail:.4g}%", "p-value"]]
         for name, row in self.table.iterrows():
             figures = [figure(value, row.std_error) for value in (row.estimate, row.std_error, row.ci_low, row.ci_high)]
             rows.append([str(name), *figures, p_value(row.p_value)])
+        if not self.with_tests:
+            return [row[:-1] for row in rows]
         if self.average is None:
             return rows
         beside = [["average", "std. error"], *(_with_error(row) for row in self.average.itertuples())]
@@ -94,8 +99,11 @@ class Overview:
     facts: list[tuple[str, str]]  # what was fitted, to what, and how
     coefficients: Coefficients
     curves: CurveFindings | None
+    further: list[Coefficients]  # thresholds, means and effects
     per_block: pd.DataFrame
     fit_test: FitTest | None
+    compares_blocks: bool
+    proportional_odds: FitTest | None
     warnings: list[str]
 
     def per_block_rows(self) -> Rows:
@@ -104,7 +112,7 @@ class Overview:
 
     @property
     def fit_test_words(self) -> str:
-        if self.curves is not None:
+        if not self.compares_blocks:
             return ""
         return str(self.fit_test or "Fit test: none, as there are no spare moments to compare.")
 
@@ -139,12 +147,13 @@ def text(overview: Overview) -> Text:
         sections += [_aligned(curves.rows()), "\n".join([curves.heading, *lines])]
     if len(overview.coefficients.table):
         sections.append(_aligned(overview.coefficients.rows()))
+    sections += [_aligned(table.rows()) for table in overview.further]
     if len(overview.per_block) > _MOST_PER_BLOCK_ROWS:
         names = ", ".join(overview.per_block.name.unique())
         sections.append(f"Per-block terms: {names}. The JSON and the report have their values.")
     elif len(overview.per_block):
         sections.append(_aligned(overview.per_block_rows()))
-    sections.append(overview.fit_test_words)
+    sections += [str(overview.proportional_odds or ""), overview.fit_test_words]
     for warning in overview.warnings:
         sections.append(textwrap.fill(f"Warning: {warning}", _WIDTH, subsequent_indent="  ", break_on_hyphens=False))
     return Text("".join(c if c.isprintable() or c == "\n" else "?" for c in "\n\n".join(filter(None, sections))))

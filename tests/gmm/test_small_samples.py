@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from scipy import linalg, stats
 from support import FORMULA, fit, panel
 
-from ddimm_spark.gmm import influence
+from ddimm_spark.gmm.variance import influence
 
 DATA = panel(60, 9, keep=0.8)
 CUT = {"blocks": "period", "groups": 1, "refine": 0}

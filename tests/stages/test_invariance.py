@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from support import assert_same, fit, listify, panel, widen
 
 from ddimm_spark.engines import local
-from ddimm_spark.plan import sizing, sketches
+from ddimm_spark.plan import sizing
+from ddimm_spark.plan.scanning import sketches
 from ddimm_spark.responses import reader
 from ddimm_spark.responses.hashing import buckets
 from ddimm_spark.sources import base as source

@@ -13,7 +13,7 @@ import scipy
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
-from ddimm_spark.gmm import adding, jackknife
+from ddimm_spark.gmm import adding
 from ddimm_spark.gmm.adding import Adding, BlockSupport
 from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.estimator import Estimator
@@ -21,6 +21,7 @@ from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import FixedRoot, Quadratic, by_block
 from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.gmm.sums import Stacked
+from ddimm_spark.gmm.variance import jackknife
 from ddimm_spark.solver.matrices import without_own_share
 
 _ASYMMETRY, _NEGATIVE = 1e-6, 1e-8  # that rounding may leave in a weight matrix, with its diagonal scaled to one

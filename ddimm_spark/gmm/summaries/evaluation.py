@@ -25,6 +25,7 @@ class Place(NamedTuple):
     group: int
     block: int
     subjects: Array
+    units: Array | None  # theirs, in a survey
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ddimm_spark.arrays import Array, union
+from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.moments import Moments
 from ddimm_spark.gmm.summaries.summary import Deletions, Scores
 
@@ -22,6 +23,15 @@ class Group:
         self.subjects = union([cell.subjects for cell in cells])
         self.rows = [np.searchsorted(self.subjects, cell.subjects) for cell in self.cells]
         self.p = len(cells[0].summary.b)
+
+    def units(self) -> Array:
+        """The subjects' units in a survey."""
+        units = np.full(len(self.subjects), -1)
+        for cell, rows in zip(self.cells, self.rows, strict=True):
+            if len(moved := rows[(units[rows] >= 0) & (units[rows] != cell.units)]):
+                raise in_two_units(self.subjects[moved[0]])
+            units[rows] = cell.units
+        return units
 
     def scores(self, added: bool) -> Array:
         """A row a moment and a column a subject. `added` sums the blocks instead of stacking them."""
@@ -74,3 +84,10 @@ class Group:
         changed = copy(self)
         changed.cells = cells
         return changed
+
+
+def in_two_units(subject: object) -> InputError:
+    return InputError(
+        f"Subject {subject} is in two strata or PSUs. If ids restart in each, name those columns too, as in "
+        "--subject stratum,psu,id."
+    )

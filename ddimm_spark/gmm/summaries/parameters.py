@@ -34,6 +34,7 @@ class Parameters:
     curves: Mapping[str, Array] = field(default_factory=dict)  # each one's splines, as places among the parameters
     spline_times: Sequence[str] = ()  # the centre of each spline, in words
     time: str = ""
+    ordinal: bool = False  # the intercept, and the parameters after the mean's, then make up the thresholds
 
     @cached_property
     def mask(self) -> Array:
@@ -52,6 +53,17 @@ class Parameters:
         """Over all the parameters."""
         return np.isin(np.arange(len(self.mask)), list(self.curves.values()))
 
+    @cached_property
+    def is_threshold(self) -> Array:
+        """Over all the parameters."""
+        in_mean = [term == "Intercept" for term in self.terms]
+        return np.array(in_mean + [True] * (len(self.mask) - len(in_mean))) & self.ordinal
+
+    @cached_property
+    def listed(self) -> Array:
+        """The places, among the shared parameters, of those that users see as coefficients."""
+        return np.flatnonzero(~(self.is_spline | self.is_threshold)[self.mask])
+
     @property
     def columns(self) -> Array:
         """The places of the parameters, with each curve's first standing for it."""
@@ -65,7 +77,9 @@ class Parameters:
     def words(self, names: Iterable[str]) -> str:
         """A listing of parameters, in which splines become stretches of their curve."""
         marked = np.isin(list(self.is_shared), list(names))
-        found = np.array(list(self.is_shared))[marked & ~self.is_spline].tolist()
+        found = np.array(list(self.is_shared))[marked & ~self.is_spline & ~self.is_threshold].tolist()
+        if (marked & self.is_threshold).any():
+            found.append("the thresholds")
         for name, places in self.curves.items():
             if marked[places].all():
                 found.append(f"the curve for {name}")

@@ -98,7 +98,7 @@ def summarise(
         notes=about.notes,
     )
     deletions = _deletions(cell, about.prominent, profile, parameters, informative)
-    return Scores(summary, about.place.subjects, u, nuisance.influence, deletions)
+    return Scores(summary, about.place.subjects, u, nuisance.influence, deletions, units=about.place.units)
 
 
 def _nuisance(about: Description, cell: Evaluated, profile: Profile, parameters: Parameters) -> _Nuisance:

@@ -71,6 +71,7 @@ class Scores:
     w: Array  # influence on the nuisance parameters, at a fixed theta
     deletions: Deletions
     alone: Scores | None = None  # the same at its block's own root, where this is at the root of all the blocks
+    units: Array | None = None  # the subjects', in a survey
 
     def rebased(self, change: Array) -> Scores:
         """The same cell in another working basis, whose moments are `change` times these."""
@@ -98,4 +99,5 @@ class Scores:
             w=self.w[order],
             deletions=self.deletions._replace(rows=np.argsort(order)[self.deletions.rows]),
             alone=self.alone and self.alone.renamed(subjects, key),
+            units=None if self.units is None else self.units[order],
         )

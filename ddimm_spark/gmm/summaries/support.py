@@ -47,6 +47,11 @@ def support_of(equations: Equations, scores: Array, design: Array, parameters: P
     cell = equations.cell
     wanted = np.minimum(nonzero, FEW)
     events = np.where(of_design.any(axis=0), _events(cell, of_design, wanted), wanted)
+    if (scarcest := equations.scarcest()) is not None:
+        of_outcome = np.append(
+            parameters.is_threshold[parameters.mask], np.zeros(len(parameters.references), dtype=bool)
+        )
+        events = np.where(of_outcome, np.minimum(events, scarcest), events)
     return Support(nonzero, events, int(subjects_with_events(cell).min()))
 
 

@@ -11,8 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.gmm import jackknife
-from ddimm_spark.gmm import nuisance as nuisance_parameters
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Moments, Whitener
@@ -20,6 +18,9 @@ from ddimm_spark.gmm.summaries.group import Group
 from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.gmm.summaries.support import MOST_VALUES, SMALL_SAMPLE, VISIBLE_SHARE, largest
 from ddimm_spark.gmm.sums import Prominent
+from ddimm_spark.gmm.variance import jackknife
+from ddimm_spark.gmm.variance import nuisance as nuisance_parameters
+from ddimm_spark.gmm.variance.survey import Sampling, UnitSums
 from ddimm_spark.solver.matrices import without_own_share
 
 
@@ -33,6 +34,7 @@ class Task:
     corrected: bool
     n_subjects: int
     centre: Array | None  # the mean of the scores, as the rule stacks or adds them; None moves them to the estimate
+    sampling: Sampling | None  # of a survey
 
 
 class InfluenceSums(NamedTuple):
@@ -42,11 +44,15 @@ class InfluenceSums(NamedTuple):
     squares: Array
     fourth_powers: Array  # in units of the uncorrected standard errors
     influences: dict[int, Array]  # each group's prominent ones
+    by_unit: UnitSums | None  # in a survey
 
     def inference(self, task: Task) -> Inference:
         minimum = task.estimator.minimum
         found = Inference.asymptotic(minimum.theta + self.shift, self.squares)
-        if task.corrected:
+        if task.sampling is not None and self.by_unit is not None:
+            df = np.full(len(self.shift), float(task.sampling.df(task.n_subjects)))
+            found = Inference(found.theta, self.by_unit.covariance(task.sampling), df)
+        elif task.corrected:
             most = np.full(len(self.shift), task.n_subjects - task.estimator.spare - 1.0)
             df = jackknife.degrees_of_freedom(self.squares.diagonal() / minimum.errors**2, self.fourth_powers, most)
             influences = np.vstack([rows for _, rows in sorted(self.influences.items())])
@@ -142,8 +148,13 @@ class Influences:
         if self.task.corrected:
             visible = (squares.max(axis=0) > VISIBLE_SHARE) | (self.task.n_subjects <= SMALL_SAMPLE)
             influences[self.group.index] = self.final[:, visible].T
+        sampling = self.task.sampling
         return InfluenceSums(
-            self.plain @ self._pulls, self.final @ self.final.T, np.sum(squares**2, axis=1), influences
+            shift=self.plain @ self._pulls,
+            squares=self.final @ self.final.T,
+            fourth_powers=np.sum(squares**2, axis=1),
+            influences=influences,
+            by_unit=None if sampling is None else UnitSums.of(self.final, self.whole.units(), sampling),
         )
 
     def details(self, block_centres: Array | None, alone_centres: Array | None, block_shares: Array) -> Details:

@@ -18,7 +18,7 @@ from ddimm_spark.plan.plan import Plan
 from ddimm_spark.stages.cut import cut
 from ddimm_spark.stages.job import Earlier, opened
 from ddimm_spark.stages.plan import plan as make_plan
-from ddimm_spark.stages.predict import MeanModel
+from ddimm_spark.stages.predicting.mean import MeanModel
 
 Tables = dict[str, dict[str, list[Any]]]
 
@@ -58,11 +58,10 @@ def _of_cell(plan: Plan, model: MeanModel, item: Assembled) -> dict[str, list[Ar
     """Each bin is a row: its count, its sum of x, and two sums of residuals."""
     if item.cell is None:
         return {}
-    cell, block, q = item.cell.data, item.cell.place.block, model.beta.shape[1]
+    cell, block = item.cell.data, item.cell.place.block
     assert isinstance(cell, Cell)
     with naming(plan, item.group, block):
-        beta = np.linalg.solve(plan.parameters.basis[:q, :q], model.beta[block % len(model.beta)])
-        mean, _ = model.family.link.inverse(cell.predictor(beta))
+        mean, _ = model.family.link.inverse(cell.predictor(model.working(block)))
         e = model.pearson(cell.y, mean, cell.weights)
         bins = {"block": [np.array([[len(e), len(e) * block, e.sum(), e @ e]])], "fitted": [_binned(mean, e)]}
         if cell.time is not None:

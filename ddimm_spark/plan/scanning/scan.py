@@ -15,9 +15,10 @@ from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.request import Request
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.clock import ticks
-from ddimm_spark.plan.doubts import Spellings, Visits
 from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS, MOST_LEVELS, check_count
-from ddimm_spark.plan.sketches import Distinct, Sample, Times, distinct_subjects
+from ddimm_spark.plan.scanning.doubts import Spellings, Visits
+from ddimm_spark.plan.scanning.sketches import Distinct, Sample, Times, distinct_subjects
+from ddimm_spark.plan.scanning.units import Counted, UnitColumns
 from ddimm_spark.responses.dropping import KEPT, complete, first_missing
 from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label, n_rows
 from ddimm_spark.responses.reader import Reader
@@ -52,6 +53,7 @@ class Scan(NamedTuple):
     contents: dict[int, Contents] | None = None  # by split
     spellings: Spellings | None = None  # of the ids
     visits: Visits | None = None
+    units: Counted | None = None  # of a survey, in all the rows
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,8 @@ class Scanner:
     groups: str | None
     by_file: bool
     categories: list[Factor]
+    ordinal: Factor | None  # the outcome, where its levels are to be learned
+    units: UnitColumns | None
     sampled: list[str]  # variables from which knots and centres are learned
     by_rows: bool  # only the outcome changes along a row of the table
 
@@ -103,9 +107,9 @@ class Scanner:
         """The split's contents count every row, as the cut reads them all; the rest counts complete responses."""
         groups, blocks, times = self._keys(whole, file)
         contents = {index: Contents(groups, blocks, {times.first, times.last} if times else set())}
-        frame = complete(whole)
+        frame, units = complete(whole), None if self.units is None else self.units.in_rows(whole, self.reader.subject)
         if not n_rows(frame):
-            return Scan(contents=contents)
+            return Scan(contents=contents, units=units)
         if frame is not whole:
             groups, blocks, times = self._keys(frame, file)
         ids, subjects, sample, spellings, visits = frame.get(self.reader.subject), None, None, None, None
@@ -114,17 +118,19 @@ class Scanner:
             visits = Visits.of(ids, [frame[name] for name in self.occasion]) if self.occasion else None
             subjects = distinct_subjects(ids)
             sample = Sample.of({name: frame[name] for name in self.sampled}, ids) if self.sampled else None
+        with_levels = [*self.categories, self.ordinal] if self.ordinal else self.categories
         return Scan(
             responses=n_rows(frame),
             subjects=subjects,
             times=times,
-            levels={factor.name: _labels(factor.labels(frame), factor.name, MOST_LEVELS) for factor in self.categories},
+            levels={factor.name: _labels(factor.labels(frame), factor.name, MOST_LEVELS) for factor in with_levels},
             blocks=blocks,
             groups=groups,
             sample=sample,
             contents=contents,
             spellings=spellings,
             visits=visits,
+            units=units,
         )
 
     def _keys(self, frame: Frame, file: str) -> tuple[set[Any], set[Any], Times | None]:
@@ -158,29 +164,43 @@ def scanner_for(
     learning = [factor for factor in factors if expression(factor.code).n_states]
     sampled = list(dict.fromkeys(name for factor in learning for name in factor.variables if name in sample))
     time, blocks, groups = options.time or reader.layout.position, options.column("blocks"), options.column("groups")
-    wanted = {*filter(None, (time, blocks, groups)), *sampled, *(name for f in categories for name in f.variables)}
-
-    small = source.n_rows is not None and source.n_rows * reader.width <= _SMALL_RESPONSES
-    has_encoding = bool(categories or sampled)
-    needs_complete_rows = small or has_encoding or options.curves or "auto" in (options.blocks, options.groups)
-    if needs_complete_rows or options.model.needs().longest or not wanted:
-        wanted.add(reader.subject)
-    if small and has_encoding:  # a footer does not count NaN as null, and here it costs nothing to look
-        wanted.update(reader.variables)
-    elif needs_complete_rows:
-        wanted.update(name for name in reader.variables if _may_be_missing(name, source, reader, options))
+    ordinal = request.outcome if options.ordinal and learns else None
+    learned = {*sampled, *(name for factor in (*categories, ordinal) if factor for name in factor.variables)}
+    by_rows = only_outcome_varies(reader, request.outcome.variables, request.beside_the_outcome(options), time)
     return Scanner(
         reader=reader,
-        variables=[name for name in reader.variables if name in wanted],
+        variables=_to_read(source, reader, options, set(filter(None, (time, blocks, groups))), learned),
         time=time if is_ordered(time, reader) else None,
         occasion=_occasion(time, blocks, reader, options),
         blocks=blocks,
         groups=groups,
         by_file=options.groups == "files",
         categories=categories,
+        ordinal=ordinal,
+        units=unit_columns(options),
         sampled=sampled,
-        by_rows=only_outcome_varies(reader, request.outcome.variables, request.beside_the_outcome(options), time),
+        by_rows=by_rows and not options.ordinal,
     )
+
+
+def unit_columns(options: Options) -> UnitColumns | None:
+    if not options.has_design:
+        return None
+    return UnitColumns(*(name if name in options.design_columns else None for name in (options.strata, options.psu)))
+
+
+def _to_read(source: Source, reader: Reader, options: Options, keys: set[str], learned: set[str]) -> list[str]:
+    """`learned` are the variables from which levels and knots come."""
+    wanted = {*keys, *learned, *options.design_columns}
+    small = source.n_rows is not None and source.n_rows * reader.width <= _SMALL_RESPONSES
+    needs_complete_rows = small or learned or options.curves or "auto" in (options.blocks, options.groups)
+    if needs_complete_rows or options.has_design or options.model.needs().longest or not wanted:
+        wanted.add(reader.subject)
+    if small and learned:  # a footer does not count NaN as null, and here it costs nothing to look
+        wanted.update(reader.variables)
+    elif needs_complete_rows:
+        wanted.update(name for name in reader.variables if _may_be_missing(name, source, reader, options))
+    return [name for name in reader.variables if name in wanted]
 
 
 def is_ordered(time: str | None, reader: Reader) -> bool:

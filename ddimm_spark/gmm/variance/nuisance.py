@@ -19,6 +19,8 @@ from ddimm_spark.gmm.summaries.group import Group
 from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
 
+_MOST_ACROSS = 1000  # per-block coefficients, over all blocks, whose joint covariance is kept
+
 
 class Average(NamedTuple):
     """Sums over a block's cells for some of their parameters, weighted by subjects."""
@@ -46,6 +48,7 @@ class NuisanceSums(NamedTuple):
     cells: dict[Key, Array]  # zeta_DDIMM and its standard error, for cells at their own roots
     shared: dict[tuple[int, tuple[str, ...]], Average]  # for the others, by block and names
     per_block: dict[int, Average]
+    across: Array | None  # Σ w w' over the per-block terms of all the blocks
 
 
 class PerBlock(NamedTuple):
@@ -54,13 +57,16 @@ class PerBlock(NamedTuple):
     value: Array  # blocks x terms; not a number where no cell identifies one
     covariance: Array  # blocks x terms x terms
     with_theta: Array  # blocks x terms x p
+    across: Array | None = None  # the covariance of them all, block by block
 
 
 def sums(
     group: Group, estimator: Estimator, white_scores: Array, influence: Array, factors: Array, parameters: Parameters
 ) -> NuisanceSums:
     """`influence` is the subjects' on theta, and `factors` are theirs in the small-sample correction."""
-    found, n_terms, corrected = NuisanceSums({}, {}, {}), len(parameters.per_block), bool((factors != 1).any())
+    found, n_terms, corrected = NuisanceSums({}, {}, {}, None), len(parameters.per_block), bool((factors != 1).any())
+    keeps_across = 0 < group.n_blocks * n_terms <= _MOST_ACROSS
+    stacked = np.zeros((len(group.subjects), group.n_blocks, n_terms if keeps_across else 0))
     for cell, rows in zip(group.cells, group.rows, strict=True):
         summary, on_theta, w = cell.summary, influence[:, rows], cell.w * factors[rows, None]
         if corrected and n_terms and len(cell.deletions.rows):
@@ -68,12 +74,16 @@ def sums(
             moves = np.column_stack([(parameters.to_working @ on_theta[:, chosen]).T, factors[rows[chosen]]])
             w[chosen, :n_terms] += np.einsum("nsk,nk->ns", matrices[:, group.p :], moves)
         if n_terms:
-            _add(found.per_block, summary.block, _average(summary, w[:, :n_terms], on_theta))
+            average = _average(summary, w[:, :n_terms], on_theta)
+            _add(found.per_block, summary.block, average)
+            if keeps_across:
+                stacked[rows, summary.block] = w[:, :n_terms] * average.weight
         if summary.point == "own":
             found.cells[summary.key] = _improved(cell, white_scores[:, rows], estimator)
         else:
             _add(found.shared, (summary.block, tuple(summary.nuisance_names)), _average(summary, w, on_theta))
-    return found
+    flat = stacked.reshape(len(stacked), -1)
+    return found._replace(across=flat.T @ flat) if keeps_across else found
 
 
 def _add(averages: dict, key: object, part: Average) -> None:
@@ -112,8 +122,12 @@ def per_block(total: NuisanceSums, estimate: Inference, n_blocks: int) -> PerBlo
     if not total.per_block:
         return None
     empty = Average(*(np.zeros_like(part) for part in next(iter(total.per_block.values()))))
-    blocks = [total.per_block.get(block, empty).at(estimate) for block in range(n_blocks)]
-    return PerBlock(*(np.array(part) for part in zip(*blocks, strict=True)))
+    blocks = [total.per_block.get(block, empty) for block in range(n_blocks)]
+    value, covariance, with_theta = map(np.array, zip(*(block.at(estimate) for block in blocks), strict=True))
+    if total.across is None:
+        return PerBlock(value, covariance, with_theta)
+    everything = Average(*map(np.concatenate, zip(*blocks, strict=True)))._replace(squares=total.across)
+    return PerBlock(value, covariance, with_theta, across=everything.at(estimate)[1])
 
 
 def of_cells(total: NuisanceSums, estimate: Inference, cells: Sequence[Summary]) -> dict[Key, Array]:

@@ -1,0 +1,113 @@
+"""Ordered categories under working independence: the scores of P(Y ≤ k) = F(cₖ − η).
+
+The outcome is a category's place, from zero. η has an intercept, so the first cut c₀ is zero, and the parameters
+after the mean's are the other cuts. The thresholds that users see are the cuts less the intercept.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.families import Ordinal
+from ddimm_spark.equations.solving import project
+
+_VALUES_AT_ONCE = 1_000_000
+
+
+class _Terms(NamedTuple):
+    """A response's probability is F(upper) − F(lower). Arrays have a row a parameter and a column a response."""
+
+    scores: Array
+    upper: Array  # the derivative of the upper limit
+    lower: Array
+    by_upper: Array  # minus the derivative of the scores in that limit
+    by_lower: Array
+    log_likelihood: float
+
+
+class OrdinalEquations(Equations):
+    can_separate = True
+
+    def __init__(self, cell: Cell, family: Ordinal, counts: Array) -> None:
+        """`counts` are those of the categories, in all the data that these equations are summed over."""
+        self.cell, self.family, self.counts = cell, family, counts
+        self.n_observations, self.n_mean, self.n_cuts = cell.n_observations, cell.n_columns, len(counts) - 2
+
+    def start(self) -> Array:
+        return self.guess(np.zeros(self.n_mean))
+
+    def guess(self, beta: Array) -> Array:
+        """The cuts that give each category its share. With no coefficients yet, the intercept does so too."""
+        shares = np.cumsum(self.counts + 0.5)
+        thresholds = self.family.link(shares[:-1] / shares[-1])
+        if not beta.any():
+            beta = project(self.cell, lambda chunk: np.full(chunk.n_observations, -thresholds[0]))
+        return np.append(beta, thresholds[1:] - thresholds[0])
+
+    def evaluate(self, params: Array) -> Evaluation:
+        return self._evaluate(params, relaxed=False)
+
+    def relaxed(self, params: Array) -> Evaluation:
+        """With further parameters, all zero, by which each column but the first would move each of the cuts."""
+        return self._evaluate(params, relaxed=True)
+
+    def _evaluate(self, params: Array, relaxed: bool) -> Evaluation:
+        scores, sensitivity, objective = [], np.zeros(()), 0.0
+        for chunk, terms in self._terms(self.cell, params, relaxed):
+            scores.append(chunk.subject_totals(terms.scores))
+            sensitivity = sensitivity + terms.by_upper @ terms.upper.T + terms.by_lower @ terms.lower.T
+            objective += terms.log_likelihood
+        return Evaluation(np.concatenate(scores), sensitivity, objective)
+
+    def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
+        parts = [
+            chunk.products_by_subject(terms.by_upper, terms.upper)
+            + chunk.products_by_subject(terms.by_lower, terms.lower)
+            for chunk, terms in self._terms(self.cell.of_subjects(chosen), params, relaxed=False)
+        ]
+        return np.concatenate(parts)
+
+    def scarcest(self) -> int:
+        cell = self.cell
+        return min(
+            int(np.logical_or.reduceat(cell.outcome == k, cell.starts[:-1]).sum()) for k in range(len(self.counts))
+        )
+
+    def _terms(self, cell: Cell, params: Array, relaxed: bool) -> Iterator[tuple[Cell, _Terms]]:
+        width = self.n_mean + self.n_cuts * (len(cell.columns) if relaxed else 1)
+        for chunk in cell.chunks_of(_VALUES_AT_ONCE // width):
+            x = chunk.design_rows()
+            moves_cuts = np.array(chunk.columns, dtype=float) if relaxed else np.ones((1, chunk.n_observations))
+            moves_cuts[0] = 1
+            upper, lower = (self._derivative(x, moves_cuts, chunk.outcome - step) for step in (0, 1))
+            yield chunk, self._of_limits(chunk, params, chunk.linear_predictor(params[: self.n_mean], x), upper, lower)
+
+    def _derivative(self, x: Array, moves_cuts: Array, cut: Array) -> Array:
+        """Of c − η, where each response has its own cut."""
+        is_cut = cut == np.arange(1, self.n_cuts + 1)[:, None]
+        return np.vstack([-x, (moves_cuts[:, None, :] * is_cut).reshape(-1, len(cut))])
+
+    def _of_limits(self, chunk: Cell, params: Array, eta: Array, upper: Array, lower: Array) -> _Terms:
+        """With a = f(upper) / P and b = f(lower) / P, the score is a d(upper) − b d(lower)."""
+        cuts, y = np.concatenate([[-np.inf, 0], params[self.n_mean :], [np.inf]]), chunk.outcome.astype(np.intp)
+        high, low = cuts[y + 1] - eta, cuts[y] - eta
+        probability = self.family.between(low, high) if (np.diff(cuts) > 0).all() else np.full(len(y), np.nan)
+        (at_high, high_slope), (at_low, low_slope) = self.family.density(high), self.family.density(low)
+        a, b, weights = at_high / probability, at_low / probability, np.ones(len(y))
+        for more in (chunk.weights, chunk.sampling):
+            weights = weights if more is None else weights * more
+        scores = weights * (a * upper - b * lower)
+        return _Terms(
+            scores=scores,
+            upper=upper,
+            lower=lower,
+            by_upper=a * (scores - weights * high_slope * upper),
+            by_lower=-b * (scores - weights * low_slope * lower),
+            log_likelihood=float(weights @ np.log(probability)),
+        )

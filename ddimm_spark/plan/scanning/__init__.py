@@ -1,0 +1,1 @@
+"""The one look at the data that a plan is made from."""

@@ -1,0 +1,57 @@
+"""Finding a survey's strata and PSUs. Rows count even if they lack an outcome or a term."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.plan.limits import MOST_GROUPS, check_count
+from ddimm_spark.plan.scanning.sketches import Distinct, distinct_subjects
+from ddimm_spark.responses.covariates import Covariates
+from ddimm_spark.responses.dropping import complete
+from ddimm_spark.responses.frame import Frame, Labels, factorise, label, n_rows, select
+
+Unit = tuple[str, str]  # the labels of a stratum and of a PSU within it
+
+
+class Counted(NamedTuple):
+    units: set[Unit]
+    subjects: dict[str, Distinct]  # by stratum, where there are no PSUs
+
+
+class UnitColumns(NamedTuple):
+    stratum: str | None
+    psu: str | None
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in self if name]
+
+    def of_rows(self, frame: Frame) -> tuple[list[Unit], Array]:
+        """The distinct units, and each row's place among them. A PSU's label holds within its stratum."""
+        nothing = Labels(np.array([""]), np.zeros(n_rows(frame), dtype=np.int8))
+        strata, psus = (factorise(frame[name]) if name else nothing for name in self)
+        pairs = factorise(strata.codes.astype(np.int64) * len(psus.values) + psus.codes)
+        of_stratum, of_psu = np.divmod(pairs.values, max(len(psus.values), 1))
+        labels = zip(strata.values[of_stratum], psus.values[of_psu], strict=True)
+        return [(str(label(stratum)), str(label(psu))) for stratum, psu in labels], pairs.codes
+
+    def in_rows(self, whole: Frame, subject: str) -> Counted:
+        frame = complete({name: whole[name] for name in (subject, *self.names)})
+        units, codes = self.of_rows(frame)
+        check_count(len(units), f"--psu {self.psu}" if self.psu else f"--strata {self.stratum}", MOST_GROUPS)
+        ids = frame[subject]
+        assert isinstance(ids, Labels)
+        if self.psu or not units:
+            return Counted(set(units), {})
+        rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        return Counted(set(units), {unit[0]: distinct_subjects(ids[at]) for unit, at in zip(units, rows, strict=True)})
+
+    def in_table(self, table: Covariates, subject: str) -> Counted | None:
+        """A table of covariates that holds the design may have subjects whom the responses lack."""
+        if not self.names or not set(self.names) <= set(table.values):
+            return None
+        frame = select({name: table.values[name] for name in self.names}, slice(len(table.subjects)))
+        return self.in_rows(frame | {subject: Labels(table.subjects, np.arange(len(table.subjects)))}, subject)

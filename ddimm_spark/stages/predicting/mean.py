@@ -1,0 +1,149 @@
+"""The fitted mean, as the passes after a fit use it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.cell import Cell, Design
+from ddimm_spark.equations.curves.cells import CurveCell
+from ddimm_spark.equations.families import Family
+from ddimm_spark.equations.model import Model
+from ddimm_spark.errors import InputError
+from ddimm_spark.formulas.encoding import single_column
+from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.plan.clock import ticks
+from ddimm_spark.plan.plan import Plan
+from ddimm_spark.responses.frame import Frame, select
+
+_VALUES_AT_ONCE = 4_000_000  # of the design, if it were written out
+
+
+class Rows(NamedTuple):
+    """Some rows of a frame, all of which have the same coefficients."""
+
+    places: Array  # in the frame
+    block: int  # zero where all blocks have the same coefficients
+    cell: Cell  # with the formula's own columns
+    design: Design
+    eta: Array
+
+
+@dataclass(frozen=True)
+class MeanModel:
+    """Each block's coefficients and their covariance; one set serves all where no term is per block.
+
+    They are those of the formula's columns, and for ordered categories then the cuts.
+    """
+
+    plan: Plan
+    family: Family
+    alpha: float
+    beta: Array
+    covariance: Array
+    df: float
+    assumed: list[str]  # per-block coefficients that their block does not identify, which stand at zero
+
+    @classmethod
+    def of(cls, plan: Plan, model: Model, combination: Combination) -> MeanModel:
+        if not model.needs().linear:
+            raise InputError("A method of your own does not say what its mean is. Compute it from result.params.")
+        mask, per_block, assumed = plan.parameters.mask, combination.per_block, []
+        q = len(mask) if plan.encoding.outcome.levels else plan.n_mean
+        n_blocks = 1 if mask[:q].all() else len(plan.blocks)
+        beta, covariance = np.zeros((n_blocks, len(mask))), np.zeros((n_blocks, len(mask), len(mask)))
+        shared, varying = np.flatnonzero(mask), np.flatnonzero(~mask)
+        beta[:, shared] = combination.estimate.theta
+        covariance[:, shared[:, None], shared] = combination.estimate.covariance
+        if per_block is not None and not mask[:q].all():
+            beta[:, varying] = np.nan_to_num(per_block.value)
+            covariance[:, varying[:, None], varying] = per_block.covariance
+            covariance[:, varying[:, None], shared] = per_block.with_theta
+            covariance[:, shared[:, None], varying] = per_block.with_theta.mT
+            blocks, names = plan.block_labels, plan.parameters.per_block
+            assumed = [f"{names[at]} in block {blocks[j]}" for j, at in np.argwhere(np.isnan(per_block.value))]
+        return cls(
+            plan=plan,
+            family=model.outcome_family(),
+            alpha=_alpha(model, combination),
+            beta=beta[:, :q],
+            covariance=covariance[:, :q, :q],
+            df=float(combination.estimate.df.min()),
+            assumed=assumed,
+        )
+
+    def where_evaluated(self, combination: Combination) -> MeanModel:
+        """Residuals need a mean. What the data do not determine is taken from where the cells were evaluated."""
+        if np.isfinite(combination.estimate.theta).all():
+            return self
+        basis, q = self.plan.parameters.basis, self.beta.shape[1]
+        points = {cell.block: basis @ cell.working[: len(basis)] for cell in combination.cells}
+        some = next(iter(points.values()))
+        return replace(self, beta=np.array([points.get(block, some)[:q] for block in range(len(self.plan.blocks))]))
+
+    def working(self, block: int) -> Array:
+        """The coefficients for a cell's working columns."""
+        q = self.beta.shape[1]
+        return np.linalg.solve(self.plan.parameters.basis[:q, :q], self.beta[block % len(self.beta)])
+
+    def cuts(self, block: int) -> Array:
+        """Of ordered categories, with the first."""
+        return np.append(0, self.beta[block, self.plan.n_mean :])
+
+    def pearson(self, y: Array, mean: Array, weights: Array | None) -> Array:
+        return (y - mean) * np.sqrt((1.0 if weights is None else weights) / self.family.variance(mean, self.alpha)[0])
+
+    @property
+    def variables(self) -> list[str]:
+        """Those on which the mean depends."""
+        plan, offset = self.plan, self.plan.encoding.offset
+        names = [*plan.encoding.mean.variables, *(offset.variables if offset else ())]
+        if len(self.beta) > 1 and (variable := plan.blocks.variable(plan.clock)):
+            names.append(variable)
+        if plan.curves and plan.clock:
+            names.append(plan.clock.variable)
+        return list(dict.fromkeys(names))
+
+    def rows(self, frame: Frame, n: int) -> Iterator[Rows]:
+        """For n complete rows, a part at a time."""
+        plan, step = self.plan, max(_VALUES_AT_ONCE // self.beta.shape[1], 1)
+        blocks = plan.blocks.codes(frame, plan.clock, n) if len(self.beta) > 1 else np.zeros(n, dtype=int)
+        if blocks.min(initial=0) < 0:
+            raise InputError(
+                f"{plan.blocks.column} has a value that is not among the fit's blocks, so its per-block terms are "
+                "unknown."
+            )
+        needed = {name: frame[name] for name in self.variables}
+        for block in np.flatnonzero(np.bincount(blocks)).tolist():
+            in_block = np.flatnonzero(blocks == block)
+            for places in np.split(in_block, range(step, len(in_block), step)):
+                part = needed if len(places) == n else select(needed, places)
+                cell = self._cell(part, len(places))
+                design = cell.design()
+                eta = design.times(self.beta[block, : plan.n_mean])
+                if plan.encoding.offset is not None:
+                    eta += single_column(plan.encoding.offset, part)
+                yield Rows(places, block, cell, design, eta)
+
+    def _cell(self, frame: Frame, n: int) -> Cell:
+        curves, clock = self.plan.curves, self.plan.clock
+        starts, outcome, columns = np.array([0, n]), np.zeros(n), tuple(self.plan.encoding.mean.encode(frame, n))
+        if curves is None or clock is None:
+            return Cell(starts, outcome, columns)
+        time = ticks(frame[clock.variable])
+        curves.check_covers(time.min(), time.max(), clock)
+        return CurveCell(starts, outcome, columns, time, splines=curves.splines, varies=curves.layout.varies)
+
+
+def _alpha(model: Model, combination: Combination) -> float:
+    """The negative binomial's: the cells' average estimate, or the fixed value."""
+    estimated = [
+        cell.nuisance[cell.nuisance_names.index("alpha")]
+        for cell in combination.cells
+        if "alpha" in cell.nuisance_names
+    ]
+    return float(np.mean(estimated)) if estimated else model.outcome_family().alpha or 0.0

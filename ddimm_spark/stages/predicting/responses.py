@@ -1,0 +1,152 @@
+"""Fitted means, their intervals and residuals, for every response of some data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.engines.choice import is_spark_frame
+from ddimm_spark.errors import InputError
+from ddimm_spark.gmm.distributions import t_quantile
+from ddimm_spark.options.fit import Options
+from ddimm_spark.plan.plan import Plan
+from ddimm_spark.responses import dropping
+from ddimm_spark.responses.frame import Frame, Labels, Values, n_rows, select
+from ddimm_spark.responses.layout import POSITION
+from ddimm_spark.responses.reader import Reader
+from ddimm_spark.sources.base import Split
+from ddimm_spark.sources.location import Location
+from ddimm_spark.stages.job import opened
+from ddimm_spark.stages.predicting.mean import MeanModel, Rows
+from ddimm_spark.stages.predicting.reading import find
+
+
+@dataclass(frozen=True)
+class _Predictor:
+    """It is sent to the executors. `keys` are passed through beside the figures."""
+
+    reader: Reader
+    plan: Plan
+    mean: MeanModel
+    needed: list[str]
+    keys: list[str]
+    level: float | None  # None asks for residuals
+
+    def __call__(self, frame: Frame) -> pa.Table:
+        """A row for each response. One that lacks a variable gets nulls."""
+        n = n_rows(frame)
+        steps = dropping.first_missing(frame, self.needed)
+        rows = np.arange(n) if steps is None else np.flatnonzero(steps == dropping.KEPT)
+        columns = {"position" if name == POSITION else name: _arrow(frame[name]) for name in self.keys}
+        for name, values in self._figures(select(frame, rows), len(rows)).items():
+            filled = np.full(n, np.nan)
+            filled[rows] = values
+            columns[f"{name}_" if name in columns else name] = pa.array(filled, from_pandas=True)
+        return pa.table(columns)
+
+    @np.errstate(all="ignore")
+    def _figures(self, frame: Frame, n: int) -> dict[str, Array]:
+        levels = self.plan.encoding.outcome.levels
+        if levels is not None:
+            names, figures = [f"{kind}_{level}" for kind in ("p", "se") for level in levels], self._probabilities
+        elif self.level is None:
+            names, figures = ["observed", "fitted", "residual", "pearson"], partial(self._residuals, frame)
+        else:
+            names, figures = ["mean", "std_error", "ci_low", "ci_high"], partial(self._means, self.level)
+        table = np.empty((len(names), n))
+        for rows in self.mean.rows(frame, n):
+            table[:, rows.places] = figures(rows)
+        return dict(zip(names, table, strict=True))
+
+    def _error(self, gradient: Array, block: int) -> Array:
+        """For a gradient with a column a response."""
+        return np.sqrt(np.abs(np.sum(self.mean.covariance[block] @ gradient * gradient, axis=0)))
+
+    def _means(self, level: float, rows: Rows) -> list[Array]:
+        inverse, error = self.mean.family.link.inverse, self._error(rows.cell.design_rows(), rows.block)
+        (mean, slope), reach = inverse(rows.eta), t_quantile((1 + level) / 2, self.mean.df) * error
+        low, high = np.sort([inverse(rows.eta - reach)[0], inverse(rows.eta + reach)[0]], axis=0)
+        return [mean, np.abs(slope) * error, low, high]
+
+    def _residuals(self, frame: Frame, rows: Rows) -> list[Array]:
+        encoding, part = self.plan.encoding, select(frame, rows.places)
+        y, (mean, _) = encoding.y(part, self.mean.family), self.mean.family.link.inverse(rows.eta)
+        return [y, mean, y - mean, self.mean.pearson(y, mean, encoding.prior_weights(part))]
+
+    def _probabilities(self, rows: Rows) -> list[Array]:
+        """Each category's, F(cₖ − η) − F(cₖ₋₁ − η), and then their standard errors."""
+        below, density = self.mean.family.link.inverse(self.mean.cuts(rows.block)[:, None] - rows.eta)
+        x, errors = rows.cell.design_rows(), []
+        for signs in np.diff(np.eye(len(density)), axis=0, prepend=0, append=0):
+            by_cut = signs[:, None] * density
+            errors.append(self._error(np.vstack([-by_cut.sum(axis=0) * x, by_cut[1:]]), rows.block))
+        return [*np.diff(below, axis=0, prepend=0, append=1), *errors]
+
+    def tables(self, split: Split) -> Iterator[pa.Table]:
+        return map(self, self.reader.frames(split, self.reader.variables))
+
+
+def _arrow(values: Values) -> pa.Array:
+    if isinstance(values, Labels):
+        return pa.array(values.values).take(pa.array(values.codes, mask=values.codes < 0))
+    return pa.array(values.astype(float) if values.dtype.kind == "f" else values, from_pandas=True)
+
+
+def _needed(mean: MeanModel, with_outcome: bool) -> list[str]:
+    encoding = mean.plan.encoding
+    factors = [encoding.outcome, encoding.weights] if with_outcome else []
+    return [*mean.variables, *(name for factor in factors if factor for name in factor.variables)]
+
+
+def predict(data: Any, plan: Plan, mean: MeanModel, options: Options, level: float | None) -> Any:
+    """A pandas table; a Spark DataFrame for one; or, with `options.out`, None once executors have written Parquet."""
+    with opened(data, options) as inputs:
+        needed = _needed(mean, with_outcome=level is None)
+        found = find(inputs.source, plan, options, needed)
+        reader = found.reader
+        keys = [
+            options.subject,
+            options.column("blocks"),
+            *reader.layout.fields,
+            options.time or reader.layout.position,
+        ]
+        present = [key for key in dict.fromkeys(keys) if key in found.sample]
+        predictor = _Predictor(reader, plan, mean, needed=needed, keys=present, level=level)
+        columns = reader.stored(reader.variables)
+        if is_spark_frame(data) and options.out is None:
+            source: Any = inputs.source
+            schema = predictor(select(found.sample, np.arange(0))).schema
+            return source.transformed(lambda table: predictor(reader.frame(table, reader.variables)), columns, schema)
+        splits = inputs.engine().splits(inputs.source, columns, reader.width)
+        if options.out is None:
+            return _in_order(splits.map(partial(_as_pandas, predictor)).total("predicting"))
+        folder = Location.of(options.out)
+        if folder.info.is_file or folder.children():
+            raise InputError(f"{folder} is not empty. Name a new folder for the predictions.")
+        folder.system.create_dir(folder.path)
+        splits.map(partial(_write, predictor, folder)).total("predicting")
+        (folder / "_SUCCESS").write_text("")
+        return None
+
+
+def _as_pandas(predictor: _Predictor, item: tuple[int, Split]) -> list[tuple[int, Any]]:
+    index, split = item
+    return [(index, table.to_pandas()) for table in predictor.tables(split)]
+
+
+def _in_order(parts: list[tuple[int, Any]]) -> Any:
+    return pd.concat([table for _, table in sorted(parts, key=lambda part: part[0])], ignore_index=True)
+
+
+def _write(predictor: _Predictor, folder: Location, item: tuple[int, Split]) -> None:
+    index, split = item
+    for at, table in enumerate(predictor.tables(split)):
+        (folder / f"part-{index:012d}-{at:05d}.parquet").write(partial(pq.write_table, table))

@@ -1,0 +1,90 @@
+"""A score test that each term moves all the thresholds of an ordinal outcome alike. It takes one more pass.
+
+With scores s for the fitted parameters and r for the effects that would differ, and S the sensitivity, the test is
+of r − S_rs inv(S_ss) s. Its variance comes from the subjects, or from the survey's design.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.arrays import Array, union
+from ddimm_spark.cells.assembly import Assembled, naming
+from ddimm_spark.equations.model import Model
+from ddimm_spark.equations.ordinal import OrdinalEquations
+from ddimm_spark.equations.scope import Scope
+from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.distributions import Test, wald
+from ddimm_spark.gmm.moments import Whitener
+from ddimm_spark.gmm.summaries.evaluation import Place
+from ddimm_spark.gmm.variance.survey import Sampling, UnitSums
+from ddimm_spark.solver.matrices import generalised_inverse
+from ddimm_spark.stages.cut import Cells, cut
+from ddimm_spark.stages.job import Job
+from ddimm_spark.stages.predicting.mean import MeanModel
+
+_MOST_PARAMETERS = 1000
+_SUBJECTS_A_CONTRAST = 5  # with fewer the test is far from its level
+
+
+class _OfCell(NamedTuple):
+    place: Place
+    parameters: Array  # its places among those of all the blocks
+    scores: Array
+    sensitivity: Array
+
+
+def proportional_odds(job: Job, cells: Cells, combination: Combination) -> Test | None:
+    """None where there is nothing to test, or too much."""
+    plan, n = job.plan, combination.n_subjects
+    if plan.encoding.outcome.levels is None or np.isnan(combination.estimate.theta).any():
+        return None
+    n_tested = (len(plan.encoding.outcome.levels) - 2) * (len(plan.encoding.mean.columns) - 1)
+    n_fitted = len(plan.parameters.names) + len(plan.blocks) * len(plan.parameters.per_block)
+    sampling = plan.survey.sampling if plan.survey else Sampling.simple(n)
+    df = sampling.df(n)
+    if not 0 < n_tested <= min(df, n / _SUBJECTS_A_CONTRAST, _MOST_PARAMETERS - n_fitted):
+        return None
+    mean, bag = MeanModel.of(plan, job.options.model, combination), (cells if cells.complete else cut(job)).bag
+    step = "testing proportional odds"
+    groups = bag.flat_map(partial(_of_cell, mean, job.options.model, n_fitted)).by_key(job.group_tasks, step)
+    sensitivity, sums = groups.map(partial(_of_group, n_fitted + n_tested, sampling)).total(step)
+
+    through_fitted = sensitivity[n_fitted:, :n_fitted] @ generalised_inverse(sensitivity[:n_fitted, :n_fitted])
+    projection = np.hstack([-through_fitted, np.eye(n_tested)])
+    white = Whitener(projection @ sums.covariance(sampling) @ projection.T)(projection @ sums.totals.sum(axis=0))
+    statistic, denominator = float(white @ white), df - len(white) + 1
+    return Test(statistic, len(white), wald(statistic * denominator / df, len(white), denominator).p_value)
+
+
+def _of_cell(mean: MeanModel, model: Model, n_fitted: int, item: Assembled) -> Iterator[tuple[int, _OfCell]]:
+    if (cell := item.cell) is None:
+        return
+    block, mask = cell.place.block, mean.plan.parameters.mask
+    with naming(mean.plan, item.group, block):
+        equations = cell.equations(model, Scope(cell.extent, shared=True))
+        assert isinstance(equations, OrdinalEquations)
+        found = equations.relaxed(mean.working(block))
+    fitted = np.where(mask, np.cumsum(mask), mask.sum() + block * (~mask).sum() + np.cumsum(~mask)) - 1
+    parameters = np.append(fitted, n_fitted + np.arange(len(found.sensitivity) - len(mask)))
+    yield item.group, _OfCell(cell.place, parameters, found.scores, found.sensitivity)
+
+
+def _of_group(size: int, sampling: Sampling, item: tuple[int, Sequence[_OfCell]]) -> tuple[Array, UnitSums]:
+    subjects = union([cell.place.subjects for cell in item[1]])
+    scores, units, sensitivity = (
+        np.zeros((size, len(subjects))),
+        np.zeros(len(subjects), dtype=int),
+        np.zeros((size, size)),
+    )
+    for cell in item[1]:
+        rows = np.searchsorted(subjects, cell.place.subjects)
+        scores[np.ix_(cell.parameters, rows)] += cell.scores.T
+        sensitivity[np.ix_(cell.parameters, cell.parameters)] += cell.sensitivity
+        if cell.place.units is not None:
+            units[rows] = cell.place.units
+    return sensitivity, UnitSums.of(scores, units, sampling)

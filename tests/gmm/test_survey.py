@@ -1,0 +1,130 @@
+"""Survey designs, against the textbook's linearised variance."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from support import assert_same, fit, panel, refusal, widen
+
+import ddimm_spark as ddimm
+
+DESIGN = {"sampling_weights": "sw", "strata": "stratum", "psu": "psu"}
+
+
+def survey(family="gaussian", **settings):
+    """Six strata, of two to four PSUs whose numbers restart in each."""
+    data = panel(240, 6, family, **settings)
+    data["stratum"] = data.id % 6
+    data["psu"] = data.id // 6 % (2 + data.stratum % 3)
+    return data.assign(sw=1000.0 * (1 + data.id % 7))
+
+
+def linearised(influences, data, strata, psus):
+    """`data` may have rows that have no influence."""
+    keys = [data[strata] if strata else np.zeros(len(data)), data[psus]]
+    totals = influences.reindex(data.index).fillna(0).groupby(keys).sum()
+    return sum(len(rows) * rows.cov().to_numpy() for _, rows in totals.groupby(level=0))
+
+
+def peer(data, family, weights):
+    used = data.dropna(subset="y")
+    model = sm.GLM.from_formula("y ~ x1 + x2", used, family=family, var_weights=used[weights] if weights else None)
+    beta = model.fit(tol=1e-13).params
+    influences = model.score_obs(beta, scale=1) @ np.linalg.inv(-model.hessian(beta, scale=1, observed=False))
+    return beta, pd.DataFrame(influences, used.index)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+@pytest.mark.parametrize("given", ["sampling_weights strata psu", "sampling_weights", "strata", "psu"])
+def test_the_linearised_variance_counts_what_lost_its_rows(family, given):
+    data, options = survey(family, keep=0.8), {name: DESIGN[name] for name in given.split()}
+    data["y"] = data.y.mask(((data.stratum == 2) & (data.psu == 1)) | (data.stratum == 5))
+    beta, influences = peer(data, getattr(sm.families, family.title())(), options.get("sampling_weights"))
+    result = fit(data, family=family, blocks=2, groups=3, **options)
+    np.testing.assert_allclose(result.params, beta, atol=1e-8)
+    expected = linearised(influences, data, options.get("strata"), options.get("psu", "id"))
+    np.testing.assert_allclose(result.cov_params(), expected, rtol=1e-6, atol=1e-12)
+    if len(options) == 3:
+        assert set(result.df) == {18 - 6} and "6 strata of stratum; 18 PSUs; 12 degrees" in result.summary()
+        assert result.to_dict()["combine"] == "average" and result.fit_test is None
+
+
+def test_the_design_may_come_with_the_covariates(engine):
+    data = survey("binomial")
+    data["y"] = data.y.mask((data.stratum == 2) & (data.psu == 1))
+    wide = widen(data, ["y"], ["x2", "sw", "stratum", "psu"])
+    responses = wide.filter(regex="^(id|y_)").dropna()
+    result = fit(
+        responses, "y ~ x2", covariates=wide.iloc[:, [0, -4, -3, -2, -1]], family="binomial", engine=engine, **DESIGN
+    )
+    assert_same(result, fit(data, "y ~ x2", family="binomial", **DESIGN), within=1e-6)
+
+
+def test_weights_may_vary_within_a_subject_only_under_independence():
+    data = survey().assign(sw=lambda d: d.sw * d.t)
+    beta, influences = peer(data, sm.families.Gaussian(), "sw")
+    np.testing.assert_allclose(fit(data, **DESIGN).cov_params(), linearised(influences, data, "stratum", "psu"))
+    with refusal("subject 1 vary", "--correlation independence"):
+        fit(data, correlation="exchangeable", **DESIGN)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"correlation": "exchangeable"},
+        {"correlation": "ar1", "family": "negative-binomial"},
+        {"correlation": "unstructured"},
+        {"correlation": "ar1", "curves": "1 + x2"},
+        {"family": "ordinal"},
+        {"model": "huber"},
+        {"model": "quantile"},
+    ],
+    ids=str,
+)
+def test_a_weight_of_three_is_three_such_subjects(model):
+    data = survey("negative-binomial" if "family" in model else "gaussian").assign(sw=lambda d: 1 + 2 * (d.x2 > 0))
+    data["y"] = data.y.clip(upper=4) if model.get("family") == "ordinal" else data.y
+    copies = pd.concat([data, *(data[data.sw == 3].assign(id=lambda d, k=k: d.id + 1000 * k) for k in (1, 2))])
+    weighted, repeated = fit(data, **model, **DESIGN), fit(copies, **model, strata="stratum", psu="psu")
+    within = 0.25 if "model" in model else 1e-6  # their smoothing follows the number of rows
+    assert ((weighted.params - repeated.params).abs() / repeated.bse).max() < within
+    np.testing.assert_allclose(weighted.bse, repeated.bse, rtol=within)
+    np.testing.assert_allclose(
+        weighted.margins("x2").table().iloc[:, :2], repeated.margins("x2").table().iloc[:, :2], rtol=within
+    )
+
+
+def test_curves_equal_the_same_polynomials_under_the_design():
+    data = survey()
+    row = fit(data, curves="1 + x2", curve_df=4, **DESIGN).curves([2]).iloc[-1]
+    expected = fit(data, "y ~ x1 + x2 * poly(t, 3)", **DESIGN).margins("x2", at={"t": 2}).table().iloc[0]
+    assert row[["estimate", "std_error", "ci_low"]].tolist() == pytest.approx(expected[:3].tolist())
+
+
+@pytest.mark.parametrize("options", [DESIGN, {"sampling_weights": "sw", "strata": "stratum"}], ids=["PSUs", "subjects"])
+@pytest.mark.parametrize("part", ["id <= 100", "stratum < 3", "t <= 3"])
+def test_runs_combine_under_their_joint_design(options, part, tmp_path):
+    data = survey()
+    fit(data.query(part), out=tmp_path / "a", **options)
+    fit(data.query(f"not {part}"), None, like=tmp_path / "a", out=tmp_path / "b")
+    combined, whole = ddimm.combine(tmp_path / "a", tmp_path / "b", out=tmp_path / "c"), fit(data, **options)
+    assert_same(combined, whole, within=0.02)
+    assert ddimm.load(tmp_path / "c").to_dict()["design"] == whole.to_dict()["design"]
+
+
+@pytest.mark.parametrize(
+    "change, options, words",
+    [
+        ({"psu": lambda d: d.psu.mask(d.stratum == 4, 0)}, {}, ["only one PSU", "stratum is 4", "Merge"]),
+        ({"psu": lambda d: d.psu.mask(d.index == 8, 9)}, {}, ["Subject 2", "two strata or PSUs"]),
+        ({"psu": lambda d: d.psu.mask((d.id == 2) & (d.t > 3), 9)}, {"blocks": 2}, ["Subject 2", "two strata"]),
+        ({"sw": lambda d: -d.sw}, {}, ["sw", "negative"]),
+        ({}, {"combine": "pooled"}, ["average"]),
+        ({}, {"per_block": "1", "blocks": 2}, ["--per-block", "interactions"]),
+        ({}, {"model": "qif"}, ["--sampling-weights", "gee"]),
+        ({}, {"strata": "id"}, ["subject column"]),
+    ],
+)
+def test_refused(change, options, words):
+    with refusal(*words):
+        fit(survey().assign(**change), **DESIGN | options)
