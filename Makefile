@@ -45,7 +45,7 @@ bench: $(VENV)/.bench ## time the package beside its peers (15 GB under build/)
 	$(IN_VENV) python scripts/bench.py $(PARTS)
 
 studies: $(VENV)/.base ## rerun the simulation studies; MINUTES=10 limits each
-	for study in methods coverage passes paper; do "$(BIN)/python" scripts/study_$$study.py $(if $(MINUTES),--minutes $(MINUTES)) || exit; done
+	for study in coverage passes methods curves effects paper; do "$(BIN)/python" scripts/study_$$study.py $(if $(MINUTES),--minutes $(MINUTES)) || exit; done
 
 test-spark35: ## run the Spark tests under pyspark 3.5
 	$(PYTHON) -m venv .venv-spark35

@@ -55,7 +55,6 @@ def _argument(name: str, option: Option) -> dict[str, Any]:
 
 def parsers() -> dict[str, _Parser]:
     """The top parser under "", and each command's."""
-    general = options_of(Options)
     top = _Parser(prog="ddimm", description="Regression for very many subjects with very many correlated outcomes.")
     top.add_argument("--version", action="version", version=f"ddimm-spark {ddimm.__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND")
@@ -65,42 +64,53 @@ def parsers() -> dict[str, _Parser]:
             name, prog=f"ddimm {name}", usage=f"ddimm {name} {usage}", help=text, description=text
         )
 
-    fit = command("fit", "DATA --formula 'y ~ x' --subject id [options]", "Fit a model and print its summary.")
-    fit.add_argument("data", nargs="?", metavar="DATA", help="a Parquet, CSV or other file, a folder, or a URI")
-    fit.add_argument("--config", metavar="FILE", help="a TOML file of these options; flags override it")
-    fit.printing()
-    running = ("like", "out", "diagnostics", *ENGINE_OPTIONS)
-    fit.declare("the fit", general, [name for name in general if name not in (*READING_OPTIONS, *running)])
-    fit.declare(f"options of the methods ({', '.join(methods())})", model_options())
-    fit.declare("reading the data", general, READING_OPTIONS)
-    fit.declare("running", general, running)
+    _of_fit(command("fit", "DATA --formula 'y ~ x' --subject id [options]", "Fit a model and print its summary."))
+    _of_combine(command("combine", "RUN [RUN ...] [options]", "Combine stored runs without their data."))
+    _of_compare(command("compare", "RUN [RUN ...] [options]", "Set stored runs side by side in one table."))
+    _of_report(command("report", "RUN [options]", "Write a stored run's report as one HTML page."))
+    _of_simulate(command("simulate", "OUT [options]", "Write data from the paper's designs as Parquet."))
+    return {"": top, **commands.choices}
 
-    combine = command("combine", "RUN [RUN ...] [options]", "Combine stored runs without their data.")
-    combine.add_argument("runs", nargs="+", metavar="RUN", help="a folder that --out wrote")
-    combine.printing()
-    combine.declare("as for fit; the first run's choices are the defaults", general, COMBINE_OPTIONS)
 
-    compare = command("compare", "RUN [RUN ...] [options]", "Set stored runs side by side in one table.")
-    compare.add_argument("runs", nargs="+", metavar="RUN", help="a folder that --out wrote")
-    compare.add_argument("--format", metavar="NAME", help="text, markdown, latex or csv (default: text)")
-    compare.add_argument("--exponentiate", action="store_true", help="show odds or rate ratios")
-    compare.add_argument(
+def _of_fit(parser: _Parser) -> None:
+    general, running = options_of(Options), ("like", "out", "diagnostics", *ENGINE_OPTIONS)
+    parser.add_argument("data", nargs="?", metavar="DATA", help="a Parquet, CSV or other file, a folder, or a URI")
+    parser.add_argument("--config", metavar="FILE", help="a TOML file of these options; flags override it")
+    parser.printing()
+    parser.declare("the fit", general, [name for name in general if name not in (*READING_OPTIONS, *running)])
+    parser.declare(f"options of the methods ({', '.join(methods())})", model_options())
+    parser.declare("reading the data", general, READING_OPTIONS)
+    parser.declare("running", general, running)
+
+
+def _of_combine(parser: _Parser) -> None:
+    parser.add_argument("runs", nargs="+", metavar="RUN", help="a folder that --out wrote")
+    parser.printing()
+    parser.declare("as for fit; the first run's choices are the defaults", options_of(Options), COMBINE_OPTIONS)
+
+
+def _of_compare(parser: _Parser) -> None:
+    parser.add_argument("runs", nargs="+", metavar="RUN", help="a folder that --out wrote")
+    parser.add_argument("--format", metavar="NAME", help="text, markdown, latex or csv (default: text)")
+    parser.add_argument("--exponentiate", action="store_true", help="show odds or rate ratios")
+    parser.add_argument(
         "--criteria", action=argparse.BooleanOptionalAction, help="QIC and CIC, which may read the data"
     )
 
-    report = command("report", "RUN [options]", "Write a stored run's report as one HTML page.")
-    report.add_argument("run", metavar="RUN", help="a folder that --out wrote")
-    report.add_argument("--out", metavar="FILE", help="where to write it (default: RUN/report.html)")
-    report.add_argument("--data", metavar="DATA", help="data for the residual plots, if not those that the run names")
-    report.add_argument(
+
+def _of_report(parser: _Parser) -> None:
+    parser.add_argument("run", metavar="RUN", help="a folder that --out wrote")
+    parser.add_argument("--out", metavar="FILE", help="where to write it (default: RUN/report.html)")
+    parser.add_argument("--data", metavar="DATA", help="data for the residual plots, if not those that the run names")
+    parser.add_argument(
         "--residuals", action=argparse.BooleanOptionalAction, help="plot residuals, which may read the data"
     )
-    report.declare("for reading the data", general, ENGINE_OPTIONS)
+    parser.declare("for reading the data", options_of(Options), ENGINE_OPTIONS)
 
-    simulate = command("simulate", "OUT [options]", "Write data from the paper's designs as Parquet.")
-    simulate.add_argument("out", metavar="OUT", help="a new folder, or a new file that ends in .parquet")
-    simulate.declare("the data", options_of(Simulation))
-    return {"": top, **commands.choices}
+
+def _of_simulate(parser: _Parser) -> None:
+    parser.add_argument("out", metavar="OUT", help="a new folder, or a new file that ends in .parquet")
+    parser.declare("the data", options_of(Simulation))
 
 
 def _parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:

@@ -58,9 +58,9 @@ class Inference:
         matrix, involved = matrix[:, used], matrix[:, used] != 0
         theta = matrix @ self.theta[used] - values
         covariance = matrix @ self.covariance[np.ix_(used, used)] @ matrix.T
-        least_df = np.where(involved, self.df[used], np.inf).min(axis=1)
+        least_df = np.where(involved, self.df[used], np.inf).min(axis=1, initial=np.inf)
         if self.influences is None or self.most_df is None:
             return Inference(theta, covariance, least_df)
-        most_df = np.where(involved, self.most_df[used], np.inf).min(axis=1)
+        most_df = np.where(involved, self.most_df[used], np.inf).min(axis=1, initial=np.inf)
         found = Inference.of_influences(theta, covariance, self.influences[:, used] @ matrix.T, most_df)
         return replace(found, df=np.where(involved.sum(axis=1) == 1, least_df, found.df))

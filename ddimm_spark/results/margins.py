@@ -121,7 +121,8 @@ class Question:
             where = ", ".join(f"{name} = {label(value)}" for name, value in given)
             names.append(f"{stem} | {where}" if where else stem)
         inference = _delta(self.run, gradients.reshape(len(names), *gradients.shape[-2:]))
-        return kind(names, replace(inference, theta=values.ravel()), self.run.options.level)
+        inference = replace(inference, theta=values.ravel()).only(np.isfinite(values.ravel()))
+        return kind(names, inference, self.run.options.level)
 
 
 def _levels(run: Run, variable: str) -> list[Any] | None:

@@ -62,7 +62,7 @@ def test_the_design_may_come_with_the_covariates(engine):
 
 def test_weights_may_vary_within_a_subject_only_under_independence():
     data = survey().assign(sw=lambda d: d.sw * d.t)
-    beta, influences = peer(data, sm.families.Gaussian(), "sw")
+    _, influences = peer(data, sm.families.Gaussian(), "sw")
     np.testing.assert_allclose(fit(data, **DESIGN).cov_params(), linearised(influences, data, "stratum", "psu"))
     with refusal("subject 1 vary", "--correlation independence"):
         fit(data, correlation="exchangeable", **DESIGN)

@@ -47,7 +47,9 @@ def test_cic_finds_the_correlation_and_qic_the_terms(engine):
 
 
 def test_names_stay_text_in_every_format():
-    data = panel().assign(arm=lambda d: d.arm.replace({"low": r"a|b_c*<i>\input{x}$", "none": "10% &\nmore"}))
+    data = panel().assign(
+        arm=lambda d: d.arm.replace({"low": r"a|b_c*<i>\input{x}$", "none": "to 10% &\nmore", "high": "A"})
+    )
     fits = {"=cmd()": fit(data, "y ~ arm"), "[b](c)": fit(data.rename(columns={"x1": "-x"}), "y ~ `-x`")}
     text, markdown, latex, table = (ddimm.compare(fits, format=name) for name in ("text", "markdown", "latex", "csv"))
     assert r"arm[T.a|b_c*<i>\input{x}$]" in text and "10% & more" in text
