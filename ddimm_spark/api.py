@@ -74,8 +74,8 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> R
     loaded, scores = zip(*map(store.read, folders), strict=True)
     stored = [_stored(*one, folders[0], loaded[0]) for one in zip(folders, loaded, scores, strict=True)]
     chosen = build(options, replace(loaded[0].options.inherited(), margins=()))
-    target, spark = _target(chosen.out, None), engines.wants_spark(chosen.engine, chosen.master)
-    with engines.start(spark, chosen.master, chosen.workers, chosen.progress) as engine, drafting(target) as draft:
+    target = _target(chosen.out, None)
+    with engines.start(chosen) as engine, drafting(target) as draft:
         plan, combination = join(engine, stored, chosen, draft.begin() if draft else Checkpoint())
         run = Run(
             options=chosen,

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 import ddimm_spark as ddimm
 from ddimm_spark.declare import Option, flag, options_of
-from ddimm_spark.errors import DDIMMError, InputError, first_line, suggestion
+from ddimm_spark.errors import DDIMMError, InputError, first_line, suggestion, without_secrets
 from ddimm_spark.methods import methods
 from ddimm_spark.options.fit import COMBINE_OPTIONS, ENGINE_OPTIONS, READING_OPTIONS, Options, model_options
 from ddimm_spark.options.run_files import read_config
@@ -93,9 +93,7 @@ def _of_compare(parser: _Parser) -> None:
     parser.add_argument("runs", nargs="+", metavar="RUN", help="a folder that --out wrote")
     parser.add_argument("--format", metavar="NAME", help="text, markdown, latex or csv (default: text)")
     parser.add_argument("--exponentiate", action="store_true", help="show odds or rate ratios")
-    parser.add_argument(
-        "--criteria", action=argparse.BooleanOptionalAction, help="QIC and CIC, which may read the data"
-    )
+    parser.add_argument("--criteria", action=argparse.BooleanOptionalAction, help="QIC and CIC; may read the data")
 
 
 def _of_report(parser: _Parser) -> None:
@@ -160,7 +158,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")  # in parts that go unused
     errors = sys.stderr
     if "PYSPARK_GATEWAY_SECRET" in os.environ:
-        errors = import_module("ddimm_spark.engines.session").JavaStderr()
+        errors = import_module("ddimm_spark.engines.spark.context").JavaStderr()
     with redirect_stderr(errors):
         try:
             command, given = _parse(argv)
@@ -185,5 +183,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _failed(message: str, status: int) -> int:
-    sys.stderr.write(f"ddimm: error: {' '.join(message.splitlines())}\n")
+    sys.stderr.write(f"ddimm: error: {' '.join(without_secrets(message).splitlines())}\n")
     return status

@@ -1,10 +1,19 @@
 """The exceptions that the package raises, and helpers that word them."""
 
+import re
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
 _LONGEST_LINE = 300
 _LONGEST_MESSAGE = 2000
+
+# Of Arrow's file systems: these say where a store is, and not who may use it.
+_HARMLESS_PARAMETERS = {
+    *("region", "scheme", "endpoint_override", "allow_bucket_creation", "allow_bucket_deletion", "allow_delayed_open"),
+    *("tls_ca_file_path", "tls_ca_dir_path", "tls_verify_certificates", "smart_defaults"),
+    *("blob_storage_authority", "dfs_storage_authority", "enable_tls", "credential_kind", "background_writes"),
+    *("project_id", "location", "retry_limit_seconds", "user", "replication", "buffer_size", "default_block_size"),
+}
 
 
 class DDIMMError(Exception):
@@ -51,8 +60,20 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 def first_line(error: BaseException) -> str:
     """The gist of another library's exception."""
-    lines = str(error).strip().splitlines()
+    lines = without_secrets(str(error)).strip().splitlines()
     return lines[0][:_LONGEST_LINE].rstrip(".") if lines else type(error).__name__
+
+
+def without_secrets(text: str) -> str:
+    """With every URI in it stripped of passwords, and of all parameters but those known to be harmless."""
+    text = re.sub(r"(\babfss?://[^/:@\s]*):[^@\s]*@", r"\1@", text)  # there, the name before the @ is the container
+    text = re.sub(r"://[^/@\s:]*:(?!\d+/)[^@\s]*@", "://", text)
+    return re.sub(r"(\w://[^\n'\"]*?)(?:\?|(?<=/);)(\w+=[^\s'\"]*)", _harmless_parameters, text)
+
+
+def _harmless_parameters(uri: re.Match[str]) -> str:
+    kept = [pair for pair in re.split("[&;]", uri[2]) if pair.partition("=")[0] in _HARMLESS_PARAMETERS]
+    return f"{uri[1]}?{'&'.join(kept)}" if kept else uri[1]
 
 
 def check_known(names: Iterable[object], known: Collection[str], fault: str) -> None:

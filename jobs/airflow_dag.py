@@ -4,14 +4,46 @@ The Airflow variable `ddimm` holds the settings as JSON; docs/airflow.md lists t
 under its own day's name, and whole or not at all, so retries and backfills are safe.
 """
 
+import json
+import uuid
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
-from airflow.sdk import DAG
+from airflow.sdk import DAG, ObjectStoragePath, Param, Variable
 from airflow.timetables.interval import CronDataIntervalTimetable
 
 DAILY = Path(__file__).with_name("daily.py")
+
+
+class Step(SparkSubmitOperator):
+    """One step of daily.py, named by the task's id."""
+
+    def execute(self, context: Any) -> None:
+        settings, day, attempt = Variable.get("ddimm", deserialize_json=True), _day(context), uuid.uuid4().hex
+        self.application = settings.get("application", str(DAILY))
+        self.application_args = [self.task_id, day, json.dumps(settings), attempt]
+        self.py_files, self.properties_file = settings.get("py_files"), settings.get("properties_file")
+        self._archives = settings.get("archives")  # the operator has no public field or template for it
+        super().execute(context)
+        if settings.get("verify", True):
+            _verify(
+                ObjectStoragePath(settings["runs"].replace("s3a://", "s3://")) / "done" / day / self.task_id, attempt
+            )
+
+
+def _day(context: Any) -> str:
+    """A run that is triggered by hand may have no data interval. It takes the day that it was given, or yesterday."""
+    start = context.get("data_interval_start") or context["dag_run"].run_after - timedelta(days=1)
+    return context["params"]["day"] or start.strftime("%Y-%m-%d")
+
+
+def _verify(receipt: ObjectStoragePath, attempt: str) -> None:
+    """On Kubernetes, spark-submit can return 0 for a driver that failed."""
+    if not receipt.exists() or receipt.read_text() != attempt:
+        raise RuntimeError(f"spark-submit ended, but the job did not write {receipt}. See the driver's log.")
+
 
 with DAG(
     "ddimm_daily",
@@ -19,17 +51,14 @@ with DAG(
     start_date=datetime(2026, 1, 1, tzinfo=UTC),
     catchup=False,
     max_active_runs=1,
-    default_args={"retries": 2, "retry_delay": timedelta(minutes=5)},
+    params={"day": Param(None, type=["null", "string"], format="date", description="For a manual run.")},
+    default_args={
+        "retry_delay": timedelta(minutes=5),
+        "durable": False,  # a retry submits again; otherwise the operator refuses YARN's cluster mode
+    },
 ) as dag:
     fit, combine, report, check = (
-        SparkSubmitOperator(
-            task_id=step,
-            name=f"ddimm {step}",
-            application=str(DAILY),
-            application_args=[step, "{{ data_interval_start | ds }}", "{{ var.json.ddimm | tojson }}"],
-            py_files="{{ var.json.ddimm.get('py_files', '') }}",
-            retries=0 if step == "check" else 2,
-        )
+        Step(task_id=step, name=f"ddimm {step}", retries=0 if step == "check" else 2)
         for step in ("fit", "combine", "report", "check")
     )
     fit >> combine >> report >> check

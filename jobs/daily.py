@@ -1,6 +1,7 @@
-"""spark-submit jobs/daily.py STEP DAY SETTINGS: one step of the Airflow DAG, in terms of the `ddimm` command.
+"""spark-submit jobs/daily.py STEP DAY SETTINGS [ATTEMPT]: one step of the Airflow DAG, in terms of the `ddimm` command.
 
-Under `runs`, days/DAY holds a day's own fit and totals/DAY the combination of all days up to it.
+Under `runs`, days/DAY holds a day's own fit and totals/DAY the combination of all days up to it. A step that succeeds
+writes ATTEMPT to done/DAY/STEP, as a receipt for Airflow.
 """
 
 import json
@@ -9,7 +10,9 @@ from typing import Any
 
 import ddimm_spark as ddimm
 from ddimm_spark.cli import main
+from ddimm_spark.engines.spark.context import spark_context
 from ddimm_spark.runs.store import runs_in
+from ddimm_spark.sources.location import Location
 
 
 def run(step: str, day: str, settings: dict[str, Any]) -> int:
@@ -34,5 +37,16 @@ def run(step: str, day: str, settings: dict[str, Any]) -> int:
     return 1 if faults else 0
 
 
+def submitted(step: str, day: str, settings: str, attempt: str = "") -> int:
+    given = json.loads(settings)
+    with spark_context(None):  # YARN fails an application that never starts Spark, or starts it twice
+        status = run(step, day, given)
+    if status == 0:
+        receipts = Location.of(given["runs"]) / "done" / day
+        receipts.system.create_dir(receipts.path)
+        (receipts / step).write_text(attempt)
+    return status
+
+
 if __name__ == "__main__":
-    sys.exit(run(sys.argv[1], sys.argv[2], json.loads(sys.argv[3])))
+    sys.exit(submitted(*sys.argv[1:]))

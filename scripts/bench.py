@@ -87,7 +87,7 @@ def peers() -> None:
 
 
 def spark() -> None:
-    from ddimm_spark.engines.session import spark_context
+    from ddimm_spark.engines.spark.context import spark_context
 
     start = time.perf_counter()
     with spark_context("local[2]"):

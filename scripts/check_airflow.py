@@ -1,10 +1,11 @@
-"""Run the DAG with `airflow dags test`: three days, one of them twice, then a bad day. Pass the airflow command."""
+"""Run the DAG with `airflow dags test`: three days, one twice, and two failures. Pass the airflow command."""
 
 import json
 import os
 import subprocess
 import sys
 import tempfile
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,20 @@ ROOT = Path(__file__).parents[1]
 DAYS = ["2026-03-01", "2026-03-02", "2026-03-03", "2026-03-04"]
 
 
+def _for_a_cluster(folder: Path) -> dict[str, str]:
+    """A properties file and an archive. Spark's event log will show whether they arrived."""
+    (folder / "events").mkdir()
+    lines = ["ddimm.marker 1", "ui.enabled false", "eventLog.enabled true", "eventLog.compress false"]
+    (folder / "spark.conf").write_text("".join(f"spark.{line}\n" for line in [*lines, f"eventLog.dir {folder}/events"]))
+    with zipfile.ZipFile(folder / "notes.zip", "w") as archive:
+        archive.writestr("note.txt", "")
+    return {"properties_file": f"{folder}/spark.conf", "archives": f"{folder}/notes.zip#notes"}
+
+
+def _is_text(log: Path) -> bool:
+    return log.is_file() and log.suffix != ".crc"
+
+
 def main(airflow: Path, folder: Path) -> None:
     table: Any = ddimm.simulate(subjects=3000, responses=40, seed=1)
     data = table.to_pandas().assign(day=lambda rows: np.array(DAYS)[(rows.t - 1) // 10])
@@ -24,6 +39,7 @@ def main(airflow: Path, folder: Path) -> None:
     data.loc[data.day == DAYS[3], "y"] += 5
     data.to_parquet(folder / "data", partition_cols=["day"])
     settings = {"data": f"{folder}/data/day={{day}}", "config": f"{ROOT}/conf/daily.toml", "runs": f"{folder}/runs"}
+    settings |= _for_a_cluster(folder)
     environment = os.environ | {
         "AIRFLOW_HOME": str(folder / "airflow"),
         "AIRFLOW__CORE__DAGS_FOLDER": str(ROOT / "jobs"),
@@ -41,9 +57,17 @@ def main(airflow: Path, folder: Path) -> None:
         print(f"airflow {' '.join(words)}: {'failed, as it should' if fails_with else 'done'}", flush=True)
 
     run("db", "migrate")
-    for day in (DAYS[0], DAYS[2], DAYS[1], DAYS[2]):  # the second day comes late, and the third is run again
-        run("dags", "test", "ddimm_daily", str(np.datetime64(day) + 1))  # a manual run takes the last whole interval
+    for day in (DAYS[0], DAYS[2], DAYS[1]):  # the second day comes late
+        run("dags", "test", "ddimm_daily", str(np.datetime64(day) + 1))  # a dated run takes the last whole interval
+    run("dags", "test", "ddimm_daily", "--conf", json.dumps({"day": DAYS[2]}))  # again, by hand
     run("dags", "test", "ddimm_daily", str(np.datetime64(DAYS[3]) + 1), fails_with="the days disagree")
+    for expected in ("spark.ddimm.marker", "notes.zip#notes"):
+        if expected not in "".join(log.read_text() for log in (folder / "events").rglob("*") if _is_text(log)):
+            raise SystemExit(f"{expected} did not reach Spark.")
+
+    (folder / "silent.py").write_text("")  # as a driver whose failure spark-submit does not report
+    environment["AIRFLOW_VAR_DDIMM"] = json.dumps(settings | {"application": f"{folder}/silent.py"})
+    run("tasks", "test", "ddimm_daily", "check", str(np.datetime64(DAYS[0]) + 1), fails_with="did not write")
 
     options = read_config(settings["config"])
     single, last = (

@@ -3,6 +3,7 @@ import os
 import sys
 
 import pytest
+import servers
 from hypothesis import settings
 
 from ddimm_spark.engines.java import NO_JAVA, has_java
@@ -16,12 +17,15 @@ logging.getLogger("ddimm_spark").addHandler(logging.NullHandler())
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """With xdist, one worker starts the shared Spark session and one the cluster."""
+    """With xdist, one worker starts the shared Spark session, one the Connect server and one the cluster."""
     for item in items:
-        if "spark" in item.fixturenames or item.get_closest_marker("cluster"):
+        if "connect_server" in item.fixturenames:
+            item.add_marker(pytest.mark.connect)
+        group = next((name for name in ("cluster", "connect") if item.get_closest_marker(name)), None)
+        if group or "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
         if item.get_closest_marker("spark"):
-            item.add_marker(pytest.mark.xdist_group("cluster" if item.get_closest_marker("cluster") else "spark"))
+            item.add_marker(pytest.mark.xdist_group(group or "spark"))
 
 
 def pytest_runtest_setup(item):
@@ -42,15 +46,47 @@ def spark():
         .config("spark.ui.enabled", "false")
         .config("spark.ui.showConsoleProgress", "false")
         .config("spark.sql.shuffle.partitions", "2")
-        .config("spark.sql.session.timeZone", "UTC")
+        .config("spark.sql.session.timeZone", servers.ZONE)
         .getOrCreate()
     )
     yield session
     session.stop()
 
 
-@pytest.fixture(params=["local", pytest.param("spark", marks=pytest.mark.spark)])
+@pytest.fixture(scope="session")
+def connect_server(tmp_path_factory):
+    """Its URL."""
+    with servers.connect_server(tmp_path_factory.mktemp("connect")) as url:
+        yield url
+
+
+@pytest.fixture
+def remote(connect_server, monkeypatch):
+    """Spark is then Spark Connect, as on a platform that allows no cache and no settings."""
+    from pyspark.sql.connect.conf import RuntimeConf
+    from pyspark.sql.connect.dataframe import DataFrame
+
+    from ddimm_spark.engines.spark.connection import session_at
+
+    for name in ("cache", "persist", "checkpoint", "localCheckpoint"):
+        monkeypatch.setattr(DataFrame, name, None)
+    monkeypatch.setattr(RuntimeConf, "set", None)
+    monkeypatch.setenv("SPARK_REMOTE", connect_server)
+    return session_at(connect_server)
+
+
+ON_SPARK = [pytest.param("spark", marks=pytest.mark.spark), pytest.param("remote", marks=pytest.mark.connect)]
+
+
+@pytest.fixture(params=ON_SPARK)
+def session(request):
+    """A classic session, and a Connect one."""
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(params=["local", *ON_SPARK])
 def engine(request):
-    if request.param == "spark":
-        request.getfixturevalue("spark")
-    return request.param
+    if request.param == "local":
+        return "local"
+    request.getfixturevalue(request.param)
+    return "spark"

@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-import os
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import scipy.linalg  # noqa: F401 - its BLAS must be loaded before it can be limited
 from threadpoolctl import ThreadpoolController
 
+from ddimm_spark.plan.sizing import BYTES_A_VALUE, CELL_BYTES
 from ddimm_spark.sources.base import Source, Split
 
 T = TypeVar("T")
 U = TypeVar("U")
 
-_GROUPS_A_TASK = 16
+_ITEMS_A_TASK = 16
+_BYTES_A_TASK, _BYTES_A_TASK_ON_ONE_MACHINE = CELL_BYTES // 2, 2 * CELL_BYTES
 
 
 class Bag(ABC, Generic[T]):
@@ -32,7 +33,7 @@ class Bag(ABC, Generic[T]):
 
     @abstractmethod
     def by_key(self: Bag[tuple[int, U]], tasks: int, step: str) -> Bag[tuple[int, list[U]]]:
-        """Shuffle. What comes before is done once, however often the result is used."""
+        """Shuffle. What comes before is done once, however often the result is used, where the engine can keep it."""
 
     @abstractmethod
     def kept(self, size: Callable[[T], int]) -> AbstractContextManager[Bag[T]]:
@@ -42,26 +43,35 @@ class Bag(ABC, Generic[T]):
     def union(self, other: Bag[T]) -> Bag[T]: ...
 
     @abstractmethod
+    def collect(self, step: str) -> list[T]: ...
+
+    @abstractmethod
     def total(self, step: str) -> Any:
         """The `merge` of all items; None if there are none."""
 
 
 class Engine(ABC):
     name: str
-    workers: int
+    workers: int  # at the start; a cluster may grow
+    memory_per_worker: int
+    on_one_machine = True
 
     @abstractmethod
-    def spread(self, items: Sequence[T]) -> Bag[T]: ...
+    def spread(self, items: Sequence[T], n_bytes: int = 0) -> Bag[T]:
+        """`n_bytes` is the size of the data that the items stand for."""
 
-    @abstractmethod
-    def memory_per_worker(self) -> int: ...
+    def tasks(self, n_items: int | None, n_bytes: int = 0) -> int:
+        """A task has a fixed cost, so little work goes only to the workers at hand. Much is sized by the data.
 
-    def tasks_for_scores(self, n_groups: int) -> int:
-        """Scores are small beside the data, so a task can hold those of several groups."""
-        return max(min(n_groups, self.workers), n_groups // _GROUPS_A_TASK)
+        `n_items` is None for work that can be divided at will.
+        """
+        bytes_a_task = _BYTES_A_TASK_ON_ONE_MACHINE if self.on_one_machine else _BYTES_A_TASK
+        rounds = math.ceil(max(n_bytes // bytes_a_task, (n_items or 0) // _ITEMS_A_TASK, 1) / self.workers)
+        return rounds * self.workers if n_items is None else max(min(n_items, rounds * self.workers), 1)
 
     def splits(self, source: Source, columns: Sequence[str], width: int) -> Bag[tuple[int, Split]]:
-        return self.spread(list(enumerate(source.splits(columns, width))))
+        n_bytes = (source.n_rows or 0) * max(width, len(columns)) * BYTES_A_VALUE
+        return self.spread(list(enumerate(source.splits(columns, width))), n_bytes)
 
     @contextmanager
     def shipping(self, functions: Sequence[Callable[..., Any]]) -> Iterator[None]:
@@ -76,16 +86,3 @@ def _libraries() -> ThreadpoolController:
 
 def blas_threads(count: int) -> AbstractContextManager[Any]:
     return _libraries().limit(limits=count, user_api="blas")
-
-
-def cores_here() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def memory_here() -> int:
-    """Bytes of memory on this machine, or in this container."""
-    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 1 << 62
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path(limit).read_text()))
-    return total

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import os
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
 from typing import Any
 
-from ddimm_spark.engines.base import Engine, memory_here
+from ddimm_spark.engines.base import Engine
 from ddimm_spark.engines.java import has_java, under_spark_submit
 from ddimm_spark.engines.local import LocalEngine
+from ddimm_spark.engines.machine import memory_here
 from ddimm_spark.engines.progress import Progress
 from ddimm_spark.errors import InputError
+from ddimm_spark.options.fit import Options
+from ddimm_spark.sources.opening import is_path
 
 
 def is_spark_frame(data: Any) -> bool:
@@ -19,31 +25,58 @@ def is_spark_frame(data: Any) -> bool:
     )
 
 
-def wants_spark(engine: str, master: str | None, data: Any = None, n_bytes: int = 0) -> bool:
-    if engine == "local" and master:
+def wants_spark(options: Options, data: Any = None, n_bytes: int = 0) -> bool:
+    """`data` is None for stored runs. A table in memory stays in process, unless Spark is asked for."""
+    if options.engine == "local" and options.master:
         raise InputError("--master has no meaning with --engine local. Remove one of them.")
-    if engine != "auto":
-        return engine == "spark"
+    if options.engine != "auto":
+        return options.engine == "spark"
+    if options.master or is_spark_frame(data):
+        return True
+    if data is not None and not is_path(data):
+        return False
     too_large = n_bytes > memory_here() // 2 and has_java()
-    return under_spark_submit() or bool(master) or is_spark_frame(data) or too_large
+    return under_spark_submit() or "SPARK_REMOTE" in os.environ or _callers_connect_session() is not None or too_large
 
 
 @contextmanager
-def start(spark: bool, master: str | None, workers: int | None, progress: bool) -> Iterator[Engine]:
-    if not spark:
-        yield LocalEngine(workers, Progress(progress))
+def start(options: Options, data: Any = None, n_bytes: int = 0) -> Iterator[Engine]:
+    progress = Progress(options.progress)
+    if not wants_spark(options, data, n_bytes):
+        yield LocalEngine(options.workers, progress)
         return
-    if workers is not None:
-        raise InputError(f"--workers is for the local engine. With Spark use --master 'local[{workers}]'.")
-    from ddimm_spark.engines.session import spark_context  # noqa: PLC0415 - this finds pyspark, so it comes first
-    from ddimm_spark.engines.spark import SparkEngine  # noqa: PLC0415
+    if options.workers is not None:
+        raise InputError("--workers is for the local engine. Add --engine local, or leave it out.")
+    with ExitStack() as resources:
+        if (session := _connect_session(options.master, data)) is not None:
+            yield _spark("connect").ConnectEngine(session, progress, resources)
+        else:
+            context = resources.enter_context(_spark("context").spark_context(options.master))  # this finds pyspark
+            yield _spark("classic").ClassicEngine(context, progress, resources)
 
-    with spark_context(master) as context:
-        yield SparkEngine(context, Progress(progress))
+
+def _connect_session(master: str | None, data: Any) -> Any:
+    """None for classic Spark. A DataFrame can be read only by its own session."""
+    if is_spark_frame(data):
+        return data.sparkSession if ".connect." in type(data).__module__ else None
+    if master:
+        return _spark("connection").session_at(master) if master.startswith("sc://") else None
+    if (session := _callers_connect_session()) is not None:
+        return session
+    return _spark("connection").session_at(os.environ["SPARK_REMOTE"]) if "SPARK_REMOTE" in os.environ else None
+
+
+def _callers_connect_session() -> Any:
+    if (module := sys.modules.get("pyspark.sql.connect.session")) is not None:
+        with suppress(import_module("pyspark.errors").PySparkRuntimeError):
+            return module.SparkSession.active()
+    return None
 
 
 def frame_source() -> Any:
     """The class that reads a Spark DataFrame."""
-    from ddimm_spark.engines.spark_frame import FrameSource  # noqa: PLC0415
+    return _spark("frames").FrameSource
 
-    return FrameSource
+
+def _spark(module: str) -> Any:
+    return import_module(f"ddimm_spark.engines.spark.{module}")

@@ -10,25 +10,25 @@ from functools import partial, reduce
 from typing import Any, Generic
 
 from ddimm_spark.arrays import merge
-from ddimm_spark.engines.base import Bag, Engine, T, U, blas_threads, cores_here, memory_here
+from ddimm_spark.engines.base import Bag, Engine, T, U, blas_threads
+from ddimm_spark.engines.machine import cores_here, memory_here
 from ddimm_spark.engines.progress import Progress
 
 Task = Callable[[], Iterable[T]]
 
 _KEPT_BYTES_A_WORKER = 1 << 30
+_LEAST_BYTES_A_WORKER = 1 << 30  # a container may see all of its node's cores
 
 
 class LocalEngine(Engine):
     name = "local"
 
     def __init__(self, workers: int | None, progress: Progress) -> None:
-        self.workers, self.progress = workers or cores_here(), progress
+        self.workers = workers or max(min(cores_here(), memory_here() // _LEAST_BYTES_A_WORKER), 1)
+        self.memory_per_worker, self.progress = memory_here() // self.workers, progress
 
-    def spread(self, items: Sequence[T]) -> Bag[T]:
+    def spread(self, items: Sequence[T], n_bytes: int = 0) -> Bag[T]:
         return _LocalBag(self, [partial(iter, (item,)) for item in items])
-
-    def memory_per_worker(self) -> int:
-        return memory_here() // self.workers
 
     def run(self, tasks: Sequence[Task[T]], finish: Callable[[Iterable[T]], U], step: str) -> Iterator[U]:
         """Results in the order of the tasks, so that sums and the first error are the same every time."""
@@ -70,6 +70,9 @@ class _LocalBag(Bag[T]):
     def union(self, other: Bag[T]) -> Bag[T]:
         assert isinstance(other, _LocalBag)
         return _LocalBag(self.engine, self.tasks + other.tasks)
+
+    def collect(self, step: str) -> list[T]:
+        return [item for items in self.engine.run(self.tasks, list, step) for item in items]
 
     def total(self, step: str) -> Any:
         def added(items: Iterable[Any]) -> Any:

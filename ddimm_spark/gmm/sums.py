@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,17 @@ class Summed(NamedTuple):
 
     def centred(self, n: int) -> Moments:
         return replace(self.moments, V=self.moments.V - np.outer(self.total, self.total) / n)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # V is the largest thing that the driver collects, and it is symmetric.
+        lower = np.tri(len(self.total), dtype=bool)
+        return _from_triangle, (replace(self.moments, V=self.moments.V[lower]), self.total)
+
+
+def _from_triangle(moments: Moments, total: Array) -> Summed:
+    lower, v = np.tri(len(total), dtype=bool), np.empty((len(total), len(total)))
+    v[lower] = v.T[lower] = moments.V
+    return Summed(replace(moments, V=v), total)
 
 
 class MomentSums(NamedTuple):

@@ -137,7 +137,7 @@ class Options:
     out: str | None = option(None, _path, "DIR", "store the run in this folder")
     diagnostics: bool = option(False, switch, "", "read the data again and store residual summaries for the report")
     engine: str = option("auto", one_of("auto", "local", "spark"), "NAME", "auto, local, spark")
-    master: str | None = option(None, text, "URL", "the Spark master")
+    master: str | None = option(None, text, "URL", "the Spark master, or sc://HOST for Spark Connect")
     workers: int | None = option(None, whole(1), "N", "threads of the local engine; by default one a core")
     progress: bool = option(True, switch, "", "show the progress of long steps on standard error")
 

@@ -345,7 +345,8 @@ def criteria_of(result: Result, data: Any, options: dict[str, Any]) -> Criteria:
 
 def add_what_was_asked(result: Result, engine: str) -> None:
     """The passes that --margins and --diagnostics ask for, whose results stay in the run."""
-    options, where = result._run.options, {"engine": engine}
+    options = result._run.options
+    where: dict[str, Any] = {"engine": engine, "master": options.master, "workers": options.workers}
     questions = [Question.of(result._run, name, None, None, of_means=False) for name in options.margins]
     found = {question.variable: result._averages(question, None, where) for question in questions}
     result._run = replace(result._run, margins=found)

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.errors import without_secrets
 from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.gmm.inference import Inference
@@ -20,7 +21,6 @@ from ddimm_spark.runs.plain import plain
 from ddimm_spark.runs.plans import options_from, plan_from, plan_json
 from ddimm_spark.runs.run import Run
 from ddimm_spark.runs.summaries import CELLS, COMBINED, summary_from, summary_row
-from ddimm_spark.sources.location import without_secrets
 from ddimm_spark.stages.predicting.averages import Averages
 from ddimm_spark.stages.predicting.criteria import Criteria
 from ddimm_spark.version import __version__

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ddimm_spark.declare import flag, options_of
+from ddimm_spark.errors import without_secrets
 from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.sources.location import without_secrets
 from ddimm_spark.stages.predicting.averages import Averages
 from ddimm_spark.stages.predicting.criteria import Criteria
 from ddimm_spark.stages.predicting.residuals import Tables

@@ -76,7 +76,7 @@ def _table(file: Location) -> pa.Table:
 
 def check_target(folder: Location) -> None:
     """Only nothing, an empty folder or an earlier run may be replaced."""
-    if folder.scheme and "/" not in folder.path:
+    if not folder.is_local and "/" not in folder.path:
         raise InputError(f"--out {folder} is a whole bucket. Name a folder in it.")
     foreign = folder.info.is_file or any(not OUR_LEFTOVERS.fullmatch(info.base_name) for info in folder.children())
     if foreign and _description(folder) is None:

@@ -18,11 +18,16 @@ from ddimm_spark.sources.location import Location
 SUFFIXES = (".gz", ".bz2", ".zst", ".lz4", ".xz", ".zip")
 
 _COMPRESSION = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4"}
+_ZIP, _XZ = b"PK\x03\x04", b"\xfd7zXZ\x00"
 
 
 def plain_name(name: str) -> str:
     """Without the suffix of its compression."""
     return name.rpartition(".")[0] if name.lower().endswith(SUFFIXES) else name
+
+
+def is_compressed(start: bytes) -> bool:
+    return start.startswith((*_COMPRESSION, _ZIP, _XZ))
 
 
 @contextmanager
@@ -36,13 +41,13 @@ def opened(file: Location | bytes) -> Iterator[IO[bytes]]:
         raw.seek(0)
         codec = next((name for mark, name in _COMPRESSION.items() if start.startswith(mark)), None)
         try:
-            if start.startswith(b"PK\x03\x04"):
+            if start.startswith(_ZIP):
                 archive = zipfile.ZipFile(raw)
                 members = [m for m in archive.namelist() if not m.endswith("/") and not m.startswith("__MACOSX")]
                 if len(members) != 1:
                     raise InputError(f"{file} holds {len(members)} files. Unpack it, and name the file or the folder.")
                 yield archive.open(members[0])
-            elif start == b"\xfd7zXZ\x00":
+            elif start == _XZ:
                 yield import_module("lzma").open(raw)
             else:
                 yield pa.CompressedInputStream(raw, codec) if codec else raw

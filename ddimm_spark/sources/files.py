@@ -69,7 +69,9 @@ def reading(file: Location) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError:
-        raise InputError(f"{file} is gone, or not visible to an executor. Put the data on shared storage.") from None
+        raise InputError(
+            f"{file} is gone, or not visible to an executor. Put the data on shared storage, or use --engine local."
+        ) from None
     except PermissionError:
         raise InputError(f"{file} cannot be read: permission denied.") from None
     except (pa.ArrowException, OSError) as error:

@@ -7,56 +7,104 @@ import re
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+from urllib.parse import unquote
 
 import pyarrow as pa
 from pyarrow import fs
 
-from ddimm_spark.errors import InputError, first_line
+from ddimm_spark.errors import InputError, first_line, without_secrets
+
+_URI = re.compile(
+    r"(?P<origin>[a-zA-Z][\w+.-]+:(?://(?:[^/@:]*:(?!\d+/)[^@]*@)?[^/?]*|(?=/)))(?P<path>.*?)(?P<query>\?\w+=.*)?"
+)
+_OBJECT_STORES = ("s3", "gcs", "abfs")
+_AWS_KEYS = ("AWS_ACCESS_KEY_ID", "AWS_SESSION_TOKEN", "AWS_PROFILE")
+_IN_DATABRICKS = "On Databricks, write /Volumes/... or /dbfs/... in place of dbfs:/."
+
+# A place is named without its secrets. This process can still open it again by that name.
+_with_secrets: dict[str, str] = {}
 
 
 class UnreachableError(InputError):
     """Arrow has no driver for this file system, though Spark may."""
 
 
+class Store(NamedTuple):
+    """A file system by its address. Arrow's own objects cannot be sent to executors with another version of it."""
+
+    address: str = ""  # a URI of the root, with any secrets; empty for the local disk
+    endpoint: str | None = None  # of S3, from the environment of the driver
+    region: str | None = None
+
+    @classmethod
+    def at(cls, address: str) -> Store:
+        address = _with_secrets.get(address, address)
+        if (public := without_secrets(address)) != address:
+            _with_secrets[public] = address
+        endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+        if not (endpoint and re.fullmatch(r"s3[an]?://[^@?]*", address)):
+            return cls(address)
+        return cls(address, endpoint, os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION"))
+
+    def __repr__(self) -> str:
+        return f"Store({without_secrets(self.address)!r})"
+
+
+@cache
+def _opened(store: Store, _keys: tuple[str | None, ...]) -> tuple[fs.FileSystem, str]:
+    """The file system, and its own path for the root: a bucket or a container. Hadoop's s3a:// is read as s3://."""
+    if not store.address:
+        return fs.LocalFileSystem(), ""
+    address = re.sub(r"^s3[an]:", "s3:", store.address)
+    if store.endpoint:  # Arrow's own URI parser would ask Amazon for the bucket's region
+        system = fs.S3FileSystem(endpoint_override=store.endpoint, region=store.region or "us-east-1")
+        return system, address.removeprefix("s3://").rstrip("/")
+    system, root = fs.FileSystem.from_uri(address)
+    return system, root.rstrip("/")
+
+
+def _open(store: Store) -> tuple[fs.FileSystem, str]:
+    """A client holds on to the keys that it started with, so new ones need a new client."""
+    return _opened(store, tuple(map(os.environ.get, _AWS_KEYS)))
+
+
 @dataclass(frozen=True)
 class Location:
-    system: fs.FileSystem
-    path: str
-    scheme: str = ""
-    query: str = ""  # such as an endpoint, which must not be lost when the place is named again
+    store: Store
+    path: str  # as its file system has it
 
     @classmethod
     def of(cls, uri: str | os.PathLike[str]) -> Location:
-        """A plain path is local. Hadoop's s3a:// and s3n:// are read as s3://."""
+        """A plain path is local."""
         uri = os.fspath(uri).removeprefix("file://")
-        if not (match := re.match(r"([a-zA-Z][\w+.-]+):/", uri)):
-            return cls(fs.LocalFileSystem(), Path(uri).expanduser().absolute().as_posix())
-        scheme = match[1]
-        if scheme in ("s3a", "s3n"):
-            uri = "s3" + uri[3:]
-        endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
-        region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
-        if uri.startswith("s3://") and (endpoint or region) and not re.search(r"^s3://[^/]*@|\?\w+=", uri):
-            # Arrow's own URI parser would ask Amazon for the bucket's region, even with another endpoint.
-            system = fs.S3FileSystem(endpoint_override=endpoint, region=region or "us-east-1")
-            return cls(system, uri[5:].rstrip("/"), "s3://")
+        if not (parts := _URI.fullmatch(uri)):
+            return cls(Store(), Path(uri).expanduser().absolute().as_posix())
+        store = Store.at(f"{parts['origin']}/{parts['query'] or ''}")
         try:
-            system, path = fs.FileSystem.from_uri(uri)
+            system, root = _open(store)
         except (pa.ArrowException, OSError) as error:
-            reason = without_secrets(first_line(error))
-            raise UnreachableError(
-                f"Cannot open {without_secrets(uri)}: {reason}. If Spark can read it, use --engine spark."
-            ) from None
-        host = re.match(r"\w+://[^/]*", without_secrets(uri))
-        prefix = host[0] if host and path.startswith("/") else f"{scheme}://"
-        return cls(system, path.rstrip("/"), prefix, "".join(uri.partition("?")[1:]))
+            remedy = _IN_DATABRICKS if uri.startswith("dbfs:") else "Check the address."
+            raise UnreachableError(f"Cannot open {without_secrets(uri)}: {first_line(error)}. {remedy}") from None
+        names = [name if "=" in name else unquote(name) for name in parts["path"].split("/")]  # Hive keeps its escapes
+        path = (root + "/".join(names)).rstrip("/")
+        return cls(store, path.lstrip("/") if system.type_name in _OBJECT_STORES else path)
+
+    @property
+    def system(self) -> fs.FileSystem:
+        return _open(self.store)[0]
 
     def __truediv__(self, name: str) -> Location:
         return self.at(f"{self.path.rstrip('/')}/{name}")
 
     def __str__(self) -> str:
-        return self.scheme + self.path + self.query
+        """Without secrets."""
+        if self.is_local:
+            return self.path
+        root, mark, query = without_secrets(self.store.address).partition("?")
+        return root + self.path.removeprefix(_open(self.store)[1]).lstrip("/") + mark + query
 
     def at(self, path: str) -> Location:
         return replace(self, path=path)
@@ -93,7 +141,7 @@ class Location:
 
     def write(self, fill: Callable[[pa.NativeFile], object]) -> None:
         """Write a file that appears whole or not at all. An object store does so by itself."""
-        by_rename = self.system.type_name not in ("s3", "gcs", "abfs")
+        by_rename = self.system.type_name not in _OBJECT_STORES
         target = self.parent / f".{self.name}.{uuid.uuid4().hex}.tmp" if by_rename else self
         buffer = pa.BufferOutputStream()
         fill(buffer)
@@ -104,7 +152,3 @@ class Location:
 
     def write_text(self, text: str) -> None:
         self.write(lambda stream: stream.write(text.encode()))
-
-
-def without_secrets(uri: str) -> str:
-    return re.sub(r"://[^/@]*:[^@]*@", "://", uri)

@@ -17,9 +17,9 @@ from ddimm_spark.engines.base import Bag
 from ddimm_spark.gmm.summaries.summary import Key
 from ddimm_spark.plan.scanning.scan import Contents
 from ddimm_spark.plan.sizing import CELL_BYTES
+from ddimm_spark.sources.base import Split, TableSplit
 from ddimm_spark.stages.job import Job
 
-_BYTES_A_SHUFFLED_TASK = 2 * CELL_BYTES
 _MOST_BYTES_A_TASK = 6 * CELL_BYTES  # that reads whole cells for itself
 
 
@@ -41,7 +41,7 @@ def _parts_by_cell(job: Job, cutter: Cutter, skip: frozenset[int]) -> Bag[CellPa
     """A split whose cells are all skipped is not read."""
     engine, reader, n_blocks, n_groups = job.engine, job.reader, len(job.plan.blocks), len(job.plan.groups)
     columns, n_cells = reader.stored(reader.variables), n_blocks * n_groups
-    tasks = min(n_cells, max(engine.workers, job.n_bytes // _BYTES_A_SHUFFLED_TASK))
+    tasks = engine.tasks(n_cells, job.n_bytes)
     cut_up = partial(_pieces, cutter, skip)
     if not job.source.listable:
         anywhere = partial(Read, positions=None, groups=list(range(n_groups)), blocks=list(range(n_blocks)))
@@ -51,7 +51,7 @@ def _parts_by_cell(job: Job, cutter: Cutter, skip: frozenset[int]) -> Bag[CellPa
     listed = [
         read
         for index, split in enumerate(job.source.splits(columns, reader.width))
-        for read in reads_of(split, job.contents.get(index, Contents.nothing()), cutter, job.source.columnar)
+        for read in reads_of(split, job.contents.get(index, Contents.nothing()), cutter, _by_columns(job, split))
     ]
     bytes_a_read = job.n_bytes / len(listed)
     if skip:
@@ -59,8 +59,13 @@ def _parts_by_cell(job: Job, cutter: Cutter, skip: frozenset[int]) -> Bag[CellPa
     sets = independent_sets(listed, n_blocks)
     enough_tasks = len(sets) >= min(engine.workers, max(len(listed), n_cells))
     if enough_tasks and max(map(len, sets), default=0) * bytes_a_read <= _MOST_BYTES_A_TASK:
-        return engine.spread(sets).flat_map(partial(_whole_cells, cut_up))
-    return engine.spread(listed).flat_map(cut_up).by_key(tasks, "reading")
+        return engine.spread(sets, job.n_bytes).flat_map(partial(_whole_cells, cut_up))
+    return engine.spread(listed, job.n_bytes).flat_map(cut_up).by_key(tasks, "reading")
+
+
+def _by_columns(job: Job, split: Split) -> bool:
+    """Whether to read each block's columns alone. A table in memory would travel whole to Spark for each block."""
+    return job.source.columnar and (job.engine.name == "local" or not isinstance(split, TableSplit))
 
 
 def _pieces(cutter: Cutter, skip: frozenset[int], read: Read) -> Iterator[tuple[int, Part]]:

@@ -18,6 +18,7 @@ from ddimm_spark.gmm.summaries.support import SMALL_SAMPLE, Prominence
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.scanning.scan import Contents
+from ddimm_spark.plan.sizing import BYTES_A_VALUE
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source
 from ddimm_spark.sources.location import UnreachableError
@@ -46,19 +47,16 @@ class Opened:
             return engines.frame_source()(self.data)
         try:
             return open_source(self.data, self.options)
-        except UnreachableError:
-            if not engines.wants_spark(self.options.engine, self.options.master):
-                raise
-        self.engine()
-        return engines.frame_source().of_parquet(os.fspath(self.data))
+        except UnreachableError as error:
+            if not engines.wants_spark(self.options, self.data):
+                raise InputError(f"{error} If Spark can read it, add --engine spark.") from None
+        spark: Any = self.engine()
+        return engines.frame_source().of_parquet(spark.session, os.fspath(self.data))
 
     def engine(self, n_bytes: int = 0) -> Engine:
         if self._engine is None:
-            options = self.options
-            spark = engines.wants_spark(options.engine, options.master, self.data, n_bytes)
-            started = engines.start(spark, options.master, options.workers, options.progress)
-            self._engine = self.resources.enter_context(started)
-            self.resources.enter_context(self._engine.shipping(options.model.user_functions()))
+            self._engine = self.resources.enter_context(engines.start(self.options, self.data, n_bytes))
+            self.resources.enter_context(self._engine.shipping(self.options.model.user_functions()))
         return self._engine
 
 
@@ -116,7 +114,8 @@ class Job:
 
     @property
     def group_tasks(self) -> int:
-        return self.engine.tasks_for_scores(len(self.plan.groups))
+        n_scores = (self.n_subjects or 0) * len(self.plan.blocks) * len(self.plan.parameters.names)
+        return self.engine.tasks(len(self.plan.groups), n_scores * BYTES_A_VALUE)
 
     def keep(self, bag: Bag[T], size: Callable[[T], int] | None = None) -> Bag[T]:
         """The same items, kept until the job ends: those that fit, by their `size` in bytes, or else all of them."""

@@ -84,7 +84,7 @@ def join(engine: Engine, runs: Sequence[Stored], options: Options, out: Checkpoi
 
     place = {leader: at for at, leader in enumerate(leaders)}
     keyed = engine.spread(_keyed(cells, {owner: place[leader] for owner, leader in leader_of.items()}))
-    groups = keyed.map(partial(_moved, out)).by_key(engine.tasks_for_scores(len(names)), "reading scores")
+    groups = keyed.map(partial(_moved, out)).by_key(engine.tasks(len(names)), "reading scores")
     return _combine(groups, plan, options, with_alone=any(run.with_alone for run in runs))
 
 
@@ -113,7 +113,7 @@ def _shared_subjects(engine: Engine, cells: Sequence[_Cell], names: Sequence[str
     present = engine.spread(cells).map(
         lambda cell: Presence(cell.owner, cell.block, cell.read(cell.summary.key).subjects)
     )
-    links, clashes = overlap(present, engine.tasks_for_scores(len(names)))
+    links, clashes = overlap(present, engine.tasks(len(names)))
     if clashes:
         (a, b, block), subjects = min(clashes.items())
         raise InputError(

@@ -42,11 +42,11 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
     clock = model.clock
     size = Size.of(scan, len(model.encoding.mean.columns), len(model.parameters.names), options)
     cuts = choices.Cuts(options, scan, reader, clock, earlier)
-    lengths = BlockLengths(splits, scanner, cuts, options.model, engine.workers)
+    lengths = BlockLengths(splits, scanner, cuts, options.model, engine.tasks(None, scan.responses * BYTES_A_VALUE))
     blocks = cuts.blocks(partial(size.blocks, cuts.n_fixed_groups), lengths.fewest_blocks)
     lengths.check(blocks)
     groups = cuts.groups(size.groups(len(blocks)))
-    checks.cuts_fit(size, len(blocks), len(groups), options, engine.memory_per_worker())
+    checks.cuts_fit(size, len(blocks), len(groups), options, engine.memory_per_worker)
 
     ids = sample[options.subject]
     return Job(

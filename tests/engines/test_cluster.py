@@ -4,17 +4,13 @@ import json
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
-import sysconfig
-import time
-import venv
 from contextlib import suppress
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from servers import free_port, python_without_the_package, wait_for
 from support import FORMULA, ROOT, assert_same, fit, panel
 
 import ddimm_spark as ddimm
@@ -23,29 +19,6 @@ pytestmark = pytest.mark.cluster
 
 DATA = panel(400, 12).assign(y=lambda d: d.y.mask(d.id == 5))
 ARGUMENTS = ["--formula", FORMULA, "--subject=id", "--time=t", "--blocks=3", "--groups=4"]
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
-
-
-def wait_for(condition, what):
-    for _ in range(1200):
-        with suppress(OSError):
-            if found := condition():
-                return found
-        time.sleep(0.2)
-    pytest.fail(f"gave up waiting for {what}")
-
-
-def python_without_the_package(folder, with_dependencies=True):
-    venv.create(folder, symlinks=True)
-    site = next(folder.glob("lib/*/site-packages"))
-    for entry in Path(sysconfig.get_path("purelib")).iterdir() if with_dependencies else ():
-        if "ddimm" not in entry.name and entry.suffix != ".pth":
-            (site / entry.name).symlink_to(entry)
-    return str(folder / "bin" / "python")
 
 
 @pytest.fixture(scope="module")
@@ -177,8 +150,13 @@ def scores(cell, beta):
 """
 DRIVER = """
 import ddimm_spark as ddimm
+import pandas as pd
+from ddimm_spark.engines.spark import classic, remote
 from method import scores
-ddimm.fit("y ~ x1 + x2", "data", subject="id", time="t", blocks=3, groups=4, model=ddimm.Custom(scores), out="survivor")
+
+remote._MOST_BYTES_SENT, classic._BROADCAST_BYTES = 0, 50_000  # so the table is staged, in several broadcasts
+options = {"subject": "id", "time": "t", "blocks": 3, "groups": 4, "engine": "spark"}
+ddimm.fit("y ~ x1 + x2", pd.read_parquet("data"), model=ddimm.Custom(scores), out="survivor", **options)
 """
 
 

@@ -75,7 +75,7 @@ def test_scores_sum_to_zero_and_the_sensitivity_is_their_derivative(monkeypatch,
 
 
 @each_model
-def test_spark_equals_in_process(spark, model, family, tolerance):
+def test_spark_equals_in_process(session, model, family, tolerance):
     data, options = panel(240, 6, family, keep=0.85), {"model": model, "blocks": 2, "groups": 2, "per_block": "1"}
     assert_same(fit(data, engine="spark", **options), fit(data.sample(frac=1, random_state=0), **options))
 

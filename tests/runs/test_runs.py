@@ -336,7 +336,7 @@ def test_a_job_resumes_unless_its_input_or_options_changed(
     assert ("have changed" if change else "resuming from 4") in capsys.readouterr().err
 
 
-def test_a_failed_read_stores_no_cell_that_lacks_its_pieces(spark, tmp_path):
+def test_a_failed_read_stores_no_cell_that_lacks_its_pieces(session, tmp_path):
     for at, rows in DATA.assign(x1=DATA.x1.mask(DATA.index == 99, np.inf)).groupby("cohort"):
         rows.to_parquet(tmp_path / f"data{at}.parquet")
     with refusal("x1", "infinite"):

@@ -19,7 +19,10 @@ import pytest
 import rdata
 from support import assert_same, fit, listify, panel, refusal
 
+from ddimm_spark.options.fit import build
 from ddimm_spark.sources.formats import delimited
+from ddimm_spark.sources.opening import open_source
+from ddimm_spark.sources.text import splits
 
 DATA = panel(60, 6).round(3)[["id", "t", "y", "x1", "x2", "arm", "cohort"]]
 DATA.loc[[3, 50], "y"] = DATA.loc[8, "x1"] = np.nan
@@ -97,7 +100,8 @@ def saved(folder, content, name="data.csv"):
 def test_text(tmp_path, monkeypatch, clean, form, streamed):
     if streamed:
         monkeypatch.setattr(delimited, "SMALL_BYTES", 6000)
-        monkeypatch.setattr(delimited, "_BLOCK_BYTES", 3000)
+        monkeypatch.setattr(splits, "_BLOCK_BYTES", 3000)
+        monkeypatch.setattr(splits, "_PART_BYTES", 2500)
     result = check(saved(tmp_path, TEXTS[form]), clean)
     assert result.dropped.equals(clean.dropped)
 
@@ -105,6 +109,26 @@ def test_text(tmp_path, monkeypatch, clean, form, streamed):
 def test_a_streamed_file_on_both_engines(tmp_path, monkeypatch, clean, engine):
     monkeypatch.setattr(delimited, "SMALL_BYTES", 6000)
     check(saved(tmp_path, TEXTS["gzip"], "data.csv.gz"), clean, engine=engine)
+
+
+@pytest.mark.parametrize("note", ["plain", "two\nlines, 1, 2", '\n"quoted"\n\n'])
+def test_tasks_share_a_large_file_and_read_each_row_once(tmp_path, monkeypatch, note, engine):
+    monkeypatch.setattr(delimited, "SMALL_BYTES", 3000)
+    monkeypatch.setattr(splits, "_PART_BYTES", 1001)
+    data = panel(40, 6).assign(note=lambda d: np.where(d.index % 7, "", note), again=lambda d: d.note)
+    data.to_csv(file := tmp_path / "data.csv", index=False)
+    assert len(open_source(file, build({"formula": "y ~ x1", "subject": "id"})).splits(["y"], 1)) > 20
+    assert_same(fit(file, engine=engine), fit(data))
+
+
+def test_a_fault_in_a_later_part_is_named_by_its_line_in_the_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "SMALL_BYTES", 3000)
+    monkeypatch.setattr(splits, "_PART_BYTES", 1001)
+    monkeypatch.setattr(splits, "_BLOCK_BYTES", 500)
+    lines = panel(40, 6).to_csv(index=False).splitlines()
+    lines[199] = "1,2"
+    with refusal("Line 200 ", "2 values"):
+        fit(saved(tmp_path, "\n".join(lines).encode()))
 
 
 def test_a_folder_of_text_files(tmp_path, clean):

@@ -60,8 +60,8 @@ def test_a_pandas_index_holds_columns_too(expected):
 @pytest.mark.parametrize(
     "layout, engine_name", [("long", "auto"), ("wide", "auto"), ("array", "auto"), ("long", "local")]
 )
-def test_a_spark_dataframe(spark, tmp_path, layout, engine_name, expected):
-    frame = spark.read.parquet(str(write(LAYOUTS[layout](DATA), tmp_path))).repartition(3)
+def test_a_spark_dataframe(session, tmp_path, layout, engine_name, expected):
+    frame = session.read.parquet(str(write(LAYOUTS[layout](DATA), tmp_path))).repartition(3)
     assert_same(fit(frame, FORMULA, engine=engine_name, **OPTIONS), expected)
 
 

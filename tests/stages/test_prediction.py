@@ -33,9 +33,9 @@ def test_executors_write_predictions(engine, result, tmp_path):
         result.predict(DATA, out=tmp_path / "out")
 
 
-def test_a_spark_dataframe_gives_one_back(spark, result, tmp_path):
+def test_a_spark_dataframe_gives_one_back(session, result, tmp_path):
     DATA.to_parquet(tmp_path / "a.parquet")
-    rows = result.residuals(spark.read.parquet(str(tmp_path / "a.parquet"))).orderBy("id", "t").collect()
+    rows = result.residuals(session.read.parquet(str(tmp_path / "a.parquet"))).orderBy("id", "t").collect()
     np.testing.assert_allclose(rows, result.residuals())
 
 

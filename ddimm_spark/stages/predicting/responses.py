@@ -22,7 +22,7 @@ from ddimm_spark.responses import dropping
 from ddimm_spark.responses.frame import Frame, Labels, Values, n_rows, select
 from ddimm_spark.responses.layout import POSITION
 from ddimm_spark.responses.reader import Reader
-from ddimm_spark.sources.base import Split
+from ddimm_spark.sources.base import Split, TableSplit
 from ddimm_spark.sources.location import Location
 from ddimm_spark.stages.job import opened
 from ddimm_spark.stages.predicting.mean import MeanModel, Rows
@@ -127,7 +127,7 @@ def predict(data: Any, plan: Plan, mean: MeanModel, options: Options, level: flo
             return source.transformed(lambda table: predictor(reader.frame(table, reader.variables)), columns, schema)
         splits = inputs.engine().splits(inputs.source, columns, reader.width)
         if options.out is None:
-            return _in_order(splits.map(partial(_as_pandas, predictor)).total("predicting"))
+            return _in_order(splits.flat_map(partial(_packed, predictor)).collect("predicting"))
         folder = Location.of(options.out)
         if folder.info.is_file or folder.children():
             raise InputError(f"{folder} is not empty. Name a new folder for the predictions.")
@@ -137,13 +137,14 @@ def predict(data: Any, plan: Plan, mean: MeanModel, options: Options, level: flo
         return None
 
 
-def _as_pandas(predictor: _Predictor, item: tuple[int, Split]) -> list[tuple[int, Any]]:
+def _packed(predictor: _Predictor, item: tuple[int, Split]) -> Iterator[tuple[tuple[int, int], TableSplit]]:
     index, split = item
-    return [(index, table.to_pandas()) for table in predictor.tables(split)]
+    return (((index, at), TableSplit(table)) for at, table in enumerate(predictor.tables(split)))
 
 
-def _in_order(parts: list[tuple[int, Any]]) -> Any:
-    return pd.concat([table for _, table in sorted(parts, key=lambda part: part[0])], ignore_index=True)
+def _in_order(parts: list[tuple[tuple[int, int], TableSplit]]) -> Any:
+    ordered = sorted(parts, key=lambda part: part[0])
+    return pd.concat([split.table.to_pandas() for _, split in ordered], ignore_index=True)
 
 
 def _write(predictor: _Predictor, folder: Location, item: tuple[int, Split]) -> None:

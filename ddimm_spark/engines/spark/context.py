@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import os
-import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -28,9 +27,10 @@ if os.environ.get("SPARK_HOME") and "pyspark" not in sys.modules and not under_s
 
 from pyspark import SparkConf, SparkContext
 
-from ddimm_spark.engines.cluster import is_local
+from ddimm_spark.engines.spark import package
+from ddimm_spark.engines.spark.executors import is_local
 
-PACKAGE = Path(__file__).parents[1]
+PACKAGE = Path(__file__).parents[2]
 
 _DEFAULTS = {
     "spark.app.name": "ddimm",
@@ -58,8 +58,10 @@ def spark_context(master: str | None) -> Iterator[SparkContext]:
         try:
             if is_local(context.master or ""):
                 context.setLogLevel("FATAL")  # failures reach the user as one line
-            elif PACKAGE.is_dir() and not under_spark_submit():
-                context.addPyFile(shutil.make_archive(f"{folder}/ddimm_spark", "zip", PACKAGE.parent, PACKAGE.name))
+            elif not under_spark_submit():
+                archive = Path(folder, "ddimm_spark.zip")
+                archive.write_bytes(package.zipped())
+                context.addPyFile(str(archive))
             yield context
         finally:
             context.stop()

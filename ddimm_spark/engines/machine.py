@@ -1,0 +1,43 @@
+"""The cores and the memory of this machine, or of the container that this process is in."""
+
+from __future__ import annotations
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+
+_CGROUP = Path("/sys/fs/cgroup")
+_UNKNOWN_MEMORY = 1 << 62
+
+
+def cores_here() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    quota = _numbers("cpu.max") or _numbers("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
+    if quota and quota[0] > 0:
+        return min(cores, math.ceil(quota[0] / quota[1]))
+    return cores
+
+
+def memory_here() -> int:
+    """In bytes."""
+    limit = _numbers("memory.max") or _numbers("memory/memory.limit_in_bytes")
+    return min([_physical_memory(), *limit])
+
+
+def memory_of_a_core(executor_cores: int | None) -> int:
+    """A container's memory is its executor's alone, however many cores the node has. A machine's is shared by all."""
+    if memory_here() == _physical_memory():
+        return memory_here() // cores_here()
+    return memory_here() // (executor_cores or int(os.environ.get("SPARK_EXECUTOR_CORES", "1")))  # Kubernetes sets it
+
+
+def _physical_memory() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else _UNKNOWN_MEMORY
+
+
+def _numbers(*files: str) -> list[int]:
+    """None where a file is absent, or says "max"."""
+    with suppress(OSError, ValueError):
+        return [int(word) for name in files for word in (_CGROUP / name).read_text().split()]
+    return []

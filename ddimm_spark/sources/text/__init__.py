@@ -1,0 +1,1 @@
+"""Delimited text: finding its header and its rows, and parsing it."""

@@ -1,0 +1,54 @@
+"""Finding where rows begin in the middle of a delimited file, so that tasks can share it."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import IO
+
+_LOOKED_AT = 1 << 18  # bytes, at a time
+_LINES_SAMPLED = 200
+
+
+@dataclass(frozen=True)
+class WholeRows:
+    """A line may begin inside a quoted value. One that is a well-formed row by itself does not."""
+
+    delimiter: bytes
+    width: int
+
+    @cached_property
+    def _row(self) -> re.Pattern[bytes]:
+        between = re.escape(self.delimiter)
+        value = b'(?:"(?:[^"]|"")*+"|[^"%s]*+)' % between
+        return re.compile(b"%s(?:%s%s){%d}\r?" % (value, between, value, self.width - 1))
+
+    def are_most_of(self, text: bytes) -> bool:
+        lines = text.split(b"\n")[:-1][-_LINES_SAMPLED:]
+        return self.width > 1 and sum(bool(self._row.fullmatch(line)) for line in lines) > len(lines) / 2
+
+    def first_after(self, stream: IO[bytes], place: int) -> int:
+        """Where the first such line begins after this place, or else the end of the file."""
+        if place == 0:
+            return 0
+        stream.seek(place)
+        rest, at_a_start = b"", False
+        while more := stream.read(_LOOKED_AT):
+            *lines, rest = (rest + more).split(b"\n")
+            for line in lines:
+                if at_a_start and self._row.fullmatch(line):
+                    return place
+                place, at_a_start = place + len(line) + 1, True
+        return place + len(rest)
+
+    def within(self, stream: IO[bytes], start: int, stop: int) -> bytes:
+        """The rows of one part. Neighbours find the same edge, so each row is read once."""
+        start, stop = self.first_after(stream, start), self.first_after(stream, stop)
+        stream.seek(start)
+        return stream.read(stop - start)
+
+    def lines_before(self, stream: IO[bytes], start: int) -> int:
+        stop = self.first_after(stream, start)
+        stream.seek(0)
+        return sum(stream.read(min(_LOOKED_AT, stop - at)).count(b"\n") for at in range(0, stop, _LOOKED_AT))
