@@ -9,6 +9,18 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 TINY = 1e-300  # keeps a divisor off zero, and changes nothing else
+_FEW_ROWS = 7
+
+
+def products_of(left: Array, right: Array) -> Array:
+    """left @ right.T for a few long rows, over any leading axes.
+
+    BLAS's routine for a matrix and itself is slow for these. And `@` holds the interpreter lock where its result is
+    small, so here and in other inner loops np.dot stands for it.
+    """
+    if right is left and left.shape[-2] <= _FEW_ROWS:
+        right = right.copy(order="K")
+    return np.dot(left, right.T) if left.ndim == 2 else left @ right.mT
 
 
 def union(parts: Sequence[Array]) -> Array:

@@ -174,7 +174,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except DDIMMError as error:
             return _failed(str(error), 2 if isinstance(error, InputError) else 1)
         except MemoryError:
-            return _failed("out of memory. Use more groups or blocks, fewer --workers, or --engine spark.", 1)
+            return _failed("out of memory. Use more groups or blocks, or fewer --workers.", 1)
         except Exception as error:
             if os.environ.get("DDIMM_TRACEBACK"):
                 raise

@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv as arrow_csv
 import pyarrow.parquet as pq
 
 import ddimm_spark as ddimm
@@ -39,6 +41,51 @@ CHANGED: dict[str, tuple[str, Change]] = {
 }
 
 
+RECORDS = "age + sex + site + " + " + ".join(f"x{at}" for at in range(1, 9))
+MINUTES = [f"MIN{minute}" for minute in range(1, 1441)]
+
+
+def _records(subjects: int, folder: Path) -> None:
+    """1 to 19 rows a subject, with a Gaussian outcome `y` and a binary `event` that about 8% of rows have."""
+    rng, n = np.random.default_rng(0), subjects // 10
+    sites, sexes = pa.array([f"site {at:02d}" for at in range(20)]), pa.array(["female", "male"])
+    for file in range(10):
+        sizes = rng.integers(1, 20, n)
+        who = np.repeat(np.arange(n), sizes)
+        age, sex, site = rng.integers(18, 90, n)[who], rng.integers(2, size=n)[who], rng.integers(20, size=n)[who]
+        x = rng.standard_normal((8, len(who)))
+        eta = 0.01 * (age - 54) + 0.2 * sex + 0.02 * site + 0.1 * x.sum(axis=0) + 0.7 * rng.standard_normal(n)[who]
+        columns = {"id": file * n + who, "t": np.arange(len(who)) - (np.cumsum(sizes) - sizes)[who], "age": age}
+        columns |= {"sex": sexes.take(sex), "site": sites.take(site)} | {f"x{at + 1}": x[at] for at in range(8)}
+        columns |= {"y": eta + rng.standard_normal(len(who)), "event": 1 * (rng.logistic(size=len(who)) < eta - 3)}
+        keys = ["id", "t", "age", "sex", "site", "event"]
+        pq.write_table(pa.table(columns), folder / f"{file}.parquet", use_dictionary=keys)
+
+
+def _wearables(subjects: int, folder: Path) -> None:
+    """Whether a device is worn in each minute of seven days: one wide CSV file, and one of people."""
+    rng, day = np.random.default_rng(0), 2 * np.pi * np.arange(1440) / 1440
+    age, male = rng.integers(6, 85, subjects), rng.integers(2, size=subjects)
+    people = {"id": np.arange(subjects), "age": age, "sex": np.where(male, "male", "female")}
+    arrow_csv.write_csv(pa.table(people), folder / "people.csv")
+    who = np.repeat(np.arange(subjects), 7)
+    usual, hourly = rng.standard_normal(subjects)[who], np.zeros(len(who))
+    columns = {"id": who}
+    for name, angle in zip(MINUTES, day, strict=True):
+        hourly = 0.98 * hourly + 0.3 * rng.standard_normal(len(who))
+        level = -2 * np.cos(angle) + 0.01 * age[who] * np.sin(angle) + 0.3 * male[who] * np.cos(angle)
+        columns[name] = (level + usual + hourly > 0).astype(np.int8)
+    arrow_csv.write_csv(pa.table(columns), folder / "wear.csv")
+
+
+MADE = {
+    "records": partial(_records, 1_000_000),
+    "tenth-of-records": partial(_records, 100_000),
+    "wearables": partial(_wearables, 7440),
+    "tenth-of-wearables": partial(_wearables, 744),
+}
+
+
 def path(name: str) -> str:
     folder = FOLDER / name
     if (folder / "_SUCCESS").exists():
@@ -49,6 +96,12 @@ def path(name: str) -> str:
     if name in SIMULATED:
         ddimm.simulate(folder, **SIMULATED[name])
         return str(folder)
+    (MADE[name] if name in MADE else partial(_changed, name))(folder)
+    (folder / "_SUCCESS").touch()
+    return str(folder)
+
+
+def _changed(name: str, folder: Path) -> None:
     base, change = CHANGED[name]
     table = pq.read_table(path(base)).combine_chunks()
     table = pa.table(
@@ -59,5 +112,3 @@ def path(name: str) -> str:
         pq.write_table(
             table.slice(at * rows, rows), folder / f"{at:02d}.parquet", row_group_size=rows, use_dictionary=keys
         )
-    (folder / "_SUCCESS").touch()
-    return str(folder)

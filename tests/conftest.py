@@ -12,6 +12,7 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable, AWS_EC2_METADATA_DISABLED="true")
+os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"  # see `session_at`
 logging.getLogger("ddimm_spark").addHandler(logging.NullHandler())
 
 

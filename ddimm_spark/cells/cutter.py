@@ -10,6 +10,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.cells.pieces import FURTHER, Condensed, Piece, Responses, condense
+from ddimm_spark.cells.sorting import stable_order
 from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.conditioning import rebase
@@ -46,7 +47,9 @@ class Cutter:
     def __call__(self, read: Read) -> Iterator[tuple[int, Piece | Dropped]]:
         """Pieces by cell number, which is group * J + block. What a group loses travels with one of its cells."""
         plan = self.plan
-        for whole in self.reader.frames(read.split, self.reader.variables, read.positions):
+        for whole in self.reader.frames(
+            read.split, self.reader.variables, read.positions, len(plan.encoding.mean.columns)
+        ):
             named = dropping.with_subjects(whole, self.reader.subject, plan.encoding.outcome.variables)
             frame, dropped = self.complete(named, read)
             yield from dropped
@@ -164,8 +167,8 @@ class Cutter:
         if not len(blocks):
             return
         cells = blocks if len(self.plan.groups) == 1 else groups.astype(np.int32) * len(self.plan.blocks) + blocks
-        cells = narrow(cells)  # NumPy sorts 16-bit keys by radix
-        order = np.argsort(cells, kind="stable")
+        cells = narrow(cells)
+        order = stable_order(cells)
         ordered = cells.take(order)
         for rows in np.split(order, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1):
             yield int(cells[rows[0]]), rows

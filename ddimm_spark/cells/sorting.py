@@ -8,6 +8,7 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.cells.pieces import Responses
 from ddimm_spark.responses.frame import narrow
 
+_LONG_RUN = 16
 _MOST_SLOTS_A_ROW = 4  # in a subjects-by-times grid that is worth filling
 
 
@@ -26,6 +27,19 @@ def in_subject_order(parts: list[Responses], n_subjects: int) -> Responses:
         return keys | {name: joined(name) for name in parts[0] if name not in keys}
     order, keys = _placed(keys, n_subjects) or _sort(keys)
     return keys | {name: joined(name).take(order, axis=0) for name in parts[0] if name not in keys}
+
+
+def stable_order(keys: Array) -> Array:
+    """For small whole numbers, which NumPy sorts by radix. Where they come in long runs, only the runs are sorted."""
+    changes = keys[1:] != keys[:-1]
+    if _LONG_RUN * np.count_nonzero(changes) >= len(keys):
+        return np.argsort(keys, kind="stable")
+    starts = np.append(0, np.flatnonzero(changes) + 1)
+    order = np.argsort(keys[starts], kind="stable")
+    lengths = np.diff(starts, append=len(keys))[order]
+    places = np.repeat(starts[order] - (np.cumsum(lengths) - lengths), lengths)
+    places += np.arange(len(keys))
+    return places
 
 
 def _in_order(keys: Responses) -> bool:

@@ -10,9 +10,8 @@ from importlib import import_module
 from typing import Any
 
 from ddimm_spark.engines.base import Engine
-from ddimm_spark.engines.java import has_java, under_spark_submit
+from ddimm_spark.engines.java import under_spark_submit
 from ddimm_spark.engines.local import LocalEngine
-from ddimm_spark.engines.machine import memory_here
 from ddimm_spark.engines.progress import Progress
 from ddimm_spark.errors import InputError
 from ddimm_spark.options.fit import Options
@@ -25,7 +24,7 @@ def is_spark_frame(data: Any) -> bool:
     )
 
 
-def wants_spark(options: Options, data: Any = None, n_bytes: int = 0) -> bool:
+def wants_spark(options: Options, data: Any = None) -> bool:
     """`data` is None for stored runs. A table in memory stays in process, unless Spark is asked for."""
     if options.engine == "local" and options.master:
         raise InputError("--master has no meaning with --engine local. Remove one of them.")
@@ -35,14 +34,13 @@ def wants_spark(options: Options, data: Any = None, n_bytes: int = 0) -> bool:
         return True
     if data is not None and not is_path(data):
         return False
-    too_large = n_bytes > memory_here() // 2 and has_java()
-    return under_spark_submit() or "SPARK_REMOTE" in os.environ or _callers_connect_session() is not None or too_large
+    return under_spark_submit() or "SPARK_REMOTE" in os.environ or _callers_connect_session() is not None
 
 
 @contextmanager
-def start(options: Options, data: Any = None, n_bytes: int = 0) -> Iterator[Engine]:
+def start(options: Options, data: Any = None) -> Iterator[Engine]:
     progress = Progress(options.progress)
-    if not wants_spark(options, data, n_bytes):
+    if not wants_spark(options, data):
         yield LocalEngine(options.workers, progress)
         return
     if options.workers is not None:

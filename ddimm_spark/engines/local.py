@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,10 +12,11 @@ from ddimm_spark.arrays import merge
 from ddimm_spark.engines.base import Bag, Engine, T, U, blas_threads
 from ddimm_spark.engines.machine import cores_here, memory_here
 from ddimm_spark.engines.progress import Progress
+from ddimm_spark.engines.spilling import Memory, Stored
 
 Task = Callable[[], Iterable[T]]
 
-_KEPT_BYTES_A_WORKER = 1 << 30
+_KEPT_BYTES_A_WORKER = 768 << 20
 _LEAST_BYTES_A_WORKER = 1 << 30  # a container may see all of its node's cores
 
 
@@ -26,6 +26,7 @@ class LocalEngine(Engine):
     def __init__(self, workers: int | None, progress: Progress) -> None:
         self.workers = workers or max(min(cores_here(), memory_here() // _LEAST_BYTES_A_WORKER), 1)
         self.memory_per_worker, self.progress = memory_here() // self.workers, progress
+        self.memory = Memory(min(_KEPT_BYTES_A_WORKER * self.workers, memory_here() // 3))
 
     def spread(self, items: Sequence[T], n_bytes: int = 0) -> Bag[T]:
         return _LocalBag(self, [partial(iter, (item,)) for item in items])
@@ -54,16 +55,18 @@ class _LocalBag(Bag[T]):
         return _LocalBag(self.engine, [partial(mapped, task) for task in self.tasks])
 
     def by_key(self: _LocalBag[tuple[int, U]], tasks: int, step: str) -> Bag[tuple[int, list[U]]]:
-        found: dict[int, list[U]] = {}
-        for pairs in self.engine.run(self.tasks, list, step):
-            for key, value in pairs:
-                found.setdefault(key, []).append(value)
-        return self.engine.spread(sorted(found.items()))
+        def store(pairs: Iterable[tuple[int, U]]) -> list[tuple[int, Stored]]:
+            return [(key, self.engine.memory.stored(value)) for key, value in pairs]
+
+        found: dict[int, list[Stored]] = {}
+        for pairs in self.engine.run(self.tasks, store, step):
+            for key, stored in pairs:
+                found.setdefault(key, []).append(stored)
+        return self.engine.spread(sorted(found.items())).map(lambda item: (item[0], [stored() for stored in item[1]]))
 
     @contextmanager
     def kept(self, size: Callable[[T], int]) -> Iterator[Bag[T]]:
-        allowance = _Allowance(min(_KEPT_BYTES_A_WORKER * self.engine.workers, memory_here() // 2))
-        tasks: list[Task[T]] = [_KeptTask(task, size, allowance) for task in self.tasks]
+        tasks: list[Task[T]] = [_KeptTask(task, size, self.engine.memory) for task in self.tasks]
         self.tasks = tasks  # so that this bag does not hold on to what the items were made from
         yield _LocalBag(self.engine, tasks)
 
@@ -81,29 +84,19 @@ class _LocalBag(Bag[T]):
         return added(self.engine.run(self.tasks, added, step))
 
 
-class _Allowance:
-    def __init__(self, n_bytes: int) -> None:
-        self.left, self.lock = n_bytes, threading.Lock()
-
-    def grants(self, n_bytes: int) -> bool:
-        with self.lock:
-            fits = n_bytes <= self.left
-            self.left -= n_bytes if fits else 0
-        return fits
-
-
 class _KeptTask(Generic[T]):
     """Once its items have all been made and have fitted, it forgets how to make them."""
 
-    def __init__(self, task: Task[T], size: Callable[[T], int], allowance: _Allowance) -> None:
-        self.task, self.size, self.allowance, self.tried = task, size, allowance, False
+    def __init__(self, task: Task[T], size: Callable[[T], int], memory: Memory) -> None:
+        self.task, self.size, self.memory, self.tried = task, size, memory, False
 
     def __call__(self) -> Iterator[T]:
-        items: list[T] | None = None if self.tried else []
+        held: list[Stored] | None = None if self.tried else []
         self.tried = True
         for item in self.task():
-            if items is not None:
-                items = [*items, item] if self.allowance.grants(self.size(item)) else None
+            if held is not None:
+                stored = self.memory.held(item, self.size(item))
+                held = None if stored is None else [*held, stored]
             yield item
-        if items is not None:
-            self.task = partial(iter, items)
+        if held is not None:
+            self.task = lambda: (stored() for stored in held)

@@ -30,7 +30,7 @@ class Evaluation(NamedTuple):
 
     @property
     def total(self) -> Array:
-        return np.ones(len(self.scores)) @ self.scores  # BLAS is faster than sum(axis=0)
+        return np.dot(np.ones(len(self.scores)), self.scores)  # BLAS is faster than sum(axis=0)
 
     @property
     def squares(self) -> Array:
@@ -109,7 +109,7 @@ class Equations(ABC):
 
     def design_sums(self) -> Array:
         """The design's columns, added up for each subject."""
-        return np.concatenate([chunk.design().by_subject(chunk.each_count) for chunk in self.cell.chunks])
+        return np.hstack([chunk.design().by_subject(chunk.each_count).T for chunk in self.cell.chunks]).T
 
     def scarcest(self) -> int | None:
         """For an outcome with several categories, the subjects who are ever in the one that fewest are."""

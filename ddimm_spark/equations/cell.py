@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,47 +10,15 @@ from itertools import pairwise
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.designs.base import Design, WrittenOut
+from ddimm_spark.equations.designs.two_level import Levels, TwoLevel
 
-CHUNK_VALUES = 320_000  # numbers in one chunk's design matrix: small enough to stay in cache
-_WIDEST_CHUNK = 20  # columns; a wider design leaves the cache rather than have its chunks too short
+# A chunk should stay in cache. But threads pass the interpreter lock at every NumPy call, so it must be long.
+CHUNK_VALUES = 320_000  # numbers in its design matrix
+_WIDEST_CHUNK = 5  # columns; a wider design leaves the cache rather than have its chunks too short
+_MOST_CHUNK_VALUES = 5_000_000
+_WORTH_TWO_LEVELS = 12_000  # responses in a chunk
 _WORTH_A_PRODUCT = 2000  # multiplications for one subject, from which a matrix product each beats a sweep over all
-
-
-class Design(ABC):
-    """Products with one chunk's design matrix X. Values and weights have an entry for each response."""
-
-    @abstractmethod
-    def times(self, beta: Array) -> Array:
-        """X beta."""
-
-    @abstractmethod
-    def by_subject(self, values: Array) -> Array:
-        """Each subject's X' values, with a row a subject."""
-
-    @abstractmethod
-    def total(self, values: Array) -> Array:
-        """X' values."""
-
-    @abstractmethod
-    def gram(self, weights: Array) -> Array:
-        """X' diag(weights) X."""
-
-
-class _WrittenOut(Design):
-    def __init__(self, rows: Array, starts: Array) -> None:
-        self.rows, self.starts = rows, starts
-
-    def times(self, beta: Array) -> Array:
-        return beta @ self.rows
-
-    def by_subject(self, values: Array) -> Array:
-        return np.add.reduceat(self.rows * values, self.starts[:-1], axis=1).T
-
-    def total(self, values: Array) -> Array:
-        return self.rows @ values
-
-    def gram(self, weights: Array) -> Array:
-        return self.rows * weights @ self.rows.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,8 +115,30 @@ class Cell:
         differs = self.outcome != value
         return differs if self.spread is None else (differs | (self.spread > 0)) & self.has_response
 
+    @cached_property
+    def levels(self) -> Levels | None:
+        """The subject-level columns; None where the responses are too few to pay for setting them apart."""
+        return Levels.of(self.columns, self.starts) if self.n_observations >= _WORTH_TWO_LEVELS else None
+
     def design(self) -> Design:
-        return _WrittenOut(self.design_rows(), self.starts)
+        if self.levels is None:
+            return WrittenOut(self.design_rows(), self.starts)
+        return TwoLevel(self.columns, self.starts, self.levels)
+
+    def with_predictor(self, eta: Array) -> Cell:
+        """The same responses with an intercept alone, and `eta` added to their offset.
+
+        With that intercept at zero, any method's residuals for this cell are those for the whole design.
+        """
+        return Cell(
+            starts=self.starts,
+            outcome=self.outcome,
+            columns=(np.ones(self.n_observations, dtype=np.int8),),
+            offset=eta if self.offset is None else eta + self.offset,
+            weights=self.weights,
+            counts=self.counts,
+            spread=self.spread,
+        )
 
     def design_rows(self, spare: int = 0) -> Array:
         """A fresh transposed design matrix, with `spare` unfilled rows below it."""
@@ -202,7 +191,8 @@ class Cell:
     @cached_property
     def chunks(self) -> list[Cell]:
         """Views of consecutive whole subjects, each small enough to stay in cache."""
-        return self.chunks_of(CHUNK_VALUES // min(len(self.columns) + 1, _WIDEST_CHUNK))
+        width = len(self.columns) + 1
+        return self.chunks_of(min(CHUNK_VALUES // min(width, _WIDEST_CHUNK), _MOST_CHUNK_VALUES // width))
 
     def chunks_of(self, responses: int) -> list[Cell]:
         firsts = np.searchsorted(self.starts, np.arange(0, self.n_observations, responses))

@@ -41,14 +41,21 @@ class Inverse(NamedTuple):
     beside: Array | None = None  # between each response but the first, and the one before it
     everywhere: Array | None = None  # for each subject, in every entry of its matrix
 
+    def scaled(self, values: Array) -> Array:
+        """Times the diagonal alone."""
+        return values if self is IDENTITY else self.diagonal * values
+
     def times(self, chunk: Cell, values: Array) -> Array:
-        product = self.diagonal * values
+        product = self.scaled(values)
         if self.beside is not None:
             product[1:] += self.beside * values[:-1]
             product[:-1] += self.beside * values[1:]
         if self.everywhere is not None:
             product += np.repeat(self.everywhere * chunk.sum_by_subject(values), chunk.sizes)
         return product
+
+
+IDENTITY = Inverse(1.0)
 
 
 class Correlation:
@@ -76,7 +83,7 @@ class Correlation:
 
     def inverse(self, chunk: Cell, rho: Array) -> Inverse:
         """For a design that is not written out, and so cannot be whitened."""
-        return Inverse(1.0)
+        return IDENTITY
 
     def partners(self, chunk: Cell, values: Array) -> Array:
         """For each response, the sum of the values of those that it is paired with."""
@@ -87,7 +94,7 @@ class Correlation:
         if not self.names:
             return np.zeros((chunk.n_subjects, 0)), np.zeros((0, len(rows)))
         partners = self.partners(chunk, e)
-        return chunk.sum_by_subject(e * partners)[:, None] / 2, (rows @ (slope * partners))[None]
+        return chunk.sum_by_subject(e * partners)[:, None] / 2, np.dot(rows, slope * partners)[None]
 
     def expected(self, chunk: Cell, rho: Array) -> tuple[Array, Array]:
         """Each subject's sum of pair correlations, and the derivative of the total."""
@@ -243,7 +250,7 @@ class AR1(Correlation):
             pairs = chunk.sizes - 1.0
             return (pairs * rho[0])[:, None], np.array([pairs.sum()])
         r = self._since_last(chunk, rho[0])
-        slope = r @ chunk.lags / (self.unit * rho[0]) if rho[0] else np.count_nonzero(chunk.lags == 1)
+        slope = np.dot(r, chunk.lags) / (self.unit * rho[0]) if rho[0] else np.count_nonzero(chunk.lags == 1)
         return chunk.sum_by_subject(r)[:, None], np.array([slope])
 
     def report(self, params: Array) -> tuple[Array, Array]:

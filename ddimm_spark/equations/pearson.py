@@ -11,8 +11,9 @@ from ddimm_spark.equations.base import Evaluation
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import Correlation
 from ddimm_spark.equations.curves.cells import CurveCell
+from ddimm_spark.equations.designs.base import Design
 from ddimm_spark.equations.families import Family
-from ddimm_spark.equations.solving import SeparationError, least_squares, mean_square, project, solve
+from ddimm_spark.equations.solving import ROUGH, SeparationError, least_squares, mean_square, project, solve
 from ddimm_spark.equations.tallies import Residuals, Shape, Within
 from ddimm_spark.equations.working import WorkingEquations
 from ddimm_spark.errors import FitError
@@ -22,6 +23,7 @@ from ddimm_spark.solver.matrices import generalised_inverse
 _PILOT_RESPONSES = 100_000
 _LEAST_STRIDE = 4
 _PILOT_SUBJECTS = 20
+_PILOT = 0.5  # the tolerance, in standard deviations; a sample is further off than that anyway
 
 _RESPONSES_FOR_BEND = 50_000
 _BEND_STEP = 1e-4  # in the linear predictor
@@ -61,7 +63,7 @@ class PearsonEquations(WorkingEquations):
         if not self.is_linear and (not self.family.link.unitless or self.family.can_reach_edge):
             return None  # some mean outside the sample might be impossible
         try:
-            pilot = solve(PearsonEquations(self.cell.every(stride), self.family, self.correlation), rough=True)
+            pilot = solve(PearsonEquations(self.cell.every(stride), self.family, self.correlation), within=_PILOT)
         except FitError:
             return None
         return pilot.params if pilot.status == "converged" else None
@@ -88,19 +90,32 @@ class PearsonEquations(WorkingEquations):
 
     def residuals(self, chunk: Cell, beta: Array, extra: Array) -> Residuals:
         """e = (y − μ) / √v, and the left factor is x μ' / √v."""
-        spread = chunk.spread
         if self.is_linear:
             within = None if (squares := chunk.squares_within) is None else Within(squares, slope=0.0)
             return Residuals(chunk.residual_rows(beta), slope=np.ones(1), within=within)
         rows = chunk.design_rows(spare=1)
-        mean, gradient = self.family.link.inverse(chunk.linear_predictor(beta, rows))
+        return self._at_predictor(chunk, chunk.linear_predictor(beta, rows), rows, extra)
+
+    def design_residuals(self, chunk: Cell, design: Design, params: Array) -> Residuals:
+        if self.is_linear:
+            return super().design_residuals(chunk, design, params)
+        eta, rows = design.times(params[: self.n_mean]), np.empty((2, chunk.n_observations))
+        if chunk.offset is not None:
+            eta += chunk.offset
+        rows[0] = 1
+        return self._at_predictor(chunk, eta, rows, params[self.n_mean :]).sampled(chunk.sampling)
+
+    def _at_predictor(self, chunk: Cell, eta: Array, rows: Array, extra: Array) -> Residuals:
+        """`rows` has the left factor's columns, and room for e. It is changed in place: this is the inner loop."""
+        spread = chunk.spread
+        mean, gradient = self.family.link.inverse(eta)
         variance, variance_slope = self.family.variance(mean, self._alpha(extra))
         precision = 1 / variance
         root = np.sqrt(precision if chunk.weights is None else precision * chunk.weights)
         error = chunk.outcome - mean
         e = np.multiply(error, root, out=rows[-1])
         rows[:-1] *= gradient * root
-        slope = np.multiply(error, precision, out=error)  # 1 + (y − μ) v' / 2v, in place: this is the inner loop
+        slope = np.multiply(error, precision, out=error)  # 1 + (y − μ) v' / 2v
         slope *= 0.5 * variance_slope
         slope += 1
         if not self.family.estimates_alpha:
@@ -152,7 +167,7 @@ class PearsonEquations(WorkingEquations):
 
 def independence_fit(cell: Cell, family: Family) -> Array:
     """A start for other equations: the mean, alpha if it is estimated, and the scale."""
-    solution = solve(PearsonEquations(cell, family, Correlation()), rough=True)
+    solution = solve(PearsonEquations(cell, family, Correlation()), within=ROUGH)
     if solution.status == "separated":
         raise SeparationError(solution)
     return solution.params

@@ -15,7 +15,7 @@ from ddimm_spark.solver.matrices import DenseMatrix, differentiate, regress
 from ddimm_spark.solver.newton import Problem, Solution, Totals
 
 COLLAPSE = 1e-9  # a fall in curvature by this factor means separation
-_ROUGH = 1e-2  # the tolerance for a start value
+ROUGH = 1e-2  # the tolerance for a start value
 _EXACT = 1e-9  # the tolerance for a root, times the root of the number of responses to allow for rounding
 _EXACT_FIT = 1e-24  # a mean square this small beside the outcome's is only rounding
 _INFORMATION_STEP = 1e-5  # in the standard deviations of one response
@@ -34,10 +34,13 @@ def solve(
     start: Array | None = None,
     *,
     movable: Array | None = None,
-    rough: bool = False,
+    within: float = 0.0,
     most_iterations: int = newton.MOST_ITERATIONS,
 ) -> Solution:
-    """Run the Newton loop on one cell. `rough` is enough for a start value."""
+    """Run the Newton loop on one cell.
+
+    `within` is a tolerance in standard deviations, if the root need not be exact.
+    """
     try:
         params = equations.start() if start is None else start
     except SeparationError as found:
@@ -49,8 +52,9 @@ def solve(
             low=low,
             high=high,
             of_mean=np.arange(len(params)) < equations.n_mean,
-            tolerance=_ROUGH if rough else _EXACT * np.sqrt(equations.n_observations),
+            tolerance=within or _EXACT * np.sqrt(equations.n_observations),
             collapse=COLLAPSE if equations.can_separate else 0.0,
+            n_responses=equations.n_observations,
             movable=movable,
             most_iterations=most_iterations,
         )

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import TINY, Array
+from ddimm_spark.arrays import TINY, Array, products_of
 from ddimm_spark.equations.base import Evaluation
-from ddimm_spark.equations.cell import Cell, Design
+from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import Correlation, Inverse
-from ddimm_spark.equations.curves.designs import CurveDesign, ScatteredDesign
+from ddimm_spark.equations.designs.base import Design
 
 
 class Shape(NamedTuple):
@@ -82,10 +82,9 @@ def assemble(tallies: Sequence[Tally], scale: float) -> Evaluation:
 
     The last two solve Σ (e² − scale) = 0 over responses, and Σ (eₛeₜ − scale × correlation) = 0 over pairs.
     """
-    scores = np.concatenate([tally.scores for tally in tallies])
     counts = np.concatenate([tally.counts for tally in tallies])
     moments = np.concatenate([tally.moments for tally in tallies])
-    q, totals = scores.shape[1], counts.sum(axis=0)
+    q, totals = tallies[0].scores.shape[1], np.ones(len(counts)) @ counts
     size = q + len(totals)
     stepping = np.zeros((size, size))
     stepping[:q, :q] = sum(t.sensitivity for t in tallies)
@@ -97,7 +96,10 @@ def assemble(tallies: Sequence[Tally], scale: float) -> Evaluation:
     sensitivity = stepping.copy()
     sensitivity[q:, :q] = sum(t.moment_slopes for t in tallies)
     objective = None if tallies[0].objective is None else sum(t.objective or 0.0 for t in tallies)
-    return Evaluation(np.hstack([scores, moments - scale * counts]), sensitivity, objective, stepping)
+    scores = np.empty((len(counts), size), order="F")  # each equation's are contiguous, for sums over subjects
+    np.concatenate([tally.scores for tally in tallies], out=scores[:, :q])
+    scores[:, q:] = moments - scale * counts
+    return Evaluation(scores, sensitivity, objective, stepping)
 
 
 class _OfMean(NamedTuple):
@@ -126,20 +128,20 @@ def of_rows(chunk: Cell, residuals: Residuals, correlation: Correlation, rho: Ar
     squares, square_slope = residuals.squares()
     of_mean = _OfMean(
         scores=chunk.subject_totals(white_left * white[-1]),
-        sensitivity=white_left @ right.T,
+        sensitivity=products_of(white_left, right),
         by_shape=by_shape,
         of_shape=None if shape is None else left @ shape.slope,
-        square_slopes=left @ square_slope,
+        square_slopes=np.dot(left, square_slope),
         products=products,
         product_slopes=product_slopes,
     )
     return _completed(of_mean, chunk, residuals, squares, correlation.expected(chunk, rho))
 
 
-def of_curves(chunk: Cell, design: CurveDesign, residuals: Residuals, correlation: Correlation, rho: Array) -> Tally:
+def of_design(chunk: Cell, design: Design, residuals: Residuals, correlation: Correlation, rho: Array) -> Tally:
     """For a left factor that is the design times the one row in `residuals`."""
     (factor, e), shape, inverse = residuals.rows, residuals.shape, correlation.inverse(chunk, rho)
-    products, product_slopes = np.zeros((chunk.n_subjects, 0)), np.zeros((0, design.layout.size + bool(shape)))
+    products, product_slopes = np.zeros((chunk.n_subjects, 0)), np.zeros((0, chunk.n_columns + bool(shape)))
     if correlation.names:
         partners = correlation.partners(chunk, e)
         products, slopes = chunk.sum_by_subject(e * partners) / 2, design.total(factor * residuals.slope * partners)
@@ -160,9 +162,8 @@ def of_curves(chunk: Cell, design: CurveDesign, residuals: Residuals, correlatio
 def _weighted_gram(design: Design, inverse: Inverse, left: Array, gain: Array | None) -> Array:
     """X' diag(left) inv(R) diag(left × gain) X."""
     right = left if gain is None else left * gain
-    gram = design.gram(left * right * inverse.diagonal)
+    gram = design.gram(inverse.scaled(left * right))
     if inverse.beside is not None:
-        assert isinstance(design, ScatteredDesign)
         below = design.lagged(inverse.beside * left[1:] * right[:-1])
         above = below if gain is None else design.lagged(inverse.beside * right[1:] * left[:-1])
         gram += below + above.T

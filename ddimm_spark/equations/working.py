@@ -14,9 +14,10 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations import tallies
 from ddimm_spark.equations.base import Equations, Evaluation
-from ddimm_spark.equations.cell import Cell, Design
-from ddimm_spark.equations.correlations import Correlation
+from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.correlations import AR1, Correlation
 from ddimm_spark.equations.curves.cells import CurveCell
+from ddimm_spark.equations.designs.base import Design
 from ddimm_spark.equations.tallies import Residuals, Tally
 
 
@@ -32,7 +33,7 @@ class WorkingEquations(Equations):
     def residuals(self, chunk: Cell, beta: Array, extra: Array) -> Residuals:
         """`extra` has the parameters that follow the mean's."""
 
-    def curve_residuals(self, chunk: CurveCell, design: Design, params: Array) -> Residuals:
+    def design_residuals(self, chunk: Cell, design: Design, params: Array) -> Residuals:
         """Their left factor has one row, by which the design is to be multiplied."""
         plain = chunk.with_predictor(design.times(params[: self.n_mean]))
         return self.residuals(plain, np.zeros(1), params[self.n_mean :]).sampled(chunk.sampling)
@@ -51,10 +52,20 @@ class WorkingEquations(Equations):
 
     def _tally(self, chunk: Cell, params: Array) -> Tally:
         rho = params[self.scale_at + 1 :]
-        if isinstance(chunk, CurveCell) and self.correlation.has_simple_inverse:
+        if self._has_cheap_design(chunk):
             design = chunk.design()
-            return tallies.of_curves(chunk, design, self.curve_residuals(chunk, design, params), self.correlation, rho)
+            return tallies.of_design(chunk, design, self.design_residuals(chunk, design, params), self.correlation, rho)
         return tallies.of_rows(chunk, self._written_out(chunk, params), self.correlation, rho)
+
+    def _has_cheap_design(self, chunk: Cell) -> bool:
+        """Whether products with the design cost less than writing it out and whitening it."""
+        if not self.correlation.has_simple_inverse:
+            return False
+        if isinstance(chunk, CurveCell):
+            return True
+        if chunk.levels is None:
+            return False
+        return not isinstance(self.correlation, AR1) or chunk.levels.is_constant.mean() > 1 / 2  # AR(1) needs two grams
 
     def _written_out(self, chunk: Cell, params: Array) -> Residuals:
         return self.residuals(chunk, params[: self.n_mean], params[self.n_mean :]).sampled(chunk.sampling)

@@ -160,6 +160,11 @@ def surely_too_small(subjects_a_group: float, p: int) -> bool:
     return p / subjects_a_group > _SURELY * _MOST_VARIANCE_LOST
 
 
+def surely_too_bent(n_groups: int, p: int, n_responses: int) -> bool:
+    """`bend_error` for cells that agree, if each response had a weight and a bend of one."""
+    return (n_groups - 1) * np.sqrt(p**3 / n_responses / _MOST_DIRECTIONS) / 2 > _SURELY * _MOST_ERROR
+
+
 def _groups_too_small(cells: Sequence[Summary], parameters: Parameters) -> bool:
     """Each further group spends a subject on every coefficient, and estimates the nuisance parameters again."""
     n_blocks = 1 + max(cell.block for cell in cells)

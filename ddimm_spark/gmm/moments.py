@@ -11,6 +11,7 @@ import scipy
 from ddimm_spark.arrays import TINY, Array
 
 _REDUNDANT = 1e-10  # the share of a moment's variance that must be its own
+_MANY_COLUMNS = 500  # for each row
 _NUDGE = 1e-8
 _RANK_TOLERANCE = 1e-11  # a singular value this small beside the largest is zero
 _UNEXPLAINED = 1e-3  # of a dropped moment's A, beyond which it was not redundant
@@ -44,6 +45,8 @@ class Whitener:
             self.kept, self.factor = live[pivots[:rank] - 1], np.tril(factor[:rank, :rank])
 
     def __call__(self, moments: Array) -> Array:
+        if moments.ndim == 2 and moments.shape[1] > _MANY_COLUMNS * (len(moments) + 1):
+            return self(np.eye(len(moments))) @ moments  # one product is faster than so many solves
         scaled = (moments[self.kept].T / self.scale[self.kept]).T
         return scipy.linalg.solve_triangular(self.factor, scaled, lower=True, check_finite=False)
 

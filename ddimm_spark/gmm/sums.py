@@ -83,7 +83,7 @@ def sum_moments(group: Group, setting: Setting) -> MomentSums:
     return MomentSums(
         sizes={group.index: n},
         cells=[cell.summary for cell in group.cells],
-        added=Summed(*group.moments(added=True)),
+        added=stacked if stacked is not None and group.n_blocks == 1 else Summed(*group.moments(added=True)),
         stacked=stacked,
         alone=alone,
         rooted={cell.summary.block for cell in group.alone().cells if cell.summary.point != "borrowed"},

@@ -17,7 +17,7 @@ from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
 from ddimm_spark.equations.families import normal_density
 from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.scope import Scope
-from ddimm_spark.equations.solving import least_squares, residuals, solve
+from ddimm_spark.equations.solving import ROUGH, least_squares, residuals, solve
 from ddimm_spark.equations.tallies import Residuals, Shape
 from ddimm_spark.equations.working import CautiousEquations
 from ddimm_spark.errors import NoRootError
@@ -64,7 +64,7 @@ class _HuberEquations(CautiousEquations):
 
     def start(self) -> Array:
         if self.correlation.names:
-            pilot = solve(_OwnScale(self.cell, self.k, Correlation()), rough=True)
+            pilot = solve(_OwnScale(self.cell, self.k, Correlation()), within=ROUGH)
             return np.append(pilot.params, self.correlation.start())
         beta, variance = least_squares(self.cell)
         return np.append(beta, [np.median(np.abs(residuals(self.cell, beta))) / _MAD_OF_NORMAL, variance])

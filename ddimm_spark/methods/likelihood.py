@@ -17,7 +17,7 @@ from ddimm_spark.equations.families import Gaussian
 from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.pearson import PearsonEquations
 from ddimm_spark.equations.scope import Scope
-from ddimm_spark.equations.solving import least_squares, mean_square, solve
+from ddimm_spark.equations.solving import ROUGH, least_squares, mean_square, solve
 
 _MOST_TIMES = 30
 
@@ -64,7 +64,7 @@ class _Structured(_Likelihood):
         self.correlation, self.extra = correlation, ["scale", *correlation.names]
 
     def start(self) -> Array:
-        params = solve(PearsonEquations(self.cell, Gaussian(), self.correlation), rough=True).params
+        params = solve(PearsonEquations(self.cell, Gaussian(), self.correlation), within=ROUGH).params
         for at, (low, high) in enumerate(self.bounds(), start=self.n_mean + 1):  # the likelihood is steep at a bound
             params[at] = np.clip(params[at], 0.9 * low if low < 0 else low, max(low, 0.99 * high))
         return params

@@ -21,7 +21,7 @@ from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.pairs import Pairs, pair_correlation
 from ddimm_spark.equations.pearson import PearsonEquations, independence_fit
 from ddimm_spark.equations.scope import Extent, Scope
-from ddimm_spark.equations.solving import mean_square, observed, solve
+from ddimm_spark.equations.solving import ROUGH, mean_square, observed, solve
 from ddimm_spark.errors import FitError, InputError, NoRootError
 
 _LONGEST_GAUSSIAN, _LONGEST_DISCRETE = 1000, 100  # responses of one subject in a block
@@ -144,7 +144,9 @@ class _Gaussian(_Pairwise):
 
     def start(self) -> Array:
         _Suitability(self.n_observations, self.unpaired).check(self.family, NoRootError)
-        return self._within_bounds(solve(PearsonEquations(self.cell, self.family, self.correlation), rough=True).params)
+        return self._within_bounds(
+            solve(PearsonEquations(self.cell, self.family, self.correlation), within=ROUGH).params
+        )
 
     def _of_lag(self, lags: Array, rho: Array) -> dict[str, Array]:
         """Each function of the lag, with its first and second derivatives in rho."""

@@ -19,7 +19,7 @@ from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
 from ddimm_spark.equations.families import normal_density
 from ddimm_spark.equations.model import USED_INDEPENDENCE, Model, Needs
 from ddimm_spark.equations.scope import Extent, Scope
-from ddimm_spark.equations.solving import least_squares, solve
+from ddimm_spark.equations.solving import ROUGH, least_squares, solve
 from ddimm_spark.equations.tallies import Residuals
 from ddimm_spark.equations.working import CautiousEquations
 
@@ -138,7 +138,7 @@ class QuantileEquations(CautiousEquations):
             self.bandwidths = Bandwidths(max(wanted.equation, least), max(wanted.density, least))
             if wanted.equation >= least:
                 break
-        return solve(self, params, rough=True).params
+        return solve(self, params, within=ROUGH).params
 
     def guess(self, beta: Array) -> Array:
         return np.concatenate([beta, [self.tau * (1 - self.tau)], self.correlation.start()])

@@ -28,6 +28,7 @@ _MOST_PASSES = 50  # of one loop
 
 # Tolerances are in standard errors, and one more step follows. Passes over small data cost nothing.
 _SETTLED, _SETTLED_IF_SMALL, _SMALL_RESPONSES = 0.01, 1e-6, 20_000
+_SETTLED_IF_LARGE, _LARGE_RESPONSES = 0.2, 2_000_000  # there, each of GEE's steps leaves a small share of the way
 _ROUGHLY_SETTLED = 0.1  # for a block alone, or a start
 
 # Falls in curvature that mean separation. Each factor of e takes a pass, and a block alone is not worth many.
@@ -140,9 +141,8 @@ class Passes:
         average = model.outcome_family().start_mean(everything.outcome_sum, everything.responses)
         outlines = self._over_cells(partial(in_cells.outline, model, average), points, "preparing further passes")
 
-        small = everything.responses <= _SMALL_RESPONSES
         whole = SummedEquations(model, shared, {block: outlines[TOGETHER, block] for block in scopes}, scopes)
-        whole.begin(start.extras, _SETTLED_IF_SMALL if small else _SETTLED, _COLLAPSE)
+        whole.begin(start.extras, _tolerance(model, everything.responses), _COLLAPSE)
         alone = {block: SummedEquations(model, shared, {block: outlines[ALONE, block]}, scopes) for block in varied}
         for one in alone.values():
             one.begin(start.extras, _ROUGHLY_SETTLED, _COLLAPSE_ALONE)
@@ -168,6 +168,12 @@ class Passes:
 
     def _over_cells(self, function: Callable[[Filled, Point], Any], points: Points, step: str) -> Any:
         return self.cells.map(partial(_at_points, self.plan, function, points)).total(step)
+
+
+def _tolerance(model: Model, n_responses: int) -> float:
+    if n_responses >= _LARGE_RESPONSES and isinstance(model, GEE):
+        return _SETTLED_IF_LARGE
+    return _SETTLED_IF_SMALL if n_responses <= _SMALL_RESPONSES else _SETTLED
 
 
 def _points(whole: SummedEquations | None, alone: Mapping[int, SummedEquations]) -> Points:

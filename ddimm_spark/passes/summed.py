@@ -72,6 +72,7 @@ class SummedEquations:
             of_mean=of_mean,
             tolerance=tolerance,
             collapse=collapse if found.can_separate else 0.0,
+            n_responses=sum(self.scopes[block].extent.responses for block in self.outlines),
             movable=self._hold_where_events_lack(),
         )
         self.restart(self.problem)

@@ -17,7 +17,7 @@ _LARGE_GROUP = 2500  # subjects; groups are cut down to this size before any blo
 _SUBJECTS_A_MOMENT = 30  # that blocks must leave, for their weights
 _SMALL_GROUP, _SUBJECTS_A_COEFFICIENT = 100, 10  # below which a cell is poorly solved alone
 _TINY_GROUP = 4  # subjects, on average, where groups must divide all the work
-_STRETCH = 8  # times CELL_BYTES that a cell may then hold, before blocks are cut after all
+_STRETCH = 3  # times CELL_BYTES that a cell may hold, before it is cut in a way that is otherwise avoided
 
 
 class Size(NamedTuple):
@@ -27,6 +27,8 @@ class Size(NamedTuple):
     columns: int
     shared: int
     memory: int
+    uncut: bool  # nobody asked for blocks, or for weights on them
+    one_pass: bool
     groups_only: bool  # blocks would change the answer, and nobody asked for them
 
     @classmethod
@@ -39,6 +41,8 @@ class Size(NamedTuple):
             columns=columns,
             shared=shared,
             memory=needs.memory,
+            uncut=options.uncut or bool(options.curves),
+            one_pass=options.one_pass,
             groups_only=bool(options.curves) or (options.uncut and (needs.one_block or bool(options.per_block))),
         )
 
@@ -49,17 +53,27 @@ class Size(NamedTuple):
     def blocks(self, groups: int | None, least: int) -> int:
         """`groups` is their number, if it is fixed already; `least` is what the method's longest block needs."""
         cells = max(round(self.bytes / CELL_BYTES), 1)
+        if self.uncut:
+            least = max(
+                least, min(math.ceil(cells / (_STRETCH * (groups or self._most_groups))), self.times, MOST_BLOCKS)
+            )
         if self.groups_only:
-            needed = math.ceil(cells / (_STRETCH * (groups or self._most_groups)))
-            return max(least, min(needed, self.times, MOST_BLOCKS))
+            return least
         groups = groups or max(min(math.ceil(cells / least), self.subjects // _LARGE_GROUP), 1)
         weighable = min(self.subjects // _SUBJECTS_A_MOMENT, MOST_MOMENTS) // self.shared
         return max(least, min(math.ceil(cells / groups), self.times, weighable, MOST_BLOCKS))
 
     def groups(self, blocks: int) -> int:
-        return max(min(round(self.bytes / CELL_BYTES / blocks), self._most_groups), 1)
+        """Large enough to be solved alone, unless they would then not fit in memory and further passes may follow."""
+        cells = self.bytes / CELL_BYTES / blocks
+        solvable = self.subjects // max(_SMALL_GROUP, _SUBJECTS_A_COEFFICIENT * self.shared)
+        if self.one_pass:
+            return max(min(round(cells), solvable, MOST_GROUPS), 1)
+        count = round(cells) if self.groups_only else max(min(round(cells), solvable), math.ceil(cells / _STRETCH))
+        if count > 1 and count * blocks % 2:  # cores come in even numbers
+            count += 1
+        return max(min(count, self._most_groups), 1)
 
     @property
     def _most_groups(self) -> int:
-        fewest = _TINY_GROUP if self.groups_only else max(_SMALL_GROUP, _SUBJECTS_A_COEFFICIENT * self.shared)
-        return max(min(self.subjects // fewest, MOST_GROUPS), 1)
+        return max(min(self.subjects // _TINY_GROUP, MOST_GROUPS), 1)

@@ -42,8 +42,9 @@ class Labels:
         if _MUCH_FEWER * len(self.codes) < len(self.values):
             present, codes = np.unique(self.codes, return_inverse=True)
             return Labels(self.values[present], codes)
-        seen = np.zeros(len(self.values), dtype=bool)
-        seen[self.codes] = True
+        seen, changes = np.zeros(len(self.values), dtype=bool), self.codes[1:] != self.codes[:-1]
+        in_runs = _MUCH_FEWER * np.count_nonzero(changes) < len(changes)
+        seen[np.append(self.codes[0], self.codes[1:][changes]) if in_runs else self.codes] = True
         if seen.all():
             return self
         return Labels(self.values[seen], (np.cumsum(seen, dtype=np.int32) - 1).take(self.codes))

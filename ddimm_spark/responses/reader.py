@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -18,6 +19,7 @@ from ddimm_spark.responses.frame import Frame, Labels, Values, concatenate, repe
 from ddimm_spark.responses.layout import Layout
 from ddimm_spark.sources.base import BATCH_RESPONSES, Split
 
+_COLUMNS_OF_A_BATCH = 12
 _FEWEST_WIDE_ROWS = 512  # in a batch, since each of its columns has a fixed cost
 
 
@@ -62,12 +64,16 @@ class Reader:
         return list(dict.fromkeys(columns)) or next(iter(self.layout.stored().values()))[:1]  # or for the row count
 
     def frames(
-        self, split: Split, variables: Collection[str], positions: Sequence[int] | None = None
+        self, split: Split, variables: Collection[str], positions: Sequence[int] | None = None, n_columns: int = 1
     ) -> Iterator[Frame]:
+        """`n_columns` is the width of the design that will be made of them. A wide one needs shorter frames."""
         width = self.width if positions is None else len(positions)
-        rows = max(BATCH_RESPONSES // width, _FEWEST_WIDE_ROWS if self.layout.wide else 1)
-        for table in split.read(self.stored(variables, positions), rows):
-            yield self.frame(table, variables, positions)
+        rows = max(BATCH_RESPONSES // math.ceil(n_columns / _COLUMNS_OF_A_BATCH) // width, 1)
+        batch = max(rows, _FEWEST_WIDE_ROWS) if self.layout.wide else rows
+        for table in split.read(self.stored(variables, positions), batch):
+            step = batch if n_columns <= _COLUMNS_OF_A_BATCH else rows
+            for start in range(0, table.num_rows, step):
+                yield self.frame(table.slice(start, step), variables, positions)
 
     def frame(self, table: pa.Table, variables: Collection[str], positions: Sequence[int] | None = None) -> Frame:
         """A row for each response. `positions` picks some of a wide table's."""

@@ -22,6 +22,7 @@ MOST_ITERATIONS = 200
 _MOST_HALVINGS = 40
 _SLOW = 9  # from this iteration on, steps use the safer matrix; two later they are accelerated too
 _NEAR = 3  # within this many standard deviations of zero, the scores' true derivative is safe to step by
+_NEAR_A_ROOT_RESPONSE = 0.02  # in large data, many more are still a small step
 _STRICT_TRIALS = 3
 _REMEMBERED_STEPS = 5
 _ROUNDING = 1e-13  # of a sum, relative to the size of its terms
@@ -60,6 +61,7 @@ class Problem:
     of_mean: Array  # which parameters are coefficients of the mean
     tolerance: float
     collapse: float  # the fall in curvature that means separation; zero where there can be none
+    n_responses: int = 0
     movable: Array | None = None
     most_iterations: int = MOST_ITERATIONS
 
@@ -139,7 +141,8 @@ def _first_acceptable(
 
 def _newton_step(problem: Problem, params: Array, totals: Totals, usable: Array, cautious: bool) -> _Step:
     """Solve S step = Σ scores, holding the parameters that the step would push through their bounds."""
-    near = (totals.scores**2 < _NEAR**2 * totals.squares)[usable].all()
+    reach = max(_NEAR, _NEAR_A_ROOT_RESPONSE * np.sqrt(problem.n_responses))
+    near = (totals.scores**2 < reach**2 * totals.squares)[usable].all()
     matrix = totals.sensitivity if near and not cautious else totals.stepping
     change = matrix.solve(totals.scores, usable)
     free = usable & ((params > problem.low) | (change >= 0)) & ((params < problem.high) | (change <= 0))

@@ -53,9 +53,9 @@ class Opened:
         spark: Any = self.engine()
         return engines.frame_source().of_parquet(spark.session, os.fspath(self.data))
 
-    def engine(self, n_bytes: int = 0) -> Engine:
+    def engine(self) -> Engine:
         if self._engine is None:
-            self._engine = self.resources.enter_context(engines.start(self.options, self.data, n_bytes))
+            self._engine = self.resources.enter_context(engines.start(self.options, self.data))
             self.resources.enter_context(self._engine.shipping(self.options.model.user_functions()))
         return self._engine
 
@@ -87,6 +87,7 @@ class Job:
     contents: dict[int, Contents]  # of each split
     by_rows: bool  # only the outcome changes along a row of the table
     n_bytes: int
+    n_responses: int
     n_subjects: int | None  # approximately, if they were counted
     inputs: list[dict[str, Any] | None]  # each table's identity
     ids: str  # their style
@@ -117,6 +118,6 @@ class Job:
         n_scores = (self.n_subjects or 0) * len(self.plan.blocks) * len(self.plan.parameters.names)
         return self.engine.tasks(len(self.plan.groups), n_scores * BYTES_A_VALUE)
 
-    def keep(self, bag: Bag[T], size: Callable[[T], int] | None = None) -> Bag[T]:
-        """The same items, kept until the job ends: those that fit, by their `size` in bytes, or else all of them."""
-        return self.resources.enter_context(bag.kept(size or (lambda _: 0)))
+    def keep(self, bag: Bag[T], size: Callable[[T], int]) -> Bag[T]:
+        """The same items, kept until the job ends where they fit, by their `size` in bytes."""
+        return self.resources.enter_context(bag.kept(size))

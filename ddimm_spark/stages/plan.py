@@ -31,7 +31,7 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
     reader, sample = earlier.pinned(found.reader) if earlier else found.reader, found.sample
 
     scanner = scanner_for(source, reader, request, options, sample, learns=like is None)
-    engine = opened.engine((source.n_rows or 0) * reader.width * BYTES_A_VALUE * len(reader.variables))
+    engine = opened.engine()
     scanned = scanner.variables if source.columnar or not source.listable else reader.variables
     splits = engine.splits(source, reader.stored(scanned), reader.width)
     scan: Scan = splits.map(scanner).total("planning") or Scan()
@@ -59,6 +59,7 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
         contents=scan.contents or {},
         by_rows=scanner.by_rows,
         n_bytes=size.bytes,
+        n_responses=size.responses,
         n_subjects=size.subjects if scan.subjects else None,
         inputs=[table.identity for table in (source, *tables)],
         ids=id_style(ids.values) if isinstance(ids, Labels) else "whole",

@@ -9,7 +9,7 @@ from operator import add
 import numpy as np
 
 from ddimm_spark.cells.assembly import Assembled
-from ddimm_spark.cells.solved import Solved
+from ddimm_spark.cells.solved import Solved, SolvedGroup
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import FitError, NoRootError, StalledError
@@ -85,7 +85,7 @@ def _settle(job: Job, cells: Bag[Assembled], first: Sums, reason: str) -> Sums:
     most = None if job.options.refine in ("auto", 0) else int(job.options.refine)
     passes = Passes(cells, job.plan, job.options.model, extents, most)
     root, why_none = _root(job, passes, first)
-    groups = job.keep(scores_at(root, passes, job.prominence, job.group_tasks))
+    groups = job.keep(scores_at(root, passes, job.prominence, job.group_tasks), _bytes_of_scores)
     sums = add_up(job, groups, with_alone=passes.with_alone and why_none is None, step="combining")
     assert sums.moments is not None
     known = {cell.key: cell for cell in first.cells}
@@ -99,6 +99,10 @@ def _settle(job: Job, cells: Bag[Assembled], first: Sums, reason: str) -> Sums:
         moves = np.abs(average.theta - moments.cells[0].theta) / average.errors
         refinement = Refinement(passes.done, reason, _unsettled(passes.done, moves[average.estimable].max(initial=0)))
     return replace(sums, moments=moments, refinement=refinement)
+
+
+def _bytes_of_scores(group: SolvedGroup) -> int:
+    return sum(cell.scores.u.nbytes * (2 if cell.scores.alone else 1) for cell in group[1] if cell.scores)
 
 
 def _root(job: Job, passes: Passes, first: Sums) -> tuple[Root, str | None]:

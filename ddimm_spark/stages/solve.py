@@ -26,6 +26,7 @@ from ddimm_spark.gmm.summaries.evaluation import evaluate_fully
 from ddimm_spark.gmm.summaries.profiling import Profile, slope_in_rho, summarise
 from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
 from ddimm_spark.gmm.summaries.support import Prominence
+from ddimm_spark.methods.gee import GEE
 from ddimm_spark.passes import failures
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.solver.newton import MOST_ITERATIONS, Solution
@@ -33,6 +34,10 @@ from ddimm_spark.stages.cut import Cells
 from ddimm_spark.stages.job import Job
 
 _ITERATIONS_BEFORE_SHARING = 40  # a cell that needs more is better served by the root of the whole
+
+# A cell's line takes one more Newton step by itself. In a large cell, that step leaves nothing that shows.
+_LARGE_CELL, _NEARLY_AT_ROOT = 400_000, 1.0  # responses; standard deviations
+_SUBJECTS_FOR_RHO = 500
 
 # Where further passes are certain and there are this many cells, a share of them is enough for a start.
 _MANY_CELLS = 100
@@ -75,7 +80,9 @@ def groups_to_solve(job: Job) -> int:
     n_groups, p = len(job.plan.groups), len(job.plan.parameters.names)
     many_cells = n_groups * len(job.plan.blocks) >= _MANY_CELLS
     too_small = many_cells and job.n_subjects is not None and accuracy.surely_too_small(job.n_subjects / n_groups, p)
-    if job.options.one_pass or not (too_small or job.plan.curves):
+    is_curved = job.options.groups == "auto" and not job.options.model.outcome_family().is_linear
+    too_bent = is_curved and accuracy.surely_too_bent(n_groups, p, job.n_responses)
+    if job.options.one_pass or not (too_small or too_bent or job.plan.curves):
         return n_groups
     return math.ceil(round(n_groups * _SHARE_FOR_A_START, 6))
 
@@ -124,7 +131,9 @@ class CellSolver:
             raise NoRootError(failures.too_few_values(self.plan, cell.extent, everywhere=self.plan.n_cells == 1))
         equations = cell.equations(self.model, Scope(cell.extent))
         most = MOST_ITERATIONS if self.needs_root or self.plan.n_cells == 1 else _ITERATIONS_BEFORE_SHARING
-        return self._summarised(cell, equations, solving.solve(equations, most_iterations=most))
+        large = cell.extent.responses >= _LARGE_CELL and isinstance(self.model, GEE)
+        within = _NEARLY_AT_ROOT if large and not self.needs_root and self.plan.n_cells > 1 else 0.0
+        return self._summarised(cell, equations, solving.solve(equations, within=within, most_iterations=most))
 
     def _summarised(self, cell: Filled, equations: Equations, solution: Solution) -> tuple[Scores, TimeSums | None]:
         failures.check_cell(self.plan, equations, solution)
@@ -137,8 +146,16 @@ class CellSolver:
         may_stay = not self.needs_root and self.plan.curves is None  # at one pass, or else settle
         one_pass_in_doubt = may_stay and len(self.plan.groups) > 1 and np.isfinite(about.bend).all()
         if one_pass_in_doubt and about.extra == ["scale", "rho"] and not evaluated.pinned[-1]:
-            summary = replace(summary, by_rho=slope_in_rho(equations, evaluated, profile, parameters))
+            by_rho = np.zeros((len(summary.b), len(summary.b) + 1))
+            if not self._rho_is_settled(cell):
+                by_rho = slope_in_rho(equations, evaluated, profile, parameters)
+            summary = replace(summary, by_rho=by_rho)
         return replace(scores, summary=summary), about.by_time
+
+    def _rho_is_settled(self, cell: Filled) -> bool:
+        """Large random groups estimate it so nearly alike that sharing it would move nothing."""
+        large = cell.extent.responses >= _LARGE_CELL and cell.extent.subjects >= _SUBJECTS_FOR_RHO
+        return large and self.plan.groups.hashed
 
     def relinearised(self, known: Mapping[Key, Summary], theta: Array, item: Assembled) -> dict[Key, Summary]:
         """The paper's iteration: A and b at the common theta. Per-block terms are solved again; the rest is held."""

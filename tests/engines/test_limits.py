@@ -10,7 +10,9 @@ from support import FORMULA, assert_same, fit, panel
 from ddimm_spark.engines import choice, local, machine
 from ddimm_spark.engines.progress import Progress
 from ddimm_spark.engines.spark import parcels, remote
+from ddimm_spark.engines.spilling import Memory
 from ddimm_spark.options.fit import build
+from ddimm_spark.plan.sizing import Size
 
 GIB = 1 << 30
 DATA = panel()
@@ -89,3 +91,30 @@ def test_no_object_of_arrow_or_pandas_is_sent_to_executors(tmp_path, monkeypatch
     words = {word for _, word, _ in pickletools.genops(cloudpickle.dumps(sent)) if isinstance(word, str)}
     assert "ddimm_spark.sources.location" in words
     assert not [word for word in words if word.startswith(("pyarrow", "pandas"))]
+
+
+def test_what_does_not_fit_in_memory_goes_to_disk(monkeypatch):
+    data, options = panel(family="binomial"), {"family": "binomial", "blocks": 3, "groups": 4}
+    expected, written, write = fit(data, **options), [], Memory._written
+    monkeypatch.setattr(local, "_KEPT_BYTES_A_WORKER", 10_000)
+    monkeypatch.setattr(Memory, "_written", lambda self, data: written.append(len(data)) or write(self, data))
+    assert_same(fit(data, **options), expected)
+    assert sum(written) > 40_000
+
+
+def test_memory_comes_back_when_a_value_is_let_go():
+    memory, values = Memory(10_000), np.arange(1000.0)
+    first = memory.stored(values)
+    assert first() is values and memory.held(values, values.nbytes) is None
+    del first
+    assert memory.left == 10_000
+
+
+@pytest.mark.parametrize("subjects, responses, p", [(744, 7_500_000, 72), (10, 10**9, 3), (10**6, 10**7, 1000)])
+@pytest.mark.parametrize("groups_only", [False, True])
+def test_auto_cells_fit_in_memory_whatever_the_shape(subjects, responses, p, groups_only):
+    size = Size(
+        responses, subjects, responses // subjects, p, p, 1, uncut=True, one_pass=False, groups_only=groups_only
+    )
+    blocks = size.blocks(None, 1)
+    assert size.bytes / blocks / size.groups(blocks) < GIB / 2

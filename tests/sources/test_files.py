@@ -115,7 +115,7 @@ def test_a_streamed_file_on_both_engines(tmp_path, monkeypatch, clean, engine):
 def test_tasks_share_a_large_file_and_read_each_row_once(tmp_path, monkeypatch, note, engine):
     monkeypatch.setattr(delimited, "SMALL_BYTES", 3000)
     monkeypatch.setattr(splits, "_PART_BYTES", 1001)
-    data = panel(40, 6).assign(note=lambda d: np.where(d.index % 7, "", note), again=lambda d: d.note)
+    data = panel(40, 6).assign(note=lambda d: np.where(d.index % 13, "", note), again=lambda d: d.note)
     data.to_csv(file := tmp_path / "data.csv", index=False)
     assert len(open_source(file, build({"formula": "y ~ x1", "subject": "id"})).splits(["y"], 1)) > 20
     assert_same(fit(file, engine=engine), fit(data))

@@ -41,6 +41,7 @@ _servers: WeakKeyDictionary[Any, Server] = WeakKeyDictionary()
 
 def session_at(url: str) -> Any:
     """A session of our own, which leaves the caller's default one as it is. It ends with the process."""
+    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")  # with it, classic Spark cannot start in this process later
     try:
         sessions = import_module("pyspark.sql.connect.session").SparkSession
     except ImportError as error:

@@ -34,21 +34,6 @@ class CurveCell(Cell):
         rows = self.design().rows()
         return np.vstack([rows, np.empty((spare, rows.shape[1]))]) if spare else rows
 
-    def with_predictor(self, eta: Array) -> Cell:
-        """The same responses with an intercept alone, and `eta` added to their offset.
-
-        With that intercept at zero, any method's residuals for this cell are those for the curves.
-        """
-        return Cell(
-            starts=self.starts,
-            outcome=self.outcome,
-            columns=(np.ones(self.n_observations, dtype=np.int8),),
-            offset=eta if self.offset is None else eta + self.offset,
-            weights=self.weights,
-            counts=self.counts,
-            spread=self.spread,
-        )
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GridCell(CurveCell):

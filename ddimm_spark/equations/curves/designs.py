@@ -14,8 +14,8 @@ import numpy as np
 import scipy
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.equations.cell import Design
 from ddimm_spark.equations.curves.splines import FEW_TIMES, Splines, Values
+from ddimm_spark.equations.designs.base import Design
 
 
 class Layout(NamedTuple):

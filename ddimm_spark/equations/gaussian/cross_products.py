@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, products_of
 from ddimm_spark.equations.cell import CHUNK_VALUES, Cell
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.solver.matrices import regress
@@ -65,7 +65,7 @@ class CrossProducts(NamedTuple):
         lagged = 0 if stretch_starts is None else width
         lag0, lag1, total = np.empty((n, width, width)), np.zeros((n, lagged, lagged)), np.empty((n, width))
         for batch, z in _equal_lengths(data, pilot):
-            total[batch], lag0[batch] = z @ np.ones(z.shape[-1]), z @ z.mT
+            total[batch], lag0[batch] = z @ np.ones(z.shape[-1]), products_of(z, z)
             if lagged:
                 lag1[batch] = z[..., 1:] @ z[..., :-1].mT
         stretches = Stretches(*np.zeros((3, 0), dtype=np.int64), *np.zeros((2, 0, width)))

@@ -38,7 +38,7 @@ def time_sums(equations: Equations, params: Array, parameters: Parameters) -> Ti
     kinds, parts = _kinds_of_subject(parameters), []
     for chunk in equations.cell.chunks:
         assert isinstance(chunk, CurveCell)
-        factor, e = equations.curve_residuals(chunk, chunk.design(), params).rows
+        factor, e = equations.design_residuals(chunk, chunk.design(), params).rows
         design = replace(chunk, splines=chunk.splines.halves).design()
         places = design.layout.curves
         scores = design.by_subject(factor * e)[:, places].transpose(1, 0, 2)

@@ -122,9 +122,10 @@ def _alone(cell: Evaluated) -> Array:
     """
     usable = independent(cell.sensitivity * np.outer(~cell.pinned, ~cell.pinned))
     inverse = solve_subset(cell.sensitivity, np.eye(len(usable)), usable)
-    influence = cell.scores @ (cell.jacobian @ inverse).T
-    step = influence.sum(axis=0)
-    errors = np.linalg.norm(influence - step / len(influence), axis=0)
+    influence = cell.jacobian @ inverse @ cell.scores.T
+    step = influence.sum(axis=1)
+    influence -= step[:, None] / len(cell.scores)
+    errors = np.sqrt(np.vecdot(influence, influence))
     unknown = ~usable & ~cell.pinned
     has_error = usable & (_moves_with(unknown, cell, inverse) <= _NEGLIGIBLE * errors)
     return np.column_stack([np.where(unknown, np.nan, cell.reported + step), np.where(has_error, errors, np.nan)])

@@ -37,7 +37,8 @@ class Group:
         """A row a moment and a column a subject. `added` sums the blocks instead of stacking them."""
         u = np.zeros((1 if added else self.n_blocks, self.p, len(self.subjects)))
         for cell, rows in zip(self.cells, self.rows, strict=True):
-            u[0 if added else cell.summary.block][:, rows] += cell.u.T
+            everyone = len(rows) == len(self.subjects)  # which spares a scatter
+            u[0 if added else cell.summary.block][:, slice(None) if everyone else rows] += cell.u.T
         return u.reshape(-1, len(self.subjects))
 
     def linear(self, added: bool) -> Array:

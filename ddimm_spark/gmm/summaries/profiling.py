@@ -70,7 +70,7 @@ def summarise(
 ) -> Scores:
     """A cell's whole output, with ζ profiled out."""
     u, a, informative = _moments(cell, profile, at_own_root=point == "own")
-    nuisance, shared = _nuisance(about, cell, profile, parameters), ~profile.nuisance
+    nuisance, shared = _nuisance(about, cell, profile, parameters, alone=point == "own"), ~profile.nuisance
     along = profile.along[: len(about.bend)] @ parameters.to_working
     counted = np.append(informative, np.ones(len(parameters.references), dtype=bool))
     summary = Summary(
@@ -101,18 +101,22 @@ def summarise(
     return Scores(summary, about.place.subjects, u, nuisance.influence, deletions, units=about.place.units)
 
 
-def _nuisance(about: Description, cell: Evaluated, profile: Profile, parameters: Parameters) -> _Nuisance:
-    """Influences are scaled as if the cell had estimated ζ alone, so that a block's are averaged in any case."""
+def _nuisance(about: Description, cell: Evaluated, profile: Profile, parameters: Parameters, alone: bool) -> _Nuisance:
+    """Influences are scaled as if the cell had estimated ζ alone, so that a block's are averaged in any case.
+
+    A cell that did so may have stopped one Newton step short of its root.
+    """
     names = np.array([*parameters.per_block, *about.extra], dtype=object)
     shown, marked = names != UNREPORTED, profile.nuisance
     jacobian, known = cell.jacobian[marked][shown], profile.identified | cell.pinned[marked]
     to_user = jacobian[:, marked] @ profile.to_nuisance * (profile.n_subjects / len(cell.scores))
+    influence = (to_user @ cell.scores.T).T
     return _Nuisance(
         names=names[shown].tolist(),
-        values=np.where(known, cell.reported[marked], np.nan)[shown],
+        values=np.where(known, cell.reported[marked], np.nan)[shown] + (influence.sum(axis=0) if alone else 0),
         slope=-jacobian @ (profile.along @ parameters.to_working),
         alone=about.alone[marked][shown],
-        influence=cell.scores @ to_user.T,
+        influence=influence,
     )
 
 
@@ -121,7 +125,7 @@ def _moments(cell: Evaluated, profile: Profile, at_own_root: bool) -> tuple[Arra
 
     What is only rounding must be exactly zero, or scaling would later make a moment of it.
     """
-    u = cell.scores @ profile.to_moments.T
+    u = (profile.to_moments @ cell.scores.T).T  # each moment's are contiguous
     a = profile.to_moments @ cell.sensitivity @ profile.along
     absorbed = np.abs(a.diagonal()) <= ABSORBED * np.abs(cell.sensitivity.diagonal()[~profile.nuisance])
     a[absorbed], a[:, absorbed], u[:, absorbed] = 0, 0, 0

@@ -36,12 +36,13 @@ def support_of(equations: Equations, scores: Array, design: Array, parameters: P
     """`design` has the sums of each subject's rows of the working design."""
     indicators, p = parameters.indicators, len(parameters.names)
     of_design = indicators[: design.shape[1]]
-    marked = marks(design, of_design)
-    if not equations.mixes_scores:
-        by_score = marks(scores[:, : len(indicators)], indicators)
+    if equations.mixes_scores:
+        marked = marks(design, of_design)
+    else:
+        marked = marks(scores[:, : len(indicators)], indicators)
         # A single subject's score for a reference level is zero at the solution, so there the design counts too.
-        marked = np.hstack([by_score[:, :p], by_score[:, p:] | marked[:, p:]])
-    nonzero = marked.sum(axis=0)
+        marked[:, p:] |= marks(design, of_design[:, p:])
+    nonzero = np.array([np.count_nonzero(column) for column in marked.T])
     if not equations.can_separate:
         return Support(nonzero, events=np.minimum(nonzero, FEW), event_subjects=len(scores))
     cell = equations.cell
@@ -57,7 +58,8 @@ def support_of(equations: Equations, scores: Array, design: Array, parameters: P
 
 def marks(rows: Array, indicators: Array) -> Array:
     """Which rows of working values are not zero for each indicator."""
-    return np.abs(rows @ indicators) > _ZERO * (np.abs(rows).max(axis=0) @ np.abs(indicators))
+    values, largest = indicators.T @ rows.T, np.maximum(rows.max(axis=0), -rows.min(axis=0))
+    return _ZERO * (largest @ np.abs(indicators)) < np.abs(values, out=values).T
 
 
 def _events(cell: Cell, indicators: Array, wanted: Array) -> Array:
@@ -96,7 +98,7 @@ def prominent(scores: Array, design: Array, parameters: Parameters, job: Promine
 
 
 def _leverage(rows: Array) -> Array:
-    return np.einsum("ij,ij->i", rows @ generalised_inverse(rows.T @ rows), rows)
+    return np.einsum("ij,ij->j", generalised_inverse(rows.T @ rows) @ rows.T, rows.T)
 
 
 def largest(shares: Array, above: float, most: int) -> Array:

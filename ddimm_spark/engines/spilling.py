@@ -1,0 +1,76 @@
+"""How the in-process engine keeps within its memory: values are held while they fit, and otherwise go to disk."""
+
+from __future__ import annotations
+
+import pickle
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import IO, Any
+
+from ddimm_spark.errors import DDIMMError, first_line
+
+Stored = Callable[[], Any]  # gives a value back
+
+
+class Memory:
+    """An allowance of bytes. What a value takes of it comes back when nothing refers to that value's holder."""
+
+    def __init__(self, n_bytes: int) -> None:
+        self.left, self._lock = n_bytes, threading.RLock()  # a holder may be collected while the lock is held
+
+    def held(self, value: Any, n_bytes: int) -> Stored | None:
+        """None if there is no room."""
+        with self._lock:
+            if n_bytes > self.left:
+                return None
+            self.left -= n_bytes
+        holder = partial(_itself, value)
+        weakref.finalize(holder, self._give_back, n_bytes)
+        return holder
+
+    def _give_back(self, n_bytes: int) -> None:
+        with self._lock:
+            self.left += n_bytes
+
+    def stored(self, value: Any) -> Stored:
+        """In memory, or else on disk."""
+        return self.held(value, _size(value)) or self._written(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
+
+    @cached_property
+    def _file(self) -> IO[bytes]:
+        """It has no name, so it goes with the process however that ends."""
+        file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        return file
+
+    def _written(self, data: bytes) -> Stored:
+        try:
+            with self._lock:
+                start = self._file.seek(0, 2)
+                self._file.write(data)
+        except OSError as error:
+            raise DDIMMError(
+                f"The data do not fit in memory, and {tempfile.gettempdir()} cannot take them ({first_line(error)}). "
+                "Set TMPDIR to a folder with more room."
+            ) from None
+        return partial(self._read, start, len(data))
+
+    def _read(self, start: int, n_bytes: int) -> Any:
+        with self._lock:
+            self._file.seek(start)
+            data = self._file.read(n_bytes)
+        return pickle.loads(data)
+
+
+def _itself(value: Any) -> Any:
+    return value
+
+
+def _size(value: Any) -> int:
+    """Pickle finds the arrays within it, and hands them over without a copy."""
+    arrays: list[pickle.PickleBuffer] = []
+    rest = pickle.dumps(value, pickle.HIGHEST_PROTOCOL, buffer_callback=arrays.append)
+    return len(rest) + sum(memoryview(array).nbytes for array in arrays)

@@ -1,0 +1,1 @@
+"""Products with a design matrix, which need not be written out."""

@@ -1,0 +1,63 @@
+"""The fast paths for large cells, each against the plain one."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import assert_same, fit, panel
+
+import ddimm_spark as ddimm
+from ddimm_spark.cells.sorting import stable_order
+from ddimm_spark.equations import cell, pearson
+from ddimm_spark.equations.designs.two_level import Levels, TwoLevel
+from ddimm_spark.passes import settling
+from ddimm_spark.stages import solve
+
+
+@given(st.integers(0, 999), st.sampled_from([1, 5, 90]), st.lists(st.booleans(), min_size=1, max_size=5))
+def test_two_levels_give_the_products_of_the_whole_design(seed, longest, constant):
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(1, longest + 1, 12)
+    starts, subject = np.append(0, np.cumsum(sizes)), np.repeat(np.arange(12), sizes)
+    columns = [rng.integers(3, size=12, dtype=np.int8)[subject] if c else rng.random(len(subject)) for c in constant]
+    x, w, beta = np.array(columns, dtype=float).T, rng.random(len(subject)), rng.random(len(columns))
+    design, beside = TwoLevel(columns, starts, Levels.of(columns, starts)), w[1:] * (subject[1:] == subject[:-1])
+    np.testing.assert_allclose(design.times(beta), x @ beta)
+    np.testing.assert_allclose(design.total(w), x.T @ w)
+    np.testing.assert_allclose(design.by_subject(w), [x[subject == i].T @ w[subject == i] for i in range(12)])
+    np.testing.assert_allclose(design.gram(w), x.T @ np.diag(w) @ x)
+    np.testing.assert_allclose(design.lagged(beside), x[1:].T @ np.diag(beside) @ x[:-1])
+
+
+@pytest.mark.parametrize("correlation", ["independence", "exchangeable", "ar1"])
+@pytest.mark.parametrize("kind", ["gaussian", "binomial", "gamma", "negative-binomial", "huber", "quantile"])
+def test_fits_are_the_same_with_subject_level_columns_set_apart(monkeypatch, kind, correlation):
+    is_method = kind in ("huber", "quantile")
+    data = panel(150, 8, "gaussian" if is_method else kind, keep=0.8)
+    options = {"model": kind} if is_method else {"family": kind, "link": "log" if kind == "gamma" else None}
+    options |= {"correlation": correlation, "offset": "o", "weights": "w", "groups": 2}
+    plain = fit(data, "y ~ x1 + x2 + arm", **options)
+    monkeypatch.setattr(cell, "_WORTH_TWO_LEVELS", 1)
+    assert_same(fit(data, "y ~ x1 + x2 + arm", **options), plain, within=1e-6)
+
+
+@pytest.mark.parametrize("refine", ["auto", 10])
+@pytest.mark.parametrize("family, correlation", [("binomial", "ar1"), ("poisson", "independence")])
+def test_large_cells_stop_short_of_their_roots_at_no_cost(monkeypatch, family, correlation, refine):
+    data = ddimm.simulate(subjects=2000, responses=100, family=family)
+    options = {"family": family, "correlation": correlation, "groups": 2, "refine": refine}
+    monkeypatch.setattr(pearson, "_PILOT_RESPONSES", 10_000)
+    exact = fit(data, **options)
+    monkeypatch.setattr(solve, "_LARGE_CELL", 1)
+    monkeypatch.setattr(settling, "_LARGE_RESPONSES", 1)
+    quick = fit(data, **options)
+    assert quick.cells().iterations.sum() < exact.cells().iterations.sum()
+    assert_same(quick, exact, within=0.005)
+    ours, theirs = quick.cell_params(), exact.cell_params()
+    assert ((ours.estimate - theirs.estimate).abs() < 0.05 * theirs.std_error).all()
+
+
+@given(st.lists(st.tuples(st.integers(0, 4), st.integers(1, 60)), min_size=1))
+def test_runs_are_sorted_as_their_rows_would_be(runs):
+    keys = np.repeat(*np.transpose(runs)).astype(np.int8)
+    assert (stable_order(keys) == np.argsort(keys, kind="stable")).all()
