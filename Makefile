@@ -5,7 +5,7 @@ IN_VENV := PATH="$(BIN):$$PATH" PYSPARK_PYTHON="$(BIN)/python" SPARK_LOCAL_IP=12
 HAS_JAVA := "$(BIN)/python" -c 'import sys; from ddimm_spark.engines.java import has_java; sys.exit(not has_java())'
 GET_JAVA := sudo apt install openjdk-17-jre-headless (on macOS: brew install openjdk@17)
 
-.PHONY: help demo test lint dist bench studies test-spark35 test-airflow test-install
+.PHONY: help demo test lint dist bench studies test-spark35 test-lowest test-airflow test-install
 
 help:
 	@sed -n 's/^\([a-z0-9-]*\):.*## \(.*\)/make \1: \2/p' Makefile
@@ -51,6 +51,13 @@ test-spark35: ## run the Spark tests under pyspark 3.5
 	$(PYTHON) -m venv .venv-spark35
 	.venv-spark35/bin/python -m pip install -q 'pyspark==3.5.*' -e '.[dev]'
 	$(MAKE) test VENV=.venv-spark35 TESTS='-m spark'
+
+test-lowest: ## run the tests with the oldest versions that pyproject.toml allows
+	$(PYTHON) -m venv .venv-lowest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-lowest/bounds.txt
+	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/bounds.txt -e '.[dev]'
+	touch .venv-lowest/.base .venv-lowest/.dev
+	$(MAKE) test VENV=.venv-lowest
 
 # Airflow's Spark provider brings pyspark-client, which clashes with pyspark.
 .venv-airflow/.ready:
