@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 ZONE = "Asia/Kolkata"  # of the tests' sessions
+QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"  # small jobs do not repay the optimising compiler
 
 
 def free_port():
@@ -55,6 +56,7 @@ def connect_server(folder):
         "driver.bindAddress=127.0.0.1",
         "driver.host=127.0.0.1",
         "ui.enabled=false",
+        f"driver.extraJavaOptions={QUICK_JAVA}",
         f"sql.session.timeZone={ZONE}",
     ):
         words += ["--conf", f"spark.{setting}"]

@@ -10,7 +10,7 @@ from contextlib import suppress
 from types import SimpleNamespace
 
 import pytest
-from servers import free_port, python_without_the_package, wait_for
+from servers import QUICK_JAVA, free_port, python_without_the_package, wait_for
 from support import FORMULA, ROOT, assert_same, fit, panel
 
 import ddimm_spark as ddimm
@@ -34,7 +34,7 @@ def cluster(tmp_path_factory):
         "SPARK_SCALA_VERSION": "2.13",
         "SPARK_PUBLIC_DNS": "127.0.0.1",
     }
-    environment |= {"JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"}  # six JVMs start sooner
+    environment |= {"JAVA_TOOL_OPTIONS": QUICK_JAVA}
     environment |= {"SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false", "SPARK_DAEMON_MEMORY": "512m"}
     subprocess.run([sys.executable, ROOT / "scripts" / "dist.py", folder, "--no-environment"], check=True)
     shutil.copy(ROOT / "jobs" / "fit.py", folder)

@@ -54,7 +54,7 @@ def session_at(url: str) -> Any:
     if url not in _own or not _is_alive(_own[url]):
         with plain_errors():
             _own[url] = sessions(url)
-        atexit.register(_stop, url, _own[url])
+        atexit.register(_stop, _own[url])
     return _own[url]
 
 
@@ -78,10 +78,11 @@ def _is_alive(session: Any) -> bool:
     return False
 
 
-def _stop(url: str, session: Any) -> None:
-    with suppress(InputError):
-        _check_listening(url)
-        session.stop()
+def _stop(session: Any) -> None:
+    """If the server has gone, the client's retries would hold up this process's exit for ten minutes."""
+    if hasattr(session.client, "set_retry_policies"):  # since Spark 4
+        session.client.set_retry_policies([])
+    session.stop()
 
 
 def prepared(session: Any) -> Server:

@@ -13,7 +13,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 from pyspark.sql.types import TimestampType
 
-from ddimm_spark.engines.spark import connection, parcels
+from ddimm_spark.engines.spark import connection, package, parcels
 from ddimm_spark.engines.spark.failures import plain_errors
 from ddimm_spark.errors import InputError, without_secrets
 from ddimm_spark.sources.base import BATCH_RESPONSES, Source, Split, TableSplit
@@ -114,6 +114,7 @@ def _for_spark(kind: pa.DataType, is_instant: bool) -> pa.DataType:
 
 def _tables(schema: bytes, rows: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
     """Of about this many rows."""
+    package.forget_zip_importers()
     wanted, waiting = pa.ipc.read_schema(pa.py_buffer(schema)), []
     for batch in batches:
         waiting.append(batch)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import io
+import sys
 import zipfile
 from collections.abc import Iterator
 from importlib import resources
 from importlib.resources.abc import Traversable
+from zipimport import zipimporter
 
 
 def zipped() -> bytes:
@@ -24,3 +26,13 @@ def _files(folder: Traversable, prefix: str) -> Iterator[tuple[str, Traversable]
             yield f"{prefix}/{entry.name}", entry
         elif entry.name != "__pycache__":
             yield from _files(entry, f"{prefix}/{entry.name}")
+
+
+def forget_zip_importers() -> None:
+    """Spark's worker starts each task by having every cached importer reread its zip file, which takes 0.14 s.
+
+    They are only a cache, and Python makes them again as it needs them.
+    """
+    for path, importer in list(sys.path_importer_cache.items()):
+        if isinstance(importer, zipimporter):
+            del sys.path_importer_cache[path]

@@ -19,7 +19,7 @@ from pyspark import TaskContext, cloudpickle
 from ddimm_spark.arrays import merge
 from ddimm_spark.engines.base import Bag, Engine, T, U, blas_threads
 from ddimm_spark.engines.progress import Progress
-from ddimm_spark.engines.spark import parcels, staging
+from ddimm_spark.engines.spark import package, parcels, staging
 from ddimm_spark.engines.spark.frames import FrameSource
 from ddimm_spark.engines.spark.parcels import Chunk
 from ddimm_spark.errors import DDIMMError, first_line
@@ -185,6 +185,7 @@ _TOO_LARGE = Chunk(task=0, parcel="too large", place=0, of=0, data=b"")
 def _run_task(steps: Sequence[Step], receivers: int, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
     """One partition's items through every step, with BLAS held to the task's cores."""
     context = TaskContext.get()
+    package.forget_zip_importers()
     try:
         with blas_threads(max(int(context.cpus()), 1) if context else 1):
             stream: Iterable[Any] = _raising(parcels.unpacked(chunks))
