@@ -1,5 +1,6 @@
 """The peers on the same Parquet files. Each gives its estimates and standard errors."""
 
+import re
 from typing import Any
 
 import pandas as pd
@@ -25,6 +26,19 @@ def pyfixest_clustered(path: str) -> tuple[Any, Any]:
 
     result = pyfixest.feols("y ~ x1 + x2", pd.read_parquet(path), vcov={"CRV1": "id"})
     return result.coef().to_numpy(), result.se().to_numpy()
+
+
+def glum_clustered(path: str, formula: str, family: str) -> tuple[Any, Any]:
+    """For a formula that is a plain sum. Text is read straight into categories, which glum keeps as codes."""
+    import glum
+
+    outcome, *terms = re.split(" [~+] ", formula)
+    data = pd.read_parquet(path, columns=["id", outcome, *terms], read_dictionary=["sex", "site"])
+    for name in data.select_dtypes("category"):
+        data[name] = data[name].cat.reorder_categories(sorted(data[name].cat.categories))
+    model = glum.GeneralizedLinearRegressor(family=family, alpha=0, drop_first=True, gradient_tol=1e-8)
+    model.fit(data[terms], data[outcome], store_covariance_matrix=True, clusters=data.id.to_numpy())
+    return [model.intercept_, *model.coef_], model.std_errors()
 
 
 def mllib_glm(path: str) -> tuple[Any, Any]:

@@ -52,7 +52,6 @@ def replicate(outcome: str, n: int, seed: int) -> Record:
         "squares": [
             sum(np.mean((found[line] - truth) ** 2) for found, truth in rows) for line in ("estimate", "smooth")
         ],
-        "warns": bool(result.warnings),
     }
 
 
@@ -63,9 +62,9 @@ def main() -> None:
     for name, found in run("curves", settings, __doc__).items():
         holds, rejects = (100 * column(found, key).mean(axis=0) for key in ("holds", "rejects"))
         plain, smooth = np.sqrt(column(found, "squares").mean(axis=0))
-        percents = [*holds, *rejects, 100 * column(found, "warns").mean()]
+        percents = [*holds, *rejects]
         rows.append([name, monte_carlo(len(found)), *(f"{value:.1f}" for value in percents), f"{smooth / plain:.2f}"])
-    print_table(["design", "replicates", *CURVES, "zero test", "constancy test", "warns", "smoothed error"], rows)
+    print_table(["design", "replicates", *CURVES, "zero test", "constancy test", "smoothed error"], rows)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ PUBLISHED = {  # bias, RMSE, ESE and ASE of each coefficient, times 1,000
     "Setting I": [(-0.177, 3.89, 3.89, 3.78), (0.009, 0.64, 0.64, 0.59), (-0.040, 0.60, 0.60, 0.59)],
     "Setting II": [(-0.099, 1.86, 1.86, 1.70), (-0.003, 0.28, 0.28, 0.27), (-0.017, 0.28, 0.28, 0.27)],
 }
-NAMES = ("intercept", "x1", "x2")
+REPLICATES, FEW = {"M = 200": 200, "Setting I": 200}, 3  # a few show the mean standard error, and nothing else
 
 
 def fitted(data: Any, **options: Any) -> Record:
@@ -52,23 +52,37 @@ def measures(records: list[Record]) -> Any:
 
 
 def main() -> None:
-    settings = {f"M = {m}": Setting(partial(first_study, m), 1000) for m in RESPONSES}
-    done = run("paper", settings | {name: Setting(partial(second_study, name), 500) for name in LARGE}, __doc__)
+    settings = {f"M = {m}": Setting(partial(first_study, m), REPLICATES.get(f"M = {m}", FEW)) for m in RESPONSES}
+    settings |= {name: Setting(partial(second_study, name), REPLICATES.get(name, FEW)) for name in LARGE}
+    done = run("paper", settings, __doc__)
+    rows = [
+        [f"M = 200, `{model}`, K = {k}", *_shown([found[f"{model} {k}"] for found in done["M = 200"]])]
+        for model in MODELS
+        for k in GROUPS
+    ]
+    published = [" / ".join(f"{value:.2f}" for value in row) for row in np.transpose(PUBLISHED["Setting I"])]
+    rows += [["Setting I", *_shown(done["Setting I"])], ["Setting I, in the paper", "500", *published, ""]]
+    print_table(["design", "replicates", "bias", "RMSE", "ESE", "ASE", "coverage, %"], rows)
+
     rows = []
-    for m in (m for m in RESPONSES if len(done.get(f"M = {m}", ())) > 1):
-        found, best = done[f"M = {m}"], 1000 * bound(5000, m // 5, 4, between_blocks(5))
-        for model, k in ((model, k) for model in MODELS for k in GROUPS):
-            figures = [*measures([r[f"{model} {k}"] for r in found]), best]
-            shown = [" / ".join(f"{value:.{0 if at == 4 else 2}f}" for value in row) for at, row in enumerate(figures)]
-            rows.append([m, model, k, monte_carlo(len(found)), *shown])
-    print_table(["M", "method", "K", "replicates", "bias", "RMSE", "ESE", "ASE", "coverage, %", "bound"], rows)
-    rows = []
-    for name in (name for name in LARGE if len(done.get(name, ())) > 1):
-        best = 1000 * bound(LARGE[name][0], LARGE[name][1], 6, np.eye(1))
-        for term, ours, theirs, least in zip(NAMES, measures(done[name]).T, PUBLISHED[name], best, strict=True):
-            pairs = [f"{a:.3f} ({b:g})" for a, b in zip(ours, theirs, strict=False)]
-            rows.append([name, term, monte_carlo(len(done[name])), *pairs, f"{ours[4]:.0f}", f"{least:.3f}"])
-    print_table(["setting", "coefficient", "replicates", "bias", "RMSE", "ESE", "ASE", "coverage, %", "bound"], rows)
+    for m in RESPONSES:
+        least = bound(5000, m // 5, 4, between_blocks(5))
+        rows += [_against(f"M = {m}, `{one}`", [r[f"{one} 1"] for r in done[f"M = {m}"]], least) for one in MODELS]
+    rows += [_against(name, done[name], bound(*LARGE[name][:2], 6, np.eye(1))) for name in LARGE]
+    print_table(["design", "replicates", "bound", "ASE / bound"], rows)
+
+
+def _shown(records: list[Record]) -> list[str]:
+    *figures, coverage = measures(records)
+    return [monte_carlo(len(records)), *(_joined(row, 2) for row in figures), _joined(coverage, 1)]
+
+
+def _against(name: str, records: list[Record], least: Any) -> list[Any]:
+    return [name, len(records), _joined(1000 * least, 2), _joined(column(records, "std_error").mean(axis=0) / least, 2)]
+
+
+def _joined(values: Any, digits: int) -> str:
+    return " / ".join(f"{value:.{digits}f}" for value in values)
 
 
 if __name__ == "__main__":

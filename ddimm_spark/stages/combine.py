@@ -146,6 +146,11 @@ def _doubts_of_curves(plan: Plan, sums: TimeSums, n_subjects: int) -> Iterator[s
     assert curves is not None and clock is not None
     edges = curves.on_axis(curves.splines.halves.edges)
     words = partial(curves.words, begins=edges[:-1], ends=edges[1:], clock=clock)
+    if n_subjects <= curves.splines.count:
+        yield (
+            f"{n_subjects} subjects are few for {curves.splines.count} splines a curve, so the bands may be too "
+            "narrow. Use a smaller --curve-df."
+        )
     if (empty := without_events(sums)).any():
         yield (
             f"{plan.encoding.outcome.name} never varies at {words(empty)}, for all subjects or for some "

@@ -317,3 +317,9 @@ def test_the_report_draws_the_curves(tmp_path):
         "The band holds the whole curve" in page and "[spline" not in page and "p, is constant" in result._repr_html_()
     )
     assert [ax.get_title(loc="left") for ax in result.plot_curves().axes] == ["Intercept", "x1", "x2"]
+
+
+def test_fewer_subjects_than_splines_get_a_warning():
+    data = panel(12, 60)
+    assert any("12 subjects are few for 14 splines" in line for line in fit(data, curves="1", curve_df=14).warnings)
+    assert not any("are few for" in line for line in fit(data, curves="1", curve_df=6).warnings)
