@@ -5,7 +5,7 @@ IN_VENV := PATH="$(BIN):$$PATH" PYSPARK_PYTHON="$(BIN)/python" SPARK_LOCAL_IP=12
 HAS_JAVA := "$(BIN)/python" -c 'import sys; from ddimm_spark.engines.java import has_java; sys.exit(not has_java())'
 GET_JAVA := sudo apt install openjdk-17-jre-headless (on macOS: brew install openjdk@17)
 
-.PHONY: help demo test lint dist bench studies test-spark35 test-lowest test-airflow test-install
+.PHONY: help demo test lint dist bench studies test-connect test-spark35 test-lowest test-airflow test-install
 
 help:
 	@sed -n 's/^\([a-z0-9-]*\):.*## \(.*\)/make \1: \2/p' Makefile
@@ -31,7 +31,7 @@ demo: $(VENV)/.base ## fit the flight delays under spark-submit
 
 test: $(VENV)/.dev ## run the tests
 	@$(HAS_JAVA) || echo "No Java, so the Spark tests cannot run. For them: $(GET_JAVA)"
-	$(IN_VENV) python -m pytest -q -n 2 --dist loadgroup $(TESTS)
+	$(IN_VENV) python -m pytest -q -n 2 --dist loadgroup -m 'not thorough' $(TESTS)
 
 lint: $(VENV)/.dev ## run ruff and mypy
 	"$(BIN)/ruff" check .
@@ -46,6 +46,9 @@ bench: $(VENV)/.bench ## time the package beside its peers (15 GB under build/)
 
 studies: $(VENV)/.base ## rerun the simulation studies; MINUTES=10 limits each
 	for study in coverage passes methods curves effects paper; do "$(BIN)/python" scripts/study_$$study.py $(if $(MINUTES),--minutes $(MINUTES)) || exit; done
+
+test-connect: ## run every test of the engines on Spark Connect
+	$(MAKE) test TESTS='-m connect'
 
 test-spark35: ## run the Spark tests under pyspark 3.5
 	$(PYTHON) -m venv .venv-spark35

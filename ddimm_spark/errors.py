@@ -67,12 +67,14 @@ def first_line(error: BaseException) -> str:
 def without_secrets(text: str) -> str:
     """With every URI in it stripped of passwords, and of all parameters but those known to be harmless."""
     text = re.sub(r"(\babfss?://[^/:@\s]*):[^@\s]*@", r"\1@", text)  # there, the name before the @ is the container
-    text = re.sub(r"://[^/@\s:]*:(?!\d+/)[^@\s]*@", "://", text)
-    return re.sub(r"(\w://[^\n'\"]*?)(?:\?|(?<=/);)(\w+=[^\s'\"]*)", _harmless_parameters, text)
+    text = re.sub(r"(\bs3[an]?://)[^/@\s:]*:[^@\s]*@", r"\1", text)  # its secret keys may hold a slash
+    text = re.sub(r"://[^/@\s:]*:[^/@\s]*@", "://", text)
+    text = re.sub(r"(\bsc://[^\s;]*);[^\s'\"]*", r"\1", text)
+    return re.sub(r"(\w://[^\n'\"]*?)\?([\w.-]+=[^\s'\"]*)", _harmless_parameters, text)
 
 
 def _harmless_parameters(uri: re.Match[str]) -> str:
-    kept = [pair for pair in re.split("[&;]", uri[2]) if pair.partition("=")[0] in _HARMLESS_PARAMETERS]
+    kept = [pair for pair in uri[2].split("&") if pair.partition("=")[0] in _HARMLESS_PARAMETERS]
     return f"{uri[1]}?{'&'.join(kept)}" if kept else uri[1]
 
 

@@ -5,6 +5,7 @@ under its own day's name, and whole or not at all, so retries and backfills are 
 """
 
 import json
+import re
 import uuid
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -12,9 +13,11 @@ from typing import Any
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 from airflow.sdk import DAG, ObjectStoragePath, Param, Variable
+from airflow.sdk.log import mask_secret
 from airflow.timetables.interval import CronDataIntervalTimetable
 
 DAILY = Path(__file__).with_name("daily.py")
+_SECRETS = re.compile(r"://[^/@:]*:([^@\s]+)@|[?&](?:sig|\w*secret|\w*token)=([^&\s]+)")
 
 
 class Step(SparkSubmitOperator):
@@ -22,15 +25,16 @@ class Step(SparkSubmitOperator):
 
     def execute(self, context: Any) -> None:
         settings, day, attempt = Variable.get("ddimm", deserialize_json=True), _day(context), uuid.uuid4().hex
+        for secret in _SECRETS.findall(f"{settings.get('data')} {settings.get('runs')}"):
+            mask_secret("".join(secret))  # the command line is logged
         self.application = settings.get("application", str(DAILY))
         self.application_args = [self.task_id, day, json.dumps(settings), attempt]
         self.py_files, self.properties_file = settings.get("py_files"), settings.get("properties_file")
         self._archives = settings.get("archives")  # the operator has no public field or template for it
         super().execute(context)
         if settings.get("verify", True):
-            _verify(
-                ObjectStoragePath(settings["runs"].replace("s3a://", "s3://")) / "done" / day / self.task_id, attempt
-            )
+            runs = re.sub(r"^s3[an]?://([^/@:]*:[^@]*@)?", "s3://", settings["runs"]).partition("?")[0]
+            _verify(ObjectStoragePath(runs) / "done" / day / self.task_id, attempt)
 
 
 def _day(context: Any) -> str:

@@ -16,18 +16,19 @@ from ddimm_spark.sources.location import Location
 
 
 def run(step: str, day: str, settings: dict[str, Any]) -> int:
-    days, total = f"{settings['runs']}/days", f"{settings['runs']}/totals/{day}"
-    finished = runs_in(days)
+    runs = Location.of(settings["runs"])
+    days, total = runs / "days", str(runs / "totals" / day)
+    finished = runs_in(str(days))
     if step == "fit":
         # Any other day will do as the pattern, since all share one encoding.
-        like = [f"--like={days}/{other}" for other in finished if other != day][:1]
+        like = [f"--like={days / other}" for other in finished if other != day][:1]
         data = settings["data"].replace("{day}", day)
-        return main(["fit", data, "--config", settings["config"], *like, "--diagnostics", "--out", f"{days}/{day}"])
+        return main(["fit", data, "--config", settings["config"], *like, "--diagnostics", f"--out={days / day}"])
     if step == "combine":
-        history = [other for other in finished if other <= day][-settings.get("window", len(finished)) :]
-        return main(["combine", *(f"{days}/{other}" for other in history), "--out", total])
+        history = [other for other in finished if other <= day][-(settings.get("window") or len(finished)) :]
+        return main(["combine", *(str(days / other) for other in history), "--out", total])
     if step == "report":
-        return main(["report", f"{days}/{day}"]) or main(["report", total])
+        return main(["report", str(days / day)]) or main(["report", total])
     result = ddimm.load(total)
     faults = [warning for warning in result.warnings if "Too few subjects" in warning or "too small" in warning]
     weighted = result.to_dict()["combine"] != "average"  # an average does not need the days to agree
@@ -38,14 +39,27 @@ def run(step: str, day: str, settings: dict[str, Any]) -> int:
 
 
 def submitted(step: str, day: str, settings: str, attempt: str = "") -> int:
-    given = json.loads(settings)
-    with spark_context(None):  # YARN fails an application that never starts Spark, or starts it twice
-        status = run(step, day, given)
-    if status == 0:
-        receipts = Location.of(given["runs"]) / "done" / day
-        receipts.system.create_dir(receipts.path)
-        (receipts / step).write_text(attempt)
+    try:
+        given = _checked(json.loads(settings))
+        with spark_context(None):  # YARN fails an application that never starts Spark, or starts it twice
+            status = run(step, day, given)
+        if status == 0:
+            receipts = Location.of(given["runs"]) / "done" / day
+            receipts.system.create_dir(receipts.path)
+            (receipts / step).write_text(attempt)
+    except ddimm.DDIMMError as error:
+        sys.stderr.write(f"ddimm: error: {error}\n")
+        return 2
     return status
+
+
+def _checked(settings: dict[str, Any]) -> dict[str, Any]:
+    if absent := [key for key in ("data", "config", "runs") if key not in settings]:
+        raise ddimm.InputError(f"The Airflow variable ddimm lacks {absent[0]!r}. See docs/airflow.md.")
+    for key, kinds in (("window", int), ("least_p_value", (int, float))):
+        if not isinstance(settings.get(key, 0), kinds):
+            raise ddimm.InputError(f"In the Airflow variable ddimm, {key} must be a number, with no quotation marks.")
+    return settings
 
 
 if __name__ == "__main__":

@@ -34,7 +34,8 @@ def wants_spark(options: Options, data: Any = None) -> bool:
         return True
     if data is not None and not is_path(data):
         return False
-    return under_spark_submit() or "SPARK_REMOTE" in os.environ or _callers_connect_session() is not None
+    has_connect = "SPARK_REMOTE" in os.environ or _callers_connect_session() is not None
+    return under_spark_submit() or (has_connect and options.workers is None)
 
 
 @contextmanager

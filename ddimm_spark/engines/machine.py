@@ -13,10 +13,7 @@ _UNKNOWN_MEMORY = 1 << 62
 
 def cores_here() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    quota = _numbers("cpu.max") or _numbers("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
-    if quota and quota[0] > 0:
-        return min(cores, math.ceil(quota[0] / quota[1]))
-    return cores
+    return min(cores, _quota_of_cores() or cores)
 
 
 def memory_here() -> int:
@@ -29,7 +26,13 @@ def memory_of_a_core(executor_cores: int | None) -> int:
     """A container's memory is its executor's alone, however many cores the node has. A machine's is shared by all."""
     if memory_here() == _physical_memory():
         return memory_here() // cores_here()
-    return memory_here() // (executor_cores or int(os.environ.get("SPARK_EXECUTOR_CORES", "1")))  # Kubernetes sets it
+    cores = executor_cores or int(os.environ.get("SPARK_EXECUTOR_CORES", "0"))  # Kubernetes sets it
+    return memory_here() // (cores or _quota_of_cores() or 1)  # where nothing tells, refuse only what cannot fit
+
+
+def _quota_of_cores() -> int | None:
+    quota = _numbers("cpu.max") or _numbers("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
+    return math.ceil(quota[0] / quota[1]) if quota and quota[0] > 0 else None
 
 
 def _physical_memory() -> int:

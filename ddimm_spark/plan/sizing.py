@@ -53,26 +53,24 @@ class Size(NamedTuple):
     def blocks(self, groups: int | None, least: int) -> int:
         """`groups` is their number, if it is fixed already; `least` is what the method's longest block needs."""
         cells = max(round(self.bytes / CELL_BYTES), 1)
-        if self.uncut:
-            least = max(
-                least, min(math.ceil(cells / (_STRETCH * (groups or self._most_groups))), self.times, MOST_BLOCKS)
-            )
+        to_fit = math.ceil(cells / (_STRETCH * (groups or self._most_groups))) if self.uncut else 1
+        needed = max(least, min(to_fit, self.times, MOST_BLOCKS))
         if self.groups_only:
-            return least
-        groups = groups or max(min(math.ceil(cells / least), self.subjects // _LARGE_GROUP), 1)
+            return needed
+        large_groups = groups or max(min(math.ceil(cells / needed), self.subjects // _LARGE_GROUP), 1)
         weighable = min(self.subjects // _SUBJECTS_A_MOMENT, MOST_MOMENTS) // self.shared
-        return max(least, min(math.ceil(cells / groups), self.times, weighable, MOST_BLOCKS))
+        return max(needed, min(math.ceil(cells / large_groups), self.times, weighable, MOST_BLOCKS))
 
     def groups(self, blocks: int) -> int:
         """Large enough to be solved alone, unless they would then not fit in memory and further passes may follow."""
-        cells = self.bytes / CELL_BYTES / blocks
-        solvable = self.subjects // max(_SMALL_GROUP, _SUBJECTS_A_COEFFICIENT * self.shared)
+        cells_a_block = self.bytes / CELL_BYTES / blocks
+        wanted, to_fit = max(round(cells_a_block), 1), math.ceil(cells_a_block / _STRETCH)
+        solvable = max(self.subjects // max(_SMALL_GROUP, _SUBJECTS_A_COEFFICIENT * self.shared), 1)
         if self.one_pass:
-            return max(min(round(cells), solvable, MOST_GROUPS), 1)
-        count = round(cells) if self.groups_only else max(min(round(cells), solvable), math.ceil(cells / _STRETCH))
-        if count > 1 and count * blocks % 2:  # cores come in even numbers
-            count += 1
-        return max(min(count, self._most_groups), 1)
+            return min(wanted, solvable, MOST_GROUPS)
+        if wanted > 1 and wanted * blocks % 2:  # cores come in even numbers
+            wanted += 1
+        return min(wanted if self.groups_only else max(min(wanted, solvable), to_fit), self._most_groups)
 
     @property
     def _most_groups(self) -> int:

@@ -17,15 +17,14 @@ from pyarrow import fs
 
 from ddimm_spark.errors import InputError, first_line, without_secrets
 
-_URI = re.compile(
-    r"(?P<origin>[a-zA-Z][\w+.-]+:(?://(?:[^/@:]*:(?!\d+/)[^@]*@)?[^/?]*|(?=/)))(?P<path>.*?)(?P<query>\?\w+=.*)?"
-)
+_ORIGIN = r"s3[an]?://[^/@:]*:[^@]*@[^/?]*|[a-zA-Z][\w+.-]+:(?://[^/?]*|(?=/))"  # S3's secret keys may hold a slash
+_URI = re.compile(rf"(?P<origin>{_ORIGIN})(?P<path>.*?)(?P<query>\?[\w.-]+=.*)?")
 _OBJECT_STORES = ("s3", "gcs", "abfs")
 _AWS_KEYS = ("AWS_ACCESS_KEY_ID", "AWS_SESSION_TOKEN", "AWS_PROFILE")
 _IN_DATABRICKS = "On Databricks, write /Volumes/... or /dbfs/... in place of dbfs:/."
 
-# A place is named without its secrets. This process can still open it again by that name.
-_with_secrets: dict[str, str] = {}
+# A place is named without its secrets. This process can still open it, and what is under it, by that name.
+_with_secrets: dict[tuple[str, str], str] = {}  # by the public address and the path
 
 
 class UnreachableError(InputError):
@@ -40,10 +39,12 @@ class Store(NamedTuple):
     region: str | None = None
 
     @classmethod
-    def at(cls, address: str) -> Store:
-        address = _with_secrets.get(address, address)
-        if (public := without_secrets(address)) != address:
-            _with_secrets[public] = address
+    def at(cls, address: str, path: str = "") -> Store:
+        public, folders = without_secrets(address), [PurePosixPath(path), *PurePosixPath(path).parents]
+        if public != address:
+            _with_secrets[public, str(folders[0])] = address
+        else:
+            address = next(filter(None, (_with_secrets.get((public, str(folder))) for folder in folders)), address)
         endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
         if not (endpoint and re.fullmatch(r"s3[an]?://[^@?]*", address)):
             return cls(address)
@@ -71,6 +72,11 @@ def _open(store: Store) -> tuple[fs.FileSystem, str]:
     return _opened(store, tuple(map(os.environ.get, _AWS_KEYS)))
 
 
+def _unescaped(path: str) -> str:
+    """Hive's folders keep their escapes."""
+    return "/".join(name if "=" in name else unquote(name) for name in path.split("/"))
+
+
 @dataclass(frozen=True)
 class Location:
     store: Store
@@ -79,17 +85,19 @@ class Location:
     @classmethod
     def of(cls, uri: str | os.PathLike[str]) -> Location:
         """A plain path is local."""
-        uri = os.fspath(uri).removeprefix("file://")
+        uri = os.fspath(uri)
+        if uri.startswith("file://"):
+            uri = uri.removeprefix("file://").removeprefix("localhost")
+            uri = uri if Path(uri).exists() else _unescaped(uri)
         if not (parts := _URI.fullmatch(uri)):
-            return cls(Store(), Path(uri).expanduser().absolute().as_posix())
-        store = Store.at(f"{parts['origin']}/{parts['query'] or ''}")
+            return cls(Store(), Path(os.path.expanduser(uri)).absolute().as_posix())  # noqa: PTH111
+        store = Store.at(f"{parts['origin']}/{parts['query'] or ''}", parts["path"])
         try:
             system, root = _open(store)
         except (pa.ArrowException, OSError) as error:
             remedy = _IN_DATABRICKS if uri.startswith("dbfs:") else "Check the address."
             raise UnreachableError(f"Cannot open {without_secrets(uri)}: {first_line(error)}. {remedy}") from None
-        names = [name if "=" in name else unquote(name) for name in parts["path"].split("/")]  # Hive keeps its escapes
-        path = (root + "/".join(names)).rstrip("/")
+        path = (root + _unescaped(parts["path"])).rstrip("/")
         return cls(store, path.lstrip("/") if system.type_name in _OBJECT_STORES else path)
 
     @property

@@ -22,7 +22,7 @@ from ddimm_spark.equations.scope import Scope
 from ddimm_spark.errors import NoRootError, StalledError
 from ddimm_spark.gmm import accuracy
 from ddimm_spark.gmm.summaries.by_time import TimeSums
-from ddimm_spark.gmm.summaries.evaluation import evaluate_fully
+from ddimm_spark.gmm.summaries.evaluation import Description, evaluate_fully
 from ddimm_spark.gmm.summaries.profiling import Profile, slope_in_rho, summarise
 from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
 from ddimm_spark.gmm.summaries.support import Prominence
@@ -143,14 +143,17 @@ class CellSolver:
         profile = Profile.of(evaluated.sensitivity, evaluated.pinned, parameters, len(cell.place.subjects))
         scores = summarise(about, evaluated, profile, parameters, point="own")
         summary = replace(scores.summary, iterations=solution.iterations)
-        may_stay = not self.needs_root and self.plan.curves is None  # at one pass, or else settle
-        one_pass_in_doubt = may_stay and len(self.plan.groups) > 1 and np.isfinite(about.bend).all()
-        if one_pass_in_doubt and about.extra == ["scale", "rho"] and not evaluated.pinned[-1]:
+        if self._is_judged_for_one_pass(about) and about.extra == ["scale", "rho"] and not evaluated.pinned[-1]:
             by_rho = np.zeros((len(summary.b), len(summary.b) + 1))
             if not self._rho_is_settled(cell):
                 by_rho = slope_in_rho(equations, evaluated, profile, parameters)
             summary = replace(summary, by_rho=by_rho)
         return replace(scores, summary=summary), about.by_time
+
+    def _is_judged_for_one_pass(self, about: Description) -> bool:
+        """Whether `gmm.accuracy` will ask what the groups' separate estimates of rho have cost."""
+        is_decided = self.needs_root or self.plan.curves is not None or not np.isfinite(about.bend).all()
+        return len(self.plan.groups) > 1 and not is_decided
 
     def _rho_is_settled(self, cell: Filled) -> bool:
         """Large random groups estimate it so nearly alike that sharing it would move nothing."""

@@ -73,17 +73,9 @@ def test_a_small_shuffle_is_computed_once(remote, tmp_path):
 def test_each_share_gets_a_task_of_its_own(remote):
     hashes = [row[0] for row in remote.range(-3, 200).selectExpr("hash(CAST(id AS INT))").collect()]
     assert connect._murmur3(np.arange(-3, 200)).tolist() == hashes
-    tasks = remote.range(7).selectExpr("CAST(id AS INT) AS task").selectExpr(f"{connect._lookup(7)} AS label", "task")
-    placed = tasks.repartition(7, "label").selectExpr("task", "spark_partition_id()").collect()
+    tasks = remote.range(7).selectExpr("CAST(id AS INT) AS task")
+    placed = connect._by_task(tasks, 7).selectExpr("task", "spark_partition_id()").collect()
     assert sorted(map(tuple, placed)) == [(task, task) for task in range(7)]
-
-
-def test_a_table_with_a_log_is_not_read_as_parquet(session, tmp_path):
-    DATA.to_parquet(tmp_path / "a.parquet")
-    assert "x1" in choice.frame_source().of_parquet(session, tmp_path.as_uri()).names
-    (tmp_path / "_delta_log").mkdir()
-    with refusal("_delta_log", "pass the DataFrame"):
-        choice.frame_source().of_parquet(session, tmp_path.as_uri())
 
 
 def test_a_server_that_is_not_there(monkeypatch):

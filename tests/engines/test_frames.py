@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from support import assert_same, fit, panel, refusal
 
+from ddimm_spark.engines import choice
+
 DATA = panel(60, 6).assign(k=lambda d: d.index % 5)
 
 # By name: the column in Spark, and the same in pandas.
@@ -55,3 +57,11 @@ def test_types_that_no_model_can_use_are_named(session, tmp_path):
     for name in ("pairs", "months"):
         with refusal(name):
             fit(frame, f"y ~ {name}")
+
+
+def test_a_table_with_a_log_is_not_read_as_parquet(session, tmp_path):
+    DATA.to_parquet(tmp_path / "a.parquet")
+    assert "x1" in choice.frame_source().of_parquet(session, tmp_path.as_uri()).names
+    (tmp_path / "_delta_log").mkdir()
+    with refusal("_delta_log", "pass the DataFrame"):
+        choice.frame_source().of_parquet(session, tmp_path.as_uri())

@@ -111,7 +111,9 @@ def test_a_streamed_file_on_both_engines(tmp_path, monkeypatch, clean, engine):
     check(saved(tmp_path, TEXTS["gzip"], "data.csv.gz"), clean, engine=engine)
 
 
-@pytest.mark.parametrize("note", ["plain", "two\nlines, 1, 2", '\n"quoted"\n\n'])
+@pytest.mark.parametrize(
+    "note", ["plain", "two\nlines, 1, 2", "Dear A,\n" + "a cough, " * 12 + "and so on\nend", '\n"quoted"\n\n']
+)
 def test_tasks_share_a_large_file_and_read_each_row_once(tmp_path, monkeypatch, note, engine):
     monkeypatch.setattr(delimited, "SMALL_BYTES", 3000)
     monkeypatch.setattr(splits, "_PART_BYTES", 1001)

@@ -22,6 +22,9 @@ AZURE = "blob_storage_authority=127.0.0.1:1&dfs_storage_authority=127.0.0.1:1"
         ("s3://key:hu/sh@bucket/a?region=eu-west-1", "s3://bucket/a?region=eu-west-1"),
         ("gs://bucket/a b?access_token=hush", "gs://bucket/a b"),
         ("sc://host:443/;token=hush;x-cluster-id=1", "sc://host:443/"),
+        ("sc://host:443;token=hush", "sc://host:443"),
+        ("s3://key:12/hush@bucket/a", "s3://bucket/a"),
+        ("https://bucket/a?X-Amz-Signature=hush", "https://bucket/a"),
         ("hdfs://node:8020/data/me@work/a", "hdfs://node:8020/data/me@work/a"),
         ("Cannot parse 's3://b/a?sig=hush': why?", "Cannot parse 's3://b/a': why?"),
     ],
@@ -69,3 +72,16 @@ def test_advice_for_a_store_that_arrow_lacks_suits_reading_or_writing():
     with refusal("dbfs:/runs/a", "/Volumes/") as caught:
         fit(panel(), out="dbfs:/runs/a")
     assert "--engine" not in str(caught.value)
+
+
+def test_a_token_serves_only_the_place_that_it_came_with():
+    root = "abfss://box@firm.dfs.core.windows.net"
+    given = Location.of(f"{root}/visits?{AZURE}&sv=2020&sig=hush")
+    assert Location.of(str(given / "a.csv")).store == given.store
+    assert "hush" not in Location.of(f"{root}/elsewhere?{AZURE}").store.address
+
+
+def test_local_paths(tmp_path):
+    assert Location.of((tmp_path / "my data").as_uri()).path == str(tmp_path / "my data")
+    assert Location.of(f"file://localhost{tmp_path}").path == str(tmp_path)
+    assert Location.of("~$book.xlsx").name == "~$book.xlsx"

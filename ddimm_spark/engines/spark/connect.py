@@ -46,11 +46,10 @@ class ConnectEngine(RemoteEngine):
         return self._session
 
     def send(self, shares: Sequence[Sequence[Chunk]]) -> _Rows:
-        labels = _labels(len(shares))
-        chunks = [chunk._replace(task=labels[task]) for task, share in enumerate(shares) for chunk in share]
+        chunks = [chunk._replace(task=task) for task, share in enumerate(shares) for chunk in share]
         with plain_errors():
             frame = self.session.createDataFrame(pd.DataFrame(chunks, columns=Chunk._fields), parcels.SCHEMA)
-        return _Rows(frame.repartition(len(shares), "task"))
+        return _Rows(_by_task(frame, len(shares)))
 
     def stage(self, path: Path) -> staging.Reader:
         with plain_errors():
@@ -64,21 +63,24 @@ class ConnectEngine(RemoteEngine):
         return _Rows(rows.frame.mapInArrow(partial(_on_batches, task), parcels.SCHEMA))
 
     def shuffle(self, rows: _Rows, tasks: int) -> _Rows:
-        labelled = rows.frame.selectExpr(f"{_lookup(tasks)} AS label", "*")
-        return _Rows(labelled.repartition(tasks, "label").drop("label"), to_copy=tasks)
+        return _Rows(_by_task(rows.frame, tasks), to_copy=tasks)
 
     def union(self, first: _Rows, second: _Rows) -> _Rows:
         return _Rows(first.frame.union(second.frame))
 
     def collect(self, rows: _Rows, task: Task, step: str) -> list[Chunk]:
-        tasks, rows.to_copy = rows.to_copy, None
-        if tasks is not None:
-            task = partial(_with_copies, task, _MOST_BYTES_COPIED // tasks)
+        if rows.to_copy is not None:
+            return self._collect_with_copy(rows, rows.to_copy, task, step)
         with plain_errors(), self._watching(step):
-            chunks = list(map(Chunk._make, self.run(rows, task).frame.collect()))
-        if tasks is not None and not any(chunk.task == _NO_COPY for chunk in chunks):
+            return list(map(Chunk._make, self.run(rows, task).frame.collect()))
+
+    def _collect_with_copy(self, rows: _Rows, tasks: int, task: Task, step: str) -> list[Chunk]:
+        """Every bag that is made from these rows shares them, so all later queries start from the copy."""
+        rows.to_copy = None
+        chunks = self.collect(rows, partial(_with_copies, task, _MOST_BYTES_COPIED // tasks), step)
+        if not any(chunk.task == _NO_COPY for chunk in chunks):
             rows.frame = self.send(_copies(chunks, tasks)).frame
-        return [chunk for chunk in chunks if chunk.task >= 0]
+        return [chunk for chunk in chunks if chunk.task not in (_COPY, _NO_COPY)]
 
     def cached(self, rows: _Rows, task: Task) -> AbstractContextManager[None]:
         return nullcontext()
@@ -107,9 +109,9 @@ def _labels(tasks: int) -> list[int]:
         tried *= 2
 
 
-def _lookup(tasks: int) -> str:
-    """SQL for a chunk's label."""
-    return f"CAST(split('{','.join(map(str, _labels(tasks)))}', ',') AS ARRAY<INT>)[task]"
+def _by_task(frame: Any, tasks: int) -> Any:
+    labels = f"CAST(split('{','.join(map(str, _labels(tasks)))}', ',') AS ARRAY<INT>)"
+    return frame.selectExpr(f"{labels}[task] AS label", "*").repartition(tasks, "label").drop("label")
 
 
 def _murmur3(numbers: Any) -> Any:

@@ -14,6 +14,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
+from urllib.request import proxy_bypass
 from weakref import WeakKeyDictionary
 
 import pyarrow as pa
@@ -61,8 +62,9 @@ def session_at(url: str) -> Any:
 def _check_listening(url: str) -> None:
     """The client would try again for ten minutes, in silence."""
     try:
-        address = urlsplit(url)
-        if not any(name in os.environ for name in _PROXIES):
+        address = urlsplit(without_secrets(url))
+        by_proxy = any(name in os.environ for name in _PROXIES) and not proxy_bypass(address.hostname or "")
+        if not by_proxy:
             socket.create_connection((address.hostname, address.port or _DEFAULT_PORT), _SECONDS_TO_CONNECT).close()
     except (OSError, ValueError) as error:
         raise InputError(

@@ -29,7 +29,10 @@ class Design(ABC):
         """X' diag(weights) X."""
 
     def lagged(self, weights: Array) -> Array:
-        """Σ w xₜ xₜ₋₁', with a weight for each response but the first. It is zero where a subject begins."""
+        """Σ w xₜ xₜ₋₁', with a weight for each response but the first. It is zero where a subject begins.
+
+        Only AR(1) asks for this, and only of designs that are not written out.
+        """
         raise NotImplementedError
 
 

@@ -9,11 +9,15 @@ from typing import IO
 
 _LOOKED_AT = 1 << 18  # bytes, at a time
 _LINES_SAMPLED = 200
+_IN_A_ROW = 4
 
 
 @dataclass(frozen=True)
 class WholeRows:
-    """A line may begin inside a quoted value. One that is a well-formed row by itself does not."""
+    """A line may begin inside a quoted value. Several in a row that are each well-formed are taken not to.
+
+    If they do, the part before ends in an unclosed quotation, and is refused.
+    """
 
     delimiter: bytes
     width: int
@@ -24,21 +28,22 @@ class WholeRows:
         value = b'(?:"(?:[^"]|"")*+"|[^"%s]*+)' % between
         return re.compile(b"%s(?:%s%s){%d}\r?" % (value, between, value, self.width - 1))
 
-    def are_most_of(self, text: bytes) -> bool:
-        lines = text.split(b"\n")[:-1][-_LINES_SAMPLED:]
-        return self.width > 1 and sum(bool(self._row.fullmatch(line)) for line in lines) > len(lines) / 2
+    def are_common_in(self, text: bytes) -> bool:
+        marks = "".join("x" if self._row.fullmatch(line) else " " for line in text.split(b"\n")[-_LINES_SAMPLED:-1])
+        return self.width > 1 and "x" * _IN_A_ROW in marks
 
     def first_after(self, stream: IO[bytes], place: int) -> int:
-        """Where the first such line begins after this place, or else the end of the file."""
+        """Where the first such lines begin after this place, or else the end of the file."""
         if place == 0:
             return 0
         stream.seek(place)
-        rest, at_a_start = b"", False
+        rest, at_a_start, starts = b"", False, list[int]()
         while more := stream.read(_LOOKED_AT):
             *lines, rest = (rest + more).split(b"\n")
             for line in lines:
-                if at_a_start and self._row.fullmatch(line):
-                    return place
+                starts = [*starts, place] if at_a_start and self._row.fullmatch(line) else []
+                if len(starts) == _IN_A_ROW:
+                    return starts[0]
                 place, at_a_start = place + len(line) + 1, True
         return place + len(rest)
 

@@ -28,6 +28,7 @@ _PART_BYTES = 16 << 20  # for one task
 _START_BYTES = 4 << 20  # that show whether a file can be read in parts
 _BLOCKS_AHEAD = 2
 _LONGEST_VALUE = 1000  # lines
+_NUMBER = re.compile(r" *-?[\d.,]*\d *")
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class TextSplit:
         try:
             for row in reader:
                 for value in (value for value in row if "\n" in value):
-                    if value.split("\n")[1].count(self.delimiter) >= width - 1 > 0:  # it has swallowed a whole row
+                    if self._is_a_row(value.split("\n")[1]):  # which a stray quotation mark has swallowed
                         raise csv.Error
                 if not "".join(row).strip(" \t\x1a") or (row[0].startswith("#") and len(row) != width):
                     continue
@@ -122,6 +123,12 @@ class TextSplit:
             line = self._line(before + reader.line_num)
             raise InputError(f"{self.label} has an unclosed quotation mark before line {line:,}. Mend it.") from None
         return evened.getvalue()
+
+    def _is_a_row(self, line: str) -> bool:
+        """Prose may have as many commas, but it has a space after each, and seldom a bare number between two."""
+        values = line.split(self.delimiter)
+        is_prose = all(value.startswith(" ") for value in values[1:]) and not any(map(_NUMBER.fullmatch, values))
+        return len(values) >= len(self.names) > 1 and not is_prose
 
     def _line(self, in_this_part: int) -> int:
         if self.span is None:
@@ -141,7 +148,7 @@ class TextSplit:
             start = stream.read(_START_BYTES)
         header = start.split(b"\n", self.skip)[: self.skip]
         lines_are_plain = "\n".encode(self.encoding).endswith(b"\n") and not any(b"\r" in line[:-1] for line in header)
-        if compression.is_compressed(start) or not lines_are_plain or not self._rows.are_most_of(start):
+        if compression.is_compressed(start) or not lines_are_plain or not self._rows.are_common_in(start):
             return [self]
         edges = [*range(0, size - _PART_BYTES // 2, _PART_BYTES), size]
         return [replace(self, span=span, skip=0 if span[0] else self.skip) for span in pairwise(edges)]
