@@ -52,7 +52,8 @@ def main(airflow: Path, folder: Path) -> None:
     def run(*words: str, fails_with: str | None = None) -> None:
         done = subprocess.run([airflow, *words], env=environment, capture_output=True, text=True, check=False)
         log = done.stdout + done.stderr
-        if (done.returncode != 0) != bool(fails_with) or (fails_with or "") not in log:
+        failed = done.returncode != 0 or "new_state=failed" in log  # `tasks test` always ends with status 0
+        if failed != bool(fails_with) or (fails_with or "") not in log:
             raise SystemExit(f"{log[-6000:]}\nairflow {' '.join(words)} ended with status {done.returncode}")
         print(f"airflow {' '.join(words)}: {'failed, as it should' if fails_with else 'done'}", flush=True)
 

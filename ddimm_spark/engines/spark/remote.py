@@ -31,6 +31,7 @@ Rows = Any  # an engine's own handle on chunks that are spread over tasks
 
 _MOST_BYTES_SENT = 32 << 20  # with the job itself; more are staged
 _MOST_SUMS_COLLECTED, _MOST_CHUNKS_A_SUM = 16, 8  # so the driver collects far less than Spark's default of 1 GB
+_PARTS = 16
 _SUMS_A_TASK = 16  # where they are added up on the executors
 
 
@@ -155,11 +156,12 @@ class _RemoteBag(Bag[T]):
     def total(self, step: str) -> Any:
         """The driver adds up a few small sums. Many, or large ones, are first added up on the executors."""
         sums = self._then(_added)._in_at_most(_MOST_SUMS_COLLECTED)
-        if sums.tasks != 1:
-            chunks = self.engine.collect(sums.rows, partial(_if_small, sums._task()), step)
-            if _TOO_LARGE not in chunks:
-                return reduce(merge, _raising(parcels.unpacked(chunks)), None)
-        return reduce(merge, sums._in_at_most(1).collect(step), None)
+        chunks = self.engine.collect(sums.rows, partial(_if_small, sums._task()), step)
+        if _TOO_LARGE in chunks:  # even one such sum must come in parts, or copying it would fill Java's heap
+            whole = sums._in_at_most(1)
+            parts = self.engine.shuffle(self.engine.run(whole.rows, partial(_in_parts, whole._task())), _PARTS)
+            chunks = self.engine.collect(parts, iter, step)
+        return reduce(merge, _raising(parcels.unpacked(chunks)), None)
 
     def _in_at_most(self, most: int) -> _RemoteBag[Any]:
         """Of a bag with one sum a task."""
@@ -235,3 +237,7 @@ def _added(items: Iterable[Any]) -> list[Any]:
 def _if_small(task: Task, chunks: Iterable[Chunk]) -> list[Chunk]:
     output = list(task(chunks))
     return output if len(output) <= _MOST_CHUNKS_A_SUM else [_TOO_LARGE]
+
+
+def _in_parts(task: Task, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+    return (chunk._replace(task=chunk.place % _PARTS) for chunk in task(chunks))
