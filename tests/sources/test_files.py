@@ -133,6 +133,14 @@ def test_a_fault_in_a_later_part_is_named_by_its_line_in_the_file(tmp_path, monk
         fit(saved(tmp_path, "\n".join(lines).encode()))
 
 
+def test_a_huge_line_is_refused_by_its_number(tmp_path, monkeypatch):
+    monkeypatch.setattr(splits, "_BLOCK_BYTES", 500)
+    monkeypatch.setattr(splits, "_LONGEST_LINE", 5000)
+    data = panel(40, 6).assign(note=lambda d: np.where(d.index == 98, "z" * 9000, ""))
+    with refusal("Line 100 ", "5,000 characters"):
+        fit(saved(tmp_path, data.to_csv(index=False)))
+
+
 def test_a_folder_of_text_files(tmp_path, clean):
     saved(tmp_path, text(DATA[:100]), "a.csv")
     saved(tmp_path, text(DATA[100:].iloc[:, ::-1]), "b.csv")

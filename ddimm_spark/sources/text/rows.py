@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import IO
 
 _LOOKED_AT = 1 << 18  # bytes, at a time
+_LONGEST_FIRST_LINE = 1 << 20  # of a part
 _LINES_SAMPLED = 200
 _IN_A_ROW = 4
 
@@ -41,10 +42,13 @@ class WholeRows:
         while more := stream.read(_LOOKED_AT):
             *lines, rest = (rest + more).split(b"\n")
             for line in lines:
-                starts = [*starts, place] if at_a_start and self._row.fullmatch(line) else []
+                is_row = at_a_start and len(line) <= _LONGEST_FIRST_LINE and self._row.fullmatch(line)
+                starts = [*starts, place] if is_row else []
                 if len(starts) == _IN_A_ROW:
                     return starts[0]
                 place, at_a_start = place + len(line) + 1, True
+            if len(rest) > _LONGEST_FIRST_LINE:
+                place, rest, at_a_start = place + len(rest), b"", False
         return place + len(rest)
 
     def within(self, stream: IO[bytes], start: int, stop: int) -> bytes:

@@ -27,6 +27,7 @@ _BLOCK_BYTES = 8 << 20
 _PART_BYTES = 16 << 20  # for one task
 _START_BYTES = 4 << 20  # that show whether a file can be read in parts
 _BLOCKS_AHEAD = 2
+_LONGEST_LINE = 50_000_000
 _LONGEST_VALUE = 1000  # lines
 _NUMBER = re.compile(r" *-?[\d.,]*\d *")
 
@@ -90,7 +91,13 @@ class TextSplit:
             try:
                 for _ in range(self.skip):
                     text.readline()
-                while block := text.read(_BLOCK_BYTES) + text.readline():
+                while block := text.read(_BLOCK_BYTES) + text.readline(_LONGEST_LINE):
+                    if len(block) == _BLOCK_BYTES + _LONGEST_LINE:
+                        line = self._line(before + block.count("\n") + 1)
+                        raise InputError(
+                            f"Line {line:,} of {self.label} has over {_LONGEST_LINE:,} characters, the limit. Remove "
+                            "its huge value, or save the table as Parquet."
+                        )
                     if block.count('"') % 2:  # a quoted value goes on over the line's end
                         for line in islice(text, _LONGEST_VALUE):
                             block += line
