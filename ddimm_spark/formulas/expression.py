@@ -14,7 +14,7 @@ import numpy as np
 
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.r_dialect import Translator
-from ddimm_spark.formulas.transforms import STATEFUL, interaction, stateful
+from ddimm_spark.formulas.transforms import STATEFUL, check_size, interaction, stateful
 
 FUNCTIONS = (
     *("log", "log2", "log10", "log1p", "exp", "exp2", "expm1"),
@@ -122,9 +122,19 @@ class Expression:
             [self._checked(keyword, coding) for keyword in node.keywords],
         )
         if name in STATEFUL:
+            self._check_size(name, call)
             call.keywords.append(ast.keyword("_state", ast.Name(f"_s{self.n_states}", ast.Load())))
             self.n_states += 1
         return call
+
+    def _check_size(self, name: str, call: ast.Call) -> None:
+        """A size that is written as a number is refused now, before any data are read or Spark is started."""
+        arguments = [getattr(argument, "value", None) for argument in call.args[1:]]
+        keywords = {keyword.arg: getattr(keyword.value, "value", None) for keyword in call.keywords}
+        try:
+            check_size(name, arguments, keywords)
+        except InputError as error:
+            raise InputError(f"Cannot compute {self.text[:_SHOWN_TERM]}: {error}.") from None
 
     def _refusal(self, node: Any) -> InputError:
         what = (ast.unparse(node) if isinstance(node, ast.AST) else "")[:_SHOWN_PART] or type(node).__name__

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from importlib import import_module
 from typing import Any
@@ -30,14 +30,18 @@ def stateful() -> dict[str, Callable[..., Any]]:
 
 
 def _within_limits(name: str, transform: Callable[..., Any], x: Array, *arguments: Any, **keywords: Any) -> Any:
-    """Refuse a basis that is too large before any of it is built."""
+    check_size(name, arguments, keywords)
+    return transform(x, *arguments, **keywords)
+
+
+def check_size(name: str, arguments: Sequence[Any], keywords: Mapping[Any, Any]) -> None:
+    """Refuse a basis that is too large before any of it is built. `arguments` are those after the variable."""
     sizes = [*arguments[:1], keywords.get("df"), keywords.get("degree")]
     if name == "bs":
         sizes += arguments[2:3]
     columns = max((size for size in sizes if isinstance(size, (int, float))), default=0)
-    if columns > MOST_COLUMNS:
+    if name in _EXPANDING and columns > MOST_COLUMNS:
         raise InputError(f"it has over {MOST_COLUMNS:,} coefficients, the limit. Ask for fewer")
-    return transform(x, *arguments, **keywords)
 
 
 def _poly(theirs: Callable[..., Any], x: Array, *arguments: Any, _state: State, **keywords: Any) -> Any:

@@ -93,10 +93,10 @@ class TextSplit:
                     text.readline()
                 while block := text.read(_BLOCK_BYTES) + text.readline(_LONGEST_LINE):
                     if len(block) == _BLOCK_BYTES + _LONGEST_LINE:
-                        line = self._line(before + block.count("\n") + 1)
+                        number = self._line(before + block.count("\n") + 1)
                         raise InputError(
-                            f"Line {line:,} of {self.label} has over {_LONGEST_LINE:,} characters, the limit. Remove "
-                            "its huge value, or save the table as Parquet."
+                            f"Line {number:,} of {self.label} has over {_LONGEST_LINE:,} characters, the limit. "
+                            "Remove its huge value, or save the table as Parquet."
                         )
                     if block.count('"') % 2:  # a quoted value goes on over the line's end
                         for line in islice(text, _LONGEST_VALUE):
