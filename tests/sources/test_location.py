@@ -2,6 +2,7 @@
 
 import pickle
 
+import pyarrow as pa
 import pytest
 from pyarrow import fs
 from support import fit, panel, refusal
@@ -11,6 +12,7 @@ from ddimm_spark.sources import location
 from ddimm_spark.sources.location import Location
 
 AZURE = "blob_storage_authority=127.0.0.1:1&dfs_storage_authority=127.0.0.1:1"
+takes_tokens = pytest.mark.skipif(int(pa.__version__.split(".")[0]) < 20, reason="Arrow takes no token in a URI")
 
 
 @pytest.mark.parametrize(
@@ -33,6 +35,7 @@ def test_secrets_are_left_out(uri, shown):
     assert without_secrets(uri) == shown
 
 
+@takes_tokens
 @pytest.mark.parametrize("root", ["abfss://box@firm.dfs.core.windows.net", "abfs://firm.blob.core.windows.net/box"])
 def test_an_azure_place_keeps_its_account_and_loses_its_token(root):
     place = Location.of(f"{root}/runs/site=a%20b?{AZURE}&sv=2020&sig=hush")
@@ -74,6 +77,7 @@ def test_advice_for_a_store_that_arrow_lacks_suits_reading_or_writing():
     assert "--engine" not in str(caught.value)
 
 
+@takes_tokens
 def test_a_token_serves_only_the_place_that_it_came_with():
     root = "abfss://box@firm.dfs.core.windows.net"
     given = Location.of(f"{root}/visits?{AZURE}&sv=2020&sig=hush")
