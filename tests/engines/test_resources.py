@@ -64,7 +64,8 @@ def test_the_driver_collects_one_sum_where_they_are_large_or_many(session, monke
         monkeypatch.setattr(engine, "collect", lambda *given: seen.append(collect(*given)) or seen[-1])
         total = engine.spread(range(n_tasks)).map(lambda at: np.full(length, at + 1.0)).total("")
     assert (total == n_tasks * (n_tasks + 1) / 2).all()
-    assert len({chunk.parcel for chunks in seen for chunk in chunks if chunk.data}) == 1
+    # On Connect, a negative task marks the copy of a small shuffle.
+    assert len({chunk.parcel for chunks in seen for chunk in chunks if chunk.data and chunk.task >= 0}) == 1
 
 
 def test_a_large_table_in_memory_is_staged(session, monkeypatch):
