@@ -23,6 +23,13 @@ def products_of(left: Array, right: Array) -> Array:
     return np.dot(left, right.T) if left.ndim == 2 else left @ right.mT
 
 
+def ranges(starts: Array, lengths: Array) -> Array:
+    """The whole numbers from each start, as many as its length, end to end."""
+    places = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+    places += np.arange(len(places))
+    return places
+
+
 def union(parts: Sequence[Array]) -> Array:
     """The distinct values, sorted. np.unique would hash them, which is slower."""
     ordered = np.sort(np.concatenate(parts))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, ranges
 from ddimm_spark.cells.pieces import Responses
 from ddimm_spark.responses.frame import narrow
 
@@ -36,10 +36,7 @@ def stable_order(keys: Array) -> Array:
         return np.argsort(keys, kind="stable")
     starts = np.append(0, np.flatnonzero(changes) + 1)
     order = np.argsort(keys[starts], kind="stable")
-    lengths = np.diff(starts, append=len(keys))[order]
-    places = np.repeat(starts[order] - (np.cumsum(lengths) - lengths), lengths)
-    places += np.arange(len(keys))
-    return places
+    return ranges(starts[order], np.diff(starts, append=len(keys))[order])
 
 
 def _in_order(keys: Responses) -> bool:

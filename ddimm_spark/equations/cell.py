@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, ranges
 from ddimm_spark.equations.designs.base import Design, WrittenOut
 from ddimm_spark.equations.designs.two_level import Levels, TwoLevel
 
@@ -207,7 +207,7 @@ class Cell:
             return self
         sizes = self.sizes[chosen]
         starts = np.append(0, np.cumsum(sizes))
-        return self.of_rows(starts, np.repeat(self.starts[chosen] - starts[:-1], sizes) + np.arange(starts[-1]))
+        return self.of_rows(starts, ranges(self.starts[chosen], sizes))
 
     def every(self, stride: int) -> Cell:
         """A sample of whole subjects."""
