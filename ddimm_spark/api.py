@@ -109,14 +109,19 @@ def compare(
 
     named: dict[str, Path | Result] = {}
     for item in fits:
-        for given, one in item.items() if isinstance(item, Mapping) else ((None, each) for each in _several(item)):
+        pairs = item.items() if isinstance(item, Mapping) else [(None, one) for one in _several(item)]
+        for given, one in pairs:
             number = f"({len(named) + 1})"
-            name = str(given) if given is not None else number if isinstance(one, Result) else _folder(one).name
+            name = _name_of(one, number) if given is None else str(given)
             named[f"{name} {number}" if name in named else name] = one
     if not named:
         raise InputError("Name at least one fit to compare.")
     results = {name: one if isinstance(one, Result) else load(one) for name, one in named.items()}
     return Text(compared(results, format, exponentiate, criteria))
+
+
+def _name_of(one: Path | Result, number: str) -> str:
+    return number if isinstance(one, Result) else _folder(one).name
 
 
 def _several(item: Any) -> Sequence[Any]:

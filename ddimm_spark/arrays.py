@@ -9,18 +9,28 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 TINY = 1e-300  # keeps a divisor off zero, and changes nothing else
-_FEW_ROWS = 7
+
+# BLAS has fast routines for products of up to this many multiplications, and is slow for a few longer rows.
+_SMALL_PRODUCT = 1_000_000
+_BLOCK = 1024
+_FEW_ROWS = 24  # up to which its routine for a matrix and itself is slower than the general one, and a copy
 
 
 def products_of(left: Array, right: Array) -> Array:
-    """left @ right.T for a few long rows, over any leading axes.
+    """left @ right.T for a few long rows.
 
-    BLAS's routine for a matrix and itself is slow for these. And `@` holds the interpreter lock where its result is
-    small, so here and in other inner loops np.dot stands for it.
+    `@` holds the interpreter lock where its result is small, so here and in other inner loops np.dot stands for it.
     """
-    if right is left and left.shape[-2] <= _FEW_ROWS:
-        right = right.copy(order="K")
-    return np.dot(left, right.T) if left.ndim == 2 else left @ right.mT
+    if right is left:
+        if len(left) > _FEW_ROWS:
+            return np.dot(left, left.T)
+        right = right.copy()
+    size, n = len(left) * len(right), left.shape[1]
+    if not size * _BLOCK <= _SMALL_PRODUCT < size * n:
+        return np.dot(left, right.T)
+    end = n - n % _BLOCK
+    left_blocks, right_blocks = (rows[:, :end].reshape(len(rows), -1, _BLOCK).swapaxes(0, 1) for rows in (left, right))
+    return (left_blocks @ right_blocks.mT).sum(axis=0) + left[:, end:] @ right[:, end:].T
 
 
 def ranges(starts: Array, lengths: Array) -> Array:
@@ -31,8 +41,11 @@ def ranges(starts: Array, lengths: Array) -> Array:
 
 
 def union(parts: Sequence[Array]) -> Array:
-    """The distinct values, sorted. np.unique would hash them, which is slower."""
-    ordered = np.sort(np.concatenate(parts))
+    """The distinct values, sorted. np.unique would hash them, which is slower.
+
+    Several parts are usually each in order, which the stable sort makes use of.
+    """
+    ordered = np.sort(np.concatenate(parts), kind="stable" if len(parts) > 1 else None)
     return ordered[np.append(True, ordered[1:] != ordered[:-1])] if len(ordered) else ordered
 
 

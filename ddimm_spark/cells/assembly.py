@@ -12,10 +12,11 @@ import numpy as np
 
 from ddimm_spark.arrays import Array, merge, union
 from ddimm_spark.cells.cutter import Cutter
-from ddimm_spark.cells.pieces import Piece, Responses, as_cell, as_curve_cell, condense
-from ddimm_spark.cells.sorting import in_subject_order
+from ddimm_spark.cells.pieces import Piece, as_cell, as_curve_cell, condense
+from ddimm_spark.cells.sorting import Sorted, in_subject_order
 from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.designs.columns import changes_within, in_full, once_each
 from ddimm_spark.equations.gaussian.cross_products import CrossProducts
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
@@ -30,6 +31,8 @@ Part = Piece | Dropped
 CellParts = tuple[int, list[Part]]  # with the cell's number
 
 SINGULAR = "the equations are singular. Use fewer terms."
+
+_WORTH_TWO_LEVELS = 12_000  # responses in a cell, from which its subject-level columns are held once a subject
 
 
 class Filled(NamedTuple):
@@ -106,10 +109,13 @@ def assemble(pieces: Sequence[Piece], cutter: Cutter, block: int) -> tuple[Array
         else:
             raw.append(data | {"subject": places.take(data["subject"])})
     if raw:
-        responses = in_subject_order(raw, len(subjects))
-        late = condense(responses, responses["subject"], [], always=bool(condensed)) if cutter.condenses else None
+        found = in_subject_order(raw, len(subjects))
+        cell, late = _as_cell(found, cutter, block), None
+        if cutter.condenses:
+            late = condense(cell, found.subjects, always=bool(condensed))
         if late is None:
-            return subjects, _of_responses(responses, subjects, cutter, block), _units(responses, subjects, cutter)
+            _check_times(cell, subjects, cutter)
+            return subjects, cell, _units(found, subjects, cutter)
         condensed.append(late.products)
     joined = CrossProducts.join(condensed)
     follows, lags = joined.gaps()
@@ -119,38 +125,46 @@ def assemble(pieces: Sequence[Piece], cutter: Cutter, block: int) -> tuple[Array
     return subjects, joined, None
 
 
-def _units(responses: Responses, subjects: Array, cutter: Cutter) -> Array | None:
+def _subject_of(marked: Array, starts: Array, subjects: Array) -> object:
+    """That of the first response that is marked. The very first of all has no mark."""
+    return subjects[np.searchsorted(starts, np.argmax(marked) + 1, side="right") - 1]
+
+
+def _units(found: Sorted, subjects: Array, cutter: Cutter) -> Array | None:
     """A subject lies in one unit, and with a working correlation has one weight."""
+    starts, responses = found.starts, found.responses
     if "unit" not in responses:
         return None
-    codes, correlation = responses["subject"], getattr(cutter.model, "correlation", "independence")
-    same_subject = codes[1:] == codes[:-1]
-
-    def varies(values: Array) -> Array:
-        return subjects[codes[1:][same_subject & (values[1:] != values[:-1])]]
-
-    if len(moved := varies(responses["unit"])):
-        raise in_two_units(moved[0])
-    if "sampling" in responses and correlation != "independence" and len(changed := varies(responses["sampling"])):
+    if (moved := changes_within(responses["unit"], starts)).any():
+        raise in_two_units(_subject_of(moved, starts, subjects))
+    is_correlated = getattr(cutter.model, "correlation", "independence") != "independence"
+    if "sampling" in responses and is_correlated and (changed := changes_within(responses["sampling"], starts)).any():
         raise InputError(
-            f"the sampling weights of subject {changed[0]} vary. A working correlation would mix each response's "
-            "weight into the others, and bias the estimate. Use --correlation independence."
+            f"the sampling weights of subject {_subject_of(changed, starts, subjects)} vary. A working correlation "
+            "would mix each response's weight into the others, and bias the estimate. Use --correlation independence."
         )
-    return responses["unit"][np.append(True, ~same_subject)].astype(np.int32)
+    return responses["unit"][starts[:-1]].astype(np.int32)
 
 
-def _of_responses(responses: Responses, subjects: Array, cutter: Cutter, block: int) -> Cell:
-    codes, curves, clock = responses["subject"], cutter.plan.curves, cutter.plan.clock
-    starts = np.searchsorted(codes, np.arange(len(subjects) + 1, dtype=codes.dtype))
-    if curves is not None and clock is not None:
-        cell = as_curve_cell(responses, starts, curves.in_steps(clock), curves.layout.varies, cutter.times_of(block))
+def _as_cell(found: Sorted, cutter: Cutter, block: int) -> Cell:
+    starts, responses, plan = found.starts, found.responses, cutter.plan
+    held = once_each if plan.curves is None and starts[-1] >= _WORTH_TWO_LEVELS else in_full
+    columns = [held(column, starts) for column in found.columns]
+    if plan.curves is None or plan.clock is None:
+        cell = as_cell(responses, starts, columns)
     else:
-        cell = as_cell(responses, starts)
-    if cutter.model.needs().order and cell.time is not None:
-        same_time = np.flatnonzero(cell.time[1:] == cell.time[:-1])
-        if len(repeats := same_time[codes[same_time] == codes[same_time + 1]]):
-            raise _repeated_time(subjects[codes[repeats[0]]], cell.time[repeats[0]], cutter.plan)
-    return replace(cell, encode_further=partial(_encode_further, cutter.plan))
+        splines, varies = plan.curves.in_steps(plan.clock), plan.curves.layout.varies
+        cell = as_curve_cell(responses, starts, columns, splines, varies, cutter.times_of(block))
+    return replace(cell, encode_further=partial(_encode_further, plan))
+
+
+def _check_times(cell: Cell, subjects: Array, cutter: Cutter) -> None:
+    if not cutter.model.needs().order or cell.time is None:
+        return
+    repeats = cell.time[1:] == cell.time[:-1]
+    repeats[cell.starts[1:-1] - 1] = False
+    if repeats.any():
+        raise _repeated_time(_subject_of(repeats, cell.starts, subjects), cell.time[np.argmax(repeats)], cutter.plan)
 
 
 def _encode_further(plan: Plan, part: str, variables: Mapping[str, Array], n: int) -> Array:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.cells.pieces import FURTHER, Condensed, Piece, Responses, condense
-from ddimm_spark.cells.sorting import stable_order
+from ddimm_spark.cells import packing
+from ddimm_spark.cells.pieces import FURTHER, Piece, Responses, as_cell, condense, is_design, series_starts
 from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.conditioning import rebase
@@ -18,7 +18,7 @@ from ddimm_spark.formulas.encoding import single_column
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses import dropping
 from ddimm_spark.responses.dropping import COUNT, KEPT, Dropped
-from ddimm_spark.responses.frame import Frame, Labels, n_rows, narrow, numbers, select
+from ddimm_spark.responses.frame import Frame, Labels, factorise, n_rows, narrow, numbers, select
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Split
 
@@ -54,11 +54,7 @@ class Cutter:
             frame, dropped = self.complete(named, read)
             yield from dropped
             if n_rows(frame):
-                subjects = self.reader.subjects(frame)
-                groups = plan.groups.codes(frame, subjects, read.split.file)
-                blocks = plan.blocks.codes(frame, plan.clock, len(subjects))
-                self.check_known(groups, blocks)
-                yield from self._pieces(subjects, self._encode(frame), groups, blocks)
+                yield from self._pieces(frame, read.split.file)
 
     def times_of(self, block: int) -> Array | None:
         """Where an entry of a piece is a row of responses, their times."""
@@ -134,47 +130,27 @@ class Cutter:
                 responses[FURTHER + name] = values.decoded() if isinstance(values, Labels) else numbers(values)
         return responses
 
-    def _pieces(
-        self, subjects: Labels, responses: Responses, groups: Array, blocks: Array
-    ) -> Iterator[tuple[int, Piece]]:
-        if self.condenses and (condensed := condense(responses, subjects.codes, [groups, blocks])):
-            yield from self._condensed_pieces(subjects, condensed, groups, blocks)
-        else:
-            yield from self.packed(subjects, responses, groups, blocks)
+    def _pieces(self, frame: Frame, file: str) -> Iterator[tuple[int, Piece]]:
+        """Subjects, groups and blocks are worked out for each series, if the rows come in such."""
+        plan, subjects = self.plan, self.reader.subjects(frame)
+        blocks = plan.blocks.codes(frame, plan.clock, len(subjects))
+        naming_groups: Frame = {plan.groups.column: frame[plan.groups.column]} if plan.groups.column else {}
+        starts = series_starts([subjects.codes, blocks, *(factorise(v).codes for v in naming_groups.values())])
+        if starts is not None:
+            firsts = starts[:-1]
+            subjects, blocks, naming_groups = subjects[firsts], blocks[firsts], select(naming_groups, firsts)
+        groups = plan.groups.codes(naming_groups, subjects, file)
+        self.check_known(groups, blocks)
+        responses, cells, condensed = self._encode(frame), self.cell_numbers(groups, blocks), None
+        if self.condenses and starts is not None:
+            columns = [values for name, values in responses.items() if is_design(name)]
+            condensed = condense(as_cell(responses, starts, columns), subjects.codes)
+        if condensed is not None:
+            return packing.of_cross_products(subjects, condensed, cells)
+        if starts is None:
+            return packing.of_rows(subjects, responses, cells)
+        return packing.of_series(subjects, responses, cells, starts)
 
-    def packed(
-        self, subjects: Labels, responses: Responses, groups: Array, blocks: Array
-    ) -> Iterator[tuple[int, Piece]]:
-        packed = {name: _packed(name, values) for name, values in responses.items()}
-        for cell, rows in self._by_cell(groups, blocks):
-            ids = subjects[rows].used()
-            data = {"subject": narrow(ids.codes)} | {name: values.take(rows, axis=0) for name, values in packed.items()}
-            yield cell, Piece(ids.values, data)
-
-    def _condensed_pieces(
-        self, subjects: Labels, condensed: Condensed, groups: Array, blocks: Array
-    ) -> Iterator[tuple[int, Piece]]:
-        products, first_rows, stretch_rows = condensed
-        stretches = dict(self._by_cell(groups[stretch_rows], blocks[stretch_rows]))
-        for cell, entries in self._by_cell(groups[first_rows], blocks[first_rows]):
-            part = products.take(entries, stretches.get(cell, stretch_rows))
-            present, places = np.unique(part.sums.subject), np.zeros(len(subjects.values), dtype=np.int32)
-            places[present] = np.arange(len(present))
-            yield cell, Piece(subjects.values[present], part.renumbered(places))
-
-    def _by_cell(self, groups: Array, blocks: Array) -> Iterator[tuple[int, Array]]:
-        """Each cell that has some of these rows, with their places."""
-        if not len(blocks):
-            return
-        cells = blocks if len(self.plan.groups) == 1 else groups.astype(np.int32) * len(self.plan.blocks) + blocks
-        cells = narrow(cells)
-        order = stable_order(cells)
-        ordered = cells.take(order)
-        for rows in np.split(order, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1):
-            yield int(cells[rows[0]]), rows
-
-
-def _packed(name: str, values: Array) -> Array:
-    """Real times stay real, since their type says that they are not on a grid."""
-    keeps_type = values.dtype.kind == "U" or (name == "time" and values.dtype.kind == "f")
-    return np.ascontiguousarray(values if keeps_type else narrow(values))
+    def cell_numbers(self, groups: Array, blocks: Array) -> Array:
+        n_blocks = len(self.plan.blocks)
+        return narrow(groups.astype(np.int32, copy=False) * n_blocks + blocks if len(self.plan.groups) > 1 else blocks)

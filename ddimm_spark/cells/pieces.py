@@ -1,23 +1,35 @@
-"""A piece: some of one cell's responses, packed to travel. Where it pays they are condensed to cross-products."""
+"""A piece: some of one cell's responses, packed to travel. Where it pays they are condensed to cross-products.
+
+A series is some neighbouring rows of one subject in one cell. Most tables come in series, which are handled whole.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, ranges
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.curves.cells import CurveCell, GridCell
 from ddimm_spark.equations.curves.splines import Splines
+from ddimm_spark.equations.designs.columns import Column
 from ddimm_spark.equations.gaussian.cross_products import CrossProducts, worthwhile
 
 # Keys: "subject" (a place in the piece's ids), "y", "x0", "x1", ..., and as the model needs them "time", "offset",
 # "weights", a survey's "sampling" and "unit", and FURTHER + the name of each variable of its further formulas.
 # Entries that stand for several responses have "count" and "spread" too; with curves, those two and "y" then have a
 # column for each time.
+# With each series' LENGTH, "subject" has a value for each series, as has a column of the design that none varies in.
 Responses = dict[str, Array]
 FURTHER = "+"
+LENGTH = "length"
+
+SHORTEST_SERIES = 3  # rows, on average, that are worth handling together
+_LONG_SERIES = 500  # and from which each is taken as a slice
+
+Rows = Array | list[slice]
 
 
 class Piece(NamedTuple):
@@ -27,35 +39,51 @@ class Piece(NamedTuple):
 
 class Condensed(NamedTuple):
     products: CrossProducts
-    first_rows: Array  # of each entry in its sums
-    stretch_rows: Array  # of each of its stretches
+    of_stretches: Array  # the series to which each belongs
 
 
-def condense(responses: Responses, subject: Array, keys: list[Array], always: bool = False) -> Condensed | None:
-    """Each change of subject or of a key starts a new entry. None if the entries are too short to pay."""
-    new_entry = np.zeros(len(subject) + 1, dtype=bool)
-    new_entry[[0, -1]] = True
-    for key in (subject, *keys):
-        new_entry[1:-1] |= key[1:] != key[:-1]
-    new_stretch = new_entry.copy()
-    if (time := responses.get("time")) is not None:
-        new_stretch[1:-1] |= time[1:] != time[:-1] + 1
-    n_entries, n_stretches = int(np.count_nonzero(new_entry)) - 1, int(np.count_nonzero(new_stretch)) - 1
-    if not (always or worthwhile(len(subject), n_entries, n_stretches, len(_design(responses)))):
+def series_starts(keys: Sequence[Array]) -> Array | None:
+    """The rows at which some key changes, and then the end. None if they are too many to pay."""
+    n = len(keys[0])
+    changes = np.zeros(n + 1, dtype=bool)
+    changes[[0, -1]] = True
+    for key in keys:
+        changes[1:-1] |= key[1:] != key[:-1]
+    return np.flatnonzero(changes) if n >= SHORTEST_SERIES * (np.count_nonzero(changes) - 1) else None
+
+
+def rows_of_series(starts: Array, lengths: Array) -> Rows:
+    if lengths.mean() < _LONG_SERIES:
+        return ranges(starts, lengths.astype(np.int64))
+    return [slice(start, end) for start, end in zip(starts.tolist(), (starts + lengths).tolist(), strict=True)]
+
+
+def taken(values: Array, rows: Rows) -> Array:
+    return np.concatenate([values[some] for some in rows]) if isinstance(rows, list) else values.take(rows, axis=0)
+
+
+def condense(cell: Cell, subject: Array, always: bool = False) -> Condensed | None:
+    """`cell` has a series in the place of each subject, and `subject` says whose. None if it would not pay."""
+    n, stretch_starts = cell.n_observations, None
+    if not (always or worthwhile(n, cell.n_subjects, cell.n_subjects, cell.n_columns)):
         return None
-    starts, stretch_starts = np.flatnonzero(new_entry), None if time is None else np.flatnonzero(new_stretch)
-    return Condensed(
-        products=CrossProducts.of(as_cell(responses, starts), subject[starts[:-1]], stretch_starts),
-        first_rows=starts[:-1],
-        stretch_rows=starts[:0] if stretch_starts is None else stretch_starts[:-1],
-    )
+    if cell.time is not None:
+        new_stretch = np.empty(n + 1, dtype=bool)
+        np.not_equal(cell.time[1:], cell.time[:-1] + 1, out=new_stretch[1:-1])
+        new_stretch[cell.starts] = True
+        if not (always or worthwhile(n, cell.n_subjects, int(np.count_nonzero(new_stretch)) - 1, cell.n_columns)):
+            return None
+        stretch_starts = np.flatnonzero(new_stretch)
+    products = CrossProducts.of(cell, subject, stretch_starts)
+    firsts = cell.starts[:0] if stretch_starts is None else stretch_starts[:-1]
+    return Condensed(products, of_stretches=np.searchsorted(cell.starts, firsts, side="right") - 1)
 
 
-def _design(responses: Responses) -> tuple[Array, ...]:
-    return tuple(values for name, values in responses.items() if name.startswith("x"))
+def is_design(name: str) -> bool:
+    return name.startswith("x")
 
 
-def as_cell(responses: Responses, starts: Array) -> Cell:
+def as_cell(responses: Responses, starts: Array, columns: Sequence[Column]) -> Cell:
     further = {name.removeprefix(FURTHER): values for name, values in responses.items() if name.startswith(FURTHER)}
     counts, weights = responses.get("count"), responses.get("weights")
     if counts is not None:
@@ -63,7 +91,7 @@ def as_cell(responses: Responses, starts: Array) -> Cell:
     return Cell(
         starts=starts,
         outcome=responses["y"],
-        columns=_design(responses),
+        columns=tuple(columns),
         time=responses.get("time"),
         offset=responses.get("offset"),
         weights=weights,
@@ -74,12 +102,15 @@ def as_cell(responses: Responses, starts: Array) -> Cell:
     )
 
 
-def as_curve_cell(responses: Responses, starts: Array, splines: Splines, varies: Array, times: Array | None) -> Cell:
+def as_curve_cell(
+    responses: Responses, starts: Array, columns: Sequence[Column], splines: Splines, varies: Array, times: Array | None
+) -> Cell:
     """With `times`, each entry is a row of responses at those times."""
     if times is None:
-        return CurveCell(**vars(as_cell(responses, starts)), splines=splines, varies=varies)
+        return CurveCell(**vars(as_cell(responses, starts, columns)), splines=splines, varies=varies)
     flat = {name: responses[name].ravel() for name in ("y", "count", "spread")}
     flat |= {
         name: np.repeat(responses[name], len(times)) for name in ("offset", "weights", "sampling") if name in responses
     }
-    return GridCell(**vars(as_cell(responses | flat, starts * len(times))), splines=splines, varies=varies, times=times)
+    cell = as_cell(responses | flat, starts * len(times), columns)
+    return GridCell(**vars(cell), splines=splines, varies=varies, times=times)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.cells import packing
 from ddimm_spark.cells.cutter import Cutter, Read
 from ddimm_spark.cells.pieces import Piece, Responses
 from ddimm_spark.responses import dropping
@@ -65,7 +66,7 @@ class RowCutter(Cutter):
         firsts = _firsts_of_alike([subjects.codes, groups, blocks, *design.values()], self.plan.curves is not None)
         outcome = rows.outcome if n == rows.outcome.shape[1] else rows.outcome[:, np.asarray(frame[_ROW])]
         entries = {name: values[firsts] for name, values in design.items()} | self._entries(outcome, frame, firsts)
-        yield from self.packed(subjects[firsts], entries, groups[firsts], blocks[firsts])
+        yield from packing.of_rows(subjects[firsts], entries, self.cell_numbers(groups[firsts], blocks[firsts]))
 
     def _counted(self, rows: Rows) -> Frame:
         """A frame in which each row stands once for the responses that it has, and once for those that it lacks."""

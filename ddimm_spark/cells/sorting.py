@@ -1,42 +1,126 @@
-"""Putting a cell's responses in order."""
+"""Putting a cell's responses in order: by whole series where that is enough, and otherwise row by row."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ddimm_spark.arrays import Array, ranges
-from ddimm_spark.cells.pieces import Responses
+from ddimm_spark.arrays import Array
+from ddimm_spark.cells.pieces import LENGTH, SHORTEST_SERIES, Responses, Rows, is_design, rows_of_series, taken
+from ddimm_spark.equations.designs.columns import Column, Parts, in_full, once_each
 from ddimm_spark.responses.frame import narrow
 
-_LONG_RUN = 16
 _MOST_SLOTS_A_ROW = 4  # in a subjects-by-times grid that is worth filling
+_LONG_PART = 2000  # responses; shorter parts of a column are joined
 
 
-def in_subject_order(parts: list[Responses], n_subjects: int) -> Responses:
+class Sorted(NamedTuple):
+    subjects: Array  # by number
+    starts: Array  # of each subject's responses, and then their end
+    responses: Responses  # without the subjects, and the design
+    columns: list[Column]
+
+
+def in_subject_order(parts: list[Responses], n_subjects: int) -> Sorted:
     """The parts joined, and sorted by subject and then by time, by the cheapest way that applies."""
     parts.sort(key=lambda part: (part["subject"][0], part["time"][0] if "time" in part else 0))
-
-    def joined(name: str) -> Array:
-        return np.concatenate([part[name] for part in parts])
-
-    keys: Responses = {name: joined(name) for name in ("subject", "time") if name in parts[0]}
-    if "time" in keys and keys["time"].dtype.kind == "i":  # so that differences cannot overflow
-        small = keys["time"].itemsize <= 4 and keys["time"].min() >= 0
-        keys["time"] = keys["time"].astype(np.int32 if small else np.int64, copy=False)
-    if _in_order(keys):
-        return keys | {name: joined(name) for name in parts[0] if name not in keys}
-    order, keys = _placed(keys, n_subjects) or _sort(keys)
-    return keys | {name: joined(name).take(order, axis=0) for name in parts[0] if name not in keys}
+    n_series, n_rows = (sum(len(part[name]) for part in parts) for name in ("subject", "y"))
+    found = _by_series(parts) if n_rows >= SHORTEST_SERIES * n_series else None
+    return found or _by_rows(parts, n_subjects)
 
 
-def stable_order(keys: Array) -> Array:
-    """For small whole numbers, which NumPy sorts by radix. Where they come in long runs, only the runs are sorted."""
-    changes = keys[1:] != keys[:-1]
-    if _LONG_RUN * np.count_nonzero(changes) >= len(keys):
-        return np.argsort(keys, kind="stable")
-    starts = np.append(0, np.flatnonzero(changes) + 1)
-    order = np.argsort(keys[starts], kind="stable")
-    return ranges(starts[order], np.diff(starts, append=len(keys))[order])
+def _edges(lengths: Array) -> Array:
+    return np.append(0, np.cumsum(lengths, dtype=np.int64))
+
+
+def _of_each_row(parts: list[Responses], name: str) -> list[Array]:
+    def written_out(part: Responses) -> Array:
+        return np.repeat(part[name], part[LENGTH]) if len(part[name]) < len(part["y"]) else part[name]
+
+    return [written_out(part) for part in parts]
+
+
+def _times(parts: list[Responses]) -> Responses:
+    """If there are any, in a type in which their differences cannot overflow."""
+    if "time" not in parts[0]:
+        return {}
+    time = np.concatenate([part["time"] for part in parts])
+    if time.dtype.kind == "i":
+        time = time.astype(np.int32 if time.itemsize <= 4 and time.min() >= 0 else np.int64, copy=False)
+    return {"time": time}
+
+
+def _moved(parts: list[Array], rows: Rows | None) -> Array:
+    """Joined, and in the order of `rows` unless that is None."""
+    joined = np.concatenate(parts)
+    return joined if rows is None else taken(joined, rows)
+
+
+def _column(parts: list[Responses], name: str, rows: Rows | None) -> Column:
+    values = _of_each_row(parts, name)
+    if isinstance(rows, list):
+        return Parts(values).rearranged(rows)
+    stays_apart = rows is None and sum(map(len, values)) >= _LONG_PART * len(values)
+    return Parts(values) if stays_apart else _moved(values, rows)
+
+
+def _others(parts: list[Responses], rows: Rows | None) -> Responses:
+    names = [name for name in parts[0] if name not in ("subject", "time", LENGTH) and not is_design(name)]
+    return {name: _moved([part[name] for part in parts], rows) for name in names}
+
+
+def _by_series(parts: list[Responses]) -> Sorted | None:
+    """None if that leaves some subject's times out of order."""
+    subject, times = np.concatenate([part["subject"] for part in parts]), _times(parts)
+    lengths = np.concatenate([part.get(LENGTH, np.ones(len(part["subject"]), dtype=np.int8)) for part in parts])
+    edges, order, rows = _edges(lengths), None, None
+    keys = {"subject": subject} | {name: time[edges[:-1]] for name, time in times.items()}
+    if not _in_order(keys):
+        order, keys = _sort(keys)
+        rows, edges = rows_of_series(edges[order], lengths[order]), _edges(lengths[order])
+        times = {name: taken(time, rows) for name, time in times.items()}
+    first_series = _starts(keys["subject"])
+    starts = edges[first_series]
+    if times and _goes_back(times["time"], starts):
+        return None
+
+    def column(name: str) -> Column:
+        if any(len(part[name]) > len(part["subject"]) for part in parts):
+            return _column(parts, name, rows)
+        values = once_each(_moved([part[name] for part in parts], order), first_series)
+        return values if len(values) == len(starts) - 1 else in_full(values, edges)
+
+    return Sorted(
+        subjects=keys["subject"][first_series[:-1]],
+        starts=starts,
+        responses=times | _others(parts, rows),
+        columns=[column(name) for name in parts[0] if is_design(name)],
+    )
+
+
+def _by_rows(parts: list[Responses], n_subjects: int) -> Sorted:
+    keys, rows = {"subject": np.concatenate(_of_each_row(parts, "subject"))} | _times(parts), None
+    if not _in_order(keys):
+        rows, keys = _placed(keys, n_subjects) or _sort(keys)
+    starts = _starts(subject := keys.pop("subject"))
+    return Sorted(
+        subjects=subject[starts[:-1]],
+        starts=starts,
+        responses=keys | _others(parts, rows),
+        columns=[_column(parts, name, rows) for name in parts[0] if is_design(name)],
+    )
+
+
+def _starts(subject: Array) -> Array:
+    """Where each begins in this sorted array, and then its end."""
+    return np.concatenate([[0], np.flatnonzero(subject[1:] != subject[:-1]) + 1, [len(subject)]])
+
+
+def _goes_back(time: Array, starts: Array) -> bool:
+    earlier = time[1:] < time[:-1]
+    earlier[starts[1:-1] - 1] = False
+    return bool(earlier.any())
 
 
 def _in_order(keys: Responses) -> bool:

@@ -12,6 +12,7 @@ from typing import Any, Generic, TypeVar
 import scipy.linalg  # noqa: F401 - its BLAS must be loaded before it can be limited
 from threadpoolctl import ThreadpoolController
 
+from ddimm_spark.engines.machine import reuse_freed_memory
 from ddimm_spark.plan.sizing import BYTES_A_VALUE, CELL_BYTES
 from ddimm_spark.sources.base import Source, Split
 
@@ -55,6 +56,7 @@ class Engine(ABC):
     workers: int  # at the start; a cluster may grow
     memory_per_worker: int
     on_one_machine = True
+    shares_memory = False  # whether tasks see the driver's objects, with no copy
 
     @abstractmethod
     def spread(self, items: Sequence[T], n_bytes: int = 0) -> Bag[T]:
@@ -84,5 +86,7 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def blas_threads(count: int) -> AbstractContextManager[Any]:
-    return _libraries().limit(limits=count, user_api="blas")
+def tuned_for_tasks(cores: int) -> AbstractContextManager[Any]:
+    """While this is open, BLAS keeps to the cores of one task."""
+    reuse_freed_memory()
+    return _libraries().limit(limits=cores, user_api="blas")

@@ -9,7 +9,7 @@ from functools import partial, reduce
 from typing import Any, Generic
 
 from ddimm_spark.arrays import merge
-from ddimm_spark.engines.base import Bag, Engine, T, U, blas_threads
+from ddimm_spark.engines.base import Bag, Engine, T, U, tuned_for_tasks
 from ddimm_spark.engines.machine import cores_here, memory_here
 from ddimm_spark.engines.progress import Progress
 from ddimm_spark.engines.spilling import Memory, Stored
@@ -22,6 +22,7 @@ _LEAST_BYTES_A_WORKER = 1 << 30  # a container may see all of its node's cores
 
 class LocalEngine(Engine):
     name = "local"
+    shares_memory = True
 
     def __init__(self, workers: int | None, progress: Progress) -> None:
         self.workers = workers or max(min(cores_here(), memory_here() // _LEAST_BYTES_A_WORKER), 1)
@@ -33,7 +34,7 @@ class LocalEngine(Engine):
 
     def run(self, tasks: Sequence[Task[T]], finish: Callable[[Iterable[T]], U], step: str) -> Iterator[U]:
         """Results in the order of the tasks, so that sums and the first error are the same every time."""
-        with blas_threads(1):
+        with tuned_for_tasks(1):
             pool = ThreadPoolExecutor(self.workers)
             try:
                 run = pool.map if min(len(tasks), self.workers) > 1 else map

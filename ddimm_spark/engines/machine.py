@@ -5,10 +5,14 @@ from __future__ import annotations
 import math
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
+
+import numpy as np
 
 _CGROUP = Path("/sys/fs/cgroup")
 _UNKNOWN_MEMORY = 1 << 62
+_LARGEST_HEEDED = 31 << 20  # bytes; see M_MMAP_THRESHOLD in mallopt(3)
 
 
 def cores_here() -> int:
@@ -44,3 +48,11 @@ def _numbers(*files: str) -> list[int]:
     with suppress(OSError, ValueError):
         return [int(word) for name in files for word in (_CGROUP / name).read_text().split()]
     return []
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """glibc gives a freed array back to the system, and the next one pays for fresh pages, unless it has seen one as
+    large freed before. So show it the largest that it heeds. Other allocators lose nothing by this.
+    """
+    np.empty(_LARGEST_HEEDED, dtype=np.uint8)

@@ -7,12 +7,17 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable
+from dataclasses import is_dataclass
 from functools import cached_property, partial
 from typing import IO, Any
+
+import numpy as np
 
 from ddimm_spark.errors import DDIMMError, first_line
 
 Stored = Callable[[], Any]  # gives a value back
+
+_BYTES_AN_OBJECT = 100
 
 
 class Memory:
@@ -70,7 +75,11 @@ def _itself(value: Any) -> Any:
 
 
 def _size(value: Any) -> int:
-    """Pickle finds the arrays within it, and hands them over without a copy."""
-    arrays: list[pickle.PickleBuffer] = []
-    rest = pickle.dumps(value, pickle.HIGHEST_PROTOCOL, buffer_callback=arrays.append)
-    return len(rest) + sum(memoryview(array).nbytes for array in arrays)
+    """The bytes of the arrays within it."""
+    if isinstance(value, np.ndarray):
+        return value.nbytes + _BYTES_AN_OBJECT
+    if isinstance(value, dict):
+        return sum(map(_size, value.values()))
+    if isinstance(value, tuple | list | set):
+        return sum(map(_size, value))
+    return _size(vars(value)) if is_dataclass(value) else _BYTES_AN_OBJECT

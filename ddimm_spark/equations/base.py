@@ -70,6 +70,10 @@ class Equations(ABC):
     def scores(self, params: Array) -> Array:
         return self.evaluate(params).scores
 
+    def total(self, params: Array) -> Array:
+        """The summed scores alone, for a step that takes its sensitivity from a sample."""
+        return self.evaluate(params).total
+
     def bounds(self) -> Sequence[tuple[float, float]]:
         """Limits on the last few parameters. Equal limits fix one."""
         return ()

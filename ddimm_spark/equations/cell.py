@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from ddimm_spark.arrays import Array, ranges
 from ddimm_spark.equations.designs.base import Design, WrittenOut
-from ddimm_spark.equations.designs.two_level import Levels, TwoLevel
+from ddimm_spark.equations.designs.columns import Column, in_full, stacked
+from ddimm_spark.equations.designs.two_level import TwoLevel
 
 # A chunk should stay in cache. But threads pass the interpreter lock at every NumPy call, so it must be long.
 CHUNK_VALUES = 320_000  # numbers in its design matrix
 _WIDEST_CHUNK = 5  # columns; a wider design leaves the cache rather than have its chunks too short
 _MOST_CHUNK_VALUES = 5_000_000
-_WORTH_TWO_LEVELS = 12_000  # responses in a chunk
 _WORTH_A_PRODUCT = 2000  # multiplications for one subject, from which a matrix product each beats a sweep over all
 
 
@@ -31,7 +32,7 @@ class Cell:
 
     starts: Array
     outcome: Array  # this and the design's columns keep their narrowest exact type
-    columns: tuple[Array, ...]
+    columns: tuple[Column, ...]  # each has a value for each response, or else for each subject
     time: Array | None = None
     offset: Array | None = None
     weights: Array | None = None
@@ -115,15 +116,28 @@ class Cell:
         differs = self.outcome != value
         return differs if self.spread is None else (differs | (self.spread > 0)) & self.has_response
 
-    @cached_property
-    def levels(self) -> Levels | None:
-        """The subject-level columns; None where the responses are too few to pay for setting them apart."""
-        return Levels.of(self.columns, self.starts) if self.n_observations >= _WORTH_TWO_LEVELS else None
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached: the chunks are views, which a pickle would copy."""
+        return {one.name: getattr(self, one.name) for one in fields(self)}
+
+    @property
+    def is_subject_level(self) -> Array:
+        """Marks the columns that are held once a subject."""
+        return np.array([len(column) < self.n_observations for column in self.columns])
+
+    @property
+    def full_columns(self) -> list[Column]:
+        return [in_full(column, self.starts) for column in self.columns]
 
     def design(self) -> Design:
-        if self.levels is None:
-            return WrittenOut(self.design_rows(), self.starts)
-        return TwoLevel(self.columns, self.starts, self.levels)
+        if self.is_subject_level.any():
+            return TwoLevel(self.columns, self.starts)
+        return WrittenOut(self.design_rows(), self.starts)
+
+    @cached_property
+    def gram(self) -> Array:
+        """X'X, with each entry counted once. A linear model needs it at every step."""
+        return self.design().gram(np.ones(self.n_observations))
 
     def with_predictor(self, eta: Array) -> Cell:
         """The same responses with an intercept alone, and `eta` added to their offset.
@@ -142,10 +156,7 @@ class Cell:
 
     def design_rows(self, spare: int = 0) -> Array:
         """A fresh transposed design matrix, with `spare` unfilled rows below it."""
-        rows = np.empty((len(self.columns) + spare, self.n_observations))
-        for row, column in zip(rows, self.columns, strict=False):
-            row[:] = column
-        return rows
+        return stacked(self.full_columns, self.n_observations, spare)
 
     def linear_predictor(self, beta: Array, rows: Array) -> Array:
         eta = beta @ rows[: len(beta)]
@@ -197,7 +208,7 @@ class Cell:
     def chunks_of(self, responses: int) -> list[Cell]:
         firsts = np.searchsorted(self.starts, np.arange(0, self.n_observations, responses))
         return [
-            self.of_rows(self.starts[a : b + 1] - self.starts[a], slice(self.starts[a], self.starts[b]))
+            self.part(self.starts[a : b + 1] - self.starts[a], slice(self.starts[a], self.starts[b]), slice(a, b))
             for a, b in pairwise(np.unique(np.append(firsts, self.n_subjects)))
         ]
 
@@ -207,13 +218,15 @@ class Cell:
             return self
         sizes = self.sizes[chosen]
         starts = np.append(0, np.cumsum(sizes))
-        return self.of_rows(starts, ranges(self.starts[chosen], sizes))
+        return self.part(starts, ranges(self.starts[chosen], sizes), chosen)
 
     def every(self, stride: int) -> Cell:
         """A sample of whole subjects."""
         return self.of_subjects(np.arange(0, self.n_subjects, stride))
 
-    def of_rows(self, starts: Array, rows: Array | slice) -> Cell:
+    def part(self, starts: Array, rows: Array | slice, subjects: Array | slice) -> Cell:
+        """`rows` are the responses of these `subjects`."""
+
         def pick(values: Array | None) -> Array | None:
             return None if values is None else values[rows]
 
@@ -221,7 +234,7 @@ class Cell:
             self,
             starts=starts,
             outcome=self.outcome[rows],
-            columns=tuple(column[rows] for column in self.columns),
+            columns=tuple(column[subjects if len(column) < self.n_observations else rows] for column in self.columns),
             time=pick(self.time),
             offset=pick(self.offset),
             weights=pick(self.weights),

@@ -83,7 +83,7 @@ class OrdinalEquations(Equations):
         width = self.n_mean + self.n_cuts * (len(cell.columns) if relaxed else 1)
         for chunk in cell.chunks_of(_VALUES_AT_ONCE // width):
             x = chunk.design_rows()
-            moves_cuts = np.array(chunk.columns, dtype=float) if relaxed else np.ones((1, chunk.n_observations))
+            moves_cuts = np.array(chunk.full_columns, dtype=float) if relaxed else np.ones((1, chunk.n_observations))
             moves_cuts[0] = 1
             upper, lower = (self._derivative(x, moves_cuts, chunk.outcome - step) for step in (0, 1))
             yield chunk, self._of_limits(chunk, params, chunk.linear_predictor(params[: self.n_mean], x), upper, lower)

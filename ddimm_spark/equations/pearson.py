@@ -18,14 +18,16 @@ from ddimm_spark.equations.tallies import Residuals, Shape, Within
 from ddimm_spark.equations.working import WorkingEquations
 from ddimm_spark.errors import FitError
 from ddimm_spark.solver.matrices import generalised_inverse
+from ddimm_spark.solver.newton import Solution, move
 
 # Most iterations can run on a sample of about this many responses, if it is a small share and has enough subjects.
 _PILOT_RESPONSES = 100_000
 _LEAST_STRIDE = 4
 _PILOT_SUBJECTS = 20
 _PILOT = 0.5  # the tolerance, in standard deviations; a sample is further off than that anyway
+_LIKE_THE_SAMPLE = 5  # of its standard deviations, within which the whole cell's scores must lie
 
-_RESPONSES_FOR_BEND = 50_000
+_RESPONSES_FOR_BEND, _VALUES_FOR_BEND = 50_000, 400_000
 _BEND_STEP = 1e-4  # in the linear predictor
 
 
@@ -60,13 +62,26 @@ class PearsonEquations(WorkingEquations):
         stride = self.n_observations // _PILOT_RESPONSES
         if stride < _LEAST_STRIDE or self.cell.n_subjects < _PILOT_SUBJECTS * stride:
             return None
+        if self.is_linear and not self.correlation.names:
+            return None  # least squares gives the root at once
         if not self.is_linear and (not self.family.link.unitless or self.family.can_reach_edge):
             return None  # some mean outside the sample might be impossible
+        sample = PearsonEquations(self.cell.every(stride), self.family, self.correlation)
         try:
-            pilot = solve(PearsonEquations(self.cell.every(stride), self.family, self.correlation), within=_PILOT)
+            pilot = solve(sample, within=_PILOT)
         except FitError:
             return None
-        return pilot.params if pilot.status == "converged" else None
+        return self._one_step_on(pilot, sample.n_observations) if pilot.status == "converged" else None
+
+    def _one_step_on(self, pilot: Solution, n_sampled: int) -> Array:
+        """A Newton step for the whole cell by the sample's sensitivity, unless the sample is unlike the rest."""
+        assert pilot.totals is not None
+        (low, high), sensitivity = self.limits(len(pilot.params)), pilot.totals.sensitivity
+        scores = self.total(pilot.params) * n_sampled / self.n_observations
+        free = sensitivity.identified((low < pilot.params) & (pilot.params < high))
+        if not (np.abs(scores) <= _LIKE_THE_SAMPLE * np.sqrt(pilot.totals.squares))[free].all():
+            return pilot.params
+        return move(pilot.params, sensitivity.solve(scores, free), low, high)
 
     def _rough_beta(self) -> Array:
         """Regress the link of the outcome, shrunk halfway to its average; failing that, of the average itself."""
@@ -150,7 +165,8 @@ class PearsonEquations(WorkingEquations):
         if self.is_linear or isinstance(self.cell, CurveCell):  # for curves it is dear, and far too loose
             return super().bend(params, sensitivity)
         q, link = self.n_mean, self.family.link
-        sample = self.cell.every(max(self.n_observations // _RESPONSES_FOR_BEND, 1))
+        stride = max(self.n_observations // _RESPONSES_FOR_BEND, self.n_observations * q // _VALUES_FOR_BEND, 1)
+        sample = self.cell.every(stride)
         inverse, total = generalised_inverse(sensitivity[:q, :q]), np.zeros((q, q))
         for chunk in sample.chunks:
             rows = chunk.design_rows()

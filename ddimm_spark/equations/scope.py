@@ -12,6 +12,7 @@ from ddimm_spark.equations.cell import Cell
 
 _SAMPLED_LAGS = 255
 _SAMPLED_CHUNKS = 4
+_SORTED_LAGS = 20_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Extent:
         if with_lags:
             chunks = cell.chunks[:: 1 + len(cell.chunks) // _SAMPLED_CHUNKS]
             lags = np.concatenate([chunk.lags[chunk.lags > 0] for chunk in chunks])
+            if lags.dtype.kind == "f":  # these are slow to sort, and only their middle matters
+                lags = lags[:: 1 + len(lags) // _SORTED_LAGS]
         if with_times and cell.time is not None:
             times = np.unique(cell.time)
         varied = subjects_with_events(cell) if with_events else np.full(2, cell.n_subjects)

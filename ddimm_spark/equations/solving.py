@@ -103,7 +103,7 @@ def project(cell: Cell, target: Callable[[Cell], Array]) -> Array:
     gram = np.zeros((cell.n_columns + 1, cell.n_columns + 1))
     for chunk in cell.chunks:
         design, counts = chunk.design(), chunk.each_count
-        gram[:-1, :-1] += design.gram(counts)
+        gram[:-1, :-1] += chunk.gram if chunk.counts is None else design.gram(counts)
         gram[:-1, -1] += design.total(counts * (target(chunk) - (0 if chunk.offset is None else chunk.offset)))
     return regress(gram)
 

@@ -149,7 +149,7 @@ def of_design(chunk: Cell, design: Design, residuals: Residuals, correlation: Co
     squares, square_slope = residuals.squares()
     of_mean = _OfMean(
         scores=design.by_subject(factor * inverse.times(chunk, e)),
-        sensitivity=_weighted_gram(design, inverse, factor, residuals.gain),
+        sensitivity=_weighted_gram(chunk, design, inverse, factor, residuals.gain),
         by_shape=design.total(factor * inverse.times(chunk, shape.effect)) if shape and shape.moves_mean else None,
         of_shape=None if shape is None else design.total(factor * shape.slope),
         square_slopes=design.total(factor * square_slope),
@@ -159,17 +159,35 @@ def of_design(chunk: Cell, design: Design, residuals: Residuals, correlation: Co
     return _completed(of_mean, chunk, residuals, squares, correlation.expected(chunk, rho))
 
 
-def _weighted_gram(design: Design, inverse: Inverse, left: Array, gain: Array | None) -> Array:
+def total_of(
+    chunk: Cell, design: Design, residuals: Residuals, correlation: Correlation, rho: Array, scale: float
+) -> Array:
+    """The sum of the scores that `of_design` and `assemble` would give, with no sum by subject and no derivative."""
+    (factor, e), within = residuals.rows, residuals.within
+    moments = [np.dot(e, e) + (0 if within is None else within.squares.sum())]
+    if correlation.names:
+        moments.append(np.dot(e, correlation.partners(chunk, e)) / 2)
+    counts, _ = _counts(chunk, *correlation.expected(chunk, rho))
+    of_mean = design.total(factor * correlation.inverse(chunk, rho).times(chunk, e))
+    of_shape = [] if residuals.shape is None else [residuals.shape.score.sum()]
+    return np.concatenate([of_mean, of_shape, moments - scale * counts.sum(axis=0)])
+
+
+def _weighted_gram(chunk: Cell, design: Design, inverse: Inverse, left: Array, gain: Array | None) -> Array:
     """X' diag(left) inv(R) diag(left × gain) X."""
     right = left if gain is None else left * gain
-    gram = design.gram(inverse.scaled(left * right))
+    if gain is None and isinstance(inverse.diagonal, float) and (left == 1).all():
+        gram = inverse.diagonal * chunk.gram
+    else:
+        gram = design.gram(inverse.scaled(left * right))
     if inverse.beside is not None:
         below = design.lagged(inverse.beside * left[1:] * right[:-1])
         above = below if gain is None else design.lagged(inverse.beside * right[1:] * left[:-1])
         gram += below + above.T
     if inverse.everywhere is not None:
         of_left = design.by_subject(left)
-        gram += of_left.T * inverse.everywhere @ (of_left if gain is None else design.by_subject(right))
+        of_right = of_left if gain is None else design.by_subject(right)
+        gram += products_of(of_left.T * inverse.everywhere, of_right.T)
     return gram
 
 

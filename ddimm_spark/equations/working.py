@@ -50,6 +50,16 @@ class WorkingEquations(Equations):
     def evaluate(self, params: Array) -> Evaluation:
         return tallies.assemble([self._tally(chunk, params) for chunk in self.cell.chunks], params[self.scale_at])
 
+    def total(self, params: Array) -> Array:
+        if not self.correlation.has_simple_inverse:
+            return super().total(params)
+        scale, rho, total = params[self.scale_at], params[self.scale_at + 1 :], np.zeros(len(params))
+        for chunk in self.cell.chunks:
+            design = chunk.design()
+            residuals = self.design_residuals(chunk, design, params)
+            total += tallies.total_of(chunk, design, residuals, self.correlation, rho, scale)
+        return total
+
     def _tally(self, chunk: Cell, params: Array) -> Tally:
         rho = params[self.scale_at + 1 :]
         if self._has_cheap_design(chunk):
@@ -63,9 +73,8 @@ class WorkingEquations(Equations):
             return False
         if isinstance(chunk, CurveCell):
             return True
-        if chunk.levels is None:
-            return False
-        return not isinstance(self.correlation, AR1) or chunk.levels.is_constant.mean() > 1 / 2  # AR(1) needs two grams
+        least_share = 1 / 2 if isinstance(self.correlation, AR1) else 0  # AR(1) needs two grams
+        return bool(chunk.is_subject_level.mean() > least_share)
 
     def _written_out(self, chunk: Cell, params: Array) -> Residuals:
         return self.residuals(chunk, params[: self.n_mean], params[self.n_mean :]).sampled(chunk.sampling)

@@ -50,9 +50,10 @@ class Estimator:
         """L = C A' inv(V), which takes a subject's scores to its influence on theta."""
         return self.minimum.root @ self.whitener.transposed(self.directions).T
 
-    def spare_leverage(self, white_scores: Array) -> Array:
-        """hᵢ, for whitened scores with a column a subject."""
+    def spare_leverage(self, scores: Array) -> Array:
+        """hᵢ, for scores with a column a subject."""
         if not self.spare:
-            return np.zeros(white_scores.shape[1])
+            return np.zeros(scores.shape[1])
+        white_scores = self.whitener(scores)
         used = self.directions.T @ white_scores
         return np.einsum("ij,ij->j", white_scores, white_scores) - np.einsum("ij,ij->j", used, used)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.solving import evaluate_if_defined, project
 from ddimm_spark.passes.points import Point
+
+_GROUPS_A_SAMPLED_ONE = 6
 
 
 @dataclass(frozen=True)
@@ -92,3 +95,17 @@ def evaluate(model: Model, cell: Filled, point: Point) -> Evaluations:
         edges={edge} if edge else set(),
     )
     return Evaluations(sums, undefined=0)
+
+
+def evaluate_roughly(model: Model, n_groups: int, cell: Filled, point: Point) -> Evaluations:
+    """For many random groups. All add their scores, and a few stand for the rest in the matrices."""
+    if cell.place.group % _GROUPS_A_SAMPLED_ONE:
+        total = cell.equations(model, point.scope).total(point.params)
+        none = np.zeros((len(total), len(total)))
+        sums = BlockSums(total, none[0], none, none, objective=None, statistics=None, edges=set())
+        return Evaluations(sums, undefined=int(not np.isfinite(total).all()))
+    found, multiple = evaluate(model, cell, point), n_groups / math.ceil(n_groups / _GROUPS_A_SAMPLED_ONE)
+    if found.sums is None:
+        return found
+    matrices = {name: multiple * getattr(found.sums, name) for name in ("squares", "sensitivity", "stepping")}
+    return found._replace(sums=found.sums._replace(**matrices))

@@ -35,11 +35,11 @@ class _Waiting(NamedTuple):
 def scores_at(root: Root, passes: Passes, prominence: Prominence, tasks: int) -> Bag[SolvedGroup]:
     parameters, step = passes.plan.parameters, passes.count_one()
     groups = passes.cells.map(partial(_evaluate, passes.plan, root, prominence)).by_key(tasks, step)
-    sums = groups.flat_map(lambda group: map(_sensitivities, group[1])).total(step)
-    profiles = {
-        (kind, block): Profile.of(sensitivity, pinned, parameters, passes.extents[block].subjects)
-        for (kind, block), (sensitivity, pinned) in sums.items()
-    }
+    sums = groups.flat_map(lambda group: map(_to_add, group[1])).total(step)
+    profiles = {}
+    for (kind, block), (sensitivity, pinned, total) in sums.items():
+        profile = Profile.of(sensitivity, pinned, parameters, passes.extents[block].subjects)
+        profiles[kind, block] = profile._replace(step=profile.to_nuisance @ total) if root.is_rough else profile
     return groups.map(partial(_summarise_group, parameters, profiles, root._replace(points={})))
 
 
@@ -63,9 +63,9 @@ def _evaluate(plan: Plan, root: Root, prominence: Prominence, item: Assembled) -
     return item.group, _Waiting(about, found, item.dropped)
 
 
-def _sensitivities(cell: _Waiting) -> dict[tuple[str, int], tuple[Array, Array]]:
+def _to_add(cell: _Waiting) -> dict[tuple[str, int], tuple[Array, Array, Array]]:
     """The same parameters are pinned in all of a block's cells, so adding those marks leaves them as they are."""
-    return {key: (found.sensitivity, found.pinned) for key, found in cell.evaluated.items()}
+    return {key: (found.sensitivity, found.pinned, found.total) for key, found in cell.evaluated.items()}
 
 
 def _summarise_group(

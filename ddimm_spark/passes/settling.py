@@ -28,7 +28,7 @@ _MOST_PASSES = 50  # of one loop
 
 # Tolerances are in standard errors, and one more step follows. Passes over small data cost nothing.
 _SETTLED, _SETTLED_IF_SMALL, _SMALL_RESPONSES = 0.01, 1e-6, 20_000
-_SETTLED_IF_LARGE, _LARGE_RESPONSES = 0.2, 2_000_000  # there, each of GEE's steps leaves a small share of the way
+_SETTLED_IF_LARGE, _LARGE_RESPONSES = 0.2, 2_000_000
 _ROUGHLY_SETTLED = 0.1  # for a block alone, or a start
 
 # Falls in curvature that mean separation. Each factor of e takes a pass, and a block alone is not worth many.
@@ -64,6 +64,10 @@ class Passes:
         """Whether each block's own root is wanted too."""
         return len(self.extents) > 1 and self.plan.compares_blocks
 
+    @property
+    def is_large(self) -> bool:
+        return _is_large(self.model, sum(extent.responses for extent in self.extents.values()))
+
     def count_one(self) -> str:
         """Count a pass, and give its name."""
         self.done += 1
@@ -83,6 +87,16 @@ class Passes:
         if fallback is not None and loops.whole.failed and not loops.whole.edges:
             loops, notes = self._solve(fallback[0], start), dict.fromkeys(self.extents, fallback[1])
         return self._root(loops, notes)
+
+    def one_step(self, start: Start) -> Root:
+        """Where a single pass leads, with no test that this is the root."""
+        whole = self._begin(self.model, start, self.plan.parameters.mask, with_alone=False).whole
+        evaluate = partial(in_cells.evaluate, self.model)
+        if self.plan.groups.hashed:
+            evaluate = partial(in_cells.evaluate_roughly, self.model, len(self.plan.groups))
+        found = self._over_cells(evaluate, _points(whole, {}), self.count_one())
+        whole.advance({block: found[TOGETHER, block] for block in self.extents})
+        return Root(self.model, _points(whole, {}), "shared", rootless=set(), notes={}, is_rough=True)
 
     def _root(self, loops: _Loops, notes: dict[int, str]) -> Root:
         failures.check_whole(self.plan, loops.whole)
@@ -170,8 +184,13 @@ class Passes:
         return self.cells.map(partial(_at_points, self.plan, function, points)).total(step)
 
 
+def _is_large(model: Model, n_responses: int) -> bool:
+    """Whether each step leaves only a small share of the way."""
+    return n_responses >= _LARGE_RESPONSES and isinstance(model, GEE)
+
+
 def _tolerance(model: Model, n_responses: int) -> float:
-    if n_responses >= _LARGE_RESPONSES and isinstance(model, GEE):
+    if _is_large(model, n_responses):
         return _SETTLED_IF_LARGE
     return _SETTLED_IF_SMALL if n_responses <= _SMALL_RESPONSES else _SETTLED
 

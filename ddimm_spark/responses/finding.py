@@ -17,7 +17,7 @@ from ddimm_spark.responses.kinds import Role, describe
 from ddimm_spark.responses.labels import apply_labels
 from ddimm_spark.responses.layout import Layout, find_layout, likely_pattern
 from ddimm_spark.responses.reader import Reader
-from ddimm_spark.sources.base import Source
+from ddimm_spark.sources.base import Source, at_least_one
 from ddimm_spark.sources.opening import open_source
 from ddimm_spark.sources.sought import tidy
 
@@ -141,7 +141,7 @@ def _sampled_rows(width: int) -> int:
 
 def _head(source: Source, layout: Layout) -> list[pa.Table]:
     """Some rows of the columns that are used, which must be in every file, and only once."""
-    names = [column for columns in layout.stored().values() for column in columns] or source.names[:1]
+    names = at_least_one([column for columns in layout.stored().values() for column in columns], source.names)
     source.check_unique(names)
     for column in names:
         source.types(column)

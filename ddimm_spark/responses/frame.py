@@ -141,12 +141,12 @@ def narrow(values: Array) -> Array:
     """The same numbers in the smallest type that holds them exactly."""
     if values.itemsize == 1 or not len(values):
         return values
-    if values.dtype.kind == "f":
-        probe = values[:: 1 + len(values) // _PROBED]
-        if (probe != np.trunc(probe)).any() or (values != np.trunc(values)).any():
-            return values
+    is_real = values.dtype.kind == "f"
+    if is_real and ((probe := values[:: 1 + len(values) // _PROBED]) != np.trunc(probe)).any():
+        return values
     low, high = values.min(), values.max()
     for kind in (np.int8, np.int16, np.int32):
         if np.iinfo(kind).min <= low and high <= np.iinfo(kind).max:
-            return values.astype(kind, copy=False)
+            whole = values.astype(kind, copy=False)
+            return values if is_real and (whole != values).any() else whole
     return values

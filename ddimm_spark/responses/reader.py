@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -17,8 +16,10 @@ from ddimm_spark.responses.columns import Column
 from ddimm_spark.responses.covariates import Covariates
 from ddimm_spark.responses.frame import Frame, Labels, Values, concatenate, repeat
 from ddimm_spark.responses.layout import Layout
-from ddimm_spark.sources.base import BATCH_RESPONSES, Split
+from ddimm_spark.sources.base import Split, at_least_one
 
+_BATCH_VALUES = 12_000_000  # converted and cut at a time, in all its columns
+_NARROWEST = 10  # columns; with fewer, a batch is no longer
 _COLUMNS_OF_A_BATCH = 12
 _FEWEST_WIDE_ROWS = 512  # in a batch, since each of its columns has a fixed cost
 
@@ -61,14 +62,14 @@ class Reader:
         if self.layout.arrays and not set(needed) & set(self.layout.arrays):
             needed.append(next(iter(self.layout.arrays)))  # for the lengths
         columns = [column for name in needed for column in stored[name]]
-        return list(dict.fromkeys(columns)) or next(iter(self.layout.stored().values()))[:1]  # or for the row count
+        return at_least_one(list(dict.fromkeys(columns)), next(iter(self.layout.stored().values())))
 
     def frames(
         self, split: Split, variables: Collection[str], positions: Sequence[int] | None = None, n_columns: int = 1
     ) -> Iterator[Frame]:
         """`n_columns` is the width of the design that will be made of them. A wide one needs shorter frames."""
         width = self.width if positions is None else len(positions)
-        rows = max(BATCH_RESPONSES // math.ceil(n_columns / _COLUMNS_OF_A_BATCH) // width, 1)
+        rows = max(_BATCH_VALUES // max(n_columns + 2, len(variables), _NARROWEST) // width, 1)
         batch = max(rows, _FEWEST_WIDE_ROWS) if self.layout.wide else rows
         for table in split.read(self.stored(variables, positions), batch):
             step = batch if n_columns <= _COLUMNS_OF_A_BATCH else rows

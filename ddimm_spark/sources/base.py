@@ -13,8 +13,12 @@ import pyarrow as pa
 from ddimm_spark.errors import InputError
 from ddimm_spark.sources.labelled import Labelled
 
-BATCH_RESPONSES = 1 << 19  # converted and cut at a time
 SPLIT_RESPONSES = 1 << 21  # read by one task, where the format allows
+
+
+def at_least_one(columns: list[str], available: Sequence[str]) -> list[str]:
+    """Where no column is wanted, one must still be read for the number of rows."""
+    return columns or list(available[:1])
 
 
 class Split(Protocol):

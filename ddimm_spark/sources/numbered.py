@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ddimm_spark.sources.base import Source, Split
+from ddimm_spark.sources.base import Source, Split, at_least_one
 from ddimm_spark.sources.folders.together import Part, Together
 
 ROWS = "rows"  # as in --subject rows
@@ -57,7 +57,7 @@ class Numbered(Together):
         return [] if column == ROWS else [self._source]
 
     def _stored(self, columns: Sequence[str]) -> list[str]:
-        return [name for name in columns if name != ROWS] or self._source.names[:1]
+        return at_least_one([name for name in columns if name != ROWS], self._source.names)
 
     def types(self, column: str) -> set[pa.DataType]:
         return super().types(column) or {pa.string() if self._several else pa.int64()}

@@ -65,7 +65,7 @@ def _parts_by_cell(job: Job, cutter: Cutter, skip: frozenset[int]) -> Bag[CellPa
 
 def _by_columns(job: Job, split: Split) -> bool:
     """Whether to read each block's columns alone. A table in memory would travel whole to Spark for each block."""
-    return job.source.columnar and (job.engine.name == "local" or not isinstance(split, TableSplit))
+    return job.source.columnar and (job.engine.shares_memory or not isinstance(split, TableSplit))
 
 
 def _pieces(cutter: Cutter, skip: frozenset[int], read: Read) -> Iterator[tuple[int, Part]]:

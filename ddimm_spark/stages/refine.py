@@ -27,6 +27,8 @@ from ddimm_spark.stages.solve import CellSolver, Checkpoint, Storage, groups_to_
 
 _SETTLED = 0.01  # the paper's iteration stops at a step of this many standard errors
 _UNSETTLED = 0.1  # a last step of more than this many gets a warning
+_SMALL_LAST_STEP = 0.4  # in large data, a step of this many leaves nothing that shows
+_MANY_SUBJECTS = 200  # for each coefficient, among the cells that were solved, from which that is likely
 _ORDINARY = "for the ordinary estimate and its errors"
 
 
@@ -84,9 +86,10 @@ def _settle(job: Job, cells: Bag[Assembled], first: Sums, reason: str) -> Sums:
     extents = dict(sorted(first.counts.extents.items()))
     most = None if job.options.refine in ("auto", 0) else int(job.options.refine)
     passes = Passes(cells, job.plan, job.options.model, extents, most)
-    root, why_none = _root(job, passes, first)
-    groups = job.keep(scores_at(root, passes, job.prominence, job.group_tasks), _bytes_of_scores)
-    sums = add_up(job, groups, with_alone=passes.with_alone and why_none is None, step="combining")
+    sums, why_none = _after_one_step(job, passes, first), None
+    if sums is None:
+        root, why_none = _root(job, passes, first)
+        sums = _added_at(root, job, passes, with_alone=passes.with_alone and why_none is None)
     assert sums.moments is not None
     known = {cell.key: cell for cell in first.cells}
     moments = sums.moments._replace(cells=[_with_own_root(cell, known.get(cell.key)) for cell in sums.cells])
@@ -95,10 +98,36 @@ def _settle(job: Job, cells: Bag[Assembled], first: Sums, reason: str) -> Sums:
     if why_none is not None:
         refinement = Refinement(passes.done, "at the estimate of the run that --like names", (_borrowed(why_none),))
     elif most is not None:
-        average = rules.average_of(moments, sums.setting).minimum
-        moves = np.abs(average.theta - moments.cells[0].theta) / average.errors
-        refinement = Refinement(passes.done, reason, _unsettled(passes.done, moves[average.estimable].max(initial=0)))
+        refinement = Refinement(passes.done, reason, _unsettled(passes.done, _last_step(sums)))
     return replace(sums, moments=moments, refinement=refinement)
+
+
+def _after_one_step(job: Job, passes: Passes, first: Sums) -> Sums | None:
+    """In large data, one step from the cells' own roots is usually enough. None where the scores show otherwise."""
+    parameters, solved = job.plan.parameters, sum(cell.n_subjects for cell in first.cells)
+    is_plain = not (passes.with_alone or parameters.per_block or first.counts.failures)
+    if not (passes.most is None and passes.is_large and is_plain and solved >= _MANY_SUBJECTS * len(parameters.names)):
+        return None
+    if (start := starts.from_lines(first.cells, passes.extents.keys(), parameters)) is None:
+        return None
+    try:
+        sums = _added_at(passes.one_step(start), job, passes, with_alone=False)
+    except FitError:
+        return None
+    return sums if _last_step(sums) <= _SMALL_LAST_STEP else None
+
+
+def _added_at(root: Root, job: Job, passes: Passes, with_alone: bool) -> Sums:
+    groups = job.keep(scores_at(root, passes, job.prominence, job.group_tasks), _bytes_of_scores)
+    return add_up(job, groups, with_alone=with_alone, step="combining")
+
+
+def _last_step(sums: Sums) -> float:
+    """From where the cells evaluated to the root of their lines, in standard errors."""
+    assert sums.moments is not None
+    average = rules.average_of(sums.moments, sums.setting).minimum
+    moves = np.abs(average.theta - sums.cells[0].theta) / average.errors
+    return float(moves[average.estimable].max(initial=0))
 
 
 def _bytes_of_scores(group: SolvedGroup) -> int:

@@ -43,7 +43,7 @@ def test_layouts_row_orders_and_file_splits(engine, layout, tmp_path, expected):
 @pytest.mark.parametrize("workers", [1, 3])
 def test_worker_counts_and_batch_sizes(monkeypatch, workers, expected):
     monkeypatch.setattr(source, "SPLIT_RESPONSES", 401)
-    monkeypatch.setattr(reader, "BATCH_RESPONSES", 97)
+    monkeypatch.setattr(reader, "_BATCH_VALUES", 979)
     assert_same(fit(DATA, FORMULA, workers=workers, **OPTIONS), expected)
 
 

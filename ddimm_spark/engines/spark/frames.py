@@ -16,8 +16,9 @@ from pyspark.sql.types import TimestampType
 from ddimm_spark.engines.spark import connection, package, parcels
 from ddimm_spark.engines.spark.failures import plain_errors
 from ddimm_spark.errors import InputError, without_secrets
-from ddimm_spark.sources.base import BATCH_RESPONSES, Source, Split, TableSplit
+from ddimm_spark.sources.base import Source, Split, TableSplit
 
+_SPLIT_RESPONSES = 1 << 19  # in one table that travels
 _MOST_SPLITS_A_PARTITION = 1_000_000
 _LOGS = ("_delta_log", ".hoodie", "metadata")
 
@@ -75,7 +76,7 @@ class FrameSource(Source):
 
     def chunks(self, columns: Sequence[str], width: int) -> Any:
         """A DataFrame of the chunks of numbered splits."""
-        return self._chunks(self._selected(columns), columns, max(BATCH_RESPONSES // width, 1))
+        return self._chunks(self._selected(columns), columns, max(_SPLIT_RESPONSES // width, 1))
 
     def _chunks(self, frame: Any, columns: Sequence[str], rows: int) -> Any:
         schema = self._arrow_schema(columns).serialize().to_pybytes()

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 from pyspark import TaskContext, cloudpickle
 
 from ddimm_spark.arrays import merge
-from ddimm_spark.engines.base import Bag, Engine, T, U, blas_threads
+from ddimm_spark.engines.base import Bag, Engine, T, U, tuned_for_tasks
 from ddimm_spark.engines.progress import Progress
 from ddimm_spark.engines.spark import package, parcels, staging
 from ddimm_spark.engines.spark.frames import FrameSource
@@ -189,7 +189,7 @@ def _run_task(steps: Sequence[Step], receivers: int, chunks: Iterable[Chunk]) ->
     context = TaskContext.get()
     package.forget_zip_importers()
     try:
-        with blas_threads(max(int(context.cpus()), 1) if context else 1):
+        with tuned_for_tasks(max(int(context.cpus()), 1) if context else 1):
             stream: Iterable[Any] = _raising(parcels.unpacked(chunks))
             for step in steps:
                 stream = step(stream)

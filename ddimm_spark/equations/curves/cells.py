@@ -10,6 +10,7 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.curves.designs import CurveDesign, GridDesign, Layout, ScatteredDesign
 from ddimm_spark.equations.curves.splines import Splines
+from ddimm_spark.equations.designs.columns import stacked
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,7 +28,8 @@ class CurveCell(Cell):
 
     def design(self) -> CurveDesign:
         assert self.time is not None
-        return ScatteredDesign(np.array(self.columns, dtype=float), self.starts, self.time, self.layout, self.splines)
+        x = stacked(self.columns, self.n_observations)
+        return ScatteredDesign(x, self.starts, self.time, self.layout, self.splines)
 
     def design_rows(self, spare: int = 0) -> Array:
         """Written out, for the little that is done on a sample."""
@@ -42,12 +44,11 @@ class GridCell(CurveCell):
     times: Array  # of one row
 
     def design(self) -> CurveDesign:
-        x, row_starts = np.array(self.columns, dtype=float), self.starts // len(self.times)
-        return GridDesign(x, row_starts, self.times, self.layout, self.splines)
+        row_starts = self.starts // len(self.times)
+        return GridDesign(stacked(self.columns, row_starts[-1]), row_starts, self.times, self.layout, self.splines)
 
-    def of_rows(self, starts: Array, rows: Array | slice) -> Cell:
-        """They are those of whole subjects."""
+    def part(self, starts: Array, rows: Array | slice, subjects: Array | slice) -> Cell:
         width = len(self.times)
         in_table = slice(rows.start // width, rows.stop // width) if isinstance(rows, slice) else rows[::width] // width
-        without_columns = Cell.of_rows(replace(self, columns=()), starts, rows)
+        without_columns = Cell.part(replace(self, columns=()), starts, rows, subjects)
         return replace(without_columns, columns=tuple(column[in_table] for column in self.columns))

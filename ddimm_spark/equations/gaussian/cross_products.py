@@ -8,12 +8,13 @@ solver never returns to the responses.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ddimm_spark.arrays import Array, products_of
+from ddimm_spark.arrays import Array
 from ddimm_spark.equations.cell import CHUNK_VALUES, Cell
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.solver.matrices import regress
@@ -61,11 +62,12 @@ class CrossProducts(NamedTuple):
     @classmethod
     def of(cls, data: Cell, subject: Array, stretch_starts: Array | None) -> CrossProducts:
         """`subject` numbers the cell's subjects. `stretch_starts` includes their starts, where order matters."""
+        data = replace(data, columns=tuple(map(np.asarray, data.full_columns)))
         n, width, pilot = data.n_subjects, data.n_columns + 1, _pilot(data)
         lagged = 0 if stretch_starts is None else width
         lag0, lag1, total = np.empty((n, width, width)), np.zeros((n, lagged, lagged)), np.empty((n, width))
         for batch, z in _equal_lengths(data, pilot):
-            total[batch], lag0[batch] = z @ np.ones(z.shape[-1]), products_of(z, z)
+            total[batch], lag0[batch] = z @ np.ones(z.shape[-1]), _with_itself(z)
             if lagged:
                 lag1[batch] = z[..., 1:] @ z[..., :-1].mT
         stretches = Stretches(*np.zeros((3, 0), dtype=np.int64), *np.zeros((2, 0, width)))
@@ -147,10 +149,23 @@ class CrossProducts(NamedTuple):
         return follows, np.where(follows, stretches.begin.astype(np.int64) - np.roll(stretches.end, 1), 0)
 
 
+def _with_itself(z: Array) -> Array:
+    """z @ z.mT. With the last row set apart, NumPy does not choose BLAS's routine for that, which is slow here."""
+    products = np.empty((*z.shape[:-1], z.shape[1]))
+    products[:, :-1] = z[:, :-1] @ z.mT
+    products[:, -1, :-1], products[:, -1, -1] = products[:, :-1, -1], np.vecdot(z[:, -1], z[:, -1])
+    return products
+
+
 def _pilot(data: Cell) -> Array:
-    sample = data.of_rows(data.starts, slice(None, None, 1 + data.n_observations // _ROWS_FOR_PILOT))
-    rows = sample.residual_rows(np.zeros(data.n_columns))
-    return regress(rows @ rows.T)
+    sample = np.arange(0, data.n_observations, 1 + data.n_observations // _ROWS_FOR_PILOT)
+    z = _some_rows(data, sample, np.zeros(data.n_columns))
+    return regress(z.T @ z)
+
+
+def _some_rows(data: Cell, rows: Array, pilot: Array) -> Array:
+    """Of Z. Each is taken for a subject of its own."""
+    return data.part(np.arange(len(rows) + 1), rows, rows).residual_rows(pilot).T
 
 
 def _stretches(data: Cell, starts: Array, pilot: Array) -> Stretches:
@@ -161,8 +176,8 @@ def _stretches(data: Cell, starts: Array, pilot: Array) -> Stretches:
         subject=np.searchsorted(data.starts, first, side="right") - 1,
         begin=data.time[first],
         end=data.time[last],
-        first=data.of_rows(data.starts, first).residual_rows(pilot).T,
-        last=data.of_rows(data.starts, last).residual_rows(pilot).T,
+        first=_some_rows(data, first, pilot),
+        last=_some_rows(data, last, pilot),
     )
 
 

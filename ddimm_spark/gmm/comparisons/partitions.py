@@ -127,7 +127,7 @@ def _inference(lines: Stacked, estimator: Estimator, question: Question) -> Infe
     if question.sizes is None:
         return Inference.asymptotic(minimum.theta, covariance).only(minimum.estimable)
     u, p = sums(lines.prominent.scores.T), int(question.kept.sum())
-    plain, leverage = weights @ u, estimator.spare_leverage(estimator.whitener(u))
+    plain, leverage = weights @ u, estimator.spare_leverage(u)
     sizes, n_others = np.repeat(question.sizes, p), question.n_subjects - len(leverage)
     has_share = np.asarray(lines.prominent.deletions.any(axis=(1, 2, 3)))
     influences = _without_own_shares(plain, lines, estimator, question) * jackknife.inflation(leverage)

@@ -37,6 +37,7 @@ class Evaluated:
     reported: Array  # the parameters as users see them
     jacobian: Array  # of `reported`
     scores: Array
+    total: Array  # of the scores
     sensitivity: Array
     subject_sensitivities: Array  # the prominent subjects' parts of it, in the coefficients
 
@@ -61,7 +62,8 @@ def evaluate_fully(
     equations: Equations, params: Array, last: Evaluation, place: Place, parameters: Parameters, job: Prominence
 ) -> tuple[Description, Evaluated]:
     last, count, design = _finished(equations, params, last), len(parameters.is_shared), equations.design_sums()
-    chosen = prominent(last.scores[:, :count], design, parameters, job)
+    products = last.scores.T @ last.scores
+    chosen = prominent(last.scores[:, :count], products[:count, :count], design, parameters, job)
     evaluated, bend = _evaluated(equations, params, last, chosen, parameters), equations.bend(params, last.sensitivity)
     notes = equations.notes(params)
     if list(equations.extra[-1:]) == ["rho"] and evaluated.pinned[-1] and len(set(equations.bounds()[-1])) > 1:
@@ -73,7 +75,7 @@ def evaluate_fully(
         prominent=chosen,
         bend=np.full((count, count), np.nan) if bend is None else bend,
         support=support_of(equations, last.scores, design, parameters),
-        alone=_alone(evaluated),
+        alone=_alone(evaluated, products),
         facts=equations.facts(params, last),
         notes=notes,
         by_time=time_sums(equations, params, parameters),
@@ -110,22 +112,22 @@ def _evaluated(
         reported=reported,
         jacobian=jacobian @ basis,
         scores=last.scores,
+        total=last.total,
         sensitivity=last.sensitivity,
         subject_sensitivities=np.where(np.isfinite(parts), parts, 0),
     )
 
 
-def _alone(cell: Evaluated) -> Array:
+def _alone(cell: Evaluated, products: Array) -> Array:
     """Rows of each parameter and its standard error from this cell alone: one Newton step, if it is not at its root.
 
-    An error is not a number where it hangs on something that the cell does not identify.
+    `products` are those of the scores' columns. An error is not a number where it hangs on something that the cell
+    does not identify.
     """
     usable = independent(cell.sensitivity * np.outer(~cell.pinned, ~cell.pinned))
     inverse = solve_subset(cell.sensitivity, np.eye(len(usable)), usable)
-    influence = cell.jacobian @ inverse @ cell.scores.T
-    step = influence.sum(axis=1)
-    influence -= step[:, None] / len(cell.scores)
-    errors = np.sqrt(np.vecdot(influence, influence))
+    to_influence, centred = cell.jacobian @ inverse, products - np.outer(cell.total, cell.total) / len(cell.scores)
+    step, errors = to_influence @ cell.total, np.sqrt(np.abs(np.vecdot(to_influence @ centred, to_influence)))
     unknown = ~usable & ~cell.pinned
     has_error = usable & (_moves_with(unknown, cell, inverse) <= _NEGLIGIBLE * errors)
     return np.column_stack([np.where(unknown, np.nan, cell.reported + step), np.where(has_error, errors, np.nan)])

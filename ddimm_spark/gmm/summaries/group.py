@@ -20,9 +20,21 @@ class Group:
     def __init__(self, index: int, cells: Sequence[Scores], n_blocks: int) -> None:
         self.index, self.n_blocks = index, n_blocks
         self.cells = sorted(cells, key=lambda cell: cell.summary.key)
-        self.subjects = union([cell.subjects for cell in cells])
-        self.rows = [np.searchsorted(self.subjects, cell.subjects) for cell in self.cells]
+        self.subjects = union([cell.subjects for cell in cells]) if len(cells) > 1 else cells[0].subjects
+        self.rows = [self._places(cell.subjects) for cell in self.cells]
         self.p = len(cells[0].summary.b)
+
+    def _places(self, subjects: Array) -> Array:
+        everyone = len(subjects) == len(self.subjects)
+        return np.arange(len(subjects)) if everyone else np.searchsorted(self.subjects, subjects)
+
+    def among(self, rows: Array) -> Array | slice:
+        """One cell's `rows` as an index. A slice spares a copy, where the cell has everyone."""
+        return slice(None) if len(rows) == len(self.subjects) else rows
+
+    @property
+    def _is_one_cell(self) -> bool:
+        return self.n_blocks == len(self.cells) == 1
 
     def units(self) -> Array:
         """The subjects' units in a survey."""
@@ -34,11 +46,12 @@ class Group:
         return units
 
     def scores(self, added: bool) -> Array:
-        """A row a moment and a column a subject. `added` sums the blocks instead of stacking them."""
+        """A row a moment and a column a subject. `added` sums the blocks instead of stacking them. It may be a view."""
+        if self._is_one_cell:
+            return self.cells[0].u.T
         u = np.zeros((1 if added else self.n_blocks, self.p, len(self.subjects)))
         for cell, rows in zip(self.cells, self.rows, strict=True):
-            everyone = len(rows) == len(self.subjects)  # which spares a scatter
-            u[0 if added else cell.summary.block][:, slice(None) if everyone else rows] += cell.u.T
+            u[0 if added else cell.summary.block][:, self.among(rows)] += cell.u.T
         return u.reshape(-1, len(self.subjects))
 
     def linear(self, added: bool) -> Array:
@@ -51,7 +64,8 @@ class Group:
     def moments(self, added: bool) -> tuple[Moments, Array]:
         """With the sum of the scores, which is zero for cells at their own roots."""
         u, linear = self.scores(added), self.linear(added)
-        return Moments(linear[:, :-1], linear[:, -1], u @ u.T), u.sum(axis=1)
+        variance = self.cells[0].summary.V if self._is_one_cell else u @ u.T
+        return Moments(linear[:, :-1], linear[:, -1], variance), u.sum(axis=1)
 
     def deletions(self) -> Iterator[tuple[int, Array, Array]]:
         """For each cell: its block, its prominent subjects' places in the group, and their rows for theta."""

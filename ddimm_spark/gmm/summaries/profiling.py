@@ -32,6 +32,7 @@ class Profile(NamedTuple):
     nuisance: Array  # marks ζ
     identified: Array  # within ζ
     n_subjects: int  # over whom S was summed
+    step: Array | None = None  # to the root of ζ at a fixed θ, where the cells were evaluated short of it
 
     @classmethod
     def of(cls, sensitivity: Array, pinned: Array, parameters: Parameters, n_subjects: int) -> Profile:
@@ -111,9 +112,14 @@ def _nuisance(about: Description, cell: Evaluated, profile: Profile, parameters:
     jacobian, known = cell.jacobian[marked][shown], profile.identified | cell.pinned[marked]
     to_user = jacobian[:, marked] @ profile.to_nuisance * (profile.n_subjects / len(cell.scores))
     influence = (to_user @ cell.scores.T).T
+    values = np.where(known, cell.reported[marked], np.nan)[shown]
+    if alone:
+        values += influence.sum(axis=0)
+    elif profile.step is not None:
+        values += jacobian[:, marked] @ profile.step
     return _Nuisance(
         names=names[shown].tolist(),
-        values=np.where(known, cell.reported[marked], np.nan)[shown] + (influence.sum(axis=0) if alone else 0),
+        values=values,
         slope=-jacobian @ (profile.along @ parameters.to_working),
         alone=about.alone[marked][shown],
         influence=influence,
@@ -130,7 +136,7 @@ def _moments(cell: Evaluated, profile: Profile, at_own_root: bool) -> tuple[Arra
     absorbed = np.abs(a.diagonal()) <= ABSORBED * np.abs(cell.sensitivity.diagonal()[~profile.nuisance])
     a[absorbed], a[:, absorbed], u[:, absorbed] = 0, 0, 0
     if at_own_root:  # where a single subject's score is zero
-        u[:, np.count_nonzero(u, axis=0) == 1] = 0
+        u[:, [np.count_nonzero(column) == 1 for column in u.T != 0]] = 0
     return u, a, ~absorbed
 
 
@@ -166,5 +172,5 @@ def slope_in_rho(equations: Equations, cell: Evaluated, profile: Profile, parame
     moved[-1] += step
     after = equations.evaluate(moved)
     a = profile.to_moments @ (after.sensitivity - cell.sensitivity) @ profile.along
-    b = profile.to_moments @ (after.total - cell.scores.sum(axis=0)) + a @ cell.params[~profile.nuisance]
+    b = profile.to_moments @ (after.total - cell.total) + a @ cell.params[~profile.nuisance]
     return np.column_stack([a @ parameters.to_working, b]) / step

@@ -19,9 +19,11 @@ FEW = 5  # subjects: fewer cannot give a moment its variance
 # with a visible share of some coefficient.
 SMALL_SAMPLE = 2000
 VISIBLE_SHARE = 1 / 75.5  # not 1/75: where 75 subjects share a term equally, rounding would choose among them
+_SHARE_OF_A_CELL = 1 / 32  # where this many carry a term in one random group of many, over 75 do in all
 MOST_VALUES = 4_000_000  # in the subjects' sensitivities of one cell, or of those that reach the driver
 
 _ZERO = 1e-9  # a value this small beside its column's largest is only rounding
+_SUBJECTS_AT_ONCE = 4096  # whose rows stay in cache
 
 
 class Support(NamedTuple):
@@ -58,8 +60,8 @@ def support_of(equations: Equations, scores: Array, design: Array, parameters: P
 
 def marks(rows: Array, indicators: Array) -> Array:
     """Which rows of working values are not zero for each indicator."""
-    values, largest = indicators.T @ rows.T, np.maximum(rows.max(axis=0), -rows.min(axis=0))
-    return _ZERO * (largest @ np.abs(indicators)) < np.abs(values, out=values).T
+    least = _ZERO * (np.maximum(rows.max(axis=0), -rows.min(axis=0)) @ np.abs(indicators))
+    return np.hstack([np.abs(indicators.T @ some.T) > least[:, None] for some in _in_batches(rows)]).T
 
 
 def _events(cell: Cell, indicators: Array, wanted: Array) -> Array:
@@ -81,24 +83,30 @@ class Prominence(NamedTuple):
     fair_share: float = 1.0  # of the job's subjects that the cell holds, if they are a random sample of them
 
 
-def prominent(scores: Array, design: Array, parameters: Parameters, job: Prominence) -> Array:
+def prominent(scores: Array, products: Array, design: Array, parameters: Parameters, job: Prominence) -> Array:
     """The subjects of a cell who may have a visible share of some coefficient, by their leverage.
 
-    With curves it is the leverage in the formula's columns, since a subject's splines hardly share their information.
+    `products` are those of the scores' columns. With curves it is the leverage in the formula's columns, since a
+    subject's splines hardly share their information.
     """
     n, most = len(scores), MOST_VALUES // scores.shape[1] ** 2
     if job.small_sample and n <= min(SMALL_SAMPLE, most):
         return np.arange(n)
     if parameters.curves:
         of_curves = [design[:, places].sum(axis=1) for places in parameters.curves.values()]
-        leverage = job.fair_share * _leverage(np.column_stack([design[:, ~parameters.is_spline], *of_curves]))
-    else:
-        leverage = np.maximum(_leverage(scores), _leverage(design))
-    return largest(leverage, above=VISIBLE_SHARE / 2, most=most)
+        columns = np.column_stack([design[:, ~parameters.is_spline], *of_curves])
+        return largest(job.fair_share * _leverage(columns, columns.T @ columns), above=VISIBLE_SHARE / 2, most=most)
+    leverage = np.maximum(_leverage(scores, products), _leverage(design, design.T @ design))
+    return largest(leverage, above=min(VISIBLE_SHARE / 2 / job.fair_share, _SHARE_OF_A_CELL), most=most)
 
 
-def _leverage(rows: Array) -> Array:
-    return np.einsum("ij,ij->j", generalised_inverse(rows.T @ rows) @ rows.T, rows.T)
+def _leverage(rows: Array, products: Array) -> Array:
+    inverse = generalised_inverse(products)
+    return np.concatenate([np.einsum("ij,ij->j", inverse @ some.T, some.T) for some in _in_batches(rows)])
+
+
+def _in_batches(rows: Array) -> list[Array]:
+    return np.split(rows, range(_SUBJECTS_AT_ONCE, len(rows), _SUBJECTS_AT_ONCE))
 
 
 def largest(shares: Array, above: float, most: int) -> Array:

@@ -6,6 +6,7 @@ That is each subject's influence on it, the group's share of the final equations
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -81,24 +82,25 @@ class Influences:
             self.group = self.group.moved_to(self.estimator.minimum.theta, task.parameters.to_working)
         self.scores = self.group.scores(added=task.rule == "average")
         if task.centre is not None:
-            self.scores -= task.centre[:, None]
-        self.white_scores, self.white_linear = self._whitened()
-        self.reduced = self.estimator.directions.T @ self.white_scores  # the scores of the final p equations
+            self.scores = self.scores - task.centre[:, None]
+        self.moments, self.white_linear = self._as_weighted()
+        self.mixing = self.estimator.whitener.transposed(self.estimator.directions).T
+        self.reduced = self.mixing @ self.moments  # the scores of the final p equations
         self.plain = self.estimator.minimum.root @ self.reduced  # dᵢ
         self.final = self.plain  # eᵢ, times the root of its factor in the covariance
         self.leverage, self.factors = np.zeros(len(group.subjects)), np.ones(len(group.subjects))
         if task.corrected:
             self._correct()
 
-    def _whitened(self) -> tuple[Array, Array]:
-        """The scores and the rows of [A, b], as the estimator weights them."""
+    def _as_weighted(self) -> tuple[Array, Array]:
+        """The scores of the moments that the estimator weights, and its whitened rows of [A, b]."""
         u, linear = self.scores, self.whole.linear(added=self.task.rule == "average")
         if self.task.rule != "average":
             u, linear = self.estimator.adding(u), self.estimator.adding(linear)
         if self.task.rule == "paper":  # each group has its own weights
             whitener = Whitener(u @ u.T)
             self.estimator = replace(self.estimator, whitener=whitener, white=whitener(linear))
-        return self.estimator.whitener(u), self.estimator.whitener(linear)
+        return u, self.estimator.whitener(linear)
 
     def _weights_of(self, block: int) -> Array:
         """From one block's moments to the working theta."""
@@ -128,31 +130,38 @@ class Influences:
         for block, rows, matrices in self.group.deletions():
             lines[place[rows]] += self._weights_of(block) @ matrices
         lines[..., p] += (parameters.to_working @ self.plain[:, has_share]).T
-        moved = self.plain.copy()
-        moved[:, has_share] = parameters.shared_basis @ without_own_share(lines[..., :p], lines[..., p:])[..., 0].T
-        self.leverage = self.estimator.spare_leverage(self.white_scores)
+        moved = parameters.shared_basis @ without_own_share(lines[..., :p], lines[..., p:])[..., 0].T
+        self.leverage = self.estimator.spare_leverage(self.moments)
         self.factors = jackknife.factors(has_share, self.task.n_subjects, parameters.n_effects)
-        self.final = moved * jackknife.inflation(self.leverage) * self.factors
+        multiples = jackknife.inflation(self.leverage) * self.factors
+        self.final = self.plain * multiples
+        self.final[:, has_share] = moved * multiples[has_share]
 
     @property
     def _pulls(self) -> Array:
         """hᵢ / (1 − hᵢ): the share of its influence that a subject loses by weighting itself."""
         return jackknife.inflation(self.leverage) - 1
 
-    @property
-    def _standardised_squares(self) -> Array:
-        return (self.final / self.estimator.minimum.errors[:, None]) ** 2
+    @cached_property
+    def _standardised(self) -> tuple[Array, Array]:
+        """Of the influences in standard errors: each subject's largest square, and each coefficient's fourth powers."""
+        largest_squares, fourth_powers = np.zeros(len(self.leverage)), []
+        for row, error in zip(self.final, self.estimator.minimum.errors, strict=True):
+            squares = row * row * (1 / error**2)
+            np.maximum(largest_squares, squares, out=largest_squares)
+            fourth_powers.append(np.dot(squares, squares))
+        return largest_squares, np.array(fourth_powers)
 
     def sums(self) -> InfluenceSums:
-        squares, influences = self._standardised_squares, {}
+        (largest_squares, fourth_powers), influences = self._standardised, {}
         if self.task.corrected:
-            visible = (squares.max(axis=0) > VISIBLE_SHARE) | (self.task.n_subjects <= SMALL_SAMPLE)
+            visible = (largest_squares > VISIBLE_SHARE) | (self.task.n_subjects <= SMALL_SAMPLE)
             influences[self.group.index] = self.final[:, visible].T
         sampling = self.task.sampling
         return InfluenceSums(
             shift=self.plain @ self._pulls,
             squares=self.final @ self.final.T,
-            fourth_powers=np.sum(squares**2, axis=1),
+            fourth_powers=fourth_powers,
             influences=influences,
             by_unit=None if sampling is None else UnitSums.of(self.final, self.whole.units(), sampling),
         )
@@ -160,11 +169,12 @@ class Influences:
     def details(self, block_centres: Array | None, alone_centres: Array | None, block_shares: Array) -> Details:
         """The centres are those of the stacked scores, where there are such; `block_shares` are of the responses."""
         equations = self.estimator.directions.T @ self.white_linear
-        centred = self.reduced - self.reduced.mean(axis=1, keepdims=True)
+        mean = self.reduced.mean(axis=1)
+        variance = self.reduced @ self.reduced.T - len(self.leverage) * np.outer(mean, mean)
         details = Details(
-            groups={self.group.index: Moments(equations[:, :-1], equations[:, -1], centred @ centred.T)},
+            groups={self.group.index: Moments(equations[:, :-1], equations[:, -1], variance)},
             nuisance=nuisance_parameters.sums(
-                self.group, self.estimator, self.white_scores, self.final, self.factors, self.task.parameters
+                self.group, self.estimator, self.moments, self.final, self.factors, self.task.parameters
             ),
             in_groups=None,
             in_blocks=None,
@@ -174,7 +184,7 @@ class Influences:
         if not self.task.corrected or self.task.parameters.curves:
             return details
         chosen = self._prominent(block_shares)
-        details = details._replace(in_groups=self._in_final_equations(centred, chosen))
+        details = details._replace(in_groups=self._in_final_equations(mean, chosen))
         if alone_centres is not None:
             details = details._replace(in_blocks_alone=_in_blocks(self.whole.alone(), alone_centres, chosen))
         if block_centres is not None:
@@ -191,16 +201,16 @@ class Influences:
         most = MOST_VALUES * len(group.subjects) // (n * group.n_blocks * group.p * (group.p + 2))
         if n <= SMALL_SAMPLE and len(group.subjects) <= most:
             return np.arange(len(group.subjects))
-        shares = self._standardised_squares.max(axis=0)
+        shares = self._standardised[0].copy()
         for block, rows, matrices in group.deletions():
             shares[rows] = np.maximum(shares[rows], self._shares(block, matrices) / block_shares[block])
         return largest(shares, above=VISIBLE_SHARE, most=most)
 
-    def _in_final_equations(self, centred: Array, chosen: Array) -> Prominent:
-        mixing = self.estimator.whitener.transposed(self.estimator.directions).T
-        by_block = _deletions_by_block(self.whole, chosen)
-        deletions = sum(self.estimator.adding.of_block(mixing, j) @ by_block[:, j] for j in range(self.whole.n_blocks))
-        return Prominent(np.full(len(chosen), self.group.index), centred[:, chosen].T, np.expand_dims(deletions, 1))
+    def _in_final_equations(self, mean: Array, chosen: Array) -> Prominent:
+        by_block, adding = _deletions_by_block(self.whole, chosen), self.estimator.adding
+        deletions = sum(adding.of_block(self.mixing, j) @ by_block[:, j] for j in range(self.whole.n_blocks))
+        centred = self.reduced[:, chosen].T - mean
+        return Prominent(np.full(len(chosen), self.group.index), centred, np.expand_dims(deletions, 1))
 
 
 def _in_blocks(group: Group, centres: Array, chosen: Array) -> Prominent:

@@ -61,14 +61,14 @@ class PerBlock(NamedTuple):
 
 
 def sums(
-    group: Group, estimator: Estimator, white_scores: Array, influence: Array, factors: Array, parameters: Parameters
+    group: Group, estimator: Estimator, moments: Array, influence: Array, factors: Array, parameters: Parameters
 ) -> NuisanceSums:
-    """`influence` is the subjects' on theta, and `factors` are theirs in the small-sample correction."""
+    """From the subjects' scores in the estimator's `moments`, their `influence` on theta, and their correction."""
     found, n_terms, corrected = NuisanceSums({}, {}, {}, None), len(parameters.per_block), bool((factors != 1).any())
     keeps_across = 0 < group.n_blocks * n_terms <= _MOST_ACROSS
     stacked = np.zeros((len(group.subjects), group.n_blocks, n_terms if keeps_across else 0))
     for cell, rows in zip(group.cells, group.rows, strict=True):
-        summary, on_theta, w = cell.summary, influence[:, rows], cell.w * factors[rows, None]
+        summary, on_theta, w = cell.summary, influence[:, group.among(rows)], cell.w * factors[rows, None]
         if corrected and n_terms and len(cell.deletions.rows):
             chosen, matrices = cell.deletions
             moves = np.column_stack([(parameters.to_working @ on_theta[:, chosen]).T, factors[rows[chosen]]])
@@ -79,7 +79,7 @@ def sums(
             if keeps_across:
                 stacked[rows, summary.block] = w[:, :n_terms] * average.weight
         if summary.point == "own":
-            found.cells[summary.key] = _improved(cell, white_scores[:, rows], estimator)
+            found.cells[summary.key] = _improved(cell, moments[:, group.among(rows)], estimator)
         else:
             _add(found.shared, (summary.block, tuple(summary.nuisance_names)), _average(summary, w, on_theta))
     flat = stacked.reshape(len(stacked), -1)
@@ -104,13 +104,13 @@ def _average(summary: Summary, w: Array, on_theta: Array) -> Average:
     )
 
 
-def _improved(cell: Scores, white_scores: Array, estimator: Estimator) -> Array:
+def _improved(cell: Scores, moments: Array, estimator: Estimator) -> Array:
     """Rows of ζ − G inv(V) (b − Aθ) and its standard error, where G = Σ wᵢuᵢ'.
 
     The variance is Σ wᵢwᵢ' − G inv(V) G' + H C H', where H = G inv(V) A − slope is how that estimate moves with θ.
     """
     summary, white, minimum = cell.summary, estimator.white, estimator.minimum
-    regression, left_over = white_scores @ cell.w, white[:, -1] - white[:, :-1] @ minimum.theta
+    regression, left_over = estimator.whitener(moments @ cell.w), white[:, -1] - white[:, :-1] @ minimum.theta
     at_theta = summary.nuisance - summary.nuisance_slope @ (minimum.theta - summary.theta)
     through_theta = (regression.T @ white[:, :-1] - summary.nuisance_slope) @ minimum.root
     variance = np.sum(cell.w**2, axis=0) - np.sum(regression**2, axis=0) + np.sum(through_theta**2, axis=1)

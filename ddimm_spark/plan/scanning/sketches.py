@@ -59,7 +59,7 @@ class Distinct:
         return cls.of(_distinct(values))
 
     def __add__(self, other: Distinct) -> Distinct:
-        return Distinct.of(_distinct(np.concatenate([self.values, other.values])))
+        return Distinct.of(union([self.values, other.values]))
 
     @property
     def count(self) -> int:

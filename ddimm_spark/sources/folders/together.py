@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from ddimm_spark.sources.base import Source, Split
+from ddimm_spark.sources.base import Source, Split, at_least_one
 from ddimm_spark.sources.files import Constants, lacks, with_constants
 from ddimm_spark.sources.labelled import Labelled
 
@@ -23,7 +23,7 @@ class Part(NamedTuple):
 
     def stored(self, columns: Sequence[str]) -> list[str]:
         """With none, any one, for the number of rows."""
-        return [name for name in columns if name not in self.constants] or self.source.names[:1]
+        return at_least_one([name for name in columns if name not in self.constants], self.source.names)
 
 
 @dataclass(frozen=True)
