@@ -16,7 +16,7 @@ import bench_peers
 import pyarrow.csv as arrow_csv
 import pyarrow.parquet as pq
 from bench_data import RECORDS, path
-from bench_timing import against, best, command, connect_server, show
+from bench_timing import Seconds, against, best, command, connect_server, show
 
 import ddimm_spark as ddimm
 
@@ -30,11 +30,11 @@ def fit(name: str, formula: str = SETTING_I, **options: Any) -> Callable[[], ddi
     return partial(ddimm.fit, formula, path(name), subject="id", progress=False, **options)
 
 
-def beside_the_read(name: str, columns: list[str] | None, cases: dict[str, Callable[[], Any]]) -> dict[str, float]:
+def beside_the_read(name: str, columns: list[str] | None, cases: dict[str, Callable[[], Any]]) -> dict[str, Seconds]:
     reading = f"pyarrow reads {name}"
-    times = best({reading: partial(pq.read_table, path(name), columns=columns), **cases})
+    times = best({reading: partial(pq.read_table, path(name), columns=columns), **cases}, 5)
     for case, seconds in times.items():
-        show(case, seconds, "" if case == reading else f"{seconds / times[reading]:.1f} times the read")
+        show(case, seconds.clock, "" if case == reading else seconds.over(times[reading], "the read"))
     return times
 
 
@@ -44,7 +44,7 @@ def setting_one() -> None:
     cases |= {"logistic": fit("logistic", **LOGISTIC), "logistic, AR(1)": fit("logistic", **LOGISTIC, **AR1)}
     times = beside_the_read("setting-1", None, cases)
     for name in ("text-ids", "category", "missing", "shuffled", "uneven"):
-        show(name, times[name], f"{times[name] / times['setting-1']:.1f} times the clean case")
+        show(name, times[name].clock, times[name].over(times["setting-1"], "the clean case"))
 
 
 def records() -> None:
@@ -55,7 +55,7 @@ def records() -> None:
         "logistic, a tenth": fit("tenth-of-records", f"event ~ {RECORDS}", **LOGISTIC),
     }
     times = beside_the_read("records", ["id", "event", *RECORDS.split(" + ")], cases)
-    show("ten times N", times["logistic"], f"{times['logistic'] / times['logistic, a tenth']:.1f} times the time")
+    show("ten times N", times["logistic"].clock, times["logistic"].over(times["logistic, a tenth"], "the time"))
 
 
 def wearables() -> None:
@@ -65,7 +65,7 @@ def wearables() -> None:
         words = ["--wide=wear=MIN{minute}", "--time=minute", "--family=binomial", "--formula", formula, *flags]
         return command(label, f"{path(name)}/wear.csv", *words, f"--covariates={path(name)}/people.csv")
 
-    read = best({"": partial(arrow_csv.read_csv, f"{path('wearables')}/wear.csv")})[""]
+    read = best({"": partial(arrow_csv.read_csv, f"{path('wearables')}/wear.csv")})[""].clock
     show("pyarrow reads wearables", read)
     constant, curved = wear("constant", "wearables"), wear("curves", "wearables", "--curves=1 + age + sex")
     show("constant", constant, f"{constant / read:.1f} times the read")
@@ -109,10 +109,11 @@ def spark() -> None:
             "Spark, records, logistic": fit("records", f"event ~ {RECORDS}", engine="spark", **LOGISTIC),
         }
         for name, seconds in best(others, 2).items():
-            show(name, seconds)
+            show(name, seconds.clock)
         with connect_server() as url:
             times = best({"classic": classic, "Connect": fit("setting-1", master=url, **AR1)}, 6)
-        show("Spark Connect, warm", times["Connect"], f"{times['Connect'] / times['classic']:.1f} times classic Spark")
+        on_connect, on_classic = times["Connect"].clock, times["classic"].clock
+        show("Spark Connect, warm", on_connect, f"{on_connect / on_classic:.1f} times classic Spark")
 
 
 def small() -> None:
@@ -126,14 +127,14 @@ def small() -> None:
         "pairwise AR(1), N = 5,000, M = 200, J = 5": fit("pairwise", model="pairwise", blocks=5, **AR1),
     }
     for name, seconds in best(cases, 5).items():
-        show(name, seconds)
+        show(name, seconds.clock)
 
 
 def growth() -> None:
     cases = {"N": fit("tenth-of-n", **AR1), "M": fit("tenth-of-m", **AR1), "K": fit("setting-1", groups=2, **AR1)}
     times = best(cases | {"whole": fit("setting-1", **AR1), "many": fit("setting-1", groups=20, **AR1)})
     for name, larger in (("N", "whole"), ("M", "whole"), ("K", "many")):
-        show(f"ten times {name}, in process", times[larger], f"{times[larger] / times[name]:.1f} times the time")
+        show(f"ten times {name}, in process", times[larger].clock, times[larger].over(times[name], "the time"))
     many_terms = "y ~ " + " + ".join(f"x{at}" for at in range(1, 50))
     command("p = 50, N = 5,000, M = 450", path("many-terms"), *OF_SETTING_I, "--formula", many_terms)
     command("N = 5 million, M = 10", path("short"), *OF_SETTING_I)
@@ -145,6 +146,8 @@ def scale() -> None:
     command("Setting II on Spark", path("setting-2"), *on_spark, "--blocks=12", "--groups=2")
     tenfold = command("ten times Setting I on Spark", path("ten-times"), *on_spark)
     show("ten times N, on Spark", tenfold, f"{tenfold / base:.1f} times the time")
+    # Huber's equations need every response in every step, so these 5.4 GB go through the disk.
+    command("ten times Setting I in process, Huber", path("ten-times"), "--formula", SETTING_I, "--model=huber")
 
 
 PARTS = {part.__name__: part for part in (setting_one, records, wearables, peers, spark, small, growth, scale)}

@@ -9,7 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -17,13 +17,27 @@ import psutil
 import ddimm_spark as ddimm
 
 
-def best(cases: Mapping[str, Callable[[], Any]], turns: int = 3) -> dict[str, float]:
-    times: dict[str, list[float]] = {name: [] for name in cases}
+class Seconds(NamedTuple):
+    """A busy host takes cores away from long jobs more than from short ones, which only the clock shows."""
+
+    clock: float
+    cpu: float  # of this process, on all its threads
+
+    def over(self, other: "Seconds", what: str) -> str:
+        return f"{self.clock / other.clock:.1f} times {what} ({self.cpu / other.cpu:.1f} in CPU time)"
+
+
+def timed(case: Callable[[], Any]) -> Seconds:
+    clock, cpu = time.perf_counter(), time.process_time()
+    case()
+    return Seconds(time.perf_counter() - clock, time.process_time() - cpu)
+
+
+def best(cases: Mapping[str, Callable[[], Any]], turns: int = 3) -> dict[str, Seconds]:
+    times: dict[str, list[Seconds]] = {name: [] for name in cases}
     for name, case in list(cases.items()) * turns:
-        start = time.perf_counter()
-        case()
-        times[name].append(time.perf_counter() - start)
-    return {name: min(taken) for name, taken in times.items()}
+        times[name].append(timed(case))
+    return {name: Seconds(*np.min(taken, axis=0)) for name, taken in times.items()}
 
 
 def show(name: str, seconds: float, remark: str = "") -> None:
@@ -41,7 +55,7 @@ def against(name: str, peer: Callable[[], tuple[Any, Any]], ours: Mapping[str, C
         raise SystemExit(f"{name} gives {estimates}, and ddimm {result.params.to_numpy()}.")
     show(name, seconds, f"estimates within {gap:.2f} standard errors; the intercept's is {errors[0]:.3g}")
     for case in ours:
-        taken = min(before[case], after[case])
+        taken = min(before[case].clock, after[case].clock)
         show(case, taken, f"{seconds / taken:.1f} times as fast; the intercept's error is {result.bse.iloc[0]:.3g}")
 
 

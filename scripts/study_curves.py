@@ -20,6 +20,7 @@ CURVES = {
 NAMES = dict(zip(CURVES, ["Intercept", "treated", "x1", "x2"], strict=True))
 FAMILIES = {"Gaussian": "gaussian", "binary": "binomial", "counts": "poisson"}
 RHO, OF_THE_SUBJECT = 0.8, 0.3  # the errors' AR(1) correlation, and the share of their variance that is constant
+MORE_REPLICATES = {("binary", 100): 4000}  # it lies near the limit of 97%
 
 
 def data(outcome: str, n: int, seed: int) -> pd.DataFrame:
@@ -57,7 +58,10 @@ def replicate(outcome: str, n: int, seed: int) -> Record:
 
 def main() -> None:
     designs = [(outcome, n) for outcome in FAMILIES for n in (100, 2000)] + [("Gaussian", 20), ("binary", 30)]
-    settings = {f"{outcome}, N = {n:,}": Setting(partial(replicate, outcome, n), 1000) for outcome, n in designs}
+    settings = {
+        f"{outcome}, N = {n:,}": Setting(partial(replicate, outcome, n), MORE_REPLICATES.get((outcome, n), 1000))
+        for outcome, n in designs
+    }
     rows = []
     for name, found in run("curves", settings, __doc__).items():
         holds, rejects = (100 * column(found, key).mean(axis=0) for key in ("holds", "rejects"))
