@@ -26,7 +26,8 @@ def products_of(left: Array, right: Array) -> Array:
             return np.dot(left, left.T)
         right = right.copy()
     size, n = len(left) * len(right), left.shape[1]
-    if not size * _BLOCK <= _SMALL_PRODUCT < size * n:
+    is_small, has_small_blocks = size * n <= _SMALL_PRODUCT, size * _BLOCK <= _SMALL_PRODUCT
+    if is_small or not has_small_blocks:
         return np.dot(left, right.T)
     end = n - n % _BLOCK
     left_blocks, right_blocks = (rows[:, :end].reshape(len(rows), -1, _BLOCK).swapaxes(0, 1) for rows in (left, right))

@@ -20,6 +20,9 @@ from ddimm_spark.options.fit import COMBINE_OPTIONS, ENGINE_OPTIONS, READING_OPT
 from ddimm_spark.options.run_files import read_config
 from ddimm_spark.options.simulation import Simulation
 
+# What geepack and statsmodels call these.
+_OTHERS_FLAGS = {"--corstr": "--correlation", "--cov-struct": "--correlation", "--id": "--subject", "--waves": "--time"}
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
@@ -120,7 +123,10 @@ def _parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
     if extra:
         word, hint = extra[0].split("=")[0], "Put a formula or a name with spaces in quotes."
         if word.startswith("-"):
-            hint = suggestion(word, known[command or ""].flags)
+            flags = known[command or ""].flags
+            hint = suggestion(_OTHERS_FLAGS.get(word, word), flags)
+        elif os.path.isfile(word):  # noqa: PTH113 - it may be no path at all
+            hint = "For several files name their folder, or put a pattern in quotes, as in '*.csv'."
         raise InputError(f"Unknown argument {word!r}. {hint}")
     if command is None:
         raise InputError("Name a command: fit, combine, compare, report or simulate. See 'ddimm --help'.")

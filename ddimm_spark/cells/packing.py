@@ -8,7 +8,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.cells.pieces import LENGTH, Condensed, Piece, Responses, is_design, rows_of_series, taken
-from ddimm_spark.equations.designs.columns import once_each
+from ddimm_spark.equations.designs.columns import is_once_each, once_each
 from ddimm_spark.responses.frame import Labels, narrow
 
 
@@ -31,7 +31,9 @@ def of_series(subjects: Labels, responses: Responses, cells: Array, starts: Arra
     packed[LENGTH] = narrow(lengths := np.diff(starts))
     for cell, series in _by_cell(cells):
         ids, rows = subjects[series].used(), rows_of_series(starts[series], lengths[series])
-        data = {name: taken(values, rows if len(values) > len(cells) else series) for name, values in packed.items()}
+        data = {
+            name: taken(values, series if is_once_each(values, starts) else rows) for name, values in packed.items()
+        }
         yield cell, Piece(ids.values, {"subject": narrow(ids.codes)} | data)
 
 

@@ -58,6 +58,7 @@ def _moved(parts: list[Array], rows: Rows | None) -> Array:
 
 
 def _column(parts: list[Responses], name: str, rows: Rows | None) -> Column:
+    """It stays in parts where they are long: as they came, or as the slices that are long series."""
     values = _of_each_row(parts, name)
     if isinstance(rows, list):
         return Parts(values).rearranged(rows)

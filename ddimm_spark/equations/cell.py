@@ -12,7 +12,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array, ranges
 from ddimm_spark.equations.designs.base import Design, WrittenOut
-from ddimm_spark.equations.designs.columns import Column, in_full, stacked
+from ddimm_spark.equations.designs.columns import Column, in_full, is_once_each, stacked
 from ddimm_spark.equations.designs.two_level import TwoLevel
 
 # A chunk should stay in cache. But threads pass the interpreter lock at every NumPy call, so it must be long.
@@ -123,7 +123,7 @@ class Cell:
     @property
     def is_subject_level(self) -> Array:
         """Marks the columns that are held once a subject."""
-        return np.array([len(column) < self.n_observations for column in self.columns])
+        return np.array([is_once_each(column, self.starts) for column in self.columns])
 
     @property
     def full_columns(self) -> list[Column]:
@@ -234,7 +234,7 @@ class Cell:
             self,
             starts=starts,
             outcome=self.outcome[rows],
-            columns=tuple(column[subjects if len(column) < self.n_observations else rows] for column in self.columns),
+            columns=tuple(column[subjects if is_once_each(column, self.starts) else rows] for column in self.columns),
             time=pick(self.time),
             offset=pick(self.offset),
             weights=pick(self.weights),

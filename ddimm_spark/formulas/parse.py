@@ -109,6 +109,11 @@ def _parse(text: str, operators: Operators, others: Sequence[str] = ()) -> Any:
     except InputError:
         raise
     except (formulaic.errors.FormulaicError, SyntaxError, ValueError, KeyError) as error:
+        if "Operator `|`" in str(error):
+            raise InputError(
+                f"The formula {text!r} has a random effect, and these models have none. Name the cluster with "
+                "--subject; --correlation exchangeable is the counterpart of a random intercept."
+            ) from None
         raise InputError(
             f"Cannot read the formula {text!r}: {first_line(error)}. Name each term, and put odd column names in "
             "`backticks`."

@@ -38,6 +38,10 @@ _MOST_DIRECTIONS = 3  # the bound on the bend is loose by about the root of the 
 _SURELY = 1.5  # times the limit, which an expected loss must pass to be taken for certain
 _CLEARLY = 4  # standard deviations of a chi-squared
 
+_MANY_SUBJECTS = 200  # for each coefficient, and who carry each
+_SMALL_LAST_STEP = 0.4  # standard errors
+_MOST_WEIGHT_CHANGE = 0.01  # as a share
+
 GROUPS_TOO_SMALL = "the groups are too small for one pass"
 _CELLS_TOO_SMALL = "the cells are too small for one pass"
 WARNING_MARGIN = 1.5  # from the likely error to one that it may reach
@@ -153,6 +157,29 @@ def _repeated(cells: Sequence[Summary]) -> float:
 
 def _subjects_in_a_block(cells: Sequence[Summary]) -> float:
     return np.bincount([cell.block for cell in cells], [cell.n_subjects for cell in cells]).max()
+
+
+def last_step(cells: Sequence[Summary], average: Minimum) -> float:
+    """From the point that the cells share to the root of their lines, in standard errors."""
+    return float((np.abs(average.theta - cells[0].theta) / average.errors)[average.estimable].max(initial=0))
+
+
+def is_good_start(cells: Sequence[Summary], parameters: Parameters) -> bool:
+    """Whether one step from these cells' roots is likely to be near enough, and `is_near_root` can tell."""
+    if not cells or any(np.isnan(cell.bend).any() for cell in cells):
+        return False
+    carriers = fewest_subjects(np.sum([cell.nonzero for cell in cells], axis=0), parameters)
+    return min(carriers.min(), sum(cell.n_subjects for cell in cells) / len(carriers)) >= _MANY_SUBJECTS
+
+
+def is_near_root(cells: Sequence[Summary], average: Minimum) -> bool:
+    """Whether scores and sensitivities at the cells' common point can stand for those at the root of their lines.
+
+    δ' bend δ is about the squared share by which the step δ changes the weights of those who carry some term.
+    """
+    step = average.theta - cells[0].theta
+    change = np.sqrt(max(abs(step @ cell.bend @ step) for cell in cells))
+    return last_step(cells, average) <= _SMALL_LAST_STEP and change <= _MOST_WEIGHT_CHANGE
 
 
 def surely_too_small(subjects_a_group: float, p: int) -> bool:

@@ -39,7 +39,8 @@ def _criteria(results: Mapping[str, Result]) -> dict[str, dict[str, float]]:
             try:
                 sums[name] = criteria_of(result, data=None, options={})
             except InputError as error:
-                log.warning("ddimm: %s has no QIC. %s", name, error)
+                why = str(error).removesuffix(" Pass the data.")  # compare takes none
+                log.warning("ddimm: %s has no QIC. %s", name, why)
                 continue
             kinds[name] = run.plan.encoding.outcome.name, run.options.model.outcome_family().name
     if len({(*kinds[name], found.responses) for name, found in sums.items()}) > 1:

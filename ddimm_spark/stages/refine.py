@@ -27,8 +27,6 @@ from ddimm_spark.stages.solve import CellSolver, Checkpoint, Storage, groups_to_
 
 _SETTLED = 0.01  # the paper's iteration stops at a step of this many standard errors
 _UNSETTLED = 0.1  # a last step of more than this many gets a warning
-_SMALL_LAST_STEP = 0.4  # in large data, a step of this many leaves nothing that shows
-_MANY_SUBJECTS = 200  # for each coefficient, among the cells that were solved, from which that is likely
 _ORDINARY = "for the ordinary estimate and its errors"
 
 
@@ -52,7 +50,7 @@ def reason_to_refine(job: Job, sums: Sums) -> str | None:
 
 def _check_recoverable(job: Job, cell: tuple[int, int], why: NoRootError) -> None:
     """Refuse a cell with no root, unless further passes have other cells, another run or a fallback to draw on."""
-    can_fall_back = isinstance(why, StalledError) and job.options.model.fallback() is not None
+    can_fall_back = job.options.model.fallback() is not None  # a loop that diverges can look like separation
     if job.plan.n_cells == 1 and (job.needs_every_root or not (job.like or can_fall_back)):
         raise FitError(f"In the data as a whole: {why}")
     if job.needs_every_root:
@@ -98,15 +96,16 @@ def _settle(job: Job, cells: Bag[Assembled], first: Sums, reason: str) -> Sums:
     if why_none is not None:
         refinement = Refinement(passes.done, "at the estimate of the run that --like names", (_borrowed(why_none),))
     elif most is not None:
-        refinement = Refinement(passes.done, reason, _unsettled(passes.done, _last_step(sums)))
+        step = accuracy.last_step(sums.cells, rules.average_of(moments, sums.setting).minimum)
+        refinement = Refinement(passes.done, reason, _unsettled(passes.done, step))
     return replace(sums, moments=moments, refinement=refinement)
 
 
 def _after_one_step(job: Job, passes: Passes, first: Sums) -> Sums | None:
     """In large data, one step from the cells' own roots is usually enough. None where the scores show otherwise."""
-    parameters, solved = job.plan.parameters, sum(cell.n_subjects for cell in first.cells)
+    parameters = job.plan.parameters
     is_plain = not (passes.with_alone or parameters.per_block or first.counts.failures)
-    if not (passes.most is None and passes.is_large and is_plain and solved >= _MANY_SUBJECTS * len(parameters.names)):
+    if not (passes.most is None and passes.is_large and is_plain and accuracy.is_good_start(first.cells, parameters)):
         return None
     if (start := starts.from_lines(first.cells, passes.extents.keys(), parameters)) is None:
         return None
@@ -114,20 +113,13 @@ def _after_one_step(job: Job, passes: Passes, first: Sums) -> Sums | None:
         sums = _added_at(passes.one_step(start), job, passes, with_alone=False)
     except FitError:
         return None
-    return sums if _last_step(sums) <= _SMALL_LAST_STEP else None
+    assert sums.moments is not None
+    return sums if accuracy.is_near_root(sums.cells, rules.average_of(sums.moments, sums.setting).minimum) else None
 
 
 def _added_at(root: Root, job: Job, passes: Passes, with_alone: bool) -> Sums:
     groups = job.keep(scores_at(root, passes, job.prominence, job.group_tasks), _bytes_of_scores)
     return add_up(job, groups, with_alone=with_alone, step="combining")
-
-
-def _last_step(sums: Sums) -> float:
-    """From where the cells evaluated to the root of their lines, in standard errors."""
-    assert sums.moments is not None
-    average = rules.average_of(sums.moments, sums.setting).minimum
-    moves = np.abs(average.theta - sums.cells[0].theta) / average.errors
-    return float(moves[average.estimable].max(initial=0))
 
 
 def _bytes_of_scores(group: SolvedGroup) -> int:

@@ -114,7 +114,7 @@ class Overview:
     def fit_test_words(self) -> str:
         if not self.compares_blocks:
             return ""
-        return str(self.fit_test or "Fit test: none, as there are no spare moments to compare.")
+        return str(self.fit_test or "Fit test: none, as this fit compares no blocks.")
 
 
 def _with_error(row: pd.Series) -> list[str]:

@@ -1,6 +1,7 @@
 """The fast paths for large cells, each against the plain one."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,6 +13,7 @@ from ddimm_spark.cells import assembly
 from ddimm_spark.equations import pearson
 from ddimm_spark.equations.designs.columns import once_each
 from ddimm_spark.equations.designs.two_level import TwoLevel
+from ddimm_spark.gmm import accuracy
 from ddimm_spark.passes import settling
 from ddimm_spark.stages import refine, solve
 
@@ -84,12 +86,23 @@ def test_one_step_from_a_tenth_of_the_cells(monkeypatch, correlation, small_step
     monkeypatch.setattr(refine, "groups_to_solve", lambda job: 2)
     exact = fit(data, **options)
     monkeypatch.setattr(settling, "_LARGE_RESPONSES", 1)
-    monkeypatch.setattr(refine, "_SMALL_LAST_STEP", small_step)
+    monkeypatch.setattr(accuracy, "_SMALL_LAST_STEP", small_step)
     quick = fit(data, **options)
     assert quick.to_dict()["refinements"] - passes in (0, 1)
     assert_same(quick, exact, within=0.01)
     ours, theirs = quick.cell_params(), exact.cell_params()
     assert ((ours.estimate - theirs.estimate).abs() < 0.05 * theirs.std_error).all()
+
+
+@pytest.mark.parametrize("carriers", [30, 1500])
+def test_a_term_with_few_events_is_not_left_one_step_short(monkeypatch, carriers):
+    """For such a term a small share of a standard error is a long way on the logit scale."""
+    rng, ids = np.random.default_rng(4), np.repeat(np.arange(20_000), 10)
+    data = {"id": ids, "t": np.tile(np.arange(10), 20_000), "rare": 1 * (ids < carriers)}
+    data = pd.DataFrame(data | {"y": 1 * (rng.random(len(ids)) < np.where(ids < carriers, 3 / carriers, 0.05))})
+    monkeypatch.setattr(settling, "_LARGE_RESPONSES", 1)
+    whole, cut = (fit(data, "y ~ rare", family="binomial", combine="average", groups=k) for k in (1, 3))
+    np.testing.assert_allclose(cut.bse, whole.bse, rtol=0.005)
 
 
 @given(st.integers(1, 40), st.integers(1, 40), st.sampled_from([1, 1024, 5000, 70_000]))

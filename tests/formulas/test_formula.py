@@ -119,7 +119,7 @@ def test_per_block_terms_need_not_be_in_the_formula():
         ("y ~ x1 +", ["formula"]),
         ("x1 + x2", ["outcome ~ terms"]),
         ("y + x1 ~ x2", ["one outcome"]),
-        ("y ~ x1 + (1 | id)", ["formula"]),
+        ("y ~ x1 + (1 | id)", ["random effect", "--subject"]),
         ("y ~ 0", ["no terms"]),
         ("y ~ y + x1", ["both sides"]),
         ("y ~ log(x1)", ["log(x1)", "nan", "x1 = -"]),

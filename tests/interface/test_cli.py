@@ -65,6 +65,8 @@ def test_flags_override_the_config_file(data, tmp_path, capsys):
         (["fit", "{data}", "--subject", "id"], "--formula is needed"),
         (["fit", "{data}", *ARGUMENTS, "--corelation", "ar1"], "Did you mean '--correlation'?"),
         (["fit", "{data}", "--formula", "y", "~", "x1"], "in quotes"),
+        (["fit", "{data}", *ARGUMENTS, "--corstr", "ar1"], "Did you mean '--correlation'?"),
+        (["fit", "{data}", __file__, *ARGUMENTS], "several files"),
         (["fit", "{data}", *ARGUMENTS, "--rho", "high"], "--rho 'high'"),
         (["fit", "{data}", *ARGUMENTS, "--model", "hubr"], "'huber'"),
         (["fit", "{data}.gone", *ARGUMENTS], "does not exist"),

@@ -2,6 +2,7 @@
 
 import dense
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
@@ -232,3 +233,13 @@ def test_further_passes_on_spark_do_not_need_the_files(spark, tmp_path, groups):
     result = fit(tmp_path / "data", model=ddimm.Custom(scores), blocks=2, groups=groups, engine="spark")
     np.testing.assert_allclose(result.average.params, expected.params, atol=1e-7)
     assert not list((tmp_path / "data").rglob("*.parquet")) and not spark.sparkContext._jsc.getPersistentRDDs().size()
+
+
+def test_a_correlation_that_diverges_is_not_taken_for_separation():
+    rng, ids = np.random.default_rng(1), np.repeat(np.arange(42), 1500)
+    z, x, offset = rng.normal(size=42)[ids], rng.normal(size=len(ids)), rng.integers(0, 2, len(ids))
+    y = rng.poisson(np.exp(1 + 0.3 * z + 0.3 * x + 0.4 * rng.normal(size=42)[ids]))
+    data = pd.DataFrame({"id": ids, "t": np.tile(np.arange(1500), 42), "x1": z, "x2": x, "o": offset, "y": y})
+    result = fit(data, family="poisson", offset="o", correlation="exchangeable")
+    assert "independence was used" in result.warnings[0]
+    assert_same(result, fit(data, family="poisson", offset="o"), within=1e-3)

@@ -39,7 +39,7 @@ class Parts:
         return Parts(found)
 
     def __getitem__(self, rows: Array | slice) -> Column:
-        """For a range of rows, or for places in rising order."""
+        """Only for a range of rows with both its ends and no step, or for places in rising order."""
         if isinstance(rows, slice):
             return self.rearranged([rows])
         by_part = np.split(rows, np.searchsorted(rows, self.edges[1:-1]))
@@ -68,9 +68,14 @@ def changes_within(values: Array, starts: Array) -> Array:
     return differs
 
 
+def is_once_each(column: Column, starts: Array) -> bool:
+    """Whether it has a value for each subject. Only its length tells, and with a response each it makes no odds."""
+    return bool(len(column) < starts[-1])
+
+
 def once_each(column: Column, starts: Array) -> Column:
     """A value for each subject, if none varies in it. Otherwise the column as it is."""
-    if len(column) < starts[-1]:
+    if is_once_each(column, starts):
         return column
     for some in (starts[: _PROBED + 1], starts):
         values = np.asarray(column[0 : some[-1]])
@@ -81,4 +86,4 @@ def once_each(column: Column, starts: Array) -> Column:
 
 def in_full(column: Column, starts: Array) -> Column:
     """A value for each response."""
-    return np.repeat(column, np.diff(starts)) if len(column) < starts[-1] else column
+    return np.repeat(column, np.diff(starts)) if is_once_each(column, starts) else column

@@ -18,13 +18,13 @@ import scipy
 
 from ddimm_spark.arrays import Array, products_of
 from ddimm_spark.equations.designs.base import Design
-from ddimm_spark.equations.designs.columns import Column, stacked
+from ddimm_spark.equations.designs.columns import Column, is_once_each, stacked
 
 
 class TwoLevel(Design):
     def __init__(self, columns: Sequence[Column], starts: Array) -> None:
         self.starts, self.sizes = starts, np.diff(starts)
-        is_z = np.array([len(column) < starts[-1] for column in columns])
+        is_z = np.array([is_once_each(column, starts) for column in columns])
         self.of_x, self.of_z = np.flatnonzero(~is_z), np.flatnonzero(is_z)
         self.x = stacked(list(compress(columns, ~is_z)), starts[-1])
         self.z = stacked(list(compress(columns, is_z)), len(self.sizes))

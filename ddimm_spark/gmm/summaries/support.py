@@ -97,7 +97,8 @@ def prominent(scores: Array, products: Array, design: Array, parameters: Paramet
         columns = np.column_stack([design[:, ~parameters.is_spline], *of_curves])
         return largest(job.fair_share * _leverage(columns, columns.T @ columns), above=VISIBLE_SHARE / 2, most=most)
     leverage = np.maximum(_leverage(scores, products), _leverage(design, design.T @ design))
-    return largest(leverage, above=min(VISIBLE_SHARE / 2 / job.fair_share, _SHARE_OF_A_CELL), most=most)
+    visible_in_the_cell = VISIBLE_SHARE / job.fair_share
+    return largest(leverage, above=min(visible_in_the_cell / 2, _SHARE_OF_A_CELL), most=most)
 
 
 def _leverage(rows: Array, products: Array) -> Array:
