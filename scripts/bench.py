@@ -32,7 +32,7 @@ def fit(name: str, formula: str = SETTING_I, **options: Any) -> Callable[[], ddi
 
 def beside_the_read(name: str, columns: list[str] | None, cases: dict[str, Callable[[], Any]]) -> dict[str, Seconds]:
     reading = f"pyarrow reads {name}"
-    times = best({reading: partial(pq.read_table, path(name), columns=columns), **cases}, 5)
+    times = best({reading: partial(pq.read_table, path(name), columns=columns), **cases})
     for case, seconds in times.items():
         show(case, seconds.clock, "" if case == reading else seconds.over(times[reading], "the read"))
     return times
@@ -67,7 +67,8 @@ def wearables() -> None:
 
     read = best({"": partial(arrow_csv.read_csv, f"{path('wearables')}/wear.csv")})[""].clock
     show("pyarrow reads wearables", read)
-    constant, curved = wear("constant", "wearables"), wear("curves", "wearables", "--curves=1 + age + sex")
+    constant = min(wear("constant", "wearables") for _ in range(2))
+    curved = min(wear("curves", "wearables", "--curves=1 + age + sex") for _ in range(2))
     show("constant", constant, f"{constant / read:.1f} times the read")
     show("curves", curved, f"{curved / read:.1f} times the read")
     tenth = wear("curves, a tenth", "tenth-of-wearables", "--curves=1 + age + sex")
@@ -111,7 +112,7 @@ def spark() -> None:
         for name, seconds in best(others, 2).items():
             show(name, seconds.clock)
         with connect_server() as url:
-            times = best({"classic": classic, "Connect": fit("setting-1", master=url, **AR1)}, 6)
+            times = best({"classic": classic, "Connect": fit("setting-1", master=url, **AR1)})
         on_connect, on_classic = times["Connect"].clock, times["classic"].clock
         show("Spark Connect, warm", on_connect, f"{on_connect / on_classic:.1f} times classic Spark")
 
@@ -126,13 +127,13 @@ def small() -> None:
         "ddimm --help": partial(run, ["ddimm", "--help"]),
         "pairwise AR(1), N = 5,000, M = 200, J = 5": fit("pairwise", model="pairwise", blocks=5, **AR1),
     }
-    for name, seconds in best(cases, 5).items():
+    for name, seconds in best(cases, 1).items():
         show(name, seconds.clock)
 
 
 def growth() -> None:
     cases = {"N": fit("tenth-of-n", **AR1), "M": fit("tenth-of-m", **AR1), "K": fit("setting-1", groups=2, **AR1)}
-    times = best(cases | {"whole": fit("setting-1", **AR1), "many": fit("setting-1", groups=20, **AR1)})
+    times = best(cases | {"whole": fit("setting-1", **AR1), "many": fit("setting-1", groups=20, **AR1)}, 1)
     for name, larger in (("N", "whole"), ("M", "whole"), ("K", "many")):
         show(f"ten times {name}, in process", times[larger].clock, times[larger].over(times[name], "the time"))
     many_terms = "y ~ " + " + ".join(f"x{at}" for at in range(1, 50))

@@ -16,6 +16,8 @@ import psutil
 
 import ddimm_spark as ddimm
 
+_SECONDS_A_TURN = 4
+
 
 class Seconds(NamedTuple):
     """A busy host takes cores away from long jobs more than from short ones, which only the clock shows."""
@@ -34,9 +36,12 @@ def timed(case: Callable[[], Any]) -> Seconds:
 
 
 def best(cases: Mapping[str, Callable[[], Any]], turns: int = 3) -> dict[str, Seconds]:
+    """Within its turn a short case runs again and again, so that it is warm: fresh memory can treble a read's time."""
     times: dict[str, list[Seconds]] = {name: [] for name in cases}
     for name, case in list(cases.items()) * turns:
-        times[name].append(timed(case))
+        end = time.perf_counter() + _SECONDS_A_TURN
+        while time.perf_counter() < end:
+            times[name].append(timed(case))
     return {name: Seconds(*np.min(taken, axis=0)) for name, taken in times.items()}
 
 
