@@ -81,6 +81,9 @@ def peers() -> None:
         peer = partial(bench_peers.statsmodels_gee, path(name), family)
         against(f"statsmodels GEE, {family}", peer, {"ddimm": fit(name, family=family, **AR1)})
     against("pyfixest", partial(bench_peers.pyfixest_clustered, path("setting-1")), {"ddimm": fit("setting-1", **AR1)})
+
+
+def glum() -> None:
     for name, formula, family in (
         ("logistic", SETTING_I, "binomial"),
         ("records", f"y ~ {RECORDS}", "gaussian"),
@@ -97,7 +100,7 @@ def spark() -> None:
 
     start = time.perf_counter()
     with spark_context("local[2]"):
-        fit("small", engine="spark", blocks=2, groups=2)()
+        fit("small", engine="spark", blocks=2, groups=2, **AR1)()
         show("Spark starts and runs a first small job", time.perf_counter() - start)
         bench_peers.mllib_glm(path("tenth-of-n"))
         classic = fit("setting-1", engine="spark", **AR1)
@@ -151,7 +154,7 @@ def scale() -> None:
     command("ten times Setting I in process, Huber", path("ten-times"), "--formula", SETTING_I, "--model=huber")
 
 
-PARTS = {part.__name__: part for part in (setting_one, records, wearables, peers, spark, small, growth, scale)}
+PARTS = {part.__name__: part for part in (setting_one, records, wearables, peers, glum, spark, small, growth, scale)}
 
 if __name__ == "__main__":
     logging.getLogger("ddimm_spark").disabled = True

@@ -37,7 +37,7 @@ def glum_clustered(path: str, formula: str, family: str) -> tuple[Any, Any]:
     for name in data.select_dtypes("category"):
         data[name] = data[name].cat.reorder_categories(sorted(data[name].cat.categories))
     model = glum.GeneralizedLinearRegressor(family=family, alpha=0, drop_first=True, gradient_tol=1e-8)
-    model.fit(data[terms], data[outcome], store_covariance_matrix=True, clusters=data.id.to_numpy())
+    model.fit(data[terms], data[outcome], store_covariance_matrix=True, clusters=pd.factorize(data.id)[0])
     return [model.intercept_, *model.coef_], model.std_errors()
 
 
