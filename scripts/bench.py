@@ -103,8 +103,8 @@ def spark() -> None:
         fit("small", engine="spark", blocks=2, groups=2, **AR1)()
         show("Spark starts and runs a first small job", time.perf_counter() - start)
         bench_peers.mllib_glm(path("tenth-of-n"))
-        classic = fit("setting-1", engine="spark", **AR1)
-        cases = {"Spark": classic, "Spark, stored groups": fit("setting-1", engine="spark", groups="files", **AR1)}
+        on_spark = partial(fit, "setting-1", engine="spark", **AR1)
+        cases = {"Spark": on_spark(), "Spark, stored groups": on_spark(groups="files")}
         against("MLlib GLM, warm", partial(bench_peers.mllib_glm, path("setting-1")), cases)
         frame = SparkSession.builder.getOrCreate().read.parquet(path("setting-1"))
         others: dict[str, Callable[[], Any]] = {
@@ -114,10 +114,16 @@ def spark() -> None:
         }
         for name, seconds in best(others, 2).items():
             show(name, seconds.clock)
-        with connect_server() as url:
-            times = best({"classic": classic, "Connect": fit("setting-1", master=url, **AR1)})
-        on_connect, on_classic = times["Connect"].clock, times["classic"].clock
-        show("Spark Connect, warm", on_connect, f"{on_connect / on_classic:.1f} times classic Spark")
+
+
+def connect() -> None:
+    from ddimm_spark.engines.spark.context import spark_context
+
+    with spark_context("local[2]"), connect_server() as url:
+        cases = {"classic": fit("setting-1", engine="spark", **AR1), "Connect": fit("setting-1", master=url, **AR1)}
+        times = best(cases, 6)  # a new server takes some ten jobs to warm up
+    on_connect, on_classic = times["Connect"].clock, times["classic"].clock
+    show("Spark Connect, warm", on_connect, f"{on_connect / on_classic:.1f} times classic Spark's {on_classic:.2f}")
 
 
 def small() -> None:
@@ -154,7 +160,9 @@ def scale() -> None:
     command("ten times Setting I in process, Huber", path("ten-times"), "--formula", SETTING_I, "--model=huber")
 
 
-PARTS = {part.__name__: part for part in (setting_one, records, wearables, peers, glum, spark, small, growth, scale)}
+PARTS = {
+    part.__name__: part for part in (setting_one, records, wearables, peers, glum, spark, connect, small, growth, scale)
+}
 
 if __name__ == "__main__":
     logging.getLogger("ddimm_spark").disabled = True
