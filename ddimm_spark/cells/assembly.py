@@ -16,7 +16,7 @@ from ddimm_spark.cells.pieces import Piece, as_cell, as_curve_cell, condense
 from ddimm_spark.cells.sorting import Sorted, in_subject_order
 from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
-from ddimm_spark.equations.designs.columns import changes_within, in_full, once_each
+from ddimm_spark.equations.designs.columns import against_previous, in_full, once_each
 from ddimm_spark.equations.gaussian.cross_products import CrossProducts
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
@@ -112,11 +112,11 @@ def assemble(pieces: Sequence[Piece], cutter: Cutter, block: int) -> tuple[Array
         found = in_subject_order(raw, len(subjects))
         cell, late = _as_cell(found, cutter, block), None
         if cutter.condenses:
-            late = condense(cell, found.subjects, always=bool(condensed))
+            late = condense(cell, always=bool(condensed))
         if late is None:
             _check_times(cell, subjects, cutter)
             return subjects, cell, _units(found, subjects, cutter)
-        condensed.append(late.products)
+        condensed.append(late.renumbered(found.subjects))
     joined = CrossProducts.join(condensed)
     follows, lags = joined.gaps()
     if len(repeats := np.flatnonzero(follows & (lags <= 0))):
@@ -135,14 +135,17 @@ def _units(found: Sorted, subjects: Array, cutter: Cutter) -> Array | None:
     starts, responses = found.starts, found.responses
     if "unit" not in responses:
         return None
-    if (moved := changes_within(responses["unit"], starts)).any():
+    if (moved := against_previous(np.not_equal, responses["unit"], starts)).any():
         raise in_two_units(_subject_of(moved, starts, subjects))
     is_correlated = getattr(cutter.model, "correlation", "independence") != "independence"
-    if "sampling" in responses and is_correlated and (changed := changes_within(responses["sampling"], starts)).any():
-        raise InputError(
-            f"the sampling weights of subject {_subject_of(changed, starts, subjects)} vary. A working correlation "
-            "would mix each response's weight into the others, and bias the estimate. Use --correlation independence."
-        )
+    if "sampling" in responses and is_correlated:
+        changed = against_previous(np.not_equal, responses["sampling"], starts)
+        if changed.any():
+            raise InputError(
+                f"the sampling weights of subject {_subject_of(changed, starts, subjects)} vary. A working correlation "
+                "would mix each response's weight into the others, and bias the estimate. Use --correlation "
+                "independence."
+            )
     return responses["unit"][starts[:-1]].astype(np.int32)
 
 
@@ -161,8 +164,7 @@ def _as_cell(found: Sorted, cutter: Cutter, block: int) -> Cell:
 def _check_times(cell: Cell, subjects: Array, cutter: Cutter) -> None:
     if not cutter.model.needs().order or cell.time is None:
         return
-    repeats = cell.time[1:] == cell.time[:-1]
-    repeats[cell.starts[1:-1] - 1] = False
+    repeats = against_previous(np.equal, cell.time, cell.starts)
     if repeats.any():
         raise _repeated_time(_subject_of(repeats, cell.starts, subjects), cell.time[np.argmax(repeats)], cutter.plan)
 

@@ -144,7 +144,7 @@ class Cutter:
         responses, cells, condensed = self._encode(frame), self.cell_numbers(groups, blocks), None
         if self.condenses and starts is not None:
             columns = [values for name, values in responses.items() if is_design(name)]
-            condensed = condense(as_cell(responses, starts, columns), subjects.codes)
+            condensed = condense(as_cell(responses, starts, columns))
         if condensed is not None:
             return packing.of_cross_products(subjects, condensed, cells)
         if starts is None:

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.cells.pieces import LENGTH, Condensed, Piece, Responses, is_design, rows_of_series, taken
+from ddimm_spark.cells.pieces import LENGTH, Piece, Responses, is_design, rows_of_series, taken
 from ddimm_spark.equations.designs.columns import is_once_each, once_each
+from ddimm_spark.equations.gaussian.cross_products import CrossProducts
 from ddimm_spark.responses.frame import Labels, narrow
 
 
@@ -37,11 +38,11 @@ def of_series(subjects: Labels, responses: Responses, cells: Array, starts: Arra
         yield cell, Piece(ids.values, {"subject": narrow(ids.codes)} | data)
 
 
-def of_cross_products(subjects: Labels, condensed: Condensed, cells: Array) -> Iterator[tuple[int, Piece]]:
-    """`cells` has a value for each series."""
-    stretches = dict(_by_cell(cells[condensed.of_stretches]))
+def of_cross_products(subjects: Labels, products: CrossProducts, cells: Array) -> Iterator[tuple[int, Piece]]:
+    """`products` are numbered by series, for each of which `subjects` and `cells` have a value."""
+    stretches = dict(_by_cell(cells[products.stretches.subject]))
     for cell, series in _by_cell(cells):
-        part = condensed.products.take(series, stretches.get(cell, series[:0]))
+        part = products.take(series, stretches.get(cell, series[:0])).renumbered(subjects.codes)
         present, places = np.unique(part.sums.subject), np.zeros(len(subjects.values), dtype=np.int32)
         places[present] = np.arange(len(present))
         yield cell, Piece(subjects.values[present], part.renumbered(places))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array, ranges
+from ddimm_spark.arrays import Array, breaks, ranges
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.curves.cells import CurveCell, GridCell
 from ddimm_spark.equations.curves.splines import Splines
@@ -37,19 +37,10 @@ class Piece(NamedTuple):
     data: Responses | CrossProducts
 
 
-class Condensed(NamedTuple):
-    products: CrossProducts
-    of_stretches: Array  # the series to which each belongs
-
-
 def series_starts(keys: Sequence[Array]) -> Array | None:
     """The rows at which some key changes, and then the end. None if they are too many to pay."""
-    n = len(keys[0])
-    changes = np.zeros(n + 1, dtype=bool)
-    changes[[0, -1]] = True
-    for key in keys:
-        changes[1:-1] |= key[1:] != key[:-1]
-    return np.flatnonzero(changes) if n >= SHORTEST_SERIES * (np.count_nonzero(changes) - 1) else None
+    marks = breaks(keys)
+    return np.flatnonzero(marks) if len(keys[0]) >= SHORTEST_SERIES * (np.count_nonzero(marks) - 1) else None
 
 
 def rows_of_series(starts: Array, lengths: Array) -> Rows:
@@ -62,8 +53,8 @@ def taken(values: Array, rows: Rows) -> Array:
     return np.concatenate([values[some] for some in rows]) if isinstance(rows, list) else values.take(rows, axis=0)
 
 
-def condense(cell: Cell, subject: Array, always: bool = False) -> Condensed | None:
-    """`cell` has a series in the place of each subject, and `subject` says whose. None if it would not pay."""
+def condense(cell: Cell, always: bool = False) -> CrossProducts | None:
+    """`cell` may have a series in the place of each subject. None if it would not pay."""
     n, stretch_starts = cell.n_observations, None
     if not (always or worthwhile(n, cell.n_subjects, cell.n_subjects, cell.n_columns)):
         return None
@@ -74,9 +65,7 @@ def condense(cell: Cell, subject: Array, always: bool = False) -> Condensed | No
         if not (always or worthwhile(n, cell.n_subjects, int(np.count_nonzero(new_stretch)) - 1, cell.n_columns)):
             return None
         stretch_starts = np.flatnonzero(new_stretch)
-    products = CrossProducts.of(cell, subject, stretch_starts)
-    firsts = cell.starts[:0] if stretch_starts is None else stretch_starts[:-1]
-    return Condensed(products, of_stretches=np.searchsorted(cell.starts, firsts, side="right") - 1)
+    return CrossProducts.of(cell, stretch_starts)
 
 
 def is_design(name: str) -> bool:

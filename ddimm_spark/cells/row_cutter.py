@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, breaks
 from ddimm_spark.cells import packing
 from ddimm_spark.cells.cutter import Cutter, Read
 from ddimm_spark.cells.pieces import Piece, Responses
@@ -108,6 +108,6 @@ def _statistics(y: Array, lacking: Array, added: Callable[[Array], Array]) -> Re
 
 def _firsts_of_alike(keys: list[Array], only_if_many: bool) -> Array:
     """The rows that differ in some key from the row before."""
-    differs = np.append(True, np.any([key[1:] != key[:-1] for key in keys], axis=0))
+    differs = breaks(keys)[:-1]
     worthwhile = not only_if_many or len(differs) >= _WORTH_MERGING * np.count_nonzero(differs)
     return np.flatnonzero(differs) if worthwhile else np.arange(len(differs))

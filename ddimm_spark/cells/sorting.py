@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, breaks
 from ddimm_spark.cells.pieces import LENGTH, SHORTEST_SERIES, Responses, Rows, is_design, rows_of_series, taken
-from ddimm_spark.equations.designs.columns import Column, Parts, in_full, once_each
+from ddimm_spark.equations.designs.columns import Column, Parts, against_previous, in_full, once_each
 from ddimm_spark.responses.frame import narrow
 
 _MOST_SLOTS_A_ROW = 4  # in a subjects-by-times grid that is worth filling
@@ -81,9 +81,9 @@ def _by_series(parts: list[Responses]) -> Sorted | None:
         order, keys = _sort(keys)
         rows, edges = rows_of_series(edges[order], lengths[order]), _edges(lengths[order])
         times = {name: taken(time, rows) for name, time in times.items()}
-    first_series = _starts(keys["subject"])
+    first_series = np.flatnonzero(breaks([keys["subject"]]))
     starts = edges[first_series]
-    if times and _goes_back(times["time"], starts):
+    if times and against_previous(np.less, times["time"], starts).any():
         return None
 
     def column(name: str) -> Column:
@@ -104,24 +104,14 @@ def _by_rows(parts: list[Responses], n_subjects: int) -> Sorted:
     keys, rows = {"subject": np.concatenate(_of_each_row(parts, "subject"))} | _times(parts), None
     if not _in_order(keys):
         rows, keys = _placed(keys, n_subjects) or _sort(keys)
-    starts = _starts(subject := keys.pop("subject"))
+    subject = keys.pop("subject")
+    starts = np.flatnonzero(breaks([subject]))
     return Sorted(
         subjects=subject[starts[:-1]],
         starts=starts,
         responses=keys | _others(parts, rows),
         columns=[_column(parts, name, rows) for name in parts[0] if is_design(name)],
     )
-
-
-def _starts(subject: Array) -> Array:
-    """Where each begins in this sorted array, and then its end."""
-    return np.concatenate([[0], np.flatnonzero(subject[1:] != subject[:-1]) + 1, [len(subject)]])
-
-
-def _goes_back(time: Array, starts: Array) -> bool:
-    earlier = time[1:] < time[:-1]
-    earlier[starts[1:-1] - 1] = False
-    return bool(earlier.any())
 
 
 def _in_order(keys: Responses) -> bool:

@@ -61,11 +61,11 @@ def stacked(columns: Sequence[Column], length: int, spare: int = 0) -> Array:
     return rows
 
 
-def changes_within(values: Array, starts: Array) -> Array:
-    """Marks each response, but the first of all, that differs from the one before it of the same subject."""
-    differs = values[1:] != values[:-1]
-    differs[starts[1:-1] - 1] = False
-    return differs
+def against_previous(compare: np.ufunc, values: Array, starts: Array) -> Array:
+    """compare(value, the one before) for each response but the first of all; false where a subject begins."""
+    marks = compare(values[1:], values[:-1])
+    marks[starts[1:-1] - 1] = False
+    return marks
 
 
 def is_once_each(column: Column, starts: Array) -> bool:
@@ -79,7 +79,7 @@ def once_each(column: Column, starts: Array) -> Column:
         return column
     for some in (starts[: _PROBED + 1], starts):
         values = np.asarray(column[0 : some[-1]])
-        if changes_within(values, some).any():
+        if against_previous(np.not_equal, values, some).any():
             return column
     return values.take(starts[:-1])
 

@@ -60,8 +60,8 @@ class CrossProducts(NamedTuple):
     pilot: Array  # y is held as y - X @ pilot, or its square would drown the residuals
 
     @classmethod
-    def of(cls, data: Cell, subject: Array, stretch_starts: Array | None) -> CrossProducts:
-        """`subject` numbers the cell's subjects. `stretch_starts` includes their starts, where order matters."""
+    def of(cls, data: Cell, stretch_starts: Array | None) -> CrossProducts:
+        """Subjects are numbered as in the cell. `stretch_starts` includes their starts, where order matters."""
         data = replace(data, columns=tuple(map(np.asarray, data.full_columns)))
         n, width, pilot = data.n_subjects, data.n_columns + 1, _pilot(data)
         lagged = 0 if stretch_starts is None else width
@@ -74,8 +74,8 @@ class CrossProducts(NamedTuple):
         if stretch_starts is not None:
             stretches = _stretches(data, stretch_starts, pilot)
             _take_out_gaps(lag1, stretches)
-            stretches = stretches._replace(subject=subject[stretches.subject])
         extremes = [extreme.reduceat(data.outcome, data.starts[:-1]) for extreme in (np.minimum, np.maximum)]
+        subject = np.arange(n)
         sums = SubjectSums(subject, data.sizes, lag0, lag1 + lag1.mT, total, np.column_stack(extremes).astype(float))
         return cls(sums, stretches, pilot)
 

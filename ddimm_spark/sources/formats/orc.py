@@ -65,7 +65,9 @@ class _OrcSource(Source):
         return {self._schema.field(column).type}
 
     def head(self, columns: Sequence[str], rows: int) -> list[pa.Table]:
-        return [next(stripe.read(columns, rows)) for stripe in self._stripes[:1]]
+        if not self._stripes:
+            return []
+        return [next(self._stripes[0].read(columns, rows))]
 
     def splits(self, columns: Sequence[str], width: int) -> Sequence[Split]:
         return self._stripes

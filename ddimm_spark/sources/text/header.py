@@ -157,7 +157,9 @@ def _by_names(readings: list[_Reading], sought: Sought, only_first: bool) -> tup
     """The first row with most of the columns sought, and as many values as the rows below it."""
     best, most = None, _FEWEST_NAMES - 1
     for reading in readings:
-        for at, row in enumerate(reading.rows[:1] if only_first else reading.rows):
+        for at, row in enumerate(reading.rows):
+            if at > 0 and only_first:
+                break
             if at > 0 and any(map(_NUMBER.fullmatch, row.values[:2])):  # a row of data
                 continue
             count, below = sought.count(_names(row, sought)), reading.rows[at + 1 :]
