@@ -29,6 +29,10 @@ class Link:
         """The mean and its derivative."""
         return eta, np.ones_like(eta)
 
+    def flattening(self, eta: Array) -> Array | None:
+        """For an S-shaped link, κ as `gmm.summaries.flattening` defines it."""
+        return None
+
 
 class Log(Link):
     name = "log"
@@ -55,6 +59,9 @@ class Logit(Link):
         mean = odds * complement
         return mean, mean * complement
 
+    def flattening(self, eta: Array) -> Array:
+        return self.inverse(eta)[1] - 1 / 12
+
 
 class Probit(Link):
     name = "probit"
@@ -67,6 +74,9 @@ class Probit(Link):
         eta = np.clip(eta, -_MOST_PROBIT, _MOST_PROBIT)
         return scipy.special.ndtr(eta), normal_density(eta)
 
+    def flattening(self, eta: Array) -> Array:
+        return (4 - eta * eta) / 12
+
 
 class CLogLog(Link):
     name = "cloglog"
@@ -78,6 +88,10 @@ class CLogLog(Link):
     def inverse(self, eta: Array) -> tuple[Array, Array]:
         hazard = np.exp(np.clip(eta, -_MOST_LOGIT, _MOST_CLOGLOG))
         return -np.expm1(-hazard), hazard * np.exp(-hazard)
+
+    def flattening(self, eta: Array) -> Array:
+        hazard = np.exp(np.minimum(eta, _MOST_CLOGLOG))
+        return (hazard * (6 - hazard) - 1) / 12
 
 
 class Inverse(Link):

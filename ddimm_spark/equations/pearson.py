@@ -12,7 +12,7 @@ from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import Correlation
 from ddimm_spark.equations.curves.cells import CurveCell
 from ddimm_spark.equations.designs.base import Design
-from ddimm_spark.equations.families import Family
+from ddimm_spark.equations.families import Binomial, Family
 from ddimm_spark.equations.solving import ROUGH, SeparationError, least_squares, mean_square, project, solve
 from ddimm_spark.equations.tallies import Residuals, Shape, Within
 from ddimm_spark.equations.working import WorkingEquations
@@ -114,11 +114,20 @@ class PearsonEquations(WorkingEquations):
     def design_residuals(self, chunk: Cell, design: Design, params: Array) -> Residuals:
         if self.is_linear:
             return super().design_residuals(chunk, design, params)
-        eta, rows = design.times(params[: self.n_mean]), np.empty((2, chunk.n_observations))
-        if chunk.offset is not None:
-            eta += chunk.offset
+        eta, rows = self._predictor(chunk, design, params), np.empty((2, chunk.n_observations))
         rows[0] = 1
         return self._at_predictor(chunk, eta, rows, params[self.n_mean :]).sampled(chunk.sampling)
+
+    def flattening(self, chunk: Cell, design: Design, params: Array) -> Array | None:
+        if not isinstance(self.family, Binomial):
+            return None
+        return self.family.link.flattening(self._predictor(chunk, design, params))
+
+    def _predictor(self, chunk: Cell, design: Design, params: Array) -> Array:
+        eta = design.times(params[: self.n_mean])
+        if chunk.offset is not None:
+            eta += chunk.offset
+        return eta
 
     def _at_predictor(self, chunk: Cell, eta: Array, rows: Array, extra: Array) -> Residuals:
         """`rows` has the left factor's columns, and room for e. It is changed in place: this is the inner loop."""

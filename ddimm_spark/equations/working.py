@@ -38,6 +38,10 @@ class WorkingEquations(Equations):
         plain = chunk.with_predictor(design.times(params[: self.n_mean]))
         return self.residuals(plain, np.zeros(1), params[self.n_mean :]).sampled(chunk.sampling)
 
+    def flattening(self, chunk: Cell, design: Design, params: Array) -> Array | None:
+        """Each response's `Link.flattening`."""
+        return None
+
     def bounds(self) -> Sequence[tuple[float, float]]:
         return self.correlation.bounds
 

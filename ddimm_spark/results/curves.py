@@ -14,6 +14,7 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, first_line
 from ddimm_spark.gmm.comparisons import bands, smoothing
 from ddimm_spark.gmm.comparisons.bands import Maximum, Pointwise
+from ddimm_spark.gmm.summaries import flattening
 from ddimm_spark.responses import text
 from ddimm_spark.runs.run import Run
 
@@ -39,6 +40,16 @@ class FittedCurves:
         return {name: Maximum(curve.covariance, self.whole_axis) for name, curve in self.estimates.items()}
 
     @cached_property
+    def _flattenings(self) -> dict[str, Array]:
+        """Allowing for them is a part of the small-sample correction."""
+        combination = self.run.combination
+        sums = [cell.flattening for cell in combination.cells] if combination.small_sample else []
+        return dict(zip(self.places, flattening.of_curves(sums, self.splines, self.run.plan.parameters), strict=True))
+
+    def _flattening(self, name: str, basis: Array) -> Array:
+        return np.maximum(basis @ self._flattenings[name], 0)  # splines turn negative beyond their ends
+
+    @cached_property
     def _smooth(self) -> Array:
         combination = self.run.combination
         theta, covariance = combination.estimate.theta, combination.estimate.covariance
@@ -62,7 +73,8 @@ class FittedCurves:
 
     def _rows(self, name: str, ticks: Array, basis: Array, level: float) -> pd.DataFrame:
         found = Pointwise.of(self.estimates[name], basis)
-        interval, band = found.reach((1 - level) / 2), found.reach(self._maxima[name].pointwise_tail(level))
+        interval, tail = found.reach((1 - level) / 2), self._maxima[name].pointwise_tail(level)
+        band = np.maximum(found.flattened_reach(tail, self._flattening(name, basis)), interval)
         return pd.DataFrame(
             {
                 "name": name,
@@ -82,7 +94,7 @@ class FittedCurves:
     @cached_property
     def tests(self) -> pd.DataFrame:
         rows = [
-            (name, hypothesis, *test(curve, self.whole_axis))
+            (name, hypothesis, *test(curve, self.whole_axis, self._flattening(name, self.whole_axis)))
             for name, curve in self.estimates.items()
             for hypothesis, test in (("zero", bands.is_zero), ("constant", bands.is_constant))
         ]

@@ -18,6 +18,7 @@ from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.gmm import combination, rules
 from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
 from ddimm_spark.gmm.sums import sum_moments
 from ddimm_spark.options.fit import Options
@@ -51,7 +52,7 @@ class _Cell(NamedTuple):
     summary: Summary
     owner: int  # its run's group, numbered through all the runs
     block: int
-    change: Array
+    parameters: tuple[Parameters, Parameters]  # its run's, and the joint ones
     as_text: bool
     units: Array | None  # the places of its run's units among the joint survey's
 
@@ -61,7 +62,7 @@ class _Cell(NamedTuple):
         summary = replace(self.summary, V=scores.u.T @ scores.u)  # format 1 did not store it
         subjects = scores.subjects.astype(str) if self.as_text else scores.subjects
         units = None if self.units is None else self.units[scores.units]
-        return replace(scores, summary=summary, units=units).renamed(subjects, key).rebased(self.change)
+        return replace(scores, summary=summary, units=units).renamed(subjects, key).rebased(*self.parameters)
 
 
 def join(engine: Engine, runs: Sequence[Stored], options: Options, out: Checkpoint) -> tuple[Plan, Combination]:
@@ -89,9 +90,8 @@ def join(engine: Engine, runs: Sequence[Stored], options: Options, out: Checkpoi
 
 
 def _cells(runs: Sequence[Stored], owners: Sequence[_Owner], block_of: list[list[int]], plan: Plan) -> list[_Cell]:
-    """Every run's cells, with their place in the joint plan and the change to its basis."""
+    """Every run's cells, with their place in the joint plan."""
     number, as_text = {owner: at for at, owner in enumerate(owners)}, any(run.text_ids for run in runs)
-    changes = [np.linalg.solve(run.plan.parameters.shared_basis, plan.parameters.shared_basis).T for run in runs]
     units = [plan.survey.places(run.plan.survey.units) if plan.survey and run.plan.survey else None for run in runs]
     return [
         _Cell(
@@ -99,7 +99,7 @@ def _cells(runs: Sequence[Stored], owners: Sequence[_Owner], block_of: list[list
             summary=cell,
             owner=number[_Owner(at, cell.group)],
             block=block_of[at][cell.block],
-            change=changes[at],
+            parameters=(run.plan.parameters, plan.parameters),
             as_text=as_text,
             units=units[at],
         )

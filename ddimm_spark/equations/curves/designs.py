@@ -67,6 +67,10 @@ class CurveDesign(Design):
     def rows(self) -> Array:
         """The design written out, with a column a response."""
 
+    @abstractmethod
+    def by_function(self, values: Array) -> Array:
+        """Σ vₜ B(t), as if for a column of ones."""
+
     def _joined(self, of_curves: Array, of_constants: Array) -> Array:
         """By parameter on the last axis, from values by curve and spline, and by constant."""
         joined = np.empty((*of_constants.shape[:-1], self.layout.size))
@@ -118,6 +122,9 @@ class ScatteredDesign(CurveDesign):
         of_constants = np.add.reduceat(self.of_constants * values, self.starts[:-1], axis=1)
         return self._joined(np.stack(of_curves, axis=1), of_constants.T)
 
+    def by_function(self, values: Array) -> Array:
+        return np.bincount(self.at, values, len(self.basis)) @ self.basis
+
     def total(self, values: Array) -> Array:
         by_time = [np.bincount(self.at, column * values, len(self.basis)) for column in self.of_curves]
         return self._joined(np.array(by_time) @ self.basis, self.of_constants @ values)
@@ -163,6 +170,9 @@ class GridDesign(CurveDesign):
         of_curves = self.of_curves.T[:, :, None] * by_spline[:, None, :]
         of_constants = self.of_constants.T * by_spline.sum(axis=1, keepdims=True)
         return np.add.reduceat(self._joined(of_curves, of_constants), self.row_starts[:-1])
+
+    def by_function(self, values: Array) -> Array:
+        return values.reshape(self.shape).sum(axis=0) @ self.basis
 
     def total(self, values: Array) -> Array:
         by_time = self.x @ values.reshape(self.shape)

@@ -1,6 +1,7 @@
 """Statements about a whole curve: a simultaneous band, and tests that agree with it.
 
 For a curve with errors Z(t) of unit variance, they all refer to the distribution of max |Z(t)|.
+A curve's `flattening` is f at each time, as `gmm.summaries.flattening` defines it.
 """
 
 from __future__ import annotations
@@ -39,6 +40,15 @@ class Pointwise(NamedTuple):
         """The half width that leaves this probability on each side."""
         return -t_quantile(tail, self.df) * self.error
 
+    def straightened(self, flattening: Array) -> Array:
+        """The size of the estimates, made to follow Student's t: |δ| √(1 + 2 f δ²)."""
+        return np.abs(self.estimate) * np.sqrt(1 + 2 * flattening * self.estimate**2)
+
+    def flattened_reach(self, tail: float, flattening: Array) -> Array:
+        """The δ that `straightened` takes to `reach`."""
+        reach = self.reach(tail)
+        return reach * np.sqrt(2 / (1 + np.sqrt(1 + 8 * flattening * reach**2)))
+
 
 class Maximum:
     """The distribution of max |Z(t)| over the rows of `basis`, for coefficients with this covariance.
@@ -71,17 +81,19 @@ class Maximum:
         return float(scipy.special.ndtr(-critical))
 
 
-def is_zero(curve: Inference, basis: Array) -> tuple[float, float]:
-    """The largest |t| over the rows of `basis`, and its p-value. Each t is first moved to the normal scale."""
+def is_zero(curve: Inference, basis: Array, flattening: Array) -> tuple[float, float]:
+    """The largest |t| over the rows of `basis`, and its p-value, which is never below that of the best single time."""
     found = Pointwise.of(curve, basis)
     if np.isnan(found.estimate).any():
         return np.nan, np.nan
     varies = found.error > _NO_VARIANCE * found.error.max()
-    t = np.abs(found.estimate[varies]) / found.error[varies]
-    z = -scipy.special.ndtri(t_below(-t, found.df[varies]).min())
-    return float(t.max()), Maximum(curve.covariance, basis[varies]).above(z)
+    error, df = found.error[varies], found.df[varies]
+    t, straightened = np.abs(found.estimate[varies]) / error, found.straightened(flattening)[varies] / error
+    z = -scipy.special.ndtri(t_below(-straightened, df).min())
+    p_value = max(Maximum(curve.covariance, basis[varies]).above(z), 2 * t_below(-t, df).min())
+    return float(t.max()), float(p_value)
 
 
-def is_constant(curve: Inference, basis: Array) -> tuple[float, float]:
+def is_constant(curve: Inference, basis: Array, flattening: Array) -> tuple[float, float]:
     """The same for the curve less its mean over time."""
-    return is_zero(curve, basis - basis.mean(axis=0))
+    return is_zero(curve, basis - basis.mean(axis=0), flattening)

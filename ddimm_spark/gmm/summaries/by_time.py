@@ -10,10 +10,12 @@ import numpy as np
 
 from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.equations.base import Equations
+from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.curves.cells import CurveCell
 from ddimm_spark.equations.curves.splines import Splines
 from ddimm_spark.equations.working import WorkingEquations
 from ddimm_spark.gmm.distributions import t_quantile
+from ddimm_spark.gmm.summaries import flattening
 from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.gmm.summaries.support import marks
 from ddimm_spark.solver.matrices import generalised_inverse
@@ -30,29 +32,36 @@ class TimeSums(NamedTuple):
     squares: Array  # curves x bins x bins
     information: Array  # curves x bins
     subjects: Array  # 3 x bins x kinds of subject: those with a response, an outcome other than 0, other than 1
+    flattening: Array  # see that module
 
 
 def time_sums(equations: Equations, params: Array, parameters: Parameters) -> TimeSums | None:
     if not isinstance(equations, WorkingEquations) or not isinstance(equations.cell, CurveCell):
         return None
-    kinds, parts = _kinds_of_subject(parameters), []
-    for chunk in equations.cell.chunks:
-        assert isinstance(chunk, CurveCell)
-        factor, e = equations.design_residuals(chunk, chunk.design(), params).rows
-        design = replace(chunk, splines=chunk.splines.halves).design()
-        places = design.layout.curves
-        scores = design.by_subject(factor * e)[:, places].transpose(1, 0, 2)
-        marked = [chunk.has_response]
-        if equations.can_separate:
-            marked += [chunk.differs_from(0), chunk.differs_from(1)]
-        by_bin = [design.by_subject(mark.astype(float))[:, places].mT for mark in marked]
-        counts = [
-            marks(rows.reshape(-1, len(places)), kinds).reshape(*rows.shape[:2], -1).sum(axis=0) for rows in by_bin
-        ]
-        information = design.gram(factor * factor).diagonal()[places]
-        subjects = np.broadcast_to(counts, (3, *counts[0].shape))
-        parts.append(TimeSums(scores.sum(axis=1), scores.mT @ scores, information, subjects))
+    kinds = _kinds_of_subject(parameters)
+    parts = [_of_chunk(equations, chunk, params, kinds) for chunk in equations.cell.chunks]
     return TimeSums(*(np.sum(part, axis=0) for part in zip(*parts, strict=True)))
+
+
+def _of_chunk(equations: WorkingEquations, chunk: Cell, params: Array, kinds: Array) -> TimeSums:
+    assert isinstance(chunk, CurveCell)
+    design, in_bins = chunk.design(), replace(chunk, splines=chunk.splines.halves).design()
+    factor, e = equations.design_residuals(chunk, design, params).rows
+    places, weights = in_bins.layout.curves, factor * factor
+    scores = in_bins.by_subject(factor * e)[:, places].transpose(1, 0, 2)
+    marked = [chunk.has_response]
+    if equations.can_separate:
+        marked += [chunk.differs_from(0), chunk.differs_from(1)]
+    by_bin = [in_bins.by_subject(mark.astype(float))[:, places].mT for mark in marked]
+    counts = [marks(rows.reshape(-1, len(places)), kinds).reshape(*rows.shape[:2], -1).sum(axis=0) for rows in by_bin]
+    gram, kappa = in_bins.gram(weights), equations.flattening(chunk, design, params)
+    return TimeSums(
+        scores=scores.sum(axis=1),
+        squares=scores.mT @ scores,
+        information=gram.diagonal()[places],
+        subjects=np.broadcast_to(counts, (3, *counts[0].shape)),
+        flattening=flattening.NO_SUMS if kappa is None else flattening.sums_by_bin(in_bins, weights, kappa, gram),
+    )
 
 
 def _kinds_of_subject(parameters: Parameters) -> Array:

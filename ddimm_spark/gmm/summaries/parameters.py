@@ -102,6 +102,12 @@ class Parameters:
     def shared_basis(self) -> Array:
         return self.basis[np.ix_(self.mask, self.mask)]
 
+    @property
+    def curve_basis(self) -> Array:
+        """The basis among the curves, which is the same for each of their splines."""
+        firsts = [places[0] for places in self.curves.values()]
+        return self.basis[np.ix_(firsts, firsts)]
+
     @cached_property
     def to_working(self) -> Array:
         """Turns the user's shared coefficients into working ones."""

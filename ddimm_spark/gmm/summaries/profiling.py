@@ -16,6 +16,7 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.base import UNREPORTED, Equations
 from ddimm_spark.gmm.summaries.evaluation import Description, Evaluated
+from ddimm_spark.gmm.summaries.flattening import NO_SUMS
 from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.gmm.summaries.summary import Deletions, EvaluatedAt, Scores, Summary
 from ddimm_spark.solver.matrices import ABSORBED, independent, solve_subset, without_own_share
@@ -87,6 +88,7 @@ def summarise(
         V=u.T @ u,
         bend=along.T @ about.bend @ along,
         by_rho=np.zeros((0, len(a) + 1)),
+        flattening=NO_SUMS if about.by_time is None else about.by_time.flattening,
         nonzero=np.where(counted, about.support.nonzero, 0.0),
         events=np.where(counted, about.support.events, 0.0),
         event_subjects=about.support.event_subjects,

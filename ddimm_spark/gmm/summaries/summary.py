@@ -8,6 +8,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.gmm.summaries import flattening
+from ddimm_spark.gmm.summaries.parameters import Parameters
 
 Key = tuple[int, int, int]
 
@@ -32,6 +34,7 @@ class Summary:
     V: Array
     bend: Array  # see `accuracy`; not a number where it is unknown
     by_rho: Array  # the derivative of [A, b] in a correlation that is the cell's only other estimate; else empty
+    flattening: Array  # sums by time, for the bands of curves; see that module
     nonzero: Array  # this and the next two are a `Support`
     events: Array
     event_subjects: int
@@ -73,20 +76,27 @@ class Scores:
     alone: Scores | None = None  # the same at its block's own root, where this is at the root of all the blocks
     units: Array | None = None  # the subjects', in a survey
 
-    def rebased(self, change: Array) -> Scores:
-        """The same cell in another working basis, whose moments are `change` times these."""
+    def rebased(self, before: Parameters, after: Parameters) -> Scores:
+        """The same cell in another working basis."""
+        change = np.linalg.solve(before.shared_basis, after.shared_basis).T  # of the moments
         old, p = self.summary, len(change)
         matrices = self.deletions.matrices.copy()
         matrices[:, :p] = change @ matrices[:, :p]
         matrices[..., :p] = matrices[..., :p] @ change.T
+        summary = replace(
+            old,
+            A=change @ old.A,
+            b=change @ old.b,
+            V=change @ old.V @ change.T,
+            by_rho=old.by_rho[:0],
+            flattening=flattening.rebased(old.flattening, before, after),
+        )
         return replace(
             self,
-            summary=replace(
-                old, A=change @ old.A, b=change @ old.b, V=change @ old.V @ change.T, by_rho=old.by_rho[:0]
-            ),
+            summary=summary,
             u=self.u @ change.T,
             deletions=Deletions(self.deletions.rows, matrices),
-            alone=self.alone and self.alone.rebased(change),
+            alone=self.alone and self.alone.rebased(before, after),
         )
 
     def renamed(self, subjects: Array, key: Key) -> Scores:
