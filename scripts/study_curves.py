@@ -8,6 +8,7 @@ from replicates import QUIET, Record, Setting, column, monte_carlo, print_table,
 from scipy import signal, special
 
 import ddimm_spark as ddimm
+from ddimm_spark.arrays import Array
 from ddimm_spark.simulation import poisson_quantile
 
 TIMES = np.linspace(0, 1, 100)
@@ -18,35 +19,50 @@ CURVES = {
     "line": 0.6 * (TIMES - 0.5),
 }
 NAMES = dict(zip(CURVES, ["Intercept", "treated", "x1", "x2"], strict=True))
-FAMILIES = {"Gaussian": "gaussian", "binary": "binomial", "counts": "poisson"}
+OUTCOMES = {  # the family, the link, and what is added to the intercept's curve
+    "Gaussian": ("gaussian", "identity", 0),
+    "binary": ("binomial", "logit", 0),
+    "counts": ("poisson", "log", 0),
+    "binary, probit": ("binomial", "probit", 0),
+    "binary, rare": ("binomial", "logit", -2.5),
+}
 RHO, OF_THE_SUBJECT = 0.8, 0.3  # the errors' AR(1) correlation, and the share of their variance that is constant
-MORE_REPLICATES = {("binary", 100): 4000}  # it lies near the limit of 97%
+MORE_REPLICATES = {("binary", 100): 4000}  # where the flattening of the link matters most
+
+
+def true_curves(outcome: str) -> Array:
+    curves = np.array(list(CURVES.values()))
+    curves[0] += OUTCOMES[outcome][2]
+    return curves
 
 
 def data(outcome: str, n: int, seed: int) -> pd.DataFrame:
     """A wide table. Discrete outcomes have the same errors, through a Gaussian copula."""
-    rng = np.random.default_rng([seed, n, list(FAMILIES).index(outcome)])
+    rng = np.random.default_rng([seed, n, list(OUTCOMES).index(outcome)])
     people = pd.DataFrame({"id": range(n), "treated": np.arange(n) % 2, "x1": rng.standard_normal(n)})
     people["x2"] = rng.standard_normal(n)
-    eta = np.column_stack([np.ones(n), people[["treated", "x1", "x2"]]]) @ np.array(list(CURVES.values()))
+    eta = np.column_stack([np.ones(n), people[["treated", "x1", "x2"]]]) @ true_curves(outcome)
     shocks = rng.standard_normal(eta.shape)
     shocks[:, 1:] *= np.sqrt(1 - RHO**2)
     z = np.sqrt(1 - OF_THE_SUBJECT) * signal.lfilter([1], [1, -RHO], shocks)
     z += np.sqrt(OF_THE_SUBJECT) * rng.standard_normal((n, 1))
-    if outcome == "Gaussian":
+    family, link, _ = OUTCOMES[outcome]
+    if family == "gaussian":
         y = eta + z
-    elif outcome == "binary":
-        y = 1 * (special.ndtr(z) < special.expit(eta))
+    elif family == "binomial":
+        y = 1 * (special.ndtr(z) < (special.expit if link == "logit" else special.ndtr)(eta))
     else:
         y = poisson_quantile(special.ndtr(z).ravel(), np.exp(eta).ravel()).reshape(eta.shape)
     return people.join(pd.DataFrame(y).add_prefix("y_"))
 
 
 def replicate(outcome: str, n: int, seed: int) -> Record:
-    terms = "1 + treated + x1 + x2"
-    result = ddimm.fit(f"y ~ {terms}", data(outcome, n, seed), family=FAMILIES[outcome], curves=terms, **QUIET)
+    terms, (family, link, _) = "1 + treated + x1 + x2", OUTCOMES[outcome]
+    result = ddimm.fit(f"y ~ {terms}", data(outcome, n, seed), family=family, link=link, curves=terms, **QUIET)
     table, p_values = result.curves(), result.curve_tests().p_value
-    rows = [(table[table.name == NAMES[shape]], truth) for shape, truth in CURVES.items()]
+    rows = [
+        (table[table.name == name], truth) for name, truth in zip(NAMES.values(), true_curves(outcome), strict=True)
+    ]
     return {
         "holds": [bool(((found.band_low <= truth) & (truth <= found.band_high)).all()) for found, truth in rows],
         "rejects": [float(p_values[NAMES["zero"], test] < 0.05) for test in ("zero", "constant")],
@@ -57,7 +73,8 @@ def replicate(outcome: str, n: int, seed: int) -> Record:
 
 
 def main() -> None:
-    designs = [(outcome, n) for outcome in FAMILIES for n in (100, 2000)] + [("Gaussian", 20), ("binary", 30)]
+    designs = [(outcome, n) for outcome in ("Gaussian", "binary", "counts") for n in (100, 2000)]
+    designs += [("binary, probit", 100), ("binary, rare", 100), ("Gaussian", 20), ("binary", 30)]
     settings = {
         f"{outcome}, N = {n:,}": Setting(partial(replicate, outcome, n), MORE_REPLICATES.get((outcome, n), 1000))
         for outcome, n in designs

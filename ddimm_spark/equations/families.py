@@ -21,6 +21,7 @@ class Link:
 
     name: ClassVar[str] = "identity"
     unitless: ClassVar[bool] = False  # whether the linear predictor has no units, and may take any value
+    flattening: ClassVar[float] = 0  # k in `gmm.summaries.flattening`: only S-shaped links have any
 
     def __call__(self, mean: Array) -> Array:
         return mean
@@ -28,10 +29,6 @@ class Link:
     def inverse(self, eta: Array) -> tuple[Array, Array]:
         """The mean and its derivative."""
         return eta, np.ones_like(eta)
-
-    def flattening(self, eta: Array) -> Array | None:
-        """For an S-shaped link, κ as `gmm.summaries.flattening` defines it."""
-        return None
 
 
 class Log(Link):
@@ -49,6 +46,7 @@ class Log(Link):
 class Logit(Link):
     name = "logit"
     unitless = True
+    flattening = 1
 
     def __call__(self, mean: Array) -> Array:
         return np.log(mean / (1 - mean))
@@ -59,13 +57,11 @@ class Logit(Link):
         mean = odds * complement
         return mean, mean * complement
 
-    def flattening(self, eta: Array) -> Array:
-        return self.inverse(eta)[1] - 1 / 12
-
 
 class Probit(Link):
     name = "probit"
     unitless = True
+    flattening = np.pi / 4
 
     def __call__(self, mean: Array) -> Array:
         return scipy.special.ndtri(mean)
@@ -74,13 +70,11 @@ class Probit(Link):
         eta = np.clip(eta, -_MOST_PROBIT, _MOST_PROBIT)
         return scipy.special.ndtr(eta), normal_density(eta)
 
-    def flattening(self, eta: Array) -> Array:
-        return (4 - eta * eta) / 12
-
 
 class CLogLog(Link):
     name = "cloglog"
     unitless = True
+    flattening = 0.7
 
     def __call__(self, mean: Array) -> Array:
         return np.log(-np.log1p(-mean))
@@ -88,10 +82,6 @@ class CLogLog(Link):
     def inverse(self, eta: Array) -> tuple[Array, Array]:
         hazard = np.exp(np.clip(eta, -_MOST_LOGIT, _MOST_CLOGLOG))
         return -np.expm1(-hazard), hazard * np.exp(-hazard)
-
-    def flattening(self, eta: Array) -> Array:
-        hazard = np.exp(np.minimum(eta, _MOST_CLOGLOG))
-        return (hazard * (6 - hazard) - 1) / 12
 
 
 class Inverse(Link):

@@ -12,7 +12,7 @@ from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import Correlation
 from ddimm_spark.equations.curves.cells import CurveCell
 from ddimm_spark.equations.designs.base import Design
-from ddimm_spark.equations.families import Binomial, Family
+from ddimm_spark.equations.families import Family
 from ddimm_spark.equations.solving import ROUGH, SeparationError, least_squares, mean_square, project, solve
 from ddimm_spark.equations.tallies import Residuals, Shape, Within
 from ddimm_spark.equations.working import WorkingEquations
@@ -119,9 +119,11 @@ class PearsonEquations(WorkingEquations):
         return self._at_predictor(chunk, eta, rows, params[self.n_mean :]).sampled(chunk.sampling)
 
     def flattening(self, chunk: Cell, design: Design, params: Array) -> Array | None:
-        if not isinstance(self.family, Binomial):
+        if not (link := self.family.link).flattening:
             return None
-        return self.family.link.flattening(self._predictor(chunk, design, params))
+        mean, slope = link.inverse(self._predictor(chunk, design, params))
+        variance = mean * (1 - mean)
+        return link.flattening * (slope / variance) ** 2 * (variance - 1 / 12)
 
     def _predictor(self, chunk: Cell, design: Design, params: Array) -> Array:
         eta = design.times(params[: self.n_mean])

@@ -39,7 +39,7 @@ class WorkingEquations(Equations):
         return self.residuals(plain, np.zeros(1), params[self.n_mean :]).sampled(chunk.sampling)
 
     def flattening(self, chunk: Cell, design: Design, params: Array) -> Array | None:
-        """Each response's `Link.flattening`."""
+        """Each response's κ, as `gmm.summaries.flattening` defines it. None unless the link is S-shaped."""
         return None
 
     def bounds(self) -> Sequence[tuple[float, float]]:

@@ -18,6 +18,7 @@ from ddimm_spark.gmm.inference import Inference
 _DIRECTIONS, _AT_ONCE = 5000, 500
 _AVERAGED = 10  # neighbours among the sorted maxima, which makes a probability that much cheaper
 _LARGEST_CRITICAL = 20.0
+_MOST_STRAIGHTENED = 1.1  # it rests on a series in δ, which overstates it for very few subjects
 _NO_VARIANCE = 1e-12  # beside the largest
 
 
@@ -42,12 +43,12 @@ class Pointwise(NamedTuple):
 
     def straightened(self, flattening: Array) -> Array:
         """The size of the estimates, made to follow Student's t: |δ| √(1 + 2 f δ²)."""
-        return np.abs(self.estimate) * np.sqrt(1 + 2 * flattening * self.estimate**2)
+        return np.abs(self.estimate) * np.minimum(np.sqrt(1 + 2 * flattening * self.estimate**2), _MOST_STRAIGHTENED)
 
     def flattened_reach(self, tail: float, flattening: Array) -> Array:
         """The δ that `straightened` takes to `reach`."""
         reach = self.reach(tail)
-        return reach * np.sqrt(2 / (1 + np.sqrt(1 + 8 * flattening * reach**2)))
+        return reach / np.minimum(np.sqrt((1 + np.sqrt(1 + 8 * flattening * reach**2)) / 2), _MOST_STRAIGHTENED)
 
 
 class Maximum:

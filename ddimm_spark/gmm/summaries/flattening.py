@@ -3,10 +3,11 @@
 Such a link flattens away from its middle, so an estimate that errs outwards gets too large a standard error. For an
 error δ, the statistic that follows Student's t is about (1 + f δ²) δ / se, where
 
-    f = mean of κ × mean of x̃²        κ = (μ'' / μ')² / 4 − μ''' / 3μ'        x̃ is the column less the other curves'
+    f = mean of κ × mean of x̃²        κ = k (μ' / v)² (v − 1/12)        v = μ (1 − μ)
 
-The means are over the responses near that time, by their working weights w. κ is exact for a slope at the middle of
-a logit or probit. Elsewhere it lies midway between the values for a level and for a symmetric covariate.
+x̃ is the curve's column less what the other curves' explain, and the means are over the responses near that time, by
+their working weights w. The link's k makes κ the exact −μ''' / 3μ' at a risk of one half. Away from there, a logit's κ
+lies midway between the values for a level (1/6) and for a symmetric covariate (2v − 1/3).
 
 A cell's sums have a row for each bin of time: Σ w, Σ w κ, and then Σ w x x' over the curves' working columns.
 """
