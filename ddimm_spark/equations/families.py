@@ -74,7 +74,7 @@ class Probit(Link):
 class CLogLog(Link):
     name = "cloglog"
     unitless = True
-    flattening = 0.7
+    flattening = 0.623
 
     def __call__(self, mean: Array) -> Array:
         return np.log(-np.log1p(-mean))
