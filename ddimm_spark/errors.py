@@ -82,3 +82,8 @@ def check_known(names: Iterable[object], known: Collection[str], fault: str) -> 
     """Refuse the first name that is not known. `fault` is a sentence with {name} in it."""
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"{fault.replace('{name}', repr(unknown[0]))} {suggestion(str(unknown[0]), known)}")
+
+
+def without_remedy(message: str) -> str:
+    """The first sentence of one of our errors, which is its cause, with no full stop."""
+    return message.partition(". ")[0].removesuffix(".")

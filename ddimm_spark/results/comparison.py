@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ddimm_spark.errors import InputError, check_known
+from ddimm_spark.errors import InputError, check_known, without_remedy
 from ddimm_spark.results import criteria, tables
 from ddimm_spark.results.result import Result, criteria_of, run_of
 from ddimm_spark.views import side_by_side
@@ -39,8 +39,8 @@ def _criteria(results: Mapping[str, Result]) -> dict[str, dict[str, float]]:
             try:
                 sums[name] = criteria_of(result, data=None, options={})
             except InputError as error:
-                why = str(error).removesuffix(" Pass the data.")  # compare takes none
-                log.warning("ddimm: %s has no QIC. %s", name, why)
+                cause = without_remedy(str(error))
+                log.warning("ddimm: %s has no QIC. %s. A fit with --diagnostics keeps its QIC.", name, cause)
                 continue
             kinds[name] = run.plan.encoding.outcome.name, run.options.model.outcome_family().name
     if len({(*kinds[name], found.responses) for name, found in sums.items()}) > 1:

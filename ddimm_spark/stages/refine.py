@@ -12,7 +12,7 @@ from ddimm_spark.cells.assembly import Assembled
 from ddimm_spark.cells.solved import Solved, SolvedGroup
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.equations.scope import Extent
-from ddimm_spark.errors import FitError, NoRootError, StalledError
+from ddimm_spark.errors import FitError, NoRootError, StalledError, without_remedy
 from ddimm_spark.gmm import accuracy, rules
 from ddimm_spark.gmm.summaries.summary import Summary
 from ddimm_spark.gmm.sums import sum_moments
@@ -158,15 +158,15 @@ def _with_own_root(settled: Summary, first: Summary | None) -> Summary:
 def _iterate_as_the_paper(job: Job, cells: Bag[Assembled], sums: Sums, reason: str) -> Sums:
     """The paper's iterated GMM: the cells are relinearised at the common theta, with V held."""
     solver, passes, step = CellSolver.of(job, Checkpoint()), 0, np.inf
+    assert sums.moments is not None
+    before = rules.choose(sums.moments, sums.setting).main.minimum
     while passes < int(job.options.refine) and step > _SETTLED:
-        assert sums.moments is not None
-        before, known = rules.choose(sums.moments, sums.setting).main.minimum, {cell.key: cell for cell in sums.cells}
-        passes += 1
+        passes, known = passes + 1, {cell.key: cell for cell in sums.cells}
         lines = cells.map(partial(solver.relinearised, known, before.theta)).total(f"further pass {passes}")
         sums = replace(sums, replaced=lines)
         moments = sums.total(partial(sum_moments, setting=sums.setting))
         after, sums = rules.choose(moments, sums.setting).main.minimum, replace(sums, moments=moments)
-        step = float(np.max(np.abs(after.theta - before.theta) / before.errors))
+        step, before = float(np.max(np.abs(after.theta - before.theta) / before.errors)), after
     return replace(sums, refinement=Refinement(passes, reason, _unsettled(passes, step)))
 
 
@@ -177,7 +177,7 @@ def _unsettled(passes: int, step: float) -> tuple[str, ...]:
 
 
 def _borrowed(why: str) -> str:
-    cause = why.split(". ", maxsplit=1)[0]
+    cause = without_remedy(why)
     return (
         "These data alone have no estimate, so they are kept for combining with other runs. "
         f"{cause[0].upper()}{cause[1:]}."

@@ -72,7 +72,7 @@ def test_the_command_compares_stored_runs_of_any_kind(tmp_path, capsys):
     printed = capsys.readouterr()
     rows = {line.split()[0]: line.split()[1:] for line in printed.out.splitlines()}
     assert rows["counts"] == ["curved", "graded"] and "curve" in rows["x2"] and len(rows["QIC"]) == 1 and "0|1" in rows
-    assert "curved has no QIC" in printed.err
+    assert "curved has no QIC" in printed.err and "--diagnostics" in printed.err and "Pass" not in printed.err
 
 
 def test_refused():
