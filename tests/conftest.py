@@ -25,7 +25,7 @@ def pytest_collection_modifyitems(items):
         group = next((name for name in ("cluster", "connect") if item.get_closest_marker(name)), None)
         if group or "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
-        if group == "connect" and item.path.parent.name not in ("engines", "stages", "results"):
+        if group == "connect" and item.path.parent.name != "engines":
             item.add_marker(pytest.mark.thorough)
         if item.get_closest_marker("spark"):
             item.add_marker(pytest.mark.xdist_group(group or "spark"))
