@@ -21,7 +21,7 @@ class Link:
 
     name: ClassVar[str] = "identity"
     unitless: ClassVar[bool] = False  # whether the linear predictor has no units, and may take any value
-    flattening: ClassVar[float] = 0  # k in `gmm.summaries.flattening`: only S-shaped links have any
+    flattening: ClassVar[float] = 0  # of an S-shaped link, beside the logit's: −μ''' / 8μ'³, at even odds
 
     def __call__(self, mean: Array) -> Array:
         return mean

@@ -118,7 +118,12 @@ class PearsonEquations(WorkingEquations):
         rows[0] = 1
         return self._at_predictor(chunk, eta, rows, params[self.n_mean :]).sampled(chunk.sampling)
 
-    def flattening(self, chunk: Cell, design: Design, params: Array) -> Array | None:
+    def kappa(self, chunk: Cell, design: Design, params: Array) -> Array | None:
+        """At even odds this is the exact −μ''' / 3μ'.
+
+        Elsewhere, on the logit's scale, it lies midway between the values for a level (1/6) and for a symmetric
+        covariate (2v − 1/3).
+        """
         if not (link := self.family.link).flattening:
             return None
         mean, slope = link.inverse(self._predictor(chunk, design, params))

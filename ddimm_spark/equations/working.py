@@ -38,8 +38,8 @@ class WorkingEquations(Equations):
         plain = chunk.with_predictor(design.times(params[: self.n_mean]))
         return self.residuals(plain, np.zeros(1), params[self.n_mean :]).sampled(chunk.sampling)
 
-    def flattening(self, chunk: Cell, design: Design, params: Array) -> Array | None:
-        """Each response's κ, as `gmm.summaries.flattening` defines it. None unless the link is S-shaped."""
+    def kappa(self, chunk: Cell, design: Design, params: Array) -> Array | None:
+        """How fast the link flattens at each response, for the bands of curves. None unless it is S-shaped."""
         return None
 
     def bounds(self) -> Sequence[tuple[float, float]]:

@@ -14,7 +14,7 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, first_line
 from ddimm_spark.gmm.comparisons import bands, smoothing
 from ddimm_spark.gmm.comparisons.bands import Maximum, Pointwise
-from ddimm_spark.gmm.summaries import flattening
+from ddimm_spark.gmm.comparisons.straightening import Flattening, flattenings, unstraightened
 from ddimm_spark.responses import text
 from ddimm_spark.runs.run import Run
 
@@ -40,14 +40,11 @@ class FittedCurves:
         return {name: Maximum(curve.covariance, self.whole_axis) for name, curve in self.estimates.items()}
 
     @cached_property
-    def _flattenings(self) -> dict[str, Array]:
-        """Allowing for them is a part of the small-sample correction."""
+    def _flattenings(self) -> dict[str, Flattening]:
+        """Without the small-sample correction, the bands make no allowance for the link."""
         combination = self.run.combination
-        sums = [cell.flattening for cell in combination.cells] if combination.small_sample else []
-        return dict(zip(self.places, flattening.of_curves(sums, self.splines, self.run.plan.parameters), strict=True))
-
-    def _flattening(self, name: str, basis: Array) -> Array:
-        return np.maximum(basis @ self._flattenings[name], 0)  # splines turn negative beyond their ends
+        sums = [cell.flattening_sums for cell in combination.cells] if combination.small_sample else []
+        return flattenings(sums, combination.estimate.covariance, self.places, self.splines, self.run.plan.parameters)
 
     @cached_property
     def _smooth(self) -> Array:
@@ -74,7 +71,7 @@ class FittedCurves:
     def _rows(self, name: str, ticks: Array, basis: Array, level: float) -> pd.DataFrame:
         found = Pointwise.of(self.estimates[name], basis)
         interval, tail = found.reach((1 - level) / 2), self._maxima[name].pointwise_tail(level)
-        band = np.maximum(found.flattened_reach(tail, self._flattening(name, basis)), interval)
+        band = np.maximum(unstraightened(found.reach(tail), self._flattenings[name].f(basis, basis)), interval)
         return pd.DataFrame(
             {
                 "name": name,
@@ -93,10 +90,11 @@ class FittedCurves:
 
     @cached_property
     def tests(self) -> pd.DataFrame:
+        axis = self.whole_axis
         rows = [
-            (name, hypothesis, *test(curve, self.whole_axis, self._flattening(name, self.whole_axis)))
+            (name, hypothesis, *bands.is_zero(curve, contrast, self._flattenings[name].f(axis, contrast)))
             for name, curve in self.estimates.items()
-            for hypothesis, test in (("zero", bands.is_zero), ("constant", bands.is_constant))
+            for hypothesis, contrast in (("zero", axis), ("constant", axis - axis.mean(axis=0)))
         ]
         return pd.DataFrame(rows, columns=["name", "test", "statistic", "p_value"]).set_index(["name", "test"])
 

@@ -45,7 +45,7 @@ def summary_row(summary: Summary) -> dict[str, Any]:
 def summary_from(row: Mapping[str, Any]) -> Summary:
     if "point" not in row:
         row = migration.cell_of_format_1(row)
-    row = {"flattening": [], **row}  # releases before 1.1.1 did not store it
+    row = {"flattening_sums": [], **row}  # releases before 1.1.1 did not store it
     values: dict[str, Any] = {name: row[column] for name, column in _COLUMNS.items()}
     values |= {name: np.array(values[name], dtype=float) for name in _ARRAYS}
     p = len(row["b"])

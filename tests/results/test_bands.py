@@ -1,6 +1,7 @@
 """Bands and tests for binary curves, which allow for the flattening of the link."""
 
 import numpy as np
+import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
@@ -10,7 +11,7 @@ from support import fit, panel
 
 import ddimm_spark as ddimm
 from ddimm_spark.equations.families import LINKS
-from ddimm_spark.gmm.comparisons.bands import Pointwise
+from ddimm_spark.gmm.comparisons.straightening import straightened, unstraightened
 
 M, D = 33, 7
 OPTIONS = {"family": "binomial", "curves": "1 + x1 + x2", "curve_df": D}
@@ -29,8 +30,8 @@ def reach(result):
 
 
 def as_stored_by_earlier_releases(folder):
-    file = next(folder.glob("parts-*/cells.parquet"))
-    pq.write_table(pq.read_table(file).drop_columns("flattening"), file)
+    for file in folder.glob("parts-*/cells.parquet"):
+        pq.write_table(pq.read_table(file).drop_columns("flattening_sums"), file)
     return ddimm.load(folder)
 
 
@@ -58,8 +59,8 @@ def test_the_band_against_a_dense_calculation(link, tmp_path):
         for k in range(3):
             others, root = np.delete(x, k, axis=1), np.sqrt(weights)
             rest = x[:, k] - others @ np.linalg.lstsq(others * root[:, None], x[:, k] * root)[0]
-            left.append(np.average(rest**2, weights=weights))
-        by_spline.append(np.average(kappa, weights=weights) * np.array(left))
+            left.append(np.average(kappa * rest**2, weights=weights))
+        by_spline.append(np.maximum(left, 0))
     flattening, plain = (basis @ by_spline).T.ravel(), reach(as_stored_by_earlier_releases(tmp_path / "a"))
     found = reach(result)
     np.testing.assert_allclose(found * np.minimum(np.sqrt(1 + 2 * flattening * found**2), 1.1), plain, rtol=1e-5)
@@ -72,11 +73,25 @@ def test_other_bands_are_left_as_they_are(risk, options, tmp_path):
     np.testing.assert_array_equal(reach(result), reach(as_stored_by_earlier_releases(tmp_path / "a")))
 
 
-@given(st.floats(0, 100), st.floats(0.01, 10), st.floats(3, 1000), st.floats(1e-6, 0.4))
-def test_an_estimate_at_the_edge_of_the_band_has_the_critical_t(flattening, error, df, tail):
-    found = Pointwise(np.zeros(1), np.array([error]), np.array([df]))
-    at_edge = found._replace(estimate=found.flattened_reach(tail, flattening))
-    assert at_edge.straightened(flattening) / error == pytest.approx(stats.t.isf(tail, df))
+@given(st.floats(0, 100), st.floats(0, 100))
+def test_straightening_is_undone(size, f):
+    assert straightened(unstraightened(size, f), f) == pytest.approx(size)
+
+
+@pytest.mark.parametrize("terms", [{"curves": "1"}, {"curves": "age"}, {"curves": "1", "per_block": "age"}])
+def test_an_error_that_a_constant_term_makes_up_for_hardly_narrows_the_band(terms, tmp_path):
+    """Nearly all of the error is that of an extrapolation to age 0. Counting it would take 9% off."""
+    data = binary().assign(age=lambda d: 50 + d.id % 20)
+    result = fit(data, "y ~ age", out=tmp_path / "a", **OPTIONS | terms)
+    np.testing.assert_allclose(reach(result), reach(as_stored_by_earlier_releases(tmp_path / "a")), rtol=0.01)
+
+
+def test_only_the_arm_with_even_odds_is_narrowed(tmp_path):
+    data = binary(200).assign(side=lambda d: np.where(d.id % 2, "common", "rare"))
+    data["y"] = data.y.where(data.side == "common", binary(200, risk=0.04).y)
+    result = fit(data, "y ~ 0 + side", out=tmp_path / "a", **OPTIONS | {"curves": "side", "curve_df": 4})
+    common, rare = (reach(result) / reach(as_stored_by_earlier_releases(tmp_path / "a"))).reshape(2, M)
+    assert (common < 0.999).all() and (rare == 1).all()
 
 
 def test_the_zero_test_rejects_just_when_the_band_excludes_zero():
@@ -104,3 +119,24 @@ def test_runs_in_different_working_bases_combine_to_the_same_band(tmp_path):
     np.testing.assert_allclose(reach(forwards), reach(backwards), rtol=1e-5)
     in_errors = [reach(result) / result.curves().std_error for result in (forwards, fit(data, **OPTIONS))]
     np.testing.assert_allclose(*in_errors, rtol=0.005)
+
+
+def test_one_run_without_the_sums_leaves_the_combined_band_plain(tmp_path):
+    data = binary()
+    first = fit(data[data.id <= 60], out=tmp_path / "a", **OPTIONS)
+    second = fit(data[data.id > 60], None, like=tmp_path / "a", out=tmp_path / "b")
+    ddimm.combine(first, second, out=tmp_path / "both")
+    mixed = ddimm.combine(as_stored_by_earlier_releases(tmp_path / "a"), second)
+    np.testing.assert_allclose(reach(mixed), reach(as_stored_by_earlier_releases(tmp_path / "both")))
+
+
+@pytest.mark.parametrize("change", [{"y": False}, {"x2": 1.0}])
+def test_new_data_with_no_estimate_of_their_own_are_kept_for_combining(change, tmp_path):
+    data = binary(200)
+    old, new = data[data.id <= 190], data[data.id > 190].assign(**change)
+    first = fit(old, out=tmp_path / "a", **OPTIONS)
+    second = fit(new, None, like=tmp_path / "a", out=tmp_path / "b")
+    assert second.curves().query("name == 'x2'").band_low.isna().all() and "x2" in second.summary()
+    second.report(tmp_path / "b.html")
+    combined, whole = ddimm.combine(first, second).curves(), fit(pd.concat([old, new]), **OPTIONS).curves()
+    assert ((combined.band_low - whole.band_low).abs() < 0.5 * whole.std_error).all()

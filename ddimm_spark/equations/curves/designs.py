@@ -68,8 +68,8 @@ class CurveDesign(Design):
         """The design written out, with a column a response."""
 
     @abstractmethod
-    def by_function(self, values: Array) -> Array:
-        """Σ vₜ B(t), as if for a column of ones."""
+    def total_by_time(self, values: Array) -> Array:
+        """Σ vₜ B(t): the `total` of a curve whose column is all ones."""
 
     def _joined(self, of_curves: Array, of_constants: Array) -> Array:
         """By parameter on the last axis, from values by curve and spline, and by constant."""
@@ -122,7 +122,7 @@ class ScatteredDesign(CurveDesign):
         of_constants = np.add.reduceat(self.of_constants * values, self.starts[:-1], axis=1)
         return self._joined(np.stack(of_curves, axis=1), of_constants.T)
 
-    def by_function(self, values: Array) -> Array:
+    def total_by_time(self, values: Array) -> Array:
         return np.bincount(self.at, values, len(self.basis)) @ self.basis
 
     def total(self, values: Array) -> Array:
@@ -171,7 +171,7 @@ class GridDesign(CurveDesign):
         of_constants = self.of_constants.T * by_spline.sum(axis=1, keepdims=True)
         return np.add.reduceat(self._joined(of_curves, of_constants), self.row_starts[:-1])
 
-    def by_function(self, values: Array) -> Array:
+    def total_by_time(self, values: Array) -> Array:
         return values.reshape(self.shape).sum(axis=0) @ self.basis
 
     def total(self, values: Array) -> Array:

@@ -1,7 +1,6 @@
 """Statements about a whole curve: a simultaneous band, and tests that agree with it.
 
 For a curve with errors Z(t) of unit variance, they all refer to the distribution of max |Z(t)|.
-A curve's `flattening` is f at each time, as `gmm.summaries.flattening` defines it.
 """
 
 from __future__ import annotations
@@ -12,13 +11,13 @@ import numpy as np
 import scipy
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.gmm.comparisons.straightening import straightened
 from ddimm_spark.gmm.distributions import t_below, t_quantile
 from ddimm_spark.gmm.inference import Inference
 
 _DIRECTIONS, _AT_ONCE = 5000, 500
 _AVERAGED = 10  # neighbours among the sorted maxima, which makes a probability that much cheaper
 _LARGEST_CRITICAL = 20.0
-_MOST_STRAIGHTENED = 1.1  # it rests on a series in δ, which overstates it for very few subjects
 _NO_VARIANCE = 1e-12  # beside the largest
 
 
@@ -40,15 +39,6 @@ class Pointwise(NamedTuple):
     def reach(self, tail: float) -> Array:
         """The half width that leaves this probability on each side."""
         return -t_quantile(tail, self.df) * self.error
-
-    def straightened(self, flattening: Array) -> Array:
-        """The size of the estimates, made to follow Student's t: |δ| √(1 + 2 f δ²)."""
-        return np.abs(self.estimate) * np.minimum(np.sqrt(1 + 2 * flattening * self.estimate**2), _MOST_STRAIGHTENED)
-
-    def flattened_reach(self, tail: float, flattening: Array) -> Array:
-        """The δ that `straightened` takes to `reach`."""
-        reach = self.reach(tail)
-        return reach / np.minimum(np.sqrt((1 + np.sqrt(1 + 8 * flattening * reach**2)) / 2), _MOST_STRAIGHTENED)
 
 
 class Maximum:
@@ -74,7 +64,7 @@ class Maximum:
         """Never below the probability at a single time, which the simulation could miss far out in the tail."""
         with np.errstate(divide="ignore", invalid="ignore"):
             simulated = scipy.special.chdtrc(self.dimension, (z / self.largest) ** 2).mean()
-        return float(max(simulated, 2 * scipy.special.ndtr(-z)))
+        return float(np.fmax(simulated, 2 * scipy.special.ndtr(-z)))  # a curve with no estimate has nothing to simulate
 
     def pointwise_tail(self, level: float) -> float:
         """The probability to leave on each side at every time, for the band to hold the whole curve."""
@@ -82,19 +72,16 @@ class Maximum:
         return float(scipy.special.ndtr(-critical))
 
 
-def is_zero(curve: Inference, basis: Array, flattening: Array) -> tuple[float, float]:
-    """The largest |t| over the rows of `basis`, and its p-value, which is never below that of the best single time."""
-    found = Pointwise.of(curve, basis)
+def is_zero(curve: Inference, contrast: Array, f: Array) -> tuple[float, float]:
+    """The largest |t| over the rows of `contrast`, and its p-value, which is never below that of the best single row.
+
+    Each t is first straightened by its `f`, and moved to the normal scale.
+    """
+    found = Pointwise.of(curve, contrast)
     if np.isnan(found.estimate).any():
         return np.nan, np.nan
     varies = found.error > _NO_VARIANCE * found.error.max()
-    error, df = found.error[varies], found.df[varies]
-    t, straightened = np.abs(found.estimate[varies]) / error, found.straightened(flattening)[varies] / error
-    z = -scipy.special.ndtri(t_below(-straightened, df).min())
-    p_value = max(Maximum(curve.covariance, basis[varies]).above(z), 2 * t_below(-t, df).min())
-    return float(t.max()), float(p_value)
-
-
-def is_constant(curve: Inference, basis: Array, flattening: Array) -> tuple[float, float]:
-    """The same for the curve less its mean over time."""
-    return is_zero(curve, basis - basis.mean(axis=0), flattening)
+    size, error, df = np.abs(found.estimate[varies]), found.error[varies], found.df[varies]
+    z = -scipy.special.ndtri(t_below(-straightened(size, f[varies]) / error, df).min())
+    p_value = max(Maximum(curve.covariance, contrast[varies]).above(z), 2 * t_below(-size / error, df).min())
+    return float((size / error).max()), float(p_value)

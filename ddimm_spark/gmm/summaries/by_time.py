@@ -15,7 +15,7 @@ from ddimm_spark.equations.curves.cells import CurveCell
 from ddimm_spark.equations.curves.splines import Splines
 from ddimm_spark.equations.working import WorkingEquations
 from ddimm_spark.gmm.distributions import t_quantile
-from ddimm_spark.gmm.summaries import flattening
+from ddimm_spark.gmm.summaries.flattening import NO_SUMS, sums_by_bin
 from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.gmm.summaries.support import marks
 from ddimm_spark.solver.matrices import generalised_inverse
@@ -32,7 +32,7 @@ class TimeSums(NamedTuple):
     squares: Array  # curves x bins x bins
     information: Array  # curves x bins
     subjects: Array  # 3 x bins x kinds of subject: those with a response, an outcome other than 0, other than 1
-    flattening: Array  # see that module
+    flattening_sums: Array  # which go on into the cell's summary
 
 
 def time_sums(equations: Equations, params: Array, parameters: Parameters) -> TimeSums | None:
@@ -54,13 +54,13 @@ def _of_chunk(equations: WorkingEquations, chunk: Cell, params: Array, kinds: Ar
         marked += [chunk.differs_from(0), chunk.differs_from(1)]
     by_bin = [in_bins.by_subject(mark.astype(float))[:, places].mT for mark in marked]
     counts = [marks(rows.reshape(-1, len(places)), kinds).reshape(*rows.shape[:2], -1).sum(axis=0) for rows in by_bin]
-    gram, kappa = in_bins.gram(weights), equations.flattening(chunk, design, params)
+    gram, kappa = in_bins.gram(weights), equations.kappa(chunk, design, params)
     return TimeSums(
         scores=scores.sum(axis=1),
         squares=scores.mT @ scores,
         information=gram.diagonal()[places],
         subjects=np.broadcast_to(counts, (3, *counts[0].shape)),
-        flattening=flattening.NO_SUMS if kappa is None else flattening.sums_by_bin(in_bins, weights, kappa, gram),
+        flattening_sums=NO_SUMS if kappa is None else sums_by_bin(in_bins, weights, gram, kappa),
     )
 
 

@@ -88,7 +88,7 @@ def summarise(
         V=u.T @ u,
         bend=along.T @ about.bend @ along,
         by_rho=np.zeros((0, len(a) + 1)),
-        flattening=NO_SUMS if about.by_time is None else about.by_time.flattening,
+        flattening_sums=NO_SUMS if about.by_time is None else about.by_time.flattening_sums,
         nonzero=np.where(counted, about.support.nonzero, 0.0),
         events=np.where(counted, about.support.events, 0.0),
         event_subjects=about.support.event_subjects,

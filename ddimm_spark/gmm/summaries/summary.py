@@ -34,7 +34,7 @@ class Summary:
     V: Array
     bend: Array  # see `accuracy`; not a number where it is unknown
     by_rho: Array  # the derivative of [A, b] in a correlation that is the cell's only other estimate; else empty
-    flattening: Array  # sums by time, for the bands of curves; see that module
+    flattening_sums: Array  # by time, for the bands of binary curves; else empty
     nonzero: Array  # this and the next two are a `Support`
     events: Array
     event_subjects: int
@@ -89,7 +89,7 @@ class Scores:
             b=change @ old.b,
             V=change @ old.V @ change.T,
             by_rho=old.by_rho[:0],
-            flattening=flattening.rebased(old.flattening, before, after),
+            flattening_sums=flattening.rebased(old.flattening_sums, before, after),
         )
         return replace(
             self,
