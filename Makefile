@@ -3,8 +3,6 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 IN_VENV := PATH="$(BIN):$$PATH" PYSPARK_PYTHON="$(BIN)/python" SPARK_LOCAL_IP=127.0.0.1
 HAS_JAVA := "$(BIN)/python" -c 'import sys; from ddimm_spark.engines.java import has_java; sys.exit(not has_java())'
-# Most modules of the dependencies are never imported, so compiling them all would only slow the install.
-INSTALL := -m pip install -q --no-compile
 GET_JAVA := sudo apt install openjdk-17-jre-headless (on macOS: brew install openjdk@17)
 
 .PHONY: help demo test lint dist bench studies test-connect test-spark35 test-lowest test-airflow test-install
@@ -14,11 +12,11 @@ help:
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	"$(BIN)/python" $(INSTALL) -e .
+	"$(BIN)/python" -m pip install -q -e .
 	@touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
-	"$(BIN)/python" $(INSTALL) -e '.[$*]'
+	"$(BIN)/python" -m pip install -q -e '.[$*]'
 	@touch $@
 
 demo: $(VENV)/.base ## fit the flight delays under spark-submit
@@ -54,20 +52,20 @@ test-connect: ## run every test of the engines on Spark Connect
 
 test-spark35: ## run the Spark tests under pyspark 3.5
 	$(PYTHON) -m venv .venv-spark35
-	.venv-spark35/bin/python $(INSTALL) 'pyspark==3.5.*' -e '.[dev]'
+	.venv-spark35/bin/python -m pip install -q 'pyspark==3.5.*' -e '.[dev]'
 	$(MAKE) test VENV=.venv-spark35 TESTS='-m spark'
 
 test-lowest: ## run the tests with the oldest versions that pyproject.toml allows
 	$(PYTHON) -m venv .venv-lowest
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-lowest/bounds.txt
-	.venv-lowest/bin/python $(INSTALL) -c .venv-lowest/bounds.txt -e '.[dev]'
+	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/bounds.txt -e '.[dev]'
 	touch .venv-lowest/.base .venv-lowest/.dev
 	$(MAKE) test VENV=.venv-lowest
 
 # Airflow's Spark provider brings pyspark-client, which clashes with pyspark.
 .venv-airflow/.ready:
 	$(PYTHON) -m venv .venv-airflow
-	.venv-airflow/bin/python $(INSTALL) 'apache-airflow==3.3.2' 'apache-airflow-providers-apache-spark==6.3.4'
+	.venv-airflow/bin/python -m pip install -q 'apache-airflow==3.3.2' 'apache-airflow-providers-apache-spark==6.3.4'
 	@touch $@
 
 test-airflow: $(VENV)/.base .venv-airflow/.ready ## run the DAG for three days under Airflow
