@@ -117,7 +117,7 @@ def sample_size(
             )
     elif not corrected and n < _UNCORRECTED * kept:
         yield f"With {n:,} subjects for {kept:,} moments, intervals are too narrow without the small-sample correction."
-    elif spare and n < _CORRECTED * kept:
+    elif rule == "pooled" and spare and n < _CORRECTED * kept:
         yield f"With {n:,} subjects for {kept:,} moments, the weights are noisy. Use fewer blocks or --combine average."
 
 

@@ -137,6 +137,7 @@ def test_new_data_with_no_estimate_of_their_own_are_kept_for_combining(change, t
     first = fit(old, out=tmp_path / "a", **OPTIONS)
     second = fit(new, None, like=tmp_path / "a", out=tmp_path / "b")
     assert second.curves().query("name == 'x2'").band_low.isna().all() and "x2" in second.summary()
+    assert len(second.warnings) == 1 and "These data alone" in second.warnings[0]
     second.report(tmp_path / "b.html")
     combined, whole = ddimm.combine(first, second).curves(), fit(pd.concat([old, new]), **OPTIONS).curves()
     assert ((combined.band_low - whole.band_low).abs() < 0.5 * whole.std_error).all()
