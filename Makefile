@@ -29,9 +29,10 @@ demo: $(VENV)/.base ## fit the flight delays under spark-submit
 	  "$(BIN)/ddimm" fit --config conf/flights.toml --engine local; \
 	fi
 
+# Two test processes run at once, and further threads for linear algebra only slow them.
 test: $(VENV)/.dev ## run the tests
 	@$(HAS_JAVA) || echo "No Java, so the Spark tests cannot run. For them: $(GET_JAVA)"
-	$(IN_VENV) python -m pytest -q -n 2 --dist loadgroup -m 'not thorough' $(TESTS)
+	$(IN_VENV) OPENBLAS_NUM_THREADS=1 python -m pytest -q -n 2 --dist loadgroup -m 'not thorough' $(TESTS)
 
 lint: $(VENV)/.dev ## run ruff and mypy
 	"$(BIN)/ruff" check .

@@ -9,6 +9,7 @@ import time
 
 import boto3
 import pytest
+from servers import QUICK_JAVA
 from support import FORMULA, assert_same, command, fit, panel, refusal
 
 import ddimm_spark as ddimm
@@ -80,6 +81,7 @@ def test_faults(store):
 @pytest.mark.spark
 def test_executors_read_and_write(store):
     words = ["--formula", FORMULA, "--subject=id", "--blocks=period", "--groups=2", "--master=local[2]", "--json"]
-    done = command("fit", "s3a://study/data", *words, "--out=s3a://study/by-spark", env=os.environ)
+    environment = os.environ | {"JAVA_TOOL_OPTIONS": QUICK_JAVA}
+    done = command("fit", "s3a://study/data", *words, "--out=s3a://study/by-spark", env=environment)
     assert json.loads(done.stdout)["n_blocks"] == 3, done.stderr
     assert_same(ddimm.combine("s3://study/by-spark"), fit(DATA, blocks="period", groups=2))
