@@ -56,7 +56,7 @@ def union(parts: Sequence[Array]) -> Array:
     Several parts are usually each in order, which the stable sort makes use of.
     """
     ordered = np.sort(np.concatenate(parts), kind="stable" if len(parts) > 1 else None)
-    return ordered[np.append(True, ordered[1:] != ordered[:-1])] if len(ordered) else ordered
+    return ordered[breaks([ordered])[:-1]]
 
 
 def evenly_spaced(values: Array, most: int) -> Array:

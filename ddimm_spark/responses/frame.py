@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, breaks
 
 _MUCH_FEWER = 4  # times, from which sorting the few beats a pass over the many
 _PROBED = 16  # values, which show cheaply that most real columns are not whole
@@ -101,7 +101,7 @@ def factorise(values: Values) -> Labels:
     """Labels for a column with no missing value. Sorted columns skip the hash table."""
     if isinstance(values, Labels):
         return values
-    starts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1) if len(values) else np.zeros(0, dtype=int)
+    starts = np.flatnonzero(breaks([values])[:-1])
     if _MUCH_FEWER * len(starts) <= len(values) or not len(values):
         distinct, codes = np.unique(values[starts], return_inverse=True)
         return Labels(distinct, np.repeat(codes.astype(np.int32), np.diff(starts, append=len(values))))

@@ -18,7 +18,7 @@ from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.gmm import combination, rules
 from ddimm_spark.gmm.combination import Combination
-from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.summaries.parameters import Rebasing
 from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
 from ddimm_spark.gmm.sums import sum_moments
 from ddimm_spark.options.fit import Options
@@ -52,7 +52,7 @@ class _Cell(NamedTuple):
     summary: Summary
     owner: int  # its run's group, numbered through all the runs
     block: int
-    parameters: tuple[Parameters, Parameters]  # its run's, and the joint ones
+    rebasing: Rebasing
     as_text: bool
     units: Array | None  # the places of its run's units among the joint survey's
 
@@ -62,7 +62,7 @@ class _Cell(NamedTuple):
         summary = replace(self.summary, V=scores.u.T @ scores.u)  # format 1 did not store it
         subjects = scores.subjects.astype(str) if self.as_text else scores.subjects
         units = None if self.units is None else self.units[scores.units]
-        return replace(scores, summary=summary, units=units).renamed(subjects, key).rebased(*self.parameters)
+        return replace(scores, summary=summary, units=units).renamed(subjects, key).rebased(self.rebasing)
 
 
 def join(engine: Engine, runs: Sequence[Stored], options: Options, out: Checkpoint) -> tuple[Plan, Combination]:
@@ -90,8 +90,9 @@ def join(engine: Engine, runs: Sequence[Stored], options: Options, out: Checkpoi
 
 
 def _cells(runs: Sequence[Stored], owners: Sequence[_Owner], block_of: list[list[int]], plan: Plan) -> list[_Cell]:
-    """Every run's cells, with their place in the joint plan."""
+    """Every run's cells, with their place in the joint plan and the change to its basis."""
     number, as_text = {owner: at for at, owner in enumerate(owners)}, any(run.text_ids for run in runs)
+    rebasings = [run.plan.parameters.rebasing_to(plan.parameters) for run in runs]
     units = [plan.survey.places(run.plan.survey.units) if plan.survey and run.plan.survey else None for run in runs]
     return [
         _Cell(
@@ -99,7 +100,7 @@ def _cells(runs: Sequence[Stored], owners: Sequence[_Owner], block_of: list[list
             summary=cell,
             owner=number[_Owner(at, cell.group)],
             block=block_of[at][cell.block],
-            parameters=(run.plan.parameters, plan.parameters),
+            rebasing=rebasings[at],
             as_text=as_text,
             units=units[at],
         )

@@ -66,7 +66,7 @@ def _of_chunk(equations: WorkingEquations, chunk: Cell, params: Array, kinds: Ar
 
 def _kinds_of_subject(parameters: Parameters) -> Array:
     """Takes the curves' working columns to the user's, and to their reference levels."""
-    firsts = [places[0] for places in parameters.curves.values()]
+    firsts = parameters.first_splines
     of_others = np.delete(parameters.indicators, firsts, axis=0)
     return parameters.indicators[firsts][:, ~of_others.any(axis=0)]
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.curves.designs import CurveDesign
-from ddimm_spark.gmm.summaries.parameters import Parameters
 
 NO_SUMS = np.zeros(0)  # of a model without curves, or without an S-shaped link
 
@@ -32,10 +31,9 @@ def parts(sums: Array, n_curves: int) -> tuple[Array, Array]:
     return rows[:, 0], rows[:, 1:].reshape(-1, 2, n_curves, n_curves)
 
 
-def rebased(sums: Array, before: Parameters, after: Parameters) -> Array:
-    """The same sums in another working basis."""
+def rebased(sums: Array, change: Array) -> Array:
+    """The same sums in another working basis, whose x is `change` times this."""
     if not len(sums):
         return sums
-    change = np.linalg.solve(before.curve_basis, after.curve_basis).T
     weights, products = parts(sums, len(change))
     return _joined(weights, change @ products @ change.T)

@@ -20,6 +20,13 @@ class Reference(NamedTuple):
     direction: Array  # over all the coefficients
 
 
+class Rebasing(NamedTuple):
+    """The matrices that take sums in one working basis to those in another."""
+
+    shared: Array
+    curves: Array
+
+
 @dataclass(frozen=True)
 class Parameters:
     """Which coefficients are shared by all blocks, and the basis in which cells solve for them.
@@ -65,9 +72,14 @@ class Parameters:
         return np.flatnonzero(~(self.is_spline | self.is_threshold)[self.mask])
 
     @property
+    def first_splines(self) -> list[int]:
+        """The place of each curve's first parameter."""
+        return [places[0] for places in self.curves.values()]
+
+    @property
     def columns(self) -> Array:
         """The places of the parameters, with each curve's first standing for it."""
-        return np.sort([*np.flatnonzero(~self.is_spline), *(places[0] for places in self.curves.values())])
+        return np.sort([*np.flatnonzero(~self.is_spline), *self.first_splines])
 
     @property
     def n_effects(self) -> int:
@@ -105,8 +117,13 @@ class Parameters:
     @property
     def curve_basis(self) -> Array:
         """The basis among the curves, which is the same for each of their splines."""
-        firsts = [places[0] for places in self.curves.values()]
-        return self.basis[np.ix_(firsts, firsts)]
+        return self.basis[np.ix_(self.first_splines, self.first_splines)]
+
+    def rebasing_to(self, other: Parameters) -> Rebasing:
+        return Rebasing(
+            shared=np.linalg.solve(self.shared_basis, other.shared_basis).T,
+            curves=np.linalg.solve(self.curve_basis, other.curve_basis).T,
+        )
 
     @cached_property
     def to_working(self) -> Array:

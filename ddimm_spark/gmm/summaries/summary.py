@@ -9,7 +9,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.gmm.summaries import flattening
-from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.summaries.parameters import Rebasing
 
 Key = tuple[int, int, int]
 
@@ -76,9 +76,9 @@ class Scores:
     alone: Scores | None = None  # the same at its block's own root, where this is at the root of all the blocks
     units: Array | None = None  # the subjects', in a survey
 
-    def rebased(self, before: Parameters, after: Parameters) -> Scores:
+    def rebased(self, rebasing: Rebasing) -> Scores:
         """The same cell in another working basis."""
-        change = np.linalg.solve(before.shared_basis, after.shared_basis).T  # of the moments
+        change = rebasing.shared
         old, p = self.summary, len(change)
         matrices = self.deletions.matrices.copy()
         matrices[:, :p] = change @ matrices[:, :p]
@@ -89,14 +89,14 @@ class Scores:
             b=change @ old.b,
             V=change @ old.V @ change.T,
             by_rho=old.by_rho[:0],
-            flattening_sums=flattening.rebased(old.flattening_sums, before, after),
+            flattening_sums=flattening.rebased(old.flattening_sums, rebasing.curves),
         )
         return replace(
             self,
             summary=summary,
             u=self.u @ change.T,
             deletions=Deletions(self.deletions.rows, matrices),
-            alone=self.alone and self.alone.rebased(before, after),
+            alone=self.alone and self.alone.rebased(rebasing),
         )
 
     def renamed(self, subjects: Array, key: Key) -> Scores:
