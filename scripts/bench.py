@@ -39,7 +39,8 @@ def beside_the_read(name: str, columns: list[str] | None, cases: dict[str, Calla
 
 
 def setting_one() -> None:
-    cases = {name: fit(name, **AR1) for name in ("setting-1", "text-ids", "missing", "shuffled", "uneven")}
+    kinds = ("setting-1", "text-ids", "missing", "shuffled", "uneven", "missing-and-uneven")
+    cases = {name: fit(name, **AR1) for name in kinds}
     cases["category"] = fit("category", f"{SETTING_I} + arm", **AR1)
     cases |= {"logistic": fit("logistic", **LOGISTIC), "logistic, AR(1)": fit("logistic", **LOGISTIC, **AR1)}
     times = beside_the_read("setting-1", None, cases)
@@ -56,6 +57,12 @@ def records() -> None:
     }
     times = beside_the_read("records", ["id", "event", *RECORDS.split(" + ")], cases)
     show("ten times N", times["logistic"].clock, times["logistic"].over(times["logistic, a tenth"], "the time"))
+
+
+def sites() -> None:
+    times = best({name: fit(name, "y ~ x + site", **LOGISTIC) for name in ("50-sites", "500-sites")})
+    show("50 sites", times["50-sites"].clock)
+    show("500 sites", times["500-sites"].clock, times["500-sites"].over(times["50-sites"], "the time"))
 
 
 def wearables() -> None:
@@ -161,7 +168,8 @@ def scale() -> None:
 
 
 PARTS = {
-    part.__name__: part for part in (setting_one, records, wearables, peers, glum, spark, connect, small, growth, scale)
+    part.__name__: part
+    for part in (setting_one, records, sites, wearables, peers, glum, spark, connect, small, growth, scale)
 }
 
 if __name__ == "__main__":

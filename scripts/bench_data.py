@@ -31,6 +31,7 @@ Change = Callable[[pa.Table, np.random.Generator], dict[str, Any]]
 CHANGED: dict[str, tuple[str, Change]] = {
     "missing": ("setting-1", lambda t, rng: {"y": pa.array(t["y"].to_numpy(), mask=rng.random(len(t)) < 0.05)}),
     "uneven": ("setting-1", lambda t, rng: {"t": t["t"].to_numpy() + rng.uniform(0, 0.5, len(t))}),
+    "missing-and-uneven": ("missing", lambda t, rng: {"t": t["t"].to_numpy() + rng.uniform(0, 0.5, len(t))}),
     "text-ids": ("setting-1", lambda t, _: {"id": pa.array([f"subject-{i}" for i in range(5001)]).take(t["id"])}),
     "category": ("setting-1", lambda t, rng: {"arm": pa.array(["a", "b", "c"]).take(rng.integers(3, size=len(t)))}),
     "shuffled": (
@@ -62,6 +63,16 @@ def _records(subjects: int, folder: Path) -> None:
         pq.write_table(pa.table(columns), folder / f"{file}.parquet", use_dictionary=keys)
 
 
+def _sites(count: int, folder: Path) -> None:
+    """100,000 subjects with ten binary responses each, at sites of uneven size."""
+    rng, who = np.random.default_rng(0), np.repeat(np.arange(100_000), 10)
+    shares = rng.uniform(0.1, 1, count)
+    site, x = rng.choice(count, 100_000, p=shares / shares.sum())[who], rng.standard_normal(len(who))
+    eta = 0.5 * x + rng.normal(0, 0.3, count)[site] + 0.7 * rng.standard_normal(100_000)[who]
+    columns = {"id": who, "site": pa.array([f"site {at:03d}" for at in range(count)]).take(site), "x": x}
+    pq.write_table(pa.table(columns | {"y": 1 * (rng.logistic(size=len(who)) < eta)}), folder / "sites.parquet")
+
+
 def _wearables(subjects: int, folder: Path) -> None:
     """Whether a device is worn in each minute of seven days: one wide CSV file, and one of people."""
     rng, day = np.random.default_rng(0), 2 * np.pi * np.arange(1440) / 1440
@@ -81,6 +92,8 @@ def _wearables(subjects: int, folder: Path) -> None:
 MADE = {
     "records": partial(_records, 1_000_000),
     "tenth-of-records": partial(_records, 100_000),
+    "50-sites": partial(_sites, 50),
+    "500-sites": partial(_sites, 500),
     "wearables": partial(_wearables, 7440),
     "tenth-of-wearables": partial(_wearables, 744),
 }
@@ -107,7 +120,7 @@ def _changed(name: str, folder: Path) -> None:
     table = pa.table(
         dict(zip(table.column_names, table.columns, strict=True)) | change(table, np.random.default_rng(0))
     )
-    rows, keys = len(table) // 20, ["id", "arm", *["t"] * (name != "uneven")]
+    rows, keys = len(table) // 20, ["id", "arm", *["t"] * ("uneven" not in name)]
     for at in range(20):
         pq.write_table(
             table.slice(at * rows, rows), folder / f"{at:02d}.parquet", row_group_size=rows, use_dictionary=keys
