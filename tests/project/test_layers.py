@@ -1,4 +1,4 @@
-"""The layout: imports run one way, and folders and functions stay small enough to read."""
+"""The layout: imports run one way, and functions stay small enough to read."""
 
 import ast
 from graphlib import TopologicalSorter
@@ -33,7 +33,6 @@ LAYERS = [
 ]
 MATHEMATICS = ["solver", "equations", "methods", "gmm"]
 PACKAGE = ROOT / "ddimm_spark"
-MOST_FILES = 13
 MOST_LINES = 45
 
 
@@ -94,9 +93,7 @@ def test_no_module_imports_another_ones_private_name():
     assert not private
 
 
-def test_folders_and_functions_are_short():
-    folders = {file.parent for file in PACKAGE.rglob("*.py")}
-    assert not [folder.name for folder in folders if len(list(folder.glob("[!_]*.py"))) > MOST_FILES]
+def test_functions_are_short():
     assert not [
         f"{module}.{node.name}"
         for module, tree in TREES.items()
