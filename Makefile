@@ -4,13 +4,14 @@ BIN := $(abspath $(VENV))/bin
 IN_VENV := PATH="$(BIN):$$PATH" PYSPARK_PYTHON="$(BIN)/python" SPARK_LOCAL_IP=127.0.0.1
 HAS_JAVA := "$(BIN)/python" -c 'import sys; from ddimm_spark.engines.java import has_java; sys.exit(not has_java())'
 GET_JAVA := sudo apt install openjdk-17-jre-headless (on macOS: brew install openjdk@17)
+KERNEL := ddimm_spark/equations/kernel
 
-.PHONY: help demo test lint dist bench studies test-connect test-spark35 test-lowest test-airflow test-install
+.PHONY: help demo test test-sanitized lint dist bench studies test-connect test-spark35 test-lowest test-airflow test-install
 
 help:
 	@sed -n 's/^\([a-z0-9-]*\):.*## \(.*\)/make \1: \2/p' Makefile
 
-$(VENV)/.base: pyproject.toml
+$(VENV)/.base: pyproject.toml $(wildcard $(KERNEL)/*.[ch])
 	$(PYTHON) -m venv $(VENV)
 	"$(BIN)/python" -m pip install -q -e .
 	@touch $@
@@ -34,7 +35,14 @@ test: $(VENV)/.dev ## run the tests
 	@$(HAS_JAVA) || echo "No Java, so the Spark tests cannot run. For them: $(GET_JAVA)"
 	$(IN_VENV) OPENBLAS_NUM_THREADS=1 python -m pytest -q -n 2 --dist loadgroup -m 'not thorough' $(TESTS)
 
-lint: $(VENV)/.dev ## run ruff and mypy
+# The sanitizer's library must be loaded before Python's. Python frees little at exit, so leaks are not looked for.
+test-sanitized: $(VENV)/.dev ## run the kernel's tests under the address and undefined-behaviour sanitizers
+	library=$$("$(BIN)/python" $(KERNEL)/build.py --sanitize "$(abspath build/sanitized)") && \
+	  DDIMM_KERNEL="$$library" LD_PRELOAD=$$($(CC) -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0 \
+	  "$(BIN)/python" -m pytest -q --capture=sys tests/equations/test_kernel.py
+
+lint: $(VENV)/.dev ## run ruff and mypy, and compile the kernel with warnings as errors
+	"$(BIN)/python" $(KERNEL)/build.py --strict build/strict
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"

@@ -10,29 +10,6 @@ Array = NDArray[Any]
 
 TINY = 1e-300  # keeps a divisor off zero, and changes nothing else
 
-# BLAS has fast routines for products of up to this many multiplications, and is slow for a few longer rows.
-_SMALL_PRODUCT = 1_000_000
-_BLOCK = 1024
-_FEW_ROWS = 24  # up to which its routine for a matrix and itself is slower than the general one, and a copy
-
-
-def products_of(left: Array, right: Array) -> Array:
-    """left @ right.T for a few long rows.
-
-    `@` holds the interpreter lock where its result is small, so here and in other inner loops np.dot stands for it.
-    """
-    if right is left:
-        if len(left) > _FEW_ROWS:
-            return np.dot(left, left.T)
-        right = right.copy()
-    size, n = len(left) * len(right), left.shape[1]
-    is_small, has_small_blocks = size * n <= _SMALL_PRODUCT, size * _BLOCK <= _SMALL_PRODUCT
-    if is_small or not has_small_blocks:
-        return np.dot(left, right.T)
-    end = n - n % _BLOCK
-    left_blocks, right_blocks = (rows[:, :end].reshape(len(rows), -1, _BLOCK).swapaxes(0, 1) for rows in (left, right))
-    return (left_blocks @ right_blocks.mT).sum(axis=0) + left[:, end:] @ right[:, end:].T
-
 
 def ranges(starts: Array, lengths: Array) -> Array:
     """The whole numbers from each start, as many as its length, end to end."""
@@ -47,6 +24,13 @@ def breaks(keys: Sequence[Array]) -> Array:
     marks[[0, -1]] = True
     for key in keys:
         marks[1:-1] |= key[1:] != key[:-1]
+    return marks
+
+
+def against_previous(compare: np.ufunc, values: Array, starts: Array) -> Array:
+    """compare(next value, value) for each row but the last; false where the next is at one of the starts."""
+    marks = compare(values[1:], values[:-1])
+    marks[starts[1:-1] - 1] = False
     return marks
 
 

@@ -18,7 +18,12 @@ for source in wheel/*.whl "git+file://$root"; do
       --engine $engine --out run >$engine.txt
   done
   cmp local.txt spark.txt
+  grep -q '"kernel": "compiled"' run/run.json
   ddimm report run
   echo "$source: both engines agree"
   pip uninstall -q -y ddimm-spark
 done
+
+CC=no-such-compiler pip install -q --no-cache-dir "$root"
+ddimm fit data --formula 'y ~ x1 + x2' --subject id --time t --blocks 4 --correlation ar1 --engine local | grep NumPy
+echo "$root: it installs and fits without a compiler"

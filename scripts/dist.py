@@ -9,6 +9,8 @@ import tomllib
 import zipfile
 from pathlib import Path
 
+from ddimm_spark.equations.kernel.build import build
+
 ROOT = Path(__file__).parents[1]
 
 # The archive holds packages and no interpreter, so it can be unpacked anywhere.
@@ -19,6 +21,11 @@ PYTHONPATH="$here/packages${{PYTHONPATH:+:$PYTHONPATH}}" exec python{version} "$
 
 
 def package(target: Path) -> None:
+    """With the kernel compiled for this machine."""
+    try:
+        build(ROOT / "ddimm_spark" / "equations" / "kernel")
+    except (OSError, subprocess.CalledProcessError) as error:
+        print(f"The kernel was not compiled, so fits will run on NumPy: {error}", file=sys.stderr)
     with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
         for path in sorted((ROOT / "ddimm_spark").rglob("*")):
             if "__pycache__" not in path.parts:

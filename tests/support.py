@@ -53,6 +53,12 @@ def listify(data, names=("y", "x1"), plain=("x2", "arm", "cohort")):
     return wide[["id", *plain]].assign(**lists)
 
 
+def write(data, folder, files=1, **settings):
+    for at, rows in enumerate(np.array_split(np.arange(len(data)), files)):
+        data.iloc[rows].to_parquet(folder / f"{at}.parquet", index=False, **settings)
+    return folder
+
+
 def assert_same(a, b, within=1e-8):
     """Estimates agree to `within` standard errors, and so does everything built on them."""
     assert (a.n_subjects, a.n_observations) == (b.n_subjects, b.n_observations)

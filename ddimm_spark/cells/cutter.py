@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
-from ddimm_spark.cells import packing
-from ddimm_spark.cells.pieces import FURTHER, Piece, Responses, as_cell, condense, is_design, series_starts
+from ddimm_spark.arrays import Array, breaks
+from ddimm_spark.cells.condensing import condensed
+from ddimm_spark.cells.pieces import FURTHER, Piece, Variables
 from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError
-from ddimm_spark.formulas.conditioning import rebase
 from ddimm_spark.formulas.encoding import single_column
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses import dropping
@@ -47,18 +46,12 @@ class Cutter:
     def __call__(self, read: Read) -> Iterator[tuple[int, Piece | Dropped]]:
         """Pieces by cell number, which is group * J + block. What a group loses travels with one of its cells."""
         plan = self.plan
-        for whole in self.reader.frames(
-            read.split, self.reader.variables, read.positions, len(plan.encoding.mean.columns)
-        ):
+        for whole in self.reader.frames(read.split, self.reader.variables, read.positions, len(plan.recipe.names)):
             named = dropping.with_subjects(whole, self.reader.subject, plan.encoding.outcome.variables)
             frame, dropped = self.complete(named, read)
             yield from dropped
             if n_rows(frame):
                 yield from self._pieces(frame, read.split.file)
-
-    def times_of(self, block: int) -> Array | None:
-        """Where an entry of a piece is a row of responses, their times."""
-        return None
 
     @staticmethod
     def check_known(*codes: Array) -> None:
@@ -76,9 +69,15 @@ class Cutter:
         return [*(joins.get(name, f"{name} is missing") for name in self.variables), "zero weight"]
 
     @property
+    def keeps_order(self) -> bool:
+        """Whether each subject's responses must be in order of time."""
+        needs = self.model.needs()
+        return needs.order or not needs.linear or self.raw
+
+    @property
     def condenses(self) -> bool:
         needs, clock = self.model.needs(), self.plan.clock
-        if self.raw or self.plan.curves or self.plan.survey:
+        if self.raw or self.plan.curves or self.plan.survey or self.plan.encoding.weights:
             return False
         return needs.condenses and (not needs.order or (clock is not None and clock.on_grid))
 
@@ -103,11 +102,9 @@ class Cutter:
         by_cell = [(group * len(self.plan.blocks) + read.blocks[0], lost) for group, lost in dropped.items()]
         return select(frame, reasons == KEPT), by_cell
 
-    def encode_design(self, frame: Frame) -> Responses:
-        """The working columns, and any offset, weights and unit of a survey."""
-        encoding = self.plan.encoding
-        columns = rebase(encoding.mean.encode(frame, n_rows(frame)), self.plan.basis_of_columns)
-        responses = {f"x{at}": column for at, column in enumerate(columns)}
+    def encode_design(self, frame: Frame) -> Variables:
+        """The design's variables, and any offset, weights and unit of a survey."""
+        encoding, responses = self.plan.encoding, self.plan.recipe.variables(frame, n_rows(frame))
         for name, factor in (
             ("offset", encoding.offset),
             ("weights", encoding.weights),
@@ -120,10 +117,10 @@ class Cutter:
             self.check_known(responses["unit"])
         return responses
 
-    def _encode(self, frame: Frame) -> Responses:
-        plan, encoding, needs = self.plan, self.plan.encoding, self.model.needs()
-        responses = {"y": encoding.y(frame, self.model.outcome_family())} | self.encode_design(frame)
-        if plan.clock is not None and (needs.order or not needs.linear or self.raw or plan.curves):
+    def _encode(self, frame: Frame) -> Variables:
+        plan, encoding = self.plan, self.plan.encoding
+        responses = {"outcome": encoding.y(frame, self.model.outcome_family())} | self.encode_design(frame)
+        if plan.clock is not None and (self.keeps_order or plan.curves):
             responses["time"] = plan.clock.steps(frame)
         for name in (name for part in self.model.further_formulas() for name in encoding.designs[part].variables):
             if (values := frame.get(name)) is not None:
@@ -131,25 +128,18 @@ class Cutter:
         return responses
 
     def _pieces(self, frame: Frame, file: str) -> Iterator[tuple[int, Piece]]:
-        """Subjects, groups and blocks are worked out for each series, if the rows come in such."""
+        """A new series begins wherever the subject, the block or a column of groups changes."""
         plan, subjects = self.plan, self.reader.subjects(frame)
         blocks = plan.blocks.codes(frame, plan.clock, len(subjects))
         naming_groups: Frame = {plan.groups.column: frame[plan.groups.column]} if plan.groups.column else {}
-        starts = series_starts([subjects.codes, blocks, *(factorise(v).codes for v in naming_groups.values())])
-        if starts is not None:
-            firsts = starts[:-1]
-            subjects, blocks, naming_groups = subjects[firsts], blocks[firsts], select(naming_groups, firsts)
-        groups = plan.groups.codes(naming_groups, subjects, file)
+        starts = np.flatnonzero(breaks([subjects.codes, blocks, *(factorise(v).codes for v in naming_groups.values())]))
+        subjects, blocks = subjects[starts[:-1]], blocks[starts[:-1]]
+        groups = plan.groups.codes(select(naming_groups, starts[:-1]), subjects, file)
         self.check_known(groups, blocks)
-        responses, cells, condensed = self._encode(frame), self.cell_numbers(groups, blocks), None
-        if self.condenses and starts is not None:
-            columns = [values for name, values in responses.items() if is_design(name)]
-            condensed = condense(as_cell(responses, starts, columns))
-        if condensed is not None:
-            return packing.of_cross_products(subjects, condensed, cells)
-        if starts is None:
-            return packing.of_rows(subjects, responses, cells)
-        return packing.of_series(subjects, responses, cells, starts)
+        piece = Piece.of(subjects, starts, self._encode(frame), may_be_steady=plan.recipe.names)
+        if self.condenses and not plan.recipe.codes.keys() & piece.by_response.keys():
+            piece = condensed(piece)
+        return piece.dealt(self.cell_numbers(groups, blocks))
 
     def cell_numbers(self, groups: Array, blocks: Array) -> Array:
         n_blocks = len(self.plan.blocks)

@@ -1,105 +1,80 @@
-"""A piece: some of one cell's responses, packed to travel. Where it pays they are condensed to cross-products.
+"""A piece: some of one cell's responses, packed to travel.
 
-A series is some neighbouring rows of one subject in one cell. Most tables come in series, which are handled whole.
+It is a list of series. A series is some neighbouring rows of one subject in one cell, which are moved as one.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array, breaks, ranges
-from ddimm_spark.equations.cell import Cell
-from ddimm_spark.equations.curves.cells import CurveCell, GridCell
-from ddimm_spark.equations.curves.splines import Splines
-from ddimm_spark.equations.designs.columns import Column
-from ddimm_spark.equations.gaussian.cross_products import CrossProducts, worthwhile
+from ddimm_spark.arrays import Array, against_previous
+from ddimm_spark.equations.kernel.library import COMPILED, kernel_here
+from ddimm_spark.equations.kernel.rows import copy_ranges
+from ddimm_spark.responses.frame import Labels, narrow
 
-# Keys: "subject" (a place in the piece's ids), "y", "x0", "x1", ..., and as the model needs them "time", "offset",
-# "weights", a survey's "sampling" and "unit", and FURTHER + the name of each variable of its further formulas.
-# Entries that stand for several responses have "count" and "spread" too; with curves, those two and "y" then have a
-# column for each time.
-# With each series' LENGTH, "subject" has a value for each series, as has a column of the design that none varies in.
-Responses = dict[str, Array]
+# Variables have the names of `Cell`'s fields, and "time", a survey's "unit", those of the design's parts, and
+# FURTHER + the name of each variable of a model's further formulas.
+Variables = dict[str, Array]
 FURTHER = "+"
-LENGTH = "length"
 
-SHORTEST_SERIES = 3  # rows, on average, that are worth handling together
-_LONG_SERIES = 500  # and from which each is taken as a slice
-
-Rows = Array | list[slice]
+_PROBED = 16  # series, which show cheaply that most variables change within them
 
 
 class Piece(NamedTuple):
-    subjects: Array
-    data: Responses | CrossProducts
+    subjects: Labels  # of each series
+    lengths: Array
+    by_series: Variables
+    by_response: Variables
+    kernel: str = COMPILED  # on which it was dealt
+
+    @classmethod
+    def of(cls, subjects: Labels, starts: Array, variables: Variables, may_be_steady: Collection[str]) -> Piece:
+        """The variables that are named are held once a series, if they change within none."""
+        steady = [name for name in may_be_steady if is_steady(variables[name], starts)]
+        by_series = {name: variables[name][starts[:-1]] for name in steady}
+        return cls(subjects, np.diff(starts), by_series, {k: v for k, v in variables.items() if k not in by_series})
+
+    @property
+    def starts(self) -> Array:
+        return edges(self.lengths)
+
+    def dealt(self, cells: Array) -> Iterator[tuple[int, Piece]]:
+        """A piece for each cell that occurs, from each series' cell."""
+        by_series, by_response = _narrow(self.by_series), _narrow(self.by_response)
+        order, starts = np.argsort(narrow(cells), kind="stable"), self.starts
+        for series in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
+            subjects, lengths = self.subjects[series].used(), self.lengths[series]
+            rows = by_response if len(series) == len(cells) else _gathered(by_response, starts[series], lengths)
+            of_series = {name: values[series] for name, values in by_series.items()}
+            subjects = Labels(subjects.values, narrow(subjects.codes))
+            yield int(cells[series[0]]), Piece(subjects, narrow(lengths), of_series, rows, kernel_here())
 
 
-def series_starts(keys: Sequence[Array]) -> Array | None:
-    """The rows at which some key changes, and then the end. None if they are too many to pay."""
-    marks = breaks(keys)
-    return np.flatnonzero(marks) if len(keys[0]) >= SHORTEST_SERIES * (np.count_nonzero(marks) - 1) else None
+def edges(lengths: Array) -> Array:
+    """Where each range starts, and then where the last ends."""
+    return np.append(0, np.cumsum(lengths, dtype=np.int64))
 
 
-def rows_of_series(starts: Array, lengths: Array) -> Rows:
-    if lengths.mean() < _LONG_SERIES:
-        return ranges(starts, lengths.astype(np.int64))
-    return [slice(start, end) for start, end in zip(starts.tolist(), (starts + lengths).tolist(), strict=True)]
+def is_steady(values: Array, starts: Array) -> bool:
+    """Whether it is constant from each start to the next."""
+    some_and_all = (starts[: _PROBED + 1], starts)
+    return not any(against_previous(np.not_equal, values[: some[-1]], some).any() for some in some_and_all)
 
 
-def taken(values: Array, rows: Rows) -> Array:
-    return np.concatenate([values[some] for some in rows]) if isinstance(rows, list) else values.take(rows, axis=0)
+def _gathered(variables: Variables, starts: Array, lengths: Array) -> Variables:
+    places = edges(lengths)
+    found = {name: np.empty(places[-1], values.dtype) for name, values in variables.items()}
+    copy_ranges(list(variables.values()), starts, lengths, list(found.values()), places[:-1])
+    return found
 
 
-def condense(cell: Cell, always: bool = False) -> CrossProducts | None:
-    """`cell` may have a series in the place of each subject. None if it would not pay."""
-    n, stretch_starts = cell.n_observations, None
-    if not (always or worthwhile(n, cell.n_subjects, cell.n_subjects, cell.n_columns)):
-        return None
-    if cell.time is not None:
-        new_stretch = np.empty(n + 1, dtype=bool)
-        np.not_equal(cell.time[1:], cell.time[:-1] + 1, out=new_stretch[1:-1])
-        new_stretch[cell.starts] = True
-        if not (always or worthwhile(n, cell.n_subjects, int(np.count_nonzero(new_stretch)) - 1, cell.n_columns)):
-            return None
-        stretch_starts = np.flatnonzero(new_stretch)
-    return CrossProducts.of(cell, stretch_starts)
+def _narrow(variables: Variables) -> Variables:
+    """Real times stay real, since their type says that they are not on a grid."""
 
+    def keeps_type(name: str) -> bool:
+        return variables[name].dtype.kind in ("Uf" if name == "time" else "U")
 
-def is_design(name: str) -> bool:
-    return name.startswith("x")
-
-
-def as_cell(responses: Responses, starts: Array, columns: Sequence[Column]) -> Cell:
-    further = {name.removeprefix(FURTHER): values for name, values in responses.items() if name.startswith(FURTHER)}
-    counts, weights = responses.get("count"), responses.get("weights")
-    if counts is not None:
-        weights = counts if weights is None else np.multiply(weights, counts, dtype=float)
-    return Cell(
-        starts=starts,
-        outcome=responses["y"],
-        columns=tuple(columns),
-        time=responses.get("time"),
-        offset=responses.get("offset"),
-        weights=weights,
-        further_variables=further,
-        counts=counts,
-        spread=responses.get("spread"),
-        sampling=responses.get("sampling"),
-    )
-
-
-def as_curve_cell(
-    responses: Responses, starts: Array, columns: Sequence[Column], splines: Splines, varies: Array, times: Array | None
-) -> Cell:
-    """With `times`, each entry is a row of responses at those times."""
-    if times is None:
-        return CurveCell(**vars(as_cell(responses, starts, columns)), splines=splines, varies=varies)
-    flat = {name: responses[name].ravel() for name in ("y", "count", "spread")}
-    flat |= {
-        name: np.repeat(responses[name], len(times)) for name in ("offset", "weights", "sampling") if name in responses
-    }
-    cell = as_cell(responses | flat, starts * len(times), columns)
-    return GridCell(**vars(cell), splines=splines, varies=varies, times=times)
+    return {name: np.ascontiguousarray(v if keeps_type(name) else narrow(v)) for name, v in variables.items()}

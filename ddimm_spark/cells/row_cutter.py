@@ -12,12 +12,11 @@ import numpy as np
 import scipy
 
 from ddimm_spark.arrays import Array, breaks
-from ddimm_spark.cells import packing
 from ddimm_spark.cells.cutter import Cutter, Read
-from ddimm_spark.cells.pieces import Piece, Responses
+from ddimm_spark.cells.pieces import Piece, Variables
 from ddimm_spark.responses import dropping
 from ddimm_spark.responses.dropping import COUNT, Dropped
-from ddimm_spark.responses.frame import Frame, n_rows, select
+from ddimm_spark.responses.frame import Frame, n_rows, narrow, select
 from ddimm_spark.responses.rows import Rows, read_rows
 
 _ROW = "(row)"
@@ -33,22 +32,12 @@ class RowCutter(Cutter):
                 outcome = rows.outcome if (block_of == block).all() else rows.outcome[block_of == block]
                 yield from self._of_rows(Rows(rows.frame, outcome), int(block), read)
 
-    @property
-    def condenses(self) -> bool:
-        return False
-
     def _blocks_of_positions(self) -> Array:
         """Zero where blocks are not ranges of time."""
         plan, layout = self.plan, self.reader.layout
         if plan.blocks.column is not None:
             return np.zeros(layout.width, dtype=int)
         return plan.blocks.codes(layout.fields, plan.clock, layout.width)
-
-    def times_of(self, block: int) -> Array | None:
-        if self.plan.curves is None or self.plan.clock is None:
-            return None
-        steps = self.plan.clock.steps(self.reader.layout.fields)
-        return steps if self.plan.blocks.column is not None else steps[self._blocks_of_positions() == block]
 
     def _of_rows(self, rows: Rows, range_of_time: int, read: Read) -> Iterator[tuple[int, Piece | Dropped]]:
         plan, variables = self.plan, self.plan.encoding.outcome.variables
@@ -65,8 +54,15 @@ class RowCutter(Cutter):
         design = self.encode_design(frame)
         firsts = _firsts_of_alike([subjects.codes, groups, blocks, *design.values()], self.plan.curves is not None)
         outcome = rows.outcome if n == rows.outcome.shape[1] else rows.outcome[:, np.asarray(frame[_ROW])]
-        entries = {name: values[firsts] for name, values in design.items()} | self._entries(outcome, frame, firsts)
-        yield from packing.of_rows(subjects[firsts], entries, self.cell_numbers(groups[firsts], blocks[firsts]))
+        entries, lengths = self._entries(outcome, frame, firsts), np.ones(len(firsts), dtype=np.int8)
+        if plan.curves is not None:
+            entries, lengths = _with_responses(entries, self._times_of(range_of_time))
+        piece = Piece(subjects[firsts], lengths, {name: values[firsts] for name, values in design.items()}, entries)
+        yield from piece.dealt(self.cell_numbers(groups[firsts], blocks[firsts]))
+
+    def _times_of(self, range_of_time: int) -> Array:
+        assert self.plan.clock is not None
+        return self.plan.clock.steps(self.reader.layout.fields)[self._blocks_of_positions() == range_of_time]
 
     def _counted(self, rows: Rows) -> Frame:
         """A frame in which each row stands once for the responses that it has, and once for those that it lacks."""
@@ -80,7 +76,7 @@ class RowCutter(Cutter):
             _ROW: both,
         }
 
-    def _entries(self, outcome: Array, frame: Frame, firsts: Array) -> Responses:
+    def _entries(self, outcome: Array, frame: Frame, firsts: Array) -> Variables:
         """The count, mean and spread of the rows from each of `firsts` to the next; with curves, at each time."""
         (name,), lacking = self.plan.encoding.outcome.variables, np.isnan(outcome)
         filled = np.where(lacking, np.asarray(frame[name])[0], outcome) if lacking.any() else outcome
@@ -88,13 +84,20 @@ class RowCutter(Cutter):
         if self.plan.curves is None:
             return _statistics(y, lacking, lambda values: np.add.reduceat(values.sum(axis=0, dtype=float), firsts))
         if len(firsts) == n_rows(frame):
-            return {"y": y.T, "count": (~lacking).view(np.int8).T, "spread": np.zeros(y.T.shape, dtype=np.int8)}
+            return {"outcome": narrow(y.ravel()).reshape(y.shape).T, "counts": (~lacking).view(np.int8).T}
         n = n_rows(frame)
         to_entries = scipy.sparse.csr_array((np.ones(n), np.arange(n), np.append(firsts, n)))
         return _statistics(np.ascontiguousarray(y.T), np.ascontiguousarray(lacking.T), to_entries.dot)
 
 
-def _statistics(y: Array, lacking: Array, added: Callable[[Array], Array]) -> Responses:
+def _with_responses(table: Variables, times: Array) -> tuple[Variables, Array]:
+    """From tables of rows by times, the entries that have some response, and how many each row has."""
+    present = table["counts"] > 0
+    table = table | {"time": np.broadcast_to(times if times.dtype.kind == "f" else narrow(times), present.shape)}
+    return {name: values[present] for name, values in table.items()}, np.count_nonzero(present, axis=1)
+
+
+def _statistics(y: Array, lacking: Array, added: Callable[[Array], Array]) -> Variables:
     """`added` gives each entry's sum."""
     centre = float(y[0, 0])  # so that the squares of a large outcome do not drown its spread
     centred = y - centre
@@ -103,7 +106,7 @@ def _statistics(y: Array, lacking: Array, added: Callable[[Array], Array]) -> Re
     divisor = np.maximum(count, 1)
     mean = added(centred) / divisor
     spread = np.maximum(added(np.square(centred, out=centred)) / divisor - mean * mean, 0)
-    return {"y": centre + mean, "count": count, "spread": spread}
+    return {"outcome": centre + mean, "counts": count, "spread": spread}
 
 
 def _firsts_of_alike(keys: list[Array], only_if_many: bool) -> Array:

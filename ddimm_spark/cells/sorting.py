@@ -1,150 +1,101 @@
-"""Putting a cell's responses in order: by whole series where that is enough, and otherwise row by row."""
+"""Joining a cell's pieces, with the responses in order of subject and then of time."""
 
 from __future__ import annotations
 
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array, breaks
-from ddimm_spark.cells.pieces import LENGTH, SHORTEST_SERIES, Responses, Rows, is_design, rows_of_series, taken
-from ddimm_spark.equations.designs.columns import Column, Parts, against_previous, in_full, once_each
+from ddimm_spark.arrays import Array, against_previous, breaks, union
+from ddimm_spark.cells.pieces import Piece, Variables, edges, is_steady
+from ddimm_spark.equations.kernel.rows import copy_ranges
 from ddimm_spark.responses.frame import narrow
 
-_MOST_SLOTS_A_ROW = 4  # in a subjects-by-times grid that is worth filling
-_LONG_PART = 2000  # responses; shorter parts of a column are joined
+_DEFAULTS = {"counts": 1, "spread": 0}  # for the rows of a piece that lacks these
 
 
-class Sorted(NamedTuple):
-    subjects: Array  # by number
-    starts: Array  # of each subject's responses, and then their end
-    responses: Responses  # without the subjects, and the design
-    columns: list[Column]
+class Joined(NamedTuple):
+    subjects: Array  # their ids, sorted
+    starts: Array
+    by_subject: Variables
+    by_response: Variables
 
 
-def in_subject_order(parts: list[Responses], n_subjects: int) -> Sorted:
-    """The parts joined, and sorted by subject and then by time, by the cheapest way that applies."""
-    parts.sort(key=lambda part: (part["subject"][0], part["time"][0] if "time" in part else 0))
-    n_series, n_rows = (sum(len(part[name]) for part in parts) for name in ("subject", "y"))
-    found = _by_series(parts) if n_rows >= SHORTEST_SERIES * n_series else None
-    return found or _by_rows(parts, n_subjects)
+def joined(pieces: Sequence[Piece], may_be_steady: Collection[str]) -> Joined:
+    """Whole series, by their first times. The variables that are named are held once a subject, if they can be."""
+    ids = union([piece.subjects.values for piece in pieces])
+    subject = np.concatenate([np.searchsorted(ids, piece.subjects.values)[piece.subjects.codes] for piece in pieces])
+    times = [piece.by_response["time"][piece.starts[:-1]] for piece in pieces if "time" in piece.by_response]
+    order = _order(subject, np.concatenate(times) if times else None)
+    lengths = np.concatenate([piece.lengths for piece in pieces])[order]
+    series, first_series = edges(lengths), np.flatnonzero(breaks([subject[order]]))
 
-
-def _edges(lengths: Array) -> Array:
-    return np.append(0, np.cumsum(lengths, dtype=np.int64))
-
-
-def _of_each_row(parts: list[Responses], name: str) -> list[Array]:
-    def written_out(part: Responses) -> Array:
-        return np.repeat(part[name], part[LENGTH]) if len(part[name]) < len(part["y"]) else part[name]
-
-    return [written_out(part) for part in parts]
-
-
-def _times(parts: list[Responses]) -> Responses:
-    """If there are any, in a type in which their differences cannot overflow."""
-    if "time" not in parts[0]:
-        return {}
-    time = np.concatenate([part["time"] for part in parts])
-    if time.dtype.kind == "i":
-        time = time.astype(np.int32 if time.itemsize <= 4 and time.min() >= 0 else np.int64, copy=False)
-    return {"time": time}
-
-
-def _moved(parts: list[Array], rows: Rows | None) -> Array:
-    """Joined, and in the order of `rows` unless that is None."""
-    joined = np.concatenate(parts)
-    return joined if rows is None else taken(joined, rows)
-
-
-def _column(parts: list[Responses], name: str, rows: Rows | None) -> Column:
-    """It stays in parts where they are long: as they came, or as the slices that are long series."""
-    values = _of_each_row(parts, name)
-    if isinstance(rows, list):
-        return Parts(values).rearranged(rows)
-    stays_apart = rows is None and sum(map(len, values)) >= _LONG_PART * len(values)
-    return Parts(values) if stays_apart else _moved(values, rows)
-
-
-def _others(parts: list[Responses], rows: Rows | None) -> Responses:
-    names = [name for name in parts[0] if name not in ("subject", "time", LENGTH) and not is_design(name)]
-    return {name: _moved([part[name] for part in parts], rows) for name in names}
-
-
-def _by_series(parts: list[Responses]) -> Sorted | None:
-    """None if that leaves some subject's times out of order."""
-    subject, times = np.concatenate([part["subject"] for part in parts]), _times(parts)
-    lengths = np.concatenate([part.get(LENGTH, np.ones(len(part["subject"]), dtype=np.int8)) for part in parts])
-    edges, order, rows = _edges(lengths), None, None
-    keys = {"subject": subject} | {name: time[edges[:-1]] for name, time in times.items()}
-    if not _in_order(keys):
-        order, keys = _sort(keys)
-        rows, edges = rows_of_series(edges[order], lengths[order]), _edges(lengths[order])
-        times = {name: taken(time, rows) for name, time in times.items()}
-    first_series = np.flatnonzero(breaks([keys["subject"]]))
-    starts = edges[first_series]
-    if times and against_previous(np.less, times["time"], starts).any():
-        return None
-
-    def column(name: str) -> Column:
-        if any(len(part[name]) > len(part["subject"]) for part in parts):
-            return _column(parts, name, rows)
-        values = once_each(_moved([part[name] for part in parts], order), first_series)
-        return values if len(values) == len(starts) - 1 else in_full(values, edges)
-
-    return Sorted(
-        subjects=keys["subject"][first_series[:-1]],
-        starts=starts,
-        responses=times | _others(parts, rows),
-        columns=[column(name) for name in parts[0] if is_design(name)],
+    names = list(dict.fromkeys(name for piece in pieces for name in (*piece.by_series, *piece.by_response)))
+    of_series = [name for name in names if all(name in piece.by_series for piece in pieces)]
+    found = Joined(
+        ids, series[first_series], {}, _rows(pieces, [n for n in names if n not in of_series], order, series)
     )
+    for name in of_series:
+        values = np.concatenate([piece.by_series[name] for piece in pieces])[order]
+        if name in may_be_steady and is_steady(values, first_series):
+            found.by_subject[name] = values[first_series[:-1]]
+        else:
+            found.by_response[name] = np.repeat(values, lengths)
+    for name in [name for name in found.by_response if name in may_be_steady and name not in of_series]:
+        if is_steady(found.by_response[name], found.starts):
+            found.by_subject[name] = found.by_response.pop(name)[found.starts[:-1]]
+    return found
 
 
-def _by_rows(parts: list[Responses], n_subjects: int) -> Sorted:
-    keys, rows = {"subject": np.concatenate(_of_each_row(parts, "subject"))} | _times(parts), None
-    if not _in_order(keys):
-        rows, keys = _placed(keys, n_subjects) or _sort(keys)
-    subject = keys.pop("subject")
-    starts = np.flatnonzero(breaks([subject]))
-    return Sorted(
-        subjects=subject[starts[:-1]],
-        starts=starts,
-        responses=keys | _others(parts, rows),
-        columns=[_column(parts, name, rows) for name in parts[0] if is_design(name)],
-    )
+def _rows(pieces: Sequence[Piece], names: Sequence[str], order: Array, series: Array) -> Variables:
+    """Each series is copied straight to its place."""
+    places = np.empty(len(order), dtype=np.int64)
+    places[order] = series[:-1]
+    found = {name: np.empty(series[-1], _common_type(pieces, name)) for name in names}
+    of_pieces = np.split(places, np.cumsum([len(piece.lengths) for piece in pieces[:-1]]))
+    for piece, own_places in zip(pieces, of_pieces, strict=True):
+        sources = [_of_each_row(piece, name) for name in names]
+        copy_ranges(sources, piece.starts[:-1], piece.lengths, list(found.values()), own_places)
+    return found
 
 
-def _in_order(keys: Responses) -> bool:
-    subject, time = keys["subject"], keys.get("time")
-    if (subject[1:] < subject[:-1]).any():
-        return False
-    return time is None or not ((time[1:] < time[:-1]) & (subject[1:] == subject[:-1])).any()
+def _of_each_row(piece: Piece, name: str) -> Array:
+    if name in piece.by_series:
+        return np.repeat(piece.by_series[name], piece.lengths)
+    if name in piece.by_response:
+        return piece.by_response[name]
+    return np.full(piece.lengths.sum(), _DEFAULTS[name], dtype=np.int8)
 
 
-def _placed(keys: Responses, n_subjects: int) -> tuple[Array, Responses] | None:
-    """On a nearly full grid with no repeats, rows can be put in their places without sorting."""
-    if (time := keys.get("time")) is None or time.dtype.kind != "i":
-        return None
-    first = int(time.min())
-    span = int(time.max()) - first + 1
-    if n_subjects * span > min(_MOST_SLOTS_A_ROW * len(time), np.iinfo(np.int32).max):
-        return None
-    slots = np.full((n_subjects, span), -1, dtype=np.int32)
-    slots.ravel()[keys["subject"] * span + (time - first)] = np.arange(len(time), dtype=np.int32)
-    filled = slots >= 0
-    if np.count_nonzero(filled) < len(time):
-        return None
-    grid = np.arange(n_subjects, dtype=np.int32)[:, None], np.arange(first, first + span, dtype=time.dtype)
-    subject, time = (axis[filled] for axis in np.broadcast_arrays(*grid))
-    return slots[filled].astype(np.intp), {"subject": subject, "time": time}
+def _common_type(pieces: Sequence[Piece], name: str) -> np.dtype:
+    """Whole times get one in which their differences cannot overflow."""
+    parts = [held[name] for piece in pieces for held in (piece.by_series, piece.by_response) if name in held]
+    kind = np.result_type(*{part.dtype for part in parts})
+    if name != "time" or kind.kind != "i":
+        return kind
+    is_small = kind.itemsize < 4 or (kind.itemsize == 4 and min(part.min() for part in parts) >= 0)
+    return np.dtype(np.int32 if is_small else np.int64)
 
 
-def _sort(keys: Responses) -> tuple[Array, Responses]:
-    """The order of the rows, and the keys in it. Times are sorted only if the subjects' order leaves them unsorted."""
-    subject = narrow(keys["subject"])
+def _order(subject: Array, time: Array | None) -> Array:
+    """NumPy's stable sort is quick for narrow types, and for keys that are nearly in order."""
+    subject = narrow(subject)
     order = np.argsort(subject, kind="stable")
-    if _in_order(by_subject := {name: values.take(order) for name, values in keys.items()}):
-        return order, by_subject
-    order = np.argsort(keys["time"])
-    order = order.take(np.argsort(subject.take(order), kind="stable"))
-    return order, {name: values.take(order) for name, values in keys.items()}
+    if time is None or not ((np.diff(subject[order]) == 0) & (time[order][1:] < time[order][:-1])).any():
+        return order
+    order = np.argsort(time, kind="stable" if time.itemsize <= 2 else None)
+    return order[np.argsort(subject[order], kind="stable")]
+
+
+def in_time_order(found: Joined) -> tuple[Joined, int | None]:
+    """With each subject's rows sorted one by one, if its series overlap; and some row whose time is there twice."""
+    time, starts = found.by_response["time"], found.starts
+    if not against_previous(np.less_equal, time, starts).any():
+        return found, None
+    order = _order(np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts)), narrow(time))
+    rows = {name: values[order] for name, values in found.by_response.items()}
+    repeats = against_previous(np.equal, rows["time"], starts)
+    if "counts" in rows:  # a row that has come between stand-ins lies within the times that they stand for
+        repeats |= (rows["counts"][1:] == 0) & (np.diff(order) != 1)
+    return found._replace(by_response=rows), int(np.argmax(repeats)) if repeats.any() else None

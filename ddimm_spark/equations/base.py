@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.cell import Cell
-from ddimm_spark.solver.matrices import differentiate
+from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.split_matrix import SplitMatrix
 
 UNREPORTED = ""  # the name of a parameter that users are not shown
 UNBOUNDED = (-np.inf, np.inf)
@@ -22,19 +23,19 @@ _LEAST_STEP = 1e-7  # relative to the parameter, where it has no standard error
 class Evaluation(NamedTuple):
     """A cell's equations at one value of its parameters, one equation a parameter."""
 
-    scores: Array  # a row a subject
-    sensitivity: Array  # minus the derivative of the summed scores
+    total: Array  # of the subjects' scores
+    squares: Array  # of the same
+    sensitivity: Array  # minus the derivative of the total
+    scores: SplitMatrix | None  # a row a subject; only `Equations.finish` need give them
     objective: float | None = None  # what the equations maximise, if anything
     stepping: Array | None = None  # a safer matrix than the sensitivity for steps far from the root
     statistics: Any = None  # as `Equations.statistics`, for a method whose tuning follows the parameters
 
-    @property
-    def total(self) -> Array:
-        return np.dot(np.ones(len(self.scores)), self.scores)  # BLAS is faster than sum(axis=0)
-
-    @property
-    def squares(self) -> Array:
-        return np.einsum("ij,ij->j", self.scores, self.scores)
+    @classmethod
+    def of(cls, scores: Array, sensitivity: Array, objective: float | None = None, **more: Any) -> Evaluation:
+        """From the subjects' scores, written out."""
+        split = SplitMatrix.of(scores)
+        return cls(split.total(), split.squares(), sensitivity, split, objective, **more)
 
     @property
     def safe_sensitivity(self) -> Array:
@@ -54,6 +55,7 @@ class Equations(ABC):
     can_separate = False  # whether a coefficient can run off to infinity
     mixes_scores = False  # whether a subject has a score even for columns in which it is zero
     is_linear = False  # whether the mean's equations are linear in its coefficients
+    is_curved_as_skewed = False  # whether their curvature shows in the skewness of the scores, as in a likelihood
     is_gradient = True  # whether the scores are the objective's gradient, and not a multiple that varies by block
 
     @abstractmethod
@@ -67,12 +69,14 @@ class Equations(ABC):
     @abstractmethod
     def evaluate(self, params: Array) -> Evaluation: ...
 
-    def scores(self, params: Array) -> Array:
-        return self.evaluate(params).scores
+    def finish(self, params: Array) -> Evaluation:
+        """The evaluation for inference, which may be dearer than the one for solving."""
+        return self.evaluate(params)
 
-    def total(self, params: Array) -> Array:
-        """The summed scores alone, for a step that takes its sensitivity from a sample."""
-        return self.evaluate(params).total
+    def scores(self, params: Array) -> Array:
+        scores = self.evaluate(params).scores
+        assert scores is not None
+        return scores.toarray()
 
     def bounds(self) -> Sequence[tuple[float, float]]:
         """Limits on the last few parameters. Equal limits fix one."""
@@ -88,32 +92,31 @@ class Equations(ABC):
         """This cell's part of what `Model.tuning` needs. The parts of a block's cells are added up."""
         return None
 
-    def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
-        """Each chosen subject's part of the sensitivity, in the first `count` parameters."""
+    def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
+        """Each chosen subject's part of the sensitivity in the first `count` parameters, by central differences."""
         spread, curvature = np.sqrt(last.squares[:count]), np.abs(last.sensitivity.diagonal()[:count])
         errors = np.divide(spread, curvature, out=np.zeros(count), where=curvature > 0)
-        steps = np.maximum(_DIFFERENCE_STEP * errors, _LEAST_STEP * np.abs(params[:count]))
-        return differentiate(lambda at: self.scores(at)[chosen, :count], params, steps)
+        steps, columns = np.maximum(_DIFFERENCE_STEP * errors, _LEAST_STEP * np.abs(params[:count])), []
+        for size, direction in zip(steps, np.eye(count, len(params)), strict=True):
+            change = self.scores(params - size * direction) - self.scores(params + size * direction)
+            right = np.tile(direction[:count], (len(chosen), 1))
+            columns.append(Deletions.of(chosen, change[chosen, :count] / (2 * size or 1), right))
+        return Deletions.joined(columns)
 
-    def bend(self, params: Array, sensitivity: Array) -> Array | None:
-        """How far the mean's equations are from linear, as `gmm.accuracy` defines it. None if that is unknown."""
-        return np.zeros((self.n_mean, self.n_mean)) if self.is_linear else None
+    def _deletions_by_chunk(self, chosen: Array, of_chunk: Callable[[Cell], Deletions]) -> Deletions:
+        parts, first = [], 0
+        for chunk in self.cell.of_subjects(chosen).chunks:
+            parts.append(of_chunk(chunk).renumbered(chosen[first : first + chunk.n_subjects]))
+            first += chunk.n_subjects
+        return Deletions.joined(parts)
 
     def edge(self, params: Array) -> str | None:
         """Words for a mean that has reached the limit of what the family allows, if one has."""
         return None
 
-    def finish(self, params: Array, last: Evaluation) -> Evaluation:
-        """The evaluation for inference, where it is dearer than the one for solving."""
-        return last
-
     def report(self, params: Array) -> tuple[Array, Array]:
         """The parameters on the scale that users see, and their Jacobian."""
         return params, np.eye(len(params))
-
-    def design_sums(self) -> Array:
-        """The design's columns, added up for each subject."""
-        return np.hstack([chunk.design().by_subject(chunk.each_count).T for chunk in self.cell.chunks]).T
 
     def scarcest(self) -> int | None:
         """For an outcome with several categories, the subjects who are ever in the one that fewest are."""

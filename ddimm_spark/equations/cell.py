@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.arrays import Array, ranges
-from ddimm_spark.equations.designs.base import Design, WrittenOut
-from ddimm_spark.equations.designs.columns import Column, in_full, is_once_each, stacked
-from ddimm_spark.equations.designs.two_level import TwoLevel
+from ddimm_spark.equations.design import DesignMatrix
 
-# A chunk should stay in cache. But threads pass the interpreter lock at every NumPy call, so it must be long.
-CHUNK_VALUES = 320_000  # numbers in its design matrix
-_WIDEST_CHUNK = 5  # columns; a wider design leaves the cache rather than have its chunks too short
-_MOST_CHUNK_VALUES = 5_000_000
+# Methods in NumPy take a cell a chunk at a time. It should stay in cache; but threads pass the interpreter lock at
+# every call, so it must be long.
+_CHUNK_RESPONSES = 64_000
+_MOST_CHUNK_VALUES = 5_000_000  # if its design were written out
 _WORTH_A_PRODUCT = 2000  # multiplications for one subject, from which a matrix product each beats a sweep over all
+
+_OF_RESPONSES = ("outcome", "offset", "weights", "counts", "spread", "sampling")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +30,24 @@ class Cell:
     `weights`. Times are in steps of the time column. The other members serve the built-in methods, and may change.
     """
 
-    starts: Array
-    outcome: Array  # this and the design's columns keep their narrowest exact type
-    columns: tuple[Column, ...]  # each has a value for each response, or else for each subject
-    time: Array | None = None
+    design: DesignMatrix
+    outcome: Array  # in its narrowest exact type
     offset: Array | None = None
     weights: Array | None = None
     further_variables: Mapping[str, Array] = field(default_factory=dict)  # of a model's further formulas
     encode_further: Callable[[str, Mapping[str, Array], int], Array] | None = None  # such a formula's columns, as rows
-    # For GEE under independence, one entry may stand for several responses with the same row of the design.
-    # Its outcome is then their mean, and its weight their sum.
+    # For GEE, one row may stand for any number of responses with its row of the design. Its outcome is their mean.
     counts: Array | None = None
-    spread: Array | None = None  # their variance about that mean
+    spread: Array | None = None  # their variance about that mean; only under independence
     sampling: Array | None = None  # a survey's weights, which multiply all that a response adds to the equations
+
+    @property
+    def starts(self) -> Array:
+        return self.design.starts
+
+    @property
+    def time(self) -> Array | None:
+        return self.design.time
 
     @property
     def n_subjects(self) -> int:
@@ -59,12 +64,12 @@ class Cell:
     @cached_property
     def X(self) -> Array:  # noqa: N802
         """The design matrix, a row a response."""
-        return self.design_rows().T
+        return self.design.written_out().T
 
-    @cached_property
+    @property
     def sizes(self) -> Array:
         """Each subject's number of responses."""
-        return np.diff(self.starts)
+        return self.design.sizes
 
     @property
     def subject(self) -> Array:
@@ -79,13 +84,16 @@ class Cell:
 
     @property
     def n_columns(self) -> int:
-        return len(self.columns)
+        return self.design.n_columns
+
+    @property
+    def responses(self) -> dict[str, Array | None]:
+        return {name: getattr(self, name) for name in _OF_RESPONSES}
 
     @property
     def n_bytes(self) -> int:
-        optional = (self.time, self.offset, self.weights, self.counts, self.spread, self.sampling)
-        arrays = (self.outcome, *self.columns, *optional, *self.further_variables.values())
-        return sum(array.nbytes for array in arrays if array is not None)
+        arrays = (self.time, *self.responses.values(), *self.further_variables.values())
+        return self.design.n_bytes + sum(array.nbytes for array in arrays if array is not None)
 
     @cached_property
     def responses_of_subjects(self) -> Array:
@@ -93,7 +101,7 @@ class Cell:
 
     @property
     def n_responses(self) -> int:
-        """`n_observations` counts the entries, and this the responses that they stand for."""
+        """`n_observations` counts the rows, and this the responses that they stand for."""
         return self.n_observations if self.counts is None else int(self.responses_of_subjects.sum())
 
     @property
@@ -101,76 +109,30 @@ class Cell:
         return np.ones(self.n_observations) if self.counts is None else self.counts.astype(float)
 
     @property
-    def has_response(self) -> Array:
-        return np.ones(self.n_observations, dtype=bool) if self.counts is None else self.counts > 0
+    def mass(self) -> Array:
+        """How many times each row counts in the equations."""
+        return self.each_count if self.sampling is None else self.each_count * self.sampling
 
     @property
-    def squares_within(self) -> Array | None:
-        """Each entry's weighted sum of squares about its mean."""
-        if self.spread is None or self.weights is None:
-            return None
-        return np.multiply(self.spread, self.weights, dtype=float)
+    def root_weights(self) -> Array:
+        return np.ones(self.n_observations) if self.weights is None else np.sqrt(self.weights, dtype=float)
 
-    def differs_from(self, value: float) -> Array:
-        """Marks the entries with some outcome other than this."""
-        differs = self.outcome != value
-        return differs if self.spread is None else (differs | (self.spread > 0)) & self.has_response
+    def differs_from(self, value: int) -> Array:
+        """Marks the rows with some outcome other than this."""
+        return self.outcome != value if self.spread is None else (self.outcome != value) | (self.spread > 0)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached: the chunks are views, which a pickle would copy."""
         return {one.name: getattr(self, one.name) for one in fields(self)}
 
-    @property
-    def is_subject_level(self) -> Array:
-        """Marks the columns that are held once a subject."""
-        return np.array([is_once_each(column, self.starts) for column in self.columns])
-
-    @property
-    def full_columns(self) -> list[Column]:
-        return [in_full(column, self.starts) for column in self.columns]
-
-    def design(self) -> Design:
-        if self.is_subject_level.any():
-            return TwoLevel(self.columns, self.starts)
-        return WrittenOut(self.design_rows(), self.starts)
-
-    @cached_property
-    def gram(self) -> Array:
-        """X'X, with each entry counted once. A linear model needs it at every step."""
-        return self.design().gram(np.ones(self.n_observations))
-
-    def with_predictor(self, eta: Array) -> Cell:
-        """The same responses with an intercept alone, and `eta` added to their offset.
-
-        With that intercept at zero, any method's residuals for this cell are those for the whole design.
-        """
-        return Cell(
-            starts=self.starts,
-            outcome=self.outcome,
-            columns=(np.ones(self.n_observations, dtype=np.int8),),
-            offset=eta if self.offset is None else eta + self.offset,
-            weights=self.weights,
-            counts=self.counts,
-            spread=self.spread,
-        )
-
-    def design_rows(self, spare: int = 0) -> Array:
-        """A fresh transposed design matrix, with `spare` unfilled rows below it."""
-        return stacked(self.full_columns, self.n_observations, spare)
-
-    def linear_predictor(self, beta: Array, rows: Array) -> Array:
-        eta = beta @ rows[: len(beta)]
-        return eta if self.offset is None else eta + self.offset
-
     def predictor(self, beta: Array) -> Array:
-        """The linear predictor of a whole cell, made a chunk at a time."""
-        eta = np.concatenate([chunk.design().times(beta) for chunk in self.chunks])
+        eta = self.design.times(beta)
         return eta if self.offset is None else eta + self.offset
 
     def residual_rows(self, beta: Array) -> Array:
         """The design's rows with y − Xβ below them, all times the root of the weights."""
-        rows = self.design_rows(spare=1)
-        np.subtract(self.outcome, self.linear_predictor(beta, rows), out=rows[-1])
+        rows = self.design.written_out(more=1)
+        np.subtract(self.outcome, self.predictor(beta), out=rows[-1])
         if self.weights is not None:
             rows *= np.sqrt(self.weights, dtype=float)
         return rows
@@ -195,22 +157,18 @@ class Cell:
         return lags
 
     @cached_property
-    def gapless(self) -> bool:
-        """Whether every lag is exactly one step."""
-        return int(np.count_nonzero(self.lags == 1)) == self.n_observations - self.n_subjects
-
-    @cached_property
     def chunks(self) -> list[Cell]:
-        """Views of consecutive whole subjects, each small enough to stay in cache."""
-        width = len(self.columns) + 1
-        return self.chunks_of(min(CHUNK_VALUES // min(width, _WIDEST_CHUNK), _MOST_CHUNK_VALUES // width))
+        """Views of consecutive whole subjects."""
+        return self.chunks_of(min(_CHUNK_RESPONSES, _MOST_CHUNK_VALUES // (self.n_columns + 1)))
 
     def chunks_of(self, responses: int) -> list[Cell]:
         firsts = np.searchsorted(self.starts, np.arange(0, self.n_observations, responses))
-        return [
-            self.part(self.starts[a : b + 1] - self.starts[a], slice(self.starts[a], self.starts[b]), slice(a, b))
-            for a, b in pairwise(np.unique(np.append(firsts, self.n_subjects)))
-        ]
+        return [self.between(*ends) for ends in pairwise(np.unique(np.append(firsts, self.n_subjects)))]
+
+    def between(self, first: int, end: int) -> Cell:
+        """A view of the subjects from the first up to the end."""
+        starts = self.starts[first : end + 1]
+        return self.part(starts - starts[0], slice(starts[0], starts[-1]), slice(first, end))
 
     def of_subjects(self, chosen: Array) -> Cell:
         """The chosen subjects only, given by their places in rising order."""
@@ -220,29 +178,11 @@ class Cell:
         starts = np.append(0, np.cumsum(sizes))
         return self.part(starts, ranges(self.starts[chosen], sizes), chosen)
 
-    def every(self, stride: int) -> Cell:
-        """A sample of whole subjects."""
-        return self.of_subjects(np.arange(0, self.n_subjects, stride))
-
     def part(self, starts: Array, rows: Array | slice, subjects: Array | slice) -> Cell:
         """`rows` are the responses of these `subjects`."""
-
-        def pick(values: Array | None) -> Array | None:
-            return None if values is None else values[rows]
-
-        return replace(
-            self,
-            starts=starts,
-            outcome=self.outcome[rows],
-            columns=tuple(column[subjects if is_once_each(column, self.starts) else rows] for column in self.columns),
-            time=pick(self.time),
-            offset=pick(self.offset),
-            weights=pick(self.weights),
-            counts=pick(self.counts),
-            spread=pick(self.spread),
-            sampling=pick(self.sampling),
-            further_variables={name: values[rows] for name, values in self.further_variables.items()},
-        )
+        responses: dict[str, Any] = {name: None if v is None else v[rows] for name, v in self.responses.items()}
+        further = {name: values[rows] for name, values in self.further_variables.items()}
+        return replace(self, design=self.design.part(starts, rows, subjects), further_variables=further, **responses)
 
 
 class Grid:

@@ -33,8 +33,8 @@ class Margins:
     """
 
     def __init__(self, chunk: Cell, family: Family, params: Array) -> None:
-        rows = chunk.design_rows()
-        mean, gradient = family.link.inverse(chunk.linear_predictor(params[: len(rows)], rows))
+        rows = chunk.design.written_out()
+        mean, gradient = family.link.inverse(chunk.predictor(params[: len(rows)]))
         alpha = params[-1] if family.estimates_alpha else family.alpha
         y = np.stack([chunk.y - 1, chunk.y])
         below, above, slope = _distribution(family.name, y, mean, alpha)

@@ -1,8 +1,8 @@
-"""Working correlations. Each is fitted to one cell and applied to its chunks by whitening."""
+"""Working correlations, in NumPy. None but the unstructured one ever forms a matrix for a subject."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
@@ -21,10 +21,16 @@ _LONG_LAG = 64  # steps, beyond which a negative correlation has died away
 _LEAST_POSITIVE = 1e-8
 
 
-def unit_of_lags(lags: Array) -> float | None:
-    """A typical one of these sorted lags; None where they are a few whole steps, so that one step is the unit."""
-    typical = float(lags[len(lags) // 2]) if len(lags) else 1.0
-    return None if lags.dtype.kind in "iu" and typical <= _FEW_STEPS else typical
+def unit_of_lags(lags: Mapping[float, int], whole: bool) -> float | None:
+    """The median of the lags with these counts; None where it is a few whole steps, so that one step is the unit."""
+    typical = _median(lags)
+    return None if whole and typical <= _FEW_STEPS else typical
+
+
+def _median(counts: Mapping[float, int]) -> float:
+    values = sorted(counts)
+    ranks = np.cumsum([counts[value] for value in values])
+    return values[np.searchsorted(ranks, ranks[-1] // 2, side="right")] if values else 1.0
 
 
 def tabulated(function: Callable[[Array], Array], lags: Array) -> Array:
@@ -34,41 +40,24 @@ def tabulated(function: Callable[[Array], Array], lags: Array) -> Array:
     return function(lags)
 
 
-class Inverse(NamedTuple):
-    """inv(R) over a chunk's responses, as the sum of three simple parts."""
+class PairSums(NamedTuple):
+    """For the moment equations of a correlation's parameters: a column of the first two, or a row, for each."""
 
-    diagonal: Array | float
-    beside: Array | None = None  # between each response but the first, and the one before it
-    everywhere: Array | None = None  # for each subject, in every entry of its matrix
-
-    def scaled(self, values: Array) -> Array:
-        """Times the diagonal alone."""
-        return values if self is IDENTITY else self.diagonal * values
-
-    def times(self, chunk: Cell, values: Array) -> Array:
-        product = self.scaled(values)
-        if self.beside is not None:
-            product[1:] += self.beside * values[:-1]
-            product[:-1] += self.beside * values[1:]
-        if self.everywhere is not None:
-            product += np.repeat(self.everywhere * chunk.sum_by_subject(values), chunk.sizes)
-        return product
-
-
-IDENTITY = Inverse(1.0)
+    products: Array  # each subject's sum of eₛeₜ over the parameter's pairs
+    expected: Array  # and of their correlations
+    expected_slopes: Array  # of the total of those, in the parameter
 
 
 class Correlation:
     """Independence, and the base of the other structures.
 
-    Arrays of responses have them on the last axis. The moment equation for each parameter
-    is the sum, over its pairs, of the product of residuals minus its expectation.
+    Arrays of responses have them on the last axis. A row counts as often as its `Cell.mass` says, in all but `whiten`.
     """
 
     name: ClassVar[str] = "independence"
     names: Sequence[str] = ()
     bounds: Sequence[tuple[float, float]] = ()
-    has_simple_inverse: ClassVar[bool] = True
+    unit = 1.0  # the lag at which the parameter is the correlation
 
     @classmethod
     def of(cls, extent: Extent, fixed: float | None) -> Correlation:
@@ -81,24 +70,27 @@ class Correlation:
         """Rows w with w @ w.T equal to the sum over subjects of rows @ inv(R) @ rows.T."""
         return rows
 
-    def inverse(self, chunk: Cell, rho: Array) -> Inverse:
-        """For a design that is not written out, and so cannot be whitened."""
-        return IDENTITY
+    def solve(self, chunk: Cell, rho: Array, values: Array) -> Array:
+        """inv(R) values."""
+        return chunk.mass * values
+
+    def gram(self, chunk: Cell, rho: Array, left: Array, right: Array) -> Array:
+        """X' diag(left) inv(R) diag(right) X."""
+        return chunk.design.gram(chunk.mass * left * right)
 
     def partners(self, chunk: Cell, values: Array) -> Array:
         """For each response, the sum of the values of those that it is paired with."""
         return np.zeros_like(values)
 
-    def products(self, chunk: Cell, e: Array, rows: Array, slope: Array) -> tuple[Array, Array]:
-        """Each subject's sum of pair products, and the total's change when e moves by `rows * slope`."""
-        if not self.names:
-            return np.zeros((chunk.n_subjects, 0)), np.zeros((0, len(rows)))
-        partners = self.partners(chunk, e)
-        return chunk.sum_by_subject(e * partners)[:, None] / 2, np.dot(rows, slope * partners)[None]
+    def pair_sums(self, chunk: Cell, rho: Array, e: Array) -> PairSums:
+        return PairSums(np.zeros((chunk.n_subjects, 0)), np.zeros((chunk.n_subjects, 0)), np.zeros(0))
 
-    def expected(self, chunk: Cell, rho: Array) -> tuple[Array, Array]:
-        """Each subject's sum of pair correlations, and the derivative of the total."""
-        return np.zeros((chunk.n_subjects, 0)), np.zeros(0)
+    def pair_slopes(self, chunk: Cell, e: Array, slope: Array, effects: Array) -> Array:
+        """How the totals of the products change as e moves by each column of X times `slope`, and by each effect."""
+        if not self.names:
+            return np.zeros((0, chunk.n_columns + len(effects)))
+        partners = self.partners(chunk, e)
+        return np.append(chunk.design.total(slope * partners), effects @ partners)[None]
 
     def report(self, params: Array) -> tuple[Array, Array]:
         """`Equations.report` for parameters that end with this structure's."""
@@ -137,16 +129,32 @@ class Exchangeable(Correlation):
         means = np.add.reduceat(rows, chunk.starts[:-1], axis=-1) / sizes
         return rows * within + np.repeat(means * (of_mean - within), sizes, axis=-1)
 
-    def inverse(self, chunk: Cell, rho: Array) -> Inverse:
-        """(I − s 11') / (1 − rho), with s = rho / (1 + (m − 1) rho)."""
-        return Inverse(1 / (1 - rho[0]), everywhere=-rho[0] / (1 + (chunk.sizes - 1) * rho[0]) / (1 - rho[0]))
+    def solve(self, chunk: Cell, rho: Array, values: Array) -> Array:
+        """inv(R) = (I − s 11') / (1 − rho), with s = rho / (1 + (m − 1) rho)."""
+        shrunk = np.repeat(self._shrinkage(chunk, rho[0]), chunk.sizes) * self._sums(chunk, values)
+        return chunk.mass * (values - shrunk) / (1 - rho[0])
+
+    def gram(self, chunk: Cell, rho: Array, left: Array, right: Array) -> Array:
+        of_left = chunk.design.subject_totals(chunk.mass * left).scaled(self._shrinkage(chunk, rho[0]))
+        between = of_left.cross(chunk.design.subject_totals(chunk.each_count * right))
+        return (super().gram(chunk, rho, left, right) - between) / (1 - rho[0])
+
+    @staticmethod
+    def _shrinkage(chunk: Cell, rho: float) -> Array:
+        return rho / (1 + (chunk.responses_of_subjects - 1) * rho)
+
+    @staticmethod
+    def _sums(chunk: Cell, values: Array) -> Array:
+        """For each response, its subject's sum."""
+        return np.repeat(np.add.reduceat(chunk.each_count * values, chunk.starts[:-1], axis=-1), chunk.sizes, axis=-1)
 
     def partners(self, chunk: Cell, values: Array) -> Array:
-        return np.repeat(np.add.reduceat(values, chunk.starts[:-1], axis=-1), chunk.sizes, axis=-1) - values
+        return chunk.mass * (self._sums(chunk, values) - values)
 
-    def expected(self, chunk: Cell, rho: Array) -> tuple[Array, Array]:
-        pairs = chunk.sizes * (chunk.sizes - 1) / 2
-        return (pairs * rho[0])[:, None], np.array([pairs.sum()])
+    def pair_sums(self, chunk: Cell, rho: Array, e: Array) -> PairSums:
+        pairs = chunk.sum_by_subject(chunk.mass) * (chunk.responses_of_subjects - 1) / 2
+        products = chunk.sum_by_subject(e * self.partners(chunk, e)) / 2
+        return PairSums(products[:, None], pairs[:, None] * rho, np.array([pairs.sum()]))
 
 
 class AR1(Correlation):
@@ -159,15 +167,12 @@ class AR1(Correlation):
     name = "ar1"
     names = ("rho",)
 
-    def __init__(self, lags: Array, fixed: float | None) -> None:
-        """`lags` is a fair sample of the lags between neighbours, sorted."""
-        self._latest: tuple[Cell | None, float, Array] = (None, 0.0, lags)
-        self.lags, self.fixed, whole = lags, fixed, lags.dtype.kind in "iu"
-        typical = unit_of_lags(lags)
-        self.near_one = typical is None and len(lags) > 0 and lags[0] == 1
-        self.unit = 1.0
-        if fixed is None and not self.near_one and len(lags):
-            self.unit = float(lags[len(lags) // 2])
+    def __init__(self, lags: Mapping[float, int], whole: bool, fixed: float | None) -> None:
+        """`lags` counts those between neighbours, and `whole` says whether times are whole numbers."""
+        self.lags, self.fixed = lags, fixed
+        self.near_one = unit_of_lags(lags, whole) is None and 1 in lags
+        if fixed is None and not self.near_one:
+            self.unit = _median(lags)
         if fixed is not None and fixed < 0 and not whole:
             raise FitError(f"--rho {fixed:g} is negative, which needs whole-number times. Use 0 or more.")
 
@@ -179,12 +184,12 @@ class AR1(Correlation):
 
     @classmethod
     def of(cls, extent: Extent, fixed: float | None) -> Correlation:
-        return cls(np.ones(1, dtype=int) if extent.condensed else extent.lags, fixed)
+        return cls(extent.lags, extent.whole_times, fixed)
 
     @staticmethod
-    def _least_increasing(lags: Array) -> float:
+    def _least_increasing(lags: Mapping[float, int]) -> float:
         """With gaps, the sum of rho ** lag turns upward again for negative rho. Stop before that."""
-        counts = np.bincount(lags[lags < _LONG_LAG])
+        counts = np.trim_zeros(np.array([lags.get(lag, 0) for lag in range(_LONG_LAG)]), "b")
         if len(counts) == 2:  # no gaps
             return -0.999
         rho = np.linspace(0, -0.999, 112)
@@ -209,49 +214,35 @@ class AR1(Correlation):
             value *= (lags / self.unit - order) / (rho if rho > 0 else 1)
         return value
 
-    def _since_last(self, chunk: Cell, rho: float) -> Array:
-        """Each response's correlation with the one before. One evaluation asks for it several times."""
-        if self._latest[:2] != (chunk, rho):
-            self._latest = (chunk, rho, self.at(chunk.lags, rho))
-        return self._latest[2]
-
     def whiten(self, chunk: Cell, rho: Array, rows: Array) -> Array:
         """z₁, and then (zₜ − r zₜ₋₁) / √(1 − r²), where r is the correlation with the response before."""
-        r = rho[0] if chunk.gapless and self.unit == 1 else self._since_last(chunk, rho[0])[1:]
-        white = np.empty_like(rows)
-        later = white[..., 1:]
-        np.multiply(rows[..., :-1], r, out=later)
-        np.subtract(rows[..., 1:], later, out=later)
-        later *= 1 / np.sqrt(1 - r * r)
-        first = chunk.starts[:-1]
-        white[..., first] = rows[..., first]
-        return white
+        r = self.at(chunk.lags, rho[0])
+        return (rows - r * np.roll(rows, 1, axis=-1)) / np.sqrt(1 - r * r)
 
-    def inverse(self, chunk: Cell, rho: Array) -> Inverse:
-        """W'W, for the matrix W that whitens."""
-        r = self._since_last(chunk, rho[0])
-        diagonal = 1 / (1 - r * r)
-        beside = -(r * diagonal)[1:]
-        diagonal[:-1] -= r[1:] * beside
-        return Inverse(diagonal, beside)
+    def _inverse(self, chunk: Cell, rho: float) -> tuple[Array, Array]:
+        """The diagonal of inv(R), and its entry between each response and the one before, from the whitening."""
+        r = self.at(chunk.lags, rho)
+        own = chunk.mass / (1 - r * r)
+        return own + np.roll(own * r * r, -1), -r * own
+
+    def solve(self, chunk: Cell, rho: Array, values: Array) -> Array:
+        diagonal, beside = self._inverse(chunk, rho[0])
+        return diagonal * values + _of_neighbours(beside, values)
+
+    def gram(self, chunk: Cell, rho: Array, left: Array, right: Array) -> Array:
+        (diagonal, beside), rows = self._inverse(chunk, rho[0]), chunk.design.rows()
+        later, earlier = rows[1:], rows[:-1]
+        below = later.scaled(beside[1:] * left[1:] * right[:-1]).cross(earlier)
+        above = below.T if left is right else earlier.scaled(beside[1:] * left[:-1] * right[1:]).cross(later)
+        return chunk.design.gram(diagonal * left * right) + below + above
 
     def partners(self, chunk: Cell, values: Array) -> Array:
-        total = np.empty_like(values)
-        total[..., 1:] = values[..., :-1]
-        total[..., chunk.starts[:-1]] = 0
-        last = chunk.starts[1:] - 1
-        ends = total[..., last]
-        total[..., :-1] += values[..., 1:]
-        total[..., last] = ends
-        return total
+        return _of_neighbours(chunk.mass * (chunk.lags > 0), values)
 
-    def expected(self, chunk: Cell, rho: Array) -> tuple[Array, Array]:
-        if chunk.gapless and self.unit == 1:
-            pairs = chunk.sizes - 1.0
-            return (pairs * rho[0])[:, None], np.array([pairs.sum()])
-        r = self._since_last(chunk, rho[0])
-        slope = np.dot(r, chunk.lags) / (self.unit * rho[0]) if rho[0] else np.count_nonzero(chunk.lags == 1)
-        return chunk.sum_by_subject(r)[:, None], np.array([slope])
+    def pair_sums(self, chunk: Cell, rho: Array, e: Array) -> PairSums:
+        products = chunk.sum_by_subject(e * self.partners(chunk, e)) / 2
+        r, slope = (chunk.mass * self.at(chunk.lags, rho[0], derivative) for derivative in (0, 1))
+        return PairSums(products[:, None], chunk.sum_by_subject(r)[:, None], np.array([slope.sum()]))
 
     def report(self, params: Array) -> tuple[Array, Array]:
         values, slopes = params.copy(), np.eye(len(params))
@@ -259,6 +250,11 @@ class AR1(Correlation):
             values[-1] = params[-1] ** (1 / self.unit)
             slopes[-1, -1] = values[-1] / (params[-1] * self.unit)
         return values, slopes
+
+
+def _of_neighbours(weights: Array, values: Array) -> Array:
+    """The weighted sum of the values before and after. A weight is for a response and the one before it."""
+    return weights * np.roll(values, 1, axis=-1) + np.roll(weights * values, -1, axis=-1)
 
 
 class Unstructured(Correlation):
@@ -270,7 +266,6 @@ class Unstructured(Correlation):
     """
 
     name = "unstructured"
-    has_simple_inverse = False
     MOST_TIMES = 50
     _LEAST_EIGENVALUE = 1e-3
     _HARMLESS = 0.75  # a unit diagonal stays while it misstates the variance of no contrast by more than this share
@@ -310,26 +305,28 @@ class Unstructured(Correlation):
         values, vectors = np.linalg.eigh(matrix / np.outer(deviations, deviations))
         return values, deviations[:, None] * vectors
 
-    def whiten(self, chunk: Cell, rho: Array, rows: Array) -> Array:
-        values, vectors = self._spectrum(rho)
+    def solve(self, chunk: Cell, rho: Array, values: Array) -> Array:
+        eigenvalues, vectors = self._spectrum(rho)
         # A negative eigenvalue shows how noisy the small ones are, so none is trusted below twice that.
-        values = np.maximum(values, max(self._LEAST_EIGENVALUE, -2 * values[0]))
+        eigenvalues = np.maximum(eigenvalues, max(self._LEAST_EIGENVALUE, -2 * eigenvalues[0]))
         grid = Grid(chunk, self.times)
-        inverse = np.linalg.inv(grid.factors(vectors * values @ vectors.T))
-        white = inverse[grid.patterns[1]] @ np.moveaxis(grid.pad(rows), 0, -1)
-        return grid.unpad(np.moveaxis(white, -1, 0))
+        root = np.linalg.inv(grid.factors(vectors * eigenvalues @ vectors.T))
+        solved = (root.mT @ root)[grid.patterns[1]] @ np.moveaxis(grid.pad(np.atleast_2d(values)), 0, -1)
+        return chunk.mass * grid.unpad(np.moveaxis(solved, -1, 0)).reshape(values.shape)
 
-    def products(self, chunk: Cell, e: Array, rows: Array, slope: Array) -> tuple[Array, Array]:
-        grid = Grid(chunk, self.times)
-        s, t = self.entries
-        table = grid.pad(e)
-        change = table.T @ grid.pad(rows * slope)
-        return table[:, s] * table[:, t], (change[:, s, t] + change[:, t, s]).T
+    def gram(self, chunk: Cell, rho: Array, left: Array, right: Array) -> Array:
+        rows = chunk.design.written_out()
+        return rows * left @ self.solve(chunk, rho, rows * right).T
 
-    def expected(self, chunk: Cell, rho: Array) -> tuple[Array, Array]:
-        present, (s, t) = Grid(chunk, self.times).present, self.entries
-        both = present[:, s] * present[:, t]
-        return both * rho, both.sum(axis=0)
+    def pair_sums(self, chunk: Cell, rho: Array, e: Array) -> PairSums:
+        grid, (s, t) = Grid(chunk, self.times), self.entries
+        both = grid.pad(chunk.mass)[:, s] * grid.present[:, t]
+        return PairSums(grid.pad(chunk.mass * e)[:, s] * grid.pad(e)[:, t], both * rho, both.sum(axis=0))
+
+    def pair_slopes(self, chunk: Cell, e: Array, slope: Array, effects: Array) -> Array:
+        grid, (s, t) = Grid(chunk, self.times), self.entries
+        change = grid.pad(chunk.mass * e).T @ grid.pad(np.vstack([chunk.design.written_out() * slope, effects]))
+        return (change[:, s, t] + change[:, t, s]).T
 
     def report(self, params: Array) -> tuple[Array, Array]:
         """The correlations of the working matrix."""

@@ -1,4 +1,7 @@
-"""Links and variance functions, chosen by name. A new one is a class here, listed in LINKS or FAMILIES."""
+"""Links and variance functions, chosen by name. A new one is a class here, listed in LINKS or FAMILIES.
+
+A link also needs its case in kernel/gee.h.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +13,6 @@ import scipy
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
 
-# Linear predictors are clipped where the mean would underflow, or round to 0 or 1.
-_LEAST_LOG, _MOST_LOGIT, _MOST_PROBIT, _MOST_CLOGLOG = -300, 30, 7.5, 3.4
-
 _AT_EDGE = 1e-4  # a mean this near the limit of its range has reached it
 
 
@@ -21,6 +21,7 @@ class Link:
 
     name: ClassVar[str] = "identity"
     unitless: ClassVar[bool] = False  # whether the linear predictor has no units, and may take any value
+    limits: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # beyond them the mean would round to 0 or 1
     flattening: ClassVar[float] = 0  # of an S-shaped link, beside the logit's: −μ''' / 8μ'³, at even odds
 
     def __call__(self, mean: Array) -> Array:
@@ -34,25 +35,27 @@ class Link:
 class Log(Link):
     name = "log"
     unitless = True
+    limits = (-300, np.inf)
 
     def __call__(self, mean: Array) -> Array:
         return np.log(mean)
 
     def inverse(self, eta: Array) -> tuple[Array, Array]:
-        mean = np.exp(np.maximum(eta, _LEAST_LOG))
+        mean = np.exp(np.clip(eta, *self.limits))
         return mean, mean
 
 
 class Logit(Link):
     name = "logit"
     unitless = True
+    limits = (-30, 30)
     flattening = 1
 
     def __call__(self, mean: Array) -> Array:
         return np.log(mean / (1 - mean))
 
     def inverse(self, eta: Array) -> tuple[Array, Array]:
-        odds = np.exp(np.clip(eta, -_MOST_LOGIT, _MOST_LOGIT))
+        odds = np.exp(np.clip(eta, *self.limits))
         complement = 1 / (1 + odds)
         mean = odds * complement
         return mean, mean * complement
@@ -61,26 +64,28 @@ class Logit(Link):
 class Probit(Link):
     name = "probit"
     unitless = True
+    limits = (-7.5, 7.5)
     flattening = np.pi / 4
 
     def __call__(self, mean: Array) -> Array:
         return scipy.special.ndtri(mean)
 
     def inverse(self, eta: Array) -> tuple[Array, Array]:
-        eta = np.clip(eta, -_MOST_PROBIT, _MOST_PROBIT)
+        eta = np.clip(eta, *self.limits)
         return scipy.special.ndtr(eta), normal_density(eta)
 
 
 class CLogLog(Link):
     name = "cloglog"
     unitless = True
+    limits = (-30, 3.4)
     flattening = 0.623
 
     def __call__(self, mean: Array) -> Array:
         return np.log(-np.log1p(-mean))
 
     def inverse(self, eta: Array) -> tuple[Array, Array]:
-        hazard = np.exp(np.clip(eta, -_MOST_LOGIT, _MOST_CLOGLOG))
+        hazard = np.exp(np.clip(eta, *self.limits))
         return -np.expm1(-hazard), hazard * np.exp(-hazard)
 
 
@@ -127,9 +132,15 @@ class Family:
         self.link = LINKS[link or self.links[0]]()
         self.alpha = alpha
 
-    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
-        """The variance function and its derivative."""
+    def polynomial(self, alpha: float) -> tuple[float, float, float]:
+        """The variance function's coefficients of 1, the mean and its square."""
         raise NotImplementedError
+
+    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array]:
+        """The variance function and its derivative. Without a constant in it, the mean must be positive."""
+        constant, linear, quadratic = self.polynomial(alpha)
+        variance = constant + mean * (linear + quadratic * mean)
+        return variance if constant else np.where(mean > 0, variance, np.nan), linear + 2 * quadratic * mean
 
     def deviance(self, y: Array, mean: Array, alpha: float) -> Array:
         """Twice the integral of (y − m) / variance(m), from the mean to y."""
@@ -164,8 +175,8 @@ class Gaussian(Family):
     name = "gaussian"
     links = ("identity", "log", "inverse")
 
-    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
-        return np.ones_like(mean), 0.0
+    def polynomial(self, alpha: float) -> tuple[float, float, float]:
+        return 1, 0, 0
 
     def deviance(self, y: Array, mean: Array, alpha: float) -> Array:
         return (y - mean) ** 2
@@ -176,9 +187,8 @@ class Binomial(Family):
     links = ("logit", "probit", "cloglog", "log", "identity")
     support = "0 or 1 (or a proportion, with the trials as --weights)"
 
-    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
-        complement = 1 - mean
-        return mean * complement, complement - mean
+    def polynomial(self, alpha: float) -> tuple[float, float, float]:
+        return 0, 1, -1
 
     def deviance(self, y: Array, mean: Array, alpha: float) -> Array:
         return 2 * (scipy.special.rel_entr(y, mean) + scipy.special.rel_entr(1 - y, 1 - mean))
@@ -211,8 +221,8 @@ class Poisson(Family):
     links = ("log", "identity", "sqrt")
     support = "zero or more"
 
-    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
-        return mean, 1.0
+    def polynomial(self, alpha: float) -> tuple[float, float, float]:
+        return 0, 1, 0
 
     def deviance(self, y: Array, mean: Array, alpha: float) -> Array:
         return 2 * scipy.special.kl_div(y, mean)
@@ -236,8 +246,8 @@ class Poisson(Family):
 class NegativeBinomial(Poisson):
     name = "negative-binomial"
 
-    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
-        return np.where(mean > 0, mean + alpha * mean * mean, np.nan), 1 + 2 * alpha * mean
+    def polynomial(self, alpha: float) -> tuple[float, float, float]:
+        return 0, 1, alpha
 
     def deviance(self, y: Array, mean: Array, alpha: float) -> Array:
         if alpha == 0:
@@ -254,8 +264,8 @@ class Gamma(Family):
     links = ("inverse", "log", "identity")
     support = "above zero"
 
-    def variance(self, mean: Array, alpha: float) -> tuple[Array, Array | float]:
-        return np.where(mean > 0, mean * mean, np.nan), 2 * mean
+    def polynomial(self, alpha: float) -> tuple[float, float, float]:
+        return 0, 0, 1
 
     def deviance(self, y: Array, mean: Array, alpha: float) -> Array:
         return 2 * (y / mean - 1 - np.log(y / mean))

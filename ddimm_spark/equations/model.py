@@ -12,7 +12,6 @@ from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import CORRELATIONS
 from ddimm_spark.equations.families import FAMILIES, LINKS, Family, Gaussian
-from ddimm_spark.equations.gaussian.cross_products import CrossProducts
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.errors import InputError
 
@@ -27,7 +26,7 @@ class Needs(NamedTuple):
     longest: int | None = None  # most responses of one subject in one block
     times: int | None = None  # most distinct times in one block
     memory: int = 1  # working memory, in multiples of the cell's data
-    condenses: bool = False  # the cross-products of [X, y] are all that it needs
+    condenses: bool = False  # it sees a series only through its means and cross-products
     counts: bool = False  # responses with the same design row may come as their count, mean and spread
     curves: bool = False  # its coefficients may be curves
     sampling_weights: bool = False  # it takes them
@@ -63,10 +62,6 @@ class Model(ABC):
 
     @abstractmethod
     def bind(self, cell: Cell, scope: Scope) -> Equations: ...
-
-    def bind_cross_products(self, products: CrossProducts, scope: Scope) -> Equations:
-        """Like `bind`, for models whose needs say `condenses`."""
-        raise NotImplementedError
 
     def needs(self) -> Needs:
         return Needs(order=getattr(self, "correlation", None) == "ar1")

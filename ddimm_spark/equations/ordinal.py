@@ -6,7 +6,6 @@ after the mean's are the other cuts. The thresholds that users see are the cuts 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.base import Equations, Evaluation
 from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.families import Ordinal
 from ddimm_spark.equations.solving import project
 
@@ -47,7 +47,7 @@ class OrdinalEquations(Equations):
         shares = np.cumsum(self.counts + 0.5)
         thresholds = self.family.link(shares[:-1] / shares[-1])
         if not beta.any():
-            beta = project(self.cell, lambda chunk: np.full(chunk.n_observations, -thresholds[0]))
+            beta = project(self.cell, np.full(self.n_observations, -thresholds[0]))
         return np.append(beta, thresholds[1:] - thresholds[0])
 
     def evaluate(self, params: Array) -> Evaluation:
@@ -59,19 +59,21 @@ class OrdinalEquations(Equations):
 
     def _evaluate(self, params: Array, relaxed: bool) -> Evaluation:
         scores, sensitivity, objective = [], np.zeros(()), 0.0
-        for chunk, terms in self._terms(self.cell, params, relaxed):
+        width = self.n_mean + self.n_cuts * (self.n_mean if relaxed else 1)
+        for chunk in self.cell.chunks_of(_VALUES_AT_ONCE // width):
+            terms = self._terms_of(chunk, params, relaxed)
             scores.append(chunk.subject_totals(terms.scores))
             sensitivity = sensitivity + terms.by_upper @ terms.upper.T + terms.by_lower @ terms.lower.T
             objective += terms.log_likelihood
-        return Evaluation(np.concatenate(scores), sensitivity, objective)
+        return Evaluation.of(np.concatenate(scores), sensitivity, objective)
 
-    def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
-        parts = [
-            chunk.products_by_subject(terms.by_upper, terms.upper)
-            + chunk.products_by_subject(terms.by_lower, terms.lower)
-            for chunk, terms in self._terms(self.cell.of_subjects(chosen), params, relaxed=False)
-        ]
-        return np.concatenate(parts)
+    def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
+        def of_chunk(chunk: Cell) -> Deletions:
+            terms = self._terms_of(chunk, params, relaxed=False)
+            limits = (terms.by_upper, terms.upper), (terms.by_lower, terms.lower)
+            return Deletions.joined([Deletions.of_responses(chunk, *limit, None, count) for limit in limits])
+
+        return self._deletions_by_chunk(chosen, of_chunk)
 
     def scarcest(self) -> int:
         cell = self.cell
@@ -79,14 +81,11 @@ class OrdinalEquations(Equations):
             int(np.logical_or.reduceat(cell.outcome == k, cell.starts[:-1]).sum()) for k in range(len(self.counts))
         )
 
-    def _terms(self, cell: Cell, params: Array, relaxed: bool) -> Iterator[tuple[Cell, _Terms]]:
-        width = self.n_mean + self.n_cuts * (len(cell.columns) if relaxed else 1)
-        for chunk in cell.chunks_of(_VALUES_AT_ONCE // width):
-            x = chunk.design_rows()
-            moves_cuts = np.array(chunk.full_columns, dtype=float) if relaxed else np.ones((1, chunk.n_observations))
-            moves_cuts[0] = 1
-            upper, lower = (self._derivative(x, moves_cuts, chunk.outcome - step) for step in (0, 1))
-            yield chunk, self._of_limits(chunk, params, chunk.linear_predictor(params[: self.n_mean], x), upper, lower)
+    def _terms_of(self, chunk: Cell, params: Array, relaxed: bool) -> _Terms:
+        moves_cuts = chunk.design.with_splines(None).written_out() if relaxed else np.ones((1, chunk.n_observations))
+        moves_cuts[0], x = 1, chunk.design.written_out()
+        upper, lower = (self._derivative(x, moves_cuts, chunk.outcome - step) for step in (0, 1))
+        return self._of_limits(chunk, params, chunk.predictor(params[: self.n_mean]), upper, lower)
 
     def _derivative(self, x: Array, moves_cuts: Array, cut: Array) -> Array:
         """Of c − η, where each response has its own cut."""

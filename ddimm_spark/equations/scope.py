@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ddimm_spark.arrays import Array, evenly_spaced, merge
+from ddimm_spark.arrays import Array, merge
 from ddimm_spark.equations.cell import Cell
-
-_SAMPLED_LAGS = 255
-_SAMPLED_CHUNKS = 4
-_SORTED_LAGS = 20_000
+from ddimm_spark.equations.kernel.rows import count_lags
 
 
 @dataclass(frozen=True)
@@ -26,22 +23,15 @@ class Extent:
     greatest_outcome: float
     outcome_sum: float
     varied: Array  # how many subjects have an outcome other than 0, and other than 1
-    lags: Array  # a fair sample of those between neighbours, where the model depends on order
+    lags: dict[float, int]  # how many neighbours are so far apart, where the model depends on order
+    whole_times: bool
     times: Array  # the distinct ones, where the model has parameters for each
-    condensed: bool = False  # whether some are held as cross-products, which count lags in single steps
     categories: Array | None = None  # the responses in each, where the outcome is ordinal
 
     @classmethod
     def of(cls, cell: Cell, with_lags: bool, with_times: bool, with_events: bool, n_categories: int = 0) -> Extent:
         """The lags, times and events cost a look at the data, so they are found only for models that use them."""
-        lags = times = np.zeros(0, dtype=np.int8)
-        if with_lags:
-            chunks = cell.chunks[:: 1 + len(cell.chunks) // _SAMPLED_CHUNKS]
-            lags = np.concatenate([chunk.lags[chunk.lags > 0] for chunk in chunks])
-            if lags.dtype.kind == "f":  # these are slow to sort, and only their middle matters
-                lags = lags[:: 1 + len(lags) // _SORTED_LAGS]
-        if with_times and cell.time is not None:
-            times = np.unique(cell.time)
+        time = cell.time
         varied = subjects_with_events(cell) if with_events else np.full(2, cell.n_subjects)
         least, greatest, total = _of_outcome(cell)
         return cls(
@@ -52,8 +42,9 @@ class Extent:
             greatest_outcome=greatest,
             outcome_sum=total,
             varied=varied,
-            lags=evenly_spaced(lags, _SAMPLED_LAGS),
-            times=times,
+            lags=count_lags(time, cell.starts, cell.counts) if with_lags and time is not None else {},
+            whole_times=time is None or time.dtype.kind == "i",
+            times=np.unique(time) if with_times and time is not None else np.zeros(0, dtype=np.int8),
             categories=np.bincount(cell.outcome, minlength=n_categories) if n_categories else None,
         )
 
@@ -66,15 +57,11 @@ class Extent:
             greatest_outcome=max(self.greatest_outcome, other.greatest_outcome),
             outcome_sum=self.outcome_sum + other.outcome_sum,
             varied=self.varied + other.varied,
-            lags=np.concatenate([self.lags, other.lags]),
+            lags=merge(self.lags, other.lags),
+            whole_times=self.whole_times and other.whole_times,
             times=np.union1d(self.times, other.times),
-            condensed=self.condensed or other.condensed,
             categories=merge(self.categories, other.categories),
         )
-
-    def thinned(self) -> Extent:
-        """A sum of many, made small again to be sent to the cells."""
-        return replace(self, lags=evenly_spaced(self.lags, _SAMPLED_LAGS))
 
     @property
     def constant_outcome(self) -> bool:
@@ -87,12 +74,12 @@ class Extent:
 
 
 def _of_outcome(cell: Cell) -> tuple[float, float, float]:
-    """Its least and greatest value, and its sum. For entries of several responses the range is only roughly right."""
+    """Its least and greatest value, and its sum. For rows that stand for several the range is only roughly right."""
     least, greatest = float(cell.outcome.min()), float(cell.outcome.max())
-    if cell.counts is None or cell.spread is None:
-        return least, greatest, float(cell.outcome.sum(dtype=float))
-    total = sum(float(chunk.y @ chunk.counts) for chunk in cell.chunks)
-    return least, max(greatest, least + float(cell.spread.max()) ** 0.5), total
+    if cell.spread is not None:
+        greatest = max(greatest, least + float(cell.spread.max()) ** 0.5)
+    total = cell.outcome.sum(dtype=float) if cell.counts is None else np.dot(cell.y, cell.each_count)
+    return least, greatest, float(total)
 
 
 def subjects_with_events(cell: Cell) -> Array:

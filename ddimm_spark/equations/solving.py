@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations import newton
 from ddimm_spark.equations.base import Equations, Evaluation
 from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.matrices import DenseMatrix, differentiate, independent, solve_subset
+from ddimm_spark.equations.newton import Problem, Solution, Totals
 from ddimm_spark.errors import NoRootError
-from ddimm_spark.solver import newton
-from ddimm_spark.solver.matrices import DenseMatrix, differentiate, regress
-from ddimm_spark.solver.newton import Problem, Solution, Totals
 
 COLLAPSE = 1e-9  # a fall in curvature by this factor means separation
 ROUGH = 1e-2  # the tolerance for a start value
-_EXACT = 1e-9  # the tolerance for a root, times the root of the number of responses to allow for rounding
 _EXACT_FIT = 1e-24  # a mean square this small beside the outcome's is only rounding
 _INFORMATION_STEP = 1e-5  # in the standard deviations of one response
 
@@ -34,13 +31,10 @@ def solve(
     start: Array | None = None,
     *,
     movable: Array | None = None,
-    within: float = 0.0,
+    within: float = newton.TOLERANCE,
     most_iterations: int = newton.MOST_ITERATIONS,
 ) -> Solution:
-    """Run the Newton loop on one cell.
-
-    `within` is a tolerance in standard deviations, if the root need not be exact.
-    """
+    """Run the Newton loop on one cell. Only a start value is found `within` another tolerance."""
     try:
         params = equations.start() if start is None else start
     except SeparationError as found:
@@ -52,7 +46,7 @@ def solve(
             low=low,
             high=high,
             of_mean=np.arange(len(params)) < equations.n_mean,
-            tolerance=within or _EXACT * np.sqrt(equations.n_observations),
+            tolerance=within,
             collapse=COLLAPSE if equations.can_separate else 0.0,
             n_responses=equations.n_observations,
             movable=movable,
@@ -72,7 +66,7 @@ def evaluate_if_defined(equations: Equations, params: Array) -> Evaluation | Non
         evaluation = equations.evaluate(params)
     except np.linalg.LinAlgError:
         return None
-    finite = np.isfinite(evaluation.scores.sum() + evaluation.sensitivity.sum() + (evaluation.objective or 0))
+    finite = np.isfinite(evaluation.total.sum() + evaluation.sensitivity.sum() + (evaluation.objective or 0))
     return evaluation if finite else None
 
 
@@ -85,27 +79,27 @@ def _totals(evaluation: Evaluation | None) -> Totals | None:
         sensitivity=DenseMatrix(evaluation.sensitivity),
         stepping=DenseMatrix(evaluation.safe_sensitivity),
         objective=evaluation.objective,
-        source=evaluation,
     )
 
 
-def observed(equations: Equations, params: Array, last: Evaluation) -> Evaluation:
-    """Replace the expected information of a likelihood by the observed one."""
+def observed(equations: Equations, params: Array) -> Evaluation:
+    """A likelihood's evaluation, with the observed information in the place of the expected one."""
+    last = equations.evaluate(params)
     information = np.diag(last.sensitivity) / equations.n_observations
     low, high = equations.limits(len(params))
     steps = np.divide(_INFORMATION_STEP, np.sqrt(information), out=np.zeros(len(params)), where=information > 0)
     steps = np.minimum(steps, np.minimum(params - low, high - params))
-    return last._replace(sensitivity=differentiate(lambda at: equations.scores(at).sum(axis=0), params, steps))
+    return last._replace(sensitivity=differentiate(lambda at: equations.evaluate(at).total, params, steps))
 
 
-def project(cell: Cell, target: Callable[[Cell], Array]) -> Array:
+def project(cell: Cell, target: Array) -> Array:
     """The coefficients whose linear predictor, offset included, is nearest the target."""
-    gram = np.zeros((cell.n_columns + 1, cell.n_columns + 1))
-    for chunk in cell.chunks:
-        design, counts = chunk.design(), chunk.each_count
-        gram[:-1, :-1] += chunk.gram if chunk.counts is None else design.gram(counts)
-        gram[:-1, -1] += design.total(counts * (target(chunk) - (0 if chunk.offset is None else chunk.offset)))
-    return regress(gram)
+    counts = cell.each_count
+    gram, totals = (
+        cell.design.gram(counts),
+        cell.design.total(counts * (target - (0 if cell.offset is None else cell.offset))),
+    )
+    return solve_subset(gram, totals, independent(gram))
 
 
 def residuals(cell: Cell, beta: Array) -> Array:
@@ -116,9 +110,9 @@ def residuals(cell: Cell, beta: Array) -> Array:
 
 def _mean_square(cell: Cell, beta: Array) -> float:
     squares = residuals(cell, beta) ** 2
-    if (within := cell.squares_within) is not None:
-        squares += within
-    return float(squares.sum()) / cell.n_responses
+    if cell.spread is not None:
+        squares += cell.spread * (1.0 if cell.weights is None else cell.weights)
+    return float(np.average(squares, weights=cell.counts))
 
 
 def mean_square(cell: Cell, beta: Array) -> float:
@@ -128,9 +122,9 @@ def mean_square(cell: Cell, beta: Array) -> float:
 
 def least_squares(cell: Cell) -> tuple[Array, float]:
     """The ordinary fit and its residual variance."""
-    beta = project(cell, lambda chunk: chunk.y)
+    beta = project(cell, cell.y)
     variance = _mean_square(cell, beta)
-    check_not_exact(variance, float(np.mean(cell.y**2)))
+    check_not_exact(variance, float(np.average(cell.y**2, weights=cell.counts)))
     return beta, variance
 
 

@@ -1,6 +1,8 @@
-"""Equations of the form left' inv(R) e = 0, with moment equations for the scale and R.
+"""Equations of the form X' diag(factor) inv(R) e = 0, with moment equations for the scale and R.
 
-GEE, Huber and quantile regression differ only in the residual e.
+GEE, Huber and quantile regression differ only in the residual e. The parameters are the mean's, perhaps a shape, the
+scale and the correlation's. The last two solve Σ (e² − scale) = 0 over responses, and over pairs
+Σ (eₛeₜ − scale × correlation) = 0.
 """
 
 from __future__ import annotations
@@ -8,17 +10,79 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
-from ddimm_spark.equations import tallies
+from ddimm_spark.arrays import Array, merge
 from ddimm_spark.equations.base import Equations, Evaluation
 from ddimm_spark.equations.cell import Cell
-from ddimm_spark.equations.correlations import AR1, Correlation
-from ddimm_spark.equations.curves.cells import CurveCell
-from ddimm_spark.equations.designs.base import Design
-from ddimm_spark.equations.tallies import Residuals, Tally
+from ddimm_spark.equations.correlations import Correlation
+from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.split_matrix import SplitMatrix
+
+
+class Shape(NamedTuple):
+    """One further parameter on which the residuals depend. Derivatives carry a minus sign."""
+
+    score: Array  # its equation, a term a response
+    slope: Array  # that term's derivative in the linear predictor
+    curvature: Array  # and in the parameter
+    effect: Array  # the residual's derivative in the parameter
+    moves_mean: bool  # whether the expected equations for the mean depend on it
+
+
+class Residuals(NamedTuple):
+    """A value for each response. Slopes are minus the derivative in the linear predictor."""
+
+    factor: Array
+    e: Array
+    slope: Array  # of e
+    expected_slope: Array  # what stands for that in the sensitivity of the mean's equations
+    shape: Shape | None = None
+    objective: Array | None = None
+    within: Array | float = 0.0  # what a row's spread about its mean adds to e²
+    within_slope: Array | float = 0.0
+
+
+class WorkingSums(NamedTuple):
+    """Over subjects. The sensitivity's diagonal for the correlation is still to be multiplied by the mean of e²."""
+
+    total: Array
+    squares: Array
+    sensitivity: Array
+    sum_of_squares: float
+    scores: list[SplitMatrix]  # of one chunk after another; empty unless they were asked for
+    objective: float | None = None
+
+
+def sums_of(chunk: Cell, residuals: Residuals, correlation: Correlation, scale: float, rho: Array) -> WorkingSums:
+    """The definition of the equations. For GEE, kernel/gee.h computes the same."""
+    design, mass, shape, (factor, e) = chunk.design, chunk.mass, residuals.shape, residuals[:2]
+    p, squares = chunk.n_columns, mass * (e * e + residuals.within)
+    effects = np.zeros((0, len(e))) if shape is None else shape.effect[None]
+    q, pairs = p + len(effects), correlation.pair_sums(chunk, rho, e)
+
+    others = [chunk.sum_by_subject(squares - scale * mass), pairs.products - scale * pairs.expected]
+    if shape is not None:
+        others.insert(0, chunk.sum_by_subject(mass * shape.score))
+    scores = design.subject_totals(factor * correlation.solve(chunk, rho, e)).beside(np.column_stack(others))
+
+    sensitivity = np.zeros((scores.width, scores.width))
+    sensitivity[:p, :p] = correlation.gram(chunk, rho, factor, residuals.expected_slope)
+    if shape is not None:
+        sensitivity[p, :q] = np.append(design.total(mass * shape.slope), mass @ shape.curvature)
+        if shape.moves_mean:
+            sensitivity[:p, p] = design.total(factor * correlation.solve(chunk, rho, shape.effect))
+    sensitivity[q, :p] = design.total(mass * (2 * e * residuals.slope + residuals.within_slope))
+    sensitivity[q, p:q] = 2 * effects @ (mass * e)
+    sensitivity[q:, q] = np.append(mass.sum(), pairs.expected.sum(axis=0))
+    sensitivity[q + 1 :, :q] = correlation.pair_slopes(chunk, e, residuals.slope, effects)
+    sensitivity[q + 1 :, q + 1 :] = np.diag(pairs.expected_slopes)
+
+    objective = None if residuals.objective is None else float(mass @ residuals.objective)
+    return WorkingSums(scores.total(), scores.squares(), sensitivity, float(squares.sum()), [scores], objective)
 
 
 class WorkingEquations(Equations):
@@ -30,17 +94,7 @@ class WorkingEquations(Equations):
         self.extra = [*extra, *correlation.names]
 
     @abstractmethod
-    def residuals(self, chunk: Cell, beta: Array, extra: Array) -> Residuals:
-        """`extra` has the parameters that follow the mean's."""
-
-    def design_residuals(self, chunk: Cell, design: Design, params: Array) -> Residuals:
-        """Their left factor has one row, by which the design is to be multiplied."""
-        plain = chunk.with_predictor(design.times(params[: self.n_mean]))
-        return self.residuals(plain, np.zeros(1), params[self.n_mean :]).sampled(chunk.sampling)
-
-    def kappa(self, chunk: Cell, design: Design, params: Array) -> Array | None:
-        """How fast the link flattens at each response, for the bands of curves. None unless it is S-shaped."""
-        return None
+    def residuals(self, chunk: Cell, params: Array) -> Residuals: ...
 
     def bounds(self) -> Sequence[tuple[float, float]]:
         return self.correlation.bounds
@@ -52,46 +106,37 @@ class WorkingEquations(Equations):
         return self.correlation.notes(params[self.scale_at + 1 :])
 
     def evaluate(self, params: Array) -> Evaluation:
-        return tallies.assemble([self._tally(chunk, params) for chunk in self.cell.chunks], params[self.scale_at])
+        return self._evaluation(self.sums(params, with_scores=False))
 
-    def total(self, params: Array) -> Array:
-        if not self.correlation.has_simple_inverse:
-            return super().total(params)
-        scale, rho, total = params[self.scale_at], params[self.scale_at + 1 :], np.zeros(len(params))
-        for chunk in self.cell.chunks:
-            design = chunk.design()
-            residuals = self.design_residuals(chunk, design, params)
-            total += tallies.total_of(chunk, design, residuals, self.correlation, rho, scale)
-        return total
+    def finish(self, params: Array) -> Evaluation:
+        return self._evaluation(self.sums(params, with_scores=True))
 
-    def _tally(self, chunk: Cell, params: Array) -> Tally:
-        rho = params[self.scale_at + 1 :]
-        if self._has_cheap_design(chunk):
-            design = chunk.design()
-            return tallies.of_design(chunk, design, self.design_residuals(chunk, design, params), self.correlation, rho)
-        return tallies.of_rows(chunk, self._written_out(chunk, params), self.correlation, rho)
+    def scores(self, params: Array) -> Array:
+        return SplitMatrix.stacked(self.sums(params, with_scores=True).scores).toarray()
 
-    def _has_cheap_design(self, chunk: Cell) -> bool:
-        """Whether products with the design cost less than writing it out and whitening it."""
-        if not self.correlation.has_simple_inverse:
-            return False
-        if isinstance(chunk, CurveCell):
-            return True
-        least_share = 1 / 2 if isinstance(self.correlation, AR1) else 0  # AR(1) needs two grams
-        return bool(chunk.is_subject_level.mean() > least_share)
+    def sums(self, params: Array, with_scores: bool) -> WorkingSums:
+        def of_chunk(chunk: Cell) -> WorkingSums:
+            scale, rho = params[self.scale_at], params[self.scale_at + 1 :]
+            found = sums_of(chunk, self.residuals(chunk, params), self.correlation, scale, rho)
+            return found if with_scores else found._replace(scores=[])
 
-    def _written_out(self, chunk: Cell, params: Array) -> Residuals:
-        return self.residuals(chunk, params[: self.n_mean], params[self.n_mean :]).sampled(chunk.sampling)
+        return reduce(merge, map(of_chunk, self.cell.chunks))
 
-    def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
-        rho, found = params[self.scale_at + 1 :], []
-        for chunk in self.cell.of_subjects(chosen).chunks:
-            residuals = self._written_out(chunk, params)
-            left = right = self.correlation.whiten(chunk, rho, residuals.rows[:-1])
-            if residuals.gain is not None:
-                right = self.correlation.whiten(chunk, rho, residuals.rows[:-1] * residuals.gain)
-            found.append(chunk.products_by_subject(left, right))
-        return np.concatenate(found)
+    def _evaluation(self, sums: WorkingSums) -> Evaluation:
+        q, sensitivity = self.scale_at, sums.sensitivity
+        sensitivity[q + 1 :, q + 1 :] *= sums.sum_of_squares / sensitivity[q, q]
+        stepping = sensitivity.copy()
+        stepping[q:, :q] = 0  # far from the root, the moments' slope in the mean would mislead the solver
+        scores = SplitMatrix.stacked(sums.scores) if sums.scores else None
+        return Evaluation(sums.total, sums.squares, sensitivity, scores, sums.objective, stepping)
+
+    def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
+        return self._deletions_by_chunk(chosen, partial(self._deletions_of, params))
+
+    def _deletions_of(self, params: Array, chunk: Cell) -> Deletions:
+        residuals, (columns, x) = self.residuals(chunk, params), chunk.design.in_own_columns()
+        right = self.correlation.solve(chunk, params[self.scale_at + 1 :], x * residuals.expected_slope)
+        return Deletions.of_responses(chunk, x * residuals.factor, right, columns, self.n_mean)
 
 
 class CautiousEquations(WorkingEquations):
@@ -107,10 +152,10 @@ class CautiousEquations(WorkingEquations):
         finally:
             self.final = False
 
-    def finish(self, params: Array, last: Evaluation) -> Evaluation:
+    def finish(self, params: Array) -> Evaluation:
         with self._for_inference():
-            return self.evaluate(params)
+            return super().finish(params)
 
-    def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
+    def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
         with self._for_inference():
-            return super().subject_sensitivities(params, last, chosen, count)
+            return super().deletions(params, last, chosen, count)

@@ -113,7 +113,7 @@ def _for_expressions(values: Values) -> Array:
     return values.decoded() if isinstance(values, Labels) else np.array(numbers(values), dtype=float)
 
 
-class Part(NamedTuple):
+class FactorColumn(NamedTuple):
     """A column of one factor: a numeric factor's field, or the weights of some levels."""
 
     factor: int
@@ -125,7 +125,7 @@ class Part(NamedTuple):
 class DesignColumn(NamedTuple):
     name: str
     term: str
-    parts: list[Part]  # to be multiplied; none for the intercept
+    parts: list[FactorColumn]  # to be multiplied; none for the intercept
 
 
 @dataclass(frozen=True)
@@ -158,8 +158,8 @@ class Design:
         }
         return {name: levels[0] for name, levels in left.items() if len(levels) == 1}
 
-    def encode(self, frame: Frame, n: int, strict: bool = True) -> list[Array]:
-        """The columns for n complete rows. Unless strict, what cannot be encoded is not a number."""
+    def factor_values(self, frame: Frame, strict: bool = True) -> list[Any]:
+        """For each category its codes, and for each other factor a list of its fields."""
         values: list[Any] = []
         for factor in self.factors:
             if factor.levels is not None:
@@ -169,16 +169,18 @@ class Design:
                 if strict:
                     for column in values[-1]:
                         check_finite(column, factor, frame)
+        return values
 
-        def column_of(part: Part) -> Array:
+    def encode(self, frame: Frame, n: int) -> list[Array]:
+        """The columns written out, for n complete rows."""
+        values = self.factor_values(frame)
+
+        def column_of(part: FactorColumn) -> Array:
             if part.levels is None:
                 return values[part.factor][part.field]
-            codes = values[part.factor]
-            if strict and part.weights == [1]:
-                return (codes == part.levels[0]).view(np.int8)
-            table = np.append(np.zeros(len(self.factors[part.factor].levels or ())), np.nan)
+            table = np.zeros(len(self.factors[part.factor].levels or ()))
             table[part.levels] = part.weights
-            return table.take(codes)
+            return table.take(values[part.factor])
 
         columns = []
         for column in self.columns:

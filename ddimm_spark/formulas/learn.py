@@ -13,7 +13,7 @@ import pandas as pd
 from formulaic.transforms import contrasts as codings
 
 from ddimm_spark.errors import InputError, first_line, listing
-from ddimm_spark.formulas.design import Design, DesignColumn, Factor, Part
+from ddimm_spark.formulas.design import Design, DesignColumn, Factor, FactorColumn
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.parse import Term, Terms, term_name
 from ddimm_spark.formulas.transforms import MOST_COLUMNS
@@ -115,12 +115,12 @@ def _scopes(terms: Terms, factors: Sequence[Factor]) -> list[list[list[tuple[int
     ]
 
 
-def _choices(factor: Factor, at: int, reduced: bool, fields: Mapping[str, list[Any]]) -> list[tuple[str, Part]]:
+def _choices(factor: Factor, at: int, reduced: bool, fields: Mapping[str, list[Any]]) -> list[tuple[str, FactorColumn]]:
     """A factor's columns, with their names. A plain number has the one field None."""
     if factor.levels is not None:
         return _contrast_parts(factor, at, reduced)
     names = [factor.name if field is None else f"{factor.name}[{field}]" for field in fields[factor.name]]
-    return [(name, Part(at, place)) for place, name in enumerate(names)]
+    return [(name, FactorColumn(at, place)) for place, name in enumerate(names)]
 
 
 def _coding(factor: Factor) -> tuple[Any, list[Any] | None]:
@@ -134,7 +134,7 @@ def _coding(factor: Factor) -> tuple[Any, list[Any] | None]:
         ) from None
 
 
-def _contrast_parts(factor: Factor, at: int, reduced: bool) -> list[tuple[str, Part]]:
+def _contrast_parts(factor: Factor, at: int, reduced: bool) -> list[tuple[str, FactorColumn]]:
     """For each column of a category's coding: its name, and the levels that it weighs."""
     contrasts, _ = _coding(factor)
     if isinstance(getattr(contrasts, "base", None), str):  # R names a level that is a number in quotes
@@ -150,7 +150,7 @@ def _contrast_parts(factor: Factor, at: int, reduced: bool) -> list[tuple[str, P
     return [
         (
             pattern.format(name=factor.name, field=field),
-            Part(at, 0, np.flatnonzero(weights).tolist(), weights[weights != 0].tolist()),
+            FactorColumn(at, 0, np.flatnonzero(weights).tolist(), weights[weights != 0].tolist()),
         )
         for field, weights in zip(matrix.columns, matrix.to_numpy(dtype=float).T, strict=True)
     ]

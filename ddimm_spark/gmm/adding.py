@@ -66,6 +66,10 @@ class Adding:
         sums = self.sums[block]
         return np.where(sums == LEFT_OUT, 0, weights[:, sums]) @ self.change
 
+    def of_blocks(self, weights: Array) -> Array:
+        """The same for all the blocks' moments, stacked."""
+        return np.hstack([self.of_block(weights, block) for block in range(len(self.sums))])
+
     def tied(self, by_block: Array) -> Array:
         """For columns that give each block a theta of its own: blocks share a coefficient whose moments they share."""
         if self.count == self.sums.size:

@@ -163,5 +163,5 @@ def sparse_terms(cells: Sequence[Summary], parameters: Parameters, n_blocks: int
 def off_the_lines(error: float) -> str:
     return (
         "The estimate rests on straight lines through the cells' equations, drawn far enough from it that it may "
-        f"be off by up to {error:.2g} standard errors."
+        f"be off by about {error:.2g} standard errors."
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.kernel.library import KERNELS
 from ddimm_spark.gmm import checks
 from ddimm_spark.gmm.distributions import Test, difference
 from ddimm_spark.gmm.estimator import Estimator
@@ -17,9 +18,12 @@ from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Moments, Quadratic, by_block
 from ddimm_spark.gmm.rules import Choice, choose
 from ddimm_spark.gmm.summaries.group import Group
+from ddimm_spark.gmm.summaries.leverage import SMALL_SAMPLE
 from ddimm_spark.gmm.summaries.summary import Key, Summary
-from ddimm_spark.gmm.sums import MomentSums, Prominent, Setting, Stacked, Summed, n_centres
-from ddimm_spark.gmm.variance import influence, nuisance
+from ddimm_spark.gmm.sums import Influential, MomentSums, Setting, Stacked, Summed, n_centres
+from ddimm_spark.gmm.variance import nuisance
+from ddimm_spark.gmm.variance.details import BlockFacts, Details, details
+from ddimm_spark.gmm.variance.influence import Influences, InfluenceSums, InfluenceTask
 
 Total = Callable[[Callable[[Group], Any]], Any]  # the merged value of a function over all groups
 
@@ -36,7 +40,7 @@ class Combination:
     df: int
     group_sizes: dict[int, int]
     group_moments: dict[int, Moments]  # each group's share of the final p equations
-    in_groups: Prominent
+    in_groups: Influential
     stacked: Stacked | None
     alone: Stacked | None  # with each block at its own root, where `stacked` is at a common one
     rootless: list[int]  # the blocks that have no root of their own
@@ -52,13 +56,18 @@ class Combination:
         return sum(self.group_sizes.values())
 
     @property
-    def spare(self) -> int:
+    def overidentifying(self) -> int:
         """The moments beyond p whose weights were estimated."""
         return 0 if self.rule == "average" else self.df
 
     @property
     def sample(self) -> tuple[int, int] | None:
         return (self.n_subjects, n_centres(self.cells)) if self.small_sample else None
+
+    @property
+    def kernel(self) -> str | None:
+        """None where no cell says."""
+        return max({cell.kernel for cell in self.cells if cell.kernel}, key=KERNELS.index, default=None)
 
     @property
     def fit_test(self) -> Test | None:
@@ -69,7 +78,10 @@ def combine(sums: MomentSums, total: Total, setting: Setting) -> Combination:
     """`total` reaches the scores, which stay on the executors."""
     choice, n, n_blocks = choose(sums, setting), sums.n_subjects, len(setting.blocks)
     cells, tasks = sorted(sums.cells, key=lambda cell: cell.key), _tasks(sums, choice, setting)
-    influences, details = total(_influences_for(tasks, sums, n_blocks))
+    if tasks[0].corrected and sums.n_deletions and n > SMALL_SAMPLE:
+        counts = total(partial(_count_deleted, tasks))
+        tasks = [replace(task, deleted=count) for task, count in zip(tasks, counts, strict=True)]
+    influences, kept = total(_influences_for(tasks, sums, n_blocks))
     estimates = [part.inference(task) for part, task in zip(influences, tasks, strict=True)]
     has_average = len(estimates) > 1 or (choice.rule != "paper" and n_blocks > 1 and not setting.one_step)
     tested = _tested(choice, setting)
@@ -81,16 +93,17 @@ def combine(sums: MomentSums, total: Total, setting: Setting) -> Combination:
         objective=(tested or choice.average).minimum.objective,
         df=(tested or choice.average).minimum.df,
         group_sizes=dict(sorted(sums.sizes.items())),
-        group_moments=dict(sorted(details.groups.items())),
-        in_groups=details.in_groups or Prominent.nobody(1, len(setting.parameters.names)),
-        stacked=_stacked(sums.stacked, n, details.in_blocks, details.pull, n_blocks),
-        alone=_stacked(sums.alone, n, details.in_blocks_alone, details.pull, n_blocks),
+        group_moments=dict(sorted(kept.groups.items())),
+        in_groups=kept.in_groups
+        or Influential.nobody(len(next(iter(kept.groups.values())).b), len(estimates[0].theta)),
+        stacked=_stacked(sums.stacked, n, kept.in_blocks, kept.pull),
+        alone=_stacked(sums.alone, n, kept.in_blocks_alone, kept.pull),
         rootless=sorted(set(range(n_blocks)) - sums.rooted),
         by_block=_by_block(sums, choice),
         added_up=np.array(setting.parameters.names)[tested.adding.shortened].tolist() if tested else [],
-        per_block=nuisance.per_block(details.nuisance, estimates[0], n_blocks),
+        per_block=nuisance.per_block(kept.nuisance, estimates[0], n_blocks),
         cells=cells,
-        cell_estimates=nuisance.of_cells(details.nuisance, estimates[0], cells),
+        cell_estimates=nuisance.of_cells(kept.nuisance, estimates[0], cells),
         warnings=_warnings(sums, choice, setting, corrected=tasks[0].corrected or setting.sampling is not None),
     )
 
@@ -105,52 +118,60 @@ def _warnings(sums: MomentSums, choice: Choice, setting: Setting, corrected: boo
     return [
         *checks.unidentified(choice.main.minimum, parameters),
         *choice.warnings,
-        *checks.sample_size(choice.rule, corrected, sums.sizes, choice.main.spare, n_blocks, parameters.n_effects),
+        *checks.sample_size(
+            choice.rule, corrected, sums.sizes, choice.main.overidentifying, n_blocks, parameters.n_effects
+        ),
         *checks.sparse_terms(sums.cells, parameters, n_blocks),
     ]
 
 
-def _tasks(sums: MomentSums, choice: Choice, setting: Setting) -> list[influence.Task]:
+def _tasks(sums: MomentSums, choice: Choice, setting: Setting) -> list[InfluenceTask]:
     """The main estimator's, and the average's if that is another."""
     n = sums.n_subjects
     task = partial(
-        influence.Task,
+        InfluenceTask,
         parameters=setting.parameters,
         corrected=setting.small_sample and choice.rule != "paper" and setting.sampling is None,
         n_subjects=n,
         sampling=setting.sampling,
     )
     average = task("average", choice.average, centre=sums.added.total / n if setting.one_step else None)
-    if choice.rule == "average" or (choice.rule == "pooled" and not choice.main.spare and not setting.one_step):
+    if choice.rule == "average" or (
+        choice.rule == "pooled" and not choice.main.overidentifying and not setting.one_step
+    ):
         return [average]
     assert sums.stacked is not None
     centre = np.zeros_like(sums.stacked.total) if choice.rule == "paper" else sums.stacked.total / n
     main = task(choice.rule, choice.main, centre=centre)
-    return [main, average] if choice.main.spare else [main]
+    return [main, average] if choice.main.overidentifying else [main]
 
 
-def _influences_for(tasks: Sequence[influence.Task], sums: MomentSums, n_blocks: int) -> Callable[[Group], Any]:
+def _count_deleted(tasks: Sequence[InfluenceTask], group: Group) -> tuple[Array, ...]:
+    return tuple(task.count_deleted(group) for task in tasks)
+
+
+def _influences_for(tasks: Sequence[InfluenceTask], sums: MomentSums, n_blocks: int) -> Callable[[Group], Any]:
     """The function that each group runs."""
     blocks, responses = [cell.block for cell in sums.cells], [cell.n_observations for cell in sums.cells]
     block_shares = np.bincount(blocks, responses, n_blocks) / sum(responses)
     centres = [None if summed is None else summed.total / sums.n_subjects for summed in (sums.stacked, sums.alone)]
 
-    def of_group(group: Group) -> tuple[tuple[influence.InfluenceSums, ...], influence.Details]:
-        found = [influence.Influences(group, task) for task in tasks]
-        return tuple(one.sums() for one in found), found[0].details(centres[0], centres[1], block_shares)
+    def of_group(group: Group) -> tuple[tuple[InfluenceSums, ...], Details]:
+        found = [Influences(group, task) for task in tasks]
+        return tuple(one.sums() for one in found), details(
+            group, found[0], BlockFacts(centres[0], centres[1], block_shares)
+        )
 
     return of_group
 
 
-def _stacked(
-    summed: Summed | None, n: int, prominent: Prominent | None, pull: Array | None, n_blocks: int
-) -> Stacked | None:
+def _stacked(summed: Summed | None, n: int, influential: Influential | None, pull: Array | None) -> Stacked | None:
     if summed is None:
         return None
     return Stacked(
         moments=summed.centred(n),
         total=summed.total,
-        prominent=prominent or Prominent.nobody(n_blocks, summed.moments.A.shape[1]),
+        influential=influential or Influential.nobody(*summed.moments.A.shape),
         pull=np.zeros_like(summed.total) if pull is None else pull,
     )
 

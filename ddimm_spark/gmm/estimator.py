@@ -23,7 +23,7 @@ class Estimator:
     whitener: Whitener
     white: Array  # the whitened rows of [A, b]
     minimum: Minimum
-    spare: int  # the moments beyond p whose weights were estimated
+    overidentifying: int  # the moments beyond p whose weights were estimated
 
     @classmethod
     def weighted(cls, moments: Moments, adding: Adding) -> Estimator:
@@ -31,14 +31,14 @@ class Estimator:
         whitener = Whitener(moments.V)
         objective = Quadratic.of(moments, whitener)
         minimum = objective.minimise()
-        return cls(adding, whitener, objective.rows, minimum, spare=minimum.df)
+        return cls(adding, whitener, objective.rows, minimum, overidentifying=minimum.df)
 
     @classmethod
     def unweighted(cls, moments: Moments, adding: Adding) -> Estimator:
         """For as many moments as coefficients. V only scales them, so it may be singular."""
         whitener = Whitener(np.diag(moments.V.diagonal()))
         objective = Quadratic.of(moments, whitener)
-        return cls(adding, whitener, objective.rows, objective.minimise(), spare=0)
+        return cls(adding, whitener, objective.rows, objective.minimise(), overidentifying=0)
 
     @cached_property
     def directions(self) -> Array:
@@ -50,9 +50,9 @@ class Estimator:
         """L = C A' inv(V), which takes a subject's scores to its influence on theta."""
         return self.minimum.root @ self.whitener.transposed(self.directions).T
 
-    def spare_leverage(self, scores: Array) -> Array:
+    def leverage(self, scores: Array) -> Array:
         """hᵢ, for scores with a column a subject."""
-        if not self.spare:
+        if not self.overidentifying:
             return np.zeros(scores.shape[1])
         white_scores = self.whitener(scores)
         used = self.directions.T @ white_scores

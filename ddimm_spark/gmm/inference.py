@@ -12,7 +12,7 @@ from ddimm_spark.gmm.variance.jackknife import degrees_of_freedom
 
 @dataclass(frozen=True)
 class Inference:
-    """With the small-sample correction, the prominent subjects' `influences` give any contrast its own `df`."""
+    """With the small-sample correction, the influential subjects' `influences` give any contrast its own `df`."""
 
     theta: Array
     covariance: Array

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.errors import FitError
-from ddimm_spark.gmm import accuracy, adding, checks
+from ddimm_spark.gmm import adding, checks, one_pass
 from ddimm_spark.gmm.adding import Adding, BlockSupport
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.moments import Whitener
@@ -16,6 +16,7 @@ from ddimm_spark.gmm.sums import MOST_MOMENTS, MomentSums, Setting, n_centres
 
 # Splines may outnumber the subjects, and leave V singular. The average does not depend on V, so a ridge does no harm.
 _RIDGE = 1e-6
+_VISIBLE_ERROR = 0.1  # standard errors, beyond which a result that could not be refined says so
 
 
 def average_of(sums: MomentSums, setting: Setting) -> Estimator:
@@ -77,15 +78,14 @@ def choose(sums: MomentSums, setting: Setting) -> Choice:
     return Choice("paper", paper, average, paper, [])
 
 
-def reason_to_settle(sums: MomentSums, setting: Setting) -> str | None:
+def reason_to_refine(sums: MomentSums, setting: Setting) -> str | None:
     estimators = [average_of(sums, setting)]
     if setting.rule == "pooled" and sums.stacked is not None:
         estimators.append(_pooled(sums, setting))
-    return accuracy.reason_to_settle(sums.cells, estimators, setting.parameters)
+    return one_pass.reason_to_refine(sums.cells, estimators)
 
 
 def off_the_lines(sums: MomentSums, setting: Setting) -> str | None:
     """Words for an estimate that is too far from where the cells' straight lines were drawn."""
-    average, weighted = average_of(sums, setting).minimum, setting.rule != "average" and len(setting.blocks) > 1
-    error = accuracy.WARNING_MARGIN * accuracy.bend_error(sums.cells, average, setting.parameters, weighted)
-    return checks.off_the_lines(error) if error > accuracy.OFF_THE_LINES else None
+    error = one_pass.curvature_error(sums.cells, average_of(sums, setting))
+    return checks.off_the_lines(error) if error > _VISIBLE_ERROR else None

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.gmm import checks
 from ddimm_spark.gmm.moments import Moments, Quadratic, Whitener, by_block
 from ddimm_spark.gmm.summaries.group import Group
@@ -61,6 +62,7 @@ class MomentSums(NamedTuple):
     rooted: set[int]  # the blocks that have a root of their own
     by_block: Quadratic | None  # for `paper`, which weights each group by itself
     unweighted: set[int]  # the coefficients to which some group could not give weights
+    n_deletions: int  # rows of them, in all the cells
     in_units: dict[int, int]  # the subjects in each unit of a survey
 
     @property
@@ -89,6 +91,7 @@ def sum_moments(group: Group, setting: Setting) -> MomentSums:
         rooted={cell.summary.block for cell in group.alone().cells if cell.summary.point != "borrowed"},
         by_block=objective,
         unweighted=unweighted,
+        n_deletions=sum(len(cell.deletions) for cell in group.cells),
         in_units={} if setting.sampling is None else dict(Counter(group.units().tolist())),
     )
 
@@ -99,34 +102,36 @@ def n_centres(cells: Sequence[Summary]) -> int:
 
 
 @dataclass(frozen=True)
-class Prominent:
+class Influential:
     """Everyone in a small sample; in a large one, the few subjects with a visible share of something. No ids."""
 
     groups: Array
     scores: Array  # subjects x moments, centred
-    deletions: Array  # subjects x blocks x p x (p + 1); zero where they are not at hand
+    deletions: Deletions  # from the working theta and a one to the moments, for those whose Aᵢ is at hand
 
     @classmethod
-    def nobody(cls, n_blocks: int, p: int) -> Prominent:
-        return cls(np.zeros(0), np.zeros((0, n_blocks * p)), np.zeros((0, n_blocks, p, p + 1)))
+    def nobody(cls, n_moments: int, p: int) -> Influential:
+        return cls(np.zeros(0), np.zeros((0, n_moments)), Deletions.none(n_moments, p + 1))
 
-    def __add__(self, other: Prominent) -> Prominent:
-        groups = np.concatenate([self.groups, other.groups])
-        joined = Prominent(
-            groups, np.concatenate([self.scores, other.scores]), np.concatenate([self.deletions, other.deletions])
-        )
-        return joined[np.argsort(groups, kind="stable")]
+    def __add__(self, other: Influential) -> Influential:
+        groups, after = np.concatenate([self.groups, other.groups]), len(self.groups) + np.arange(len(other.groups))
+        deletions = Deletions.joined([self.deletions, other.deletions.renumbered(after)])
+        return Influential(groups, np.concatenate([self.scores, other.scores]), deletions)
 
-    def __getitem__(self, chosen: Array) -> Prominent:
-        return Prominent(self.groups[chosen], self.scores[chosen], self.deletions[chosen])
+    def of_groups(self, groups: Array) -> Influential:
+        kept = np.isin(self.groups, groups)
+        places = np.where(kept, np.cumsum(kept) - 1, -1)
+        return Influential(self.groups[kept], self.scores[kept], self.deletions.renumbered(places))
 
 
 @dataclass(frozen=True)
 class Stacked:
     moments: Moments  # V is centred
     total: Array  # of the scores, before centring
-    prominent: Prominent
-    pull: Array  # Σ uᵢ hᵢ / (1 − hᵢ) over the other subjects, for each spare moment of the run's own estimator
+    influential: Influential
+    pull: (
+        Array  # Σ uᵢ hᵢ / (1 − hᵢ) over the other subjects, for each over-identifying moment of the run's own estimator
+    )
 
     def distance(self, thetas: Array, blocks: Array) -> Array:
         """How far each moment of these blocks moves between the point of its evaluation and the block's theta."""

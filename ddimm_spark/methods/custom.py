@@ -11,10 +11,10 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.base import Equations, Evaluation
 from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.matrices import differentiate
 from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.scope import Scope
 from ddimm_spark.errors import FitError, InputError, first_line
-from ddimm_spark.solver.matrices import differentiate
 
 Function = Callable[[Cell, Array], Array]
 
@@ -138,5 +138,5 @@ class _CustomEquations(Equations):
 
     def evaluate(self, params: Array) -> Evaluation:
         if self.model.derivative is None:
-            return Evaluation(self.scores(params), self._differences(params))
-        return Evaluation(self.scores(params), -self._call("derivative", (self.n_mean, self.n_mean), params))
+            return Evaluation.of(self.scores(params), self._differences(params))
+        return Evaluation.of(self.scores(params), -self._call("derivative", (self.n_mean, self.n_mean), params))

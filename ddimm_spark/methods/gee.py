@@ -11,8 +11,6 @@ from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import CORRELATIONS, Unstructured
 from ddimm_spark.equations.families import FAMILIES, Family, Ordinal
-from ddimm_spark.equations.gaussian.condensed import CondensedEquations
-from ddimm_spark.equations.gaussian.cross_products import CrossProducts
 from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.ordinal import OrdinalEquations
 from ddimm_spark.equations.pearson import PearsonEquations
@@ -72,6 +70,3 @@ class GEE(Model):
         if isinstance(family, Ordinal) and categories is not None:
             return OrdinalEquations(cell, family, categories)
         return PearsonEquations(cell, family, CORRELATIONS[self.correlation].of(scope.extent, self.rho))
-
-    def bind_cross_products(self, products: CrossProducts, scope: Scope) -> Equations:
-        return CondensedEquations(products, CORRELATIONS[self.correlation].of(scope.extent, self.rho))

@@ -11,15 +11,14 @@ import scipy
 from ddimm_spark.arrays import Array
 from ddimm_spark.declare import between, option
 from ddimm_spark.equations import model
-from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
 from ddimm_spark.equations.families import normal_density
 from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.scope import Scope
 from ddimm_spark.equations.solving import ROUGH, least_squares, residuals, solve
-from ddimm_spark.equations.tallies import Residuals, Shape
-from ddimm_spark.equations.working import CautiousEquations
+from ddimm_spark.equations.working import CautiousEquations, Residuals, Shape, WorkingSums
 from ddimm_spark.errors import NoRootError
 
 _TIED = 1e-7  # a median absolute residual this far below the mean one is zero but for rounding
@@ -73,28 +72,27 @@ class _HuberEquations(CautiousEquations):
         scale = float(np.median(np.abs(residuals(self.cell, beta)))) / _MAD_OF_NORMAL or 1.0
         return np.concatenate([beta, [scale, scale**2], self.correlation.start()])
 
-    def residuals(self, chunk: Cell, beta: Array, extra: Array) -> Residuals:
+    def residuals(self, chunk: Cell, params: Array) -> Residuals:
         """Clipped at k times the scale. Steps use the weights min(1, limit / |r|); inference uses the true slope."""
-        scale, rows = extra[0], chunk.residual_rows(beta)
-        r, limit = rows[-1].copy(), self.k * scale
-        size = np.abs(r)
-        rows[-1] = np.clip(r, -limit, limit)
+        scale, r, factor = params[self.n_mean], residuals(chunk, params[: self.n_mean]), chunk.root_weights
+        size, limit = np.abs(r), self.k * scale
         inside = size <= limit
         score, density, curvature = self.scale_equation(size, scale)
         shape = Shape(
             score=score,
-            slope=np.sign(r) * density if self.final else np.zeros(len(r)),
+            slope=factor * np.sign(r) * density if self.final else np.zeros(len(r)),
             curvature=curvature,
             effect=np.where(inside, 0.0, -self.k * np.sign(r)),
             moves_mean=self.final,
         )
-        return Residuals(rows, inside, inside if self.final else limit / np.maximum(size, limit), shape)
+        gain = inside if self.final else limit / np.maximum(size, limit)
+        return Residuals(factor, np.clip(r, -limit, limit), factor * inside, factor * gain, shape)
 
 
 class _OwnScale(_HuberEquations):
     """The root is the cell's exact median absolute residual."""
 
-    def evaluate(self, params: Array) -> Evaluation:
+    def sums(self, params: Array, with_scores: bool) -> WorkingSums:
         size = np.abs(residuals(self.cell, params[: self.n_mean]))
         self.median = float(np.median(size))
         if self.median <= _TIED * size.mean():
@@ -104,7 +102,7 @@ class _OwnScale(_HuberEquations):
             )
         self.density = float(_kernel(size, self.median, len(size) ** -0.2).mean())
         self.imbalance = float(self._side(size).mean())
-        return super().evaluate(params)
+        return super().sums(params, with_scores)
 
     def _side(self, size: Array) -> Array:
         """Minus or plus a half, below or above the median; zero for ties, whatever the rounding."""

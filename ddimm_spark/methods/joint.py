@@ -15,10 +15,10 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.declare import one_of, option, text
 from ddimm_spark.equations.base import Equations, Evaluation
 from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.matrices import regress
 from ddimm_spark.equations.model import Formula, Model, Needs
 from ddimm_spark.equations.scope import Scope
 from ddimm_spark.equations.solving import least_squares, mean_square, observed
-from ddimm_spark.solver.matrices import regress
 
 _LONGEST = 50
 _PAIRS_A_BATCH = 100_000
@@ -104,8 +104,8 @@ class _JointEquations(Equations):
         dependence = constant([batch.w for batch in self.batches], 0.0 if self.cholesky else np.pi / 2)
         return np.concatenate([beta, log_variance, dependence])
 
-    def finish(self, params: Array, last: Evaluation) -> Evaluation:
-        return observed(self, params, last)
+    def finish(self, params: Array) -> Evaluation:
+        return observed(self, params)
 
     def facts(self, params: Array, last: Evaluation) -> dict[str, float]:
         assert last.objective is not None
@@ -130,7 +130,7 @@ class _JointEquations(Equations):
             information[:q, :q] += flat.T @ flat
             information[q:, q:] += symmetric @ symmetric.T / 2
             objective += np.log(np.abs(np.diagonal(u, 0, 1, 2))).sum() - np.sum(v * v) / 2
-        return Evaluation(scores, information, objective)
+        return Evaluation.of(scores, information, objective)
 
 
 def _cholesky(batch: _Batch, deviation: Array, regression: Array) -> tuple[Array, Array]:

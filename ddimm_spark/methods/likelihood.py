@@ -99,7 +99,7 @@ class _Structured(_Likelihood):
                 information[q:, q:] += np.array([[0, cross / scale], [cross / scale, of_rho]])
                 objective -= log_det / 2
             scores.append(np.column_stack(columns))
-        return Evaluation(np.concatenate(scores), information, objective)
+        return Evaluation.of(np.concatenate(scores), information, objective)
 
     # For residuals e of unit variance, each structure returns the subjects' scores for rho,
     # its information, its information with the log scale, and the log determinant of R.
@@ -169,4 +169,4 @@ class _Unstructured(_Likelihood):
             objective -= products[:, -1, -1].sum() / 2 + counts @ np.log(np.diagonal(factors, 0, 1, 2)).sum(axis=1)
         moments, u, v = fourth.reshape(m, m, m, m), s[:, None], t[:, None]
         information = np.outer(half, half) * (moments[u, s, v, t] + moments[u, t, v, s])
-        return Evaluation(np.concatenate(scores), scipy.linalg.block_diag(gram, information), objective)
+        return Evaluation.of(np.concatenate(scores), scipy.linalg.block_diag(gram, information), objective)

@@ -214,7 +214,7 @@ class _Gaussian(_Pairwise):
         actual[q:, q:] = [[form[0] / scale**3 - count / scale**2, cross], [cross, form[2] / (2 * scale) - log[2]]]
         actual[q:, :q] = gradients[0] / scale**2, -gradients[1] / scale
         actual[:q, q + 1] = -gradients[1]
-        return Evaluation(
+        return Evaluation.of(
             scores=np.concatenate(scores)[:, :size],
             sensitivity=actual[:size, :size],
             objective=log[0] - form[0] / (2 * scale) - count * np.log(scale),
@@ -249,16 +249,14 @@ class _Copula(_Pairwise):
     def statistics(self, params: Array) -> _Suitability:
         pearson = PearsonEquations(self.cell, self.family, Correlation())
         at = pearson.guess(params[: self.n_mean])
-        squares = sum(
-            np.sum(pearson.residuals(chunk, *np.split(at, [self.n_mean])).rows[-1] ** 2) for chunk in self.cell.chunks
-        )
+        squares = pearson.sums(at, with_scores=False).sum_of_squares
         return _Suitability(self.n_observations, self.unpaired, float(squares))
 
     def edge(self, params: Array) -> str | None:
         return PearsonEquations(self.cell, self.family, Correlation()).edge(params)
 
-    def finish(self, params: Array, last: Evaluation) -> Evaluation:
-        return observed(self, params, last)
+    def finish(self, params: Array) -> Evaluation:
+        return observed(self, params)
 
     def evaluate(self, params: Array) -> Evaluation:
         """Add up the pairs' scores. Their outer products estimate the sensitivity, as each pair is a likelihood."""
@@ -277,4 +275,4 @@ class _Copula(_Pairwise):
                 information += scores @ scores.T
                 objective += log
             parts.append(chunk.sum_by_subject(by_response.T))
-        return Evaluation(np.concatenate(parts), information, objective)
+        return Evaluation.of(np.concatenate(parts), information, objective)

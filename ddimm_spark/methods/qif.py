@@ -13,13 +13,14 @@ from ddimm_spark.equations import model
 from ddimm_spark.equations.base import UNREPORTED, Equations, Evaluation
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
+from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.families import FAMILIES, Family
+from ddimm_spark.equations.matrices import independent, solve_subset
 from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.pearson import PearsonEquations, independence_fit
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.errors import FitError, NoRootError
 from ddimm_spark.methods.gee import GEE
-from ddimm_spark.solver.matrices import independent, solve_subset
 
 _FEW = 20  # subjects who carry a column, below which they cannot weight its two moments
 _SUBJECTS_A_MOMENT = 2
@@ -107,8 +108,9 @@ class _QIFEquations(Equations):
 
     def _factors(self, chunk: Cell, params: Array) -> tuple[Array, Array, Array]:
         """The rows that multiply the residuals to give g; the residuals' slopes; the residuals."""
-        rows = self.pearson.residuals(chunk, *np.split(self._pearson_params(params), [self.n_mean])).rows
-        return np.vstack([rows[:-1], self.correlation.partners(chunk, rows[:-1])]), rows[:-1], rows[-1]
+        residuals = self.pearson.residuals(chunk, self._pearson_params(params))
+        rows = chunk.design.written_out() * residuals.factor
+        return np.vstack([rows, self.correlation.partners(chunk, rows)]), rows, residuals.e
 
     def _moments(self, params: Array) -> tuple[Array, _Sums]:
         moments, slopes, squares = [], np.zeros((2 * self.n_mean, self.n_mean)), 0.0
@@ -120,12 +122,12 @@ class _QIFEquations(Equations):
         g = np.concatenate(moments)
         return g, _Sums(slopes, g.T @ g, np.count_nonzero(g[:, : self.n_mean], axis=0), squares, self.n_observations)
 
-    def subject_sensitivities(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Array:
-        found = []
-        for chunk in self.cell.of_subjects(chosen).chunks:
+    def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
+        def of_chunk(chunk: Cell) -> Deletions:
             basis, left, _ = self._factors(chunk, params)
-            found.append(chunk.products_by_subject(self.weights.T @ basis, left))
-        return np.concatenate(found)
+            return Deletions.of_responses(chunk, self.weights.T @ basis, left, None, count)
+
+        return self._deletions_by_chunk(chosen, of_chunk)
 
 
 class _OwnWeights(_QIFEquations):
@@ -142,7 +144,7 @@ class _OwnWeights(_QIFEquations):
     def evaluate(self, params: Array) -> Evaluation:
         g, sums = self._moments(params)
         self.weights = sums._replace(squares=self.held[-1] * sums.responses).weights()
-        return Evaluation(g @ self.weights, self.weights.T @ sums.slopes)
+        return Evaluation.of(g @ self.weights, self.weights.T @ sums.slopes)
 
 
 class _SharedWeights(_QIFEquations):
@@ -159,7 +161,8 @@ class _SharedWeights(_QIFEquations):
         return self._moments(params)[1]
 
     def evaluate(self, params: Array) -> Evaluation:
-        q, (g, sums), pearson = self.n_mean, self._moments(params), self.pearson.evaluate(params)
-        scores, sensitivity = pearson.scores, pearson.safe_sensitivity
+        q, (g, sums), pearson = self.n_mean, self._moments(params), self.pearson.finish(params)
+        assert pearson.scores is not None
+        scores, sensitivity = pearson.scores.toarray(), pearson.safe_sensitivity
         scores[:, :q], sensitivity[:q, :q] = g @ self.weights, self.weights.T @ sums.slopes
-        return Evaluation(scores, sensitivity, statistics=sums)
+        return Evaluation.of(scores, sensitivity, statistics=sums)

@@ -20,8 +20,7 @@ from ddimm_spark.equations.families import normal_density
 from ddimm_spark.equations.model import USED_INDEPENDENCE, Model, Needs
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.equations.solving import ROUGH, least_squares, solve
-from ddimm_spark.equations.tallies import Residuals
-from ddimm_spark.equations.working import CautiousEquations
+from ddimm_spark.equations.working import CautiousEquations, Residuals
 
 _TAIL, _TAIL_IF_WEIGHTED = 1e-3, 0.05  # the weight of a Cauchy density in the solver's slope
 _MOST_STAGES = 30
@@ -150,20 +149,17 @@ class QuantileEquations(CautiousEquations):
     def _errors(self, params: Array) -> Array:
         return self.cell.outcome - self.cell.predictor(params[: self.n_mean])
 
-    def residuals(self, chunk: Cell, beta: Array, extra: Array) -> Residuals:
-        rows = chunk.design_rows(1)
-        r = chunk.outcome - chunk.linear_predictor(beta, rows)
+    def residuals(self, chunk: Cell, params: Array) -> Residuals:
+        r, factor = chunk.outcome - chunk.predictor(params[: self.n_mean]), chunk.root_weights
         h, wide = self.bandwidths
-        e = rows[-1] = self.tau - scipy.special.ndtr(-r / h)
+        e = self.tau - scipy.special.ndtr(-r / h)
         kernel = normal_density(r / h)
         loss = r * e + h * kernel
         tail = _TAIL_IF_WEIGHTED if self.correlation.names else _TAIL
         # While solving, a heavy tail keeps steps finite for a category with no response near the fit.
         density = normal_density(r / wide) / wide if self.final else kernel / h + tail * wide / (wide * wide + r * r)
-        if chunk.weights is not None:
-            rows *= np.sqrt(chunk.weights, dtype=float)
-            loss = loss * chunk.weights
-        return Residuals(rows, density, density, objective=None if self.correlation.names else -loss)
+        objective = None if self.correlation.names else -loss * factor**2
+        return Residuals(factor, factor * e, factor * density, factor * density, objective=objective)
 
     def facts(self, params: Array, last: Evaluation) -> dict[str, float]:
         return {"bandwidth": float(self.bandwidths.equation), "density_bandwidth": float(self.bandwidths.density)}

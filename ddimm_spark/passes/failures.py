@@ -8,13 +8,13 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.base import Equations
+from ddimm_spark.equations.newton import Solution
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import NoRootError, StalledError, listing
 from ddimm_spark.formulas.design import Design, DesignColumn
 from ddimm_spark.passes.summed import SummedEquations
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.frame import label
-from ddimm_spark.solver.newton import Solution
 
 _MOVES = 0.05  # of the largest move, along the direction in which the coefficients escape
 _MOST_COMBINATIONS = 1_000_000

@@ -11,13 +11,11 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.cells.assembly import Assembled, naming
 from ddimm_spark.cells.solved import Solved, SolvedGroup
 from ddimm_spark.engines.base import Bag
-from ddimm_spark.equations.base import Equations, Evaluation
-from ddimm_spark.equations.solving import evaluate_if_defined
-from ddimm_spark.errors import FitError
+from ddimm_spark.equations.base import Equations
 from ddimm_spark.gmm.summaries.evaluation import Description, Evaluated, evaluate_again, evaluate_fully
+from ddimm_spark.gmm.summaries.leverage import Population
 from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.gmm.summaries.profiling import Profile, summarise
-from ddimm_spark.gmm.summaries.support import Prominence
 from ddimm_spark.passes.points import ALONE, TOGETHER, Point, Root
 from ddimm_spark.passes.settling import Passes
 from ddimm_spark.plan.plan import Plan
@@ -32,40 +30,37 @@ class _Waiting(NamedTuple):
     dropped: Dropped
 
 
-def scores_at(root: Root, passes: Passes, prominence: Prominence, tasks: int) -> Bag[SolvedGroup]:
+def scores_at(root: Root, passes: Passes, population: Population, tasks: int) -> Bag[SolvedGroup]:
     parameters, step = passes.plan.parameters, passes.count_one()
-    groups = passes.cells.map(partial(_evaluate, passes.plan, root, prominence)).by_key(tasks, step)
+    groups = passes.cells.map(partial(_evaluate, passes.plan, root, population)).by_key(tasks, step)
     sums = groups.flat_map(lambda group: map(_to_add, group[1])).total(step)
-    profiles = {}
-    for (kind, block), (sensitivity, pinned, total) in sums.items():
-        profile = Profile.of(sensitivity, pinned, parameters, passes.extents[block].subjects)
-        profiles[kind, block] = profile._replace(step=profile.to_nuisance @ total) if root.is_rough else profile
+    profiles = {
+        (kind, block): Profile.of(sensitivity, pinned, parameters, passes.extents[block].subjects)
+        for (kind, block), (sensitivity, pinned) in sums.items()
+    }
     return groups.map(partial(_summarise_group, parameters, profiles, root._replace(points={})))
 
 
-def _evaluate(plan: Plan, root: Root, prominence: Prominence, item: Assembled) -> tuple[int, _Waiting]:
+def _evaluate(plan: Plan, root: Root, population: Population, item: Assembled) -> tuple[int, _Waiting]:
     """One cell's scores at the common root, and at its block's own root if that was found too."""
     if (cell := item.cell) is None:
         return item.group, _Waiting(None, {}, item.dropped)
     together, alone = (TOGETHER, cell.place.block), (ALONE, cell.place.block)
 
-    def at(point: Point) -> tuple[Equations, Array, Evaluation]:
-        equations = cell.equations(root.model, point.scope)
-        if (last := evaluate_if_defined(equations, point.params)) is None:
-            raise FitError("some mean is impossible where the passes ended. Use --refine auto, or another link.")
-        return equations, point.params, last
+    def at(point: Point) -> tuple[Equations, Array]:
+        return root.model.bind(cell.data, point.scope), point.params
 
     with naming(plan, item.group, cell.place.block):
-        about, evaluated = evaluate_fully(*at(root.points[together]), cell.place, plan.parameters, prominence)
+        about, evaluated = evaluate_fully(*at(root.points[together]), cell.place, plan.parameters, population)
         found = {together: evaluated}
         if alone in root.points:
             found[alone] = evaluate_again(*at(root.points[alone]), about, plan.parameters)
     return item.group, _Waiting(about, found, item.dropped)
 
 
-def _to_add(cell: _Waiting) -> dict[tuple[str, int], tuple[Array, Array, Array]]:
+def _to_add(cell: _Waiting) -> dict[tuple[str, int], tuple[Array, Array]]:
     """The same parameters are pinned in all of a block's cells, so adding those marks leaves them as they are."""
-    return {key: (found.sensitivity, found.pinned, found.total) for key, found in cell.evaluated.items()}
+    return {key: (found.sensitivity, found.pinned) for key, found in cell.evaluated.items()}
 
 
 def _summarise_group(

@@ -32,4 +32,3 @@ class Root(NamedTuple):
     kind: summary.EvaluatedAt
     rootless: set[int]  # blocks that have no root alone
     notes: dict[int, str]  # by block
-    is_rough: bool = False  # the scale and the correlation are still one Newton step from theirs

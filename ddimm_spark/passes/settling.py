@@ -16,7 +16,7 @@ from ddimm_spark.cells.assembly import Assembled, Filled, naming
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
-from ddimm_spark.equations.solving import COLLAPSE, check_not_exact
+from ddimm_spark.equations.solving import COLLAPSE, ROUGH, check_not_exact
 from ddimm_spark.methods.gee import GEE
 from ddimm_spark.passes import failures, in_cells
 from ddimm_spark.passes.points import ALONE, TOGETHER, Point, Points, Root
@@ -25,11 +25,6 @@ from ddimm_spark.passes.summed import SummedEquations
 from ddimm_spark.plan.plan import Plan
 
 _MOST_PASSES = 50  # of one loop
-
-# Tolerances are in standard errors, and one more step follows. Passes over small data cost nothing.
-_SETTLED, _SETTLED_IF_SMALL, _SMALL_RESPONSES = 0.01, 1e-6, 20_000
-_SETTLED_IF_LARGE, _LARGE_RESPONSES = 0.2, 2_000_000
-_ROUGHLY_SETTLED = 0.1  # for a block alone, or a start
 
 # Falls in curvature that mean separation. Each factor of e takes a pass, and a block alone is not worth many.
 _COLLAPSE, _COLLAPSE_ALONE = 1e-7, 1e-4
@@ -64,39 +59,25 @@ class Passes:
         """Whether each block's own root is wanted too."""
         return len(self.extents) > 1 and self.plan.compares_blocks
 
-    @property
-    def is_large(self) -> bool:
-        return _is_large(self.model, sum(extent.responses for extent in self.extents.values()))
-
     def count_one(self) -> str:
         """Count a pass, and give its name."""
         self.done += 1
         return f"further pass {self.done}"
 
-    def settle(self, start: Start | None) -> Root:
+    def converge(self, start: Start | None) -> Root:
         """The method's own root; failing that, the root of its fallback, with a note that says so."""
         fallback, notes = self.model.fallback(), dict[int, str]()
         if fallback is not None and self.model.needs().rooted_blocks and self.with_alone:
-            start, every_block_has_root = self._pilot(with_alone=True)
+            start, every_block_has_root = self._under_independence(with_alone=True)
             if not every_block_has_root:
                 return self._root(self._solve(fallback[0], start), dict.fromkeys(self.extents, fallback[1]))
         loops = None if start is None else self._solve(self.model, start)
         if start is None or loops is None or loops.whole.failed:
-            start, _ = self._pilot(with_alone=False)
+            start, _ = self._under_independence(with_alone=False)
             loops = self._solve(self.model, start)
         if fallback is not None and loops.whole.failed and not loops.whole.edges:
             loops, notes = self._solve(fallback[0], start), dict.fromkeys(self.extents, fallback[1])
         return self._root(loops, notes)
-
-    def one_step(self, start: Start) -> Root:
-        """Where a single pass leads, with no test that this is the root."""
-        whole = self._begin(self.model, start, self.plan.parameters.mask, with_alone=False).whole
-        evaluate = partial(in_cells.evaluate, self.model)
-        if self.plan.groups.hashed:
-            evaluate = partial(in_cells.evaluate_roughly, self.model, len(self.plan.groups))
-        found = self._over_cells(evaluate, _points(whole, {}), self.count_one())
-        whole.advance({block: found[TOGETHER, block] for block in self.extents})
-        return Root(self.model, _points(whole, {}), "shared", rootless=set(), notes={}, is_rough=True)
 
     def _root(self, loops: _Loops, notes: dict[int, str]) -> Root:
         failures.check_whole(self.plan, loops.whole)
@@ -117,7 +98,7 @@ class Passes:
             notes = {block: _INFINITE_PER_BLOCK for block, at in whole.places.items() if moving[at].any()}
         return Root(self.model, _points(whole, {}), "borrowed", rootless=set(), notes=notes)
 
-    def _pilot(self, with_alone: bool) -> tuple[Start, bool]:
+    def _under_independence(self, with_alone: bool) -> tuple[Start, bool]:
         """Coefficients from GEE under independence, which needs no start of its own and shows separation clearly.
 
         With them comes whether every block that was solved alone has a root.
@@ -125,9 +106,9 @@ class Passes:
         if not self.model.needs().linear or self.plan.encoding.outcome.levels:
             return NO_START, True
         family, n_columns = self.model.outcome_family(), self.plan.n_mean
-        pilot = GEE(family.name, family.link.name, alpha=family.alpha)
-        loops = self._begin(pilot, NO_START, self.plan.parameters.mask[:n_columns], with_alone)
-        loops.whole.restart(replace(loops.whole.problem, tolerance=_ROUGHLY_SETTLED))
+        simple = GEE(family.name, family.link.name, alpha=family.alpha)
+        loops = self._begin(simple, NO_START, self.plan.parameters.mask[:n_columns], with_alone)
+        loops.whole.restart(replace(loops.whole.problem, tolerance=ROUGH))
         self._iterate(loops)
         failures.check_whole(self.plan, loops.whole)
         if family.is_linear and loops.whole.solution is not None:
@@ -147,7 +128,7 @@ class Passes:
 
     def _begin(self, model: Model, start: Start, shared: Array, with_alone: bool) -> _Loops:
         """Ask the cells what each block's parameters are, and set up the loops."""
-        scopes = {block: Scope(extent.thinned(), shared=True) for block, extent in self.extents.items()}
+        scopes = {block: Scope(extent, shared=True) for block, extent in self.extents.items()}
         varied = [block for block, extent in self.extents.items() if with_alone and not extent.too_few_values]
         points = {(TOGETHER, block): Point(start.together.get(block, np.zeros(0)), scopes[block]) for block in scopes}
         points |= {(ALONE, block): Point(start.alone.get(block, np.zeros(0)), scopes[block]) for block in varied}
@@ -156,10 +137,10 @@ class Passes:
         outlines = self._over_cells(partial(in_cells.outline, model, average), points, "preparing further passes")
 
         whole = SummedEquations(model, shared, {block: outlines[TOGETHER, block] for block in scopes}, scopes)
-        whole.begin(start.extras, _tolerance(model, everything.responses), _COLLAPSE)
+        whole.begin(start.extras, _COLLAPSE)
         alone = {block: SummedEquations(model, shared, {block: outlines[ALONE, block]}, scopes) for block in varied}
         for one in alone.values():
-            one.begin(start.extras, _ROUGHLY_SETTLED, _COLLAPSE_ALONE)
+            one.begin(start.extras, _COLLAPSE_ALONE)
         return _Loops(whole, alone)
 
     def _iterate(self, loops: _Loops) -> None:
@@ -182,17 +163,6 @@ class Passes:
 
     def _over_cells(self, function: Callable[[Filled, Point], Any], points: Points, step: str) -> Any:
         return self.cells.map(partial(_at_points, self.plan, function, points)).total(step)
-
-
-def _is_large(model: Model, n_responses: int) -> bool:
-    """Whether each step leaves only a small share of the way."""
-    return n_responses >= _LARGE_RESPONSES and isinstance(model, GEE)
-
-
-def _tolerance(model: Model, n_responses: int) -> float:
-    if _is_large(model, n_responses):
-        return _SETTLED_IF_LARGE
-    return _SETTLED_IF_SMALL if n_responses <= _SMALL_RESPONSES else _SETTLED
 
 
 def _points(whole: SummedEquations | None, alone: Mapping[int, SummedEquations]) -> Points:

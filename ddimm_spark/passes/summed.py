@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations import newton
+from ddimm_spark.equations.matrices import ArrowMatrix
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.gmm.summaries.support import FEW
 from ddimm_spark.passes.in_cells import BlockSums, Evaluations, Outline
 from ddimm_spark.passes.points import Point
-from ddimm_spark.solver import newton
-from ddimm_spark.solver.matrices import ArrowMatrix
 
 
 def _lacks_events(extent: Extent) -> bool:
@@ -54,7 +54,7 @@ class SummedEquations:
     def _added(self, by_block: Sequence[Array]) -> Array:
         return np.bincount(np.concatenate(list(self.places.values())), np.concatenate(by_block))
 
-    def begin(self, extras: Mapping[int, Sequence[tuple[Array, int]]], tolerance: float, collapse: float) -> None:
+    def begin(self, extras: Mapping[int, Sequence[tuple[Array, int]]], collapse: float) -> None:
         """Start from the cells' guesses, or from `extras`: estimates of a block's last parameters, with weights."""
         starts, self.low, self.high = [], np.empty(self.size), np.empty(self.size)
         of_mean = np.zeros(self.size, dtype=bool)
@@ -70,7 +70,7 @@ class SummedEquations:
             low=self.low,
             high=self.high,
             of_mean=of_mean,
-            tolerance=tolerance,
+            tolerance=newton.TOLERANCE,
             collapse=collapse if found.can_separate else 0.0,
             n_responses=sum(self.scopes[block].extent.responses for block in self.outlines),
             movable=self._hold_where_events_lack(),
@@ -124,9 +124,7 @@ class SummedEquations:
         try:
             self.params = step()
         except StopIteration as stop:
-            self.solution = solution = stop.value
-            last = solution.step if solution.status == "converged" else np.zeros(self.size)
-            self.params = newton.move(solution.params, last, self.low, self.high)
+            self.solution, self.params = stop.value, stop.value.params
 
     def _totals(self, sums: Sequence[BlockSums]) -> newton.Totals:
         for block, part in zip(self.places, sums, strict=True):

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from typing import NamedTuple
 
 import numpy as np
 
 from ddimm_spark.arrays import Array, stretches
-from ddimm_spark.equations.curves.designs import Layout
-from ddimm_spark.equations.curves.splines import Splines
+from ddimm_spark.equations.splines import Splines
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.plan.clock import Clock
@@ -18,6 +18,31 @@ from ddimm_spark.responses.frame import MICROSECONDS_A_DAY
 _OVERSHOOT = 0.5  # of an end interval, by which other data may pass the end of a curve
 _DAYS_A_WEEK, _DAYS_A_LEAP_YEAR = 7, 366
 _PARTS_OF_AN_AXIS = 10_000  # to which a real time is rounded in words
+
+
+class SplinePlaces(NamedTuple):
+    """Where the parameters stand. They follow the formula's columns, with a curve's splines side by side."""
+
+    varies: Array  # marks the columns that are curves
+    n_splines: int
+
+    @property
+    def widths(self) -> Array:
+        return np.where(self.varies, self.n_splines, 1)
+
+    @property
+    def size(self) -> int:
+        return int(self.widths.sum())
+
+    @property
+    def firsts(self) -> Array:
+        """Each column's first parameter."""
+        return np.cumsum(self.widths) - self.widths
+
+    @property
+    def curves(self) -> Array:
+        """Curves by splines."""
+        return self.firsts[self.varies][:, None] + np.arange(self.n_splines)
 
 
 @dataclass(frozen=True)
@@ -36,8 +61,8 @@ class Curves:
         return Splines(np.array(self.edges), self.period)
 
     @property
-    def layout(self) -> Layout:
-        return Layout(np.array(self.varies), self.splines.count)
+    def layout(self) -> SplinePlaces:
+        return SplinePlaces(np.array(self.varies), self.splines.count)
 
     @property
     def end(self) -> float:
@@ -100,7 +125,7 @@ class Curves:
     def parameters(self, plain: Parameters, clock: Clock) -> Parameters:
         """From those of the formula's columns. A curve's working column is a mix of curves, spline by spline."""
         n_others = len(plain.mask) - len(self.varies)  # after the mean's
-        layout = Layout(np.append(self.varies, np.zeros(n_others, dtype=bool)), self.splines.count)
+        layout = SplinePlaces(np.append(self.varies, np.zeros(n_others, dtype=bool)), self.splines.count)
         column = np.repeat(np.arange(len(layout.varies)), layout.widths)
         spline, is_curve = np.arange(layout.size) - layout.firsts[column], layout.varies[column]
         names, suffixes = np.array(list(plain.is_shared)), np.where(is_curve, [f"[spline {j + 1}]" for j in spline], "")

@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.equations.curves.splines import DEGREE
+from ddimm_spark.equations.splines import DEGREE
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.design import Design
 from ddimm_spark.formulas.transforms import MOST_COLUMNS

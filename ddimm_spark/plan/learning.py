@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas import learn
-from ddimm_spark.formulas.conditioning import conditioning, conditioning_with_curves
+from ddimm_spark.formulas.conditioning import working_basis
 from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.formulas.expression import expression
@@ -63,7 +64,6 @@ def _examples(part: str, learned: Frame, scan: Scan, clock: Clock | None, factor
 
 
 def parameters(encoding: Encoding, request: Request, options: Options, sample: Frame) -> Parameters:
-    """Per-block columns come first in the basis, so that no shared coefficient depends on them."""
     mean = encoding.mean
     names = {part: design.names for part, design in encoding.designs.items()}
     shared = options.model.parameters(names | {"outcome": [str(level) for level in encoding.outcome.levels or ()]})
@@ -74,12 +74,7 @@ def parameters(encoding: Encoding, request: Request, options: Options, sample: F
     rows = complete({name: sample[name] for name in (*mean.variables, options.subject)})
     if options.model.needs().linear and n_rows(rows):
         rows = select(rows, slice(None, None, 1 + n_rows(rows) // _ROWS_FOR_BASIS))
-        try:
-            design = np.array(mean.encode(rows, n_rows(rows), strict=False), dtype=float).T
-        except InputError:  # about rows that may yet be dropped; if they are not, the cut will say so
-            return Parameters(shared, basis, mean.terms, ordinal=options.ordinal)
-        design, varies = design[np.isfinite(design).all(axis=1)], np.isin(mean.terms, request.curves)
-        order = sorted(range(len(mean.columns)), key=lambda at: (shared[mean.columns[at].name], not varies[at]))
-        found = conditioning_with_curves(design, order, varies) if request.curves else conditioning(design, order)
-        basis[: len(order), : len(order)] = found
+        p, is_shared = len(mean.columns), np.array([shared[name] for name in mean.names])
+        with suppress(InputError):  # about rows that may yet be dropped; if they are not, the cut will say so
+            basis[:p, :p] = working_basis(mean, rows, is_shared, np.isin(mean.terms, request.curves))
     return Parameters(shared, basis, mean.terms, ordinal=options.ordinal)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.formulas.encoding import Encoding
+from ddimm_spark.formulas.parts import PartsRecipe
 from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.curves import Curves
@@ -36,7 +38,22 @@ class Plan:
     @property
     def basis_of_columns(self) -> Array:
         """The working basis for the formula's columns, before any splines."""
-        return self.parameters.basis[np.ix_(self.parameters.columns, self.parameters.columns)]
+        columns = self.parameters.columns[: len(self.encoding.mean.columns)]
+        return self.parameters.basis[np.ix_(columns, columns)]
+
+    @cached_property
+    def recipe(self) -> PartsRecipe:
+        """For the working columns, which cells have."""
+        return self._recipe(self.basis_of_columns)
+
+    @cached_property
+    def plain_recipe(self) -> PartsRecipe:
+        """For the formula's own columns."""
+        return self._recipe(np.eye(len(self.encoding.mean.columns)))
+
+    def _recipe(self, basis: Array) -> PartsRecipe:
+        places = self.parameters.columns[: len(basis)]
+        return PartsRecipe.of(self.encoding.mean, basis, places, self.parameters.is_spline[places])
 
     @property
     def compares_blocks(self) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ddimm_spark.declare import options_of
+from ddimm_spark.equations.kernel.library import NUMPY
 from ddimm_spark.errors import listing
 from ddimm_spark.results import margins, tables
 from ddimm_spark.results.curves import FittedCurves
@@ -21,6 +22,10 @@ from ddimm_spark.runs.run import REJECTS_BELOW, Run
 from ddimm_spark.views.numbers import count
 from ddimm_spark.views.summary import Coefficients, CurveFindings, FitTest, Overview
 
+_WITHOUT_THE_KERNEL = (
+    "NumPy, which gives the same answer more slowly. For the compiled one, install ddimm-spark again with a C compiler "
+    "at hand, on a machine like those that run the tasks."
+)
 _JSON_FORMAT = 1  # it only gains keys
 
 Fact = tuple[str, str]
@@ -175,6 +180,8 @@ def _cells(run: Run) -> Iterator[Fact]:
     yield "Cells", f"{blocks}, K = {count(len(combination.group_sizes), 'group')}; {how}"
     if run.refinements:
         yield "Passes", f"{run.refinements:,} after the first: {run.refined_because}"
+    if combination.kernel == NUMPY:
+        yield "Kernel", _WITHOUT_THE_KERNEL
     if combination.added_up:
         yield (
             "Added up",
@@ -185,7 +192,7 @@ def _cells(run: Run) -> Iterator[Fact]:
 def _details(run: Run) -> Iterator[Fact]:
     plan, cells = run.plan, run.combination.cells
     if plan.clock is not None and getattr(run.options.model, "correlation", "") == "ar1":
-        rho = [cell.nuisance[cell.nuisance_names.index("rho")] for cell in cells if "rho" in cell.nuisance_names]
+        rho = [value for cell in cells if (value := cell.of_method("rho", plan.parameters)) is not None]
         typical = f"; median rho {np.nanmedian(rho):.3g}" if np.isfinite(rho).any() else ""
         yield "Time", f"one step is {plan.clock.step_words}{typical}"
     if references := plan.encoding.mean.references():
@@ -223,6 +230,7 @@ def as_json(run: Run) -> dict[str, Any]:
             "small_sample": combination.small_sample,
             "refinements": run.refinements,
             "refined_because": run.refined_because,
+            "kernel": combination.kernel or NUMPY,
             "added_up": combination.added_up,
             "n_subjects": combination.n_subjects,
             "n_observations": run.n_observations,

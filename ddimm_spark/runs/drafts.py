@@ -19,7 +19,7 @@ from pyarrow import fs
 
 from ddimm_spark.engines.progress import say
 from ddimm_spark.errors import DDIMMError, InputError, first_line
-from ddimm_spark.runs.format import pack
+from ddimm_spark.runs.format import FORMAT, pack
 from ddimm_spark.runs.plans import plan_json
 from ddimm_spark.runs.run import Run
 from ddimm_spark.runs.scores import ScoreFiles
@@ -129,7 +129,7 @@ def _fingerprint(job: Job) -> str | None:
     if None in job.inputs or job.options.model.user_functions():
         return None
     options = {name: value for name, value in job.options.defining().items() if name not in _AFTER_THE_CELLS}
-    described = [__version__, job.inputs, options, plan_json(job.plan), job.plan.parameters.basis.tolist()]
+    described = [__version__, FORMAT, job.inputs, options, plan_json(job.plan), job.plan.parameters.basis.tolist()]
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
 
 

@@ -14,18 +14,19 @@ from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Moments, Quadratic
-from ddimm_spark.gmm.sums import Prominent, Stacked
+from ddimm_spark.gmm.sums import Influential, Stacked
 from ddimm_spark.gmm.variance.nuisance import PerBlock
 from ddimm_spark.runs import migration
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.runs.plans import options_from, plan_from, plan_json
+from ddimm_spark.runs.records import deletions, flattened, record
 from ddimm_spark.runs.run import Run
 from ddimm_spark.runs.summaries import CELLS, COMBINED, summary_from, summary_row
 from ddimm_spark.stages.predicting.averages import Averages
 from ddimm_spark.stages.predicting.criteria import Criteria
 from ddimm_spark.version import __version__
 
-FORMAT = 2
+FORMAT = 3
 WRITER = "ddimm-spark"
 
 _AS_THEY_ARE = ("dropped", "ids", "notes", "refinements", "refined_because", "inputs", "combined_from", "residuals")
@@ -63,7 +64,7 @@ def pack(run: Run) -> Packed:
 def _matrices(run: Run) -> pa.Table:
     combination, arrays = run.combination, {"basis": run.plan.parameters.basis}
     for name in ("estimate", "average", "per_block", "stacked", "alone", "in_groups"):
-        arrays |= _flattened(name, getattr(combination, name))
+        arrays |= flattened(name, getattr(combination, name))
     if combination.by_block is not None:
         arrays["by_block"] = combination.by_block.rows
     for part in "AbV":
@@ -71,24 +72,6 @@ def _matrices(run: Run) -> pa.Table:
     flat = [array.ravel() for array in arrays.values()]
     values = pa.LargeListArray.from_arrays(np.cumsum([0, *map(len, flat)]), np.concatenate(flat))
     return pa.table({"name": list(arrays), "shape": [list(array.shape) for array in arrays.values()], "values": values})
-
-
-def _flattened(name: str, value: Any) -> dict[str, Array]:
-    """The arrays within a record, by their dotted paths."""
-    if value is None:
-        return {}
-    if isinstance(value, np.ndarray):
-        return {name: value.astype(float)}
-    parts = value._asdict() if hasattr(value, "_asdict") else vars(value)
-    return {path: array for part, item in parts.items() for path, array in _flattened(f"{name}.{part}", item).items()}
-
-
-def _record(kind: Any, prefix: str, arrays: Mapping[str, Array], **nested: Any) -> Any:
-    """The opposite of `_flattened`, one level at a time."""
-    paths = {name.removeprefix(f"{prefix}."): name for name in arrays if name.startswith(f"{prefix}.")}
-    if not paths:
-        return None
-    return kind(**{part: arrays[name] for part, name in paths.items() if "." not in part}, **nested)
 
 
 def unpack(packed: Packed) -> Run:
@@ -101,6 +84,8 @@ def unpack(packed: Packed) -> Run:
     options = options_from(stored["options"], plan)
     if stored["format"] == 1:
         stored, rows, arrays = migration.from_format_1(stored, rows, arrays, plan.parameters, options.model)
+    if stored["format"] <= 2:
+        arrays = migration.arrays_of_format_2(arrays)
     margins = {
         name: Averages([()], *(np.array(part, dtype=float) for part in parts))
         for name, parts in stored.get("averages", {}).items()
@@ -122,12 +107,13 @@ def _combination(
 ) -> Combination:
     """Read back the combined estimate and all that goes with it."""
 
+    def influential(prefix: str) -> Influential:
+        return record(Influential, prefix, arrays, deletions=deletions(f"{prefix}.deletions", arrays))
+
     def stacked(prefix: str) -> Stacked | None:
-        moments, prominent = (
-            _record(Moments, f"{prefix}.moments", arrays),
-            _record(Prominent, f"{prefix}.prominent", arrays),
-        )
-        return _record(Stacked, prefix, arrays, moments=moments, prominent=prominent)
+        if (moments := record(Moments, f"{prefix}.moments", arrays)) is None:
+            return None
+        return record(Stacked, prefix, arrays, moments=moments, influential=influential(f"{prefix}.influential"))
 
     sizes, cells, (objective, df) = (
         dict(stored["group_sizes"]),
@@ -138,19 +124,19 @@ def _combination(
     return Combination(
         rule=stored["combine"],
         small_sample=stored["small_sample"],
-        estimate=_record(Inference, "estimate", arrays),
-        average=_record(Inference, "average", arrays),
+        estimate=record(Inference, "estimate", arrays),
+        average=record(Inference, "average", arrays),
         objective=objective,
         df=df,
         group_sizes=sizes,
         group_moments=dict(zip(sizes, of_groups, strict=True)),
-        in_groups=_record(Prominent, "in_groups", arrays),
+        in_groups=influential("in_groups"),
         stacked=stacked("stacked"),
         alone=stacked("alone"),
         rootless=stored["rootless"],
         added_up=stored["added_up"],
         by_block=Quadratic(arrays["by_block"], stored["block_moments"]) if "by_block" in arrays else None,
-        per_block=_record(PerBlock, "per_block", arrays),
+        per_block=record(PerBlock, "per_block", arrays),
         cells=cells,
         cell_estimates={cell.key: np.reshape(row[COMBINED], (-1, 2)) for cell, row in zip(cells, rows, strict=True)},
         warnings=stored["combination_warnings"],

@@ -1,7 +1,8 @@
-"""Reading format 1, which release 1.0.0 wrote, as format 2. The stored files are never changed.
+"""Reading older formats as the present one, a step at a time. The stored files are never changed.
 
-Its cells were all at their own roots. It kept no subject's part of the sensitivity, so the small-sample
-correction of anything computed from it uses the average one.
+Format 1 is release 1.0.0's. Its cells were all at their own roots. It kept no subject's part of the sensitivity, so the
+small-sample correction of anything computed from it uses the average one. Format 2 is release 1.1's. It has scores and
+those parts written out.
 """
 
 from __future__ import annotations
@@ -12,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.model import Model
 from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.gmm.summaries.support import FEW
+from ddimm_spark.runs.records import flattened
 
 Row = Mapping[str, Any]
 
@@ -65,3 +68,30 @@ def _nobody(prefix: str, n_blocks: int, equations: int, p: int) -> dict[str, Arr
         f"{prefix}.scores": np.zeros((0, n_blocks * equations)),
         f"{prefix}.deletions": np.zeros((0, n_blocks, equations, p + 1)),
     }
+
+
+def cell_of_format_2(row: Row) -> Row:
+    """Of the curvature it tells only whether there is any."""
+    curvature = np.full(len(row["b"]), np.nan if np.any(row["bend"]) else 0.0)
+    return {**row, "curvature": curvature, "leverage": 0.0, "kernel": None}
+
+
+def arrays_of_format_2(arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """Its deletions are subjects by blocks by moments by (p + 1)."""
+    migrated: dict[str, Array] = {}
+    for old, array in arrays.items():
+        name = old.replace(".prominent.", ".influential.")
+        if name.endswith(".deletions"):
+            n, n_blocks, n_moments, width = array.shape
+            migrated |= flattened(
+                name, deletions_of_format_2(np.arange(n), array.reshape(n, n_blocks * n_moments, width))
+            )
+        else:
+            migrated[name] = array
+    return migrated
+
+
+def deletions_of_format_2(subjects: Array, matrices: Array) -> Deletions:
+    """A matrix is the sum of its columns, each times a row of the identity."""
+    n, height, width = matrices.shape
+    return Deletions.of(np.repeat(subjects, width), matrices.mT.reshape(-1, height), np.tile(np.eye(width), (n, 1)))

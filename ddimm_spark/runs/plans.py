@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.formulas.design import Design, DesignColumn, Factor, Part
+from ddimm_spark.formulas.design import Design, DesignColumn, Factor, FactorColumn
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.request import Request
@@ -80,7 +80,10 @@ def plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
     designs = {
         part: Design(
             list(map(_factor_from, design["factors"])),
-            [DesignColumn(c["name"], c["term"], [Part(*entry) for entry in c["parts"]]) for c in design["columns"]],
+            [
+                DesignColumn(c["name"], c["term"], [FactorColumn(*entry) for entry in c["parts"]])
+                for c in design["columns"]
+            ],
         )
         for part, design in stored["designs"].items()
     }

@@ -11,12 +11,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from scipy.sparse import csr_array
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.cells.solved import Solved
+from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import InputError
-from ddimm_spark.gmm.summaries.summary import Deletions, Key, Scores
+from ddimm_spark.gmm.summaries.summary import Key, Scores
 from ddimm_spark.responses.dropping import Dropped
+from ddimm_spark.runs import migration
 from ddimm_spark.runs.summaries import summary_from, summary_row
 from ddimm_spark.sources.files import reading
 from ddimm_spark.sources.location import Location
@@ -43,7 +47,7 @@ class ScoreFiles(Checkpoint):
         scores, dropped = solved.scores, solved.dropped
         assert scores is not None
         about = {
-            "summary": summary_row(scores.summary),
+            "summary": _described(scores),
             "dropped": list(dropped.responses.items()),
             "suspects": [[ids.tolist(), steps.tolist()] for ids, steps in dropped.suspects],
         }
@@ -51,7 +55,7 @@ class ScoreFiles(Checkpoint):
         if scores.units is not None:
             columns["unit"] = scores.units
         if scores.alone is not None:
-            about["alone"] = summary_row(scores.alone.summary)
+            about["alone"] = _described(scores.alone)
             columns |= _columns(scores.alone, _ALONE)
         table = pa.table(columns, metadata={"ddimm": json.dumps(about)})
         try:
@@ -73,40 +77,70 @@ class ScoreFiles(Checkpoint):
         return Solved(scores, Dropped(dict(about["dropped"]), suspects))
 
 
+def _described(scores: Scores) -> dict[str, Any]:
+    shapes = {"dense_scores": scores.u.places.tolist(), "deletion_rows": scores.deletions.left.shape[1]}
+    return summary_row(scores.summary) | shapes
+
+
 def _columns(scores: Scores, prefix: str) -> dict[str, pa.Array]:
-    """A subject's deletion matrix is flat, and empty where the cell did not keep one."""
-    n, (rows, matrices) = len(scores.subjects), scores.deletions
-    lengths = np.zeros(n, dtype=int)
-    lengths[rows] = np.prod(matrices.shape[1:])
-    return {
-        f"{prefix}scores": _lists(scores.u, np.full(n, scores.u.shape[1])),
-        f"{prefix}influence": _lists(scores.w, np.full(n, scores.w.shape[1])),
-        f"{prefix}deletion": _lists(matrices[np.argsort(rows)], lengths),
-    }
+    """A sparse row is a list of columns and one of values. A subject has a list of such rows for its deletion."""
+    n, deletions = len(scores.subjects), scores.deletions.rows(np.argsort(scores.deletions.subjects, kind="stable"))
+    columns = {"scores": _rows(scores.u.dense), "influence": _rows(scores.w), **_sparse("category", scores.u.rest)}
+    of_subjects = np.searchsorted(deletions.subjects, np.arange(n + 1))
+    for name, rows in (_sparse("left", deletions.left) | _sparse("right", deletions.right)).items():
+        columns[name] = pa.LargeListArray.from_arrays(of_subjects, rows)
+    return {prefix + name: column for name, column in columns.items()}
 
 
-def _lists(values: Array, lengths: Array) -> pa.Array:
-    return pa.LargeListArray.from_arrays(np.append(0, np.cumsum(lengths)), values.ravel())
+def _rows(matrix: Array) -> pa.Array:
+    return pa.LargeListArray.from_arrays(matrix.shape[1] * np.arange(len(matrix) + 1), matrix.ravel())
+
+
+def _sparse(name: str, matrix: csr_array) -> dict[str, pa.Array]:
+    parts = {"columns": matrix.indices.astype(np.int32), "values": matrix.data}
+    return {f"{name}_{k}": pa.LargeListArray.from_arrays(matrix.indptr.astype(np.int64), v) for k, v in parts.items()}
 
 
 def _scores(table: pa.Table, prefix: str, row: dict[str, Any]) -> Scores:
     """Read back the columns whose names have this prefix."""
-
-    def values(name: str) -> Array:
-        return table[prefix + name].chunk(0).flatten().to_numpy()
-
+    columns = {
+        name.removeprefix(prefix): table[name].chunk(0) for name in table.column_names if name.startswith(prefix)
+    }
     summary, subjects = summary_from(row), table["subject"].to_numpy()
     n, p = len(subjects), len(summary.b)
-    deletions = Deletions(np.zeros(0, dtype=int), np.zeros((0, p, p + 1)))
-    if prefix + "deletion" in table.column_names:  # format 1 has none
-        rows = np.flatnonzero(table[prefix + "deletion"].chunk(0).value_lengths().to_numpy())
-        if len(rows):
-            deletions = Deletions(rows, values("deletion").reshape(len(rows), -1, p + 1))
+    places = np.array(row.get("dense_scores", range(p)), dtype=int)
+    dense = columns["scores"].flatten().to_numpy().reshape(n, len(places))
+    if "deletion_rows" in row:
+        u = SplitMatrix.added(dense, places, _read_sparse(columns["category_columns"], columns["category_values"], p))
+        deletions = _deletions(columns, row["deletion_rows"], p + 1)
+    else:
+        u, deletions = SplitMatrix.of(dense), _older_deletions(columns.get("deletion"), p)
     return Scores(
         summary=summary,
         subjects=subjects.astype(str) if subjects.dtype == object else subjects,
-        u=values("scores").reshape(n, p),
-        w=values("influence").reshape(n, len(summary.nuisance)),
+        u=u,
+        w=columns["influence"].flatten().to_numpy().reshape(n, len(summary.nuisance)),
         deletions=deletions,
         units=table["unit"].to_numpy() if "unit" in table.column_names else None,
     )
+
+
+def _read_sparse(columns: pa.Array, values: pa.Array, width: int) -> csr_array:
+    starts = np.append(0, np.cumsum(columns.value_lengths().to_numpy()))
+    entries = (np.array(lists.flatten()) for lists in (values, columns))
+    return csr_array((*entries, starts), shape=(len(columns), width))
+
+
+def _deletions(columns: dict[str, pa.Array], height: int, width: int) -> Deletions:
+    def side(name: str, size: int) -> csr_array:
+        return _read_sparse(columns[f"{name}_columns"].flatten(), columns[f"{name}_values"].flatten(), size)
+
+    counts = columns["left_columns"].value_lengths().to_numpy()
+    return Deletions(np.repeat(np.arange(len(counts)), counts), side("left", height), side("right", width))
+
+
+def _older_deletions(matrices: pa.Array | None, p: int) -> Deletions:
+    """Format 2 has a flat matrix for some of the subjects, and format 1 has none."""
+    if matrices is None or not len(rows := np.flatnonzero(matrices.value_lengths().to_numpy())):
+        return Deletions.none(p, p + 1)
+    return migration.deletions_of_format_2(rows, matrices.flatten().to_numpy().reshape(len(rows), -1, p + 1))

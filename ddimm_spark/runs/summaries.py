@@ -28,6 +28,8 @@ CELLS = pa.schema(
     [
         *((name, pa.int64()) for name in _COUNTS),
         ("point", pa.string()),
+        ("kernel", pa.string()),
+        ("leverage", pa.float64()),
         *((column, pa.list_(pa.float64())) for column in (*(_COLUMNS[name] for name in _ARRAYS), COMBINED)),
         ("own_names", pa.list_(pa.string())),
         ("notes", pa.list_(pa.string())),
@@ -45,11 +47,13 @@ def summary_row(summary: Summary) -> dict[str, Any]:
 def summary_from(row: Mapping[str, Any]) -> Summary:
     if "point" not in row:
         row = migration.cell_of_format_1(row)
+    if "curvature" not in row:
+        row = migration.cell_of_format_2(row)
     row = {"flattening_sums": [], **row}  # releases before 1.1.1 did not store it
     values: dict[str, Any] = {name: row[column] for name, column in _COLUMNS.items()}
     values |= {name: np.array(values[name], dtype=float) for name in _ARRAYS}
     p = len(row["b"])
-    widths = {"A": p, "V": p, "bend": p, "by_rho": p + 1, "nuisance_slope": p, "nuisance_alone": 2}
+    widths = {"A": p, "V": p, "by_rho": p + 1, "nuisance_slope": p, "nuisance_alone": 2}
     values |= {name: values[name].reshape(-1, width) for name, width in widths.items()}
     values["facts"] = dict(row["facts"])
     return Summary(**values)

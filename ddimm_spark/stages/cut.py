@@ -10,13 +10,15 @@ from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
-from ddimm_spark.cells.assembly import Assembled, CellParts, Part, assemble_cell
+from ddimm_spark.cells.assembly import Assembled, Delivery, assemble_cell
 from ddimm_spark.cells.cutter import Cutter, Read
+from ddimm_spark.cells.pieces import Piece
 from ddimm_spark.cells.reads import independent_sets, reads_of
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.gmm.summaries.summary import Key
 from ddimm_spark.plan.scanning.scan import Contents
 from ddimm_spark.plan.sizing import CELL_BYTES
+from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.sources.base import Split, TableSplit
 from ddimm_spark.stages.job import Job
 
@@ -37,7 +39,7 @@ def cut(job: Job, skip: Collection[Key] = (), cutter: Cutter | None = None) -> C
     return Cells(job.keep(cells, attrgetter("n_bytes")) if keep else cells, complete=not skip)
 
 
-def _parts_by_cell(job: Job, cutter: Cutter, skip: frozenset[int]) -> Bag[CellParts]:
+def _parts_by_cell(job: Job, cutter: Cutter, skip: frozenset[int]) -> Bag[Delivery]:
     """A split whose cells are all skipped is not read."""
     engine, reader, n_blocks, n_groups = job.engine, job.reader, len(job.plan.blocks), len(job.plan.groups)
     columns, n_cells = reader.stored(reader.variables), n_blocks * n_groups
@@ -68,12 +70,14 @@ def _by_columns(job: Job, split: Split) -> bool:
     return job.source.columnar and (job.engine.shares_memory or not isinstance(split, TableSplit))
 
 
-def _pieces(cutter: Cutter, skip: frozenset[int], read: Read) -> Iterator[tuple[int, Part]]:
+def _pieces(cutter: Cutter, skip: frozenset[int], read: Read) -> Iterator[tuple[int, Piece | Dropped]]:
     return ((cell, part) for cell, part in cutter(read) if cell not in skip)
 
 
-def _whole_cells(cut_up: Callable[[Read], Iterable[tuple[int, Part]]], reads: Sequence[Read]) -> Iterator[CellParts]:
-    cells: dict[int, list[Part]] = {}
+def _whole_cells(
+    cut_up: Callable[[Read], Iterable[tuple[int, Piece | Dropped]]], reads: Sequence[Read]
+) -> Iterator[Delivery]:
+    cells: dict[int, list[Piece | Dropped]] = {}
     for read in reads:
         for cell, part in cut_up(read):
             cells.setdefault(cell, []).append(part)

@@ -14,7 +14,7 @@ from ddimm_spark.engines import choice as engines
 from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.combination import Combination
-from ddimm_spark.gmm.summaries.support import SMALL_SAMPLE, Prominence
+from ddimm_spark.gmm.summaries.leverage import SMALL_SAMPLE, Population
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.scanning.scan import Contents
@@ -100,9 +100,9 @@ class Job:
         return kind(self.reader, self.plan, self.options.model)
 
     @property
-    def prominence(self) -> Prominence:
+    def population(self) -> Population:
         small_sample = self.n_subjects is None or self.n_subjects <= _COUNTING_ERROR * SMALL_SAMPLE
-        return Prominence(small_sample, fair_share=1 / len(self.plan.groups) if self.plan.groups.hashed else 1.0)
+        return Population(small_sample, fair_share=1 / len(self.plan.groups) if self.plan.groups.hashed else 1.0)
 
     @property
     def rule(self) -> str:

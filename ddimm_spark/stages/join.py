@@ -59,7 +59,7 @@ class _Cell(NamedTuple):
     def read(self, key: Key) -> Scores:
         scores = self.files.load(self.summary.key).scores
         assert scores is not None
-        summary = replace(self.summary, V=scores.u.T @ scores.u)  # format 1 did not store it
+        summary = replace(self.summary, V=scores.u.cross(scores.u))  # format 1 did not store it
         subjects = scores.subjects.astype(str) if self.as_text else scores.subjects
         units = None if self.units is None else self.units[scores.units]
         return replace(scores, summary=summary, units=units).renamed(subjects, key).rebased(self.rebasing)

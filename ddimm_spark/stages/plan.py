@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from ddimm_spark.errors import InputError
+from ddimm_spark.formulas.conditioning import changes_categories
 from ddimm_spark.formulas.request import Request
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan import checks, choices, knots, learning
@@ -40,7 +41,7 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
 
     model = _model(request, scanner, scan, sample, options, earlier)
     clock = model.clock
-    size = Size.of(scan, len(model.encoding.mean.columns), len(model.parameters.names), options)
+    size = Size.of(scan, len(model.recipe.parts), len(model.parameters.names), options)
     cuts = choices.Cuts(options, scan, reader, clock, earlier)
     lengths = BlockLengths(splits, scanner, cuts, options.model, engine.tasks(None, scan.responses * BYTES_A_VALUE))
     blocks = cuts.blocks(partial(size.blocks, cuts.n_fixed_groups), lengths.fewest_blocks)
@@ -75,12 +76,14 @@ def _model(request: Request, scanner: Scanner, scan: Scan, sample: Frame, option
     if like is not None:
         if like.curves and clock and scan.times:
             like.curves.check_covers(scan.times.first, scan.times.last, clock)
-        return replace(like, clock=clock, survey=survey)
-    encoding, curves = learning.encoding(request, scanner, scan, clock), None
-    parameters = learning.parameters(encoding, request, options, sample)
+        if not changes_categories(like.encoding.mean, like.basis_of_columns):  # else cells could not hold them as codes
+            return replace(like, clock=clock, survey=survey)
+    encoding = like.encoding if like else learning.encoding(request, scanner, scan, clock)
+    parameters, curves = learning.parameters(encoding, request, options, sample), like.curves if like else None
     if request.curves and clock:
         column = scanner.reader.columns.get(clock.variable)
-        curves = knots.choose(request.curves, encoding.mean, scan, clock, bool(column and column.as_clock), options)
+        as_clock = bool(column and column.as_clock)
+        curves = curves or knots.choose(request.curves, encoding.mean, scan, clock, as_clock, options)
         parameters = curves.parameters(parameters, clock)
     return Plan(encoding, parameters, clock, Blocks(), Groups([]), curves, survey)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array, union
 from ddimm_spark.cells.assembly import Assembled, naming
+from ddimm_spark.equations.matrices import generalised_inverse
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.ordinal import OrdinalEquations
 from ddimm_spark.equations.scope import Scope
@@ -22,7 +23,6 @@ from ddimm_spark.gmm.distributions import Test, wald
 from ddimm_spark.gmm.moments import Whitener
 from ddimm_spark.gmm.summaries.evaluation import Place
 from ddimm_spark.gmm.variance.survey import Sampling, UnitSums
-from ddimm_spark.solver.matrices import generalised_inverse
 from ddimm_spark.stages.cut import Cells, cut
 from ddimm_spark.stages.job import Job
 from ddimm_spark.stages.predicting.mean import MeanModel
@@ -66,12 +66,13 @@ def _of_cell(mean: MeanModel, model: Model, n_fitted: int, item: Assembled) -> I
         return
     block, mask = cell.place.block, mean.plan.parameters.mask
     with naming(mean.plan, item.group, block):
-        equations = cell.equations(model, Scope(cell.extent, shared=True))
+        equations = model.bind(cell.data, Scope(cell.extent, shared=True))
         assert isinstance(equations, OrdinalEquations)
         found = equations.relaxed(mean.working(block))
+    assert found.scores is not None
     fitted = np.where(mask, np.cumsum(mask), mask.sum() + block * (~mask).sum() + np.cumsum(~mask)) - 1
     parameters = np.append(fitted, n_fitted + np.arange(len(found.sensitivity) - len(mask)))
-    yield item.group, _OfCell(cell.place, parameters, found.scores, found.sensitivity)
+    yield item.group, _OfCell(cell.place, parameters, found.scores.toarray(), found.sensitivity)
 
 
 def _of_group(size: int, sampling: Sampling, item: tuple[int, Sequence[_OfCell]]) -> tuple[Array, UnitSums]:

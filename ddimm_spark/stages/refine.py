@@ -13,7 +13,7 @@ from ddimm_spark.cells.solved import Solved, SolvedGroup
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import FitError, NoRootError, StalledError, without_remedy
-from ddimm_spark.gmm import accuracy, rules
+from ddimm_spark.gmm import one_pass, rules
 from ddimm_spark.gmm.summaries.summary import Summary
 from ddimm_spark.gmm.sums import sum_moments
 from ddimm_spark.passes import failures, starts
@@ -25,8 +25,8 @@ from ddimm_spark.stages.cut import Cells, cut
 from ddimm_spark.stages.job import Job
 from ddimm_spark.stages.solve import CellSolver, Checkpoint, Storage, groups_to_solve
 
-_SETTLED = 0.01  # the paper's iteration stops at a step of this many standard errors
-_UNSETTLED = 0.1  # a last step of more than this many gets a warning
+_SMALL_STEP = 0.01  # the paper's iteration stops at a step of this many standard errors
+_LARGE_STEP = 0.1  # a last step of more than this many gets a warning
 _ORDINARY = "for the ordinary estimate and its errors"
 
 
@@ -34,7 +34,7 @@ def reason_to_refine(job: Job, sums: Sums) -> str | None:
     """Words for the summary; None where the first pass stands."""
     options = job.options
     if groups_to_solve(job) < len(job.plan.groups):
-        return _ORDINARY if options.curves else accuracy.GROUPS_TOO_SMALL
+        return _ORDINARY if options.curves else one_pass.GROUPS_TOO_SMALL
     if failed := sums.counts.failures:
         _check_recoverable(job, *min(failed.items()))
         return f"{len(failed):,} {'cell has' if len(failed) == 1 else 'cells have'} no root alone"
@@ -45,7 +45,7 @@ def reason_to_refine(job: Job, sums: Sums) -> str | None:
     if options.named_rule == "average":
         return _ORDINARY
     assert sums.moments is not None
-    return rules.reason_to_settle(sums.moments, sums.setting)
+    return rules.reason_to_refine(sums.moments, sums.setting)
 
 
 def _check_recoverable(job: Job, cell: tuple[int, int], why: NoRootError) -> None:
@@ -64,10 +64,10 @@ def refine(job: Job, cells: Cells, first: Sums, reason: str, storage: Storage) -
         first = replace(first, counts=first.counts._replace(extents=cells.bag.map(_extent).total("reading")))
     if job.rule == "paper":
         return _iterate_as_the_paper(job, cells.bag, first, reason)
-    settled = _settle(job, cells.bag, first, reason)
+    converged = _converge(job, cells.bag, first, reason)
     if (checkpoint := storage.last_pass()) is not None:
-        settled.groups.flat_map(lambda group: group[1]).map(partial(_save, checkpoint)).total("storing scores")
-    return settled
+        converged.groups.flat_map(lambda group: group[1]).map(partial(_save, checkpoint)).total("storing scores")
+    return converged
 
 
 def _extent(item: Assembled) -> dict[int, Extent]:
@@ -79,15 +79,13 @@ def _save(checkpoint: Checkpoint, solved: Solved) -> None:
         checkpoint.save(solved)
 
 
-def _settle(job: Job, cells: Bag[Assembled], first: Sums, reason: str) -> Sums:
+def _converge(job: Job, cells: Bag[Assembled], first: Sums, reason: str) -> Sums:
     """Find the root of the summed equations, and add up the cells' scores there."""
     extents = dict(sorted(first.counts.extents.items()))
     most = None if job.options.refine in ("auto", 0) else int(job.options.refine)
     passes = Passes(cells, job.plan, job.options.model, extents, most)
-    sums, why_none = _after_one_step(job, passes, first), None
-    if sums is None:
-        root, why_none = _root(job, passes, first)
-        sums = _added_at(root, job, passes, with_alone=passes.with_alone and why_none is None)
+    root, why_none = _root(job, passes, first)
+    sums = _added_at(root, job, passes, with_alone=passes.with_alone and why_none is None)
     assert sums.moments is not None
     known = {cell.key: cell for cell in first.cells}
     moments = sums.moments._replace(cells=[_with_own_root(cell, known.get(cell.key)) for cell in sums.cells])
@@ -96,29 +94,14 @@ def _settle(job: Job, cells: Bag[Assembled], first: Sums, reason: str) -> Sums:
     if why_none is not None:
         refinement = Refinement(passes.done, "at the estimate of the run that --like names", (_borrowed(why_none),))
     elif most is not None:
-        step = accuracy.last_step(sums.cells, rules.average_of(moments, sums.setting).minimum)
-        refinement = Refinement(passes.done, reason, _unsettled(passes.done, step))
+        average = rules.average_of(moments, sums.setting).minimum
+        step = (np.abs(average.theta - sums.cells[0].theta) / average.errors)[average.estimable].max(initial=0)
+        refinement = Refinement(passes.done, reason, _warning_of_step(passes.done, step))
     return replace(sums, moments=moments, refinement=refinement)
 
 
-def _after_one_step(job: Job, passes: Passes, first: Sums) -> Sums | None:
-    """In large data, one step from the cells' own roots is usually enough. None where the scores show otherwise."""
-    parameters = job.plan.parameters
-    is_plain = not (passes.with_alone or parameters.per_block or first.counts.failures)
-    if not (passes.most is None and passes.is_large and is_plain and accuracy.is_good_start(first.cells, parameters)):
-        return None
-    if (start := starts.from_lines(first.cells, passes.extents.keys(), parameters)) is None:
-        return None
-    try:
-        sums = _added_at(passes.one_step(start), job, passes, with_alone=False)
-    except FitError:
-        return None
-    assert sums.moments is not None
-    return sums if accuracy.is_near_root(sums.cells, rules.average_of(sums.moments, sums.setting).minimum) else None
-
-
 def _added_at(root: Root, job: Job, passes: Passes, with_alone: bool) -> Sums:
-    groups = job.keep(scores_at(root, passes, job.prominence, job.group_tasks), _bytes_of_scores)
+    groups = job.keep(scores_at(root, passes, job.population, job.group_tasks), _bytes_of_scores)
     return add_up(job, groups, with_alone=with_alone, step="combining")
 
 
@@ -133,7 +116,7 @@ def _root(job: Job, passes: Passes, first: Sums) -> tuple[Root, str | None]:
         if (whole := reduce(add, passes.extents.values())).too_few_values:
             raise NoRootError(failures.too_few_values(job.plan, whole, everywhere=True))
         most_have_roots = len(first.cells) > len(first.counts.failures)  # otherwise those that do are flukes
-        return passes.settle(starts.from_lines(first.cells, blocks, parameters) if most_have_roots else None), None
+        return passes.converge(starts.from_lines(first.cells, blocks, parameters) if most_have_roots else None), None
     except NoRootError as error:
         why = _likeliest_cause(error, first)
     if job.like is None:
@@ -147,12 +130,12 @@ def _likeliest_cause(error: NoRootError, first: Sums) -> str:
     return causes.pop() if isinstance(error, StalledError) and not first.cells and len(causes) == 1 else str(error)
 
 
-def _with_own_root(settled: Summary, first: Summary | None) -> Summary:
+def _with_own_root(converged: Summary, first: Summary | None) -> Summary:
     """What the cell found alone stays on record."""
     if first is None:
-        return settled
-    alone = first.nuisance_alone if first.nuisance_names == settled.nuisance_names else settled.nuisance_alone
-    return replace(settled, iterations=first.iterations, nuisance_alone=alone)
+        return converged
+    alone = first.nuisance_alone if first.nuisance_names == converged.nuisance_names else converged.nuisance_alone
+    return replace(converged, iterations=first.iterations, nuisance_alone=alone)
 
 
 def _iterate_as_the_paper(job: Job, cells: Bag[Assembled], sums: Sums, reason: str) -> Sums:
@@ -160,18 +143,18 @@ def _iterate_as_the_paper(job: Job, cells: Bag[Assembled], sums: Sums, reason: s
     solver, passes, step = CellSolver.of(job, Checkpoint()), 0, np.inf
     assert sums.moments is not None
     before = rules.choose(sums.moments, sums.setting).main.minimum
-    while passes < int(job.options.refine) and step > _SETTLED:
+    while passes < int(job.options.refine) and step > _SMALL_STEP:
         passes, known = passes + 1, {cell.key: cell for cell in sums.cells}
         lines = cells.map(partial(solver.relinearised, known, before.theta)).total(f"further pass {passes}")
         sums = replace(sums, replaced=lines)
         moments = sums.total(partial(sum_moments, setting=sums.setting))
         after, sums = rules.choose(moments, sums.setting).main.minimum, replace(sums, moments=moments)
         step, before = float(np.max(np.abs(after.theta - before.theta) / before.errors)), after
-    return replace(sums, refinement=Refinement(passes, reason, _unsettled(passes, step)))
+    return replace(sums, refinement=Refinement(passes, reason, _warning_of_step(passes, step)))
 
 
-def _unsettled(passes: int, step: float) -> tuple[str, ...]:
-    if step <= _UNSETTLED:
+def _warning_of_step(passes: int, step: float) -> tuple[str, ...]:
+    if step <= _LARGE_STEP:
         return ()
     return (f"The last of {passes} refinement(s) moved an estimate by {step:.2g} standard errors. Raise --refine.",)
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,30 +19,29 @@ from ddimm_spark.engines.base import Bag
 from ddimm_spark.equations import solving
 from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.model import Model
+from ddimm_spark.equations.newton import MOST_ITERATIONS, Solution
 from ddimm_spark.equations.scope import Scope
 from ddimm_spark.errors import NoRootError, StalledError
-from ddimm_spark.gmm import accuracy
+from ddimm_spark.gmm import one_pass
 from ddimm_spark.gmm.summaries.by_time import TimeSums
 from ddimm_spark.gmm.summaries.evaluation import Description, evaluate_fully
+from ddimm_spark.gmm.summaries.leverage import Population
 from ddimm_spark.gmm.summaries.profiling import Profile, slope_in_rho, summarise
 from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
-from ddimm_spark.gmm.summaries.support import Prominence
 from ddimm_spark.methods.gee import GEE
 from ddimm_spark.passes import failures
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.solver.newton import MOST_ITERATIONS, Solution
+from ddimm_spark.responses.hashing import buckets
 from ddimm_spark.stages.cut import Cells
 from ddimm_spark.stages.job import Job
 
 _ITERATIONS_BEFORE_SHARING = 40  # a cell that needs more is better served by the root of the whole
 
-# A cell's line takes one more Newton step by itself. In a large cell, that step leaves nothing that shows.
-_LARGE_CELL, _NEARLY_AT_ROOT = 400_000, 1.0  # responses; standard deviations
-_SUBJECTS_FOR_RHO = 500
-
-# Where further passes are certain and there are this many cells, a share of them is enough for a start.
-_MANY_CELLS = 100
-_SHARE_FOR_A_START = 0.1
+# A sample of the subjects, chosen by their hash, may say where Newton's loop starts. It is a share of a cell's, if
+# that leaves it large enough; or where further passes are certain, a share of the groups.
+_SAMPLED = 16  # one in so many
+_LEAST_SAMPLE = 20, 10_000  # subjects, and responses
+_SEED_OF_THE_SAMPLE = 2  # not that of the groups
 
 
 class Checkpoint:
@@ -77,14 +77,11 @@ def solve(job: Job, cells: Cells, checkpoint: Checkpoint) -> Bag[SolvedGroup]:
 
 
 def groups_to_solve(job: Job) -> int:
+    """Groups that the user asked for are all solved alone, for the table of cells."""
     n_groups, p = len(job.plan.groups), len(job.plan.parameters.names)
-    many_cells = n_groups * len(job.plan.blocks) >= _MANY_CELLS
-    too_small = many_cells and job.n_subjects is not None and accuracy.surely_too_small(job.n_subjects / n_groups, p)
-    is_curved = job.options.groups == "auto" and not job.options.model.outcome_family().is_linear
-    too_bent = is_curved and accuracy.surely_too_bent(n_groups, p, job.n_responses)
-    if job.options.one_pass or not (too_small or too_bent or job.plan.curves):
-        return n_groups
-    return math.ceil(round(n_groups * _SHARE_FOR_A_START, 6))
+    only_divide_work = job.options.groups == "auto" and job.plan.groups.hashed and job.n_subjects is not None
+    too_small = only_divide_work and one_pass.is_out_of_reach((job.n_subjects or 1) / n_groups, p)
+    return math.ceil(n_groups / _SAMPLED) if (too_small or job.plan.curves) and not job.options.one_pass else n_groups
 
 
 @dataclass(frozen=True)
@@ -93,7 +90,7 @@ class CellSolver:
 
     plan: Plan
     model: Model
-    prominence: Prominence
+    population: Population
     needs_root: bool  # whether no further pass could make up for a cell without one
     n_groups: int  # the cells of later groups are not solved alone
     checkpoint: Checkpoint
@@ -103,7 +100,7 @@ class CellSolver:
         return cls(
             plan=job.plan,
             model=job.options.model,
-            prominence=job.prominence,
+            population=job.population,
             needs_root=job.needs_every_root,
             n_groups=groups_to_solve(job),
             checkpoint=checkpoint,
@@ -129,36 +126,41 @@ class CellSolver:
     def _at_own_root(self, cell: Filled) -> tuple[Scores, TimeSums | None]:
         if cell.extent.too_few_values:
             raise NoRootError(failures.too_few_values(self.plan, cell.extent, everywhere=self.plan.n_cells == 1))
-        equations = cell.equations(self.model, Scope(cell.extent))
+        equations = self.model.bind(cell.data, Scope(cell.extent))
         most = MOST_ITERATIONS if self.needs_root or self.plan.n_cells == 1 else _ITERATIONS_BEFORE_SHARING
-        large = cell.extent.responses >= _LARGE_CELL and isinstance(self.model, GEE)
-        within = _NEARLY_AT_ROOT if large and not self.needs_root and self.plan.n_cells > 1 else 0.0
-        return self._summarised(cell, equations, solving.solve(equations, within=within, most_iterations=most))
+        start = self._start_from_sample(cell)
+        solution = solving.solve(equations, start, most_iterations=most)
+        if start is not None and solution.status != "converged":
+            solution = solving.solve(equations, most_iterations=most)
+        return self._summarised(cell, equations, solution)
+
+    def _start_from_sample(self, cell: Filled) -> Array | None:
+        """Only for GEE. Other methods tune themselves to the cell as they start."""
+        chosen = np.flatnonzero(buckets(cell.place.subjects, _SAMPLED, _SEED_OF_THE_SAMPLE) == 0)
+        size = len(chosen), cell.data.responses_of_subjects[chosen].sum()
+        if not isinstance(self.model, GEE) or np.less(size, _LEAST_SAMPLE).any():
+            return None
+        with suppress(NoRootError, np.linalg.LinAlgError):
+            sample = self.model.bind(cell.data.of_subjects(chosen), Scope(cell.extent))
+            solution = solving.solve(sample, within=solving.ROUGH, most_iterations=_ITERATIONS_BEFORE_SHARING)
+            return solution.params if solution.status == "converged" else None
+        return None
 
     def _summarised(self, cell: Filled, equations: Equations, solution: Solution) -> tuple[Scores, TimeSums | None]:
         failures.check_cell(self.plan, equations, solution)
-        assert solution.totals is not None
-        parameters, last = self.plan.parameters, solution.totals.source
-        about, evaluated = evaluate_fully(equations, solution.params, last, cell.place, parameters, self.prominence)
+        parameters = self.plan.parameters
+        about, evaluated = evaluate_fully(equations, solution.params, cell.place, parameters, self.population)
         profile = Profile.of(evaluated.sensitivity, evaluated.pinned, parameters, len(cell.place.subjects))
         scores = summarise(about, evaluated, profile, parameters, point="own")
         summary = replace(scores.summary, iterations=solution.iterations)
         if self._is_judged_for_one_pass(about) and about.extra == ["scale", "rho"] and not evaluated.pinned[-1]:
-            by_rho = np.zeros((len(summary.b), len(summary.b) + 1))
-            if not self._rho_is_settled(cell):
-                by_rho = slope_in_rho(equations, evaluated, profile, parameters)
-            summary = replace(summary, by_rho=by_rho)
+            summary = replace(summary, by_rho=slope_in_rho(equations, evaluated, profile, parameters))
         return replace(scores, summary=summary), about.by_time
 
     def _is_judged_for_one_pass(self, about: Description) -> bool:
-        """Whether `gmm.accuracy` will ask what the groups' separate estimates of rho have cost."""
-        is_decided = self.needs_root or self.plan.curves is not None or not np.isfinite(about.bend).all()
+        """Whether `gmm.one_pass` will ask what the groups' separate estimates of rho have cost."""
+        is_decided = self.needs_root or self.plan.curves is not None or np.isnan(about.curvature).any()
         return len(self.plan.groups) > 1 and not is_decided
-
-    def _rho_is_settled(self, cell: Filled) -> bool:
-        """Large random groups estimate it so nearly alike that sharing it would move nothing."""
-        large = cell.extent.responses >= _LARGE_CELL and cell.extent.subjects >= _SUBJECTS_FOR_RHO
-        return large and self.plan.groups.hashed
 
     def relinearised(self, known: Mapping[Key, Summary], theta: Array, item: Assembled) -> dict[Key, Summary]:
         """The paper's iteration: A and b at the common theta. Per-block terms are solved again; the rest is held."""
@@ -169,7 +171,7 @@ class CellSolver:
         start[np.flatnonzero(parameters.mask)] = parameters.to_working @ theta
         movable[: len(parameters.mask)] = ~parameters.mask
         with naming(self.plan, item.group, cell.place.block):
-            equations = cell.equations(self.model, Scope(cell.extent))
+            equations = self.model.bind(cell.data, Scope(cell.extent))
             equations.start()  # a cell tunes itself as it starts
             new, _ = self._summarised(cell, equations, solving.solve(equations, start, movable=movable))
         return {old.key: replace(old, A=new.summary.A, b=new.summary.b)}

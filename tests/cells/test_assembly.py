@@ -3,14 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from support import assert_same, fit, panel
-
-from ddimm_spark.cells import assembly, pieces, sorting
-from ddimm_spark.equations import cell
-from ddimm_spark.equations.designs.columns import Parts, stacked
-from ddimm_spark.responses import reader
+from support import assert_same, fit, panel, refusal, write
 
 FORMULA = "y ~ x1 + x2 + arm + late"
 ORDERS = {
@@ -18,34 +11,55 @@ ORDERS = {
     "subjects shuffled": lambda data: data.sort_values(["x2", "t"]),
     "time backwards": lambda data: data.sort_values(["id", "t"], ascending=[True, False]),
     "later half first": lambda data: pd.concat([data[data.t > 6], data[data.t <= 6]]),
+    "odd times first": lambda data: pd.concat([data[data.t % 2 == 1], data[data.t % 2 == 0]]),
     "partly shuffled": lambda data: pd.concat([data[:900], data[900:].sample(frac=1, random_state=0)]),
 }
 
 
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize("correlation", ["independence", "ar1"])
-@pytest.mark.parametrize("long_series", [1, 500])
-def test_series_and_parts_give_what_rows_give(monkeypatch, order, correlation, long_series):
+def test_series_give_what_rows_give(tmp_path, order, correlation):
     data = panel(150, family="binomial", keep=0.9)
-    data["late"] = 1.0 * ((data.t > 6) & (data.id > 60))  # constant in every series of some batches, and some orders
+    data["late"] = 1.0 * ((data.t > 6) & (data.id > 60))  # constant in every series of some files, and some orders
     options = {"family": "binomial", "correlation": correlation, "groups": 2, "weights": "w"}
     expected = fit(data.sample(frac=1, random_state=0), FORMULA, **options)
-    monkeypatch.setattr(reader, "_BATCH_VALUES", 1990)
-    monkeypatch.setattr(pieces, "_LONG_SERIES", long_series)
-    monkeypatch.setattr(sorting, "_LONG_PART", 1)
-    monkeypatch.setattr(assembly, "_WORTH_TWO_LEVELS", 1)
-    monkeypatch.setattr(cell, "CHUNK_VALUES", 1000)
-    found = fit(ORDERS[order](data), FORMULA, **options)
-    assert_same(found, expected, within=1e-6)
+    found = fit(write(ORDERS[order](data), tmp_path, 8), FORMULA, **options)
+    assert_same(found, expected)
     pd.testing.assert_series_equal(found.qic(data), expected.qic(data))
 
 
-@given(st.lists(st.integers(1, 9), min_size=1), st.data())
-def test_a_column_in_parts_is_read_as_the_whole_would_be(lengths, data):
-    whole = np.arange(sum(lengths))
-    column = Parts(np.split(whole, np.cumsum(lengths)[:-1]))
-    start = data.draw(st.integers(0, len(whole) - 1))
-    some = slice(start, data.draw(st.integers(start + 1, len(whole))))
-    places = np.array(sorted(data.draw(st.sets(st.sampled_from(whole), min_size=1))))
-    assert (np.asarray(column[some]) == whole[some]).all() and (column[places] == whole[places]).all()
-    assert (stacked([column], len(whole)) == whole).all()
+@pytest.mark.parametrize("correlation", ["independence", "exchangeable", "ar1"])
+@pytest.mark.parametrize("keep, signal", [(1.0, 1.0), (0.995, 1.0), (1.0, 1e6)])
+def test_stand_ins_give_what_the_responses_give(tmp_path, correlation, keep, signal):
+    """Shuffled rows are in no series, so they travel as they are. Cross-products would lose twelve digits here."""
+    data = panel(60, 300, keep=keep).assign(y=lambda d: np.exp(d.y / 2) + signal * (d.x1 + d.x2 + 5))
+    options = {"blocks": 2, "groups": 2, "correlation": correlation, "offset": "o", "per_block": "x2"}
+    found, expected = (
+        fit(source, "y ~ x1 + x2 * arm", **options)
+        for source in (write(data, tmp_path, 7), data.sample(frac=1, random_state=0))
+    )
+    assert_same(found, expected, within=max(1e-8, 1e-12 * signal))  # the data themselves lose six
+    np.testing.assert_allclose(*(result.cell_params().iloc[:, 3:] for result in (found, expected)), rtol=1e-7)
+
+
+def test_files_sorted_by_a_spline_of_the_subject(tmp_path):
+    data = panel(600, 60).assign(age=lambda d: 20 + d.id / 10).eval("y = y + sin(age / 10)")
+    options = {"formula": "y ~ x1 + bs(age, df=8)", "correlation": "exchangeable"}
+    assert_same(fit(write(data, tmp_path, 6), **options), fit(data.sample(frac=1, random_state=0), **options))
+
+
+def test_dense_series_beside_sparse_ones(tmp_path):
+    dense, sparse = panel(20, 200, rho=-0.5), panel(1200, 6, seed=1).eval("t = 30 * t").eval("id = id + 20")
+    dense.to_parquet(tmp_path / "a.parquet")
+    sparse.to_parquet(tmp_path / "b.parquet")
+    together = pd.concat([dense, sparse]).sample(frac=1, random_state=0)
+    assert_same(fit(tmp_path, correlation="ar1"), fit(together, correlation="ar1"))
+
+
+@pytest.mark.parametrize("times", [[3], [150], [299], range(120, 260)], ids=str)
+def test_a_time_repeated_within_a_condensed_series_is_refused(tmp_path, times):
+    data = panel(10, 300)
+    data.to_parquet(tmp_path / "a.parquet")
+    data[(data.id == 4) & data.t.isin(times)].to_parquet(tmp_path / "b.parquet")
+    with refusal("subject 4 has two responses at t = "):
+        fit(tmp_path, correlation="ar1")

@@ -97,12 +97,12 @@ def test_per_block_terms_get_the_errors_of_the_same_terms_written_out():
     np.testing.assert_allclose(own.predict(data).std_error, written.predict(data).std_error, rtol=1e-6)
 
 
-def test_in_a_large_sample_the_prominent_subjects_are_enough(monkeypatch):
+def test_in_a_large_sample_the_influential_subjects_are_enough(monkeypatch):
     data = panel(1500, 9).assign(rare=lambda d: d.id <= 8, y=lambda d: np.exp(d.y / 2))
     exact = fit(data, "y ~ x1 + rare", **CUT)
     monkeypatch.setattr(influence, "SMALL_SAMPLE", 100)
     result = fit(data, "y ~ x1 + rare", **CUT)
-    assert 8 <= len(result._run.combination.stacked.prominent.scores) < 100
+    assert 8 <= len(result._run.combination.stacked.influential.scores) < 100
     np.testing.assert_allclose(result.partition().params, result.params, atol=1e-10)
     for ask in (
         lambda r: r,

@@ -10,10 +10,7 @@ from scipy import optimize, special, stats
 from support import FORMULA, assert_same, fit, panel, refusal
 
 import ddimm_spark as ddimm
-from ddimm_spark.cells import assembly
-from ddimm_spark.cells.assembly import assemble
 from ddimm_spark.equations.copula import bivariate_normal
-from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.equations.solving import solve
 from ddimm_spark.methods import methods
 
@@ -59,17 +56,17 @@ def test_every_method_is_held_to_the_contract():
 
 @each_model
 def test_scores_sum_to_zero_and_the_sensitivity_is_their_derivative(monkeypatch, model, family, tolerance):
-    cells = []
-    monkeypatch.setattr(assembly, "assemble", lambda *parts: cells.append(assemble(*parts)) or cells[-1])
+    bound, bind = [], type(model).bind
+    monkeypatch.setattr(type(model), "bind", lambda *given: bound.append(given) or bind(*given))
     fit(panel(3000, 4, family, keep=0.9), model=model, **ONE_CELL)
-    cell = cells[0][1]
-    equations = model.bind(cell, Scope(Extent.of(cell, model.needs().order, with_times=True, with_events=True)))
+    equations = bind(*bound[0])
     solution = solve(equations)
-    scores, sensitivity, *_ = equations.finish(solution.params, solution.totals.source)
+    last = equations.finish(solution.params)
+    scores, sensitivity = last.scores.toarray(), last.sensitivity
     assert np.abs(scores.sum(axis=0) / np.linalg.norm(scores, axis=0)).max() < 1e-6
 
     step = 1e-3 if tolerance == EXACT else 0.05  # wide enough to see past the kinks of Huber and quantile scores
-    numeric = -dense.jacobian(lambda at: equations.evaluate(at).scores.sum(axis=0), solution.params, step)
+    numeric = -dense.jacobian(lambda at: equations.evaluate(at).total, solution.params, step)
     size = np.sqrt(np.outer(np.diag(sensitivity), np.diag(sensitivity)))
     assert np.abs((sensitivity - numeric) / size).max() < tolerance
 

@@ -159,7 +159,7 @@ def test_large_cells_that_agree_stay_at_one_pass(family, n, m):
     "data, options, words",
     [
         (panel(family="binomial"), {"family": "binomial", "groups": 8}, "groups are too small"),
-        (panel(family="binomial"), {"family": "binomial", "groups": 40, "blocks": 3}, "groups are too small"),
+        (panel(family="binomial"), {"family": "binomial", "groups": 40, "blocks": 3}, "no root alone"),
         (drifting(2000, 6, "poisson"), {"family": "poisson", "blocks": 3}, "disagree"),
         (panel(), {"blocks": 2, "combine": "average"}, "ordinary estimate"),
     ],

@@ -11,7 +11,6 @@ LAYERS = [
     "errors",
     "arrays",
     "declare",
-    "solver",
     "equations",
     "methods",
     "gmm",
@@ -31,7 +30,7 @@ LAYERS = [
     "api",
     "cli",
 ]
-MATHEMATICS = ["solver", "equations", "methods", "gmm"]
+MATHEMATICS = ["equations", "methods", "gmm"]
 PACKAGE = ROOT / "ddimm_spark"
 MOST_LINES = 45
 

@@ -50,8 +50,8 @@ def test_load_gives_back_the_whole_result(tmp_path, options):
     assert {path.suffix for path in contents(tmp_path)} == {".json", ".parquet", ""}
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
     scores = pq.read_table(next((tmp_path / "run").glob("parts-*/scores")))
-    assert (scores.column_names[:4], scores.num_rows) == (
-        ["subject", "scores", "influence", "deletion"],
+    assert (scores.column_names[:3], scores.num_rows) == (
+        ["subject", "scores", "influence"],
         result.cells().n_subjects.sum(),
     )
 
@@ -231,7 +231,7 @@ def edit(folder, old, new):
     [
         (lambda run: (run / "_SUCCESS").unlink(), ["_SUCCESS"]),
         (lambda run: (run / "run.json").write_text("{"), ["not a run"]),
-        (lambda run: edit(run, '"format": 2', '"format": 99'), ["99", "Upgrade"]),
+        (lambda run: edit(run, '"format": 3', '"format": 99'), ["99", "Upgrade"]),
         (lambda run: edit(run, '"plan"', '"nalp"'), ["damaged"]),
         (lambda run: edit(run, '"parts-', '"../parts-'), ["damaged"]),
         (lambda run: next(run.glob("*/cells.parquet")).write_text("x"), ["cells.parquet", "damaged"]),

@@ -1,5 +1,7 @@
 """The answer does not depend on the engine, the workers, the layout, the row order, the files or the units."""
 
+import importlib
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -8,9 +10,9 @@ import pyarrow.dataset as ds
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_same, fit, listify, panel, widen
+from support import assert_same, fit, listify, panel, widen, write
 
-from ddimm_spark.engines import local
+from ddimm_spark.engines.base import Bag
 from ddimm_spark.plan import sizing
 from ddimm_spark.plan.scanning import sketches
 from ddimm_spark.responses import reader
@@ -26,12 +28,6 @@ LAYOUTS = {"long": lambda data: data, "wide": widen, "array": listify}
 @pytest.fixture(scope="module")
 def expected():
     return fit(DATA, FORMULA, **OPTIONS)
-
-
-def write(data, folder, files=1, **settings):
-    for at, rows in enumerate(np.array_split(np.arange(len(data)), files)):
-        data.iloc[rows].to_parquet(folder / f"{at}.parquet", index=False, **settings)
-    return folder
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -81,7 +77,7 @@ def test_a_callers_session_is_left_as_it_was(spark):
 
 
 def test_long_series_split_and_partly_shuffled(engine, tmp_path):
-    """Some pieces arrive as cross-products and some as responses, with subjects cut between files."""
+    """Some pieces arrive as stand-ins and some as responses, with subjects cut between files."""
     data = panel(40, 400).drop(index=[7, 450, 451])
     mixed = pd.concat([data.iloc[:9000], data.iloc[9000:].sample(frac=1, random_state=0)])
     options = {"blocks": 2, "groups": 2, "correlation": "ar1"}
@@ -89,19 +85,27 @@ def test_long_series_split_and_partly_shuffled(engine, tmp_path):
 
 
 @pytest.fixture
-def shuffles(monkeypatch):
-    steps, by_key = [], local._LocalBag.by_key
-    monkeypatch.setattr(
-        local._LocalBag, "by_key", lambda bag, tasks, step: steps.append(step) or by_key(bag, tasks, step)
-    )
+def shuffles(engine, monkeypatch):
+    """The steps at which any engine's bag was shuffled."""
+    steps = []
+
+    def spying(by_key):
+        return lambda bag, tasks, step: steps.append(step) or by_key(bag, tasks, step)
+
+    for module in ("local", "spark.remote"):
+        importlib.import_module(f"ddimm_spark.engines.{module}")
+    for kind in Bag.__subclasses__():
+        monkeypatch.setattr(kind, "by_key", spying(kind.by_key))
     return steps
 
 
 def test_no_shuffle_where_a_task_can_read_its_own_cells(engine, tmp_path, shuffles):
     options = {"blocks": "period", "groups": "cohort", "combine": "paper"}
-    expected = fit(DATA, **options)
+    expected, by_range = fit(DATA, **options), fit(DATA, **{**options, "blocks": 3})
+    shuffles.clear()
+    (tmp_path / "mixed").mkdir()
+    fit(write(DATA, tmp_path / "mixed", 2), engine=engine, **options)
     assert "reading" in shuffles
-    by_range = fit(DATA, **{**options, "blocks": 3})
     shuffles.clear()
 
     ds.write_dataset(

@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from scipy.sparse import csr_array
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm import adding
 from ddimm_spark.gmm.adding import Adding, BlockSupport
@@ -22,7 +24,6 @@ from ddimm_spark.gmm.moments import FixedRoot, Quadratic, by_block
 from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.gmm.sums import Stacked
 from ddimm_spark.gmm.variance import jackknife
-from ddimm_spark.solver.matrices import without_own_share
 
 _ASYMMETRY, _NEGATIVE = 1e-6, 1e-8  # that rounding may leave in a weight matrix, with its diagonal scaled to one
 
@@ -121,39 +122,49 @@ def _distance(lines: Stacked, estimator: Estimator, question: Question, yardstic
 
 
 def _inference(lines: Stacked, estimator: Estimator, question: Question) -> Inference:
-    """The jackknife for the prominent subjects, and its average effect for the others."""
+    """The jackknife for the influential subjects, and its average effect for the others."""
     minimum, weights, sums = estimator.minimum, estimator.weights, estimator.adding
     covariance = weights @ sums(sums(lines.moments.V).T) @ weights.T
     if question.sizes is None:
         return Inference.asymptotic(minimum.theta, covariance).only(minimum.estimable)
-    u, p = sums(lines.prominent.scores.T), int(question.kept.sum())
-    plain, leverage = weights @ u, estimator.spare_leverage(u)
+    u, p = sums(lines.influential.scores.T), int(question.kept.sum())
+    plain, leverage = weights @ u, estimator.leverage(u)
     sizes, n_others = np.repeat(question.sizes, p), question.n_subjects - len(leverage)
-    has_share = np.asarray(lines.prominent.deletions.any(axis=(1, 2, 3)))
-    influences = _without_own_shares(plain, lines, estimator, question) * jackknife.inflation(leverage)
-    influences *= jackknife.factors(has_share, sizes[:, None], p)
-    shift = plain @ (jackknife.inflation(leverage) - 1) + estimator.spare * weights @ sums(lines.pull)
+    has_share = np.bincount(lines.influential.deletions.subjects, minlength=len(leverage)) > 0
+    influences, shares = _without_own_shares(plain, lines, estimator, question)
+    share_of_others = np.repeat(
+        np.maximum(p - shares.sum(axis=1), 0) / np.maximum(question.sizes - np.count_nonzero(shares, axis=1), 1), p
+    )
+    influences *= jackknife.inflation(leverage) * jackknife.factors(has_share, sizes[:, None], share_of_others[:, None])
+    shift = plain @ (jackknife.inflation(leverage) - 1) + estimator.overidentifying * weights @ sums(lines.pull)
     of_others = np.zeros_like(covariance)
     if n_others:
-        scale = jackknife.factors(False, sizes, p) * jackknife.inflation((estimator.spare - leverage.sum()) / n_others)
+        scale = jackknife.factors(False, sizes, share_of_others) * jackknife.inflation(
+            (estimator.overidentifying - leverage.sum()) / n_others
+        )
         of_others = (covariance - plain @ plain.T) * np.outer(scale, scale)
-    most_df = np.maximum(sizes - estimator.spare - 1, 1)
+    most_df = np.maximum(sizes - estimator.overidentifying - 1, 1)
     found = Inference.of_influences(minimum.theta + shift, influences @ influences.T + of_others, influences.T, most_df)
     return found.only(minimum.estimable)
 
 
-def _without_own_shares(plain: Array, lines: Stacked, estimator: Estimator, question: Question) -> Array:
-    """inv(I − L Aᵢ) dᵢ, set by set. What L Aᵢ has between sets averages to zero, and is left out."""
-    kept, parameters, deletions = question.kept, question.parameters, lines.prominent.deletions
+def _without_own_shares(plain: Array, lines: Stacked, estimator: Estimator, question: Question) -> tuple[Array, Array]:
+    """inv(I − L Aᵢ) dᵢ, and each subject's share of each set. What L Aᵢ has between sets averages to zero."""
+    kept, parameters, whole = question.kept, question.parameters, lines.influential.deletions
     basis, p = parameters.shared_basis[np.ix_(kept, kept)], int(kept.sum())
-    to_working, moved = parameters.to_working[:, kept] @ basis, np.empty_like(plain)
+    right = whole.right @ csr_array(scipy.linalg.block_diag(parameters.to_working[:, kept] @ basis, 1))
+    moments = np.arange(len(lines.total)).reshape(len(estimator.adding.sums), -1)
+    moved, shares = np.empty_like(plain), []
     for at, members in enumerate(question.sets):
-        rows = slice(at * p, (at + 1) * p)
+        rows, deletions = (
+            slice(at * p, (at + 1) * p),
+            Deletions.of(whole.subjects, whole.left[:, moments[list(members)].ravel()], right),
+        )
         weights = np.linalg.solve(basis, estimator.weights[rows])
-        line = np.sum([estimator.adding.of_block(weights, block) @ deletions[:, block] for block in members], axis=0)
-        right = line[..., -1:] + np.linalg.solve(basis, plain[rows]).T[..., None]
-        moved[rows] = basis @ without_own_share(line[..., :-1] @ to_working, right)[..., 0].T
-    return moved
+        weights = np.hstack([estimator.adding.of_block(weights, block) for block in members])
+        moved[rows] = basis @ jackknife.after_deletion(np.linalg.solve(basis, plain[rows]).T, weights, deletions).T
+        shares.append(deletions.traces(np.pad(weights, ((0, 1), (0, 0))), plain.shape[1]))
+    return moved, np.array(shares)
 
 
 def of_groups(combination: Combination, parameters: Parameters, sets: Sets, kept: Array) -> Partial:
@@ -179,15 +190,15 @@ def of_groups(combination: Combination, parameters: Parameters, sets: Sets, kept
 def _of_some_groups(combination: Combination, parameters: Parameters, groups: Array, kept: Array) -> Inference:
     moments = reduce(add, (combination.group_moments[group] for group in groups))
     n, none = sum(combination.group_sizes[group] for group in groups), np.zeros(len(moments.b))
-    prominent = combination.in_groups[np.isin(combination.in_groups.groups, groups)]
+    influential = combination.in_groups.of_groups(groups)
     # A run that does not identify every coefficient has fewer equations than coefficients.
     sums = Adding.of(np.arange(len(moments.b))[None])
     estimator = Estimator.weighted(replace(moments, A=moments.A[:, kept]), sums)
     question = Question([[0]], kept, parameters, np.array([n]) if combination.small_sample else None, n)
-    found = _inference(Stacked(moments, total=none, prominent=prominent, pull=none), estimator, question)
+    found = _inference(Stacked(moments, total=none, influential=influential, pull=none), estimator, question)
     if found.influences is None:
         return found
-    noisy_weights = jackknife.inflation(combination.spare / combination.n_subjects)
+    noisy_weights = jackknife.inflation(combination.overidentifying / combination.n_subjects)
     return replace(found, covariance=found.covariance * noisy_weights**2, influences=found.influences * noisy_weights)
 
 

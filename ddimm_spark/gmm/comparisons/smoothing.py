@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.equations.curves.splines import Splines
+from ddimm_spark.equations.splines import Splines
 
 _SWEEPS = 3  # over the curves, each weight being chosen with the others held
 _N_WEIGHTS = 200  # that are tried ...

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import TINY, Array
-from ddimm_spark.equations.curves.splines import Splines
+from ddimm_spark.equations.matrices import generalised_inverse, independent
+from ddimm_spark.equations.splines import Splines
 from ddimm_spark.gmm.summaries import flattening
 from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.solver.matrices import generalised_inverse, independent
 
 _LARGEST_FACTOR = 1.1  # with very few subjects, the series in δ would ask for too much
 

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import TINY, Array
+from ddimm_spark.arrays import TINY, Array, merge
 from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
-from ddimm_spark.equations.curves.cells import CurveCell
-from ddimm_spark.equations.curves.splines import Splines
+from ddimm_spark.equations.matrices import generalised_inverse
+from ddimm_spark.equations.splines import Splines
 from ddimm_spark.equations.working import WorkingEquations
 from ddimm_spark.gmm.distributions import t_quantile
-from ddimm_spark.gmm.summaries.flattening import NO_SUMS, sums_by_bin
+from ddimm_spark.gmm.summaries.flattening import sums_by_bin
 from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.gmm.summaries.support import marks
-from ddimm_spark.solver.matrices import generalised_inverse
+from ddimm_spark.gmm.summaries.support import rounding
 
 _FALSE_ALARMS = 0.001  # the chance that splines which are enough get a warning
 _ENOUGH_SUBJECTS = 20  # with an event in a bin, for its residuals to be judged
@@ -36,31 +35,39 @@ class TimeSums(NamedTuple):
 
 
 def time_sums(equations: Equations, params: Array, parameters: Parameters) -> TimeSums | None:
-    if not isinstance(equations, WorkingEquations) or not isinstance(equations.cell, CurveCell):
+    splines = equations.cell.design.splines
+    if not isinstance(equations, WorkingEquations) or splines is None:
         return None
-    kinds = _kinds_of_subject(parameters)
-    parts = [_of_chunk(equations, chunk, params, kinds) for chunk in equations.cell.chunks]
-    return TimeSums(*(np.sum(part, axis=0) for part in zip(*parts, strict=True)))
+    kinds, bins = _kinds_of_subject(parameters), splines.halves
+    firsts = parameters.first_splines + (bins.count - splines.count) * np.arange(len(parameters.curves))
+    places = firsts[:, None] + np.arange(bins.count)
+    return reduce(merge, (_of_chunk(equations, chunk, params, kinds, bins, places) for chunk in equations.cell.chunks))
 
 
-def _of_chunk(equations: WorkingEquations, chunk: Cell, params: Array, kinds: Array) -> TimeSums:
-    assert isinstance(chunk, CurveCell)
-    design, in_bins = chunk.design(), replace(chunk, splines=chunk.splines.halves).design()
-    factor, e = equations.design_residuals(chunk, design, params).rows
-    places, weights = in_bins.layout.curves, factor * factor
-    scores = in_bins.by_subject(factor * e)[:, places].transpose(1, 0, 2)
-    marked = [chunk.has_response]
-    if equations.can_separate:
-        marked += [chunk.differs_from(0), chunk.differs_from(1)]
-    by_bin = [in_bins.by_subject(mark.astype(float))[:, places].mT for mark in marked]
-    counts = [marks(rows.reshape(-1, len(places)), kinds).reshape(*rows.shape[:2], -1).sum(axis=0) for rows in by_bin]
-    gram, kappa = in_bins.gram(weights), equations.kappa(chunk, design, params)
+def _of_chunk(
+    equations: WorkingEquations, chunk: Cell, params: Array, kinds: Array, bins: Splines, places: Array
+) -> TimeSums:
+    """`places` has each curve's columns, in the design that has the bins for its splines."""
+    in_bins, (factor, e) = chunk.design.with_splines(bins), equations.residuals(chunk, params)[:2]
+
+    def by_bin(values: Array) -> Array:
+        return in_bins.subject_totals(values).toarray()[:, places]
+
+    def count_subjects(marked: Array) -> Array:
+        sums = by_bin(marked).mT
+        return np.count_nonzero(np.abs(sums @ kinds) > rounding(np.linalg.norm(sums, axis=(0, 1)), kinds), axis=0)
+
+    marks = [chunk.each_count, *(map(chunk.differs_from, (0, 1)) if equations.can_separate else ())]
+    counts, weights = [count_subjects(marked) for marked in marks], chunk.mass * factor * factor
+    scores, gram = by_bin(chunk.mass * factor * e).transpose(1, 0, 2), in_bins.gram(weights)
     return TimeSums(
         scores=scores.sum(axis=1),
         squares=scores.mT @ scores,
         information=gram.diagonal()[places],
         subjects=np.broadcast_to(counts, (3, *counts[0].shape)),
-        flattening_sums=NO_SUMS if kappa is None else sums_by_bin(in_bins, weights, gram, kappa),
+        flattening_sums=sums_by_bin(
+            equations, chunk.predictor(params[: equations.n_mean]), in_bins, places, weights, gram
+        ),
     )
 
 

@@ -9,11 +9,16 @@ import numpy as np
 
 from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.kernel.library import KERNELS, kernel_here
+from ddimm_spark.equations.matrices import generalised_inverse, independent, solve_subset
+from ddimm_spark.equations.scope import Extent
+from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import NoRootError
 from ddimm_spark.gmm.summaries.by_time import TimeSums, time_sums
+from ddimm_spark.gmm.summaries.leverage import Population, candidates, leverage
 from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.gmm.summaries.support import Prominence, Support, prominent, support_of
-from ddimm_spark.solver.matrices import independent, solve_subset
+from ddimm_spark.gmm.summaries.support import Support, support_of
 
 _NEGLIGIBLE = 1e-6  # of a standard error
 _RHO_AT_LIMIT = "rho is held at the limit of its range. Compare the result with that of another --correlation."
@@ -26,6 +31,8 @@ class Place(NamedTuple):
     block: int
     subjects: Array
     units: Array | None  # theirs, in a survey
+    extent: Extent
+    kernels: set[str]  # on which it was cut
 
 
 @dataclass(frozen=True)
@@ -36,10 +43,10 @@ class Evaluated:
     pinned: Array  # the parameters that are fixed, or at a bound
     reported: Array  # the parameters as users see them
     jacobian: Array  # of `reported`
-    scores: Array
+    scores: SplitMatrix
     total: Array  # of the scores
     sensitivity: Array
-    subject_sensitivities: Array  # the prominent subjects' parts of it, in the coefficients
+    deletions: Deletions  # in the coefficients, for the subjects who may be influential
 
 
 @dataclass(frozen=True)
@@ -49,63 +56,79 @@ class Description:
     place: Place
     n_observations: int
     extra: list[str]
-    prominent: Array
-    bend: Array
+    candidates: Array
+    leverage: float  # the largest share of the cell that one of those has
+    curvature: Array
     support: Support
     alone: Array
     facts: dict[str, float]
     notes: list[str]
     by_time: TimeSums | None
+    kernel: str
 
 
 def evaluate_fully(
-    equations: Equations, params: Array, last: Evaluation, place: Place, parameters: Parameters, job: Prominence
+    equations: Equations, params: Array, place: Place, parameters: Parameters, job: Population
 ) -> tuple[Description, Evaluated]:
-    last, count, design = _finished(equations, params, last), len(parameters.is_shared), equations.design_sums()
-    products = last.scores.T @ last.scores
-    chosen = prominent(last.scores[:, :count], products[:count, :count], design, parameters, job)
-    evaluated, bend = _evaluated(equations, params, last, chosen, parameters), equations.bend(params, last.sensitivity)
-    notes = equations.notes(params)
-    if list(equations.extra[-1:]) == ["rho"] and evaluated.pinned[-1] and len(set(equations.bounds()[-1])) > 1:
-        notes = [_RHO_AT_LIMIT, *notes]
+    (last, scores), cell, count = _finished(equations, params), equations.cell, len(parameters.mask)
+    products, design = scores.cross(scores), cell.design.subject_totals(cell.each_count)
+    of_coefficients = np.arange(len(params)) < count
+    of_scores = leverage(scores, products * np.outer(of_coefficients, of_coefficients))
+    chosen = candidates(of_scores, design, parameters, job)
+    evaluated = _evaluated(equations, params, last, chosen, parameters)
+    shares = evaluated.deletions.traces(generalised_inverse(last.sensitivity[:count, :count]), len(scores))
     description = Description(
         place=place,
         n_observations=equations.n_observations,
         extra=list(equations.extra),
-        prominent=chosen,
-        bend=np.full((count, count), np.nan) if bend is None else bend,
-        support=support_of(equations, last.scores, design, parameters),
+        candidates=chosen,
+        leverage=float(shares.max()),
+        curvature=_curvature(equations, scores, of_scores)[:count],
+        support=support_of(equations, place.extent, scores, design, parameters),
         alone=_alone(evaluated, products),
         facts=equations.facts(params, last),
-        notes=notes,
+        notes=_notes(equations, evaluated),
         by_time=time_sums(equations, params, parameters),
+        kernel=max({kernel_here(), *place.kernels}, key=KERNELS.index),
     )
     return description, evaluated
 
 
-def evaluate_again(
-    equations: Equations, params: Array, last: Evaluation, known: Description, parameters: Parameters
-) -> Evaluated:
-    return _evaluated(equations, params, _finished(equations, params, last), known.prominent, parameters)
+def evaluate_again(equations: Equations, params: Array, known: Description, parameters: Parameters) -> Evaluated:
+    return _evaluated(equations, params, _finished(equations, params)[0], known.candidates, parameters)
 
 
-def _finished(equations: Equations, params: Array, last: Evaluation) -> Evaluation:
-    last = equations.finish(params, last)
-    if not np.isfinite(last.sensitivity).all():
+def _finished(equations: Equations, params: Array) -> tuple[Evaluation, SplitMatrix]:
+    last = equations.finish(params)
+    assert last.scores is not None
+    if not np.isfinite(last.total.sum() + last.sensitivity.sum()):
         raise NoRootError("the solution lies at the edge of what the model allows. Try another link or correlation.")
-    return last
+    return last, last.scores
+
+
+def _curvature(equations: Equations, scores: SplitMatrix, leverages: Array) -> Array:
+    """How far the equations leave their line, on average over steps as long as the error of the cell's root.
+
+    In a likelihood their second derivative is the scores' third moment, which makes that Σ uᵢ (uᵢ' inv(V) uᵢ) / 2.
+    """
+    if equations.is_curved_as_skewed:
+        return scores.total(leverages) / 2
+    return np.full(scores.width, 0.0 if equations.is_linear else np.nan)
+
+
+def _notes(equations: Equations, evaluated: Evaluated) -> list[str]:
+    is_estimated = list(equations.extra[-1:]) == ["rho"] and len(set(equations.bounds()[-1])) > 1
+    return [*([_RHO_AT_LIMIT] if is_estimated and evaluated.pinned[-1] else []), *equations.notes(evaluated.params)]
 
 
 def _evaluated(
     equations: Equations, params: Array, last: Evaluation, chosen: Array, parameters: Parameters
 ) -> Evaluated:
     """Add the parameters as they are reported, and the `chosen` subjects' own sensitivities."""
-    (low, high), count = equations.limits(len(params)), len(parameters.is_shared)
-    basis, parts = np.eye(len(params)), np.zeros((0, count, count))
+    assert last.scores is not None
+    (low, high), count, basis = equations.limits(len(params)), len(parameters.mask), np.eye(len(params))
     basis[:count, :count] = parameters.basis
     reported, jacobian = equations.report(basis @ params)
-    if len(chosen):
-        parts = equations.subject_sensitivities(params, last, chosen, count)
     return Evaluated(
         params=params,
         pinned=(params <= low) | (params >= high),
@@ -114,7 +137,7 @@ def _evaluated(
         scores=last.scores,
         total=last.total,
         sensitivity=last.sensitivity,
-        subject_sensitivities=np.where(np.isfinite(parts), parts, 0),
+        deletions=equations.deletions(params, last, chosen, count) if len(chosen) else Deletions.none(count, count),
     )
 
 
@@ -129,15 +152,15 @@ def _alone(cell: Evaluated, products: Array) -> Array:
     to_influence, centred = cell.jacobian @ inverse, products - np.outer(cell.total, cell.total) / len(cell.scores)
     step, errors = to_influence @ cell.total, np.sqrt(np.abs(np.vecdot(to_influence @ centred, to_influence)))
     unknown = ~usable & ~cell.pinned
-    has_error = usable & (_moves_with(unknown, cell, inverse) <= _NEGLIGIBLE * errors)
+    has_error = usable & (_moves_with(unknown, cell, inverse, products) <= _NEGLIGIBLE * errors)
     return np.column_stack([np.where(unknown, np.nan, cell.reported + step), np.where(has_error, errors, np.nan)])
 
 
-def _moves_with(unknown: Array, cell: Evaluated, inverse: Array) -> Array:
+def _moves_with(unknown: Array, cell: Evaluated, inverse: Array, products: Array) -> Array:
     """How far each reported parameter would move if the unknown ones moved by what would be their standard errors.
 
     The columns of I − inv(S) S are the directions in which the parameters can move and leave the equations as they are.
     """
     directions = cell.jacobian @ (np.eye(len(unknown)) - inverse @ cell.sensitivity)[:, unknown]
-    errors = np.linalg.norm(cell.scores[:, unknown], axis=0) / (np.abs(cell.sensitivity.diagonal()[unknown]) + TINY)
+    errors = np.sqrt(products.diagonal()[unknown]) / (np.abs(cell.sensitivity.diagonal()[unknown]) + TINY)
     return np.abs(directions) @ errors

@@ -7,11 +7,14 @@ from copy import copy
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ddimm_spark.arrays import Array, union
+from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.moments import Moments
-from ddimm_spark.gmm.summaries.summary import Deletions, Scores
+from ddimm_spark.gmm.summaries.summary import Scores
 
 
 class Group:
@@ -28,10 +31,6 @@ class Group:
         everyone = len(subjects) == len(self.subjects)
         return np.arange(len(subjects)) if everyone else np.searchsorted(self.subjects, subjects)
 
-    def among(self, rows: Array) -> Array | slice:
-        """One cell's `rows` as an index. A slice spares a copy, where the cell has everyone."""
-        return slice(None) if len(rows) == len(self.subjects) else rows
-
     @property
     def _is_one_cell(self) -> bool:
         return self.n_blocks == len(self.cells) == 1
@@ -45,14 +44,18 @@ class Group:
             units[rows] = cell.units
         return units
 
-    def scores(self, added: bool) -> Array:
-        """A row a moment and a column a subject. `added` sums the blocks instead of stacking them. It may be a view."""
-        if self._is_one_cell:
-            return self.cells[0].u.T
-        u = np.zeros((1 if added else self.n_blocks, self.p, len(self.subjects)))
-        for cell, rows in zip(self.cells, self.rows, strict=True):
-            u[0 if added else cell.summary.block][:, self.among(rows)] += cell.u.T
-        return u.reshape(-1, len(self.subjects))
+    def _first_moment(self, cell: Scores, added: bool) -> int:
+        return 0 if added else cell.summary.block * self.p
+
+    def _n_moments(self, added: bool) -> int:
+        return self.p if added else self.n_blocks * self.p
+
+    def scores(self, added: bool) -> SplitMatrix:
+        """A row a subject and a column a moment. `added` sums the blocks instead of stacking them."""
+        parts = [
+            (cell.u, rows, self._first_moment(cell, added)) for cell, rows in zip(self.cells, self.rows, strict=True)
+        ]
+        return SplitMatrix.assembled((len(self.subjects), self._n_moments(added)), parts)
 
     def linear(self, added: bool) -> Array:
         """The rows of [A, b]."""
@@ -64,13 +67,21 @@ class Group:
     def moments(self, added: bool) -> tuple[Moments, Array]:
         """With the sum of the scores, which is zero for cells at their own roots."""
         u, linear = self.scores(added), self.linear(added)
-        variance = self.cells[0].summary.V if self._is_one_cell else u @ u.T
-        return Moments(linear[:, :-1], linear[:, -1], variance), u.sum(axis=1)
+        variance = self.cells[0].summary.V if self._is_one_cell else u.cross(u)
+        return Moments(linear[:, :-1], linear[:, -1], variance), u.total()
 
-    def deletions(self) -> Iterator[tuple[int, Array, Array]]:
-        """For each cell: its block, its prominent subjects' places in the group, and their rows for theta."""
+    def deletions_by_cell(self, added: bool) -> Iterator[tuple[int, Deletions]]:
+        """With each cell's block. They are those for theta, with the subjects and the moments of `scores`."""
         for cell, rows in zip(self.cells, self.rows, strict=True):
-            yield cell.summary.block, rows[cell.deletions.rows], cell.deletions.matrices[:, : self.p]
+            if len(own := cell.deletions):
+                left = own.left if own.left.shape[1] == self.p else own.left[:, : self.p]
+                entries = left.data, left.indices + self._first_moment(cell, added), left.indptr
+                left = csr_array(entries, shape=(len(own), self._n_moments(added)))
+                yield cell.summary.block, Deletions(rows[own.subjects], left, own.right)
+
+    def deletions(self, added: bool) -> Deletions:
+        found = [deletions for _, deletions in self.deletions_by_cell(added)]
+        return Deletions.joined(found) if found else Deletions.none(self._n_moments(added), self.p + 1)
 
     def alone(self) -> Group:
         """The same with each block at its own root."""
@@ -78,21 +89,20 @@ class Group:
 
     def with_deletions_of(self, kept: Array) -> Group:
         """`kept` marks subjects."""
-        cells = []
-        for cell, rows in zip(self.cells, self.rows, strict=True):
-            keep = kept[rows[cell.deletions.rows]]
-            cells.append(replace(cell, deletions=Deletions(cell.deletions.rows[keep], cell.deletions.matrices[keep])))
-        return self._with(cells)
+        pairs = zip(self.cells, self.rows, strict=True)
+        return self._with(
+            [replace(c, deletions=c.deletions.rows(kept[rows[c.deletions.subjects]])) for c, rows in pairs]
+        )
 
     def moved_to(self, theta: Array, to_working: Array) -> Group:
         """With each subject's scores moved along its own line. Those with none at hand share the cell's equally."""
         cells = []
         for cell in self.cells:
-            step, (rows, matrices) = theta - cell.summary.theta, cell.deletions
-            own = matrices[:, : self.p, : self.p] @ (to_working @ step)
-            u = cell.u - (cell.summary.A @ step - own.sum(axis=0)) / max(len(cell.u) - len(rows), 1)
-            u[rows] = cell.u[rows] - own
-            cells.append(replace(cell, u=u))
+            step, n = theta - cell.summary.theta, len(cell.u)
+            own = cell.deletions.times(np.append(to_working @ step, 0), n)[:, : self.p].toarray()
+            others = np.bincount(cell.deletions.subjects, minlength=n) == 0
+            own[others] = (cell.summary.A @ step - own.sum(axis=0)) / max(others.sum(), 1)
+            cells.append(replace(cell, u=SplitMatrix.of(cell.u.toarray() - own)))
         return self._with(cells)
 
     def _with(self, cells: list[Scores]) -> Group:

@@ -79,7 +79,13 @@ class Parameters:
     @property
     def columns(self) -> Array:
         """The places of the parameters, with each curve's first standing for it."""
-        return np.sort([*np.flatnonzero(~self.is_spline), *self.first_splines])
+        return np.sort([*np.flatnonzero(~self.is_spline), *self.first_splines]).astype(int)
+
+    @property
+    def to_columns(self) -> Array:
+        """Adds up each curve's splines."""
+        column = np.searchsorted(self.columns, np.arange(len(self.mask)), side="right") - 1
+        return np.eye(len(self.columns))[column]
 
     @property
     def n_effects(self) -> int:

@@ -9,17 +9,20 @@ Where ζ is shared by a block's groups, B comes from the block's summed S, and t
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.base import UNREPORTED, Equations
+from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.matrices import ABSORBED, independent, solve_subset, without_own_share
+from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.gmm.summaries.evaluation import Description, Evaluated
 from ddimm_spark.gmm.summaries.flattening import NO_SUMS
 from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.gmm.summaries.summary import Deletions, EvaluatedAt, Scores, Summary
-from ddimm_spark.solver.matrices import ABSORBED, independent, solve_subset, without_own_share
+from ddimm_spark.gmm.summaries.summary import EvaluatedAt, Scores, Summary
 
 _RHO_STEP = 1e-4  # of the way to one
 
@@ -33,7 +36,6 @@ class Profile(NamedTuple):
     nuisance: Array  # marks ζ
     identified: Array  # within ζ
     n_subjects: int  # over whom S was summed
-    step: Array | None = None  # to the root of ζ at a fixed θ, where the cells were evaluated short of it
 
     @classmethod
     def of(cls, sensitivity: Array, pinned: Array, parameters: Parameters, n_subjects: int) -> Profile:
@@ -72,8 +74,7 @@ def summarise(
 ) -> Scores:
     """A cell's whole output, with ζ profiled out."""
     u, a, informative = _moments(cell, profile, at_own_root=point == "own")
-    nuisance, shared = _nuisance(about, cell, profile, parameters, alone=point == "own"), ~profile.nuisance
-    along = profile.along[: len(about.bend)] @ parameters.to_working
+    nuisance, shared = _nuisance(about, cell, profile, parameters), ~profile.nuisance
     counted = np.append(informative, np.ones(len(parameters.references), dtype=bool))
     summary = Summary(
         group=about.place.group,
@@ -84,9 +85,10 @@ def summarise(
         point=point,
         theta=cell.reported[shared],
         A=a @ parameters.to_working,
-        b=a @ cell.params[shared] + u.sum(axis=0),
-        V=u.T @ u,
-        bend=along.T @ about.bend @ along,
+        b=a @ cell.params[shared] + u.total(),
+        V=u.cross(u),
+        curvature=profile.to_moments[:, : len(about.curvature)] @ about.curvature,
+        leverage=about.leverage,
         by_rho=np.zeros((0, len(a) + 1)),
         flattening_sums=NO_SUMS if about.by_time is None else about.by_time.flattening_sums,
         nonzero=np.where(counted, about.support.nonzero, 0.0),
@@ -99,26 +101,20 @@ def summarise(
         working=cell.params,
         facts=about.facts,
         notes=about.notes,
+        kernel=about.kernel,
     )
-    deletions = _deletions(cell, about.prominent, profile, parameters, informative)
+    deletions = _deletions(cell, profile, parameters, informative)
     return Scores(summary, about.place.subjects, u, nuisance.influence, deletions, units=about.place.units)
 
 
-def _nuisance(about: Description, cell: Evaluated, profile: Profile, parameters: Parameters, alone: bool) -> _Nuisance:
-    """Influences are scaled as if the cell had estimated ζ alone, so that a block's are averaged in any case.
-
-    A cell that did so may have stopped one Newton step short of its root.
-    """
+def _nuisance(about: Description, cell: Evaluated, profile: Profile, parameters: Parameters) -> _Nuisance:
+    """Influences are scaled as if the cell had estimated ζ alone, so that a block's are averaged in any case."""
     names = np.array([*parameters.per_block, *about.extra], dtype=object)
     shown, marked = names != UNREPORTED, profile.nuisance
     jacobian, known = cell.jacobian[marked][shown], profile.identified | cell.pinned[marked]
     to_user = jacobian[:, marked] @ profile.to_nuisance * (profile.n_subjects / len(cell.scores))
-    influence = (to_user @ cell.scores.T).T
+    influence = cell.scores @ to_user.T
     values = np.where(known, cell.reported[marked], np.nan)[shown]
-    if alone:
-        values += influence.sum(axis=0)
-    elif profile.step is not None:
-        values += jacobian[:, marked] @ profile.step
     return _Nuisance(
         names=names[shown].tolist(),
         values=values,
@@ -128,51 +124,53 @@ def _nuisance(about: Description, cell: Evaluated, profile: Profile, parameters:
     )
 
 
-def _moments(cell: Evaluated, profile: Profile, at_own_root: bool) -> tuple[Array, Array, Array]:
+def _moments(cell: Evaluated, profile: Profile, at_own_root: bool) -> tuple[SplitMatrix, Array, Array]:
     """u, A, and the coefficients that the per-block terms leave any information on.
 
     What is only rounding must be exactly zero, or scaling would later make a moment of it.
     """
-    u = (profile.to_moments @ cell.scores.T).T  # each moment's are contiguous
     a = profile.to_moments @ cell.sensitivity @ profile.along
     absorbed = np.abs(a.diagonal()) <= ABSORBED * np.abs(cell.sensitivity.diagonal()[~profile.nuisance])
-    a[absorbed], a[:, absorbed], u[:, absorbed] = 0, 0, 0
-    if at_own_root:  # where a single subject's score is zero
-        u[:, [np.count_nonzero(column) == 1 for column in u.T != 0]] = 0
+    a[absorbed], a[:, absorbed] = 0, 0
+    u = cell.scores.transformed(profile.to_moments.T * ~absorbed)
+    if at_own_root and (of_one := u.count_beyond(np.zeros(u.width)) == 1).any():  # a single subject's score is zero
+        u = u.transformed(np.diag(1.0 - of_one))
     return u, a, ~absorbed
 
 
-def _deletions(
-    cell: Evaluated, chosen: Array, profile: Profile, parameters: Parameters, informative: Array
-) -> Deletions:
+def _deletions(cell: Evaluated, profile: Profile, parameters: Parameters, informative: Array) -> Deletions:
     """Without subject i, θ moves by d and the per-block coefficients by a further c, where
 
         (A − Aᵢ) d − Pᵢ c = uᵢ        (I − Hᵢ) c − Qᵢ d = wᵢ
 
     and [Aᵢ, Pᵢ; Qᵢ, Hᵢ] is the subject's part of the profiled sensitivity. This eliminates c.
     """
-    count, per_block = len(parameters.mask), np.flatnonzero(~parameters.mask)
-    p, s = count - len(per_block), len(per_block)
-    to_moments, to_nuisance = profile.to_moments[:, :count] * informative[:, None], profile.to_nuisance[:s]
-    parts, along = cell.subject_sensitivities, profile.along[:count] * informative
-    matrices = np.zeros((len(parts), p + s, p + 1))
-    matrices[:, :p, :p] = to_moments @ parts @ along  # Aᵢ
-    if s:
-        in_per_block = to_nuisance[:, :count] @ parts
-        h, q, w = in_per_block[..., per_block], in_per_block @ along, cell.scores[chosen] @ to_nuisance.T
-        c = without_own_share(h, np.concatenate([q, w[..., None]], axis=-1))  # c = this @ [d, 1]
-        matrices[:, :p] += to_moments @ parts[..., per_block] @ c  # Pᵢ c
-        c[..., -1] -= w  # what c gains over wᵢ
-        to_user = parameters.basis[np.ix_(per_block, per_block)]
-        matrices[:, p:] = to_user @ c * (profile.n_subjects / len(cell.scores))
-    return Deletions(chosen, matrices)
+    count, s = len(parameters.mask), len(parameters.per_block)
+    to_moments = np.pad(profile.to_moments[:, :count] * informative[:, None], ((0, s), (0, 0)))
+    along = np.pad(profile.along[:count] * informative, ((0, 0), (0, 1)))
+    direct = cell.deletions.transformed(to_moments, along)  # [Aᵢ, 0]
+    if not s or not len(direct):
+        return direct
+    chosen, places = np.unique(cell.deletions.subjects, return_inverse=True)
+    parts, per_block, n = replace(cell.deletions, subjects=places), np.flatnonzero(~parameters.mask), len(chosen)
+    to_nuisance = profile.to_nuisance[:s]
+    by_per_block = np.stack([parts.times(column, n).toarray() for column in np.eye(count)[per_block]], axis=1)
+    q = np.stack([parts.transposed().times(row, n) @ along for row in to_nuisance[:, :count]], axis=1)
+    q[..., -1] = w = cell.scores[chosen] @ to_nuisance.T
+    c = without_own_share((by_per_block @ to_nuisance[:, :count].T).mT, q)  # c = this @ [d, 1]
+    to_user = parameters.basis[np.ix_(per_block, per_block)] * (profile.n_subjects / len(cell.scores))
+    effects = by_per_block @ to_moments.T  # Pᵢ', and then what c does to the influence on the per-block coefficients
+    effects[..., -s:] = to_user.T
+    less_w = np.pad(-w @ to_user.T, ((0, 0), (count - s, 0))), np.tile(np.eye(c.shape[-1])[-1], (n, 1))
+    through_c = Deletions.of(np.repeat(chosen, s), effects.reshape(n * s, -1), c.reshape(n * s, -1))
+    return Deletions.joined([direct, through_c, Deletions.of(chosen, *less_w)])
 
 
 def slope_in_rho(equations: Equations, cell: Evaluated, profile: Profile, parameters: Parameters) -> Array:
-    """The derivative of [A, b] in the cell's last working parameter."""
+    """The derivative of [A, b] in the cell's last parameter, as that is reported."""
     step, moved = -_RHO_STEP * (1 - cell.params[-1]) * np.sign(cell.params[-1] or 1), cell.params.copy()
     moved[-1] += step
     after = equations.evaluate(moved)
     a = profile.to_moments @ (after.sensitivity - cell.sensitivity) @ profile.along
     b = profile.to_moments @ (after.total - cell.total) + a @ cell.params[~profile.nuisance]
-    return np.column_stack([a @ parameters.to_working, b]) / step
+    return np.column_stack([a @ parameters.to_working, b]) / (step * cell.jacobian[-1, -1])

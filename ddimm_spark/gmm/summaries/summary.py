@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
+import scipy
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.gmm.summaries import flattening
-from ddimm_spark.gmm.summaries.parameters import Rebasing
+from ddimm_spark.gmm.summaries.parameters import Parameters, Rebasing
 
 Key = tuple[int, int, int]
 
@@ -32,7 +35,8 @@ class Summary:
     A: Array
     b: Array
     V: Array
-    bend: Array  # see `accuracy`; not a number where it is unknown
+    curvature: Array  # of the moments, as `one_pass` uses it; not a number where it is unknown
+    leverage: float  # the largest share of the cell that one subject has, if that is visible
     by_rho: Array  # the derivative of [A, b] in a correlation that is the cell's only other estimate; else empty
     flattening_sums: Array  # by time, for the bands of binary curves; else empty
     nonzero: Array  # this and the next two are a `Support`
@@ -45,32 +49,31 @@ class Summary:
     working: Array  # all the parameters as the solver has them, from which further passes start
     facts: dict[str, float]
     notes: list[str]
+    kernel: str | None  # None in a run from before there were two
     part: int = 0  # combined runs can bring several cells, of different subjects, to one group and block
 
     @property
     def key(self) -> Key:
         return self.group, self.block, self.part
 
-
-class Deletions(NamedTuple):
-    """What leaving out each of some subjects does to a cell, for the small-sample correction.
-
-    A matrix has a row for each shared coefficient and then for each per-block one. With the working theta moved
-    by d, the subject's scores and its influence on the per-block coefficients gain `matrix @ [d, 1]`.
-    With no per-block terms the matrix is just [Aᵢ, 0], where Aᵢ is the subject's own part of A.
-    """
-
-    rows: Array  # the subjects' places in the cell
-    matrices: Array
+    def of_method(self, name: str, parameters: Parameters) -> float | None:
+        """The method's own parameter of this name, if it has one. A per-block coefficient may have the name too."""
+        first = len(parameters.per_block)
+        return dict(zip(self.nuisance_names[first:], self.nuisance[first:], strict=True)).get(name)
 
 
 @dataclass(frozen=True)
 class Scores:
-    """A cell's whole output. It has a row a subject, and stays on the executors."""
+    """A cell's whole output. It has a row a subject, and stays on the executors.
+
+    A subject's matrix in `deletions` has a row for each shared coefficient and then for each per-block one. Left out,
+    with the working theta moved by d, its scores and its influence on the per-block coefficients gain
+    `matrix @ [d, 1]`. With no per-block terms the matrix is just [Aᵢ, 0].
+    """
 
     summary: Summary
     subjects: Array
-    u: Array  # scores for theta, with the nuisance parameters profiled out
+    u: SplitMatrix  # scores for theta, with the nuisance parameters profiled out
     w: Array  # influence on the nuisance parameters, at a fixed theta
     deletions: Deletions
     alone: Scores | None = None  # the same at its block's own root, where this is at the root of all the blocks
@@ -79,23 +82,22 @@ class Scores:
     def rebased(self, rebasing: Rebasing) -> Scores:
         """The same cell in another working basis."""
         change = rebasing.shared
-        old, p = self.summary, len(change)
-        matrices = self.deletions.matrices.copy()
-        matrices[:, :p] = change @ matrices[:, :p]
-        matrices[..., :p] = matrices[..., :p] @ change.T
+        old, n_per_block = self.summary, self.deletions.left.shape[1] - len(change)
+        left, right = (scipy.linalg.block_diag(change, np.eye(more)) for more in (n_per_block, 1))
         summary = replace(
             old,
             A=change @ old.A,
             b=change @ old.b,
             V=change @ old.V @ change.T,
+            curvature=change @ old.curvature,
             by_rho=old.by_rho[:0],
             flattening_sums=flattening.rebased(old.flattening_sums, rebasing.curves),
         )
         return replace(
             self,
             summary=summary,
-            u=self.u @ change.T,
-            deletions=Deletions(self.deletions.rows, matrices),
+            u=self.u.transformed(change.T),
+            deletions=self.deletions.transformed(left, right.T),
             alone=self.alone and self.alone.rebased(rebasing),
         )
 
@@ -107,7 +109,7 @@ class Scores:
             subjects=subjects[order],
             u=self.u[order],
             w=self.w[order],
-            deletions=self.deletions._replace(rows=np.argsort(order)[self.deletions.rows]),
+            deletions=self.deletions.renumbered(np.argsort(order)),
             alone=self.alone and self.alone.renamed(subjects, key),
             units=None if self.units is None else self.units[order],
         )

@@ -16,8 +16,8 @@ from ddimm_spark.arrays import Array, merge
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.summaries.group import Group
-from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
+from ddimm_spark.gmm.variance.influence import Influences
 
 _MOST_ACROSS = 1000  # per-block coefficients, over all blocks, whose joint covariance is kept
 
@@ -60,37 +60,51 @@ class PerBlock(NamedTuple):
     across: Array | None = None  # the covariance of them all, block by block
 
 
-def sums(
-    group: Group, estimator: Estimator, moments: Array, influence: Array, factors: Array, parameters: Parameters
-) -> NuisanceSums:
-    """From the subjects' scores in the estimator's `moments`, their `influence` on theta, and their correction."""
-    found, n_terms, corrected = NuisanceSums({}, {}, {}, None), len(parameters.per_block), bool((factors != 1).any())
+def sums(influences: Influences) -> NuisanceSums:
+    group, found, n_terms = influences.group, NuisanceSums({}, {}, {}, None), len(influences.task.parameters.per_block)
     keeps_across = 0 < group.n_blocks * n_terms <= _MOST_ACROSS
     stacked = np.zeros((len(group.subjects), group.n_blocks, n_terms if keeps_across else 0))
     for cell, rows in zip(group.cells, group.rows, strict=True):
-        summary, on_theta, w = cell.summary, influence[:, group.among(rows)], cell.w * factors[rows, None]
-        if corrected and n_terms and len(cell.deletions.rows):
-            chosen, matrices = cell.deletions
-            moves = np.column_stack([(parameters.to_working @ on_theta[:, chosen]).T, factors[rows[chosen]]])
-            w[chosen, :n_terms] += np.einsum("nsk,nk->ns", matrices[:, group.p :], moves)
+        summary, w = cell.summary, _corrected(cell, rows, influences)
         if n_terms:
-            average = _average(summary, w[:, :n_terms], on_theta)
+            average = _average(summary, w[:, :n_terms], influences)
             _add(found.per_block, summary.block, average)
             if keeps_across:
-                stacked[rows, summary.block] = w[:, :n_terms] * average.weight
+                stacked[:, summary.block] += w[:, :n_terms] * average.weight
         if summary.point == "own":
-            found.cells[summary.key] = _improved(cell, moments[:, group.among(rows)], estimator)
+            with_moments = influences.as_weighted(influences.total_of_scores(_for_everyone(cell.w, rows, group)))
+            found.cells[summary.key] = _improved(cell, with_moments, influences.estimator)
         else:
-            _add(found.shared, (summary.block, tuple(summary.nuisance_names)), _average(summary, w, on_theta))
+            _add(found.shared, (summary.block, tuple(summary.nuisance_names)), _average(summary, w, influences))
     flat = stacked.reshape(len(stacked), -1)
     return found._replace(across=flat.T @ flat) if keeps_across else found
+
+
+def _for_everyone(values: Array, rows: Array, group: Group) -> Array:
+    """From a cell's subjects to its group's."""
+    if len(rows) == len(group.subjects):
+        return values
+    padded = np.zeros((len(group.subjects), values.shape[1]))
+    padded[rows] = values
+    return padded
+
+
+def _corrected(cell: Scores, rows: Array, influences: Influences) -> Array:
+    """The jackknife's influences on the cell's nuisance parameters, for all of the group's subjects."""
+    parameters, deleted = influences.task.parameters, influences.deleted
+    w = _for_everyone(cell.w, rows, influences.group) * influences.factors[:, None]
+    if (n_terms := len(parameters.per_block)) and len(deleted):
+        moves = np.column_stack([influences.exact @ parameters.to_working.T, influences.factors[deleted]])
+        gains = cell.deletions.renumbered(np.searchsorted(deleted, rows)).times(moves, len(deleted))
+        w[deleted, :n_terms] += gains[:, -n_terms:].toarray()
+    return w
 
 
 def _add(averages: dict, key: object, part: Average) -> None:
     averages[key] = merge(averages.get(key), part)
 
 
-def _average(summary: Summary, w: Array, on_theta: Array) -> Average:
+def _average(summary: Summary, w: Array, influences: Influences) -> Average:
     """For as many of the cell's first parameters as `w` has columns."""
     value, slope = summary.nuisance[: w.shape[1]], summary.nuisance_slope[: w.shape[1]]
     weight = summary.n_subjects * np.isfinite(value)
@@ -100,17 +114,17 @@ def _average(summary: Summary, w: Array, on_theta: Array) -> Average:
         intercept=weight * np.nan_to_num(value + slope @ summary.theta),
         slope=weight[:, None] * slope,
         squares=weighted.T @ weighted,
-        with_theta=weighted.T @ on_theta.T,
+        with_theta=influences.total(weighted).T,
     )
 
 
-def _improved(cell: Scores, moments: Array, estimator: Estimator) -> Array:
-    """Rows of ζ − G inv(V) (b − Aθ) and its standard error, where G = Σ wᵢuᵢ'.
+def _improved(cell: Scores, with_moments: Array, estimator: Estimator) -> Array:
+    """Rows of ζ − G inv(V) (b − Aθ) and its standard error, where G = Σ wᵢuᵢ' and `with_moments` is G'.
 
     The variance is Σ wᵢwᵢ' − G inv(V) G' + H C H', where H = G inv(V) A − slope is how that estimate moves with θ.
     """
     summary, white, minimum = cell.summary, estimator.white, estimator.minimum
-    regression, left_over = estimator.whitener(moments @ cell.w), white[:, -1] - white[:, :-1] @ minimum.theta
+    regression, left_over = estimator.whitener(with_moments), white[:, -1] - white[:, :-1] @ minimum.theta
     at_theta = summary.nuisance - summary.nuisance_slope @ (minimum.theta - summary.theta)
     through_theta = (regression.T @ white[:, :-1] - summary.nuisance_slope) @ minimum.root
     variance = np.sum(cell.w**2, axis=0) - np.sum(regression**2, axis=0) + np.sum(through_theta**2, axis=1)

@@ -9,18 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.equations.cell import Cell, Design
-from ddimm_spark.equations.curves.cells import CurveCell
+from ddimm_spark.equations.design import DesignMatrix
 from ddimm_spark.equations.families import Family
 from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.encoding import single_column
 from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.summaries.parameters import Parameters
 from ddimm_spark.plan.clock import ticks
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.frame import Frame, select
 
 _VALUES_AT_ONCE = 4_000_000  # of the design, if it were written out
+_ROWS_A_SERIES = 512  # subjects do not matter here, and the kernel is quickest on short ones
 
 
 class Rows(NamedTuple):
@@ -28,8 +29,7 @@ class Rows(NamedTuple):
 
     places: Array  # in the frame
     block: int  # zero where all blocks have the same coefficients
-    cell: Cell  # with the formula's own columns
-    design: Design
+    design: DesignMatrix  # with the formula's own columns
     eta: Array
 
 
@@ -69,7 +69,7 @@ class MeanModel:
         return cls(
             plan=plan,
             family=model.outcome_family(),
-            alpha=_alpha(model, combination),
+            alpha=_alpha(model, combination, plan.parameters),
             beta=beta[:, :q],
             covariance=covariance[:, :q, :q],
             df=float(combination.estimate.df.min()),
@@ -122,28 +122,24 @@ class MeanModel:
             in_block = np.flatnonzero(blocks == block)
             for places in np.split(in_block, range(step, len(in_block), step)):
                 part = needed if len(places) == n else select(needed, places)
-                cell = self._cell(part, len(places))
-                design = cell.design()
+                design = self._design(part, len(places))
                 eta = design.times(self.beta[block, : plan.n_mean])
                 if plan.encoding.offset is not None:
                     eta += single_column(plan.encoding.offset, part)
-                yield Rows(places, block, cell, design, eta)
+                yield Rows(places, block, design, eta)
 
-    def _cell(self, frame: Frame, n: int) -> Cell:
-        curves, clock = self.plan.curves, self.plan.clock
-        starts, outcome, columns = np.array([0, n]), np.zeros(n), tuple(self.plan.encoding.mean.encode(frame, n))
-        if curves is None or clock is None:
-            return Cell(starts, outcome, columns)
-        time = ticks(frame[clock.variable])
-        curves.check_covers(time.min(), time.max(), clock)
-        return CurveCell(starts, outcome, columns, time, splines=curves.splines, varies=curves.layout.varies)
+    def _design(self, frame: Frame, n: int) -> DesignMatrix:
+        plan, recipe = self.plan, self.plan.plain_recipe
+        starts = np.append(np.arange(0, n, _ROWS_A_SERIES), n)
+        design = DesignMatrix(recipe.parts, plan.n_mean, starts, recipe.variables(frame, n), {})
+        if plan.curves is None or plan.clock is None:
+            return design
+        time = ticks(frame[plan.clock.variable])
+        plan.curves.check_covers(time.min(), time.max(), plan.clock)
+        return replace(design, time=time, splines=plan.curves.splines)
 
 
-def _alpha(model: Model, combination: Combination) -> float:
+def _alpha(model: Model, combination: Combination, parameters: Parameters) -> float:
     """The negative binomial's: the cells' average estimate, or the fixed value."""
-    estimated = [
-        cell.nuisance[cell.nuisance_names.index("alpha")]
-        for cell in combination.cells
-        if "alpha" in cell.nuisance_names
-    ]
+    estimated = [alpha for cell in combination.cells if (alpha := cell.of_method("alpha", parameters)) is not None]
     return float(np.mean(estimated)) if estimated else model.outcome_family().alpha or 0.0

@@ -13,6 +13,7 @@ from ddimm_spark.cells.assembly import Assembled, naming
 from ddimm_spark.cells.cutter import Cutter
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import unit_of_lags
+from ddimm_spark.equations.kernel.rows import count_lags
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.stages.cut import cut
@@ -36,7 +37,7 @@ def summarise_residuals(data: Any, run: Earlier, mean: MeanModel, options: Optio
         job = make_plan(inputs, run)
         job = replace(job, plan=replace(job.plan, blocks=plan.blocks))
         cells = cut(job, cutter=Cutter(job.reader, job.plan, options.model, raw=True)).bag
-        bins = cells.map(partial(_of_cell, job.plan, mean)).total("summarising residuals")
+        bins = cells.map(partial(_of_cell, job.plan, replace(mean, plan=job.plan))).total("summarising residuals")
     most = {"block": len(plan.blocks), "time": _BINS_OF_TIME, "fitted": _BINS_OF_FITTED, "lag": _LAGS}
     tables = {kind: _table(kind, _regrouped(np.concatenate(bins[kind]), most[kind])) for kind in most if bins.get(kind)}
     tables["block"]["block"] = [plan.block_labels[round(at)] for at in tables["block"]["block"]]
@@ -59,7 +60,6 @@ def _of_cell(plan: Plan, model: MeanModel, item: Assembled) -> dict[str, list[Ar
     if item.cell is None:
         return {}
     cell, block = item.cell.data, item.cell.place.block
-    assert isinstance(cell, Cell)
     with naming(plan, item.group, block):
         mean, _ = model.family.link.inverse(cell.predictor(model.working(block)))
         e = model.pearson(cell.y, mean, cell.weights)
@@ -84,11 +84,11 @@ def _binned(x: Array, e: Array) -> Array:
 
 def _by_lag(cell: Cell) -> list[Array]:
     """Bins of the pairs' products, and of their mean squares, for a cell whose outcome is the residual."""
-    cell = cell.every(1 + cell.n_observations // _RESPONSES_FOR_LAGS)
+    cell = cell.of_subjects(np.arange(0, cell.n_subjects, 1 + cell.n_observations // _RESPONSES_FOR_LAGS))
     assert cell.time is not None
-    if not len(steps := cell.lags[cell.lags > 0]):
+    if not (steps := {lag: n for lag, n in count_lags(cell.time, cell.starts, None).items() if lag > 0}):
         return []
-    unit = unit_of_lags(np.sort(steps)) or 1.0
+    unit = unit_of_lags(steps, whole=cell.time.dtype.kind == "i") or 1.0
     e, subject, rows = cell.y, cell.subject, np.zeros((_LAGS + 1, 4))
     for apart in range(1, min(_LAGS + 1, int(cell.sizes.max()))):
         lags = cell.time[apart:] - cell.time[:-apart]

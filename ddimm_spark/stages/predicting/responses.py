@@ -71,7 +71,7 @@ class _Predictor:
         return np.sqrt(np.abs(np.sum(self.mean.covariance[block] @ gradient * gradient, axis=0)))
 
     def _means(self, level: float, rows: Rows) -> list[Array]:
-        inverse, error = self.mean.family.link.inverse, self._error(rows.cell.design_rows(), rows.block)
+        inverse, error = self.mean.family.link.inverse, self._error(rows.design.written_out(), rows.block)
         (mean, slope), reach = inverse(rows.eta), t_quantile((1 + level) / 2, self.mean.df) * error
         low, high = np.sort([inverse(rows.eta - reach)[0], inverse(rows.eta + reach)[0]], axis=0)
         return [mean, np.abs(slope) * error, low, high]
@@ -84,7 +84,7 @@ class _Predictor:
     def _probabilities(self, rows: Rows) -> list[Array]:
         """Each category's, F(cₖ − η) − F(cₖ₋₁ − η), and then their standard errors."""
         below, density = self.mean.family.link.inverse(self.mean.cuts(rows.block)[:, None] - rows.eta)
-        x, errors = rows.cell.design_rows(), []
+        x, errors = rows.design.written_out(), []
         for signs in np.diff(np.eye(len(density)), axis=0, prepend=0, append=0):
             by_cut = signs[:, None] * density
             errors.append(self._error(np.vstack([-by_cut.sum(axis=0) * x, by_cut[1:]]), rows.block))

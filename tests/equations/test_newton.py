@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ddimm_spark.solver import newton
-from ddimm_spark.solver.matrices import ArrowMatrix, DenseMatrix
+from ddimm_spark.equations import newton
+from ddimm_spark.equations.matrices import ArrowMatrix, DenseMatrix
 
 
 def solve(scores, slope, start, low=-np.inf, high=np.inf, collapse=0.0):

@@ -10,8 +10,7 @@ import numpy as np
 from ddimm_spark.arrays import Array
 
 ABSORBED = 1e-9  # a diagonal entry that profiling shrinks by this factor is only rounding
-_CLEARLY_REGULAR = 1e-4  # a determinant, with the diagonal scaled to one
-_WHOLE_SHARE = 1e-8  # a subject whose share is this near one carries some coefficient alone
+WHOLE_SHARE = 1e-8  # a subject whose share is this near one carries some coefficient alone
 _GOOD_PIVOT = 0.01  # an earlier pivot is preferred while it is at least this share of the best
 
 
@@ -22,7 +21,7 @@ def independent(matrix: Array, tolerance: float = 1e-10) -> Array:
     """
     diagonal = np.abs(matrix.diagonal())
     waiting = diagonal > 0
-    if waiting.all() and abs(np.linalg.det(matrix / diagonal)) > _CLEARLY_REGULAR:
+    if _is_regular(matrix[np.ix_(waiting, waiting)], np.sqrt(tolerance)):
         return waiting
     work, chosen = matrix.copy(), np.zeros(len(matrix), dtype=bool)
     while waiting.any():
@@ -34,6 +33,15 @@ def independent(matrix: Array, tolerance: float = 1e-10) -> Array:
         if work[pivot, waiting].any():
             work -= np.outer(work[:, pivot] / work[pivot, pivot], work[pivot])
     return chosen
+
+
+def _is_regular(matrix: Array, least_share: float) -> bool:
+    """Whether each diagonal entry would keep this share of itself if all the other parameters were eliminated."""
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    try:
+        return bool(np.abs(np.linalg.inv(matrix / scale / scale[:, None])).max(initial=0) < 1 / least_share)
+    except np.linalg.LinAlgError:
+        return False
 
 
 def solve_subset(matrix: Array, right: Array, free: Array) -> Array:
@@ -58,9 +66,9 @@ def regress(gram: Array) -> Array:
 def without_own_share(shares: Array, right: Array) -> Array:
     """inv(I − share) @ right for each subject. A direction that rests on that subject alone is left at zero."""
     rest, solved = np.eye(shares.shape[-1]) - shares, np.empty_like(right)
-    regular = np.abs(np.linalg.det(rest)) > _WHOLE_SHARE
+    regular = np.abs(np.linalg.det(rest)) > WHOLE_SHARE
     solved[regular] = np.linalg.solve(rest[regular], right[regular])
-    solved[~regular] = np.linalg.pinv(rest[~regular], rcond=_WHOLE_SHARE) @ right[~regular]
+    solved[~regular] = np.linalg.pinv(rest[~regular], rcond=WHOLE_SHARE) @ right[~regular]
     return solved
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy
@@ -11,40 +13,20 @@ import scipy
 from ddimm_spark.arrays import Array
 
 DEGREE = 3
-FEW_TIMES = 4096
 
 
-@dataclass(frozen=True)
-class Values:
+class SplineValues(NamedTuple):
     """The functions that are not zero at each of some times. Both arrays have a row a time."""
 
     which: Array
     values: Array
-    count: int  # of all the functions
+    n_functions: int
 
-    def __getitem__(self, times: Array) -> Values:
-        return Values(self.which[times], self.values[times], self.count)
-
-    @cached_property
-    def sparse(self) -> scipy.sparse.csr_array:
-        n, width = self.values.shape
-        parts = self.values.ravel(), self.which.ravel(), np.arange(n + 1) * width
-        return scipy.sparse.csr_array(parts, shape=(n, self.count))
-
-    @cached_property
+    @property
     def dense(self) -> Array:
-        return self.sparse.toarray()
-
-    @cached_property
-    def squares(self) -> Values:
-        return self.times(self)
-
-    def times(self, other: Values) -> Values:
-        """Every product of one of these with one of the other's, row by row."""
-        n = len(self.values)
-        which = self.which[:, :, None] * other.count + other.which[:, None, :]
-        values = self.values[:, :, None] * other.values[:, None, :]
-        return Values(which.reshape(n, -1), values.reshape(n, -1), self.count * other.count)
+        dense = np.zeros((len(self.values), self.n_functions))
+        np.add.at(dense, (np.arange(len(dense))[:, None], self.which), self.values)
+        return dense
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +35,8 @@ class Splines:
 
     edges: Array  # the distinct knots
     period: float | None
+
+    width: ClassVar[int] = DEGREE + 1  # how many are not zero at a time
 
     @property
     def count(self) -> int:
@@ -75,17 +59,22 @@ class Splines:
         times = np.asarray(times, dtype=float)
         return self.edges[0] + (times - self.edges[0]) % self.period if self.period else times
 
-    def at(self, times: Array) -> Values:
-        if not len(times):
-            return Values(np.zeros((0, DEGREE + 1), dtype=int), np.zeros((0, DEGREE + 1)), self.count)
-        found = scipy.interpolate.BSpline.design_matrix(self.folded(times), self.knots, DEGREE, extrapolate=True)
-        return Values(
-            found.indices.reshape(-1, DEGREE + 1) % self.count, found.data.reshape(-1, DEGREE + 1), self.count
-        )
+    def at(self, times: Array) -> SplineValues:
+        """Beyond the edges, the nearest interval's polynomials go on."""
+        times = self.folded(times)
+        interval = np.searchsorted(self.edges[1:-1], times, side="right")
+        powers = np.vander(times - self.edges[interval], DEGREE + 1, increasing=True)
+        values = np.einsum("tjk,tk->tj", self.polynomials[interval, : self.width], powers)
+        return SplineValues((interval[:, None] + np.arange(self.width)) % self.count, values, self.count)
 
-    def at_few(self, times: Array) -> Values:
-        """The same, remembered: a cell's chunks mostly have the same few times, in every evaluation."""
-        return _remembered(self, times.astype(float).tobytes()) if len(times) <= FEW_TIMES else self.at(times)
+    @cached_property
+    def polynomials(self) -> Array:
+        """For each interval and each of its four splines, the coefficients of the powers of the time since its edge."""
+        n_intervals = len(self.edges) - 1
+        splines = scipy.interpolate.BSpline(self.knots, np.eye(n_intervals + DEGREE), DEGREE)
+        taylor = np.stack([splines(self.edges[:-1], k) / math.factorial(k) for k in range(DEGREE + 1)], axis=-1)
+        intervals = np.arange(n_intervals)[:, None]
+        return taylor[intervals, intervals + np.arange(DEGREE + 1)]
 
     def subdivided(self, parts: int) -> Array:
         """The edges, with each interval cut into equal parts."""
@@ -100,6 +89,8 @@ class Splines:
 class Bins(Splines):
     """Each is one between two edges, and zero elsewhere."""
 
+    width = 1
+
     @property
     def count(self) -> int:
         return len(self.edges) - 1
@@ -108,11 +99,8 @@ class Bins(Splines):
     def centres(self) -> Array:
         return (self.edges[1:] + self.edges[:-1]) / 2
 
-    def at(self, times: Array) -> Values:
-        which = np.searchsorted(self.edges[1:-1], self.folded(times), side="right")
-        return Values(which[:, None], np.ones((len(which), 1)), self.count)
-
-
-@lru_cache(maxsize=16)
-def _remembered(splines: Splines, times: bytes) -> Values:
-    return splines.at(np.frombuffer(times))
+    @cached_property
+    def polynomials(self) -> Array:
+        ones = np.zeros((self.count, DEGREE + 1, DEGREE + 1))
+        ones[:, 0, 0] = 1
+        return ones

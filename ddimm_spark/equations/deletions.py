@@ -1,0 +1,109 @@
+"""Some subjects' own parts Aᵢ of a sensitivity, which the jackknife takes out of it one at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.cell import Cell
+
+_VALUES_AT_ONCE = 1_000_000
+
+
+@dataclass(frozen=True)
+class Deletions:
+    """Aᵢ = Σ left' right, over the subject's rows of the two.
+
+    A subject needs no more rows than it has responses, or columns of its own, and they are zero in all other columns.
+    """
+
+    subjects: Array  # the place of each row's subject
+    left: csr_array
+    right: csr_array
+
+    @classmethod
+    def none(cls, n_equations: int, n_parameters: int) -> Deletions:
+        return cls(np.zeros(0, dtype=int), csr_array((0, n_equations)), csr_array((0, n_parameters)))
+
+    @classmethod
+    def of(cls, subjects: Array, left: Array | csr_array, right: Array | csr_array) -> Deletions:
+        """Without the rows that add nothing."""
+        found = cls(subjects, csr_array(left), csr_array(right))
+        for factor in (found.left, found.right):
+            factor.data[~np.isfinite(factor.data)] = 0
+            factor.eliminate_zeros()
+        return found.rows((np.diff(found.left.indptr) > 0) & (np.diff(found.right.indptr) > 0))
+
+    @classmethod
+    def of_responses(cls, cell: Cell, left: Array, right: Array, own_columns: Array | None, width: int) -> Deletions:
+        """Aᵢ = left right' over the subject's responses. Their rows stand for its `own_columns`, or for all."""
+        q, n = len(left), cell.n_subjects
+        subjects, left_rows, right_rows = cell.subject, left.T, right.T
+        if cell.sizes.max() > q:
+            subjects, right_rows = np.repeat(np.arange(n), q), np.tile(np.eye(q), (n, 1))
+            left_rows = cell.products_by_subject(right, left).reshape(-1, q)
+        columns = np.tile(np.arange(q), len(subjects)) if own_columns is None else own_columns[subjects].ravel()
+
+        def spread(rows: Array) -> csr_array:
+            return csr_array((rows.flatten(), columns.copy(), q * np.arange(len(rows) + 1)), shape=(len(rows), width))
+
+        return cls.of(subjects, spread(left_rows), spread(right_rows))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Deletions]) -> Deletions:
+        if len(parts) == 1:
+            return parts[0]
+        left, right = (vstack([getattr(part, side) for part in parts], format="csr") for side in ("left", "right"))
+        return cls(np.concatenate([part.subjects for part in parts]), left, right)
+
+    def __len__(self) -> int:
+        return len(self.subjects)
+
+    def rows(self, chosen: Array) -> Deletions:
+        """By their places, or by marks."""
+        if chosen.dtype == bool and chosen.all():
+            return self
+        return Deletions(self.subjects[chosen], self.left[chosen], self.right[chosen])
+
+    def renumbered(self, places: Array) -> Deletions:
+        """With subject i now at places[i], or left out where that is negative."""
+        return replace(self, subjects=places[self.subjects]).rows(places[self.subjects] >= 0)
+
+    def transformed(self, left: Array | None = None, right: Array | None = None) -> Deletions:
+        """Of left @ Aᵢ @ right."""
+        return Deletions(
+            self.subjects,
+            self.left if left is None else self.left @ csr_array(left.T),
+            self.right if right is None else self.right @ csr_array(right),
+        )
+
+    def transposed(self) -> Deletions:
+        return Deletions(self.subjects, self.right, self.left)
+
+    def _by_subject(self, n_subjects: int) -> csr_array:
+        return csr_array((np.ones(len(self)), (self.subjects, np.arange(len(self)))), shape=(n_subjects, len(self)))
+
+    def times(self, vectors: Array, n_subjects: int) -> csr_array:
+        """Aᵢ v, with a row a subject: for one vector, or with a row of `vectors` for each subject."""
+        if vectors.ndim == 1:
+            multiples = self.right @ vectors
+        else:
+            entries = self.right.tocoo()
+            multiples = np.bincount(
+                entries.row, entries.data * vectors[self.subjects[entries.row], entries.col], len(self)
+            )
+        return self._by_subject(n_subjects).multiply(multiples).tocsr() @ self.left
+
+    def traces(self, weights: Array, n_subjects: int) -> Array:
+        """Each subject's trace(weights @ Aᵢ)."""
+        traces = np.zeros(n_subjects)
+        for first in range(0, len(self), step := 1 + _VALUES_AT_ONCE // len(weights)):
+            rows = slice(first, first + step)
+            weighted, entries = self.left[rows] @ weights.T, self.right[rows].tocoo()
+            terms = entries.data * weighted[entries.row, entries.col]
+            traces += np.bincount(self.subjects[rows][entries.row], terms, n_subjects)
+        return traces

@@ -1,1 +1,0 @@
-"""Products with a design matrix, which need not be written out."""

@@ -1,1 +1,0 @@
-"""The shortcut for Gaussian GEE: cross-products stand in for the responses."""

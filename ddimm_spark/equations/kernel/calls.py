@@ -1,0 +1,203 @@
+"""The compiled products with a design, and the compiled evaluation of GEE."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.families import Family
+from ddimm_spark.equations.kernel import structs
+from ddimm_spark.equations.kernel.arguments import Arguments, require, run
+from ddimm_spark.equations.parts import Part, Parts
+from ddimm_spark.equations.split_matrix import SplitMatrix
+
+_N_NUISANCE = 3  # alpha, the scale and rho
+
+
+class CheckedDesign:
+    """A design as `design.h` wants it: the distinct profiles along the rows, and the parts that use each."""
+
+    def __init__(self, design: Parts) -> None:
+        self.n_rows, self.n_subjects, self.n_columns = design.n_rows, len(design.sizes), design.n_columns
+        self.has_time, self.common_columns = design.time is not None, design.common_columns
+        self.most_entries = _most_sparse_entries(design)
+        self._held = held = Arguments()
+        vectors = {name: held.vector(values, self.n_rows) for name, values in design.by_response.items()}
+        vectors |= {name: held.vector(values, self.n_subjects) for name, values in design.by_subject.items()}
+        _check_levels(design)
+        plain, others = _profiles(design)
+        profiles, entries = [], list[structs.Entry]()
+        for (name, spline), parts in (*plain, *others):
+            values = vectors.get(name, structs.Vector())
+            profiles.append(structs.Profile(values, spline, len(entries), len(entries) + len(parts)))
+            entries += [self._entry(design, part, vectors) for part in parts]
+        described = structs.Design(
+            n_subjects=self.n_subjects,
+            n_columns=self.n_columns,
+            starts=held.starts(design.starts),
+            time=held.vector(design.time, self.n_rows),
+            splines=self._splines(design),
+            n_profiles=len(profiles),
+            n_plain=len(plain),
+            profiles=held.structs(structs.Profile, profiles),
+            n_entries=len(entries),
+            entries=held.structs(structs.Entry, entries),
+        )
+        self.address = held.structs(structs.Design, [described])
+
+    def _entry(self, design: Parts, part: Part, vectors: Mapping[str, structs.Vector]) -> structs.Entry:
+        reach = design.splines.count if design.splines and part.is_curve else 1
+        require(0 <= part.columns.min() <= part.columns.max() <= self.n_columns - reach, "columns within the design")
+        return structs.Entry(
+            values=vectors[part.values] if part.values and part.values in design.by_subject else structs.Vector(),
+            codes=structs.Vector() if part.codes is None else vectors[part.codes],
+            codes_by_subject=part.codes in design.by_subject,
+            columns=self._held.array(part.columns, np.int32, len(part.columns)),
+            weights=self._held.array(part.weights, float, len(part.columns)),
+        )
+
+    def _splines(self, design: Parts) -> structs.Splines:
+        if (splines := design.splines) is None:
+            require(not any(part.is_curve for part in design.parts), "splines for a curve")
+            return structs.Splines()
+        n_intervals = len(splines.edges) - 1
+        require(self.has_time and n_intervals > 0, "times and edges for its splines")
+        edges = self._held.array(splines.edges, float, n_intervals + 1)
+        polynomials = self._held.array(splines.polynomials, float, 16 * n_intervals)
+        return structs.Splines(n_intervals, splines.count, splines.period or 0, edges, polynomials)
+
+
+_Profiles = list[tuple[tuple[str, int], list[Part]]]
+
+
+def _profiles(design: Parts) -> tuple[_Profiles, _Profiles]:
+    """The parts by the variable and the spline along their rows: first those that are plain numbers, then the rest."""
+    found: dict[tuple[str, int], list[Part]] = {}
+    for part in design.parts:
+        name = "" if part.values is None or part.values in design.by_subject else part.values
+        for spline in range(design.splines.width) if design.splines and part.is_curve else [structs.NO_SPLINE]:
+            found.setdefault((name, spline), []).append(part)
+
+    def is_plain(part: Part) -> bool:
+        return part.codes is None and not part.is_curve and part.values not in design.by_subject
+
+    plain = [(key, parts) for key, parts in found.items() if all(map(is_plain, parts))]
+    return plain, [(key, parts) for key, parts in found.items() if not all(map(is_plain, parts))]
+
+
+def _check_levels(design: Parts) -> None:
+    variables = {**design.by_response, **design.by_subject}
+    for name, n_levels in {(part.codes, len(part.columns)) for part in design.parts if part.codes}:
+        codes = variables[name]
+        require(codes.dtype.kind == "i" and 0 <= codes.min() <= codes.max() < n_levels, "known levels")
+
+
+def _most_sparse_entries(design: Parts) -> int:
+    """In the subjects' sums, outside the common columns."""
+    n, n_splines, most = len(design.sizes), design.splines.count if design.splines else 1, 0
+    for part in design.parts:
+        if part.codes is not None:
+            n_levels = n if part.codes in design.by_subject else min(n * len(part.columns), design.n_rows)
+            most += n_levels * (n_splines if part.is_curve else 1)
+    return min(most, n * design.n_columns)
+
+
+class _SubjectSums:
+    """Room for each subject's X'v, with `more` dense columns beyond those of X."""
+
+    def __init__(self, design: CheckedDesign, more: int, held: Arguments) -> None:
+        self.width = design.n_columns + more
+        self.places = np.append(design.common_columns, np.arange(design.n_columns, self.width))
+        place_of = np.full(self.width, -1, dtype=np.int32)
+        place_of[self.places] = np.arange(len(self.places))
+        self.dense, self.ends = (
+            np.zeros((design.n_subjects, len(self.places))),
+            np.zeros(design.n_subjects + 1, np.int64),
+        )
+        self.values, self.columns = np.empty(design.most_entries), np.empty(design.most_entries, dtype=np.int32)
+        arrays = (held.array(a, a.dtype, a.size) for a in (self.dense, self.values, self.columns, self.ends))
+        room = structs.BySubject(held.array(place_of, np.int32, self.width), len(self.places), *arrays)
+        self.address = held.structs(structs.BySubject, [room])
+
+    def matrix(self) -> SplitMatrix:
+        if not (count := self.ends[-1]):
+            return SplitMatrix(self.dense, self.places, self.width)
+        entries = self.values[:count], self.columns[:count], self.ends
+        return SplitMatrix(self.dense, self.places, self.width, csr_array(entries, shape=(len(self.dense), self.width)))
+
+
+def times(design: CheckedDesign, theta: Array) -> Array:
+    held, eta = Arguments(), np.zeros(design.n_rows)
+    run(structs.Products(design.address, theta=held.array(theta, float, design.n_columns), eta=eta.ctypes.data))
+    return eta
+
+
+def gram(design: CheckedDesign, weights: Array) -> Array:
+    held, half = Arguments(), np.zeros((design.n_columns, design.n_columns))
+    run(structs.Products(design.address, weights=held.array(weights, float, design.n_rows), half=half.ctypes.data))
+    return half + half.T
+
+
+def subject_totals(design: CheckedDesign, values: Array) -> SplitMatrix:
+    held = Arguments()
+    sums = _SubjectSums(design, 0, held)
+    run(structs.Products(design.address, values=held.array(values, float, design.n_rows), by_subject=sums.address))
+    return sums.matrix()
+
+
+class GeePoint(NamedTuple):
+    """A model, and where to evaluate it."""
+
+    family: Family
+    correlation: str
+    unit: float  # of the lags
+    theta: Array
+    alpha: float
+    scale: float
+    rho: float
+
+
+class GeeSums(NamedTuple):
+    """The mean's equations are followed by those of alpha, the scale and rho, with zeros for any that is absent."""
+
+    total: Array
+    squares: Array
+    sensitivity: Array
+    sum_of_squares: float
+    scores: SplitMatrix | None
+
+
+def gee(design: CheckedDesign, responses: Mapping[str, Array | None], point: GeePoint, with_scores: bool) -> GeeSums:
+    """`responses` has the outcome, offset, weights, counts, spread and sampling weights."""
+    require(responses["outcome"] is not None and (design.has_time or point.correlation != "ar1"), "outcomes and times")
+    held, p, family = Arguments(), design.n_columns, point.family
+    (total, squares), half = np.zeros((2, p + _N_NUISANCE)), np.zeros((p, p))
+    sensitivity, sum_of_squares = np.zeros((len(total), len(total))), np.zeros(1)
+    scores = _SubjectSums(design, _N_NUISANCE, held) if with_scores else None
+    outputs = {"total": total, "squares": squares, "half": half, "slopes": sensitivity[p:]}
+    job = structs.Gee(
+        design=design.address,
+        **{name: held.vector(values, design.n_rows) for name, values in responses.items()},
+        theta=held.array(point.theta, float, p),
+        link=structs.LINKS.index(family.link.name),
+        estimates_alpha=family.estimates_alpha,
+        correlation=structs.CORRELATIONS.index(point.correlation),
+        least_eta=family.link.limits[0],
+        most_eta=family.link.limits[1],
+        variance=family.polynomial(point.alpha),
+        scale=point.scale,
+        rho=point.rho,
+        log_rho=math.log(abs(point.rho)) if point.rho else -math.inf,
+        unit=point.unit,
+        **{name: array.ctypes.data for name, array in outputs.items()},
+        sum_of_squares=sum_of_squares.ctypes.data,
+        scores=scores.address if scores else None,
+    )
+    run(job)
+    sensitivity[:p, :p] = half + half.T
+    return GeeSums(total, squares, sensitivity, float(sum_of_squares[0]), scores.matrix() if scores else None)

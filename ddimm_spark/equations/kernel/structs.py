@@ -1,0 +1,90 @@
+"""The C structures of the kernel, field for field."""
+
+from __future__ import annotations
+
+from ctypes import Structure, c_double, c_int64, c_void_p
+from typing import Any
+
+
+def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
+
+
+class Vector(Structure):
+    _fields_ = (("data", c_void_p), ("type", c_int64))
+
+
+class Profile(Structure):
+    _fields_ = (("values", Vector), *_fields(c_int64, "spline first end"))
+
+
+class Entry(Structure):
+    _fields_ = (*_fields(Vector, "values codes"), ("codes_by_subject", c_int64), *_fields(c_void_p, "columns weights"))
+
+
+class Splines(Structure):
+    _fields_ = (*_fields(c_int64, "n_intervals count"), ("period", c_double), *_fields(c_void_p, "edges polynomials"))
+
+
+class Design(Structure):
+    _fields_ = (
+        *_fields(c_int64, "n_subjects n_columns"),
+        ("starts", c_void_p),
+        ("time", Vector),
+        ("splines", Splines),
+        *_fields(c_int64, "n_profiles n_plain"),
+        ("profiles", c_void_p),
+        ("n_entries", c_int64),
+        ("entries", c_void_p),
+    )
+
+
+class BySubject(Structure):
+    _fields_ = (("places", c_void_p), ("width", c_int64), *_fields(c_void_p, "dense values columns ends"))
+
+
+class Products(Structure):
+    _fields_ = _fields(c_void_p, "design theta weights values eta half by_subject")
+
+
+class Gee(Structure):
+    _fields_ = (
+        ("design", c_void_p),
+        *_fields(Vector, "outcome offset weights counts spread sampling"),
+        ("theta", c_void_p),
+        *_fields(c_int64, "link estimates_alpha correlation"),
+        *_fields(c_double, "least_eta most_eta"),
+        ("variance", c_double * 3),
+        *_fields(c_double, "scale rho log_rho unit"),
+        *_fields(c_void_p, "total squares half slopes sum_of_squares scores"),
+    )
+
+
+class Copy(Structure):
+    _fields_ = (
+        *_fields(c_void_p, "source target"),
+        *_fields(c_int64, "item_size n_ranges"),
+        *_fields(c_void_p, "from_ to lengths"),
+    )
+
+
+class Lags(Structure):
+    _fields_ = (
+        *_fields(Vector, "time counts"),
+        *_fields(c_int64, "n_subjects dropped_bits"),
+        *_fields(c_void_p, "starts histogram"),
+    )
+
+
+class Triangles(Structure):
+    _fields_ = (
+        *_fields(c_int64, "n_variables n_ranges"),
+        *_fields(c_void_p, "variables shifts starts lengths triangles"),
+    )
+
+
+TASKS = (Products, Gee, Copy, Lags, Triangles)
+TYPES = ("int8", "int16", "int32", "int64", "float32", "float64")
+LINKS = ("identity", "log", "logit", "probit", "cloglog", "inverse", "sqrt")
+CORRELATIONS = ("independence", "exchangeable", "ar1")
+NO_SPLINE = -1

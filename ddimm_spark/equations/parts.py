@@ -1,0 +1,93 @@
+"""The parts of a design matrix, and the data that they refer to."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.splines import Splines
+
+
+class Part(NamedTuple):
+    """Some columns of X, in at most one of which a row is not zero: a number, a category, or the two multiplied.
+
+    A row of level c has `weights[c]` times its value in column `columns[c]`. In a curve that is multiplied by each
+    spline of the row's time, and spline j has the column j places further on.
+    """
+
+    columns: Array
+    weights: Array  # zero for a reference level
+    values: str | None = None  # the variable with the numbers; None for ones
+    codes: str | None = None  # the variable with the levels; None where there is only one
+    is_curve: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """X as it is held. Subject i has the rows `starts[i]:starts[i + 1]`, and at least one."""
+
+    parts: tuple[Part, ...]
+    n_columns: int
+    starts: Array
+    by_response: Mapping[str, Array]  # variables, each in its narrowest exact type
+    by_subject: Mapping[str, Array]  # those that are held once a subject
+    time: Array | None = None
+    splines: Splines | None = None
+
+    @classmethod
+    def of_columns(cls, columns: Array, starts: Array, time: Array | None = None) -> Self:
+        """From a design that is written out, with a row for each of its columns."""
+        variables = {f"x{at}": column for at, column in enumerate(columns)}
+        parts = tuple(Part(np.array([at]), np.ones(1), name) for at, name in enumerate(variables))
+        return cls(parts, len(parts), starts, variables, {}, time)
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.starts[-1])
+
+    @property
+    def n_bytes(self) -> int:
+        return sum(values.nbytes for values in (*self.by_response.values(), *self.by_subject.values()))
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.diff(self.starts)
+
+    @property
+    def common_columns(self) -> Array:
+        """Those that are of no category, so that any subject may have them."""
+        n_splines = self.splines.count if self.splines else 1
+        found = [p.columns[0] + np.arange(n_splines if p.is_curve else 1) for p in self.parts if p.codes is None]
+        return np.unique(np.concatenate([np.zeros(0, dtype=int), *found]))
+
+    def variable(self, name: str) -> Array:
+        """With a value for each response."""
+        return np.repeat(self.by_subject[name], self.sizes) if name in self.by_subject else self.by_response[name]
+
+    def with_splines(self, splines: Splines | None) -> Self:
+        """With the curves made of other functions of time, or with None of a constant."""
+        firsts = np.unique(np.concatenate([[], *(part.columns for part in self.parts if part.is_curve)]))
+        gained = (splines.count if splines else 1) - (self.splines.count if self.splines else 1)
+        parts = tuple(
+            part._replace(
+                columns=part.columns + gained * np.searchsorted(firsts, part.columns),
+                is_curve=part.is_curve and splines is not None,
+            )
+            for part in self.parts
+        )
+        return replace(self, parts=parts, n_columns=self.n_columns + gained * len(firsts), splines=splines)
+
+    def part(self, starts: Array, rows: Array | slice, subjects: Array | slice) -> Self:
+        """`rows` are the responses of these `subjects`."""
+        return replace(
+            self,
+            starts=starts,
+            by_response={name: values[rows] for name, values in self.by_response.items()},
+            by_subject={name: values[subjects] for name, values in self.by_subject.items()},
+            time=None if self.time is None else self.time[rows],
+        )

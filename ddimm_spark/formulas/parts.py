@@ -1,0 +1,141 @@
+"""A formula's working columns as parts: from variables to numbers and codes, with no category written out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.parts import Part
+from ddimm_spark.formulas.design import Design, DesignColumn
+from ddimm_spark.responses.frame import Frame, narrow
+
+Numbers = tuple[tuple[int, int], ...]  # to be multiplied: each is a factor, and one of its fields
+Categories = tuple[int, ...]  # factors; a level of them all is a combination of their levels
+
+
+class ColumnSet(NamedTuple):
+    """Columns of one term that are the same number times different contrasts of the same categories."""
+
+    columns: list[int]
+    numbers: Numbers
+    categories: Categories
+
+
+def column_sets(design: Design) -> list[ColumnSet]:
+    found: dict[tuple[str, Numbers, Categories], list[int]] = {}
+    for at, column in enumerate(design.columns):
+        numbers = tuple((part.factor, part.field) for part in column.parts if part.levels is None)
+        categories = tuple(part.factor for part in column.parts if part.levels is not None)
+        found.setdefault((column.term, numbers, categories), []).append(at)
+    return [ColumnSet(columns, numbers, categories) for (_, numbers, categories), columns in found.items()]
+
+
+def contrasts(design: Design, columns: Sequence[int], categories: Categories) -> Array:
+    """Levels by columns, without their numbers. A category that is not among those given is at its first level."""
+
+    def of_column(column: DesignColumn) -> Array:
+        weights = {at: np.ones(len(design.factors[at].levels or ())) for at in categories}
+        of_others = 1.0
+        for part in (part for part in column.parts if part.levels is not None):
+            of_levels = np.zeros(len(design.factors[part.factor].levels or ()))
+            of_levels[part.levels] = part.weights
+            if part.factor in weights:
+                weights[part.factor] = of_levels
+            else:
+                of_others *= of_levels[0]
+        return reduce(np.multiply.outer, weights.values(), np.array([of_others])).ravel()
+
+    return np.column_stack([of_column(design.columns[at]) for at in columns])
+
+
+class _Addend(NamedTuple):
+    """Some numbers' product, times a multiple for each level of some categories."""
+
+    numbers: Numbers
+    categories: Categories
+    multiples: Array
+
+
+@dataclass(frozen=True)
+class PartsRecipe:
+    """The parts of X @ basis, and how to make the variables that they name."""
+
+    design: Design
+    parts: tuple[Part, ...]
+    values: dict[str, list[_Addend]]
+    codes: dict[str, Categories]
+
+    @classmethod
+    def of(cls, design: Design, basis: Array, places: Array, is_curve: Array) -> PartsRecipe:
+        """`places` says where each column of the formula begins in X. `basis` is as `working_basis` makes it."""
+        sets, parts, values, codes = (
+            column_sets(design),
+            list[Part](),
+            dict[str, list[_Addend]](),
+            dict[str, Categories](),
+        )
+        for one in sets:
+            own, shed = _Addend(one.numbers, (), np.ones(1)), list(_shed(design, basis, one, sets))
+            number = f"x{one.columns[0]}" if shed else "x" + str(one.numbers) if one.numbers else None
+            category = f"c{one.categories}" if one.categories else None
+            values |= {number: [own, *shed]} if number else {}
+            codes |= {category: one.categories} if category else {}
+            for columns, weights in _layers(contrasts(design, one.columns, one.categories)):
+                parts.append(Part(places[one.columns][columns], weights, number, category, is_curve[one.columns[0]]))
+        return cls(design, tuple(parts), values, codes)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the variables."""
+        return [*self.values, *self.codes]
+
+    def variables(self, frame: Frame, n: int) -> dict[str, Array]:
+        """For n complete rows. A plain number is not copied."""
+        factors = self.design.factor_values(frame)
+        codes = {categories: self._codes(factors, categories) for categories in self.codes.values()}
+        found = {name: codes[categories] for name, categories in self.codes.items()}
+        for name, (own, *shed) in self.values.items():
+            found[name] = product(factors, own.numbers, n)
+            for numbers, categories, multiples in shed:
+                found[name] = found[name] + product(factors, numbers, n) * multiples[codes.get(categories, 0)]
+        return found
+
+    def _codes(self, factors: Sequence[Any], categories: Categories) -> Array:
+        codes = factors[categories[0]]
+        for at in categories[1:]:
+            codes = codes.astype(np.int32) * len(self.design.factors[at].levels or ()) + factors[at]
+        return codes
+
+
+def product(factors: Sequence[Any], numbers: Numbers, n: int) -> Array:
+    columns = [factors[factor][field] for factor, field in numbers] or [np.ones(n, dtype=np.int8)]
+    return columns[0] if len(columns) == 1 else narrow(np.prod(columns, axis=0, dtype=float))
+
+
+def _shed(design: Design, basis: Array, target: ColumnSet, sets: Sequence[ColumnSet]) -> Iterator[_Addend]:
+    """What the basis adds to a set's number: any other columns, or where it has categories only a constant."""
+    first = target.columns[0]
+    sources = [one for one in sets if one is not target and basis[one.columns, first].any()]
+    if not target.categories:
+        for one in sources:
+            multiples = contrasts(design, one.columns, one.categories) @ basis[one.columns, first]
+            yield _Addend(one.numbers, one.categories, multiples)
+    elif sources:
+        columns = [at for one in sources for at in one.columns]
+        own, others = np.split(contrasts(design, [first, *columns], target.categories), [1], axis=1)
+        level = np.argmax(np.abs(own))
+        yield _Addend((), (), others[level] @ basis[columns, first] / own[level])
+
+
+def _layers(table: Array) -> Iterator[tuple[Array, Array]]:
+    """Each level's first column that is not zero, with its weight; then its second, and so on."""
+    table, levels = table.copy(), np.arange(len(table))
+    while table.any():
+        columns = np.argmax(table != 0, axis=1)
+        yield columns, table[levels, columns]
+        table[levels, columns] = 0

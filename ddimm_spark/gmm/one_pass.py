@@ -1,0 +1,104 @@
+"""Whether the cells' straight lines, b − Aθ, can stand for their equations at the combined estimate.
+
+A cell's line is exact at the cell's own root. One pass stands where all of these hold, and otherwise more follow:
+
+1. The curvature of the equations is known, and a group estimates nothing by itself but its scale and rho.
+2. No subject has over 2% of its cell's information. Its residuals, and so the errors, are too small by up to its share.
+3. The cells agree: a chi-squared test does not reject that their roots differ by chance alone.
+4. Curvature, and sharing rho between the groups, would together move no estimate by a twentieth of its error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.gmm.estimator import Estimator
+from ddimm_spark.gmm.moments import Minimum, Whitener
+from ddimm_spark.gmm.summaries.summary import Summary
+
+_MOST_LEVERAGE = 0.02
+_FALSE_ALARMS = 0.001
+_MOST_SHIFT = 0.05  # standard errors: half of what is promised, since the shift is known only to first order
+
+GROUPS_TOO_SMALL = "the groups are too small for one pass"
+
+
+def reason_to_refine(cells: Sequence[Summary], estimators: Sequence[Estimator]) -> str | None:
+    """Why one pass is not shown to be enough, for cells at their own roots; None if it is. The average comes first."""
+    average, n_groups = estimators[0], len({cell.group for cell in cells})
+    too_small = GROUPS_TOO_SMALL if n_groups > 1 else "the cells are too small for one pass"
+    if any(np.isnan(cell.curvature).any() for cell in cells):
+        return "this method's cells do not show how near one pass comes"
+    if n_groups > 1 and any(_estimates_more(cell) for cell in cells):
+        return "the groups of a block share its parameters"
+    if not average.minimum.estimable.all() or max(cell.leverage for cell in cells) > _MOST_LEVERAGE:
+        return too_small
+    disagreement = sum(_disagreement(cell, average.minimum) for cell in cells)
+    if disagreement > scipy.special.chdtri(max(_n_moments(cells) - len(average.minimum.theta), 1), _FALSE_ALARMS):
+        return "the cells disagree too much for one pass"
+    shifts = (np.abs(_shift_by_curvature(cells, one)) + np.abs(_shift_by_rho(cells, one)) for one in estimators)
+    return too_small if max(shift.max() for shift in shifts) > _MOST_SHIFT else None
+
+
+def _estimates_more(cell: Summary) -> bool:
+    """Than a scale, and a rho whose effect is known. A parameter that is fixed has no error."""
+    return int(np.isfinite(cell.nuisance_alone[:, 1]).sum()) > 1 + bool(len(cell.by_rho))
+
+
+def _n_moments(cells: Sequence[Summary]) -> int:
+    return sum(int(np.count_nonzero(cell.V.diagonal())) for cell in cells)
+
+
+def _disagreement(cell: Summary, estimate: Minimum) -> float:
+    """How far the step from the cell's point to the estimate moves its moments, as a chi-squared."""
+    moved = Whitener(cell.V)(cell.A @ (estimate.theta - cell.theta))
+    return float(moved @ moved)
+
+
+def _in_errors(changes: Sequence[tuple[Summary, Array]], estimator: Estimator) -> Array:
+    """How far these changes in some cells' moments move the estimate, in standard errors."""
+    by_block = np.zeros(estimator.adding.sums.shape)
+    for cell, change in changes:
+        by_block[cell.block] += change
+    return estimator.weights @ estimator.adding(by_block.ravel()) / estimator.minimum.errors
+
+
+def _shift_by_curvature(cells: Sequence[Summary], estimator: Estimator) -> Array:
+    """A cell's `curvature` is how far its equations leave their line at a disagreement of one for each moment."""
+    steps = (_disagreement(cell, estimator.minimum) / max(_n_moments([cell]), 1) for cell in cells)
+    return _in_errors([(cell, cell.curvature * step) for cell, step in zip(cells, steps, strict=True)], estimator)
+
+
+def _shift_by_rho(cells: Sequence[Summary], estimator: Estimator) -> Array:
+    """If each cell took the average rho of its block."""
+    with_rho, at_theta, changes = (
+        [cell for cell in cells if len(cell.by_rho)],
+        np.append(-estimator.minimum.theta, 1),
+        [],
+    )
+    for block in {cell.block for cell in with_rho}:
+        members = [cell for cell in with_rho if cell.block == block]
+        shared = np.average([cell.nuisance[-1] for cell in members], weights=[cell.n_observations for cell in members])
+        changes += [(cell, cell.by_rho @ at_theta * (shared - cell.nuisance[-1])) for cell in members]
+    return _in_errors(changes, estimator)
+
+
+def curvature_error(cells: Sequence[Summary], average: Estimator) -> float:
+    """About how far curvature has put the estimate off, in standard errors.
+
+    Where the curvature is unknown, each response is taken to have about as much as a count has.
+    """
+    unknown = [cell for cell in cells if np.isnan(cell.curvature).any()]
+    shift = _shift_by_curvature([cell for cell in cells if np.isfinite(cell.curvature).all()], average)
+    of_unknown = sum(_disagreement(cell, average.minimum) for cell in unknown) / 2
+    n_observations = sum(cell.n_observations for cell in cells)
+    return float(np.abs(shift)[average.minimum.estimable].max(initial=0) + of_unknown / np.sqrt(n_observations))
+
+
+def is_out_of_reach(subjects_a_group: float, p: int) -> bool:
+    """Whether the second condition is sure to fail. The shares in a cell add up to p."""
+    return p / subjects_a_group > _MOST_LEVERAGE

@@ -1,0 +1,94 @@
+"""What a group leaves with the driver beside its influences, so that groups and blocks can be compared later."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.gmm.moments import Moments
+from ddimm_spark.gmm.summaries.group import Group
+from ddimm_spark.gmm.summaries.leverage import SMALL_SAMPLE, VISIBLE_SHARE
+from ddimm_spark.gmm.sums import Influential
+from ddimm_spark.gmm.variance import nuisance
+from ddimm_spark.gmm.variance.influence import Influences
+
+_MOST_VALUES = 4_000_000  # that the driver keeps of the influential subjects, for each kind of comparison
+
+
+class Details(NamedTuple):
+    """The last four are None where nothing needs them."""
+
+    groups: dict[int, Moments]  # each group's share of the final p equations
+    nuisance: nuisance.NuisanceSums
+    in_groups: Influential | None = None  # in those equations
+    in_blocks: Influential | None = None
+    in_blocks_alone: Influential | None = None
+    pull: Array | None = None
+
+
+class BlockFacts(NamedTuple):
+    """Of the whole. The centres are those of the stacked scores, where there are such."""
+
+    centres: Array | None
+    centres_alone: Array | None
+    shares: Array  # of the responses
+
+
+def details(group: Group, found: Influences, blocks: BlockFacts) -> Details:
+    task, n = found.task, len(group.subjects)
+    mixing, mean = _to_final_equations(found), found.total_of_scores(np.ones(n)) / n
+    equations = mixing @ group.linear(task.adds_blocks)
+    variance = mixing @ (found.products_of_scores(np.ones(n)) - n * np.outer(mean, mean)) @ mixing.T
+    kept = Details({group.index: Moments(equations[:, :-1], equations[:, -1], variance)}, nuisance.sums(found))
+    if not task.corrected or task.parameters.curves:
+        return kept
+    chosen = _influential(group, found, blocks.shares)
+    scores = found.scores[chosen].transformed(mixing.T).toarray() - mixing @ (found.centre + mean)
+    deletions = group.deletions(task.adds_blocks).renumbered(_places(chosen, n)).transformed(left=mixing)
+    kept = kept._replace(in_groups=Influential(np.full(len(chosen), group.index), scores, deletions))
+    if blocks.centres_alone is not None:
+        kept = kept._replace(in_blocks_alone=_in_blocks(group.alone(), blocks.centres_alone, chosen))
+    if blocks.centres is not None:
+        kept = kept._replace(in_blocks=_in_blocks(group, blocks.centres, chosen))
+    if found.estimator.overidentifying:
+        of_others = np.where(_places(chosen, n) < 0, found.pulls, 0)
+        kept = kept._replace(pull=found.total_of_scores(of_others) / found.estimator.overidentifying)
+    return kept
+
+
+def _to_final_equations(found: Influences) -> Array:
+    """From the scores to the p equations that the estimate solves. The sum over blocks is those already."""
+    estimator = found.estimator
+    if found.task.adds_blocks:
+        return np.eye(found.group.p)
+    return found.task.on_scores(estimator.whitener.transposed(estimator.directions).T)
+
+
+def _influential(group: Group, found: Influences, block_shares: Array) -> Array:
+    """The subjects whom the driver keeps. Beyond this group's part of its allowance, the least of them are left out."""
+    task, n, shares = found.task, len(group.subjects), found.extremes[0].copy()
+    sizes = np.full(n, float(group.n_blocks * group.p))
+    for block, deletions in group.deletions_by_cell(task.adds_blocks):
+        shares = np.maximum(shares, task.shares(deletions, n) / block_shares[block])
+        on_the_left = np.diff(deletions.left.indptr) if task.adds_blocks else group.p
+        sizes += np.bincount(deletions.subjects, on_the_left + np.diff(deletions.right.indptr), n)
+    wanted = np.flatnonzero((shares > VISIBLE_SHARE) | (task.n_subjects <= SMALL_SAMPLE))
+    wanted = wanted[np.argsort(-shares[wanted].round(6), kind="stable")]  # position settles ties, so engines agree
+    return np.sort(wanted[np.cumsum(sizes[wanted]) <= _MOST_VALUES * n / task.n_subjects])
+
+
+def _places(chosen: Array, n: int) -> Array:
+    places = np.full(n, -1)
+    places[chosen] = np.arange(len(chosen))
+    return places
+
+
+def _in_blocks(group: Group, centres: Array, chosen: Array) -> Influential:
+    if not len(chosen):
+        return Influential.nobody(len(centres), group.p)
+    deletions = group.deletions(added=False).renumbered(_places(chosen, len(group.subjects)))
+    return Influential(
+        np.full(len(chosen), group.index), group.scores(added=False)[chosen].toarray() - centres, deletions
+    )
