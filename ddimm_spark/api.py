@@ -21,7 +21,7 @@ from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.opening import is_path
 from ddimm_spark.stages import fit as stages
 from ddimm_spark.stages.job import Earlier, opened
-from ddimm_spark.stages.join import Stored, join
+from ddimm_spark.stages.join import StoredRun, join
 from ddimm_spark.stages.solve import Checkpoint, Storage
 from ddimm_spark.views.summary import Text
 
@@ -138,7 +138,7 @@ def _folder(run: Any) -> Location:
     return Location.of(run)
 
 
-def _stored(folder: Location, run: Run, scores: ScoreFiles, first_folder: Location, first: Run) -> Stored:
+def _stored(folder: Location, run: Run, scores: ScoreFiles, first_folder: Location, first: Run) -> StoredRun:
     """A run that can be combined with the first."""
     if difference := next(run_differences(first, run), None):
         raise InputError(
@@ -149,7 +149,7 @@ def _stored(folder: Location, run: Run, scores: ScoreFiles, first_folder: Locati
         raise InputError(
             f"{folder} has lost some of its score files, which combining needs. Restore them, or fit again."
         )
-    return Stored(
+    return StoredRun(
         name=str(folder),
         plan=run.plan,
         cells=run.combination.cells,

@@ -63,8 +63,8 @@ def merge(a: Any, b: Any) -> Any:
     return a | b if isinstance(a, set) else a + b
 
 
-def stretches(marked: Array, circular: bool = False) -> list[tuple[int, int]]:
-    """The first and last place of each stretch of marks. On a circle, one may run from the end round to the start."""
+def spans(marked: Array, circular: bool = False) -> list[tuple[int, int]]:
+    """The first and last place of each span of marks. On a circle, one may run from the end round to the start."""
     changes = np.flatnonzero(np.diff(marked, prepend=False, append=False))
     found = list(zip(changes[::2].tolist(), (changes[1::2] - 1).tolist(), strict=True))
     if circular and len(found) > 1 and marked[0] and marked[-1]:

@@ -18,8 +18,8 @@ from ddimm_spark.equations.design import DesignMatrix
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.formulas.request import LAG
-from ddimm_spark.gmm.summaries.evaluation import Place
-from ddimm_spark.gmm.summaries.group import in_two_units
+from ddimm_spark.gmm.evaluation import Place
+from ddimm_spark.gmm.group import in_two_units
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.dropping import Dropped
 
@@ -93,7 +93,7 @@ def _as_cell(found: Joined, plan: Plan) -> Cell:
         starts=found.starts,
         by_response={name: values for name, values in rows.items() if name in plan.recipe.names},
         by_subject=found.by_subject,
-        time=rows.get("time"),
+        time=_widened(rows["time"]) if "time" in rows else None,
         splines=plan.curves.in_steps(plan.clock) if plan.curves and plan.clock else None,
     )
     return Cell(
@@ -106,6 +106,15 @@ def _as_cell(found: Joined, plan: Plan) -> Cell:
         counts=rows.get("counts"),
         spread=rows.get("spread"),
         sampling=rows.get("sampling"),
+    )
+
+
+def _widened(time: Array) -> Array:
+    """To a type in which differences cannot overflow."""
+    if time.dtype.kind != "i":
+        return time
+    return time.astype(
+        np.int32 if time.itemsize < 4 or (time.itemsize == 4 and time.min() >= 0) else np.int64, copy=False
     )
 
 

@@ -9,6 +9,8 @@ pairs, of which only the later row counts. Its last row follows with a count of 
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ddimm_spark.arrays import Array
@@ -19,8 +21,8 @@ _WORTHWHILE = 4  # times as long as its stand-ins
 
 
 def condensed(piece: Piece) -> Piece:
-    """All that changes along a series must be a number. Times, if there are any, must be whole steps."""
-    time, series = piece.by_response.get("time"), piece.starts
+    """Of a whole batch. All that changes along a series must be a number, and any times must be whole steps."""
+    time, series = piece.by_response.get("time"), edges(piece.lengths)
     numbers = {name: values for name, values in piece.by_response.items() if name != "time"}
     n_stand_ins = len(numbers) + 1 if time is None else 2 * (2 * len(numbers) + 1) + 2
     if piece.lengths.max() < _WORTHWHILE * n_stand_ins:
@@ -42,7 +44,8 @@ def condensed(piece: Piece) -> Piece:
         )
     for name, values in stand_ins.items():
         found[name][places[:-1][is_long, None] + np.arange(n_stand_ins)] = values
-    return piece._replace(lengths=np.diff(places[np.searchsorted(starts, series)]), by_response=found)
+    series = places[np.searchsorted(starts, series)]
+    return replace(piece, starts=series[:-1], lengths=np.diff(series), by_response=found)
 
 
 def _between_gaps(time: Array, series: Array) -> Array:

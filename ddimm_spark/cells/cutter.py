@@ -14,6 +14,7 @@ from ddimm_spark.cells.pieces import FURTHER, Piece, Variables
 from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.encoding import single_column
+from ddimm_spark.plan.cuts import places
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses import dropping
 from ddimm_spark.responses.dropping import COUNT, KEPT, Dropped
@@ -29,6 +30,7 @@ class Read(NamedTuple):
     positions: list[int] | None
     groups: list[int]
     blocks: list[int]
+    continued: tuple[str, int] | None = None  # a subject who began in another file, and that file's group
 
     def cells(self, n_blocks: int) -> list[int]:
         return [group * n_blocks + block for group in self.groups for block in self.blocks]
@@ -51,7 +53,7 @@ class Cutter:
             frame, dropped = self.complete(named, read)
             yield from dropped
             if n_rows(frame):
-                yield from self._pieces(frame, read.split.file)
+                yield from self._pieces(frame, read)
 
     @staticmethod
     def check_known(*codes: Array) -> None:
@@ -95,7 +97,7 @@ class Cutter:
             return frame, []
         keys = {name: frame[name] for name in (self.reader.subject, self.plan.groups.column) if name}
         gone = select(keys, np.flatnonzero(reasons != KEPT))
-        groups = self.plan.groups.codes(gone, self.reader.subjects(gone), read.split.file)
+        groups = self.groups_of(gone, self.reader.subjects(gone), read)
         groups, counts = np.where(groups < 0, read.groups[0], groups), frame.get(COUNT)
         assert not isinstance(counts, Labels)
         dropped = dropping.account(self.reader.subjects(frame), reasons, groups, counts)
@@ -127,19 +129,26 @@ class Cutter:
                 responses[FURTHER + name] = values.decoded() if isinstance(values, Labels) else numbers(values)
         return responses
 
-    def _pieces(self, frame: Frame, file: str) -> Iterator[tuple[int, Piece]]:
+    def _pieces(self, frame: Frame, read: Read) -> Iterator[tuple[int, Piece]]:
         """A new series begins wherever the subject, the block or a column of groups changes."""
         plan, subjects = self.plan, self.reader.subjects(frame)
         blocks = plan.blocks.codes(frame, plan.clock, len(subjects))
         naming_groups: Frame = {plan.groups.column: frame[plan.groups.column]} if plan.groups.column else {}
         starts = np.flatnonzero(breaks([subjects.codes, blocks, *(factorise(v).codes for v in naming_groups.values())]))
         subjects, blocks = subjects[starts[:-1]], blocks[starts[:-1]]
-        groups = plan.groups.codes(select(naming_groups, starts[:-1]), subjects, file)
+        groups = self.groups_of(select(naming_groups, starts[:-1]), subjects, read)
         self.check_known(groups, blocks)
         piece = Piece.of(subjects, starts, self._encode(frame), may_be_steady=plan.recipe.names)
         if self.condenses and not plan.recipe.codes.keys() & piece.by_response.keys():
             piece = condensed(piece)
         return piece.dealt(self.cell_numbers(groups, blocks))
+
+    def groups_of(self, frame: Frame, subjects: Labels, read: Read) -> Array:
+        groups = self.plan.groups.codes(frame, subjects, read.split.file)
+        if read.continued is None:
+            return groups
+        subject, group = read.continued
+        return np.where(places(subjects, [subject]) == 0, group, groups)
 
     def cell_numbers(self, groups: Array, blocks: Array) -> Array:
         n_blocks = len(self.plan.blocks)

@@ -6,12 +6,13 @@ It is a list of series. A series is some neighbouring rows of one subject in one
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ddimm_spark.arrays import Array, against_previous
-from ddimm_spark.equations.kernel.library import COMPILED, kernel_here
+from ddimm_spark.equations.kernel.library import kernel_here
 from ddimm_spark.equations.kernel.rows import copy_ranges
 from ddimm_spark.responses.frame import Labels, narrow
 
@@ -23,34 +24,50 @@ FURTHER = "+"
 _PROBED = 16  # series, which show cheaply that most variables change within them
 
 
-class Piece(NamedTuple):
-    subjects: Labels  # of each series
+@dataclass(frozen=True)
+class Piece:
+    """Its series may lie among others in `by_response`, which it then shares. They are copied out only to travel."""
+
+    subjects: Labels  # of each series, as are the next three
+    starts: Array
     lengths: Array
     by_series: Variables
     by_response: Variables
-    kernel: str = COMPILED  # on which it was dealt
+    kernel: str = field(default_factory=kernel_here)
 
     @classmethod
     def of(cls, subjects: Labels, starts: Array, variables: Variables, may_be_steady: Collection[str]) -> Piece:
-        """The variables that are named are held once a series, if they change within none."""
+        """`starts` includes the end. The variables that are named are held once a series, if they change in none."""
         steady = [name for name in may_be_steady if is_steady(variables[name], starts)]
         by_series = {name: variables[name][starts[:-1]] for name in steady}
-        return cls(subjects, np.diff(starts), by_series, {k: v for k, v in variables.items() if k not in by_series})
-
-    @property
-    def starts(self) -> Array:
-        return edges(self.lengths)
+        by_response = {name: values for name, values in variables.items() if name not in by_series}
+        return cls(subjects, starts[:-1], np.diff(starts), by_series, by_response)
 
     def dealt(self, cells: Array) -> Iterator[tuple[int, Piece]]:
         """A piece for each cell that occurs, from each series' cell."""
         by_series, by_response = _narrow(self.by_series), _narrow(self.by_response)
-        order, starts = np.argsort(narrow(cells), kind="stable"), self.starts
+        order, starts, lengths = np.argsort(narrow(cells), kind="stable"), narrow(self.starts), narrow(self.lengths)
         for series in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
-            subjects, lengths = self.subjects[series].used(), self.lengths[series]
-            rows = by_response if len(series) == len(cells) else _gathered(by_response, starts[series], lengths)
-            of_series = {name: values[series] for name, values in by_series.items()}
+            subjects, of_series = self.subjects[series].used(), {name: v[series] for name, v in by_series.items()}
             subjects = Labels(subjects.values, narrow(subjects.codes))
-            yield int(cells[series[0]]), Piece(subjects, narrow(lengths), of_series, rows, kernel_here())
+            yield int(cells[series[0]]), Piece(subjects, starts[series], lengths[series], of_series, by_response)
+
+    @property
+    def nbytes(self) -> int:
+        """Of its own rows."""
+        of_series = (self.subjects.values, self.subjects.codes, self.starts, self.lengths, *self.by_series.values())
+        a_row = sum(values.itemsize for values in self.by_response.values())
+        return sum(values.nbytes for values in of_series) + a_row * int(self.lengths.sum())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        places = edges(self.lengths)
+        own = {name: np.empty(places[-1], values.dtype) for name, values in self.by_response.items()}
+        copy_ranges(list(self.by_response.values()), self.starts, self.lengths, list(own.values()), places[:-1])
+        return _unpacked, (self.subjects, self.lengths, self.by_series, own, self.kernel)
+
+
+def _unpacked(subjects: Labels, lengths: Array, by_series: Variables, by_response: Variables, kernel: str) -> Piece:
+    return Piece(subjects, edges(lengths)[:-1], lengths, by_series, by_response, kernel)
 
 
 def edges(lengths: Array) -> Array:
@@ -62,13 +79,6 @@ def is_steady(values: Array, starts: Array) -> bool:
     """Whether it is constant from each start to the next."""
     some_and_all = (starts[: _PROBED + 1], starts)
     return not any(against_previous(np.not_equal, values[: some[-1]], some).any() for some in some_and_all)
-
-
-def _gathered(variables: Variables, starts: Array, lengths: Array) -> Variables:
-    places = edges(lengths)
-    found = {name: np.empty(places[-1], values.dtype) for name, values in variables.items()}
-    copy_ranges(list(variables.values()), starts, lengths, list(found.values()), places[:-1])
-    return found
 
 
 def _narrow(variables: Variables) -> Variables:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ddimm_spark.cells.cutter import Cutter, Read
-from ddimm_spark.plan.scanning.scan import Contents
+from ddimm_spark.plan.scan import Contents
 from ddimm_spark.sources.base import Split
 
 
@@ -27,6 +27,35 @@ def reads_of(split: Split, contents: Contents, cutter: Cutter, columnar: bool) -
         return [Read(split, None, groups, among(plan.blocks.values, contents.blocks))]
     first, last = plan.blocks.of_ticks(np.array([min(contents.times, default=0), max(contents.times, default=0)]))
     return [Read(split, None, groups, list(range(int(first), int(last) + 1)))]
+
+
+def continued_subjects(
+    splits: Sequence[Split], contents: Mapping[int, Contents], files: list[str]
+) -> dict[int, tuple[str, int]]:
+    """The splits that begin with a subject who ended another file, with that subject and the group of that file.
+
+    A file that holds no one else is not where a subject begins: so ids that restart in each file join nothing.
+    """
+    ends: dict[str, list[str]] = {}
+    for index, found in sorted(contents.items()):
+        ends.setdefault(splits[index].file, []).extend(found.ends)
+    group_of = {file: group for group, file in enumerate(files) if ends.get(file)}
+    begun_in = {ends[file][-1]: group for file, group in group_of.items() if ends[file][0] != ends[file][-1]}
+    firsts = {index: (found.ends[0], splits[index].file) for index, found in contents.items() if found.ends}
+    return {
+        index: (subject, begun_in[subject])
+        for index, (subject, file) in firsts.items()
+        if file in group_of and subject == ends[file][0] and subject in begun_in
+    }
+
+
+def with_continued(reads: list[Read], continued: tuple[str, int] | None) -> list[Read]:
+    """The task of the file in which the subject began reads these rows too, so that no shuffle is needed."""
+    if continued is None:
+        return reads
+    return [
+        read._replace(groups=groups, continued=continued) for read in reads for groups in (read.groups, [continued[1]])
+    ]
 
 
 def independent_sets(reads: Sequence[Read], n_blocks: int) -> list[list[Read]]:

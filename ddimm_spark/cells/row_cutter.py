@@ -13,7 +13,7 @@ import scipy
 
 from ddimm_spark.arrays import Array, breaks
 from ddimm_spark.cells.cutter import Cutter, Read
-from ddimm_spark.cells.pieces import Piece, Variables
+from ddimm_spark.cells.pieces import Piece, Variables, edges
 from ddimm_spark.responses import dropping
 from ddimm_spark.responses.dropping import COUNT, Dropped
 from ddimm_spark.responses.frame import Frame, n_rows, narrow, select
@@ -48,7 +48,7 @@ class RowCutter(Cutter):
         if not (n := n_rows(frame)):
             return
         subjects = self.reader.subjects(frame)
-        groups = plan.groups.codes(frame, subjects, read.split.file)
+        groups = self.groups_of(frame, subjects, read)
         blocks = plan.blocks.codes(frame, plan.clock, n) if plan.blocks.column else np.full(n, range_of_time)
         self.check_known(groups, blocks)
         design = self.encode_design(frame)
@@ -57,7 +57,8 @@ class RowCutter(Cutter):
         entries, lengths = self._entries(outcome, frame, firsts), np.ones(len(firsts), dtype=np.int8)
         if plan.curves is not None:
             entries, lengths = _with_responses(entries, self._times_of(range_of_time))
-        piece = Piece(subjects[firsts], lengths, {name: values[firsts] for name, values in design.items()}, entries)
+        by_series = {name: values[firsts] for name, values in design.items()}
+        piece = Piece(subjects[firsts], edges(lengths)[:-1], lengths, by_series, entries)
         yield from piece.dealt(self.cell_numbers(groups[firsts], blocks[firsts]))
 
     def _times_of(self, range_of_time: int) -> Array:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import NoRootError
-from ddimm_spark.gmm.summaries.by_time import TimeSums
-from ddimm_spark.gmm.summaries.group import Group
-from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
+from ddimm_spark.gmm.by_time import TimeSums
+from ddimm_spark.gmm.group import Group
+from ddimm_spark.gmm.summary import Key, Scores, Summary
 from ddimm_spark.responses.dropping import Dropped
 
 

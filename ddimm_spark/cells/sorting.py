@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array, against_previous, breaks, union
+from ddimm_spark.arrays import Array, against_previous, breaks, ranges, union
 from ddimm_spark.cells.pieces import Piece, Variables, edges, is_steady
 from ddimm_spark.equations.kernel.rows import copy_ranges
 from ddimm_spark.responses.frame import narrow
@@ -26,7 +26,7 @@ def joined(pieces: Sequence[Piece], may_be_steady: Collection[str]) -> Joined:
     """Whole series, by their first times. The variables that are named are held once a subject, if they can be."""
     ids = union([piece.subjects.values for piece in pieces])
     subject = np.concatenate([np.searchsorted(ids, piece.subjects.values)[piece.subjects.codes] for piece in pieces])
-    times = [piece.by_response["time"][piece.starts[:-1]] for piece in pieces if "time" in piece.by_response]
+    times = [piece.by_response["time"][piece.starts] for piece in pieces if "time" in piece.by_response]
     order = _order(subject, np.concatenate(times) if times else None)
     lengths = np.concatenate([piece.lengths for piece in pieces])[order]
     series, first_series = edges(lengths), np.flatnonzero(breaks([subject[order]]))
@@ -55,34 +55,25 @@ def _rows(pieces: Sequence[Piece], names: Sequence[str], order: Array, series: A
     found = {name: np.empty(series[-1], _common_type(pieces, name)) for name in names}
     of_pieces = np.split(places, np.cumsum([len(piece.lengths) for piece in pieces[:-1]]))
     for piece, own_places in zip(pieces, of_pieces, strict=True):
-        sources = [_of_each_row(piece, name) for name in names]
-        copy_ranges(sources, piece.starts[:-1], piece.lengths, list(found.values()), own_places)
+        held = [name for name in names if name in piece.by_response]
+        if held:
+            sources, targets = ([rows[name] for name in held] for rows in (piece.by_response, found))
+            copy_ranges(sources, piece.starts, piece.lengths, targets, own_places)
+        for name in (name for name in names if name not in held):
+            values = np.repeat(piece.by_series[name], piece.lengths) if name in piece.by_series else _DEFAULTS[name]
+            found[name][ranges(own_places, piece.lengths.astype(np.int64))] = values
     return found
 
 
-def _of_each_row(piece: Piece, name: str) -> Array:
-    if name in piece.by_series:
-        return np.repeat(piece.by_series[name], piece.lengths)
-    if name in piece.by_response:
-        return piece.by_response[name]
-    return np.full(piece.lengths.sum(), _DEFAULTS[name], dtype=np.int8)
-
-
 def _common_type(pieces: Sequence[Piece], name: str) -> np.dtype:
-    """Whole times get one in which their differences cannot overflow."""
-    parts = [held[name] for piece in pieces for held in (piece.by_series, piece.by_response) if name in held]
-    kind = np.result_type(*{part.dtype for part in parts})
-    if name != "time" or kind.kind != "i":
-        return kind
-    is_small = kind.itemsize < 4 or (kind.itemsize == 4 and min(part.min() for part in parts) >= 0)
-    return np.dtype(np.int32 if is_small else np.int64)
+    return np.result_type(*{held[name].dtype for p in pieces for held in (p.by_series, p.by_response) if name in held})
 
 
 def _order(subject: Array, time: Array | None) -> Array:
     """NumPy's stable sort is quick for narrow types, and for keys that are nearly in order."""
     subject = narrow(subject)
     order = np.argsort(subject, kind="stable")
-    if time is None or not ((np.diff(subject[order]) == 0) & (time[order][1:] < time[order][:-1])).any():
+    if time is None or not ((subject[order][1:] == subject[order][:-1]) & (time[order][1:] < time[order][:-1])).any():
         return order
     order = np.argsort(time, kind="stable" if time.itemsize <= 2 else None)
     return order[np.argsort(subject[order], kind="stable")]

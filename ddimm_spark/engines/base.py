@@ -75,6 +75,10 @@ class Engine(ABC):
         n_bytes = (source.n_rows or 0) * max(width, len(columns)) * BYTES_A_VALUE
         return self.spread(list(enumerate(source.splits(columns, width))), n_bytes)
 
+    def for_two_readings(self, source: Source, columns: Sequence[str], width: int) -> Source:
+        """The same data, for a job that will read some of these columns and then all of them."""
+        return source
+
     @contextmanager
     def shipping(self, functions: Sequence[Callable[..., Any]]) -> Iterator[None]:
         """While this is open, the user's functions reach workers that cannot import them."""

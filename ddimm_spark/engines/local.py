@@ -13,6 +13,8 @@ from ddimm_spark.engines.base import Bag, Engine, T, U, tuned_for_tasks
 from ddimm_spark.engines.machine import cores_here, memory_here
 from ddimm_spark.engines.progress import Progress
 from ddimm_spark.engines.spilling import Memory, Stored
+from ddimm_spark.sources.base import Source
+from ddimm_spark.sources.parsed import ParsedOnce
 
 Task = Callable[[], Iterable[T]]
 
@@ -31,6 +33,9 @@ class LocalEngine(Engine):
 
     def spread(self, items: Sequence[T], n_bytes: int = 0) -> Bag[T]:
         return _LocalBag(self, [partial(iter, (item,)) for item in items])
+
+    def for_two_readings(self, source: Source, columns: Sequence[str], width: int) -> Source:
+        return source if source.columnar else ParsedOnce(source, columns, width, self.memory.held)
 
     def run(self, tasks: Sequence[Task[T]], finish: Callable[[Iterable[T]], U], step: str) -> Iterator[U]:
         """Results in the order of the tasks, so that sums and the first error are the same every time."""

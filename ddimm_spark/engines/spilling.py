@@ -11,8 +11,6 @@ from dataclasses import is_dataclass
 from functools import cached_property, partial
 from typing import IO, Any
 
-import numpy as np
-
 from ddimm_spark.errors import DDIMMError, first_line
 
 Stored = Callable[[], Any]  # gives a value back
@@ -76,7 +74,7 @@ def _itself(value: Any) -> Any:
 
 def _size(value: Any) -> int:
     """The bytes of the arrays within it."""
-    if isinstance(value, np.ndarray):
+    if hasattr(value, "nbytes"):
         return value.nbytes + _BYTES_AN_OBJECT
     if isinstance(value, dict):
         return sum(map(_size, value.values()))

@@ -26,7 +26,7 @@ class Evaluation(NamedTuple):
     total: Array  # of the subjects' scores
     squares: Array  # of the same
     sensitivity: Array  # minus the derivative of the total
-    scores: SplitMatrix | None  # a row a subject; only `Equations.finish` need give them
+    scores: SplitMatrix  # a row a subject
     objective: float | None = None  # what the equations maximise, if anything
     stepping: Array | None = None  # a safer matrix than the sensitivity for steps far from the root
     statistics: Any = None  # as `Equations.statistics`, for a method whose tuning follows the parameters
@@ -69,14 +69,12 @@ class Equations(ABC):
     @abstractmethod
     def evaluate(self, params: Array) -> Evaluation: ...
 
-    def finish(self, params: Array) -> Evaluation:
-        """The evaluation for inference, which may be dearer than the one for solving."""
-        return self.evaluate(params)
+    def finish(self, params: Array, last: Evaluation) -> Evaluation:
+        """The evaluation for inference, where it is dearer than the one for solving."""
+        return last
 
     def scores(self, params: Array) -> Array:
-        scores = self.evaluate(params).scores
-        assert scores is not None
-        return scores.toarray()
+        return self.evaluate(params).scores.toarray()
 
     def bounds(self) -> Sequence[tuple[float, float]]:
         """Limits on the last few parameters. Equal limits fix one."""

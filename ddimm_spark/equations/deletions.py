@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, ranges
 from ddimm_spark.equations.cell import Cell
 
 _VALUES_AT_ONCE = 1_000_000
@@ -100,10 +100,11 @@ class Deletions:
 
     def traces(self, weights: Array, n_subjects: int) -> Array:
         """Each subject's trace(weights @ Aᵢ)."""
-        traces = np.zeros(n_subjects)
-        for first in range(0, len(self), step := 1 + _VALUES_AT_ONCE // len(weights)):
-            rows = slice(first, first + step)
-            weighted, entries = self.left[rows] @ weights.T, self.right[rows].tocoo()
-            terms = entries.data * weighted[entries.row, entries.col]
-            traces += np.bincount(self.subjects[rows][entries.row], terms, n_subjects)
+        left, right = self.left.tocoo(), self.right
+        traces, partners = np.zeros(n_subjects), np.diff(right.indptr)[left.row]
+        ends = np.searchsorted(np.cumsum(partners), np.arange(_VALUES_AT_ONCE, partners.sum(), _VALUES_AT_ONCE))
+        for some in np.split(np.arange(left.nnz), ends):  # each entry on the left, with each on the right of its row
+            on_left, on_right = np.repeat(some, partners[some]), ranges(right.indptr[left.row[some]], partners[some])
+            terms = weights[right.indices[on_right], left.col[on_left]] * left.data[on_left] * right.data[on_right]
+            traces += np.bincount(self.subjects[left.row[on_left]], terms, n_subjects)
         return traces

@@ -30,11 +30,11 @@ class DesignMatrix(Parts):
         rows = self.rows()
         return rows.scaled(weights).cross(rows)
 
-    def subject_totals(self, values: Array) -> SplitMatrix:
-        """Each subject's X' values."""
-        return (
-            calls.subject_totals(self.for_kernel, values) if library() else self.rows().scaled(values).sums(self.starts)
-        )
+    def subject_totals(self, values: Array | None) -> SplitMatrix:
+        """Each subject's X' values. None stands for ones."""
+        if library():
+            return calls.subject_totals(self.for_kernel, values)
+        return (self.rows() if values is None else self.rows().scaled(values)).sums(self.starts)
 
     def total(self, values: Array) -> Array:
         """X' values."""

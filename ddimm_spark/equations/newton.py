@@ -19,8 +19,8 @@ from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.equations.matrices import Matrix
 
 # The stopping rule: no summed score is further from zero than this many of its standard deviations. The step that
-# is then in hand is still taken.
-TOLERANCE = 1e-6
+# is then in hand costs no evaluation: a cell's line takes it.
+TOLERANCE = 1e-7
 MOST_ITERATIONS = 200
 _MOST_HALVINGS = 40
 _SLOW = 9  # from this iteration on, steps use the safer matrix; two later they are accelerated too
@@ -75,7 +75,7 @@ class Solution:
     totals: Totals | None
     status: Status
     iterations: int
-    step: Array  # the last Newton step; under separation, the direction of escape
+    step: Array  # the Newton step that was not taken; under separation, the direction of escape
     blame: Array  # that step, in units that make the parameters comparable
 
     @property
@@ -118,7 +118,7 @@ def iterate(problem: Problem) -> Loop:
             status, change = "separated", change * problem.of_mean
             break
         if progress.arrived(step.distance, problem.tolerance) and _small(problem, step, params, current, curvature):
-            status, params = "converged", move(params, change, problem.low, problem.high)
+            status = "converged"
             break
         history = [*history, (params, change)][-_REMEMBERED_STEPS:]
         trials = _trials(step, history, accelerate=iteration >= _SLOW + 2)

@@ -75,11 +75,10 @@ class PearsonEquations(WorkingEquations):
         )
         return found._replace(shape=shape)
 
-    def sums(self, params: Array, with_scores: bool) -> WorkingSums:
-        """From the kernel, which has the equations of alpha, the scale and rho whether or not the model does."""
+    def sums(self, params: Array) -> WorkingSums:
         correlation, p = self.correlation, self.n_mean
         if not library() or correlation.name not in structs.CORRELATIONS:
-            return super().sums(params, with_scores)
+            return super().sums(params)
         point = calls.GeePoint(
             family=self.family,
             correlation=correlation.name,
@@ -89,15 +88,8 @@ class PearsonEquations(WorkingEquations):
             scale=params[self.scale_at],
             rho=params[-1] if correlation.names else 0.0,
         )
-        found = calls.gee(self.cell.design.for_kernel, self.cell.responses, point, with_scores)
-        used = np.append(np.ones(p, dtype=bool), [self.family.estimates_alpha, True, bool(correlation.names)])
-        return WorkingSums(
-            total=found.total[used],
-            squares=found.squares[used],
-            sensitivity=found.sensitivity[np.ix_(used, used)],
-            sum_of_squares=found.sum_of_squares,
-            scores=[] if found.scores is None else [found.scores.columns(used)],
-        )
+        found = calls.gee(self.cell.design.for_kernel, self.cell.responses, point)
+        return WorkingSums(found.total, found.squares, found.sensitivity, found.sum_of_squares, [found.scores])
 
     def _evaluation(self, sums: WorkingSums) -> Evaluation:
         evaluation = super()._evaluation(sums)

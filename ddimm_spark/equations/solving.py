@@ -79,12 +79,12 @@ def _totals(evaluation: Evaluation | None) -> Totals | None:
         sensitivity=DenseMatrix(evaluation.sensitivity),
         stepping=DenseMatrix(evaluation.safe_sensitivity),
         objective=evaluation.objective,
+        source=evaluation,
     )
 
 
-def observed(equations: Equations, params: Array) -> Evaluation:
+def observed(equations: Equations, params: Array, last: Evaluation) -> Evaluation:
     """A likelihood's evaluation, with the observed information in the place of the expected one."""
-    last = equations.evaluate(params)
     information = np.diag(last.sensitivity) / equations.n_observations
     low, high = equations.limits(len(params))
     steps = np.divide(_INFORMATION_STEP, np.sqrt(information), out=np.zeros(len(params)), where=information > 0)

@@ -86,14 +86,6 @@ class SplitMatrix:
         whole[:, self.places] = self.dense
         return whole
 
-    def columns(self, kept: Array) -> SplitMatrix:
-        """Those that are marked."""
-        if kept.all():
-            return self
-        is_kept, place = kept[self.places], np.cumsum(kept) - 1
-        sparse = None if self.sparse is None else self.sparse[:, kept]
-        return SplitMatrix(self.dense[:, is_kept], place[self.places[is_kept]], int(kept.sum()), sparse)
-
     def beside(self, more: Array) -> SplitMatrix:
         """With further dense columns on the right."""
         width, sparse = self.width + more.shape[1], self.sparse
@@ -118,11 +110,16 @@ class SplitMatrix:
 
     def transformed(self, change: Array) -> SplitMatrix:
         """self @ change, which stays as sparse as the zeros in `change` allow."""
-        places = np.flatnonzero(change[self.places].any(axis=0))
+        is_dense = change[self.places].any(axis=0)
+        places = np.flatnonzero(is_dense)
         dense = np.dot(self.dense, change[np.ix_(self.places, places)])
         if self.sparse is None:
             return SplitMatrix(dense, places, change.shape[1])
-        return SplitMatrix.added(dense, places, self.sparse @ csr_array(change))
+        of_sparse = change.copy()
+        of_sparse[self.places] = 0
+        if len(mixed := np.flatnonzero(of_sparse[:, places].any(axis=0))):
+            dense[:, mixed] += self.sparse @ of_sparse[:, places[mixed]]
+        return SplitMatrix(dense, places, change.shape[1], self.sparse @ csr_array(of_sparse * ~is_dense))
 
     def total(self, values: Array | None = None) -> Array:
         """self' values; by default each column's sum."""
@@ -137,7 +134,9 @@ class SplitMatrix:
         if self.sparse is not None and other.sparse is not None:
             product = (self.sparse.T.tocsr() @ other.sparse).toarray()
         product[:, other.places] = self.total(other.dense)
-        if other.sparse is not None:
+        if other is self:
+            product[self.places] = product[:, self.places].T
+        elif other.sparse is not None:
             product[self.places] += (other.sparse.T @ self.dense).T
         return product
 
@@ -162,7 +161,8 @@ class SplitMatrix:
         counts, sparse = np.zeros(self.width, dtype=int), self.sparse
         if sparse is not None:
             counts = np.bincount(sparse.indices[np.abs(sparse.data) > limits[sparse.indices]], minlength=self.width)
-        counts[self.places] = np.dot(np.ones(len(self)), np.abs(self.dense) > limits[self.places])
+        of_dense = limits[self.places]
+        counts[self.places] = np.einsum("ij->j", (self.dense > of_dense) | (self.dense < -of_dense), dtype=int)
         return counts
 
     def quadratic(self, matrix: Array) -> Array:

@@ -53,7 +53,7 @@ class WorkingSums(NamedTuple):
     squares: Array
     sensitivity: Array
     sum_of_squares: float
-    scores: list[SplitMatrix]  # of one chunk after another; empty unless they were asked for
+    scores: list[SplitMatrix]  # of one chunk after another
     objective: float | None = None
 
 
@@ -106,28 +106,18 @@ class WorkingEquations(Equations):
         return self.correlation.notes(params[self.scale_at + 1 :])
 
     def evaluate(self, params: Array) -> Evaluation:
-        return self._evaluation(self.sums(params, with_scores=False))
+        return self._evaluation(self.sums(params))
 
-    def finish(self, params: Array) -> Evaluation:
-        return self._evaluation(self.sums(params, with_scores=True))
-
-    def scores(self, params: Array) -> Array:
-        return SplitMatrix.stacked(self.sums(params, with_scores=True).scores).toarray()
-
-    def sums(self, params: Array, with_scores: bool) -> WorkingSums:
-        def of_chunk(chunk: Cell) -> WorkingSums:
-            scale, rho = params[self.scale_at], params[self.scale_at + 1 :]
-            found = sums_of(chunk, self.residuals(chunk, params), self.correlation, scale, rho)
-            return found if with_scores else found._replace(scores=[])
-
-        return reduce(merge, map(of_chunk, self.cell.chunks))
+    def sums(self, params: Array) -> WorkingSums:
+        scale, rho, chunks = params[self.scale_at], params[self.scale_at + 1 :], self.cell.chunks
+        return reduce(merge, (sums_of(c, self.residuals(c, params), self.correlation, scale, rho) for c in chunks))
 
     def _evaluation(self, sums: WorkingSums) -> Evaluation:
         q, sensitivity = self.scale_at, sums.sensitivity
         sensitivity[q + 1 :, q + 1 :] *= sums.sum_of_squares / sensitivity[q, q]
         stepping = sensitivity.copy()
         stepping[q:, :q] = 0  # far from the root, the moments' slope in the mean would mislead the solver
-        scores = SplitMatrix.stacked(sums.scores) if sums.scores else None
+        scores = SplitMatrix.stacked(sums.scores)
         return Evaluation(sums.total, sums.squares, sensitivity, scores, sums.objective, stepping)
 
     def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
@@ -152,9 +142,9 @@ class CautiousEquations(WorkingEquations):
         finally:
             self.final = False
 
-    def finish(self, params: Array) -> Evaluation:
+    def finish(self, params: Array, last: Evaluation) -> Evaluation:
         with self._for_inference():
-            return super().finish(params)
+            return self.evaluate(params)
 
     def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
         with self._for_inference():

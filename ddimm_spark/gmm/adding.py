@@ -14,9 +14,9 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.gmm.moments import Moments
-from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.gmm.summaries.summary import Summary
-from ddimm_spark.gmm.summaries.support import FEW
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.summary import Summary
+from ddimm_spark.gmm.support import FEW
 
 LEFT_OUT = -1
 _COMMON = 1 / 3  # what this share of the subjects carry is not rare, however few they are

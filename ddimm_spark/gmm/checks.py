@@ -11,9 +11,10 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.errors import FitError, listing
 from ddimm_spark.gmm.adding import BlockSupport, fewest_subjects
 from ddimm_spark.gmm.moments import Minimum, Moments
-from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.gmm.summaries.summary import Summary
-from ddimm_spark.gmm.summaries.support import FEW
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.rule import Rule
+from ddimm_spark.gmm.summary import Summary
+from ddimm_spark.gmm.support import FEW
 
 _SINGULAR = 1e-10  # a singular value this small, with the diagonal scaled to one
 _INVOLVED = 1e-4  # a coefficient's least part in a null vector
@@ -106,10 +107,10 @@ def enough_subjects(n: int, n_groups: int, kept: int, n_blocks: int, p: int, gro
 
 
 def sample_size(
-    rule: str, corrected: bool, sizes: Mapping[int, int], spare: int, n_blocks: int, p: int
+    rule: Rule, corrected: bool, sizes: Mapping[int, int], overidentifying: int, n_blocks: int, p: int
 ) -> Iterator[str]:
-    n, smallest, kept, stacked = sum(sizes.values()), min(sizes.values()), spare + p, n_blocks * p
-    if rule == "paper":
+    n, smallest, kept, stacked = sum(sizes.values()), min(sizes.values()), overidentifying + p, n_blocks * p
+    if rule.weights_each_group:
         if smallest < _FOR_PAPER * stacked:
             yield (
                 f"The smallest group has {smallest:,} subjects for {stacked:,} moments. With under 30 a moment, the "
@@ -117,7 +118,7 @@ def sample_size(
             )
     elif not corrected and n < _UNCORRECTED * kept:
         yield f"With {n:,} subjects for {kept:,} moments, intervals are too narrow without the small-sample correction."
-    elif rule == "pooled" and spare and n < _CORRECTED * kept:
+    elif not rule.adds_blocks and overidentifying and n < _CORRECTED * kept:
         yield f"With {n:,} subjects for {kept:,} moments, the weights are noisy. Use fewer blocks or --combine average."
 
 

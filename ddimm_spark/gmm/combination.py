@@ -12,14 +12,15 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.kernel.library import KERNELS
 from ddimm_spark.gmm import checks
+from ddimm_spark.gmm.choice import Choice, choose
 from ddimm_spark.gmm.distributions import Test, difference
 from ddimm_spark.gmm.estimator import Estimator
+from ddimm_spark.gmm.group import Group
 from ddimm_spark.gmm.inference import Inference
+from ddimm_spark.gmm.leverage import SMALL_SAMPLE
 from ddimm_spark.gmm.moments import Moments, Quadratic, by_block
-from ddimm_spark.gmm.rules import Choice, choose
-from ddimm_spark.gmm.summaries.group import Group
-from ddimm_spark.gmm.summaries.leverage import SMALL_SAMPLE
-from ddimm_spark.gmm.summaries.summary import Key, Summary
+from ddimm_spark.gmm.rule import Rule
+from ddimm_spark.gmm.summary import Key, Summary
 from ddimm_spark.gmm.sums import Influential, MomentSums, Setting, Stacked, Summed, n_centres
 from ddimm_spark.gmm.variance import nuisance
 from ddimm_spark.gmm.variance.details import BlockFacts, Details, details
@@ -32,7 +33,7 @@ Total = Callable[[Callable[[Group], Any]], Any]  # the merged value of a functio
 class Combination:
     """Everything that later questions need, short of the data and the scores."""
 
-    rule: str
+    rule: Rule
     small_sample: bool
     estimate: Inference
     average: Inference | None
@@ -58,7 +59,7 @@ class Combination:
     @property
     def overidentifying(self) -> int:
         """The moments beyond p whose weights were estimated."""
-        return 0 if self.rule == "average" else self.df
+        return 0 if self.rule.adds_blocks else self.df
 
     @property
     def sample(self) -> tuple[int, int] | None:
@@ -83,7 +84,7 @@ def combine(sums: MomentSums, total: Total, setting: Setting) -> Combination:
         tasks = [replace(task, deleted=count) for task, count in zip(tasks, counts, strict=True)]
     influences, kept = total(_influences_for(tasks, sums, n_blocks))
     estimates = [part.inference(task) for part, task in zip(influences, tasks, strict=True)]
-    has_average = len(estimates) > 1 or (choice.rule != "paper" and n_blocks > 1 and not setting.one_step)
+    has_average = len(estimates) > 1 or (n_blocks > 1 and not setting.one_step)
     tested = _tested(choice, setting)
     return Combination(
         rule=choice.rule,
@@ -110,7 +111,7 @@ def combine(sums: MomentSums, total: Total, setting: Setting) -> Combination:
 
 def _tested(choice: Choice, setting: Setting) -> Estimator | None:
     """The estimator behind the fit test. In one step, `average` weights nothing and so has none."""
-    return None if choice.rule == "average" and setting.one_step else choice.weighted
+    return None if choice.rule.adds_blocks and setting.one_step else choice.weighted
 
 
 def _warnings(sums: MomentSums, choice: Choice, setting: Setting, corrected: bool) -> list[str]:
@@ -131,17 +132,15 @@ def _tasks(sums: MomentSums, choice: Choice, setting: Setting) -> list[Influence
     task = partial(
         InfluenceTask,
         parameters=setting.parameters,
-        corrected=setting.small_sample and choice.rule != "paper" and setting.sampling is None,
+        corrected=setting.small_sample and choice.rule.has_jackknife and setting.sampling is None,
         n_subjects=n,
         sampling=setting.sampling,
     )
-    average = task("average", choice.average, centre=sums.added.total / n if setting.one_step else None)
-    if choice.rule == "average" or (
-        choice.rule == "pooled" and not choice.main.overidentifying and not setting.one_step
-    ):
+    average = task(Rule.AVERAGE, choice.average, centre=sums.added.total / n if setting.one_step else None)
+    if choice.rule.adds_blocks or (not choice.main.overidentifying and not setting.one_step):
         return [average]
     assert sums.stacked is not None
-    centre = np.zeros_like(sums.stacked.total) if choice.rule == "paper" else sums.stacked.total / n
+    centre = np.zeros_like(sums.stacked.total) if choice.rule.weights_each_group else sums.stacked.total / n
     main = task(choice.rule, choice.main, centre=centre)
     return [main, average] if choice.main.overidentifying else [main]
 
@@ -177,7 +176,7 @@ def _stacked(summed: Summed | None, n: int, influential: Influential | None, pul
 
 
 def _by_block(sums: MomentSums, choice: Choice) -> Quadratic | None:
-    if choice.rule == "paper":
+    if choice.rule.weights_each_group:
         return sums.by_block
     if choice.weighted is None or sums.stacked is None:
         return None

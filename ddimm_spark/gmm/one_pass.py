@@ -18,7 +18,7 @@ import scipy
 from ddimm_spark.arrays import Array
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.moments import Minimum, Whitener
-from ddimm_spark.gmm.summaries.summary import Summary
+from ddimm_spark.gmm.summary import Summary
 
 _MOST_LEVERAGE = 0.02
 _FALSE_ALARMS = 0.001

@@ -12,17 +12,18 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.gmm import checks
+from ddimm_spark.gmm.group import Group
 from ddimm_spark.gmm.moments import Moments, Quadratic, Whitener, by_block
-from ddimm_spark.gmm.summaries.group import Group
-from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.gmm.summaries.summary import Summary
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.rule import Rule
+from ddimm_spark.gmm.summary import Summary
 from ddimm_spark.gmm.variance.survey import Sampling
 
 MOST_MOMENTS = 5000  # for which V is formed, at 200 MB
 
 
 class Setting(NamedTuple):
-    rule: str
+    rule: Rule
     small_sample: bool
     parameters: Parameters
     blocks: Sequence[str]
@@ -76,7 +77,7 @@ def sum_moments(group: Group, setting: Setting) -> MomentSums:
     if group.n_blocks * group.p <= MOST_MOMENTS and setting.compares_blocks:
         stacked = Summed(*group.moments(added=False))
         alone = Summed(*group.alone().moments(added=False)) if setting.with_alone else None
-    if setting.rule == "paper" and stacked is not None:
+    if setting.rule.weights_each_group and stacked is not None:
         moments = stacked.moments
         whitener = Whitener(moments.V)
         checks.enough_subjects(n, 1, len(whitener.kept), group.n_blocks, group.p, setting.groups[group.index])

@@ -63,8 +63,8 @@ class _HuberEquations(CautiousEquations):
 
     def start(self) -> Array:
         if self.correlation.names:
-            pilot = solve(_OwnScale(self.cell, self.k, Correlation()), within=ROUGH)
-            return np.append(pilot.params, self.correlation.start())
+            independent_fit = solve(_OwnScale(self.cell, self.k, Correlation()), within=ROUGH)
+            return np.append(independent_fit.params, self.correlation.start())
         beta, variance = least_squares(self.cell)
         return np.append(beta, [np.median(np.abs(residuals(self.cell, beta))) / _MAD_OF_NORMAL, variance])
 
@@ -92,7 +92,7 @@ class _HuberEquations(CautiousEquations):
 class _OwnScale(_HuberEquations):
     """The root is the cell's exact median absolute residual."""
 
-    def sums(self, params: Array, with_scores: bool) -> WorkingSums:
+    def sums(self, params: Array) -> WorkingSums:
         size = np.abs(residuals(self.cell, params[: self.n_mean]))
         self.median = float(np.median(size))
         if self.median <= _TIED * size.mean():
@@ -102,7 +102,7 @@ class _OwnScale(_HuberEquations):
             )
         self.density = float(_kernel(size, self.median, len(size) ** -0.2).mean())
         self.imbalance = float(self._side(size).mean())
-        return super().sums(params, with_scores)
+        return super().sums(params)
 
     def _side(self, size: Array) -> Array:
         """Minus or plus a half, below or above the median; zero for ties, whatever the rounding."""

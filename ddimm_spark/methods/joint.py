@@ -104,8 +104,8 @@ class _JointEquations(Equations):
         dependence = constant([batch.w for batch in self.batches], 0.0 if self.cholesky else np.pi / 2)
         return np.concatenate([beta, log_variance, dependence])
 
-    def finish(self, params: Array) -> Evaluation:
-        return observed(self, params)
+    def finish(self, params: Array, last: Evaluation) -> Evaluation:
+        return observed(self, params, last)
 
     def facts(self, params: Array, last: Evaluation) -> dict[str, float]:
         assert last.objective is not None

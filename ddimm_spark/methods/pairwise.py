@@ -234,10 +234,10 @@ class _Copula(_Pairwise):
         self.extra = ["alpha", *self.correlation.names] if self.family.estimates_alpha else self.correlation.names
 
     def start(self) -> Array:
-        *pilot, dispersion = independence_fit(self.cell, self.family)
+        *margins, dispersion = independence_fit(self.cell, self.family)
         squares = dispersion * self.n_observations
         _Suitability(self.n_observations, self.unpaired, squares).check(self.family, NoRootError)
-        return self._with_rho(np.array(pilot))
+        return self._with_rho(np.array(margins))
 
     def guess(self, beta: Array) -> Array:
         return self._with_rho(np.append(beta, [0.5] if self.family.estimates_alpha else []))
@@ -249,14 +249,14 @@ class _Copula(_Pairwise):
     def statistics(self, params: Array) -> _Suitability:
         pearson = PearsonEquations(self.cell, self.family, Correlation())
         at = pearson.guess(params[: self.n_mean])
-        squares = pearson.sums(at, with_scores=False).sum_of_squares
+        squares = pearson.sums(at).sum_of_squares
         return _Suitability(self.n_observations, self.unpaired, float(squares))
 
     def edge(self, params: Array) -> str | None:
         return PearsonEquations(self.cell, self.family, Correlation()).edge(params)
 
-    def finish(self, params: Array) -> Evaluation:
-        return observed(self, params)
+    def finish(self, params: Array, last: Evaluation) -> Evaluation:
+        return observed(self, params, last)
 
     def evaluate(self, params: Array) -> Evaluation:
         """Add up the pairs' scores. Their outer products estimate the sensitivity, as each pair is a likelihood."""

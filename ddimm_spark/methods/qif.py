@@ -27,7 +27,7 @@ _SUBJECTS_A_MOMENT = 2
 _REDUNDANT = 1e-9  # the share of a moment's variance that must be its own
 
 
-class _Sums(NamedTuple):
+class _WeightSums(NamedTuple):
     """Over subjects: all that the weights depend on."""
 
     slopes: Array  # G
@@ -72,7 +72,7 @@ class QIF(Model):
             return _SharedWeights(cell, self.outcome_family(), correlation, scope.tuning)
         return _OwnWeights(cell, self.outcome_family(), correlation)
 
-    def tuning(self, extent: Extent, statistics: _Sums) -> Array:
+    def tuning(self, extent: Extent, statistics: _WeightSums) -> Array:
         return statistics.weights()
 
     def fallback(self) -> tuple[Model, str]:
@@ -112,7 +112,7 @@ class _QIFEquations(Equations):
         rows = chunk.design.written_out() * residuals.factor
         return np.vstack([rows, self.correlation.partners(chunk, rows)]), rows, residuals.e
 
-    def _moments(self, params: Array) -> tuple[Array, _Sums]:
+    def _moments(self, params: Array) -> tuple[Array, _WeightSums]:
         moments, slopes, squares = [], np.zeros((2 * self.n_mean, self.n_mean)), 0.0
         for chunk in self.cell.chunks:
             basis, left, e = self._factors(chunk, params)
@@ -120,7 +120,9 @@ class _QIFEquations(Equations):
             slopes += basis @ left.T
             squares += e @ e
         g = np.concatenate(moments)
-        return g, _Sums(slopes, g.T @ g, np.count_nonzero(g[:, : self.n_mean], axis=0), squares, self.n_observations)
+        return g, _WeightSums(
+            slopes, g.T @ g, np.count_nonzero(g[:, : self.n_mean], axis=0), squares, self.n_observations
+        )
 
     def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
         def of_chunk(chunk: Cell) -> Deletions:
@@ -134,9 +136,9 @@ class _OwnWeights(_QIFEquations):
     """The weights follow the parameters. Alpha and the scale stay as the fit under independence left them."""
 
     def start(self) -> Array:
-        pilot = super().start()
-        self.held = pilot[self.n_mean :]
-        return pilot[: self.n_mean]
+        independent_fit = super().start()
+        self.held = independent_fit[self.n_mean :]
+        return independent_fit[: self.n_mean]
 
     def _pearson_params(self, params: Array) -> Array:
         return np.append(params, self.held)
@@ -157,12 +159,11 @@ class _SharedWeights(_QIFEquations):
     def bounds(self) -> Sequence[tuple[float, float]]:
         return self.pearson.bounds()
 
-    def statistics(self, params: Array) -> _Sums:
+    def statistics(self, params: Array) -> _WeightSums:
         return self._moments(params)[1]
 
     def evaluate(self, params: Array) -> Evaluation:
-        q, (g, sums), pearson = self.n_mean, self._moments(params), self.pearson.finish(params)
-        assert pearson.scores is not None
+        q, (g, sums), pearson = self.n_mean, self._moments(params), self.pearson.evaluate(params)
         scores, sensitivity = pearson.scores.toarray(), pearson.safe_sensitivity
         scores[:, :q], sensitivity[:q, :q] = g @ self.weights, self.weights.T @ sums.slopes
         return Evaluation.of(scores, sensitivity, statistics=sums)

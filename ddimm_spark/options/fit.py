@@ -24,6 +24,7 @@ from ddimm_spark.declare import (
 )
 from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError, check_known
+from ddimm_spark.gmm.rule import Rule
 from ddimm_spark.methods import methods
 from ddimm_spark.options import periods
 
@@ -227,8 +228,8 @@ class Options:
         """The rule that the options ask for, or leave no choice about."""
         return "average" if self.curves or self.has_design else self.combine
 
-    def rule(self, n_blocks: int) -> str:
-        return self.named_rule or ("average" if self.uncut and n_blocks > 1 else "pooled")
+    def rule(self, n_blocks: int) -> Rule:
+        return Rule(self.named_rule or ("average" if self.uncut and n_blocks > 1 else "pooled"))
 
     def inherited(self) -> Options:
         """What a run passes on to another: not how it ran, nor its count of blocks, for which its edges stand."""

@@ -10,9 +10,9 @@ from ddimm_spark.gmm.checks import too_many_moments
 from ddimm_spark.gmm.sums import MOST_MOMENTS
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.cuts import Blocks
+from ddimm_spark.plan.doubts import twins_among
 from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS
-from ddimm_spark.plan.scanning.doubts import twins_among
-from ddimm_spark.plan.scanning.scan import Scan, Scanner, is_ordered
+from ddimm_spark.plan.scan import Scan, Scanner, is_ordered
 from ddimm_spark.plan.sizing import Size
 from ddimm_spark.responses.dropping import complete
 from ddimm_spark.responses.frame import Frame, Labels, n_rows

@@ -14,7 +14,7 @@ from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.cuts import Blocks, Groups
 from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS, check_count
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.plan.scanning.scan import Scan
+from ddimm_spark.plan.scan import Scan
 from ddimm_spark.responses.columns import Column
 from ddimm_spark.responses.frame import MICROSECONDS_A_DAY, in_order
 from ddimm_spark.responses.reader import Reader

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array, stretches
+from ddimm_spark.arrays import Array, spans
 from ddimm_spark.equations.splines import Splines
 from ddimm_spark.errors import InputError, listing
-from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.plan.clock import Clock
 from ddimm_spark.responses.frame import MICROSECONDS_A_DAY
 
@@ -113,14 +113,14 @@ class Curves:
         return f"{day} {of_day}".strip()
 
     def words(self, marked: Array, begins: Array, ends: Array, clock: Clock) -> str:
-        """For the marked ones among some consecutive pieces of the axis. A stretch may run round a cycle's end."""
-        found = stretches(marked, circular=bool(self.period))
-        spans = []
+        """For the marked ones among some consecutive pieces of the axis. A span may run round a cycle's end."""
+        found = spans(marked, circular=bool(self.period))
+        in_words = []
         for first, last in found:
             shown = dict.fromkeys([self.show(begins[first], clock), self.show(ends[last], clock)])
-            spans.append((" to " if first <= last else " round to ").join(shown))
+            in_words.append((" to " if first <= last else " round to ").join(shown))
         name = "" if clock.dated or self.as_clock else f"{clock.name} "
-        return name + listing(spans, 8) if spans else ""
+        return name + listing(in_words, 8) if in_words else ""
 
     def parameters(self, plain: Parameters, clock: Clock) -> Parameters:
         """From those of the formula's columns. A curve's working column is a mix of curves, spline by spline."""

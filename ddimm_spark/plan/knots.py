@@ -16,7 +16,7 @@ from ddimm_spark.options.fit import Options
 from ddimm_spark.options.periods import seconds_in
 from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.curves import Curves
-from ddimm_spark.plan.scanning.scan import Scan
+from ddimm_spark.plan.scan import Scan
 from ddimm_spark.responses.frame import MICROSECONDS_A_DAY
 
 _FEWEST_SPLINES, _MOST_BY_DEFAULT = DEGREE + 1, 24

@@ -15,11 +15,11 @@ from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.request import LAG, Request
-from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.limits import MOST_LEVELS, check_count
-from ddimm_spark.plan.scanning.scan import Scan, Scanner
+from ddimm_spark.plan.scan import Scan, Scanner
 from ddimm_spark.responses.dropping import complete
 from ddimm_spark.responses.frame import Frame, n_rows, select
 

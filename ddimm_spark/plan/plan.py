@@ -12,7 +12,7 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.formulas.parts import PartsRecipe
-from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.curves import Curves
 from ddimm_spark.plan.cuts import Blocks, Groups

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ddimm_spark.gmm.sums import MOST_MOMENTS
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS
-from ddimm_spark.plan.scanning.scan import Scan
+from ddimm_spark.plan.scan import Scan
 
 CELL_BYTES = 128 << 20
 BYTES_A_VALUE = 8
@@ -17,7 +17,7 @@ _LARGE_GROUP = 2500  # subjects; groups are cut down to this size before any blo
 _SUBJECTS_A_MOMENT = 30  # that blocks must leave, for their weights
 _SMALL_GROUP, _SUBJECTS_A_COEFFICIENT = 100, 10  # below which a cell is poorly solved alone
 _TINY_GROUP = 4  # subjects, on average, where groups must divide all the work
-_STRETCH = 3  # times CELL_BYTES that a cell may hold, before it is cut in a way that is otherwise avoided
+_MOST_OVERSIZE = 3  # times CELL_BYTES that a cell may hold, before it is cut in a way that is otherwise avoided
 
 
 class Size(NamedTuple):
@@ -53,7 +53,7 @@ class Size(NamedTuple):
     def blocks(self, groups: int | None, least: int) -> int:
         """`groups` is their number, if it is fixed already; `least` is what the method's longest block needs."""
         cells = max(round(self.bytes / CELL_BYTES), 1)
-        to_fit = math.ceil(cells / (_STRETCH * (groups or self._most_groups))) if self.uncut else 1
+        to_fit = math.ceil(cells / (_MOST_OVERSIZE * (groups or self._most_groups))) if self.uncut else 1
         needed = max(least, min(to_fit, self.times, MOST_BLOCKS))
         if self.groups_only:
             return needed
@@ -64,7 +64,7 @@ class Size(NamedTuple):
     def groups(self, blocks: int) -> int:
         """Large enough to be solved alone, unless they would then not fit in memory and further passes may follow."""
         cells_a_block = self.bytes / CELL_BYTES / blocks
-        wanted, to_fit = max(round(cells_a_block), 1), math.ceil(cells_a_block / _STRETCH)
+        wanted, to_fit = max(round(cells_a_block), 1), math.ceil(cells_a_block / _MOST_OVERSIZE)
         solvable = max(self.subjects // max(_SMALL_GROUP, _SUBJECTS_A_COEFFICIENT * self.shared), 1)
         if self.one_pass:
             return min(wanted, solvable, MOST_GROUPS)

@@ -11,7 +11,7 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.gmm.variance.survey import Sampling
-from ddimm_spark.plan.scanning.units import Counted, Unit, UnitColumns
+from ddimm_spark.plan.units import Counted, Unit, UnitColumns
 from ddimm_spark.responses.frame import Frame
 
 

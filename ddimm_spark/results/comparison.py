@@ -12,7 +12,7 @@ from ddimm_spark.errors import InputError, check_known, without_remedy
 from ddimm_spark.results import criteria, tables
 from ddimm_spark.results.result import Result, criteria_of, run_of
 from ddimm_spark.views import side_by_side
-from ddimm_spark.views.side_by_side import Column
+from ddimm_spark.views.side_by_side import ModelColumn
 
 log = logging.getLogger("ddimm_spark")
 
@@ -26,7 +26,9 @@ def compared(results: Mapping[str, Result], form: str, exponentiate: bool, with_
         table = result.table(exponentiate=exponentiate)
         if (thresholds := tables.thresholds(run_of(result))) is not None:
             table = pd.concat([table, thresholds.table(exponentiate=exponentiate)])
-        columns.append(Column(name, table, list(run_of(result).plan.parameters.curves), counts, found.get(name, {})))
+        columns.append(
+            ModelColumn(name, table, list(run_of(result).plan.parameters.curves), counts, found.get(name, {}))
+        )
     return side_by_side.rendered(columns, form)
 
 

@@ -98,7 +98,7 @@ class FittedCurves:
         ]
         return pd.DataFrame(rows, columns=["name", "test", "statistic", "p_value"]).set_index(["name", "test"])
 
-    def stretches(self, level: float) -> Iterator[tuple[str, str, str]]:
+    def spans(self, level: float) -> Iterator[tuple[str, str, str]]:
         """For each curve, words for the times at which its band lies above zero, and below."""
         ticks = np.array(self.curves.times)
         for name, rows in self.at(ticks, level, exponentiate=False).groupby("name", sort=False):

@@ -84,7 +84,7 @@ def _curve_findings(run: Run, level: float, exponentiate: bool) -> CurveFindings
     if run.plan.curves is None:
         return None
     fitted = FittedCurves(run)
-    return CurveFindings(fitted.tests, list(fitted.stretches(level)), fitted.clock.name, level, exponentiate)
+    return CurveFindings(fitted.tests, list(fitted.spans(level)), fitted.clock.name, level, exponentiate)
 
 
 def _curves_to_try(run: Run) -> str:
@@ -103,7 +103,7 @@ def _fit_test(run: Run) -> FitTest | None:
         return None
     verdict = "no sign that the cells disagree"
     if run.rejected:
-        averaged = run.combination.rule == "average"
+        averaged = run.combination.rule.adds_blocks
         verdict = "the blocks differ, and this is their average" if averaged else "the cells disagree"
     return FitTest(
         "Fit test", test.statistic, test.df, test.p_value, verdict, _curves_to_try(run) if run.rejected else ""
@@ -226,7 +226,7 @@ def as_json(run: Run) -> dict[str, Any]:
             **_curves_json(run),
             **_effects_json(run),
             "design": _design(run),
-            "combine": combination.rule,
+            "combine": str(combination.rule),
             "small_sample": combination.small_sample,
             "refinements": run.refinements,
             "refined_because": run.refined_because,

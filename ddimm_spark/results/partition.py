@@ -52,7 +52,7 @@ class Partition(Estimates):
 
     @property
     def bic(self) -> float:
-        """GMM-BIC: the objective, less log N for each spare moment. Smaller is better."""
+        """GMM-BIC: the objective, less log N for each over-identifying moment. Smaller is better."""
         return self.objective - self.objective_df * math.log(self._run.combination.n_subjects)
 
     def test_against(self, other: Partition) -> Test:

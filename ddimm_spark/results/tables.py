@@ -60,7 +60,7 @@ def check_comparable(run: Run) -> None:
 
 def other_average(run: Run) -> Estimates | None:
     """The average, where it is not the run's own estimate."""
-    return None if run.combination.rule == "average" else average(run)
+    return None if run.combination.rule.adds_blocks else average(run)
 
 
 def cells(run: Run) -> pd.DataFrame:

@@ -43,7 +43,7 @@ class Draft(Storage):
 
     def __init__(self, target: Location) -> None:
         self.target, self.root = target, target.parent / f".{target.name}.unfinished"
-        self.first, self.last = ScoreFiles(self.root / "parts/scores"), ScoreFiles(self.root / "settled/scores")
+        self.first, self.last = ScoreFiles(self.root / "parts/scores"), ScoreFiles(self.root / "last/scores")
         self.fingerprint = uuid.uuid4().hex
 
     def first_pass(self, job: Job) -> ScoreFiles:
@@ -79,8 +79,8 @@ class Draft(Storage):
 
     def publish(self, run: Run, output: Mapping[str, Any]) -> None:
         """`output` is the run's JSON output, which heads run.json."""
-        settled = run.refinements > 0 and run.options.combine != "paper"
-        scores, name, packed = self.last if settled else self.first, f"parts-{uuid.uuid4().hex[:12]}", pack(run)
+        at_common_root = run.refinements > 0 and run.combination.cells[0].point != "own"
+        scores, name, packed = self.last if at_common_root else self.first, f"parts-{uuid.uuid4().hex[:12]}", pack(run)
         text = json.dumps({**output, **packed.described, "parts": name}, indent=1, allow_nan=False)
         with _writing(self.target):
             if not self._is_ours() or scores.finished() != {cell.key for cell in run.combination.cells}:

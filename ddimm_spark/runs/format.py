@@ -14,6 +14,7 @@ from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Moments, Quadratic
+from ddimm_spark.gmm.rule import Rule
 from ddimm_spark.gmm.sums import Influential, Stacked
 from ddimm_spark.gmm.variance.nuisance import PerBlock
 from ddimm_spark.runs import migration
@@ -122,7 +123,7 @@ def _combination(
     )
     of_groups = map(Moments, arrays["groups.A"], arrays["groups.b"], arrays["groups.V"])
     return Combination(
-        rule=stored["combine"],
+        rule=Rule(stored["combine"]),
         small_sample=stored["small_sample"],
         estimate=record(Inference, "estimate", arrays),
         average=record(Inference, "average", arrays),

@@ -15,8 +15,8 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.model import Model
-from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.gmm.summaries.support import FEW
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.support import FEW
 from ddimm_spark.runs.records import flattened
 
 Row = Mapping[str, Any]

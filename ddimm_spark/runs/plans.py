@@ -13,7 +13,7 @@ from ddimm_spark.formulas.design import Design, DesignColumn, Factor, FactorColu
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.request import Request
-from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.methods.custom import Custom
 from ddimm_spark.options.fit import Options, build
 from ddimm_spark.plan.clock import Clock

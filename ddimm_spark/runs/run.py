@@ -64,7 +64,7 @@ class Run:
 
     def _disagreement(self) -> str:
         who = "blocks"
-        if self.combination.rule == "paper":
+        if self.combination.rule.weights_each_group:
             who = "blocks or groups" if len(self.plan.blocks) > 1 else "groups"
         freed = "more terms" if self.options.per_block else "terms such as the intercept (--per-block 1)"
         return (

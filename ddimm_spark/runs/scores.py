@@ -18,7 +18,7 @@ from ddimm_spark.cells.solved import Solved
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import InputError
-from ddimm_spark.gmm.summaries.summary import Key, Scores
+from ddimm_spark.gmm.summary import Key, Scores
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.runs import migration
 from ddimm_spark.runs.summaries import summary_from, summary_row

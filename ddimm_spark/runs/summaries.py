@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ddimm_spark.gmm.summaries.summary import Summary
+from ddimm_spark.gmm.summary import Summary
 from ddimm_spark.runs import migration
 
 _STORED_AS = {

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ddimm_spark.sources.base import Source, Split, at_least_one
-from ddimm_spark.sources.folders.together import Part, Together
+from ddimm_spark.sources.folders.together import Member, Together
 
 ROWS = "rows"  # as in --subject rows
 
@@ -49,7 +49,7 @@ class Numbered(Together):
     """The column ROWS counts from 1. With several files it is text, such as `a.csv:17`."""
 
     def __init__(self, source: Source, several_files: bool) -> None:
-        super().__init__(source.label, [Part(source, "", {})])
+        super().__init__(source.label, [Member(source, "", {})])
         self._source, self._several = source, several_files
         self.names, self.identity = [*source.names, ROWS], source.identity
 

@@ -18,7 +18,7 @@ from ddimm_spark.plan.choices import Cuts
 from ddimm_spark.plan.clock import Clock, ticks
 from ddimm_spark.plan.cuts import Blocks
 from ddimm_spark.plan.limits import MOST_BLOCKS
-from ddimm_spark.plan.scanning.scan import Scanner
+from ddimm_spark.plan.scan import Scanner
 from ddimm_spark.responses.dropping import complete
 from ddimm_spark.responses.frame import n_rows
 from ddimm_spark.responses.hashing import hashes, mix

@@ -15,12 +15,12 @@ from ddimm_spark.cells.solved import SolvedGroup, side_by_side
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import InputError, NoRootError
-from ddimm_spark.gmm import combination, rules
+from ddimm_spark.gmm import choice, combination
+from ddimm_spark.gmm.by_time import TimeSums, missed_by_splines, without_events
 from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.distributions import Test
-from ddimm_spark.gmm.summaries.by_time import TimeSums, missed_by_splines, without_events
-from ddimm_spark.gmm.summaries.group import Group
-from ddimm_spark.gmm.summaries.summary import Key, Summary
+from ddimm_spark.gmm.group import Group
+from ddimm_spark.gmm.summary import Key, Summary
 from ddimm_spark.gmm.sums import MomentSums, Setting, sum_moments
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
@@ -87,7 +87,7 @@ def setting_of(plan: Plan, options: Options, extends_a_run: bool = False, with_a
         parameters=plan.parameters,
         blocks=plan.block_labels,
         groups=plan.group_labels,
-        one_step=options.refine == 0 or rule == "paper",
+        one_step=options.refine == 0 or not rule.seeks_common_root,
         extends_a_run=extends_a_run,
         with_alone=with_alone,
         compares_blocks=plan.compares_blocks,
@@ -115,7 +115,7 @@ def _of_group(setting: Setting, item: SolvedGroup) -> tuple[MomentSums | None, C
         failures=reported.failures or {},
         by_time=reported.by_time,
     )
-    if group is None or (reported.failures and setting.rule == "paper"):
+    if group is None or (reported.failures and not setting.rule.seeks_common_root):
         return None, counts
     return sum_moments(group, setting), counts
 
@@ -128,8 +128,8 @@ def combine(job: Job, sums: Sums) -> Fit:
     if sums.cells[0].point == "borrowed":
         found = combination.without_estimate(found)
     warnings = [*sums.refinement.warnings, *found.warnings]
-    if setting.one_step and not sums.refinement.passes and (off := rules.off_the_lines(sums.moments, setting)):
-        warnings.append(f"{off} {'Add --refine' if setting.rule == 'paper' else 'Leave out --refine 0'}.")
+    if setting.one_step and not sums.refinement.passes and (off := choice.off_the_lines(sums.moments, setting)):
+        warnings.append(f"{off} {'Leave out --refine 0' if setting.rule.seeks_common_root else 'Add --refine'}.")
     counts = sums.counts
     if counts.by_time is not None and sums.cells[0].point != "borrowed":
         warnings += _doubts_of_curves(job.plan, counts.by_time, found.n_subjects)

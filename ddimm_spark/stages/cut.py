@@ -13,10 +13,10 @@ from typing import NamedTuple
 from ddimm_spark.cells.assembly import Assembled, Delivery, assemble_cell
 from ddimm_spark.cells.cutter import Cutter, Read
 from ddimm_spark.cells.pieces import Piece
-from ddimm_spark.cells.reads import independent_sets, reads_of
+from ddimm_spark.cells.reads import continued_subjects, independent_sets, reads_of, with_continued
 from ddimm_spark.engines.base import Bag
-from ddimm_spark.gmm.summaries.summary import Key
-from ddimm_spark.plan.scanning.scan import Contents
+from ddimm_spark.gmm.summary import Key
+from ddimm_spark.plan.scan import Contents
 from ddimm_spark.plan.sizing import CELL_BYTES
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.sources.base import Split, TableSplit
@@ -28,15 +28,20 @@ _MOST_BYTES_A_TASK = 6 * CELL_BYTES  # that reads whole cells for itself
 class Cells(NamedTuple):
     bag: Bag[Assembled]
     complete: bool  # false where some were skipped
+    is_kept: bool = False
+
+    def kept(self, job: Job) -> Cells:
+        """All of them, made only once more however many passes follow."""
+        if self.is_kept:
+            return self
+        bag = self.bag if self.complete else cut(job).bag
+        return Cells(job.keep(bag, attrgetter("n_bytes")), complete=True, is_kept=True)
 
 
 def cut(job: Job, skip: Collection[Key] = (), cutter: Cutter | None = None) -> Cells:
-    """With the job's own cutter, complete cells are kept for any further passes."""
-    keep = not (skip or cutter or (job.options.one_pass and not job.options.ordinal))
     cutter, n_blocks = cutter or job.cutter, len(job.plan.blocks)
     parts = _parts_by_cell(job, cutter, frozenset(group * n_blocks + block for group, block, _ in skip))
-    cells = parts.map(partial(assemble_cell, cutter))
-    return Cells(job.keep(cells, attrgetter("n_bytes")) if keep else cells, complete=not skip)
+    return Cells(parts.map(partial(assemble_cell, cutter)), complete=not skip)
 
 
 def _parts_by_cell(job: Job, cutter: Cutter, skip: frozenset[int]) -> Bag[Delivery]:
@@ -50,11 +55,7 @@ def _parts_by_cell(job: Job, cutter: Cutter, skip: frozenset[int]) -> Bag[Delive
         reads = engine.splits(job.source, columns, reader.width).map(lambda numbered: anywhere(numbered[1]))
         return reads.flat_map(cut_up).by_key(tasks, "reading")
 
-    listed = [
-        read
-        for index, split in enumerate(job.source.splits(columns, reader.width))
-        for read in reads_of(split, job.contents.get(index, Contents.nothing()), cutter, _by_columns(job, split))
-    ]
+    listed = _reads(job, cutter, job.source.splits(columns, reader.width))
     bytes_a_read = job.n_bytes / len(listed)
     if skip:
         listed = [read for read in listed if not skip.issuperset(read.cells(n_blocks))]
@@ -65,13 +66,26 @@ def _parts_by_cell(job: Job, cutter: Cutter, skip: frozenset[int]) -> Bag[Delive
     return engine.spread(listed, job.n_bytes).flat_map(cut_up).by_key(tasks, "reading")
 
 
+def _reads(job: Job, cutter: Cutter, splits: Sequence[Split]) -> list[Read]:
+    continued = continued_subjects(splits, job.contents, job.plan.groups.labels) if job.plan.groups.by_file else {}
+    reads = []
+    for index, split in enumerate(splits):
+        own = reads_of(split, job.contents.get(index, Contents.nothing()), cutter, _by_columns(job, split))
+        reads += with_continued(own, continued.get(index))
+    return reads
+
+
 def _by_columns(job: Job, split: Split) -> bool:
     """Whether to read each block's columns alone. A table in memory would travel whole to Spark for each block."""
     return job.source.columnar and (job.engine.shares_memory or not isinstance(split, TableSplit))
 
 
 def _pieces(cutter: Cutter, skip: frozenset[int], read: Read) -> Iterator[tuple[int, Piece | Dropped]]:
-    return ((cell, part) for cell, part in cutter(read) if cell not in skip)
+    """A split with a continued subject is read twice, each time for one group."""
+    pieces = ((cell, part) for cell, part in cutter(read) if cell not in skip)
+    if read.continued is None:
+        return pieces
+    return ((cell, part) for cell, part in pieces if cell // len(cutter.plan.blocks) in read.groups)
 
 
 def _whole_cells(

@@ -7,7 +7,7 @@ from ddimm_spark.stages.cut import cut
 from ddimm_spark.stages.job import Earlier, Opened
 from ddimm_spark.stages.plan import plan
 from ddimm_spark.stages.proportional_odds import proportional_odds
-from ddimm_spark.stages.refine import reason_to_refine, refine
+from ddimm_spark.stages.refine import expects_further_passes, reason_to_refine, refine
 from ddimm_spark.stages.solve import Storage, solve
 
 
@@ -16,6 +16,8 @@ def fit(opened: Opened, like: Earlier | None, storage: Storage) -> Fit:
     checkpoint = storage.first_pass(job)  # the cells that a killed attempt had finished
 
     cells = cut(job, skip=checkpoint.finished())  # responses to cells
+    if cells.complete and expects_further_passes(job):
+        cells = cells.kept(job)
     groups = solve(job, cells, checkpoint)  # map: a cell to its summary and scores
     sums = add_up(job, groups)  # reduce: A, b and V
 

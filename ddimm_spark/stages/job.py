@@ -14,10 +14,11 @@ from ddimm_spark.engines import choice as engines
 from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.combination import Combination
-from ddimm_spark.gmm.summaries.leverage import SMALL_SAMPLE, Population
+from ddimm_spark.gmm.leverage import SMALL_SAMPLE, Population
+from ddimm_spark.gmm.rule import Rule
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.plan.scanning.scan import Contents
+from ddimm_spark.plan.scan import Contents
 from ddimm_spark.plan.sizing import BYTES_A_VALUE
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source
@@ -105,13 +106,13 @@ class Job:
         return Population(small_sample, fair_share=1 / len(self.plan.groups) if self.plan.groups.hashed else 1.0)
 
     @property
-    def rule(self) -> str:
+    def rule(self) -> Rule:
         return self.options.rule(len(self.plan.blocks))
 
     @property
     def needs_every_root(self) -> bool:
         """Whether no further pass could make up for a cell without a root."""
-        return self.rule == "paper" or (self.options.refine == 0 and self.like is None)
+        return not self.rule.seeks_common_root or (self.options.refine == 0 and self.like is None)
 
     @property
     def group_tasks(self) -> int:

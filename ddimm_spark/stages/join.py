@@ -16,10 +16,10 @@ from ddimm_spark.cells.reads import connected
 from ddimm_spark.cells.solved import Solved, SolvedGroup
 from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import FitError, InputError
-from ddimm_spark.gmm import combination, rules
+from ddimm_spark.gmm import choice, combination
 from ddimm_spark.gmm.combination import Combination
-from ddimm_spark.gmm.summaries.parameters import Rebasing
-from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
+from ddimm_spark.gmm.parameters import Rebasing
+from ddimm_spark.gmm.summary import Key, Scores, Summary
 from ddimm_spark.gmm.sums import sum_moments
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.cuts import Blocks, Groups
@@ -31,7 +31,7 @@ from ddimm_spark.stages.overlap import Presence, overlap
 from ddimm_spark.stages.solve import Checkpoint
 
 
-class Stored(NamedTuple):
+class StoredRun(NamedTuple):
     name: str
     plan: Plan
     cells: list[Summary]
@@ -65,7 +65,7 @@ class _Cell(NamedTuple):
         return replace(scores, summary=summary, units=units).renamed(subjects, key).rebased(self.rebasing)
 
 
-def join(engine: Engine, runs: Sequence[Stored], options: Options, out: Checkpoint) -> tuple[Plan, Combination]:
+def join(engine: Engine, runs: Sequence[StoredRun], options: Options, out: Checkpoint) -> tuple[Plan, Combination]:
     """The plan of one big run, and its combination. Its cells are written to `out`."""
     blocks, block_of = _all_blocks(runs)
     clock = max((run.plan.clock for run in runs), key=lambda clock: len(clock.levels) if clock else -1)
@@ -89,7 +89,7 @@ def join(engine: Engine, runs: Sequence[Stored], options: Options, out: Checkpoi
     return _combine(groups, plan, options, with_alone=any(run.with_alone for run in runs))
 
 
-def _cells(runs: Sequence[Stored], owners: Sequence[_Owner], block_of: list[list[int]], plan: Plan) -> list[_Cell]:
+def _cells(runs: Sequence[StoredRun], owners: Sequence[_Owner], block_of: list[list[int]], plan: Plan) -> list[_Cell]:
     """Every run's cells, with their place in the joint plan and the change to its basis."""
     number, as_text = {owner: at for at, owner in enumerate(owners)}, any(run.text_ids for run in runs)
     rebasings = [run.plan.parameters.rebasing_to(plan.parameters) for run in runs]
@@ -152,9 +152,9 @@ def _combine(groups: Bag[SolvedGroup], plan: Plan, options: Options, with_alone:
         survey = plan.survey.with_subjects(sums.in_units)
         plan, setting = replace(plan, survey=survey), setting._replace(sampling=survey.sampling)
     found = combination.combine(sums, total, setting)
-    iterated = options.combine == "paper" and not options.one_pass  # then the lines are not where the summaries say
-    if not iterated and (off := rules.off_the_lines(sums, setting)):
-        found.warnings.append(f"{off} One fit of all the data would settle it.")
+    iterated = not (setting.rule.seeks_common_root or options.one_pass)  # its lines are not where the summaries say
+    if not iterated and (off := choice.off_the_lines(sums, setting)):
+        found.warnings.append(f"{off} One fit of all the data would put that right.")
     return plan, found
 
 
@@ -175,7 +175,7 @@ def _groups(cells: Sequence[_Cell], labels: Sequence[str], links: list[tuple[int
     return {owner: moved[head] for owner, head in leader.items()}
 
 
-def _all_blocks(runs: Sequence[Stored]) -> tuple[Blocks, list[list[int]]]:
+def _all_blocks(runs: Sequence[StoredRun]) -> tuple[Blocks, list[list[int]]]:
     """The blocks of all the runs, and each run's places among them."""
     cuts = [run.plan.blocks for run in runs]
     for run, cut in zip(runs, cuts, strict=True):
@@ -194,7 +194,7 @@ def _all_blocks(runs: Sequence[Stored]) -> tuple[Blocks, list[list[int]]]:
     return _all_ranges(runs)
 
 
-def _all_ranges(runs: Sequence[Stored]) -> tuple[Blocks, list[list[int]]]:
+def _all_ranges(runs: Sequence[StoredRun]) -> tuple[Blocks, list[list[int]]]:
     """Ranges that overlap are the same block, provided that they pair off one to one."""
     cuts = [run.plan.blocks for run in runs]
     ranges: list[list[float]] = []

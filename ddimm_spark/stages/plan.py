@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+from ddimm_spark.engines.base import Bag
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.conditioning import changes_categories
 from ddimm_spark.formulas.request import Request
@@ -12,12 +13,13 @@ from ddimm_spark.options.fit import Options
 from ddimm_spark.plan import checks, choices, knots, learning
 from ddimm_spark.plan.cuts import Blocks, Groups
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.plan.scanning.scan import Scan, Scanner, scanner_for
+from ddimm_spark.plan.scan import Scan, Scanner, scanner_for
 from ddimm_spark.plan.sizing import BYTES_A_VALUE, Size
 from ddimm_spark.plan.survey import Survey
 from ddimm_spark.responses.finding import find_variables, other_tables
 from ddimm_spark.responses.frame import Frame, Labels
 from ddimm_spark.responses.hashing import id_style
+from ddimm_spark.sources.base import Split
 from ddimm_spark.stages.block_lengths import BlockLengths
 from ddimm_spark.stages.job import Earlier, Job, Opened
 
@@ -33,6 +35,7 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
 
     scanner = scanner_for(source, reader, request, options, sample, learns=like is None)
     engine = opened.engine()
+    source = engine.for_two_readings(source, reader.stored(reader.variables), reader.width)
     scanned = scanner.variables if source.columnar or not source.listable else reader.variables
     splits = engine.splits(source, reader.stored(scanned), reader.width)
     scan: Scan = splits.map(scanner).total("planning") or Scan()
@@ -40,14 +43,8 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
         raise InputError(checks.nothing_left(reader, sample))
 
     model = _model(request, scanner, scan, sample, options, earlier)
-    clock = model.clock
     size = Size.of(scan, len(model.recipe.parts), len(model.parameters.names), options)
-    cuts = choices.Cuts(options, scan, reader, clock, earlier)
-    lengths = BlockLengths(splits, scanner, cuts, options.model, engine.tasks(None, scan.responses * BYTES_A_VALUE))
-    blocks = cuts.blocks(partial(size.blocks, cuts.n_fixed_groups), lengths.fewest_blocks)
-    lengths.check(blocks)
-    groups = cuts.groups(size.groups(len(blocks)))
-    checks.cuts_fit(size, len(blocks), len(groups), options, engine.memory_per_worker)
+    blocks, groups = _cuts(choices.Cuts(options, scan, reader, model.clock, earlier), size, splits, scanner, opened)
 
     ids = sample[options.subject]
     return Job(
@@ -67,6 +64,18 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
         warnings=[*request.warnings, *found.warnings, *checks.doubts(scan, scanner, sample, blocks)],
         resources=opened.resources,
     )
+
+
+def _cuts(
+    cuts: choices.Cuts, size: Size, splits: Bag[tuple[int, Split]], scanner: Scanner, opened: Opened
+) -> tuple[Blocks, Groups]:
+    engine, options = opened.engine(), opened.options
+    lengths = BlockLengths(splits, scanner, cuts, options.model, engine.tasks(None, size.responses * BYTES_A_VALUE))
+    blocks = cuts.blocks(partial(size.blocks, cuts.n_fixed_groups), lengths.fewest_blocks)
+    lengths.check(blocks)
+    groups = cuts.groups(size.groups(len(blocks)))
+    checks.cuts_fit(size, len(blocks), len(groups), options, engine.memory_per_worker)
+    return blocks, groups
 
 
 def _model(request: Request, scanner: Scanner, scan: Scan, sample: Frame, options: Options, like: Plan | None) -> Plan:

@@ -20,8 +20,8 @@ from ddimm_spark.equations.ordinal import OrdinalEquations
 from ddimm_spark.equations.scope import Scope
 from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.distributions import Test, wald
+from ddimm_spark.gmm.evaluation import Place
 from ddimm_spark.gmm.moments import Whitener
-from ddimm_spark.gmm.summaries.evaluation import Place
 from ddimm_spark.gmm.variance.survey import Sampling, UnitSums
 from ddimm_spark.stages.cut import Cells, cut
 from ddimm_spark.stages.job import Job
@@ -69,7 +69,6 @@ def _of_cell(mean: MeanModel, model: Model, n_fitted: int, item: Assembled) -> I
         equations = model.bind(cell.data, Scope(cell.extent, shared=True))
         assert isinstance(equations, OrdinalEquations)
         found = equations.relaxed(mean.working(block))
-    assert found.scores is not None
     fitted = np.where(mask, np.cumsum(mask), mask.sum() + block * (~mask).sum() + np.cumsum(~mask)) - 1
     parameters = np.append(fitted, n_fitted + np.arange(len(found.sensitivity) - len(mask)))
     yield item.group, _OfCell(cell.place, parameters, found.scores.toarray(), found.sensitivity)

@@ -13,21 +13,29 @@ from ddimm_spark.cells.solved import Solved, SolvedGroup
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import FitError, NoRootError, StalledError, without_remedy
-from ddimm_spark.gmm import one_pass, rules
-from ddimm_spark.gmm.summaries.summary import Summary
+from ddimm_spark.gmm import choice, one_pass, starts
+from ddimm_spark.gmm.summary import Summary
 from ddimm_spark.gmm.sums import sum_moments
-from ddimm_spark.passes import failures, starts
-from ddimm_spark.passes.last import scores_at
-from ddimm_spark.passes.points import Root
-from ddimm_spark.passes.settling import Passes
+from ddimm_spark.stages import failures
 from ddimm_spark.stages.combine import Refinement, Sums, add_up
-from ddimm_spark.stages.cut import Cells, cut
+from ddimm_spark.stages.cut import Cells
 from ddimm_spark.stages.job import Job
+from ddimm_spark.stages.last_pass import scores_at
+from ddimm_spark.stages.passes import Passes, Root
 from ddimm_spark.stages.solve import CellSolver, Checkpoint, Storage, groups_to_solve
 
 _SMALL_STEP = 0.01  # the paper's iteration stops at a step of this many standard errors
 _LARGE_STEP = 0.1  # a last step of more than this many gets a warning
 _ORDINARY = "for the ordinary estimate and its errors"
+
+
+def expects_further_passes(job: Job) -> bool:
+    """Whether the plan alone shows that the cells are worth keeping."""
+    options, n_groups = job.options, len(job.plan.groups)
+    if options.one_pass or job.plan.n_cells == 1:
+        return options.ordinal
+    too_small = one_pass.is_out_of_reach((job.n_subjects or np.inf) / n_groups, len(job.plan.parameters.names))
+    return too_small or options.ordinal or bool(options.curves) or options.refine != "auto"
 
 
 def reason_to_refine(job: Job, sums: Sums) -> str | None:
@@ -38,14 +46,14 @@ def reason_to_refine(job: Job, sums: Sums) -> str | None:
     if failed := sums.counts.failures:
         _check_recoverable(job, *min(failed.items()))
         return f"{len(failed):,} {'cell has' if len(failed) == 1 else 'cells have'} no root alone"
-    if options.one_pass or (len(sums.cells) == 1 and job.rule != "paper"):
+    if options.one_pass or (len(sums.cells) == 1 and job.rule.seeks_common_root):
         return None
     if options.refine != "auto":
         return "as asked"
     if options.named_rule == "average":
         return _ORDINARY
     assert sums.moments is not None
-    return rules.reason_to_refine(sums.moments, sums.setting)
+    return choice.reason_to_refine(sums.moments, sums.setting)
 
 
 def _check_recoverable(job: Job, cell: tuple[int, int], why: NoRootError) -> None:
@@ -54,15 +62,15 @@ def _check_recoverable(job: Job, cell: tuple[int, int], why: NoRootError) -> Non
     if job.plan.n_cells == 1 and (job.needs_every_root or not (job.like or can_fall_back)):
         raise FitError(f"In the data as a whole: {why}")
     if job.needs_every_root:
-        remedy = "With --combine pooled" if job.rule == "paper" else "Without --refine 0"
+        remedy = "Without --refine 0" if job.rule.seeks_common_root else "With --combine pooled"
         raise FitError(f"In {job.plan.describe([cell])}: {why} {remedy}, a cell needs no root of its own.")
 
 
 def refine(job: Job, cells: Cells, first: Sums, reason: str, storage: Storage) -> Sums:
-    if not cells.complete:  # the job was resumed
-        cells = cut(job)
+    was_resumed, cells = not cells.complete, cells.kept(job)
+    if was_resumed:
         first = replace(first, counts=first.counts._replace(extents=cells.bag.map(_extent).total("reading")))
-    if job.rule == "paper":
+    if not job.rule.seeks_common_root:
         return _iterate_as_the_paper(job, cells.bag, first, reason)
     converged = _converge(job, cells.bag, first, reason)
     if (checkpoint := storage.last_pass()) is not None:
@@ -94,7 +102,7 @@ def _converge(job: Job, cells: Bag[Assembled], first: Sums, reason: str) -> Sums
     if why_none is not None:
         refinement = Refinement(passes.done, "at the estimate of the run that --like names", (_borrowed(why_none),))
     elif most is not None:
-        average = rules.average_of(moments, sums.setting).minimum
+        average = choice.average_of(moments, sums.setting).minimum
         step = (np.abs(average.theta - sums.cells[0].theta) / average.errors)[average.estimable].max(initial=0)
         refinement = Refinement(passes.done, reason, _warning_of_step(passes.done, step))
     return replace(sums, moments=moments, refinement=refinement)
@@ -142,13 +150,13 @@ def _iterate_as_the_paper(job: Job, cells: Bag[Assembled], sums: Sums, reason: s
     """The paper's iterated GMM: the cells are relinearised at the common theta, with V held."""
     solver, passes, step = CellSolver.of(job, Checkpoint()), 0, np.inf
     assert sums.moments is not None
-    before = rules.choose(sums.moments, sums.setting).main.minimum
+    before = choice.choose(sums.moments, sums.setting).main.minimum
     while passes < int(job.options.refine) and step > _SMALL_STEP:
         passes, known = passes + 1, {cell.key: cell for cell in sums.cells}
         lines = cells.map(partial(solver.relinearised, known, before.theta)).total(f"further pass {passes}")
         sums = replace(sums, replaced=lines)
         moments = sums.total(partial(sum_moments, setting=sums.setting))
-        after, sums = rules.choose(moments, sums.setting).main.minimum, replace(sums, moments=moments)
+        after, sums = choice.choose(moments, sums.setting).main.minimum, replace(sums, moments=moments)
         step, before = float(np.max(np.abs(after.theta - before.theta) / before.errors)), after
     return replace(sums, refinement=Refinement(passes, reason, _warning_of_step(passes, step)))
 

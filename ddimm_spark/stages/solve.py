@@ -23,15 +23,15 @@ from ddimm_spark.equations.newton import MOST_ITERATIONS, Solution
 from ddimm_spark.equations.scope import Scope
 from ddimm_spark.errors import NoRootError, StalledError
 from ddimm_spark.gmm import one_pass
-from ddimm_spark.gmm.summaries.by_time import TimeSums
-from ddimm_spark.gmm.summaries.evaluation import Description, evaluate_fully
-from ddimm_spark.gmm.summaries.leverage import Population
-from ddimm_spark.gmm.summaries.profiling import Profile, slope_in_rho, summarise
-from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
+from ddimm_spark.gmm.by_time import TimeSums
+from ddimm_spark.gmm.evaluation import Description, evaluate_fully
+from ddimm_spark.gmm.leverage import Population
+from ddimm_spark.gmm.profiling import Profile, slope_in_rho, summarise
+from ddimm_spark.gmm.summary import Key, Scores, Summary
 from ddimm_spark.methods.gee import GEE
-from ddimm_spark.passes import failures
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.hashing import buckets
+from ddimm_spark.stages import failures
 from ddimm_spark.stages.cut import Cells
 from ddimm_spark.stages.job import Job
 
@@ -148,8 +148,9 @@ class CellSolver:
 
     def _summarised(self, cell: Filled, equations: Equations, solution: Solution) -> tuple[Scores, TimeSums | None]:
         failures.check_cell(self.plan, equations, solution)
-        parameters = self.plan.parameters
-        about, evaluated = evaluate_fully(equations, solution.params, cell.place, parameters, self.population)
+        assert solution.totals is not None
+        parameters, last = self.plan.parameters, solution.totals.source
+        about, evaluated = evaluate_fully(equations, solution.params, last, cell.place, parameters, self.population)
         profile = Profile.of(evaluated.sensitivity, evaluated.pinned, parameters, len(cell.place.subjects))
         scores = summarise(about, evaluated, profile, parameters, point="own")
         summary = replace(scores.summary, iterations=solution.iterations)

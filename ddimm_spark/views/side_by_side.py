@@ -15,7 +15,7 @@ from ddimm_spark.views.summary import Rows
 FORMATS = {"text": "simple", "markdown": "pipe", "latex": "latex_booktabs", "csv": None}  # with tabulate's names
 
 
-class Column(NamedTuple):
+class ModelColumn(NamedTuple):
     name: str
     table: pd.DataFrame  # as `Estimates.table` gives it
     curves: list[str]
@@ -32,7 +32,7 @@ class Column(NamedTuple):
         return coefficients, below | {name: f"{value:,.1f}" for name, value in self.criteria.items()}
 
 
-def rendered(columns: Sequence[Column], form: str) -> str:
+def rendered(columns: Sequence[ModelColumn], form: str) -> str:
     if form == "csv":
         return _csv(columns)
     heading, *rows = ([_printable(text) for text in row] for row in _rows(columns))
@@ -43,7 +43,7 @@ def rendered(columns: Sequence[Column], form: str) -> str:
     return _safe_in_latex(table) if form == "latex" else table
 
 
-def _rows(columns: Sequence[Column]) -> Rows:
+def _rows(columns: Sequence[ModelColumn]) -> Rows:
     rows = [["", *(column.name for column in columns)]]
     for parts in zip(*(column.shown() for column in columns), strict=True):
         names = dict.fromkeys(name for part in parts for name in part)
@@ -51,7 +51,7 @@ def _rows(columns: Sequence[Column]) -> Rows:
     return rows
 
 
-def _csv(columns: Sequence[Column]) -> str:
+def _csv(columns: Sequence[ModelColumn]) -> str:
     """Unrounded, with each fit's errors in a column of their own."""
     above, below = dict[str, pd.Series](), dict[str, pd.Series]()
     for column in columns:

@@ -61,7 +61,7 @@ class Coefficients:
 @dataclass(frozen=True)
 class CurveFindings:
     tests: pd.DataFrame  # as `Result.curve_tests` gives them
-    stretches: list[tuple[str, str, str]]  # each curve's name, and the times at which its band is above zero and below
+    spans: list[tuple[str, str, str]]  # each curve's name, and the times at which its band is above zero and below
     time: str
     level: float
     exponentiated: bool
@@ -72,7 +72,7 @@ class CurveFindings:
 
     def rows(self) -> Rows:
         p = self.tests.p_value
-        rows = [[name, p_value(p[name, "zero"]), p_value(p[name, "constant"])] for name, _, _ in self.stretches]
+        rows = [[name, p_value(p[name, "zero"]), p_value(p[name, "constant"])] for name, _, _ in self.spans]
         return [["Curve", f"p, is {self.null}", "p, is constant"], *rows]
 
     @property
@@ -81,7 +81,7 @@ class CurveFindings:
 
     def sentences(self) -> list[str]:
         found = []
-        for name, above, below in self.stretches:
+        for name, above, below in self.spans:
             sides = [
                 f"{side} {self.null} " + ("throughout" if times == "all" else f"at {times}")
                 for side, times in (("above", above), ("below", below))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from support import assert_same, fit, panel, widen
 
-from ddimm_spark.plan.scanning import scan
+from ddimm_spark.plan import scan
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])

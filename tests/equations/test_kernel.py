@@ -71,13 +71,12 @@ def test_gee_is_the_same_compiled_and_in_numpy(family, link, correlation, seed, 
     theta = rng.normal(size=x.shape[1]) / (1 + 20 * np.abs(x).sum(axis=1).max())
     params = np.concatenate([theta, [0.4] * family.estimates_alpha, [1.3], [rho] * (correlation != "independence")])
     with on("compiled"):
-        compiled, without_scores = equations.finish(params), equations.evaluate(params)
+        compiled = equations.evaluate(params)
     with on("numpy"):
-        plain = equations.finish(params)
+        plain = equations.evaluate(params)
     assert np.isfinite(plain.sensitivity).all()
     for name in ("total", "squares", "sensitivity", "stepping"):
         assert_close(getattr(compiled, name), getattr(plain, name))
-        np.testing.assert_array_equal(getattr(without_scores, name), getattr(compiled, name))
     assert_close(compiled.scores.toarray(), plain.scores.toarray())
 
 
@@ -89,7 +88,7 @@ def test_gee_is_the_textbook_one(correlation, seed, rho):
     y, theta = rng.poisson(2, len(x)), rng.normal(0, 0.05, x.shape[1])
     equations = equations_of(Cell(design, y), FAMILIES["poisson"](), correlation)
     params = np.concatenate([theta, [1.0], [rho**equations.correlation.unit] * (correlation != "independence")])
-    found, mean = equations.finish(params), np.exp(x @ theta)
+    found, mean = equations.evaluate(params), np.exp(x @ theta)
     scores, parts = [], []
     for own in np.split(np.arange(len(x)), design.starts[1:-1]):
         d, root = x[own] * mean[own, None], np.sqrt(mean[own])
@@ -122,7 +121,7 @@ def test_the_slopes_of_the_other_equations_are_their_derivatives(correlation, se
 def test_the_exponential_is_right_to_rounding_and_says_when_it_overflows():
     def means(eta):
         cell = Cell(DesignMatrix.of_columns(eta[None], np.arange(len(eta) + 1)), np.zeros(len(eta)))
-        found = equations_of(cell, FAMILIES["gaussian"]("log"), "independence").finish(np.array([1.0, 0.0]))
+        found = equations_of(cell, FAMILIES["gaussian"]("log"), "independence").evaluate(np.array([1.0, 0.0]))
         return np.sqrt(found.scores.toarray()[:, 1])
 
     eta = np.linspace(-300, 300, 100_001)

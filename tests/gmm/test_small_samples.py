@@ -7,7 +7,10 @@ import statsmodels.api as sm
 from scipy import linalg, stats
 from support import FORMULA, fit, panel
 
-from ddimm_spark.gmm.variance import influence
+from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.gmm import combination, leverage
+from ddimm_spark.gmm.variance import details, influence, jackknife
+from ddimm_spark.stages import job
 
 DATA = panel(60, 9, keep=0.8)
 CUT = {"blocks": "period", "groups": 1, "refine": 0}
@@ -98,10 +101,11 @@ def test_per_block_terms_get_the_errors_of_the_same_terms_written_out():
 
 
 def test_in_a_large_sample_the_influential_subjects_are_enough(monkeypatch):
-    data = panel(1500, 9).assign(rare=lambda d: d.id <= 8, y=lambda d: np.exp(d.y / 2))
-    exact = fit(data, "y ~ x1 + rare", **CUT)
-    monkeypatch.setattr(influence, "SMALL_SAMPLE", 100)
+    data = panel(2500, 9).assign(rare=lambda d: d.id <= 8, y=lambda d: np.exp(d.y / 2))
     result = fit(data, "y ~ x1 + rare", **CUT)
+    for module in (job, leverage, combination, influence, details):  # as if everyone were influential
+        monkeypatch.setattr(module, "SMALL_SAMPLE", 10_000)
+    exact = fit(data, "y ~ x1 + rare", **CUT)
     assert 8 <= len(result._run.combination.stacked.influential.scores) < 100
     np.testing.assert_allclose(result.partition().params, result.params, atol=1e-10)
     for ask in (
@@ -113,6 +117,39 @@ def test_in_a_large_sample_the_influential_subjects_are_enough(monkeypatch):
         assert np.abs((ask(result).params - ask(exact).params) / ask(exact).bse).max() < 0.03
         np.testing.assert_allclose(ask(result).bse, ask(exact).bse, rtol=0.005)
         np.testing.assert_allclose(ask(result).df.iloc[-1], ask(exact).df.iloc[-1], rtol=0.02)
+
+
+def many_sites(n_sites, n, m):
+    """Sites of very different sizes, the largest first."""
+    rng, data = np.random.default_rng(0), panel(n, m)
+    shares = np.sort(rng.lognormal(0, 1.2, n_sites))[::-1]
+    site = np.r_[np.repeat(np.arange(n_sites), 4), rng.choice(n_sites, n - 4 * n_sites, p=shares / shares.sum())]
+    return data.assign(site=rng.permutation(site)[data.id - 1], y=np.exp(data.y / 2))
+
+
+@pytest.mark.parametrize("n, within", [(1500, 1e-8), (2600, 0.01)])
+@pytest.mark.parametrize("m, options", [(2, {}), (5, {"groups": 3}), (5, {"blocks": 2, "combine": "average"})])
+def test_the_jackknife_is_exact_with_many_sites(n, within, m, options):
+    """In the larger sample, subjects of the few large sites take the average correction."""
+    data = many_sites(250, n, m)
+    x = np.column_stack([np.ones(len(data)), data.x1, np.eye(250)[data.site][:, 1:]])
+    gain = x @ np.linalg.inv(x.T @ x)
+    residuals, gain = (data.y - x @ (gain.T @ data.y)).to_numpy().reshape(n, m, 1), gain.reshape(n, m, -1)
+    influences = gain.mT @ np.linalg.solve(np.eye(m) - gain @ x.reshape(n, m, -1).mT, residuals)
+    errors = np.sqrt((n - 1) / n * (influences[..., 0] ** 2).sum(axis=0))
+    np.testing.assert_allclose(fit(data, "y ~ x1 + C(site)", **options).bse, errors, rtol=within)
+
+
+@pytest.mark.parametrize("alone", [False, True])
+def test_a_subjects_deletion_is_the_same_from_few_rows_as_from_many(alone):
+    """With the last column to itself, its share of that is one, and the direction is left at zero."""
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.normal(size=(30, 4)), (np.arange(30) < 2) | (not alone and rng.random(30) < 0.5)])
+    weights, own, e = np.linalg.inv(x.T @ x), x[:2], np.append(rng.normal(size=4), 0)
+    plain = (np.eye(5) - weights @ own.T @ own) @ e
+    for left, right in ((own, own), (own.T @ own, np.eye(5))):
+        deletions = Deletions.of(np.zeros(len(left), dtype=int), left, np.pad(right, ((0, 0), (0, 1))))
+        np.testing.assert_allclose(jackknife.after_deletion(plain[None], weights, deletions)[0], e, atol=1e-9)
 
 
 def test_a_rare_term_has_its_moments_added_and_the_rest_stay_weighted():

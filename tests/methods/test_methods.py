@@ -61,7 +61,7 @@ def test_scores_sum_to_zero_and_the_sensitivity_is_their_derivative(monkeypatch,
     fit(panel(3000, 4, family, keep=0.9), model=model, **ONE_CELL)
     equations = bind(*bound[0])
     solution = solve(equations)
-    last = equations.finish(solution.params)
+    last = equations.finish(solution.params, solution.totals.source)
     scores, sensitivity = last.scores.toarray(), last.sensitivity
     assert np.abs(scores.sum(axis=0) / np.linalg.norm(scores, axis=0)).max() < 1e-6
 

@@ -1,6 +1,7 @@
 """The layout: imports run one way, and functions stay small enough to read."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 
 import pytest
@@ -21,7 +22,6 @@ LAYERS = [
     "plan",
     "cells",
     "engines",
-    "passes",
     "stages",
     "runs",
     "views",
@@ -90,6 +90,11 @@ def test_no_module_imports_another_ones_private_name():
         if alias.name.startswith("_") and not alias.name.startswith("__")
     ]
     assert not private
+
+
+def test_no_two_classes_have_one_name():
+    names = Counter(node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef))
+    assert not [name for name, count in names.items() if count > 1]
 
 
 def test_functions_are_short():

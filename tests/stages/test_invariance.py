@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 from support import assert_same, fit, listify, panel, widen, write
 
 from ddimm_spark.engines.base import Bag
-from ddimm_spark.plan import sizing
-from ddimm_spark.plan.scanning import sketches
+from ddimm_spark.plan import sizing, sketches
 from ddimm_spark.responses import reader
 from ddimm_spark.responses.hashing import buckets
 from ddimm_spark.sources import base as source

@@ -36,6 +36,7 @@ class Arguments:
     def vector(self, values: Array | None, length: int) -> structs.Vector:
         if values is None:
             return structs.Vector()
+        values = values.view(np.int8) if values.dtype == bool else values
         dtype = values.dtype if values.dtype in _TYPES else np.dtype(float)
         return structs.Vector(self.array(values, dtype, length), _TYPES[dtype])
 
@@ -45,6 +46,7 @@ class Arguments:
 
     def ranges(self, starts: Array, lengths: Array, n_rows: int) -> int | None:
         """The address of the starts."""
+        starts = starts.astype(np.int64, copy=False)
         within = not len(starts) or (min(starts.min(), lengths.min()) >= 0 and (starts + lengths).max() <= n_rows)
         require(within, "ranges within the array")
         return self.array(starts, np.int64, len(lengths))

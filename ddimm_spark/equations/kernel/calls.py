@@ -34,9 +34,9 @@ class CheckedDesign:
         profiles, entries = [], list[structs.Entry]()
         for (name, spline), parts in (*plain, *others):
             values = vectors.get(name, structs.Vector())
-            profiles.append(structs.Profile(values, spline, len(entries), len(entries) + len(parts)))
+            profiles.append(structs.CProfile(values, spline, len(entries), len(entries) + len(parts)))
             entries += [self._entry(design, part, vectors) for part in parts]
-        described = structs.Design(
+        described = structs.CDesign(
             n_subjects=self.n_subjects,
             n_columns=self.n_columns,
             starts=held.starts(design.starts),
@@ -44,11 +44,11 @@ class CheckedDesign:
             splines=self._splines(design),
             n_profiles=len(profiles),
             n_plain=len(plain),
-            profiles=held.structs(structs.Profile, profiles),
+            profiles=held.structs(structs.CProfile, profiles),
             n_entries=len(entries),
             entries=held.structs(structs.Entry, entries),
         )
-        self.address = held.structs(structs.Design, [described])
+        self.address = held.structs(structs.CDesign, [described])
 
     def _entry(self, design: Parts, part: Part, vectors: Mapping[str, structs.Vector]) -> structs.Entry:
         reach = design.splines.count if design.splines and part.is_curve else 1
@@ -61,15 +61,15 @@ class CheckedDesign:
             weights=self._held.array(part.weights, float, len(part.columns)),
         )
 
-    def _splines(self, design: Parts) -> structs.Splines:
+    def _splines(self, design: Parts) -> structs.CSplines:
         if (splines := design.splines) is None:
             require(not any(part.is_curve for part in design.parts), "splines for a curve")
-            return structs.Splines()
+            return structs.CSplines()
         n_intervals = len(splines.edges) - 1
         require(self.has_time and n_intervals > 0, "times and edges for its splines")
         edges = self._held.array(splines.edges, float, n_intervals + 1)
         polynomials = self._held.array(splines.polynomials, float, 16 * n_intervals)
-        return structs.Splines(n_intervals, splines.count, splines.period or 0, edges, polynomials)
+        return structs.CSplines(n_intervals, splines.count, splines.period or 0, edges, polynomials)
 
 
 _Profiles = list[tuple[tuple[str, int], list[Part]]]
@@ -108,20 +108,20 @@ def _most_sparse_entries(design: Parts) -> int:
 
 
 class _SubjectSums:
-    """Room for each subject's X'v, with `more` dense columns beyond those of X."""
+    """Room for each subject's X'v, and for those that are marked of some further columns."""
 
-    def __init__(self, design: CheckedDesign, more: int, held: Arguments) -> None:
-        self.width = design.n_columns + more
+    def __init__(self, design: CheckedDesign, further: Array, held: Arguments) -> None:
+        self.width = design.n_columns + int(further.sum())
         self.places = np.append(design.common_columns, np.arange(design.n_columns, self.width))
-        place_of = np.full(self.width, -1, dtype=np.int32)
-        place_of[self.places] = np.arange(len(self.places))
+        place_of = np.full(design.n_columns + len(further), -1, dtype=np.int32)
+        place_of[np.append(design.common_columns, design.n_columns + np.flatnonzero(further))] = range(len(self.places))
         self.dense, self.ends = (
             np.zeros((design.n_subjects, len(self.places))),
             np.zeros(design.n_subjects + 1, np.int64),
         )
         self.values, self.columns = np.empty(design.most_entries), np.empty(design.most_entries, dtype=np.int32)
         arrays = (held.array(a, a.dtype, a.size) for a in (self.dense, self.values, self.columns, self.ends))
-        room = structs.BySubject(held.array(place_of, np.int32, self.width), len(self.places), *arrays)
+        room = structs.BySubject(held.array(place_of, np.int32, len(place_of)), len(self.places), *arrays)
         self.address = held.structs(structs.BySubject, [room])
 
     def matrix(self) -> SplitMatrix:
@@ -143,10 +143,10 @@ def gram(design: CheckedDesign, weights: Array) -> Array:
     return half + half.T
 
 
-def subject_totals(design: CheckedDesign, values: Array) -> SplitMatrix:
+def subject_totals(design: CheckedDesign, values: Array | None) -> SplitMatrix:
     held = Arguments()
-    sums = _SubjectSums(design, 0, held)
-    run(structs.Products(design.address, values=held.array(values, float, design.n_rows), by_subject=sums.address))
+    sums = _SubjectSums(design, np.zeros(0, dtype=bool), held)
+    run(structs.Products(design.address, values=held.vector(values, design.n_rows), by_subject=sums.address))
     return sums.matrix()
 
 
@@ -163,22 +163,23 @@ class GeePoint(NamedTuple):
 
 
 class GeeSums(NamedTuple):
-    """The mean's equations are followed by those of alpha, the scale and rho, with zeros for any that is absent."""
+    """The mean's equations are followed by those of alpha, the scale and rho, as far as the model has them."""
 
     total: Array
     squares: Array
     sensitivity: Array
     sum_of_squares: float
-    scores: SplitMatrix | None
+    scores: SplitMatrix
 
 
-def gee(design: CheckedDesign, responses: Mapping[str, Array | None], point: GeePoint, with_scores: bool) -> GeeSums:
+def gee(design: CheckedDesign, responses: Mapping[str, Array | None], point: GeePoint) -> GeeSums:
     """`responses` has the outcome, offset, weights, counts, spread and sampling weights."""
     require(responses["outcome"] is not None and (design.has_time or point.correlation != "ar1"), "outcomes and times")
     held, p, family = Arguments(), design.n_columns, point.family
     (total, squares), half = np.zeros((2, p + _N_NUISANCE)), np.zeros((p, p))
     sensitivity, sum_of_squares = np.zeros((len(total), len(total))), np.zeros(1)
-    scores = _SubjectSums(design, _N_NUISANCE, held) if with_scores else None
+    used = np.append(np.ones(p, dtype=bool), [family.estimates_alpha, True, point.correlation != "independence"])
+    scores = _SubjectSums(design, used[p:], held)
     outputs = {"total": total, "squares": squares, "half": half, "slopes": sensitivity[p:]}
     job = structs.Gee(
         design=design.address,
@@ -196,8 +197,10 @@ def gee(design: CheckedDesign, responses: Mapping[str, Array | None], point: Gee
         unit=point.unit,
         **{name: array.ctypes.data for name, array in outputs.items()},
         sum_of_squares=sum_of_squares.ctypes.data,
-        scores=scores.address if scores else None,
+        scores=scores.address,
     )
     run(job)
     sensitivity[:p, :p] = half + half.T
-    return GeeSums(total, squares, sensitivity, float(sum_of_squares[0]), scores.matrix() if scores else None)
+    return GeeSums(
+        total[used], squares[used], sensitivity[np.ix_(used, used)], float(sum_of_squares[0]), scores.matrix()
+    )

@@ -53,10 +53,11 @@ typedef struct {
     const Design *design;
     Index subject, n_subjects, row, n, n_runs; /* where it lies in the cell, and its size */
     Index *starts, *runs, *first_runs;         /* of subjects and of runs in rows, and of subjects in runs */
-    const double **x;                          /* the profiles */
+    const double **x;                          /* the profiles, and then three more of ones */
+    double *dots;                              /* one for each of those */
     int32_t *columns, *intervals;
     double *weights; /* like `columns`, for each run and entry */
-    double *ones, *changes, *spare, *room;
+    double *ones, *zeros, *changes, *scratch, *room;
     Index stride;
     double *sums; /* one subject's, by column; `touched` lists those that are in use */
     int32_t *touched, *is_touched;
@@ -64,7 +65,7 @@ typedef struct {
 } Tile;
 
 /* The k-th of the vectors that `open_tile` was asked for. */
-static double *vector(const Tile *tile, Index k) { return tile->room + (tile->design->n_profiles + 3 + k) * tile->stride; }
+static double *vector(const Tile *tile, Index k) { return tile->room + (tile->design->n_profiles + 4 + k) * tile->stride; }
 
 static Tile open_tile(const Design *design, Index n_vectors, Memory *memory) {
     Index longest = TILE_ROWS, most_runs = TILE_ROWS;
@@ -80,25 +81,28 @@ static Tile open_tile(const Design *design, Index n_vectors, Memory *memory) {
     tile.starts = zeros(memory, TILE_ROWS + 1, sizeof(Index));
     tile.first_runs = zeros(memory, TILE_ROWS + 1, sizeof(Index));
     tile.runs = zeros(memory, most_runs + 1, sizeof(Index));
-    tile.x = zeros(memory, design->n_profiles, sizeof(double *));
+    tile.x = zeros(memory, design->n_profiles + 3, sizeof(double *));
+    tile.dots = zeros(memory, design->n_profiles + 3, sizeof(double));
     tile.columns = zeros(memory, most_runs * design->n_entries, sizeof(int32_t));
     tile.weights = zeros(memory, most_runs * design->n_entries, sizeof(double));
     tile.intervals = zeros(memory, longest, sizeof(int32_t));
-    tile.room = zeros(memory, (design->n_profiles + 3 + n_vectors) * tile.stride, sizeof(double));
+    tile.room = zeros(memory, (design->n_profiles + 4 + n_vectors) * tile.stride, sizeof(double));
     tile.sums = zeros(memory, design->n_columns, sizeof(double));
     tile.touched = zeros(memory, design->n_columns, sizeof(int32_t));
     tile.is_touched = zeros(memory, design->n_columns, sizeof(int32_t));
     if (memory->failed) return tile;
-    tile.ones = vector(&tile, -1), tile.changes = vector(&tile, -2), tile.spare = vector(&tile, -3);
+    tile.ones = vector(&tile, -1), tile.changes = vector(&tile, -2), tile.scratch = vector(&tile, -3);
+    tile.zeros = vector(&tile, -4);
     FOR(t, longest) tile.ones[t] = 1;
+    FOR(k, 3) tile.x[design->n_profiles + k] = tile.ones;
     return tile;
 }
 
-/* Leaves each row's time since the first edge of its interval in `spare`. */
+/* Leaves each row's time since the first edge of its interval in `scratch`. */
 static void find_intervals(Tile *tile) {
     const Splines *splines = &tile->design->splines;
     const double *edges = splines->edges, period = splines->period;
-    const double *time = load(tile->design->time, tile->row, tile->n, tile->spare);
+    const double *time = load(tile->design->time, tile->row, tile->n, tile->scratch);
     int32_t at = 0;
     FOR(t, tile->n) {
         const double folded = period ? time[t] - period * floor((time[t] - edges[0]) / period) : time[t];
@@ -107,7 +111,7 @@ static void find_intervals(Tile *tile) {
         while (at > 0 && folded < edges[at]) at--;
         tile->changes[t] += at != before;
         tile->intervals[t] = at;
-        tile->spare[t] = folded - edges[at];
+        tile->scratch[t] = folded - edges[at];
     }
 }
 
@@ -118,7 +122,7 @@ static void find_runs(Tile *tile) {
     FOR(e, design->n_entries) {
         const Entry *entry = design->entries + e;
         if (!entry->codes.data || entry->codes_by_subject || entry->codes.data == seen) continue;
-        const double *codes = load(entry->codes, tile->row, tile->n, tile->spare);
+        const double *codes = load(entry->codes, tile->row, tile->n, tile->scratch);
         for (Index t = 1; t < tile->n; t++) tile->changes[t] += codes[t] != codes[t - 1];
         seen = entry->codes.data;
     }
@@ -142,7 +146,7 @@ static const double *profile_in(const Tile *tile, const Profile *profile, double
     if (profile->spline == NO_SPLINE) return values;
     FOR(r, tile->n_runs) {
         const double *c = tile->design->splines.polynomials + 4 * (4 * tile->intervals[tile->runs[r]] + profile->spline);
-        const double c0 = c[0], c1 = c[1], c2 = c[2], c3 = c[3], *u = tile->spare;
+        const double c0 = c[0], c1 = c[1], c2 = c[2], c3 = c[3], *u = tile->scratch;
         for (Index t = tile->runs[r]; t < tile->runs[r + 1]; t++)
             room[t] = values[t] * (c0 + u[t] * (c1 + u[t] * (c2 + u[t] * c3)));
     }
@@ -152,16 +156,17 @@ static const double *profile_in(const Tile *tile, const Profile *profile, double
 static void place_entry(Tile *tile, Index e, Index spline) {
     const Design *design = tile->design;
     const Entry entry = design->entries[e];
-    FOR(i, tile->n_subjects) {
-        const double value = entry.values.data ? element(entry.values, tile->subject + i) : 1;
-        for (Index r = tile->first_runs[i]; r < tile->first_runs[i + 1]; r++) {
-            const Index at = entry.codes_by_subject ? tile->subject + i : tile->row + tile->runs[r];
-            const Index level = entry.codes.data ? (Index)element(entry.codes, at) : 0;
-            Index column = entry.columns[level];
-            if (spline != NO_SPLINE) column += (tile->intervals[tile->runs[r]] + spline) % design->splines.count;
-            tile->columns[r * design->n_entries + e] = (int32_t)column;
-            tile->weights[r * design->n_entries + e] = value * entry.weights[level];
-        }
+    const Index n_entries = design->n_entries, n = tile->n_subjects;
+    double value_room[TILE_ROWS], code_room[TILE_ROWS];
+    const double *values = entry.values.data ? load(entry.values, tile->subject, n, value_room) : tile->ones;
+    const double *codes = entry.codes_by_subject ? load(entry.codes, tile->subject, n, code_room) : NULL;
+    FOR(i, n) for (Index r = tile->first_runs[i]; r < tile->first_runs[i + 1]; r++) {
+        const Index row = tile->runs[r];
+        const Index level = (Index)(codes ? codes[i] : entry.codes.data ? element(entry.codes, tile->row + row) : 0);
+        Index column = entry.columns[level];
+        if (spline != NO_SPLINE) column += (tile->intervals[row] + spline) % design->splines.count;
+        tile->columns[r * n_entries + e] = (int32_t)column;
+        tile->weights[r * n_entries + e] = values[i] * entry.weights[level];
     }
 }
 
@@ -179,51 +184,81 @@ static int next_tile(Tile *tile) {
     FOR(a, design->n_profiles) {
         const Profile *profile = design->profiles + a;
         tile->x[a] = profile_in(tile, profile, tile->room + a * tile->stride);
-        for (Index e = profile->first; e < profile->end; e++) place_entry(tile, e, profile->spline);
+        for (Index e = profile->first; e < profile->end; e++) {
+            if (a >= design->n_plain) place_entry(tile, e, profile->spline);
+            else tile->columns[e] = design->entries[e].columns[0], tile->weights[e] = design->entries[e].weights[0];
+        }
     }
     return 1;
 }
 
-/* The places in `columns` and `weights` of profile a's entries in run r. */
-#define FOR_ENTRIES(e, tile, r, a)                                                                                     \
-    for (Index e = (r) * (tile)->design->n_entries + (tile)->design->profiles[a].first,                                \
-               e##_end = (r) * (tile)->design->n_entries + (tile)->design->profiles[a].end;                            \
-         e < e##_end; e++)
+/* A plain number needs no break, so it has the whole tile as its one run. */
+static inline int is_plain(const Tile *tile, Index a) { return a < tile->design->n_plain; }
+static inline Index count_runs(const Tile *tile, Index a) { return is_plain(tile, a) ? 1 : tile->n_runs; }
+static inline Index end_of_run(const Tile *tile, Index a, Index r) { return is_plain(tile, a) ? tile->n : tile->runs[r + 1]; }
 
-/* Profile a's runs. A plain number needs no break, so it has the whole tile as one. */
-#define FOR_RUNS(r, from, to, tile, a)                                                                                 \
-    for (Index r = 0, plain = (a) < (tile)->design->n_plain, from = 0, to;                                             \
-         from < (tile)->n && (to = plain ? (tile)->n : (tile)->runs[r + 1]); r++, from = to)
+typedef struct {
+    const int32_t *columns;
+    const double *weights;
+    Index count;
+} Entries;
+
+/* Those of profile a in run r. */
+static inline Entries entries_of(const Tile *tile, Index a, Index r) {
+    const Profile *profile = tile->design->profiles + a;
+    const Index at = profile->first + (is_plain(tile, a) ? 0 : r * tile->design->n_entries);
+    return (Entries){tile->columns + at, tile->weights + at, profile->end - profile->first};
+}
+
+/* Into `dots`, the sum over a range of v times each of the first profiles. */
+static inline void find_dots(const Tile *tile, const double *v, Index n_profiles, Index from, Index to) {
+    for (Index a = 0; a < n_profiles; a += 4) four_dots(v, tile->x + a, from, to, tile->dots + a);
+}
 
 /* eta += X theta */
 static void add_predictor(const Tile *tile, const double *theta, double *eta) {
-    FOR(a, tile->design->n_profiles) FOR_RUNS(r, from, to, tile, a) {
+    FOR(a, tile->design->n_profiles) FOR(r, count_runs(tile, a)) {
+        const Entries entries = entries_of(tile, a, r);
+        const Index from = tile->runs[r];
         double coefficient = 0;
-        FOR_ENTRIES(e, tile, r, a) coefficient += tile->weights[e] * theta[tile->columns[e]];
-        add_multiple(eta + from, coefficient, tile->x[a] + from, to - from);
+        FOR(e, entries.count) coefficient += entries.weights[e] * theta[entries.columns[e]];
+        add_multiple(eta + from, coefficient, tile->x[a] + from, end_of_run(tile, a, r) - from);
     }
+}
+
+static inline void add_at(Entries entries, double multiple, double *to) {
+    FOR(e, entries.count) to[entries.columns[e]] += entries.weights[e] * multiple;
 }
 
 /* total += X'v */
 static void add_total(const Tile *tile, const double *v, double *total) {
-    FOR(a, tile->design->n_profiles) FOR_RUNS(r, from, to, tile, a) {
-        const double sum = dot(tile->x[a] + from, v + from, to - from);
-        FOR_ENTRIES(e, tile, r, a) total[tile->columns[e]] += tile->weights[e] * sum;
+    const Index n_plain = tile->design->n_plain, n_others = tile->design->n_profiles - n_plain;
+    find_dots(tile, v, n_plain, 0, tile->n);
+    FOR(a, n_plain) add_at(entries_of(tile, a, 0), tile->dots[a], total);
+    if (n_others) FOR(r, tile->n_runs) {
+        for (Index a = 0; a < n_others; a += 4)
+            four_dots(v, tile->x + n_plain + a, tile->runs[r], tile->runs[r + 1], tile->dots + a);
+        FOR(a, n_others) add_at(entries_of(tile, n_plain + a, r), tile->dots[a], total);
     }
 }
 
 /* Subject i's X'v, into `sums` and `touched`. */
 static void sum_subject(Tile *tile, Index i, const double *v) {
-    FOR(k, tile->n_touched) tile->sums[tile->touched[k]] = tile->is_touched[tile->touched[k]] = 0;
-    tile->n_touched = 0;
-    for (Index r = tile->first_runs[i]; r < tile->first_runs[i + 1]; r++) FOR(a, tile->design->n_profiles) {
-        const double sum = dot(tile->x[a] + tile->runs[r], v + tile->runs[r], tile->runs[r + 1] - tile->runs[r]);
-        FOR_ENTRIES(e, tile, r, a) {
-            const int32_t column = tile->columns[e];
-            if (!tile->is_touched[column]) tile->is_touched[tile->touched[tile->n_touched++] = column] = 1;
-            tile->sums[column] += tile->weights[e] * sum;
+    int32_t *touched = tile->touched, *is_touched = tile->is_touched;
+    Index n_touched = 0;
+    FOR(k, tile->n_touched) tile->sums[touched[k]] = is_touched[touched[k]] = 0;
+    for (Index r = tile->first_runs[i]; r < tile->first_runs[i + 1]; r++) {
+        find_dots(tile, v, tile->design->n_profiles, tile->runs[r], tile->runs[r + 1]);
+        FOR(a, tile->design->n_profiles) {
+            const Entries entries = entries_of(tile, a, r);
+            add_at(entries, tile->dots[a], tile->sums);
+            FOR(e, entries.count) {
+                const int32_t column = entries.columns[e];
+                if (!is_touched[column]) is_touched[column] = 1, touched[n_touched++] = column;
+            }
         }
     }
+    tile->n_touched = n_touched;
 }
 
 static void store_subject(const Tile *tile, Index i, BySubject *out) {
@@ -237,57 +272,51 @@ static void store_subject(const Tile *tile, Index i, BySubject *out) {
     out->ends[subject + 1] = end;
 }
 
-/* Add the product of profiles a and b in run r wherever their entries meet. */
-static void scatter(const Tile *tile, Index r, Index a, Index s, Index b, double product, double *half) {
-    FOR_ENTRIES(e, tile, r, a) {
-        double *row = half + tile->columns[e] * tile->design->n_columns;
-        const double multiple = tile->weights[e] * product;
-        FOR_ENTRIES(f, tile, s, b) row[tile->columns[f]] += multiple * tile->weights[f];
-    }
+/* Add a product of two profiles wherever their entries meet. */
+static inline void scatter(const Tile *tile, Entries left, Entries right, double product, double *half) {
+    FOR(e, left.count) add_at(right, left.weights[e] * product, half + left.columns[e] * tile->design->n_columns);
 }
 
-/* half + half' += X'TX. T is symmetric, with a `diagonal`, and perhaps `beside` between each row and the one before.
- * That is zero where a subject begins, and is overwritten.
- */
+/* half + half' += X'TX, for a band T. Its `beside` is zero where a subject begins, and is overwritten. */
 static void add_gram(const Tile *tile, const double *diagonal, double *beside, double *half) {
     const Index n = tile->n, n_profiles = tile->design->n_profiles;
     if (beside) FOR(r, tile->n_runs) { /* the pairs that lie in two runs */
         const Index t = tile->runs[r];
-        if (r > 0 && beside[t] != 0) FOR(a, n_profiles) FOR(b, n_profiles)
-            scatter(tile, r, a, r - 1, b, beside[t] * tile->x[a][t] * tile->x[b][t - 1], half);
+        if (r > 0 && beside[t] != 0) FOR(a, n_profiles) FOR(b, n_profiles) {
+            const double product = beside[t] * tile->x[a][t] * tile->x[b][t - 1];
+            scatter(tile, entries_of(tile, a, r), entries_of(tile, b, r - 1), product, half);
+        }
         beside[t] = 0;
     }
     FOR(a, n_profiles) {
-        const double *restrict x = tile->x[a];
-        double *restrict product = tile->spare;
-        FOR(t, n) product[t] = diagonal[t] * x[t];
-        if (beside) {
-            for (Index t = 1; t < n; t++) product[t] += beside[t] * x[t - 1];
-            for (Index t = 1; t < n; t++) product[t - 1] += beside[t] * x[t];
-        }
-        FOR_RUNS(r, from, to, tile, a) FOR(b, a + 1) {
-            const double sum = dot(product + from, tile->x[b] + from, to - from);
-            scatter(tile, r, a, r, b, a == b ? sum / 2 : sum, half);
+        double *product = tile->scratch;
+        multiply_by_band(diagonal, beside, tile->x[a], n, product);
+        FOR(r, count_runs(tile, a)) {
+            find_dots(tile, product, a + 1, tile->runs[r], end_of_run(tile, a, r));
+            tile->dots[a] /= 2;
+            FOR(b, a + 1) scatter(tile, entries_of(tile, b, r), entries_of(tile, a, r), tile->dots[b], half);
         }
     }
 }
 
-/* Any of the three products, over a whole cell. Each is left out where its input is NULL. */
+/* Any of the three products, over a whole cell. Each is left out where its output is NULL. */
 typedef struct {
     const Design *design;
-    const double *theta, *weights, *values;
+    const double *theta, *weights;
+    Vector values; /* none is all ones */
     double *eta, *half;
     BySubject *by_subject;
 } Products;
 
 static int products(const Products *job) {
     Memory memory = {0};
-    Tile tile = open_tile(job->design, 0, &memory);
+    Tile tile = open_tile(job->design, 1, &memory);
     while (!memory.failed && next_tile(&tile)) {
-        if (job->theta) add_predictor(&tile, job->theta, job->eta + tile.row);
-        if (job->weights) add_gram(&tile, job->weights + tile.row, NULL, job->half);
-        if (job->values) FOR(i, tile.n_subjects) {
-            sum_subject(&tile, i, job->values + tile.row);
+        if (job->eta) add_predictor(&tile, job->theta, job->eta + tile.row);
+        if (job->half) add_gram(&tile, job->weights + tile.row, NULL, job->half);
+        const double *values = load(job->values, tile.row, tile.n, vector(&tile, 0));
+        if (job->by_subject) FOR(i, tile.n_subjects) {
+            sum_subject(&tile, i, values ? values : tile.ones);
             store_subject(&tile, i, job->by_subject);
         }
     }

@@ -18,7 +18,7 @@ typedef struct {
     double *half;   /* half + half' is the sensitivity of the mean's equations */
     double *slopes; /* that of the others: a row each, over all the parameters */
     double *sum_of_squares;
-    BySubject *scores; /* NULL where they are not wanted */
+    BySubject *scores;
 } Gee;
 
 /* A tile's responses. Derivatives carry a minus sign. */
@@ -36,29 +36,29 @@ typedef struct {
 enum { N_OWN = 14, N_VECTORS = N_OWN + 4 };
 
 /* From the linear predictor in `mean`, the mean and its derivative. */
-static void invert_link(const Gee *gee, Index n, double *restrict mean, double *restrict gradient) {
+static void invert_link(const Gee *gee, Index n, double *mean, double *gradient) {
     const double least = gee->least_eta, most = gee->most_eta;
     switch (gee->link) {
-    case IDENTITY: FOR(t, n) gradient[t] = 1; break;
-    case LOG: FOR(t, n) mean[t] = gradient[t] = exponential(clip(mean[t], least, most)); break;
+    case IDENTITY: EACH(t, 0, n) gradient[t] = 1; break;
+    case LOG: EACH(t, 0, n) mean[t] = gradient[t] = exponential(clip(mean[t], least, most)); break;
     case LOGIT:
-        FOR(t, n) {
+        EACH(t, 0, n) {
             const double odds = exponential(clip(mean[t], least, most)), complement = 1 / (1 + odds);
             mean[t] = odds * complement, gradient[t] = mean[t] * complement;
         }
         break;
     case PROBIT:
-        FOR(t, n) mean[t] = clip(mean[t], least, most);
-        FOR(t, n) gradient[t] = exponential(-mean[t] * mean[t] / 2) * 0.3989422804014327;
-        FOR(t, n) mean[t] = erfc(-mean[t] * 0.7071067811865476) / 2;
+        EACH(t, 0, n) mean[t] = clip(mean[t], least, most);
+        EACH(t, 0, n) gradient[t] = exponential(-mean[t] * mean[t] / 2) * 0.3989422804014327;
+        EACH(t, 0, n) mean[t] = erfc(-mean[t] * 0.7071067811865476) / 2;
         break;
     case CLOGLOG:
-        FOR(t, n) mean[t] = exponential(clip(mean[t], least, most));
-        FOR(t, n) gradient[t] = mean[t] * exponential(-mean[t]);
-        FOR(t, n) mean[t] = -expm1(-mean[t]);
+        EACH(t, 0, n) mean[t] = exponential(clip(mean[t], least, most));
+        EACH(t, 0, n) gradient[t] = mean[t] * exponential(-mean[t]);
+        EACH(t, 0, n) mean[t] = -expm1(-mean[t]);
         break;
-    case INVERSE: FOR(t, n) mean[t] = 1 / mean[t], gradient[t] = -mean[t] * mean[t]; break;
-    default: FOR(t, n) gradient[t] = 2 * mean[t], mean[t] *= mean[t];
+    case INVERSE: EACH(t, 0, n) mean[t] = 1 / mean[t], gradient[t] = -mean[t] * mean[t]; break;
+    default: EACH(t, 0, n) gradient[t] = 2 * mean[t], mean[t] *= mean[t];
     }
 }
 
@@ -70,33 +70,30 @@ static void find_residuals(const Gee *gee, const Tile *tile, const Responses *to
     const double *weights = load(gee->weights, tile->row, n, vector(tile, N_OWN + 2));
     const double *spread = load(gee->spread, tile->row, n, vector(tile, N_OWN + 3));
     const double v0 = gee->variance[0], v1 = gee->variance[1], v2 = gee->variance[2], *mass = to->mass;
-    double *restrict mean = to->solved, *restrict gradient = to->partners, *restrict work = to->work;
-    double *restrict root = to->diagonal, *restrict log_slope = to->beside; /* all four are free until later */
-    double *restrict e = to->e, *restrict factor = to->factor, *restrict slope = to->slope;
-    double *restrict squares = to->squares, *restrict share = to->share;
+    double *mean = to->solved, *gradient = to->partners, *work = to->work;
+    double *root = to->diagonal, *log_slope = to->beside; /* all four are free until later */
+    double *e = to->e, *factor = to->factor, *slope = to->slope;
+    double *squares = to->squares, *share = to->share;
 
-    FOR(t, n) mean[t] = offset ? offset[t] : 0;
+    EACH(t, 0, n) mean[t] = offset ? offset[t] : 0;
     add_predictor(tile, gee->theta, mean);
     invert_link(gee, n, mean, gradient);
     if (!weights) weights = tile->ones;
-    FOR(t, n) {
+    EACH(t, 0, n) {
         const double precision = v0 > 0 || mean[t] > 0 ? 1 / (v0 + mean[t] * (v1 + v2 * mean[t])) : NAN;
-        root[t] = sqrt(weights[t] * precision);
-        log_slope[t] = (v1 + 2 * v2 * mean[t]) * precision;
-        share[t] = mean[t] * mean[t] * precision;
+        const double error = y[t] - mean[t];
+        root[t] = sqrt(weights[t] * precision), log_slope[t] = (v1 + 2 * v2 * mean[t]) * precision;
+        e[t] = error * root[t], factor[t] = gradient[t] * root[t], slope[t] = factor[t] * (1 + error * log_slope[t] / 2);
+        squares[t] = mass[t] * e[t] * e[t], work[t] = 2 * mass[t] * e[t] * slope[t];
     }
-    FOR(t, n) {
-        e[t] = (y[t] - mean[t]) * root[t], factor[t] = gradient[t] * root[t];
-        slope[t] = factor[t] * (1 + (y[t] - mean[t]) * log_slope[t] / 2);
-    }
-    FOR(t, n) squares[t] = mass[t] * e[t] * e[t], work[t] = 2 * mass[t] * e[t] * slope[t];
-    if (spread) FOR(t, n) {
+    if (spread) EACH(t, 0, n) {
         const double within = mass[t] * spread[t] * root[t] * root[t];
         squares[t] += within, work[t] += within * gradient[t] * log_slope[t];
     }
     add_total(tile, work, gee->slopes + SCALE * size);
     if (!gee->estimates_alpha) return;
-    FOR(t, n) work[t] = mass[t] * share[t] * gradient[t] * log_slope[t];
+    EACH(t, 0, n) share[t] = mean[t] / (v1 + v2 * mean[t]);
+    EACH(t, 0, n) work[t] = mass[t] * share[t] * gradient[t] * log_slope[t];
     add_total(tile, work, gee->slopes + ALPHA * size);
 }
 
@@ -104,41 +101,45 @@ static void find_residuals(const Gee *gee, const Tile *tile, const Responses *to
 static double apply_ar1(const Gee *gee, const Tile *tile, const Responses *to) {
     const Index n = tile->n;
     const double *time = load(gee->design->time, tile->row, n, vector(tile, N_OWN)), *mass = to->mass, *e = to->e;
-    double *restrict lag = to->work, *restrict r = vector(tile, N_OWN + 1), *restrict paired = vector(tile, N_OWN + 2);
-    double *restrict diagonal = to->diagonal, *restrict beside = to->beside, *restrict expected = to->expected;
-    double *restrict solved = to->solved, *restrict partners = to->partners;
+    double *lag = to->work, *r = vector(tile, N_OWN + 1), *paired = vector(tile, N_OWN + 2);
+    double *diagonal = to->diagonal, *beside = to->beside, *expected = to->expected;
+    double *solved = to->solved, *partners = to->partners;
     const double per_step = gee->log_rho / gee->unit, rho = gee->rho;
 
-    for (Index t = 1; t < n; t++) lag[t] = time[t] - time[t - 1];
+    EACH(t, 1, n) lag[t] = time[t] - time[t - 1];
     FOR(i, tile->n_subjects) lag[tile->starts[i]] = 0;
-    FOR(t, n) r[t] = lag[t] > 0 ? exponential(lag[t] * per_step) : 0, paired[t] = lag[t] > 0 ? mass[t] : 0;
-    if (rho < 0) FOR(t, n) r[t] = lag[t] == 2 * floor(lag[t] / 2) ? r[t] : -r[t];
-    FOR(t, n) diagonal[t] = mass[t] / (1 - r[t] * r[t]), beside[t] = -r[t] * diagonal[t], expected[t] = mass[t] * r[t];
-    for (Index t = 1; t < n; t++) diagonal[t - 1] -= r[t] * beside[t];
-    FOR(t, n) solved[t] = diagonal[t] * e[t], partners[t] = 0;
-    for (Index t = 1; t < n; t++) solved[t] += beside[t] * e[t - 1], partners[t] += paired[t] * e[t - 1];
-    for (Index t = 1; t < n; t++) solved[t - 1] += beside[t] * e[t], partners[t - 1] += paired[t] * e[t];
+    EACH(t, 0, n) r[t] = lag[t] > 0 ? exponential(lag[t] * per_step) : 0, paired[t] = lag[t] > 0 ? mass[t] : 0;
+    if (rho < 0) EACH(t, 0, n) r[t] = lag[t] == 2 * floor(lag[t] / 2) ? r[t] : -r[t];
+    EACH(t, 0, n) diagonal[t] = mass[t] / (1 - r[t] * r[t]), beside[t] = -r[t] * diagonal[t], expected[t] = mass[t] * r[t];
+    EACH(t, 1, n) diagonal[t - 1] -= r[t] * beside[t];
+    multiply_by_band(diagonal, beside, e, n, solved);
+    multiply_by_band(tile->zeros, paired, e, n, partners);
     if (rho != 0) return dot(expected, lag, n) / (gee->unit * rho);
-    FOR(t, n) lag[t] = lag[t] == 1;
+    EACH(t, 0, n) lag[t] = lag[t] == 1;
     return dot(mass, lag, n);
 }
 
 /* inv(R) = (I - s 11') / (1 - rho), with s = rho / (1 + (m - 1) rho). The part in 11' goes straight to `half`. */
 static double apply_exchangeable(const Gee *gee, Tile *tile, const Responses *to) {
-    const double rho = gee->rho, *mass = to->mass, *e = to->e;
+    const double rho = gee->rho, within = 1 / (1 - rho), *mass = to->mass, *e = to->e;
     double all_pairs = 0;
-    FOR(t, tile->n) to->diagonal[t] = mass[t] / (1 - rho), to->work[t] = mass[t] * to->factor[t], to->expected[t] = 0;
+    EACH(t, 0, tile->n) {
+        to->diagonal[t] = mass[t] * within, to->work[t] = mass[t] * to->factor[t];
+        to->partners[t] = mass[t] * e[t], to->expected[t] = 0;
+    }
     FOR(i, tile->n_subjects) {
         const Index from = tile->starts[i], size = tile->starts[i + 1] - from;
-        const double m = dot(to->count + from, tile->ones, size), weight = dot(mass + from, tile->ones, size) / m;
-        const double sum = dot(mass + from, e + from, size) / weight, s = rho / (1 + (m - 1) * rho);
+        const double *counted[4] = {to->count, mass, to->partners, tile->ones};
+        double sums[4];
+        four_dots(tile->ones, counted, from, from + size, sums);
+        const double m = sums[0], weight = sums[1] / m, sum = sums[2] / weight, s = rho / (1 + (m - 1) * rho);
         for (Index t = from; t < from + size; t++)
             to->solved[t] = to->diagonal[t] * (e[t] - s * sum), to->partners[t] = mass[t] * (sum - e[t]);
         to->expected[from] = weight * m * (m - 1) / 2 * rho, all_pairs += weight * m * (m - 1) / 2;
         sum_subject(tile, i, to->work);
         FOR(k, tile->n_touched) {
             double *row = gee->half + tile->touched[k] * gee->design->n_columns;
-            const double multiple = -s / (1 - rho) / weight * tile->sums[tile->touched[k]];
+            const double multiple = -s * within / weight * tile->sums[tile->touched[k]];
             FOR(l, k) row[tile->touched[l]] += multiple * tile->sums[tile->touched[l]];
             row[tile->touched[k]] += multiple * tile->sums[tile->touched[k]] / 2;
         }
@@ -150,28 +151,28 @@ static void apply_correlation(const Gee *gee, Tile *tile, const Responses *to) {
     const Index n = tile->n, p = gee->design->n_columns;
     double *of_rho = gee->slopes + RHO * (p + N_NUISANCE);
     if (gee->correlation == INDEPENDENCE) {
-        FOR(t, n) to->diagonal[t] = to->mass[t], to->solved[t] = to->mass[t] * to->e[t];
+        EACH(t, 0, n) to->diagonal[t] = to->mass[t], to->solved[t] = to->mass[t] * to->e[t];
         return;
     }
     of_rho[p + RHO] += gee->correlation == AR1 ? apply_ar1(gee, tile, to) : apply_exchangeable(gee, tile, to);
     of_rho[p + SCALE] += dot(to->expected, tile->ones, n);
-    FOR(t, n) to->work[t] = to->slope[t] * to->partners[t];
+    EACH(t, 0, n) to->work[t] = to->slope[t] * to->partners[t];
     add_total(tile, to->work, of_rho);
     if (!gee->estimates_alpha) return;
-    FOR(t, n) to->work[t] = to->e[t] * to->share[t] / 2;
+    EACH(t, 0, n) to->work[t] = to->e[t] * to->share[t] / 2;
     of_rho[p + ALPHA] += dot(to->work, to->partners, n);
 }
 
 static void add_sensitivity(const Gee *gee, const Tile *tile, const Responses *of) {
     const Index n = tile->n, p = gee->design->n_columns, size = p + N_NUISANCE;
     const double *factor = of->factor;
-    FOR(t, n) of->diagonal[t] *= factor[t] * factor[t];
-    if (gee->correlation == AR1) for (Index t = 1; t < n; t++) of->beside[t] *= factor[t] * factor[t - 1];
+    EACH(t, 0, n) of->diagonal[t] *= factor[t] * factor[t];
+    if (gee->correlation == AR1) EACH(t, 1, n) of->beside[t] *= factor[t] * factor[t - 1];
     add_gram(tile, of->diagonal, gee->correlation == AR1 ? of->beside : NULL, gee->half);
     gee->slopes[SCALE * size + p + SCALE] += dot(of->mass, tile->ones, n);
     *gee->sum_of_squares += dot(of->squares, tile->ones, n);
     if (!gee->estimates_alpha) return;
-    FOR(t, n) of->work[t] = of->mass[t] * of->share[t];
+    EACH(t, 0, n) of->work[t] = of->mass[t] * of->share[t];
     gee->slopes[ALPHA * size + p + ALPHA] += dot(of->work, of->share, n);
     gee->slopes[SCALE * size + p + ALPHA] += dot(of->squares, of->share, n);
 }
@@ -179,15 +180,15 @@ static void add_sensitivity(const Gee *gee, const Tile *tile, const Responses *o
 static void add_scores(const Gee *gee, Tile *tile, const Responses *of) {
     const Index n = tile->n, p = gee->design->n_columns;
     BySubject *out = gee->scores;
-    double *terms[N_NUISANCE] = {NULL, of->squares, NULL}; /* a term a response */
-    FOR(t, n) of->solved[t] *= of->factor[t];
+    const double *none = tile->zeros, *terms[4] = {none, of->squares, none, none}; /* a term a response */
+    EACH(t, 0, n) of->solved[t] *= of->factor[t];
     if (gee->estimates_alpha) {
-        FOR(t, n) of->share[t] *= of->squares[t] - of->mass[t];
+        EACH(t, 0, n) of->share[t] *= of->squares[t] - of->mass[t];
         terms[ALPHA] = of->share;
     }
-    FOR(t, n) of->squares[t] -= gee->scale * of->mass[t];
+    EACH(t, 0, n) of->squares[t] -= gee->scale * of->mass[t];
     if (gee->correlation != INDEPENDENCE) {
-        FOR(t, n) of->partners[t] = of->e[t] * of->partners[t] / 2 - gee->scale * of->expected[t];
+        EACH(t, 0, n) of->partners[t] = of->e[t] * of->partners[t] / 2 - gee->scale * of->expected[t];
         terms[RHO] = of->partners;
     }
     FOR(i, tile->n_subjects) {
@@ -196,11 +197,12 @@ static void add_scores(const Gee *gee, Tile *tile, const Responses *of) {
             const double score = tile->sums[tile->touched[k]];
             gee->total[tile->touched[k]] += score, gee->squares[tile->touched[k]] += score * score;
         }
-        if (out) store_subject(tile, i, out);
-        FOR(k, N_NUISANCE) if (terms[k]) {
-            const double score = dot(terms[k] + tile->starts[i], tile->ones, tile->starts[i + 1] - tile->starts[i]);
-            gee->total[p + k] += score, gee->squares[p + k] += score * score;
-            if (out) out->dense[(tile->subject + i) * out->width + out->places[p + k]] = score;
+        store_subject(tile, i, out);
+        double scores[4];
+        four_dots(tile->ones, terms, tile->starts[i], tile->starts[i + 1], scores);
+        FOR(k, N_NUISANCE) {
+            gee->total[p + k] += scores[k], gee->squares[p + k] += scores[k] * scores[k];
+            if (terms[k] != none) out->dense[(tile->subject + i) * out->width + out->places[p + k]] = scores[k];
         }
     }
 }
@@ -218,7 +220,7 @@ static int evaluate_gee(const Gee *gee) {
         const double *sampling = load(gee->sampling, tile.row, tile.n, vector(&tile, 11));
         responses.count = gee->counts.data ? load(gee->counts, tile.row, tile.n, vector(&tile, 12)) : tile.ones;
         responses.mass = sampling ? vector(&tile, 13) : responses.count;
-        if (sampling) FOR(t, tile.n) vector(&tile, 13)[t] = sampling[t] * responses.count[t];
+        if (sampling) EACH(t, 0, tile.n) vector(&tile, 13)[t] = sampling[t] * responses.count[t];
 
         find_residuals(gee, &tile, &responses);
         apply_correlation(gee, &tile, &responses);

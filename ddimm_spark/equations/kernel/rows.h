@@ -1,6 +1,6 @@
 /* What cutting the data into cells does with every row. `rows.py` has the same in NumPy. */
 
-/* Copy ranges of items from one array to another. */
+/* Copy ranges of items from one array to another of the same type. */
 typedef struct {
     const char *source;
     char *target;

@@ -18,18 +18,20 @@ def copy_ranges(
     sources: Sequence[Array], starts: Array, lengths: Array, targets: Sequence[Array], places: Array
 ) -> None:
     """target[place : place + length] = source[start : start + length], for each range and each pair of arrays."""
-    if not library():
-        rows, to = ranges(starts, lengths), ranges(places, lengths)
-        for source, target in zip(sources, targets, strict=True):
-            target[to] = source[rows]
-        return
-    held, n_sources, n_targets = Arguments(), min(map(len, sources)), min(map(len, targets))
-    checked = held.ranges(starts, lengths, n_sources), held.ranges(places, lengths, n_targets)
-    of_lengths = held.array(lengths, np.int64, len(lengths))
+    lengths = lengths.astype(np.int64, copy=False)
+    held, checked = Arguments(), None
     for source, target in zip(sources, targets, strict=True):
+        if not library() or source.dtype != target.dtype:
+            target[ranges(places, lengths)] = source[ranges(starts, lengths)]
+            continue
         require(target.ndim == 1 and target.flags.carray and not target.dtype.hasobject, "a plain array to write to")
+        checked = checked or (
+            held.ranges(starts, lengths, min(map(len, sources))),
+            held.ranges(places, lengths, min(map(len, targets))),
+            held.array(lengths, np.int64, len(lengths)),
+        )
         addresses = held.array(source, target.dtype, len(source)), target.ctypes.data
-        run(structs.Copy(*addresses, target.itemsize, len(lengths), *checked, of_lengths))
+        run(structs.Copy(*addresses, target.itemsize, len(lengths), *checked))
 
 
 def count_lags(time: Array, starts: Array, counts: Array | None) -> dict[float, int]:

@@ -14,7 +14,7 @@ class Vector(Structure):
     _fields_ = (("data", c_void_p), ("type", c_int64))
 
 
-class Profile(Structure):
+class CProfile(Structure):
     _fields_ = (("values", Vector), *_fields(c_int64, "spline first end"))
 
 
@@ -22,16 +22,16 @@ class Entry(Structure):
     _fields_ = (*_fields(Vector, "values codes"), ("codes_by_subject", c_int64), *_fields(c_void_p, "columns weights"))
 
 
-class Splines(Structure):
+class CSplines(Structure):
     _fields_ = (*_fields(c_int64, "n_intervals count"), ("period", c_double), *_fields(c_void_p, "edges polynomials"))
 
 
-class Design(Structure):
+class CDesign(Structure):
     _fields_ = (
         *_fields(c_int64, "n_subjects n_columns"),
         ("starts", c_void_p),
         ("time", Vector),
-        ("splines", Splines),
+        ("splines", CSplines),
         *_fields(c_int64, "n_profiles n_plain"),
         ("profiles", c_void_p),
         ("n_entries", c_int64),
@@ -44,7 +44,11 @@ class BySubject(Structure):
 
 
 class Products(Structure):
-    _fields_ = _fields(c_void_p, "design theta weights values eta half by_subject")
+    _fields_ = (
+        *_fields(c_void_p, "design theta weights"),
+        ("values", Vector),
+        *_fields(c_void_p, "eta half by_subject"),
+    )
 
 
 class Gee(Structure):

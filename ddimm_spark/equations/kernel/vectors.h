@@ -16,7 +16,14 @@ typedef struct {
 
 #define FOR(i, n) for (Index i = 0; i < (n); i++)
 
-static double element(Vector v, Index at) {
+/* A loop in which no turn reads what another writes, so that the compiler need not check before it uses vectors. */
+#ifdef __clang__
+#define EACH(t, from, to) _Pragma("clang loop vectorize(assume_safety)") for (Index t = (from); t < (to); t++)
+#else
+#define EACH(t, from, to) _Pragma("GCC ivdep") for (Index t = (from); t < (to); t++)
+#endif
+
+static inline double element(Vector v, Index at) {
     switch (v.type) {
     case INT8: return ((const int8_t *)v.data)[at];
     case INT16: return ((const int16_t *)v.data)[at];
@@ -41,27 +48,62 @@ static const double *load(Vector v, Index first, Index n, double *restrict room)
     return room;
 }
 
-/* Separate running sums let the compiler use vectors without reordering the arithmetic. */
-static double dot(const double *a, const double *b, Index n) {
-    double total = 0;
-    Index t = 0;
-    if (n >= 32) {
-        double sums[32] = {0};
-        for (; t + 32 <= n; t += 32) FOR(k, 32) sums[k] += a[t + k] * b[t + k];
-        FOR(k, 8) total += (sums[k] + sums[k + 8]) + (sums[k + 16] + sums[k + 24]);
+/* The sums of v times each of four vectors, over a range. Separate running sums let the compiler use vectors without
+ * reordering the arithmetic.
+ */
+static inline void four_dots(const double *v, const double *const *x, Index from, Index to, double *totals) {
+    const double *a = x[0], *b = x[1], *c = x[2], *d = x[3];
+    double of_a = 0, of_b = 0, of_c = 0, of_d = 0;
+    Index t = from;
+    if (to - from >= 32) {
+        double as[8] = {0}, bs[8] = {0}, cs[8] = {0}, ds[8] = {0};
+        for (; t + 8 <= to; t += 8) {
+            _Pragma("GCC unroll 1") EACH(k, 0, 8) {
+                as[k] += v[t + k] * a[t + k], bs[k] += v[t + k] * b[t + k];
+                cs[k] += v[t + k] * c[t + k], ds[k] += v[t + k] * d[t + k];
+            }
+        }
+        FOR(k, 8) of_a += as[k], of_b += bs[k], of_c += cs[k], of_d += ds[k];
     }
+    for (; t + 2 <= to; t += 2) { /* too few are left to be worth vectors, and in pairs they get none */
+        of_a += v[t] * a[t], of_b += v[t] * b[t], of_c += v[t] * c[t], of_d += v[t] * d[t];
+        of_a += v[t + 1] * a[t + 1], of_b += v[t + 1] * b[t + 1], of_c += v[t + 1] * c[t + 1], of_d += v[t + 1] * d[t + 1];
+    }
+    if (t < to) of_a += v[t] * a[t], of_b += v[t] * b[t], of_c += v[t] * c[t], of_d += v[t] * d[t];
+    totals[0] = of_a, totals[1] = of_b, totals[2] = of_c, totals[3] = of_d;
+}
+
+static inline double dot(const double *a, const double *b, Index n) {
+    double total = 0, sums[32] = {0};
+    Index t = 0;
+    for (; t + 32 <= n; t += 32) FOR(k, 32) sums[k] += a[t + k] * b[t + k];
+    FOR(k, 8) total += (sums[k] + sums[k + 8]) + (sums[k + 16] + sums[k + 24]);
     for (; t < n; t++) total += a[t] * b[t];
     return total;
 }
 
-static void add_multiple(double *restrict to, double multiple, const double *restrict from, Index n) {
+static inline void add_multiple(double *restrict to, double multiple, const double *restrict from, Index n) {
     FOR(t, n) to[t] += multiple * from[t];
 }
 
-static double clip(double x, double low, double high) { return x < low ? low : x > high ? high : x; }
+/* Tx, for a symmetric T with a diagonal, and perhaps with `beside` between each row and the one before. */
+static void multiply_by_band(const double *diagonal, const double *beside, const double *x, Index n, double *product) {
+    if (!beside || n == 1) {
+        EACH(t, 0, n) product[t] = diagonal[t] * x[t];
+        return;
+    }
+    product[0] = diagonal[0] * x[0] + beside[1] * x[1];
+    EACH(t, 1, n - 1) product[t] = diagonal[t] * x[t] + beside[t] * x[t - 1] + beside[t + 1] * x[t + 1];
+    product[n - 1] = diagonal[n - 1] * x[n - 1] + beside[n - 1] * x[n - 2];
+}
+
+static inline double clip(double x, double low, double high) {
+    const double raised = x < low ? low : x;
+    return raised > high ? high : raised;
+}
 
 /* exp(x) to 2e-16, in a form that vectorises: 2^k exp(r) with |r| <= log(2) / 2, by Taylor's series. */
-static double exponential(double x) {
+static inline double exponential(double x) {
     const double rounder = 0x1.8p52; /* adding it leaves the nearest whole number in the lowest bits */
     const double within = clip(x, -708, 709), shifted = within * 0x1.71547652b82fep0 + rounder, k = shifted - rounder;
     const double r = within - k * 0x1.62e42fee00000p-1 - k * 0x1.a39ef35793c76p-33;

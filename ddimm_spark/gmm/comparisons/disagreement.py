@@ -27,7 +27,12 @@ def split(combination: Combination, names: Sequence[str], blocks: Sequence[str])
         whole, free = _least(common), objective.minimise()
         # The paper's objective holds the disagreement between groups too; the pooled one does not.
         found.insert(
-            0, ("between", "blocks", difference(whole, groups if combination.rule == "paper" else (0.0, 0), sample))
+            0,
+            (
+                "between",
+                "blocks",
+                difference(whole, groups if combination.rule.weights_each_group else (0.0, 0), sample),
+            ),
         )
         for at, name in enumerate(names):
             found.append(("coefficient", name, difference(_tied(free, at, p), (free.objective, free.df), sample)))

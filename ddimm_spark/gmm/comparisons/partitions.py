@@ -21,7 +21,7 @@ from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import FixedRoot, Quadratic, by_block
-from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.sums import Stacked
 from ddimm_spark.gmm.variance import jackknife
 
@@ -60,7 +60,7 @@ def sharing(sets: Sequence[Sequence[int]], count: int, kept: Array) -> Array:
     return np.hstack([np.kron(membership, identity[:, kept]), np.kron(np.eye(count)[:, alone], identity)])
 
 
-class Question(NamedTuple):
+class _SetsWanted(NamedTuple):
     """Which coefficients are wanted, for which sets of blocks."""
 
     sets: Sets
@@ -74,12 +74,12 @@ def of_blocks(combination: Combination, parameters: Parameters, sets: Sets, kept
     """Under `average` the estimates need no weights, so they are given even where there is no objective."""
     mapping = sharing(sets, len(stacked_of(combination).total) // len(kept), kept)
     minimum = None if combination.by_block is None else combination.by_block.restricted(mapping).minimise()
-    if combination.rule == "paper" and minimum is not None:
+    if combination.rule.weights_each_group and minimum is not None:
         size = len(sets) * int(kept.sum())
         estimate = Inference.asymptotic(minimum.theta[:size], minimum.covariance[:size, :size])
         estimate = estimate.only(minimum.estimable[:size])
     else:
-        estimate = of_sets(combination, parameters, sets, kept, weighted=combination.rule == "pooled")
+        estimate = of_sets(combination, parameters, sets, kept, weighted=not combination.rule.adds_blocks)
     return Partial(estimate, *((np.nan, 0) if minimum is None else (minimum.objective, minimum.df)), mapping)
 
 
@@ -88,7 +88,7 @@ def of_sets(combination: Combination, parameters: Parameters, sets: Sets, kept: 
     stacked, n = stacked_of(combination), combination.n_subjects
     support = BlockSupport.of(combination.cells, len(stacked.total) // len(kept))
     sizes = np.array([min(support.subjects[list(members)].sum(), n) for members in sets])
-    question = Question(sets, kept, parameters, sizes if combination.small_sample else None, n)
+    question = _SetsWanted(sets, kept, parameters, sizes if combination.small_sample else None, n)
     if weighted:
         sums = adding.for_weighting(support, parameters, sets)
     else:
@@ -104,14 +104,14 @@ def of_sets(combination: Combination, parameters: Parameters, sets: Sets, kept: 
     return replace(found.only(~single), theta=found.theta)
 
 
-def _estimator(lines: Stacked, sums: Adding, question: Question, weighted: bool) -> Estimator:
+def _estimator(lines: Stacked, sums: Adding, question: _SetsWanted, weighted: bool) -> Estimator:
     size = len(question.sets) * int(question.kept.sum())
     mapping = sharing(question.sets, len(sums.sums), question.kept)[:, :size]
     moments = sums.moments(replace(lines.moments, A=by_block(lines.moments.A) @ mapping))
     return (Estimator.weighted if weighted else Estimator.unweighted)(moments, sums)
 
 
-def _distance(lines: Stacked, estimator: Estimator, question: Question, yardstick: Stacked) -> float:
+def _distance(lines: Stacked, estimator: Estimator, question: _SetsWanted, yardstick: Stacked) -> float:
     """From the points where the lines were drawn to the estimates, in standard deviations of the moments."""
     kept, blocks = question.kept, np.concatenate([list(members) for members in question.sets])
     thetas = np.zeros((len(question.sets), len(kept)))
@@ -121,7 +121,7 @@ def _distance(lines: Stacked, estimator: Estimator, question: Question, yardstic
     return float(np.sum(moved[variances > 0] ** 2 / variances[variances > 0]))
 
 
-def _inference(lines: Stacked, estimator: Estimator, question: Question) -> Inference:
+def _inference(lines: Stacked, estimator: Estimator, question: _SetsWanted) -> Inference:
     """The jackknife for the influential subjects, and its average effect for the others."""
     minimum, weights, sums = estimator.minimum, estimator.weights, estimator.adding
     covariance = weights @ sums(sums(lines.moments.V).T) @ weights.T
@@ -148,7 +148,9 @@ def _inference(lines: Stacked, estimator: Estimator, question: Question) -> Infe
     return found.only(minimum.estimable)
 
 
-def _without_own_shares(plain: Array, lines: Stacked, estimator: Estimator, question: Question) -> tuple[Array, Array]:
+def _without_own_shares(
+    plain: Array, lines: Stacked, estimator: Estimator, question: _SetsWanted
+) -> tuple[Array, Array]:
     """inv(I − L Aᵢ) dᵢ, and each subject's share of each set. What L Aᵢ has between sets averages to zero."""
     kept, parameters, whole = question.kept, question.parameters, lines.influential.deletions
     basis, p = parameters.shared_basis[np.ix_(kept, kept)], int(kept.sum())
@@ -194,7 +196,7 @@ def _of_some_groups(combination: Combination, parameters: Parameters, groups: Ar
     # A run that does not identify every coefficient has fewer equations than coefficients.
     sums = Adding.of(np.arange(len(moments.b))[None])
     estimator = Estimator.weighted(replace(moments, A=moments.A[:, kept]), sums)
-    question = Question([[0]], kept, parameters, np.array([n]) if combination.small_sample else None, n)
+    question = _SetsWanted([[0]], kept, parameters, np.array([n]) if combination.small_sample else None, n)
     found = _inference(Stacked(moments, total=none, influential=influential, pull=none), estimator, question)
     if found.influences is None:
         return found
@@ -218,7 +220,9 @@ def reweighted(combination: Combination, parameters: Parameters, weight: Array) 
     white = root @ np.column_stack([lines.moments.A, lines.moments.b])
     estimator = Estimator(Adding.nothing(size // p, p), FixedRoot(root), white, Quadratic(white, size).minimise(), 0)
     sizes = np.array([n]) if combination.small_sample else None
-    estimate = _inference(lines, estimator, Question([range(size // p)], np.ones(p, dtype=bool), parameters, sizes, n))
+    estimate = _inference(
+        lines, estimator, _SetsWanted([range(size // p)], np.ones(p, dtype=bool), parameters, sizes, n)
+    )
     if np.isnan(estimate.theta).any():
         raise InputError("This weight matrix leaves some coefficient without a moment. Give more of them weight.")
     return estimate

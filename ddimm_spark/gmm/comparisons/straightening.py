@@ -14,8 +14,8 @@ import numpy as np
 from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.equations.matrices import generalised_inverse, independent
 from ddimm_spark.equations.splines import Splines
-from ddimm_spark.gmm.summaries import flattening
-from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm import flattening
+from ddimm_spark.gmm.parameters import Parameters
 
 _LARGEST_FACTOR = 1.1  # with very few subjects, the series in δ would ask for too much
 

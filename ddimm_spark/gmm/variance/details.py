@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.gmm.group import Group
+from ddimm_spark.gmm.leverage import SMALL_SAMPLE, VISIBLE_SHARE
 from ddimm_spark.gmm.moments import Moments
-from ddimm_spark.gmm.summaries.group import Group
-from ddimm_spark.gmm.summaries.leverage import SMALL_SAMPLE, VISIBLE_SHARE
 from ddimm_spark.gmm.sums import Influential
 from ddimm_spark.gmm.variance import nuisance
 from ddimm_spark.gmm.variance.influence import Influences
@@ -38,14 +38,14 @@ class BlockFacts(NamedTuple):
 
 def details(group: Group, found: Influences, blocks: BlockFacts) -> Details:
     task, n = found.task, len(group.subjects)
-    mixing, mean = _to_final_equations(found), found.total_of_scores(np.ones(n)) / n
+    mixing, mean = _to_final_equations(found), found.scores.total(np.ones(n)) / n
     equations = mixing @ group.linear(task.adds_blocks)
-    variance = mixing @ (found.products_of_scores(np.ones(n)) - n * np.outer(mean, mean)) @ mixing.T
+    variance = mixing @ (found.scores.products(np.ones(n)) - n * np.outer(mean, mean)) @ mixing.T
     kept = Details({group.index: Moments(equations[:, :-1], equations[:, -1], variance)}, nuisance.sums(found))
     if not task.corrected or task.parameters.curves:
         return kept
     chosen = _influential(group, found, blocks.shares)
-    scores = found.scores[chosen].transformed(mixing.T).toarray() - mixing @ (found.centre + mean)
+    scores = found.scores.times(chosen, mixing.T) - mixing @ mean
     deletions = group.deletions(task.adds_blocks).renumbered(_places(chosen, n)).transformed(left=mixing)
     kept = kept._replace(in_groups=Influential(np.full(len(chosen), group.index), scores, deletions))
     if blocks.centres_alone is not None:
@@ -54,7 +54,7 @@ def details(group: Group, found: Influences, blocks: BlockFacts) -> Details:
         kept = kept._replace(in_blocks=_in_blocks(group, blocks.centres, chosen))
     if found.estimator.overidentifying:
         of_others = np.where(_places(chosen, n) < 0, found.pulls, 0)
-        kept = kept._replace(pull=found.total_of_scores(of_others) / found.estimator.overidentifying)
+        kept = kept._replace(pull=found.scores.total(of_others) / found.estimator.overidentifying)
     return kept
 
 

@@ -11,12 +11,14 @@ import numpy as np
 
 from ddimm_spark.arrays import Array, merge
 from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.gmm.estimator import Estimator
+from ddimm_spark.gmm.group import Group
 from ddimm_spark.gmm.inference import Inference
+from ddimm_spark.gmm.leverage import SMALL_SAMPLE, VISIBLE_SHARE
 from ddimm_spark.gmm.moments import Whitener
-from ddimm_spark.gmm.summaries.group import Group
-from ddimm_spark.gmm.summaries.leverage import SMALL_SAMPLE, VISIBLE_SHARE
-from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.rule import Rule
 from ddimm_spark.gmm.variance import jackknife
 from ddimm_spark.gmm.variance.survey import Sampling, UnitSums
 
@@ -27,7 +29,7 @@ _VALUES_AT_ONCE = 65_536  # of the influences, which then stay in cache
 class InfluenceTask:
     """What the driver asks of every group, for one estimator."""
 
-    rule: str
+    rule: Rule
     estimator: Estimator
     parameters: Parameters
     corrected: bool
@@ -38,7 +40,7 @@ class InfluenceTask:
 
     @property
     def adds_blocks(self) -> bool:
-        return self.rule == "average"
+        return self.rule.adds_blocks
 
     @property
     def share_of_others(self) -> float:
@@ -60,8 +62,10 @@ class InfluenceTask:
         Whose Aᵢ a cell keeps depends on the cut. A subject's share of the whole does not.
         """
         deletions, n = group.deletions(self.adds_blocks), len(group.subjects)
-        shares, takes_all = self.shares(deletions, n), self.n_subjects <= SMALL_SAMPLE or self.parameters.per_block
-        return np.bincount(deletions.subjects, minlength=n) > 0 if takes_all else shares > VISIBLE_SHARE, shares
+        if self.n_subjects <= SMALL_SAMPLE:
+            return np.ones(n, dtype=bool), np.zeros(n)
+        shares, is_kept = self.shares(deletions, n), np.bincount(deletions.subjects, minlength=n) > 0
+        return is_kept if self.parameters.per_block else shares > VISIBLE_SHARE, shares
 
     def count_deleted(self, group: Group) -> Array:
         """The group's part of `deleted`."""
@@ -92,6 +96,43 @@ class InfluenceSums(NamedTuple):
         return found.only(minimum.estimable)
 
 
+class CentredScores(NamedTuple):
+    """A group's scores less `marks @ centres`. Taking that off would fill in all their zeros, so it is not done."""
+
+    scores: SplitMatrix
+    marks: Array  # a row a subject
+    centres: Array
+
+    @classmethod
+    def of(cls, group: Group, task: InfluenceTask) -> CentredScores:
+        if task.centre is not None:
+            return cls(group.scores(task.adds_blocks), np.ones((len(group.subjects), 1)), task.centre[None])
+        moved = cls(*group.moved_to(task.estimator.minimum.theta, task.parameters.to_working))
+        if len(moved.centres) <= group.p:
+            return moved
+        return cls(
+            SplitMatrix.of(moved.written_out(slice(None))), moved.marks[:, :0], moved.centres[:0]
+        )  # it is smaller
+
+    def times(self, rows: Array | slice, right: Array) -> Array:
+        product = self.scores[rows] @ right
+        product -= np.dot(self.marks[rows], self.centres @ right)
+        return product
+
+    def written_out(self, rows: Array | slice) -> Array:
+        return self.scores[rows].toarray() - self.marks[rows] @ self.centres
+
+    def total(self, values: Array) -> Array:
+        """Σ uᵢ valuesᵢ'."""
+        return self.scores.total(values) - self.centres.T @ (self.marks.T @ values)
+
+    def products(self, multiples: Array) -> Array:
+        """Σ multiple² uᵢuᵢ'."""
+        scores, marks = self.scores.scaled(multiples), self.marks * multiples[:, None]
+        with_centres = (scores.total(marks) - self.centres.T @ (marks.T @ marks) / 2) @ self.centres
+        return scores.cross(scores) - with_centres - with_centres.T
+
+
 class Influences:
     """One group's subjects under one estimator, as `jackknife` defines their influences.
 
@@ -100,14 +141,11 @@ class Influences:
 
     def __init__(self, group: Group, task: InfluenceTask) -> None:
         self.task, self.estimator, n = task, task.estimator, len(group.subjects)
-        if task.rule != "paper":
+        if task.rule.has_jackknife:
             group = group.with_deletions_of(task.is_deleted(group)[0])
-        if task.centre is None:
-            group = group.moved_to(self.estimator.minimum.theta, task.parameters.to_working)
-        self.group, self.scores = group, group.scores(task.adds_blocks)
-        self.centre = np.zeros(self.scores.width) if task.centre is None else task.centre
-        if task.rule == "paper":  # each group has its own weights
-            whitener = Whitener(self.scores.cross(self.scores))
+        self.group, self.n, self.scores = group, n, CentredScores.of(group, task)
+        if task.rule.weights_each_group:
+            whitener = Whitener(self.scores.products(np.ones(n)))
             self.estimator = replace(self.estimator, whitener=whitener, white=whitener(group.linear(added=False)))
         self.weights = task.on_scores(self.estimator.weights)  # L
         self.pulls, self.factors, self.multiples = np.zeros(n), np.ones(n), np.ones(n)
@@ -118,49 +156,36 @@ class Influences:
     def _correct(self) -> None:
         """eᵢ = inv(I − L Aᵢ) dᵢ / (1 − hᵢ). hᵢ / (1 − hᵢ) is a subject's pull, which it loses by weighting itself."""
         task, deletions = self.task, self.group.deletions(self.task.adds_blocks)
-        is_deleted = np.bincount(deletions.subjects, minlength=len(self.scores)) > 0
+        is_deleted = np.bincount(deletions.subjects, minlength=self.n) > 0
         if self.estimator.overidentifying:
-            batches = (self.scores[rows].toarray() - self.centre for rows in self._batches(self.scores.width))
+            batches = map(self.scores.written_out, self._batches(self.weights.shape[1]))
             leverage = np.concatenate([self.estimator.leverage(self.as_weighted(some.T)) for some in batches])
             self.pulls = jackknife.inflation(leverage) - 1
         self.factors = jackknife.factors(is_deleted, task.n_subjects, task.share_of_others)
         multiples, self.deleted = (1 + self.pulls) * self.factors, np.flatnonzero(is_deleted)
         working = task.parameters.to_working @ self.weights
-        plain = self.scores[self.deleted] @ working.T - working @ self.centre
+        plain = self.scores.times(self.deleted, working.T)
         moved = jackknife.after_deletion(plain, working, deletions.renumbered(np.cumsum(is_deleted) - 1))
         self.exact = moved @ task.parameters.shared_basis.T * multiples[self.deleted, None]
         self.multiples = np.where(is_deleted, 0, multiples)
 
     def _batches(self, width: int) -> Iterator[slice]:
-        step = max(_VALUES_AT_ONCE // width, min(width, len(self.scores)))
-        return (slice(first, first + step) for first in range(0, len(self.scores), step))
+        step = max(_VALUES_AT_ONCE // width, min(width, self.n))
+        return (slice(first, first + step) for first in range(0, self.n, step))
 
     def as_weighted(self, moments: Array) -> Array:
         """From the scores' moments on the first axis to those that the estimator weights."""
         return moments if self.task.adds_blocks else self.estimator.adding(moments)
 
-    def total_of_scores(self, values: Array) -> Array:
-        """Σ (uᵢ − ū) valuesᵢ'."""
-        return self.scores.total(values) - np.multiply.outer(self.centre, values.sum(axis=0))
-
     def total(self, values: Array) -> Array:
         """Σ eᵢ valuesᵢ'."""
-        return (
-            self.weights @ self.total_of_scores(values * self.multiples[:, None]) + self.exact.T @ values[self.deleted]
-        )
-
-    def products_of_scores(self, multiples: Array) -> Array:
-        """Σ multiple² (uᵢ − ū)(uᵢ − ū)'."""
-        scaled = self.scores.scaled(multiples)
-        with_centre = np.outer(scaled.total(multiples) - self.centre * (multiples @ multiples) / 2, self.centre)
-        return scaled.cross(scaled) - with_centre - with_centre.T
+        return self.weights @ self.scores.total(values * self.multiples[:, None]) + self.exact.T @ values[self.deleted]
 
     def _each(self) -> Iterator[tuple[slice, Array]]:
         """Everyone's influence, some subjects at a time."""
-        weights, mean = np.ascontiguousarray(self.weights.T), self.weights @ self.centre
+        weights = np.ascontiguousarray(self.weights.T)
         for rows in self._batches(self.group.p):
-            some = self.scores[rows] @ weights
-            some -= mean
+            some = self.scores.times(rows, weights)
             some *= self.multiples[rows, None]
             deleted = slice(*np.searchsorted(self.deleted, [rows.start, rows.stop]))
             some[self.deleted[deleted] - rows.start] = self.exact[deleted]
@@ -169,7 +194,7 @@ class Influences:
     @cached_property
     def extremes(self) -> tuple[Array, Array, Array]:
         """In standard errors: each subject's largest square, and each coefficient's fourth powers. Then the visible."""
-        largest, fourth_powers, visible = np.zeros(len(self.scores)), np.zeros(self.group.p), []
+        largest, fourth_powers, visible = np.zeros(self.n), np.zeros(self.group.p), []
         per_variance = 1 / self.estimator.minimum.errors**2
         for rows, some in self._each():
             squares = some * some
@@ -185,8 +210,8 @@ class Influences:
             units = self.group.units()
             by_unit = reduce(merge, (UnitSums.of(some.T, units[rows], task.sampling) for rows, some in self._each()))
         return InfluenceSums(
-            shift=self.weights @ self.total_of_scores(self.pulls),
-            squares=self.weights @ self.products_of_scores(self.multiples) @ self.weights.T + self.exact.T @ self.exact,
+            shift=self.weights @ self.scores.total(self.pulls),
+            squares=self.weights @ self.scores.products(self.multiples) @ self.weights.T + self.exact.T @ self.exact,
             fourth_powers=self.extremes[1] if task.corrected else np.zeros(self.group.p),
             influences={self.group.index: self.extremes[2]} if task.corrected else {},
             by_unit=by_unit,

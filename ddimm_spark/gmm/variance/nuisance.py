@@ -14,9 +14,9 @@ import numpy as np
 
 from ddimm_spark.arrays import Array, merge
 from ddimm_spark.gmm.estimator import Estimator
+from ddimm_spark.gmm.group import Group
 from ddimm_spark.gmm.inference import Inference
-from ddimm_spark.gmm.summaries.group import Group
-from ddimm_spark.gmm.summaries.summary import Key, Scores, Summary
+from ddimm_spark.gmm.summary import Key, Scores, Summary
 from ddimm_spark.gmm.variance.influence import Influences
 
 _MOST_ACROSS = 1000  # per-block coefficients, over all blocks, whose joint covariance is kept
@@ -72,7 +72,7 @@ def sums(influences: Influences) -> NuisanceSums:
             if keeps_across:
                 stacked[:, summary.block] += w[:, :n_terms] * average.weight
         if summary.point == "own":
-            with_moments = influences.as_weighted(influences.total_of_scores(_for_everyone(cell.w, rows, group)))
+            with_moments = influences.as_weighted(influences.scores.total(_for_everyone(cell.w, rows, group)))
             found.cells[summary.key] = _improved(cell, with_moments, influences.estimator)
         else:
             _add(found.shared, (summary.block, tuple(summary.nuisance_names)), _average(summary, w, influences))

@@ -10,7 +10,7 @@ from ddimm_spark.sources.base import Source
 from ddimm_spark.sources.files import Files, Format
 from ddimm_spark.sources.folders import sorting
 from ddimm_spark.sources.folders.listing import Listing
-from ddimm_spark.sources.folders.together import Part, Together
+from ddimm_spark.sources.folders.together import Member, Together
 from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.sought import Sought
 
@@ -40,18 +40,18 @@ def open_files(listed: Listing, files: Files) -> tuple[Source, int]:
     return source, len(read)
 
 
-def _parts(chosen: Format, files: Files) -> Iterator[tuple[Part, list[Location]]]:
+def _parts(chosen: Format, files: Files) -> Iterator[tuple[Member, list[Location]]]:
     """Sources for the files of one format, each with the files that it reads."""
     if chosen.takes_many:
         source = chosen.open(files)
         passed_over = set(source.passed_over)
-        yield Part(source, "", {}), [file for file in files.paths if file.path not in passed_over]
+        yield Member(source, "", {}), [file for file in files.paths if file.path not in passed_over]
         return
     for file in files.paths:
         name = files.name_of(file)
         source = chosen.open(replace(files, label=name, paths=[file]))
         constants = {key: value for key, value in files.constants(file).items() if key not in source.names}
-        yield Part(source, name, constants), [file]
+        yield Member(source, name, constants), [file]
 
 
 def _names(files: Files, paths: Sequence[Location]) -> str:

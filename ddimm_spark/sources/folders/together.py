@@ -16,7 +16,7 @@ _FEWEST_ROWS_OF_A_PART = 64  # in a sample
 _MOST_PARTS_SAMPLED = 32
 
 
-class Part(NamedTuple):
+class Member(NamedTuple):
     source: Source
     file: str  # empty where the source has many, and names them itself
     constants: Constants
@@ -44,7 +44,7 @@ class _PartSplit:
 
 
 class Together(Source):
-    def __init__(self, label: str, parts: Sequence[Part]) -> None:
+    def __init__(self, label: str, parts: Sequence[Member]) -> None:
         self.label, self._parts = label, parts
         sources = [part.source for part in parts]
         self.names = list(dict.fromkeys(name for part in parts for name in (*part.source.names, *part.constants)))

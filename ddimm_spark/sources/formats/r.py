@@ -114,7 +114,7 @@ def _column(value: Any) -> Any:
     return _plain(value.value) if convert is None else convert(value)
 
 
-class _Source(LazySource):
+class _RSource(LazySource):
     def __init__(self, label: str, frame: _Object) -> None:
         self._columns = {str(name): value for name, value in dict(frame.value).items()}
         row_names = frame.attributes["row.names"]
@@ -145,7 +145,7 @@ def _open(files: Files) -> Source:
             for name, value in objects.items()
             if isinstance(value, _Object) and value.has_class("data.frame")
         }
-        return _Source(files.label, files.choose(frames))
+        return _RSource(files.label, files.choose(frames))
 
 
 FORMAT = Format((".rds", ".rda", ".rdata"), _open, has_sheets=True)

@@ -31,7 +31,7 @@ _TRANSPORT_ZERO = 5.397605346934028e-79  # what some writers and readers make of
 _NOT_A_DATE = re.compile(r"(?i)(F|A|BEST|\$.*)?[\d.]*|%-?[\d.]+[a-z]c?|NULL")  # the commonest display formats
 
 
-class _Source(LazySource):
+class _StatisticalSource(LazySource):
     """Numbers are read raw. A column that is displayed as a date is read again when it is asked for."""
 
     def __init__(self, label: str, file: Location, encoding: str | None) -> None:
@@ -85,7 +85,7 @@ class _Source(LazySource):
 
 def _open(files: Files) -> Source:
     (file,) = files.paths
-    return _Source(files.label, file, files.options.encoding)
+    return _StatisticalSource(files.label, file, files.options.encoding)
 
 
 FORMAT = Format(tuple(_READERS), _open, has_sheets=True)

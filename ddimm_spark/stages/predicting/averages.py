@@ -16,11 +16,11 @@ from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.limits import MOST_LEVELS, check_count
 from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, in_order, label, numbers, select
 from ddimm_spark.stages.predicting import reading
-from ddimm_spark.stages.predicting.mean import MeanModel, Rows
+from ddimm_spark.stages.predicting.mean import MeanModel, Predicted
 
 _STEP = 1e-5  # of a variable's standard deviation
 _SLOPE = np.array([-1.5, 2, -0.5])  # from the values after 0, 1 and 2 steps, to second order
-_BEND = np.array([1, -2, 1])
+_CURVATURE = np.array([1, -2, 1])
 _JUMP = 1e-3  # a second difference that is this share of a first one shows a step in the mean
 
 Scenario = Mapping[str, Any]  # the values to which variables are set
@@ -57,9 +57,9 @@ def averages(
 
 
 def _check_smooth(name: str, values: Array) -> None:
-    slopes, bends = (np.tensordot(weights, values, axes=(0, 2)) for weights in (_SLOPE, _BEND))
+    slopes, curvatures = (np.tensordot(weights, values, axes=(0, 2)) for weights in (_SLOPE, _CURVATURE))
     rounding = 1e-9 * np.abs(values).max()
-    if np.abs(bends).max() > _JUMP * np.abs(slopes).max() + rounding or (values == values[:, :, :1]).all():
+    if np.abs(curvatures).max() > _JUMP * np.abs(slopes).max() + rounding or (values == values[:, :, :1]).all():
         raise InputError(
             f"The mean moves in steps with {name}, so it has no slope. Compare chosen values instead: "
             f"means({name!r}, at={{{name!r}: [...]}})."
@@ -146,12 +146,12 @@ class _Averager:
         return total
 
 
-def _of_mean(model: MeanModel, rows: Rows, weights: Array) -> tuple[Array, Array]:
+def _of_mean(model: MeanModel, rows: Predicted, weights: Array) -> tuple[Array, Array]:
     mean, slope = model.family.link.inverse(rows.eta)
     return np.sum(weights * mean), rows.design.total(weights * slope)
 
 
-def _of_categories(model: MeanModel, rows: Rows, weights: Array) -> tuple[Array, Array]:
+def _of_categories(model: MeanModel, rows: Predicted, weights: Array) -> tuple[Array, Array]:
     """Differences of the sums for P(Y ≤ k) = F(cₖ − η)."""
     assert isinstance(model.family, Ordinal)
     below, density = model.family.link.inverse(model.cuts(rows.block)[:, None] - rows.eta)

@@ -15,7 +15,7 @@ from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.encoding import single_column
 from ddimm_spark.gmm.combination import Combination
-from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.plan.clock import ticks
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.frame import Frame, select
@@ -24,7 +24,7 @@ _VALUES_AT_ONCE = 4_000_000  # of the design, if it were written out
 _ROWS_A_SERIES = 512  # subjects do not matter here, and the kernel is quickest on short ones
 
 
-class Rows(NamedTuple):
+class Predicted(NamedTuple):
     """Some rows of a frame, all of which have the same coefficients."""
 
     places: Array  # in the frame
@@ -108,7 +108,7 @@ class MeanModel:
             names.append(plan.clock.variable)
         return list(dict.fromkeys(names))
 
-    def rows(self, frame: Frame, n: int) -> Iterator[Rows]:
+    def rows(self, frame: Frame, n: int) -> Iterator[Predicted]:
         """For n complete rows, a part at a time."""
         plan, step = self.plan, max(_VALUES_AT_ONCE // self.beta.shape[1], 1)
         blocks = plan.blocks.codes(frame, plan.clock, n) if len(self.beta) > 1 else np.zeros(n, dtype=int)
@@ -126,7 +126,7 @@ class MeanModel:
                 eta = design.times(self.beta[block, : plan.n_mean])
                 if plan.encoding.offset is not None:
                     eta += single_column(plan.encoding.offset, part)
-                yield Rows(places, block, design, eta)
+                yield Predicted(places, block, design, eta)
 
     def _design(self, frame: Frame, n: int) -> DesignMatrix:
         plan, recipe = self.plan, self.plan.plain_recipe

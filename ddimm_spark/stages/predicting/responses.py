@@ -25,7 +25,7 @@ from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Split, TableSplit
 from ddimm_spark.sources.location import Location
 from ddimm_spark.stages.job import opened
-from ddimm_spark.stages.predicting.mean import MeanModel, Rows
+from ddimm_spark.stages.predicting.mean import MeanModel, Predicted
 from ddimm_spark.stages.predicting.reading import find
 
 
@@ -70,18 +70,18 @@ class _Predictor:
         """For a gradient with a column a response."""
         return np.sqrt(np.abs(np.sum(self.mean.covariance[block] @ gradient * gradient, axis=0)))
 
-    def _means(self, level: float, rows: Rows) -> list[Array]:
+    def _means(self, level: float, rows: Predicted) -> list[Array]:
         inverse, error = self.mean.family.link.inverse, self._error(rows.design.written_out(), rows.block)
         (mean, slope), reach = inverse(rows.eta), t_quantile((1 + level) / 2, self.mean.df) * error
         low, high = np.sort([inverse(rows.eta - reach)[0], inverse(rows.eta + reach)[0]], axis=0)
         return [mean, np.abs(slope) * error, low, high]
 
-    def _residuals(self, frame: Frame, rows: Rows) -> list[Array]:
+    def _residuals(self, frame: Frame, rows: Predicted) -> list[Array]:
         encoding, part = self.plan.encoding, select(frame, rows.places)
         y, (mean, _) = encoding.y(part, self.mean.family), self.mean.family.link.inverse(rows.eta)
         return [y, mean, y - mean, self.mean.pearson(y, mean, encoding.prior_weights(part))]
 
-    def _probabilities(self, rows: Rows) -> list[Array]:
+    def _probabilities(self, rows: Predicted) -> list[Array]:
         """Each category's, F(cₖ − η) − F(cₖ₋₁ − η), and then their standard errors."""
         below, density = self.mean.family.link.inverse(self.mean.cuts(rows.block)[:, None] - rows.eta)
         x, errors = rows.design.written_out(), []

@@ -11,15 +11,17 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.cells.assembly import Assembled, naming
 from ddimm_spark.cells.solved import Solved, SolvedGroup
 from ddimm_spark.engines.base import Bag
-from ddimm_spark.equations.base import Equations
-from ddimm_spark.gmm.summaries.evaluation import Description, Evaluated, evaluate_again, evaluate_fully
-from ddimm_spark.gmm.summaries.leverage import Population
-from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.gmm.summaries.profiling import Profile, summarise
-from ddimm_spark.passes.points import ALONE, TOGETHER, Point, Root
-from ddimm_spark.passes.settling import Passes
+from ddimm_spark.equations.at_a_point import Point
+from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.solving import evaluate_if_defined
+from ddimm_spark.errors import FitError
+from ddimm_spark.gmm.evaluation import Description, Evaluated, evaluate_again, evaluate_fully
+from ddimm_spark.gmm.leverage import Population
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.profiling import Profile, summarise
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.dropping import Dropped
+from ddimm_spark.stages.passes import ALONE, TOGETHER, Passes, Root
 
 Profiles = Mapping[tuple[str, int], Profile]
 
@@ -47,8 +49,11 @@ def _evaluate(plan: Plan, root: Root, population: Population, item: Assembled) -
         return item.group, _Waiting(None, {}, item.dropped)
     together, alone = (TOGETHER, cell.place.block), (ALONE, cell.place.block)
 
-    def at(point: Point) -> tuple[Equations, Array]:
-        return root.model.bind(cell.data, point.scope), point.params
+    def at(point: Point) -> tuple[Equations, Array, Evaluation]:
+        equations = root.model.bind(cell.data, point.scope)
+        if (last := evaluate_if_defined(equations, point.params)) is None:
+            raise FitError("some mean is impossible where the passes ended. Use --refine auto, or another link.")
+        return equations, point.params, last
 
     with naming(plan, item.group, cell.place.block):
         about, evaluated = evaluate_fully(*at(root.points[together]), cell.place, plan.parameters, population)

@@ -10,8 +10,8 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.matrices import generalised_inverse, independent
 from ddimm_spark.gmm.combination import Combination
-from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.gmm.summaries.summary import Summary
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.summary import Summary
 
 
 class Start(NamedTuple):

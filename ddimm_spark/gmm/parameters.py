@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array, stretches
+from ddimm_spark.arrays import Array, spans
 from ddimm_spark.errors import listing
 
 
@@ -93,7 +93,7 @@ class Parameters:
         return int(self.mask[self.columns].sum())
 
     def words(self, names: Iterable[str]) -> str:
-        """A listing of parameters, in which splines become stretches of their curve."""
+        """A listing of parameters, in which splines become spans of their curve."""
         marked = np.isin(list(self.is_shared), list(names))
         found = np.array(list(self.is_shared))[marked & ~self.is_spline & ~self.is_threshold].tolist()
         if (marked & self.is_threshold).any():
@@ -102,9 +102,7 @@ class Parameters:
             if marked[places].all():
                 found.append(f"the curve for {name}")
             elif marked[places].any():
-                ends = [
-                    (self.spline_times[first], self.spline_times[last]) for first, last in stretches(marked[places])
-                ]
+                ends = [(self.spline_times[first], self.spline_times[last]) for first, last in spans(marked[places])]
                 where = listing((" to ".join(dict.fromkeys(pair)) for pair in ends), 3, " and ")
                 found.append(f"the curve for {name} around {self.time} {where}")
         return listing(found)

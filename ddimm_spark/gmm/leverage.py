@@ -9,7 +9,7 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.matrices import generalised_inverse
 from ddimm_spark.equations.split_matrix import SplitMatrix
-from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.parameters import Parameters
 
 # In a small sample everyone is influential. In a large one, a subject with a visible share of some coefficient is.
 SMALL_SAMPLE = 2000

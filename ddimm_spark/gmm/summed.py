@@ -11,12 +11,11 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations import newton
+from ddimm_spark.equations.at_a_point import BlockSums, Evaluations, Outline, Point
 from ddimm_spark.equations.matrices import ArrowMatrix
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
-from ddimm_spark.gmm.summaries.support import FEW
-from ddimm_spark.passes.in_cells import BlockSums, Evaluations, Outline
-from ddimm_spark.passes.points import Point
+from ddimm_spark.gmm.support import FEW
 
 
 def _lacks_events(extent: Extent) -> bool:
@@ -124,7 +123,9 @@ class SummedEquations:
         try:
             self.params = step()
         except StopIteration as stop:
-            self.solution, self.params = stop.value, stop.value.params
+            self.solution = solution = stop.value
+            last = solution.step if solution.status == "converged" else np.zeros(self.size)
+            self.params = newton.move(solution.params, last, self.low, self.high)
 
     def _totals(self, sums: Sequence[BlockSums]) -> newton.Totals:
         for block, part in zip(self.places, sums, strict=True):

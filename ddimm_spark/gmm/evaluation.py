@@ -15,10 +15,10 @@ from ddimm_spark.equations.matrices import generalised_inverse, independent, sol
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import NoRootError
-from ddimm_spark.gmm.summaries.by_time import TimeSums, time_sums
-from ddimm_spark.gmm.summaries.leverage import Population, candidates, leverage
-from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.gmm.summaries.support import Support, support_of
+from ddimm_spark.gmm.by_time import TimeSums, time_sums
+from ddimm_spark.gmm.leverage import Population, candidates, leverage
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.support import Support, support_of
 
 _NEGLIGIBLE = 1e-6  # of a standard error
 _RHO_AT_LIMIT = "rho is held at the limit of its range. Compare the result with that of another --correlation."
@@ -68,10 +68,11 @@ class Description:
 
 
 def evaluate_fully(
-    equations: Equations, params: Array, place: Place, parameters: Parameters, job: Population
+    equations: Equations, params: Array, last: Evaluation, place: Place, parameters: Parameters, job: Population
 ) -> tuple[Description, Evaluated]:
-    (last, scores), cell, count = _finished(equations, params), equations.cell, len(parameters.mask)
-    products, design = scores.cross(scores), cell.design.subject_totals(cell.each_count)
+    last, cell, count = _finished(equations, params, last), equations.cell, len(parameters.mask)
+    scores = last.scores
+    products, design = scores.cross(scores), cell.design.subject_totals(cell.counts)
     of_coefficients = np.arange(len(params)) < count
     of_scores = leverage(scores, products * np.outer(of_coefficients, of_coefficients))
     chosen = candidates(of_scores, design, parameters, job)
@@ -94,16 +95,17 @@ def evaluate_fully(
     return description, evaluated
 
 
-def evaluate_again(equations: Equations, params: Array, known: Description, parameters: Parameters) -> Evaluated:
-    return _evaluated(equations, params, _finished(equations, params)[0], known.candidates, parameters)
+def evaluate_again(
+    equations: Equations, params: Array, last: Evaluation, known: Description, parameters: Parameters
+) -> Evaluated:
+    return _evaluated(equations, params, _finished(equations, params, last), known.candidates, parameters)
 
 
-def _finished(equations: Equations, params: Array) -> tuple[Evaluation, SplitMatrix]:
-    last = equations.finish(params)
-    assert last.scores is not None
-    if not np.isfinite(last.total.sum() + last.sensitivity.sum()):
+def _finished(equations: Equations, params: Array, last: Evaluation) -> Evaluation:
+    last = equations.finish(params, last)
+    if not np.isfinite(last.sensitivity).all():
         raise NoRootError("the solution lies at the edge of what the model allows. Try another link or correlation.")
-    return last, last.scores
+    return last
 
 
 def _curvature(equations: Equations, scores: SplitMatrix, leverages: Array) -> Array:
@@ -125,7 +127,6 @@ def _evaluated(
     equations: Equations, params: Array, last: Evaluation, chosen: Array, parameters: Parameters
 ) -> Evaluated:
     """Add the parameters as they are reported, and the `chosen` subjects' own sensitivities."""
-    assert last.scores is not None
     (low, high), count, basis = equations.limits(len(params)), len(parameters.mask), np.eye(len(params))
     basis[:count, :count] = parameters.basis
     reported, jacobian = equations.report(basis @ params)

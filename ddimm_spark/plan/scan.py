@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import merge
+from ddimm_spark.arrays import Array, merge
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.request import Request
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.clock import ticks
+from ddimm_spark.plan.doubts import Spellings, Visits
 from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS, MOST_LEVELS, check_count
-from ddimm_spark.plan.scanning.doubts import Spellings, Visits
-from ddimm_spark.plan.scanning.sketches import Distinct, Sample, Times, distinct_subjects
-from ddimm_spark.plan.scanning.units import Counted, UnitColumns
+from ddimm_spark.plan.sketches import Distinct, Sample, Times, distinct_subjects
+from ddimm_spark.plan.units import Counted, UnitColumns
 from ddimm_spark.responses.dropping import KEPT, complete, first_missing
 from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label, n_rows
 from ddimm_spark.responses.reader import Reader
@@ -34,10 +34,11 @@ class Contents(NamedTuple):
     groups: set[Any]
     blocks: set[Any]
     times: set[float]  # only the extremes matter
+    ends: list[str]  # where files are the groups, the first and the last subject of each batch, in order
 
     @classmethod
     def nothing(cls) -> Contents:
-        return cls(set(), set(), set())
+        return cls(set(), set(), set(), [])
 
 
 class Scan(NamedTuple):
@@ -105,13 +106,13 @@ class Scanner:
 
     def _batch(self, whole: Frame, index: int, file: str) -> Scan:
         """The split's contents count every row, as the cut reads them all; the rest counts complete responses."""
-        groups, blocks, times = self._keys(whole, file)
-        contents = {index: Contents(groups, blocks, {times.first, times.last} if times else set())}
+        groups, blocks, time = self._keys(whole, file)
+        contents = {index: Contents(groups, blocks, _extremes(time, self.time), self._ends(whole))}
         frame, units = complete(whole), None if self.units is None else self.units.in_rows(whole, self.reader.subject)
         if not n_rows(frame):
             return Scan(contents=contents, units=units)
         if frame is not whole:
-            groups, blocks, times = self._keys(frame, file)
+            groups, blocks, time = self._keys(frame, file)
         ids, subjects, sample, spellings, visits = frame.get(self.reader.subject), None, None, None, None
         if isinstance(ids, Labels):
             spellings = Spellings.of(ids.used().values) if ids.values.dtype.kind == "U" else None
@@ -122,7 +123,7 @@ class Scanner:
         return Scan(
             responses=n_rows(frame),
             subjects=subjects,
-            times=times,
+            times=Times.of(time) if len(time) else None,
             levels={factor.name: _labels(factor.labels(frame), factor.name, MOST_LEVELS) for factor in with_levels},
             blocks=blocks,
             groups=groups,
@@ -133,7 +134,13 @@ class Scanner:
             units=units,
         )
 
-    def _keys(self, frame: Frame, file: str) -> tuple[set[Any], set[Any], Times | None]:
+    def _ends(self, frame: Frame) -> list[str]:
+        if not self.by_file:
+            return []
+        ids = factorise(complete({"": frame[self.reader.subject]})[""])
+        return [str(label(ids.values[ids.codes[at]])) for at in (0, -1) if len(ids)]
+
+    def _keys(self, frame: Frame, file: str) -> tuple[set[Any], set[Any], Array]:
         """The groups, the blocks and the times that these rows have."""
 
         def present(name: str) -> Values:
@@ -142,9 +149,14 @@ class Scanner:
         groups = _labels(present(self.groups), f"--groups {self.groups}", MOST_GROUPS) if self.groups else set()
         blocks = _labels(present(self.blocks), f"--blocks {self.blocks}", MOST_BLOCKS) if self.blocks else set()
         time = ticks(present(self.time)) if self.time else np.zeros(0)
-        if time.dtype.kind == "f" and np.isinf(time).any():
-            raise InputError(f"{self.time} holds an infinite value. Correct it, or make it missing.")
-        return {file} if self.by_file else groups, blocks, Times.of(time) if len(time) else None
+        return {file} if self.by_file else groups, blocks, time
+
+
+def _extremes(time: Array, name: str | None) -> set[float]:
+    found = {time.min().item(), time.max().item()} if len(time) else set()
+    if np.isinf(list(found)).any():
+        raise InputError(f"{name} holds an infinite value. Correct it, or make it missing.")
+    return found
 
 
 def _labels(values: Values, name: str, limit: int) -> set[Any]:
@@ -192,9 +204,10 @@ def unit_columns(options: Options) -> UnitColumns | None:
 def _to_read(source: Source, reader: Reader, options: Options, keys: set[str], learned: set[str]) -> list[str]:
     """`learned` are the variables from which levels and knots come."""
     wanted = {*keys, *learned, *options.design_columns}
+    by_file = options.groups == "files"
     small = source.n_rows is not None and source.n_rows * reader.width <= _SMALL_RESPONSES
     needs_complete_rows = small or learned or options.curves or "auto" in (options.blocks, options.groups)
-    if needs_complete_rows or options.has_design or options.model.needs().longest or not wanted:
+    if needs_complete_rows or options.has_design or options.model.needs().longest or not wanted or by_file:
         wanted.add(reader.subject)
     if small and learned:  # a footer does not count NaN as null, and here it costs nothing to look
         wanted.update(reader.variables)

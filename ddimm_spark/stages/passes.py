@@ -12,17 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.cells.assembly import Assembled, Filled, naming
+from ddimm_spark.cells.assembly import Assembled, naming
 from ddimm_spark.engines.base import Bag
+from ddimm_spark.equations import at_a_point
+from ddimm_spark.equations.at_a_point import Point
+from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.equations.solving import COLLAPSE, ROUGH, check_not_exact
+from ddimm_spark.gmm.starts import NO_START, Start
+from ddimm_spark.gmm.summary import EvaluatedAt
+from ddimm_spark.gmm.summed import SummedEquations
 from ddimm_spark.methods.gee import GEE
-from ddimm_spark.passes import failures, in_cells
-from ddimm_spark.passes.points import ALONE, TOGETHER, Point, Points, Root
-from ddimm_spark.passes.starts import NO_START, Start
-from ddimm_spark.passes.summed import SummedEquations
 from ddimm_spark.plan.plan import Plan
+from ddimm_spark.stages import failures
 
 _MOST_PASSES = 50  # of one loop
 
@@ -32,6 +35,21 @@ _MOST_PASSES_ALONE = 20
 
 _MOVING = 0.01  # of the largest step
 _INFINITE_PER_BLOCK = "The per-block terms are infinite here, as there are no events. Large values stand for them."
+
+
+# A cell evaluates at the point for all the blocks together, at that for its block alone, or at both.
+TOGETHER, ALONE = "together", "alone"
+Points = Mapping[tuple[str, int], Point]  # by one of those, and block
+
+
+class Root(NamedTuple):
+    """Where the cells are to give their scores."""
+
+    model: Model
+    points: Points
+    kind: EvaluatedAt
+    rootless: set[int]  # blocks that have no root alone
+    notes: dict[int, str]  # by block
 
 
 class _Loops(NamedTuple):
@@ -134,7 +152,7 @@ class Passes:
         points |= {(ALONE, block): Point(start.alone.get(block, np.zeros(0)), scopes[block]) for block in varied}
         everything = reduce(add, self.extents.values())
         average = model.outcome_family().start_mean(everything.outcome_sum, everything.responses)
-        outlines = self._over_cells(partial(in_cells.outline, model, average), points, "preparing further passes")
+        outlines = self._over_cells(partial(at_a_point.outline, model, average), points, "preparing further passes")
 
         whole = SummedEquations(model, shared, {block: outlines[TOGETHER, block] for block in scopes}, scopes)
         whole.begin(start.extras, _COLLAPSE)
@@ -151,7 +169,7 @@ class Passes:
             if whole.failed or (whole.solution and not going):
                 return
             points = _points(None if whole.solution else whole, going)
-            found = self._over_cells(partial(in_cells.evaluate, whole.model), points, self.count_one())
+            found = self._over_cells(partial(at_a_point.evaluate, whole.model), points, self.count_one())
             if not whole.solution:
                 whole.advance({block: found[TOGETHER, block] for block in self.extents})
             for block, one in going.items():
@@ -161,7 +179,7 @@ class Passes:
             if turn >= _MOST_PASSES:
                 whole.give_up()
 
-    def _over_cells(self, function: Callable[[Filled, Point], Any], points: Points, step: str) -> Any:
+    def _over_cells(self, function: Callable[[Cell, Point], Any], points: Points, step: str) -> Any:
         return self.cells.map(partial(_at_points, self.plan, function, points)).total(step)
 
 
@@ -171,10 +189,10 @@ def _points(whole: SummedEquations | None, alone: Mapping[int, SummedEquations])
 
 
 def _at_points(
-    plan: Plan, function: Callable[[Filled, Point], Any], points: Points, item: Assembled
+    plan: Plan, function: Callable[[Cell, Point], Any], points: Points, item: Assembled
 ) -> dict[tuple[str, int], Any]:
     if item.cell is None:
         return {}
     keys = [(kind, item.cell.place.block) for kind in (TOGETHER, ALONE)]
     with naming(plan, item.group, item.cell.place.block):
-        return {key: function(item.cell, points[key]) for key in keys if key in points}
+        return {key: function(item.cell.data, points[key]) for key in keys if key in points}

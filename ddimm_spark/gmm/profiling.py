@@ -19,10 +19,10 @@ from ddimm_spark.equations.base import UNREPORTED, Equations
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.matrices import ABSORBED, independent, solve_subset, without_own_share
 from ddimm_spark.equations.split_matrix import SplitMatrix
-from ddimm_spark.gmm.summaries.evaluation import Description, Evaluated
-from ddimm_spark.gmm.summaries.flattening import NO_SUMS
-from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.gmm.summaries.summary import EvaluatedAt, Scores, Summary
+from ddimm_spark.gmm.evaluation import Description, Evaluated
+from ddimm_spark.gmm.flattening import NO_SUMS
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.summary import EvaluatedAt, Scores, Summary
 
 _RHO_STEP = 1e-4  # of the way to one
 
@@ -74,7 +74,7 @@ def summarise(
 ) -> Scores:
     """A cell's whole output, with ζ profiled out."""
     u, a, informative = _moments(cell, profile, at_own_root=point == "own")
-    nuisance, shared = _nuisance(about, cell, profile, parameters), ~profile.nuisance
+    nuisance, shared = _nuisance(about, cell, profile, parameters, alone=point == "own"), ~profile.nuisance
     counted = np.append(informative, np.ones(len(parameters.references), dtype=bool))
     summary = Summary(
         group=about.place.group,
@@ -107,7 +107,7 @@ def summarise(
     return Scores(summary, about.place.subjects, u, nuisance.influence, deletions, units=about.place.units)
 
 
-def _nuisance(about: Description, cell: Evaluated, profile: Profile, parameters: Parameters) -> _Nuisance:
+def _nuisance(about: Description, cell: Evaluated, profile: Profile, parameters: Parameters, alone: bool) -> _Nuisance:
     """Influences are scaled as if the cell had estimated ζ alone, so that a block's are averaged in any case."""
     names = np.array([*parameters.per_block, *about.extra], dtype=object)
     shown, marked = names != UNREPORTED, profile.nuisance
@@ -115,6 +115,8 @@ def _nuisance(about: Description, cell: Evaluated, profile: Profile, parameters:
     to_user = jacobian[:, marked] @ profile.to_nuisance * (profile.n_subjects / len(cell.scores))
     influence = cell.scores @ to_user.T
     values = np.where(known, cell.reported[marked], np.nan)[shown]
+    if alone:  # the last Newton step
+        values += to_user @ cell.total
     return _Nuisance(
         names=names[shown].tolist(),
         values=values,

@@ -12,7 +12,7 @@ from ddimm_spark.equations.newton import Solution
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import NoRootError, StalledError, listing
 from ddimm_spark.formulas.design import Design, DesignColumn
-from ddimm_spark.passes.summed import SummedEquations
+from ddimm_spark.gmm.summed import SummedEquations
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.frame import label
 

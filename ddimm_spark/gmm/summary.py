@@ -11,8 +11,8 @@ import scipy
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
-from ddimm_spark.gmm.summaries import flattening
-from ddimm_spark.gmm.summaries.parameters import Parameters, Rebasing
+from ddimm_spark.gmm import flattening
+from ddimm_spark.gmm.parameters import Parameters, Rebasing
 
 Key = tuple[int, int, int]
 

@@ -8,10 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array, merge
-from ddimm_spark.cells.assembly import Filled
+from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.model import Model
+from ddimm_spark.equations.scope import Scope
 from ddimm_spark.equations.solving import evaluate_if_defined, project
-from ddimm_spark.passes.points import Point
+
+
+class Point(NamedTuple):
+    """Where a block's cells are to evaluate. To begin with there may be only the first parameters, or none."""
+
+    params: Array
+    scope: Scope
 
 
 @dataclass(frozen=True)
@@ -31,10 +38,10 @@ class Outline:
         return replace(self, guess=self.guess + other.guess, statistics=merge(self.statistics, other.statistics))
 
 
-def outline(model: Model, average: float, cell: Filled, point: Point) -> Outline:
+def outline(model: Model, average: float, cell: Cell, point: Point) -> Outline:
     """With no coefficients to start from, it takes those that give the `average` outcome everywhere."""
-    equations = model.bind(cell.data, point.scope)
-    n_columns = cell.data.n_columns
+    equations = model.bind(cell, point.scope)
+    n_columns = cell.n_columns
     guess = equations.guess(point.params[:n_columns] if len(point.params) else _constant_mean(model, cell, average))
     guess[: len(point.params)] = point.params
     low, high = equations.limits(len(guess))
@@ -45,17 +52,17 @@ def outline(model: Model, average: float, cell: Filled, point: Point) -> Outline
         n_mean=equations.n_mean,
         can_separate=equations.can_separate,
         is_gradient=equations.is_gradient,
-        guess=guess * cell.extent.responses,
+        guess=guess * cell.n_responses,
         statistics=equations.statistics(guess),
     )
 
 
-def _constant_mean(model: Model, cell: Filled, average: float) -> Array:
+def _constant_mean(model: Model, cell: Cell, average: float) -> Array:
     family = model.outcome_family()
     if family.is_linear:  # one step from anywhere will do
-        return np.zeros(cell.data.n_columns)
+        return np.zeros(cell.n_columns)
     eta = family.link(np.array(average))
-    return project(cell.data, np.full(cell.data.n_observations, eta))
+    return project(cell, np.full(cell.n_observations, eta))
 
 
 class BlockSums(NamedTuple):
@@ -75,9 +82,9 @@ class Evaluations(NamedTuple):
     undefined: int  # cells
 
 
-def evaluate(model: Model, cell: Filled, point: Point) -> Evaluations:
+def evaluate(model: Model, cell: Cell, point: Point) -> Evaluations:
     """One cell's share of the summed equations at a point."""
-    equations = model.bind(cell.data, point.scope)
+    equations = model.bind(cell, point.scope)
     if (found := evaluate_if_defined(equations, point.params)) is None:
         return Evaluations(None, undefined=1)
     edge = equations.edge(point.params)

@@ -91,7 +91,7 @@ def test_that_holds_in_a_large_sample_with_a_rare_category():
 
 
 def test_the_average_beside_one_pooled_pass_is_the_uncut_fit():
-    data = panel(1500, 6, keep=0.8)
+    data = panel(2000, 6, keep=0.8)
     cut = fit(data, blocks=2, groups=2)
     assert cut.to_dict()["refinements"] == 0
     np.testing.assert_allclose(cut.average.table(), fit(data).table(), rtol=1e-7)
@@ -155,12 +155,27 @@ def test_large_cells_that_agree_stay_at_one_pass(family, n, m):
     np.testing.assert_allclose(default.bse, settled.bse, rtol=0.02)
 
 
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.parametrize("correlation", ["independence", "exchangeable", "ar1"])
+def test_the_papers_regime_takes_one_pass(family, correlation):
+    data = ddimm.simulate(family=family, subjects=5000, responses=200)
+    assert fit(data, family=family, correlation=correlation, blocks=5, groups=2).to_dict()["refinements"] == 0
+
+
+def test_a_skewed_covariate_does_not_leave_the_groups_at_one_pass():
+    rng, data = np.random.default_rng(1), panel(20_000, 5, "poisson")
+    data["cost"] = np.exp(2.5 * rng.standard_normal(len(data)))
+    whole, cut = (fit(data, "y ~ x1 + cost", family="poisson", groups=count) for count in (1, 2))
+    assert cut.to_dict()["refinements"] > 0
+    assert_same(cut, whole, within=0.01)
+
+
 @pytest.mark.parametrize(
     "data, options, words",
     [
         (panel(family="binomial"), {"family": "binomial", "groups": 8}, "groups are too small"),
         (panel(family="binomial"), {"family": "binomial", "groups": 40, "blocks": 3}, "no root alone"),
-        (drifting(2000, 6, "poisson"), {"family": "poisson", "blocks": 3}, "disagree"),
+        (drifting(6000, 6, "poisson"), {"family": "poisson", "blocks": 3}, "disagree"),
         (panel(), {"blocks": 2, "combine": "average"}, "ordinary estimate"),
     ],
 )

@@ -15,9 +15,9 @@ from ddimm_spark.equations.matrices import generalised_inverse
 from ddimm_spark.equations.splines import Splines
 from ddimm_spark.equations.working import WorkingEquations
 from ddimm_spark.gmm.distributions import t_quantile
-from ddimm_spark.gmm.summaries.flattening import sums_by_bin
-from ddimm_spark.gmm.summaries.parameters import Parameters
-from ddimm_spark.gmm.summaries.support import rounding
+from ddimm_spark.gmm.flattening import sums_by_bin
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.support import rounding
 
 _FALSE_ALARMS = 0.001  # the chance that splines which are enough get a warning
 _ENOUGH_SUBJECTS = 20  # with an event in a bin, for its residuals to be judged
@@ -79,7 +79,7 @@ def _kinds_of_subject(parameters: Parameters) -> Array:
 
 
 def without_events(sums: TimeSums) -> Array:
-    """Marks the bins that lie in a stretch, at least one interval long, where some kind of subject has no event."""
+    """Marks the bins that lie in a span, at least one interval long, where some kind of subject has no event."""
     lacking = (sums.subjects[0] > 0) & (sums.subjects[1:].min(axis=0) == 0)
     marked = np.zeros(len(lacking), dtype=bool)
     for kind, present in zip(lacking.T, sums.subjects[0].T > 0, strict=True):

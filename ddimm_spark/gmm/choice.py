@@ -1,4 +1,4 @@
-"""The three rules of combination, `pooled`, `average` and `paper`: which moments the GMM step is given."""
+"""Which moments the GMM step is given under each rule, and whether one pass has been enough for it."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from ddimm_spark.gmm import adding, checks, one_pass
 from ddimm_spark.gmm.adding import Adding, BlockSupport
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.moments import Whitener
+from ddimm_spark.gmm.rule import Rule
 from ddimm_spark.gmm.sums import MOST_MOMENTS, MomentSums, Setting, n_centres
 
 # Splines may outnumber the subjects, and leave V singular. The average does not depend on V, so a ridge does no harm.
@@ -45,7 +46,7 @@ def _paper(sums: MomentSums, setting: Setting) -> Estimator:
 class Choice(NamedTuple):
     """The estimator that the rule leads to, and the others that stand beside it."""
 
-    rule: str
+    rule: Rule
     main: Estimator
     average: Estimator
     weighted: Estimator | None  # for the fit test; None where there is none
@@ -61,26 +62,26 @@ def choose(sums: MomentSums, setting: Setting) -> Choice:
     average = average_of(sums, setting)
     if not setting.extends_a_run:
         checks.estimable(sums.added.moments, sums.cells, average.minimum, setting.parameters)
-    if setting.rule == "average":
+    if setting.rule.adds_blocks:
         pooled = None if sums.stacked is None else _pooled(sums, setting)
         enough = pooled is not None and len(pooled.whitener.kept) < n - centres
-        return Choice("average", average, average, pooled if enough else None, [])
+        return Choice(Rule.AVERAGE, average, average, pooled if enough else None, [])
     if sums.stacked is None:
         raise FitError(checks.too_many_moments(n_blocks, p, MOST_MOMENTS))
-    if setting.rule == "pooled":
+    if setting.rule is Rule.POOLED:
         pooled = _pooled(sums, setting)
         checks.enough_subjects(n, centres, len(pooled.whitener.kept), n_blocks, p)
-        return Choice("pooled", pooled, average, pooled, [])
+        return Choice(Rule.POOLED, pooled, average, pooled, [])
     sparse = checks.sparse_in_a_group(sums.cells, setting.parameters) or sums.unweighted
     if sparse and n_blocks * len(sums.sizes) > 1:
-        return Choice("average", average, average, None, [checks.averaged_instead(setting.parameters.names, sparse)])
+        return Choice(Rule.AVERAGE, average, average, None, [checks.averaged_instead(setting.parameters.names, sparse)])
     paper = _paper(sums, setting)
-    return Choice("paper", paper, average, paper, [])
+    return Choice(Rule.PAPER, paper, average, paper, [])
 
 
 def reason_to_refine(sums: MomentSums, setting: Setting) -> str | None:
     estimators = [average_of(sums, setting)]
-    if setting.rule == "pooled" and sums.stacked is not None:
+    if setting.rule is Rule.POOLED and sums.stacked is not None:
         estimators.append(_pooled(sums, setting))
     return one_pass.reason_to_refine(sums.cells, estimators)
 

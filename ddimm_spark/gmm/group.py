@@ -14,7 +14,7 @@ from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.moments import Moments
-from ddimm_spark.gmm.summaries.summary import Scores
+from ddimm_spark.gmm.summary import Scores
 
 
 class Group:
@@ -94,16 +94,22 @@ class Group:
             [replace(c, deletions=c.deletions.rows(kept[rows[c.deletions.subjects]])) for c, rows in pairs]
         )
 
-    def moved_to(self, theta: Array, to_working: Array) -> Group:
-        """With each subject's scores moved along its own line. Those with none at hand share the cell's equally."""
-        cells = []
-        for cell in self.cells:
-            step, n = theta - cell.summary.theta, len(cell.u)
-            own = cell.deletions.times(np.append(to_working @ step, 0), n)[:, : self.p].toarray()
-            others = np.bincount(cell.deletions.subjects, minlength=n) == 0
-            own[others] = (cell.summary.A @ step - own.sum(axis=0)) / max(others.sum(), 1)
-            cells.append(replace(cell, u=SplitMatrix.of(cell.u.toarray() - own)))
-        return self._with(cells)
+    def moved_to(self, theta: Array, to_working: Array) -> tuple[SplitMatrix, Array, Array]:
+        """The added scores, each moved along its own line. Those with no Aᵢ at hand share their cell's move equally.
+
+        That would fill in every zero, so it is left to be taken off: a column marks them, and a row has their share.
+        """
+        n, parts = len(self.subjects), []
+        marks, shares = np.zeros((n, len(self.cells))), np.zeros((len(self.cells), self.p))
+        for at, (cell, rows) in enumerate(zip(self.cells, self.rows, strict=True)):
+            step, others = theta - cell.summary.theta, np.bincount(cell.deletions.subjects, minlength=len(rows)) == 0
+            parts.append((cell.u, rows, 0))
+            marks[rows, at], shares[at] = others, cell.summary.A @ step
+            if len(cell.deletions):
+                own = cell.deletions.times(np.append(-to_working @ step, 0), len(rows))[:, : self.p]
+                parts.append((SplitMatrix(np.zeros((len(rows), 0)), np.zeros(0, dtype=int), self.p, own), rows, 0))
+                shares[at] += own.sum(axis=0)
+        return SplitMatrix.assembled((n, self.p), parts), marks, shares / np.maximum(marks.sum(axis=0), 1)[:, None]
 
     def _with(self, cells: list[Scores]) -> Group:
         changed = copy(self)

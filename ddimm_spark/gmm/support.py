@@ -11,7 +11,7 @@ from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.equations.split_matrix import SplitMatrix
-from ddimm_spark.gmm.summaries.parameters import Parameters
+from ddimm_spark.gmm.parameters import Parameters
 
 FEW = 5  # subjects: fewer cannot give a moment its variance
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.plan.limits import MOST_GROUPS, check_count
-from ddimm_spark.plan.scanning.sketches import Distinct, distinct_subjects
+from ddimm_spark.plan.sketches import Distinct, distinct_subjects
 from ddimm_spark.responses.covariates import Covariates
 from ddimm_spark.responses.dropping import complete
 from ddimm_spark.responses.frame import Frame, Labels, factorise, label, n_rows, select

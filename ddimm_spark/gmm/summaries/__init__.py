@@ -1,1 +1,0 @@
-"""What a cell emits, and a group's cells side by side."""

@@ -1,1 +1,0 @@
-"""Further passes: Newton's method on the equations of all the cells added up."""

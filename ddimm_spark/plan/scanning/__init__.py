@@ -1,1 +1,0 @@
-"""The one look at the data that a plan is made from."""
