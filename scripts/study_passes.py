@@ -1,4 +1,4 @@
-"""How near the fits that `--refine auto` leaves at one pass are to the settled ones, over designs drawn at random."""
+"""How near the fits that `--refine auto` leaves at one pass are to the converged ones, over designs drawn at random."""
 
 from functools import partial
 from typing import Any
@@ -42,8 +42,8 @@ def replicate(outcome: str, seed: int) -> Record:
     default = ddimm.fit(FORMULA, data, **options)
     if default.to_dict()["refinements"]:
         return {"one_pass": False}
-    settled = ddimm.fit(FORMULA, data, refine=50, **options)
-    pairs = [(default, settled), (default.average or default, settled.average or settled)]
+    converged = ddimm.fit(FORMULA, data, refine=50, **options)
+    pairs = [(default, converged), (default.average or default, converged.average or converged)]
     return {
         "one_pass": True,
         "estimate": max(((a.params - b.params).abs() / b.bse).max() for a, b in pairs),

@@ -18,9 +18,10 @@ import numpy as np
 from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.equations.matrices import Matrix
 
-# The stopping rule: no summed score is further from zero than this many of its standard deviations. The step that
-# is then in hand costs no evaluation: a cell's line takes it.
-TOLERANCE = 1e-7
+# The stopping rule: no summed score is further from zero than this many of its standard deviations. The step that is
+# then in hand is still taken, by a cell's line. Passes over all cells take two more, the first of them before the last
+# pass, so they come as near from the root of this.
+TOLERANCE = 1e-8
 MOST_ITERATIONS = 200
 _MOST_HALVINGS = 40
 _SLOW = 9  # from this iteration on, steps use the safer matrix; two later they are accelerated too

@@ -5,7 +5,7 @@ A cell's line is exact at the cell's own root. One pass stands where all of thes
 1. The curvature of the equations is known, and a group estimates nothing by itself but its scale and rho.
 2. No subject has over 2% of its cell's information. Its residuals, and so the errors, are too small by up to its share.
 3. The cells agree: a chi-squared test does not reject that their roots differ by chance alone.
-4. Curvature, and sharing rho between the groups, would together move no estimate by a twentieth of its error.
+4. Curvature, and sharing rho between the groups, would together move no estimate by 0.07 standard errors.
 """
 
 from __future__ import annotations
@@ -15,14 +15,14 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.moments import Minimum, Whitener
 from ddimm_spark.gmm.summary import Summary
 
 _MOST_LEVERAGE = 0.02
 _FALSE_ALARMS = 0.001
-_MOST_SHIFT = 0.05  # standard errors: half of what is promised, since the shift is known only to first order
+_MOST_SHIFT = 0.07  # standard errors: less than the 0.1 that is promised, since the shift is known only to first order
 
 GROUPS_TOO_SMALL = "the groups are too small for one pass"
 
@@ -68,9 +68,15 @@ def _in_errors(changes: Sequence[tuple[Summary, Array]], estimator: Estimator) -
 
 
 def _shift_by_curvature(cells: Sequence[Summary], estimator: Estimator) -> Array:
-    """A cell's `curvature` is how far its equations leave their line at a disagreement of one for each moment."""
-    steps = (_disagreement(cell, estimator.minimum) / max(_n_moments([cell]), 1) for cell in cells)
-    return _in_errors([(cell, cell.curvature * step) for cell, step in zip(cells, steps, strict=True)], estimator)
+    """A cell's `curvature` is how far its equations leave their line at a disagreement of one for each moment.
+
+    That is half the change in A times the step. Where blocks are weighted, the whole change in A enters the weights
+    too, and there meets what the estimate leaves of the moments. So twice the fit test's Q adds to the disagreement.
+    """
+    steps = np.array([_disagreement(cell, estimator.minimum) for cell in cells])
+    steps *= 1 + 2 * estimator.minimum.objective / (steps.sum() + TINY)
+    changes = [(cell, cell.curvature * step / max(_n_moments([cell]), 1)) for cell, step in zip(cells, steps, strict=True)]
+    return _in_errors(changes, estimator)
 
 
 def _shift_by_rho(cells: Sequence[Summary], estimator: Estimator) -> Array:

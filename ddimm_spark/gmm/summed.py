@@ -69,7 +69,7 @@ class SummedEquations:
             low=self.low,
             high=self.high,
             of_mean=of_mean,
-            tolerance=newton.TOLERANCE,
+            tolerance=np.sqrt(newton.TOLERANCE),
             collapse=collapse if found.can_separate else 0.0,
             n_responses=sum(self.scopes[block].extent.responses for block in self.outlines),
             movable=self._hold_where_events_lack(),
