@@ -77,11 +77,12 @@ def test_a_run_of_format_1_still_opens_and_extends(tmp_path):
     result.report(tmp_path / "report.html")
 
 
-def test_a_run_of_format_2_still_opens_and_extends(tmp_path):
-    """Never write this fixture again either."""
-    folder = ROOT / "tests" / "fixtures" / "format-2"
+@pytest.mark.parametrize("number", [2, 3])
+def test_a_run_of_a_later_format_still_opens_and_extends(tmp_path, number):
+    """Never write these fixtures again either."""
+    folder = ROOT / "tests" / "fixtures" / f"format-{number}"
     stored, result = json.loads((folder / "run" / "run.json").read_text()), ddimm.load(folder / "run")
-    assert stored["format"] == 2 and result.params.tolist() == [row["estimate"] for row in stored["coefficients"]]
+    assert stored["format"] == number and result.params.tolist() == [row["estimate"] for row in stored["coefficients"]]
     data = pd.read_parquet(folder / "data.parquet")
     again = ddimm.fit(None, data, like=folder / "run")
     assert_same(again, result, within=1e-5)
