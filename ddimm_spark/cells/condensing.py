@@ -21,7 +21,7 @@ _WORTHWHILE = 4  # times as long as its stand-ins
 
 
 def condensed(piece: Piece) -> Piece:
-    """Of a whole batch. All that changes along a series must be a number, and any times must be whole steps."""
+    """For a linear model. The series must lie end to end, only numbers may change along them, and times are steps."""
     time, series = piece.by_response.get("time"), edges(piece.lengths)
     numbers = {name: values for name, values in piece.by_response.items() if name != "time"}
     n_stand_ins = len(numbers) + 1 if time is None else 2 * (2 * len(numbers) + 1) + 2

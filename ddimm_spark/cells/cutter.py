@@ -57,7 +57,7 @@ class Cutter:
 
     @staticmethod
     def check_known(*codes: Array) -> None:
-        if any(places.min() < 0 for places in codes):
+        if any(some.min() < 0 for some in codes):
             raise InputError("The data changed while they were being read. Run again once they are stable.")
 
     @property

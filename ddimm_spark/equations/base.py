@@ -80,6 +80,16 @@ class Equations(ABC):
         """Limits on the last few parameters. Equal limits fix one."""
         return ()
 
+    @property
+    def estimates_rho(self) -> bool:
+        """Whether the last parameter is a correlation that the user has not fixed."""
+        return list(self.extra[-1:]) == ["rho"] and len(set(self.bounds()[-1])) > 1
+
+    @property
+    def lag_of_rho(self) -> float:
+        """At which that is the correlation."""
+        return getattr(getattr(self, "correlation", None), "unit", 1.0)
+
     def limits(self, count: int) -> tuple[Array, Array]:
         """The lower and upper bounds of all the parameters."""
         bounds = list(self.bounds())

@@ -36,7 +36,8 @@ class Cell:
     weights: Array | None = None
     further_variables: Mapping[str, Array] = field(default_factory=dict)  # of a model's further formulas
     encode_further: Callable[[str, Mapping[str, Array], int], Array] | None = None  # such a formula's columns, as rows
-    # For GEE, one row may stand for any number of responses with its row of the design. Its outcome is their mean.
+    # For GEE, a row may count as any number of responses: as the mean of those with its row of the design, or as one
+    # of the stand-ins for a Gaussian series.
     counts: Array | None = None
     spread: Array | None = None  # their variance about that mean; only under independence
     sampling: Array | None = None  # a survey's weights, which multiply all that a response adds to the equations
@@ -68,7 +69,7 @@ class Cell:
 
     @property
     def sizes(self) -> Array:
-        """Each subject's number of responses."""
+        """Each subject's number of rows."""
         return self.design.sizes
 
     @property
@@ -168,7 +169,7 @@ class Cell:
     def between(self, first: int, end: int) -> Cell:
         """A view of the subjects from the first up to the end."""
         starts = self.starts[first : end + 1]
-        return self.part(starts - starts[0], slice(starts[0], starts[-1]), slice(first, end))
+        return self.subset(starts - starts[0], slice(starts[0], starts[-1]), slice(first, end))
 
     def of_subjects(self, chosen: Array) -> Cell:
         """The chosen subjects only, given by their places in rising order."""
@@ -176,13 +177,13 @@ class Cell:
             return self
         sizes = self.sizes[chosen]
         starts = np.append(0, np.cumsum(sizes))
-        return self.part(starts, ranges(self.starts[chosen], sizes), chosen)
+        return self.subset(starts, ranges(self.starts[chosen], sizes), chosen)
 
-    def part(self, starts: Array, rows: Array | slice, subjects: Array | slice) -> Cell:
+    def subset(self, starts: Array, rows: Array | slice, subjects: Array | slice) -> Cell:
         """`rows` are the responses of these `subjects`."""
         responses: dict[str, Any] = {name: None if v is None else v[rows] for name, v in self.responses.items()}
         further = {name: values[rows] for name, values in self.further_variables.items()}
-        return replace(self, design=self.design.part(starts, rows, subjects), further_variables=further, **responses)
+        return replace(self, design=self.design.subset(starts, rows, subjects), further_variables=further, **responses)
 
 
 class Grid:

@@ -18,15 +18,13 @@ import numpy as np
 from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.equations.matrices import Matrix
 
-# The stopping rule: no summed score is further from zero than this many of its standard deviations. The step that is
-# then in hand is still taken, by a cell's line. Passes over all cells take two more, the first of them before the last
-# pass, so they come as near from the root of this.
+# The stopping rule: no summed score is further from zero than this many of its standard deviations.
 TOLERANCE = 1e-8
 MOST_ITERATIONS = 200
 _MOST_HALVINGS = 40
 _SLOW = 9  # from this iteration on, steps use the safer matrix; two later they are accelerated too
 _NEAR = 3  # within this many standard deviations of zero, the scores' true derivative is safe to step by
-_NEAR_A_ROOT_RESPONSE = 0.02  # in large data, many more are still a small step
+_NEAR_IN_LARGE_DATA = 0.02  # times √n standard deviations, which is still a small step
 _STRICT_TRIALS = 3
 _REMEMBERED_STEPS = 5
 _ROUNDING = 1e-13  # of a sum, relative to the size of its terms
@@ -145,7 +143,7 @@ def _first_acceptable(
 
 def _newton_step(problem: Problem, params: Array, totals: Totals, usable: Array, cautious: bool) -> _Step:
     """Solve S step = Σ scores, holding the parameters that the step would push through their bounds."""
-    reach = max(_NEAR, _NEAR_A_ROOT_RESPONSE * np.sqrt(problem.n_responses))
+    reach = max(_NEAR, _NEAR_IN_LARGE_DATA * np.sqrt(problem.n_responses))
     near = (totals.scores**2 < reach**2 * totals.squares)[usable].all()
     matrix = totals.sensitivity if near and not cautious else totals.stepping
     change = matrix.solve(totals.scores, usable)

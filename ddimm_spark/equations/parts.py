@@ -39,13 +39,6 @@ class Parts:
     time: Array | None = None
     splines: Splines | None = None
 
-    @classmethod
-    def of_columns(cls, columns: Array, starts: Array, time: Array | None = None) -> Self:
-        """From a design that is written out, with a row for each of its columns."""
-        variables = {f"x{at}": column for at, column in enumerate(columns)}
-        parts = tuple(Part(np.array([at]), np.ones(1), name) for at, name in enumerate(variables))
-        return cls(parts, len(parts), starts, variables, {}, time)
-
     @property
     def n_rows(self) -> int:
         return int(self.starts[-1])
@@ -82,7 +75,7 @@ class Parts:
         )
         return replace(self, parts=parts, n_columns=self.n_columns + gained * len(firsts), splines=splines)
 
-    def part(self, starts: Array, rows: Array | slice, subjects: Array | slice) -> Self:
+    def subset(self, starts: Array, rows: Array | slice, subjects: Array | slice) -> Self:
         """`rows` are the responses of these `subjects`."""
         return replace(
             self,

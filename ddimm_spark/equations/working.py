@@ -58,7 +58,7 @@ class WorkingSums(NamedTuple):
 
 
 def sums_of(chunk: Cell, residuals: Residuals, correlation: Correlation, scale: float, rho: Array) -> WorkingSums:
-    """The definition of the equations. For GEE, kernel/gee.h computes the same."""
+    """The definition of the equations. For GEE, `PearsonEquations.sums` has kernel/gee.h compute the same."""
     design, mass, shape, (factor, e) = chunk.design, chunk.mass, residuals.shape, residuals[:2]
     p, squares = chunk.n_columns, mass * (e * e + residuals.within)
     effects = np.zeros((0, len(e))) if shape is None else shape.effect[None]

@@ -1,4 +1,9 @@
-"""A formula's working columns as parts: from variables to numbers and codes, with no category written out."""
+"""A formula's working columns as parts: from variables to numbers and codes, with no category written out.
+
+`y ~ year + site` has three sets of columns, and so three parts: the intercept, which needs no variable; `year`, a
+number; and `site`, whose variable is a code. If the working basis centres `year`, that number is a sum of two addends:
+the year, and minus its mean times the intercept. A contrast that gives one level several columns takes several parts.
+"""
 
 from __future__ import annotations
 
@@ -80,12 +85,14 @@ class PartsRecipe:
             dict[str, Categories](),
         )
         for one in sets:
-            own, shed = _Addend(one.numbers, (), np.ones(1)), list(_shed(design, basis, one, sets))
-            number = f"x{one.columns[0]}" if shed else "x" + str(one.numbers) if one.numbers else None
-            category = f"c{one.categories}" if one.categories else None
-            values |= {number: [own, *shed]} if number else {}
+            own, added = _Addend(one.numbers, (), np.ones(1)), list(_added_by_basis(design, basis, one, sets))
+            category = f"codes {one.categories}" if one.categories else None
+            number = f"product {one.numbers}" if one.numbers else None  # sets with the same numbers share a variable
+            if added:
+                number = f"column {one.columns[0]}"
+            values |= {number: [own, *added]} if number else {}
             codes |= {category: one.categories} if category else {}
-            for columns, weights in _layers(contrasts(design, one.columns, one.categories)):
+            for columns, weights in _one_column_a_level(contrasts(design, one.columns, one.categories)):
                 parts.append(Part(places[one.columns][columns], weights, number, category, is_curve[one.columns[0]]))
         return cls(design, tuple(parts), values, codes)
 
@@ -99,9 +106,9 @@ class PartsRecipe:
         factors = self.design.factor_values(frame)
         codes = {categories: self._codes(factors, categories) for categories in self.codes.values()}
         found = {name: codes[categories] for name, categories in self.codes.items()}
-        for name, (own, *shed) in self.values.items():
+        for name, (own, *added) in self.values.items():
             found[name] = product(factors, own.numbers, n)
-            for numbers, categories, multiples in shed:
+            for numbers, categories, multiples in added:
                 found[name] = found[name] + product(factors, numbers, n) * multiples[codes.get(categories, 0)]
         return found
 
@@ -117,7 +124,7 @@ def product(factors: Sequence[Any], numbers: Numbers, n: int) -> Array:
     return columns[0] if len(columns) == 1 else narrow(np.prod(columns, axis=0, dtype=float))
 
 
-def _shed(design: Design, basis: Array, target: ColumnSet, sets: Sequence[ColumnSet]) -> Iterator[_Addend]:
+def _added_by_basis(design: Design, basis: Array, target: ColumnSet, sets: Sequence[ColumnSet]) -> Iterator[_Addend]:
     """What the basis adds to a set's number: any other columns, or where it has categories only a constant."""
     first = target.columns[0]
     sources = [one for one in sets if one is not target and basis[one.columns, first].any()]
@@ -132,7 +139,7 @@ def _shed(design: Design, basis: Array, target: ColumnSet, sets: Sequence[Column
         yield _Addend((), (), others[level] @ basis[columns, first] / own[level])
 
 
-def _layers(table: Array) -> Iterator[tuple[Array, Array]]:
+def _one_column_a_level(table: Array) -> Iterator[tuple[Array, Array]]:
     """Each level's first column that is not zero, with its weight; then its second, and so on."""
     table, levels = table.copy(), np.arange(len(table))
     while table.any():

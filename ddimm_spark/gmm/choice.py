@@ -79,11 +79,11 @@ def choose(sums: MomentSums, setting: Setting) -> Choice:
     return Choice(Rule.PAPER, paper, average, paper, [])
 
 
-def reason_to_refine(sums: MomentSums, setting: Setting) -> str | None:
+def objection_to_one_pass(sums: MomentSums, setting: Setting) -> str | None:
     estimators = [average_of(sums, setting)]
     if setting.rule is Rule.POOLED and sums.stacked is not None:
         estimators.append(_pooled(sums, setting))
-    return one_pass.reason_to_refine(sums.cells, estimators)
+    return one_pass.objection(sums.cells, estimators)
 
 
 def off_the_lines(sums: MomentSums, setting: Setting) -> str | None:

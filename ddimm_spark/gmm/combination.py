@@ -24,7 +24,7 @@ from ddimm_spark.gmm.summary import Key, Summary
 from ddimm_spark.gmm.sums import Influential, MomentSums, Setting, Stacked, Summed, n_centres
 from ddimm_spark.gmm.variance import nuisance
 from ddimm_spark.gmm.variance.details import BlockFacts, Details, details
-from ddimm_spark.gmm.variance.influence import Influences, InfluenceSums, InfluenceTask
+from ddimm_spark.gmm.variance.influence import Influences, InfluenceSums, InfluenceTask, OneByOne
 
 Total = Callable[[Callable[[Group], Any]], Any]  # the merged value of a function over all groups
 
@@ -81,7 +81,7 @@ def combine(sums: MomentSums, total: Total, setting: Setting) -> Combination:
     cells, tasks = sorted(sums.cells, key=lambda cell: cell.key), _tasks(sums, choice, setting)
     if tasks[0].corrected and sums.n_deletions and n > SMALL_SAMPLE:
         counts = total(partial(_count_deleted, tasks))
-        tasks = [replace(task, deleted=count) for task, count in zip(tasks, counts, strict=True)]
+        tasks = [replace(task, one_by_one=count) for task, count in zip(tasks, counts, strict=True)]
     influences, kept = total(_influences_for(tasks, sums, n_blocks))
     estimates = [part.inference(task) for part, task in zip(influences, tasks, strict=True)]
     has_average = len(estimates) > 1 or (n_blocks > 1 and not setting.one_step)
@@ -145,7 +145,7 @@ def _tasks(sums: MomentSums, choice: Choice, setting: Setting) -> list[Influence
     return [main, average] if choice.main.overidentifying else [main]
 
 
-def _count_deleted(tasks: Sequence[InfluenceTask], group: Group) -> tuple[Array, ...]:
+def _count_deleted(tasks: Sequence[InfluenceTask], group: Group) -> tuple[OneByOne, ...]:
     return tuple(task.count_deleted(group) for task in tasks)
 
 

@@ -119,8 +119,8 @@ def _curvature(equations: Equations, scores: SplitMatrix, leverages: Array) -> A
 
 
 def _notes(equations: Equations, evaluated: Evaluated) -> list[str]:
-    is_estimated = list(equations.extra[-1:]) == ["rho"] and len(set(equations.bounds()[-1])) > 1
-    return [*([_RHO_AT_LIMIT] if is_estimated and evaluated.pinned[-1] else []), *equations.notes(evaluated.params)]
+    at_limit = [_RHO_AT_LIMIT] if equations.estimates_rho and evaluated.pinned[-1] else []
+    return [*at_limit, *equations.notes(evaluated.params)]
 
 
 def _evaluated(

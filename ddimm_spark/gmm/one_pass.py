@@ -22,12 +22,12 @@ from ddimm_spark.gmm.summary import Summary
 
 _MOST_LEVERAGE = 0.02
 _FALSE_ALARMS = 0.001
-_MOST_SHIFT = 0.07  # standard errors: less than the 0.1 that is promised, since the shift is known only to first order
+_MOST_SHIFT = 0.07  # standard errors. One pass is meant to be within 0.1, and the shift is known only to first order.
 
 GROUPS_TOO_SMALL = "the groups are too small for one pass"
 
 
-def reason_to_refine(cells: Sequence[Summary], estimators: Sequence[Estimator]) -> str | None:
+def objection(cells: Sequence[Summary], estimators: Sequence[Estimator]) -> str | None:
     """Why one pass is not shown to be enough, for cells at their own roots; None if it is. The average comes first."""
     average, n_groups = estimators[0], len({cell.group for cell in cells})
     too_small = GROUPS_TOO_SMALL if n_groups > 1 else "the cells are too small for one pass"
@@ -40,8 +40,12 @@ def reason_to_refine(cells: Sequence[Summary], estimators: Sequence[Estimator]) 
     disagreement = sum(_disagreement(cell, average.minimum) for cell in cells)
     if disagreement > scipy.special.chdtri(max(_n_moments(cells) - len(average.minimum.theta), 1), _FALSE_ALARMS):
         return "the cells disagree too much for one pass"
-    shifts = (np.abs(_shift_by_curvature(cells, one)) + np.abs(_shift_by_rho(cells, one)) for one in estimators)
-    return too_small if max(shift.max() for shift in shifts) > _MOST_SHIFT else None
+    by_curvature = np.abs([_shift_by_curvature(cells, one) for one in estimators])
+    if not (by_curvature <= _MOST_SHIFT).all():
+        return too_small
+    if not (by_curvature + np.abs([_shift_by_rho(cells, one) for one in estimators]) <= _MOST_SHIFT).all():
+        return "the groups' correlations differ too much for one pass"
+    return None
 
 
 def _estimates_more(cell: Summary) -> bool:
@@ -70,26 +74,28 @@ def _in_errors(changes: Sequence[tuple[Summary, Array]], estimator: Estimator) -
 def _shift_by_curvature(cells: Sequence[Summary], estimator: Estimator) -> Array:
     """A cell's `curvature` is how far its equations leave their line at a disagreement of one for each moment.
 
-    That is half the change in A times the step. Where blocks are weighted, the whole change in A enters the weights
-    too, and there meets what the estimate leaves of the moments. So twice the fit test's Q adds to the disagreement.
+    With ΔA the change in A over the cell's step δ, that is ΔA δ / 2, which grows as D = (Aδ)' inv(V) Aδ.
+    Where blocks are weighted, the estimate solves A' inv(V) g = 0 for moments g that are not zero. ΔA moves that by
+    ΔA' inv(V) g, which has no half and grows as Q = g' inv(V) g. So D + 2Q takes the place of D.
     """
     steps = np.array([_disagreement(cell, estimator.minimum) for cell in cells])
     steps *= 1 + 2 * estimator.minimum.objective / (steps.sum() + TINY)
-    changes = [(cell, cell.curvature * step / max(_n_moments([cell]), 1)) for cell, step in zip(cells, steps, strict=True)]
+    changes = [
+        (cell, cell.curvature * step / max(_n_moments([cell]), 1)) for cell, step in zip(cells, steps, strict=True)
+    ]
     return _in_errors(changes, estimator)
 
 
 def _shift_by_rho(cells: Sequence[Summary], estimator: Estimator) -> Array:
-    """If each cell took the average rho of its block."""
-    with_rho, at_theta, changes = (
-        [cell for cell in cells if len(cell.by_rho)],
-        np.append(-estimator.minimum.theta, 1),
-        [],
-    )
-    for block in {cell.block for cell in with_rho}:
-        members = [cell for cell in with_rho if cell.block == block]
-        shared = np.average([cell.nuisance[-1] for cell in members], weights=[cell.n_observations for cell in members])
-        changes += [(cell, cell.by_rho @ at_theta * (shared - cell.nuisance[-1])) for cell in members]
+    """If each cell took its block's average correlation. Not a number where some cell cannot tell its effect."""
+    at_theta, changes = np.append(-estimator.minimum.theta, 1), []
+    for block in {cell.block for cell in cells if len(cell.by_rho)}:
+        members = [cell for cell in cells if cell.block == block and len(cell.by_rho)]
+        own, lags = np.array([(cell.working[-1], cell.lag) for cell in members]).T
+        with np.errstate(invalid="ignore"):  # a negative one is known at whole lags only
+            at_one_lag = own ** (lags.min() / lags)
+            shared = np.average(at_one_lag, weights=[cell.n_observations for cell in members]) ** (lags / lags.min())
+        changes += [(cell, cell.by_rho @ at_theta * step) for cell, step in zip(members, shared - own, strict=True)]
     return _in_errors(changes, estimator)
 
 
@@ -106,5 +112,5 @@ def curvature_error(cells: Sequence[Summary], average: Estimator) -> float:
 
 
 def is_out_of_reach(subjects_a_group: float, p: int) -> bool:
-    """Whether the second condition is sure to fail. The shares in a cell add up to p."""
+    """Whether some subject is sure to have too much of its cell. The shares in a cell add up to p."""
     return p / subjects_a_group > _MOST_LEVERAGE

@@ -90,6 +90,7 @@ def summarise(
         curvature=profile.to_moments[:, : len(about.curvature)] @ about.curvature,
         leverage=about.leverage,
         by_rho=np.zeros((0, len(a) + 1)),
+        lag=1.0,
         flattening_sums=NO_SUMS if about.by_time is None else about.by_time.flattening_sums,
         nonzero=np.where(counted, about.support.nonzero, 0.0),
         events=np.where(counted, about.support.events, 0.0),
@@ -169,10 +170,12 @@ def _deletions(cell: Evaluated, profile: Profile, parameters: Parameters, inform
 
 
 def slope_in_rho(equations: Equations, cell: Evaluated, profile: Profile, parameters: Parameters) -> Array:
-    """The derivative of [A, b] in the cell's last parameter, as that is reported."""
+    """The derivative of [A, b] in the cell's last working parameter. Not a number where that is held at a limit."""
+    if cell.pinned[-1]:
+        return np.full((len(parameters.names), len(parameters.names) + 1), np.nan)
     step, moved = -_RHO_STEP * (1 - cell.params[-1]) * np.sign(cell.params[-1] or 1), cell.params.copy()
     moved[-1] += step
     after = equations.evaluate(moved)
     a = profile.to_moments @ (after.sensitivity - cell.sensitivity) @ profile.along
     b = profile.to_moments @ (after.total - cell.total) + a @ cell.params[~profile.nuisance]
-    return np.column_stack([a @ parameters.to_working, b]) / (step * cell.jacobian[-1, -1])
+    return np.column_stack([a @ parameters.to_working, b]) / step

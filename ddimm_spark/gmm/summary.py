@@ -38,6 +38,7 @@ class Summary:
     curvature: Array  # of the moments, as `one_pass` uses it; not a number where it is unknown
     leverage: float  # the largest share of the cell that one subject has, if that is visible
     by_rho: Array  # the derivative of [A, b] in a correlation that is the cell's only other estimate; else empty
+    lag: float  # at which the last working parameter is that correlation
     flattening_sums: Array  # by time, for the bands of binary curves; else empty
     nonzero: Array  # this and the next two are a `Support`
     events: Array

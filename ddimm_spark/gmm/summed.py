@@ -17,6 +17,10 @@ from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.gmm.support import FEW
 
+# Two more Newton steps follow the loop's end, one before the last pass and one by the cells' lines. They take the place
+# of the evaluations by which one cell goes on to `newton.TOLERANCE`.
+_TOLERANCE = 1e-4
+
 
 def _lacks_events(extent: Extent) -> bool:
     return extent.constant_outcome or extent.varied.min() < FEW
@@ -69,7 +73,7 @@ class SummedEquations:
             low=self.low,
             high=self.high,
             of_mean=of_mean,
-            tolerance=np.sqrt(newton.TOLERANCE),
+            tolerance=_TOLERANCE,
             collapse=collapse if found.can_separate else 0.0,
             n_responses=sum(self.scopes[block].extent.responses for block in self.outlines),
             movable=self._hold_where_events_lack(),

@@ -73,7 +73,7 @@ def _nobody(prefix: str, n_blocks: int, equations: int, p: int) -> dict[str, Arr
 def cell_of_format_2(row: Row) -> Row:
     """Of the curvature it tells only whether there is any."""
     curvature = np.full(len(row["b"]), np.nan if np.any(row["bend"]) else 0.0)
-    return {**row, "curvature": curvature, "leverage": 0.0, "kernel": None}
+    return {**row, "curvature": curvature, "leverage": 0.0, "lag": 1.0, "kernel": None}
 
 
 def arrays_of_format_2(arrays: Mapping[str, Array]) -> dict[str, Array]:

@@ -29,7 +29,7 @@ CELLS = pa.schema(
         *((name, pa.int64()) for name in _COUNTS),
         ("point", pa.string()),
         ("kernel", pa.string()),
-        ("leverage", pa.float64()),
+        *((name, pa.float64()) for name in ("leverage", "lag")),
         *((column, pa.list_(pa.float64())) for column in (*(_COLUMNS[name] for name in _ARRAYS), COMBINED)),
         ("own_names", pa.list_(pa.string())),
         ("notes", pa.list_(pa.string())),

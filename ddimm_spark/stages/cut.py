@@ -40,11 +40,11 @@ class Cells(NamedTuple):
 
 def cut(job: Job, skip: Collection[Key] = (), cutter: Cutter | None = None) -> Cells:
     cutter, n_blocks = cutter or job.cutter, len(job.plan.blocks)
-    parts = _parts_by_cell(job, cutter, frozenset(group * n_blocks + block for group, block, _ in skip))
-    return Cells(parts.map(partial(assemble_cell, cutter)), complete=not skip)
+    pieces = _pieces_by_cell(job, cutter, frozenset(group * n_blocks + block for group, block, _ in skip))
+    return Cells(pieces.map(partial(assemble_cell, cutter)), complete=not skip)
 
 
-def _parts_by_cell(job: Job, cutter: Cutter, skip: frozenset[int]) -> Bag[Delivery]:
+def _pieces_by_cell(job: Job, cutter: Cutter, skip: frozenset[int]) -> Bag[Delivery]:
     """A split whose cells are all skipped is not read."""
     engine, reader, n_blocks, n_groups = job.engine, job.reader, len(job.plan.blocks), len(job.plan.groups)
     columns, n_cells = reader.stored(reader.variables), n_blocks * n_groups
@@ -82,10 +82,10 @@ def _by_columns(job: Job, split: Split) -> bool:
 
 def _pieces(cutter: Cutter, skip: frozenset[int], read: Read) -> Iterator[tuple[int, Piece | Dropped]]:
     """A split with a continued subject is read twice, each time for one group."""
-    pieces = ((cell, part) for cell, part in cutter(read) if cell not in skip)
+    pieces = ((cell, piece) for cell, piece in cutter(read) if cell not in skip)
     if read.continued is None:
         return pieces
-    return ((cell, part) for cell, part in pieces if cell // len(cutter.plan.blocks) in read.groups)
+    return ((cell, piece) for cell, piece in pieces if cell // len(cutter.plan.blocks) in read.groups)
 
 
 def _whole_cells(
@@ -93,6 +93,6 @@ def _whole_cells(
 ) -> Iterator[Delivery]:
     cells: dict[int, list[Piece | Dropped]] = {}
     for read in reads:
-        for cell, part in cut_up(read):
-            cells.setdefault(cell, []).append(part)
+        for cell, piece in cut_up(read):
+            cells.setdefault(cell, []).append(piece)
     return ((cell, cells.pop(cell)) for cell in sorted(cells))

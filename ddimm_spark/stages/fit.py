@@ -21,7 +21,7 @@ def fit(opened: Opened, like: Earlier | None, storage: Storage) -> Fit:
     groups = solve(job, cells, checkpoint)  # map: a cell to its summary and scores
     sums = add_up(job, groups)  # reduce: A, b and V
 
-    if reason := reason_to_refine(job, sums):  # only where one step is not enough
+    if reason := reason_to_refine(job, sums):  # by the conditions in gmm/one_pass.py
         sums = refine(job, cells, sums, reason, storage)
-    done = combine(job, sums)  # the GMM step, on the driver
+    done = combine(job, sums)  # the GMM step on the driver, then the jackknife over the scores
     return done._replace(proportional_odds=proportional_odds(job, cells, done.combination))  # for ordinal outcomes

@@ -53,7 +53,7 @@ def reason_to_refine(job: Job, sums: Sums) -> str | None:
     if options.named_rule == "average":
         return _ORDINARY
     assert sums.moments is not None
-    return choice.reason_to_refine(sums.moments, sums.setting)
+    return choice.objection_to_one_pass(sums.moments, sums.setting)
 
 
 def _check_recoverable(job: Job, cell: tuple[int, int], why: NoRootError) -> None:

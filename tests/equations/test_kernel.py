@@ -18,6 +18,7 @@ from ddimm_spark.equations.design import DesignMatrix
 from ddimm_spark.equations.families import FAMILIES
 from ddimm_spark.equations.kernel import rows
 from ddimm_spark.equations.kernel.library import kernel_here
+from ddimm_spark.equations.parts import Part
 from ddimm_spark.equations.pearson import PearsonEquations
 from ddimm_spark.equations.scope import Extent
 
@@ -34,6 +35,11 @@ def on(kernel):
 
 def assert_close(found, expected, within=1e-11):
     np.testing.assert_allclose(found, expected, rtol=0, atol=within * (1 + np.abs(expected).max(initial=0)))
+
+
+def design_of(columns, starts):
+    parts = tuple(Part(np.array([at]), np.ones(1), f"x{at}") for at in range(len(columns)))
+    return DesignMatrix(parts, len(parts), starts, {f"x{at}": column for at, column in enumerate(columns)}, {})
 
 
 def equations_of(cell, family, correlation):
@@ -120,7 +126,7 @@ def test_the_slopes_of_the_other_equations_are_their_derivatives(correlation, se
 
 def test_the_exponential_is_right_to_rounding_and_says_when_it_overflows():
     def means(eta):
-        cell = Cell(DesignMatrix.of_columns(eta[None], np.arange(len(eta) + 1)), np.zeros(len(eta)))
+        cell = Cell(design_of(eta[None], np.arange(len(eta) + 1)), np.zeros(len(eta)))
         found = equations_of(cell, FAMILIES["gaussian"]("log"), "independence").evaluate(np.array([1.0, 0.0]))
         return np.sqrt(found.scores.toarray()[:, 1])
 
@@ -135,7 +141,7 @@ def test_the_exponential_is_right_to_rounding_and_says_when_it_overflows():
     "family, link, eta", [("binomial", "log", 0.1), ("poisson", "identity", -1), ("gamma", "inverse", -1)]
 )
 def test_an_impossible_mean_leaves_the_equations_undefined(kernel, family, link, eta):
-    cell = Cell(DesignMatrix.of_columns(np.ones((1, 3)), np.array([0, 3])), np.full(3, 0.5))
+    cell = Cell(design_of(np.ones((1, 3)), np.array([0, 3])), np.full(3, 0.5))
     with on(kernel), np.errstate(all="ignore"):
         assert np.isnan(
             equations_of(cell, FAMILIES[family](link), "independence").evaluate(np.array([eta, 1])).total[0]
@@ -153,13 +159,13 @@ def test_an_impossible_mean_leaves_the_equations_undefined(kernel, family, link,
     ],
 )
 def test_nothing_reaches_c_unchecked(change):
-    design = replace(DesignMatrix.of_columns(np.ones((1, 4)), np.array([0, 2, 4])), **change)
+    design = replace(design_of(np.ones((1, 4)), np.array([0, 2, 4])), **change)
     with pytest.raises(ValueError, match="The kernel needs"):
         design.times(np.ones(design.n_columns))
 
 
 def test_unknown_levels_and_ranges_do_not_reach_c():
-    design = DesignMatrix.of_columns(np.ones((1, 2)), np.array([0, 2]))
+    design = design_of(np.ones((1, 2)), np.array([0, 2]))
     coded = replace(design, parts=(design.parts[0]._replace(codes="c"),), by_subject={"c": np.array([1])})
     with pytest.raises(ValueError, match="known levels"):
         coded.times(np.ones(1))

@@ -162,6 +162,19 @@ def test_the_papers_regime_takes_one_pass(family, correlation):
     assert fit(data, family=family, correlation=correlation, blocks=5, groups=2).to_dict()["refinements"] == 0
 
 
+def test_a_group_whose_rho_is_at_its_limit_does_not_stay_at_one_pass():
+    data = pd.concat([panel(1500, 6, rho=-0.2), panel(1500, 6, seed=1, rho=0.9).eval("id = id + 1500")])
+    result = fit(data.assign(t=data.t / 2, g=data.id > 1500), correlation="ar1", groups="g")
+    assert "correlations differ" in result.to_dict()["refined_because"]
+
+
+@pytest.mark.parametrize("n", [1600, 12_000])
+def test_the_unit_of_time_does_not_decide_the_passes(n):
+    data = panel(n, 8, "binomial", seed=1).assign(t=lambda d: d.t + 0.25)
+    options = {"family": "binomial", "correlation": "ar1", "blocks": 2, "groups": 2}
+    assert_same(*(fit(data.assign(t=data.t * unit), **options) for unit in (1, 0.001)), within=1e-6)
+
+
 def test_a_skewed_covariate_does_not_leave_the_groups_at_one_pass():
     rng, data = np.random.default_rng(1), panel(20_000, 5, "poisson")
     data["cost"] = np.exp(2.5 * rng.standard_normal(len(data)))

@@ -65,7 +65,9 @@ typedef struct {
 } Tile;
 
 /* The k-th of the vectors that `open_tile` was asked for. */
-static double *vector(const Tile *tile, Index k) { return tile->room + (tile->design->n_profiles + 4 + k) * tile->stride; }
+static double *vector(const Tile *tile, Index k) {
+    return tile->room + (tile->design->n_profiles + 4 + k) * tile->stride;
+}
 
 static Tile open_tile(const Design *design, Index n_vectors, Memory *memory) {
     Index longest = TILE_ROWS, most_runs = TILE_ROWS;
@@ -98,7 +100,7 @@ static Tile open_tile(const Design *design, Index n_vectors, Memory *memory) {
     return tile;
 }
 
-/* Leaves each row's time since the first edge of its interval in `scratch`. */
+/* Leaves each row's time since the first edge of its interval in `scratch`, for `profile_in`. */
 static void find_intervals(Tile *tile) {
     const Splines *splines = &tile->design->splines;
     const double *edges = splines->edges, period = splines->period;
@@ -145,7 +147,8 @@ static const double *profile_in(const Tile *tile, const Profile *profile, double
     const double *values = profile->values.data ? load(profile->values, tile->row, tile->n, room) : tile->ones;
     if (profile->spline == NO_SPLINE) return values;
     FOR(r, tile->n_runs) {
-        const double *c = tile->design->splines.polynomials + 4 * (4 * tile->intervals[tile->runs[r]] + profile->spline);
+        const Index interval = tile->intervals[tile->runs[r]];
+        const double *c = tile->design->splines.polynomials + 4 * (4 * interval + profile->spline);
         const double c0 = c[0], c1 = c[1], c2 = c[2], c3 = c[3], *u = tile->scratch;
         for (Index t = tile->runs[r]; t < tile->runs[r + 1]; t++)
             room[t] = values[t] * (c0 + u[t] * (c1 + u[t] * (c2 + u[t] * c3)));
@@ -195,7 +198,9 @@ static int next_tile(Tile *tile) {
 /* A plain number needs no break, so it has the whole tile as its one run. */
 static inline int is_plain(const Tile *tile, Index a) { return a < tile->design->n_plain; }
 static inline Index count_runs(const Tile *tile, Index a) { return is_plain(tile, a) ? 1 : tile->n_runs; }
-static inline Index end_of_run(const Tile *tile, Index a, Index r) { return is_plain(tile, a) ? tile->n : tile->runs[r + 1]; }
+static inline Index end_of_run(const Tile *tile, Index a, Index r) {
+    return is_plain(tile, a) ? tile->n : tile->runs[r + 1];
+}
 
 typedef struct {
     const int32_t *columns;

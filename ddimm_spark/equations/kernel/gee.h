@@ -21,7 +21,9 @@ typedef struct {
     BySubject *scores;
 } Gee;
 
-/* A tile's responses. Derivatives carry a minus sign. */
+/* A tile's responses. Derivatives carry a minus sign. To stay in cache, a step borrows vectors that are not yet filled
+ * or no longer needed, under names of its own.
+ */
 typedef struct {
     const double *count, *mass;  /* how many responses an entry stands for, and that times its sampling weight */
     double *factor, *e;          /* X times the factor is the derivative of the mean, over its standard deviation */
@@ -83,7 +85,8 @@ static void find_residuals(const Gee *gee, const Tile *tile, const Responses *to
         const double precision = v0 > 0 || mean[t] > 0 ? 1 / (v0 + mean[t] * (v1 + v2 * mean[t])) : NAN;
         const double error = y[t] - mean[t];
         root[t] = sqrt(weights[t] * precision), log_slope[t] = (v1 + 2 * v2 * mean[t]) * precision;
-        e[t] = error * root[t], factor[t] = gradient[t] * root[t], slope[t] = factor[t] * (1 + error * log_slope[t] / 2);
+        e[t] = error * root[t], factor[t] = gradient[t] * root[t];
+        slope[t] = factor[t] * (1 + error * log_slope[t] / 2);
         squares[t] = mass[t] * e[t] * e[t], work[t] = 2 * mass[t] * e[t] * slope[t];
     }
     if (spread) EACH(t, 0, n) {
@@ -110,7 +113,10 @@ static double apply_ar1(const Gee *gee, const Tile *tile, const Responses *to) {
     FOR(i, tile->n_subjects) lag[tile->starts[i]] = 0;
     EACH(t, 0, n) r[t] = lag[t] > 0 ? exponential(lag[t] * per_step) : 0, paired[t] = lag[t] > 0 ? mass[t] : 0;
     if (rho < 0) EACH(t, 0, n) r[t] = lag[t] == 2 * floor(lag[t] / 2) ? r[t] : -r[t];
-    EACH(t, 0, n) diagonal[t] = mass[t] / (1 - r[t] * r[t]), beside[t] = -r[t] * diagonal[t], expected[t] = mass[t] * r[t];
+    EACH(t, 0, n) {
+        diagonal[t] = mass[t] / (1 - r[t] * r[t]), beside[t] = -r[t] * diagonal[t];
+        expected[t] = mass[t] * r[t];
+    }
     EACH(t, 1, n) diagonal[t - 1] -= r[t] * beside[t];
     multiply_by_band(diagonal, beside, e, n, solved);
     multiply_by_band(tile->zeros, paired, e, n, partners);

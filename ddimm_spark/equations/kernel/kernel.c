@@ -1,4 +1,4 @@
-/* The compiled kernel: C99 with no Python in it, called through ctypes. `calls.py` checks every shape and index.
+/* The compiled kernel: C99 with no Python in it, called through ctypes. Python checks every shape and index first.
  *
  * It is compiled once plainly, and once as a VARIANT for each set of vector instructions. A call takes the best that
  * the processor has.

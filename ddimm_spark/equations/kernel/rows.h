@@ -31,7 +31,8 @@ static int count_lags(const Lags *job) {
     double time_room[TILE_ROWS + 1], count_room[TILE_ROWS];
     FOR(i, job->n_subjects) for (Index row = job->starts[i] + 1; row < job->starts[i + 1]; row += TILE_ROWS) {
         const Index left = job->starts[i + 1] - row, n = left < TILE_ROWS ? left : TILE_ROWS;
-        const double *time = load(job->time, row - 1, n + 1, time_room), *counts = load(job->counts, row, n, count_room);
+        const double *time = load(job->time, row - 1, n + 1, time_room);
+        const double *counts = load(job->counts, row, n, count_room);
         FOR(t, n) {
             const double lag = fabs(time[t + 1] - time[t]);
             uint64_t bits;

@@ -67,7 +67,8 @@ static inline void four_dots(const double *v, const double *const *x, Index from
     }
     for (; t + 2 <= to; t += 2) { /* too few are left to be worth vectors, and in pairs they get none */
         of_a += v[t] * a[t], of_b += v[t] * b[t], of_c += v[t] * c[t], of_d += v[t] * d[t];
-        of_a += v[t + 1] * a[t + 1], of_b += v[t + 1] * b[t + 1], of_c += v[t + 1] * c[t + 1], of_d += v[t + 1] * d[t + 1];
+        of_a += v[t + 1] * a[t + 1], of_b += v[t + 1] * b[t + 1];
+        of_c += v[t + 1] * c[t + 1], of_d += v[t + 1] * d[t + 1];
     }
     if (t < to) of_a += v[t] * a[t], of_b += v[t] * b[t], of_c += v[t] * c[t], of_d += v[t] * d[t];
     totals[0] = of_a, totals[1] = of_b, totals[2] = of_c, totals[3] = of_d;
@@ -120,12 +121,14 @@ static inline double exponential(double x) {
 }
 
 /* Working memory, which is freed in one go. */
+enum { MOST_BLOCKS = 16 };
 typedef struct {
-    void *blocks[16];
+    void *blocks[MOST_BLOCKS];
     int count, failed;
 } Memory;
 
 static void *zeros(Memory *memory, Index count, size_t size) {
+    if (memory->count == MOST_BLOCKS) abort();
     char *block = memory->blocks[memory->count++] = calloc((size_t)count * size + 64, 1);
     memory->failed |= !block;
     return block ? block + (64 - (uintptr_t)block % 64) : NULL; /* at the start of a cache line */

@@ -25,6 +25,13 @@ from ddimm_spark.gmm.variance.survey import Sampling, UnitSums
 _VALUES_AT_ONCE = 65_536  # of the influences, which then stay in cache
 
 
+class OneByOne(NamedTuple):
+    """The subjects whose Aᵢ the jackknife uses."""
+
+    n: int = 0
+    share: float = 0.0  # of the information, in all
+
+
 @dataclass(frozen=True)
 class InfluenceTask:
     """What the driver asks of every group, for one estimator."""
@@ -36,7 +43,7 @@ class InfluenceTask:
     n_subjects: int
     centre: Array | None  # the mean of the scores, as the rule stacks or adds them; None moves them to the estimate
     sampling: Sampling | None  # of a survey
-    deleted: Array = field(default_factory=lambda: np.zeros(2))  # the subjects taken one by one, and their shares
+    one_by_one: OneByOne = field(default_factory=OneByOne)
 
     @property
     def adds_blocks(self) -> bool:
@@ -44,7 +51,7 @@ class InfluenceTask:
 
     @property
     def share_of_others(self) -> float:
-        count, share = self.deleted
+        count, share = self.one_by_one
         return max(self.parameters.n_effects - share, 0) / max(self.n_subjects - count, 1)
 
     def on_scores(self, weights: Array) -> Array:
@@ -67,10 +74,9 @@ class InfluenceTask:
         shares, is_kept = self.shares(deletions, n), np.bincount(deletions.subjects, minlength=n) > 0
         return is_kept if self.parameters.per_block else shares > VISIBLE_SHARE, shares
 
-    def count_deleted(self, group: Group) -> Array:
-        """The group's part of `deleted`."""
+    def count_deleted(self, group: Group) -> OneByOne:
         marked, shares = self.is_deleted(group)
-        return np.array([marked.sum(), shares[marked].sum()])
+        return OneByOne(int(marked.sum()), float(shares[marked].sum()))
 
 
 class InfluenceSums(NamedTuple):
@@ -79,7 +85,7 @@ class InfluenceSums(NamedTuple):
     shift: Array
     squares: Array
     fourth_powers: Array  # in units of the uncorrected standard errors
-    influences: dict[int, Array]  # each group's visible ones
+    influences: dict[int, Array]  # of each group's subjects who have a visible share of some variance
     by_unit: UnitSums | None  # in a survey
 
     def inference(self, task: InfluenceTask) -> Inference:
