@@ -44,7 +44,7 @@ def setting_one() -> None:
     cases["category"] = fit("category", f"{SETTING_I} + arm", **AR1)
     cases |= {"logistic": fit("logistic", **LOGISTIC), "logistic, AR(1)": fit("logistic", **LOGISTIC, **AR1)}
     times = beside_the_read("setting-1", None, cases)
-    for name in ("text-ids", "category", "missing", "shuffled", "uneven"):
+    for name in ("text-ids", "category", "missing", "shuffled", "uneven", "missing-and-uneven"):
         show(name, times[name].clock, times[name].over(times["setting-1"], "the clean case"))
 
 

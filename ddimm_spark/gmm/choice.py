@@ -69,7 +69,7 @@ def choose(sums: MomentSums, setting: Setting) -> Choice:
     if sums.stacked is None:
         raise FitError(checks.too_many_moments(n_blocks, p, MOST_MOMENTS))
     if setting.rule is Rule.POOLED:
-        pooled = _pooled(sums, setting)
+        pooled = _pooled(sums, setting) if n_blocks > 1 else average
         checks.enough_subjects(n, centres, len(pooled.whitener.kept), n_blocks, p)
         return Choice(Rule.POOLED, pooled, average, pooled, [])
     sparse = checks.sparse_in_a_group(sums.cells, setting.parameters) or sums.unweighted
