@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.arrays import Array, against_previous
-from ddimm_spark.equations.kernel.library import kernel_here
+from ddimm_spark.equations.kernel.loading import kernel_here
 from ddimm_spark.equations.kernel.rows import copy_ranges
 from ddimm_spark.responses.frame import Labels, narrow
 

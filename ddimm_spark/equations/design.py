@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.kernel import calls
-from ddimm_spark.equations.kernel.library import library
+from ddimm_spark.equations.kernel.loading import library
 from ddimm_spark.equations.parts import Part, Parts
 from ddimm_spark.equations.split_matrix import SplitMatrix
 

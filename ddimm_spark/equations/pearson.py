@@ -12,7 +12,7 @@ from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import Correlation
 from ddimm_spark.equations.families import Family
 from ddimm_spark.equations.kernel import calls, structs
-from ddimm_spark.equations.kernel.library import library
+from ddimm_spark.equations.kernel.loading import library
 from ddimm_spark.equations.solving import ROUGH, SeparationError, least_squares, mean_square, project, solve
 from ddimm_spark.equations.working import Residuals, Shape, WorkingEquations, WorkingSums
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.equations.kernel.library import KERNELS
+from ddimm_spark.equations.kernel.loading import KERNELS
 from ddimm_spark.gmm import checks
 from ddimm_spark.gmm.choice import Choice, choose
 from ddimm_spark.gmm.distributions import Test, difference

@@ -10,7 +10,7 @@ import numpy as np
 from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.equations.base import Equations, Evaluation
 from ddimm_spark.equations.deletions import Deletions
-from ddimm_spark.equations.kernel.library import KERNELS, kernel_here
+from ddimm_spark.equations.kernel.loading import KERNELS, kernel_here
 from ddimm_spark.equations.matrices import generalised_inverse, independent, solve_subset
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.equations.split_matrix import SplitMatrix

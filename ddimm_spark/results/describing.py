@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ddimm_spark.declare import options_of
-from ddimm_spark.equations.kernel.library import NUMPY
+from ddimm_spark.equations.kernel.loading import NUMPY
 from ddimm_spark.errors import listing
 from ddimm_spark.results import margins, tables
 from ddimm_spark.results.curves import FittedCurves

@@ -17,7 +17,7 @@ from ddimm_spark.equations.correlations import CORRELATIONS
 from ddimm_spark.equations.design import DesignMatrix
 from ddimm_spark.equations.families import FAMILIES
 from ddimm_spark.equations.kernel import rows
-from ddimm_spark.equations.kernel.library import kernel_here
+from ddimm_spark.equations.kernel.loading import kernel_here
 from ddimm_spark.equations.parts import Part
 from ddimm_spark.equations.pearson import PearsonEquations
 from ddimm_spark.equations.scope import Extent

@@ -9,7 +9,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.kernel import structs
-from ddimm_spark.equations.kernel.library import library
+from ddimm_spark.equations.kernel.loading import library
 
 _TYPES = {np.dtype(name): at for at, name in enumerate(structs.TYPES)}
 

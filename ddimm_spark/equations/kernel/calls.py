@@ -86,8 +86,10 @@ def _profiles(design: Parts) -> tuple[_Profiles, _Profiles]:
     def is_plain(part: Part) -> bool:
         return part.codes is None and not part.is_curve and part.values not in design.by_subject
 
-    plain = [(key, parts) for key, parts in found.items() if all(map(is_plain, parts))]
-    return plain, [(key, parts) for key, parts in found.items() if not all(map(is_plain, parts))]
+    plain = {key: parts for key, parts in found.items() if len(parts) == 1 and is_plain(parts[0])}
+    columns = [parts[0].columns[0] for parts in plain.values()]
+    require(len(set(columns)) == len(columns), "a column for each number")
+    return list(plain.items()), [(key, parts) for key, parts in found.items() if key not in plain]
 
 
 def _check_levels(design: Parts) -> None:

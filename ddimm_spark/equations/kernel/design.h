@@ -34,7 +34,7 @@ typedef struct {
     const Index *starts;
     Vector time;
     Splines splines;
-    Index n_profiles, n_plain; /* the first ones are plain numbers: a column each, whatever the run */
+    Index n_profiles, n_plain; /* the first ones are plain numbers, each with one entry for all runs */
     const Profile *profiles;
     Index n_entries;
     const Entry *entries;
@@ -60,6 +60,7 @@ typedef struct {
     double *ones, *zeros, *changes, *scratch, *room;
     Index stride;
     double *sums; /* one subject's, by column; `touched` lists those that are in use */
+    double *gathered; /* room for just those */
     int32_t *touched, *is_touched;
     Index n_touched;
 } Tile;
@@ -90,12 +91,17 @@ static Tile open_tile(const Design *design, Index n_vectors, Memory *memory) {
     tile.intervals = zeros(memory, longest, sizeof(int32_t));
     tile.room = zeros(memory, (design->n_profiles + 4 + n_vectors) * tile.stride, sizeof(double));
     tile.sums = zeros(memory, design->n_columns, sizeof(double));
+    tile.gathered = zeros(memory, design->n_columns, sizeof(double));
     tile.touched = zeros(memory, design->n_columns, sizeof(int32_t));
     tile.is_touched = zeros(memory, design->n_columns, sizeof(int32_t));
     if (memory->failed) return tile;
     tile.ones = vector(&tile, -1), tile.changes = vector(&tile, -2), tile.scratch = vector(&tile, -3);
     tile.zeros = vector(&tile, -4);
     FOR(t, longest) tile.ones[t] = 1;
+    FOR(a, design->n_plain) {
+        tile.touched[tile.n_touched++] = tile.columns[a] = design->entries[a].columns[0];
+        tile.weights[a] = design->entries[a].weights[0];
+    }
     FOR(k, 3) tile.x[design->n_profiles + k] = tile.ones;
     return tile;
 }
@@ -187,10 +193,8 @@ static int next_tile(Tile *tile) {
     FOR(a, design->n_profiles) {
         const Profile *profile = design->profiles + a;
         tile->x[a] = profile_in(tile, profile, tile->room + a * tile->stride);
-        for (Index e = profile->first; e < profile->end; e++) {
-            if (a >= design->n_plain) place_entry(tile, e, profile->spline);
-            else tile->columns[e] = design->entries[e].columns[0], tile->weights[e] = design->entries[e].weights[0];
-        }
+        if (a < design->n_plain) continue;
+        for (Index e = profile->first; e < profile->end; e++) place_entry(tile, e, profile->spline);
     }
     return 1;
 }
@@ -235,11 +239,18 @@ static inline void add_at(Entries entries, double multiple, double *to) {
     FOR(e, entries.count) to[entries.columns[e]] += entries.weights[e] * multiple;
 }
 
+/* to += multiple times the plain numbers' `dots`, each in its column. */
+static inline void add_plain(const Tile *tile, double multiple, double *restrict to) {
+    const int32_t *columns = tile->columns;
+    const double *weights = tile->weights, *dots = tile->dots;
+    FOR(a, tile->design->n_plain) to[columns[a]] += multiple * weights[a] * dots[a];
+}
+
 /* total += X'v */
 static void add_total(const Tile *tile, const double *v, double *total) {
     const Index n_plain = tile->design->n_plain, n_others = tile->design->n_profiles - n_plain;
     find_dots(tile, v, n_plain, 0, tile->n);
-    FOR(a, n_plain) add_at(entries_of(tile, a, 0), tile->dots[a], total);
+    add_plain(tile, 1, total);
     if (n_others) FOR(r, tile->n_runs) {
         for (Index a = 0; a < n_others; a += 4)
             four_dots(v, tile->x + n_plain + a, tile->runs[r], tile->runs[r + 1], tile->dots + a);
@@ -247,18 +258,21 @@ static void add_total(const Tile *tile, const double *v, double *total) {
     }
 }
 
-/* Subject i's X'v, into `sums` and `touched`. */
+/* Subject i's X'v, into `sums` and `touched`. The plain numbers' columns stay first in that list. */
 static void sum_subject(Tile *tile, Index i, const double *v) {
-    int32_t *touched = tile->touched, *is_touched = tile->is_touched;
-    Index n_touched = 0;
-    FOR(k, tile->n_touched) tile->sums[touched[k]] = is_touched[touched[k]] = 0;
+    const Index n_plain = tile->design->n_plain, n_profiles = tile->design->n_profiles;
+    int32_t *restrict touched = tile->touched, *restrict is_touched = tile->is_touched;
+    double *restrict sums = tile->sums;
+    Index n_touched = n_plain;
+    FOR(k, tile->n_touched) sums[touched[k]] = 0, is_touched[touched[k]] = k < n_plain;
     for (Index r = tile->first_runs[i]; r < tile->first_runs[i + 1]; r++) {
-        find_dots(tile, v, tile->design->n_profiles, tile->runs[r], tile->runs[r + 1]);
-        FOR(a, tile->design->n_profiles) {
+        find_dots(tile, v, n_profiles, tile->runs[r], tile->runs[r + 1]);
+        add_plain(tile, 1, sums);
+        for (Index a = n_plain; a < n_profiles; a++) {
             const Entries entries = entries_of(tile, a, r);
-            add_at(entries, tile->dots[a], tile->sums);
             FOR(e, entries.count) {
                 const int32_t column = entries.columns[e];
+                sums[column] += entries.weights[e] * tile->dots[a];
                 if (!is_touched[column]) is_touched[column] = 1, touched[n_touched++] = column;
             }
         }
@@ -284,7 +298,7 @@ static inline void scatter(const Tile *tile, Entries left, Entries right, double
 
 /* half + half' += X'TX, for a band T. Its `beside` is zero where a subject begins, and is overwritten. */
 static void add_gram(const Tile *tile, const double *diagonal, double *beside, double *half) {
-    const Index n = tile->n, n_profiles = tile->design->n_profiles;
+    const Index n = tile->n, n_profiles = tile->design->n_profiles, p = tile->design->n_columns;
     if (beside) FOR(r, tile->n_runs) { /* the pairs that lie in two runs */
         const Index t = tile->runs[r];
         if (r > 0 && beside[t] != 0) FOR(a, n_profiles) FOR(b, n_profiles) {
@@ -299,7 +313,10 @@ static void add_gram(const Tile *tile, const double *diagonal, double *beside, d
         FOR(r, count_runs(tile, a)) {
             find_dots(tile, product, a + 1, tile->runs[r], end_of_run(tile, a, r));
             tile->dots[a] /= 2;
-            FOR(b, a + 1) scatter(tile, entries_of(tile, b, r), entries_of(tile, a, r), tile->dots[b], half);
+            const Entries own = entries_of(tile, a, r);
+            const Index first = is_plain(tile, a) ? 0 : tile->design->n_plain;
+            if (first) FOR(e, own.count) add_plain(tile, own.weights[e], half + own.columns[e] * p);
+            for (Index b = first; b <= a; b++) scatter(tile, own, entries_of(tile, b, r), tile->dots[b], half);
         }
     }
 }

@@ -107,12 +107,17 @@ static double apply_ar1(const Gee *gee, const Tile *tile, const Responses *to) {
     double *lag = to->work, *r = vector(tile, N_OWN + 1), *paired = vector(tile, N_OWN + 2);
     double *diagonal = to->diagonal, *beside = to->beside, *expected = to->expected;
     double *solved = to->solved, *partners = to->partners;
-    const double per_step = gee->log_rho / gee->unit, rho = gee->rho;
+    const double unit = gee->unit, per_step = gee->log_rho / unit, rho = gee->rho;
 
     EACH(t, 1, n) lag[t] = time[t] - time[t - 1];
     FOR(i, tile->n_subjects) lag[tile->starts[i]] = 0;
-    EACH(t, 0, n) r[t] = lag[t] > 0 ? exponential(lag[t] * per_step) : 0, paired[t] = lag[t] > 0 ? mass[t] : 0;
-    if (rho < 0) EACH(t, 0, n) r[t] = lag[t] == 2 * floor(lag[t] / 2) ? r[t] : -r[t];
+    Index n_uneven = 0;
+    EACH(t, 0, n) {
+        r[t] = lag[t] > 0 ? rho : 0, paired[t] = lag[t] > 0 ? mass[t] : 0;
+        n_uneven += lag[t] > 0 && lag[t] != unit;
+    }
+    if (n_uneven) EACH(t, 0, n) r[t] = lag[t] > 0 ? exponential(lag[t] * per_step) : 0;
+    if (n_uneven && rho < 0) EACH(t, 0, n) r[t] = lag[t] == 2 * floor(lag[t] / 2) ? r[t] : -r[t];
     EACH(t, 0, n) {
         diagonal[t] = mass[t] / (1 - r[t] * r[t]), beside[t] = -r[t] * diagonal[t];
         expected[t] = mass[t] * r[t];
@@ -120,7 +125,7 @@ static double apply_ar1(const Gee *gee, const Tile *tile, const Responses *to) {
     EACH(t, 1, n) diagonal[t - 1] -= r[t] * beside[t];
     multiply_by_band(diagonal, beside, e, n, solved);
     multiply_by_band(tile->zeros, paired, e, n, partners);
-    if (rho != 0) return dot(expected, lag, n) / (gee->unit * rho);
+    if (rho != 0) return dot(expected, lag, n) / (unit * rho);
     EACH(t, 0, n) lag[t] = lag[t] == 1;
     return dot(mass, lag, n);
 }
@@ -143,11 +148,15 @@ static double apply_exchangeable(const Gee *gee, Tile *tile, const Responses *to
             to->solved[t] = to->diagonal[t] * (e[t] - s * sum), to->partners[t] = mass[t] * (sum - e[t]);
         to->expected[from] = weight * m * (m - 1) / 2 * rho, all_pairs += weight * m * (m - 1) / 2;
         sum_subject(tile, i, to->work);
+        const int32_t *touched = tile->touched;
+        const double between = -s * within / weight;
+        double *restrict own = tile->gathered;
+        FOR(k, tile->n_touched) own[k] = tile->sums[touched[k]];
         FOR(k, tile->n_touched) {
-            double *row = gee->half + tile->touched[k] * gee->design->n_columns;
-            const double multiple = -s * within / weight * tile->sums[tile->touched[k]];
-            FOR(l, k) row[tile->touched[l]] += multiple * tile->sums[tile->touched[l]];
-            row[tile->touched[k]] += multiple * tile->sums[tile->touched[k]] / 2;
+            double *restrict row = gee->half + touched[k] * gee->design->n_columns;
+            const double multiple = between * own[k];
+            FOR(l, k) row[touched[l]] += multiple * own[l];
+            row[touched[k]] += multiple * own[k] / 2;
         }
     }
     return all_pairs;

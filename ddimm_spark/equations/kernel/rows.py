@@ -9,7 +9,7 @@ import numpy as np
 from ddimm_spark.arrays import Array, ranges
 from ddimm_spark.equations.kernel import structs
 from ddimm_spark.equations.kernel.arguments import Arguments, require, run
-from ddimm_spark.equations.kernel.library import library
+from ddimm_spark.equations.kernel.loading import library
 
 _DROPPED_BITS = 47  # of a lag's 52. Whole numbers up to 64 stay as they are, and others fall by at most 3%.
 
