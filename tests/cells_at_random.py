@@ -28,7 +28,7 @@ def random_design(rng, longest, whole_times=True):
         return np.repeat(values, sizes) if once else values
 
     for at in range(rng.integers(1, 6)):
-        has_values, n_levels, is_curve = rng.random() < 0.7, rng.choice([1, 1, 2, 5]), rng.random() < 0.25
+        has_values, n_levels, is_curve = rng.random() < 0.7, rng.choice([1, 1, 2, 5, 17]), rng.random() < 0.25
         x, codes = np.ones(n), np.zeros(n, dtype=int)
         if has_values:
             x = variable(f"x{at}", lambda size: rng.gamma(1, 1.5, size).astype(rng.choice(TYPES)))

@@ -135,6 +135,8 @@ class Cutter:
         blocks = plan.blocks.codes(frame, plan.clock, len(subjects))
         naming_groups: Frame = {plan.groups.column: frame[plan.groups.column]} if plan.groups.column else {}
         starts = np.flatnonzero(breaks([subjects.codes, blocks, *(factorise(v).codes for v in naming_groups.values())]))
+        if 2 * len(starts) > len(subjects):  # rows in no order are neighbours by chance, and are better sorted singly
+            starts = np.arange(len(subjects) + 1)
         subjects, blocks = subjects[starts[:-1]], blocks[starts[:-1]]
         groups = self.groups_of(select(naming_groups, starts[:-1]), subjects, read)
         self.check_known(groups, blocks)

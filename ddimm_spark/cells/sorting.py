@@ -10,8 +10,8 @@ import numpy as np
 from ddimm_spark.arrays import Array, against_previous, breaks, ranges, union
 from ddimm_spark.cells.pieces import Piece, Variables, edges, is_steady
 from ddimm_spark.equations.kernel.rows import copy_ranges
-from ddimm_spark.responses.frame import narrow
 
+_BITS_OF_A_KEY = 63
 _DEFAULTS = {"counts": 1, "spread": 0}  # for the rows of a piece that lacks these
 
 
@@ -25,7 +25,9 @@ class Joined(NamedTuple):
 def joined(pieces: Sequence[Piece], may_be_steady: Collection[str]) -> Joined:
     """Whole series, by their first times. The variables that are named are held once a subject, if they can be."""
     ids = union([piece.subjects.values for piece in pieces])
-    subject = np.concatenate([np.searchsorted(ids, piece.subjects.values)[piece.subjects.codes] for piece in pieces])
+    subject = np.concatenate(
+        [np.searchsorted(ids, piece.subjects.values).astype(np.int32)[piece.subjects.codes] for piece in pieces]
+    )
     times = [piece.by_response["time"][piece.starts] for piece in pieces if "time" in piece.by_response]
     order = _order(subject, np.concatenate(times) if times else None)
     lengths = np.concatenate([piece.lengths for piece in pieces])[order]
@@ -70,13 +72,20 @@ def _common_type(pieces: Sequence[Piece], name: str) -> np.dtype:
 
 
 def _order(subject: Array, time: Array | None) -> Array:
-    """NumPy's stable sort is quick for narrow types, and for keys that are nearly in order."""
-    subject = narrow(subject)
-    order = np.argsort(subject, kind="stable")
-    if time is None or not ((subject[order][1:] == subject[order][:-1]) & (time[order][1:] < time[order][:-1])).any():
-        return order
-    order = np.argsort(time, kind="stable" if time.itemsize <= 2 else None)
-    return order[np.argsort(subject[order], kind="stable")]
+    """By subject and time, and otherwise as they come. Sorting one number that holds all three is far the quickest."""
+    key, place_bits = subject.astype(np.int64), len(subject).bit_length()
+    if time is not None:
+        is_short = time.dtype.kind == "i" and int(time.max()) - int(time.min()) < len(time)
+        steps = np.subtract(time, time.min(), dtype=np.int64) if is_short else np.unique(time, return_inverse=True)[1]
+        key *= steps.max() + 1
+        key += steps
+    if int(key.max()).bit_length() + place_bits > _BITS_OF_A_KEY:
+        return np.argsort(key, kind="stable")
+    key <<= place_bits
+    key |= np.arange(len(key))
+    key.sort()
+    key &= (1 << place_bits) - 1
+    return key
 
 
 def in_time_order(found: Joined) -> tuple[Joined, int | None]:
@@ -84,7 +93,7 @@ def in_time_order(found: Joined) -> tuple[Joined, int | None]:
     time, starts = found.by_response["time"], found.starts
     if not against_previous(np.less_equal, time, starts).any():
         return found, None
-    order = _order(np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts)), narrow(time))
+    order = _order(np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts)), time)
     rows = {name: values[order] for name, values in found.by_response.items()}
     repeats = against_previous(np.equal, rows["time"], starts)
     if "counts" in rows:  # a row that has come between stand-ins lies within the times that they stand for

@@ -1,12 +1,12 @@
 """A working basis for designs whose columns are nearly collinear. It changes only the rounding of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.formulas.design import Design
-from ddimm_spark.formulas.parts import ColumnSet, column_sets, contrasts, product
+from ddimm_spark.formulas.parts import ColumnSet, Numbers, column_sets, contrasts, level_codes, product
 from ddimm_spark.responses.frame import Frame, n_rows
 
 _NEARLY_A_MIX = 1e-2  # a column whose residual is below this share of it is replaced by that
@@ -15,27 +15,73 @@ _LARGE = 100
 
 
 def working_basis(design: Design, sample: Frame, is_shared: Array, is_curve: Array) -> Array:
-    """X @ basis has X's categories as they are: a number sheds other numbers, and within a category only its mean.
+    """X @ basis has X's categories as they are. Only numbers change, and within a category alike in all its levels.
 
     No per-block column sheds a shared one, so that no shared coefficient depends on them; and no curve a constant.
     """
-    sets, factors = column_sets(design), design.factor_values(sample, strict=False)
-    numbers = np.column_stack([product(factors, one.numbers, n_rows(sample)) for one in sets]).astype(float)
-    numbers, basis = numbers[np.isfinite(numbers).all(axis=1)], np.eye(len(design.columns))
-    # A category without a reference level adds up to a column of ones, which stands in for an intercept.
-    plain = [at for at, one in enumerate(sets) if not one.categories or _adds_up_to_one(design, one)]
-    firsts = [sets[at].columns[0] for at in plain]
-    order = sorted(range(len(plain)), key=lambda k: (is_shared[firsts[k]], not is_curve[firsts[k]]))
-    of_plain = _conditioning_with_curves(numbers[:, plain], order, is_curve[firsts])
-    for target, recipe in zip(plain, of_plain.T, strict=True):
-        for source, multiple in zip(plain, recipe, strict=True):
-            if not sets[target].categories:
-                basis[sets[source].columns, sets[target].columns[0]] = multiple
-    for one, values in zip(sets, numbers.T, strict=True):
-        if one.categories and one.numbers and len(values) and values.std() < _NEARLY_A_MIX * abs(values.mean()):
-            allowed = (is_shared <= is_shared[one.columns[0]]) & (is_curve >= is_curve[one.columns[0]])
-            basis[:, one.columns] -= values.mean() * _without_number(design, one, sets, allowed)
+    sets, factors, n = column_sets(design), design.factor_values(sample, strict=False), n_rows(sample)
+    numbers = {one.numbers: product(factors, one.numbers, n).astype(float) for one in sets}
+    usable = np.isfinite(list(numbers.values())).all(axis=0)
+    numbers = {key: values[usable] for key, values in numbers.items()}
+    basis = _among_numbers(design, sets, numbers, is_shared, is_curve)
+    for target in (one for one in sets if one.numbers and usable.any()):
+        first = target.columns[0]
+        may_shed = (is_shared <= is_shared[first]) & (is_curve >= is_curve[first])
+        sources = [one for one in sets if may_shed[one.columns[0]]]
+        if target.categories:
+            basis[:, target.columns] += _within_categories(design, target, sources, numbers)
+            continue
+        values = sum(basis[one.columns[0], first] * numbers[one.numbers] for one in sets if not one.categories)
+        for category in (
+            one for one in sources if one.categories and not one.numbers and not basis[one.columns, first].any()
+        ):
+            codes = level_codes(design, factors, category.categories)[usable]
+            if (means := _means_if_nearly_all(design, category, codes, np.asarray(values))) is not None:
+                basis[:, target.columns] -= _mixes(design, means, category, sources)
+                break
     return basis
+
+
+def _among_numbers(
+    design: Design, sets: Sequence[ColumnSet], numbers: Mapping[Numbers, Array], is_shared: Array, is_curve: Array
+) -> Array:
+    """A category without a reference level adds up to a column of ones, which stands in for an intercept."""
+    plain, basis = [one for one in sets if not one.categories or _adds_up_to_one(design, one)], np.eye(len(is_shared))
+    firsts = [one.columns[0] for one in plain]
+    order = sorted(range(len(plain)), key=lambda k: (is_shared[firsts[k]], not is_curve[firsts[k]]))
+    if plain:
+        sample = np.column_stack([numbers[one.numbers] for one in plain])
+        for target, recipe in zip(plain, _conditioning_with_curves(sample, order, is_curve[firsts]).T, strict=True):
+            for source, multiple in zip(plain, recipe, strict=True):
+                if not target.categories:
+                    basis[source.columns, target.columns[0]] = multiple
+    return basis
+
+
+def _within_categories(
+    design: Design, target: ColumnSet, sources: Sequence[ColumnSet], numbers: Mapping[Numbers, Array]
+) -> Array:
+    """What a category's number sheds of the earlier numbers that the design has with the same contrasts."""
+    own, keys = contrasts(design, target.columns, target.categories), sorted(numbers, key=bool)
+    mixes = {
+        key: _mixes(design, own, target._replace(numbers=key), sources) for key in keys[: keys.index(target.numbers)]
+    }
+    mixes = {key: mix for key, mix in mixes.items() if mix.any()}
+    sample = np.column_stack([numbers[key] for key in (*mixes, target.numbers)])
+    recipe = _conditioning(sample, range(sample.shape[1]))[:-1, -1]
+    added = np.zeros((len(design.columns), len(target.columns)))
+    for multiple, mix in zip(recipe, mixes.values(), strict=True):
+        added += multiple * mix
+    return added
+
+
+def _means_if_nearly_all(design: Design, category: ColumnSet, codes: Array, values: Array) -> Array | None:
+    """The values' mean in each level, as a column, if little else is left of them."""
+    n_levels = int(np.prod([len(design.factors[at].levels or ()) for at in category.categories]))
+    codes = np.clip(codes, 0, n_levels - 1)  # rows that will be dropped may have other levels
+    means = np.bincount(codes, values, n_levels) / np.maximum(np.bincount(codes, minlength=n_levels), 1)
+    left, size = np.linalg.norm(values - means[codes]), np.linalg.norm(values)
+    return means[:, None] if _ROUNDING * size < left < _NEARLY_A_MIX * size else None
 
 
 def changes_categories(design: Design, basis: Array) -> bool:
@@ -47,15 +93,15 @@ def _adds_up_to_one(design: Design, one: ColumnSet) -> bool:
     return not one.numbers and bool((contrasts(design, one.columns, one.categories).sum(axis=1) == 1).all())
 
 
-def _without_number(design: Design, target: ColumnSet, sets: Sequence[ColumnSet], allowed: Array) -> Array:
-    """The mixes of allowed columns that give the target's contrasts alone; zeros if there are none."""
-    within = [one for one in sets if not one.numbers and set(one.categories) <= set(target.categories)]
-    sources = [at for one in within for at in one.columns if allowed[at]]
-    mixes = np.zeros((len(design.columns), len(target.columns)))
+def _mixes(design: Design, wanted: Array, like: ColumnSet, sets: Sequence[ColumnSet]) -> Array:
+    """The mixes of columns that give `wanted` in the levels of a set's categories, times its numbers; or else zeros."""
+    within = [one for one in sets if one.numbers == like.numbers and set(one.categories) <= set(like.categories)]
+    sources, mixes = [at for one in within for at in one.columns], np.zeros((len(design.columns), wanted.shape[1]))
     if sources:
-        given, wanted = (contrasts(design, columns, target.categories) for columns in (sources, target.columns))
-        found = np.linalg.lstsq(given, wanted)[0].round(12)
-        mixes[sources] = found * np.allclose(given @ found, wanted)
+        given = contrasts(design, sources, like.categories)
+        found = np.linalg.lstsq(given, wanted)[0]
+        found[np.abs(found) < _ROUNDING * np.abs(found).max()] = 0
+        mixes[sources] = found * np.allclose(given @ found, wanted, atol=_ROUNDING * np.abs(wanted).max())
     return mixes
 
 

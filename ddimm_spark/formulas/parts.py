@@ -104,7 +104,7 @@ class PartsRecipe:
     def variables(self, frame: Frame, n: int) -> dict[str, Array]:
         """For n complete rows. A plain number is not copied."""
         factors = self.design.factor_values(frame)
-        codes = {categories: self._codes(factors, categories) for categories in self.codes.values()}
+        codes = {categories: level_codes(self.design, factors, categories) for categories in self.codes.values()}
         found = {name: codes[categories] for name, categories in self.codes.items()}
         for name, (own, *added) in self.values.items():
             found[name] = product(factors, own.numbers, n)
@@ -112,11 +112,12 @@ class PartsRecipe:
                 found[name] = found[name] + product(factors, numbers, n) * multiples[codes.get(categories, 0)]
         return found
 
-    def _codes(self, factors: Sequence[Any], categories: Categories) -> Array:
-        codes = factors[categories[0]]
-        for at in categories[1:]:
-            codes = codes.astype(np.int32) * len(self.design.factors[at].levels or ()) + factors[at]
-        return codes
+
+def level_codes(design: Design, factors: Sequence[Any], categories: Categories) -> Array:
+    codes = factors[categories[0]]
+    for at in categories[1:]:
+        codes = codes.astype(np.int32) * len(design.factors[at].levels or ()) + factors[at]
+    return codes
 
 
 def product(factors: Sequence[Any], numbers: Numbers, n: int) -> Array:
@@ -125,18 +126,19 @@ def product(factors: Sequence[Any], numbers: Numbers, n: int) -> Array:
 
 
 def _added_by_basis(design: Design, basis: Array, target: ColumnSet, sets: Sequence[ColumnSet]) -> Iterator[_Addend]:
-    """What the basis adds to a set's number: any other columns, or where it has categories only a constant."""
+    """What the basis adds to a set's number: any other columns, or where it has categories only other numbers."""
     first = target.columns[0]
     sources = [one for one in sets if one is not target and basis[one.columns, first].any()]
     if not target.categories:
         for one in sources:
             multiples = contrasts(design, one.columns, one.categories) @ basis[one.columns, first]
             yield _Addend(one.numbers, one.categories, multiples)
-    elif sources:
-        columns = [at for one in sources for at in one.columns]
+        return
+    for numbers in dict.fromkeys(one.numbers for one in sources):
+        columns = [at for one in sources if one.numbers == numbers for at in one.columns]
         own, others = np.split(contrasts(design, [first, *columns], target.categories), [1], axis=1)
         level = np.argmax(np.abs(own))
-        yield _Addend((), (), others[level] @ basis[columns, first] / own[level])
+        yield _Addend(numbers, (), others[level] @ basis[columns, first] / own[level])
 
 
 def _one_column_a_level(table: Array) -> Iterator[tuple[Array, Array]]:

@@ -61,6 +61,8 @@ def n_rows(frame: Frame) -> int:
 
 
 def select(frame: Frame, rows: Array | slice) -> Frame:
+    if isinstance(rows, np.ndarray) and rows.dtype == bool:
+        rows = np.flatnonzero(rows)  # once for all the columns
     return {name: values[rows] for name, values in frame.items()}
 
 

@@ -46,6 +46,21 @@ def test_timestamps_beside_a_category_lose_no_digits(terms):
     np.testing.assert_allclose(far.tvalues.iloc[-1], near.tvalues.iloc[-1], rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "far, near",
+    [
+        ("arm * (year + I(year**2) + I(year**3))", "arm * (t + I(t**2) + I(t**3))"),
+        ("C(arm, Sum) * (year + I(year**2))", "C(arm, Sum) * (t + I(t**2))"),
+        ("C(site) + I(10 * site + x1 / 1e4)", "C(site) + x1"),
+        ("0 + C(site) + I(10 * site + x1 / 1e4)", "C(site) + x1"),
+    ],
+)
+def test_numbers_that_are_nearly_mixes_beside_a_category(far, near):
+    data = DATA.assign(site=DATA.id % 6)
+    found, expected = (fit(data, f"y ~ {terms}", family="poisson").tvalues.iloc[-1] for terms in (far, near))
+    assert found == pytest.approx(expected, abs=1e-4)
+
+
 def test_stored_scores_do_not_grow_with_the_levels(tmp_path):
     data = panel(3000, 4).assign(site=lambda d: d.id % 300, ward=lambda d: (d.id + d.t) % 100)
     result = fit(data, "y ~ x1 + C(site) + C(ward)", out=tmp_path / "run")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from ddimm_spark.equations.kernel.arguments import Arguments, require, run
 from ddimm_spark.equations.parts import Part, Parts
 from ddimm_spark.equations.split_matrix import SplitMatrix
 
+_FEW_LEVELS = 16  # up to which a profile for each costs less than a run for each row
 _N_NUISANCE = 3  # alpha, the scale and rho
 
 
@@ -32,9 +33,11 @@ class CheckedDesign:
         _check_levels(design)
         plain, others = _profiles(design)
         profiles, entries = [], list[structs.Entry]()
-        for (name, spline), parts in (*plain, *others):
-            values = vectors.get(name, structs.Vector())
-            profiles.append(structs.CProfile(values, spline, len(entries), len(entries) + len(parts)))
+        for key, parts in (*plain, *others):
+            values, codes = (vectors.get(name, structs.Vector()) for name in (key.values, key.codes))
+            profiles.append(
+                structs.CProfile(values, codes, key.level, key.spline, len(entries), len(entries) + len(parts))
+            )
             entries += [self._entry(design, part, vectors) for part in parts]
         described = structs.CDesign(
             n_subjects=self.n_subjects,
@@ -72,24 +75,41 @@ class CheckedDesign:
         return structs.CSplines(n_intervals, splines.count, splines.period or 0, edges, polynomials)
 
 
-_Profiles = list[tuple[tuple[str, int], list[Part]]]
+class _Along(NamedTuple):
+    """What a profile is made of. An empty name stands for none."""
+
+    values: str
+    spline: int
+    codes: str = ""
+    level: int = 0
+
+
+_Profiles = list[tuple[_Along, list[Part]]]
 
 
 def _profiles(design: Parts) -> tuple[_Profiles, _Profiles]:
-    """The parts by the variable and the spline along their rows: first those that are plain numbers, then the rest."""
-    found: dict[tuple[str, int], list[Part]] = {}
+    """The parts by their profiles: first those that are plain numbers, each with a column of its own; then the rest."""
+    found: dict[_Along, list[Part]] = {}
     for part in design.parts:
-        name = "" if part.values is None or part.values in design.by_subject else part.values
-        for spline in range(design.splines.width) if design.splines and part.is_curve else [structs.NO_SPLINE]:
-            found.setdefault((name, spline), []).append(part)
+        for key, entry in _along(design, part):
+            found.setdefault(key, []).append(entry)
+    plain: dict[int, _Along] = {}
+    for key, (part, *others) in found.items():
+        if not (others or part.codes or part.is_curve or part.values in design.by_subject):
+            plain.setdefault(part.columns[0], key)
+    keys = set(plain.values())
+    return [(key, found[key]) for key in plain.values()], [item for item in found.items() if item[0] not in keys]
 
-    def is_plain(part: Part) -> bool:
-        return part.codes is None and not part.is_curve and part.values not in design.by_subject
 
-    plain = {key: parts for key, parts in found.items() if len(parts) == 1 and is_plain(parts[0])}
-    columns = [parts[0].columns[0] for parts in plain.values()]
-    require(len(set(columns)) == len(columns), "a column for each number")
-    return list(plain.items()), [(key, parts) for key, parts in found.items() if key not in plain]
+def _along(design: Parts, part: Part) -> Iterator[tuple[_Along, Part]]:
+    values = part.values if part.values and part.values in design.by_response else ""
+    for spline in range(design.splines.width) if design.splines and part.is_curve else [structs.NO_SPLINE]:
+        if part.codes and part.codes in design.by_response and len(part.columns) <= _FEW_LEVELS:
+            for level in np.flatnonzero(part.weights).tolist():
+                one = part._replace(codes=None, columns=part.columns[[level]], weights=part.weights[[level]])
+                yield _Along(values, spline, part.codes, level), one
+        else:
+            yield _Along(values, spline), part
 
 
 def _check_levels(design: Parts) -> None:

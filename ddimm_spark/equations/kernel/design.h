@@ -3,14 +3,17 @@
  * Within a tile, a *run* is some rows of one subject in which no category and no spline interval changes. There, each
  * column of X that is not zero is a weight times a *profile*: a vector along the rows, which is all ones, a number, a
  * spline, or a number times a spline. So only profiles are ever multiplied, however many levels a category has, and
- * the *entries* say where their products are added.
+ * the *entries* say where their products are added. A category of few levels that changes within subjects would make
+ * runs too short, so it has a profile for each level instead.
  */
 
 enum { TILE_ROWS = 512, NO_SPLINE = -1 };
 
 typedef struct {
-    Vector values;   /* for each response */
-    Index spline;    /* which of those that are not zero at the response's time */
+    Vector values;    /* for each response */
+    Vector codes;     /* with these, it is zero wherever they are not `level` */
+    Index level;
+    Index spline;     /* which of those that are not zero at the response's time */
     Index first, end; /* its entries */
 } Profile;
 
@@ -59,7 +62,7 @@ typedef struct {
     double *weights; /* like `columns`, for each run and entry */
     double *ones, *zeros, *changes, *scratch, *room;
     Index stride;
-    double *sums; /* one subject's, by column; `touched` lists those that are in use */
+    double *sums;     /* one subject's, by column; `touched` lists those that are in use */
     double *gathered; /* room for just those */
     int32_t *touched, *is_touched;
     Index n_touched;
@@ -151,6 +154,11 @@ static void find_runs(Tile *tile) {
 
 static const double *profile_in(const Tile *tile, const Profile *profile, double *room) {
     const double *values = profile->values.data ? load(profile->values, tile->row, tile->n, room) : tile->ones;
+    if (profile->codes.data) {
+        const double *codes = load(profile->codes, tile->row, tile->n, tile->changes), level = (double)profile->level;
+        EACH(t, 0, tile->n) room[t] = codes[t] == level ? values[t] : 0;
+        values = room;
+    }
     if (profile->spline == NO_SPLINE) return values;
     FOR(r, tile->n_runs) {
         const Index interval = tile->intervals[tile->runs[r]];

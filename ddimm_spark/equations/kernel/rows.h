@@ -13,8 +13,12 @@ static int copy_ranges(const Copy *job) {
     FOR(k, job->n_ranges) {
         char *to = job->target + job->to[k] * size;
         const char *from = job->source + job->from[k] * size;
-        if (job->lengths[k] * size == 8) memcpy(to, from, 8); /* a known length needs no call */
-        else memcpy(to, from, (size_t)(job->lengths[k] * size));
+        switch (job->lengths[k] * size) { /* a known length needs no call */
+        case 1: memcpy(to, from, 1); break;
+        case 2: memcpy(to, from, 2); break;
+        case 8: memcpy(to, from, 8); break;
+        default: memcpy(to, from, (size_t)(job->lengths[k] * size));
+        }
     }
     return 0;
 }

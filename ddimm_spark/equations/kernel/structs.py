@@ -15,7 +15,7 @@ class Vector(Structure):
 
 
 class CProfile(Structure):
-    _fields_ = (("values", Vector), *_fields(c_int64, "spline first end"))
+    _fields_ = (*_fields(Vector, "values codes"), *_fields(c_int64, "level spline first end"))
 
 
 class Entry(Structure):

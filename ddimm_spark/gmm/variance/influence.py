@@ -116,9 +116,8 @@ class CentredScores(NamedTuple):
         moved = cls(*group.moved_to(task.estimator.minimum.theta, task.parameters.to_working))
         if len(moved.centres) <= group.p:
             return moved
-        return cls(
-            SplitMatrix.of(moved.written_out(slice(None))), moved.marks[:, :0], moved.centres[:0]
-        )  # it is smaller
+        smaller = SplitMatrix.of(moved.written_out(slice(None)))  # than a column of marks for each cell
+        return cls(smaller, moved.marks[:, :0], moved.centres[:0])
 
     def times(self, rows: Array | slice, right: Array) -> Array:
         product = self.scores[rows] @ right
