@@ -84,7 +84,7 @@ def evaluate_fully(
         extra=list(equations.extra),
         candidates=chosen,
         leverage=float(shares.max()),
-        curvature=_curvature(equations, scores, of_scores)[:count],
+        curvature=_curvature(equations, scores, of_scores, parameters)[:count],
         support=support_of(equations, place.extent, scores, design, parameters),
         alone=_alone(evaluated, products),
         facts=equations.facts(params, last),
@@ -108,12 +108,13 @@ def _finished(equations: Equations, params: Array, last: Evaluation) -> Evaluati
     return last
 
 
-def _curvature(equations: Equations, scores: SplitMatrix, leverages: Array) -> Array:
+def _curvature(equations: Equations, scores: SplitMatrix, leverages: Array, parameters: Parameters) -> Array:
     """How far the equations leave their line, on average over steps as long as the error of the cell's root.
 
     In a likelihood their second derivative is the scores' third moment, which makes that Σ uᵢ (uᵢ' inv(V) uᵢ) / 2.
+    Per-block terms follow the step, and move the weights in a way that this leaves out.
     """
-    if equations.is_curved_as_skewed:
+    if equations.is_curved_as_skewed and not parameters.per_block:
         return scores.total(leverages) / 2
     return np.full(scores.width, 0.0 if equations.is_linear else np.nan)
 

@@ -32,7 +32,7 @@ def objection(cells: Sequence[Summary], estimators: Sequence[Estimator]) -> str 
     average, n_groups = estimators[0], len({cell.group for cell in cells})
     too_small = GROUPS_TOO_SMALL if n_groups > 1 else "the cells are too small for one pass"
     if any(np.isnan(cell.curvature).any() for cell in cells):
-        return "this method's cells do not show how near one pass comes"
+        return "this model's cells do not show how near one pass comes"
     if n_groups > 1 and any(_estimates_more(cell) for cell in cells):
         return "the groups of a block share its parameters"
     if not average.minimum.estimable.all() or max(cell.leverage for cell in cells) > _MOST_LEVERAGE:
