@@ -10,7 +10,7 @@ from ddimm_spark.errors import DDIMMError, FitError, InputError
 from ddimm_spark.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from ddimm_spark.api import combine, compare, fit, load
+    from ddimm_spark.api import combine, compare, fit, load, pool
     from ddimm_spark.equations.cell import Cell
     from ddimm_spark.gmm.distributions import Test
     from ddimm_spark.methods.custom import Custom
@@ -29,12 +29,12 @@ if TYPE_CHECKING:
 __all__ = [
     "GEE", "QIF", "Cell", "ConfidenceDistribution", "Custom", "DDIMMError", "Estimates", "FitError", "Huber",
     "InputError", "Joint", "Likelihood", "Pairwise", "Partition", "Quantile", "Result", "Test",
-    "combine", "compare", "fit", "load", "simulate",
+    "combine", "compare", "fit", "load", "pool", "simulate",
 ]  # fmt: skip
 
 # Imported on first use, so that `ddimm --help` and executors load only what they need.
 _HOMES = {
-    **dict.fromkeys(("fit", "combine", "compare", "load"), "api"),
+    **dict.fromkeys(("fit", "combine", "compare", "load", "pool"), "api"),
     **dict.fromkeys(("Estimates", "ConfidenceDistribution"), "results.estimates"),
     "Partition": "results.partition",
     "Result": "results.result",

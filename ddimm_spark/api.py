@@ -1,4 +1,4 @@
-"""`fit`, `combine`, `load` and `compare`."""
+"""`fit`, `combine`, `load`, `pool` and `compare`."""
 
 from __future__ import annotations
 
@@ -11,17 +11,18 @@ from typing import Any
 from ddimm_spark.engines import choice as engines
 from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.options.fit import COMBINE_OPTIONS, Options, build
-from ddimm_spark.results.result import Result, add_what_was_asked, run_of
+from ddimm_spark.results import pooling
+from ddimm_spark.results.estimates import Estimates
+from ddimm_spark.results.result import Result, add_what_was_asked, mark_as_stored, run_of
 from ddimm_spark.runs import store
-from ddimm_spark.runs.compatibility import doubts, option_differences, run_differences
+from ddimm_spark.runs.compatibility import doubts, option_differences
 from ddimm_spark.runs.drafts import Draft, drafting
 from ddimm_spark.runs.run import Run
-from ddimm_spark.runs.scores import ScoreFiles
 from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.opening import is_path
 from ddimm_spark.stages import fit as stages
 from ddimm_spark.stages.job import Earlier, opened
-from ddimm_spark.stages.join import StoredRun, join
+from ddimm_spark.stages.join import join
 from ddimm_spark.stages.solve import Checkpoint, Storage
 from ddimm_spark.views.summary import Text
 
@@ -71,9 +72,9 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> R
     folders = [_folder(run) for item in runs for run in _several(item)]
     if not folders:
         raise InputError("Name at least one run to combine.")
-    loaded, scores = zip(*map(store.read, folders), strict=True)
-    stored = [_stored(*one, folders[0], loaded[0]) for one in zip(folders, loaded, scores, strict=True)]
-    chosen = build(options, replace(loaded[0].options.inherited(), margins=()))
+    loaded, stored = store.read_alike(folders)
+    shared = replace(loaded[0].options.inherited().without_margins(), subset=_common_subset(loaded))
+    chosen = build(options, shared)
     target = _target(chosen.out, None)
     with engines.start(chosen) as engine, drafting(target) as draft:
         plan, combination = join(engine, stored, chosen, draft.begin() if draft else Checkpoint())
@@ -86,13 +87,21 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> R
             notes=[*dict.fromkeys(note for run in loaded for note in run.notes), *doubts(loaded)],
             combined_from=[run.name for run in stored],
         )
-        return _finished(Result(run, str(target) if target else None), draft)
+        return _finished(Result(run, str(target) if target else None, scores_in=run.combined_from), draft)
 
 
 def load(run: Path) -> Result:
     """The whole result of a stored run."""
     folder = _folder(run)
-    return Result(store.read(folder)[0], str(folder))
+    return Result(store.read(folder)[0], str(folder), scores_in=[str(folder)])
+
+
+def pool(*fits: Path | Estimates | Sequence[Path | Estimates]) -> Estimates:
+    """Rubin's rules, over the fits to several imputations of the same data.
+
+    Give results or stored runs of one model, or the same `means` or `margins` of each.
+    """
+    return pooling.pool([one if isinstance(one, Estimates) else load(one) for item in fits for one in _several(item)])
 
 
 def compare(
@@ -138,25 +147,10 @@ def _folder(run: Any) -> Location:
     return Location.of(run)
 
 
-def _stored(folder: Location, run: Run, scores: ScoreFiles, first_folder: Location, first: Run) -> StoredRun:
-    """A run that can be combined with the first."""
-    if difference := next(run_differences(first, run), None):
-        raise InputError(
-            f"{first_folder} and {folder} have different models: {difference}. Fit the second again with --like "
-            f"{first_folder}."
-        )
-    if scores.finished() != {cell.key for cell in run.combination.cells}:
-        raise InputError(
-            f"{folder} has lost some of its score files, which combining needs. Restore them, or fit again."
-        )
-    return StoredRun(
-        name=str(folder),
-        plan=run.plan,
-        cells=run.combination.cells,
-        scores=scores,
-        text_ids=run.ids != "whole",
-        with_alone=run.combination.alone is not None,
-    )
+def _common_subset(runs: Sequence[Run]) -> str | None:
+    """The rows that are in some run's."""
+    subsets = list(dict.fromkeys(run.options.subset for run in runs))
+    return subsets[0] if len(subsets) == 1 else None if None in subsets else " | ".join(f"({one})" for one in subsets)
 
 
 def _dropped(runs: Sequence[Run]) -> list[dict[str, Any]]:
@@ -200,6 +194,7 @@ def _target(out: str | None, data: Any) -> Location | None:
 def _finished(result: Result, draft: Draft | None) -> Result:
     if draft is not None:
         draft.publish(run_of(result), result.to_dict())
+        mark_as_stored(result)
     for warning in result.warnings:
         log.warning("ddimm: %s", warning)
     return result

@@ -13,7 +13,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 import ddimm_spark as ddimm
-from ddimm_spark.declare import Option, flag, options_of
+from ddimm_spark.declare import Option, flag, options_of, switch
 from ddimm_spark.errors import DDIMMError, InputError, first_line, suggestion, without_secrets
 from ddimm_spark.methods import methods
 from ddimm_spark.options.fit import COMBINE_OPTIONS, ENGINE_OPTIONS, READING_OPTIONS, Options, model_options
@@ -48,7 +48,7 @@ class _Parser(argparse.ArgumentParser):
 def _argument(name: str, option: Option) -> dict[str, Any]:
     """What argparse needs to know of an option. Its value is parsed later, as a keyword's is."""
     text = option.help.replace("%", "%%")
-    if isinstance(option.default, bool):
+    if option.parse is switch:
         return {"action": argparse.BooleanOptionalAction, "help": text}
     if option.default not in (None, "", ()):
         text += f" (default: {option.default})"

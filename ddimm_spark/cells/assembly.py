@@ -11,13 +11,14 @@ import numpy as np
 
 from ddimm_spark.arrays import Array, against_previous, merge
 from ddimm_spark.cells.cutter import Cutter
-from ddimm_spark.cells.pieces import FURTHER, Piece
+from ddimm_spark.cells.pieces import FURTHER, REPLICATE, Piece
 from ddimm_spark.cells.sorting import Joined, in_time_order, joined
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.design import DesignMatrix
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.formulas.request import LAG
+from ddimm_spark.gmm.clusters import in_two_clusters
 from ddimm_spark.gmm.evaluation import Place
 from ddimm_spark.gmm.group import in_two_units
 from ddimm_spark.plan.plan import Plan
@@ -46,7 +47,9 @@ class Assembled(NamedTuple):
 
     @property
     def n_bytes(self) -> int:
-        return 0 if self.cell is None else self.cell.data.n_bytes
+        if self.cell is None:
+            return 0
+        return self.cell.data.n_bytes + sum(weights.nbytes for weights in self.cell.place.replicates)
 
 
 @contextmanager
@@ -70,13 +73,27 @@ def assemble_cell(cutter: Cutter, delivery: Delivery) -> Assembled:
         return Assembled(group, None, dropped)
     with naming(cutter.plan, group, block):
         found = _in_order(pieces, cutter)
-        units, cell = _units(found, cutter), _as_cell(found, cutter.plan)
-    place = Place(group, block, found.subjects, units, _extent(cell, cutter), {piece.kernel for piece in pieces})
+        _check_weights(found, cutter)
+        units, cell = _units(found), _as_cell(found, cutter.plan)
+    variables, clusters = found.by_subject | found.by_response, found.by_subject.get("cluster")
+    place = Place(
+        group=group,
+        block=block,
+        subjects=found.subjects,
+        extent=_extent(cell, cutter),
+        kernels={piece.kernel for piece in pieces},
+        units=units,
+        clusters=None if clusters is None else clusters.astype(np.int64),
+        replicates=[variables[REPLICATE + factor.name] for factor in cutter.plan.encoding.replicates],
+    )
     return Assembled(group, Filled(place, cell), dropped)
 
 
 def _in_order(pieces: Sequence[Piece], cutter: Cutter) -> Joined:
-    found = joined(pieces, may_be_steady=cutter.plan.recipe.names)
+    found = joined(pieces, cutter.may_be_steady)
+    if "cluster" in found.by_response:
+        moved = against_previous(np.not_equal, found.by_response["cluster"], found.starts)
+        raise in_two_clusters(_subject_of(np.argmax(moved), found))
     if not cutter.keeps_order or "time" not in found.by_response:
         return found
     found, repeat = in_time_order(found)
@@ -92,7 +109,7 @@ def _as_cell(found: Joined, plan: Plan) -> Cell:
         n_columns=plan.n_mean,
         starts=found.starts,
         by_response={name: values for name, values in rows.items() if name in plan.recipe.names},
-        by_subject=found.by_subject,
+        by_subject={name: values for name, values in found.by_subject.items() if name in plan.recipe.names},
         time=_widened(rows["time"]) if "time" in rows else None,
         splines=plan.curves.in_steps(plan.clock) if plan.curves and plan.clock else None,
     )
@@ -133,23 +150,26 @@ def _subject_of(row: int | np.integer, found: Joined) -> object:
     return found.subjects[np.searchsorted(found.starts, row, side="right") - 1]
 
 
-def _units(found: Joined, cutter: Cutter) -> Array | None:
-    """A subject lies in one unit, and with a working correlation has one weight."""
-    starts, rows = found.starts, found.by_response
-    if "unit" not in rows:
+def _units(found: Joined) -> Array | None:
+    """A subject lies in one unit."""
+    if (units := found.by_response.get("unit")) is None:
         return None
-    if (moved := against_previous(np.not_equal, rows["unit"], starts)).any():
+    if (moved := against_previous(np.not_equal, units, found.starts)).any():
         raise in_two_units(_subject_of(np.argmax(moved), found))
-    is_correlated = getattr(cutter.model, "correlation", "independence") != "independence"
-    if "sampling" in rows and is_correlated:
-        changed = against_previous(np.not_equal, rows["sampling"], starts)
-        if changed.any():
+    return units[found.starts[:-1]].astype(np.int32)
+
+
+def _check_weights(found: Joined, cutter: Cutter) -> None:
+    """With a working correlation, a subject has one sampling weight."""
+    if getattr(cutter.model, "correlation", "independence") == "independence":
+        return
+    for weights in (values for name, values in found.by_response.items() if name.startswith(("sampling", REPLICATE))):
+        if (changed := against_previous(np.not_equal, weights, found.starts)).any():
             raise InputError(
                 f"the sampling weights of subject {_subject_of(np.argmax(changed), found)} vary. A working correlation "
                 "would mix each response's weight into the others, and bias the estimate. Use --correlation "
                 "independence."
             )
-    return rows["unit"][starts[:-1]].astype(np.int32)
 
 
 def _encode_further(plan: Plan, part: str, variables: Mapping[str, Array], n: int) -> Array:

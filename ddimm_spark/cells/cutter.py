@@ -10,7 +10,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array, breaks
 from ddimm_spark.cells.condensing import condensed
-from ddimm_spark.cells.pieces import FURTHER, Piece, Variables
+from ddimm_spark.cells.pieces import FURTHER, REPLICATE, Piece, Variables
 from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.encoding import single_column
@@ -19,7 +19,8 @@ from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses import dropping
 from ddimm_spark.responses.dropping import COUNT, KEPT, Dropped
 from ddimm_spark.responses.frame import Frame, Labels, factorise, n_rows, narrow, numbers, select
-from ddimm_spark.responses.reader import Reader
+from ddimm_spark.responses.hashing import keys
+from ddimm_spark.responses.reader import IN_SUBSET, Reader
 from ddimm_spark.sources.base import Split
 
 
@@ -68,6 +69,7 @@ class Cutter:
     def reasons(self) -> list[str]:
         """For dropping a response, in the order in which they are blamed."""
         joins = {self.reader.joined(table): f"subject not in {table.label}" for table in self.reader.covariates}
+        joins[IN_SUBSET] = "not in --subset"
         return [*(joins.get(name, f"{name} is missing") for name in self.variables), "zero weight"]
 
     @property
@@ -77,9 +79,15 @@ class Cutter:
         return needs.order or not needs.linear or self.raw
 
     @property
+    def may_be_steady(self) -> list[str]:
+        """The variables that are held once a subject, if they change in none."""
+        replicates = [REPLICATE + factor.name for factor in self.plan.encoding.replicates]
+        return [*self.plan.recipe.names, *replicates, *(["cluster"] if self.plan.cluster else [])]
+
+    @property
     def condenses(self) -> bool:
         needs, clock = self.model.needs(), self.plan.clock
-        if self.raw or self.plan.curves or self.plan.survey or self.plan.encoding.weights:
+        if self.raw or self.plan.curves or self.plan.survey or self.plan.encoding.all_weights:
             return False
         return needs.condenses and (not needs.order or (clock is not None and clock.on_grid))
 
@@ -95,8 +103,8 @@ class Cutter:
             reasons[kept[weights == 0]] = len(self.variables)
         if reasons is None:
             return frame, []
-        keys = {name: frame[name] for name in (self.reader.subject, self.plan.groups.column) if name}
-        gone = select(keys, np.flatnonzero(reasons != KEPT))
+        naming = {name: frame[name] for name in (self.reader.subject, self.plan.groups.variable) if name}
+        gone = select(naming, np.flatnonzero(reasons != KEPT))
         groups = self.groups_of(gone, self.reader.subjects(gone), read)
         groups, counts = np.where(groups < 0, read.groups[0], groups), frame.get(COUNT)
         assert not isinstance(counts, Labels)
@@ -105,7 +113,7 @@ class Cutter:
         return select(frame, reasons == KEPT), by_cell
 
     def encode_design(self, frame: Frame) -> Variables:
-        """The design's variables, and any offset, weights and unit of a survey."""
+        """The design's variables, and any offset, weights, cluster and unit of a survey."""
         encoding, responses = self.plan.encoding, self.plan.recipe.variables(frame, n_rows(frame))
         for name, factor in (
             ("offset", encoding.offset),
@@ -114,6 +122,9 @@ class Cutter:
         ):
             if factor is not None:
                 responses[name] = single_column(factor, frame)
+        responses |= {REPLICATE + factor.name: single_column(factor, frame) for factor in encoding.replicates}
+        if self.plan.cluster is not None:
+            responses["cluster"] = keys(frame[self.plan.cluster])
         if self.plan.survey is not None:
             responses["unit"] = self.plan.survey.codes(frame)
             self.check_known(responses["unit"])
@@ -130,17 +141,17 @@ class Cutter:
         return responses
 
     def _pieces(self, frame: Frame, read: Read) -> Iterator[tuple[int, Piece]]:
-        """A new series begins wherever the subject, the block or a column of groups changes."""
+        """A new series begins wherever the subject, the block, the cluster or a column of groups changes."""
         plan, subjects = self.plan, self.reader.subjects(frame)
         blocks = plan.blocks.codes(frame, plan.clock, len(subjects))
-        naming_groups: Frame = {plan.groups.column: frame[plan.groups.column]} if plan.groups.column else {}
+        naming_groups: Frame = {name: frame[name] for name in (plan.groups.column, plan.cluster) if name}
         starts = np.flatnonzero(breaks([subjects.codes, blocks, *(factorise(v).codes for v in naming_groups.values())]))
         if 2 * len(starts) > len(subjects):  # rows in no order are neighbours by chance, and are better sorted singly
             starts = np.arange(len(subjects) + 1)
         subjects, blocks = subjects[starts[:-1]], blocks[starts[:-1]]
         groups = self.groups_of(select(naming_groups, starts[:-1]), subjects, read)
         self.check_known(groups, blocks)
-        piece = Piece.of(subjects, starts, self._encode(frame), may_be_steady=plan.recipe.names)
+        piece = Piece.of(subjects, starts, self._encode(frame), self.may_be_steady)
         if self.condenses and not plan.recipe.codes.keys() & piece.by_response.keys():
             piece = condensed(piece)
         return piece.dealt(self.cell_numbers(groups, blocks))

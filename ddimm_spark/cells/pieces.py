@@ -16,10 +16,10 @@ from ddimm_spark.equations.kernel.loading import kernel_here
 from ddimm_spark.equations.kernel.rows import copy_ranges
 from ddimm_spark.responses.frame import Labels, narrow
 
-# Variables have the names of `Cell`'s fields, and "time", a survey's "unit", those of the design's parts, and
-# FURTHER + the name of each variable of a model's further formulas.
+# Variables have the names of `Cell`'s fields, and "time", "cluster", a survey's "unit", REPLICATE + the name of each of
+# its replicate weights, those of the design's parts, and FURTHER + the name of each variable of a further formula.
 Variables = dict[str, Array]
-FURTHER = "+"
+FURTHER, REPLICATE = "+", "replicate "
 
 _PROBED = 16  # series, which show cheaply that most variables change within them
 

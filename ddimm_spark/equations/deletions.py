@@ -73,6 +73,20 @@ class Deletions:
         """With subject i now at places[i], or left out where that is negative."""
         return replace(self, subjects=places[self.subjects]).rows(places[self.subjects] >= 0)
 
+    def shortened(self) -> Deletions:
+        """The same matrices, as one row for each of their own rows that is not zero, where that makes fewer."""
+        entries, height = self.left.tocoo(), self.left.shape[1]
+        keys, places = np.unique(
+            self.subjects[entries.row].astype(np.int64) * height + entries.col, return_inverse=True
+        )
+        subjects, rows = np.divmod(keys, height)
+        n = int(self.subjects.max(initial=-1)) + 1
+        is_shorter = np.bincount(subjects, minlength=n) < np.bincount(self.subjects, minlength=n)
+        right = csr_array((entries.data, (places, entries.row)), shape=(len(keys), len(self))) @ self.right
+        left = csr_array((np.ones(len(keys)), rows, np.arange(len(keys) + 1)), shape=(len(keys), height))
+        by_rows = Deletions(subjects, left, right).rows(is_shorter[subjects])
+        return Deletions.joined([by_rows, self.rows(~is_shorter[self.subjects])])
+
     def transformed(self, left: Array | None = None, right: Array | None = None) -> Deletions:
         """Of left @ Aᵢ @ right."""
         return Deletions(

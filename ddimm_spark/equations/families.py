@@ -31,6 +31,10 @@ class Link:
         """The mean and its derivative."""
         return eta, np.ones_like(eta)
 
+    def curvature(self, eta: Array) -> Array:
+        """The mean's second derivative."""
+        return np.zeros_like(eta)
+
 
 class Log(Link):
     name = "log"
@@ -43,6 +47,9 @@ class Log(Link):
     def inverse(self, eta: Array) -> tuple[Array, Array]:
         mean = np.exp(np.clip(eta, *self.limits))
         return mean, mean
+
+    def curvature(self, eta: Array) -> Array:
+        return self.inverse(eta)[0]
 
 
 class Logit(Link):
@@ -60,6 +67,10 @@ class Logit(Link):
         mean = odds * complement
         return mean, mean * complement
 
+    def curvature(self, eta: Array) -> Array:
+        mean, slope = self.inverse(eta)
+        return slope * (1 - 2 * mean)
+
 
 class Probit(Link):
     name = "probit"
@@ -73,6 +84,9 @@ class Probit(Link):
     def inverse(self, eta: Array) -> tuple[Array, Array]:
         eta = np.clip(eta, *self.limits)
         return scipy.special.ndtr(eta), normal_density(eta)
+
+    def curvature(self, eta: Array) -> Array:
+        return -eta * self.inverse(eta)[1]
 
 
 class CLogLog(Link):
@@ -88,6 +102,9 @@ class CLogLog(Link):
         hazard = np.exp(np.clip(eta, *self.limits))
         return -np.expm1(-hazard), hazard * np.exp(-hazard)
 
+    def curvature(self, eta: Array) -> Array:
+        return -np.expm1(np.clip(eta, *self.limits)) * self.inverse(eta)[1]
+
 
 class Inverse(Link):
     name = "inverse"
@@ -99,6 +116,9 @@ class Inverse(Link):
         mean = 1 / eta
         return mean, -mean * mean
 
+    def curvature(self, eta: Array) -> Array:
+        return 2 / eta**3
+
 
 class Sqrt(Link):
     name = "sqrt"
@@ -108,6 +128,9 @@ class Sqrt(Link):
 
     def inverse(self, eta: Array) -> tuple[Array, Array]:
         return eta * eta, 2 * eta
+
+    def curvature(self, eta: Array) -> Array:
+        return np.full_like(eta, 2)
 
 
 LINKS = {link.name: link for link in (Link, Log, Logit, Probit, CLogLog, Inverse, Sqrt)}

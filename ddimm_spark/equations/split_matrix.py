@@ -148,6 +148,12 @@ class SplitMatrix:
         adding = csr_array((np.ones(len(self)), np.arange(len(self)), starts))
         return SplitMatrix(dense, self.places, self.width, adding @ self.sparse)
 
+    def added_into(self, places: Array, n_rows: int) -> SplitMatrix:
+        """Each row is added into the row at its place."""
+        adding = csr_array((np.ones(len(self)), (places, np.arange(len(self)))), shape=(n_rows, len(self)))
+        sparse = None if self.sparse is None else adding @ self.sparse
+        return SplitMatrix(adding @ self.dense, self.places, self.width, sparse)
+
     def squares(self) -> Array:
         """Each column's sum of them."""
         total = np.zeros(self.width)
@@ -164,6 +170,13 @@ class SplitMatrix:
         of_dense = limits[self.places]
         counts[self.places] = np.einsum("ij->j", (self.dense > of_dense) | (self.dense < -of_dense), dtype=int)
         return counts
+
+    def beyond(self, limits: Array) -> csr_array:
+        """Ones in place of those entries."""
+        rest, (rows, columns) = self.rest.tocoo(), np.nonzero(np.abs(self.dense) > limits[self.places])
+        large = np.abs(rest.data) > limits[rest.col]
+        rows, columns = np.append(rows, rest.row[large]), np.append(self.places[columns], rest.col[large])
+        return csr_array((np.ones(len(rows)), (rows, columns)), shape=self.shape)
 
     def quadratic(self, matrix: Array) -> Array:
         """Each row's x' M x, for a symmetric M."""

@@ -39,7 +39,7 @@ class Factor:
             return inputs[self.variables[0]]
         if len(inputs) == 1 and isinstance(only := inputs[self.variables[0]], Labels) and not parsed.n_states:
             return np.asarray(self._evaluate({self.variables[0]: only.values}))[only.codes]
-        return self._evaluate({name: _for_expressions(values) for name, values in inputs.items()})
+        return self._evaluate({name: for_expressions(values) for name, values in inputs.items()})
 
     def _evaluate(self, inputs: Mapping[str, Array]) -> Any:
         """The expression's value, with the usual slips put into words."""
@@ -108,7 +108,7 @@ class Factor:
         return codes
 
 
-def _for_expressions(values: Values) -> Array:
+def for_expressions(values: Values) -> Array:
     """Text, or a copy in floating point, so that arithmetic neither overflows nor changes the data."""
     return values.decoded() if isinstance(values, Labels) else np.array(numbers(values), dtype=float)
 

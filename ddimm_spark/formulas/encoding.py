@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +22,7 @@ class Encoding:
     weights: Factor | None
     modelled_level: str | None  # which word of a two-word outcome counts as 1
     sampling: Factor | None = None  # a survey's weights
+    replicates: Sequence[Factor] = ()  # and its replicate weights, some of which may be negative
 
     @property
     def mean(self) -> Design:
@@ -33,7 +34,7 @@ class Encoding:
 
     @property
     def numeric(self) -> list[Factor]:
-        return [self.offset, *self.all_weights] if self.offset else self.all_weights
+        return list(filter(None, [self.offset, *self.all_weights, *self.replicates]))
 
     def y(self, frame: Frame, family: Family) -> Array:
         """For ordered categories, each one's place from zero."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from importlib import import_module
 from types import CodeType
@@ -57,11 +57,12 @@ class Expression:
             rest.keywords = [self._checked(keyword, coding=True) for keyword in tree.keywords]
             self._coding, tree = _compile(rest), tree.args[0]
         tree = self._checked(tree)
-        self.is_variable = isinstance(tree, ast.Name)
+        self.is_variable, self.tree = isinstance(tree, ast.Name), tree
         sides = [
             side for node in ast.walk(tree) if isinstance(node, ast.Compare) for side in (node.left, *node.comparators)
         ]
         self.compares_text = any(isinstance(side, ast.Constant) and isinstance(side.value, str) for side in sides)
+        self.compares_number = any(isinstance(getattr(side, "value", None), (int, float)) for side in sides)
         self._code = _compile(tree)
 
     def _unquote(self, match: re.Match[str]) -> str:
@@ -144,12 +145,35 @@ class Expression:
             "the column beforehand."
         )
 
-    def evaluate(self, variables: Mapping[str, Any], states: list[dict[str, Any]]) -> Any:
+    def calls(self, *functions: str) -> list[ast.Call]:
+        """Its calls of these functions, with or without np."""
+        return [node for node in ast.walk(self.tree) if isinstance(node, ast.Call) and _function(node) in functions]
+
+    @property
+    def outermost(self) -> str:
+        """The function that is applied last, apart from I. Empty where that is arithmetic."""
+        node = self.tree
+        while isinstance(node, ast.Call) and _function(node) == "I" and node.args:
+            node = node.args[0]
+        return _function(node) if isinstance(node, ast.Call) else ""
+
+    @property
+    def crossed(self) -> list[str]:
+        """The variables that stand as they are in an interaction()."""
+        names = [getattr(argument, "id", "") for call in self.calls("interaction") for argument in call.args]
+        return [self.variables[int(name.removeprefix("_v"))] for name in names if name]
+
+    def evaluate(
+        self,
+        variables: Mapping[str, Any],
+        states: list[dict[str, Any]],
+        transforms: Callable[[], dict[str, Any]] = stateful,
+    ) -> Any:
         """Empty states are filled from these values; filled ones are only read."""
         scope = {"np": np, "I": lambda value: value, "interaction": interaction}
         scope |= {name: getattr(np, name) for name in FUNCTIONS}
         if self.n_states:
-            scope |= stateful() | {f"_s{at}": state for at, state in enumerate(states)}
+            scope |= transforms() | {f"_s{at}": state for at, state in enumerate(states)}
         scope |= {f"_v{at}": variables[name] for at, name in enumerate(self.variables)}
         with np.errstate(all="ignore"):
             return eval(self._code, {"__builtins__": {}}, scope)  # noqa: S307 - checked against the lists above
@@ -162,6 +186,10 @@ class Expression:
         scope = {name: transforms[name] for name in ("contr", *_PATSY_CONTRASTS)}
         scope["_coding"] = lambda contrasts=None, *, levels=None: (contrasts, levels)
         return eval(self._coding, {"__builtins__": {}}, scope)  # noqa: S307 - checked against the lists above
+
+
+def _function(call: ast.Call) -> str:
+    return getattr(call.func, "id", getattr(call.func, "attr", ""))
 
 
 def _compile(tree: ast.expr) -> CodeType:

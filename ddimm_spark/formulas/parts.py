@@ -103,7 +103,9 @@ class PartsRecipe:
 
     def variables(self, frame: Frame, n: int) -> dict[str, Array]:
         """For n complete rows. A plain number is not copied."""
-        factors = self.design.factor_values(frame)
+        return self.of_factors(self.design.factor_values(frame), n)
+
+    def of_factors(self, factors: Sequence[Any], n: int) -> dict[str, Array]:
         codes = {categories: level_codes(self.design, factors, categories) for categories in self.codes.values()}
         found = {name: codes[categories] for name, categories in self.codes.items()}
         for name, (own, *added) in self.values.items():

@@ -9,7 +9,7 @@ from ddimm_spark.errors import InputError
 
 FUNCTIONS = ("factor", "ordered", "relevel", "interaction", "offset", "cbind", "c")
 
-_QUOTED = r'''`[^`]*`|'[^']*'|"[^"]*"'''
+QUOTED = r'''`[^`]*`|'[^']*'|"[^"]*"'''
 _NOT_PYTHON = {"as.factor": "factor", "Boundary.knots": "boundary_knots", "splines::": "", "stats::": ""}
 _CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "NULL": None}
 
@@ -17,7 +17,7 @@ _CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "NULL": None}
 def respelled(text: str) -> str:
     """Without the names that Python cannot parse."""
     names = "|".join(map(re.escape, _NOT_PYTHON))
-    return re.sub(rf"{_QUOTED}|(?<![\w.])({names})", lambda match: _NOT_PYTHON.get(match[1], match[0]), text)
+    return re.sub(rf"{QUOTED}|(?<![\w.])({names})", lambda match: _NOT_PYTHON.get(match[1], match[0]), text)
 
 
 def arguments(code: str, function: str) -> list[str] | None:
@@ -25,7 +25,7 @@ def arguments(code: str, function: str) -> list[str] | None:
     if not (code.startswith(function + "(") and code.endswith(")")):
         return None
     inner, depth, commas = code[len(function) + 1 : -1], 0, [-1]
-    for match in re.finditer(rf"{_QUOTED}|[(\[{{}}\]),]", inner):
+    for match in re.finditer(rf"{QUOTED}|[(\[{{}}\]),]", inner):
         if match[0] in "([{":
             depth += 1
         elif match[0] in ")]}":

@@ -11,6 +11,7 @@ from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.parse import Terms, parse_model, parse_terms, term_key, term_name
 from ddimm_spark.formulas.r_dialect import arguments
+from ddimm_spark.formulas.subset import Subset
 from ddimm_spark.options.fit import Options
 from ddimm_spark.responses.kinds import Role
 from ddimm_spark.sources.base import Source
@@ -30,17 +31,21 @@ class Request:
     offset: Factor | None
     weights: Factor | None
     sampling: Factor | None
+    replicates: Sequence[Factor] = ()
 
     @classmethod
     def of(cls, options: Options, sources: Sequence[Source], earlier: Sequence[str] | None = None) -> Request:
         """`earlier` are the variables of the run that --like names, for which a dot in the formula stands."""
         names = {tidy(name) for source in sources for name in source.names}
         request = cls.parse(options, names, _unnamed(options, sources) if earlier is None else earlier)
+        request = replace(request, replicates=_replicates(options, names))
         if slips := [slip for terms in request.formulas.values() for slip in terms.slips]:
             raise InputError(slips[0])
-        known = {*names, *options.patterns, *request.roles(options)}
+        known = {*names, *options.patterns, *request.roles(options), *_of_subset(options)}
         check_known(options.missing_codes, known, "--missing names {name}, which is not a variable.")
         check_known(options.margins, request._of_the_mean(options), "--margins names {name}, which is in no term.")
+        check_known(options.values_at, request._of_the_mean(options), "--at names {name}, which is in no term.")
+        check_known(options.by, known, "--by names {name}, which is not a variable.")
         return request
 
     def _of_the_mean(self, options: Options) -> list[str]:
@@ -87,21 +92,46 @@ class Request:
 
     @property
     def numeric(self) -> list[Factor]:
-        return [factor for factor in (self.offset, self.weights, self.sampling) if factor]
+        return [factor for factor in (self.offset, self.weights, self.sampling, *self.replicates) if factor]
 
     @property
     def warnings(self) -> list[str]:
         return [warning for terms in self.formulas.values() for warning in terms.warnings]
 
     def beside_the_outcome(self, options: Options) -> set[str]:
-        """The variables of the terms, the offset, the weights, the design and the cuts."""
+        """The variables of the terms, the offset, the weights, the design, the subset and the cuts."""
         factors = [*self.factors, *self.numeric]
-        cuts = filter(None, [options.column("blocks"), options.column("groups"), *options.design_columns])
-        return {*(name for factor in factors for name in factor.variables), *cuts}
+        cuts = filter(None, [options.column("blocks"), options.column("groups"), *options.design_columns, options.fpc])
+        return {*(name for factor in factors for name in factor.variables), *cuts, *_of_subset(options)}
 
     def roles(self, options: Options) -> dict[str, Role]:
         parts = {part: terms.factors for part, terms in self.formulas.items()}
         return roles(options, self.outcome, parts, self.numeric)
+
+
+def subset_of(options: Options) -> Subset | None:
+    return None if options.subset is None else Subset(tidy(options.subset))
+
+
+def _of_subset(options: Options) -> list[str]:
+    return subset.variables if (subset := subset_of(options)) else []
+
+
+def _replicate_names(options: Options, names: Collection[str]) -> list[str]:
+    """The weights of the whole sample are not among them, though they often fit the pattern."""
+    if (pattern := options.replicate_weights) is None:
+        return []
+    return sorted(name for name in names if re.fullmatch(pattern, name) and name != options.sampling_weights)
+
+
+def _replicates(options: Options, names: Collection[str]) -> list[Factor]:
+    found = _replicate_names(options, names)
+    if options.replicate_weights and len(found) < 2:
+        raise InputError(
+            f"--replicate-weights {options.replicate_weights!r} matches {len(found)} column(s). "
+            "It is a regular expression for whole names: for rw1, rw2 and so on, write 'rw[0-9]+'."
+        )
+    return [Factor(name, f"`{name}`") for name in found]
 
 
 def _names_in(mean: Terms, some: Terms) -> list[str]:
@@ -115,11 +145,10 @@ def _unnamed(options: Options, sources: Sequence[Source]) -> list[str]:
     names = list(dict.fromkeys(tidy(name) for source in sources for name in source.names))
     if options.wide or not any(named_in(options.formula.partition("~")[0], name) for name in names):
         return []
-    named = [options.subject, options.time, options.column("blocks"), options.column("groups")]
-    taken = " ".join(
-        filter(None, [*named, options.offset, options.weights, options.sampling_weights, *options.design_columns])
-    )
-    return [name for name in names if not named_in(taken, name) and not _ROW_NAMES.fullmatch(name)]
+    named = [options.subject, options.time, options.column("blocks"), options.column("groups"), options.offset]
+    named += [options.weights, options.sampling_weights, options.fpc, *options.design_columns]
+    taken, replicates = " ".join(filter(None, named)), _replicate_names(options, names)
+    return [name for name in names if not (named_in(taken, name) or name in replicates or _ROW_NAMES.fullmatch(name))]
 
 
 def _without_offsets(mean: Terms, offset: Factor | None) -> tuple[Terms, Factor | None]:
@@ -185,6 +214,7 @@ def roles(
                 "label" if only_labels else "term",
             )
     add([name for factor in numeric for name in factor.variables], "number")
+    add([options.fpc], "number")
     add([options.time], "time")
     add([options.column("blocks"), options.column("groups"), *options.design_columns], "label")
     if options.subject in found:

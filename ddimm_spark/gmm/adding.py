@@ -7,7 +7,7 @@ exact, take all the weight, and drag every other coefficient with it.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ class Adding:
 
     sums: Array
     change: Array
+    joins_neighbours: bool = False  # whether another order of the blocks would give other sums
 
     @classmethod
     def of(cls, labels: Array, change: Array | None = None) -> Adding:
@@ -101,7 +102,7 @@ class BlockSupport(NamedTuple):
             return total
 
         return cls(
-            subjects=added([cell.n_subjects for cell in cells]),
+            subjects=added([cell.n_clusters for cell in cells]),
             event_subjects=added([cell.event_subjects for cell in cells]),
             nonzero=added([cell.nonzero for cell in cells]),
             events=added([cell.events for cell in cells]),
@@ -132,16 +133,19 @@ def for_weighting(support: BlockSupport, parameters: Parameters, sets: Sequence[
     An indicator marks the subjects of a column, or of a reference level. A sum is named by its first block.
     """
     (n_blocks, n_indicators), p = support.nonzero.shape, len(parameters.names)
-    first_blocks = np.full((n_blocks, n_indicators), LEFT_OUT)
+    first_blocks, joins_neighbours = np.full((n_blocks, n_indicators), LEFT_OUT), False
     for members in map(sorted, sets):
         for indicator in range(n_indicators):
             first_blocks[members, indicator] = members
-            for added in _blocks_to_add(support, members, indicator, p):
+            sums = _blocks_to_add(support, members, indicator, p)
+            joins_neighbours |= 1 < len(sums) < sum(map(len, sums))
+            for added in sums:
                 first_blocks[added, indicator] = added[0]
     joins_another = (first_blocks != np.arange(n_blocks)[:, None]) & (first_blocks != LEFT_OUT)
     change, indicator_of = _moments_of_indicators(joins_another.any(axis=0), parameters)
     first_blocks = first_blocks[:, indicator_of]
-    return Adding.of(np.where(first_blocks == LEFT_OUT, LEFT_OUT, first_blocks * p + np.arange(p)), change)
+    labels = np.where(first_blocks == LEFT_OUT, LEFT_OUT, first_blocks * p + np.arange(p))
+    return replace(Adding.of(labels, change), joins_neighbours=joins_neighbours)
 
 
 def _blocks_to_add(support: BlockSupport, members: list[int], indicator: int, p: int) -> list[list[int]]:

@@ -50,7 +50,7 @@ def estimable(added: Moments, cells: Sequence[Summary], average: Minimum, parame
     remedy = parameters.remedy(involved, f"Merge or correct rare levels, or drop the term{fewer_groups}.")
     raise FitError(
         f"No standard error can be had for {parameters.words(involved)}: {where}{cause}, or the reference level, "
-        f"rests on a single subject. {remedy}"
+        f"rests on a single {parameters.unit}. {remedy}"
     )
 
 
@@ -91,35 +91,38 @@ def too_many_moments(n_blocks: int, p: int, limit: int) -> str:
     )
 
 
-def enough_subjects(n: int, n_groups: int, kept: int, n_blocks: int, p: int, group: str | None = None) -> None:
-    """V must have a rank that the moments limit, not the subjects."""
+def enough_subjects(
+    n: int, n_groups: int, kept: int, shape: tuple[int, int], unit: str, group: str | None = None
+) -> None:
+    """V must have a rank that the moments limit, not the subjects. `shape` is the blocks by the coefficients."""
     if kept < n - n_groups:
         return
-    who = f"{n:,} subjects" + (f" in {n_groups:,} groups" if n_groups > 1 else "")
+    (n_blocks, p), who = shape, f"{n:,} {unit}s" + (f" in {n_groups:,} groups" if n_groups > 1 else "")
     if group is not None:
         who, remedy = f"group {group} has {who}", "Use fewer groups or blocks, or --combine pooled."
     elif n_blocks > 1 and n - n_groups > p:
         most = max((n - n_groups) // (_SUGGESTED * p), 1)
         who, remedy = f"there are {who}", f"Use --blocks {most} or fewer, or --combine average."
     else:
-        who, remedy = f"there are {who}", "Use fewer terms or groups, and check --subject."
-    raise FitError(f"Too few subjects for {n_blocks:,} block(s) of {p} coefficients: {who}. {remedy}")
+        who, remedy = f"there are {who}", f"Use fewer terms or groups, and check --{unit}."
+    raise FitError(f"Too few {unit}s for {n_blocks:,} block(s) of {p} coefficients: {who}. {remedy}")
 
 
 def sample_size(
-    rule: Rule, corrected: bool, sizes: Mapping[int, int], overidentifying: int, n_blocks: int, p: int
+    rule: Rule, corrected: bool, sizes: Mapping[int, int], overidentifying: int, n_blocks: int, parameters: Parameters
 ) -> Iterator[str]:
+    p, units = parameters.n_effects, f"{parameters.unit}s"
     n, smallest, kept, stacked = sum(sizes.values()), min(sizes.values()), overidentifying + p, n_blocks * p
     if rule.weights_each_group:
         if smallest < _FOR_PAPER * stacked:
             yield (
-                f"The smallest group has {smallest:,} subjects for {stacked:,} moments. With under 30 a moment, the "
+                f"The smallest group has {smallest:,} {units} for {stacked:,} moments. With under 30 a moment, the "
                 "paper's intervals are too narrow and its fit test rejects too often. Use --combine pooled."
             )
     elif not corrected and n < _UNCORRECTED * kept:
-        yield f"With {n:,} subjects for {kept:,} moments, intervals are too narrow without the small-sample correction."
+        yield f"With {n:,} {units} for {kept:,} moments, intervals are too narrow without the small-sample correction."
     elif not rule.adds_blocks and overidentifying and n < _CORRECTED * kept:
-        yield f"With {n:,} subjects for {kept:,} moments, the weights are noisy. Use fewer blocks or --combine average."
+        yield f"With {n:,} {units} for {kept:,} moments, the weights are noisy. Use fewer blocks or --combine average."
 
 
 def sparse_in_a_group(cells: Sequence[Summary], parameters: Parameters) -> set[int]:
@@ -142,6 +145,13 @@ def averaged_instead(names: Sequence[str], sparse: set[int]) -> str:
     )
 
 
+def too_many_blocks(n_blocks: int, n: int, unit: str) -> str:
+    return (
+        f"{n:,} {unit}s are too few to weight {n_blocks:,} blocks, so this is the average estimate and not the pooled "
+        "one. Use fewer blocks, or --combine average."
+    )
+
+
 def sparse_terms(cells: Sequence[Summary], parameters: Parameters, n_blocks: int) -> Iterator[str]:
     """Warnings of terms that few subjects have, in all or in each cell that was solved alone."""
     names = np.array(parameters.names)
@@ -149,15 +159,18 @@ def sparse_terms(cells: Sequence[Summary], parameters: Parameters, n_blocks: int
     most = nonzero.max(axis=0)
     if (sparse := (most > 0) & (most < FEW)).any():
         remedy = parameters.remedy(names[sparse], "Merge rare levels.")
-        yield f"Too few subjects carry {parameters.words(names[sparse])}, so the intervals may be wrong. {remedy}"
+        yield (
+            f"Too few {parameters.unit}s carry {parameters.words(names[sparse])}, so the intervals may be wrong. "
+            f"{remedy}"
+        )
     at_own_roots = [cell for cell in cells if cell.point == "own"]
     if len({cell.group for cell in at_own_roots}) > 1:
         cells_with_it = sum(cell.nonzero[: len(names)] > 0 for cell in at_own_roots)
         scattered = nonzero.sum(axis=0) < _SUBJECTS_A_CELL * cells_with_it
         if scattered.any():
             yield (
-                f"Under ten subjects a cell carry {parameters.words(names[scattered])}, so the standard errors are "
-                "too small. Use fewer groups."
+                f"Under ten {parameters.unit}s a cell carry {parameters.words(names[scattered])}, so the standard "
+                "errors are too small. Use fewer groups."
             )
 
 

@@ -22,7 +22,7 @@ _VISIBLE_ERROR = 0.1  # standard errors, beyond which a result that could not be
 
 def average_of(sums: MomentSums, setting: Setting) -> Estimator:
     everything = Adding.everything(len(setting.blocks), len(setting.parameters.names))
-    moments = sums.added.centred(sums.n_subjects)
+    moments = sums.added.centred(sums.n_clusters)
     if setting.parameters.curves:
         moments = replace(moments, V=moments.V + _RIDGE * np.diag(moments.V.diagonal()))
     return Estimator.weighted(moments, everything)
@@ -32,7 +32,7 @@ def _pooled(sums: MomentSums, setting: Setting) -> Estimator:
     assert sums.stacked is not None
     n_blocks = len(setting.blocks)
     added = adding.for_weighting(BlockSupport.of(sums.cells, n_blocks), setting.parameters, [range(n_blocks)])
-    return Estimator.weighted(added.moments(sums.stacked.centred(sums.n_subjects)), added)
+    return Estimator.weighted(added.moments(sums.stacked.centred(sums.n_clusters)), added)
 
 
 def _paper(sums: MomentSums, setting: Setting) -> Estimator:
@@ -55,28 +55,37 @@ class Choice(NamedTuple):
 
 def choose(sums: MomentSums, setting: Setting) -> Choice:
     """Apply the rule, once the checks show that the subjects can support it."""
-    n, centres = sums.n_subjects, n_centres(sums.cells)
+    n, centres = sums.n_clusters, n_centres(sums.cells)
     n_blocks, p = len(setting.blocks), len(setting.parameters.names)
-    n_effects = setting.parameters.n_effects
-    checks.enough_subjects(n, centres, n_effects, 1, n_effects)
+    n_effects, unit = setting.parameters.n_effects, setting.parameters.unit
+    checks.enough_subjects(n, centres, n_effects, (1, n_effects), unit)
     average = average_of(sums, setting)
     if not setting.extends_a_run:
         checks.estimable(sums.added.moments, sums.cells, average.minimum, setting.parameters)
     if setting.rule.adds_blocks:
         pooled = None if sums.stacked is None else _pooled(sums, setting)
-        enough = pooled is not None and len(pooled.whitener.kept) < n - centres
+        enough = (
+            pooled is not None and len(pooled.whitener.kept) < n - centres and not _rests_on_order(pooled, n - centres)
+        )
         return Choice(Rule.AVERAGE, average, average, pooled if enough else None, [])
     if sums.stacked is None:
         raise FitError(checks.too_many_moments(n_blocks, p, MOST_MOMENTS))
     if setting.rule is Rule.POOLED:
         pooled = _pooled(sums, setting) if n_blocks > 1 else average
-        checks.enough_subjects(n, centres, len(pooled.whitener.kept), n_blocks, p)
+        if _rests_on_order(pooled, n - centres):
+            return Choice(Rule.AVERAGE, average, average, None, [checks.too_many_blocks(n_blocks, n, unit)])
+        checks.enough_subjects(n, centres, len(pooled.whitener.kept), (n_blocks, p), unit)
         return Choice(Rule.POOLED, pooled, average, pooled, [])
     sparse = checks.sparse_in_a_group(sums.cells, setting.parameters) or sums.unweighted
     if sparse and n_blocks * len(sums.sizes) > 1:
         return Choice(Rule.AVERAGE, average, average, None, [checks.averaged_instead(setting.parameters.names, sparse)])
     paper = _paper(sums, setting)
     return Choice(Rule.PAPER, paper, average, paper, [])
+
+
+def _rests_on_order(pooled: Estimator, rank: int) -> bool:
+    """Whether V can be inverted only because blocks were added to their neighbours, whichever those are."""
+    return pooled.adding.joins_neighbours and pooled.adding.sums.size >= rank
 
 
 def objection_to_one_pass(sums: MomentSums, setting: Setting) -> str | None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -24,15 +26,39 @@ _NEGLIGIBLE = 1e-6  # of a standard error
 _RHO_AT_LIMIT = "rho is held at the limit of its range. Compare the result with that of another --correlation."
 
 
-class Place(NamedTuple):
+@dataclass(frozen=True)
+class Place:
     """A cell, and who is in it."""
 
     group: int
     block: int
     subjects: Array
-    units: Array | None  # theirs, in a survey
     extent: Extent
     kernels: set[str]  # on which it was cut
+    units: Array | None = None  # the subjects', in a survey
+    clusters: Array | None = None  # the key of each one's
+    replicates: Sequence[Array] = ()  # a survey's further weights, each for the subjects or for the responses
+
+    @cached_property
+    def _distinct(self) -> tuple[Array, Array]:
+        assert self.clusters is not None
+        return np.unique(self.clusters, return_inverse=True)
+
+    @property
+    def independent(self) -> Array:
+        """The clusters' keys, or else the subjects' ids."""
+        return self.subjects if self.clusters is None else self._distinct[0]
+
+    def by_cluster(self, rows: SplitMatrix) -> SplitMatrix:
+        """From a row for each subject to one for each of `independent`."""
+        return rows if self.clusters is None else rows.added_into(self._distinct[1], len(self.independent))
+
+    def deletions(self, chosen: Array, of_subjects: Callable[[Array], Deletions]) -> Deletions:
+        """For some places among `independent`."""
+        if self.clusters is None:
+            return of_subjects(chosen)
+        places = self._distinct[1]
+        return of_subjects(np.flatnonzero(np.isin(places, chosen))).renumbered(places).shortened()
 
 
 @dataclass(frozen=True)
@@ -47,6 +73,8 @@ class Evaluated:
     total: Array  # of the scores
     sensitivity: Array
     deletions: Deletions  # in the coefficients, for the subjects who may be influential
+    n_subjects: int
+    replicates: Array  # the sensitivity under each replicate's weights, with the total as a further column
 
 
 @dataclass(frozen=True)
@@ -71,12 +99,12 @@ def evaluate_fully(
     equations: Equations, params: Array, last: Evaluation, place: Place, parameters: Parameters, job: Population
 ) -> tuple[Description, Evaluated]:
     last, cell, count = _finished(equations, params, last), equations.cell, len(parameters.mask)
-    scores = last.scores
-    products, design = scores.cross(scores), cell.design.subject_totals(cell.counts)
+    scores, design = place.by_cluster(last.scores), place.by_cluster(cell.design.subject_totals(cell.counts))
+    products = scores.cross(scores)
     of_coefficients = np.arange(len(params)) < count
     of_scores = leverage(scores, products * np.outer(of_coefficients, of_coefficients))
     chosen = candidates(of_scores, design, parameters, job)
-    evaluated = _evaluated(equations, params, last, chosen, parameters)
+    evaluated = _evaluated(equations, params, last._replace(scores=scores), place, chosen, parameters)
     shares = evaluated.deletions.traces(generalised_inverse(last.sensitivity[:count, :count]), len(scores))
     description = Description(
         place=place,
@@ -98,7 +126,9 @@ def evaluate_fully(
 def evaluate_again(
     equations: Equations, params: Array, last: Evaluation, known: Description, parameters: Parameters
 ) -> Evaluated:
-    return _evaluated(equations, params, _finished(equations, params, last), known.candidates, parameters)
+    last, place = _finished(equations, params, last), known.place
+    last = last._replace(scores=place.by_cluster(last.scores))
+    return _evaluated(equations, params, last, place, known.candidates, parameters)
 
 
 def _finished(equations: Equations, params: Array, last: Evaluation) -> Evaluation:
@@ -125,12 +155,13 @@ def _notes(equations: Equations, evaluated: Evaluated) -> list[str]:
 
 
 def _evaluated(
-    equations: Equations, params: Array, last: Evaluation, chosen: Array, parameters: Parameters
+    equations: Equations, params: Array, last: Evaluation, place: Place, chosen: Array, parameters: Parameters
 ) -> Evaluated:
     """Add the parameters as they are reported, and the `chosen` subjects' own sensitivities."""
     (low, high), count, basis = equations.limits(len(params)), len(parameters.mask), np.eye(len(params))
     basis[:count, :count] = parameters.basis
     reported, jacobian = equations.report(basis @ params)
+    of_subjects = partial(equations.deletions, params, last, count=count)
     return Evaluated(
         params=params,
         pinned=(params <= low) | (params >= high),
@@ -139,8 +170,25 @@ def _evaluated(
         scores=last.scores,
         total=last.total,
         sensitivity=last.sensitivity,
-        deletions=equations.deletions(params, last, chosen, count) if len(chosen) else Deletions.none(count, count),
+        deletions=place.deletions(chosen, of_subjects) if len(chosen) else Deletions.none(count, count),
+        n_subjects=len(place.subjects),
+        replicates=_under_replicates(equations, params, place),
     )
+
+
+def _under_replicates(equations: Equations, params: Array, place: Place) -> Array:
+    cell, other, found = (
+        equations.cell,
+        copy(equations),
+        np.empty((len(place.replicates), len(params), len(params) + 1)),
+    )
+    for sums, weights in zip(found, place.replicates, strict=True):
+        other.cell = replace(
+            cell, sampling=np.repeat(weights, cell.sizes) if len(weights) < len(cell.outcome) else weights
+        )
+        evaluation = other.finish(params, other.evaluate(params))
+        sums[:] = np.nan_to_num(np.column_stack([evaluation.sensitivity, evaluation.total]))
+    return found
 
 
 def _alone(cell: Evaluated, products: Array) -> Array:

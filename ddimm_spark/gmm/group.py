@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,6 +14,7 @@ from ddimm_spark.arrays import Array, union
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import InputError
+from ddimm_spark.gmm.clusters import Members
 from ddimm_spark.gmm.moments import Moments
 from ddimm_spark.gmm.summary import Scores
 
@@ -35,8 +37,16 @@ class Group:
     def _is_one_cell(self) -> bool:
         return self.n_blocks == len(self.cells) == 1
 
-    def units(self) -> Array:
-        """The subjects' units in a survey."""
+    @cached_property
+    def subject_ids(self) -> Array:
+        """Where `subjects` are clusters, those of their members."""
+        members = [cell.members for cell in self.cells if cell.members is not None]
+        return Members.joined(members).subjects if members else self.subjects
+
+    def units(self) -> Array | None:
+        """The subjects' units, in a survey."""
+        if self.cells[0].units is None:
+            return None
         units = np.full(len(self.subjects), -1)
         for cell, rows in zip(self.cells, self.rows, strict=True):
             if len(moved := rows[(units[rows] >= 0) & (units[rows] != cell.units)]):

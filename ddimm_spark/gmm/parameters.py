@@ -42,6 +42,7 @@ class Parameters:
     spline_times: Sequence[str] = ()  # the centre of each spline, in words
     time: str = ""
     ordinal: bool = False  # the intercept, and the parameters after the mean's, then make up the thresholds
+    unit: str = "subject"  # or "cluster": what is independent, for messages
 
     @cached_property
     def mask(self) -> Array:

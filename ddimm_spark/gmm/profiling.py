@@ -19,6 +19,7 @@ from ddimm_spark.equations.base import UNREPORTED, Equations
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.matrices import ABSORBED, independent, solve_subset, without_own_share
 from ddimm_spark.equations.split_matrix import SplitMatrix
+from ddimm_spark.gmm.clusters import Members
 from ddimm_spark.gmm.evaluation import Description, Evaluated
 from ddimm_spark.gmm.flattening import NO_SUMS
 from ddimm_spark.gmm.parameters import Parameters
@@ -79,7 +80,8 @@ def summarise(
     summary = Summary(
         group=about.place.group,
         block=about.place.block,
-        n_subjects=len(u),
+        n_subjects=cell.n_subjects,
+        n_clusters=len(u),
         n_observations=about.n_observations,
         iterations=0,
         point=point,
@@ -91,6 +93,7 @@ def summarise(
         leverage=about.leverage,
         by_rho=np.zeros((0, len(a) + 1)),
         lag=1.0,
+        replicates=_replicates(cell, profile, parameters),
         flattening_sums=NO_SUMS if about.by_time is None else about.by_time.flattening_sums,
         nonzero=np.where(counted, about.support.nonzero, 0.0),
         events=np.where(counted, about.support.events, 0.0),
@@ -104,8 +107,17 @@ def summarise(
         notes=about.notes,
         kernel=about.kernel,
     )
-    deletions = _deletions(cell, profile, parameters, informative)
-    return Scores(summary, about.place.subjects, u, nuisance.influence, deletions, units=about.place.units)
+    place, deletions = about.place, _deletions(cell, profile, parameters, informative)
+    members = None if place.clusters is None else Members(place.subjects, place.clusters)
+    return Scores(summary, place.independent, u, nuisance.influence, deletions, units=place.units, members=members)
+
+
+def _replicates(cell: Evaluated, profile: Profile, parameters: Parameters) -> Array:
+    """[A, b] under each replicate's weights."""
+    moments = profile.to_moments @ cell.replicates
+    a = moments[..., :-1] @ profile.along
+    b = a @ cell.params[~profile.nuisance] + moments[..., -1]
+    return np.concatenate([a @ parameters.to_working, b[..., None]], axis=-1)
 
 
 def _nuisance(about: Description, cell: Evaluated, profile: Profile, parameters: Parameters, alone: bool) -> _Nuisance:
@@ -113,7 +125,7 @@ def _nuisance(about: Description, cell: Evaluated, profile: Profile, parameters:
     names = np.array([*parameters.per_block, *about.extra], dtype=object)
     shown, marked = names != UNREPORTED, profile.nuisance
     jacobian, known = cell.jacobian[marked][shown], profile.identified | cell.pinned[marked]
-    to_user = jacobian[:, marked] @ profile.to_nuisance * (profile.n_subjects / len(cell.scores))
+    to_user = jacobian[:, marked] @ profile.to_nuisance * (profile.n_subjects / cell.n_subjects)
     influence = cell.scores @ to_user.T
     values = np.where(known, cell.reported[marked], np.nan)[shown]
     if alone:  # the last Newton step
@@ -161,7 +173,7 @@ def _deletions(cell: Evaluated, profile: Profile, parameters: Parameters, inform
     q = np.stack([parts.transposed().times(row, n) @ along for row in to_nuisance[:, :count]], axis=1)
     q[..., -1] = w = cell.scores[chosen] @ to_nuisance.T
     c = without_own_share((by_per_block @ to_nuisance[:, :count].T).mT, q)  # c = this @ [d, 1]
-    to_user = parameters.basis[np.ix_(per_block, per_block)] * (profile.n_subjects / len(cell.scores))
+    to_user = parameters.basis[np.ix_(per_block, per_block)] * (profile.n_subjects / cell.n_subjects)
     effects = by_per_block @ to_moments.T  # Pᵢ', and then what c does to the influence on the per-block coefficients
     effects[..., -s:] = to_user.T
     less_w = np.pad(-w @ to_user.T, ((0, 0), (count - s, 0))), np.tile(np.eye(c.shape[-1])[-1], (n, 1))

@@ -9,7 +9,6 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.matrices import generalised_inverse, independent
-from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.summary import Summary
 
@@ -44,10 +43,10 @@ def from_lines(cells: Sequence[Summary], blocks: Collection[int], parameters: Pa
     return start
 
 
-def from_run(run: Combination, parameters: Parameters, blocks: Collection[int]) -> Start:
-    """Another run's estimate, with the average of its other parameters in every block."""
-    theta = np.where(np.isnan(run.estimate.theta), run.cells[0].theta, run.estimate.theta)
-    rooted = [cell for cell in run.cells if cell.point != "borrowed"] or run.cells
+def from_run(estimate: Array, cells: Sequence[Summary], parameters: Parameters, blocks: Collection[int]) -> Start:
+    """Another run's estimate, with the average of its cells' other parameters in every block."""
+    theta = np.where(np.isnan(estimate), cells[0].theta, estimate)
+    rooted = [cell for cell in cells if cell.point != "borrowed"] or cells
     coefficients = _working(theta, _per_block(rooted, theta, parameters), parameters)
     return Start(dict.fromkeys(blocks, coefficients), {}, dict.fromkeys(blocks, _extras(rooted, parameters)))
 

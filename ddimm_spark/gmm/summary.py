@@ -12,6 +12,7 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.gmm import flattening
+from ddimm_spark.gmm.clusters import Members
 from ddimm_spark.gmm.parameters import Parameters, Rebasing
 
 Key = tuple[int, int, int]
@@ -28,6 +29,7 @@ class Summary:
     group: int
     block: int
     n_subjects: int
+    n_clusters: int  # the subjects, where they are not clustered
     n_observations: int
     iterations: int
     point: EvaluatedAt
@@ -39,6 +41,7 @@ class Summary:
     leverage: float  # the largest share of the cell that one subject has, if that is visible
     by_rho: Array  # the derivative of [A, b] in a correlation that is the cell's only other estimate; else empty
     lag: float  # at which the last working parameter is that correlation
+    replicates: Array  # [A, b] under each of a survey's replicate weights; else empty
     flattening_sums: Array  # by time, for the bands of binary curves; else empty
     nonzero: Array  # this and the next two are a `Support`
     events: Array
@@ -79,6 +82,7 @@ class Scores:
     deletions: Deletions
     alone: Scores | None = None  # the same at its block's own root, where this is at the root of all the blocks
     units: Array | None = None  # the subjects', in a survey
+    members: Members | None = None  # where `subjects` are the keys of clusters
 
     def rebased(self, rebasing: Rebasing) -> Scores:
         """The same cell in another working basis."""
@@ -92,6 +96,7 @@ class Scores:
             V=change @ old.V @ change.T,
             curvature=change @ old.curvature,
             by_rho=old.by_rho[:0],
+            replicates=change @ old.replicates,
             flattening_sums=flattening.rebased(old.flattening_sums, rebasing.curves),
         )
         return replace(
@@ -102,15 +107,24 @@ class Scores:
             alone=self.alone and self.alone.rebased(rebasing),
         )
 
-    def renamed(self, subjects: Array, key: Key) -> Scores:
-        """The same cell under another key, and sorted by these new ids of its subjects."""
-        order, (group, block, part) = np.argsort(subjects, kind="stable"), key
+    def moved(self, key: Key) -> Scores:
+        """The same cell under another key."""
+        group, block, part = key
+        summary = replace(self.summary, group=group, block=block, part=part)
+        return replace(self, summary=summary, alone=self.alone and self.alone.moved(key))
+
+    def with_text_ids(self) -> Scores:
+        """Sorted by them."""
+        if self.members is not None:
+            return replace(self, members=self.members._replace(subjects=self.members.subjects.astype(str)))
+        subjects = self.subjects.astype(str)
+        order = np.argsort(subjects, kind="stable")
         return Scores(
-            summary=replace(self.summary, group=group, block=block, part=part),
+            summary=self.summary,
             subjects=subjects[order],
             u=self.u[order],
             w=self.w[order],
             deletions=self.deletions.renumbered(np.argsort(order)),
-            alone=self.alone and self.alone.renamed(subjects, key),
+            alone=self.alone and self.alone.with_text_ids(),
             units=None if self.units is None else self.units[order],
         )

@@ -17,7 +17,6 @@ from ddimm_spark.gmm.moments import Moments, Quadratic, Whitener, by_block
 from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.rule import Rule
 from ddimm_spark.gmm.summary import Summary
-from ddimm_spark.gmm.variance.survey import Sampling
 
 MOST_MOMENTS = 5000  # for which V is formed, at 200 MB
 
@@ -32,7 +31,6 @@ class Setting(NamedTuple):
     extends_a_run: bool = False  # by --like, so it need not identify every coefficient
     with_alone: bool = False  # some cells were evaluated at their block's own root too
     compares_blocks: bool = True
-    sampling: Sampling | None = None  # of a survey
 
 
 class Summed(NamedTuple):
@@ -55,7 +53,8 @@ def _from_triangle(moments: Moments, total: Array) -> Summed:
 
 
 class MomentSums(NamedTuple):
-    sizes: dict[int, int]
+    n_subjects: int
+    sizes: dict[int, int]  # of the groups; in clusters, where there are such
     cells: list[Summary]
     added: Summed
     stacked: Summed | None
@@ -67,7 +66,7 @@ class MomentSums(NamedTuple):
     in_units: dict[int, int]  # the subjects in each unit of a survey
 
     @property
-    def n_subjects(self) -> int:
+    def n_clusters(self) -> int:
         return sum(self.sizes.values())
 
 
@@ -80,10 +79,12 @@ def sum_moments(group: Group, setting: Setting) -> MomentSums:
     if setting.rule.weights_each_group and stacked is not None:
         moments = stacked.moments
         whitener = Whitener(moments.V)
-        checks.enough_subjects(n, 1, len(whitener.kept), group.n_blocks, group.p, setting.groups[group.index])
+        name, unit = setting.groups[group.index], setting.parameters.unit
+        checks.enough_subjects(n, 1, len(whitener.kept), (group.n_blocks, group.p), unit, name)
         objective = Quadratic.of(replace(moments, A=by_block(moments.A)), whitener)
         unweighted = set(whitener.wrongly_dropped(moments).tolist())
     return MomentSums(
+        n_subjects=len(group.subject_ids),
         sizes={group.index: n},
         cells=[cell.summary for cell in group.cells],
         added=stacked if stacked is not None and group.n_blocks == 1 else Summed(*group.moments(added=True)),
@@ -93,7 +94,7 @@ def sum_moments(group: Group, setting: Setting) -> MomentSums:
         by_block=objective,
         unweighted=unweighted,
         n_deletions=sum(len(cell.deletions) for cell in group.cells),
-        in_units={} if setting.sampling is None else dict(Counter(group.units().tolist())),
+        in_units={} if (units := group.units()) is None else dict(Counter(units.tolist())),
     )
 
 

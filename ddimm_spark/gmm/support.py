@@ -47,7 +47,7 @@ def support_of(
             parameters.is_threshold[parameters.mask], np.zeros(len(parameters.references), dtype=bool)
         )
         events = np.where(of_outcome, np.minimum(events, scarcest), events)
-    return Support(nonzero, events, int(extent.varied.min()))
+    return Support(nonzero, events, min(int(extent.varied.min()), len(scores)))
 
 
 def count_nonzero(rows: SplitMatrix, indicators: Array) -> Array:

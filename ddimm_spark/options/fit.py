@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import csv
 import os
 import re
 from collections.abc import Mapping
@@ -30,6 +31,8 @@ from ddimm_spark.options import periods
 
 _RANGE_OR_LIST = re.compile(r"-?[\d.]+(\s*[-:]\s*[\d.]+|([;\s]+-?[\d.]+)+)")  # such as 97-99, or 7 9
 _PASSES_OF_THE_BARE_FLAG = 10
+SCALES = ("difference", "ratio")
+_OF_MARGINS = ("at", "by", "scale", "population")
 
 
 def _cut(value: Any) -> int | str:
@@ -55,6 +58,23 @@ def _tables(value: Any) -> tuple[Any, ...]:
 
 def _names(value: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(text, _tables(value))))
+
+
+def _pattern(value: Any) -> str:
+    try:
+        return re.compile(text(value)).pattern
+    except re.error as error:
+        raise ValueError(f"not a regular expression ({error}). Write it as 'repwt[0-9]+'.") from None
+
+
+def _settings(value: Any) -> tuple[str, ...]:
+    """Values are listed as in a line of CSV, so one that holds a comma stands in double quotes."""
+    if not isinstance(value, Mapping):
+        return assignments(value)
+    quoted = {name: [str(one).replace('"', '""') for one in _tables(values)] for name, values in value.items()}
+    return assignments(
+        {name: [f'"{v}"' if {",", '"'} & set(v) else v for v in listed] for name, listed in quoted.items()}
+    )
 
 
 def _path(value: Any) -> str:
@@ -89,6 +109,8 @@ class Options:
 
     formula: str = option("", _as_is, "FORMULA", "the mean model, as in 'y ~ x1 + C(site)'")
     subject: str = option("", _key, "COL[,COL]|rows", "the columns that name each independent subject, or each row")
+    subset: str | None = option(None, text, "EXPR", "the rows to analyse, as in 'age > 60'; a survey keeps its design")
+    cluster: str | None = option(None, text, "COL", "the independent unit, where subjects are nested in it")
     time: str | None = option(None, text, "COL", "orders a subject's responses")
     blocks: int | str = option("auto", _cut, "auto|N|COL", "cut responses into N ranges of time, or by a column")
     groups: int | str = option("auto", _cut, "auto|N|COL|files", "cut subjects by hash, by a column, or as stored")
@@ -99,6 +121,17 @@ class Options:
     sampling_weights: str | None = option(None, text, "COL", "a survey's weights, or inverse probabilities of response")
     strata: str | None = option(None, text, "COL", "a survey's strata")
     psu: str | None = option(None, text, "COL", "a survey's primary sampling units, within its strata")
+    fpc: str | None = option(None, text, "COL", "each stratum's population of PSUs, or its sampling fraction")
+    lonely_psu: str | None = option(
+        None,
+        one_of("certainty", "adjust"),
+        "RULE",
+        "certainty or adjust: what a stratum with one PSU adds to the errors",
+    )
+    replicate_weights: str | None = option(
+        None, _pattern, "PATTERN", "a regular expression for the whole names of a survey's replicate weights"
+    )
+    replicate_scale: float | None = option(None, between(0), "S", "the factor on the replicates' sum of squares")
     per_block: str | None = option(
         None, _terms, "TERMS", "terms with their own coefficient in each block; 1 is an intercept"
     )
@@ -118,6 +151,14 @@ class Options:
     level: float = option(0.95, between(0, 1), "X", "confidence level")
     margins: tuple[str, ...] = option(
         (), _names, "VARIABLE", "give its average effect on the outcome's own scale", repeatable=True
+    )
+    at: tuple[str, ...] = option(
+        (), _settings, "NAME=VALUES", "for --margins: set another variable, as 'age=40,60'", repeatable=True
+    )
+    by: tuple[str, ...] = option((), _names, "COL", "for --margins: average within its values", repeatable=True)
+    scale: str = option("difference", one_of(*SCALES), "NAME", "for --margins: difference or ratio")
+    population: bool | None = option(
+        None, switch, "", "for --margins: errors for a population's average (default: under a survey's design)"
     )
 
     wide: tuple[str, ...] = option(
@@ -162,8 +203,7 @@ class Options:
             raise InputError("--seed must be below 2**63.")
         self._check_curves()
         self._check_survey()
-        if self.margins and not self.model.needs().linear:
-            raise InputError("A method of your own does not say what its mean is. Leave out --margins.")
+        self._check_margins()
         if self.diagnostics and self.ordinal:
             raise InputError("Ordered categories have no residuals. Leave out --diagnostics.")
 
@@ -171,10 +211,37 @@ class Options:
         if self.sampling_weights and not self.model.needs().sampling_weights:
             name = self.model.name or "custom"
             raise InputError(f"--model {name} takes no --sampling-weights. Use gee, huber or quantile.")
-        if self.has_design and self.combine not in (None, "average"):
+        if (self.has_design or self.sampling_weights) and self.combine not in (None, "average"):
             raise InputError(f"Under a survey's design the rule is average. Leave out --combine {self.combine}.")
         if self.has_design and self.per_block:
             raise InputError("--per-block has no errors under a survey's design. Write those terms as interactions.")
+        if self.has_design and self.clustered_by:
+            raise InputError(f"In a survey the clusters are its PSUs. Give --psu {self.cluster} in place of --cluster.")
+        if self.lonely_psu and not self.strata:
+            raise InputError("--lonely-psu is for strata. Name them with --strata, or leave it out.")
+        self._check_replicates()
+
+    def _check_replicates(self) -> None:
+        if not self.replicate_weights:
+            if self.replicate_scale:
+                raise InputError("--replicate-scale is for --replicate-weights. Name them, or leave it out.")
+        elif given := [name for name in ("strata", "psu", "fpc") if getattr(self, name)]:
+            raise InputError(f"Replicate weights hold the whole design. Leave out {flag(given[0])}.")
+        elif not self.sampling_weights:
+            raise InputError("--replicate-weights need the weights of the whole sample. Give --sampling-weights.")
+        elif not self.replicate_scale:
+            raise InputError(
+                "--replicate-weights need --replicate-scale, which the survey's guide gives. For R replicates it is "
+                "(R − 1)/R for a jackknife, 1/R for BRR or a bootstrap, and 4/R for ACS, CPS and PISA."
+            )
+
+    def _check_margins(self) -> None:
+        if self.margins and not self.model.needs().linear:
+            raise InputError("A method of your own does not say what its mean is. Leave out --margins.")
+        if given := [
+            name for name in _OF_MARGINS if getattr(self, name) != getattr(Options, name) and not self.margins
+        ]:
+            raise InputError(f"{flag(given[0])} goes with --margins. Name the variable whose effect you want.")
 
     def _check_curves(self) -> None:
         if not self.curves:
@@ -196,6 +263,13 @@ class Options:
             codes[name.strip()] = (*codes.get(name.strip(), ()), *(code.strip() for code in listed.split(",")))
         return codes
 
+    @property
+    def values_at(self) -> dict[str, list[str]]:
+        values: dict[str, list[str]] = {}
+        for name, _, listed in (item.partition("=") for item in self.at):
+            values.setdefault(name.strip(), []).extend(next(csv.reader([listed], skipinitialspace=True)))
+        return values
+
     def column(self, cut: str) -> str | None:
         """The column that "blocks" or "groups" names, if it names one."""
         value = getattr(self, cut)
@@ -215,18 +289,25 @@ class Options:
         return self.model.outcome_family().name == "ordinal"
 
     @property
+    def clustered_by(self) -> str | None:
+        """A cluster that is the subject is the same as none."""
+        return None if self.cluster == self.subject else self.cluster
+
+    @property
     def has_design(self) -> bool:
-        return bool(self.sampling_weights or self.strata or self.psu)
+        """Sampling weights alone make one, unless the errors are those of clusters."""
+        weights_alone = self.sampling_weights and not self.clustered_by
+        return bool(weights_alone or self.strata or self.psu or self.fpc or self.replicate_weights)
 
     @property
     def design_columns(self) -> list[str]:
-        """A PSU that is the subject is the same as none."""
-        return list(filter(None, [self.strata, None if self.psu == self.subject else self.psu]))
+        """The labels that say which subjects are independent. A PSU that is the subject is the same as none."""
+        return list(filter(None, [self.strata, None if self.psu == self.subject else self.psu, self.clustered_by]))
 
     @property
     def named_rule(self) -> str | None:
         """The rule that the options ask for, or leave no choice about."""
-        return "average" if self.curves or self.has_design else self.combine
+        return "average" if self.curves or self.has_design or self.sampling_weights else self.combine
 
     def rule(self, n_blocks: int) -> Rule:
         return Rule(self.named_rule or ("average" if self.uncut and n_blocks > 1 else "pooled"))
@@ -237,6 +318,9 @@ class Options:
         rule = "pooled" if self.named_rule is None and isinstance(self.blocks, int) else self.combine
         return replace(self.without_count_of_blocks(), combine=rule, **afresh)
 
+    def without_margins(self) -> Options:
+        return replace(self, margins=(), **{name: getattr(Options, name) for name in _OF_MARGINS})
+
     def without_count_of_blocks(self) -> Options:
         return replace(self, blocks=self.column("blocks") or "auto")
 
@@ -244,11 +328,8 @@ class Options:
         """The options on which the answer depends, as JSON, with the model's among them."""
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _HOW_IT_RUNS}
         tables = [os.fspath(t) if isinstance(t, (str, os.PathLike)) else None for t in self.covariates]
-        lists = {
-            "wide": list(self.wide),
-            "missing": list(self.missing),
-            "covariates": tables,
-            "margins": list(self.margins),
+        lists = {name: list(value) for name, value in values.items() if isinstance(value, tuple)} | {
+            "covariates": tables
         }
         return values | lists | self.model.settings()
 

@@ -17,7 +17,7 @@ from ddimm_spark.plan.sizing import Size
 from ddimm_spark.responses.dropping import complete
 from ddimm_spark.responses.frame import Frame, Labels, n_rows
 from ddimm_spark.responses.layout import POSITION
-from ddimm_spark.responses.reader import Reader
+from ddimm_spark.responses.reader import IN_SUBSET, Reader
 from ddimm_spark.sources.base import Source
 
 _COPIES = 2  # of a cell that a task holds while it assembles it
@@ -55,6 +55,8 @@ def nothing_left(reader: Reader, sample: Frame) -> str:
                 f"{reader.subjects(sample).values[:1].tolist()} and {table.subjects[:1].tolist()}. "
                 "Write them alike in both."
             )
+    if IN_SUBSET in empty:
+        return "No response is left: no complete row meets --subset. Check its values against the data."
     cause = f"{empty[0]} is always missing" if empty else "every row lacks some variable"
     return f"No response is left: {cause}. Check the columns and --missing."
 
@@ -64,7 +66,8 @@ def cuts_fit(size: Size, n_blocks: int, n_groups: int, options: Options, memory:
     if options.rule(n_blocks) != "average" and n_blocks * size.shared > MOST_MOMENTS:
         raise FitError(too_many_moments(n_blocks, size.shared, MOST_MOMENTS))
     if n_groups > max(size.subjects // 2, 1):
-        raise FitError(f"{n_groups:,} groups are too many for {size.subjects:,} subjects. Use fewer groups.")
+        units = "clusters" if options.clustered_by else "subjects"
+        raise FitError(f"{n_groups:,} groups are too many for {size.subjects:,} {units}. Use fewer groups.")
     cell = size.bytes / (n_blocks * n_groups)
     if _COPIES * cell > memory:
         raise InputError(

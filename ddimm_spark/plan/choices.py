@@ -66,7 +66,7 @@ class Cuts:
         return None if self.like is None else self._hashed(len(self.like.groups))
 
     def _hashed(self, count: int) -> Groups:
-        return Groups(list(range(1, count + 1)), seed=self.options.seed)
+        return Groups(list(range(1, count + 1)), seed=self.options.seed, cluster=self.options.clustered_by)
 
     def blocks(self, automatic: Callable[[int], int], fewest: Callable[[], int]) -> Blocks:
         """`automatic` gives a number of blocks from the `fewest` that the method can take, which costs a pass."""

@@ -10,7 +10,7 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.plan.clock import Clock, ticks
 from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label
-from ddimm_spark.responses.hashing import buckets
+from ddimm_spark.responses.hashing import buckets, keys
 
 _FEW_EDGES = 24  # up to this many, comparing with each is faster than a search
 
@@ -56,12 +56,13 @@ class Blocks:
 
 @dataclass(frozen=True)
 class Groups:
-    """By the values of a column, by file, or else by a hash of the subject."""
+    """By the values of a column, by file, or else by a hash of the subject or of its cluster."""
 
     labels: list[Any]
     column: str | None = None
     by_file: bool = False
     seed: int = 0
+    cluster: str | None = None  # the column that is hashed, if not the subject's
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -70,6 +71,11 @@ class Groups:
     def hashed(self) -> bool:
         return self.column is None and not self.by_file
 
+    @property
+    def variable(self) -> str | None:
+        """The one that decides a response's group, beside the subject."""
+        return self.column or self.cluster
+
     def codes(self, frame: Frame, subjects: Labels, file: str) -> Array:
         if self.column is not None:
             return places(frame[self.column], self.labels)
@@ -77,7 +83,10 @@ class Groups:
             return np.full(len(subjects), self.labels.index(file) if file in self.labels else -1, dtype=np.int32)
         if len(self) == 1:
             return np.zeros(len(subjects), dtype=np.int8)
-        return buckets(subjects.values, len(self), self.seed).take(subjects.codes)
+        if self.cluster is None:
+            return buckets(subjects.values, len(self), self.seed).take(subjects.codes)
+        clusters = factorise(frame[self.cluster])  # rows that are dropped may have none
+        return clusters.spread(buckets(keys(clusters.values), len(self), self.seed), -1)
 
 
 def places(values: Values, known: list[Any]) -> Array:

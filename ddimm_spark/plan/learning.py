@@ -22,6 +22,7 @@ from ddimm_spark.plan.limits import MOST_LEVELS, check_count
 from ddimm_spark.plan.scan import Scan, Scanner
 from ddimm_spark.responses.dropping import complete
 from ddimm_spark.responses.frame import Frame, n_rows, select
+from ddimm_spark.responses.reader import IN_SUBSET
 
 _FEWEST_LEVELS_OF_AN_ID = 10
 _EXAMPLE_LAGS = 101
@@ -35,9 +36,9 @@ def encoding(request: Request, scanner: Scanner, scan: Scan, clock: Clock | None
         seen = (scan.levels or {})[factor.name]
         check_count(len(seen), factor.name, MOST_LEVELS)
         if scan.subjects is not None and len(seen) >= max(scan.subjects.count, _FEWEST_LEVELS_OF_AN_ID):
+            units = "clusters, and each level needs several." if scanner.cluster else "subjects. Is it an id?"
             raise InputError(
-                f"{factor.name} has {len(seen):,} levels for {scan.subjects.count:,} subjects. Is it an id? Drop "
-                "the term."
+                f"{factor.name} has {len(seen):,} levels for {scan.subjects.count:,} {units} Drop the term."
             )
         column = reader.columns.get(factor.variables[0]) if factor.variables else None
         levels[factor.name] = learn.ordered_levels(factor, seen, column.order if column else ())
@@ -51,7 +52,7 @@ def encoding(request: Request, scanner: Scanner, scan: Scan, clock: Clock | None
     if scanner.ordinal is not None:
         seen, declared = (scan.levels or {})[outcome.name], column.order if column else ()
         outcome, modelled = replace(outcome, levels=learn.outcome_levels(outcome, seen, declared)), None
-    return Encoding(outcome, designs, request.offset, request.weights, modelled, request.sampling)
+    return Encoding(outcome, designs, request.offset, request.weights, modelled, request.sampling, request.replicates)
 
 
 def _examples(part: str, learned: Frame, scan: Scan, clock: Clock | None, factor: Factor) -> Frame:
@@ -72,9 +73,12 @@ def parameters(encoding: Encoding, request: Request, options: Options, sample: F
         raise InputError("--per-block leaves no coefficient for the blocks to share. Keep at least one term out of it.")
     basis = np.eye(len(shared))
     rows = complete({name: sample[name] for name in (*mean.variables, options.subject)})
+    if IN_SUBSET in sample and n_rows(chosen := complete({name: sample[name] for name in (*rows, IN_SUBSET)})):
+        rows = chosen
     if options.model.needs().linear and n_rows(rows):
         rows = select(rows, slice(None, None, 1 + n_rows(rows) // _ROWS_FOR_BASIS))
         p, is_shared = len(mean.columns), np.array([shared[name] for name in mean.names])
         with suppress(InputError):  # about rows that may yet be dropped; if they are not, the cut will say so
             basis[:p, :p] = working_basis(mean, rows, is_shared, np.isin(mean.terms, request.curves))
-    return Parameters(shared, basis, mean.terms, ordinal=options.ordinal)
+    unit = "cluster" if options.clustered_by else "subject"
+    return Parameters(shared, basis, mean.terms, ordinal=options.ordinal, unit=unit)

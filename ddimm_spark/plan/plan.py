@@ -13,6 +13,7 @@ from ddimm_spark.errors import InputError, listing
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.formulas.parts import PartsRecipe
 from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.inference.designs import SamplingDesign
 from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.curves import Curves
 from ddimm_spark.plan.cuts import Blocks, Groups
@@ -29,6 +30,7 @@ class Plan:
     groups: Groups
     curves: Curves | None = None
     survey: Survey | None = None
+    cluster: str | None = None  # the column
 
     @property
     def n_mean(self) -> int:
@@ -59,6 +61,11 @@ class Plan:
     def compares_blocks(self) -> bool:
         """Whether the blocks' moments are kept apart, for a fit test and each block's own estimates."""
         return self.curves is None and self.survey is None
+
+    @property
+    def design(self) -> SamplingDesign | None:
+        """The survey's."""
+        return None if self.survey is None else self.survey.design
 
     @property
     def block_labels(self) -> list[str]:

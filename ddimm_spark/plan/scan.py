@@ -21,6 +21,7 @@ from ddimm_spark.plan.sketches import Distinct, Sample, Times, distinct_subjects
 from ddimm_spark.plan.units import Counted, UnitColumns
 from ddimm_spark.responses.dropping import KEPT, complete, first_missing
 from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label, n_rows
+from ddimm_spark.responses.hashing import keys
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.responses.rows import Rows, only_outcome_varies, read_rows
 from ddimm_spark.sources.base import Source, Split
@@ -45,7 +46,7 @@ class Scan(NamedTuple):
     """Of the rows that are complete in the variables read."""
 
     responses: int = 0
-    subjects: Distinct | None = None
+    subjects: Distinct | None = None  # or their clusters, where there are such
     times: Times | None = None
     levels: dict[str, set[Any]] | None = None
     blocks: set[Any] | None = None
@@ -59,7 +60,7 @@ class Scan(NamedTuple):
 
 @dataclass(frozen=True)
 class Scanner:
-    """It is sent to the executors. `time`, `blocks` and `groups` name columns."""
+    """It is sent to the executors. `time`, `blocks`, `groups` and `cluster` name columns."""
 
     reader: Reader
     variables: list[str]
@@ -67,6 +68,7 @@ class Scanner:
     occasion: list[str]  # variables in which a subject's responses should differ
     blocks: str | None
     groups: str | None
+    cluster: str | None
     by_file: bool
     categories: list[Factor]
     ordinal: Factor | None  # the outcome, where its levels are to be learned
@@ -117,7 +119,7 @@ class Scanner:
         if isinstance(ids, Labels):
             spellings = Spellings.of(ids.used().values) if ids.values.dtype.kind == "U" else None
             visits = Visits.of(ids, [frame[name] for name in self.occasion]) if self.occasion else None
-            subjects = distinct_subjects(ids)
+            subjects = distinct_subjects(factorise(keys(frame[self.cluster])) if self.cluster else ids)
             sample = Sample.of({name: frame[name] for name in self.sampled}, ids) if self.sampled else None
         with_levels = [*self.categories, self.ordinal] if self.ordinal else self.categories
         return Scan(
@@ -186,6 +188,7 @@ def scanner_for(
         occasion=_occasion(time, blocks, reader, options),
         blocks=blocks,
         groups=groups,
+        cluster=options.clustered_by,
         by_file=options.groups == "files",
         categories=categories,
         ordinal=ordinal,
@@ -198,16 +201,25 @@ def scanner_for(
 def unit_columns(options: Options) -> UnitColumns | None:
     if not options.has_design:
         return None
-    return UnitColumns(*(name if name in options.design_columns else None for name in (options.strata, options.psu)))
+    return UnitColumns(options.strata, options.psu if options.psu in options.design_columns else None, options.fpc)
 
 
-def _to_read(source: Source, reader: Reader, options: Options, keys: set[str], learned: set[str]) -> list[str]:
+def _to_read(source: Source, reader: Reader, options: Options, cuts: set[str], learned: set[str]) -> list[str]:
     """`learned` are the variables from which levels and knots come."""
-    wanted = {*keys, *learned, *options.design_columns}
+    wanted = {*cuts, *learned, *options.design_columns, *filter(None, [options.fpc])}
     by_file = options.groups == "files"
     small = source.n_rows is not None and source.n_rows * reader.width <= _SMALL_RESPONSES
-    needs_complete_rows = small or learned or options.curves or "auto" in (options.blocks, options.groups)
-    if needs_complete_rows or options.has_design or options.model.needs().longest or not wanted or by_file:
+    needs_complete_rows = (
+        small or learned or options.curves or options.subset or "auto" in (options.blocks, options.groups)
+    )
+    if (
+        needs_complete_rows
+        or options.has_design
+        or options.cluster
+        or options.model.needs().longest
+        or not wanted
+        or by_file
+    ):
         wanted.add(reader.subject)
     if small and learned:  # a footer does not count NaN as null, and here it costs nothing to look
         wanted.update(reader.variables)

@@ -41,6 +41,7 @@ class Distinct:
     """The distinct values, sorted; past 32,768 of them, those with the smallest hashes."""
 
     values: Array
+    is_whole: bool = False  # whether all are kept, however many
 
     @classmethod
     def of(cls, distinct: Array) -> Distinct:
@@ -59,18 +60,20 @@ class Distinct:
         return cls.of(_distinct(values))
 
     def __add__(self, other: Distinct) -> Distinct:
-        return Distinct.of(union([self.values, other.values]))
+        both = union([self.values, other.values])
+        return Distinct(both, is_whole=True) if self.is_whole else Distinct.of(both)
 
     @property
     def count(self) -> int:
         """Exact for few; otherwise from how densely the smallest hashes lie."""
-        if len(self.values) < _MOST_DISTINCT:
+        if self.is_whole or len(self.values) < _MOST_DISTINCT:
             return len(self.values)
         return round((len(self.values) - 1) * 2.0**64 / float(_bits(self.values).max()))
 
 
-def distinct_subjects(subjects: Labels) -> Distinct:
-    return Distinct.of(np.sort(hashes(subjects.used().values)))
+def distinct_subjects(subjects: Labels, exactly: bool = False) -> Distinct:
+    hashed = np.sort(hashes(subjects.used().values))
+    return Distinct(hashed, is_whole=True) if exactly else Distinct.of(hashed)
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,19 @@
-"""A survey's strata and primary sampling units (PSUs)."""
+"""A survey's design: its strata and primary sampling units (PSUs), or its replicates."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, listing
-from ddimm_spark.gmm.variance.survey import Sampling
+from ddimm_spark.inference.designs import Replicates, SamplingDesign, Strata
+from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.units import Counted, Unit, UnitColumns
-from ddimm_spark.responses.frame import Frame
+from ddimm_spark.responses.frame import Frame, label
 
 
 @dataclass(frozen=True)
@@ -23,16 +24,29 @@ class Survey:
     psu_column: str | None
     units: list[Unit]
     n_subjects: dict[str, int]  # in each stratum, with those who were dropped; only where there are no PSUs
+    fpc: dict[str, float] = field(default_factory=dict)  # each stratum's population of PSUs, or its sampling fraction
+    lonely_psu: str | None = None
+    n_replicates: int = 0
+    replicate_scale: float | None = None
 
     @classmethod
-    def of(cls, columns: UnitColumns, counted: Counted) -> Survey:
-        subjects = {stratum: found.count for stratum, found in sorted(counted.subjects.items())}
-        return cls(columns.stratum, columns.psu, sorted(counted.units), subjects)
+    def of(cls, columns: UnitColumns, counted: Counted, options: Options, n_replicates: int) -> Survey:
+        return cls(
+            stratum_column=columns.stratum,
+            psu_column=columns.psu,
+            units=sorted(counted.units),
+            n_subjects={stratum: found.count for stratum, found in sorted(counted.subjects.items())},
+            fpc=_one_each(counted.fpc),
+            lonely_psu=options.lonely_psu,
+            n_replicates=n_replicates,
+            replicate_scale=options.replicate_scale,
+        )
 
     def joined(self, other: Survey) -> Survey:
         """The design of two runs together. They may have subjects in common, so counts are not added."""
-        counts = Counter(self.n_subjects) | Counter(other.n_subjects)
-        return replace(self, units=sorted({*self.units, *other.units}), n_subjects=dict(counts))
+        counts, strata = Counter(self.n_subjects) | Counter(other.n_subjects), self.fpc | other.fpc
+        fpc = _one_each({stratum: {value, self.fpc.get(stratum, value)} for stratum, value in strata.items()})
+        return replace(self, units=sorted({*self.units, *other.units}), n_subjects=dict(counts), fpc=fpc)
 
     def with_subjects(self, in_units: Mapping[int, int]) -> Survey:
         """Counts at least those who have scores."""
@@ -47,10 +61,24 @@ class Survey:
         return dict(Counter(stratum for stratum, _ in self.units)) if self.psu_column else self.n_subjects
 
     @property
-    def sampling(self) -> Sampling:
+    def fractions(self) -> dict[str, float]:
+        """The share of each stratum's PSUs that were drawn."""
+        are_sizes = max(self.fpc.values(), default=0) > 1
+        given = {stratum: (size, self.fpc.get(stratum, 0.0)) for stratum, size in self.sizes.items()}
+        return {stratum: size / value if are_sizes and value else value for stratum, (size, value) in given.items()}
+
+    @property
+    def design(self) -> SamplingDesign:
+        if self.replicate_scale is not None:
+            return Replicates(self.n_replicates, self.replicate_scale)
         place = {stratum: at for at, stratum in enumerate(self.sizes)}
-        strata = np.array([place[stratum] for stratum, _ in self.units])
-        return Sampling(strata, np.array(list(self.sizes.values())), has_psus=bool(self.psu_column))
+        return Strata(
+            strata=np.array([place[stratum] for stratum, _ in self.units]),
+            sizes=np.array(list(self.sizes.values())),
+            fractions=np.array(list(self.fractions.values())),
+            has_psus=bool(self.psu_column),
+            adjusts=self.lonely_psu == "adjust",
+        )
 
     def places(self, units: list[Unit]) -> Array:
         place = {unit: at for at, unit in enumerate(self.units)}
@@ -62,14 +90,44 @@ class Survey:
         return self.places(units).take(codes)
 
     def check(self) -> None:
-        lonely = [stratum for stratum, size in self.sizes.items() if size < 2]
-        if not lonely:
-            return
-        what = f"PSU ({self.psu_column})" if self.psu_column else "subject"
-        if self.stratum_column is None:
-            raise InputError(f"There is only one {what}, so no variance can be estimated. Check the column.")
-        raise InputError(
-            f"There is only one {what} where {self.stratum_column} is {listing(lonely)}, so no variance can be "
-            "estimated there. Merge each such stratum with a similar one. To study some subjects only, keep the "
-            "others' rows and make their outcome missing."
+        what, sizes, fractions = (
+            f"PSU ({self.psu_column})" if self.psu_column else "subject",
+            self.sizes,
+            self.fractions,
         )
+        for stratum, value in self.fpc.items():
+            if not 0 < fractions[stratum] <= 1:
+                raise InputError(
+                    f"--fpc is {label(value)}{_where(stratum)}, where {sizes[stratum]:,} were drawn. Give each stratum "
+                    f"the size of its population, counting each {what}, or give each its sampling fraction."
+                )
+        lonely = [stratum for stratum, size in sizes.items() if size < 2 and fractions[stratum] < 1]
+        if lonely and self.stratum_column is None:
+            raise InputError(f"There is only one {what}, so no variance can be estimated. Check the column.")
+        if lonely and self.lonely_psu is None:
+            raise InputError(
+                f"There is only one {what} where {self.stratum_column} is {listing(lonely)}, so no variance can be "
+                "estimated there. Merge each such stratum with a similar one, or give --lonely-psu adjust or "
+                "certainty. To study some subjects only, keep all the rows and use --subset."
+            )
+
+    def doubts(self, options: Options) -> Iterator[str]:
+        if not options.sampling_weights and len({round(fraction, 12) for fraction in self.fractions.values()}) > 1:
+            yield (
+                "The strata have different sampling fractions, but all rows count equally: --fpc gives no weights. "
+                "Name them with --sampling-weights."
+            )
+
+
+def _where(stratum: str) -> str:
+    return f" in stratum {stratum}" if stratum else ""
+
+
+def _one_each(fpc: Mapping[str, set[float]]) -> dict[str, float]:
+    for stratum, values in fpc.items():
+        if len(values) > 1:
+            low, high = label(min(values)), label(max(values))
+            raise InputError(
+                f"--fpc is both {low} and {high}{_where(stratum)}. It must have one value in each stratum."
+            )
+    return {stratum: min(values) for stratum, values in sorted(fpc.items()) if values}

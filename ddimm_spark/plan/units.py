@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +20,13 @@ Unit = tuple[str, str]  # the labels of a stratum and of a PSU within it
 class Counted(NamedTuple):
     units: set[Unit]
     subjects: dict[str, Distinct]  # by stratum, where there are no PSUs
+    fpc: dict[str, set[float]]  # the least and the greatest value in each stratum
 
 
 class UnitColumns(NamedTuple):
     stratum: str | None
     psu: str | None
+    fpc: str | None = None
 
     @property
     def names(self) -> list[str]:
@@ -32,22 +35,29 @@ class UnitColumns(NamedTuple):
     def of_rows(self, frame: Frame) -> tuple[list[Unit], Array]:
         """The distinct units, and each row's place among them. A PSU's label holds within its stratum."""
         nothing = Labels(np.array([""]), np.zeros(n_rows(frame), dtype=np.int8))
-        strata, psus = (factorise(frame[name]) if name else nothing for name in self)
+        strata, psus = (factorise(frame[name]) if name else nothing for name in (self.stratum, self.psu))
         pairs = factorise(strata.codes.astype(np.int64) * len(psus.values) + psus.codes)
         of_stratum, of_psu = np.divmod(pairs.values, max(len(psus.values), 1))
         labels = zip(strata.values[of_stratum], psus.values[of_psu], strict=True)
         return [(str(label(stratum)), str(label(psu))) for stratum, psu in labels], pairs.codes
 
     def in_rows(self, whole: Frame, subject: str) -> Counted:
-        frame = complete({name: whole[name] for name in (subject, *self.names)})
+        """A sampling fraction needs the exact count of subjects."""
+        frame = complete({name: whole[name] for name in (subject, self.stratum, self.psu) if name})
         units, codes = self.of_rows(frame)
         check_count(len(units), f"--psu {self.psu}" if self.psu else f"--strata {self.stratum}", MOST_GROUPS)
-        ids = frame[subject]
+        ids, subjects = frame[subject], {}
         assert isinstance(ids, Labels)
-        if self.psu or not units:
-            return Counted(set(units), {})
-        rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        return Counted(set(units), {unit[0]: distinct_subjects(ids[at]) for unit, at in zip(units, rows, strict=True)})
+        if not self.psu:
+            subjects = {unit[0]: distinct_subjects(ids[at], bool(self.fpc)) for unit, at in _rows_of(units, codes)}
+        return Counted(set(units), subjects, self._populations(whole, subject))
+
+    def _populations(self, whole: Frame, subject: str) -> dict[str, set[float]]:
+        if self.fpc is None:
+            return {}
+        frame = complete({name: whole[name] for name in (subject, *self.names)})
+        values, strata = np.asarray(frame[self.fpc], dtype=float), UnitColumns(self.stratum, None).of_rows(frame)
+        return {unit[0]: {float(values[at].min()), float(values[at].max())} for unit, at in _rows_of(*strata)}
 
     def in_table(self, table: Covariates, subject: str) -> Counted | None:
         """A table of covariates that holds the design may have subjects whom the responses lack."""
@@ -55,3 +65,8 @@ class UnitColumns(NamedTuple):
             return None
         frame = select({name: table.values[name] for name in self.names}, slice(len(table.subjects)))
         return self.in_rows(frame | {subject: Labels(table.subjects, np.arange(len(table.subjects)))}, subject)
+
+
+def _rows_of(units: list[Unit], codes: Array) -> Iterator[tuple[Unit, Array]]:
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return zip(units, rows, strict=False)  # no rows at all still make one list

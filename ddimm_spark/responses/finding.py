@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -16,7 +16,7 @@ from ddimm_spark.responses.frame import Frame, concatenate
 from ddimm_spark.responses.kinds import Role, describe
 from ddimm_spark.responses.labels import apply_labels
 from ddimm_spark.responses.layout import Layout, find_layout, likely_pattern
-from ddimm_spark.responses.reader import Reader
+from ddimm_spark.responses.reader import Condition, Reader
 from ddimm_spark.sources.base import Source, at_least_one
 from ddimm_spark.sources.opening import open_source
 from ddimm_spark.sources.sought import tidy
@@ -41,9 +41,13 @@ def find_variables(
     tables: Sequence[Source],
     roles: Mapping[str, Role],
     options: Options,
+    subset: Condition | None,
     optional: Collection[str] = (),
 ) -> Found:
-    """`tables` are those of covariates."""
+    """`tables` are those of covariates. The subset is left out if one of its variables is `optional` and absent."""
+    of_subset = subset.variables if subset else []
+    only_for_subset = [name for name in of_subset if name not in roles]
+    roles = {**roles, **{name: "term" for name in of_subset if roles.get(name, "label") == "label"}}
     layout = find_layout(source, roles, options)
     warnings = [warning for table in (source, *tables) for warning in table.warnings]
     _check_present([name for name in roles if name not in optional], source, tables, layout, options, warnings)
@@ -60,19 +64,24 @@ def find_variables(
         else:
             warnings.append(f"No variable was taken from {table.label}, so it was not joined.")
     in_order = {name: columns[name] for name in roles if name in columns}
-    reader = Reader(options.subject, layout, in_order, covariates, width=_width(layout, head))
+    subset = subset if all(name in layout or name in columns for name in of_subset) else None
+    reader = Reader(options.subject, layout, in_order, covariates, _width(layout, head), subset, only_for_subset)
 
     frames = [reader.frame(table.slice(0, _sampled_rows(reader.width)), reader.variables) for table in head]
     warnings += [column.warning for column in in_order.values() if column.warning]
-    for joined in covariates:
-        warnings += joined.warnings
-        if subject := joined.near_miss(reader.subjects(frames[0]).values):
-            warnings.append(
-                f"Subject {subject} is in {joined.label} only with other leading zeros, so it is dropped. Write ids "
-                "alike."
-            )
+    warnings += _doubts_of_joins(reader, frames[0])
     sample = {name: concatenate([frame[name] for frame in frames]) for name in frames[0]}
     return Found(reader, sample, warnings + layout.doubts(source.names, options.missing_codes))
+
+
+def _doubts_of_joins(reader: Reader, sample: Frame) -> Iterator[str]:
+    for table in reader.covariates:
+        yield from table.warnings
+        if subject := table.near_miss(reader.subjects(sample).values):
+            yield (
+                f"Subject {subject} is in {table.label} only with other leading zeros, so it is dropped. Write ids "
+                "alike."
+            )
 
 
 def _has(table: Source, name: str, role: Role) -> bool:

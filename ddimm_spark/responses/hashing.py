@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.responses.frame import Values, factorise, label
 
 
 def mix(bits: Array) -> Array:
@@ -33,6 +34,14 @@ def hashes(values: Array) -> Array:
     exact = whole.astype(str) == values[candidates]
     bits[candidates[exact]] = whole[exact].astype(np.uint64)
     return mix(bits)
+
+
+def keys(values: Values) -> Array:
+    """A number for each row's label, the same whatever type a file stored it in. No row may be missing."""
+    found = factorise(values)
+    if found.values.dtype.kind in "iU":
+        return hashes(found.values).view(np.int64).take(found.codes)
+    return hashes(np.array([str(label(value)) for value in found.values], dtype=str)).view(np.int64).take(found.codes)
 
 
 def id_style(ids: Array) -> str:

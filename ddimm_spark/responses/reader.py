@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -23,16 +24,32 @@ _NARROWEST = 10  # columns; with fewer, a batch is no longer
 _COLUMNS_OF_A_BATCH = 12
 _FEWEST_WIDE_ROWS = 512  # in a batch, since each of its columns has a fixed cost
 
+IN_SUBSET = "(in the subset)"
+
+
+class Condition(Protocol):
+    @property
+    def variables(self) -> list[str]: ...
+
+    def marks(self, frame: Frame) -> Array:
+        """The rows that meet it."""
+
 
 @dataclass(frozen=True)
 class Reader:
-    """It is sent to the executors. A subject absent from a covariates table gets a missing `joined(table)`."""
+    """It is sent to the executors.
+
+    A subject absent from a covariates table gets a missing `joined(table)`, and a row outside the subset a missing
+    IN_SUBSET. So both are left out as any incomplete row is.
+    """
 
     subject: str
     layout: Layout
     columns: dict[str, Column]
     covariates: list[Covariates]
     width: int  # responses in a stored row, roughly
+    subset: Condition | None = None
+    only_for_subset: Collection[str] = ()  # columns in which a row may lack a value and still be complete
 
     @staticmethod
     def joined(table: Covariates) -> str:
@@ -40,25 +57,28 @@ class Reader:
 
     @property
     def variables(self) -> list[str]:
-        """All that was asked for, with the joins first."""
-        joins = [self.joined(table) for table in self.covariates]
+        """All that was asked for, with the joins and the subset first."""
+        first = [*(self.joined(table) for table in self.covariates), *([IN_SUBSET] if self.subset else [])]
+        asked = [name for name in self.columns if name not in self.only_for_subset]
         position = [self.layout.position] if self.layout.position else []
-        return list(dict.fromkeys([*joins, *self.columns, *self.layout.fields, *position]))
+        return list(dict.fromkeys([*first, *asked, *self.layout.fields, *position]))
 
     def subjects(self, frame: Frame) -> Labels:
         subjects = frame[self.subject]
         assert isinstance(subjects, Labels)
         return subjects
 
-    def _with_key(self, variables: Collection[str]) -> set[str]:
-        """Anything from a covariates table needs the subject too."""
+    def _needed_for(self, variables: Collection[str]) -> set[str]:
+        """The subset needs its own variables too, and anything from a covariates table the subject."""
+        if self.subset and IN_SUBSET in variables:
+            variables = {*variables, *self.subset.variables}
         joins = any(name in variables for table in self.covariates for name in (self.joined(table), *table.values))
         return {*variables, self.subject} if joins else set(variables)
 
     def stored(self, variables: Collection[str], positions: Sequence[int] | None = None) -> list[str]:
         """The source's columns that these variables need."""
         stored = self.layout.stored(positions)
-        needed = [name for name in stored if name in self._with_key(variables)]
+        needed = [name for name in stored if name in self._needed_for(variables)]
         if self.layout.arrays and not set(needed) & set(self.layout.arrays):
             needed.append(next(iter(self.layout.arrays)))  # for the lengths
         columns = [column for name in needed for column in stored[name]]
@@ -78,7 +98,20 @@ class Reader:
 
     def frame(self, table: pa.Table, variables: Collection[str], positions: Sequence[int] | None = None) -> Frame:
         """A row for each response. `positions` picks some of a wide table's."""
-        layout, n, frame = self.layout, table.num_rows, self.of_whole_rows(table, variables)
+        return self._with_subset(self._responses(table, self._needed_for(variables), positions), variables)
+
+    def of_whole_rows(self, table: pa.Table, variables: Collection[str]) -> Frame:
+        """The variables that have one value for each stored row. The subset must depend on no other."""
+        return self._with_subset(self._plain(table, self._needed_for(variables)), variables)
+
+    def _with_subset(self, frame: Frame, variables: Collection[str]) -> Frame:
+        if self.subset is None or IN_SUBSET not in variables:
+            return frame
+        marks = Labels(np.ones(1), self.subset.marks(frame).astype(np.int8) - 1)
+        return {name: values for name, values in frame.items() if name in variables} | {IN_SUBSET: marks}
+
+    def _responses(self, table: pa.Table, variables: Collection[str], positions: Sequence[int] | None) -> Frame:
+        layout, n, frame = self.layout, table.num_rows, self._plain(table, variables)
         if layout.arrays:
             return self._from_arrays(table, frame, variables)
         if not layout.wide:
@@ -88,15 +121,14 @@ class Reader:
         frame |= {name: _tile(values[places], n) for name, values in layout.fields.items() if name in variables}
         return frame | {name: self._melt(table, name, places) for name in layout.wide if name in variables}
 
-    def of_whole_rows(self, table: pa.Table, variables: Collection[str]) -> Frame:
-        """The variables that have one value for each stored row."""
-        layout, wanted = self.layout, self._with_key(variables)
+    def _plain(self, table: pa.Table, wanted: Collection[str]) -> Frame:
+        layout = self.layout
         frame = {
             name: self.columns[name].convert(table[column]) for name, column in layout.plain.items() if name in wanted
         }
         frame |= {name: self.columns[name].read(table, parts) for name, parts in layout.keys.items() if name in wanted}
         for covariates in self.covariates:
-            frame |= self._from_covariates(covariates, frame, variables)
+            frame |= self._from_covariates(covariates, frame, wanted)
         return frame
 
     def _from_covariates(self, table: Covariates, frame: Frame, variables: Collection[str]) -> Frame:

@@ -13,7 +13,7 @@ _KNOWN_SCALE = ("binomial", "poisson", "negative-binomial")
 def why_none(run: Run) -> str | None:
     if run.options.model.name != "gee" or run.plan.encoding.outcome.levels:
         return "QIC and CIC are for --model gee, with any family but ordinal. Compare these fits by Wald tests."
-    if run.plan.survey is not None:
+    if run.plan.survey is not None or run.options.sampling_weights:
         return "QIC and CIC are not defined under a survey's design. Compare these fits by Wald tests."
     return None
 

@@ -12,9 +12,9 @@ import pyarrow as pa
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, first_line
-from ddimm_spark.gmm.comparisons import bands, smoothing
-from ddimm_spark.gmm.comparisons.bands import Maximum, Pointwise
-from ddimm_spark.gmm.comparisons.straightening import Flattening, flattenings, unstraightened
+from ddimm_spark.inference import bands, smoothing
+from ddimm_spark.inference.bands import Maximum, Pointwise
+from ddimm_spark.inference.straightening import Flattening, flattenings, unstraightened
 from ddimm_spark.responses import text
 from ddimm_spark.runs.run import Run
 

@@ -28,6 +28,16 @@ _WITHOUT_THE_KERNEL = (
 )
 _JSON_FORMAT = 1  # it only gains keys
 
+_DESIGN_WORDS = {
+    "sampling_weights": "weights {sampling_weights}",
+    "strata": "{n_strata:,} strata of {strata}",
+    "psu": "{n_psus:,} PSUs",
+    "fpc": "finite populations from {fpc}",
+    "lonely_psu": "lonely PSUs by {lonely_psu}",
+    "n_replicates": "{n_replicates:,} replicates, scale {replicate_scale:g}",
+    "df": "{df:,} degrees of freedom",
+}
+
 Fact = tuple[str, str]
 
 
@@ -64,10 +74,16 @@ def _further_tables(run: Run, level: float | None) -> Iterator[Coefficients]:
         "Adjusted means": margins.stored(run, of_means=True),
         "Average effects": margins.stored(run, of_means=False),
     }
+    whose = " in the population" if of_population(run) else ""
     for title, found in parts.items():
         if found and len(table := pd.concat([one.table(level) for one in found])):
-            with_tests = title == "Average effects"
-            yield Coefficients(table, None, level or run.options.level, False, title, with_tests)
+            with_tests, heading = title == "Average effects", title if title == "Thresholds" else title + whose
+            yield Coefficients(table, None, level or run.options.level, False, heading, with_tests)
+
+
+def of_population(run: Run) -> bool:
+    """Whether the stored margins have a population's errors."""
+    return any(found.question.population for found in run.margins.values())
 
 
 def _proportional_odds(run: Run) -> FitTest | None:
@@ -133,16 +149,16 @@ def _model(run: Run) -> Iterator[Fact]:
 
 def _data(run: Run) -> Iterator[Fact]:
     used = f"{count(run.n_observations, 'response')} from {count(run.combination.n_subjects, 'subject')}"
-    survey = run.plan.survey
-    yield "Data", f"{used}; each {(survey and survey.psu_column) or run.options.subject} is treated as independent"
+    survey, cluster = run.plan.survey, run.plan.cluster
+    used += f" in {count(run.combination.n_clusters, 'cluster')}" if cluster else ""
+    unit = cluster or (survey and survey.psu_column) or run.options.subject
+    yield "Data", used if run.plan.encoding.replicates else f"{used}; each {unit} is treated as independent"
+    if run.options.subset:
+        yield "Subset", run.options.subset
     if design := _design(run):
-        parts = {
-            "sampling_weights": f"weights {design['sampling_weights']}",
-            "strata": f"{design['n_strata']:,} strata of {design['strata']}",
-            "psu": f"{design['n_psus']:,} PSUs",
-            "df": f"{design['df']:,} degrees of freedom",
-        }
-        yield "Design", "; ".join(words for key, words in parts.items() if design[key])
+        yield "Design", "; ".join(words.format_map(design) for key, words in _DESIGN_WORDS.items() if design[key])
+    elif run.options.sampling_weights:
+        yield "Design", f"weights {run.options.sampling_weights}"
     if read := [_files_read(table) for table in run.inputs if table and "files" in table]:
         yield "Files", "; ".join(read)
     lines = [
@@ -161,7 +177,11 @@ def _design(run: Run) -> dict[str, Any] | None:
         "psu": survey.psu_column,
         "n_strata": len(survey.sizes),
         "n_psus": sum(survey.sizes.values()),
-        "df": survey.sampling.df(run.combination.n_subjects),
+        "df": int(np.nan_to_num(run.combination.estimate.df).max()),
+        "fpc": run.options.fpc,
+        "lonely_psu": survey.lonely_psu,
+        "n_replicates": survey.n_replicates or None,
+        "replicate_scale": survey.replicate_scale,
     }
 
 
@@ -233,6 +253,8 @@ def as_json(run: Run) -> dict[str, Any]:
             "kernel": combination.kernel or NUMPY,
             "added_up": combination.added_up,
             "n_subjects": combination.n_subjects,
+            "n_clusters": combination.n_clusters if plan.cluster else None,
+            "subset": run.options.subset,
             "n_observations": run.n_observations,
             "n_blocks": len(plan.blocks),
             "n_groups": len(combination.group_sizes),
@@ -262,6 +284,7 @@ def _effects_json(run: Run) -> dict[str, Any]:
     return {
         "margins": [row for found in margins.stored(run, of_means=False) for row in _records(found)],
         "means": [row for found in margins.stored(run, of_means=True) for row in _records(found)],
+        "population": of_population(run),
         "thresholds": thresholds and _records(thresholds),
         "proportional_odds": test and asdict(test),
     }

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,24 @@ import pandas as pd
 from ddimm_spark.arrays import Array
 from ddimm_spark.declare import Parser, between
 from ddimm_spark.errors import InputError
-from ddimm_spark.gmm.distributions import Test, t_below, t_quantile, wald
-from ddimm_spark.gmm.inference import Inference
-from ddimm_spark.gmm.moments import Whitener
+from ddimm_spark.gmm.distributions import Test, t_below, t_quantile
+from ddimm_spark.inference.estimate import Inference
+from ddimm_spark.inference.imputations import Pooled
+from ddimm_spark.inference.scales import PLAIN, Scale
 from ddimm_spark.results.hypotheses import Hypothesis, constraints
 
 
 class Estimates:
     """Names and methods follow statsmodels."""
 
-    def __init__(self, names: Sequence[str], inference: Inference, level: float) -> None:
-        self._names, self._inference, self._level = list(names), inference, level
+    def __init__(self, names: Sequence[str], inference: Inference, level: float, scale: Scale = PLAIN) -> None:
+        """Ratios are given as their logarithms."""
+        self._names, self._linear, self._level, self._scale = list(names), inference, level, scale
+        self._inference = inference
+        if scale.of_ratios:
+            with np.errstate(over="ignore"):
+                ratios = np.exp(inference.theta)
+            self._inference = Inference(ratios, inference.covariance * np.outer(ratios, ratios), inference.df)
 
     @property
     def params(self) -> pd.Series:
@@ -40,7 +48,8 @@ class Estimates:
 
     @property
     def tvalues(self) -> pd.Series:
-        return self.params / self.bse
+        """Against zero; for a ratio, against one."""
+        return pd.Series(self._linear.theta, self._names) / np.sqrt(np.diag(self._linear.covariance))
 
     @property
     def pvalues(self) -> pd.Series:
@@ -52,39 +61,59 @@ class Estimates:
     def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
         """Lower and upper limits in columns 0 and 1, at the fit's level unless `alpha` is given."""
         level = self._level if alpha is None else 1 - probability(alpha, "alpha")
-        reach = self.bse * t_quantile((1 + level) / 2, self._inference.df)
-        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+        t, estimates, errors = (
+            t_quantile((1 + level) / 2, self._inference.df),
+            self._inference.theta,
+            self.bse.to_numpy(),
+        )
+        return pd.DataFrame(
+            {0: self._scale.moved(estimates, errors, -t), 1: self._scale.moved(estimates, errors, t)}, self._names
+        )
 
     def table(self, level: float | None = None, exponentiate: bool = False) -> pd.DataFrame:
-        """With `exponentiate`, ratios such as odds ratios; the standard error is then by the delta method."""
+        """With `exponentiate`, ratios such as odds ratios; the standard error is then by the delta method.
+
+        Estimates that are ratios already stay as they are.
+        """
         limits = self.conf_int(None if level is None else 1 - probability(level, "level"))
         columns = {"estimate": self.params, "std_error": self.bse, "ci_low": limits[0], "ci_high": limits[1]}
-        if exponentiate:
+        if exponentiate and not self._scale.of_ratios:
             with np.errstate(over="ignore"):
                 columns = {name: np.exp(values) for name, values in columns.items()}
             columns["std_error"] = columns["estimate"] * self.bse
         return pd.DataFrame(columns | {"p_value": self.pvalues})
 
     def contrast(self, hypothesis: Hypothesis) -> Estimates:
-        """Linear combinations, written as "x1 - x2", "x1 = 0.5, x2 = 0", {"x1": 1, "x2": -1} or a matrix."""
+        """Linear combinations, written as "x1 - x2", "x1 = 0.5, x2 = 0", {"x1": 1, "x2": -1} or a matrix.
+
+        Ratios are combined as logarithms, so "a - b" is their ratio, and "a = 2" is a / 2.
+        """
         names, matrix, values = constraints(hypothesis, self._names)
         if not matrix.any(axis=1).all() or np.isnan(self._inference.theta[matrix.any(axis=0)]).any():
             raise InputError(
                 f"The contrast {names} must involve some coefficient, and only ones that could be estimated."
             )
-        return Estimates(names, self._inference.contrast(matrix, values), self._level)
+        are_rows = (np.count_nonzero(matrix, axis=1) == 1) & (matrix.sum(axis=1) == 1) & (values == 0)
+        if not self._scale.of_ratios:
+            return Estimates(
+                names, self._linear.contrast(matrix, values), self._level, self._scale if are_rows.all() else PLAIN
+            )
+        if (values < 0).any():
+            raise InputError(f"The contrast {names} sets a ratio against a number below zero. Write it as 'a = 1'.")
+        names = [name if is_row else f"{name} (as a ratio)" for name, is_row in zip(names, are_rows, strict=True)]
+        logs = self._linear.contrast(matrix, np.log(np.where(values == 0, 1, values)))
+        return Estimates(names, logs, self._level, self._scale)
 
     def wald_test(self, hypothesis: Hypothesis) -> Test:
         """Test that all these contrasts are zero. Redundant ones are not counted."""
-        contrasts = self.contrast(hypothesis)._inference
-        white = Whitener(contrasts.covariance)(contrasts.theta)
-        return wald(float(white @ white), len(white), contrasts.df.min())
+        independent = np.linalg.matrix_rank(constraints(hypothesis, self._names).matrix)
+        return joint_test(self.contrast(hypothesis), "this hypothesis", independent)
 
     def confidence_distribution(self, hypothesis: Hypothesis) -> ConfidenceDistribution:
         contrast = self.contrast(hypothesis)
         if len(contrast.params) != 1:
             raise InputError("A confidence distribution is of one contrast. Give a single expression.")
-        return ConfidenceDistribution(contrast.params.item(), contrast.bse.item(), contrast.df.item())
+        return ConfidenceDistribution(contrast.params.item(), contrast.bse.item(), contrast.df.item(), contrast._scale)
 
     def __repr__(self) -> str:
         return self.table().to_string()
@@ -93,20 +122,31 @@ class Estimates:
         return self.table().to_html(escape=True)
 
 
-class Ratios(Estimates):
-    """Intervals and p-values are made on the scale of logarithms, and the p-value is for a ratio of one."""
+def joint_test(contrasts: Estimates, what: str, independent: int | None = None) -> Test:
+    """A survey's covariance may have a lower rank than the `independent` contrasts, which are by default all."""
+    test, q = contrasts._linear.joint_test(), independent or len(contrasts.params)
+    if np.isnan(test.p_value) or (q > test.df >= contrasts.df.min()):
+        logging.getLogger("ddimm_spark").warning(
+            "ddimm: There is no test of %s: too few independent subjects or PSUs stand behind its %d contrast(s). Test "
+            "fewer, or merge levels.",
+            what,
+            q,
+        )
+        return Test(test.statistic, int(q), np.nan)
+    return test
 
-    def __init__(self, names: Sequence[str], logs: Inference, level: float) -> None:
-        self._logs, ratios = Estimates(names, logs, level), np.exp(logs.theta)
-        linear = replace(logs.contrast(np.diag(np.nan_to_num(ratios)), np.zeros(len(ratios))), theta=ratios)
-        super().__init__(names, linear, level)
 
-    @property
-    def tvalues(self) -> pd.Series:
-        return self._logs.tvalues
+def are_ratios(estimates: Estimates) -> bool:
+    return estimates._scale.of_ratios
 
-    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
-        return np.exp(self._logs.conf_int(alpha))
+
+def pooled(imputations: Sequence[Estimates]) -> Estimates:
+    """They have the same names."""
+    first, scales = imputations[0], {one._scale for one in imputations}
+    if len({scale.of_ratios for scale in scales}) > 1:
+        raise InputError("Only some of these estimates are ratios. Pool each kind by itself.")
+    found = Pooled.of([one._linear for one in imputations])
+    return Estimates(first._names, found, first._level, first._scale if len(scales) == 1 else PLAIN)
 
 
 @dataclass(frozen=True)
@@ -116,21 +156,30 @@ class ConfidenceDistribution:
     estimate: float
     std_error: float
     df: float
+    _scale: Scale = field(default=PLAIN, repr=False)
+
+    def _t(self, x: Any) -> Array:
+        return self._scale.standardised(np.asarray(x), np.asarray(self.estimate), np.asarray(self.std_error))
 
     def cdf(self, x: Any) -> Array:
-        return t_below((np.asarray(x) - self.estimate) / self.std_error, self.df)[()]
+        return t_below(self._t(x), self.df)[()]
 
     def ppf(self, confidence: Any) -> Array:
-        return self.estimate + self.std_error * t_quantile(np.asarray(confidence), self.df)[()]
+        t = t_quantile(np.asarray(confidence), self.df)
+        return self._scale.moved(np.asarray(self.estimate), np.asarray(self.std_error), t)[()]
 
     def pdf(self, x: Any) -> Array:
         from scipy import stats  # noqa: PLC0415 - slow to import
 
-        return stats.t.pdf(x, self.df, self.estimate, self.std_error)
+        link, scale = self._scale.link, self._scale
+        with np.errstate(all="ignore"):
+            at_estimate, at_x = (link.inverse(link(np.asarray(one, dtype=float)))[1] for one in (self.estimate, x))
+            density = stats.t.pdf(self._t(x), self.df) * at_estimate / at_x / self.std_error
+        return np.where(np.less_equal(x, scale.low) | np.greater_equal(x, scale.high), 0, density)[()]
 
     def curve(self, x: Any) -> Array:
         """The two-sided p-value for the contrast being x."""
-        return 2 * t_below(-np.abs(np.asarray(x) - self.estimate) / self.std_error, self.df)[()]
+        return 2 * t_below(-np.abs(self._t(x)), self.df)[()]
 
 
 def probability(value: float, name: str) -> float:

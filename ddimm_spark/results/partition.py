@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.errors import InputError, check_known, suggestion
-from ddimm_spark.gmm.comparisons import partitions
 from ddimm_spark.gmm.distributions import Test, difference
+from ddimm_spark.inference import partitions
 from ddimm_spark.responses.frame import label
 from ddimm_spark.results import tables
 from ddimm_spark.results.estimates import Estimates
+from ddimm_spark.results.terms import terms
 from ddimm_spark.runs.run import Run
 
 Sets = Mapping[str, Iterable[Any]]
@@ -53,7 +54,7 @@ class Partition(Estimates):
     @property
     def bic(self) -> float:
         """GMM-BIC: the objective, less log N for each over-identifying moment. Smaller is better."""
-        return self.objective - self.objective_df * math.log(self._run.combination.n_subjects)
+        return self.objective - self.objective_df * math.log(self._run.combination.n_clusters)
 
     def test_against(self, other: Partition) -> Test:
         """The difference test of two nested partitions or models, given in either order."""
@@ -102,6 +103,6 @@ def _members(given: Sets, labels: Sequence[str], numbered: bool) -> list[list[in
 
 
 def _coefficients_of(run: Run, names: Sequence[str]) -> list[str]:
-    known = {name: [name] for name in run.plan.parameters.names} | tables.terms(run)
+    known = {name: [name] for name in run.plan.parameters.names} | terms(run)
     check_known(names, known, "There is no shared term or coefficient {name}.")
     return [coefficient for name in names for coefficient in known[name]]

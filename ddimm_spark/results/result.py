@@ -15,22 +15,25 @@ import pandas as pd
 
 from ddimm_spark.errors import InputError, check_known, listing
 from ddimm_spark.gmm.distributions import Test
+from ddimm_spark.margins.answer import Answer, answer
+from ddimm_spark.margins.question import Question
 from ddimm_spark.options.fit import ENGINE_OPTIONS, READING_OPTIONS, Options, build
 from ddimm_spark.results import criteria as information
-from ddimm_spark.results import describing, tables
+from ddimm_spark.results import describing, margins, tables
 from ddimm_spark.results.curves import FittedCurves
 from ddimm_spark.results.estimates import Estimates, positive, probability
-from ddimm_spark.results.margins import Question
 from ddimm_spark.results.partition import Partition, Sets, place
+from ddimm_spark.results.terms import term_tests
+from ddimm_spark.runs import store
 from ddimm_spark.runs.run import Run
 from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.opening import open_source
 from ddimm_spark.stages.job import Earlier
-from ddimm_spark.stages.predicting.averages import Averages, averages
 from ddimm_spark.stages.predicting.criteria import Criteria, criteria
 from ddimm_spark.stages.predicting.mean import MeanModel
 from ddimm_spark.stages.predicting.residuals import summarise_residuals
 from ddimm_spark.stages.predicting.responses import predict
+from ddimm_spark.stages.rescoring import Origin
 from ddimm_spark.views import summary
 
 if TYPE_CHECKING:
@@ -44,9 +47,10 @@ Names = str | Sequence[str] | None
 class Result(Estimates):
     """The combined estimates, and what can be asked of them. `path` is where the run is stored, if it is."""
 
-    def __init__(self, run: Run, path: str | None = None, data: Any = None) -> None:
+    def __init__(self, run: Run, path: str | None = None, data: Any = None, scores_in: Sequence[str] = ()) -> None:
+        """`scores_in` are the folders of the runs that hold its scores."""
         super().__init__(*tables.constants(run, run.combination.estimate))
-        self._run, self._data, self.path = run, data, path
+        self._run, self._data, self._scores_in, self.path = run, data, scores_in, path
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_data": None}
@@ -118,8 +122,10 @@ class Result(Estimates):
     # Questions that the summaries answer
 
     def term_tests(self) -> pd.DataFrame:
-        """A Wald test for each term of the formula, given all the others."""
-        return tables.term_tests(self._run)
+        """A Wald test for each term of the formula, given all the others, and averaged over the levels of any
+        category with which it interacts.
+        """
+        return term_tests(self._run)
 
     def heterogeneity(self) -> pd.DataFrame:
         """The fit test split up: between blocks, between groups, by coefficient and by block."""
@@ -158,14 +164,22 @@ class Result(Estimates):
     # Questions that need data
 
     def means(
-        self, variable: str, at: Mapping[str, Any] | None = None, by: Names = None, *, data: Any = None, **options: Any
+        self,
+        variable: str,
+        at: Mapping[str, Any] | None = None,
+        by: Names = None,
+        *,
+        population: bool | None = None,
+        data: Any = None,
+        **options: Any,
     ) -> Estimates:
         """The mean of all responses if the variable were at each of its levels.
 
-        `at` sets other variables to one or more values, and `by` averages within the values of some columns.
+        `at` sets other variables to one or more values, and `by` averages within the values of some columns. With
+        `population`, the default under a survey's design, the errors allow for who was sampled.
         """
-        question = Question.of(self._run, variable, at, by, of_means=True)
-        return question.means(self._averages(question, data, options))
+        question = Question.of(self._mean(), variable, at, by, population).for_means()
+        return margins.means(self._run, self._answer(question, None, data, options))
 
     def margins(
         self,
@@ -174,15 +188,15 @@ class Result(Estimates):
         by: Names = None,
         scale: str = "difference",
         *,
+        population: bool | None = None,
         data: Any = None,
         **options: Any,
     ) -> Estimates:
         """Average effects: for a category, the difference or ratio of each level's mean and the reference's;
         for a number, the slope.
         """
-        question = Question.of(self._run, variable, at, by, of_means=False)
-        question.check_scale(scale)
-        return question.effects(self._averages(question, data, options), scale)
+        question = Question.of(self._mean(), variable, at, by, population)
+        return margins.effects(self._run, self._answer(question, scale, data, options), scale)
 
     def qic(self, data: Any = None, *, scale: float | None = None, **options: Any) -> pd.Series:
         """QIC, QICu and CIC of a GEE fit. Fits that are compared must share a `scale`, as in `compare`."""
@@ -190,11 +204,21 @@ class Result(Estimates):
         scale = information.own_scale(self._run, sums) if scale is None else positive(scale, "scale")
         return information.table(self._run, sums, scale)
 
-    def _averages(self, question: Question, data: Any, options: dict[str, Any]) -> Averages:
-        name, run = question.variable, self._run
-        if data is None and name in run.margins and question.is_plain:
-            return run.margins[name]
-        return question.averages(partial(averages, self._data_or_own(data), self._mean(), self._options(options)))
+    def _answer(self, question: Question, scale: str | None, data: Any, options: dict[str, Any]) -> Answer:
+        run = self._run
+        if data is None:
+            if question.population is None:
+                question = replace(question, population=run.plan.survey is not None)
+            if (known := run.margins.get(question.variable)) and question.is_answered_by(known.question):
+                known.question.check(scale)
+                return known
+        stored = partial(store.for_joining, self._scores_in) if self._scores_in and self._data is None else None
+        own = self._data_or_own(None) if data is None or (not stored and self._names_its_data) else self._data
+        return answer(question, scale, data, Origin(run.plan, run.combination, own, stored), self._options(options))
+
+    @property
+    def _names_its_data(self) -> bool:
+        return bool(self._run.inputs and self._run.inputs[0])
 
     def predict(self, data: Any = None, *, level: float | None = None, out: Any = None, **options: Any) -> Any:
         """The mean of each response with its confidence interval, by default for the fitted data.
@@ -225,8 +249,9 @@ class Result(Estimates):
                 "combinations of values that the block had.",
                 listing(mean.assumed),
             )
+        chosen = replace(self._options(options), out=out, subset=self._run.options.subset if data is None else None)
         data = self._data_or_own(data)
-        table = predict(data, self._run.plan, mean, replace(self._options(options), out=out), level)
+        table = predict(data, self._run.plan, mean, chosen, level)
         aligned = isinstance(data, pd.DataFrame) and table is not None and len(table) == len(data)
         return table.set_axis(data.index) if aligned else table
 
@@ -331,6 +356,12 @@ def run_of(result: Result) -> Run:
     return result._run
 
 
+def mark_as_stored(result: Result) -> None:
+    """Its own folder now holds its scores."""
+    assert result.path is not None
+    result._scores_in = [result.path]
+
+
 def criteria_of(result: Result, data: Any, options: dict[str, Any]) -> Criteria:
     """Those of the fitted data are kept."""
     run = result._run
@@ -347,9 +378,11 @@ def add_what_was_asked(result: Result, engine: str) -> None:
     """The passes that --margins and --diagnostics ask for, whose results stay in the run."""
     options = result._run.options
     where: dict[str, Any] = {"engine": engine, "master": options.master, "workers": options.workers}
-    questions = [Question.of(result._run, name, None, None, of_means=False) for name in options.margins]
-    found = {question.variable: result._averages(question, None, where) for question in questions}
-    result._run = replace(result._run, margins=found)
+    for name in options.margins:
+        question = Question.of(result._mean(), name, options.values_at, options.by, options.population)
+        found = result._answer(question, options.scale, None, where)
+        margins.effects(result._run, found, options.scale)  # so that a refusal comes before the run is stored
+        result._run = replace(result._run, margins=result._run.margins | {name: found})
     if options.diagnostics:
         result.residual_summary(**where)
         if information.why_none(result._run) is None:

@@ -11,11 +11,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ddimm_spark.errors import InputError, check_known, suggestion
-from ddimm_spark.gmm.comparisons.partitions import stacked_of
+from ddimm_spark.inference.partitions import stacked_of
 from ddimm_spark.results import describing, tables
 from ddimm_spark.results.curves import FittedCurves
-from ddimm_spark.results.estimates import Estimates, Ratios
+from ddimm_spark.results.estimates import Estimates, are_ratios
 from ddimm_spark.results.margins import stored
+from ddimm_spark.results.terms import term_tests
 from ddimm_spark.runs.run import Run
 from ddimm_spark.views import curve_plots, plots, report
 
@@ -46,7 +47,7 @@ def curves(run: Run, names: Sequence[str] | None, level: float, exponentiate: bo
 def margins(run: Run, found: Sequence[Estimates] | None = None) -> Figure:
     if not (found := found or stored(run, of_means=False)):
         raise InputError("This fit has no stored margins. Fit it with --margins, or pass the result of margins().")
-    of_ratios = [isinstance(one, Ratios) for one in found]
+    of_ratios = list(map(are_ratios, found))
     return plots.effects(
         [one.table() for one in found], of_ratios, run.plan.encoding.outcome.variables[0], run.options.level
     )
@@ -117,9 +118,10 @@ def page(run: Run, residual_plot: Figure | str | None) -> str:
             n_observations=run.n_observations,
             n_subjects=run.combination.n_subjects,
             disagree=run.rejected,
-            term_tests=tables.term_tests(run),
+            term_tests=term_tests(run),
             heterogeneity=tables.heterogeneity(run) if run.plan.compares_blocks else None,
             pictures=pictures,
+            of_population=describing.of_population(run),
             more_coefficients=len(run.plan.parameters.listed) > _MOST_PANELS,
             command=run.command,
         )

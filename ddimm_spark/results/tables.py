@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
 from itertools import pairwise
 from typing import Any
 
@@ -11,8 +10,8 @@ import pandas as pd
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
-from ddimm_spark.gmm.comparisons import disagreement, partitions
-from ddimm_spark.gmm.inference import Inference
+from ddimm_spark.inference import disagreement, partitions
+from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.results.estimates import Estimates
 from ddimm_spark.runs.run import Run
 
@@ -40,7 +39,7 @@ def thresholds(run: Run) -> Estimates | None:
         matrix[:, parameters.names.index("Intercept")] = -1
     else:
         names, matrix = names[1:], matrix[1:]
-    return Estimates(names, run.combination.estimate.contrast(matrix, np.zeros(len(names))), run.options.level)
+    return Estimates(names, run.combination.estimate.contrast(matrix), run.options.level)
 
 
 def estimates(run: Run) -> Estimates:
@@ -101,32 +100,9 @@ def per_block(run: Run) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["block", "name", "estimate", "std_error"])
 
 
-def terms(run: Run) -> dict[str, list[str]]:
-    """Each term's shared coefficients. Those of a further formula have its name before them."""
-    term_of: dict[str, str] = {}
-    for part, design in run.plan.encoding.designs.items():
-        prefix = "" if part == "mean" else f"{part}:"
-        term_of |= {prefix + column.name: prefix + column.term for column in design.columns}
-    found: dict[str, list[str]] = {}
-    for name in estimates(run).params.index:
-        found.setdefault(term_of.get(name, name), []).append(name)
-    return found
-
-
-def term_tests(run: Run) -> pd.DataFrame:
-    fitted = estimates(run)
-    names = fitted.params.index
-    tests = {
-        term: fitted.wald_test(np.eye(len(names))[np.isin(names, members)])
-        for term, members in terms(run).items()
-        if fitted.params[members].notna().all()
-    }
-    return pd.DataFrame(map(asdict, tests.values()), list(tests), columns=["statistic", "df", "p_value"])
-
-
 def heterogeneity(run: Run) -> pd.DataFrame:
     check_comparable(run)
-    tests = disagreement.split(run.combination, run.plan.parameters.names, run.plan.block_labels)
+    tests = disagreement.split(run.combination, run.plan.parameters, run.plan.block_labels)
     rows = [(kind, name, test.statistic, test.df, test.p_value) for kind, name, test in tests]
     return pd.DataFrame(rows, columns=["kind", "name", "statistic", "df", "p_value"]).set_index(["kind", "name"])
 

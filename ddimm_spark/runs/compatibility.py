@@ -10,6 +10,8 @@ from ddimm_spark.options.fit import Options
 from ddimm_spark.runs.plans import plan_json
 from ddimm_spark.runs.run import Run
 
+_OF_A_SURVEY = ("sampling_weights", "strata", "psu", "fpc", "lonely_psu", "replicate_weights", "replicate_scale")
+
 
 def _squeezed(value: object) -> object:
     return "".join(value.split()) if isinstance(value, str) else value
@@ -17,7 +19,7 @@ def _squeezed(value: object) -> object:
 
 def option_differences(a: Options, b: Options, of_formulas: bool) -> Iterator[str]:
     ours, theirs = a.defining(), b.defining()
-    names = [*a.model.settings(), *b.model.settings(), "offset", "weights", "sampling_weights", "strata", "psu"]
+    names = [*a.model.settings(), *b.model.settings(), "offset", "weights", "cluster", *_OF_A_SURVEY]
     if of_formulas:
         names += ["formula", "per_block", "curves", "curve_df", "period"]
     for name in dict.fromkeys(names):

@@ -35,6 +35,10 @@ _AFTER_THE_CELLS = (
     "refine",
     "level",
     "margins",
+    "at",
+    "by",
+    "scale",
+    "population",
 )  # options that a first pass does not depend on
 
 

@@ -10,20 +10,20 @@ import pyarrow as pa
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import without_secrets
-from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.distributions import Test
-from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import Moments, Quadratic
 from ddimm_spark.gmm.rule import Rule
 from ddimm_spark.gmm.sums import Influential, Stacked
-from ddimm_spark.gmm.variance.nuisance import PerBlock
+from ddimm_spark.inference.combination import Combination
+from ddimm_spark.inference.estimate import Inference
+from ddimm_spark.inference.nuisance import PerBlock
 from ddimm_spark.runs import migration
+from ddimm_spark.runs.margins import margins_arrays, margins_from, margins_json
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.runs.plans import options_from, plan_from, plan_json
 from ddimm_spark.runs.records import deletions, flattened, record
 from ddimm_spark.runs.run import Run
 from ddimm_spark.runs.summaries import CELLS, COMBINED, summary_from, summary_row
-from ddimm_spark.stages.predicting.averages import Averages
 from ddimm_spark.stages.predicting.criteria import Criteria
 from ddimm_spark.version import __version__
 
@@ -55,7 +55,7 @@ def pack(run: Run) -> Packed:
         "rootless": combination.rootless,
         "combination_warnings": combination.warnings,
         "criteria_sums": run.criteria,
-        "averages": {name: [found.values, found.gradients] for name, found in run.margins.items()},
+        **margins_json(run.margins),
         **{name: getattr(run, name) for name in _AS_THEY_ARE},
     }
     cells = [summary_row(cell) | {COMBINED: combination.cell_estimates[cell.key].ravel()} for cell in combination.cells]
@@ -63,7 +63,7 @@ def pack(run: Run) -> Packed:
 
 
 def _matrices(run: Run) -> pa.Table:
-    combination, arrays = run.combination, {"basis": run.plan.parameters.basis}
+    combination, arrays = run.combination, {"basis": run.plan.parameters.basis, **margins_arrays(run.margins)}
     for name in ("estimate", "average", "per_block", "stacked", "alone", "in_groups"):
         arrays |= flattened(name, getattr(combination, name))
     if combination.by_block is not None:
@@ -87,17 +87,13 @@ def unpack(packed: Packed) -> Run:
         stored, rows, arrays = migration.from_format_1(stored, rows, arrays, plan.parameters, options.model)
     if stored["format"] <= 2:
         arrays = migration.arrays_of_format_2(arrays)
-    margins = {
-        name: Averages([()], *(np.array(part, dtype=float) for part in parts))
-        for name, parts in stored.get("averages", {}).items()
-    }
     criteria, test = stored.get("criteria_sums"), stored.get("proportional_odds")
     return Run(
         options=options,
         plan=plan,
         combination=_combination(stored, rows, arrays),
         criteria=None if criteria is None or None in criteria else Criteria(*criteria),
-        margins=margins,
+        margins=margins_from(stored, arrays, plan),
         proportional_odds=test and Test(**test),
         **{name: stored[name] for name in _AS_THEY_ARE},
     )
@@ -129,6 +125,7 @@ def _combination(
         average=record(Inference, "average", arrays),
         objective=objective,
         df=df,
+        n_subjects=stored["n_subjects"],
         group_sizes=sizes,
         group_moments=dict(zip(sizes, of_groups, strict=True)),
         in_groups=influential("in_groups"),

@@ -63,6 +63,7 @@ def plan_json(plan: Plan) -> dict[str, Any]:
     return plain(
         {
             **{name: _factor_json(getattr(encoding, name)) for name in _SINGLE_COLUMNS},
+            "replicates": list(map(_factor_json, encoding.replicates)),
             "modelled_level": encoding.modelled_level,
             "designs": designs,
             "shared": list(plan.parameters.is_shared.items()),
@@ -71,6 +72,7 @@ def plan_json(plan: Plan) -> dict[str, Any]:
             "groups": asdict(plan.groups),
             "curves": plan.curves and asdict(plan.curves),
             "survey": plan.survey and asdict(plan.survey),
+            "cluster": plan.cluster,
         }
     )
 
@@ -90,18 +92,21 @@ def plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
     outcome, offset, weights, sampling = (_factor_from(stored.get(name)) for name in _SINGLE_COLUMNS)
     clock, curves = stored["clock"] and Clock(**stored["clock"]), stored.get("curves") and Curves(**stored["curves"])
     parameters = Parameters(dict(stored["shared"]), basis, designs["mean"].terms, ordinal=outcome.levels is not None)
+    parameters = replace(parameters, unit="cluster" if stored.get("cluster") else "subject")
+    replicates = list(map(_factor_from, stored.get("replicates", ())))
     if curves:
         parameters = curves.parameters(_before_splines(parameters, curves, designs["mean"]), clock)
     if survey := stored.get("survey"):
         survey = Survey(**survey | {"units": list(map(tuple, survey["units"]))})
     return Plan(
-        encoding=Encoding(outcome, designs, offset, weights, stored["modelled_level"], sampling),
+        encoding=Encoding(outcome, designs, offset, weights, stored["modelled_level"], sampling, replicates),
         parameters=parameters,
         clock=clock,
         blocks=Blocks(**stored["blocks"]),
         groups=Groups(**stored["groups"]),
         curves=curves,
         survey=survey,
+        cluster=stored.get("cluster"),
     )
 
 

@@ -8,11 +8,11 @@ from typing import Any
 
 from ddimm_spark.declare import flag, options_of
 from ddimm_spark.errors import without_secrets
-from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.distributions import Test
+from ddimm_spark.inference.combination import Combination
+from ddimm_spark.margins.answer import Answer
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.stages.predicting.averages import Averages
 from ddimm_spark.stages.predicting.criteria import Criteria
 from ddimm_spark.stages.predicting.residuals import Tables
 
@@ -33,7 +33,7 @@ class Run:
     combined_from: list[str] = field(default_factory=list)
     residuals: Tables | None = None
     criteria: Criteria | None = None
-    margins: dict[str, Averages] = field(default_factory=dict)  # by variable
+    margins: dict[str, Answer] = field(default_factory=dict)  # by variable
     proportional_odds: Test | None = None
 
     @property
@@ -89,8 +89,8 @@ class Run:
                 "covariates": [without_secrets(table or "TABLE") for table in values["covariates"]],
             }
         for name, value in values.items():
-            if value is False:
-                words.append(flag(f"no_{name}"))
+            if isinstance(value, bool) and value != declared[name].default:
+                words.append(flag(name if value else f"no_{name}"))
             elif value is not None and value != declared[name].default:
                 for item in value if isinstance(value, list) else [value]:
                     words += [f"{flag(name)}={item}"] if str(item).startswith("-") else [flag(name), str(item)]

@@ -18,6 +18,7 @@ from ddimm_spark.cells.solved import Solved
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import InputError
+from ddimm_spark.gmm.clusters import Members
 from ddimm_spark.gmm.summary import Key, Scores
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.runs import migration
@@ -54,6 +55,8 @@ class ScoreFiles(Checkpoint):
         columns = {"subject": scores.subjects, **_columns(scores, "")}
         if scores.units is not None:
             columns["unit"] = scores.units
+        if scores.members is not None:
+            columns["members"] = _members(scores.members, scores.subjects)
         if scores.alone is not None:
             about["alone"] = _described(scores.alone)
             columns |= _columns(scores.alone, _ALONE)
@@ -92,6 +95,22 @@ def _columns(scores: Scores, prefix: str) -> dict[str, pa.Array]:
     return {prefix + name: column for name, column in columns.items()}
 
 
+def _members(members: Members, clusters: Array) -> pa.Array:
+    """A list of subjects for each cluster."""
+    order = np.argsort(members.clusters, kind="stable")
+    starts = np.append(np.searchsorted(members.clusters[order], clusters), len(order))
+    return pa.LargeListArray.from_arrays(starts, members.subjects[order])
+
+
+def _read_members(lists: pa.Array, clusters: Array) -> Members:
+    return Members(_ids(lists.flatten()), np.repeat(clusters, lists.value_lengths().to_numpy()))
+
+
+def _ids(column: pa.Array) -> Array:
+    ids = column.to_numpy(zero_copy_only=False)
+    return ids.astype(str) if ids.dtype == object else ids
+
+
 def _rows(matrix: Array) -> pa.Array:
     return pa.LargeListArray.from_arrays(matrix.shape[1] * np.arange(len(matrix) + 1), matrix.ravel())
 
@@ -106,7 +125,7 @@ def _scores(table: pa.Table, prefix: str, row: dict[str, Any]) -> Scores:
     columns = {
         name.removeprefix(prefix): table[name].chunk(0) for name in table.column_names if name.startswith(prefix)
     }
-    summary, subjects = summary_from(row), table["subject"].to_numpy()
+    summary, subjects = summary_from(row), _ids(table["subject"].chunk(0))
     n, p = len(subjects), len(summary.b)
     places = np.array(row.get("dense_scores", range(p)), dtype=int)
     dense = columns["scores"].flatten().to_numpy().reshape(n, len(places))
@@ -117,11 +136,12 @@ def _scores(table: pa.Table, prefix: str, row: dict[str, Any]) -> Scores:
         u, deletions = SplitMatrix.of(dense), _older_deletions(columns.get("deletion"), p)
     return Scores(
         summary=summary,
-        subjects=subjects.astype(str) if subjects.dtype == object else subjects,
+        subjects=subjects,
         u=u,
         w=columns["influence"].flatten().to_numpy().reshape(n, len(summary.nuisance)),
         deletions=deletions,
         units=table["unit"].to_numpy() if "unit" in table.column_names else None,
+        members=_read_members(table["members"].chunk(0), subjects) if "members" in table.column_names else None,
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -11,11 +12,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ddimm_spark.errors import InputError, first_line
+from ddimm_spark.runs.compatibility import run_differences
 from ddimm_spark.runs.format import FORMAT, WRITER, Packed, unpack
 from ddimm_spark.runs.run import Run
 from ddimm_spark.runs.scores import ScoreFiles
 from ddimm_spark.sources.files import reading
 from ddimm_spark.sources.location import Location
+from ddimm_spark.stages.join import StoredRun
 
 REPORT = "report.html"
 _PARTS = re.compile(r"parts-[0-9a-f]{12}")
@@ -54,6 +57,37 @@ def read(folder: Location) -> tuple[Run, ScoreFiles]:
         raise InputError(
             f"The run {folder} is damaged ({type(error).__name__}: {first_line(error)}). Restore it, or fit again."
         ) from None
+
+
+def read_alike(folders: Sequence[Location]) -> tuple[list[Run], list[StoredRun]]:
+    """Runs with one model, and the same as joining takes them."""
+    loaded, scores = zip(*map(read, folders), strict=True)
+    return list(loaded), [_stored(*one, folders[0], loaded[0]) for one in zip(folders, loaded, scores, strict=True)]
+
+
+def for_joining(paths: Sequence[str]) -> list[StoredRun]:
+    return read_alike(list(map(Location.of, paths)))[1]
+
+
+def _stored(folder: Location, run: Run, scores: ScoreFiles, first_folder: Location, first: Run) -> StoredRun:
+    """A run that can be combined with the first."""
+    if difference := next(run_differences(first, run), None):
+        raise InputError(
+            f"{first_folder} and {folder} have different models: {difference}. Fit the second again with --like "
+            f"{first_folder}."
+        )
+    if scores.finished() != {cell.key for cell in run.combination.cells}:
+        raise InputError(
+            f"{folder} has lost some of its score files, which combining needs. Restore them, or fit again."
+        )
+    return StoredRun(
+        name=str(folder),
+        plan=run.plan,
+        cells=run.combination.cells,
+        scores=scores,
+        text_ids=run.ids != "whole",
+        with_alone=run.combination.alone is not None,
+    )
 
 
 def report_of(run: str) -> str:

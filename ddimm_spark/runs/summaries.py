@@ -21,7 +21,7 @@ _STORED_AS = {
 }
 _COLUMNS = {field.name: _STORED_AS.get(field.name, field.name) for field in fields(Summary)}
 _ARRAYS = [field.name for field in fields(Summary) if field.type == "Array"]
-_COUNTS = ("group", "block", "part", "n_subjects", "n_observations", "iterations", "event_subjects")
+_COUNTS = ("group", "block", "part", "n_subjects", "n_clusters", "n_observations", "iterations", "event_subjects")
 
 COMBINED = "own_combined"  # the column of the nuisance parameters as the combination has them
 CELLS = pa.schema(
@@ -49,11 +49,12 @@ def summary_from(row: Mapping[str, Any]) -> Summary:
         row = migration.cell_of_format_1(row)
     if "curvature" not in row:
         row = migration.cell_of_format_2(row)
-    row = {"flattening_sums": [], **row}  # releases before 1.1.1 did not store it
+    row = {"flattening_sums": [], "replicates": [], "n_clusters": row["n_subjects"], **row}  # older runs lack these
     values: dict[str, Any] = {name: row[column] for name, column in _COLUMNS.items()}
     values |= {name: np.array(values[name], dtype=float) for name in _ARRAYS}
     p = len(row["b"])
     widths = {"A": p, "V": p, "by_rho": p + 1, "nuisance_slope": p, "nuisance_alone": 2}
     values |= {name: values[name].reshape(-1, width) for name, width in widths.items()}
+    values["replicates"] = values["replicates"].reshape(-1, p, p + 1)
     values["facts"] = dict(row["facts"])
     return Summary(**values)

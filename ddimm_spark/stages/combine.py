@@ -6,22 +6,25 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import pairwise
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import merge
+from ddimm_spark.arrays import Array, merge
 from ddimm_spark.cells.solved import SolvedGroup, side_by_side
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import InputError, NoRootError
-from ddimm_spark.gmm import choice, combination
+from ddimm_spark.gmm import choice
 from ddimm_spark.gmm.by_time import TimeSums, missed_by_splines, without_events
-from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm.clusters import in_two_clusters
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.gmm.group import Group
 from ddimm_spark.gmm.summary import Key, Summary
 from ddimm_spark.gmm.sums import MomentSums, Setting, sum_moments
+from ddimm_spark.inference import combination
+from ddimm_spark.inference.combination import Combination
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.stages.job import Job
@@ -37,6 +40,10 @@ class Counts(NamedTuple):
     extents: dict[int, Extent]  # by block
     failures: dict[tuple[int, int], NoRootError]  # the cells with no root, by group and block
     by_time: TimeSums | None
+
+    @classmethod
+    def nothing(cls) -> Counts:
+        return cls({}, {}, [], {}, {}, None)
 
 
 class Refinement(NamedTuple):
@@ -91,7 +98,6 @@ def setting_of(plan: Plan, options: Options, extends_a_run: bool = False, with_a
         extends_a_run=extends_a_run,
         with_alone=with_alone,
         compares_blocks=plan.compares_blocks,
-        sampling=None if plan.survey is None else plan.survey.sampling,
     )
 
 
@@ -109,8 +115,8 @@ def _of_group(setting: Setting, item: SolvedGroup) -> tuple[MomentSums | None, C
     group = next(side_by_side(len(setting.blocks), {}, item), None)
     counts = Counts(
         dropped_responses=reported.dropped.responses,
-        dropped_subjects=reported.dropped.subjects(np.zeros(0) if group is None else group.subjects),
-        id_ranges=[] if group is None else [(group.subjects[0], group.subjects[-1])],
+        dropped_subjects=reported.dropped.subjects(np.zeros(0) if group is None else group.subject_ids),
+        id_ranges=[] if group is None else [(group.subject_ids[0], group.subject_ids[-1])],
         extents=reported.extents or {},
         failures=reported.failures or {},
         by_time=reported.by_time,
@@ -124,7 +130,7 @@ def combine(job: Job, sums: Sums) -> Fit:
     """Solve the GMM step from the sums, and gather the job's warnings and dropped responses."""
     assert sums.moments is not None
     _check_groups_apart(job, sums)
-    found, setting = combination.combine(sums.moments, sums.total, sums.setting), sums.setting
+    found, setting = combination.combine(sums.moments, sums.total, sums.setting, job.plan.design), sums.setting
     if sums.cells[0].point == "borrowed":
         found = combination.without_estimate(found)
     warnings = [*sums.refinement.warnings, *found.warnings]
@@ -132,7 +138,7 @@ def combine(job: Job, sums: Sums) -> Fit:
         warnings.append(f"{off} {'Leave out --refine 0' if setting.rule.seeks_common_root else 'Add --refine'}.")
     counts = sums.counts
     if counts.by_time is not None and sums.cells[0].point != "borrowed":
-        warnings += _doubts_of_curves(job.plan, counts.by_time, found.n_subjects)
+        warnings += _doubts_of_curves(job.plan, counts.by_time, found.n_clusters)
     dropped = [
         {"reason": reason, "responses": counts.dropped_responses[at], "subjects": counts.dropped_subjects.get(at, 0)}
         for at, reason in enumerate(job.cutter.reasons)
@@ -148,8 +154,8 @@ def _doubts_of_curves(plan: Plan, sums: TimeSums, n_subjects: int) -> Iterator[s
     words = partial(curves.words, begins=edges[:-1], ends=edges[1:], clock=clock)
     if n_subjects <= curves.splines.count:
         yield (
-            f"{n_subjects} subjects are few for {curves.splines.count} splines a curve, so the bands may be too "
-            "narrow. Use a smaller --curve-df."
+            f"{n_subjects} {plan.parameters.unit}s are few for {curves.splines.count} splines a curve, so the bands "
+            "may be too narrow. Use a smaller --curve-df."
         )
     if (empty := without_events(sums)).any():
         yield (
@@ -165,16 +171,24 @@ def _doubts_of_curves(plan: Plan, sums: TimeSums, n_subjects: int) -> Iterator[s
 
 
 def _check_groups_apart(job: Job, sums: Sums) -> None:
-    """A hash keeps subjects apart by itself, and so do ranges of ids that do not meet."""
-    cut, ranges = job.plan.groups, sorted(sums.counts.id_ranges)
-    if cut.hashed or all(last < first for (_, last), (first, _) in pairwise(ranges)):
-        return
+    """A hash keeps what it hashes apart by itself, and so do ranges of ids that do not meet."""
+    cut, cluster, ranges = job.plan.groups, job.plan.cluster, sorted(sums.counts.id_ranges)
     groups = sums.groups.flat_map(partial(side_by_side, len(job.plan.blocks), {}))
-    links = overlap(groups.map(lambda group: Presence(group.index, 0, group.subjects)), job.group_tasks).links
-    if links:
-        (a, b), subjects = min(links.items())
+
+    def in_two_groups(ids: Callable[[Group], Array]) -> tuple[str, str] | None:
+        links = overlap(groups.map(lambda group: Presence(group.index, 0, ids(group))), job.group_tasks).links
+        if not links:
+            return None
+        (a, b), examples = min(links.items())
+        return min(examples), f"in two groups, {cut.labels[a]} and {cut.labels[b]} (--groups {job.options.groups})"
+
+    ranges_meet = any(last >= first for (_, last), (first, _) in pairwise(ranges))
+    if ranges_meet and (cluster or not cut.hashed) and (found := in_two_groups(attrgetter("subject_ids"))):
+        if cut.hashed:
+            raise in_two_clusters(found[0])
         raise InputError(
-            f"Subject {min(subjects)} is in two groups, {cut.labels[a]} and {cut.labels[b]} (--groups "
-            f"{job.options.groups}). A group must hold whole subjects: use a column that is constant within a "
-            "subject, or a count. If ids restart in each group, name two columns, as in --subject site,id."
+            f"Subject {found[0]} is {found[1]}. A group must hold whole subjects: use a column that is constant within "
+            "a subject, or a count. If ids restart in each group, name two columns, as in --subject site,id."
         )
+    if cluster and not cut.hashed and (found := in_two_groups(attrgetter("subjects"))):
+        raise InputError(f"Some {cluster} is {found[1]}. A group must hold whole clusters: give --groups a count.")

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from ddimm_spark.stages.combine import Fit, add_up, combine
-from ddimm_spark.stages.cut import cut
-from ddimm_spark.stages.job import Earlier, Opened
+from ddimm_spark.stages.combine import Fit, Sums, add_up, combine
+from ddimm_spark.stages.cut import Cells, cut
+from ddimm_spark.stages.job import Earlier, Job, Opened
 from ddimm_spark.stages.plan import plan
 from ddimm_spark.stages.proportional_odds import proportional_odds
 from ddimm_spark.stages.refine import expects_further_passes, reason_to_refine, refine
@@ -13,6 +13,12 @@ from ddimm_spark.stages.solve import Storage, solve
 
 def fit(opened: Opened, like: Earlier | None, storage: Storage) -> Fit:
     job = plan(opened, like)  # one look at the keys: levels, blocks and groups
+    cells, sums = to_sums(job, storage)
+    done = combine(job, sums)  # the GMM step on the driver, then the jackknife over the scores
+    return done._replace(proportional_odds=proportional_odds(job, cells, done.combination))  # for ordinal outcomes
+
+
+def to_sums(job: Job, storage: Storage) -> tuple[Cells, Sums]:
     checkpoint = storage.first_pass(job)  # the cells that a killed attempt had finished
 
     cells = cut(job, skip=checkpoint.finished())  # responses to cells
@@ -23,5 +29,4 @@ def fit(opened: Opened, like: Earlier | None, storage: Storage) -> Fit:
 
     if reason := reason_to_refine(job, sums):  # by the conditions in gmm/one_pass.py
         sums = refine(job, cells, sums, reason, storage)
-    done = combine(job, sums)  # the GMM step on the driver, then the jackknife over the scores
-    return done._replace(proportional_odds=proportional_odds(job, cells, done.combination))  # for ordinal outcomes
+    return cells, sums

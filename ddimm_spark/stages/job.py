@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -13,9 +14,9 @@ from ddimm_spark.cells.row_cutter import RowCutter
 from ddimm_spark.engines import choice as engines
 from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import InputError
-from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.leverage import SMALL_SAMPLE, Population
 from ddimm_spark.gmm.rule import Rule
+from ddimm_spark.inference.combination import Combination
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.scan import Contents
@@ -54,6 +55,13 @@ class Opened:
         spark: Any = self.engine()
         return engines.frame_source().of_parquet(spark.session, os.fspath(self.data))
 
+    def beside(self, data: Any) -> Opened:
+        """Other data, on the same engine."""
+        other = copy(self)
+        other._engine, other.data = self.engine(), data
+        other.source = other._source()
+        return other
+
     def engine(self) -> Engine:
         if self._engine is None:
             self._engine = self.resources.enter_context(engines.start(self.options, self.data))
@@ -89,7 +97,7 @@ class Job:
     by_rows: bool  # only the outcome changes along a row of the table
     n_bytes: int
     n_responses: int
-    n_subjects: int | None  # approximately, if they were counted
+    n_subjects: int | None  # or their clusters; approximately, if they were counted
     inputs: list[dict[str, Any] | None]  # each table's identity
     ids: str  # their style
     warnings: Collection[str]

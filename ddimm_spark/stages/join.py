@@ -16,17 +16,18 @@ from ddimm_spark.cells.reads import connected
 from ddimm_spark.cells.solved import Solved, SolvedGroup
 from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import FitError, InputError
-from ddimm_spark.gmm import choice, combination
-from ddimm_spark.gmm.combination import Combination
+from ddimm_spark.gmm import choice
 from ddimm_spark.gmm.parameters import Rebasing
 from ddimm_spark.gmm.summary import Key, Scores, Summary
 from ddimm_spark.gmm.sums import sum_moments
+from ddimm_spark.inference import combination
+from ddimm_spark.inference.combination import Combination
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.cuts import Blocks, Groups
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.survey import Survey
 from ddimm_spark.responses.dropping import Dropped
-from ddimm_spark.stages.combine import over_groups, setting_of
+from ddimm_spark.stages.combine import Counts, Sums, over_groups, setting_of
 from ddimm_spark.stages.overlap import Presence, overlap
 from ddimm_spark.stages.solve import Checkpoint
 
@@ -60,13 +61,32 @@ class _Cell(NamedTuple):
         scores = self.files.load(self.summary.key).scores
         assert scores is not None
         summary = replace(self.summary, V=scores.u.cross(scores.u))  # format 1 did not store it
-        subjects = scores.subjects.astype(str) if self.as_text else scores.subjects
         units = None if self.units is None else self.units[scores.units]
-        return replace(scores, summary=summary, units=units).renamed(subjects, key).rebased(self.rebasing)
+        scores = replace(scores, summary=summary, units=units).moved(key).rebased(self.rebasing)
+        return scores.with_text_ids() if self.as_text else scores
+
+    def subjects(self) -> Presence:
+        scores = self.read(self.summary.key)
+        return Presence(self.owner, self.block, scores.subjects if scores.members is None else scores.members.subjects)
+
+    def clusters(self) -> Presence:
+        return Presence(self.owner, self.block, self.read(self.summary.key).subjects)
 
 
 def join(engine: Engine, runs: Sequence[StoredRun], options: Options, out: Checkpoint) -> tuple[Plan, Combination]:
     """The plan of one big run, and its combination. Its cells are written to `out`."""
+    plan, sums = added_up(engine, runs, options, out)
+    assert sums.moments is not None
+    found = combination.combine(sums.moments, sums.total, sums.setting, plan.design)
+    iterated = not (
+        sums.setting.rule.seeks_common_root or options.one_pass
+    )  # its lines are not where the summaries say
+    if not iterated and (off := choice.off_the_lines(sums.moments, sums.setting)):
+        found.warnings.append(f"{off} One fit of all the data would put that right.")
+    return plan, found
+
+
+def added_up(engine: Engine, runs: Sequence[StoredRun], options: Options, out: Checkpoint) -> tuple[Plan, Sums]:
     blocks, block_of = _all_blocks(runs)
     clock = max((run.plan.clock for run in runs), key=lambda clock: len(clock.levels) if clock else -1)
     surveys = [run.plan.survey for run in runs if run.plan.survey]
@@ -86,7 +106,7 @@ def join(engine: Engine, runs: Sequence[StoredRun], options: Options, out: Check
     place = {leader: at for at, leader in enumerate(leaders)}
     keyed = engine.spread(_keyed(cells, {owner: place[leader] for owner, leader in leader_of.items()}))
     groups = keyed.map(partial(_moved, out)).by_key(engine.tasks(len(names)), "reading scores")
-    return _combine(groups, plan, options, with_alone=any(run.with_alone for run in runs))
+    return _sums(groups, plan, options, with_alone=any(run.with_alone for run in runs))
 
 
 def _cells(runs: Sequence[StoredRun], owners: Sequence[_Owner], block_of: list[list[int]], plan: Plan) -> list[_Cell]:
@@ -110,11 +130,13 @@ def _cells(runs: Sequence[StoredRun], owners: Sequence[_Owner], block_of: list[l
 
 
 def _shared_subjects(engine: Engine, cells: Sequence[_Cell], names: Sequence[str], plan: Plan) -> list[tuple[int, int]]:
-    """The pairs of owners with a subject in common, which must not be in the same block. `names` are their runs'."""
-    present = engine.spread(cells).map(
-        lambda cell: Presence(cell.owner, cell.block, cell.read(cell.summary.key).subjects)
-    )
-    links, clashes = overlap(present, engine.tasks(len(names)))
+    """The pairs of owners with a subject or a cluster in common. `names` are their runs'.
+
+    A subject must not be in the same block twice. A cluster may be, with other subjects.
+    """
+    links, clashes = overlap(engine.spread(cells).map(_Cell.subjects), engine.tasks(len(names)))
+    if plan.cluster:
+        links |= overlap(engine.spread(cells).map(_Cell.clusters), engine.tasks(len(names))).links
     if clashes:
         (a, b, block), subjects = min(clashes.items())
         raise InputError(
@@ -140,22 +162,16 @@ def _moved(out: Checkpoint, item: tuple[_Cell, Key]) -> tuple[int, Solved]:
     return key[0], solved
 
 
-def _combine(groups: Bag[SolvedGroup], plan: Plan, options: Options, with_alone: bool) -> tuple[Plan, Combination]:
-    total, setting = (
-        partial(over_groups, groups, len(plan.blocks), {}),
-        setting_of(plan, options, with_alone=with_alone),
-    )
-    sums = total(partial(sum_moments, setting=setting))
-    if all(cell.point == "borrowed" for cell in sums.cells):
+def _sums(groups: Bag[SolvedGroup], plan: Plan, options: Options, with_alone: bool) -> tuple[Plan, Sums]:
+    setting = setting_of(plan, options, with_alone=with_alone)
+    moments = over_groups(groups, len(plan.blocks), {}, partial(sum_moments, setting=setting))
+    if all(cell.point == "borrowed" for cell in moments.cells):
         raise FitError("None of these runs has an estimate of its own. Add the run that their --like named.")
     if plan.survey is not None:
-        survey = plan.survey.with_subjects(sums.in_units)
-        plan, setting = replace(plan, survey=survey), setting._replace(sampling=survey.sampling)
-    found = combination.combine(sums, total, setting)
-    iterated = not (setting.rule.seeks_common_root or options.one_pass)  # its lines are not where the summaries say
-    if not iterated and (off := choice.off_the_lines(sums, setting)):
-        found.warnings.append(f"{off} One fit of all the data would put that right.")
-    return plan, found
+        survey = plan.survey.with_subjects(moments.in_units)
+        survey.check()
+        plan = replace(plan, survey=survey)
+    return plan, Sums(groups, setting, moments, Counts.nothing())
 
 
 def _groups(cells: Sequence[_Cell], labels: Sequence[str], links: list[tuple[int, int]]) -> dict[int, int]:

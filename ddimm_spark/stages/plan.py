@@ -8,7 +8,7 @@ from functools import partial
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.conditioning import changes_categories
-from ddimm_spark.formulas.request import Request
+from ddimm_spark.formulas.request import Request, subset_of
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan import checks, choices, knots, learning
 from ddimm_spark.plan.cuts import Blocks, Groups
@@ -29,7 +29,7 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
     source, options, earlier = opened.source, opened.options, like.plan if like else None
     tables = other_tables(options)
     request = Request.of(options, [source, *tables], earlier.encoding.mean.variables if earlier else None)
-    found = find_variables(source, tables, request.roles(options), options)
+    found = find_variables(source, tables, request.roles(options), options, subset_of(options))
     checks.options_suit_the_data(options, source, found.reader)
     reader, sample = earlier.pinned(found.reader) if earlier else found.reader, found.sample
 
@@ -47,6 +47,7 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
     blocks, groups = _cuts(choices.Cuts(options, scan, reader, model.clock, earlier), size, splits, scanner, opened)
 
     ids = sample[options.subject]
+    doubts = [*checks.doubts(scan, scanner, sample, blocks), *(model.survey.doubts(options) if model.survey else ())]
     return Job(
         engine=engine,
         source=source,
@@ -61,7 +62,7 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
         n_subjects=size.subjects if scan.subjects else None,
         inputs=[table.identity for table in (source, *tables)],
         ids=id_style(ids.values) if isinstance(ids, Labels) else "whole",
-        warnings=[*request.warnings, *found.warnings, *checks.doubts(scan, scanner, sample, blocks)],
+        warnings=[*request.warnings, *found.warnings, *doubts],
         resources=opened.resources,
     )
 
@@ -81,8 +82,10 @@ def _cuts(
 def _model(request: Request, scanner: Scanner, scan: Scan, sample: Frame, options: Options, like: Plan | None) -> Plan:
     """All of the plan but its cuts."""
     clock = choices.clock(scanner.time, scan, scanner.reader, like)
-    survey = _survey(scanner, scan, like)
+    survey = _survey(scanner, scan, options, len(request.replicates), like)
     if like is not None:
+        if list(like.encoding.replicates) != list(request.replicates):
+            raise InputError("These data have other replicate weights than the run that --like names. Name them alike.")
         if like.curves and clock and scan.times:
             like.curves.check_covers(scan.times.first, scan.times.last, clock)
         if not changes_categories(like.encoding.mean, like.basis_of_columns):  # else cells could not hold them as codes
@@ -94,14 +97,14 @@ def _model(request: Request, scanner: Scanner, scan: Scan, sample: Frame, option
         as_clock = bool(column and column.as_clock)
         curves = curves or knots.choose(request.curves, encoding.mean, scan, clock, as_clock, options)
         parameters = curves.parameters(parameters, clock)
-    return Plan(encoding, parameters, clock, Blocks(), Groups([]), curves, survey)
+    return Plan(encoding, parameters, clock, Blocks(), Groups([]), curves, survey, options.clustered_by)
 
 
-def _survey(scanner: Scanner, scan: Scan, like: Plan | None) -> Survey | None:
+def _survey(scanner: Scanner, scan: Scan, options: Options, n_replicates: int, like: Plan | None) -> Survey | None:
     if scanner.units is None or scan.units is None:
         return None
     in_tables = (scanner.units.in_table(table, scanner.reader.subject) for table in scanner.reader.covariates)
-    survey = Survey.of(scanner.units, next(filter(None, in_tables), scan.units))
+    survey = Survey.of(scanner.units, next(filter(None, in_tables), scan.units), options, n_replicates)
     if like is not None and like.survey is not None:
         survey = survey.joined(like.survey)
     survey.check()

@@ -18,11 +18,10 @@ from ddimm_spark.equations.matrices import generalised_inverse
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.ordinal import OrdinalEquations
 from ddimm_spark.equations.scope import Scope
-from ddimm_spark.gmm.combination import Combination
-from ddimm_spark.gmm.distributions import Test, wald
+from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.gmm.evaluation import Place
-from ddimm_spark.gmm.moments import Whitener
-from ddimm_spark.gmm.variance.survey import Sampling, UnitSums
+from ddimm_spark.inference.combination import Combination
+from ddimm_spark.inference.designs import InfluenceSums, Replicates, SamplingDesign, Strata
 from ddimm_spark.stages.cut import Cells, cut
 from ddimm_spark.stages.job import Job
 from ddimm_spark.stages.predicting.mean import MeanModel
@@ -39,26 +38,26 @@ class _OfCell(NamedTuple):
 
 
 def proportional_odds(job: Job, cells: Cells, combination: Combination) -> Test | None:
-    """None where there is nothing to test, or too much."""
-    plan, n = job.plan, combination.n_subjects
+    """None where there is nothing to test or too much, and under replicate weights."""
+    plan, n = job.plan, combination.n_clusters
     if plan.encoding.outcome.levels is None or np.isnan(combination.estimate.theta).any():
         return None
     n_tested = (len(plan.encoding.outcome.levels) - 2) * (len(plan.encoding.mean.columns) - 1)
     n_fitted = len(plan.parameters.names) + len(plan.blocks) * len(plan.parameters.per_block)
-    sampling = plan.survey.sampling if plan.survey else Sampling.simple(n)
-    df = sampling.df(n)
-    if not 0 < n_tested <= min(df, n / _SUBJECTS_A_CONTRAST, _MOST_PARAMETERS - n_fitted):
+    design = plan.design or Strata.simple(n)
+    if isinstance(design, Replicates) or not 0 < n_tested <= min(n / _SUBJECTS_A_CONTRAST, _MOST_PARAMETERS - n_fitted):
         return None
     mean, bag = MeanModel.of(plan, job.options.model, combination), (cells if cells.complete else cut(job)).bag
     step = "testing proportional odds"
     groups = bag.flat_map(partial(_of_cell, mean, job.options.model, n_fitted)).by_key(job.group_tasks, step)
-    sensitivity, sums = groups.map(partial(_of_group, n_fitted + n_tested, sampling)).total(step)
+    sensitivity, total, sums = groups.map(partial(_of_group, n_fitted + n_tested, design)).total(step)
 
     through_fitted = sensitivity[n_fitted:, :n_fitted] @ generalised_inverse(sensitivity[:n_fitted, :n_fitted])
     projection = np.hstack([-through_fitted, np.eye(n_tested)])
-    white = Whitener(projection @ sums.covariance(sampling) @ projection.T)(projection @ sums.totals.sum(axis=0))
-    statistic, denominator = float(white @ white), df - len(white) + 1
-    return Test(statistic, len(white), wald(statistic * denominator / df, len(white), denominator).p_value)
+    test = design.inference(total, sums).contrast(projection).joint_test()
+    return (
+        None if np.isnan(test.p_value) or np.nanmax(combination.estimate.df if plan.survey else n) < n_tested else test
+    )
 
 
 def _of_cell(mean: MeanModel, model: Model, n_fitted: int, item: Assembled) -> Iterator[tuple[int, _OfCell]]:
@@ -71,20 +70,22 @@ def _of_cell(mean: MeanModel, model: Model, n_fitted: int, item: Assembled) -> I
         found = equations.relaxed(mean.working(block))
     fitted = np.where(mask, np.cumsum(mask), mask.sum() + block * (~mask).sum() + np.cumsum(~mask)) - 1
     parameters = np.append(fitted, n_fitted + np.arange(len(found.sensitivity) - len(mask)))
-    yield item.group, _OfCell(cell.place, parameters, found.scores.toarray(), found.sensitivity)
+    yield item.group, _OfCell(cell.place, parameters, cell.place.by_cluster(found.scores).toarray(), found.sensitivity)
 
 
-def _of_group(size: int, sampling: Sampling, item: tuple[int, Sequence[_OfCell]]) -> tuple[Array, UnitSums]:
-    subjects = union([cell.place.subjects for cell in item[1]])
+def _of_group(
+    size: int, design: SamplingDesign, item: tuple[int, Sequence[_OfCell]]
+) -> tuple[Array, Array, InfluenceSums]:
+    subjects = union([cell.place.independent for cell in item[1]])
     scores, units, sensitivity = (
         np.zeros((size, len(subjects))),
         np.zeros(len(subjects), dtype=int),
         np.zeros((size, size)),
     )
     for cell in item[1]:
-        rows = np.searchsorted(subjects, cell.place.subjects)
+        rows = np.searchsorted(subjects, cell.place.independent)
         scores[np.ix_(cell.parameters, rows)] += cell.scores.T
         sensitivity[np.ix_(cell.parameters, cell.parameters)] += cell.sensitivity
         if cell.place.units is not None:
             units[rows] = cell.place.units
-    return sensitivity, UnitSums.of(scores, units, sampling)
+    return sensitivity, scores.sum(axis=1), design.sums(scores.T, units)

@@ -129,7 +129,8 @@ def _root(job: Job, passes: Passes, first: Sums) -> tuple[Root, str | None]:
         why = _likeliest_cause(error, first)
     if job.like is None:
         raise FitError(f"In the data as a whole: {why}")
-    return passes.borrow(starts.from_run(job.like.combination, parameters, blocks)), why
+    earlier = job.like.combination
+    return passes.borrow(starts.from_run(earlier.estimate.theta, earlier.cells, parameters, blocks)), why
 
 
 def _likeliest_cause(error: NoRootError, first: Sums) -> str:

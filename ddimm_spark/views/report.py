@@ -33,6 +33,7 @@ class Report:
     heterogeneity: pd.DataFrame | None
     pictures: dict[str, Any]  # by the template's names for them: a figure, or the reason that there is none
     more_coefficients: bool  # than the forest plot draws
+    of_population: bool  # the margins' errors
     command: str
 
 
@@ -63,17 +64,18 @@ def notebook(overview: Overview) -> str:
 def page(report: Report) -> str:
     """Fill the template, which escapes every value."""
     overview = report.overview
-    has_wide_terms = len(report.term_tests) < len(overview.coefficients.table)
+    has_wide_terms = len(report.term_tests) < len(overview.coefficients.table) or "averaged_over" in report.term_tests
     values = {
         "sentence": _sentence(report),
         "facts": overview.facts,
         "ratio": _RATIOS.get(report.link),
         "ratios": report.ratios.rows(),
-        "terms": _test_rows(report.term_tests) if has_wide_terms else None,
+        "terms": _test_rows(_with_averaging(report.term_tests)) if has_wide_terms else None,
         "per_block": overview.per_block_rows() if len(overview.per_block) else None,
         **_where_they_differ(report.heterogeneity),
         "more_coefficients": report.more_coefficients,
         "pictures": {name: _picture(found) for name, found in report.pictures.items()},
+        "of_population": report.of_population,
         "command": report.command,
         "version": __version__,
     }
@@ -96,6 +98,11 @@ def _picture(found: Any) -> dict[str, Any]:
     if isinstance(found, str):
         return {"png": None, "reason": found}
     return {"png": base64.b64encode(found.png()).decode(), "width": round(found.get_figwidth() * _PIXELS_AN_INCH)}
+
+
+def _with_averaging(tests: pd.DataFrame) -> pd.DataFrame:
+    over = tests.get("averaged_over", {})
+    return tests.rename(index={term: f"{term}, averaged over {others}" for term, others in over.items() if others})
 
 
 def _test_rows(tests: pd.DataFrame) -> Rows:

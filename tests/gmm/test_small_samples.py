@@ -8,8 +8,8 @@ from scipy import linalg, stats
 from support import FORMULA, fit, panel
 
 from ddimm_spark.equations.deletions import Deletions
-from ddimm_spark.gmm import combination, leverage
-from ddimm_spark.gmm.variance import details, influence, jackknife
+from ddimm_spark.gmm import leverage
+from ddimm_spark.inference import combination, details, influence, jackknife
 from ddimm_spark.stages import job
 
 DATA = panel(60, 9, keep=0.8)

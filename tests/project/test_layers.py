@@ -15,6 +15,7 @@ LAYERS = [
     "equations",
     "methods",
     "gmm",
+    "inference",
     "options",
     "sources",
     "responses",
@@ -23,6 +24,7 @@ LAYERS = [
     "cells",
     "engines",
     "stages",
+    "margins",
     "runs",
     "views",
     "results",
@@ -30,7 +32,7 @@ LAYERS = [
     "api",
     "cli",
 ]
-MATHEMATICS = ["equations", "methods", "gmm"]
+MATHEMATICS = ["equations", "methods", "gmm", "inference"]
 PACKAGE = ROOT / "ddimm_spark"
 MOST_LINES = 45
 

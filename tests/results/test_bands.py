@@ -11,7 +11,7 @@ from support import fit, panel
 
 import ddimm_spark as ddimm
 from ddimm_spark.equations.families import LINKS
-from ddimm_spark.gmm.comparisons.straightening import straightened, unstraightened
+from ddimm_spark.inference.straightening import straightened, unstraightened
 
 M, D = 33, 7
 OPTIONS = {"family": "binomial", "curves": "1 + x1 + x2", "curve_df": D}

@@ -10,8 +10,9 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.options.fit import Options
 from ddimm_spark.responses.frame import Frame
-from ddimm_spark.stages.predicting import reading
+from ddimm_spark.stages.job import opened
 from ddimm_spark.stages.predicting.mean import MeanModel
+from ddimm_spark.stages.predicting.reading import Responses
 
 
 class Criteria(NamedTuple):
@@ -23,7 +24,8 @@ class Criteria(NamedTuple):
 
 def criteria(data: Any, mean: MeanModel, options: Options) -> Criteria:
     needed = [*mean.variables, *mean.plan.encoding.outcome.variables]
-    return reading.total(data, mean.plan, options, needed, lambda _sample: partial(_of_frame, mean))
+    with opened(data, options) as inputs:
+        return Responses(inputs, mean.plan, needed, as_fitted=True).total(partial(_of_frame, mean))
 
 
 @np.errstate(all="ignore")

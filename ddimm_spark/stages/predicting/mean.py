@@ -14,8 +14,8 @@ from ddimm_spark.equations.families import Family
 from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.encoding import single_column
-from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.inference.combination import Combination
 from ddimm_spark.plan.clock import ticks
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.frame import Frame, select

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.engines.base import Bag
 from ddimm_spark.errors import InputError
-from ddimm_spark.formulas.request import roles
+from ddimm_spark.formulas.request import roles, subset_of
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.dropping import complete
@@ -18,18 +19,19 @@ from ddimm_spark.responses.finding import Found, find_variables, other_tables
 from ddimm_spark.responses.frame import Frame, n_rows, select
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source, Split
+from ddimm_spark.sources.numbered import ROWS
 from ddimm_spark.sources.sought import tidy
-from ddimm_spark.stages.job import opened
+from ddimm_spark.stages.job import Opened
 
-Summing = Callable[[Frame, Array], Any]  # from complete rows and their weights to something that adds up
+T = TypeVar("T")
 
 
-def find(source: Source, plan: Plan, options: Options, needed: Collection[str], as_fitted: bool = False) -> Found:
+def find(source: Source, plan: Plan, options: Options, needed: Collection[str], joins: bool = False) -> Found:
     """The fit's variables in these data, and any others that are `needed`. The rest are read if they are there.
 
-    Tables of covariates are joined if the data lack something, or to use the same rows `as_fitted`.
+    Tables of covariates are joined if the data lack something, or if it `joins` them anyway to use the same rows.
     """
-    encoding = plan.encoding
+    encoding, subset = plan.encoding, subset_of(options)
     wanted = roles(options, encoding.outcome, {"mean": encoding.mean.factors}, encoding.numeric)
     optional = wanted.keys() - set(needed)
     labels = (optional - {options.subject, options.time}) | (set(needed) - wanted.keys())
@@ -37,41 +39,67 @@ def find(source: Source, plan: Plan, options: Options, needed: Collection[str], 
     wanted |= {f.variables[0]: "number" for f in encoding.mean.factors if f.levels is None and f.code == f"`{f.name}`"}
     if plan.clock is not None and plan.clock.levels and options.time:
         wanted[options.time] = "label"  # the plan knows their order
+    optional |= set(subset.variables if subset else ()) - set(needed)
     try:
-        found = find_variables(source, [], wanted, options, optional)
+        found = find_variables(source, [], wanted, options, subset, optional)
     except InputError:
         if not options.covariates:
             raise
         found = None
-    if found is None or (as_fitted and options.covariates):
-        found = find_variables(source, other_tables(options), wanted, options, optional)
+    if found is None or (joins and options.covariates):
+        found = find_variables(source, other_tables(options), wanted, options, subset, optional)
     return found._replace(reader=plan.pinned(found.reader))
 
 
-def total(data: Any, plan: Plan, options: Options, needed: Sequence[str], summing: Callable[[Frame], Summing]) -> Any:
-    """A sum over the responses that a fit would use, in one pass. `summing` is first shown a sample of them."""
-    weights = [name for factor in plan.encoding.all_weights for name in factor.variables]
-    with opened(data, options) as inputs:
-        found = find(
-            inputs.source,
-            plan,
-            options,
-            [*needed, *weights],
-            as_fitted=options.subject in map(tidy, inputs.source.names),
-        )
-        reader = found.reader
-        splits = inputs.engine().splits(inputs.source, reader.stored(reader.variables), reader.width)
-        summed = splits.flat_map(partial(_of_split, reader, plan, summing(found.sample))).total("averaging")
-    if summed is None:
-        raise InputError("No response is left: every row lacks some variable. Check the columns and --missing.")
-    return summed
+def _has_subjects(inputs: Opened) -> bool:
+    subject = inputs.options.subject
+    return subject == ROWS or set(map(tidy, subject.split(","))) <= set(map(tidy, inputs.source.names))
 
 
-def _of_split(reader: Reader, plan: Plan, summing: Summing, item: tuple[int, Split]) -> Iterator[Any]:
-    for frame in map(complete, reader.frames(item[1], reader.variables)):
+def has_columns(inputs: Opened, plan: Plan, names: Collection[str]) -> bool:
+    reader = find(inputs.source, plan, inputs.options, (), joins=_has_subjects(inputs)).reader
+    return set(names) <= set(reader.variables)
+
+
+class Responses:
+    """The rows of some data that have the `needed` variables, lie in the subset, and have some weight.
+
+    `as_fitted`, they must have all the fit's other variables too, as far as the data hold those.
+    """
+
+    def __init__(self, inputs: Opened, plan: Plan, needed: Collection[str], as_fitted: bool) -> None:
+        needed = [*needed, *(name for factor in plan.encoding.all_weights for name in factor.variables)]
+        self.reader, self.sample, _ = find(inputs.source, plan, inputs.options, needed, joins=_has_subjects(inputs))
+        self.plan, self.engine, reader = plan, inputs.engine(), self.reader
+        self._variables = [
+            name for name in reader.variables if as_fitted or name in needed or name not in reader.columns
+        ]
+        self._splits = self.engine.splits(inputs.source, reader.stored(self._variables), reader.width)
+
+    def order(self, name: str) -> Sequence[str]:
+        """Of a variable's levels, where the formula or the data declare one."""
+        for factor in self.plan.encoding.mean.factors:
+            if factor.levels and factor.variables == [name]:
+                return list(map(str, factor.levels))
+        return self.reader.columns[name].order if name in self.reader.columns else ()
+
+    def map(self, function: Callable[[Frame, Array], T]) -> Bag[T]:
+        """Over batches of the rows, with their weights."""
+        return self._splits.flat_map(partial(_of_split, self.reader, self._variables, self.plan, function))
+
+    def total(self, function: Callable[[Frame, Array], Any]) -> Any:
+        if (summed := self.map(function).total("averaging")) is None:
+            raise InputError("No response is left: every row lacks some variable. Check the columns and --missing.")
+        return summed
+
+
+def _of_split(
+    reader: Reader, variables: list[str], plan: Plan, function: Callable[[Frame, Array], T], item: tuple[int, Split]
+) -> Iterator[T]:
+    for frame in map(complete, reader.frames(item[1], variables)):
         weights = plan.encoding.total_weights(frame)
         if weights is None:
             weights = np.ones(n_rows(frame))
         if weights.any():
             used = slice(None) if weights.all() else weights > 0
-            yield summing(select(frame, used), weights[used])
+            yield function(select(frame, used), weights[used])

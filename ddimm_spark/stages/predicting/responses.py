@@ -21,7 +21,7 @@ from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses import dropping
 from ddimm_spark.responses.frame import Frame, Labels, Values, n_rows, select
 from ddimm_spark.responses.layout import POSITION
-from ddimm_spark.responses.reader import Reader
+from ddimm_spark.responses.reader import IN_SUBSET, Reader
 from ddimm_spark.sources.base import Split, TableSplit
 from ddimm_spark.sources.location import Location
 from ddimm_spark.stages.job import opened
@@ -41,7 +41,7 @@ class _Predictor:
     level: float | None  # None asks for residuals
 
     def __call__(self, frame: Frame) -> pa.Table:
-        """A row for each response. One that lacks a variable gets nulls."""
+        """A row for each response. One that lacks a variable, or lies outside the subset, gets nulls."""
         n = n_rows(frame)
         steps = dropping.first_missing(frame, self.needed)
         rows = np.arange(n) if steps is None else np.flatnonzero(steps == dropping.KEPT)
@@ -110,8 +110,8 @@ def predict(data: Any, plan: Plan, mean: MeanModel, options: Options, level: flo
     """A pandas table; a Spark DataFrame for one; or, with `options.out`, None once executors have written Parquet."""
     with opened(data, options) as inputs:
         needed = _needed(mean, with_outcome=level is None)
-        found = find(inputs.source, plan, options, needed)
-        reader = found.reader
+        found = find(inputs.source, plan, options, needed, joins=bool(options.subset))
+        reader, needed = found.reader, [*needed, IN_SUBSET]
         keys = [
             options.subject,
             options.column("blocks"),

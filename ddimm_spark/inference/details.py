@@ -11,8 +11,8 @@ from ddimm_spark.gmm.group import Group
 from ddimm_spark.gmm.leverage import SMALL_SAMPLE, VISIBLE_SHARE
 from ddimm_spark.gmm.moments import Moments
 from ddimm_spark.gmm.sums import Influential
-from ddimm_spark.gmm.variance import nuisance
-from ddimm_spark.gmm.variance.influence import Influences
+from ddimm_spark.inference import nuisance
+from ddimm_spark.inference.influence import Influences
 
 _MOST_VALUES = 4_000_000  # that the driver keeps of the influential subjects, for each kind of comparison
 
@@ -68,7 +68,7 @@ def _to_final_equations(found: Influences) -> Array:
 
 def _influential(group: Group, found: Influences, block_shares: Array) -> Array:
     """The subjects whom the driver keeps. Beyond this group's part of its allowance, the least of them are left out."""
-    task, n, shares = found.task, len(group.subjects), found.extremes[0].copy()
+    task, n, shares = found.task, len(group.subjects), found.tails[2].copy()
     sizes = np.full(n, float(group.n_blocks * group.p))
     for block, deletions in group.deletions_by_cell(task.adds_blocks):
         shares = np.maximum(shares, task.shares(deletions, n) / block_shares[block])

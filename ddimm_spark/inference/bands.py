@@ -11,9 +11,9 @@ import numpy as np
 import scipy
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.gmm.comparisons.straightening import straightened
 from ddimm_spark.gmm.distributions import t_below, t_quantile
-from ddimm_spark.gmm.inference import Inference
+from ddimm_spark.inference.estimate import Inference
+from ddimm_spark.inference.straightening import straightened
 
 _DIRECTIONS, _AT_ONCE = 5000, 500
 _AVERAGED = 10  # neighbours among the sorted maxima, which makes a probability that much cheaper
@@ -32,7 +32,7 @@ class Pointwise(NamedTuple):
         found = np.full((3, len(basis)), np.nan)
         known = np.flatnonzero(~(basis[:, np.isnan(curve.theta)] != 0).any(axis=1))
         for rows in np.split(known, range(_AT_ONCE, len(known), _AT_ONCE)) if len(known) else []:
-            values = curve.contrast(basis[rows], np.zeros(len(rows)))
+            values = curve.contrast(basis[rows])
             found[:, rows] = values.theta, np.sqrt(np.abs(values.covariance.diagonal())), values.df
         return cls(*found)
 

@@ -16,15 +16,16 @@ from ddimm_spark.gmm.choice import Choice, choose
 from ddimm_spark.gmm.distributions import Test, difference
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.group import Group
-from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.leverage import SMALL_SAMPLE
 from ddimm_spark.gmm.moments import Moments, Quadratic, by_block
 from ddimm_spark.gmm.rule import Rule
 from ddimm_spark.gmm.summary import Key, Summary
 from ddimm_spark.gmm.sums import Influential, MomentSums, Setting, Stacked, Summed, n_centres
-from ddimm_spark.gmm.variance import nuisance
-from ddimm_spark.gmm.variance.details import BlockFacts, Details, details
-from ddimm_spark.gmm.variance.influence import Influences, InfluenceSums, InfluenceTask, OneByOne
+from ddimm_spark.inference import nuisance, replicates, surveys
+from ddimm_spark.inference.designs import InfluenceSums, Replicates, SamplingDesign, Subjects
+from ddimm_spark.inference.details import BlockFacts, Details, details
+from ddimm_spark.inference.estimate import Inference
+from ddimm_spark.inference.influence import Influences, InfluenceTask, OneByOne
 
 Total = Callable[[Callable[[Group], Any]], Any]  # the merged value of a function over all groups
 
@@ -39,7 +40,8 @@ class Combination:
     average: Inference | None
     objective: float  # of the fit test
     df: int
-    group_sizes: dict[int, int]
+    n_subjects: int
+    group_sizes: dict[int, int]  # in clusters, where there are such
     group_moments: dict[int, Moments]  # each group's share of the final p equations
     in_groups: Influential
     stacked: Stacked | None
@@ -53,7 +55,8 @@ class Combination:
     warnings: list[str]
 
     @property
-    def n_subjects(self) -> int:
+    def n_clusters(self) -> int:
+        """The subjects, where they are not clustered."""
         return sum(self.group_sizes.values())
 
     @property
@@ -63,27 +66,33 @@ class Combination:
 
     @property
     def sample(self) -> tuple[int, int] | None:
-        return (self.n_subjects, n_centres(self.cells)) if self.small_sample else None
+        return (self.n_clusters, n_centres(self.cells)) if self.small_sample else None
 
     @property
     def kernel(self) -> str | None:
         """None where no cell says."""
         return max({cell.kernel for cell in self.cells if cell.kernel}, key=KERNELS.index, default=None)
 
+    def coefficients(self) -> Inference:
+        """The shared ones, and then each block's own."""
+        if self.per_block is None:
+            return self.estimate
+        return self.per_block.beside(self.estimate)
+
     @property
     def fit_test(self) -> Test | None:
         return difference((self.objective, self.df), (0.0, 0), self.sample)
 
 
-def combine(sums: MomentSums, total: Total, setting: Setting) -> Combination:
+def combine(sums: MomentSums, total: Total, setting: Setting, survey: SamplingDesign | None) -> Combination:
     """`total` reaches the scores, which stay on the executors."""
-    choice, n, n_blocks = choose(sums, setting), sums.n_subjects, len(setting.blocks)
-    cells, tasks = sorted(sums.cells, key=lambda cell: cell.key), _tasks(sums, choice, setting)
-    if tasks[0].corrected and sums.n_deletions and n > SMALL_SAMPLE:
-        counts = total(partial(_count_deleted, tasks))
-        tasks = [replace(task, one_by_one=count) for task, count in zip(tasks, counts, strict=True)]
+    choice, n, n_blocks = choose(sums, setting), sums.n_clusters, len(setting.blocks)
+    cells, tasks = sorted(sums.cells, key=lambda cell: cell.key), influence_tasks(sums, total, choice, setting, survey)
     influences, kept = total(_influences_for(tasks, sums, n_blocks))
-    estimates = [part.inference(task) for part, task in zip(influences, tasks, strict=True)]
+    estimates = [
+        _inference(task, shift, summed, cells) for task, (shift, summed) in zip(tasks, influences, strict=True)
+    ]
+    doubts = [] if survey is None else surveys.check(survey, estimates[0], cells, total, setting)
     has_average = len(estimates) > 1 or (n_blocks > 1 and not setting.one_step)
     tested = _tested(choice, setting)
     return Combination(
@@ -93,6 +102,7 @@ def combine(sums: MomentSums, total: Total, setting: Setting) -> Combination:
         average=estimates[-1] if has_average and choice.average.minimum.estimable.all() else None,
         objective=(tested or choice.average).minimum.objective,
         df=(tested or choice.average).minimum.df,
+        n_subjects=sums.n_subjects,
         group_sizes=dict(sorted(sums.sizes.items())),
         group_moments=dict(sorted(kept.groups.items())),
         in_groups=kept.in_groups
@@ -105,8 +115,14 @@ def combine(sums: MomentSums, total: Total, setting: Setting) -> Combination:
         per_block=nuisance.per_block(kept.nuisance, estimates[0], n_blocks),
         cells=cells,
         cell_estimates=nuisance.of_cells(kept.nuisance, estimates[0], cells),
-        warnings=_warnings(sums, choice, setting, corrected=tasks[0].corrected or setting.sampling is not None),
+        warnings=[*_warnings(sums, choice, setting, corrected=tasks[0].corrected or survey is not None), *doubts],
     )
+
+
+def _inference(task: InfluenceTask, shift: Array, sums: InfluenceSums | None, cells: Sequence[Summary]) -> Inference:
+    minimum, design = task.estimator.minimum, task.design
+    sums = sums or design.sums(replicates.steps(cells, minimum.theta))
+    return design.inference(minimum.theta + shift, sums).only(minimum.estimable)
 
 
 def _tested(choice: Choice, setting: Setting) -> Estimator | None:
@@ -119,30 +135,32 @@ def _warnings(sums: MomentSums, choice: Choice, setting: Setting, corrected: boo
     return [
         *checks.unidentified(choice.main.minimum, parameters),
         *choice.warnings,
-        *checks.sample_size(
-            choice.rule, corrected, sums.sizes, choice.main.overidentifying, n_blocks, parameters.n_effects
-        ),
+        *checks.sample_size(choice.rule, corrected, sums.sizes, choice.main.overidentifying, n_blocks, parameters),
         *checks.sparse_terms(sums.cells, parameters, n_blocks),
     ]
 
 
-def _tasks(sums: MomentSums, choice: Choice, setting: Setting) -> list[InfluenceTask]:
+def influence_tasks(
+    sums: MomentSums, total: Total, choice: Choice, setting: Setting, survey: SamplingDesign | None
+) -> list[InfluenceTask]:
     """The main estimator's, and the average's if that is another."""
-    n = sums.n_subjects
-    task = partial(
-        InfluenceTask,
-        parameters=setting.parameters,
-        corrected=setting.small_sample and choice.rule.has_jackknife and setting.sampling is None,
-        n_subjects=n,
-        sampling=setting.sampling,
-    )
-    average = task(Rule.AVERAGE, choice.average, centre=sums.added.total / n if setting.one_step else None)
-    if choice.rule.adds_blocks or (not choice.main.overidentifying and not setting.one_step):
-        return [average]
-    assert sums.stacked is not None
-    centre = np.zeros_like(sums.stacked.total) if choice.rule.weights_each_group else sums.stacked.total / n
-    main = task(choice.rule, choice.main, centre=centre)
-    return [main, average] if choice.main.overidentifying else [main]
+    n, corrected = sums.n_clusters, setting.small_sample and choice.rule.has_jackknife and survey is None
+
+    def task(rule: Rule, estimator: Estimator, centre: Array | None) -> InfluenceTask:
+        errors = estimator.minimum.errors
+        most_df = np.full(len(errors), n - estimator.overidentifying - 1.0) if corrected else None
+        design = survey or Subjects(n, most_df, errors)
+        return InfluenceTask(rule, estimator, setting.parameters, corrected, n, centre, design)
+
+    tasks = [task(Rule.AVERAGE, choice.average, sums.added.total / n if setting.one_step else None)]
+    if not choice.rule.adds_blocks and (choice.main.overidentifying or setting.one_step):
+        assert sums.stacked is not None
+        centre = np.zeros_like(sums.stacked.total) if choice.rule.weights_each_group else sums.stacked.total / n
+        tasks = [task(choice.rule, choice.main, centre), *(tasks if choice.main.overidentifying else [])]
+    if corrected and sums.n_deletions and n > SMALL_SAMPLE:
+        counts = total(partial(_count_deleted, tasks))
+        return [replace(one, one_by_one=count) for one, count in zip(tasks, counts, strict=True)]
+    return tasks
 
 
 def _count_deleted(tasks: Sequence[InfluenceTask], group: Group) -> tuple[OneByOne, ...]:
@@ -153,13 +171,12 @@ def _influences_for(tasks: Sequence[InfluenceTask], sums: MomentSums, n_blocks: 
     """The function that each group runs."""
     blocks, responses = [cell.block for cell in sums.cells], [cell.n_observations for cell in sums.cells]
     block_shares = np.bincount(blocks, responses, n_blocks) / sum(responses)
-    centres = [None if summed is None else summed.total / sums.n_subjects for summed in (sums.stacked, sums.alone)]
+    centres = [None if summed is None else summed.total / sums.n_clusters for summed in (sums.stacked, sums.alone)]
 
-    def of_group(group: Group) -> tuple[tuple[InfluenceSums, ...], Details]:
+    def of_group(group: Group) -> tuple[tuple[tuple[Array, InfluenceSums | None], ...], Details]:
         found = [Influences(group, task) for task in tasks]
-        return tuple(one.sums() for one in found), details(
-            group, found[0], BlockFacts(centres[0], centres[1], block_shares)
-        )
+        summed = tuple((one.shift, None if isinstance(one.task.design, Replicates) else one.sums()) for one in found)
+        return summed, details(group, found[0], BlockFacts(centres[0], centres[1], block_shares))
 
     return of_group
 

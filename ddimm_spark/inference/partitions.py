@@ -17,13 +17,14 @@ from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm import adding
 from ddimm_spark.gmm.adding import Adding, BlockSupport
-from ddimm_spark.gmm.combination import Combination
 from ddimm_spark.gmm.estimator import Estimator
-from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.moments import FixedRoot, Quadratic, by_block
 from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.sums import Stacked
-from ddimm_spark.gmm.variance import jackknife
+from ddimm_spark.inference import jackknife
+from ddimm_spark.inference.combination import Combination
+from ddimm_spark.inference.designs import InfluenceSums, Subjects
+from ddimm_spark.inference.estimate import Inference
 
 _ASYMMETRY, _NEGATIVE = 1e-6, 1e-8  # that rounding may leave in a weight matrix, with its diagonal scaled to one
 
@@ -85,7 +86,7 @@ def of_blocks(combination: Combination, parameters: Parameters, sets: Sets, kept
 
 def of_sets(combination: Combination, parameters: Parameters, sets: Sets, kept: Array, weighted: bool) -> Inference:
     """Each set's estimates, with their joint covariance, from the lines that were drawn nearest to them."""
-    stacked, n = stacked_of(combination), combination.n_subjects
+    stacked, n = stacked_of(combination), combination.n_clusters
     support = BlockSupport.of(combination.cells, len(stacked.total) // len(kept))
     sizes = np.array([min(support.subjects[list(members)].sum(), n) for members in sets])
     question = _SetsWanted(sets, kept, parameters, sizes if combination.small_sample else None, n)
@@ -143,9 +144,9 @@ def _inference(lines: Stacked, estimator: Estimator, question: _SetsWanted) -> I
             (estimator.overidentifying - leverage.sum()) / n_others
         )
         of_others = (covariance - plain @ plain.T) * np.outer(scale, scale)
-    most_df = np.maximum(sizes - estimator.overidentifying - 1, 1)
-    found = Inference.of_influences(minimum.theta + shift, influences @ influences.T + of_others, influences.T, most_df)
-    return found.only(minimum.estimable)
+    design = Subjects(question.n_subjects, most_df=np.maximum(sizes - estimator.overidentifying - 1, 1))
+    summed = InfluenceSums(Subjects(len(leverage)).sums(influences.T).squares + of_others, visible={0: [influences.T]})
+    return design.inference(minimum.theta + shift, summed).only(minimum.estimable)
 
 
 def _without_own_shares(
@@ -200,13 +201,13 @@ def _of_some_groups(combination: Combination, parameters: Parameters, groups: Ar
     found = _inference(Stacked(moments, total=none, influential=influential, pull=none), estimator, question)
     if found.influences is None:
         return found
-    noisy_weights = jackknife.inflation(combination.overidentifying / combination.n_subjects)
+    noisy_weights = jackknife.inflation(combination.overidentifying / combination.n_clusters)
     return replace(found, covariance=found.covariance * noisy_weights**2, influences=found.influences * noisy_weights)
 
 
 def reweighted(combination: Combination, parameters: Parameters, weight: Array) -> Inference:
     """GMM with the user's weight matrix on the stacked moments of the user's own columns."""
-    lines, p, n = stacked_of(combination), len(parameters.names), combination.n_subjects
+    lines, p, n = stacked_of(combination), len(parameters.names), combination.n_clusters
     size = len(lines.total)
     if weight.shape != (size, size) or not np.isfinite(weight).all():
         raise InputError(f"The weight matrix must be {size} x {size} (blocks x coefficients) and finite.")

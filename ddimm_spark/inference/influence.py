@@ -14,13 +14,12 @@ from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.group import Group
-from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.leverage import SMALL_SAMPLE, VISIBLE_SHARE
 from ddimm_spark.gmm.moments import Whitener
 from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.rule import Rule
-from ddimm_spark.gmm.variance import jackknife
-from ddimm_spark.gmm.variance.survey import Sampling, UnitSums
+from ddimm_spark.inference import jackknife
+from ddimm_spark.inference.designs import InfluenceSums, SamplingDesign, Subjects
 
 _VALUES_AT_ONCE = 65_536  # of the influences, which then stay in cache
 
@@ -42,7 +41,7 @@ class InfluenceTask:
     corrected: bool
     n_subjects: int
     centre: Array | None  # the mean of the scores, as the rule stacks or adds them; None moves them to the estimate
-    sampling: Sampling | None  # of a survey
+    design: SamplingDesign
     one_by_one: OneByOne = field(default_factory=OneByOne)
 
     @property
@@ -77,29 +76,6 @@ class InfluenceTask:
     def count_deleted(self, group: Group) -> OneByOne:
         marked, shares = self.is_deleted(group)
         return OneByOne(int(marked.sum()), float(shares[marked].sum()))
-
-
-class InfluenceSums(NamedTuple):
-    """Over subjects, of their influences on theta."""
-
-    shift: Array
-    squares: Array
-    fourth_powers: Array  # in units of the uncorrected standard errors
-    influences: dict[int, Array]  # of each group's subjects who have a visible share of some variance
-    by_unit: UnitSums | None  # in a survey
-
-    def inference(self, task: InfluenceTask) -> Inference:
-        minimum = task.estimator.minimum
-        found = Inference.asymptotic(minimum.theta + self.shift, self.squares)
-        if task.sampling is not None and self.by_unit is not None:
-            df = np.full(len(self.shift), float(task.sampling.df(task.n_subjects)))
-            found = Inference(found.theta, self.by_unit.covariance(task.sampling), df)
-        elif task.corrected:
-            most = np.full(len(self.shift), task.n_subjects - task.estimator.overidentifying - 1.0)
-            df = jackknife.degrees_of_freedom(self.squares.diagonal() / minimum.errors**2, self.fourth_powers, most)
-            influences = np.vstack([rows for _, rows in sorted(self.influences.items())])
-            found = replace(found, df=df, influences=influences, most_df=most)
-        return found.only(minimum.estimable)
 
 
 class CentredScores(NamedTuple):
@@ -186,7 +162,7 @@ class Influences:
         """Σ eᵢ valuesᵢ'."""
         return self.weights @ self.scores.total(values * self.multiples[:, None]) + self.exact.T @ values[self.deleted]
 
-    def _each(self) -> Iterator[tuple[slice, Array]]:
+    def each(self) -> Iterator[tuple[slice, Array]]:
         """Everyone's influence, some subjects at a time."""
         weights = np.ascontiguousarray(self.weights.T)
         for rows in self._batches(self.group.p):
@@ -197,27 +173,25 @@ class Influences:
             yield rows, some
 
     @cached_property
-    def extremes(self) -> tuple[Array, Array, Array]:
-        """In standard errors: each subject's largest square, and each coefficient's fourth powers. Then the visible."""
-        largest, fourth_powers, visible = np.zeros(self.n), np.zeros(self.group.p), []
-        per_variance = 1 / self.estimator.minimum.errors**2
-        for rows, some in self._each():
-            squares = some * some
-            squares *= per_variance
-            largest[rows] = squares.max(axis=1)
-            fourth_powers += np.einsum("ij,ij->j", squares, squares)
-            visible.append(some[(largest[rows] > VISIBLE_SHARE) | (self.task.n_subjects <= SMALL_SAMPLE)])
-        return largest, fourth_powers, np.vstack(visible)
+    def tails(self) -> tuple[Array, dict[int, list[Array]], Array]:
+        """As `Subjects.tails`, for the whole group."""
+        design = self.task.design
+        assert isinstance(design, Subjects)
+        fourth_powers, visible, largest = zip(
+            *(design.tails(some, self.group.index) for _, some in self.each()), strict=True
+        )
+        return np.sum(fourth_powers, axis=0), reduce(merge, visible), np.concatenate(largest)
+
+    @property
+    def shift(self) -> Array:
+        """Of the estimate, so that no subject weights itself."""
+        return self.weights @ self.scores.total(self.pulls)
 
     def sums(self) -> InfluenceSums:
-        task, by_unit = self.task, None
-        if task.sampling is not None:
-            units = self.group.units()
-            by_unit = reduce(merge, (UnitSums.of(some.T, units[rows], task.sampling) for rows, some in self._each()))
-        return InfluenceSums(
-            shift=self.weights @ self.scores.total(self.pulls),
-            squares=self.weights @ self.scores.products(self.multiples) @ self.weights.T + self.exact.T @ self.exact,
-            fourth_powers=self.extremes[1] if task.corrected else np.zeros(self.group.p),
-            influences={self.group.index: self.extremes[2]} if task.corrected else {},
-            by_unit=by_unit,
-        )
+        """For independent subjects Σ ee' comes from the scores' products, since the scores are sparse and e is not."""
+        design, units = self.task.design, self.group.units()
+        if not isinstance(design, Subjects):
+            assert units is not None
+            return reduce(merge, (design.sums(some, units[rows]) for rows, some in self.each()))
+        squares = self.weights @ self.scores.products(self.multiples) @ self.weights.T + self.exact.T @ self.exact
+        return InfluenceSums(squares, *self.tails[:2]) if self.task.corrected else InfluenceSums(squares)

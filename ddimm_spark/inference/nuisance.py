@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array, merge
+from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.group import Group
-from ddimm_spark.gmm.inference import Inference
 from ddimm_spark.gmm.summary import Key, Scores, Summary
-from ddimm_spark.gmm.variance.influence import Influences
+from ddimm_spark.inference.estimate import Inference
+from ddimm_spark.inference.influence import Influences
 
 _MOST_ACROSS = 1000  # per-block coefficients, over all blocks, whose joint covariance is kept
 
@@ -59,6 +60,20 @@ class PerBlock(NamedTuple):
     with_theta: Array  # blocks x terms x p
     across: Array | None = None  # the covariance of them all, block by block
 
+    def beside(self, shared: Inference) -> Inference:
+        """The shared coefficients and then these, with the least of the shared ones' degrees of freedom."""
+        if self.across is None:
+            raise InputError(
+                "This run does not hold the covariance of its per-block terms between blocks. If it is from release "
+                "1.0.0, renew it with ddimm combine RUN --out RUN; otherwise use fewer blocks."
+            )
+        with_theta = self.with_theta.reshape(self.value.size, -1)
+        return Inference(
+            theta=np.append(shared.theta, np.nan_to_num(self.value)),
+            covariance=np.block([[shared.covariance, with_theta.T], [with_theta, self.across]]),
+            df=np.append(shared.df, np.full(self.value.size, shared.df.min())),
+        )
+
 
 def sums(influences: Influences) -> NuisanceSums:
     group, found, n_terms = influences.group, NuisanceSums({}, {}, {}, None), len(influences.task.parameters.per_block)
@@ -78,6 +93,25 @@ def sums(influences: Influences) -> NuisanceSums:
             _add(found.shared, (summary.block, tuple(summary.nuisance_names)), _average(summary, w, influences))
     flat = stacked.reshape(len(stacked), -1)
     return found._replace(across=flat.T @ flat) if keeps_across else found
+
+
+def on_per_block(influences: Influences, gradients: Array, cells: Sequence[Summary]) -> tuple[Array, Array]:
+    """For functions with these gradients in each block's per-block terms, on the first axis and the last two.
+
+    Gives the subjects' influences on them at a fixed theta, and their gradients in theta. `cells` are all the groups'.
+    """
+    group, (n_functions, n_blocks, n_terms) = influences.group, gradients.shape
+    weights = {cell.key: cell.n_subjects * np.isfinite(cell.nuisance[:n_terms]) for cell in cells}
+    of_blocks = np.zeros((n_blocks, n_terms))
+    np.add.at(of_blocks, [cell.block for cell in cells], list(weights.values()))
+
+    def by_cell(cell: Summary) -> Array:
+        return gradients[:, cell.block] * weights[cell.key] / np.maximum(of_blocks[cell.block], 1)
+
+    direct = np.zeros((len(group.subjects), n_functions))
+    for cell, rows in zip(group.cells, group.rows, strict=True):
+        direct += _corrected(cell, rows, influences)[:, :n_terms] @ by_cell(cell.summary).T
+    return direct, -np.sum([by_cell(cell) @ cell.nuisance_slope[:n_terms] for cell in cells], axis=0)
 
 
 def _for_everyone(values: Array, rows: Array, group: Group) -> Array:

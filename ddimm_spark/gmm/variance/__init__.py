@@ -1,1 +1,0 @@
-"""The second visit to the scores, once the estimate is known: what each subject does to it."""

@@ -1,0 +1,135 @@
+"""Fitted means or their slopes, averaged over the data with some variables set to chosen values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.errors import InputError
+from ddimm_spark.formulas.derivatives import in_steps
+from ddimm_spark.margins.question import Question
+from ddimm_spark.margins.slopes import DesignSlope
+from ddimm_spark.plan.limits import MOST_LEVELS, check_count
+from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, in_order, label, select
+from ddimm_spark.stages.predicting.mean import MeanModel, Predicted
+from ddimm_spark.stages.predicting.reading import Responses
+
+ByLabels = tuple[Any, ...]  # a value of each variable in `by`
+
+
+class Averages(NamedTuple):
+    """Arrays are by labels of `by`, scenario, and category of an ordinal outcome or else one."""
+
+    labels: list[ByLabels]
+    values: Array
+    gradients: Array  # in each block's coefficients, on two further axes
+
+
+class WeightedSums(NamedTuple):
+    weight: float
+    values: Array  # by scenario and category
+    gradients: Array
+
+
+@dataclass(frozen=True)
+class Averager:
+    """It is sent to the executors."""
+
+    mean: MeanModel
+    scenarios: list[Frame]  # each with one row
+    by: list[str]
+    slope_in: str | None
+
+    @classmethod
+    def of(cls, mean: MeanModel, question: Question, sample: Frame) -> Averager:
+        scenarios = [
+            {name: _like(sample[name], name, v, mean) for name, v in one.items()} for one in question.scenarios
+        ]
+        return cls(mean, scenarios, question.by, question.variable if question.levels is None else None)
+
+    def __call__(self, frame: Frame, weights: Array) -> dict[ByLabels, WeightedSums]:
+        found = {}
+        for key, rows in self.split(frame, len(weights)):
+            own, parts = weights[rows], self.at_scenarios(select(frame, rows), weights[rows])
+            values, gradients = zip(*((each @ own, gradient) for each, gradient in parts), strict=True)
+            found[key] = WeightedSums(own.sum(), np.array(values), np.array(gradients))
+        return found
+
+    def split(self, frame: Frame, n: int) -> Iterator[tuple[ByLabels, Array]]:
+        return _split(frame, self.by, np.arange(n))
+
+    def at_scenarios(self, frame: Frame, weights: Array) -> Iterator[tuple[Array, Array]]:
+        """Each row's mean or slope, by category; and the gradient of their weighted sum, by category and block."""
+        n, n_categories = len(weights), len(self.mean.plan.encoding.outcome.levels or [None])
+        for scenario in self.scenarios:
+            changed = {name: frame[name] for name in self.mean.variables} | select(scenario, np.zeros(n, dtype=int))
+            values, gradients = np.empty((n_categories, n)), np.zeros((n_categories, *self.mean.beta.shape))
+            for rows in self.mean.rows(changed, n):
+                values[:, rows.places], gradient = self._of_rows(rows, changed, weights[rows.places])
+                gradients[:, rows.block] += gradient
+            yield values, gradients
+
+    @np.errstate(all="ignore")
+    def _of_rows(self, rows: Predicted, frame: Frame, weights: Array) -> tuple[Array, Array]:
+        """For a mean F(η) the gradient is F' X. For its slope F' η̇ it is F'' η̇ X + F' Ẋ.
+
+        An ordinal outcome has such an F for each cut, P(Y ≤ k), and its categories are their differences.
+        """
+        model, link, is_ordinal = self.mean, self.mean.family.link, self.mean.plan.encoding.outcome.levels is not None
+        argument, sign = (model.cuts(rows.block)[:, None] - rows.eta, -1) if is_ordinal else (rows.eta[None], 1)
+        values, slope = link.inverse(argument)
+        by_eta, direct = sign * slope, np.zeros((len(values), 1))
+        if self.slope_in is not None:
+            change = DesignSlope(model.plan, select(frame, rows.places), rows.design, self.slope_in)
+            speed = change.of_predictor(model.beta[rows.block, : model.plan.n_mean])
+            direct = np.array([change.total(weights * one) for one in by_eta])
+            values, by_eta = by_eta * speed, link.curvature(argument) * speed
+        gradients = direct + [rows.design.total(weights * one) for one in by_eta]
+        if not is_ordinal:
+            return values, gradients
+        gradients = np.hstack([gradients, np.diag(-by_eta @ weights)[:, 1:]])
+        last = float(self.slope_in is None)
+        return np.diff(values, axis=0, prepend=0, append=last), np.diff(gradients, axis=0, prepend=0, append=0)
+
+
+def averages(responses: Responses, averager: Averager) -> tuple[Averages, Array]:
+    """With the total weight behind each of the labels."""
+    sums: dict[ByLabels, WeightedSums] = responses.total(averager)
+    ranks = [in_order({key[at] for key in sums}, responses.order(name)) for at, name in enumerate(averager.by)]
+    labels = sorted(sums, key=lambda key: [rank.index(value) for rank, value in zip(ranks, key, strict=True)])
+    weights, values, gradients = map(np.array, zip(*(sums[key] for key in labels), strict=True))
+    if averager.slope_in is not None and not (values.any() or gradients.any()):
+        raise in_steps(averager.slope_in)
+    return Averages(labels, (values.T / weights).T, (gradients.T / weights).T), weights
+
+
+def _like(sample: Values, name: str, value: Any, mean: MeanModel) -> Values:
+    """One value, in the form in which these data hold the variable."""
+    clock = mean.plan.clock
+    try:
+        if clock is not None and clock.levels and name == clock.variable:
+            return Labels(np.array(clock.levels), np.array([clock.levels.index(str(value))]))
+        if isinstance(sample, Labels):
+            return Labels(np.array([str(label(value))]), np.zeros(1, dtype=int))
+        if sample.dtype.kind == "M":
+            return pd.to_datetime([str(value)], utc=True, format="ISO8601").tz_localize(None).as_unit("us").to_numpy()
+        return np.array([{"true": 1, "false": 0}.get(str(value).lower(), value)], dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"at= gives {value!r} for {name}, which is not a value that it can have.") from None
+
+
+def _split(frame: Frame, by: Sequence[str], rows: Array) -> Iterator[tuple[ByLabels, Array]]:
+    """Each combination of these variables' values that some of the rows have, with those rows."""
+    if not by:
+        yield (), rows
+        return
+    found = factorise(frame[by[0]][rows]).used()
+    check_count(len(found.values), f"by={by[0]!r}", MOST_LEVELS)
+    for at, value in enumerate(found.values):
+        for key, some in _split(frame, by[1:], rows[found.codes == at]):
+            yield (label(value), *key), some

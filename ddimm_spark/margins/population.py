@@ -1,0 +1,159 @@
+"""Errors for a population's average, which also varies with who was sampled.
+
+With mᵢ the weighted sum of subject i's predictions, nᵢ its total weight and m̄ the average, the subject's influence is
+
+    g'eᵢ + (mᵢ − nᵢ m̄) / Σn        g is the average's gradient, and eᵢ the influence on the coefficients
+
+The first part comes from the fit's scores and the second from the data. They meet by the key of the subject or cluster.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.cells.solved import side_by_side
+from ddimm_spark.equations.split_matrix import SplitMatrix
+from ddimm_spark.errors import InputError
+from ddimm_spark.formulas.encoding import single_column
+from ddimm_spark.gmm.choice import choose
+from ddimm_spark.gmm.group import Group
+from ddimm_spark.gmm.summary import Summary
+from ddimm_spark.inference import nuisance, replicates
+from ddimm_spark.inference.combination import influence_tasks
+from ddimm_spark.inference.designs import InfluenceSums, SamplingDesign, Subjects
+from ddimm_spark.inference.estimate import Inference
+from ddimm_spark.inference.influence import Influences, InfluenceTask
+from ddimm_spark.margins.averages import Averager, Averages
+from ddimm_spark.plan.plan import Plan
+from ddimm_spark.plan.sizing import BYTES_A_VALUE
+from ddimm_spark.responses.frame import Frame, select
+from ddimm_spark.responses.hashing import buckets, keys
+from ddimm_spark.stages.combine import Sums
+from ddimm_spark.stages.predicting.reading import Responses
+
+
+class Gradients(NamedTuple):
+    """Of some functions, a row each."""
+
+    shared: Array
+    per_block: Array  # by block and term
+
+    @classmethod
+    def of(cls, found: Averages, mask: Array) -> Gradients:
+        rows = np.nan_to_num(found.gradients).reshape(found.values.size, *found.gradients.shape[-2:])
+        rows = np.pad(rows, [(0, 0), (0, 0), (0, len(mask) - rows.shape[-1])])
+        return cls(rows[..., mask].sum(axis=1), rows[..., ~mask])
+
+
+class _Parts(NamedTuple):
+    """Of some subjects' influences. A subject may have several rows."""
+
+    keys: Array
+    units: Array  # zero outside a survey
+    values: Array
+
+    def added(self) -> _Parts:
+        distinct, first, places = np.unique(self.keys, return_index=True, return_inverse=True)
+        return _Parts(distinct, self.units[first], SplitMatrix.of(self.values).added_into(places, len(distinct)).dense)
+
+    def dealt(self, tasks: int) -> Iterator[tuple[int, _Parts]]:
+        task = buckets(self.keys, tasks)
+        return ((int(at), _Parts(*(part[task == at] for part in self))) for at in np.unique(task))
+
+
+@dataclass(frozen=True)
+class Deviations:
+    """Each row's mean or slope, less the average in which it has a part. It is sent to the executors."""
+
+    averager: Averager
+    found: Averages
+    weights: Array  # behind each of the labels
+
+    def __call__(self, frame: Frame, n: int) -> Iterator[tuple[int, Array, Array]]:
+        """For each of the labels that these rows have: its place, those rows, and their deviations."""
+        for key, rows in self.averager.split(frame, n):
+            at = self.found.labels.index(key)
+            values = np.vstack(
+                [each for each, _ in self.averager.at_scenarios(select(frame, rows), np.ones(len(rows)))]
+            )
+            yield at, rows, values.T - self.found.values[at].ravel()
+
+
+def of_subjects(responses: Responses, deviations: Deviations, sums: Sums, subject: str) -> Inference:
+    """`sums` reach the fit's scores."""
+    assert sums.moments is not None
+    plan, values, n = responses.plan, deviations.found.values.ravel(), sums.moments.n_clusters
+    task = influence_tasks(sums.moments, sums.total, choose(sums.moments, sums.setting), sums.setting, plan.design)[0]
+    tasks = responses.engine.tasks(None, n * len(values) * BYTES_A_VALUE)
+    of_group = partial(_through_fit, plan, task, Gradients.of(deviations.found, plan.parameters.mask), sums.cells)
+    through_fit = sums.groups.flat_map(partial(side_by_side, len(plan.blocks), sums.replaced)).map(of_group)
+    parts = through_fit.union(responses.map(partial(_through_sample, deviations, plan.cluster or subject)))
+    gathered, step = parts.flat_map(lambda some: some.dealt(tasks)).by_key(tasks, "averaging"), "averaging"
+
+    design = task.design
+    if isinstance(design, Subjects) and design.most_df is not None:  # who is visible depends on the errors
+        errors = np.sqrt(gathered.map(partial(_summed, Subjects(n))).total(step).squares.diagonal())
+        design = replace(
+            design, most_df=np.full(len(values), design.most_df.min()), yardstick=np.where(errors > 0, errors, 1)
+        )
+    return design.inference(values, gathered.map(partial(_summed, design)).total(step))
+
+
+def _through_fit(
+    plan: Plan, task: InfluenceTask, gradients: Gradients, cells: Sequence[Summary], group: Group
+) -> _Parts:
+    influences, shared, direct = Influences(group, task), gradients.shared, np.zeros(())
+    if gradients.per_block.any():
+        direct, through_theta = nuisance.on_per_block(influences, gradients.per_block, cells)
+        shared = shared + through_theta
+    values, units = direct + np.vstack([some @ shared.T for _, some in influences.each()]), group.units()
+    of_subjects = group.subjects if plan.cluster else keys(group.subjects)
+    return _Parts(of_subjects, np.zeros(len(values), dtype=int) if units is None else units, values)
+
+
+def _through_sample(deviations: Deviations, column: str, frame: Frame, weights: Array) -> _Parts:
+    survey, (n_labels, *shape) = deviations.averager.mean.plan.survey, deviations.found.values.shape
+    units = np.zeros(len(weights), dtype=int) if survey is None else survey.codes(frame)
+    if units.min() < 0:
+        raise InputError("These data have a stratum or a PSU that the fit's design lacks. Give population=False.")
+    distinct, first, places = np.unique(keys(frame[column]), return_index=True, return_inverse=True)
+    values = np.zeros((len(distinct), n_labels, np.prod(shape)))
+    for at, rows, each in deviations(frame, len(weights)):
+        shares = SplitMatrix.of(each).scaled(weights[rows] / deviations.weights[at])
+        values[:, at] = shares.added_into(places[rows], len(distinct)).dense
+    return _Parts(distinct, units[first], values.reshape(len(distinct), -1))
+
+
+def _summed(design: SamplingDesign, item: tuple[int, Sequence[_Parts]]) -> InfluenceSums:
+    whole = _Parts(*map(np.concatenate, zip(*item[1], strict=True))).added()
+    return design.sums(whole.values, whole.units, source=item[0])
+
+
+def of_replicates(responses: Responses, deviations: Deviations, cells: Sequence[Summary], theta: Array) -> Inference:
+    """Each replicate moves the coefficients, and weights the rows anew."""
+    found, design = deviations.found, responses.plan.design
+    assert design is not None
+    sums, weights = responses.total(partial(_under_replicates, deviations))
+    gradients, steps = Gradients.of(found, responses.plan.parameters.mask).shared, replicates.steps(cells, theta)
+    through_fit = np.where(np.isnan(steps) @ (gradients != 0).T, np.nan, np.nan_to_num(steps) @ gradients.T)
+    with np.errstate(invalid="ignore"):  # a replicate may give some label no weight
+        through_sample = (sums / weights[..., None]).reshape(len(steps), -1)
+    return design.inference(found.values.ravel(), design.sums(through_fit + through_sample))
+
+
+def _under_replicates(deviations: Deviations, frame: Frame, weights: Array) -> tuple[Array, Array]:
+    """The sums of the deviations and of the weights, by replicate and label."""
+    encoding, (n_labels, *shape) = deviations.averager.mean.plan.encoding, deviations.found.values.shape
+    prior = encoding.prior_weights(frame)
+    replicated = np.array([single_column(factor, frame) for factor in encoding.replicates], dtype=float)
+    replicated *= 1 if prior is None else prior
+    sums, totals = np.zeros((len(replicated), n_labels, np.prod(shape))), np.zeros((len(replicated), n_labels))
+    for at, rows, each in deviations(frame, len(weights)):
+        sums[:, at], totals[:, at] = replicated[:, rows] @ each, replicated[:, rows].sum(axis=1)
+    return sums, totals
