@@ -18,7 +18,7 @@ from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.r_dialect import QUOTED
 from ddimm_spark.responses.dropping import KEPT, first_missing
-from ddimm_spark.responses.frame import Frame, Labels, numbers, select
+from ddimm_spark.responses.frame import Frame, Labels, Values, numbers, select
 
 _FALSE, _UNKNOWN, _TRUE = 0, 1, 2  # so that "and" is the least, and "or" the greatest
 
@@ -105,14 +105,25 @@ def _truth(part: _Logic | Factor, frame: Frame) -> Array:
 
 def _of_test(test: Factor, frame: Frame) -> Array:
     """For rows that have all of its variables."""
-    words = [name for name, values in frame.items() if isinstance(values, Labels) and values.values.dtype.kind == "U"]
-    if words and expression(test.code).compares_number:
-        raise InputError(f"In --subset, {test.name} compares {words[0]}, which holds text, with a number. Use quotes.")
+    if expression(test.code).compares_number:
+        frame = {name: _as_numbers(values, name, test) for name, values in frame.items()}
     is_dated = all(not isinstance(values, Labels) and values.dtype.kind == "M" for values in frame.values())
     found = _of_dates(test, frame) if is_dated and expression(test.code).compares_text else test.values(frame)
     if isinstance(found, Labels) or not np.isin(found := numbers(np.asarray(found)), (0, 1)).all():
         raise InputError(f"In --subset, {test.name} is not true or false. Compare it with a value, as in age > 60.")
     return found.astype(np.int8) * _TRUE
+
+
+def _as_numbers(values: Values, name: str, test: Factor) -> Values:
+    """The ids in a text file are read as text."""
+    if not isinstance(values, Labels):
+        return values
+    try:
+        return values.values.astype(float)[values.codes]
+    except ValueError:
+        raise InputError(
+            f"In --subset, {test.name} compares {name}, which holds text, with a number. Use quotes."
+        ) from None
 
 
 def _of_dates(test: Factor, frame: Frame) -> Array:

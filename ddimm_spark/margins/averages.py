@@ -118,7 +118,7 @@ def _like(sample: Values, name: str, value: Any, mean: MeanModel) -> Values:
             return Labels(np.array([str(label(value))]), np.zeros(1, dtype=int))
         if sample.dtype.kind == "M":
             return pd.to_datetime([str(value)], utc=True, format="ISO8601").tz_localize(None).as_unit("us").to_numpy()
-        return np.array([{"true": 1, "false": 0}.get(str(value).lower(), value)], dtype=float)
+        return np.array([value], dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"at= gives {value!r} for {name}, which is not a value that it can have.") from None
 

@@ -12,12 +12,14 @@ import pandas as pd
 
 from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.formulas.expression import expression
-from ddimm_spark.options.fit import SCALES
+from ddimm_spark.options.fit import SCALES, Options
 from ddimm_spark.plan.plan import Plan
+from ddimm_spark.responses import text
 from ddimm_spark.responses.frame import label
 from ddimm_spark.stages.predicting.mean import MeanModel
 
 _MOST_SCENARIOS = 1000
+_TRUTH = {"true": True, "false": False}
 
 Scenario = dict[str, Any]  # the values to which variables are set
 
@@ -43,7 +45,16 @@ class Question:
         chosen = {name: [_written(value) for value in values] for name, values in listed.items()}
         found = cls(variable, chosen, [by] if isinstance(by, str) else list(by or ()), population)
         levels = levels_in_formula(mean.plan, variable)
-        return found if levels is None else found.with_levels(levels)
+        is_named = any(isinstance(value, str) for value in chosen.get(variable, ()))
+        return found.with_levels(levels or []) if levels or is_named else found
+
+    @classmethod
+    def of_options(cls, mean: MeanModel, variable: str, options: Options) -> Question:
+        """--at gives text, which for all but a category stands for a number if it can."""
+        at: dict[str, list[Any]] = dict(options.values_at)
+        for name in (name for name in at if levels_in_formula(mean.plan, name) is None):
+            at[name] = [float(word) if text.is_number(word) else _TRUTH.get(word.lower(), word) for word in at[name]]
+        return cls.of(mean, variable, at, options.by, options.population)
 
     def with_levels(self, levels: list[Any]) -> Question:
         """The variable's own values in `at` take the place of these."""

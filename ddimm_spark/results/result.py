@@ -379,7 +379,7 @@ def add_what_was_asked(result: Result, engine: str) -> None:
     options = result._run.options
     where: dict[str, Any] = {"engine": engine, "master": options.master, "workers": options.workers}
     for name in options.margins:
-        question = Question.of(result._mean(), name, options.values_at, options.by, options.population)
+        question = Question.of_options(result._mean(), name, options)
         found = result._answer(question, options.scale, None, where)
         margins.effects(result._run, found, options.scale)  # so that a refusal comes before the run is stored
         result._run = replace(result._run, margins=result._run.margins | {name: found})

@@ -9,6 +9,8 @@ from support import assert_same, fit, panel, refusal, widen
 import ddimm_spark as ddimm
 
 DESIGN = {"sampling_weights": "sw", "strata": "stratum", "psu": "psu"}
+REPLICATES = {"replicate_weights": r"r\d+", "replicate_scale": 0.25}
+NO_UNITS = {"strata": None, "psu": None}
 
 
 def survey(family="gaussian", **settings):
@@ -45,7 +47,7 @@ def test_the_linearised_variance_counts_what_lost_its_rows(family, given):
     expected = linearised(influences, data, options.get("strata"), options.get("psu", "id"))
     np.testing.assert_allclose(result.cov_params(), expected, rtol=1e-6, atol=1e-12)
     if len(options) == 3:
-        assert set(result.df) == {18 - 6} and "6 strata of stratum; 18 PSUs; 12 degrees" in result.summary()
+        assert set(result.df) == {13 - 5} and "6 strata of stratum; 18 PSUs; 8 degrees" in result.summary()
         assert result.to_dict()["combine"] == "average" and result.fit_test is None
 
 
@@ -112,10 +114,80 @@ def test_runs_combine_under_their_joint_design(options, part, tmp_path):
     assert ddimm.load(tmp_path / "c").to_dict()["design"] == whole.to_dict()["design"]
 
 
+def test_a_level_within_one_psu_gets_a_warning():
+    data = survey().assign(g=lambda d: np.where((d.stratum == 1) & (d.psu == 0), "rare", d.arm))
+    assert "single PSU carries g[T.rare]" in fit(data, "y ~ g", **DESIGN).warnings[0]
+    assert not fit(data, "y ~ arm", **DESIGN).warnings
+
+
+def test_a_stratum_that_was_taken_whole_may_have_one_psu():
+    data = survey().assign(psu=lambda d: d.psu.mask(d.stratum == 4, 0), f=lambda d: np.where(d.stratum == 4, 1, 1e-12))
+    assert_same(fit(data, fpc="f", **DESIGN), fit(data, lonely_psu="certainty", **DESIGN))
+    assert "--sampling-weights" in fit(data, fpc="f", strata="stratum", psu="psu").warnings[0]
+
+
+def test_a_sampling_fraction_counts_many_subjects_exactly():
+    data = panel(40_000, 1).assign(n=40_400)
+    np.testing.assert_allclose(fit(data, fpc="n").bse, fit(data, psu="id").bse * np.sqrt(400 / 40_400))
+
+
+def with_replicates(data, size):
+    signs = np.random.default_rng(0).choice([-1, 1], (8, data.id.max() + 1))
+    return data.assign(**{f"r{k}": data.sw * (1 + size * row[data.id]) for k, row in enumerate(signs)})
+
+
+@pytest.mark.parametrize(
+    "model, size, within",
+    [
+        ({}, 1.2, 1e-6),
+        ({"correlation": "ar1", "rho": 0.5, "blocks": 2, "groups": 2}, 1.2, 1e-6),
+        ({"family": "poisson"}, 0.01, 0.01),
+        ({"family": "ordinal"}, 0.01, 0.01),
+    ],
+    ids=str,
+)
+def test_a_replicate_moves_the_estimate_as_a_refit_does(model, size, within):
+    """The linear cases have negative weights, which only a replicate may have."""
+    data = with_replicates(survey("poisson" if "family" in model else "gaussian").eval("y = y.clip(upper=3)"), size)
+    found = fit(data, sampling_weights="sw", **REPLICATES, **model)
+
+    def refit(weights):
+        if size < 1:
+            return fit(data, sampling_weights=weights, **model).params
+        x, lags = np.column_stack([np.ones(len(data)), data.x1, data.x2]), np.abs(np.arange(6)[:, None] - np.arange(6))
+        correlation = model.get("rho", 0) ** lags * (np.arange(6)[:, None] // 3 == np.arange(6) // 3)
+        weighted = (np.linalg.inv(correlation) @ x.reshape(-1, 6, 3)).reshape(-1, 3).T * data[weights].to_numpy()
+        return np.linalg.solve(weighted @ x, weighted @ data.y)
+
+    moves = np.array([refit(f"r{k}") - refit("sw") for k in range(8)])
+    np.testing.assert_allclose(found.bse, np.sqrt(0.25 * np.sum(moves**2, axis=0)), rtol=within)
+    assert set(found.df) == {7} and "8 replicates, scale 0.25" in found.summary()
+
+
+def test_doubtful_replicates_get_warnings():
+    data, options = with_replicates(survey(), 0.5), {"sampling_weights": "sw", **REPLICATES}
+    assert (
+        "multipliers" in fit(data.assign(**{f"r{k}": data[f"r{k}"] / data.sw for k in range(8)}), **options).warnings[0]
+    )
+    found = fit(data.assign(r0=data.r0 * (data.arm != "low")), "y ~ arm + x1", **options)
+    assert found.bse.isna().tolist() == [False, True, False, False] and "arm[T.low]" in found.warnings[0]
+    assert found.margins("x1").bse.notna().all() and found.to_json()
+
+
 @pytest.mark.parametrize(
     "change, options, words",
     [
-        ({"psu": lambda d: d.psu.mask(d.stratum == 4, 0)}, {}, ["only one PSU", "stratum is 4", "Merge"]),
+        ({"psu": lambda d: d.psu.mask(d.stratum == 4, 0)}, {}, ["only one PSU", "stratum is 4", "--lonely-psu"]),
+        ({}, {"subset": "stratum == 1 & psu == 0"}, ["No standard error", "one PSU", "--subset"]),
+        ({}, {"subset": "psu == 0"}, ["No standard error", "one PSU of each stratum"]),
+        ({"n": 3}, {"fpc": "n"}, ["--fpc is 3 in stratum 2", "4 were drawn"]),
+        ({"n": lambda d: 10 + d.psu}, {"fpc": "n"}, ["--fpc is both 10 and 1", "one value"]),
+        ({"n": lambda d: np.where(d.stratum == 0, 0.5, 10)}, {"fpc": "n"}, ["--fpc is 0.5"]),
+        ({}, {"strata": None, "lonely_psu": "adjust"}, ["--strata"]),
+        ({}, REPLICATES, ["whole design", "--strata"]),
+        ({}, REPLICATES | NO_UNITS | {"replicate_scale": None}, ["--replicate-scale", "4/R"]),
+        ({}, REPLICATES | NO_UNITS, ["matches 0 column", "regular expression"]),
+        ({}, REPLICATES | NO_UNITS | {"replicate_weights": "r("}, ["not a regular expression"]),
         ({"psu": lambda d: d.psu.mask(d.index == 8, 9)}, {}, ["Subject 2", "two strata or PSUs"]),
         ({"psu": lambda d: d.psu.mask((d.id == 2) & (d.t > 3), 9)}, {"blocks": 2}, ["Subject 2", "two strata"]),
         ({"sw": lambda d: -d.sw}, {}, ["sw", "negative"]),
