@@ -5,10 +5,12 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from ddimm_spark.engines import choice as engines
+from ddimm_spark.engines.progress import say
 from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.options.fit import COMBINE_OPTIONS, Options, build
 from ddimm_spark.results import pooling
@@ -18,12 +20,12 @@ from ddimm_spark.runs import store
 from ddimm_spark.runs.compatibility import doubts, option_differences
 from ddimm_spark.runs.drafts import Draft, drafting
 from ddimm_spark.runs.run import Run
-from ddimm_spark.sources.location import Location
+from ddimm_spark.sources.location import Location, UnreachableError
 from ddimm_spark.sources.opening import is_path
 from ddimm_spark.stages import fit as stages
 from ddimm_spark.stages.job import Earlier, opened
 from ddimm_spark.stages.join import join
-from ddimm_spark.stages.solve import Checkpoint, Storage
+from ddimm_spark.stages.solve import Storage
 from ddimm_spark.views.summary import Text
 
 log = logging.getLogger("ddimm_spark")
@@ -43,6 +45,7 @@ def fit(formula: str | None, data: Any, **options: Any) -> Result:
     """
     chosen, like = _fit_options(options | {"formula": formula})
     target = _target(chosen.out, data)
+    _say_clients([data, chosen.like, chosen.out], chosen)
     earlier = Earlier(like.plan, like.combination) if like else None
     with opened(data, chosen) as inputs, drafting(target) as draft:
         done = stages.fit(inputs, earlier, draft or Storage())
@@ -59,7 +62,7 @@ def fit(formula: str | None, data: Any, **options: Any) -> Result:
             proportional_odds=done.proportional_odds,
         )
         result = Result(run, str(target) if target else None, None if inputs.source.identity else data)
-        add_what_was_asked(result, done.job.engine.name)
+        add_what_was_asked(result, done.job.engine.name, inputs.source)
         return _finished(result, draft)
 
 
@@ -76,8 +79,11 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> R
     shared = replace(loaded[0].options.inherited().without_margins(), subset=_common_subset(loaded))
     chosen = build(options, shared)
     target = _target(chosen.out, None)
+    _say_clients([*map(str, folders), chosen.out], chosen)
     with engines.start(chosen) as engine, drafting(target) as draft:
-        plan, combination = join(engine, stored, chosen, draft.begin() if draft else Checkpoint())
+        if draft is not None:
+            draft.begin()
+        plan, combination = join(engine, stored, chosen, draft or Storage())
         run = Run(
             options=chosen,
             plan=plan,
@@ -189,6 +195,18 @@ def _target(out: str | None, data: Any) -> Location | None:
     if is_path(data) and "://" not in str(data) and str(target).startswith(f"{Location.of(data)}/"):
         raise InputError(f"--out {out} is inside the data's folder, where it would be read as data. Put it elsewhere.")
     return target
+
+
+def _say_clients(places: Sequence[Any], options: Options) -> None:
+    """Hadoop's file systems can be reached in three ways, which differ in speed and in what they need."""
+    clients = {}
+    for place in filter(is_path, places):
+        with suppress(UnreachableError):
+            location = Location.of(place)
+            clients[str(location.at("/"))] = location.hadoop_client
+    for root, client in clients.items():
+        if client and options.progress:
+            say(f"{root} is reached through {client}")
 
 
 def _finished(result: Result, draft: Draft | None) -> Result:

@@ -76,7 +76,7 @@ def parsers() -> dict[str, _Parser]:
 
 
 def _of_fit(parser: _Parser) -> None:
-    general, running = options_of(Options), ("like", "out", "diagnostics", *ENGINE_OPTIONS)
+    general, running = options_of(Options), ("like", "out", "diagnostics", "scratch", *ENGINE_OPTIONS)
     parser.add_argument("data", nargs="?", metavar="DATA", help="a Parquet, CSV or other file, a folder, or a URI")
     parser.add_argument("--config", metavar="FILE", help="a TOML file of these options; flags override it")
     parser.printing()

@@ -39,7 +39,7 @@ def simulate(out: str | os.PathLike[str] | None = None, **options: Any) -> pa.Ta
         raise InputError(f"{target} exists, and is not overwritten. Remove it, or name another place.")
     single = target.name.endswith(".parquet") and design.files == 1
     try:
-        target.system.create_dir((target.parent if single else target).path)
+        (target.parent if single else target).make_folder()
         edges = [design.subjects * at // design.files for at in range(design.files + 1)]
         for at, (first, last) in enumerate(pairwise(edges)):
             _write(design, first, last, target if single else target / f"part-{at:05d}.parquet")

@@ -45,7 +45,7 @@ def submitted(step: str, day: str, settings: str, attempt: str = "") -> int:
             status = run(step, day, given)
         if status == 0:
             receipts = Location.of(given["runs"]) / "done" / day
-            receipts.system.create_dir(receipts.path)
+            receipts.make_folder()
             (receipts / step).write_text(attempt)
     except ddimm.DDIMMError as error:
         sys.stderr.write(f"ddimm: error: {error}\n")

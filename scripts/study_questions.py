@@ -1,5 +1,6 @@
 """The size of joint tests, and the coverage of population margins and of clustered fits."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -94,7 +95,7 @@ def hospitals(count: int, family: str, seed: int) -> Record:
     return record(result, {"arm": 0.5, "x": 0.3})
 
 
-TESTS = {
+TESTS: dict[str, Callable[[int], Record]] = {
     "16 subjects, 10 levels within them": partial(joint_test, 16, 10, True, False),
     "40 of uneven size, skewed, 10 levels within": partial(joint_test, 40, 10, True, True),
     "30, 5 levels between them": partial(joint_test, 30, 5, False, False),
@@ -103,7 +104,7 @@ TESTS = {
     "3,000, 30 levels between": partial(joint_test, 3000, 30, False, False),
     "15 strata of two PSUs, 10 levels": joint_test_in_a_survey,
 }
-INTERVALS = {
+INTERVALS: dict[str, Callable[[int], Record]] = {
     "adjusted risks, N = 300": adjusted_risks,
     "the same in 15 strata of two PSUs": partial(adjusted_risks_in_a_survey, False),
     "the same by replicate weights": partial(adjusted_risks_in_a_survey, True),

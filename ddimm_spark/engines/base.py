@@ -13,14 +13,13 @@ import scipy.linalg  # noqa: F401 - its BLAS must be loaded before it can be lim
 from threadpoolctl import ThreadpoolController
 
 from ddimm_spark.engines.machine import reuse_freed_memory
-from ddimm_spark.plan.sizing import BYTES_A_VALUE, CELL_BYTES
+from ddimm_spark.plan.sizing import BYTES_A_VALUE, cell_bytes
 from ddimm_spark.sources.base import Source, Split
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 _ITEMS_A_TASK = 16
-_BYTES_A_TASK, _BYTES_A_TASK_ON_ONE_MACHINE = CELL_BYTES // 2, 2 * CELL_BYTES
 
 
 class Bag(ABC, Generic[T]):
@@ -50,11 +49,16 @@ class Bag(ABC, Generic[T]):
     def total(self, step: str) -> Any:
         """The `merge` of all items; None if there are none."""
 
+    def for_each(self, action: Callable[[T], None], step: str, on_driver: bool) -> None:
+        """`on_driver`, the items come to it a few at a time."""
+        self.map(action).total(step)
+
 
 class Engine(ABC):
     name: str
     workers: int  # at the start; a cluster may grow
     memory_per_worker: int
+    cell_bytes = cell_bytes(None)
     on_one_machine = True
     shares_memory = False  # whether tasks see the driver's objects, with no copy
 
@@ -67,7 +71,7 @@ class Engine(ABC):
 
         `n_items` is None for work that can be divided at will.
         """
-        bytes_a_task = _BYTES_A_TASK_ON_ONE_MACHINE if self.on_one_machine else _BYTES_A_TASK
+        bytes_a_task = 2 * self.cell_bytes if self.on_one_machine else self.cell_bytes // 2
         rounds = math.ceil(max(n_bytes // bytes_a_task, (n_items or 0) // _ITEMS_A_TASK, 1) / self.workers)
         return rounds * self.workers if n_items is None else max(min(n_items, rounds * self.workers), 1)
 

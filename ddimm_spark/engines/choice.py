@@ -10,15 +10,22 @@ from importlib import import_module
 from typing import Any
 
 from ddimm_spark.engines.base import Engine
-from ddimm_spark.engines.java import under_spark_submit
+from ddimm_spark.engines.java import has_java, under_spark_submit
 from ddimm_spark.engines.local import LocalEngine
 from ddimm_spark.engines.progress import Progress
 from ddimm_spark.errors import InputError
 from ddimm_spark.options.fit import Options
+from ddimm_spark.plan.sizing import cell_bytes
+from ddimm_spark.sources.base import Source
+from ddimm_spark.sources.hadoop import Client
+from ddimm_spark.sources.location import HADOOP_SCHEMES, clients_of_the_driver
 from ddimm_spark.sources.opening import is_path
 
 
 def is_spark_frame(data: Any) -> bool:
+    """Or the source that holds one."""
+    if isinstance(data, Source):
+        return data.frame is not None
     return any(
         kind.__module__.startswith("pyspark.sql") and kind.__name__ == "DataFrame" for kind in type(data).__mro__
     )
@@ -40,6 +47,14 @@ def wants_spark(options: Options, data: Any = None) -> bool:
 
 @contextmanager
 def start(options: Options, data: Any = None) -> Iterator[Engine]:
+    with _engine(options, data.frame if isinstance(data, Source) else data) as engine:
+        engine.cell_bytes = cell_bytes(options.memory)
+        engine.memory_per_worker = options.memory or engine.memory_per_worker
+        yield engine
+
+
+@contextmanager
+def _engine(options: Options, data: Any) -> Iterator[Engine]:
     progress = Progress(options.progress)
     if not wants_spark(options, data):
         yield LocalEngine(options.workers, progress)
@@ -72,9 +87,28 @@ def _callers_connect_session() -> Any:
     return None
 
 
-def frame_source() -> Any:
-    """The class that reads a Spark DataFrame."""
-    return _spark("frames").FrameSource
+def frame_source(frame: Any, options: Options, resources: ExitStack) -> Source:
+    return _spark("frames").FrameSource(frame, options, resources)
+
+
+def read_by_spark(engine: Any, uri: str) -> Any:
+    """A DataFrame of the Parquet files there."""
+    return _spark("reading").parquet(engine.session, uri)
+
+
+def _sparks_client(address: str) -> Client | None:
+    """Java is started for a Hadoop address. Any other is tried only where it runs already."""
+    pyspark = sys.modules.get("pyspark")
+    if pyspark is not None and pyspark.TaskContext.get() is not None:  # on an executor
+        return None
+    is_running = under_spark_submit() or getattr(getattr(pyspark, "SparkContext", None), "_jvm", None) is not None
+    if not is_running and not (address.startswith(HADOOP_SCHEMES) and has_java()):
+        return None
+    _spark("context").launch_java(None)
+    return _spark("hadoop").SparksClient(address)
+
+
+clients_of_the_driver.append(_sparks_client)
 
 
 def _spark(module: str) -> Any:

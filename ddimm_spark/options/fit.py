@@ -31,6 +31,7 @@ from ddimm_spark.options import periods
 
 _RANGE_OR_LIST = re.compile(r"-?[\d.]+(\s*[-:]\s*[\d.]+|([;\s]+-?[\d.]+)+)")  # such as 97-99, or 7 9
 _PASSES_OF_THE_BARE_FLAG = 10
+_UNITS = {"k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
 SCALES = ("difference", "ratio")
 _OF_MARGINS = ("at", "by", "scale", "population")
 
@@ -79,6 +80,16 @@ def _settings(value: Any) -> tuple[str, ...]:
 
 def _path(value: Any) -> str:
     return text(os.fspath(value))
+
+
+def _size(value: Any) -> int:
+    """In bytes. As in Spark's settings, the units are powers of 1,024."""
+    if isinstance(value, int) and value >= _UNITS["k"]:
+        return value
+    found = re.fullmatch(r"(\d*\.?\d+) ?([kmgt])i?b?", str(value).strip().lower())
+    if not found or (size := round(float(found[1]) * _UNITS[found[2]])) < _UNITS["k"]:
+        raise ValueError("expected a size with its unit, such as 1GB or 800MB.")
+    return size
 
 
 def _codec(value: Any) -> str:
@@ -181,6 +192,8 @@ class Options:
     engine: str = option("auto", one_of("auto", "local", "spark"), "NAME", "auto, local, spark")
     master: str | None = option(None, text, "URL", "the Spark master, or sc://HOST for Spark Connect")
     workers: int | None = option(None, whole(1), "N", "threads of the local engine; by default one a core")
+    memory: int | None = option(None, _size, "SIZE", "of one task, which auto cuts assume, as 1GB (default: 2GB)")
+    scratch: str | None = option(None, _path, "DIR", "shared storage in which Spark may write a DataFrame for the job")
     progress: bool = option(True, switch, "", "show the progress of long steps on standard error")
 
     def __post_init__(self) -> None:
@@ -334,8 +347,8 @@ class Options:
         return values | lists | self.model.settings()
 
 
-_HOW_IT_RUNS = ("like", "out", "diagnostics", "engine", "master", "workers", "progress")
-ENGINE_OPTIONS = ("engine", "master", "workers", "progress")
+ENGINE_OPTIONS = ("engine", "master", "workers", "memory", "progress")
+_HOW_IT_RUNS = ("like", "out", "diagnostics", "scratch", *ENGINE_OPTIONS)
 COMBINE_OPTIONS = ("combine", "small_sample", "level", "out", *ENGINE_OPTIONS)
 READING_OPTIONS = (
     "wide",

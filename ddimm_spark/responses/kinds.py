@@ -172,6 +172,7 @@ def _from_words(column: Column, role: Role, seen: _Words, mixed: bool, options: 
         return written
     # Typed text is a category, unless it looks like measurements that one word has turned into text.
     measurements = role == "term" and numeric > _NEARLY_ALL and (numeric < 1 or len(words) > _TOO_MANY_FOR_CODES)
+    measurements = measurements and not len(text.matching(words, r"^0\d"))  # codes are padded with zeros
     if role in ("label", "term") and not mixed and (column.order or (column.typed and not measurements)):
         return category
     if dated > _MOST:

@@ -26,6 +26,7 @@ from ddimm_spark.results.partition import Partition, Sets, place
 from ddimm_spark.results.terms import term_tests
 from ddimm_spark.runs import store
 from ddimm_spark.runs.run import Run
+from ddimm_spark.sources.base import Source
 from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.opening import open_source
 from ddimm_spark.stages.job import Earlier
@@ -39,7 +40,7 @@ from ddimm_spark.views import summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DATA_OPTIONS = (*ENGINE_OPTIONS, *READING_OPTIONS)
+_DATA_OPTIONS = ("scratch", *ENGINE_OPTIONS, *READING_OPTIONS)
 
 Names = str | Sequence[str] | None
 
@@ -335,7 +336,7 @@ class Result(Estimates):
             residual_plot = _showing().figure_or_reason(draw) if data is None else draw()
         page = _showing().page(self._run, residual_plot)
         try:
-            target.system.create_dir(target.parent.path)
+            target.parent.make_folder()
             target.write_text(page)
         except OSError as error:
             raise InputError(f"Cannot write {target}: {error.strerror or error}. Choose another place.") from None
@@ -374,8 +375,16 @@ def criteria_of(result: Result, data: Any, options: dict[str, Any]) -> Criteria:
     return found
 
 
-def add_what_was_asked(result: Result, engine: str) -> None:
-    """The passes that --margins and --diagnostics ask for, whose results stay in the run."""
+def add_what_was_asked(result: Result, engine: str, source: Source) -> None:
+    """The passes that --margins and --diagnostics ask for. A DataFrame is not evaluated again for them."""
+    data = result._data
+    if source.frame is not None:
+        result._data = source
+    _ask(result, engine)
+    result._data = data
+
+
+def _ask(result: Result, engine: str) -> None:
     options = result._run.options
     where: dict[str, Any] = {"engine": engine, "master": options.master, "workers": options.workers}
     for name in options.margins:

@@ -10,13 +10,15 @@ import hashlib
 import json
 import uuid
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import pyarrow.parquet as pq
-from pyarrow import fs
 
+from ddimm_spark.cells.solved import SolvedGroup
+from ddimm_spark.engines.base import Bag
 from ddimm_spark.engines.progress import say
 from ddimm_spark.errors import DDIMMError, InputError, first_line
 from ddimm_spark.runs.format import FORMAT, pack
@@ -26,20 +28,12 @@ from ddimm_spark.runs.scores import ScoreFiles
 from ddimm_spark.runs.store import OUR_LEFTOVERS, REPORT, check_target
 from ddimm_spark.sources.location import Location
 from ddimm_spark.stages.job import Job
-from ddimm_spark.stages.solve import Storage
+from ddimm_spark.stages.solve import Checkpoint, Storage
 from ddimm_spark.version import __version__
 
-_AFTER_THE_CELLS = (
-    "combine",
-    "small_sample",
-    "refine",
-    "level",
-    "margins",
-    "at",
-    "by",
-    "scale",
-    "population",
-)  # options that a first pass does not depend on
+# The options on which a first pass does not depend.
+_AFTER_THE_CELLS = ("combine", "small_sample", "refine", "level", "margins", "at", "by", "scale", "population")
+_COPIES_AT_ONCE = 16
 
 
 class Draft(Storage):
@@ -48,28 +42,33 @@ class Draft(Storage):
     def __init__(self, target: Location) -> None:
         self.target, self.root = target, target.parent / f".{target.name}.unfinished"
         self.first, self.last = ScoreFiles(self.root / "parts/scores"), ScoreFiles(self.root / "last/scores")
-        self.fingerprint = uuid.uuid4().hex
+        self.final, self.fingerprint = self.first, uuid.uuid4().hex
 
-    def first_pass(self, job: Job) -> ScoreFiles:
+    def first_pass(self, job: Job) -> Checkpoint:
         self.fingerprint = _fingerprint(job) or self.fingerprint
         with _writing(self.target):
             earlier, same_job = self.first.finished(), self._is_ours()
         if job.options.progress and earlier:
             changed = "the input or the options have changed since the unfinished job, so it starts afresh"
             say(f"resuming from {len(earlier):,} finished cells" if same_job else changed)
-        return self.begin()
+        self.begin()
+        return Checkpoint() if self.root.only_on_driver else self.first
 
-    def last_pass(self) -> ScoreFiles:
-        return self.last
+    def keep(self, groups: Bag[SolvedGroup], of_first_pass: bool) -> None:
+        """Later scores are kept apart from the first pass's, from which a killed job resumes."""
+        if not of_first_pass or self.root.only_on_driver:
+            self.final = self.last
+            cells = groups.flat_map(lambda group: [cell for cell in group[1] if cell.scores is not None])
+            with _writing(self.target):
+                cells.for_each(self.last.save, "storing scores", on_driver=self.root.only_on_driver)
 
-    def begin(self) -> ScoreFiles:
+    def begin(self) -> None:
         with _writing(self.target):
             resumes = self._is_ours() and self.first.folder.parent.exists()
-            _delete(self.last.folder if resumes else self.root)
+            (self.last.folder if resumes else self.root).delete()
             for scores in (self.first, self.last):
-                self.root.system.create_dir(scores.folder.path)
+                scores.folder.make_folder()
             (self.root / "_JOB").write_text(self.fingerprint)
-        return self.first
 
     def _is_ours(self) -> bool:
         marker = self.root / "_JOB"
@@ -79,12 +78,11 @@ class Draft(Storage):
         """After a failure: finished cells are worth keeping, an empty draft is not."""
         with suppress(OSError, InputError):
             if self._is_ours() and not self.first.finished():
-                _delete(self.root)
+                self.root.delete()
 
     def publish(self, run: Run, output: Mapping[str, Any]) -> None:
         """`output` is the run's JSON output, which heads run.json."""
-        at_common_root = run.refinements > 0 and run.combination.cells[0].point != "own"
-        scores, name, packed = self.last if at_common_root else self.first, f"parts-{uuid.uuid4().hex[:12]}", pack(run)
+        scores, name, packed = self.final, f"parts-{uuid.uuid4().hex[:12]}", pack(run)
         text = json.dumps({**output, **packed.described, "parts": name}, indent=1, allow_nan=False)
         with _writing(self.target):
             if not self._is_ours() or scores.finished() != {cell.key for cell in run.combination.cells}:
@@ -104,17 +102,17 @@ class Draft(Storage):
         target = self.target
         home = self.root if target.is_local and not target.exists() else target
         _move(parts, home / name)
-        _delete(home / REPORT)
+        (home / REPORT).delete()
         (home / "run.json").write_text(text)
         (home / "_SUCCESS").write_text("")
         if home is self.root:
             for leftover in (self.first.folder.parent, self.last.folder.parent, home / "_JOB"):
-                _delete(leftover)
+                leftover.delete()
             target.system.move(home.path, target.path)
         for info in target.children():
             if info.base_name != name and OUR_LEFTOVERS.fullmatch(info.base_name):
-                _delete(target.at(info.path))
-        _delete(self.root)
+                target.at(info.path).delete()
+        self.root.delete()
 
 
 @contextmanager
@@ -156,14 +154,19 @@ def _writing(folder: Location) -> Iterator[None]:
 
 
 def _move(source: Location, target: Location) -> None:
-    system = source.system
-    if source.is_local:
-        with suppress(OSError):  # across devices, copy instead
-            return system.move(source.path, target.path)
-    system.create_dir((target / "scores").path)
-    return fs.copy_files(source.path, target.path, source_filesystem=system, destination_filesystem=system)
+    """An object store cannot rename a folder, nor can a disk across devices. Its files are then copied."""
+    if not source.in_object_store:
+        target.parent.make_folder()
+        try:
+            return source.system.move(source.path, target.path)
+        except OSError:
+            if not source.is_local:
+                raise
 
+    def copy(path: str) -> None:
+        source.system.copy_file(path, target.path + path.removeprefix(source.path))
 
-def _delete(place: Location) -> None:
-    if (info := place.info).type != fs.FileType.NotFound:
-        (place.system.delete_file if info.is_file else place.system.delete_dir)(place.path)
+    (target / "scores").make_folder()
+    with ThreadPoolExecutor(_COPIES_AT_ONCE) as pool:
+        list(pool.map(copy, [info.path for info in source.children(recursive=True) if info.is_file]))
+    return None

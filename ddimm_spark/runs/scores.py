@@ -68,10 +68,24 @@ class ScoreFiles(Checkpoint):
                 f"An executor cannot see {self.folder}. Put --out on storage that all machines share."
             ) from None
 
-    def load(self, key: Key) -> Solved:
-        file = self._file(key)
-        with reading(file):
-            table = pq.ParquetFile(pa.BufferReader(file.read())).read(use_threads=False).combine_chunks()
+    def loader(self, key: Key) -> _ScoreFile:
+        return _ScoreFile(self._file(key))
+
+
+@dataclass(frozen=True)
+class _ScoreFile:
+    location: Location
+    content: bytes | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A file that executors cannot reach travels to them."""
+        travels = self.content is None and self.location.only_on_driver
+        return _ScoreFile, (self.location, self.location.read() if travels else self.content)
+
+    def __call__(self) -> Solved:
+        with reading(self.location):
+            content = self.content or self.location.read()
+            table = pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False).combine_chunks()
         about = json.loads(table.schema.metadata[b"ddimm"])
         scores = _scores(table, "", about["summary"])
         if "alone" in about:

@@ -44,6 +44,7 @@ class Source(ABC):
     delimiter = ","  # of a text file: a hint to its decimal mark
     warnings: Sequence[str] = ()
     passed_over: Sequence[str] = ()  # files that it was given, but that have none of the model's columns
+    frame: Any = None  # the Spark DataFrame, if it is one
     identity: dict[str, Any] | None = None  # the path, a digest that shows any change, the files read, a snapshot
 
     @abstractmethod

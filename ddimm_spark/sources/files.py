@@ -7,12 +7,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
-import numpy as np
 import pyarrow as pa
 
 from ddimm_spark.errors import InputError, first_line, listing, suggestion
 from ddimm_spark.options.fit import Options
 from ddimm_spark.sources.base import Source
+from ddimm_spark.sources.declared import repeated
 from ddimm_spark.sources.location import Location
 
 T = TypeVar("T")
@@ -96,7 +96,6 @@ def with_constants(table: pa.Table, constants: Constants, columns: Sequence[str]
     """Add the partition values that were asked for."""
     for name in columns:
         if name in constants:
-            codes = pa.array(np.zeros(rows, dtype=np.int32))
-            column = pa.DictionaryArray.from_arrays(codes, pa.array([constants[name] or ""]))
+            column = repeated(pa.scalar(constants[name] or ""), rows)
             table = table.append_column(name, column) if table.num_columns else pa.table({name: column})
     return table

@@ -6,6 +6,7 @@ import os
 import re
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path, PurePosixPath
@@ -16,12 +17,20 @@ import pyarrow as pa
 from pyarrow import fs
 
 from ddimm_spark.errors import InputError, first_line, without_secrets
+from ddimm_spark.sources.hadoop import Client, ClientHandler, NativeClient
 
 _ORIGIN = r"s3[an]?://[^/@:]*:[^@]*@[^/?]*|[a-zA-Z][\w+.-]+:(?://[^/?]*|(?=/))"  # S3's secret keys may hold a slash
 _URI = re.compile(rf"(?P<origin>{_ORIGIN})(?P<path>.*?)(?P<query>\?[\w.-]+=.*)?")
 _OBJECT_STORES = ("s3", "gcs", "abfs")
 _AWS_KEYS = ("AWS_ACCESS_KEY_ID", "AWS_SESSION_TOKEN", "AWS_PROFILE")
-_IN_DATABRICKS = "On Databricks, write /Volumes/... or /dbfs/... in place of dbfs:/."
+_REMEDIES = {
+    "dbfs": "On Databricks, write /Volumes/... or /dbfs/... in place of dbfs:/.",
+    "hdfs": "Install hdfs-native (this package's 'hdfs' extra), for the driver and the executors alike.",
+}
+HADOOP_SCHEMES = ("hdfs:", "viewfs:")
+
+# The last resort for an address. The engines add Spark's own client, which executors lack.
+clients_of_the_driver: list[Callable[[str], Client | None]] = []
 
 # A place is named without its secrets. This process can still open it, and what is under it, by that name.
 _with_secrets: dict[tuple[str, str], str] = {}  # by the public address and the path
@@ -63,13 +72,29 @@ def _opened(store: Store, _keys: tuple[str | None, ...]) -> tuple[fs.FileSystem,
     if store.endpoint:  # Arrow's own URI parser would ask Amazon for the bucket's region
         system = fs.S3FileSystem(endpoint_override=store.endpoint, region=store.region or "us-east-1")
         return system, address.removeprefix("s3://").rstrip("/")
-    system, root = fs.FileSystem.from_uri(address)
+    try:
+        system, root = fs.FileSystem.from_uri(address)
+    except (pa.ArrowException, OSError):
+        if (client := _hadoop_client(store.address)) is None:
+            raise
+        return fs.PyFileSystem(ClientHandler(client)), ""
     return system, root.rstrip("/")
+
+
+def _hadoop_client(address: str) -> Client | None:
+    if address.startswith(HADOOP_SCHEMES):
+        with suppress(ImportError):
+            return NativeClient(address)
+    return next(filter(None, (make(address) for make in clients_of_the_driver)), None)
 
 
 def _open(store: Store) -> tuple[fs.FileSystem, str]:
     """A client holds on to the keys that it started with, so new ones need a new client."""
-    return _opened(store, tuple(map(os.environ.get, _AWS_KEYS)))
+    try:
+        return _opened(store, tuple(map(os.environ.get, _AWS_KEYS)))
+    except (pa.ArrowException, OSError) as error:
+        remedy = _REMEDIES.get(store.address.partition(":")[0], "Check the address.")
+        raise UnreachableError(f"Cannot open {without_secrets(store.address)}: {first_line(error)}. {remedy}") from None
 
 
 def _unescaped(path: str) -> str:
@@ -92,11 +117,7 @@ class Location:
         if not (parts := _URI.fullmatch(uri)):
             return cls(Store(), Path(os.path.expanduser(uri)).absolute().as_posix())  # noqa: PTH111
         store = Store.at(f"{parts['origin']}/{parts['query'] or ''}", parts["path"])
-        try:
-            system, root = _open(store)
-        except (pa.ArrowException, OSError) as error:
-            remedy = _IN_DATABRICKS if uri.startswith("dbfs:") else "Check the address."
-            raise UnreachableError(f"Cannot open {without_secrets(uri)}: {first_line(error)}. {remedy}") from None
+        system, root = _open(store)
         path = (root + _unescaped(parts["path"])).rstrip("/")
         return cls(store, path.lstrip("/") if system.type_name in _OBJECT_STORES else path)
 
@@ -130,6 +151,21 @@ class Location:
         return isinstance(self.system, fs.LocalFileSystem)
 
     @property
+    def in_object_store(self) -> bool:
+        return self.system.type_name in _OBJECT_STORES
+
+    @property
+    def hadoop_client(self) -> str | None:
+        """The name of the one that reaches it, if any."""
+        if isinstance(self.system, fs.PyFileSystem):
+            return self.system.handler.get_type_name()
+        return "libhdfs" if self.system.type_name == "hdfs" else None
+
+    @property
+    def only_on_driver(self) -> bool:
+        return self.hadoop_client not in (None, "libhdfs", NativeClient.name)
+
+    @property
     def info(self) -> fs.FileInfo:
         try:
             return self.system.get_file_info(self.path)
@@ -143,18 +179,29 @@ class Location:
         found = self.system.get_file_info(fs.FileSelector(self.path, allow_not_found=True, recursive=recursive))
         return sorted(found, key=lambda info: info.path)
 
+    def make_folder(self) -> None:
+        """An object store needs none, and making one would touch the bucket, which the credentials may not cover."""
+        if not self.in_object_store:
+            self.system.create_dir(self.path)
+
+    def delete(self) -> None:
+        if (info := self.info).type != fs.FileType.NotFound:
+            (self.system.delete_file if info.is_file else self.system.delete_dir)(self.path)
+
     def read(self) -> bytes:
         with self.system.open_input_stream(self.path, compression=None) as stream:
             return stream.read()
 
     def write(self, fill: Callable[[pa.NativeFile], object]) -> None:
         """Write a file that appears whole or not at all. An object store does so by itself."""
-        by_rename = self.system.type_name not in _OBJECT_STORES
+        by_rename = not self.in_object_store
         target = self.parent / f".{self.name}.{uuid.uuid4().hex}.tmp" if by_rename else self
         buffer = pa.BufferOutputStream()
         fill(buffer)
         with self.system.open_output_stream(target.path, compression=None) as stream:
             stream.write(buffer.getvalue())
+        if self.hadoop_client == "libhdfs":  # whose rename does not replace a file
+            self.delete()
         if by_rename:
             self.system.move(target.path, self.path)
 

@@ -14,6 +14,7 @@ from ddimm_spark.sources.folders.listing import Listing
 from ddimm_spark.sources.folders.reading import open_files
 from ddimm_spark.sources.folders.sorting import format_by_name
 from ddimm_spark.sources.formats import formats
+from ddimm_spark.sources.lakehouse import commits
 from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.numbered import ROWS, Numbered
 from ddimm_spark.sources.tables import TableSource
@@ -35,9 +36,10 @@ def open_source(data: Any, options: Options, main: bool = True) -> Source:
 
 def _open_path(path: str, options: Options, main: bool) -> Source:
     path, sheet = _without_sheet(path)
-    listed = Listing.of(location := Location.of(path))
-    if (source := lakehouse.open_table(listed)) is not None:
+    location = Location.of(path)
+    if (source := lakehouse.open_table(location)) is not None:
         return source
+    listed = commits.committed(Listing.of(location))
     if not listed.files:
         raise InputError(f"{location} holds no data files. Check the path.")
     paths = [listed.root.at(info.path) for info in listed.files if info.size]

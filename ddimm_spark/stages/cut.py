@@ -17,12 +17,11 @@ from ddimm_spark.cells.reads import continued_subjects, independent_sets, reads_
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.gmm.summary import Key
 from ddimm_spark.plan.scan import Contents
-from ddimm_spark.plan.sizing import CELL_BYTES
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.sources.base import Split, TableSplit
 from ddimm_spark.stages.job import Job
 
-_MOST_BYTES_A_TASK = 6 * CELL_BYTES  # that reads whole cells for itself
+_MOST_CELLS_A_TASK = 6  # of the usual size, where it reads whole cells for itself
 
 
 class Cells(NamedTuple):
@@ -61,7 +60,7 @@ def _pieces_by_cell(job: Job, cutter: Cutter, skip: frozenset[int]) -> Bag[Deliv
         listed = [read for read in listed if not skip.issuperset(read.cells(n_blocks))]
     sets = independent_sets(listed, n_blocks)
     enough_tasks = len(sets) >= min(engine.workers, max(len(listed), n_cells))
-    if enough_tasks and max(map(len, sets), default=0) * bytes_a_read <= _MOST_BYTES_A_TASK:
+    if enough_tasks and max(map(len, sets), default=0) * bytes_a_read <= _MOST_CELLS_A_TASK * engine.cell_bytes:
         return engine.spread(sets, job.n_bytes).flat_map(partial(_whole_cells, cut_up))
     return engine.spread(listed, job.n_bytes).flat_map(cut_up).by_key(tasks, "reading")
 

@@ -28,5 +28,6 @@ def to_sums(job: Job, storage: Storage) -> tuple[Cells, Sums]:
     sums = add_up(job, groups)  # reduce: A, b and V
 
     if reason := reason_to_refine(job, sums):  # by the conditions in gmm/one_pass.py
-        sums = refine(job, cells, sums, reason, storage)
+        sums = refine(job, cells, sums, reason)
+    storage.keep(sums.groups, of_first_pass=sums.groups is groups)
     return cells, sums

@@ -23,9 +23,9 @@ from ddimm_spark.plan.scan import Contents
 from ddimm_spark.plan.sizing import BYTES_A_VALUE
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source
-from ddimm_spark.sources.location import UnreachableError
+from ddimm_spark.sources.location import Location, UnreachableError
 from ddimm_spark.sources.numbered import ROWS
-from ddimm_spark.sources.opening import open_source
+from ddimm_spark.sources.opening import is_path, open_source
 
 T = TypeVar("T")
 
@@ -41,19 +41,25 @@ class Opened:
         self.source = self._source()
 
     def _source(self) -> Source:
-        if engines.is_spark_frame(self.data):
-            if self.options.subject == ROWS and ROWS not in self.data.columns:
-                raise InputError(
-                    "A DataFrame's rows have no fixed order. Add an id column, and name it as the subject."
-                )
-            return engines.frame_source()(self.data)
-        try:
+        if isinstance(self.data, Source):
+            return self.data
+        frame = self.data if engines.is_spark_frame(self.data) else None
+        if frame is None and is_path(self.data) and self._needs_sparks_reader():
+            frame = engines.read_by_spark(self.engine(), os.fspath(self.data))
+        if frame is None:
             return open_source(self.data, self.options)
+        if self.options.subject == ROWS and ROWS not in frame.columns:
+            raise InputError("A DataFrame's rows have no fixed order. Add an id column, and name it as the subject.")
+        return engines.frame_source(frame, self.options, self.resources)
+
+    def _needs_sparks_reader(self) -> bool:
+        on_spark = engines.wants_spark(self.options, self.data)
+        try:
+            return Location.of(self.data).only_on_driver and on_spark
         except UnreachableError as error:
-            if not engines.wants_spark(self.options, self.data):
+            if not on_spark:
                 raise InputError(f"{error} If Spark can read it, add --engine spark.") from None
-        spark: Any = self.engine()
-        return engines.frame_source().of_parquet(spark.session, os.fspath(self.data))
+            return True
 
     def beside(self, data: Any) -> Opened:
         """Other data, on the same engine."""

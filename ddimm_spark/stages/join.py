@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from itertools import combinations
@@ -29,7 +29,7 @@ from ddimm_spark.plan.survey import Survey
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.stages.combine import Counts, Sums, over_groups, setting_of
 from ddimm_spark.stages.overlap import Presence, overlap
-from ddimm_spark.stages.solve import Checkpoint
+from ddimm_spark.stages.solve import Checkpoint, Storage
 
 
 class StoredRun(NamedTuple):
@@ -49,7 +49,7 @@ class _Owner(NamedTuple):
 class _Cell(NamedTuple):
     """How to read one stored cell into the combined run."""
 
-    files: Checkpoint
+    load: Callable[[], Solved]
     summary: Summary
     owner: int  # its run's group, numbered through all the runs
     block: int
@@ -58,7 +58,7 @@ class _Cell(NamedTuple):
     units: Array | None  # the places of its run's units among the joint survey's
 
     def read(self, key: Key) -> Scores:
-        scores = self.files.load(self.summary.key).scores
+        scores = self.load().scores
         assert scores is not None
         summary = replace(self.summary, V=scores.u.cross(scores.u))  # format 1 did not store it
         units = None if self.units is None else self.units[scores.units]
@@ -73,9 +73,10 @@ class _Cell(NamedTuple):
         return Presence(self.owner, self.block, self.read(self.summary.key).subjects)
 
 
-def join(engine: Engine, runs: Sequence[StoredRun], options: Options, out: Checkpoint) -> tuple[Plan, Combination]:
+def join(engine: Engine, runs: Sequence[StoredRun], options: Options, out: Storage) -> tuple[Plan, Combination]:
     """The plan of one big run, and its combination. Its cells are written to `out`."""
-    plan, sums = added_up(engine, runs, options, out)
+    plan, sums = added_up(engine, runs, options)
+    out.keep(sums.groups, of_first_pass=False)
     assert sums.moments is not None
     found = combination.combine(sums.moments, sums.total, sums.setting, plan.design)
     iterated = not (
@@ -86,7 +87,7 @@ def join(engine: Engine, runs: Sequence[StoredRun], options: Options, out: Check
     return plan, found
 
 
-def added_up(engine: Engine, runs: Sequence[StoredRun], options: Options, out: Checkpoint) -> tuple[Plan, Sums]:
+def added_up(engine: Engine, runs: Sequence[StoredRun], options: Options) -> tuple[Plan, Sums]:
     blocks, block_of = _all_blocks(runs)
     clock = max((run.plan.clock for run in runs), key=lambda clock: len(clock.levels) if clock else -1)
     surveys = [run.plan.survey for run in runs if run.plan.survey]
@@ -105,7 +106,7 @@ def added_up(engine: Engine, runs: Sequence[StoredRun], options: Options, out: C
 
     place = {leader: at for at, leader in enumerate(leaders)}
     keyed = engine.spread(_keyed(cells, {owner: place[leader] for owner, leader in leader_of.items()}))
-    groups = keyed.map(partial(_moved, out)).by_key(engine.tasks(len(names)), "reading scores")
+    groups = keyed.map(_moved).by_key(engine.tasks(len(names)), "reading scores")
     return _sums(groups, plan, options, with_alone=any(run.with_alone for run in runs))
 
 
@@ -116,7 +117,7 @@ def _cells(runs: Sequence[StoredRun], owners: Sequence[_Owner], block_of: list[l
     units = [plan.survey.places(run.plan.survey.units) if plan.survey and run.plan.survey else None for run in runs]
     return [
         _Cell(
-            files=run.scores,
+            load=run.scores.loader(cell.key),
             summary=cell,
             owner=number[_Owner(at, cell.group)],
             block=block_of[at][cell.block],
@@ -155,11 +156,9 @@ def _keyed(cells: Sequence[_Cell], group_of: dict[int, int]) -> list[tuple[_Cell
     return keyed
 
 
-def _moved(out: Checkpoint, item: tuple[_Cell, Key]) -> tuple[int, Solved]:
+def _moved(item: tuple[_Cell, Key]) -> tuple[int, Solved]:
     cell, key = item
-    solved = Solved(cell.read(key), Dropped({}, []))
-    out.save(solved)
-    return key[0], solved
+    return key[0], Solved(cell.read(key), Dropped({}, []))
 
 
 def _sums(groups: Bag[SolvedGroup], plan: Plan, options: Options, with_alone: bool) -> tuple[Plan, Sums]:

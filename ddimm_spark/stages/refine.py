@@ -9,7 +9,7 @@ from operator import add
 import numpy as np
 
 from ddimm_spark.cells.assembly import Assembled
-from ddimm_spark.cells.solved import Solved, SolvedGroup
+from ddimm_spark.cells.solved import SolvedGroup
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import FitError, NoRootError, StalledError, without_remedy
@@ -22,7 +22,7 @@ from ddimm_spark.stages.cut import Cells
 from ddimm_spark.stages.job import Job
 from ddimm_spark.stages.last_pass import scores_at
 from ddimm_spark.stages.passes import Passes, Root
-from ddimm_spark.stages.solve import CellSolver, Checkpoint, Storage, groups_to_solve
+from ddimm_spark.stages.solve import CellSolver, Checkpoint, groups_to_solve
 
 _SMALL_STEP = 0.01  # the paper's iteration stops at a step of this many standard errors
 _LARGE_STEP = 0.1  # a last step of more than this many gets a warning
@@ -66,25 +66,17 @@ def _check_recoverable(job: Job, cell: tuple[int, int], why: NoRootError) -> Non
         raise FitError(f"In {job.plan.describe([cell])}: {why} {remedy}, a cell needs no root of its own.")
 
 
-def refine(job: Job, cells: Cells, first: Sums, reason: str, storage: Storage) -> Sums:
+def refine(job: Job, cells: Cells, first: Sums, reason: str) -> Sums:
     was_resumed, cells = not cells.complete, cells.kept(job)
     if was_resumed:
         first = replace(first, counts=first.counts._replace(extents=cells.bag.map(_extent).total("reading")))
     if not job.rule.seeks_common_root:
         return _iterate_as_the_paper(job, cells.bag, first, reason)
-    converged = _converge(job, cells.bag, first, reason)
-    if (checkpoint := storage.last_pass()) is not None:
-        converged.groups.flat_map(lambda group: group[1]).map(partial(_save, checkpoint)).total("storing scores")
-    return converged
+    return _converge(job, cells.bag, first, reason)
 
 
 def _extent(item: Assembled) -> dict[int, Extent]:
     return {} if item.cell is None else {item.cell.place.block: item.cell.extent}
-
-
-def _save(checkpoint: Checkpoint, solved: Solved) -> None:
-    if solved.scores is not None:
-        checkpoint.save(solved)
 
 
 def _converge(job: Job, cells: Bag[Assembled], first: Sums, reason: str) -> Sums:

@@ -18,7 +18,7 @@ from ddimm_spark.stages.combine import Sums
 from ddimm_spark.stages.fit import to_sums
 from ddimm_spark.stages.job import Earlier, Opened
 from ddimm_spark.stages.plan import plan
-from ddimm_spark.stages.solve import Checkpoint, Storage
+from ddimm_spark.stages.solve import Storage
 
 _SAME = 0.01  # standard deviations of the moments; engines agree to far less, and a change of the data seldom does
 
@@ -35,7 +35,7 @@ class Origin(NamedTuple):
 def sums_again(origin: Origin, inputs: Opened) -> Sums:
     """With neither files nor its own data, the `inputs` are tried. They must give the fit's own equations."""
     if origin.runs is not None:
-        _, sums = join.added_up(inputs.engine(), origin.runs(), inputs.options, Checkpoint())
+        _, sums = join.added_up(inputs.engine(), origin.runs(), inputs.options)
     else:
         fitted = inputs if origin.data is None or origin.data is inputs.data else inputs.beside(origin.data)
         job = plan(fitted, Earlier(origin.plan, origin.combination))

@@ -6,7 +6,7 @@ On Spark this runs within one mapPartitions.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -53,26 +53,28 @@ class Checkpoint:
     def save(self, solved: Solved) -> None:
         pass
 
-    def load(self, key: Key) -> Solved:
+    def loader(self, key: Key) -> Callable[[], Solved]:
+        """It is sent to an executor."""
         raise KeyError(key)
 
 
 class Storage:
-    """A job's checkpoints. A killed job resumes from the first pass's cells, so the last pass's are kept apart."""
+    """Where a job's scores go. This one keeps none."""
 
     def first_pass(self, job: Job) -> Checkpoint:
+        """A killed job resumes from it."""
         return Checkpoint()
 
-    def last_pass(self) -> Checkpoint | None:
-        return None
+    def keep(self, groups: Bag[SolvedGroup], of_first_pass: bool) -> None:
+        """Store the scores on which the result rests."""
 
 
 def solve(job: Job, cells: Cells, checkpoint: Checkpoint) -> Bag[SolvedGroup]:
     """Every cell's output, gathered by group."""
     solved = cells.bag.map(CellSolver.of(job, checkpoint))
     if not cells.complete:
-        finished = job.engine.spread(sorted(checkpoint.finished()))
-        solved = solved.union(finished.map(lambda key: (key[0], checkpoint.load(key))))
+        finished = job.engine.spread([(key[0], checkpoint.loader(key)) for key in sorted(checkpoint.finished())])
+        solved = solved.union(finished.map(lambda item: (item[0], item[1]())))
     return solved.by_key(job.group_tasks, "solving cells")
 
 

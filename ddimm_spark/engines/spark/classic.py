@@ -71,6 +71,10 @@ class ClassicEngine(RemoteEngine):
         with self._watching(step):
             return self.run(rows, task).collect()
 
+    def fetched(self, rows: RDD[Chunk], task: Task, step: str) -> Iterator[Chunk]:
+        with self._watching(step):
+            yield from self.run(rows, task).toLocalIterator()
+
     @contextmanager
     def cached(self, rows: RDD[Chunk], task: Task) -> Iterator[RDD[Chunk]]:
         kept = self.run(rows, task).persist(StorageLevel.MEMORY_AND_DISK)

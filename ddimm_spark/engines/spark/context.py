@@ -35,6 +35,7 @@ PACKAGE = Path(__file__).parents[2]
 _DEFAULTS = {
     "spark.app.name": "ddimm",
     "spark.shuffle.compress": "false",  # pieces are floating-point numbers, which do not compress
+    "spark.yarn.isPython": "true",  # Java may have been started before it knew the master
 }
 _ON_ONE_MACHINE = {
     "spark.driver.bindAddress": "127.0.0.1",
@@ -67,18 +68,24 @@ def spark_context(master: str | None) -> Iterator[SparkContext]:
             context.stop()
 
 
-def _start(master: str | None) -> SparkContext:
-    """Start Java with quiet logging, and then a context with our defaults under the user's settings."""
+def launch_java(master: str | None) -> None:
+    """With quiet logging. It does nothing where Java runs already."""
     if not under_spark_submit() and not has_java():
         raise InputError(NO_JAVA)
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-    try:
-        launch = SparkConf(loadDefaults=False).set("spark.ui.showConsoleProgress", "false")
-        if (logging := PACKAGE / "engines" / "log4j2.properties").is_file():
-            launch.set("spark.driver.defaultJavaOptions", f"-Dlog4j2.configurationFile={logging.as_uri()}")
-        if master and not under_spark_submit():
-            launch.setMaster(master)
+    launch = SparkConf(loadDefaults=False).set("spark.ui.showConsoleProgress", "false")
+    if (logging := PACKAGE / "engines" / "log4j2.properties").is_file():
+        launch.set("spark.driver.defaultJavaOptions", f"-Dlog4j2.configurationFile={logging.as_uri()}")
+    if master and not under_spark_submit():
+        launch.setMaster(master)
+    with _starting():
         SparkContext._ensure_initialized(conf=launch)
+
+
+def _start(master: str | None) -> SparkContext:
+    """A context with our defaults under the user's settings."""
+    launch_java(master)
+    with _starting():
         conf = SparkConf()  # what spark-submit and spark-defaults.conf say comes first
         conf.setMaster(master or conf.get("spark.master") or "local[*]")
         local = is_local(conf.get("spark.master") or "")
@@ -87,6 +94,12 @@ def _start(master: str | None) -> SparkContext:
         if local:
             conf.setIfMissing("spark.executorEnv.PYTHONPATH", str(PACKAGE.parent))
         return SparkContext(conf=conf)
+
+
+@contextmanager
+def _starting() -> Iterator[None]:
+    try:
+        yield
     except Exception as error:
         reason = next((line for line in str(error).splitlines() if "Exception" in line), first_line(error))
         raise DDIMMError(

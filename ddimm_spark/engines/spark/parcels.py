@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 import pickle
-import uuid
-from collections.abc import Iterable, Iterator
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import pyarrow as pa
-from pyspark import cloudpickle
+from pyspark import TaskContext, cloudpickle
 from pyspark.sql.types import BinaryType, IntegerType, StringType, StructField, StructType
+
+from ddimm_spark.errors import DDIMMError
 
 _CHUNK_BYTES = 1 << 20
 _BATCH_BYTES = 8 << 20
@@ -29,15 +32,19 @@ SCHEMA = StructType([StructField(name, kind) for name, kind in zip(Chunk._fields
 _ARROW_TYPES = [pa.int32(), pa.string(), pa.int32(), pa.int32(), pa.binary()]
 
 
-def packed(addressed: Iterable[tuple[int, Any]]) -> Iterator[Chunk]:
-    """From items, each after the number of its task."""
-    sender = uuid.uuid4().hex
+def packed(addressed: Iterable[tuple[int, Any]], sender: int | None = None) -> Iterator[Chunk]:
+    """From items, each after the number of its task. The sender is by default the partition that this runs on.
+
+    A parcel is named by its sender, its number and its content. So where Spark runs a task again, the chunks of both
+    attempts fit together if they are of the same thing, and never otherwise.
+    """
+    if sender is None:
+        sender = context.partitionId() if (context := TaskContext.get()) else 0
     for number, (task, item) in enumerate(addressed):
         data = cloudpickle.dumps(item, pickle.HIGHEST_PROTOCOL)
-        count = math.ceil(len(data) / _CHUNK_BYTES)
+        name, count = f"{sender}-{number}-{zlib.crc32(data):x}", math.ceil(len(data) / _CHUNK_BYTES)
         for place in range(count):
-            part = data[place * _CHUNK_BYTES : (place + 1) * _CHUNK_BYTES]
-            yield Chunk(task, f"{sender}-{number}", place, count, part)
+            yield Chunk(task, name, place, count, data[place * _CHUNK_BYTES : (place + 1) * _CHUNK_BYTES])
 
 
 def unpacked(chunks: Iterable[Chunk]) -> Iterator[Any]:
@@ -47,6 +54,13 @@ def unpacked(chunks: Iterable[Chunk]) -> Iterator[Any]:
         waiting.setdefault(chunk.parcel, {})[chunk.place] = chunk.data
         if len(waiting[chunk.parcel]) == chunk.of:
             yield pickle.loads(b"".join(data for _, data in sorted(waiting.pop(chunk.parcel).items())))
+    if waiting:
+        raise DDIMMError("Spark lost part of a task's output, as when an executor goes. Run the job again.")
+
+
+def are_whole(chunks: Sequence[Chunk]) -> bool:
+    counts = Counter(chunk.parcel for chunk in chunks)
+    return all(counts[chunk.parcel] == chunk.of for chunk in chunks)
 
 
 def to_batches(chunks: Iterable[Chunk]) -> Iterator[pa.RecordBatch]:

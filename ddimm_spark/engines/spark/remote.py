@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import pickle
 import sys
 import tempfile
 import uuid
@@ -72,6 +73,10 @@ class RemoteEngine(Engine):
     @abstractmethod
     def collect(self, rows: Rows, task: Task, step: str) -> list[Chunk]: ...
 
+    def fetched(self, rows: Rows, task: Task, step: str) -> Iterable[Chunk]:
+        """The same, a task's output at a time where the engine can."""
+        return self.collect(rows, task, step)
+
     @abstractmethod
     def cached(self, rows: Rows, task: Task) -> AbstractContextManager[Rows | None]:
         """The task's output, computed once; None where that cannot be had."""
@@ -80,16 +85,16 @@ class RemoteEngine(Engine):
         tasks, path = self.tasks(len(items), n_bytes), self._folder / f"ddimm-{uuid.uuid4().hex}"
         spans = staging.write(items, path)
         if path.stat().st_size <= _MOST_BYTES_SENT:
-            return self._dealt(items, tasks)
+            return self._dealt([staging.read(str(path), span) for span in spans], tasks).map(pickle.loads)
         return self._dealt(spans, tasks).map(partial(staging.item_at, self.stage(path)))
 
     def _dealt(self, items: Sequence[T], tasks: int) -> Bag[T]:
-        shares = [list(parcels.packed((task, item) for item in items[task::tasks])) for task in range(tasks)]
+        shares = [list(parcels.packed(((task, item) for item in items[task::tasks]), task)) for task in range(tasks)]
         return _RemoteBag(self, self.send(shares), tasks)
 
     def splits(self, source: Source, columns: Sequence[str], width: int) -> Bag[tuple[int, Split]]:
-        if isinstance(source, FrameSource):
-            return _RemoteBag(self, *self.rows_of(source.chunks(columns, width)))
+        if isinstance(source, FrameSource) and not source.listable:
+            return _RemoteBag(self, *self.rows_of(source.chunks))
         return super().splits(source, columns, width)
 
     @contextmanager
@@ -153,6 +158,13 @@ class _RemoteBag(Bag[T]):
     def collect(self, step: str) -> list[T]:
         return list(_raising(parcels.unpacked(self.engine.collect(self.rows, self._task(), step))))
 
+    def for_each(self, action: Callable[[T], None], step: str, on_driver: bool) -> None:
+        if not on_driver:
+            return super().for_each(action, step, on_driver)
+        for item in _raising(parcels.unpacked(self.engine.fetched(self.rows, self._task(), step))):
+            action(item)
+        return None
+
     def total(self, step: str) -> Any:
         """The driver adds up a few small sums. Many, or large ones, are first added up on the executors."""
         sums = self._then(_added)._in_at_most(_MOST_SUMS_COLLECTED)
@@ -161,6 +173,8 @@ class _RemoteBag(Bag[T]):
             whole = sums._in_at_most(1)
             parts = self.engine.shuffle(self.engine.run(whole.rows, partial(_in_parts, whole._task())), _PARTS)
             chunks = self.engine.collect(parts, iter, step)
+            if not parcels.are_whole(chunks):  # it was added up again meanwhile, in another order
+                chunks = self.engine.collect(parts, iter, step)
         return reduce(merge, _raising(parcels.unpacked(chunks)), None)
 
     def _in_at_most(self, most: int) -> _RemoteBag[Any]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -13,21 +14,25 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.sources.base import SPLIT_RESPONSES, Source, Split
+from ddimm_spark.sources.declared import Projection, TableColumn, TableColumns, spark_type
 from ddimm_spark.sources.files import Constants, Files, Format, lacks, reading, with_constants
 from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.sought import Sought
 from ddimm_spark.sources.tables import pandas_categories
 
 _FOOTERS_AT_ONCE = 16  # from a remote store
-_LOCAL_BUFFER_BYTES = 1 << 20
-
-Columns = dict[str, int | None]  # those that a table's log lists, with their field ids if it has any
+_BUFFER_BYTES = 1 << 20
+_SPARKS_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+_NO_ROWS = np.zeros(0, dtype=np.int64)
 
 
 class DataFile(NamedTuple):
     location: Location
-    constants: Constants
+    constants: Constants = {}  # noqa: RUF012 - from its path
+    values: Mapping[str, pa.Scalar] = {}  # from a table's log, for the columns that it lacks
+    deleted: Array = _NO_ROWS  # the places of the rows that the log has deleted, sorted
 
 
 @dataclass(frozen=True)
@@ -37,26 +42,41 @@ class ParquetSplit:
     row_groups: list[int]
     n_rows: int
     constants: Constants
-    renamed: dict[str, str | None]  # columns that the file has under another name, or not at all
+    projection: Projection
+    deleted: Array  # places among its own rows
     text_columns: list[str]  # read as dictionaries, which spares building each string
 
     def read(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
-        wanted = {name: self.renamed.get(name, name) for name in columns if name not in self.constants}
-        stored, local = [name for name in wanted.values() if name is not None], self.location.is_local
+        wanted = [name for name in columns if name not in self.constants]
+        for batch in self._without_deleted(self._batches(self.projection.stored(wanted), rows)):
+            yield with_constants(self.projection.apply(batch, wanted), self.constants, columns, batch.num_rows)
+
+    def _batches(self, stored: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        in_object_store = self.location.in_object_store
         with reading(self.location), self.location.system.open_input_file(self.location.path) as stream:
             file = pq.ParquetFile(
                 stream,
                 read_dictionary=[name for name in self.text_columns if name in stored],
-                pre_buffer=not local,
-                buffer_size=_LOCAL_BUFFER_BYTES if local else 0,
+                pre_buffer=in_object_store,
+                buffer_size=0 if in_object_store else _BUFFER_BYTES,
                 coerce_int96_timestamp_unit="us",  # nanoseconds overflow past the year 2262
             )
-            for batch in file.iter_batches(rows, self.row_groups, stored, use_threads=False):
-                table = pa.Table.from_batches([batch])
-                if self.renamed:
-                    absent = pa.nulls(batch.num_rows)
-                    table = pa.table({name: absent if old is None else table[old] for name, old in wanted.items()})
-                yield with_constants(table, self.constants, columns, batch.num_rows)
+            yield from file.iter_batches(rows, self.row_groups, stored, use_threads=False)
+
+    def _without_deleted(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        first = 0
+        for batch in batches:
+            gone = _within(self.deleted, first, first + batch.num_rows)
+            first += batch.num_rows
+            if not len(gone):
+                yield batch
+            elif len(gone) < batch.num_rows:
+                yield batch.take(np.delete(np.arange(batch.num_rows), gone))
+
+
+def _within(places: Array, start: int, stop: int) -> Array:
+    """Those of the sorted places that lie in a range, counted from its start."""
+    return places[slice(*np.searchsorted(places, [start, stop]))] - start
 
 
 @dataclass(frozen=True)
@@ -66,24 +86,23 @@ class _Footer:
     schema: pa.Schema
     types: dict[str, pa.DataType]
     constants: Constants
-    renamed: dict[str, str | None]
+    projection: Projection
+    deleted: Array
 
     @classmethod
-    def read(cls, columns: Columns | None, file: DataFile) -> _Footer:
+    def read(cls, columns: TableColumns | None, file: DataFile) -> _Footer:
         with reading(file.location):
             metadata = pq.read_metadata(file.location.path, filesystem=file.location.system)
         schema = metadata.schema.to_arrow_schema()
-        types = dict(zip(schema.names, schema.types, strict=True))
-        stored_as = {name: name for name in types} if columns is None else _stored_names(columns, schema)
-        constants = {key: value for key, value in file.constants.items() if stored_as.get(key) is None}
-        return cls(
-            location=file.location,
-            metadata=metadata,
-            schema=schema,
-            types={name: types[old] if old else pa.null() for name, old in stored_as.items() if name not in constants},
-            constants=constants,
-            renamed={name: old for name, old in stored_as.items() if old != name and name not in constants},
-        )
+        stored = dict(zip(schema.names, schema.types, strict=True))
+        projection = Projection.of(_retyped_by_spark(metadata) if columns is None else columns, schema, file.values)
+        types = {name: projection.type(name, stored) for name in columns or stored}
+        constants = {key: value for key, value in file.constants.items() if key not in types}
+        return cls(file.location, metadata, schema, types, constants, projection, file.deleted)
+
+    @property
+    def n_rows(self) -> int:
+        return self.metadata.num_rows - len(self.deleted)
 
     @cached_property
     def _leaves(self) -> dict[str, int]:
@@ -91,42 +110,60 @@ class _Footer:
         return {re.sub(r"\.list\.\w+$", "", schema.column(at).path): at for at in range(len(schema))}
 
     def _chunks(self, column: str) -> list[pq.ColumnChunkMetaData]:
-        if (leaf := self._leaves.get(self.renamed.get(column, column) or "")) is None:
-            return []
-        return [self.metadata.row_group(group).column(leaf) for group in range(self.metadata.num_row_groups)]
+        leaves = [self._leaves[name] for name in self.projection.stored([column]) if name in self._leaves]
+        return [
+            self.metadata.row_group(at).column(leaf) for leaf in leaves for at in range(self.metadata.num_row_groups)
+        ]
 
     def has_nulls(self, column: str) -> bool:
+        if column in self.projection.absent:
+            return not self.projection.absent[column].is_valid
         if not (chunks := self._chunks(column)):
             return self.constants.get(column) is None
         return any(not (c.is_stats_set and c.statistics.has_null_count) or c.statistics.null_count for c in chunks)
 
     def reads_as_dictionary(self, column: str) -> bool:
         """Arrow can do so for any text but the delta-encoded."""
-        if column in self.renamed or self.types.get(column) not in (pa.string(), pa.large_string()):
+        if self.types.get(column) not in (pa.string(), pa.large_string()):
             return False
         return not any(name.startswith("DELTA") for chunk in self._chunks(column) for name in chunk.encodings)
 
+    def splits(self, file: str, columns: Sequence[str], width: int) -> Iterator[ParquetSplit]:
+        """Whole row groups, about SPLIT_RESPONSES responses each."""
+        text = self.projection.stored([name for name in columns if self.reads_as_dictionary(name)])
+        sizes = np.array([self.metadata.row_group(group).num_rows for group in range(self.metadata.num_row_groups)])
+        firsts = np.cumsum(sizes) - sizes
+        task = firsts * width // SPLIT_RESPONSES
+        for at in np.unique(task[sizes > 0]):
+            groups = np.flatnonzero((task == at) & (sizes > 0)).tolist()
+            first, size = firsts[groups[0]], int(sizes[groups].sum())
+            deleted = _within(self.deleted, first, first + size)
+            if n_rows := size - len(deleted):
+                yield ParquetSplit(self.location, file, groups, n_rows, self.constants, self.projection, deleted, text)
 
-def _stored_names(columns: Columns, schema: pa.Schema) -> dict[str, str | None]:
-    """A table's columns may have been added or renamed since this file was written."""
-    by_id = {int(id_): field.name for field in schema if (id_ := (field.metadata or {}).get(b"PARQUET:field_id"))}
-    by_name = {name.lower(): name for name in schema.names} | {name: name for name in schema.names}
+
+def _retyped_by_spark(metadata: pq.FileMetaData) -> TableColumns:
+    """Spark stores a timestamp without its zone, and an interval as a number. Its own schema says what they are."""
+    declared = (metadata.metadata or {}).get(_SPARKS_SCHEMA, b"")
+    if b'"timestamp"' not in declared and b'"interval ' not in declared:
+        return {}
     return {
-        name: by_id.get(id_) if by_id and id_ is not None else by_name.get(name, by_name.get(name.lower()))
-        for name, id_ in columns.items()
+        one["name"]: TableColumn([one["name"]], type=spark_type(one["type"])) for one in json.loads(declared)["fields"]
     }
 
 
 class ParquetSource(Source):
-    def __init__(self, label: str, root: Location, files: Sequence[DataFile], columns: Columns | None = None) -> None:
+    def __init__(
+        self, label: str, root: Location, files: Sequence[DataFile], columns: TableColumns | None = None
+    ) -> None:
         with ThreadPoolExecutor(1 if root.is_local else _FOOTERS_AT_ONCE) as pool:
             footers = list(pool.map(partial(_Footer.read, columns), files))
         self.label, self._root = label, root
-        self._keep([footer for footer in footers if footer.metadata.num_rows])
+        self._keep([footer for footer in footers if footer.n_rows])
 
     def _keep(self, footers: list[_Footer]) -> None:
         self._footers = footers
-        self.n_rows = sum(footer.metadata.num_rows for footer in footers)
+        self.n_rows = sum(footer.n_rows for footer in footers)
         self.names = list(dict.fromkeys(name for footer in footers for name in (*footer.types, *footer.constants)))
 
     def pass_over_notes(self, sought: Sought) -> None:
@@ -153,25 +190,10 @@ class ParquetSource(Source):
         return [next(splits[at].read(columns, max(rows // len(chosen), 1))) for at in chosen]
 
     def splits(self, columns: Sequence[str], width: int) -> Sequence[Split]:
-        """Whole row groups of one file, about SPLIT_RESPONSES responses each."""
-        found = []
-        for footer in self._footers:
-            text = [name for name in columns if footer.reads_as_dictionary(name)]
-            sizes = np.array([footer.metadata.row_group(g).num_rows for g in range(footer.metadata.num_row_groups)])
-            task = (np.cumsum(sizes) - sizes) * width // SPLIT_RESPONSES
-            for at in np.unique(task[sizes > 0]):
-                groups = np.flatnonzero((task == at) & (sizes > 0)).tolist()
-                split = ParquetSplit(
-                    location=footer.location,
-                    file=footer.location.path.removeprefix(self._root.path).lstrip("/"),
-                    row_groups=groups,
-                    n_rows=int(sizes[groups].sum()),
-                    constants=footer.constants,
-                    renamed=footer.renamed,
-                    text_columns=text,
-                )
-                found.append(split)
-        return found
+        names = (footer.location.path.removeprefix(self._root.path).lstrip("/") for footer in self._footers)
+        return [
+            split for one, name in zip(self._footers, names, strict=True) for split in one.splits(name, columns, width)
+        ]
 
     def may_be_missing(self, column: str) -> bool:
         return any(footer.has_nulls(column) for footer in self._footers)

@@ -109,6 +109,9 @@ def _needed(mean: MeanModel, with_outcome: bool) -> list[str]:
 def predict(data: Any, plan: Plan, mean: MeanModel, options: Options, level: float | None) -> Any:
     """A pandas table; a Spark DataFrame for one; or, with `options.out`, None once executors have written Parquet."""
     with opened(data, options) as inputs:
+        source: Any = inputs.source
+        if gives_a_frame := is_spark_frame(data) and options.out is None:
+            source.is_lazy = True
         needed = _needed(mean, with_outcome=level is None)
         found = find(inputs.source, plan, options, needed, joins=bool(options.subset))
         reader, needed = found.reader, [*needed, IN_SUBSET]
@@ -121,18 +124,17 @@ def predict(data: Any, plan: Plan, mean: MeanModel, options: Options, level: flo
         present = [key for key in dict.fromkeys(keys) if key in found.sample]
         predictor = _Predictor(reader, plan, mean, needed=needed, keys=present, level=level)
         columns = reader.stored(reader.variables)
-        if is_spark_frame(data) and options.out is None:
-            source: Any = inputs.source
+        if gives_a_frame:
             schema = predictor(select(found.sample, np.arange(0))).schema
             return source.transformed(lambda table: predictor(reader.frame(table, reader.variables)), columns, schema)
-        splits = inputs.engine().splits(inputs.source, columns, reader.width)
+        tables = inputs.engine().splits(inputs.source, columns, reader.width).flat_map(partial(_packed, predictor))
         if options.out is None:
-            return _in_order(splits.flat_map(partial(_packed, predictor)).collect("predicting"))
+            return _in_order(tables.collect("predicting"))
         folder = Location.of(options.out)
         if folder.info.is_file or folder.children():
             raise InputError(f"{folder} is not empty. Name a new folder for the predictions.")
-        folder.system.create_dir(folder.path)
-        splits.map(partial(_write, predictor, folder)).total("predicting")
+        folder.make_folder()
+        tables.for_each(partial(_write, folder), "predicting", on_driver=folder.only_on_driver)
         (folder / "_SUCCESS").write_text("")
         return None
 
@@ -147,7 +149,6 @@ def _in_order(parts: list[tuple[tuple[int, int], TableSplit]]) -> Any:
     return pd.concat([split.table.to_pandas() for _, split in ordered], ignore_index=True)
 
 
-def _write(predictor: _Predictor, folder: Location, item: tuple[int, Split]) -> None:
-    index, split = item
-    for at, table in enumerate(predictor.tables(split)):
-        (folder / f"part-{index:012d}-{at:05d}.parquet").write(partial(pq.write_table, table))
+def _write(folder: Location, part: tuple[tuple[int, int], TableSplit]) -> None:
+    (index, at), split = part
+    (folder / f"part-{index:012d}-{at:05d}.parquet").write(partial(pq.write_table, split.table))

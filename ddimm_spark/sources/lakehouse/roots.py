@@ -1,0 +1,33 @@
+"""Where the table that a path lies in may begin."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from ddimm_spark.errors import InputError
+from ddimm_spark.sources.location import Location
+
+T = TypeVar("T")
+
+
+def is_within_a_table(path: str) -> bool:
+    """Whether it may be: it is a partition, the `data` of an Iceberg table, or a pattern."""
+    name = path.rpartition("/")[2]
+    return "/" in path and ("=" in name or name == "data" or re.search(r"[*?{]", path) is not None)
+
+
+def folders_above(place: Location) -> Iterator[Location]:
+    """The nearest first."""
+    while is_within_a_table(place.path):
+        place = place.parent
+        yield place
+
+
+def unless_denied(look: Callable[[], T]) -> T | None:
+    """Credentials may be limited to the path that was named. A folder above it is then taken not to be a table."""
+    try:
+        return look()
+    except (InputError, OSError):
+        return None
