@@ -6,7 +6,7 @@ HAS_JAVA := "$(BIN)/python" -c 'import sys; from ddimm_spark.engines.java import
 GET_JAVA := sudo apt install openjdk-17-jre-headless (on macOS: brew install openjdk@17)
 KERNEL := ddimm_spark/equations/kernel
 
-.PHONY: help demo test test-sanitized lint dist bench studies test-connect test-spark35 test-lowest test-airflow test-install
+.PHONY: help demo test test-sanitized lint dist bench studies test-connect test-hadoop test-hosts test-spark35 test-lowest test-airflow test-install
 
 help:
 	@sed -n 's/^\([a-z0-9-]*\):.*## \(.*\)/make \1: \2/p' Makefile
@@ -48,7 +48,7 @@ lint: $(VENV)/.dev ## run ruff and mypy, and compile the kernel with warnings as
 	"$(BIN)/mypy"
 
 dist: $(VENV)/.base ## build the files for --py-files and --archives in dist/
-	"$(BIN)/python" scripts/dist.py dist
+	"$(BIN)/python" scripts/dist.py dist $(if $(EXTRAS),--extras $(EXTRAS))
 
 bench: $(VENV)/.bench ## time the package beside its peers (15 GB under build/)
 	$(IN_VENV) python scripts/bench.py $(PARTS)
@@ -59,6 +59,12 @@ studies: $(VENV)/.base ## rerun the simulation studies; MINUTES=10 limits each
 test-connect: ## run every test of the engines on Spark Connect
 	$(MAKE) test TESTS='-m connect'
 
+test-hadoop: $(VENV)/.dev ## run the job on a real HDFS and YARN, and read tables that Spark wrote (needs Maven)
+	$(IN_VENV) OPENBLAS_NUM_THREADS=1 python -m pytest -q tests/hadoop $(TESTS)
+
+test-hosts: $(VENV)/.dev ## run the job on several hosts with no shared folder (needs root, for network namespaces)
+	$(IN_VENV) OPENBLAS_NUM_THREADS=1 python -m pytest -q tests/hosts $(TESTS)
+
 test-spark35: ## run the Spark tests under pyspark 3.5
 	$(PYTHON) -m venv .venv-spark35
 	.venv-spark35/bin/python -m pip install -q 'pyspark==3.5.*' -e '.[dev]'
@@ -66,7 +72,7 @@ test-spark35: ## run the Spark tests under pyspark 3.5
 
 test-lowest: ## run the tests with the oldest versions that pyproject.toml allows
 	$(PYTHON) -m venv .venv-lowest
-	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-lowest/bounds.txt
+	sed -n '/^dependencies/,/^dev = /p' pyproject.toml | grep -o '[a-z0-9-]*>=[0-9.]*' | sed 's/>=/==/' > .venv-lowest/bounds.txt
 	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/bounds.txt -e '.[dev]'
 	touch .venv-lowest/.base .venv-lowest/.dev
 	$(MAKE) test VENV=.venv-lowest

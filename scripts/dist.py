@@ -32,8 +32,9 @@ def package(target: Path) -> None:
                 archive.write(path, path.relative_to(ROOT))
 
 
-def environment(target: Path) -> None:
-    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+def environment(target: Path, extras: list[str]) -> None:
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    needs = [*project["dependencies"], *(need for name in extras for need in project["optional-dependencies"][name])]
     with tempfile.TemporaryDirectory() as folder, tarfile.open(target, "w:gz", compresslevel=3) as archive:
         wanted = [need for need in needs if not need.startswith("pyspark")]  # the cluster has its own
         subprocess.run(
@@ -51,8 +52,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--no-environment", action="store_true")
+    parser.add_argument("--extras", nargs="*", default=["hdfs"], choices=["formats", "hdfs", "lakehouse"])
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     package(arguments.folder / "ddimm_spark.zip")
     if not arguments.no_environment:
-        environment(arguments.folder / "environment.tar.gz")
+        environment(arguments.folder / "environment.tar.gz", arguments.extras)

@@ -30,11 +30,11 @@ def wait_for(condition, what):
     pytest.fail(f"gave up waiting for {what}")
 
 
-def python_without_the_package(folder, with_dependencies=True):
+def python_without_the_package(folder, with_dependencies=True, lacking="ddimm"):
     venv.create(folder, symlinks=True)
     site = next(folder.glob("lib/*/site-packages"))
     for entry in Path(sysconfig.get_path("purelib")).iterdir() if with_dependencies else ():
-        if "ddimm" not in entry.name and entry.suffix != ".pth":
+        if "ddimm" not in entry.name and lacking not in entry.name and entry.suffix != ".pth":
             (site / entry.name).symlink_to(entry)
     return str(folder / "bin" / "python")
 

@@ -17,13 +17,12 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.cells.solved import Solved
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
-from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.clusters import Members
 from ddimm_spark.gmm.summary import Key, Scores
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.runs import migration
 from ddimm_spark.runs.summaries import summary_from, summary_row
-from ddimm_spark.sources.files import reading
+from ddimm_spark.sources.files import reading, writing_on_an_executor
 from ddimm_spark.sources.location import Location
 from ddimm_spark.stages.solve import Checkpoint
 
@@ -61,12 +60,8 @@ class ScoreFiles(Checkpoint):
             about["alone"] = _described(scores.alone)
             columns |= _columns(scores.alone, _ALONE)
         table = pa.table(columns, metadata={"ddimm": json.dumps(about)})
-        try:
+        with writing_on_an_executor(self.folder):
             self._file(scores.summary.key).write(partial(pq.write_table, table, use_dictionary=False))
-        except FileNotFoundError:
-            raise InputError(
-                f"An executor cannot see {self.folder}. Put --out on storage that all machines share."
-            ) from None
 
     def loader(self, key: Key) -> _ScoreFile:
         return _ScoreFile(self._file(key))

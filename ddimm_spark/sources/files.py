@@ -80,6 +80,15 @@ def reading(file: Location) -> Iterator[None]:
         raise unreadable(file, error) from None
 
 
+@contextmanager
+def writing_on_an_executor(folder: Location) -> Iterator[None]:
+    """The driver has made the folder."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(f"An executor cannot see {folder}. Put it on storage that all machines share.") from None
+
+
 def unreadable(file: Location, error: Exception) -> InputError:
     """The fault may be the file's or the reader's."""
     return InputError(

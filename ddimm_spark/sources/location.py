@@ -88,13 +88,14 @@ def _hadoop_client(address: str) -> Client | None:
     return next(filter(None, (make(address) for make in clients_of_the_driver)), None)
 
 
-def _open(store: Store) -> tuple[fs.FileSystem, str]:
+def _open(store: Store, uri: str | None = None) -> tuple[fs.FileSystem, str]:
     """A client holds on to the keys that it started with, so new ones need a new client."""
     try:
         return _opened(store, tuple(map(os.environ.get, _AWS_KEYS)))
     except (pa.ArrowException, OSError) as error:
         remedy = _REMEDIES.get(store.address.partition(":")[0], "Check the address.")
-        raise UnreachableError(f"Cannot open {without_secrets(store.address)}: {first_line(error)}. {remedy}") from None
+        place = without_secrets(uri or store.address)
+        raise UnreachableError(f"Cannot open {place}: {first_line(error)}. {remedy}") from None
 
 
 def _unescaped(path: str) -> str:
@@ -117,7 +118,7 @@ class Location:
         if not (parts := _URI.fullmatch(uri)):
             return cls(Store(), Path(os.path.expanduser(uri)).absolute().as_posix())  # noqa: PTH111
         store = Store.at(f"{parts['origin']}/{parts['query'] or ''}", parts["path"])
-        system, root = _open(store)
+        system, root = _open(store, uri)
         path = (root + _unescaped(parts["path"])).rstrip("/")
         return cls(store, path.lstrip("/") if system.type_name in _OBJECT_STORES else path)
 

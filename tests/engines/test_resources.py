@@ -5,8 +5,9 @@ import pickletools
 import numpy as np
 import pytest
 from pyspark import cloudpickle
-from support import FORMULA, assert_same, fit, panel
+from support import FORMULA, assert_same, fit, panel, refusal
 
+import ddimm_spark as ddimm
 from ddimm_spark.engines import choice, local, machine
 from ddimm_spark.engines.progress import Progress
 from ddimm_spark.engines.spark import parcels, remote
@@ -54,6 +55,25 @@ def test_parcels_are_small_and_survive_any_order():
     assert max(len(chunk.data) for chunk in chunks) <= 1 << 20
     back = list(parcels.unpacked(parcels.from_batches(parcels.to_batches(chunks[::-1]))))
     np.testing.assert_equal(back[::-1], items)
+
+
+def test_the_chunks_of_two_attempts_fit_together_or_fail():
+    def attempt(value):
+        return list(parcels.packed([(0, np.full(300_000, value))]))
+
+    (found,) = parcels.unpacked(attempt(1.0)[:1] + attempt(1.0)[1:])
+    assert found.sum() == 300_000
+    mixed = attempt(1.0)[:1] + attempt(2.0)[1:]
+    assert not parcels.are_whole(mixed)
+    with pytest.raises(ddimm.DDIMMError, match="lost part"):
+        list(parcels.unpacked(mixed))
+
+
+def test_auto_cuts_follow_the_memory_that_is_named():
+    data = panel(6000, 10)
+    assert [len(fit(data, correlation="ar1", memory=size).groups) for size in (None, "8MB", "0.004g")] == [1, 4, 8]
+    with refusal("--memory", "1GB"):
+        fit(data, memory="2")
 
 
 @pytest.mark.parametrize("n_tasks, length", [(2, 1_500_000), (5, 10)], ids=["large", "many"])

@@ -7,6 +7,8 @@ import json
 import sys
 from pathlib import Path
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 
 import ddimm_spark as ddimm
@@ -63,8 +65,9 @@ def iceberg_tables():
     on_read = {f"write.{change}.mode": "merge-on-read" for change in ("delete", "update")}
     table("iceberg_positions", "iceberg", on_read, CHANGES + SWAP, partitions="state, days(day)")
     table("iceberg_vectors", "iceberg", on_read | {"format-version": "3"}, CHANGES)
-    table("iceberg_equality", "iceberg", on_read, [], partitions="bucket(1, id)")
-    delete_by_equality("iceberg_equality", subject=3)
+    for name in ("iceberg_equality", "iceberg_compacted"):
+        table(name, "iceberg", on_read, [], partitions="bucket(1, id)")
+        delete_by_equality(name, subject=3)
 
 
 def delete_by_equality(name, subject):
@@ -72,7 +75,8 @@ def delete_by_equality(name, subject):
     iceberg, gateway = spark._jvm.org.apache.iceberg, spark.sparkContext._gateway
     found = iceberg.hadoop.HadoopTables(spark._jsc.hadoopConfiguration()).load((FOLDER / name).as_uri())
     path = FOLDER / name / "data" / "equality.parquet"
-    spark.sql(f"SELECT CAST({subject} AS long) AS id").toPandas().to_parquet(path, schema=with_field_id(), index=False)
+    schema = pa.schema([pa.field("id", pa.int64(), metadata={"PARQUET:field_id": "1"})])
+    pq.write_table(pa.table({"id": [subject]}, schema), path)
     fields = gateway.new_array(gateway.jvm.int, 1)
     fields[0] = found.schema().findField("id").fieldId()
     deletes = iceberg.FileMetadata.deleteFileBuilder(found.spec()).ofEqualityDeletes(fields).withPath(path.as_uri())
@@ -80,14 +84,11 @@ def delete_by_equality(name, subject):
     found.newRowDelta().addDeletes(deletes.build()).commit()
 
 
-def with_field_id():
-    import pyarrow as pa
-
-    return pa.schema([pa.field("id", pa.int64(), metadata={"PARQUET:field_id": "1"})])
-
-
 def follow_the_advice():
-    """The refusal of equality deletes says to pass Spark's own DataFrame."""
+    """The refusal of equality deletes says to compact the table, or to pass Spark's own DataFrame."""
+    spark.sql("REFRESH TABLE ice.iceberg_compacted")
+    options = "map('rewrite-all', 'true')"
+    spark.sql(f"CALL ice.system.rewrite_data_files(table => 'iceberg_compacted', options => {options})")
     frame = spark.read.format("iceberg").load(str(FOLDER / "iceberg_equality"))
     result = ddimm.fit("y ~ x1 + x2", frame, subject="id", progress=False)
     (FOLDER / "advice.json").write_text(json.dumps(result.to_dict()))

@@ -11,7 +11,6 @@ from support import fit, panel, refusal, widen
 
 import ddimm_spark as ddimm
 from ddimm_spark.cli import main
-from ddimm_spark.plan import sizing
 
 M, D = 30, 7
 CURVES = {"curves": "1 + x1 + x2", "curve_df": D}
@@ -134,14 +133,14 @@ def test_curves_do_not_depend_on_the_cut_or_the_engine(cut, engine):
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 @pytest.mark.parametrize("days", [1, 4])
-def test_a_wide_table_gives_the_curves_of_the_long_one(family, days, engine, monkeypatch):
-    monkeypatch.setattr(sizing, "CELL_BYTES", 40_000)
+def test_a_wide_table_gives_the_curves_of_the_long_one(family, days, engine):
     long = wavy(160, family, keep=0.9).astype({"y": float}).assign(w=lambda d: 1 + d.cohort, o=lambda d: d.x2 / 5)
     wide = widen(long, ["y"], ["x2", "z", "w", "o"])
     for table in (long, wide):
         table["id"] = (table.id - 1) // days
         table[["x2", "z", "w", "o"]] = table.groupby("id")[["x2", "z", "w", "o"]].transform("first")
     options = {"family": family, "curves": "1 + x2", "curve_df": D, "weights": "w", "offset": "o"}
+    options["memory"] = "640kB"
     by_rows, expected = fit(wide, "y ~ x2 + z", engine=engine, **options), fit(long, "y ~ x2 + z", **options)
     assert_same_curves(by_rows, expected)
     np.testing.assert_allclose(by_rows.cell_params().iloc[:, 3:], expected.cell_params().iloc[:, 3:], rtol=1e-6)

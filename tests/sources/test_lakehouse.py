@@ -3,15 +3,21 @@
 import json
 import shutil
 import sys
+import zlib
+from urllib.parse import unquote
 
 import deltalake
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 from pyiceberg.catalog.sql import SqlCatalog
 from pyiceberg.types import DoubleType
+from pyroaring import BitMap64
 from support import assert_same, fit, panel, refusal
 
 import ddimm_spark as ddimm
+from ddimm_spark.sources.formats import parquet
 
 DATA = panel(90, 4)[["id", "t", "y", "x1", "x2", "arm"]].replace({"arm": {"none": "NA", "low": "a b/c%20"}})
 STALE = DATA.assign(y=DATA.y + 9 * DATA.x1)
@@ -103,32 +109,146 @@ def last(table, kind):
     return [action[kind] for action in map(json.loads, lines) if kind in action][-1]
 
 
-def protocol(feature):
-    features = {"readerFeatures": [feature], "writerFeatures": [feature]}
+def protocol(*names):
+    features = {"readerFeatures": names, "writerFeatures": names}
     return {"protocol": {"minReaderVersion": 3, "minWriterVersion": 7, **features}}
 
 
-def test_deletion_vectors_are_refused_only_where_there_are_some(delta):
-    commit(delta, protocol("deletionVectors"))
-    assert_same(fit(delta), fit(DATA))
-    vector = {"storageType": "u", "pathOrInlineDv": "ab^-aqEH.-t@S}K{vb[*k^", "offset": 4, "sizeInBytes": 40}
-    added = last(delta, "add")
+def with_deletions(table, rows, inline, feature="deletionVectors"):
+    """Delete these rows of the last file, as Delta's protocol describes it. Gives the data that are left."""
+    content, added = (1681511377).to_bytes(4, "little") + BitMap64(rows).serialize(), last(table, "add")
+    vector = {"sizeInBytes": len(content), "cardinality": len(rows)}
+    if inline:
+        digits = "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#"
+        words = np.frombuffer(content + bytes(-len(content) % 4), ">u4").tolist()
+        text = "".join(digits[word // 85**power % 85] for word in words for power in range(4, -1, -1))
+        vector |= {"storageType": "i", "pathOrInlineDv": text}
+    else:  # the protocol's own example of a name
+        (table / "ab").mkdir()
+        (table / "ab/deletion_vector_d2c639aa-8816-431a-aaf6-d3fe2512ff61.bin").write_bytes(
+            b"\1" + len(content).to_bytes(4, "big") + content + zlib.crc32(content).to_bytes(4, "big")
+        )
+        vector |= {"storageType": "u", "pathOrInlineDv": "ab^-aqEH.-t@S}K{vb[*k^", "offset": 1}
     removed = {"path": added["path"], "dataChange": True, "deletionTimestamp": 1}
-    marked = {**added, "deletionVector": {**vector, "cardinality": 6}}
-    commit(delta, protocol("deletionVectors"), {"remove": removed}, {"add": marked})
-    with refusal("deletion vectors", "PURGE", "spark.read"):
+    commit(
+        table, protocol("deletionVectors", feature), {"remove": removed}, {"add": added | {"deletionVector": vector}}
+    )
+    gone = pd.read_parquet(table / unquote(added["path"])).iloc[rows]
+    return DATA[~DATA.y.isin(gone.y)]
+
+
+@pytest.mark.parametrize("inline", [False, True])
+@pytest.mark.parametrize("feature", ["timestampNtz", "typeWidening-preview", "variantType-preview"])
+def test_deletion_vectors(delta, inline, feature):
+    before = fit(delta, FORMULA)
+    left = with_deletions(delta, [0, 5, *range(20, 61)], inline, feature)
+    assert len(left) == len(DATA) - 43
+    assert_same(fit(delta, FORMULA), fit(left, FORMULA))
+    with refusal("has changed"):
+        before.residuals()
+
+
+def test_deletion_vectors_across_row_groups_and_engines(tmp_path, engine, monkeypatch):
+    monkeypatch.setattr(parquet, "SPLIT_RESPONSES", 80)
+    small = deltalake.WriterProperties(max_row_group_size=40)
+    for data in (STALE, DATA):
+        deltalake.write_deltalake(tmp_path, arrow(data), mode="overwrite", writer_properties=small)
+    left = with_deletions(tmp_path, [3, *range(70, 165), 359], inline=False)
+    assert_same(fit(tmp_path, FORMULA, engine=engine), fit(left, FORMULA))
+    next(tmp_path.glob("ab/*.bin")).write_bytes(bytes(400))
+    with refusal("damaged"):
+        fit(tmp_path)
+
+
+def test_an_unknown_feature_is_refused(delta):
+    commit(delta, protocol("catalogOwned-preview"))
+    with refusal("spark.read"):
         fit(delta)
 
 
-def test_column_mapping_is_refused(delta):
-    about = last(delta, "metaData")
+def test_column_mapping(delta):
+    about, renamed = last(delta, "metaData"), {"x1": "x2", "x2": "x1", "arm": "the.arm"}
     schema = json.loads(about["schemaString"])
     for at, field in enumerate(schema["fields"], 1):
         field["metadata"] = {"delta.columnMapping.id": at, "delta.columnMapping.physicalName": field["name"]}
+        field["name"] = renamed.get(field["name"], field["name"])
     about |= {"schemaString": json.dumps(schema), "configuration": {"delta.columnMapping.mode": "name"}}
-    commit(delta, protocol("columnMapping"), {"metaData": about})
-    with refusal("column mapping", "spark.read"):
-        fit(delta)
+    commit(delta, protocol("columnMapping"), {"metaData": about | {"partitionColumns": ["the.arm"]}})
+    assert_same(fit(delta, "y ~ x2 + x1 + the.arm"), fit(DATA, FORMULA))
+    assert_same(fit(delta / "the.arm=high", "y ~ x2 + x1"), fit(DATA[DATA.arm == "high"]))
+
+
+def test_partitions_have_the_logs_types(tmp_path, engine):
+    data = DATA.assign(state=np.array(["01", "1", "02", None])[DATA.id % 4], dose=DATA.id % 3 / 2)
+    data["day"] = pd.Timestamp("2024-03-01", tz="UTC") + pd.to_timedelta(data.t // 3, "h")
+    deltalake.write_deltalake(tmp_path, arrow(data), partition_by=["state", "dose", "day"])
+    formula = "y ~ state + dose + C(day)"
+    assert_same(fit(tmp_path, formula, engine=engine), fit(data, formula))
+    assert_same(fit(tmp_path / "state=1"), fit(data[data.state == "1"]))
+    assert_same(fit(tmp_path / "*/dose=1/day=2024-03-01 00%3A00%3A00"), fit(data.query("dose == 1 and t < 3")))
+
+
+def test_a_partition_is_chosen_by_the_log(delta):
+    added = last(delta, "add")
+    shutil.copy(delta / unquote(added["path"]), delta / "elsewhere.parquet")
+    removed = {"path": added["path"], "dataChange": False, "deletionTimestamp": 1}
+    commit(delta, {"remove": removed}, {"add": added | {"path": "elsewhere.parquet"}})
+    partition = unquote(added["path"]).partition("/")[0]
+    assert_same(fit(delta / partition), fit(DATA[DATA.arm == added["partitionValues"]["arm"]]))
+    with refusal("arm=other", "no part of the table"):
+        fit(delta / "arm=other")
+
+
+def test_iceberg_files_from_before_a_partitioning_are_not_left_out(catalogued, iceberg):
+    with catalogued.update_spec() as spec:
+        spec.add_identity("t")
+    catalogued.append(arrow(DATA.assign(id=DATA.id + 100)))
+    assert fit(iceberg / "data/arm=high").n_observations == 2 * (DATA.arm == "high").sum()
+    with refusal("not partitioned by t", "--subset"):
+        fit(iceberg / "data/arm=high/t=1")
+
+
+def test_imported_iceberg_files_go_by_the_name_mapping(catalogued, iceberg, tmp_path):
+    imported = DATA[DATA.arm == "high"].assign(id=DATA.id + 100)
+    imported.to_parquet(tmp_path / "imported.parquet", index=False)
+    catalogued.add_files([(tmp_path / "imported.parquet").as_uri()])
+    catalogued.update_schema().rename_column("x1", "former").commit()
+    assert_same(fit(iceberg, "y ~ former + x2"), fit(pd.concat([DATA, imported])))
+    catalogued.update_schema().rename_column("x2", "x1").commit()  # the mapping then forgets that x1 was `former`
+    assert_same(fit(iceberg, "y ~ x1"), fit(pd.concat([DATA, imported]).assign(x1=lambda d: d.x2), "y ~ x1"))
+    assert fit(iceberg, "y ~ former").dropped.responses.tolist() == [len(imported)]
+
+
+def test_an_iceberg_table_that_was_made_again_is_not_read_as_the_old_one(catalogued, iceberg):
+    catalogued.catalog.drop_table("trial.table")
+    again = catalogued.catalog.create_table("trial.table", arrow(DATA).schema, location=iceberg.as_uri())
+    again.append(arrow(STALE))
+    with refusal("several tables", again.metadata_location.removeprefix("file://")):
+        fit(iceberg)
+    assert_same(fit(again.metadata_location), fit(STALE))
+
+
+def test_a_streams_files_count_once_they_are_committed(tmp_path):
+    sink, lines = tmp_path / "my sink", []
+    (sink / "_spark_metadata").mkdir(parents=True)
+    for number, (t, rows) in enumerate(DATA.groupby("t")):
+        (sink / f"t={t}").mkdir()
+        for name in ("committed", "replayed"):
+            rows.drop(columns="t").to_parquet(sink / f"t={t}/{name} {t}.parquet")
+        lines.append(json.dumps({"path": f"hdfs://old/sink/t={t}/committed%20{t}.parquet", "action": "add"}))
+        name, listed = ("2.compact", lines) if number == 2 else (str(number), lines[-1:])
+        (sink / "_spark_metadata" / name).write_text("\n".join(["v1", *listed]))
+    (sink / "_spark_metadata/0").unlink()
+    for path, rows in {sink: DATA, tmp_path: DATA, sink / "t=2": DATA[DATA.t == 2]}.items():
+        assert_same(fit(path), fit(rows))
+
+
+@pytest.mark.parametrize("folder", ["base_0000002", "day=1/base_0000002_v0000031", "delta_0000003_0000003_0000"])
+def test_a_transactional_hive_table_is_refused(tmp_path, folder):
+    (tmp_path / folder).mkdir(parents=True)
+    DATA.to_parquet(tmp_path / folder / "000000_0")
+    with refusal("transactional Hive", "Export"):
+        fit(tmp_path)
 
 
 @pytest.mark.parametrize("kind, module", [("delta", "deltalake"), ("iceberg", "pyiceberg.serializers")])

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 
 import boto3
@@ -69,6 +70,47 @@ def test_a_uri_keeps_its_endpoint_and_loses_its_keys(store):
     assert result.path == f"s3://study/keyed{query}"
     assert b"hush" not in store.get_object(Bucket="study", Key="keyed/run.json")["Body"].read()
     assert len(ddimm.load(result.path).residuals()) == len(DATA)
+
+
+@pytest.fixture
+def prefix(store, monkeypatch):
+    """A store that denies whatever lies outside team/ours/data/."""
+    from moto.server import DomainDispatcherApplication, create_backend_app
+    from werkzeug.serving import make_server
+    from werkzeug.wrappers import Request, Response
+
+    moto, is_limited = DomainDispatcherApplication(create_backend_app), threading.Event()
+
+    def limited(environ, start):
+        request = Request(environ)
+        key = request.path.removeprefix("/team").lstrip("/") or request.args.get("prefix", "")
+        is_bulk_delete = "delete" in request.args
+        if is_limited.is_set() and not key.startswith("ours/data/") and not is_bulk_delete:
+            return Response("<Error><Code>AccessDenied</Code></Error>", 403)(environ, start)
+        return moto(environ, start)
+
+    server = make_server("127.0.0.1", 0, limited, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    for name in ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"):
+        monkeypatch.setenv(name, endpoint := f"http://127.0.0.1:{server.port}")
+    keys = {"aws_access_key_id": "testing", "aws_secret_access_key": "testing"}
+    client = boto3.client("s3", "us-east-1", endpoint_url=endpoint, **keys)
+    client.create_bucket(Bucket="team")
+    client.put_object(Bucket="team", Key="ours/data/site=1/a.parquet", Body=DATA.to_parquet())
+    is_limited.set()
+    yield "s3://team/ours/data"
+    server.shutdown()
+
+
+def test_credentials_that_are_limited_to_a_prefix(prefix):
+    for _ in range(2):
+        result = fit(f"{prefix}/site=1", out=f"{prefix}/run")
+    result.report(f"{prefix}/run/report.html")
+    result.predict(out=f"{prefix}/predicted")
+    assert_same(ddimm.combine(result, out=f"{prefix}/again"), fit(DATA))
+    assert_same(fit(f"{prefix}/" + "site=*"), result)
+    with refusal("s3://team/others", "access"):
+        fit("s3://team/others/data")
 
 
 def test_faults(store):

@@ -12,7 +12,6 @@ from support import FORMULA, assert_same, fit, panel
 import ddimm_spark as ddimm
 from ddimm_spark.cells import cutter
 from ddimm_spark.engines import local
-from ddimm_spark.plan import sizing
 
 SETTLED = {"refine": 100}
 FAMILIES = ["gaussian", "binomial", "poisson", "gamma", "negative-binomial"]
@@ -206,10 +205,10 @@ def test_a_limit_on_passes_holds_and_warns():
 
 
 @pytest.mark.parametrize("correlation, cut", [("independence", (6, 1)), ("ar1", (1, 6))])
-def test_auto_cuts_only_divide_the_work(monkeypatch, correlation, cut):
+def test_auto_cuts_only_divide_the_work(correlation, cut):
     data, options = drifting(1000, 12, "binomial"), {"family": "binomial", "correlation": correlation}
     whole = fit(data, **options)
-    monkeypatch.setattr(sizing, "CELL_BYTES", 32 * len(data) // 6)
+    options["memory"] = 16 * 32 * len(data) // 6  # a sixteenth of it holds a sixth of the data
     result = fit(data, **options)
     assert (len(result.blocks), len(result.groups)) == cut
     np.testing.assert_allclose(result.table(), whole.table(), rtol=1e-5)

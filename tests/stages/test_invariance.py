@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from support import assert_same, fit, listify, panel, widen, write
 
 from ddimm_spark.engines.base import Bag
-from ddimm_spark.plan import sizing, sketches
+from ddimm_spark.plan import sketches
 from ddimm_spark.responses import reader
 from ddimm_spark.responses.hashing import buckets
 from ddimm_spark.sources import base as source
@@ -125,11 +125,10 @@ def test_no_shuffle_where_a_task_can_read_its_own_cells(engine, tmp_path, shuffl
 
 
 def test_auto_cuts_and_sampled_knots_depend_on_the_data_alone(monkeypatch):
-    monkeypatch.setattr(sizing, "CELL_BYTES", 1 << 20)
     monkeypatch.setattr(sketches, "SAMPLE_ROWS", 500)
     monkeypatch.setattr(source, "SPLIT_RESPONSES", 20_000)
     data = panel(5200, 16, keep=0.9)
-    a, b = fit(data, "y ~ bs(x1, df=4)", workers=1), fit(widen(data).sample(frac=1, random_state=0), "y ~ bs(x1, df=4)")
+    a, b = (fit(one, "y ~ bs(x1, df=4)", memory="16MB") for one in (data, widen(data).sample(frac=1, random_state=0)))
     assert (len(a.blocks), len(a.groups)) == (2, 2)
     assert_same(a, b)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -17,7 +18,7 @@ def parquet(session: Any, uri: str) -> Any:
     _check_no_log(session, uri.rstrip("/"))
     try:
         with plain_errors():
-            frame = session.read.parquet(uri)
+            frame = session.read.options(**_with_partitions(uri)).parquet(uri)
             files = frame.inputFiles()
     except DDIMMError as error:
         raise InputError(
@@ -26,6 +27,12 @@ def parquet(session: Any, uri: str) -> Any:
         ) from None
     check_not_transactional(without_secrets(uri), files)
     return frame
+
+
+def _with_partitions(uri: str) -> dict[str, str]:
+    """In `visits/year=2024`, the year is a column, as it is where Arrow reads."""
+    found = re.match(r"(\w+://[^/]*[^=*?{\[]*)/[^/=]+=", uri)
+    return {"basePath": found[1]} if found else {}
 
 
 def _check_no_log(session: Any, uri: str) -> None:

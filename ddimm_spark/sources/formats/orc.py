@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ddimm_spark.errors import InputError
+from ddimm_spark.errors import InputError, first_line
 from ddimm_spark.sources.base import Source, Split, TableSplit
+from ddimm_spark.sources.declared import spark_type
 from ddimm_spark.sources.files import Files, Format, reading
 from ddimm_spark.sources.location import Location
+from ddimm_spark.sources.orc_zone import writer_zone
 
 _USUAL_YEARS = (1900, 2100)
 
 
 @contextmanager
-def _opened(file: Location) -> Iterator[Any]:
+def _opened(file: Location) -> Iterator[tuple[Any, pa.NativeFile]]:
     with reading(file), file.system.open_input_file(file.path) as stream:
-        yield import_module("pyarrow.orc").ORCFile(stream)
+        yield import_module("pyarrow.orc").ORCFile(stream), stream
 
 
 @dataclass(frozen=True)
@@ -34,22 +38,43 @@ class _Stripe:
     @property
     def n_rows(self) -> int:
         """Arrow does not tell it without reading a column."""
-        with _opened(self.location) as orc:
+        with _opened(self.location) as (orc, _):
             return orc.read_stripe(self.number, orc.schema.names[:1]).num_rows
 
     def read(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
-        with _opened(self.location) as orc:
-            table = pa.Table.from_batches([orc.read_stripe(self.number, columns)])
-        for name in table.column_names:
-            if pa.types.is_timestamp(table[name].type) and _has_overflowed(table[name]):
-                raise InputError(
-                    f"{name} in {self.location} has timestamps outside the years 1678 to 2261, which cannot be read "
-                    "from ORC. Store it as a date, or the table as Parquet."
-                )
+        with _opened(self.location) as (orc, stream):
+            batch, zone = orc.read_stripe(self.number, columns), partial(writer_zone, orc, stream, self.number)
+            table = pa.table({name: self._as_declared(batch[name], orc.schema.field(name), zone) for name in columns})
         return TableSplit(table).read(columns, rows)
 
+    def _as_declared(self, values: pa.Array, field: pa.Field, zone: Callable[[], str]) -> pa.Array:
+        if not pa.types.is_timestamp(field.type):
+            return values.cast(_declared(field))
+        if _has_overflowed(values):
+            raise InputError(
+                f"{field.name} in {self.location} has timestamps outside the years 1678 to 2261, which cannot be read "
+                "from ORC. Store it as a date, or the table as Parquet."
+            )
+        if field.type.tz or not _declared(field).tz:
+            return values
+        written_in = re.sub(r"^(GMT|UTC)(?=[-+])", "", zone())  # Spark stores an instant by the clock of its Java
+        try:
+            return pc.assume_timezone(values, written_in).cast(_declared(field), safe=False)
+        except pa.ArrowInvalid as error:
+            raise InputError(
+                f"{field.name} in {self.location} was stored by the clock of {written_in}, and its instants cannot be "
+                f"told here ({first_line(error)}). Pass Spark's DataFrame of it, or store it as Parquet."
+            ) from None
 
-def _has_overflowed(times: pa.ChunkedArray) -> bool:
+
+def _declared(field: pa.Field) -> pa.DataType:
+    """Spark stores a timestamp without a zone, and an interval, as a number. It notes their types beside them."""
+    if pa.types.is_list(field.type) and pa.types.is_integer(field.type.value_type):
+        return pa.list_(_declared(field.type.value_field))
+    return spark_type((field.metadata or {}).get(b"spark.sql.catalyst.type", b"").decode()) or field.type
+
+
+def _has_overflowed(times: pa.Array) -> bool:
     """Arrow counts nanoseconds, and its older releases wrap around: 9999-12-31 becomes an odd nanosecond in 1816."""
     years = pc.year(times.filter(pc.not_equal(pc.nanosecond(times), 0))).to_numpy()
     return bool(((years < _USUAL_YEARS[0]) | (years > _USUAL_YEARS[1])).any())
@@ -57,12 +82,12 @@ def _has_overflowed(times: pa.ChunkedArray) -> bool:
 
 class _OrcSource(Source):
     def __init__(self, label: str, file: Location) -> None:
-        with _opened(file) as orc:
+        with _opened(file) as (orc, _):
             self.label, self.names, self.n_rows, self._schema = label, orc.schema.names, orc.nrows, orc.schema
             self._stripes = [_Stripe(file, number) for number in range(orc.nstripes)]
 
     def types(self, column: str) -> set[pa.DataType]:
-        return {self._schema.field(column).type}
+        return {_declared(self._schema.field(column))}
 
     def head(self, columns: Sequence[str], rows: int) -> list[pa.Table]:
         if not self._stripes:

@@ -129,7 +129,10 @@ def _files(metadata: Any, io: _Files) -> Iterator[TableFile]:
         for manifest in (current.manifests(io) if current else ())
         for entry in manifest.fetch_manifest_entry(io, discard_deleted=True)
     ]
-    deletes = _position_deletes((entry for entry, _ in entries if entry.data_file.content.name != "DATA"), io)
+    _check_no_equality_deletes([entry for entry, _ in entries], io.root)
+    deletes = _position_deletes(
+        (entry for entry, _ in entries if entry.data_file.content.name == "POSITION_DELETES"), io
+    )
     for entry, spec in entries:
         file = entry.data_file
         if file.content.name != "DATA":
@@ -159,14 +162,21 @@ def _partition(file: Any, spec: Any, metadata: Any) -> tuple[dict[str, pa.Scalar
     return values, partition
 
 
+def _check_no_equality_deletes(entries: Sequence[Any], root: Location) -> None:
+    """They apply only to older data files. After a compaction there are none, though the deletes may stay listed."""
+    numbers = defaultdict(list)
+    for entry in entries:
+        numbers[entry.data_file.content.name].append(entry.sequence_number)
+    if numbers["DATA"] and max(numbers["EQUALITY_DELETES"], default=-1) > min(numbers["DATA"]):
+        fault = "has equality deletes, which are not applied here"
+        raise refusal(root, fault, "iceberg", "Compact it with rewrite_data_files and its option rewrite-all")
+
+
 def _position_deletes(entries: Iterable[Any], io: _Files) -> dict[str, list[tuple[int, Array]]]:
     """For each data file, the places of some deleted rows, each time with the sequence number of their deletion."""
     numbers: dict[tuple[str, str], int] = {}  # a Puffin file has an entry for each of its vectors
     for entry in entries:
         file = entry.data_file
-        if file.content.name != "POSITION_DELETES":
-            fault = "has equality deletes, which are not applied here"
-            raise refusal(io.root, fault, "iceberg", "Compact it with rewrite_data_files")
         if file.file_format.name not in ("PARQUET", "PUFFIN"):
             raise refusal(io.root, f"keeps its deletes as {file.file_format.name}, not as Parquet", "iceberg")
         numbers[file.file_path, file.file_format.name] = entry.sequence_number

@@ -23,6 +23,7 @@ from ddimm_spark.responses.frame import Frame, Labels, Values, n_rows, select
 from ddimm_spark.responses.layout import POSITION
 from ddimm_spark.responses.reader import IN_SUBSET, Reader
 from ddimm_spark.sources.base import Split, TableSplit
+from ddimm_spark.sources.files import writing_on_an_executor
 from ddimm_spark.sources.location import Location
 from ddimm_spark.stages.job import opened
 from ddimm_spark.stages.predicting.mean import MeanModel, Predicted
@@ -151,4 +152,5 @@ def _in_order(parts: list[tuple[tuple[int, int], TableSplit]]) -> Any:
 
 def _write(folder: Location, part: tuple[tuple[int, int], TableSplit]) -> None:
     (index, at), split = part
-    (folder / f"part-{index:012d}-{at:05d}.parquet").write(partial(pq.write_table, split.table))
+    with writing_on_an_executor(folder):
+        (folder / f"part-{index:012d}-{at:05d}.parquet").write(partial(pq.write_table, split.table))
