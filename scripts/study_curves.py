@@ -25,9 +25,11 @@ OUTCOMES = {  # the family, the link, and what is added to the intercept's curve
     "counts": ("poisson", "log", 0),
     "binary, probit": ("binomial", "probit", 0),
     "binary, rare": ("binomial", "logit", -2.5),
+    "skewed": ("gaussian", "identity", 0),
+    "heavy-tailed": ("gaussian", "identity", 0),
+    "skewed, uneven": ("gaussian", "identity", 0),
 }
 RHO, OF_THE_SUBJECT = 0.8, 0.3  # the errors' AR(1) correlation, and the share of their variance that is constant
-MORE_REPLICATES = {("binary", 100): 4000}  # where the flattening of the link matters most
 
 
 def true_curves(outcome: str) -> Array:
@@ -47,12 +49,19 @@ def data(outcome: str, n: int, seed: int) -> pd.DataFrame:
     z = np.sqrt(1 - OF_THE_SUBJECT) * signal.lfilter([1], [1, -RHO], shocks)
     z += np.sqrt(OF_THE_SUBJECT) * rng.standard_normal((n, 1))
     family, link, _ = OUTCOMES[outcome]
-    if family == "gaussian":
+    if outcome.startswith("skewed"):
+        y = eta + np.exp(z) - np.exp(0.5)
+    elif outcome == "heavy-tailed":
+        y = eta + z / np.sqrt(rng.chisquare(3, (n, 1)) / 3)
+    elif family == "gaussian":
         y = eta + z
     elif family == "binomial":
         y = 1 * (special.ndtr(z) < (special.expit if link == "logit" else special.ndtr)(eta))
     else:
         y = poisson_quantile(special.ndtr(z).ravel(), np.exp(eta).ravel()).reshape(eta.shape)
+    if outcome.endswith("uneven"):  # each subject is seen for one stretch, from a fifth of the times to all
+        lengths = rng.uniform(0.2, 1, (n, 1))
+        y = np.where((TIMES - rng.random((n, 1))) % 1 < lengths, y, np.nan)
     return people.join(pd.DataFrame(y).add_prefix("y_"))
 
 
@@ -75,10 +84,8 @@ def replicate(outcome: str, n: int, seed: int) -> Record:
 def main() -> None:
     designs = [(outcome, n) for outcome in ("Gaussian", "binary", "counts") for n in (100, 2000)]
     designs += [("binary, probit", 100), ("binary, rare", 100), ("Gaussian", 20), ("binary", 30)]
-    settings = {
-        f"{outcome}, N = {n:,}": Setting(partial(replicate, outcome, n), MORE_REPLICATES.get((outcome, n), 1000))
-        for outcome, n in designs
-    }
+    designs += [("skewed", 100), ("skewed", 200), ("skewed, uneven", 200), ("heavy-tailed", 200), ("skewed", 2000)]
+    settings = {f"{outcome}, N = {n:,}": Setting(partial(replicate, outcome, n), 1000) for outcome, n in designs}
     rows = []
     for name, found in run("curves", settings, __doc__).items():
         holds, rejects = (100 * column(found, key).mean(axis=0) for key in ("holds", "rejects"))

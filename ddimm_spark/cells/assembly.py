@@ -98,7 +98,8 @@ def _in_order(pieces: Sequence[Piece], cutter: Cutter) -> Joined:
         return found
     found, repeat = in_time_order(found)
     if repeat is not None and cutter.model.needs().order:
-        raise _repeated_time(_subject_of(repeat, found), found.by_response["time"][repeat], cutter.plan)
+        step = found.by_response.get("local_time", found.by_response["time"])[repeat]
+        raise _repeated_time(_subject_of(repeat, found), step, cutter.plan)
     return found
 
 
@@ -111,6 +112,7 @@ def _as_cell(found: Joined, plan: Plan) -> Cell:
         by_response={name: values for name, values in rows.items() if name in plan.recipe.names},
         by_subject={name: values for name, values in found.by_subject.items() if name in plan.recipe.names},
         time=_widened(rows["time"]) if "time" in rows else None,
+        local_time=rows.get("local_time"),
         splines=plan.curves.in_steps(plan.clock) if plan.curves and plan.clock else None,
     )
     return Cell(

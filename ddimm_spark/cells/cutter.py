@@ -89,7 +89,7 @@ class Cutter:
         needs, clock = self.model.needs(), self.plan.clock
         if self.raw or self.plan.curves or self.plan.survey or self.plan.encoding.all_weights:
             return False
-        return needs.condenses and (not needs.order or (clock is not None and clock.on_grid))
+        return needs.condenses and (not needs.order or (clock is not None and clock.on_grid and not clock.zone))
 
     def complete(self, frame: Frame, read: Read) -> tuple[Frame, list[tuple[int, Dropped]]]:
         """The responses that are kept, and what each group loses, with the number of one of its cells."""
@@ -134,7 +134,7 @@ class Cutter:
         plan, encoding = self.plan, self.plan.encoding
         responses = {"outcome": encoding.y(frame, self.model.outcome_family())} | self.encode_design(frame)
         if plan.clock is not None and (self.keeps_order or plan.curves):
-            responses["time"] = plan.clock.steps(frame)
+            responses |= plan.clock.for_cells(frame)
         for name in (name for part in self.model.further_formulas() for name in encoding.designs[part].variables):
             if (values := frame.get(name)) is not None:
                 responses[FURTHER + name] = values.decoded() if isinstance(values, Labels) else numbers(values)

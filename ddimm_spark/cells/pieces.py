@@ -16,8 +16,9 @@ from ddimm_spark.equations.kernel.loading import kernel_here
 from ddimm_spark.equations.kernel.rows import copy_ranges
 from ddimm_spark.responses.frame import Labels, narrow
 
-# Variables have the names of `Cell`'s fields, and "time", "cluster", a survey's "unit", REPLICATE + the name of each of
-# its replicate weights, those of the design's parts, and FURTHER + the name of each variable of a further formula.
+# Variables have the names of `Cell`'s fields, and "time", "local_time", "cluster", a survey's "unit", REPLICATE + the
+# name of each of its replicate weights, those of the design's parts, and FURTHER + the name of each variable of a
+# further formula.
 Variables = dict[str, Array]
 FURTHER, REPLICATE = "+", "replicate "
 

@@ -66,7 +66,7 @@ class DesignMatrix(Parts):
 
     def _sparse_entries(self) -> Iterator[tuple[Array, Array]]:
         """For each category and curve, the columns and the values of its entries, with a row a response."""
-        splines = None if self.splines is None or self.time is None else self.splines.at(self.time)
+        splines = None if self.splines is None or self.clock_time is None else self.splines.at(self.clock_time)
         for part in self.parts:
             if part.is_curve:
                 assert splines is not None

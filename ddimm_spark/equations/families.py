@@ -22,7 +22,6 @@ class Link:
     name: ClassVar[str] = "identity"
     unitless: ClassVar[bool] = False  # whether the linear predictor has no units, and may take any value
     limits: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # beyond them the mean would round to 0 or 1
-    flattening: ClassVar[float] = 0  # of an S-shaped link, beside the logit's: −μ''' / 8μ'³, at even odds
 
     def __call__(self, mean: Array) -> Array:
         return mean
@@ -56,7 +55,6 @@ class Logit(Link):
     name = "logit"
     unitless = True
     limits = (-30, 30)
-    flattening = 1
 
     def __call__(self, mean: Array) -> Array:
         return np.log(mean / (1 - mean))
@@ -76,7 +74,6 @@ class Probit(Link):
     name = "probit"
     unitless = True
     limits = (-7.5, 7.5)
-    flattening = np.pi / 4
 
     def __call__(self, mean: Array) -> Array:
         return scipy.special.ndtri(mean)
@@ -93,7 +90,6 @@ class CLogLog(Link):
     name = "cloglog"
     unitless = True
     limits = (-30, 3.4)
-    flattening = 0.623
 
     def __call__(self, mean: Array) -> Array:
         return np.log(-np.log1p(-mean))

@@ -38,6 +38,12 @@ class Parts:
     by_subject: Mapping[str, Array]  # those that are held once a subject
     time: Array | None = None
     splines: Splines | None = None
+    local_time: Array | None = None  # where the clocks change, and so differ from the time that has elapsed
+
+    @property
+    def clock_time(self) -> Array | None:
+        """Over which curves run."""
+        return self.time if self.local_time is None else self.local_time
 
     @property
     def n_rows(self) -> int:
@@ -83,4 +89,5 @@ class Parts:
             by_response={name: values[rows] for name, values in self.by_response.items()},
             by_subject={name: values[subjects] for name, values in self.by_subject.items()},
             time=None if self.time is None else self.time[rows],
+            local_time=None if self.local_time is None else self.local_time[rows],
         )

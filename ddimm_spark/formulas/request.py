@@ -94,9 +94,20 @@ class Request:
     def numeric(self) -> list[Factor]:
         return [factor for factor in (self.offset, self.weights, self.sampling, *self.replicates) if factor]
 
-    @property
-    def warnings(self) -> list[str]:
-        return [warning for terms in self.formulas.values() for warning in terms.warnings]
+    def warnings(self, options: Options) -> list[str]:
+        found = [warning for terms in self.formulas.values() for warning in terms.warnings]
+        if self._has_flat_baseline(options.time):
+            found.append(
+                f"--curves {options.curves!r} leaves the intercept the same at all times. If the baseline changes with "
+                "time, the other curves take that up, and can have the wrong sign. "
+                f"Write --curves '1 + {options.curves}'."
+            )
+        return found
+
+    def _has_flat_baseline(self, time: str | None) -> bool:
+        terms = self.formulas["mean"].terms
+        of_time = any(len(term) == 1 and time in term[0].variables for term in terms)
+        return bool(self.curves) and () in terms and "Intercept" not in (*self.curves, *self.per_block) and not of_time
 
     def beside_the_outcome(self, options: Options) -> set[str]:
         """The variables of the terms, the offset, the weights, the design, the subset and the cuts."""
@@ -146,7 +157,7 @@ def _unnamed(options: Options, sources: Sequence[Source]) -> list[str]:
     if options.wide or not any(named_in(options.formula.partition("~")[0], name) for name in names):
         return []
     named = [options.subject, options.time, options.column("blocks"), options.column("groups"), options.offset]
-    named += [options.weights, options.sampling_weights, options.fpc, *options.design_columns]
+    named += [options.weights, options.sampling_weights, options.fpc, *options.design_columns, options.covariates_key]
     taken, replicates = " ".join(filter(None, named)), _replicate_names(options, names)
     return [name for name in names if not (named_in(taken, name) or name in replicates or _ROW_NAMES.fullmatch(name))]
 

@@ -15,7 +15,6 @@ from ddimm_spark.equations.matrices import generalised_inverse
 from ddimm_spark.equations.splines import Splines
 from ddimm_spark.equations.working import WorkingEquations
 from ddimm_spark.gmm.distributions import t_quantile
-from ddimm_spark.gmm.flattening import sums_by_bin
 from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.support import rounding
 
@@ -31,7 +30,6 @@ class TimeSums(NamedTuple):
     squares: Array  # curves x bins x bins
     information: Array  # curves x bins
     subjects: Array  # 3 x bins x kinds of subject: those with a response, an outcome other than 0, other than 1
-    flattening_sums: Array  # which go on into the cell's summary
 
 
 def time_sums(equations: Equations, params: Array, parameters: Parameters) -> TimeSums | None:
@@ -65,9 +63,6 @@ def _of_chunk(
         squares=scores.mT @ scores,
         information=gram.diagonal()[places],
         subjects=np.broadcast_to(counts, (3, *counts[0].shape)),
-        flattening_sums=sums_by_bin(
-            equations, chunk.predictor(params[: equations.n_mean]), in_bins, places, weights, gram
-        ),
     )
 
 

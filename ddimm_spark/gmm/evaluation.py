@@ -84,6 +84,7 @@ class Description:
     place: Place
     n_observations: int
     extra: list[str]
+    lag: float  # at which the last working parameter is a correlation
     candidates: Array
     leverage: float  # the largest share of the cell that one of those has
     curvature: Array
@@ -110,6 +111,7 @@ def evaluate_fully(
         place=place,
         n_observations=equations.n_observations,
         extra=list(equations.extra),
+        lag=equations.lag_of_rho,
         candidates=chosen,
         leverage=float(shares.max()),
         curvature=_curvature(equations, scores, of_scores, parameters)[:count],

@@ -20,13 +20,6 @@ class Reference(NamedTuple):
     direction: Array  # over all the coefficients
 
 
-class Rebasing(NamedTuple):
-    """The matrices that take sums in one working basis to those in another."""
-
-    shared: Array
-    curves: Array
-
-
 @dataclass(frozen=True)
 class Parameters:
     """Which coefficients are shared by all blocks, and the basis in which cells solve for them.
@@ -78,6 +71,11 @@ class Parameters:
         return [places[0] for places in self.curves.values()]
 
     @property
+    def curves_among_shared(self) -> Array:
+        """Curves by splines, as places among the shared parameters."""
+        return (np.cumsum(self.mask) - 1)[np.array(list(self.curves.values()))]
+
+    @property
     def columns(self) -> Array:
         """The places of the parameters, with each curve's first standing for it."""
         return np.sort([*np.flatnonzero(~self.is_spline), *self.first_splines]).astype(int)
@@ -124,11 +122,9 @@ class Parameters:
         """The basis among the curves, which is the same for each of their splines."""
         return self.basis[np.ix_(self.first_splines, self.first_splines)]
 
-    def rebasing_to(self, other: Parameters) -> Rebasing:
-        return Rebasing(
-            shared=np.linalg.solve(self.shared_basis, other.shared_basis).T,
-            curves=np.linalg.solve(self.curve_basis, other.curve_basis).T,
-        )
+    def change_to(self, other: Parameters) -> Array:
+        """The matrix that takes scores in this working basis to those in the other's."""
+        return np.linalg.solve(self.shared_basis, other.shared_basis).T
 
     @cached_property
     def to_working(self) -> Array:

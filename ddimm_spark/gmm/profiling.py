@@ -21,7 +21,6 @@ from ddimm_spark.equations.matrices import ABSORBED, independent, solve_subset, 
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.gmm.clusters import Members
 from ddimm_spark.gmm.evaluation import Description, Evaluated
-from ddimm_spark.gmm.flattening import NO_SUMS
 from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.summary import EvaluatedAt, Scores, Summary
 
@@ -92,9 +91,8 @@ def summarise(
         curvature=profile.to_moments[:, : len(about.curvature)] @ about.curvature,
         leverage=about.leverage,
         by_rho=np.zeros((0, len(a) + 1)),
-        lag=1.0,
+        lag=about.lag,
         replicates=_replicates(cell, profile, parameters),
-        flattening_sums=NO_SUMS if about.by_time is None else about.by_time.flattening_sums,
         nonzero=np.where(counted, about.support.nonzero, 0.0),
         events=np.where(counted, about.support.events, 0.0),
         event_subjects=about.support.event_subjects,

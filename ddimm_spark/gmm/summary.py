@@ -11,9 +11,8 @@ import scipy
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
-from ddimm_spark.gmm import flattening
 from ddimm_spark.gmm.clusters import Members
-from ddimm_spark.gmm.parameters import Parameters, Rebasing
+from ddimm_spark.gmm.parameters import Parameters
 
 Key = tuple[int, int, int]
 
@@ -42,7 +41,6 @@ class Summary:
     by_rho: Array  # the derivative of [A, b] in a correlation that is the cell's only other estimate; else empty
     lag: float  # at which the last working parameter is that correlation
     replicates: Array  # [A, b] under each of a survey's replicate weights; else empty
-    flattening_sums: Array  # by time, for the bands of binary curves; else empty
     nonzero: Array  # this and the next two are a `Support`
     events: Array
     event_subjects: int
@@ -84,9 +82,8 @@ class Scores:
     units: Array | None = None  # the subjects', in a survey
     members: Members | None = None  # where `subjects` are the keys of clusters
 
-    def rebased(self, rebasing: Rebasing) -> Scores:
-        """The same cell in another working basis."""
-        change = rebasing.shared
+    def rebased(self, change: Array) -> Scores:
+        """The same cell in another working basis, to which `Parameters.change_to` gives the change."""
         old, n_per_block = self.summary, self.deletions.left.shape[1] - len(change)
         left, right = (scipy.linalg.block_diag(change, np.eye(more)) for more in (n_per_block, 1))
         summary = replace(
@@ -97,14 +94,13 @@ class Scores:
             curvature=change @ old.curvature,
             by_rho=old.by_rho[:0],
             replicates=change @ old.replicates,
-            flattening_sums=flattening.rebased(old.flattening_sums, rebasing.curves),
         )
         return replace(
             self,
             summary=summary,
             u=self.u.transformed(change.T),
             deletions=self.deletions.transformed(left, right.T),
-            alone=self.alone and self.alone.rebased(rebasing),
+            alone=self.alone and self.alone.rebased(change),
         )
 
     def moved(self, key: Key) -> Scores:

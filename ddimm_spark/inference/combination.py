@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array, vstack
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.kernel.loading import KERNELS
@@ -50,6 +51,7 @@ class Combination:
     by_block: Quadratic | None  # the objective, with a theta for each block
     added_up: list[str]  # coefficients with moments that too few subjects carry to be weighted apart
     per_block: nuisance.PerBlock | None
+    on_curves: csr_array | None  # each subject's information, where the estimate keeps all their influences
     cells: list[Summary]
     cell_estimates: dict[Key, Array]
     warnings: list[str]
@@ -113,6 +115,7 @@ def combine(sums: MomentSums, total: Total, setting: Setting, survey: SamplingDe
         by_block=_by_block(sums, choice),
         added_up=np.array(setting.parameters.names)[tested.adding.shortened].tolist() if tested else [],
         per_block=nuisance.per_block(kept.nuisance, estimates[0], n_blocks),
+        on_curves=vstack([rows for _, rows in sorted(kept.on_curves.items())], "csr") if kept.on_curves else None,
         cells=cells,
         cell_estimates=nuisance.of_cells(kept.nuisance, estimates[0], cells),
         warnings=[*_warnings(sums, choice, setting, corrected=tasks[0].corrected or survey is not None), *doubts],

@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, hstack
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.gmm.group import Group
 from ddimm_spark.gmm.leverage import SMALL_SAMPLE, VISIBLE_SHARE
 from ddimm_spark.gmm.moments import Moments
+from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.sums import Influential
 from ddimm_spark.inference import nuisance
 from ddimm_spark.inference.influence import Influences
@@ -18,7 +20,7 @@ _MOST_VALUES = 4_000_000  # that the driver keeps of the influential subjects, f
 
 
 class Details(NamedTuple):
-    """The last four are None where nothing needs them."""
+    """The last five are None where nothing needs them."""
 
     groups: dict[int, Moments]  # each group's share of the final p equations
     nuisance: nuisance.NuisanceSums
@@ -26,6 +28,7 @@ class Details(NamedTuple):
     in_blocks: Influential | None = None
     in_blocks_alone: Influential | None = None
     pull: Array | None = None
+    on_curves: dict[int, csr_array] | None = None  # by group
 
 
 class BlockFacts(NamedTuple):
@@ -42,8 +45,13 @@ def details(group: Group, found: Influences, blocks: BlockFacts) -> Details:
     equations = mixing @ group.linear(task.adds_blocks)
     variance = mixing @ (found.scores.products(np.ones(n)) - n * np.outer(mean, mean)) @ mixing.T
     kept = Details({group.index: Moments(equations[:, :-1], equations[:, -1], variance)}, nuisance.sums(found))
-    if not task.corrected or task.parameters.curves:
+    if not task.corrected:
         return kept
+    if task.parameters.curves:
+        is_kept = task.n_subjects <= SMALL_SAMPLE
+        return (
+            kept._replace(on_curves={group.index: _information_on_curves(group, task.parameters)}) if is_kept else kept
+        )
     chosen = _influential(group, found, blocks.shares)
     scores = found.scores.times(chosen, mixing.T) - mixing @ mean
     deletions = group.deletions(task.adds_blocks).renumbered(_places(chosen, n)).transformed(left=mixing)
@@ -56,6 +64,13 @@ def details(group: Group, found: Influences, blocks: BlockFacts) -> Details:
         of_others = np.where(_places(chosen, n) < 0, found.pulls, 0)
         kept = kept._replace(pull=found.scores.total(of_others) / found.estimator.overidentifying)
     return kept
+
+
+def _information_on_curves(group: Group, parameters: Parameters) -> csr_array:
+    """A row a subject, of its Σ w xₖ xₗ Bⱼ(t) by working curves k and l and spline j. The splines add up to one."""
+    deletions, places, n = group.deletions(added=True), parameters.curves_among_shared, len(group.subjects)
+    whole_curves = (np.bincount(splines, minlength=group.p + 1) for splines in places)
+    return hstack([deletions.times(curve, n)[:, places.ravel()] for curve in whole_curves], format="csr")
 
 
 def _to_final_equations(found: Influences) -> Array:

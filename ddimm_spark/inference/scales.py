@@ -40,3 +40,8 @@ PLAIN = Scale("identity")
 RISKS = Scale("logit", 0, 1)
 COUNTS = Scale("log", 0)
 RATIOS = Scale("log", 0, of_ratios=True)
+
+
+def of_means(family: str, means: Array) -> Scale:
+    scale = RISKS if family in ("binomial", "ordinal") else PLAIN if family == "gaussian" else COUNTS
+    return scale if scale.allows(means) else PLAIN

@@ -59,6 +59,7 @@ def answer(question: Question, scale: str | None, data: Any, origin: Origin, opt
             question = question.with_levels(levels)
         question.check(scale)
 
+        responses.merge_alike(set(needed) - (question.overridden - set(sampled)))
         averager = Averager.of(mean, question, responses.sample)
         found, weights = averages(responses, averager)
         if not question.population:

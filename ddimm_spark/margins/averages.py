@@ -12,8 +12,9 @@ import pandas as pd
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.derivatives import in_steps
-from ddimm_spark.margins.question import Question
+from ddimm_spark.margins.question import Question, Tick
 from ddimm_spark.margins.slopes import DesignSlope
+from ddimm_spark.plan import times
 from ddimm_spark.plan.limits import MOST_LEVELS, check_count
 from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, in_order, label, select
 from ddimm_spark.stages.predicting.mean import MeanModel, Predicted
@@ -111,9 +112,10 @@ def averages(responses: Responses, averager: Averager) -> tuple[Averages, Array]
 def _like(sample: Values, name: str, value: Any, mean: MeanModel) -> Values:
     """One value, in the form in which these data hold the variable."""
     clock = mean.plan.clock
+    if clock is not None and name == clock.variable:
+        ticks = np.array(value) if isinstance(value, Tick) else times.parsed(value, mean.plan)[0]
+        return times.in_a_frame(ticks, clock)
     try:
-        if clock is not None and clock.levels and name == clock.variable:
-            return Labels(np.array(clock.levels), np.array([clock.levels.index(str(value))]))
         if isinstance(sample, Labels):
             return Labels(np.array([str(label(value))]), np.zeros(1, dtype=int))
         if sample.dtype.kind == "M":

@@ -150,9 +150,9 @@ def of_replicates(responses: Responses, deviations: Deviations, cells: Sequence[
 def _under_replicates(deviations: Deviations, frame: Frame, weights: Array) -> tuple[Array, Array]:
     """The sums of the deviations and of the weights, by replicate and label."""
     encoding, (n_labels, *shape) = deviations.averager.mean.plan.encoding, deviations.found.values.shape
-    prior = encoding.prior_weights(frame)
+    assert encoding.sampling is not None
     replicated = np.array([single_column(factor, frame) for factor in encoding.replicates], dtype=float)
-    replicated *= 1 if prior is None else prior
+    replicated *= weights / single_column(encoding.sampling, frame)
     sums, totals = np.zeros((len(replicated), n_labels, np.prod(shape))), np.zeros((len(replicated), n_labels))
     for at, rows, each in deviations(frame, len(weights)):
         sums[:, at], totals[:, at] = replicated[:, rows] @ each, replicated[:, rows].sum(axis=1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,12 @@ _MOST_SCENARIOS = 1000
 _TRUTH = {"true": True, "false": False}
 
 Scenario = dict[str, Any]  # the values to which variables are set
+
+
+class Tick(NamedTuple):
+    """A time as the clock counts it, and not as a user wrote it."""
+
+    value: float
 
 
 @dataclass(frozen=True)
@@ -80,6 +86,16 @@ class Question:
         if self.levels is None:
             return self.settings
         return [setting | {self.variable: level} for setting in self.settings for level in self.levels]
+
+    @staticmethod
+    def named(stem: str, *given: Scenario) -> str:
+        where = ", ".join(f"{name} = {label(value)}" for values in given for name, value in values.items())
+        return f"{stem} | {where}" if where else stem
+
+    @property
+    def overridden(self) -> set[str]:
+        """The variables whose values in the data do not matter."""
+        return set(self.scenarios[0]) - set(self.by)
 
     def check(self, scale: str | None) -> None:
         """Whether it has effects on this scale; or for None, means."""

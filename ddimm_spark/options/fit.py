@@ -9,6 +9,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from ddimm_spark.declare import (
     Option,
@@ -99,6 +100,13 @@ def _codec(value: Any) -> str:
         raise ValueError("not an encoding that Python knows. Try utf-8, cp1252 or shift_jis.") from None
 
 
+def _zone(value: Any) -> str:
+    try:
+        return ZoneInfo(text(getattr(value, "key", value))).key
+    except (KeyError, ValueError, OSError):
+        raise ValueError("not a known time zone. Write it as America/New_York.") from None
+
+
 def _character(value: Any) -> str:
     character = "\t" if value in ("tab", "\\t") else text(value)
     if len(character.encode()) != 1:
@@ -176,6 +184,9 @@ class Options:
         (), assignments, "NAME=PATTERN", "columns of a variable, as 'y=OHX{tooth}LA{site}'", repeatable=True
     )
     covariates: tuple[Any, ...] = option((), _tables, "FILE", "a table with one row a subject", repeatable=True)
+    covariates_key: str | None = option(
+        None, _key, "COL[,COL]", "the subject in that table, if it has another name there"
+    )
     missing: tuple[str, ...] = option(
         (), assignments, "COL=CODES", "codes that mean missing, as 'smoke=7,9'", repeatable=True
     )
@@ -183,6 +194,7 @@ class Options:
     delimiter: str | None = option(None, _character, "CHAR", "of text files, where it is not found by itself")
     decimal: str | None = option(None, one_of(".", ","), "MARK", "the decimal mark of numbers in text")
     date_format: str | None = option(None, text, "FORMAT", "of dates in text, as '%d/%m/%Y'")
+    timezone: str | None = option(None, _zone, "ZONE", "read zoned timestamps as local time there, as Europe/Paris")
     header: int | None = option(None, whole(1), "LINE", "the line or row that names the columns, where it is not found")
     sheet: str | None = option(None, text, "NAME", "the sheet of a workbook, or the object in an R data file")
 
@@ -212,6 +224,8 @@ class Options:
                 raise InputError(
                     f"--missing gives {ranges[0]!r} for {name}. List each code, with commas between: {name}=97,98,99."
                 )
+        if self.covariates_key and self.covariates_key.count(",") != self.subject.count(","):
+            raise InputError(f"--covariates-key must name as many columns as --subject {self.subject} does.")
         if self.seed >= 2**63:
             raise InputError("--seed must be below 2**63.")
         self._check_curves()
@@ -353,6 +367,7 @@ COMBINE_OPTIONS = ("combine", "small_sample", "level", "out", *ENGINE_OPTIONS)
 READING_OPTIONS = (
     "wide",
     "covariates",
+    "covariates_key",
     "missing",
     "encoding",
     "delimiter",

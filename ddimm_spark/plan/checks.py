@@ -76,7 +76,7 @@ def cuts_fit(size: Size, n_blocks: int, n_groups: int, options: Options, memory:
         )
 
 
-def doubts(scan: Scan, scanner: Scanner, sample: Frame, blocks: Blocks) -> Iterator[str]:
+def doubts(scan: Scan, scanner: Scanner, sample: Frame) -> Iterator[str]:
     """Warnings of ids and levels that are likely slips. Where the scan read no ids, those of the sample serve."""
     reader, ids = scanner.reader, scanner.reader.subjects(sample)
     twins = {reader.subject: scan.spellings.twins if scan.spellings else twins_among(ids.values.tolist())}
@@ -100,9 +100,18 @@ def doubts(scan: Scan, scanner: Scanner, sample: Frame, blocks: Blocks) -> Itera
             f"The levels of {column.name} are taken in alphabetical order. If that is not from lowest to highest, "
             f"list them before the ~: C({column.name}, levels=[...])."
         )
-    cut_by = reader.columns.get(blocks.column or scanner.time or "")
-    if cut_by is not None and cut_by.zoned and len(blocks) > 1:
-        yield f"{cut_by.name} has a time zone. Its blocks are labelled in UTC, and not in local time."
+
+
+def doubts_of_zones(scanner: Scanner, blocks: Blocks, options: Options) -> Iterator[str]:
+    columns, remedy = scanner.reader.columns, "For local time give --timezone, as in --timezone America/New_York."
+    time, cut_by = columns.get(scanner.time or ""), columns.get(blocks.column or scanner.time or "")
+    if options.timezone:
+        if not any(column.zoned for column in columns.values()):
+            yield "No timestamp here has a time zone, so --timezone changes nothing: times stay as they are written."
+    elif time is not None and time.zoned and options.curves:
+        yield f"{time.name} has a time zone, and the curves {'fold' if options.period else 'run'} in UTC. {remedy}"
+    elif cut_by is not None and cut_by.zoned and len(blocks) > 1:
+        yield f"{cut_by.name} has a time zone. Its blocks are labelled in UTC. {remedy}"
 
 
 def _alphabetical(words: Sequence[str]) -> bool:

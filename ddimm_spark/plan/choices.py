@@ -22,23 +22,24 @@ from ddimm_spark.responses.reader import Reader
 Ranges = list[list[float]]
 
 
-def clock(time: str | None, scan: Scan, reader: Reader, like: Plan | None) -> Clock | None:
+def clock(time: str | None, scan: Scan, reader: Reader, like: Plan | None, zone: str | None) -> Clock | None:
     """The origin and step in which times are counted. An earlier run's are kept, so that rho means the same."""
     if time is None or (times := scan.times) is None:
         return None
     column = reader.columns.get(time, Column(time, "number"))
     dated, levels = column.kind == "date", list(column.order) if column.as_rank else []
+    as_clock, zone = column.as_clock, zone if dated else None
     if like is not None and (old := like.clock) is not None:
         if old.dated != dated:
             raise InputError(
                 f"{time} holds dates in only one of these data and the run that --like names. Store it alike."
             )
         fits = times.step is not None and times.step % old.step == 0 and (times.first - old.origin) % old.step == 0
-        return replace(old, variable=time, on_grid=old.on_grid and fits, levels=levels)
+        return replace(old, variable=time, on_grid=old.on_grid and fits, levels=levels, zone=zone)
     if times.step is None:
-        return Clock(time, dated, origin=0, step=1, on_grid=False)
+        return Clock(time, dated, origin=0, step=1, on_grid=False, as_clock=as_clock)
     step = times.step or (MICROSECONDS_A_DAY if dated else 1)
-    return Clock(time, dated, origin=times.first, step=step, on_grid=True, levels=levels)
+    return Clock(time, dated, origin=times.first, step=step, on_grid=True, levels=levels, as_clock=as_clock, zone=zone)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,11 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.responses.frame import MICROSECONDS_A_DAY, Frame, Labels, Values, label
-from ddimm_spark.responses.layout import POSITION
+from ddimm_spark.responses.layout import ELAPSED, POSITION
+from ddimm_spark.responses.text import times_of_day
 
 _SMALL = 2**16  # an origin and a step below this cannot make 32-bit times overflow
+_NEARLY = 0.02  # the share by which a lag may be rounded
 _UNITS = ((86_400e6, "day"), (3600e6, "hour"), (60e6, "minute"), (1e6, "second"), (1, "microsecond"))
 
 
@@ -32,6 +34,8 @@ class Clock:
     step: float
     on_grid: bool
     levels: list[str] = field(default_factory=list)  # of an ordered category
+    as_clock: bool = False  # times of day, which count in seconds
+    zone: str | None = None  # whose local time the dates are; None for UTC, or where they have no zone
 
     @property
     def name(self) -> str:
@@ -47,11 +51,19 @@ class Clock:
         since = time.astype(np.int32 if small else np.int64, copy=False) - int(self.origin)
         return since if self.step == 1 else since // int(self.step)
 
+    def for_cells(self, frame: Frame) -> dict[str, Array]:
+        """Lags are of the time that has elapsed, whatever the local clocks do."""
+        if ELAPSED not in frame:
+            return {"time": self.steps(frame)}
+        return {"time": (ticks(frame[ELAPSED]) - self.origin) / self.step, "local_time": self.steps(frame)}
+
     def show(self, tick: float) -> Any:
         if self.levels:
             return self.levels[int(tick)]
         if self.dated:
             return label(np.datetime64(int(tick), "us"))
+        if self.as_clock:
+            return times_of_day(np.array([tick])).item()
         return label(tick) if self.on_grid else label(float(f"{tick:.10g}"))
 
     @property
@@ -60,8 +72,30 @@ class Clock:
         return self.step / MICROSECONDS_A_DAY if self.dated else self.step
 
     @property
+    def has_no_unit(self) -> bool:
+        """A step of timestamps is only as long as their greatest common divisor happens to be."""
+        return self.as_clock or (self.dated and self.step < MICROSECONDS_A_DAY)
+
+    @property
     def step_words(self) -> str:
-        if not self.dated:
-            return f"{self.step:g} in {self.name}"
-        size, unit = next((size, unit) for size, unit in _UNITS if self.step % size == 0 or size == 1)
-        return f"1 {unit}" if self.step == size else f"{self.step // size:g} {unit}s"
+        return self.lag_words(1)
+
+    def lag_words(self, steps: float) -> str:
+        if not (self.dated or self.as_clock):
+            return f"{steps * self.step:g} in {self.name}"
+        lag = round(steps * self.step * self._microseconds)
+        size, unit = next((size, unit) for size, unit in _UNITS if lag % size == 0)
+        return f"1 {unit}" if lag == size else f"{lag // size:g} {unit}s"
+
+    def rounded(self, steps: float) -> float:
+        """A lag as people would say it: half an hour, and not 1,801 seconds."""
+        if not (self.dated or self.as_clock):
+            return float(f"{steps * self.step:.3g}") / self.step
+        lag = steps * self.step * self._microseconds
+        size = next(size for size, _ in _UNITS if abs(lag - round(lag / size) * size) <= _NEARLY * lag or size == 1)
+        return steps * round(lag / size) * size / lag
+
+    @property
+    def _microseconds(self) -> float:
+        """In a tick."""
+        return 1.0 if self.dated else 1e6

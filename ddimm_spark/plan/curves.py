@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,16 @@ from ddimm_spark.responses.frame import MICROSECONDS_A_DAY
 _OVERSHOOT = 0.5  # of an end interval, by which other data may pass the end of a curve
 _DAYS_A_WEEK, _DAYS_A_LEAP_YEAR = 7, 366
 _PARTS_OF_AN_AXIS = 10_000  # to which a real time is rounded in words
+_MOST_LISTED_TIMES, _EVENLY_LISTED_TIMES = 2000, 501
+_ROUNDING = 1e-9  # times that differ by less than this share of the axis, or of a step, are the same
+_SPACINGS_A_GAP, _LEAST_GAP = 3, 1 / 24  # the latter of the axis
+
+
+def folded(times: Array, start: float, period: float) -> Array:
+    """The distinct times of the cycle, in order."""
+    phases = np.rint((times - start) % period / period / _ROUNDING) % round(1 / _ROUNDING)
+    _, distinct = np.unique(phases, return_index=True)
+    return np.sort(start + (times[distinct] - start) % period)
 
 
 class SplinePlaces(NamedTuple):
@@ -53,8 +64,7 @@ class Curves:
     edges: list[float]
     period: float | None
     start: float  # of the axis, which with a period is one cycle long
-    times: list[float]  # at which the curves are listed by default
-    as_clock: bool  # the time column holds times of day, which count in seconds
+    times: list[float]  # at which there are data, and the curves are listed by default
 
     @property
     def splines(self) -> Splines:
@@ -74,6 +84,38 @@ class Curves:
     def on_axis(self, ticks: Array) -> Array:
         return self.start + (ticks - self.start) % self.period if self.period else ticks
 
+    def with_data_at(self, ticks: Array) -> Curves:
+        """Where the distinct times are very many, those of an even grid that lie next to some stand for them."""
+        ticks = np.asarray(ticks, dtype=float)
+        times = folded(ticks, self.start, self.period) if self.period else np.unique(ticks)
+        if len(times) > _MOST_LISTED_TIMES:
+            grid, step = np.linspace(self.start, self.end, _EVENLY_LISTED_TIMES, retstep=True)
+            places = (times - self.start) / step
+            either_side = np.concatenate([np.floor(places + _ROUNDING), np.ceil(places - _ROUNDING)])
+            times = grid[np.unique(either_side.clip(0, len(grid) - 1).astype(int))]
+        return replace(self, times=times.tolist())
+
+    @cached_property
+    def gaps(self) -> Array:
+        """Rows of the times before and after each stretch that has no data.
+
+        It is long beside the axis, the usual spacing and the spacing next to it. So visits may grow ever rarer.
+        """
+        times, length = np.array(self.times), self.end - self.start
+        before, after = (times[-1] - length, times[0] + length) if self.period else (self.start, self.end)
+        ends = np.concatenate([[before], times, [after]])
+        spacings = np.diff(ends)
+        inner = np.pad(np.diff(times), 2, constant_values=np.inf)
+        usual = np.maximum(np.minimum(inner[:-2], inner[2:]), np.median(spacings))
+        is_gap = spacings > np.maximum(_SPACINGS_A_GAP * usual, _LEAST_GAP * length)
+        ends[[0, -1]] = -np.inf, np.inf
+        return np.column_stack([ends[:-1], ends[1:]])[is_gap]
+
+    def has_data(self, ticks: Array) -> Array:
+        times, (before, after) = np.clip(self.on_axis(ticks), self.start, self.end)[:, None], self.gaps.T
+        rounding = (self.end - self.start) * _ROUNDING
+        return ~((before + rounding < times) & (times < after - rounding)).any(axis=1)
+
     def check_covers(self, first: float, last: float, clock: Clock) -> None:
         low = self.edges[0] - _OVERSHOOT * (self.edges[1] - self.edges[0])
         high = self.edges[-1] + _OVERSHOOT * (self.edges[-1] - self.edges[-2])
@@ -88,7 +130,7 @@ class Curves:
         """A time as the data have it. Within a cycle of dates, only what the cycle tells apart."""
         if clock.on_grid:
             tick = clock.origin + round((tick - clock.origin) / clock.step) * clock.step
-        if self.as_clock:
+        if clock.as_clock:
             seconds = round(tick)
             hours_and_minutes = f"{seconds // 3600:02}:{seconds // 60 % 60:02}"
             return hours_and_minutes if self.end - self.start > 3600 else f"{hours_and_minutes}:{seconds % 60:02}"
@@ -119,7 +161,7 @@ class Curves:
         for first, last in found:
             shown = dict.fromkeys([self.show(begins[first], clock), self.show(ends[last], clock)])
             in_words.append((" to " if first <= last else " round to ").join(shown))
-        name = "" if clock.dated or self.as_clock else f"{clock.name} "
+        name = "" if clock.dated or clock.as_clock else f"{clock.name} "
         return name + listing(in_words, 8) if in_words else ""
 
     def parameters(self, plain: Parameters, clock: Clock) -> Parameters:

@@ -15,34 +15,29 @@ from ddimm_spark.formulas.transforms import MOST_COLUMNS
 from ddimm_spark.options.fit import Options
 from ddimm_spark.options.periods import seconds_in
 from ddimm_spark.plan.clock import Clock
-from ddimm_spark.plan.curves import Curves
+from ddimm_spark.plan.curves import Curves, folded
 from ddimm_spark.plan.scan import Scan
 from ddimm_spark.responses.frame import MICROSECONDS_A_DAY
 
 _FEWEST_SPLINES, _MOST_BY_DEFAULT = DEGREE + 1, 24
 _TIMES_A_SPLINE, _RESPONSES_A_SPLINE = 2, 25  # that the default leaves, the latter for each curve
-_MOST_LISTED_TIMES, _EVENLY_LISTED_TIMES = 2000, 501
-_PHASES = 10**9  # parts of a period, within which folded times differ only by rounding
 _WEEK = 7 * MICROSECONDS_A_DAY
 _A_MONDAY = 4 * MICROSECONDS_A_DAY  # 5 January 1970
 
 
-def choose(terms: Collection[str], mean: Design, scan: Scan, clock: Clock, as_clock: bool, options: Options) -> Curves:
+def choose(terms: Collection[str], mean: Design, scan: Scan, clock: Clock, options: Options) -> Curves:
     """Knots have equally many distinct times between them, so on an even grid they are evenly spaced."""
     assert scan.times is not None
     varies, times = [term in terms for term in mean.terms], scan.times.values.astype(float)
-    period, start = _period(options.period, clock, as_clock), float(times[0])
+    period, start = _period(options.period, clock), float(times[0])
     if period:
         start = _start_of_cycle(times, period, clock.dated)
-        _, distinct = np.unique(np.rint((times - start) % period / period * _PHASES) % _PHASES, return_index=True)
-        times = np.sort(start + (times[distinct] - start) % period)
+        times = folded(times, start, period)
     count = _count(options, len(times), scan.responses, varies, clock)
     ends = np.append(times, times[0] + period) if period else times
     n_intervals = count if period else count - DEGREE
     edges = np.interp(np.linspace(0, len(ends) - 1, n_intervals + 1), np.arange(len(ends)), ends)
-    if len(times) > _MOST_LISTED_TIMES:
-        times = np.linspace(start, start + period if period else times[-1], _EVENLY_LISTED_TIMES)
-    return Curves(varies, edges.tolist(), period, start, times.tolist(), as_clock)
+    return Curves(varies, edges.tolist(), period, start, times=[]).with_data_at(times)
 
 
 def _count(options: Options, n_times: int, n_responses: int, varies: list[bool], clock: Clock) -> int:
@@ -66,13 +61,13 @@ def _count(options: Options, n_times: int, n_responses: int, varies: list[bool],
     return count
 
 
-def _period(given: float | str | None, clock: Clock, as_clock: bool) -> float | None:
+def _period(given: float | str | None, clock: Clock) -> float | None:
     """In ticks. A bare number is in the time column's units, or in days for dates."""
     if given is None:
         return None
     if not isinstance(given, str):
         return given * MICROSECONDS_A_DAY if clock.dated else given
-    if not (clock.dated or as_clock):
+    if not (clock.dated or clock.as_clock):
         raise InputError(f"--period {given} has a unit, but {clock.name} holds plain numbers. Give it in their units.")
     return round(seconds_in(given) * 1e6) if clock.dated else seconds_in(given)
 

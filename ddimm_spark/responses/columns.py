@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Literal
 
@@ -48,6 +48,8 @@ class Column:
     unit: str = ""  # written beside each number, as % or kg
     as_clock: bool = False  # numbers written as 08:30, which count in seconds
     zoned: bool = False  # timestamps with a time zone
+    zone: str | None = None  # whose clocks they are read by; None is UTC
+    day: int = 0  # in microseconds: on which the times of day lie, where they are read as dates
     parts: tuple[Column, ...] = ()  # of a subject id that several columns make up
     warning: str = ""  # about how it is read
 
@@ -66,7 +68,7 @@ class Column:
         if self.kind == "number":
             return self._without_codes(self._parsed(array) if is_string(array.type) else self._numbers(array))
         if self.kind == "date":
-            return self._dates(array)
+            return self._on_the_day(array) if self.as_clock else self._dates(array)
         return self._category(array) if self.kind == "category" else self._ids(array)
 
     def _parsed(self, array: pa.Array) -> Array:
@@ -91,6 +93,20 @@ class Column:
         unit, space = re.escape(self.unit), "[ \u00a0]?"
         return pc.replace_substring_regex(words, f"^([-+−]?){unit}{space}|{space}{unit}$", r"\1")
 
+    def as_written(self, values: Values) -> Values:
+        """Times of day in words again."""
+        if not self.as_clock or isinstance(values, Labels):
+            return values
+        is_dated = values.dtype.kind == "M"
+        seconds = (values - np.datetime64(self.day, "us")) / np.timedelta64(1, "s") if is_dated else values
+        distinct, codes = np.unique(seconds, return_inverse=True)
+        words = text.times_of_day(distinct[~np.isnan(distinct)])
+        return Labels(words, np.where(codes < len(words), codes, -1))
+
+    def _on_the_day(self, array: pa.Array) -> Array:
+        seconds = np.asarray(replace(self, kind="number").convert(array))
+        return np.datetime64(self.day, "us") + np.rint(seconds * 1e6).astype("timedelta64[us]")
+
     def _dates(self, array: pa.Array) -> Array:
         """A missing code with no time of day stands for its whole day."""
         if pa.types.is_temporal(array.type):
@@ -101,6 +117,8 @@ class Column:
             words, codes = self.words(array)
             dates = Labels(words, codes).spread(text.dates(words, self.date_format, self.name), "NaT")
             coded = [code for code in self.codes if text.is_date(code, "%Y-%m-%d")]
+        if self.zone is not None:
+            dates = _local(dates, self.zone)
         for code, when in zip(coded, text.dates(pa.array(coded, pa.string()), None, "--missing"), strict=True):
             unit = "us" if ":" in code else "D"
             dates = np.where(dates.astype(f"datetime64[{unit}]") == when, np.datetime64("NaT"), dates)
@@ -209,6 +227,12 @@ class Column:
                 "apart. Store the ids as integers or text."
             )
         return pa.array(values, from_pandas=True).cast(pa.int64())
+
+
+def _local(instants: Array, zone: str) -> Array:
+    import pandas as pd  # noqa: PLC0415 - executors import it only for this
+
+    return pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()
 
 
 def _escaped(ids: Values) -> Labels:

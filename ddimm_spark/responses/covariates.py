@@ -32,9 +32,7 @@ class Covariates:
     def read(cls, source: Source, roles: Mapping[str, Role], as_text: bool, options: Options) -> Covariates:
         """`roles` names the subject and the variables to take. `as_text` says that the main table's ids are text."""
         stored, subject = {tidy(name): name for name in source.names}, options.subject
-        parts = {name: key_columns(name, source) if name == subject else [stored[name]] for name in roles}
-        if not parts[subject]:
-            raise InputError(f"{source.label} has no column {subject!r} to join on. {suggestion(subject, stored)}")
+        parts = {name: _key(source, options) if name == subject else [stored[name]] for name in roles}
         names = list(dict.fromkeys(column for columns in parts.values() for column in columns))
         source.check_unique(names)
         if lists := [name for name in names if any(map(is_list, source.types(name)))]:
@@ -74,6 +72,15 @@ class Covariates:
             return None
         absent = theirs[~np.isin(theirs, ours)]
         return next(iter(absent[np.isin(np.char.lstrip(absent, "0"), np.char.lstrip(ours, "0"))].tolist()), None)
+
+
+def _key(source: Source, options: Options) -> list[str]:
+    """Of several tables, only some may have the other name."""
+    name = options.covariates_key or options.subject
+    if found := key_columns(name, source) or key_columns(options.subject, source):
+        return found
+    remedy = "" if options.covariates_key else " Name its column of subjects with --covariates-key."
+    raise InputError(f"{source.label} has no column {name!r} to join on.{remedy} {suggestion(name, source.names)}")
 
 
 def _with_absent(values: Values) -> Values:

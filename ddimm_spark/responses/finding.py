@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -15,7 +16,7 @@ from ddimm_spark.responses.covariates import Covariates
 from ddimm_spark.responses.frame import Frame, concatenate
 from ddimm_spark.responses.kinds import Role, describe
 from ddimm_spark.responses.labels import apply_labels
-from ddimm_spark.responses.layout import Layout, find_layout, likely_pattern
+from ddimm_spark.responses.layout import ELAPSED, Layout, find_layout, likely_pattern
 from ddimm_spark.responses.reader import Condition, Reader
 from ddimm_spark.sources.base import Source, at_least_one
 from ddimm_spark.sources.opening import open_source
@@ -64,6 +65,8 @@ def find_variables(
         else:
             warnings.append(f"No variable was taken from {table.label}, so it was not joined.")
     in_order = {name: columns[name] for name in roles if name in columns}
+    if (time := in_order.get(options.time or "")) and time.zone and time.name in layout and options.model.needs().order:
+        layout, in_order[ELAPSED] = layout.with_copy(time.name, ELAPSED), replace(time, zone=None)
     subset = subset if all(name in layout or name in columns for name in of_subset) else None
     reader = Reader(options.subject, layout, in_order, covariates, _width(layout, head), subset, only_for_subset)
 

@@ -59,7 +59,7 @@ def describe(
                 column = replace(column, typed=True)  # a path has its own word for missing, so NA is a level
         else:
             column = _from_type(column, roles[name], types, chunks[0], options)
-        columns[name] = column
+        columns[name] = replace(column, zone=options.timezone) if column.zoned else column
     decimal, doubts = (options.decimal, {}) if options.decimal else text.decimal_mark(samples, source.delimiter)
     return {
         name: replace(column, decimal=decimal, warning=doubts.get(name, column.warning))

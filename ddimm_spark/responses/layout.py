@@ -5,8 +5,9 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from ddimm_spark.sources.base import Source
 from ddimm_spark.sources.sought import tidy
 
 POSITION = "(position)"  # the time of a wide or array table, where the user has not named it
+ELAPSED = "(elapsed)"  # the time in UTC, where it is read as local time too, whose clocks may be put forward or back
 
 Match = tuple[dict[str, object], str]  # a column's field values, and its name
 
@@ -47,6 +49,14 @@ class Layout:
         places = range(self.width) if positions is None else positions
         wide = {name: [c for at in places if (c := columns[at]) is not None] for name, columns in self.wide.items()}
         return {name: [column] for name, column in (self.plain | self.arrays).items()} | self.keys | wide
+
+    def with_copy(self, name: str, copy: str) -> Layout:
+        """A variable's columns are read again under another name."""
+
+        def extended(columns: dict[str, Any]) -> dict[str, Any]:
+            return columns | {copy: columns[name]} if name in columns else columns
+
+        return replace(self, plain=extended(self.plain), arrays=extended(self.arrays), wide=extended(self.wide))
 
     def doubts(self, names: Sequence[str], coded: Collection[str]) -> list[str]:
         """Warnings of likely slips. `coded` are the names that --missing gives."""

@@ -107,6 +107,18 @@ def seconds(words: pa.Array, name: str) -> Array:
     return np.array([np.nan if word is None else parsed(word) for word in words.to_pylist()], dtype=float)
 
 
+def times_of_day(seconds: Array) -> Array:
+    """As 08:30, with the seconds and their fractions where some time has them."""
+    ticks = np.rint(np.abs(seconds) * 1e6).astype(np.int64)
+    length = 0 if not (ticks % 60_000_000).any() else 3 if not (ticks % 1_000_000).any() else 10
+
+    def written(tick: int, is_negative: bool) -> str:
+        minutes, rest = divmod(tick, 60_000_000)
+        return f"{'-' * is_negative}{minutes // 60:02}:{minutes % 60:02}" + f":{rest / 1e6:09.6f}"[:length]
+
+    return np.array(list(map(written, ticks.tolist(), (seconds < 0).tolist())), dtype=str)
+
+
 def numbers(words: pa.Array, decimal: str, name: str, advice: str) -> Array:
     """Parse trimmed words, some of them null."""
     group = "[,]" if decimal == "." else "[.]"

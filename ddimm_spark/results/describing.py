@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ddimm_spark.curves.fitted import FittedCurves
 from ddimm_spark.declare import options_of
 from ddimm_spark.equations.kernel.loading import NUMPY
 from ddimm_spark.errors import listing
 from ddimm_spark.results import margins, tables
-from ddimm_spark.results.curves import FittedCurves
 from ddimm_spark.results.estimates import Estimates
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.runs.run import REJECTS_BELOW, Run
@@ -48,7 +48,8 @@ def overview(run: Run, level: float | None = None, exponentiate: bool = False) -
         coefficients=coefficients(run, level, exponentiate),
         curves=_curve_findings(run, level or run.options.level, exponentiate),
         further=list(_further_tables(run, level)),
-        per_block=tables.per_block(run),
+        per_block=tables.per_block(run, level),
+        level=level or run.options.level,
         fit_test=_fit_test(run),
         compares_blocks=run.plan.compares_blocks,
         proportional_odds=_proportional_odds(run),
@@ -99,8 +100,10 @@ def _proportional_odds(run: Run) -> FitTest | None:
 def _curve_findings(run: Run, level: float, exponentiate: bool) -> CurveFindings | None:
     if run.plan.curves is None:
         return None
-    fitted = FittedCurves(run)
-    return CurveFindings(fitted.tests, list(fitted.spans(level)), fitted.clock.name, level, exponentiate)
+    fitted = FittedCurves.of(run)
+    return CurveFindings(
+        fitted.tests(fitted.each), list(fitted.spans(level)), fitted.axis.clock.name, level, exponentiate
+    )
 
 
 def _curves_to_try(run: Run) -> str:
@@ -140,7 +143,11 @@ def _model(run: Run) -> Iterator[Fact]:
     if (curves := run.plan.curves) and (clock := run.plan.clock):
         cycle = f"with a period of {run.options.period}"
         span = f"from {curves.show(curves.start, clock)} to {curves.show(curves.end, clock)}"
-        yield "Curves", f"{curves.splines.count} splines each, over {clock.name} {cycle if curves.period else span}"
+        zone = f", in the local time of {clock.zone}" if clock.zone else ""
+        yield (
+            "Curves",
+            f"{curves.splines.count} splines each, over {clock.name} {cycle if curves.period else span}{zone}",
+        )
     if encoding.outcome.levels:
         yield "Outcome", listing(encoding.outcome.levels, 20, between=" < ")
     if encoding.modelled_level:
@@ -213,7 +220,9 @@ def _details(run: Run) -> Iterator[Fact]:
     plan, cells = run.plan, run.combination.cells
     if plan.clock is not None and getattr(run.options.model, "correlation", "") == "ar1":
         rho = [value for cell in cells if (value := cell.of_method("rho", plan.parameters)) is not None]
-        typical = f"; median rho {np.nanmedian(rho):.3g}" if np.isfinite(rho).any() else ""
+        gap = tables.typical_gap(run)
+        typical = f"; median rho {np.nanmedian(rho) ** (gap or 1):.3g}" if np.isfinite(rho).any() else ""
+        typical += f" at the typical gap of {plan.clock.lag_words(gap)}" if gap and typical else ""
         yield "Time", f"one step is {plan.clock.step_words}{typical}"
     if references := plan.encoding.mean.references():
         yield "Reference", "; ".join(f"{name} = {level}" for name, level in references.items())
@@ -272,11 +281,14 @@ def as_json(run: Run) -> dict[str, Any]:
 def _curves_json(run: Run) -> dict[str, Any]:
     if run.plan.curves is None:
         return {"curves": [], "curve_tests": []}
-    fitted = FittedCurves(run)
-    table = fitted.table(None, run.options.level, exponentiate=False)
-    if fitted.clock.dated:
+    fitted = FittedCurves.of(run)
+    table = fitted.table(fitted.each, None, run.options.level, exponentiate=False)
+    if fitted.axis.clock.dated:
         table["time"] = [moment.isoformat() for moment in table.time]
-    return {"curves": table.to_dict("records"), "curve_tests": fitted.tests.reset_index().to_dict("records")}
+    elif fitted.axis.clock.as_clock:
+        table = table.assign(time=np.tile(run.plan.curves.times, len(fitted.each)), time_of_day=table.time)
+    tests = fitted.tests(fitted.each).reset_index()
+    return {"curves": table.to_dict("records"), "curve_tests": tests.to_dict("records")}
 
 
 def _effects_json(run: Run) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from ddimm_spark.gmm.distributions import Test, t_below, t_quantile
 from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.inference.imputations import Pooled
 from ddimm_spark.inference.scales import PLAIN, Scale
-from ddimm_spark.results.hypotheses import Hypothesis, constraints
+from ddimm_spark.results.hypotheses import Constraints, Hypothesis, constraints
 
 
 class Estimates:
@@ -88,7 +88,7 @@ class Estimates:
 
         Ratios are combined as logarithms, so "a - b" is their ratio, and "a = 2" is a / 2.
         """
-        names, matrix, values = constraints(hypothesis, self._names)
+        names, matrix, values = self._constraints(hypothesis)
         if not matrix.any(axis=1).all() or np.isnan(self._inference.theta[matrix.any(axis=0)]).any():
             raise InputError(
                 f"The contrast {names} must involve some coefficient, and only ones that could be estimated."
@@ -104,9 +104,12 @@ class Estimates:
         logs = self._linear.contrast(matrix, np.log(np.where(values == 0, 1, values)))
         return Estimates(names, logs, self._level, self._scale)
 
+    def _constraints(self, hypothesis: Hypothesis) -> Constraints:
+        return constraints(hypothesis, self._names)
+
     def wald_test(self, hypothesis: Hypothesis) -> Test:
         """Test that all these contrasts are zero. Redundant ones are not counted."""
-        independent = np.linalg.matrix_rank(constraints(hypothesis, self._names).matrix)
+        independent = np.linalg.matrix_rank(self._constraints(hypothesis).matrix)
         return joint_test(self.contrast(hypothesis), "this hypothesis", independent)
 
     def confidence_distribution(self, hypothesis: Hypothesis) -> ConfidenceDistribution:

@@ -8,9 +8,9 @@ import numpy as np
 
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.expression import expression
-from ddimm_spark.inference.scales import COUNTS, PLAIN, RATIOS, RISKS, Scale
+from ddimm_spark.inference import scales
+from ddimm_spark.inference.scales import RATIOS
 from ddimm_spark.margins.answer import Answer
-from ddimm_spark.responses.frame import label
 from ddimm_spark.results.estimates import Estimates
 from ddimm_spark.runs.run import Run
 
@@ -20,13 +20,8 @@ _LOGARITHMS = {"log": 1.0, "log1p": 1.0, "log2": np.log(2), "log10": np.log(10)}
 def means(run: Run, found: Answer) -> Estimates:
     question, inference = found.question, found.inference(run.plan, run.combination)
     names = _names(run, found, [f"{question.variable}: {level}" for level in question.levels or ()])
-    scale = _scale_of_means(run)
-    return Estimates(names, inference, run.options.level, scale if scale.allows(inference.theta) else PLAIN)
-
-
-def _scale_of_means(run: Run) -> Scale:
-    family = run.options.model.outcome_family().name
-    return RISKS if family in ("binomial", "ordinal") else PLAIN if family == "gaussian" else COUNTS
+    scale = scales.of_means(run.options.model.outcome_family().name, inference.theta)
+    return Estimates(names, inference, run.options.level, scale)
 
 
 def effects(run: Run, found: Answer, scale: str) -> Estimates:
@@ -70,13 +65,11 @@ def _names(run: Run, found: Answer, stems: list[str]) -> list[str]:
     outcome, question, names = run.plan.encoding.outcome, found.question, []
     categories = [{outcome.variables[0]: level} for level in outcome.levels or ()] or [{}]
     for labels, setting, stem, category in product(found.averages.labels, question.settings, stems, categories):
-        given = [*category.items(), *setting.items(), *zip(question.by, labels, strict=True)]
-        where = ", ".join(f"{name} = {label(value)}" for name, value in given)
-        names.append(f"{stem} | {where}" if where else stem)
+        names.append(question.named(stem, category | setting, dict(zip(question.by, labels, strict=True))))
     return names
 
 
-def stored(run: Run, of_means: bool) -> list[Estimates]:
+def stored(run: Run, *, of_means: bool) -> list[Estimates]:
     """What --margins computed. Only categories have means."""
     if of_means:
         return [means(run, found) for found in run.margins.values() if found.question.levels is not None]

@@ -11,17 +11,21 @@ from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from ddimm_spark.arrays import Array, evenly_spaced
+from ddimm_spark.curves.fitted import Axis, FittedCurves
+from ddimm_spark.curves.means import mean_curves
 from ddimm_spark.errors import InputError, check_known, listing
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.margins.answer import Answer, answer
 from ddimm_spark.margins.question import Question
 from ddimm_spark.options.fit import ENGINE_OPTIONS, READING_OPTIONS, Options, build
 from ddimm_spark.results import criteria as information
-from ddimm_spark.results import describing, margins, tables
-from ddimm_spark.results.curves import FittedCurves
+from ddimm_spark.results import curves, describing, margins, tables
 from ddimm_spark.results.estimates import Estimates, positive, probability
+from ddimm_spark.results.hypotheses import Constraints, Hypothesis
 from ddimm_spark.results.partition import Partition, Sets, place
 from ddimm_spark.results.terms import term_tests
 from ddimm_spark.runs import store
@@ -41,6 +45,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DATA_OPTIONS = ("scratch", *ENGINE_OPTIONS, *READING_OPTIONS)
+
+_TIMES_OF_A_MEAN = 200  # at most, by default; each is an average over the data
 
 Names = str | Sequence[str] | None
 
@@ -116,9 +122,9 @@ class Result(Estimates):
         """The cells' own parameters: from each cell alone, and as the combined fit has them."""
         return tables.cell_params(self._run)
 
-    def per_block(self) -> pd.DataFrame:
-        """The coefficients of per-block terms in each block, at the combined estimate."""
-        return tables.per_block(self._run)
+    def per_block(self, level: float | None = None) -> pd.DataFrame:
+        """The coefficients of per-block terms in each block, at the combined estimate, with intervals and p-values."""
+        return tables.per_block(self._run, self._level_or(level))
 
     # Questions that the summaries answer
 
@@ -154,13 +160,32 @@ class Result(Estimates):
         """GMM with your own weight matrix, ordered as `moment_covariance`, and its sandwich covariance."""
         return tables.reweighted(self._run, weight)
 
-    def curves(self, times: Any = None, *, level: float | None = None, exponentiate: bool = False) -> pd.DataFrame:
-        """A row for each curve and time: its estimate, pointwise interval, simultaneous band and smoothed line."""
-        return FittedCurves(self._run).table(times, self._level_or(level), exponentiate)
+    def curves(
+        self,
+        times: Any = None,
+        *,
+        contrast: Hypothesis | None = None,
+        level: float | None = None,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """A row for each curve and time: its estimate, pointwise interval, simultaneous band and smoothed line.
 
-    def curve_tests(self) -> pd.DataFrame:
-        """For each curve, tests that it is zero at all times, and that it is constant."""
-        return FittedCurves(self._run).tests
+        With a `contrast`, such as "arm[T.c] - arm[T.b]", the rows are of that curve.
+        """
+        return self._fitted.table(curves.mixes(self._fitted, contrast), times, self._level_or(level), exponentiate)
+
+    def curve_tests(self, contrast: Hypothesis | None = None) -> pd.DataFrame:
+        """For each curve, or for a contrast, tests that it is zero at all times, and that it is constant."""
+        return self._fitted.tests(curves.mixes(self._fitted, contrast))
+
+    @property
+    def _fitted(self) -> FittedCurves:
+        return FittedCurves.of(self._run)
+
+    def _constraints(self, hypothesis: Hypothesis) -> Constraints:
+        if self._run.plan.curves is not None:
+            curves.check_names_no_curve(self._fitted, hypothesis)
+        return super()._constraints(hypothesis)
 
     # Questions that need data
 
@@ -198,6 +223,34 @@ class Result(Estimates):
         """
         question = Question.of(self._mean(), variable, at, by, population)
         return margins.effects(self._run, self._answer(question, scale, data, options), scale)
+
+    def mean_curves(
+        self,
+        variable: str | None = None,
+        times: Any = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        level: float | None = None,
+        population: bool | None = None,
+        data: Any = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """At each time, the mean outcome if everyone were at each level of the variable, with intervals and bands.
+
+        Without a variable, that of everyone as they are. The rest is as in `means`.
+        """
+        axis = Axis(self._run)
+        ticks, shown = axis.asked(times, evenly_spaced(np.array(axis.curves.times), _TIMES_OF_A_MEAN))
+        found = self._mean_curves(variable, ticks, at, level, population, data, options)
+        return pd.concat([table.assign(time=shown) for table in found], ignore_index=True)
+
+    def _mean_curves(
+        self, variable: Any, ticks: Array, at: Any, level: Any, population: Any, data: Any, options: dict[str, Any]
+    ) -> list[pd.DataFrame]:
+        question = Question.of(self._mean(), variable or Axis(self._run).clock.variable, at, None, population)
+        question = question.for_means() if variable else question
+        ask = partial(self._answer, scale=None, data=data, options=options)
+        return mean_curves(self._run, question, ticks, self._level_or(level), ask)
 
     def qic(self, data: Any = None, *, scale: float | None = None, **options: Any) -> pd.Series:
         """QIC, QICu and CIC of a GEE fit. Fits that are compared must share a `scale`, as in `compare`."""
@@ -300,11 +353,35 @@ class Result(Estimates):
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def plot_curves(
-        self, names: str | Sequence[str] | None = None, *, level: float | None = None, exponentiate: bool = False
+        self,
+        names: Names = None,
+        *,
+        contrast: Hypothesis | None = None,
+        level: float | None = None,
+        exponentiate: bool = False,
+        smooth: bool = False,
     ) -> Figure:
-        """A panel for each curve, with its band, its pointwise intervals and its smoothed line."""
-        chosen = [names] if isinstance(names, str) else names
-        return _showing().curves(self._run, chosen, self._level_or(level), exponentiate)
+        """A panel for each curve or contrast, with its band and pointwise intervals; with `smooth`, that line too."""
+        fitted, chosen = self._fitted, [names] if isinstance(names, str) else list(names or ())
+        check_known(chosen, self._run.plan.parameters.curves, "There is no curve {name}.")
+        mixes = [mix for name in chosen for mix in fitted.each if mix.name == name]
+        mixes += [] if contrast is None else curves.mixes(fitted, contrast)
+        return _showing().curves(fitted, mixes, self._level_or(level), exponentiate, smooth)
+
+    def plot_mean_curves(
+        self,
+        variable: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        level: float | None = None,
+        population: bool | None = None,
+        data: Any = None,
+        **options: Any,
+    ) -> Figure:
+        """The `mean_curves` together, each with its band."""
+        ticks = Axis(self._run).to_draw(_TIMES_OF_A_MEAN)
+        found = self._mean_curves(variable, ticks, at, level, population, data, options)
+        return _showing().mean_curves(self._run, found, self._level_or(level))
 
     def plot_margins(self, *margins: Estimates) -> Figure:
         """The effects that --margins computed, or these results of `margins` and `means`."""

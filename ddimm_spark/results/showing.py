@@ -6,22 +6,23 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ddimm_spark.errors import InputError, check_known, suggestion
+from ddimm_spark.curves.fitted import Axis, FittedCurves, Mix
+from ddimm_spark.errors import InputError, suggestion
 from ddimm_spark.inference.partitions import stacked_of
 from ddimm_spark.results import describing, tables
-from ddimm_spark.results.curves import FittedCurves
 from ddimm_spark.results.estimates import Estimates, are_ratios
 from ddimm_spark.results.margins import stored
 from ddimm_spark.results.terms import term_tests
 from ddimm_spark.runs.run import Run
 from ddimm_spark.views import curve_plots, plots, report
+from ddimm_spark.views.figures import short
 
-_MOST_PANELS = 12
+_MOST_PANELS, _MOST_LISTED_PARAMETERS = 12, 6
 _POINTS_ON_A_CURVE = 400
+_SCALES = {"logit": ("odds", "odds ratio"), "log": ("mean", "ratio of means"), "cloglog": ("hazard", "hazard ratio")}
 
 
 def _place(name: str, names: list[str]) -> int:
@@ -30,18 +31,52 @@ def _place(name: str, names: list[str]) -> int:
     return names.index(name)
 
 
-def curves(run: Run, names: Sequence[str] | None, level: float, exponentiate: bool) -> Figure:
-    fitted = FittedCurves(run)
-    check_known(names or (), fitted.places, "There is no curve {name}.")
-    plan, clock = fitted.curves, fitted.clock
-    table = fitted.at(np.linspace(plan.start, plan.end, _POINTS_ON_A_CURVE), level, exponentiate)
-    axis = curve_plots.TimeAxis(
-        name=clock.name,
-        kind="date" if clock.dated else "clock" if plan.as_clock else "level" if clock.levels else "number",
+def curves(fitted: FittedCurves, mixes: Sequence[Mix], level: float, exponentiate: bool, smooth: bool) -> Figure:
+    """Without any `mixes`, the first few curves."""
+    ticks, run, panels = fitted.axis.to_draw(_POINTS_ON_A_CURVE), fitted.run, []
+    for mix in mixes or fitted.each[:_MOST_PANELS]:
+        is_level = any(weight for name, weight in zip(fitted.names, mix.weights, strict=True) if name == "Intercept")
+        table = fitted.at(mix, ticks, level, exponentiate)
+        panels.append(curve_plots.Panel(table, _scale_words(run, is_level, exponentiate), has_null=not is_level))
+    return curve_plots.curves(panels, _time_axis(run), level, exponentiate, smooth)
+
+
+def mean_curves(run: Run, found: Sequence[pd.DataFrame], level: float) -> Figure:
+    outcome, family = run.plan.encoding.outcome.name, run.options.model.outcome_family().name
+    what = (
+        "probability of"
+        if family in ("binomial", "ordinal")
+        else "fitted"
+        if run.options.model.name != "gee"
+        else "mean"
+    )
+    return curve_plots.means(found, f"{what} {outcome}", _time_axis(run), level)
+
+
+def _scale_words(run: Run, is_level: bool, exponentiated: bool) -> str:
+    """For a level of the linear predictor, or for an effect on it."""
+    link, outcome = run.options.model.outcome_family().link.name, run.plan.encoding.outcome.name
+    if link not in _SCALES:
+        words = outcome if link == "identity" else f"{link} of {outcome}"
+        words = words if is_level else f"difference in {words}"
+        return f"exp({words})" if exponentiated else words
+    level, effect = _SCALES[link]
+    return f"{'' if exponentiated else 'log '}{level if is_level else effect} of {outcome}"
+
+
+def _time_axis(run: Run) -> curve_plots.TimeAxis:
+    axis = Axis(run)
+    plan, clock = axis.curves, axis.clock
+    unit = "time of day" if clock.as_clock else ""
+    if clock.dated:
+        shown = plan.date_format(clock)
+        unit = "time of day" if shown.startswith("%H") else "date and time" if "%H" in shown else "date"
+    unit += f", {clock.zone}" if clock.zone else ""
+    return curve_plots.TimeAxis(
+        name=f"{short(clock.name)} ({unit})" if unit and unit != clock.name else short(clock.name),
+        kind="date" if clock.dated else "clock" if clock.as_clock else "level" if clock.levels else "number",
         show=partial(plan.show, clock=clock),
     )
-    chosen = {name: table[table.name == name] for name in names or list(fitted.places)[:_MOST_PANELS]}
-    return curve_plots.curves(chosen, axis, level, exponentiate)
 
 
 def margins(run: Run, found: Sequence[Estimates] | None = None) -> Figure:
@@ -67,6 +102,7 @@ def forest(run: Run, names: Sequence[str] | None) -> Figure:
         rule=run.combination.rule,
         average=None if average is None else average.params,
         level=run.options.level,
+        scale=_scale_words(run, is_level=False, exponentiated=False),
     )
 
 
@@ -86,8 +122,13 @@ def cell_params(run: Run) -> Figure:
 
 
 def residuals(run: Run, summaries: Mapping[str, pd.DataFrame]) -> Figure:
+    summaries = {kind: table for kind, table in summaries.items() if kind != "block" or len(run.plan.blocks) > 1}
     if (clock := run.plan.clock) is None:
         return plots.residuals(summaries, time="", step="", dated=False)
+    if "lag" in summaries and clock.has_no_unit:
+        gap = clock.rounded(summaries["lag"].lag[summaries["lag"].pairs.idxmax()])
+        summaries["lag"] = summaries["lag"].assign(lag=summaries["lag"].lag / gap)
+        return plots.residuals(summaries, time=clock.name, step=clock.lag_words(gap), dated=clock.dated)
     return plots.residuals(summaries, time=clock.name, step=clock.step_words, dated=clock.dated)
 
 
@@ -100,9 +141,11 @@ def figure_or_reason(draw: Callable[[], Figure]) -> Figure | str:
 
 def page(run: Run, residual_plot: Figure | str | None) -> str:
     """The report. A plot that cannot be drawn gives way to the reason."""
-    pictures: dict[str, Any] = {"cell_params": figure_or_reason(partial(cell_params, run))}
+    own = tables.cell_params(run).dropna(subset="estimate").drop_duplicates(["block", "name", "estimate"])
+    is_drawn = len(run.plan.blocks) > 1 or len(own) > _MOST_LISTED_PARAMETERS
+    pictures: dict[str, Any] = {"cell_params": figure_or_reason(partial(cell_params, run))} if is_drawn else {}
     if run.plan.curves is not None:
-        pictures["curves"] = curves(run, None, run.options.level, exponentiate=False)
+        pictures["curves"] = curves(FittedCurves.of(run), [], run.options.level, exponentiate=False, smooth=False)
     if run.margins:
         pictures["margins"] = margins(run)
     if run.plan.compares_blocks and len(run.plan.blocks) > 1:
@@ -121,6 +164,7 @@ def page(run: Run, residual_plot: Figure | str | None) -> str:
             term_tests=term_tests(run),
             heterogeneity=tables.heterogeneity(run) if run.plan.compares_blocks else None,
             pictures=pictures,
+            own_parameters=None if is_drawn else own,
             of_population=describing.of_population(run),
             more_coefficients=len(run.plan.parameters.listed) > _MOST_PANELS,
             command=run.command,

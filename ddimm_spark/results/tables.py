@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
+from ddimm_spark.gmm.distributions import t_below, t_quantile
 from ddimm_spark.inference import disagreement, partitions
 from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.results.estimates import Estimates
@@ -77,6 +78,12 @@ def cells(run: Run) -> pd.DataFrame:
     )
 
 
+def typical_gap(run: Run) -> float | None:
+    """Between neighbouring responses, in steps, where AR(1) was estimated at that lag and not at one step."""
+    gap, clock = float(np.median([cell.lag for cell in run.combination.cells])), run.plan.clock
+    return None if gap == 1 or clock is None else clock.rounded(gap)
+
+
 def cell_params(run: Run) -> pd.DataFrame:
     blocks, groups, final = run.plan.block_labels, run.plan.group_labels, run.combination.cell_estimates
     rows = [
@@ -86,18 +93,33 @@ def cell_params(run: Run) -> pd.DataFrame:
     ]
     columns = ["group", "block", "name", "cell_estimate", "cell_std_error", "estimate", "std_error"]
     table = pd.DataFrame(rows, columns=columns)
+    if (clock := run.plan.clock) is not None and clock.has_no_unit and (gap := typical_gap(run)):
+        for value, error in (("cell_estimate", "cell_std_error"), ("estimate", "std_error")):
+            rho = table.loc[table.name == "rho", value]
+            table.loc[rho.index, error] *= gap * rho ** (gap - 1)
+            table.loc[rho.index, value] = rho**gap
     return table.assign(cell_std_error=np.nan, std_error=np.nan) if run.plan.survey else table  # they ignore its design
 
 
-def per_block(run: Run) -> pd.DataFrame:
-    rows = []
-    if (found := run.combination.per_block) is not None:
-        rows = [
-            (block, name, found.value[j, at], np.sqrt(found.covariance[j, at, at]) or np.nan)
-            for j, block in enumerate(run.plan.block_labels)
-            for at, name in enumerate(run.plan.parameters.per_block)
-        ]
-    return pd.DataFrame(rows, columns=["block", "name", "estimate", "std_error"])
+def per_block(run: Run, level: float | None = None) -> pd.DataFrame:
+    """They have the least of the shared coefficients' degrees of freedom."""
+    found, names = run.combination.per_block, run.plan.parameters.per_block
+    keys = pd.DataFrame(product(run.plan.block_labels, names), columns=["block", "name"])
+    values, errors = np.zeros((2, 0)) if found is None else (found.value.ravel(), _errors(found.covariance))
+    df = np.nanmin(np.append(run.combination.estimate.df, np.inf))
+    reach = t_quantile((1 + (level or run.options.level)) / 2, df) * errors
+    return keys.assign(
+        estimate=values,
+        std_error=errors,
+        ci_low=values - reach,
+        ci_high=values + reach,
+        p_value=2 * t_below(-np.abs(values / errors), df),
+    )
+
+
+def _errors(covariances: Array) -> Array:
+    variances = np.einsum("jkk->jk", covariances).ravel()
+    return np.sqrt(np.where(variances > 0, variances, np.nan))
 
 
 def heterogeneity(run: Run) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from ddimm_spark.runs import migration
 from ddimm_spark.runs.margins import margins_arrays, margins_from, margins_json
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.runs.plans import options_from, plan_from, plan_json
-from ddimm_spark.runs.records import deletions, flattened, record
+from ddimm_spark.runs.records import deletions, flattened, record, sparse
 from ddimm_spark.runs.run import Run
 from ddimm_spark.runs.summaries import CELLS, COMBINED, summary_from, summary_row
 from ddimm_spark.stages.predicting.criteria import Criteria
@@ -64,7 +64,7 @@ def pack(run: Run) -> Packed:
 
 def _matrices(run: Run) -> pa.Table:
     combination, arrays = run.combination, {"basis": run.plan.parameters.basis, **margins_arrays(run.margins)}
-    for name in ("estimate", "average", "per_block", "stacked", "alone", "in_groups"):
+    for name in ("estimate", "average", "per_block", "stacked", "alone", "in_groups", "on_curves"):
         arrays |= flattened(name, getattr(combination, name))
     if combination.by_block is not None:
         arrays["by_block"] = combination.by_block.rows
@@ -135,6 +135,7 @@ def _combination(
         added_up=stored["added_up"],
         by_block=Quadratic(arrays["by_block"], stored["block_moments"]) if "by_block" in arrays else None,
         per_block=record(PerBlock, "per_block", arrays),
+        on_curves=sparse("on_curves", arrays) if "on_curves.data" in arrays else None,
         cells=cells,
         cell_estimates={cell.key: np.reshape(row[COMBINED], (-1, 2)) for cell, row in zip(cells, rows, strict=True)},
         warnings=stored["combination_warnings"],

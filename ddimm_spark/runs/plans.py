@@ -90,7 +90,7 @@ def plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
         for part, design in stored["designs"].items()
     }
     outcome, offset, weights, sampling = (_factor_from(stored.get(name)) for name in _SINGLE_COLUMNS)
-    clock, curves = stored["clock"] and Clock(**stored["clock"]), stored.get("curves") and Curves(**stored["curves"])
+    clock, curves = _clock_and_curves(stored)
     parameters = Parameters(dict(stored["shared"]), basis, designs["mean"].terms, ordinal=outcome.levels is not None)
     parameters = replace(parameters, unit="cluster" if stored.get("cluster") else "subject")
     replicates = list(map(_factor_from, stored.get("replicates", ())))
@@ -108,6 +108,13 @@ def plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
         survey=survey,
         cluster=stored.get("cluster"),
     )
+
+
+def _clock_and_curves(stored: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Format 2 has `as_clock` with the curves."""
+    of_curves = dict(stored.get("curves") or {})
+    clock = stored["clock"] and Clock(**{"as_clock": of_curves.pop("as_clock", False), **stored["clock"]})
+    return clock, Curves(**of_curves) if of_curves else None
 
 
 def _before_splines(stored: Parameters, curves: Curves, mean: Design) -> Parameters:

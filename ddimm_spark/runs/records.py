@@ -33,10 +33,12 @@ def record(kind: Any, prefix: str, arrays: Mapping[str, Array], **nested: Any) -
     return kind(**{part: arrays[name] for part, name in paths.items() if "." not in part}, **nested)
 
 
-def deletions(prefix: str, arrays: Mapping[str, Array]) -> Deletions:
-    def sparse(side: str) -> csr_array:
-        data, *places = (arrays[f"{prefix}.{side}.{part}"] for part in _OF_SPARSE)
-        indices, indptr, shape = (array.astype(int) for array in places)
-        return csr_array((data.copy(), indices, indptr), shape=tuple(shape))
+def sparse(name: str, arrays: Mapping[str, Array]) -> csr_array:
+    data, *places = (arrays[f"{name}.{part}"] for part in _OF_SPARSE)
+    indices, indptr, shape = (array.astype(int) for array in places)
+    return csr_array((data.copy(), indices, indptr), shape=tuple(shape))
 
-    return Deletions(arrays[f"{prefix}.subjects"].astype(int), sparse("left"), sparse("right"))
+
+def deletions(prefix: str, arrays: Mapping[str, Array]) -> Deletions:
+    left, right = (sparse(f"{prefix}.{side}", arrays) for side in ("left", "right"))
+    return Deletions(arrays[f"{prefix}.subjects"].astype(int), left, right)

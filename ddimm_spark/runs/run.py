@@ -35,6 +35,7 @@ class Run:
     criteria: Criteria | None = None
     margins: dict[str, Answer] = field(default_factory=dict)  # by variable
     proportional_odds: Test | None = None
+    worked_out: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)  # and not stored
 
     @property
     def n_observations(self) -> int:

@@ -49,7 +49,7 @@ def summary_from(row: Mapping[str, Any]) -> Summary:
         row = migration.cell_of_format_1(row)
     if "curvature" not in row:
         row = migration.cell_of_format_2(row)
-    row = {"flattening_sums": [], "replicates": [], "n_clusters": row["n_subjects"], **row}  # older runs lack these
+    row = {"replicates": [], "n_clusters": row["n_subjects"], **row}  # older runs lack these
     values: dict[str, Any] = {name: row[column] for name, column in _COLUMNS.items()}
     values |= {name: np.array(values[name], dtype=float) for name in _ARRAYS}
     p = len(row["b"])

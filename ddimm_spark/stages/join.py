@@ -17,7 +17,6 @@ from ddimm_spark.cells.solved import Solved, SolvedGroup
 from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.gmm import choice
-from ddimm_spark.gmm.parameters import Rebasing
 from ddimm_spark.gmm.summary import Key, Scores, Summary
 from ddimm_spark.gmm.sums import sum_moments
 from ddimm_spark.inference import combination
@@ -53,7 +52,7 @@ class _Cell(NamedTuple):
     summary: Summary
     owner: int  # its run's group, numbered through all the runs
     block: int
-    rebasing: Rebasing
+    change: Array  # of the working basis
     as_text: bool
     units: Array | None  # the places of its run's units among the joint survey's
 
@@ -62,7 +61,7 @@ class _Cell(NamedTuple):
         assert scores is not None
         summary = replace(self.summary, V=scores.u.cross(scores.u))  # format 1 did not store it
         units = None if self.units is None else self.units[scores.units]
-        scores = replace(scores, summary=summary, units=units).moved(key).rebased(self.rebasing)
+        scores = replace(scores, summary=summary, units=units).moved(key).rebased(self.change)
         return scores.with_text_ids() if self.as_text else scores
 
     def subjects(self) -> Presence:
@@ -92,6 +91,9 @@ def added_up(engine: Engine, runs: Sequence[StoredRun], options: Options) -> tup
     clock = max((run.plan.clock for run in runs), key=lambda clock: len(clock.levels) if clock else -1)
     surveys = [run.plan.survey for run in runs if run.plan.survey]
     plan = replace(runs[0].plan, blocks=blocks, clock=clock, survey=reduce(Survey.joined, surveys) if surveys else None)
+    if plan.curves is not None:
+        times = [run.plan.curves.times for run in runs if run.plan.curves]
+        plan = replace(plan, curves=plan.curves.with_data_at(np.concatenate(times)))
     owners = [_Owner(at, group) for at, run in enumerate(runs) for group in sorted({cell.group for cell in run.cells})]
     cells = _cells(runs, owners, block_of, plan)
     links = _shared_subjects(engine, cells, [runs[owner.run].name for owner in owners], plan)
@@ -113,7 +115,7 @@ def added_up(engine: Engine, runs: Sequence[StoredRun], options: Options) -> tup
 def _cells(runs: Sequence[StoredRun], owners: Sequence[_Owner], block_of: list[list[int]], plan: Plan) -> list[_Cell]:
     """Every run's cells, with their place in the joint plan and the change to its basis."""
     number, as_text = {owner: at for at, owner in enumerate(owners)}, any(run.text_ids for run in runs)
-    rebasings = [run.plan.parameters.rebasing_to(plan.parameters) for run in runs]
+    changes = [run.plan.parameters.change_to(plan.parameters) for run in runs]
     units = [plan.survey.places(run.plan.survey.units) if plan.survey and run.plan.survey else None for run in runs]
     return [
         _Cell(
@@ -121,7 +123,7 @@ def _cells(runs: Sequence[StoredRun], owners: Sequence[_Owner], block_of: list[l
             summary=cell,
             owner=number[_Owner(at, cell.group)],
             block=block_of[at][cell.block],
-            rebasing=rebasings[at],
+            change=changes[at],
             as_text=as_text,
             units=units[at],
         )

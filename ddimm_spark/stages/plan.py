@@ -47,7 +47,8 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
     blocks, groups = _cuts(choices.Cuts(options, scan, reader, model.clock, earlier), size, splits, scanner, opened)
 
     ids = sample[options.subject]
-    doubts = [*checks.doubts(scan, scanner, sample, blocks), *(model.survey.doubts(options) if model.survey else ())]
+    doubts = [*checks.doubts(scan, scanner, sample), *checks.doubts_of_zones(scanner, blocks, options)]
+    doubts += model.survey.doubts(options) if model.survey else ()
     return Job(
         engine=engine,
         source=source,
@@ -62,7 +63,7 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
         n_subjects=size.subjects if scan.subjects else None,
         inputs=[table.identity for table in (source, *tables)],
         ids=id_style(ids.values) if isinstance(ids, Labels) else "whole",
-        warnings=[*request.warnings, *found.warnings, *doubts],
+        warnings=[*request.warnings(options), *found.warnings, *doubts],
         resources=opened.resources,
     )
 
@@ -81,21 +82,20 @@ def _cuts(
 
 def _model(request: Request, scanner: Scanner, scan: Scan, sample: Frame, options: Options, like: Plan | None) -> Plan:
     """All of the plan but its cuts."""
-    clock = choices.clock(scanner.time, scan, scanner.reader, like)
+    clock = choices.clock(scanner.time, scan, scanner.reader, like, options.timezone)
     survey = _survey(scanner, scan, options, len(request.replicates), like)
     if like is not None:
         if list(like.encoding.replicates) != list(request.replicates):
             raise InputError("These data have other replicate weights than the run that --like names. Name them alike.")
         if like.curves and clock and scan.times:
             like.curves.check_covers(scan.times.first, scan.times.last, clock)
+            like = replace(like, curves=like.curves.with_data_at(scan.times.values))
         if not changes_categories(like.encoding.mean, like.basis_of_columns):  # else cells could not hold them as codes
             return replace(like, clock=clock, survey=survey)
     encoding = like.encoding if like else learning.encoding(request, scanner, scan, clock)
     parameters, curves = learning.parameters(encoding, request, options, sample), like.curves if like else None
     if request.curves and clock:
-        column = scanner.reader.columns.get(clock.variable)
-        as_clock = bool(column and column.as_clock)
-        curves = curves or knots.choose(request.curves, encoding.mean, scan, clock, as_clock, options)
+        curves = curves or knots.choose(request.curves, encoding.mean, scan, clock, options)
         parameters = curves.parameters(parameters, clock)
     return Plan(encoding, parameters, clock, Blocks(), Groups([]), curves, survey, options.clustered_by)
 

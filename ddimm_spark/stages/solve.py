@@ -158,7 +158,7 @@ class CellSolver:
         summary = replace(scores.summary, iterations=solution.iterations)
         if self._is_judged_for_one_pass(about) and about.extra == ["scale", "rho"] and equations.estimates_rho:
             by_rho = slope_in_rho(equations, evaluated, profile, parameters)
-            summary = replace(summary, by_rho=by_rho, lag=equations.lag_of_rho)
+            summary = replace(summary, by_rho=by_rho)
         return replace(scores, summary=summary), about.by_time
 
     def _is_judged_for_one_pass(self, about: Description) -> bool:

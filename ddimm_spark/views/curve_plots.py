@@ -1,11 +1,11 @@
-"""The plot of coefficient curves."""
+"""The plots of curves."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from itertools import cycle
+from typing import Literal, NamedTuple
 
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib import dates, ticker
@@ -13,10 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.views.figures import BLUE, GREY, INK, ORANGE, STYLE, legend_below, panels, short
+from ddimm_spark.views.figures import BLUE, COLOURS, GREY, INK, ORANGE, legend_below, panels, short, styled
 
 _MOST_TICKS, _MOST_DATES = 5, 9
 _CLOCK_STEPS = np.array([1, 5, 15, 30, 60, 300, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400])  # seconds
+_DASHES = ("-", "--", "-.", ":")
 _LONG_LABEL = 7  # characters, beyond which labels are slanted
 _WIDE_RATIOS = 5  # from the least to the greatest, beyond which a logarithmic axis has ticks of its own kind
 
@@ -29,25 +30,54 @@ class TimeAxis(NamedTuple):
     show: Callable[[float], str]
 
 
-@mpl.rc_context(STYLE)
-def curves(by_name: Mapping[str, pd.DataFrame], axis: TimeAxis, level: float, exponentiated: bool) -> Figure:
-    """A panel for each table, whose columns are those of `Result.curves`."""
-    figure, axes = panels(len(by_name), columns=2 if len(by_name) in (2, 4) else 3, height=2.9)
-    for ax, (name, rows) in zip(axes, by_name.items(), strict=True):
-        shaded: Any = {"color": BLUE, "linewidth": 0}
-        ax.fill_between(rows.time, rows.band_low, rows.band_high, alpha=0.15, label=f"{100 * level:g}% band", **shaded)
-        ax.fill_between(rows.time, rows.ci_low, rows.ci_high, alpha=0.3, label="pointwise", **shaded)
-        ax.plot(rows.time, rows.estimate, color=INK, linewidth=0.9, label="estimate")
-        ax.plot(rows.time, rows.smooth, color=ORANGE, linewidth=1.6, label="smoothed")
-        title = short(name, 30 if len(by_name) > 2 else 50)
-        ax.set(title=title, xlabel=short(axis.name), xlim=(rows.time.iloc[0], rows.time.iloc[-1]))
+class Panel(NamedTuple):
+    table: pd.DataFrame  # as `Result.curves` gives it, for one curve
+    scale: str
+    has_null: bool  # an effect has a value that means none
+
+
+@styled
+def curves(shown: Sequence[Panel], axis: TimeAxis, level: float, exponentiated: bool, smooth: bool) -> Figure:
+    figure, axes = panels(len(shown), columns=2 if len(shown) in (2, 4) else 3, height=2.9)
+    for ax, (rows, scale, has_null) in zip(axes, shown, strict=True):
+        _band(ax, rows, BLUE, label=f"{100 * level:g}% band")
+        ax.fill_between(rows.time, rows.ci_low, rows.ci_high, alpha=0.3, label="pointwise", color=BLUE, linewidth=0)
+        ax.plot(rows.time, rows.estimate, color=INK, linewidth=1.3, label="estimate")
+        if smooth:
+            ax.plot(rows.time, rows.smooth, color=ORANGE, linewidth=1.3, label="smoothed")
+        ax.set(title=short(rows.name.iloc[0], 30 if len(shown) > 2 else 50), ylabel=short(scale, 40))
         if exponentiated:
             _as_ratios(ax, rows)
-        if name != "Intercept":
+        if has_null:
             ax.axhline(1 if exponentiated else 0, color=GREY, linewidth=0.8, zorder=0)
-        _label_times(ax, axis)
+        _label_times(ax, axis, rows.time)
     legend_below(figure, axes[0])
     return figure
+
+
+@styled
+def means(tables: Sequence[pd.DataFrame], outcome: str, axis: TimeAxis, level: float) -> Figure:
+    """Lines differ in their dashes too, for print in grey."""
+    figure, (ax,) = panels(1, columns=1, height=3.4)
+    for rows, colour, dashes in zip(tables, cycle(COLOURS), cycle(_DASHES)):
+        _band(ax, rows, colour, label=None)
+        ax.plot(
+            rows.time, rows.estimate, color=colour, linestyle=dashes, linewidth=1.5, label=short(rows.name.iloc[0], 40)
+        )
+    ax.set(title=f"Adjusted means, with {100 * level:g}% bands for whole curves", ylabel=short(outcome, 45))
+    _label_times(ax, axis, tables[0].time)
+    legend_below(figure, ax, most_columns=3)
+    return figure
+
+
+def _band(ax: Axes, rows: pd.DataFrame, colour: str, label: str | None) -> None:
+    """A time with a gap on both sides has no area to fill, so it gets a bar."""
+    ax.fill_between(rows.time, rows.band_low, rows.band_high, alpha=0.15, label=label, color=colour, linewidth=0)
+    known = rows.estimate.notna()
+    alone = rows[known & ~known.shift(1, fill_value=False) & ~known.shift(-1, fill_value=False)]
+    if len(alone):
+        ax.vlines(alone.time, alone.band_low, alone.band_high, color=colour, alpha=0.4, linewidth=3, clip_on=False)
+        ax.plot(alone.time, alone.estimate, "o", color=colour, markersize=3, clip_on=False)
 
 
 def _as_ratios(ax: Axes, rows: pd.DataFrame) -> None:
@@ -58,7 +88,8 @@ def _as_ratios(ax: Axes, rows: pd.DataFrame) -> None:
     ax.yaxis.set_minor_locator(ticker.NullLocator())
 
 
-def _label_times(ax: Axes, axis: TimeAxis) -> None:
+def _label_times(ax: Axes, axis: TimeAxis, times: pd.Series) -> None:
+    ax.set(xlabel=axis.name, xlim=(times.iloc[0], times.iloc[-1]))
     if axis.kind == "number":
         ax.xaxis.set_major_locator(ticker.MaxNLocator(_MOST_TICKS, steps=[1, 2, 3, 4, 5, 6, 10]))
         return

@@ -5,15 +5,22 @@ from __future__ import annotations
 import io
 import math
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache, wraps
+from typing import Any, ParamSpec
 
 import matplotlib as mpl
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 INK, BLUE, ORANGE, GREY = "#30343b", "#0b6fb8", "#d9730d", "#9aa1ab"
-STYLE: Any = {
+COLOURS = (BLUE, ORANGE, "#2a8c5a", "#a34d9c", INK, "#b3892a", "#56a8c9")
+_STYLE: Any = {
+    "svg.fonttype": "none",  # the browser draws the text, in whichever of its fonts has the letters
+    "svg.hashsalt": "ddimm",
     "text.parse_math": False,
     "text.usetex": False,
     "font.size": 9,
@@ -24,21 +31,51 @@ STYLE: Any = {
     "legend.frameon": False,
 }
 
+P = ParamSpec("P")
+
 _CHARACTERS_ALONG_AN_AXIS = 36  # beyond which its labels are slanted
 
 
 class Plot(Figure):
     """A figure that belongs to no window, and that a notebook shows."""
 
-    def png(self) -> bytes:
+    def as_file(self, kind: str) -> bytes:
         picture = io.BytesIO()
-        with warnings.catch_warnings(), mpl.rc_context(STYLE):
+        with warnings.catch_warnings(), mpl.rc_context(_STYLE):
             warnings.filterwarnings("ignore", "Glyph")
-            self.savefig(picture, format="png", dpi=150)
+            self.savefig(picture, format=kind, dpi=150, metadata={"Date": None} if kind == "svg" else None)
         return picture.getvalue()
 
     def _repr_png_(self) -> bytes:
-        return self.png()
+        return self.as_file("png")
+
+
+def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    """Labels with letters that the usual font lacks get one of the system's that has them."""
+
+    @wraps(draw)
+    def in_style(*arguments: P.args, **keywords: P.kwargs) -> Figure:
+        with mpl.rc_context(_STYLE):
+            figure = draw(*arguments, **keywords)
+        for label in figure.findobj(Text):
+            if further := list(dict.fromkeys(filter(None, map(_font_for, label.get_text())))):
+                label.set_fontfamily([*label.get_fontfamily(), *further])
+        return figure
+
+    return in_style
+
+
+@cache
+def _font_for(letter: str) -> str | None:
+    """None where the usual font has it, or no other does."""
+    usual = font_manager.findfont(font_manager.FontProperties())
+    if letter.isascii() or font_manager.get_font(usual).get_char_index(ord(letter)):
+        return None
+    for font in sorted(font_manager.fontManager.ttflist, key=lambda font: ("Sans" not in font.name, font.name)):
+        with suppress(OSError, RuntimeError):  # it may have been removed since the list was made
+            if "Last Resort" not in font.name and font_manager.get_font(font.fname).get_char_index(ord(letter)):
+                return font.name
+    return None
 
 
 def panels(count: int, columns: int, height: float, **shared: Any) -> tuple[Figure, list[Axes]]:
@@ -52,9 +89,9 @@ def panels(count: int, columns: int, height: float, **shared: Any) -> tuple[Figu
     return figure, axes[:count]
 
 
-def legend_below(figure: Figure, ax: Axes) -> None:
+def legend_below(figure: Figure, ax: Axes, most_columns: int = 5) -> None:
     handles, labels = ax.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels))
+    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), most_columns))
 
 
 def short(text: str, most: int = 30) -> str:

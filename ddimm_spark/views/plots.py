@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -12,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.views.figures import BLUE, GREY, INK, ORANGE, STYLE, label_blocks, legend_below, panels, short
+from ddimm_spark.views.figures import BLUE, GREY, INK, ORANGE, label_blocks, legend_below, panels, short, styled
 
 _MANY_POINTS = 40  # in a panel, beyond which they are drawn small
 _MOST_INTERVALS = 400
@@ -20,9 +19,14 @@ _MOST_PRINTED_CORRELATIONS = 10  # along a side
 _MOST_PARAMETER_PANELS = 6
 
 
-@mpl.rc_context(STYLE)
+@styled
 def forest(
-    by_block: Mapping[str, pd.DataFrame], combined: pd.DataFrame, rule: str, average: pd.Series | None, level: float
+    by_block: Mapping[str, pd.DataFrame],
+    combined: pd.DataFrame,
+    rule: str,
+    average: pd.Series | None,
+    level: float,
+    scale: str,
 ) -> Figure:
     """A panel for each coefficient in `by_block`, whose tables have a row for each block."""
     blocks, count = list(next(iter(by_block.values())).index), len(by_block)
@@ -38,6 +42,8 @@ def forest(
         ax.set(title=short(name, 26 if count > 2 else 50), ylim=(len(blocks) - 0.4, -0.6))
         ax.xaxis.set_major_locator(MaxNLocator(4))
         label_blocks(ax.yaxis, blocks, most=34)
+        ax.set_xlabel("coefficient" if name == "Intercept" else short(scale, 30))
+    figure.supylabel("block", fontsize=9)
     legend_below(figure, axes[0])
     return figure
 
@@ -54,7 +60,7 @@ def _intervals(ax: Axes, rows: pd.DataFrame, label: str) -> None:
         )
 
 
-@mpl.rc_context(STYLE)
+@styled
 def effects(tables: Sequence[pd.DataFrame], of_ratios: Sequence[bool], outcome: str, level: float) -> Figure:
     """A panel for each table, since each variable has its own units. A line marks no effect."""
     heights = [0.55 + min(0.25 * len(table), 8) for table in tables]
@@ -70,7 +76,7 @@ def effects(tables: Sequence[pd.DataFrame], of_ratios: Sequence[bool], outcome: 
     return figure
 
 
-@mpl.rc_context(STYLE)
+@styled
 def block_correlation(variance: Array, blocks: Sequence[str], name: str) -> Figure:
     """`variance` is that of the blocks' scores for one coefficient."""
     spread = np.sqrt(np.diag(variance))
@@ -83,16 +89,19 @@ def block_correlation(variance: Array, blocks: Sequence[str], name: str) -> Figu
             shown, colour = "" if np.isnan(value) else f"{value:.2f}", "white" if abs(value) > 0.6 else INK
             ax.text(j, i, shown, ha="center", va="center", fontsize=8, color=colour)
     ax.set_title(f"Correlation of the scores for {short(name, 24)}")
+    ax.set(xlabel="block", ylabel="block")
     label_blocks(ax.xaxis, blocks, most=14)
     label_blocks(ax.yaxis, blocks, most=20)
     return figure
 
 
-@mpl.rc_context(STYLE)
+@styled
 def cell_params(table: pd.DataFrame, blocks: Sequence[str]) -> Figure:
     """A panel for each parameter, with a block's groups side by side. An unstructured matrix's entries share one."""
     table = table.drop_duplicates(["block", "name", "estimate"])  # after further passes, a block's groups share them
     table = table.assign(panel=table.name.str.replace(r"^(rho|covariance)\[\d+,\d+\]$", r"\1", regex=True))
+    if len(blocks) == 1 and table.panel.duplicated().any():  # a single point says nothing
+        table = table[table.panel.duplicated(keep=False)]
     names, place = table.panel.unique()[-_MOST_PARAMETER_PANELS:], {block: at for at, block in enumerate(blocks)}
     figure, axes = panels(len(names), columns=3 if len(names) % 3 == 0 else 2, height=2.8)
     for ax, name in zip(axes, names, strict=True):
@@ -104,22 +113,23 @@ def cell_params(table: pd.DataFrame, blocks: Sequence[str]) -> Figure:
             2 if len(rows) > _MANY_POINTS else 4,
         )
         ax.errorbar(x, rows.estimate, reach, fmt="o", color=BLUE, ecolor=GREY, elinewidth=0.8, markersize=size)
-        ax.set(title=short(name), xlim=(-0.6, len(place) - 0.4))
+        ax.set(title=short(name), xlabel="block", ylabel="estimate", xlim=(-0.6, len(place) - 0.4))
         label_blocks(ax.xaxis, blocks, most=10)
     return figure
 
 
-@mpl.rc_context(STYLE)
+@styled
 def residuals(tables: Mapping[str, pd.DataFrame], time: str, step: str, dated: bool) -> Figure:
     """A panel for each table of `Result.residual_summary`. `time` and `step` are words for the clock."""
-    figure, axes = panels(len(tables), columns=2, height=2.8)
-    titles = {"block": "By block", "time": f"By {short(time)}", "fitted": "By fitted value"}
+    figure, axes = panels(len(tables), columns=3 if len(tables) == 3 else 2, height=2.8)
+    across = {"block": "block", "time": short(time), "fitted": "fitted value"}
     for ax, (kind, table) in zip(axes, tables.items(), strict=True):
         ax.axhline(0, color=GREY, linewidth=0.8)
         if kind == "lag":
             ax.vlines(table.lag, 0, table.correlation, color=BLUE)
             ax.plot(table.lag, table.correlation, "o", color=BLUE, markersize=3)
             ax.set(title="Autocorrelation within blocks", xlabel=f"lag, in steps of {short(step)}")
+            ax.set_ylabel("correlation")
             ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
             continue
         x = np.arange(len(table)) if kind == "block" else table[kind]
@@ -128,7 +138,7 @@ def residuals(tables: Mapping[str, pd.DataFrame], time: str, step: str, dated: b
             ax.tick_params("x", labelrotation=30)
         ax.plot(x, table["sd"], ".", color=ORANGE, markersize=4, label="standard deviation")
         ax.plot(x, table["mean"], "o" if kind == "block" else "o-", color=BLUE, markersize=3, linewidth=1, label="mean")
-        ax.set_title(titles[kind])
+        ax.set(title=f"By {across[kind]}", xlabel=across[kind], ylabel="Pearson residual")
         if kind == "block":
             label_blocks(ax.xaxis, list(table.block), most=10)
     legend_below(figure, axes[0])

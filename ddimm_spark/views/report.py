@@ -32,6 +32,7 @@ class Report:
     term_tests: pd.DataFrame
     heterogeneity: pd.DataFrame | None
     pictures: dict[str, Any]  # by the template's names for them: a figure, or the reason that there is none
+    own_parameters: pd.DataFrame | None  # of the cells, where they are too few for a plot
     more_coefficients: bool  # than the forest plot draws
     of_population: bool  # the margins' errors
     command: str
@@ -75,6 +76,7 @@ def page(report: Report) -> str:
         **_where_they_differ(report.heterogeneity),
         "more_coefficients": report.more_coefficients,
         "pictures": {name: _picture(found) for name, found in report.pictures.items()},
+        "own_parameters": _own_rows(report.own_parameters),
         "of_population": report.of_population,
         "command": report.command,
         "version": __version__,
@@ -96,8 +98,18 @@ def _where_they_differ(heterogeneity: pd.DataFrame | None) -> dict[str, Any]:
 
 def _picture(found: Any) -> dict[str, Any]:
     if isinstance(found, str):
-        return {"png": None, "reason": found}
-    return {"png": base64.b64encode(found.png()).decode(), "width": round(found.get_figwidth() * _PIXELS_AN_INCH)}
+        return {"svg": None, "reason": found}
+    svg = base64.b64encode(found.as_file("svg")).decode()
+    return {"svg": svg, "width": round(found.get_figwidth() * _PIXELS_AN_INCH)}
+
+
+def _own_rows(table: pd.DataFrame | None) -> Rows | None:
+    if table is None or table.empty:
+        return None
+    several = table.name.duplicated(keep=False)
+    names = table.name.where(~several, table.name + ", group " + table.group)
+    figures = [[figure(value, row.std_error) for value in (row.estimate, row.std_error)] for row in table.itertuples()]
+    return [["", "estimate", "std. error"], *([name, *both] for name, both in zip(names, figures, strict=True))]
 
 
 def _with_averaging(tests: pd.DataFrame) -> pd.DataFrame:

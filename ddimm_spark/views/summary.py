@@ -101,14 +101,15 @@ class Overview:
     curves: CurveFindings | None
     further: list[Coefficients]  # thresholds, means and effects
     per_block: pd.DataFrame
+    level: float
     fit_test: FitTest | None
     compares_blocks: bool
     proportional_odds: FitTest | None
     warnings: list[str]
 
     def per_block_rows(self) -> Rows:
-        rows = [[f"{row.block}: {row.name}", *_with_error(row)] for row in self.per_block.itertuples()]
-        return [["Per-block terms", "estimate", "std. error"], *rows]
+        table = self.per_block.set_axis([f"{row.block}: {row.name}" for row in self.per_block.itertuples()])
+        return Coefficients(table, None, self.level, exponentiated=False, title="Per-block terms").rows()
 
     @property
     def fit_test_words(self) -> str:

@@ -26,6 +26,7 @@ LAYERS = [
     "stages",
     "margins",
     "runs",
+    "curves",
     "views",
     "results",
     "simulation",

@@ -44,6 +44,7 @@ class CheckedDesign:
             n_columns=self.n_columns,
             starts=held.starts(design.starts),
             time=held.vector(design.time, self.n_rows),
+            clock_time=held.vector(design.clock_time, self.n_rows),
             splines=self._splines(design),
             n_profiles=len(profiles),
             n_plain=len(plain),

@@ -35,7 +35,7 @@ typedef struct {
 typedef struct {
     Index n_subjects, n_columns;
     const Index *starts;
-    Vector time;
+    Vector time, clock_time; /* for lags, and for the splines */
     Splines splines;
     Index n_profiles, n_plain; /* the first ones are plain numbers, each with one entry for all runs */
     const Profile *profiles;
@@ -113,7 +113,7 @@ static Tile open_tile(const Design *design, Index n_vectors, Memory *memory) {
 static void find_intervals(Tile *tile) {
     const Splines *splines = &tile->design->splines;
     const double *edges = splines->edges, period = splines->period;
-    const double *time = load(tile->design->time, tile->row, tile->n, tile->scratch);
+    const double *time = load(tile->design->clock_time, tile->row, tile->n, tile->scratch);
     int32_t at = 0;
     FOR(t, tile->n) {
         const double folded = period ? time[t] - period * floor((time[t] - edges[0]) / period) : time[t];

@@ -30,7 +30,7 @@ class CDesign(Structure):
     _fields_ = (
         *_fields(c_int64, "n_subjects n_columns"),
         ("starts", c_void_p),
-        ("time", Vector),
+        *_fields(Vector, "time clock_time"),
         ("splines", CSplines),
         *_fields(c_int64, "n_profiles n_plain"),
         ("profiles", c_void_p),

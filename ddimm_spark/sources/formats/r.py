@@ -18,6 +18,7 @@ from ddimm_spark.sources.packages import reading_with
 from ddimm_spark.sources.tables import LazySource
 
 _SECONDS_A_DAY = 86_400
+_ELEMENT = "element"
 
 
 class _Object(NamedTuple):
@@ -131,21 +132,58 @@ class _RSource(LazySource):
         return pa.types.is_dictionary(self.types(column).pop())
 
 
+class _Stacked(LazySource):
+    """A list of data frames with the same columns, as split() gives. A further column holds the elements' names."""
+
+    def __init__(self, label: str, frames: Mapping[str, _RSource]) -> None:
+        self._frames, columns = frames, next(iter(frames.values())).names
+        self._has_names = _ELEMENT not in columns
+        self._sizes = [frame.n_rows or 0 for frame in frames.values()]
+        super().__init__(label, [*columns, _ELEMENT] if self._has_names else columns, sum(self._sizes))
+
+    def convert(self, name: str) -> pa.Array | Labelled:
+        if name == _ELEMENT and self._has_names:
+            return pa.array(list(self._frames)).take(np.repeat(np.arange(len(self._sizes)), self._sizes))
+        parts = [frame.convert(name) for frame in self._frames.values()]
+        tables = [pa.table({name: part.values if isinstance(part, Labelled) else part}) for part in parts]
+        stacked = pa.concat_tables(tables, promote_options="permissive").unify_dictionaries()[name].combine_chunks()
+        labels = {code: word for part in parts if isinstance(part, Labelled) for code, word in part.labels.items()}
+        return Labelled(stacked, labels) if labels else stacked
+
+    def keeps_order(self, column: str) -> bool:
+        return pa.types.is_dictionary(self.types(column).pop())
+
+
+def _tables(name: str, value: Any, files: Files) -> dict[str, Source]:
+    """Those that one object holds. Data frames in a list are stacked if they are alike, unless --sheet names one."""
+    if isinstance(value, _Object) and value.has_class("data.frame"):
+        return {name: _RSource(files.label, value)}
+    value = value.value if isinstance(value, _Object) else value
+    elements = value.items() if isinstance(value, dict) else enumerate(value, 1) if isinstance(value, list) else ()
+    frames = {
+        str(key): _RSource(files.label, frame)
+        for key, frame in elements
+        if isinstance(frame, _Object) and frame.has_class("data.frame")
+    }
+    each: dict[str, Source] = {f"{name}${key}" if name else key: frame for key, frame in frames.items()}
+    if len({frozenset(frame.names) for frame in frames.values()}) != 1 or files.sheet in each:
+        return each
+    return {name: _Stacked(files.label, frames)}
+
+
 def _open(files: Files) -> Source:
     """An .rds file holds one object; an .RData file may hold several, of which --sheet names one."""
     (file,) = files.paths
     with reading_with("rdata", file) as (rdata, path), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if path.lower().endswith(".rds"):
-            objects = {files.sheet or "": rdata.read_rds(path, constructor_dict=_AnyClass())}
+            objects = {"": rdata.read_rds(path, constructor_dict=_AnyClass())}
         else:
             objects = rdata.read_rda(path, constructor_dict=_AnyClass())
-        frames = {
-            str(name): value
-            for name, value in objects.items()
-            if isinstance(value, _Object) and value.has_class("data.frame")
+        tables = {
+            key: table for name, value in objects.items() for key, table in _tables(str(name), value, files).items()
         }
-        return _RSource(files.label, files.choose(frames))
+        return tables[""] if "" in tables else files.choose(tables)
 
 
 FORMAT = Format((".rds", ".rda", ".rdata"), _open, has_sheets=True)

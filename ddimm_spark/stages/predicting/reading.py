@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, breaks
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.request import roles, subset_of
 from ddimm_spark.options.fit import Options
+from ddimm_spark.plan import times
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.dropping import complete
 from ddimm_spark.responses.finding import Found, find_variables, other_tables
-from ddimm_spark.responses.frame import Frame, n_rows, select
+from ddimm_spark.responses.frame import Frame, Labels, n_rows, select
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source, Split
 from ddimm_spark.sources.numbered import ROWS
@@ -48,7 +50,11 @@ def find(source: Source, plan: Plan, options: Options, needed: Collection[str], 
         found = None
     if found is None or (joins and options.covariates):
         found = find_variables(source, other_tables(options), wanted, options, subset, optional)
-    return found._replace(reader=plan.pinned(found.reader))
+    reader = plan.pinned(found.reader)
+    if plan.clock is None or (name := plan.clock.variable) not in needed or name not in reader.columns:
+        return found._replace(reader=reader)
+    time = times.as_in_the_fit(reader.columns[name], plan)
+    return found._replace(reader=replace(reader, columns=reader.columns | {name: time}))
 
 
 def _has_subjects(inputs: Opened) -> bool:
@@ -75,6 +81,11 @@ class Responses:
             name for name in reader.variables if as_fitted or name in needed or name not in reader.columns
         ]
         self._splits = self.engine.splits(inputs.source, reader.stored(self._variables), reader.width)
+        self._alike_in: list[str] | None = None
+
+    def merge_alike(self, variables: Collection[str]) -> None:
+        """From now on, the first of some neighbouring rows that are alike in these stands for them all."""
+        self._alike_in = [*variables, *(name for factor in self.plan.encoding.all_weights for name in factor.variables)]
 
     def order(self, name: str) -> Sequence[str]:
         """Of a variable's levels, where the formula or the data declare one."""
@@ -85,6 +96,8 @@ class Responses:
 
     def map(self, function: Callable[[Frame, Array], T]) -> Bag[T]:
         """Over batches of the rows, with their weights."""
+        if self._alike_in is not None:
+            function = partial(_of_merged, self._alike_in, function)
         return self._splits.flat_map(partial(_of_split, self.reader, self._variables, self.plan, function))
 
     def total(self, function: Callable[[Frame, Array], Any]) -> Any:
@@ -103,3 +116,13 @@ def _of_split(
         if weights.any():
             used = slice(None) if weights.all() else weights > 0
             yield function(select(frame, used), weights[used])
+
+
+def _of_merged(variables: list[str], function: Callable[[Frame, Array], T], frame: Frame, weights: Array) -> T:
+    keys = [
+        values.codes if isinstance(values, Labels) else values for name, values in frame.items() if name in variables
+    ]
+    firsts = np.flatnonzero(breaks(keys)[:-1]) if keys else np.zeros(1, dtype=int)
+    if len(firsts) == len(weights):
+        return function(frame, weights)
+    return function(select(frame, firsts), np.add.reduceat(weights, firsts, dtype=float))

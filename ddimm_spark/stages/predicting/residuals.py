@@ -64,8 +64,8 @@ def _of_cell(plan: Plan, model: MeanModel, item: Assembled) -> dict[str, list[Ar
         mean, _ = model.family.link.inverse(cell.predictor(model.working(block)))
         e = model.pearson(cell.y, mean, cell.weights)
         bins = {"block": [np.array([[len(e), len(e) * block, e.sum(), e @ e]])], "fitted": [_binned(mean, e)]}
-        if cell.time is not None:
-            bins["time"] = [_binned(cell.time, e)]
+        if cell.design.clock_time is not None:
+            bins["time"] = [_binned(cell.design.clock_time, e)]
             bins["lag"] = _by_lag(replace(cell, outcome=e))
         return bins
 

@@ -46,12 +46,16 @@ class _Predictor:
         n = n_rows(frame)
         steps = dropping.first_missing(frame, self.needed)
         rows = np.arange(n) if steps is None else np.flatnonzero(steps == dropping.KEPT)
-        columns = {"position" if name == POSITION else name: _arrow(frame[name]) for name in self.keys}
+        columns = {"position" if name == POSITION else name: self._as_written(name, frame) for name in self.keys}
         for name, values in self._figures(select(frame, rows), len(rows)).items():
             filled = np.full(n, np.nan)
             filled[rows] = values
             columns[f"{name}_" if name in columns else name] = pa.array(filled, from_pandas=True)
         return pa.table(columns)
+
+    def _as_written(self, name: str, frame: Frame) -> pa.Array:
+        column = self.reader.columns.get(name)
+        return _arrow(frame[name] if column is None else column.as_written(frame[name]))
 
     @np.errstate(all="ignore")
     def _figures(self, frame: Frame, n: int) -> dict[str, Array]:

@@ -1,44 +1,16 @@
-"""Statements about a whole curve: a simultaneous band, and tests that agree with it.
-
-For a curve with errors Z(t) of unit variance, they all refer to the distribution of max |Z(t)|.
-"""
+"""The largest of a curve's standardised errors, if they are normal."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.gmm.distributions import t_below, t_quantile
-from ddimm_spark.inference.estimate import Inference
-from ddimm_spark.inference.straightening import straightened
 
 _DIRECTIONS, _AT_ONCE = 5000, 500
 _AVERAGED = 10  # neighbours among the sorted maxima, which makes a probability that much cheaper
 _LARGEST_CRITICAL = 20.0
 _NO_VARIANCE = 1e-12  # beside the largest
-
-
-class Pointwise(NamedTuple):
-    estimate: Array
-    error: Array
-    df: Array
-
-    @classmethod
-    def of(cls, curve: Inference, basis: Array) -> Pointwise:
-        """`basis` has a row for each time. A time is unknown if any spline that reaches it is."""
-        found = np.full((3, len(basis)), np.nan)
-        known = np.flatnonzero(~(basis[:, np.isnan(curve.theta)] != 0).any(axis=1))
-        for rows in np.split(known, range(_AT_ONCE, len(known), _AT_ONCE)) if len(known) else []:
-            values = curve.contrast(basis[rows])
-            found[:, rows] = values.theta, np.sqrt(np.abs(values.covariance.diagonal())), values.df
-        return cls(*found)
-
-    def reach(self, tail: float) -> Array:
-        """The half width that leaves this probability on each side."""
-        return -t_quantile(tail, self.df) * self.error
 
 
 class Maximum:
@@ -70,18 +42,3 @@ class Maximum:
         """The probability to leave on each side at every time, for the band to hold the whole curve."""
         critical = scipy.optimize.brentq(lambda z: self.above(z) - (1 - level), 0, _LARGEST_CRITICAL, xtol=1e-10)
         return float(scipy.special.ndtr(-critical))
-
-
-def is_zero(curve: Inference, contrast: Array, f: Array) -> tuple[float, float]:
-    """The largest |t| over the rows of `contrast`, and its p-value, which is never below that of the best single row.
-
-    Each t is first straightened by its `f`, and moved to the normal scale.
-    """
-    found = Pointwise.of(curve, contrast)
-    if np.isnan(found.estimate).any():
-        return np.nan, np.nan
-    varies = found.error > _NO_VARIANCE * found.error.max()
-    size, error, df = np.abs(found.estimate[varies]), found.error[varies], found.df[varies]
-    z = -scipy.special.ndtri(t_below(-straightened(size, f[varies]) / error, df).min())
-    p_value = max(Maximum(curve.covariance, contrast[varies]).above(z), 2 * t_below(-size / error, df).min())
-    return float((size / error).max()), float(p_value)

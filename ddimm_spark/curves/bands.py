@@ -1,0 +1,97 @@
+"""Statements about a whole curve: a simultaneous band, and a test that agrees with it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ddimm_spark.arrays import TINY, Array
+from ddimm_spark.curves.gaussian import Maximum
+from ddimm_spark.curves.resampling import Resampled
+from ddimm_spark.gmm.distributions import t_below, t_quantile
+from ddimm_spark.inference.estimate import Inference
+from ddimm_spark.inference.scales import PLAIN, Scale
+from ddimm_spark.plan.curves import Curves
+
+_TIMES_AN_INTERVAL = 10  # of the splines, at which a band must hold, and a test looks
+_RESAMPLED = slice(None, None, 2)  # of those
+_AT_ONCE = 500
+_NO_VARIANCE = 1e-12  # beside the largest
+
+
+def grid(curves: Curves) -> Array:
+    """The times that stand for the whole of a curve. They lie where there are data, in order round any cycle."""
+    ends = curves.gaps[np.isfinite(curves.gaps)]
+    ticks = np.concatenate([curves.splines.subdivided(_TIMES_AN_INTERVAL), curves.splines.folded(ends)])
+    return np.unique(ticks[curves.has_data(ticks)])
+
+
+class Pointwise(NamedTuple):
+    estimate: Array
+    error: Array
+    df: Array
+
+    @classmethod
+    def of(cls, curve: Inference, basis: Array) -> Pointwise:
+        """`basis` has a row for each time. A time is unknown if any spline that reaches it is."""
+        found = np.full((3, len(basis)), np.nan)
+        known = np.flatnonzero(~(basis[:, np.isnan(curve.theta)] != 0).any(axis=1))
+        for rows in np.split(known, range(_AT_ONCE, len(known), _AT_ONCE)) if len(known) else []:
+            values = curve.contrast(basis[rows])
+            found[:, rows] = values.theta, np.sqrt(np.abs(values.covariance.diagonal())), values.df
+        return cls(*found)
+
+
+class Band:
+    """Of the curve `rows @ estimate`, where there is a row for each time of the `grid`.
+
+    `shares` gives the subjects' at some times. It is None where their influences are not all kept.
+    """
+
+    def __init__(
+        self, estimate: Inference, rows: Array, grid: Array, curves: Curves, shares: Callable[[slice], Array] | None
+    ) -> None:
+        self.estimate, self.rows, self.grid, self.curves, self.shares = estimate, rows, grid, curves, shares
+
+    @cached_property
+    def _gaussian(self) -> Maximum:
+        return Maximum(self.estimate.covariance, self.rows)
+
+    @cached_property
+    def _resampled(self) -> Resampled | None:
+        if self.shares is None or self.estimate.influences is None:
+            return None
+        return Resampled(np.nan_to_num(self.estimate.influences) @ self.rows[_RESAMPLED].T, self.shares(_RESAMPLED))
+
+    def _spread(self, resampled: Resampled, ticks: Array) -> Array:
+        return np.interp(self.curves.splines.folded(ticks), self.grid[_RESAMPLED], resampled.spread)
+
+    def table(self, found: Pointwise, ticks: Array, level: float, scale: Scale = PLAIN) -> pd.DataFrame:
+        """For the curve's values at these times. Nothing is said where there are no data."""
+        interval = t_quantile((1 + level) / 2, found.df)
+        band = np.maximum(-t_quantile(self._gaussian.pointwise_tail(level), found.df), interval)
+        if (resampled := self._resampled) is not None:
+            band = np.maximum(band, resampled.critical(level) * self._spread(resampled, ticks))
+        reaches = {"ci_low": -interval, "ci_high": interval, "band_low": -band, "band_high": band}
+        limits = {name: scale.moved(found.estimate, found.error, reach) for name, reach in reaches.items()}
+        table = pd.DataFrame({"estimate": found.estimate, "std_error": found.error, **limits})
+        table.loc[~self.curves.has_data(ticks)] = np.nan
+        return table
+
+    def test(self) -> tuple[float, float]:
+        """That the curve is zero: the largest |t|, and the least 1 − level at which the band leaves out zero."""
+        found = Pointwise.of(self.estimate, self.rows)
+        varies = found.error > _NO_VARIANCE * found.error.max()
+        if np.isnan(found.estimate).any() or not varies.any():
+            return np.nan, np.nan
+        t = np.abs(found.estimate[varies]) / found.error[varies]
+        p_values = np.array([self._gaussian.above(z) for z in -scipy.special.ndtri(t_below(-t, found.df[varies]))])
+        if (resampled := self._resampled) is not None:
+            spread = np.maximum(self._spread(resampled, self.grid[varies]), TINY)
+            p_values = np.maximum(p_values, resampled.above(t / spread))
+        return float(t.max()), float(p_values.min())
