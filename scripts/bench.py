@@ -109,18 +109,32 @@ def spark() -> None:
     with spark_context("local[2]"):
         fit("small", engine="spark", blocks=2, groups=2, **AR1)()
         show("Spark starts and runs a first small job", time.perf_counter() - start)
-        bench_peers.mllib_glm(path("tenth-of-n"))
+        read = SparkSession.builder.getOrCreate().read.parquet
+        bench_peers.mllib_glm(read(path("tenth-of-n")))
         on_spark = partial(fit, "setting-1", engine="spark", **AR1)
         cases = {"Spark": on_spark(), "Spark, stored groups": on_spark(groups="files")}
-        against("MLlib GLM, warm", partial(bench_peers.mllib_glm, path("setting-1")), cases)
-        frame = SparkSession.builder.getOrCreate().read.parquet(path("setting-1"))
+        against("MLlib GLM, warm", partial(bench_peers.mllib_glm, read(path("setting-1"))), cases)
         others: dict[str, Callable[[], Any]] = {
-            "Spark, a DataFrame": partial(ddimm.fit, SETTING_I, frame, subject="id", progress=False, **AR1),
             "Spark, logistic": fit("logistic", engine="spark", **LOGISTIC),
             "Spark, records, logistic": fit("records", f"event ~ {RECORDS}", engine="spark", **LOGISTIC),
         }
         for name, seconds in best(others, 2).items():
             show(name, seconds.clock)
+
+
+def frames() -> None:
+    """Half of Setting I's subjects, chosen by a filter, with a computed column."""
+    from pyspark.sql import SparkSession
+
+    from ddimm_spark.engines.spark.context import spark_context
+
+    with spark_context("local[2]"):
+        read = SparkSession.builder.getOrCreate().read.parquet
+        bench_peers.mllib_glm(read(path("tenth-of-n")))
+        for name, family, options in (("setting-1", "gaussian", AR1), ("logistic", "binomial", {})):
+            frame = read(path(name)).where("id % 2 = 0").selectExpr("id", "t", "y", "x1", "x2 * 2 + 1 AS x2")
+            ours = partial(ddimm.fit, SETTING_I, frame, subject="id", family=family, progress=False, **options)
+            against(f"MLlib GLM, {family}", partial(bench_peers.mllib_glm, frame, family), {"a DataFrame": ours})
 
 
 def connect() -> None:
@@ -169,7 +183,7 @@ def scale() -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (setting_one, records, sites, wearables, peers, glum, spark, connect, small, growth, scale)
+    for part in (setting_one, records, sites, wearables, peers, glum, spark, frames, connect, small, growth, scale)
 }
 
 if __name__ == "__main__":

@@ -41,14 +41,12 @@ def glum_clustered(path: str, formula: str, family: str) -> tuple[Any, Any]:
     return [model.intercept_, *model.coef_], model.std_errors()
 
 
-def mllib_glm(path: str) -> tuple[Any, Any]:
+def mllib_glm(data: Any, family: str = "gaussian") -> tuple[Any, Any]:
+    """For a Spark DataFrame."""
     from pyspark.ml.feature import VectorAssembler
     from pyspark.ml.regression import GeneralizedLinearRegression
-    from pyspark.sql import SparkSession
 
-    data = VectorAssembler(inputCols=["x1", "x2"], outputCol="x").transform(
-        SparkSession.builder.getOrCreate().read.parquet(path)
-    )
-    model = GeneralizedLinearRegression(featuresCol="x", labelCol="y").fit(data)
+    data = VectorAssembler(inputCols=["x1", "x2"], outputCol="x").transform(data)
+    model = GeneralizedLinearRegression(featuresCol="x", labelCol="y", family=family).fit(data)
     *slopes, intercept = model.summary.coefficientStandardErrors
     return [model.intercept, *model.coefficients.toArray()], [intercept, *slopes]

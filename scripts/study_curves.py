@@ -23,7 +23,6 @@ OUTCOMES = {  # the family, the link, and what is added to the intercept's curve
     "Gaussian": ("gaussian", "identity", 0),
     "binary": ("binomial", "logit", 0),
     "counts": ("poisson", "log", 0),
-    "binary, probit": ("binomial", "probit", 0),
     "binary, rare": ("binomial", "logit", -2.5),
     "skewed": ("gaussian", "identity", 0),
     "heavy-tailed": ("gaussian", "identity", 0),
@@ -48,7 +47,7 @@ def data(outcome: str, n: int, seed: int) -> pd.DataFrame:
     shocks[:, 1:] *= np.sqrt(1 - RHO**2)
     z = np.sqrt(1 - OF_THE_SUBJECT) * signal.lfilter([1], [1, -RHO], shocks)
     z += np.sqrt(OF_THE_SUBJECT) * rng.standard_normal((n, 1))
-    family, link, _ = OUTCOMES[outcome]
+    family = OUTCOMES[outcome][0]
     if outcome.startswith("skewed"):
         y = eta + np.exp(z) - np.exp(0.5)
     elif outcome == "heavy-tailed":
@@ -56,7 +55,7 @@ def data(outcome: str, n: int, seed: int) -> pd.DataFrame:
     elif family == "gaussian":
         y = eta + z
     elif family == "binomial":
-        y = 1 * (special.ndtr(z) < (special.expit if link == "logit" else special.ndtr)(eta))
+        y = 1 * (special.ndtr(z) < special.expit(eta))
     else:
         y = poisson_quantile(special.ndtr(z).ravel(), np.exp(eta).ravel()).reshape(eta.shape)
     if outcome.endswith("uneven"):  # each subject is seen for one stretch, from a fifth of the times to all
@@ -68,7 +67,7 @@ def data(outcome: str, n: int, seed: int) -> pd.DataFrame:
 def replicate(outcome: str, n: int, seed: int) -> Record:
     terms, (family, link, _) = "1 + treated + x1 + x2", OUTCOMES[outcome]
     result = ddimm.fit(f"y ~ {terms}", data(outcome, n, seed), family=family, link=link, curves=terms, **QUIET)
-    table, p_values = result.curves(), result.curve_tests().p_value
+    table, p_values = result.curves(), result.curve_tests(NAMES["zero"]).p_value
     rows = [
         (table[table.name == name], truth) for name, truth in zip(NAMES.values(), true_curves(outcome), strict=True)
     ]
@@ -82,9 +81,8 @@ def replicate(outcome: str, n: int, seed: int) -> Record:
 
 
 def main() -> None:
-    designs = [(outcome, n) for outcome in ("Gaussian", "binary", "counts") for n in (100, 2000)]
-    designs += [("binary, probit", 100), ("binary, rare", 100), ("Gaussian", 20), ("binary", 30)]
-    designs += [("skewed", 100), ("skewed", 200), ("skewed, uneven", 200), ("heavy-tailed", 200), ("skewed", 2000)]
+    designs = [("Gaussian", 100), ("binary", 100), ("counts", 100), ("binary, rare", 100), ("Gaussian", 20)]
+    designs += [("skewed", 200), ("skewed, uneven", 200), ("heavy-tailed", 200), ("skewed", 2500)]
     settings = {f"{outcome}, N = {n:,}": Setting(partial(replicate, outcome, n), 1000) for outcome, n in designs}
     rows = []
     for name, found in run("curves", settings, __doc__).items():

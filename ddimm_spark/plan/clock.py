@@ -13,6 +13,7 @@ from ddimm_spark.responses.layout import ELAPSED, POSITION
 from ddimm_spark.responses.text import times_of_day
 
 _SMALL = 2**16  # an origin and a step below this cannot make 32-bit times overflow
+_AN_HOUR = 3600e6  # by which clocks change, and so stay on a grid that is as fine
 _NEARLY = 0.02  # the share by which a lag may be rounded
 _UNITS = ((86_400e6, "day"), (3600e6, "hour"), (60e6, "minute"), (1e6, "second"), (1, "microsecond"))
 
@@ -55,7 +56,9 @@ class Clock:
         """Lags are of the time that has elapsed, whatever the local clocks do."""
         if ELAPSED not in frame:
             return {"time": self.steps(frame)}
-        return {"time": (ticks(frame[ELAPSED]) - self.origin) / self.step, "local_time": self.steps(frame)}
+        since = ticks(frame[ELAPSED]) - int(self.origin)
+        is_whole = self.on_grid and self.step <= _AN_HOUR and not (since % int(self.step)).any()
+        return {"time": since // int(self.step) if is_whole else since / self.step, "local_time": self.steps(frame)}
 
     def show(self, tick: float) -> Any:
         if self.levels:

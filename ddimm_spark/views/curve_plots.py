@@ -96,6 +96,8 @@ def _label_times(ax: Axes, axis: TimeAxis, times: pd.Series) -> None:
     first, last = ax.get_xlim()
     places = _round_times(first, last, axis.kind)
     places = places[(first <= places) & (places <= last)]
+    if len(ax.figure.axes) > 2 and len(places) > _MOST_TICKS:  # the panels are narrow
+        places = places[::2]
     labels = [short(axis.show(place), 20) for place in places]
     ax.set_xticks(places, labels)
     if max(map(len, labels), default=0) > _LONG_LABEL:

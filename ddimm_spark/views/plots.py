@@ -137,7 +137,9 @@ def residuals(tables: Mapping[str, pd.DataFrame], time: str, step: str, dated: b
             x = pd.to_datetime(x, format="ISO8601")
             ax.tick_params("x", labelrotation=30)
         ax.plot(x, table["sd"], ".", color=ORANGE, markersize=4, label="standard deviation")
-        ax.plot(x, table["mean"], "o" if kind == "block" else "o-", color=BLUE, markersize=3, linewidth=1, label="mean")
+        ax.plot(
+            x, table["mean"], "o-" if kind == "fitted" else "o", color=BLUE, markersize=3, linewidth=1, label="mean"
+        )
         ax.set(title=f"By {across[kind]}", xlabel=across[kind], ylabel="Pearson residual")
         if kind == "block":
             label_blocks(ax.xaxis, list(table.block), most=10)

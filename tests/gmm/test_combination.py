@@ -52,6 +52,7 @@ def test_period_dummies_with_periods_as_blocks(rule):
         levels = dummies.contrast(np.array([[1, 0, 0, 0, 0], [1, 1, 0, 0, 0], [1, 0, 1, 0, 0]]))
         np.testing.assert_allclose(own.per_block().estimate, levels.params, atol=1e-9)
         np.testing.assert_allclose(own.per_block().std_error, levels.bse, atol=1e-9)
+        np.testing.assert_allclose(own.per_block(0.9).iloc[:, 2:], levels.table(0.9), atol=1e-8)
         np.testing.assert_allclose(own.predict(DATA).std_error, dummies.predict(DATA).std_error, atol=1e-9)
     else:
         assert dummies.fit_test.df == own.fit_test.df == 4

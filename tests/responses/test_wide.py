@@ -106,3 +106,12 @@ def test_text_ids_meet_whole_number_ids():
 def test_faults(options, words):
     with refusal(*words):
         fit(WIDE, FORMULA, **{**OPTIONS, "covariates": PEOPLE, **options})
+
+
+def test_the_key_of_the_covariates_may_have_another_name():
+    renamed = PEOPLE.rename(columns={"id": "SEQN"})
+    with refusal("no column 'id'", "--covariates-key"):
+        fit(WIDE, FORMULA, covariates=renamed, **OPTIONS)
+    tables = [renamed.drop(columns="x2"), PEOPLE[["id", "x2"]]]
+    found = fit(WIDE, FORMULA, covariates=tables, covariates_key="SEQN", **OPTIONS)
+    assert_same(found, fit(WIDE, FORMULA, covariates=PEOPLE, **OPTIONS))

@@ -330,3 +330,22 @@ def test_lists_of_unequal_length():
     lists.at[1, "x1"] = [0.5]
     with refusal("subject 2", "x1", "equally long"):
         fit(lists)
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_an_r_list_of_data_frames_is_stacked(tmp_path, clean, named):
+    parts = {f"part {key}": rows.reset_index(drop=True) for key, rows in FOR_R.groupby(FOR_R.index % 3)}
+    rdata.write_rds(tmp_path / "a.rds", parts if named else list(parts.values()))
+    rdata.write_rda(tmp_path / "a.RData", {"visits": parts})
+    for name in ("a.rds", "a.RData"):
+        check(tmp_path / name, clean)
+    first = "part 0" if named else "1"
+    assert fit(tmp_path / "a.rds", blocks="element").blocks[0] == first
+    assert fit(tmp_path / "a.rds", sheet=first).n_observations == len(parts["part 0"])
+
+
+def test_unlike_data_frames_in_an_r_list_are_chosen_as_sheets_are(tmp_path, clean):
+    rdata.write_rda(tmp_path / "a.RData", {"study": {"visits": FOR_R, "notes": pd.DataFrame({"z": [1.0]})}})
+    with refusal("study$visits", "--sheet"):
+        fit(tmp_path / "a.RData")
+    check(tmp_path / "a.RData", clean, sheet="study$visits")

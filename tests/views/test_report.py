@@ -1,6 +1,8 @@
 """The report and the plots."""
 
+import base64
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -57,7 +59,7 @@ def test_the_page_is_self_contained_and_names_stay_text(hostile):
     page = Page((hostile / "report.html").read_text())
     assert SCRIPT in page.text and "{{7*7}}" in page.text and "<b>one" in page.text
     assert not {"script", "b", "link", "a"} & {tag for tag, _ in page.tags}
-    assert len(page.images) == 4 and all(image.startswith("data:image/png") for image in page.images)
+    assert len(page.images) == 4 and all(image.startswith("data:image/svg+xml") for image in page.images)
     result = ddimm.load(hostile)
     for shown in (result, result.summary(), result.block_estimates()):
         cell = Page(shown._repr_html_())
@@ -129,3 +131,12 @@ def test_the_forest_plot_draws_each_block_and_both_estimates():
     efficient, average, blocks = result.plot_blocks("x1").axes[0].lines
     assert (efficient.get_xdata()[0], average.get_xdata()[0]) == (result.params["x1"], result.average.params["x1"])
     assert list(blocks.get_xdata()) == result.block_estimates().params[1::3].tolist()
+
+
+def test_the_browser_draws_the_text_and_one_block_has_no_one_point_panels(tmp_path):
+    result = fit(panel(60, 12).replace({"arm": {"low": "治療群"}}), "y ~ arm", curves="1 + arm", correlation="ar1")
+    result.report(tmp_path / "a.html")
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
+    curves, residuals = (base64.b64decode(text).decode() for text in re.findall(r'base64,([^"]+)', page))
+    assert ">arm[T.治療群]</text>" in curves and ">difference in y</text>" in curves
+    assert "By fitted value" in residuals and "By block" not in residuals and "<th>rho</th>" in page
