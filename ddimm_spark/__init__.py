@@ -10,9 +10,10 @@ from ddimm_spark.errors import DDIMMError, FitError, InputError
 from ddimm_spark.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from ddimm_spark.api import combine, compare, fit, load, pool
+    from ddimm_spark.api import combine, compare, fit, fit_map, load, pool
     from ddimm_spark.equations.cell import Cell
     from ddimm_spark.gmm.distributions import Test
+    from ddimm_spark.maps.result import Map
     from ddimm_spark.methods.custom import Custom
     from ddimm_spark.methods.gee import GEE
     from ddimm_spark.methods.huber import Huber
@@ -28,14 +29,15 @@ if TYPE_CHECKING:
 
 __all__ = [
     "GEE", "QIF", "Cell", "ConfidenceDistribution", "Custom", "DDIMMError", "Estimates", "FitError", "Huber",
-    "InputError", "Joint", "Likelihood", "Pairwise", "Partition", "Quantile", "Result", "Test",
-    "combine", "compare", "fit", "load", "pool", "simulate",
+    "InputError", "Joint", "Likelihood", "Map", "Pairwise", "Partition", "Quantile", "Result", "Test",
+    "combine", "compare", "fit", "fit_map", "load", "pool", "simulate",
 ]  # fmt: skip
 
 # Imported on first use, so that `ddimm --help` and executors load only what they need.
 _HOMES = {
-    **dict.fromkeys(("fit", "combine", "compare", "load", "pool"), "api"),
+    **dict.fromkeys(("fit", "fit_map", "combine", "compare", "load", "pool"), "api"),
     **dict.fromkeys(("Estimates", "ConfidenceDistribution"), "results.estimates"),
+    "Map": "maps.result",
     "Partition": "results.partition",
     "Result": "results.result",
     "Test": "gmm.distributions",

@@ -1,4 +1,4 @@
-"""`fit`, `combine`, `load`, `pool` and `compare`."""
+"""`fit`, `fit_map`, `combine`, `load`, `pool` and `compare`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ from typing import Any
 from ddimm_spark.engines import choice as engines
 from ddimm_spark.engines.progress import say
 from ddimm_spark.errors import InputError, check_known
+from ddimm_spark.maps import job as map_job
+from ddimm_spark.maps import storing as stored_maps
+from ddimm_spark.maps.result import Map
 from ddimm_spark.options.fit import COMBINE_OPTIONS, Options, build
+from ddimm_spark.options.maps import build_for_map
 from ddimm_spark.results import pooling
 from ddimm_spark.results.estimates import Estimates
 from ddimm_spark.results.result import Result, add_what_was_asked, mark_as_stored, run_of
@@ -96,8 +100,30 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> R
         return _finished(Result(run, str(target) if target else None, scores_in=run.combined_from), draft)
 
 
-def load(run: Path) -> Result:
-    """The whole result of a stored run."""
+def fit_map(formula: str, data: Any, **options: Any) -> Map:
+    """Fit the same regression at every location, with p-values that allow for their number.
+
+        fit_map("thickness ~ patient + age", "scans.csv", subject="id", images="thickness=path", test="patient")
+
+    The keywords are the flags of `ddimm map --help` with underscores.
+    """
+    own, chosen = build_for_map(options | {"formula": formula})
+    target = _target(chosen.out, data)
+    _say_clients([data, chosen.out], chosen)
+    with opened(data, chosen) as inputs, drafting(target) as draft:
+        found = map_job.fit_map(inputs, own)
+        if draft is not None:
+            stored_maps.write(found, draft)
+    _log(found.warnings)
+    return found
+
+
+def load(run: Path) -> Any:
+    """The whole of a stored run: a `Result`, or a `Map`."""
+    return stored_maps.read(_folder(run)) if store.is_map(_folder(run)) else _load_fit(run)
+
+
+def _load_fit(run: Path) -> Result:
     folder = _folder(run)
     return Result(store.read(folder)[0], str(folder), scores_in=[str(folder)])
 
@@ -107,7 +133,9 @@ def pool(*fits: Path | Estimates | Sequence[Path | Estimates]) -> Estimates:
 
     Give results or stored runs of one model, or the same `means` or `margins` of each.
     """
-    return pooling.pool([one if isinstance(one, Estimates) else load(one) for item in fits for one in _several(item)])
+    return pooling.pool(
+        [one if isinstance(one, Estimates) else _load_fit(one) for item in fits for one in _several(item)]
+    )
 
 
 def compare(
@@ -131,7 +159,7 @@ def compare(
             named[f"{name} {number}" if name in named else name] = one
     if not named:
         raise InputError("Name at least one fit to compare.")
-    results = {name: one if isinstance(one, Result) else load(one) for name, one in named.items()}
+    results = {name: one if isinstance(one, Result) else _load_fit(one) for name, one in named.items()}
     return Text(compared(results, format, exponentiate, criteria))
 
 
@@ -213,6 +241,10 @@ def _finished(result: Result, draft: Draft | None) -> Result:
     if draft is not None:
         draft.publish(run_of(result), result.to_dict())
         mark_as_stored(result)
-    for warning in result.warnings:
-        log.warning("ddimm: %s", warning)
+    _log(result.warnings)
     return result
+
+
+def _log(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        log.warning("ddimm: %s", warning)

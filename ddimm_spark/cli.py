@@ -17,6 +17,7 @@ from ddimm_spark.declare import Option, flag, options_of, switch
 from ddimm_spark.errors import DDIMMError, InputError, first_line, suggestion, without_secrets
 from ddimm_spark.methods import methods
 from ddimm_spark.options.fit import COMBINE_OPTIONS, ENGINE_OPTIONS, READING_OPTIONS, Options, model_options
+from ddimm_spark.options.maps import OF_THE_JOB, OF_THE_MODEL, MapOptions
 from ddimm_spark.options.run_files import read_config
 from ddimm_spark.options.simulation import Simulation
 
@@ -68,6 +69,7 @@ def parsers() -> dict[str, _Parser]:
         )
 
     _of_fit(command("fit", "DATA --formula 'y ~ x' --subject id [options]", "Fit a model and print its summary."))
+    _of_map(command("map", "DATA --formula 'y ~ x' --subject id [options]", "Fit a model at every location."))
     _of_combine(command("combine", "RUN [RUN ...] [options]", "Combine stored runs without their data."))
     _of_compare(command("compare", "RUN [RUN ...] [options]", "Set stored runs side by side in one table."))
     _of_report(command("report", "RUN [options]", "Write a stored run's report as one HTML page."))
@@ -84,6 +86,16 @@ def _of_fit(parser: _Parser) -> None:
     parser.declare(f"options of the methods ({', '.join(methods())})", model_options())
     parser.declare("reading the data", general, READING_OPTIONS)
     parser.declare("running", general, running)
+
+
+def _of_map(parser: _Parser) -> None:
+    parser.add_argument("data", nargs="?", metavar="DATA", help="a table of the outcomes, or of the scans' paths")
+    parser.add_argument("--config", metavar="FILE", help="a TOML file of these options; flags override it")
+    parser.printing()
+    parser.declare("the map", options_of(MapOptions))
+    parser.declare("the model", options_of(Options), OF_THE_MODEL)
+    parser.declare("reading the data", options_of(Options), READING_OPTIONS)
+    parser.declare("running", options_of(Options), OF_THE_JOB)
 
 
 def _of_combine(parser: _Parser) -> None:
@@ -129,7 +141,7 @@ def _parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
             hint = "For several files name their folder, or put a pattern in quotes, as in '*.csv'."
         raise InputError(f"Unknown argument {word!r}. {hint}")
     if command is None:
-        raise InputError("Name a command: fit, combine, compare, report or simulate. See 'ddimm --help'.")
+        raise InputError("Name a command: fit, map, combine, compare, report or simulate. See 'ddimm --help'.")
     return command, given
 
 
@@ -144,7 +156,7 @@ def _run(command: str, given: dict[str, Any]) -> str:
     if command == "report":
         result = ddimm.load(given.pop("run"))
         path = given.pop("out", None) or import_module("ddimm_spark.runs.store").report_of(result.path)
-        result.report(path, **given)
+        result.report(path, **({} if isinstance(result, ddimm.Map) else given))  # a map has no residuals
         return path
     if "config" in given:
         given = read_config(given.pop("config")) | given
@@ -152,9 +164,11 @@ def _run(command: str, given: dict[str, Any]) -> str:
     if command == "combine":
         result = ddimm.combine(given.pop("runs"), **given)
     elif "data" in given:
-        result = ddimm.fit(given.pop("formula", None), given.pop("data"), **given)
+        result = (ddimm.fit_map if command == "map" else ddimm.fit)(
+            given.pop("formula", None), given.pop("data"), **given
+        )
     else:
-        raise InputError("Name the data: ddimm fit DATA --formula 'y ~ x' --subject id.")
+        raise InputError(f"Name the data: ddimm {command} DATA --formula 'y ~ x' --subject id.")
     return result.to_json() if as_json else result.summary(exponentiate=exponentiate)
 
 

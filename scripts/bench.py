@@ -16,7 +16,7 @@ import bench_peers
 import pyarrow.csv as arrow_csv
 import pyarrow.parquet as pq
 from bench_data import RECORDS, path
-from bench_timing import Seconds, against, best, command, connect_server, show
+from bench_timing import Seconds, against, best, command, connect_server, show, timed
 
 import ddimm_spark as ddimm
 
@@ -98,6 +98,25 @@ def glum() -> None:
     ):
         peer = partial(bench_peers.glum_clustered, path(name), formula, family)
         against(f"glum, {name}, {family}", peer, {"ddimm": fit(name, formula, family=family)})
+
+
+def maps() -> None:
+    formula = "y ~ sick + age + male"
+    ours = best({"": partial(ddimm.fit_map, formula, path("vertices"), subject="id", progress=False)}, 2)[""].clock
+    peer = timed(partial(bench_peers.nilearn_permuted, path("vertices"))).clock
+    show("nilearn's permuted_ols", peer)
+    show("1,000 subjects by 20,000 vertices", ours, f"{peer / ours:.1f} times as fast")
+    command("200 subjects by 200,000 columns", path("very-wide"), "--formula", formula, verb="map")
+    scans = f"{path('scans')}/scans.csv"
+    command("2,000 scans of 200,000 voxels", scans, "--formula", formula, "--images=y=path", verb="map")
+
+
+def panels() -> None:
+    formula = "y ~ " + " + ".join(f"x{k}" for k in range(1, 9)) + " | id + year"
+    beside_the_read("panel", None, {"two-way fixed effects": fit("panel", formula)})
+    against(
+        "pyfixest", partial(bench_peers.pyfixest_clustered, path("panel"), formula), {"ddimm": fit("panel", formula)}
+    )
 
 
 def spark() -> None:
@@ -183,7 +202,22 @@ def scale() -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (setting_one, records, sites, wearables, peers, glum, spark, frames, connect, small, growth, scale)
+    for part in (
+        setting_one,
+        records,
+        sites,
+        wearables,
+        peers,
+        glum,
+        maps,
+        panels,
+        spark,
+        frames,
+        connect,
+        small,
+        growth,
+        scale,
+    )
 }
 
 if __name__ == "__main__":

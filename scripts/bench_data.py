@@ -12,6 +12,7 @@ import pyarrow.csv as arrow_csv
 import pyarrow.parquet as pq
 
 import ddimm_spark as ddimm
+from ddimm_spark.arrays import Array
 
 FOLDER = Path(os.environ.get("DDIMM_BENCH_DATA", Path(__file__).parents[1] / "build" / "bench"))
 SETTING_I = {"subjects": 5000, "responses": 4500, "files": 20}
@@ -89,7 +90,48 @@ def _wearables(subjects: int, folder: Path) -> None:
     arrow_csv.write_csv(pa.table(columns), folder / "wear.csv")
 
 
+def _people(count: int, rng: np.random.Generator) -> dict[str, Array]:
+    return {
+        "id": np.arange(count),
+        "sick": np.arange(count) % 2,
+        "age": rng.normal(50, 9, count),
+        "male": rng.integers(2, size=count),
+    }
+
+
+def _vertices(subjects: int, count: int, folder: Path) -> None:
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((count, subjects), dtype=np.float32)
+    table = pa.table(_people(subjects, rng) | {f"y_{at}": column for at, column in enumerate(values)})
+    pq.write_table(table, folder / "vertices.parquet", use_dictionary=False)
+
+
+def _scans(count: int, folder: Path) -> None:
+    """Of 200,000 voxels each."""
+    import nibabel
+
+    rng, paths = np.random.default_rng(0), [f"{at}.nii" for at in range(count)]
+    for name in paths:
+        nibabel.Nifti1Image(rng.standard_normal((50, 80, 50), dtype=np.float32), np.eye(4)).to_filename(folder / name)
+    arrow_csv.write_csv(pa.table(_people(count, rng) | {"path": paths}), folder / "scans.csv")
+
+
+def _panel(folder: Path) -> None:
+    """A million subjects, each seen in about ten of twenty years."""
+    rng, n = np.random.default_rng(0), 100_000
+    for at in range(10):
+        who, year = np.nonzero(rng.random((n, 20)) < 0.5)
+        level = rng.standard_normal(n)[who]
+        x = {f"x{k}": level + rng.standard_normal(len(who)) for k in range(1, 9)}
+        y = level + np.sin(year) + 0.1 * sum(x.values()) + rng.exponential(size=len(who))
+        pq.write_table(pa.table({"id": at * n + who, "year": 2000 + year, "y": y, **x}), folder / f"{at}.parquet")
+
+
 MADE = {
+    "vertices": partial(_vertices, 1000, 20_000),
+    "very-wide": partial(_vertices, 200, 200_000),
+    "scans": partial(_scans, 2000),
+    "panel": _panel,
     "records": partial(_records, 1_000_000),
     "tenth-of-records": partial(_records, 100_000),
     "50-sites": partial(_sites, 50),

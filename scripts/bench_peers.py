@@ -21,11 +21,19 @@ def statsmodels_gee(path: str, family: str) -> tuple[Any, Any]:
     return result.params, result.bse
 
 
-def pyfixest_clustered(path: str) -> tuple[Any, Any]:
+def pyfixest_clustered(path: str, formula: str = "y ~ x1 + x2") -> tuple[Any, Any]:
     import pyfixest
 
-    result = pyfixest.feols("y ~ x1 + x2", pd.read_parquet(path), vcov={"CRV1": "id"})
+    result = pyfixest.feols(formula, pd.read_parquet(path), vcov={"CRV1": "id"})
     return result.coef().to_numpy(), result.se().to_numpy()
+
+
+def nilearn_permuted(path: str) -> Any:
+    from nilearn.mass_univariate import permuted_ols
+
+    data = pd.read_parquet(path)
+    y, others = data.filter(like="y_").to_numpy(), data[["age", "male"]].to_numpy()
+    return permuted_ols(data[["sick"]].to_numpy(), y, others, n_perm=999, n_jobs=2, random_state=0, verbose=0)
 
 
 def glum_clustered(path: str, formula: str, family: str) -> tuple[Any, Any]:

@@ -64,12 +64,12 @@ def against(name: str, peer: Callable[[], tuple[Any, Any]], ours: Mapping[str, C
         show(case, taken, f"{seconds / taken:.1f} times as fast; the intercept's error is {result.bse.iloc[0]:.3g}")
 
 
-def command(name: str, *words: str) -> float:
-    """A whole `ddimm fit`, with the peak resident memory of the driver and of the largest other process."""
+def command(name: str, *words: str, verb: str = "fit") -> float:
+    """A whole `ddimm fit` or `ddimm map`, with the peak resident memory of the driver and of the largest other process."""
     peaks: dict[int, int] = {}
     with tempfile.TemporaryFile() as out:
         start = time.perf_counter()
-        process = psutil.Popen(["ddimm", "fit", *words, "--subject=id", "--json", "--no-progress"], stdout=out)
+        process = psutil.Popen(["ddimm", verb, *words, "--subject=id", "--json", "--no-progress"], stdout=out)
         while process.poll() is None:
             with suppress(psutil.Error):
                 for each in (process, *process.children(recursive=True)):
@@ -81,7 +81,8 @@ def command(name: str, *words: str) -> float:
     memory = f"driver {peaks.pop(process.pid) / 1e9:.2f} GB"
     if peaks:
         memory += f", others at most {max(peaks.values()) / 1e9:.2f} GB"
-    show(name, seconds, f"J = {result['n_blocks']}, K = {result['n_groups']}; {memory}")
+    cuts = f"J = {result['n_blocks']}, K = {result['n_groups']}; " if verb == "fit" else ""
+    show(name, seconds, cuts + memory)
     return seconds
 
 

@@ -65,7 +65,9 @@ def regress(gram: Array) -> Array:
 
 def without_own_share(shares: Array, right: Array) -> Array:
     """inv(I − share) @ right for each subject. A direction that rests on that subject alone is left at zero."""
-    rest, solved = np.eye(shares.shape[-1]) - shares, np.empty_like(right)
+    rest, solved = np.eye(shares.shape[-1]) - shares, np.empty(right.shape)
+    if rest.shape[-1] == 1:
+        return right / np.where(np.abs(rest) > WHOLE_SHARE, rest, np.inf)
     regular = np.abs(np.linalg.det(rest)) > WHOLE_SHARE
     solved[regular] = np.linalg.solve(rest[regular], right[regular])
     solved[~regular] = np.linalg.pinv(rest[~regular], rcond=WHOLE_SHARE) @ right[~regular]

@@ -51,11 +51,11 @@ def after_deletion(plain: Array, weights: Array, deletions: Deletions) -> Array:
             rows = order[(firsts[subjects, None] + np.arange(k)).ravel()]
             u = (deletions.left[rows] @ weights).reshape(-1, k, p)
             v = deletions.right[rows].toarray().reshape(-1, k, p + 1)
-            found[subjects] = _solved(u, v[..., :p], plain[subjects, :, None] + u.mT @ v[..., p:])[..., 0]
+            found[subjects] = solved(u, v[..., :p], plain[subjects, :, None] + u.mT @ v[..., p:])[..., 0]
     return found
 
 
-def _solved(u: Array, v: Array, d: Array) -> Array:
+def solved(u: Array, v: Array, d: Array) -> Array:
     """inv(I − U'V) d = d + U' inv(I − VU') V d, whichever is the smaller system.
 
     Where a subject carries some direction alone, the first is singular, and that direction is left at zero.

@@ -133,7 +133,7 @@ class Options:
     time: str | None = option(None, text, "COL", "orders a subject's responses")
     blocks: int | str = option("auto", _cut, "auto|N|COL", "cut responses into N ranges of time, or by a column")
     groups: int | str = option("auto", _cut, "auto|N|COL|files", "cut subjects by hash, by a column, or as stored")
-    seed: int = option(0, whole(0), "N", "seed of the hash that assigns subjects to groups")
+    seed: int = option(0, whole(0), "N", "of the hash that assigns subjects to groups, or of a map's draws")
     model: Model = option(None, _as_is, "NAME", "the cell method")
     offset: str | None = option(None, text, "COL", "added to the linear predictor; may be a transform, as log(days)")
     weights: str | None = option(None, text, "COL", "prior weights")

@@ -6,9 +6,11 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ddimm_spark.arrays import evenly_spaced
 from ddimm_spark.errors import InputError, suggestion
 from ddimm_spark.options.fit import Options
 from ddimm_spark.responses.columns import Column
@@ -24,6 +26,7 @@ from ddimm_spark.sources.sought import tidy
 
 _SAMPLED_RESPONSES = 1 << 16
 _FEWEST_SAMPLED_ROWS = 64
+_SAMPLED_POSITIONS = 2048  # of a wide table, each of whose columns has a fixed cost
 _LIKELY_LIST_LENGTH = 256
 
 
@@ -55,8 +58,9 @@ def find_variables(
     warnings += _in_several_tables(roles, source, tables, layout)
 
     warnings += apply_labels(source, layout.stored(), roles, options)
-    head = _head(source, layout)
-    columns = describe(source, layout.stored(), roles, head, options)
+    positions = evenly_spaced(np.arange(layout.width), _SAMPLED_POSITIONS).tolist() if layout.wide else None
+    head = _head(source, layout, positions)
+    columns = describe(source, layout.stored(positions), roles, head, options)
     covariates = []
     for table, taken in zip(tables, _taken_from_each(tables, roles, layout), strict=True):
         if taken:
@@ -70,7 +74,7 @@ def find_variables(
     subset = subset if all(name in layout or name in columns for name in of_subset) else None
     reader = Reader(options.subject, layout, in_order, covariates, _width(layout, head), subset, only_for_subset)
 
-    frames = [reader.frame(table.slice(0, _sampled_rows(reader.width)), reader.variables) for table in head]
+    frames = [reader.frame(table.slice(0, _sampled_rows(reader.width)), reader.variables, positions) for table in head]
     warnings += [column.warning for column in in_order.values() if column.warning]
     warnings += _doubts_of_joins(reader, frames[0])
     sample = {name: concatenate([frame[name] for frame in frames]) for name in frames[0]}
@@ -151,14 +155,15 @@ def _sampled_rows(width: int) -> int:
     return max(_SAMPLED_RESPONSES // width, _FEWEST_SAMPLED_ROWS)
 
 
-def _head(source: Source, layout: Layout) -> list[pa.Table]:
+def _head(source: Source, layout: Layout, positions: Sequence[int] | None) -> list[pa.Table]:
     """Some rows of the columns that are used, which must be in every file, and only once."""
     names = at_least_one([column for columns in layout.stored().values() for column in columns], source.names)
     source.check_unique(names)
     for column in names:
         source.types(column)
     width = layout.width or (_LIKELY_LIST_LENGTH if layout.arrays else 1)
-    head = source.head(list(dict.fromkeys(names)), _sampled_rows(width))
+    sampled = at_least_one([column for columns in layout.stored(positions).values() for column in columns], names)
+    head = source.head(list(dict.fromkeys(sampled)), _sampled_rows(width))
     if not any(table.num_rows for table in head):
         raise InputError(f"There are no rows in {source.label}. Check how it was written or filtered.")
     return head

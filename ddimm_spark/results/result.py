@@ -26,12 +26,12 @@ from ddimm_spark.results import criteria as information
 from ddimm_spark.results import curves, describing, margins, tables
 from ddimm_spark.results.estimates import Estimates, positive, probability
 from ddimm_spark.results.hypotheses import Constraints, Hypothesis
+from ddimm_spark.results.pages import page_at
 from ddimm_spark.results.partition import Partition, Sets, place
 from ddimm_spark.results.terms import term_tests
 from ddimm_spark.runs import store
 from ddimm_spark.runs.run import Run
 from ddimm_spark.sources.base import Source
-from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.opening import open_source
 from ddimm_spark.stages.job import Earlier
 from ddimm_spark.stages.predicting.criteria import Criteria, criteria
@@ -402,21 +402,12 @@ class Result(Estimates):
 
     def report(self, path: str | os.PathLike[str], data: Any = None, *, residuals: bool = True, **options: Any) -> None:
         """Write one self-contained HTML page. Residual plots read the data, unless the run stored their summaries."""
-        target = Location.of(path)
-        if not target.name.lower().endswith((".html", ".htm")):
-            raise InputError(
-                f"A report is an HTML page, and {target.name} might be something else. End the name in .html."
-            )
+        write = page_at(path)
         residual_plot = None
         if residuals:  # where the data were named, a fault in them is an error and not a note in the page
             draw = partial(self.plot_residuals, data, **options)
             residual_plot = _showing().figure_or_reason(draw) if data is None else draw()
-        page = _showing().page(self._run, residual_plot)
-        try:
-            target.parent.make_folder()
-            target.write_text(page)
-        except OSError as error:
-            raise InputError(f"Cannot write {target}: {error.strerror or error}. Choose another place.") from None
+        write(_showing().page(self._run, residual_plot))
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -9,10 +9,11 @@ from __future__ import annotations
 import hashlib
 import json
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import pyarrow.parquet as pq
@@ -21,7 +22,7 @@ from ddimm_spark.cells.solved import SolvedGroup
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.engines.progress import say
 from ddimm_spark.errors import DDIMMError, InputError, first_line
-from ddimm_spark.runs.format import FORMAT, pack
+from ddimm_spark.runs.format import FORMAT, WRITER, pack
 from ddimm_spark.runs.plans import plan_json
 from ddimm_spark.runs.run import Run
 from ddimm_spark.runs.scores import ScoreFiles
@@ -97,6 +98,18 @@ class Draft(Storage):
             (parts / "matrices.parquet").write(partial(pq.write_table, packed.matrices, use_dictionary=False))
             self._put_in_place(parts, name, text)
 
+    def publish_files(self, described: Mapping[str, Any], files: Iterable[tuple[str, bytes]]) -> None:
+        """A run that has no cells. The files are given by their paths among its parts."""
+        parts, name = self.root / "files", f"parts-{uuid.uuid4().hex[:12]}"
+        heading = {"format": FORMAT, "writer": WRITER, "version": __version__, "parts": name}
+        self.begin()
+        with _writing(self.target):
+            for path, content in files:
+                (parts / path).parent.make_folder()
+                (parts / path).write(methodcaller("write", content))
+            check_target(self.target)
+            self._put_in_place(parts, name, json.dumps(heading | dict(described), indent=1, allow_nan=False))
+
     def _put_in_place(self, parts: Location, name: str, text: str) -> None:
         """A new local run is finished where it is, and renamed in one step. Otherwise run.json is the switch."""
         target = self.target
@@ -164,9 +177,10 @@ def _move(source: Location, target: Location) -> None:
                 raise
 
     def copy(path: str) -> None:
-        source.system.copy_file(path, target.path + path.removeprefix(source.path))
+        file = target / path.removeprefix(f"{source.path}/")
+        file.parent.make_folder()
+        source.system.copy_file(path, file.path)
 
-    (target / "scores").make_folder()
     with ThreadPoolExecutor(_COPIES_AT_ONCE) as pool:
         list(pool.map(copy, [info.path for info in source.children(recursive=True) if info.is_file]))
     return None

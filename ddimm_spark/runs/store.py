@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import pyarrow as pa
@@ -20,7 +20,7 @@ from ddimm_spark.sources.files import reading
 from ddimm_spark.sources.location import Location
 from ddimm_spark.stages.join import StoredRun
 
-REPORT = "report.html"
+REPORT, MAP = "report.html", "map"
 _PARTS = re.compile(r"parts-[0-9a-f]{12}")
 OUR_LEFTOVERS = re.compile(rf"{_PARTS.pattern}|\.run\.json\.\w+\.tmp")
 
@@ -33,8 +33,22 @@ def _description(folder: Location) -> dict[str, Any] | None:
     return None
 
 
+def is_map(folder: Location) -> bool:
+    return (_description(folder) or {}).get("kind") == MAP
+
+
 def read(folder: Location) -> tuple[Run, ScoreFiles]:
-    """A finished run and its scores. Anything else is refused, with the reason."""
+    """A finished fit and its scores."""
+    with opened_run(folder) as (stored, parts):
+        if stored.get("kind") == MAP:
+            raise InputError("It is a map, which cannot be combined, compared or extended. Fit all its data together.")
+        packed = Packed(stored, _table(parts / "cells.parquet"), _table(parts / "matrices.parquet"))
+        return unpack(packed), ScoreFiles(parts / "scores")
+
+
+@contextmanager
+def opened_run(folder: Location) -> Iterator[tuple[dict[str, Any], Location]]:
+    """A finished run's description, and the folder of its parts. Anything else is refused, with the reason."""
     if not folder.exists():
         raise InputError(f"{folder} does not exist. Name a folder that --out wrote.")
     if (stored := _description(folder)) is None:
@@ -48,12 +62,10 @@ def read(folder: Location) -> tuple[Run, ScoreFiles]:
     try:
         if not _PARTS.fullmatch(stored["parts"]):
             raise ValueError(stored["parts"])
-        parts = folder / stored["parts"]
-        packed = Packed(stored, _table(parts / "cells.parquet"), _table(parts / "matrices.parquet"))
-        return unpack(packed), ScoreFiles(parts / "scores")
+        yield stored, folder / stored["parts"]
     except InputError as error:
         raise InputError(f"The run {folder} is refused. {error}") from None
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, FileNotFoundError) as error:
         raise InputError(
             f"The run {folder} is damaged ({type(error).__name__}: {first_line(error)}). Restore it, or fit again."
         ) from None

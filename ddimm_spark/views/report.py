@@ -46,6 +46,10 @@ def _templates() -> jinja2.Environment:
     )
 
 
+def rendered(template: str, **values: Any) -> str:
+    return _templates().get_template(template).render(values, version=__version__)
+
+
 def _common(overview: Overview) -> dict[str, Any]:
     return {
         "formula": overview.formula,
@@ -59,7 +63,7 @@ def _common(overview: Overview) -> dict[str, Any]:
 
 
 def notebook(overview: Overview) -> str:
-    return _templates().get_template("notebook.html").render(_common(overview))
+    return rendered("notebook.html", **_common(overview))
 
 
 def page(report: Report) -> str:
@@ -75,13 +79,12 @@ def page(report: Report) -> str:
         "per_block": overview.per_block_rows() if len(overview.per_block) else None,
         **_where_they_differ(report.heterogeneity),
         "more_coefficients": report.more_coefficients,
-        "pictures": {name: _picture(found) for name, found in report.pictures.items()},
+        "pictures": {name: picture(found) for name, found in report.pictures.items()},
         "own_parameters": _own_rows(report.own_parameters),
         "of_population": report.of_population,
         "command": report.command,
-        "version": __version__,
     }
-    return _templates().get_template("report.html").render(_common(overview) | values)
+    return rendered("report.html", **_common(overview) | values)
 
 
 def _where_they_differ(heterogeneity: pd.DataFrame | None) -> dict[str, Any]:
@@ -96,7 +99,7 @@ def _where_they_differ(heterogeneity: pd.DataFrame | None) -> dict[str, Any]:
     }
 
 
-def _picture(found: Any) -> dict[str, Any]:
+def picture(found: Any) -> dict[str, Any]:
     if isinstance(found, str):
         return {"svg": None, "reason": found}
     svg = base64.b64encode(found.as_file("svg")).decode()

@@ -135,32 +135,42 @@ class Text(str):
 
 
 def text(overview: Overview) -> Text:
-    """Facts, coefficients, the fit test and warnings. Control characters in a user's names become `?`."""
-    facts = [
-        textwrap.fill(value, _WIDTH, initial_indent=name.ljust(_INDENT), subsequent_indent=" " * _INDENT)
-        for name, value in overview.facts
-    ]
-    sections = ["\n".join(facts)]
+    """Facts, coefficients, the fit test and warnings."""
+    sections = [facts_section(overview.facts)]
     if (curves := overview.curves) is not None:
         lines = [
             textwrap.fill(line, _WIDTH, initial_indent="  ", subsequent_indent="    ") for line in curves.sentences()
         ]
-        sections += [_aligned(curves.rows()), "\n".join([curves.heading, *lines])]
+        sections += [aligned(curves.rows()), "\n".join([curves.heading, *lines])]
     if len(overview.coefficients.table):
-        sections.append(_aligned(overview.coefficients.rows()))
-    sections += [_aligned(table.rows()) for table in overview.further]
+        sections.append(aligned(overview.coefficients.rows()))
+    sections += [aligned(table.rows()) for table in overview.further]
     if len(overview.per_block) > _MOST_PER_BLOCK_ROWS:
         names = ", ".join(overview.per_block.name.unique())
         sections.append(f"Per-block terms: {names}. The JSON and the report have their values.")
     elif len(overview.per_block):
-        sections.append(_aligned(overview.per_block_rows()))
+        sections.append(aligned(overview.per_block_rows()))
     sections += [str(overview.proportional_odds or ""), overview.fit_test_words]
-    for warning in overview.warnings:
-        sections.append(textwrap.fill(f"Warning: {warning}", _WIDTH, subsequent_indent="  ", break_on_hyphens=False))
-    return Text("".join(c if c.isprintable() or c == "\n" else "?" for c in "\n\n".join(filter(None, sections))))
+    return as_text(sections, overview.warnings)
 
 
-def _aligned(rows: Rows) -> str:
+def facts_section(facts: list[tuple[str, str]]) -> str:
+    return "\n".join(
+        textwrap.fill(value, _WIDTH, initial_indent=name.ljust(_INDENT), subsequent_indent=" " * _INDENT)
+        for name, value in facts
+    )
+
+
+def as_text(sections: list[str], warnings: list[str]) -> Text:
+    """Control characters in a user's names become `?`."""
+    wrapped = [
+        textwrap.fill(f"Warning: {one}", _WIDTH, subsequent_indent="  ", break_on_hyphens=False) for one in warnings
+    ]
+    whole = "\n\n".join(filter(None, [*sections, *wrapped]))
+    return Text("".join(c if c.isprintable() or c == "\n" else "?" for c in whole))
+
+
+def aligned(rows: Rows) -> str:
     """The first column to the left, and the rest to the right."""
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return "\n".join(

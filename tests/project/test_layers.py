@@ -29,6 +29,7 @@ LAYERS = [
     "curves",
     "views",
     "results",
+    "maps",
     "simulation",
     "api",
     "cli",

@@ -15,7 +15,6 @@ from typing import Any
 
 import pyarrow as pa
 from pyspark import TaskContext
-from pyspark.sql import functions
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 from pyspark.sql.types import TimestampType
 
@@ -69,7 +68,7 @@ class FrameSource(Source):
             return self._files.head(columns, rows) if self._files.n_rows else []
         with plain_errors():
             first = [row.parcel for row in self.chunks.select("parcel").take(1)]
-        splits = _collected(self.chunks.where(functions.col("parcel").isin(first)))
+        splits = _collected(self.chunks.where(self.chunks["parcel"].isin(first)))
         return [part for split in splits for part in spread_rows(split.table.select(columns), rows)]
 
     def splits(self, columns: Sequence[str], width: int) -> Sequence[Split]:

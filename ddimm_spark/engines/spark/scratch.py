@@ -7,10 +7,11 @@ import tempfile
 import uuid
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import pyarrow as pa
-from pyspark.sql import Observation, functions
+from pyspark.sql import Observation
 
 from ddimm_spark.engines.spark.executors import is_local
 from ddimm_spark.engines.spark.failures import plain_errors
@@ -52,11 +53,19 @@ def _remove(folder: Location) -> None:
         folder.delete()
 
 
+def functions_for(frame: Any) -> Any:
+    """pyspark's own module chooses between classic Spark and Connect by the environment, and not by the frame."""
+    return import_module(
+        "pyspark.sql.connect.functions" if ".connect." in type(frame).__module__ else "pyspark.sql.functions"
+    )
+
+
 def written(frame: Any, schema: pa.Schema, scratch: Scratch, label: str) -> Source:
     """The frame's columns have `plain` names, and the schema has their own."""
     names, counted = plain(schema.names), Observation()
     settings = {"compression": "none", "parquet.enable.dictionary": False, "parquet.block.size": _BYTES_A_ROW_GROUP}
     with plain_errors():
+        functions = functions_for(frame)
         for name, kind in zip(names, schema.types, strict=True):
             if kind in (pa.string(), pa.large_string()):
                 settings[f"parquet.enable.dictionary#{name}"] = True

@@ -1,0 +1,150 @@
+"""What one look at the data decides for a map: how they are read, the design's columns, and which are tested."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.families import Family
+from ddimm_spark.errors import InputError, check_known
+from ddimm_spark.formulas.design import Design
+from ddimm_spark.formulas.encoding import Encoding, single_column
+from ddimm_spark.formulas.expression import expression
+from ddimm_spark.formulas.parse import parse_terms, term_name
+from ddimm_spark.formulas.request import Request, subset_of
+from ddimm_spark.maps.slabs import Occasions
+from ddimm_spark.options.maps import MapOptions
+from ddimm_spark.plan import checks, learning
+from ddimm_spark.plan.scan import Scan, scanner_for
+from ddimm_spark.responses import dropping
+from ddimm_spark.responses.dropping import KEPT
+from ddimm_spark.responses.finding import find_variables, other_tables
+from ddimm_spark.responses.frame import Frame, n_rows, select
+from ddimm_spark.responses.hashing import keys
+from ddimm_spark.responses.reader import IN_SUBSET, Reader
+from ddimm_spark.sources.base import Source
+from ddimm_spark.stages.job import Opened
+
+
+@dataclass(frozen=True)
+class Study:
+    """It is sent to the executors."""
+
+    reader: Reader
+    row_reader: Reader | None  # of all but the outcome, where a stored row has one design for all its locations
+    encoding: Encoding
+    family: Family
+    cluster: str | None
+    outcome: str  # the variable that has a value at each location
+    tested: list[int]  # columns of the design
+    n_rows: int  # complete ones: stored rows where there is a `row_reader`, and otherwise responses
+
+    def complete(self, frame: Frame) -> tuple[Array, dict[str, int]]:
+        """The rows that have every variable and some weight, and how many of the others each reason drops."""
+        subject, names = self.reader.subject, [name for name in self.reader.variables if name in frame]
+        dropping.with_subjects(frame, subject, [self.outcome if self.outcome in frame else names[-1]])
+        reasons = dropping.first_missing(frame, names)
+        reasons = np.full(n_rows(frame), KEPT) if reasons is None else reasons
+        kept = np.flatnonzero(reasons == KEPT)
+        if (weights := self.encoding.total_weights(select(frame, kept))) is not None:
+            reasons[kept[weights == 0]] = len(names)
+        words = {self.reader.joined(table): f"subject not in {table.label}" for table in self.reader.covariates}
+        words[IN_SUBSET] = "not in --subset"
+        listed = [*(words.get(name, f"{name} is missing") for name in names), "zero weight"]
+        counts = np.bincount(reasons[reasons != KEPT], minlength=len(listed))
+        return np.flatnonzero(reasons == KEPT), {word: int(n) for word, n in zip(listed, counts, strict=True) if n}
+
+    def occasions(self, frame: Frame) -> Occasions:
+        """Of complete rows."""
+        encoding, n, subjects = self.encoding, n_rows(frame), keys(frame[self.reader.subject])
+        weights = encoding.prior_weights(frame)
+        return Occasions(
+            subjects=subjects,
+            units=subjects if self.cluster is None else keys(frame[self.cluster]),
+            x=np.array(encoding.mean.encode(frame, n), dtype=float).T,
+            weights=np.ones(n) if weights is None else weights.astype(float),
+            offset=np.zeros(n) if encoding.offset is None else single_column(encoding.offset, frame).astype(float),
+        )
+
+    def y(self, values: Array, frame: Frame) -> Array:
+        """The formula's outcome from the variable's values, with a row for each of the frame's. Some may be missing."""
+        outcome, present = self.encoding.outcome, ~np.isnan(values)
+        if not present.any():
+            return values
+        if expression(outcome.code).is_variable:
+            self.encoding.y({self.outcome: np.array([np.nanmin(values), np.nanmax(values)])}, self.family)
+            return values
+        others = select({name: frame[name] for name in outcome.variables if name in frame}, np.nonzero(present)[0])
+        y = np.full(values.shape, np.nan)
+        y[present] = self.encoding.y(others | {self.outcome: values[present]}, self.family)
+        return y
+
+
+def study_of(inputs: Opened, own: MapOptions) -> tuple[Study, Source, list[str]]:
+    """With the source from which to read the data again, and warnings."""
+    source, options, tables = inputs.source, inputs.options, other_tables(inputs.options)
+    request = Request.of(options, [source, *tables])
+    roles = request.roles(options)
+    if own.location:
+        if own.location in (name for factor in request.factors for name in factor.variables):
+            raise InputError(f"Each {own.location} has its own coefficients already. Leave it out of the formula.")
+        roles[own.location] = "label"
+    if own.scans:
+        check_known([own.scans[0]], request.outcome.variables, "--images names {name}, which is not the outcome.")
+        roles = {name: role for name, role in roles.items() if name != own.scans[0]} | {own.scans[1]: "label"}
+    reader, sample, warnings = find_variables(source, tables, roles, options, subset_of(options))
+    outcome, row_reader = _outcome(reader, request, own), _row_reader(reader, request, own)
+    source = inputs.engine().for_two_readings(source, reader.stored(reader.variables), reader.width)
+
+    scanned = row_reader or reader
+    scanner = scanner_for(source, scanned, request, replace(options, time=None), sample, learns=True)
+    scanner = replace(scanner, variables=scanned.variables, occasion=[], by_rows=False)
+    splits = inputs.engine().splits(source, scanned.stored(scanned.variables), scanned.width)
+    scan: Scan = splits.map(scanner).total("planning") or Scan()
+    if not scan.responses:
+        raise InputError(checks.nothing_left(reader, sample))
+    encoding = learning.encoding(request, replace(scanner, reader=reader), scan, clock=None)
+    family, tested = options.model.outcome_family(), _tested(encoding.mean, own.test)
+    study = Study(reader, row_reader, encoding, family, options.clustered_by, outcome, tested, scan.responses)
+    return study, source, [*request.warnings(options), *warnings, *checks.doubts(scan, scanner, sample)]
+
+
+def _outcome(reader: Reader, request: Request, own: MapOptions) -> str:
+    layout, variables = reader.layout, request.outcome.variables
+    spread = [name for name in variables if name in layout.wide or name in layout.arrays]
+    if own.scans and (layout.wide or layout.arrays):
+        raise InputError("With --images, the table needs one row a scan and one value a column.")
+    if not (own.scans or spread or (own.location and own.location != layout.position)):
+        raise InputError("Say where the locations are: --location for a long table, --wide, or --images for scans.")
+    return own.scans[0] if own.scans else (spread or variables)[0]
+
+
+def _row_reader(reader: Reader, request: Request, own: MapOptions) -> Reader | None:
+    layout = reader.layout
+    if own.scans:
+        return reader
+    spread, others = (
+        [*layout.wide, *layout.arrays],
+        {name for f in (*request.factors, *request.numeric) for name in f.variables},
+    )
+    others |= set(reader.subset.variables if reader.subset else ())
+    fields = [name for name in layout.fields if name != layout.position]
+    names_each_column = own.location in (None, layout.position) or fields == [own.location]
+    if len(spread) != 1 or not names_each_column or others & {*spread, *layout.fields, layout.position}:
+        return None
+    columns = {name: column for name, column in reader.columns.items() if name not in spread}
+    of_rows = replace(layout, wide={}, arrays={}, fields={}, position=None)
+    return replace(reader, layout=of_rows, columns=columns, width=1)
+
+
+def _tested(mean: Design, asked: Sequence[str]) -> list[int]:
+    """Terms stand for all their columns. A coefficient may be named too."""
+    names: list[str] = []
+    for text in asked or [next((term for term in mean.terms if term != "Intercept"), "Intercept")]:
+        is_known = text in (*mean.terms, *mean.names)
+        names += [text] if is_known else map(term_name, parse_terms(text, mean.variables, intercept=False).terms)
+    check_known(names, list(dict.fromkeys([*mean.terms, *mean.names])), "--test names {name}, which is not a term.")
+    return [at for at, column in enumerate(mean.columns) if column.term in names or column.name in names]
