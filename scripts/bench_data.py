@@ -127,7 +127,7 @@ def _panel(folder: Path) -> None:
         pq.write_table(pa.table({"id": at * n + who, "year": 2000 + year, "y": y, **x}), folder / f"{at}.parquet")
 
 
-MADE = {
+MADE: dict[str, Callable[[Path], None]] = {
     "vertices": partial(_vertices, 1000, 20_000),
     "very-wide": partial(_vertices, 200, 200_000),
     "scans": partial(_scans, 2000),

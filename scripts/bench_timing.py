@@ -65,7 +65,7 @@ def against(name: str, peer: Callable[[], tuple[Any, Any]], ours: Mapping[str, C
 
 
 def command(name: str, *words: str, verb: str = "fit") -> float:
-    """A whole `ddimm fit` or `ddimm map`, with the peak resident memory of the driver and of the largest other process."""
+    """A whole command, with the peak resident memory of the driver and of the largest other process."""
     peaks: dict[int, int] = {}
     with tempfile.TemporaryFile() as out:
         start = time.perf_counter()

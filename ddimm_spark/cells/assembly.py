@@ -75,6 +75,13 @@ def assemble_cell(cutter: Cutter, delivery: Delivery) -> Assembled:
         found = _in_order(pieces, cutter)
         _check_weights(found, cutter)
         units, cell = _units(found), _as_cell(found, cutter.plan)
+        kept, lost = _informative(cell, found.subjects, cutter)
+        if not len(kept):
+            return Assembled(group, None, merge(dropped, lost))
+        if len(kept) < cell.n_subjects:
+            found, dropped = found.of_subjects(kept), merge(dropped, lost)
+            units, cell = _units(found), _as_cell(found, cutter.plan)
+        cell = cutter.model.prepared(cell)
     variables, clusters = found.by_subject | found.by_response, found.by_subject.get("cluster")
     place = Place(
         group=group,
@@ -87,6 +94,18 @@ def assemble_cell(cutter: Cutter, delivery: Delivery) -> Assembled:
         replicates=[variables[REPLICATE + factor.name] for factor in cutter.plan.encoding.replicates],
     )
     return Assembled(group, Filled(place, cell), dropped)
+
+
+def _informative(cell: Cell, subjects: Array, cutter: Cutter) -> tuple[Array, Dropped]:
+    """The places of the subjects that the model has a use for, and the others."""
+    is_kept, lost = np.ones(cell.n_subjects, dtype=bool), Dropped({}, [])
+    for words, marks in zip(cutter.model.reasons_to_drop, cutter.model.says_nothing(cell), strict=True):
+        if (gone := is_kept & marks).any():
+            reason = cutter.reasons.index(words)
+            lost.responses[reason] = int(cell.sizes[gone].sum())
+            lost.suspects.append((subjects[gone], np.full(np.count_nonzero(gone), reason)))
+            is_kept &= ~gone
+    return np.flatnonzero(is_kept), lost
 
 
 def _in_order(pieces: Sequence[Piece], cutter: Cutter) -> Joined:

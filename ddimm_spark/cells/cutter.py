@@ -70,7 +70,8 @@ class Cutter:
         """For dropping a response, in the order in which they are blamed."""
         joins = {self.reader.joined(table): f"subject not in {table.label}" for table in self.reader.covariates}
         joins[IN_SUBSET] = "not in --subset"
-        return [*(joins.get(name, f"{name} is missing") for name in self.variables), "zero weight"]
+        lacking = [joins.get(name, f"{name} is missing") for name in self.variables]
+        return [*lacking, "zero weight", *self.model.reasons_to_drop]
 
     @property
     def keeps_order(self) -> bool:

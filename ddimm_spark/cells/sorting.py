@@ -21,6 +21,16 @@ class Joined(NamedTuple):
     by_subject: Variables
     by_response: Variables
 
+    def of_subjects(self, chosen: Array) -> Joined:
+        sizes = np.diff(self.starts)[chosen]
+        rows = ranges(self.starts[chosen], sizes)
+        return Joined(
+            subjects=self.subjects[chosen],
+            starts=edges(sizes),
+            by_subject={name: values[chosen] for name, values in self.by_subject.items()},
+            by_response={name: values[rows] for name, values in self.by_response.items()},
+        )
+
 
 def joined(pieces: Sequence[Piece], may_be_steady: Collection[str]) -> Joined:
     """Whole series, by their first times. The variables that are named are held once a subject, if they can be."""

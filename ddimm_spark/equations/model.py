@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.declare import between, one_of, option, options_of, parse_fields
 from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
@@ -34,6 +35,7 @@ class Needs(NamedTuple):
     weights: bool = True  # it takes prior weights
     rooted_blocks: bool = False  # it would give all the weight to a block that has no root alone; needs a fallback
     one_block: bool = True  # its answer depends on how a subject's responses are cut into blocks
+    absorbs: bool = False  # each subject has a level of its own, so a cell must hold all of its responses
 
 
 class Formula(NamedTuple):
@@ -76,6 +78,23 @@ class Model(ABC):
     def fallback(self) -> tuple[Model, str] | None:
         """A simpler model of the same coefficients for when this one finds no root, and words that say so."""
         return None
+
+    def starter(self) -> Model | None:
+        """The model whose root is the start for further passes, if that is not GEE under independence."""
+        return None
+
+    @property
+    def reasons_to_drop(self) -> tuple[str, ...]:
+        """Whole subjects, which say nothing about the coefficients."""
+        return ()
+
+    def says_nothing(self, cell: Cell) -> list[Array]:
+        """For each of those reasons, marks on the subjects."""
+        return []
+
+    def prepared(self, cell: Cell) -> Cell:
+        """As it is kept for all passes."""
+        return cell
 
     def further_formulas(self) -> dict[str, Formula]:
         return {}

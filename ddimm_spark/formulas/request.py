@@ -12,6 +12,7 @@ from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.parse import Terms, parse_model, parse_terms, term_key, term_name
 from ddimm_spark.formulas.r_dialect import arguments
 from ddimm_spark.formulas.subset import Subset
+from ddimm_spark.options import fixed_effects
 from ddimm_spark.options.fit import Options
 from ddimm_spark.responses.kinds import Role
 from ddimm_spark.sources.base import Source
@@ -32,6 +33,7 @@ class Request:
     weights: Factor | None
     sampling: Factor | None
     replicates: Sequence[Factor] = ()
+    effects: Sequence[str] = ()  # the terms that are fixed effects
 
     @classmethod
     def of(cls, options: Options, sources: Sequence[Source], earlier: Sequence[str] | None = None) -> Request:
@@ -41,6 +43,7 @@ class Request:
         request = replace(request, replicates=_replicates(options, names))
         if slips := [slip for terms in request.formulas.values() for slip in terms.slips]:
             raise InputError(slips[0])
+        _check_subject_is_no_term(request.formulas["mean"], options.subject)
         known = {*names, *options.patterns, *request.roles(options), *_of_subset(options)}
         check_known(options.missing_codes, known, "--missing names {name}, which is not a variable.")
         check_known(options.margins, request._of_the_mean(options), "--margins names {name}, which is in no term.")
@@ -56,7 +59,9 @@ class Request:
     @classmethod
     def parse(cls, options: Options, names: Collection[str], others: Sequence[str]) -> Request:
         """Every expression is checked, and none is run. A dot in the formula stands for the `others`."""
-        outcome, mean = parse_model(tidy(options.formula), names, others)
+        outcome, mean = parse_model(tidy(fixed_effects.split(options.formula)[0]), names, others)
+        effects = _fixed_effects(options, names)
+        mean = mean.including(effects)
         by_block, by_time = (
             parse_terms(text, names, intercept=False) if text else Terms([])
             for text in (options.per_block, options.curves)
@@ -78,13 +83,17 @@ class Request:
             raise InputError(f"{both[0]} is in both --curves and --per-block. Leave it out of one.")
         sampling = _column_or_transform(options.sampling_weights, names)
         request = cls(outcome, {"mean": mean, **further}, per_block, curves, offset, weights, sampling)
-        for factor in filter(None, (outcome, *request.numeric)):
-            may_be_category = options.ordinal and factor is outcome
+        request = replace(request, effects=[name for name in _names_in(mean, effects) if name != "Intercept"])
+        request._check_expressions(options.ordinal)
+        return request
+
+    def _check_expressions(self, ordinal: bool) -> None:
+        for factor in filter(None, (self.outcome, *self.numeric)):
+            may_be_category = ordinal and factor is self.outcome
             if expression(factor.code).n_states or (expression(factor.code).categorical and not may_be_category):
                 raise InputError(f"{factor.name} must be a column or a fixed transform of one, such as log(y).")
-        for factor in request.factors:
+        for factor in self.factors:
             expression(factor.code)
-        return request
 
     @property
     def factors(self) -> list[Factor]:
@@ -118,6 +127,24 @@ class Request:
     def roles(self, options: Options) -> dict[str, Role]:
         parts = {part: terms.factors for part, terms in self.formulas.items()}
         return roles(options, self.outcome, parts, self.numeric)
+
+
+def _fixed_effects(options: Options, names: Collection[str]) -> Terms:
+    """All but the subject's, as categories. They are coded beside an intercept, which the subjects absorb."""
+    if not options.fixed_effects:
+        return Terms([])
+    quoted = [[name if name.isidentifier() else f"`{name}`" for name in effect] for effect in options.other_effects]
+    terms = [f"C({columns[0]})" if len(columns) == 1 else f"interaction({', '.join(columns)})" for columns in quoted]
+    return parse_terms(tidy(" + ".join(["1", *terms])), names)
+
+
+def _check_subject_is_no_term(mean: Terms, subject: str) -> None:
+    for (factor,) in (term for term in mean.terms if len(term) == 1 and term[0].variables == [subject]):
+        if expression(factor.code).categorical or expression(factor.code).is_variable:
+            raise InputError(
+                f"{factor.name} would give each subject a coefficient. To compare each subject with itself, write "
+                f"the formula as 'y ~ x | {subject}'."
+            )
 
 
 def subset_of(options: Options) -> Subset | None:
@@ -158,6 +185,7 @@ def _unnamed(options: Options, sources: Sequence[Source]) -> list[str]:
         return []
     named = [options.subject, options.time, options.column("blocks"), options.column("groups"), options.offset]
     named += [options.weights, options.sampling_weights, options.fpc, *options.design_columns, options.covariates_key]
+    named += [name for effect in options.fixed_effects for name in effect]
     taken, replicates = " ".join(filter(None, named)), _replicate_names(options, names)
     return [name for name in names if not (named_in(taken, name) or name in replicates or _ROW_NAMES.fullmatch(name))]
 

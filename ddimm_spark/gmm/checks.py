@@ -40,7 +40,7 @@ def estimable(added: Moments, cells: Sequence[Summary], average: Minimum, parame
     nonzero = np.array([cell.nonzero for cell in cells])
     if not apart:
         nonzero = BlockSupport.of(cells, 1 + max(cell.block for cell in cells)).nonzero
-    single = fewest_subjects(nonzero, parameters).max(axis=0) == 1
+    single = (fewest_subjects(nonzero, parameters).max(axis=0) == 1) & ~parameters.is_fixed_effect[parameters.mask]
     if not single.any() and average.estimable.all():
         return
     involved = np.array(parameters.names)[single] if single.any() else _singular(added.V, parameters.names)[0]
@@ -156,7 +156,7 @@ def sparse_terms(cells: Sequence[Summary], parameters: Parameters, n_blocks: int
     """Warnings of terms that few subjects have, in all or in each cell that was solved alone."""
     names = np.array(parameters.names)
     nonzero = fewest_subjects(BlockSupport.of(cells, n_blocks).nonzero, parameters)
-    most = nonzero.max(axis=0)
+    most = nonzero.max(axis=0) * ~parameters.is_fixed_effect[parameters.mask]
     if (sparse := (most > 0) & (most < FEW)).any():
         remedy = parameters.remedy(names[sparse], "Merge rare levels.")
         yield (

@@ -23,8 +23,12 @@ _VISIBLE_ERROR = 0.1  # standard errors, beyond which a result that could not be
 def average_of(sums: MomentSums, setting: Setting) -> Estimator:
     everything = Adding.everything(len(setting.blocks), len(setting.parameters.names))
     moments = sums.added.centred(sums.n_clusters)
-    if setting.parameters.curves:
-        moments = replace(moments, V=moments.V + _RIDGE * np.diag(moments.V.diagonal()))
+    variances, parameters = moments.V.diagonal(), setting.parameters
+    if parameters.effects:  # a level that one subject has is fitted exactly, and its score has no variance
+        by_model = moments.A.diagonal() * variances.sum() / moments.A.trace()
+        variances = np.where(parameters.is_fixed_effect, np.maximum(variances, by_model), variances)
+    if parameters.curves or parameters.effects:
+        moments = replace(moments, V=moments.V + _RIDGE * np.diag(variances))
     return Estimator.weighted(moments, everything)
 
 
@@ -57,7 +61,10 @@ def choose(sums: MomentSums, setting: Setting) -> Choice:
     """Apply the rule, once the checks show that the subjects can support it."""
     n, centres = sums.n_clusters, n_centres(sums.cells)
     n_blocks, p = len(setting.blocks), len(setting.parameters.names)
-    n_effects, unit = setting.parameters.n_effects, setting.parameters.unit
+    n_effects, unit = (
+        setting.parameters.n_effects - int(setting.parameters.is_fixed_effect.sum()),
+        setting.parameters.unit,
+    )
     checks.enough_subjects(n, centres, n_effects, (1, n_effects), unit)
     average = average_of(sums, setting)
     if not setting.extends_a_run:

@@ -36,6 +36,7 @@ class Parameters:
     time: str = ""
     ordinal: bool = False  # the intercept, and the parameters after the mean's, then make up the thresholds
     unit: str = "subject"  # or "cluster": what is independent, for messages
+    effects: Sequence[str] = ()  # the terms that are fixed effects, whose coefficients are not shown
 
     @cached_property
     def mask(self) -> Array:
@@ -61,9 +62,14 @@ class Parameters:
         return np.array(in_mean + [True] * (len(self.mask) - len(in_mean))) & self.ordinal
 
     @cached_property
+    def is_fixed_effect(self) -> Array:
+        """Over all the parameters."""
+        return np.pad(np.isin(self.terms, self.effects), (0, len(self.mask) - len(self.terms)))
+
+    @cached_property
     def listed(self) -> Array:
         """The places, among the shared parameters, of those that users see as coefficients."""
-        return np.flatnonzero(~(self.is_spline | self.is_threshold)[self.mask])
+        return np.flatnonzero(~(self.is_spline | self.is_threshold | self.is_fixed_effect)[self.mask])
 
     @property
     def first_splines(self) -> list[int]:

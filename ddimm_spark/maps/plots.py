@@ -32,7 +32,7 @@ def slices(rows: pd.DataFrame, space: Space, alpha: float) -> Figure:
     size = np.nan_to_num(np.abs(t))
     peak, most = np.unravel_index(size.argmax(), t.shape), max(size.max(), 1)
     centres = [affine[k, 3] + affine[k, k] * np.arange(-1, n + 1) for k, n in enumerate(t.shape)]
-    figure, axes = panels(3, columns=3, height=2.9)
+    figure, axes = panels(3, columns=3, height=3.3)
     for cut, ax in enumerate(axes):
         across, up = (k for k in range(3) if k != cut)
         plane = np.pad(t.take(peak[cut], cut), 1, constant_values=np.nan).T

@@ -106,7 +106,7 @@ def study_of(inputs: Opened, own: MapOptions) -> tuple[Study, Source, list[str]]
     scan: Scan = splits.map(scanner).total("planning") or Scan()
     if not scan.responses:
         raise InputError(checks.nothing_left(reader, sample))
-    encoding = learning.encoding(request, replace(scanner, reader=reader), scan, clock=None)
+    encoding = learning.encoding(request, replace(scanner, reader=reader), scan, None, options)
     family, tested = options.model.outcome_family(), _tested(encoding.mean, own.test)
     study = Study(reader, row_reader, encoding, family, options.clustered_by, outcome, tested, scan.responses)
     return study, source, [*request.warnings(options), *warnings, *checks.doubts(scan, scanner, sample)]

@@ -11,6 +11,6 @@ def methods() -> dict[str, type[Model]]:
     found: dict[str, type[Model]] = {}
     for module in pkgutil.iter_modules(__path__):
         for value in vars(importlib.import_module(f"{__name__}.{module.name}")).values():
-            if isinstance(value, type) and issubclass(value, Model) and value.name:
+            if isinstance(value, type) and issubclass(value, Model) and vars(value).get("name"):
                 found[value.name] = value
     return dict(sorted(found.items(), key=lambda item: (item[0] != "gee", item[0])))

@@ -28,12 +28,17 @@ from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.gmm.rule import Rule
 from ddimm_spark.methods import methods
-from ddimm_spark.options import periods
+from ddimm_spark.methods.gee import GEE
+from ddimm_spark.methods.within import Within
+from ddimm_spark.options import fixed_effects, periods
 
 _RANGE_OR_LIST = re.compile(r"-?[\d.]+(\s*[-:]\s*[\d.]+|([;\s]+-?[\d.]+)+)")  # such as 97-99, or 7 9
 _PASSES_OF_THE_BARE_FLAG = 10
 _UNITS = {"k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
 SCALES = ("difference", "ratio")
+_NOT_WITH_FIXED_EFFECTS = (
+    "per_block", "curves", "margins", "diagnostics", "sampling_weights", "strata", "psu", "fpc", "replicate_weights",
+)  # fmt: skip
 _OF_MARGINS = ("at", "by", "scale", "population")
 
 
@@ -213,6 +218,8 @@ class Options:
         for name, example in (("formula", "'y ~ x'"), ("subject", "id")):
             if not isinstance(getattr(self, name), str) or not getattr(self, name).strip():
                 raise InputError(f"{flag(name)} is needed, as in {flag(name)} {example}.")
+        if self.fixed_effects:
+            self._take_fixed_effects()
         if self.weights and not self.model.needs().weights:
             raise InputError(f"--model {self.model.name} does not take --weights. Remove them, or use --model gee.")
         if len(self.patterns) < len(self.wide):
@@ -233,6 +240,41 @@ class Options:
         self._check_margins()
         if self.diagnostics and self.ordinal:
             raise InputError("Ordered categories have no residuals. Leave out --diagnostics.")
+
+    def _take_fixed_effects(self) -> None:
+        if not isinstance(self.model, GEE):
+            raise InputError(
+                f"--model {self.model.name or 'custom'} takes no fixed effects. Use gee, or leave out the |."
+            )
+        object.__setattr__(self, "model", Within(**vars(self.model)))
+        if self.other_effects == self.fixed_effects:
+            raise InputError(
+                f"One fixed effect must be the subject, as in '| {self.subject.replace(',', '^')} + year'. For errors "
+                "by a wider unit give --cluster. For other categories alone, write C(year) and leave out the |."
+            )
+        given = [name for name in _NOT_WITH_FIXED_EFFECTS if getattr(self, name)]
+        given += ["blocks"] * (self.blocks not in ("auto", 1)) + ["combine"] * (self.combine not in (None, "average"))
+        if given:
+            raise InputError(
+                f"{flag(given[0])} does not go with fixed effects, which compare all of a subject's rows "
+                "with each other and keep no level for it. Leave it out."
+            )
+
+    @property
+    def fixed_effects(self) -> list[tuple[str, ...]]:
+        """The columns of each."""
+        return fixed_effects.split(self.formula)[1]
+
+    @property
+    def other_effects(self) -> list[tuple[str, ...]]:
+        """Than the subject's."""
+        subject = {self.subject}, {name.strip() for name in self.subject.split(",")}
+        return [effect for effect in self.fixed_effects if set(effect) not in subject]
+
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether the model itself calls for the root of all the cells' equations together."""
+        return bool(self.curves or self.fixed_effects)
 
     def _check_survey(self) -> None:
         if self.sampling_weights and not self.model.needs().sampling_weights:
@@ -334,7 +376,7 @@ class Options:
     @property
     def named_rule(self) -> str | None:
         """The rule that the options ask for, or leave no choice about."""
-        return "average" if self.curves or self.has_design or self.sampling_weights else self.combine
+        return "average" if self.is_ordinary or self.has_design or self.sampling_weights else self.combine
 
     def rule(self, n_blocks: int) -> Rule:
         return Rule(self.named_rule or ("average" if self.uncut and n_blocks > 1 else "pooled"))

@@ -50,4 +50,7 @@ def build_for_map(given: Mapping[str, Any]) -> tuple[MapOptions, Options]:
     given, names = {name: value for name, value in given.items() if value is not None}, options_of(MapOptions)
     check_known(given, [*names, *OF_THE_MODEL, *READING_OPTIONS, *OF_THE_JOB], "A map has no option {name}.")
     own = MapOptions(**{name: given.pop(name) for name in names if name in given})
-    return own, build(given | {"family": own.family, "time": own.location})
+    options = build(given | {"family": own.family, "time": own.location})
+    if options.fixed_effects:
+        raise InputError("A map takes no fixed effects. Leave out the | and what follows it.")
+    return own, options

@@ -72,6 +72,8 @@ class Cuts:
     def blocks(self, automatic: Callable[[int], int], fewest: Callable[[], int]) -> Blocks:
         """`automatic` gives a number of blocks from the `fewest` that the method can take, which costs a pass."""
         options, like, times, clock = self.options, self.like, self.scan.times, self.clock
+        if options.model.needs().absorbs:
+            return Blocks()
         if (column := options.column("blocks")) is not None:
             seen, columns = self.scan.blocks or set(), self.reader.columns
             check_count(len(seen), f"--blocks {column}", MOST_BLOCKS)

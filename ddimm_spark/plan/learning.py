@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas import learn
 from ddimm_spark.formulas.conditioning import working_basis
-from ddimm_spark.formulas.design import Factor
+from ddimm_spark.formulas.design import Design, Factor
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.request import LAG, Request
@@ -29,13 +30,14 @@ _EXAMPLE_LAGS = 101
 _ROWS_FOR_BASIS = 4000
 
 
-def encoding(request: Request, scanner: Scanner, scan: Scan, clock: Clock | None) -> Encoding:
+def encoding(request: Request, scanner: Scanner, scan: Scan, clock: Clock | None, options: Options) -> Encoding:
     """Fix the levels and knots of every formula, so that all tasks build the same columns."""
     levels, reader = {}, scanner.reader
     for factor in scanner.categories:
         seen = (scan.levels or {})[factor.name]
-        check_count(len(seen), factor.name, MOST_LEVELS)
-        if scan.subjects is not None and len(seen) >= max(scan.subjects.count, _FEWEST_LEVELS_OF_AN_ID):
+        check_count(len(seen), factor.name, MOST_LEVELS, factor.name in request.effects)
+        may_be_id = factor.name not in request.effects and len(seen) >= _FEWEST_LEVELS_OF_AN_ID
+        if may_be_id and scan.subjects is not None and len(seen) >= scan.subjects.count:
             units = "clusters, and each level needs several." if scanner.cluster else "subjects. Is it an id?"
             raise InputError(
                 f"{factor.name} has {len(seen):,} levels for {scan.subjects.count:,} {units} Drop the term."
@@ -47,12 +49,20 @@ def encoding(request: Request, scanner: Scanner, scan: Scan, clock: Clock | None
         part: learn.learn(terms, levels, partial(_examples, part, learned, scan, clock))
         for part, terms in request.formulas.items()
     }
+    if options.fixed_effects:
+        designs["mean"] = _without_intercept(designs["mean"], request.effects)
     outcome, column = request.outcome, reader.columns.get(request.outcome.variables[0])
     modelled = (column.modelled or None) if column and expression(outcome.code).is_variable else None
     if scanner.ordinal is not None:
         seen, declared = (scan.levels or {})[outcome.name], column.order if column else ()
         outcome, modelled = replace(outcome, levels=learn.outcome_levels(outcome, seen, declared)), None
     return Encoding(outcome, designs, request.offset, request.weights, modelled, request.sampling, request.replicates)
+
+
+def _without_intercept(mean: Design, effects: Sequence[str]) -> Design:
+    if all(term in (*effects, "Intercept") for term in mean.terms):
+        raise InputError("The formula has only fixed effects. Name a term before the |, as in 'y ~ x | id'.")
+    return replace(mean, columns=[column for column in mean.columns if column.parts])
 
 
 def _examples(part: str, learned: Frame, scan: Scan, clock: Clock | None, factor: Factor) -> Frame:
@@ -75,10 +85,10 @@ def parameters(encoding: Encoding, request: Request, options: Options, sample: F
     rows = complete({name: sample[name] for name in (*mean.variables, options.subject)})
     if IN_SUBSET in sample and n_rows(chosen := complete({name: sample[name] for name in (*rows, IN_SUBSET)})):
         rows = chosen
-    if options.model.needs().linear and n_rows(rows):
+    if options.model.needs().linear and not options.fixed_effects and n_rows(rows):
         rows = select(rows, slice(None, None, 1 + n_rows(rows) // _ROWS_FOR_BASIS))
         p, is_shared = len(mean.columns), np.array([shared[name] for name in mean.names])
         with suppress(InputError):  # about rows that may yet be dropped; if they are not, the cut will say so
             basis[:p, :p] = working_basis(mean, rows, is_shared, np.isin(mean.terms, request.curves))
     unit = "cluster" if options.clustered_by else "subject"
-    return Parameters(shared, basis, mean.terms, ordinal=options.ordinal, unit=unit)
+    return Parameters(shared, basis, mean.terms, ordinal=options.ordinal, unit=unit, effects=request.effects)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -71,6 +72,7 @@ class Scanner:
     cluster: str | None
     by_file: bool
     categories: list[Factor]
+    effects: Sequence[str]  # the names of those that are fixed effects
     ordinal: Factor | None  # the outcome, where its levels are to be learned
     units: UnitColumns | None
     sampled: list[str]  # variables from which knots and centres are learned
@@ -126,7 +128,7 @@ class Scanner:
             responses=n_rows(frame),
             subjects=subjects,
             times=Times.of(time) if len(time) else None,
-            levels={factor.name: _labels(factor.labels(frame), factor.name, MOST_LEVELS) for factor in with_levels},
+            levels={f.name: _labels(f.labels(frame), f.name, MOST_LEVELS, f.name in self.effects) for f in with_levels},
             blocks=blocks,
             groups=groups,
             sample=sample,
@@ -161,9 +163,9 @@ def _extremes(time: Array, name: str | None) -> set[float]:
     return found
 
 
-def _labels(values: Values, name: str, limit: int) -> set[Any]:
+def _labels(values: Values, name: str, limit: int, is_fixed_effect: bool = False) -> set[Any]:
     distinct = factorise(values).used().values
-    check_count(len(distinct), name, limit)
+    check_count(len(distinct), name, limit, is_fixed_effect)
     if distinct.dtype.kind == "f" and not np.isfinite(distinct).all():
         raise InputError(f"{name} holds {distinct[~np.isfinite(distinct)][0]}. Correct it, or make it missing.")
     return {label(value) for value in distinct}
@@ -191,6 +193,7 @@ def scanner_for(
         cluster=options.clustered_by,
         by_file=options.groups == "files",
         categories=categories,
+        effects=request.effects,
         ordinal=ordinal,
         units=unit_columns(options),
         sampled=sampled,

@@ -27,7 +27,14 @@ def compared(results: Mapping[str, Result], form: str, exponentiate: bool, with_
         if (thresholds := tables.thresholds(run_of(result))) is not None:
             table = pd.concat([table, thresholds.table(exponentiate=exponentiate)])
         columns.append(
-            ModelColumn(name, table, list(run_of(result).plan.parameters.curves), counts, found.get(name, {}))
+            ModelColumn(
+                name,
+                table,
+                list(run_of(result).plan.parameters.curves),
+                counts,
+                found.get(name, {}),
+                run_of(result).fixed_effects,
+            )
         )
     return side_by_side.rendered(columns, form)
 

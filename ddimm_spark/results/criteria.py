@@ -13,6 +13,8 @@ _KNOWN_SCALE = ("binomial", "poisson", "negative-binomial")
 def why_none(run: Run) -> str | None:
     if run.options.model.name != "gee" or run.plan.encoding.outcome.levels:
         return "QIC and CIC are for --model gee, with any family but ordinal. Compare these fits by Wald tests."
+    if run.options.fixed_effects:
+        return "QIC and CIC need the subjects' own levels, which are not kept. Compare these fits by Wald tests."
     if run.plan.survey is not None or run.options.sampling_weights:
         return "QIC and CIC are not defined under a survey's design. Compare these fits by Wald tests."
     return None

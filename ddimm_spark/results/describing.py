@@ -137,6 +137,8 @@ def _model(run: Run) -> Iterator[Fact]:
         yield "Model", f"{model.name}: " + ", ".join(f"{k} {value}" for k, value in chosen.items() if value is not None)
     else:
         yield "Model", f"your function {model.settings()['function']}"
+    if run.fixed_effects:
+        yield "Absorbed", f"fixed effects of {', '.join(run.fixed_effects)}"
     for name in ("offset", "weights"):
         if column := getattr(run.options, name):
             yield name.capitalize(), column
@@ -224,7 +226,7 @@ def _details(run: Run) -> Iterator[Fact]:
         typical = f"; median rho {np.nanmedian(rho) ** (gap or 1):.3g}" if np.isfinite(rho).any() else ""
         typical += f" at the typical gap of {plan.clock.lag_words(gap)}" if gap and typical else ""
         yield "Time", f"one step is {plan.clock.step_words}{typical}"
-    if references := plan.encoding.mean.references():
+    if references := run.reference_levels:
         yield "Reference", "; ".join(f"{name} = {level}" for name, level in references.items())
     if (bandwidth := _median(run, "bandwidth")) is not None:
         density = _median(run, "density_bandwidth")
@@ -268,7 +270,8 @@ def as_json(run: Run) -> dict[str, Any]:
             "n_blocks": len(plan.blocks),
             "n_groups": len(combination.group_sizes),
             "blocks": plan.block_labels,
-            "reference_levels": plan.encoding.mean.references(),
+            "reference_levels": run.reference_levels,
+            "fixed_effects": run.fixed_effects,
             "modelled_level": plan.encoding.modelled_level,
             "log_likelihood": run.log_likelihood,
             "bandwidth": _median(run, "bandwidth"),

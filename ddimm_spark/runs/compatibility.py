@@ -30,6 +30,8 @@ def option_differences(a: Options, b: Options, of_formulas: bool) -> Iterator[st
 def run_differences(a: Run, b: Run) -> Iterator[str]:
     """What stops two runs from being combined, the most telling first."""
     yield from option_differences(a.options, b.options, of_formulas=False)
+    if set(a.options.fixed_effects) != set(b.options.fixed_effects):
+        yield "they have other fixed effects"
     ours, theirs = plan_json(a.plan), plan_json(b.plan)
     terms = [
         {part: [f["name"] for f in d["factors"]] for part, d in plan["designs"].items()} for plan in (ours, theirs)

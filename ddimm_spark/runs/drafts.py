@@ -46,10 +46,13 @@ class Draft(Storage):
         self.final, self.fingerprint = self.first, uuid.uuid4().hex
 
     def first_pass(self, job: Job) -> Checkpoint:
-        self.fingerprint = _fingerprint(job) or self.fingerprint
+        """A job may begin again with a simpler model."""
+        with _writing(self.target):
+            is_again, self.final = self._is_ours(), self.first
+        self.fingerprint = _fingerprint(job) or uuid.uuid4().hex
         with _writing(self.target):
             earlier, same_job = self.first.finished(), self._is_ours()
-        if job.options.progress and earlier:
+        if job.options.progress and earlier and not is_again:
             changed = "the input or the options have changed since the unfinished job, so it starts afresh"
             say(f"resuming from {len(earlier):,} finished cells" if same_job else changed)
         self.begin()

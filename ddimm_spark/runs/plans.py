@@ -73,6 +73,7 @@ def plan_json(plan: Plan) -> dict[str, Any]:
             "curves": plan.curves and asdict(plan.curves),
             "survey": plan.survey and asdict(plan.survey),
             "cluster": plan.cluster,
+            "effects": list(plan.parameters.effects),
         }
     )
 
@@ -92,7 +93,9 @@ def plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
     outcome, offset, weights, sampling = (_factor_from(stored.get(name)) for name in _SINGLE_COLUMNS)
     clock, curves = _clock_and_curves(stored)
     parameters = Parameters(dict(stored["shared"]), basis, designs["mean"].terms, ordinal=outcome.levels is not None)
-    parameters = replace(parameters, unit="cluster" if stored.get("cluster") else "subject")
+    parameters = replace(
+        parameters, unit="cluster" if stored.get("cluster") else "subject", effects=stored.get("effects", ())
+    )
     replicates = list(map(_factor_from, stored.get("replicates", ())))
     if curves:
         parameters = curves.parameters(_before_splines(parameters, curves, designs["mean"]), clock)

@@ -47,6 +47,15 @@ class Run:
         return sum(values) if values else None
 
     @property
+    def fixed_effects(self) -> list[str]:
+        return ["^".join(effect) for effect in self.options.fixed_effects]
+
+    @property
+    def reference_levels(self) -> dict[str, Any]:
+        references = self.plan.encoding.mean.references()
+        return {name: level for name, level in references.items() if name not in self.plan.parameters.effects}
+
+    @property
     def rejected(self) -> bool:
         test = self.combination.fit_test
         return test is not None and test.p_value < REJECTS_BELOW

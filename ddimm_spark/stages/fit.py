@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ddimm_spark.stages.absorbing import without_absorbed
 from ddimm_spark.stages.combine import Fit, Sums, add_up, combine
 from ddimm_spark.stages.cut import Cells, cut
 from ddimm_spark.stages.job import Earlier, Job, Opened
@@ -14,6 +15,8 @@ from ddimm_spark.stages.solve import Storage, solve
 def fit(opened: Opened, like: Earlier | None, storage: Storage) -> Fit:
     job = plan(opened, like)  # one look at the keys: levels, blocks and groups
     cells, sums = to_sums(job, storage)
+    if simpler := without_absorbed(job, sums):  # by fixed effects
+        job, (cells, sums) = simpler, to_sums(simpler, storage)
     done = combine(job, sums)  # the GMM step on the driver, then the jackknife over the scores
     return done._replace(proportional_odds=proportional_odds(job, cells, done.combination))  # for ordinal outcomes
 

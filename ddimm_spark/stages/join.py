@@ -96,7 +96,9 @@ def added_up(engine: Engine, runs: Sequence[StoredRun], options: Options) -> tup
         plan = replace(plan, curves=plan.curves.with_data_at(np.concatenate(times)))
     owners = [_Owner(at, group) for at, run in enumerate(runs) for group in sorted({cell.group for cell in run.cells})]
     cells = _cells(runs, owners, block_of, plan)
-    links = _shared_subjects(engine, cells, [runs[owner.run].name for owner in owners], plan)
+    links = _shared_subjects(
+        engine, cells, [runs[owner.run].name for owner in owners], plan, options.model.needs().absorbs
+    )
 
     labels = [runs[owner.run].plan.group_labels[owner.group] for owner in owners]
     leader_of = _groups(cells, labels, links)
@@ -132,7 +134,9 @@ def _cells(runs: Sequence[StoredRun], owners: Sequence[_Owner], block_of: list[l
     ]
 
 
-def _shared_subjects(engine: Engine, cells: Sequence[_Cell], names: Sequence[str], plan: Plan) -> list[tuple[int, int]]:
+def _shared_subjects(
+    engine: Engine, cells: Sequence[_Cell], names: Sequence[str], plan: Plan, absorbs: bool
+) -> list[tuple[int, int]]:
     """The pairs of owners with a subject or a cluster in common. `names` are their runs'.
 
     A subject must not be in the same block twice. A cluster may be, with other subjects.
@@ -142,6 +146,11 @@ def _shared_subjects(engine: Engine, cells: Sequence[_Cell], names: Sequence[str
         links |= overlap(engine.spread(cells).map(_Cell.clusters), engine.tasks(len(names))).links
     if clashes:
         (a, b, block), subjects = min(clashes.items())
+        if absorbs:
+            raise InputError(
+                f"Subject {min(subjects)} has rows in both {names[a]} and {names[b]}, and would get a fixed effect in "
+                "each. Fit all of its rows together: such a run extends only with new subjects."
+            )
         raise InputError(
             f"Subject {min(subjects)} is in block {plan.block_labels[block]} of both {names[a]} and "
             f"{names[b]}, and would count twice. Leave out one run, or fit it again without the overlap."

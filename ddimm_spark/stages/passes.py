@@ -124,12 +124,12 @@ class Passes:
         if not self.model.needs().linear or self.plan.encoding.outcome.levels:
             return NO_START, True
         family, n_columns = self.model.outcome_family(), self.plan.n_mean
-        simple = GEE(family.name, family.link.name, alpha=family.alpha)
+        simple = self.model.starter() or GEE(family.name, family.link.name, alpha=family.alpha)
         loops = self._begin(simple, NO_START, self.plan.parameters.mask[:n_columns], with_alone)
         loops.whole.restart(replace(loops.whole.problem, tolerance=ROUGH))
         self._iterate(loops)
         failures.check_whole(self.plan, loops.whole)
-        if family.is_linear and loops.whole.solution is not None:
+        if family.is_linear and loops.whole.solution is not None and simple is not self.model:
             largest = max(max(-extent.least_outcome, extent.greatest_outcome) for extent in self.extents.values())
             check_not_exact(max(point.params[-1] for point in loops.whole.points().values()), largest**2)
         found = {key: point.params[:n_columns] for key, point in _points(loops.whole, loops.rooted).items()}

@@ -92,7 +92,7 @@ def _model(request: Request, scanner: Scanner, scan: Scan, sample: Frame, option
             like = replace(like, curves=like.curves.with_data_at(scan.times.values))
         if not changes_categories(like.encoding.mean, like.basis_of_columns):  # else cells could not hold them as codes
             return replace(like, clock=clock, survey=survey)
-    encoding = like.encoding if like else learning.encoding(request, scanner, scan, clock)
+    encoding = like.encoding if like else learning.encoding(request, scanner, scan, clock, options)
     parameters, curves = learning.parameters(encoding, request, options, sample), like.curves if like else None
     if request.curves and clock:
         curves = curves or knots.choose(request.curves, encoding.mean, scan, clock, options)

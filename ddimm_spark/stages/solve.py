@@ -83,7 +83,11 @@ def groups_to_solve(job: Job) -> int:
     n_groups, p = len(job.plan.groups), len(job.plan.parameters.names)
     only_divide_work = job.options.groups == "auto" and job.plan.groups.hashed and job.n_subjects is not None
     too_small = only_divide_work and one_pass.is_out_of_reach((job.n_subjects or 1) / n_groups, p)
-    return math.ceil(n_groups / _SAMPLED) if (too_small or job.plan.curves) and not job.options.one_pass else n_groups
+    return (
+        math.ceil(n_groups / _SAMPLED)
+        if (too_small or job.options.is_ordinary) and not job.options.one_pass
+        else n_groups
+    )
 
 
 @dataclass(frozen=True)

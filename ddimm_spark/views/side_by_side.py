@@ -21,6 +21,11 @@ class ModelColumn(NamedTuple):
     curves: list[str]
     counts: dict[str, int]
     criteria: dict[str, float]
+    effects: list[str]
+
+    @property
+    def words(self) -> dict[str, str]:
+        return {"Fixed effects": ", ".join(self.effects)} if self.effects else {}
 
     def shown(self) -> tuple[dict[str, str], dict[str, str]]:
         """What stands in its coefficients' rows, and in those below them."""
@@ -28,7 +33,7 @@ class ModelColumn(NamedTuple):
             str(name): f"{figure(row.estimate, row.std_error)} ({figure(row.std_error, row.std_error)})"
             for name, row in self.table.dropna(subset="estimate").iterrows()
         }
-        below = {name: f"{count:,}" for name, count in self.counts.items()}
+        below = self.words | {name: f"{count:,}" for name, count in self.counts.items()}
         return coefficients, below | {name: f"{value:,.1f}" for name, value in self.criteria.items()}
 
 
@@ -37,7 +42,7 @@ def rendered(columns: Sequence[ModelColumn], form: str) -> str:
         return _csv(columns)
     heading, *rows = ([_printable(text) for text in row] for row in _rows(columns))
     if form == "markdown":
-        heading, rows = list(map(_in_markdown, heading)), [[_in_markdown(name), *rest] for name, *rest in rows]
+        heading, rows = list(map(_in_markdown, heading)), [[_in_markdown(text) for text in row] for row in rows]
     aligned = ["left", *("right" for _ in columns)]
     table = tabulate(rows, heading, tablefmt=FORMATS[form] or "", colalign=aligned, disable_numparse=True)
     return _safe_in_latex(table) if form == "latex" else table
@@ -57,7 +62,8 @@ def _csv(columns: Sequence[ModelColumn]) -> str:
     for column in columns:
         estimate, error = (_not_a_formula(f"{column.name} {part}") for part in ("estimate", "std_error"))
         above |= {estimate: column.table.estimate, error: column.table.std_error}
-        below[estimate] = pd.Series(column.counts | column.criteria, dtype=object)
+        words = {name: _not_a_formula(text) for name, text in column.words.items()}
+        below[estimate] = pd.Series(words | column.counts | column.criteria, dtype=object)
     table = pd.concat([pd.concat(part, axis=1, sort=False) for part in (above, below)])
     return table.rename(index=_not_a_formula).to_csv(index_label="name", lineterminator="\n").rstrip("\n")
 

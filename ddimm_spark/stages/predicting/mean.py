@@ -52,6 +52,11 @@ class MeanModel:
     def of(cls, plan: Plan, model: Model, combination: Combination) -> MeanModel:
         if not model.needs().linear:
             raise InputError("A method of your own does not say what its mean is. Compute it from result.params.")
+        if model.needs().absorbs:
+            raise InputError(
+                "A fit with fixed effects does not keep the subjects' own levels, so it has no fitted means or "
+                "residuals. Use its coefficients and their contrasts."
+            )
         mask, per_block, assumed = plan.parameters.mask, combination.per_block, []
         q = len(mask) if plan.encoding.outcome.levels else plan.n_mean
         n_blocks = 1 if mask[:q].all() else len(plan.blocks)

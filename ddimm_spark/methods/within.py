@@ -1,0 +1,146 @@
+"""Fixed effects: each subject has a level of its own, which is solved for in closed form and never stored.
+
+With prior weights w and η = xβ + offset, and with sums over a subject's responses:
+
+    Gaussian    μ = η + Σ w (y − η) / Σ w            W = w
+    Poisson     μ = exp(η) Σ w y / Σ w exp(η)        W = w μ
+
+    z = x − Σ W x / Σ W        A = Σ W z z'        u = Σ w z (y − μ) = Σ w x (y − μ)
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.design import DesignMatrix
+from ddimm_spark.equations.matrices import ABSORBED
+from ddimm_spark.equations.model import Model, Needs
+from ddimm_spark.equations.scope import Scope
+from ddimm_spark.errors import InputError
+from ddimm_spark.methods.gee import GEE
+
+_linear_sensitivities: WeakKeyDictionary[Cell, Array] = WeakKeyDictionary()  # which are the same in every pass
+
+
+@dataclass(frozen=True)
+class Within(GEE):
+    """What GEE becomes where the formula has a `|`."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.family == "binomial":
+            raise InputError(
+                "A logit with fixed effects is biased, by a factor of two with two rows a subject. Use --family "
+                "gaussian for differences in risk, or poisson for their ratios."
+            )
+        if (self.family, self.link) not in (("gaussian", "identity"), ("poisson", "log")):
+            raise InputError(
+                "Fixed effects are for --family gaussian or poisson, with its usual link. Use one of them."
+            )
+        if self.correlation != "independence":
+            raise InputError(
+                "With fixed effects, the errors allow for any correlation as it is. Leave out --correlation."
+            )
+
+    def needs(self) -> Needs:
+        return Needs(absorbs=True)
+
+    def starter(self) -> Model:
+        return self
+
+    @property
+    def reasons_to_drop(self) -> tuple[str, ...]:
+        return "the subject's only row", "the subject has no event"
+
+    def says_nothing(self, cell: Cell) -> list[Array]:
+        has_events = np.logical_or.reduceat(cell.differs_from(0), cell.starts[:-1])
+        return [cell.sizes == 1, ~has_events & (self.family == "poisson")]
+
+    def prepared(self, cell: Cell) -> Cell:
+        return replace(cell, design=_from_first_rows(cell.design))
+
+    def bind(self, cell: Cell, scope: Scope) -> Equations:
+        return _WithinEquations(cell, is_linear=self.family == "gaussian")
+
+
+class _WithinEquations(Equations):
+    def __init__(self, cell: Cell, is_linear: bool) -> None:
+        self.cell, self.n_observations, self.n_mean = cell, cell.n_responses, cell.n_columns
+        self.is_linear, self.can_separate, self.is_curved_as_skewed = is_linear, not is_linear, not is_linear
+
+    def start(self) -> Array:
+        return np.zeros(self.n_mean)
+
+    def guess(self, beta: Array) -> Array:
+        return self.start()
+
+    def _fitted(self, cell: Cell, params: Array) -> tuple[Array, Array]:
+        """W, and y − μ."""
+        eta, w = cell.predictor(params), _prior(cell)
+        if self.is_linear:
+            return w, _less_its_mean(cell, cell.outcome - eta, w)
+        rate = np.exp(eta - np.repeat(np.maximum.reduceat(eta, cell.starts[:-1]), cell.sizes))
+        mean = rate * np.repeat(cell.sum_by_subject(w * cell.outcome) / cell.sum_by_subject(w * rate), cell.sizes)
+        return w * mean, cell.outcome - mean
+
+    def evaluate(self, params: Array) -> Evaluation:
+        cell, (weights, errors) = self.cell, self._fitted(self.cell, params)
+        scores = cell.design.subject_totals(_prior(cell) * errors)
+        if not self.is_linear:
+            return Evaluation(scores.total(), scores.squares(), _sensitivity(cell, weights), scores)
+        if cell not in _linear_sensitivities:
+            _linear_sensitivities[cell] = _sensitivity(cell, weights)
+        return Evaluation(scores.total(), scores.squares(), _linear_sensitivities[cell].copy(), scores)
+
+    def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
+        return self._deletions_by_chunk(chosen, partial(self._deletions_of, params))
+
+    def _deletions_of(self, params: Array, chunk: Cell) -> Deletions:
+        (weights, _), (columns, x) = self._fitted(chunk, params), chunk.design.in_own_columns()
+        z = _less_its_mean(chunk, x - np.repeat(x[:, chunk.starts[:-1]], chunk.sizes, axis=1), weights)
+        return Deletions.of_responses(chunk, z * weights, z, columns, self.n_mean)
+
+
+def _prior(cell: Cell) -> Array:
+    return np.ones(cell.n_observations) if cell.weights is None else cell.weights.astype(float)
+
+
+def _less_its_mean(cell: Cell, values: Array, weights: Array) -> Array:
+    """Each subject's own. The responses are on the last axis."""
+    means = np.add.reduceat(values * weights, cell.starts[:-1], axis=-1) / cell.sum_by_subject(weights)
+    return values - np.repeat(means, cell.sizes, axis=-1)
+
+
+def _sensitivity(cell: Cell, weights: Array) -> Array:
+    """X'WX less its part between subjects. Of a category that changes within nobody, only rounding is left."""
+    whole, totals = cell.design.gram(weights), cell.design.subject_totals(weights)
+    between = totals.scaled(cell.sum_by_subject(weights) ** -0.5)
+    within = whole - between.cross(between)
+    varies = within.diagonal() > ABSORBED * whole.diagonal()
+    return within * np.outer(varies, varies)
+
+
+def _from_first_rows(design: DesignMatrix) -> DesignMatrix:
+    """With each plain number less its value in the subject's first row, which the subject's level takes up.
+
+    So a number loses no digits to its size, and one that never changes is exactly zero.
+    """
+    parts, changes = [], {}
+    for part in design.parts:
+        if part.codes is None and part.values is not None:
+            values, name = design.variable(part.values), f"change in {part.values}"
+            changes[name] = np.subtract(values, np.repeat(values[design.starts[:-1]], design.sizes), dtype=float)
+            parts.append(part._replace(values=name))
+        else:
+            parts.append(part)
+    used = {name for part in parts for name in (part.values, part.codes)}
+    by_response = {name: values for name, values in design.by_response.items() if name in used} | changes
+    return replace(design, parts=tuple(parts), by_response=by_response)

@@ -1,0 +1,147 @@
+"""Fixed effects, against a dummy for every subject."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from support import assert_same, fit, refusal
+
+import ddimm_spark as ddimm
+
+FORMULA = "y ~ x + treated | id + year"
+
+
+def years(family="gaussian", n=60, seed=0):
+    """Uneven and skewed, and sorted by year. A subject's level is bound up with its x."""
+    rng = np.random.default_rng(seed)
+    who, year = np.nonzero(rng.random((n, 8)) < rng.uniform(0.15, 1, (n, 1)))
+    level, size = rng.standard_normal(n)[who], len(who)
+    data = pd.DataFrame({"id": who, "year": 2001 + year, "x": level + rng.standard_normal(size), "state": who // 4})
+    data = data.assign(treated=1.0 * ((who % 2 == 0) & (year > 3)), w=rng.uniform(1, 3, size), o=rng.random(size))
+    eta = level + 0.3 * data.x + 0.2 * np.sin(year) + 0.5 * data.treated
+    y = rng.poisson(np.exp(eta - 1)) if family == "poisson" else eta + rng.exponential(size=size)
+    return data.assign(y=y, female=who % 3 == 0).sort_values("year", kind="stable")
+
+
+def informative(data, family):
+    by_subject = data.groupby("id").y
+    return data[(by_subject.transform("size") > 1) & ((by_subject.transform("sum") > 0) | (family == "gaussian"))]
+
+
+def with_dummies(data, family="gaussian", cluster="id", terms="x + treated + C(year)", weighted=False):
+    more = {"var_weights": data.w, "offset": data.o} if weighted else {}
+    model = smf.glm(f"y ~ {terms} + C(id)", data, family=getattr(sm.families, family.title())(), **more)
+    return model.fit(tol=1e-13, cov_type="cluster", cov_kwds={"groups": data[cluster], "use_correction": False})
+
+
+@pytest.mark.filterwarnings("ignore:cov_type not fully")
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("options", [{}, {"groups": 5, "cluster": "state", "weights": "w", "offset": "o"}])
+def test_it_is_the_fit_with_dummies(family, options, engine):
+    data = years(family)
+    found = fit(data, FORMULA, time=None, family=family, small_sample=False, engine=engine, **options)
+    used = informative(data, family)
+    expected = with_dummies(used, family, options.get("cluster", "id"), weighted=bool(options))
+    assert list(found.params.index) == ["x", "treated"] and found.n_observations == len(used)
+    np.testing.assert_allclose(found.params, expected.params[["x", "treated"]], atol=1e-8)
+    np.testing.assert_allclose(found.bse, expected.bse[["x", "treated"]], rtol=1e-6)
+    lost = len(data) - len(used), data.id.nunique() - used.id.nunique()
+    assert tuple(found.dropped[["responses", "subjects"]].sum()) == lost and len(found.dropped) == 1 + (
+        family == "poisson"
+    )
+
+
+def test_the_errors_are_those_of_leaving_out_each_subject():
+    data = informative(years(n=25), "gaussian")
+    found, n = fit(data, FORMULA, time=None), data.id.nunique()
+    refits = [smf.ols("y ~ x + treated + C(year) + C(id)", data[data.id != i]).fit().params for i in data.id.unique()]
+    moves = pd.DataFrame(refits)[["x", "treated"]] - found.params
+    np.testing.assert_allclose(found.bse, np.sqrt((n - 1) / n * (moves**2).sum()))
+
+
+@pytest.mark.parametrize("effects", ["year + id", "C(year) + `id`", "id + year + state"])
+def test_ways_to_write_the_effects(effects):
+    assert_same(fit(years(), f"y ~ x + treated | {effects}", time=None), fit(years(), FORMULA, time=None))
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+def test_crossed_effects_and_a_bar_in_a_call():
+    data = informative(years(), "gaussian")
+    found = fit(data, "y ~ x + I((x > 1) | (x < -1)) | id + female^year", time=None)
+    expected = with_dummies(data.assign(far=1 * (data.x.abs() > 1)), terms="x + far + C(year) + female:C(year)")
+    np.testing.assert_allclose(found.params, expected.params[["x", "far"]], atol=1e-7)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("groups", [1, 4])
+def test_absorbed_terms_are_dropped_by_name(family, groups, tmp_path):
+    data = years(family).assign(age=lambda d: d.year - 1950 + d.id % 7 / 3, height=lambda d: 1.7 + d.id / 777)
+    options = {"time": None, "family": family, "groups": groups}
+    found = fit(data, "y ~ age + height + x + C(female) + treated | id + year", out=tmp_path / "a", **options)
+    assert_same(ddimm.load(tmp_path / "a"), fit(data, FORMULA, **options))
+    assert_same(ddimm.combine(tmp_path / "a"), found)
+    assert "height, C(female)[T.1], which never changes" in found.warnings[0] and "age, which" in found.warnings[1]
+    with refusal("No term is left", "age"):
+        fit(data, "y ~ age | id + year", **options)
+
+
+def test_a_number_far_from_zero_loses_no_digits():
+    data = years()
+    assert_same(fit(data.assign(x=data.x + 1e6 * data.id), FORMULA, time=None), fit(data, FORMULA, time=None), 1e-5)
+
+
+def test_more_years_than_subjects_and_a_year_that_only_one_has():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat(range(12), 30), "year": np.tile(range(30), 12), "x": rng.normal(size=360)})
+    data = data.assign(y=data.x + rng.exponential(size=360)).query("year < 29 or id == 3")
+    found, expected = (
+        fit(data, "y ~ x | id + year", time=None, small_sample=False),
+        with_dummies(data, terms="x + C(year)"),
+    )
+    assert (found.params.x, found.bse.x) == pytest.approx((expected.params.x, expected.bse.x))
+    assert not fit(data, "y ~ x | id + year", time=None).warnings
+
+
+def test_a_run_extends_with_new_subjects_only(tmp_path):
+    data = years(n=120)
+    first = fit(data[data.id < 70], FORMULA, time="year", out=tmp_path / "a")
+    second = fit(data[data.id >= 70], None, time="year", like=first, out=tmp_path / "b")
+    assert_same(ddimm.combine(first, second), fit(data, FORMULA, time=None))
+    with refusal("rows in both", "fixed effect"):
+        ddimm.combine(first, fit(data[data.id >= 60], None, time="year", like=first, out=tmp_path / "c"))
+
+
+def test_what_a_result_answers(tmp_path):
+    found = fit(years(), FORMULA, time=None)
+    assert found.wald_test("x = treated").df == 1 and list(found.term_tests().index) == ["x", "treated"]
+    assert found.to_dict()["fixed_effects"] == ["id", "year"] and "C(year)" not in found.summary()
+    for form in ("text", "csv"):
+        assert "id, year" in ddimm.compare(fit(years(), "y ~ x", time=None), found, format=form)
+    found.report(tmp_path / "a.html")
+    for question in (found.predict, found.residuals, found.qic, lambda: found.margins("x")):
+        with refusal("own levels"):
+            question()
+
+
+@pytest.mark.parametrize(
+    "formula, options, words",
+    [
+        ("female ~ x | id", {"family": "binomial"}, ["logit", "poisson"]),
+        ("y ~ x + C(id)", {}, ["| id"]),
+        ("y ~ x + factor(id)", {}, ["| id"]),
+        ("y ~ x | year", {}, ["subject", "| id + year"]),
+        ("y ~ 1 | id + year", {}, ["only fixed effects"]),
+        ("y ~ x | id + w", {}, ["fixed effect C(w)", "1,000"]),
+        ("y ~ x | id + yaer", {}, ["'yaer'"]),
+        ("y ~ x | id[year]", {}, ["name columns"]),
+        ("y ~ x | id | w ~ o", {}, ["instruments"]),
+        ("y ~ x + (1 | id)", {}, ["random effect"]),
+        (FORMULA, {"blocks": 2}, ["--blocks"]),
+        (FORMULA, {"correlation": "exchangeable"}, ["--correlation"]),
+        (FORMULA, {"model": "huber"}, ["huber"]),
+    ],
+)
+def test_refused(formula, options, words):
+    with refusal(*words):
+        fit(years(n=400), formula, time=None, **options)
