@@ -26,10 +26,11 @@ if TYPE_CHECKING:
     from ddimm_spark.results.partition import Partition
     from ddimm_spark.results.result import Result
     from ddimm_spark.simulation import simulate
+    from ddimm_spark.sites.results import Aggregates, Sites
 
 __all__ = [
-    "GEE", "QIF", "Cell", "ConfidenceDistribution", "Custom", "DDIMMError", "Estimates", "FitError", "Huber",
-    "InputError", "Joint", "Likelihood", "Map", "Pairwise", "Partition", "Quantile", "Result", "Test",
+    "GEE", "QIF", "Aggregates", "Cell", "ConfidenceDistribution", "Custom", "DDIMMError", "Estimates", "FitError",
+    "Huber", "InputError", "Joint", "Likelihood", "Map", "Pairwise", "Partition", "Quantile", "Result", "Sites", "Test",
     "combine", "compare", "fit", "fit_map", "load", "pool", "simulate",
 ]  # fmt: skip
 
@@ -37,6 +38,7 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("fit", "fit_map", "combine", "compare", "load", "pool"), "api"),
     **dict.fromkeys(("Estimates", "ConfidenceDistribution"), "results.estimates"),
+    **dict.fromkeys(("Aggregates", "Sites"), "sites.results"),
     "Map": "maps.result",
     "Partition": "results.partition",
     "Result": "results.result",

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from ddimm_spark.engines import choice as engines
+from ddimm_spark.engines.base import Engine
 from ddimm_spark.engines.progress import say
 from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.maps import job as map_job
@@ -19,11 +20,13 @@ from ddimm_spark.options.fit import COMBINE_OPTIONS, Options, build
 from ddimm_spark.options.maps import build_for_map
 from ddimm_spark.results import pooling
 from ddimm_spark.results.estimates import Estimates
+from ddimm_spark.results.inputs import Held
 from ddimm_spark.results.result import Result, add_what_was_asked, mark_as_stored, run_of
 from ddimm_spark.runs import store
 from ddimm_spark.runs.compatibility import doubts, option_differences
 from ddimm_spark.runs.drafts import Draft, drafting
 from ddimm_spark.runs.run import Run
+from ddimm_spark.sites import rounds
 from ddimm_spark.sources.location import Location, UnreachableError
 from ddimm_spark.sources.opening import is_path
 from ddimm_spark.stages import fit as stages
@@ -38,7 +41,7 @@ Path = str | os.PathLike[str]
 Fits = Path | Result | Sequence[Path | Result] | Mapping[str, Path | Result]
 
 
-def fit(formula: str | None, data: Any, **options: Any) -> Result:
+def fit(formula: str | None, data: Any, **options: Any) -> Any:
     """Fit a regression to subjects with many correlated responses.
 
         fit("y ~ x1 + x2", "visits.parquet", subject="id", time="t", blocks=6, model=GEE(correlation="ar1"))
@@ -46,7 +49,17 @@ def fit(formula: str | None, data: Any, **options: Any) -> Result:
     `data` is a path or URI, a pandas, Polars or Arrow table, or a Spark DataFrame. The keywords are the
     flags of `ddimm fit --help` with underscores; only `subject` is required. With `like=`, the formula
     may be None. Faults in the data or the options raise `InputError`.
+
+    It gives a `Result`; or with `aggregates=`, which is for one site of several, the `Aggregates` that it wrote.
     """
+    if options.get("aggregates") is not None or rounds.is_file(options.get("like")):
+        written = rounds.at_a_site(data, options | {"formula": formula})
+        _log(written.warnings)
+        return written
+    return _fit(formula, data, options)
+
+
+def _fit(formula: str | None, data: Any, options: dict[str, Any]) -> Result:
     chosen, like = _fit_options(options | {"formula": formula})
     target = _target(chosen.out, data)
     _say_clients([data, chosen.like, chosen.out], chosen)
@@ -65,18 +78,29 @@ def fit(formula: str | None, data: Any, **options: Any) -> Result:
             inputs=done.job.inputs,
             proportional_odds=done.proportional_odds,
         )
-        result = Result(run, str(target) if target else None, None if inputs.source.identity else data)
+        reader = done.job.reader
+        columns = {
+            *reader.variables,
+            *reader.stored(reader.variables),
+            *(chosen.covariates_key or chosen.subject).split(","),
+        }
+        held = Held.of(None if inputs.source.identity else data, chosen, columns)
+        result = Result(run, str(target) if target else None, held)
         add_what_was_asked(result, done.job.engine.name, inputs.source)
-        return _finished(result, draft)
+        return _finished(result, draft, done.job.engine)
 
 
-def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> Result:
+def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> Any:
     """The answer of one big fit from stored runs of further subjects, further periods or both, without their data.
 
     Takes `combine`, `small_sample` and `level` (by default the first run's), `out`, and the options for the engine.
+    It gives a `Result`; or for the sites' files of aggregates, `Sites`.
     """
     check_known(options, COMBINE_OPTIONS, "combine has no option {name}.")
-    folders = [_folder(run) for item in runs for run in _several(item)]
+    listed = [run for item in runs for run in _several(item)]
+    if options.get("aggregates") is not None or any(map(rounds.is_file, listed)):
+        return rounds.at_the_coordinator(listed, options)
+    folders = list(map(_folder, listed))
     if not folders:
         raise InputError("Name at least one run to combine.")
     loaded, stored = store.read_alike(folders)
@@ -97,7 +121,7 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> R
             notes=[*dict.fromkeys(note for run in loaded for note in run.notes), *doubts(loaded)],
             combined_from=[run.name for run in stored],
         )
-        return _finished(Result(run, str(target) if target else None, scores_in=run.combined_from), draft)
+        return _finished(Result(run, str(target) if target else None, scores_in=run.combined_from), draft, engine)
 
 
 def fit_map(formula: str, data: Any, **options: Any) -> Map:
@@ -237,9 +261,9 @@ def _say_clients(places: Sequence[Any], options: Options) -> None:
             say(f"{root} is reached through {client}")
 
 
-def _finished(result: Result, draft: Draft | None) -> Result:
+def _finished(result: Result, draft: Draft | None, engine: Engine) -> Result:
     if draft is not None:
-        draft.publish(run_of(result), result.to_dict())
+        draft.publish(run_of(result), result.to_dict(), engine)
         mark_as_stored(result)
     _log(result.warnings)
     return result

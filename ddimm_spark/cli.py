@@ -6,6 +6,7 @@ import argparse
 import logging
 import os
 import sys
+import tempfile
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import redirect_stderr, redirect_stdout
@@ -14,7 +15,7 @@ from typing import Any, NoReturn
 
 import ddimm_spark as ddimm
 from ddimm_spark.declare import Option, flag, options_of, switch
-from ddimm_spark.errors import DDIMMError, InputError, first_line, suggestion, without_secrets
+from ddimm_spark.errors import DDIMMError, InputError, first_line, is_full_disk, suggestion, without_secrets
 from ddimm_spark.methods import methods
 from ddimm_spark.options.fit import COMBINE_OPTIONS, ENGINE_OPTIONS, READING_OPTIONS, Options, model_options
 from ddimm_spark.options.maps import OF_THE_JOB, OF_THE_MODEL, MapOptions
@@ -78,7 +79,10 @@ def parsers() -> dict[str, _Parser]:
 
 
 def _of_fit(parser: _Parser) -> None:
-    general, running = options_of(Options), ("like", "out", "diagnostics", "scratch", *ENGINE_OPTIONS)
+    general, running = (
+        options_of(Options),
+        ("like", "out", "aggregates", "small_count", "diagnostics", "scratch", *ENGINE_OPTIONS),
+    )
     parser.add_argument("data", nargs="?", metavar="DATA", help="a Parquet, CSV or other file, a folder, or a URI")
     parser.add_argument("--config", metavar="FILE", help="a TOML file of these options; flags override it")
     parser.printing()
@@ -99,7 +103,7 @@ def _of_map(parser: _Parser) -> None:
 
 
 def _of_combine(parser: _Parser) -> None:
-    parser.add_argument("runs", nargs="+", metavar="RUN", help="a folder that --out wrote")
+    parser.add_argument("runs", nargs="+", metavar="RUN", help="a folder that --out wrote, or a site's --aggregates")
     parser.printing()
     parser.declare("as for fit; the first run's choices are the defaults", options_of(Options), COMBINE_OPTIONS)
 
@@ -196,6 +200,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         except MemoryError:
             return _failed("out of memory. Use more groups or blocks, or fewer --workers.", 1)
         except Exception as error:
+            if is_full_disk(error):
+                return _failed(
+                    f"the disk of {getattr(error, 'filename', None) or tempfile.gettempdir()} is full. Make room.", 1
+                )
             if os.environ.get("DDIMM_TRACEBACK"):
                 raise
             return _failed(f"unexpected {type(error).__name__}: {first_line(error)}. DDIMM_TRACEBACK=1 shows where.", 1)

@@ -1,8 +1,12 @@
 """The exceptions that the package raises, and helpers that word them."""
 
+import errno
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+
+ELSEWHERE = "Set TMPDIR to a folder with more room."
 
 _LONGEST_LINE = 300
 _LONGEST_MESSAGE = 2000
@@ -34,12 +38,41 @@ class FitError(InputError):
     """The data were read, but they cannot support this model with these cuts."""
 
 
+class LateTextError(InputError):
+    """A column that serves only as a category began with numbers, and has a word."""
+
+    def __init__(self, column: str = "") -> None:
+        super().__init__(column)
+        self.column = column
+
+    def __str__(self) -> str:
+        return f"{self.column} begins with numbers and goes on with text. Put a row with text first."
+
+
 class NoRootError(FitError):
     """One cell's equations have no root, or cannot be solved alone. Those of all the cells together still may."""
 
 
 class StalledError(NoRootError):
     """The search for a root gave up, which says nothing certain about the data."""
+
+
+def is_full_disk(error: BaseException) -> bool:
+    """Arrow's errors may have only the words."""
+    is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+    return isinstance(error, OSError) and (is_full or "No space left on device" in str(error))
+
+
+@contextmanager
+def room_for(n_bytes: int | None, place: object, remedy: str) -> Iterator[None]:
+    """Word a full disk, for writing this much there."""
+    try:
+        yield
+    except OSError as error:
+        if not is_full_disk(error):
+            raise
+        needed = "" if n_bytes is None else f", and at least {max(n_bytes / 1e6, 0.1):,.1f} MB more are needed"
+        raise DDIMMError(f"The disk of {place} is full{needed}. {remedy}") from None
 
 
 def listing(items: Iterable[object], most: int = 6, between: str = ", ") -> str:

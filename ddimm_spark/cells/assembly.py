@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array, against_previous, merge
-from ddimm_spark.cells.cutter import Cutter
+from ddimm_spark.cells.cutter import NEVER_VARIES, Cutter
 from ddimm_spark.cells.pieces import FURTHER, REPLICATE, Piece
 from ddimm_spark.cells.sorting import Joined, in_time_order, joined
 from ddimm_spark.equations.cell import Cell
@@ -75,7 +75,7 @@ def assemble_cell(cutter: Cutter, delivery: Delivery) -> Assembled:
         found = _in_order(pieces, cutter)
         _check_weights(found, cutter)
         units, cell = _units(found), _as_cell(found, cutter.plan)
-        kept, lost = _informative(cell, found.subjects, cutter)
+        kept, lost = _informative(cell, found.subjects, block, cutter)
         if not len(kept):
             return Assembled(group, None, merge(dropped, lost))
         if len(kept) < cell.n_subjects:
@@ -96,13 +96,16 @@ def assemble_cell(cutter: Cutter, delivery: Delivery) -> Assembled:
     return Assembled(group, Filled(place, cell), dropped)
 
 
-def _informative(cell: Cell, subjects: Array, cutter: Cutter) -> tuple[Array, Dropped]:
+def _informative(cell: Cell, subjects: Array, block: int, cutter: Cutter) -> tuple[Array, Dropped]:
     """The places of the subjects that the model has a use for, and the others."""
     is_kept, lost = np.ones(cell.n_subjects, dtype=bool), Dropped({}, [])
-    for words, marks in zip(cutter.model.reasons_to_drop, cutter.model.says_nothing(cell), strict=True):
+    reasons = dict(zip(cutter.model.reasons_to_drop, cutter.model.says_nothing(cell), strict=True))
+    if any(at == block for at, _ in cutter.plan.blocks.certain):
+        reasons[NEVER_VARIES] = is_kept.copy()
+    for words, marks in reasons.items():
         if (gone := is_kept & marks).any():
             reason = cutter.reasons.index(words)
-            lost.responses[reason] = int(cell.sizes[gone].sum())
+            lost.responses[reason] = int(cell.responses_of_subjects[gone].sum())
             lost.suspects.append((subjects[gone], np.full(np.count_nonzero(gone), reason)))
             is_kept &= ~gone
     return np.flatnonzero(is_kept), lost

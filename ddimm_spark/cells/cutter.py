@@ -23,6 +23,8 @@ from ddimm_spark.responses.hashing import keys
 from ddimm_spark.responses.reader import IN_SUBSET, Reader
 from ddimm_spark.sources.base import Split
 
+NEVER_VARIES = "the outcome never varies in its block"
+
 
 class Read(NamedTuple):
     """What one task reads in one go: a split, or some of its positions, and the cells that it may reach."""
@@ -71,7 +73,7 @@ class Cutter:
         joins = {self.reader.joined(table): f"subject not in {table.label}" for table in self.reader.covariates}
         joins[IN_SUBSET] = "not in --subset"
         lacking = [joins.get(name, f"{name} is missing") for name in self.variables]
-        return [*lacking, "zero weight", *self.model.reasons_to_drop]
+        return [*lacking, "zero weight", NEVER_VARIES, *self.model.reasons_to_drop]
 
     @property
     def keeps_order(self) -> bool:

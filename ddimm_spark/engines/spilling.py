@@ -11,7 +11,7 @@ from dataclasses import is_dataclass
 from functools import cached_property, partial
 from typing import IO, Any
 
-from ddimm_spark.errors import DDIMMError, first_line
+from ddimm_spark.errors import ELSEWHERE, DDIMMError, first_line, room_for
 
 Stored = Callable[[], Any]  # gives a value back
 
@@ -51,13 +51,14 @@ class Memory:
 
     def _written(self, data: bytes) -> Stored:
         try:
-            with self._lock:
+            with self._lock, room_for(len(data), tempfile.gettempdir(), "The data do not fit in memory. " + ELSEWHERE):
                 start = self._file.seek(0, 2)
                 self._file.write(data)
+                self._file.flush()
         except OSError as error:
             raise DDIMMError(
                 f"The data do not fit in memory, and {tempfile.gettempdir()} cannot take them ({first_line(error)}). "
-                "Set TMPDIR to a folder with more room."
+                + ELSEWHERE
             ) from None
         return partial(self._read, start, len(data))
 

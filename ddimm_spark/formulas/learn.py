@@ -23,7 +23,7 @@ from ddimm_spark.responses.text import is_number
 _MOST_CATEGORIES = 100
 
 
-def ordered_levels(factor: Factor, seen: Iterable[Any], declared: Sequence[str]) -> list[Any]:
+def ordered_levels(factor: Factor, seen: Iterable[Any], declared: Sequence[str], fewest: int = 2) -> list[Any]:
     """The levels that the formula names, or those seen: in their declared order, otherwise sorted."""
     _, named = _coding(factor)
     if named is not None:
@@ -31,7 +31,7 @@ def ordered_levels(factor: Factor, seen: Iterable[Any], declared: Sequence[str])
     levels = in_order(seen, declared)
     if any(isinstance(level, float) for level in levels):
         levels = [float(level) for level in levels]
-    if len(levels) < 2:
+    if len(levels) < fewest:
         raise InputError(
             f"{factor.name} has the single level {listing(map(repr, levels))} in the rows used. Drop the term."
         )
@@ -70,7 +70,12 @@ def learn(terms: Terms, levels: Mapping[str, list[Any]], examples: Callable[[Fac
             learned = Factor(factor.name, factor.code, None, [{} for _ in range(expression(factor.code).n_states)])
             fields[factor.name] = list(learned.fields(examples(factor))) if learned.states else [None]
             factors.append(learned)
+    return design_of(terms, factors, fields)
 
+
+def design_of(terms: Terms, factors: list[Factor], fields: Mapping[str, list[Any]]) -> Design:
+    """`fields` names the columns of each factor that is no category. A plain number has the one field None."""
+    levels = {factor.name: factor.levels for factor in factors if factor.levels is not None}
     for term in terms.terms:  # before formulaic tries every subset of its factors
         if math.prod(len(levels.get(factor.name, [None])) for factor in term) > MOST_COLUMNS:
             raise _too_many(term)
@@ -116,7 +121,7 @@ def _scopes(terms: Terms, factors: Sequence[Factor]) -> list[list[list[tuple[int
 
 
 def _choices(factor: Factor, at: int, reduced: bool, fields: Mapping[str, list[Any]]) -> list[tuple[str, FactorColumn]]:
-    """A factor's columns, with their names. A plain number has the one field None."""
+    """A factor's columns, with their names."""
     if factor.levels is not None:
         return _contrast_parts(factor, at, reduced)
     names = [factor.name if field is None else f"{factor.name}[{field}]" for field in fields[factor.name]]
@@ -137,6 +142,8 @@ def _coding(factor: Factor) -> tuple[Any, list[Any] | None]:
 def _contrast_parts(factor: Factor, at: int, reduced: bool) -> list[tuple[str, FactorColumn]]:
     """For each column of a category's coding: its name, and the levels that it weighs."""
     contrasts, _ = _coding(factor)
+    if reduced and len(factor.levels or ()) == 1:
+        return []
     if isinstance(getattr(contrasts, "base", None), str):  # R names a level that is a number in quotes
         by_text = {str(label(level)): level for level in factor.levels or ()}
         contrasts.base = by_text.get(contrasts.base, contrasts.base)

@@ -230,7 +230,7 @@ def roles(
 ) -> dict[str, Role]:
     """In the order in which missing values are blamed. A variable with two roles takes the stricter."""
     found: dict[str, Role] = {}
-    strictness = ["label", "term", "number", "outcome", "time", "subject"]
+    strictness = ["label", "term", "number", "outcome", "time", "visit", "subject"]
 
     def add(names: Iterable[str | None], role: Role) -> None:
         for name in filter(None, names):
@@ -254,7 +254,8 @@ def roles(
             )
     add([name for factor in numeric for name in factor.variables], "number")
     add([options.fpc], "number")
-    add([options.time], "time")
+    of_time = [factor for factors in formulas.values() for factor in factors if options.time in factor.variables]
+    add([options.time], "visit" if of_time and all(expression(one.code).is_variable for one in of_time) else "time")
     add([options.column("blocks"), options.column("groups"), *options.design_columns], "label")
     if options.subject in found:
         raise InputError(f"{options.subject} is the subject column, and cannot also be the outcome, the time or a cut.")

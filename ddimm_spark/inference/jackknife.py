@@ -29,6 +29,7 @@ def inflation(leverage: Array | float) -> Array:
 
 def factors(is_deleted: Array | bool, n: Array | int, share_of_others: Array | float) -> Array:
     """The root of each subject's factor in the covariance."""
+    n = np.maximum(n, 1)  # a block may have nobody
     return np.sqrt(np.where(is_deleted, (n - 1) / n, 1 / np.maximum(1 - share_of_others, 1 / n)))
 
 

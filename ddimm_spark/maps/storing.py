@@ -39,8 +39,9 @@ def _files(found: Map) -> Iterator[tuple[str, bytes]]:
 
 def read(folder: Location) -> Map:
     with store.opened_run(folder) as (stored, parts):
-        table, space = pd.read_parquet(io.BytesIO((parts / "map.parquet").read())), None
+        table, space = pd.read_parquet(io.BytesIO(store.part(stored, parts, "map.parquet"))), None
         for file in (parts.at(info.path) for info in parts.children() if info.base_name.startswith("mask.")):
+            store.part(stored, parts, file.name)
             with opened_image(file) as image:
                 space = Space(Geometry.of(image, file), np.flatnonzero(values_of(image) == 1))
         found = Map(stored["map"], table, space)

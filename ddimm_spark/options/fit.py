@@ -205,6 +205,8 @@ class Options:
 
     like: Any = option(None, _as_is, "RUN", "reuse that run's options, levels, knots and block edges")
     out: str | None = option(None, _path, "DIR", "store the run in this folder")
+    aggregates: str | None = option(None, _path, "FILE", "write sums that may leave a site, or a round's, as JSON")
+    small_count: int = option(10, whole(0), "N", "for --aggregates: refuse a level that 1 to N subjects have")
     diagnostics: bool = option(False, switch, "", "read the data again and store residual summaries for the report")
     engine: str = option("auto", one_of("auto", "local", "spark"), "NAME", "auto, local, spark")
     master: str | None = option(None, text, "URL", "the Spark master, or sc://HOST for Spark Connect")
@@ -404,8 +406,8 @@ class Options:
 
 
 ENGINE_OPTIONS = ("engine", "master", "workers", "memory", "progress")
-_HOW_IT_RUNS = ("like", "out", "diagnostics", "scratch", *ENGINE_OPTIONS)
-COMBINE_OPTIONS = ("combine", "small_sample", "level", "out", *ENGINE_OPTIONS)
+_HOW_IT_RUNS = ("like", "out", "aggregates", "small_count", "diagnostics", "scratch", *ENGINE_OPTIONS)
+COMBINE_OPTIONS = ("combine", "small_sample", "level", "out", "aggregates", *ENGINE_OPTIONS)
 READING_OPTIONS = (
     "wide",
     "covariates",

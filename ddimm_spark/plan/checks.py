@@ -16,8 +16,10 @@ from ddimm_spark.plan.scan import Scan, Scanner, is_ordered
 from ddimm_spark.plan.sizing import Size
 from ddimm_spark.responses.dropping import complete
 from ddimm_spark.responses.frame import Frame, Labels, n_rows
+from ddimm_spark.responses.labels import no_answer
 from ddimm_spark.responses.layout import POSITION
 from ddimm_spark.responses.reader import IN_SUBSET, Reader
+from ddimm_spark.responses.text import NO_ANSWER
 from ddimm_spark.sources.base import Source
 
 _COPIES = 2  # of a cell that a task holds while it assembles it
@@ -95,6 +97,9 @@ def doubts(scan: Scan, scanner: Scanner, sample: Frame) -> Iterator[str]:
             f"Subject {subject} has several responses at the same time ({time}). If ids restart in each centre, name "
             f"both columns, as in --subject site,{reader.subject}. If rows are repeated, remove them."
         )
+    if scanner.ordinal is not None:
+        words = sorted(level for level in (scan.levels or {})[scanner.ordinal.name] if isinstance(level, str))
+        yield from (no_answer(scanner.ordinal.variables[0], word, word) for word in words if NO_ANSWER.search(word))
     if scanner.ordinal and (column := reader.columns.get(scanner.ordinal.name)) and _alphabetical(column.order):
         yield (
             f"The levels of {column.name} are taken in alphabetical order. If that is not from lowest to highest, "

@@ -22,6 +22,7 @@ class Blocks:
     column: str | None = None
     values: list[Any] = field(default_factory=list)
     ranges: list[list[float]] = field(default_factory=list)  # the first and last tick of each
+    certain: list[list[int]] = field(default_factory=list)  # the blocks that are left out, each with its one outcome
 
     def __len__(self) -> int:
         return max(len(self.values), len(self.ranges), 1)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,9 +31,15 @@ _EXAMPLE_LAGS = 101
 _ROWS_FOR_BASIS = 4000
 
 
-def encoding(request: Request, scanner: Scanner, scan: Scan, clock: Clock | None, options: Options) -> Encoding:
-    """Fix the levels and knots of every formula, so that all tasks build the same columns."""
-    levels, reader = {}, scanner.reader
+class GivenLevels(NamedTuple):
+    """For data that are a part of others, and so may lack some. Where none are given, the data's own serve."""
+
+    of_factors: Mapping[str, list[Any]]
+    of_outcome: list[Any] | None
+
+
+def _levels(request: Request, scanner: Scanner, scan: Scan, given: GivenLevels | None) -> dict[str, list[Any]]:
+    levels = {}
     for factor in scanner.categories:
         seen = (scan.levels or {})[factor.name]
         check_count(len(seen), factor.name, MOST_LEVELS, factor.name in request.effects)
@@ -42,8 +49,22 @@ def encoding(request: Request, scanner: Scanner, scan: Scan, clock: Clock | None
             raise InputError(
                 f"{factor.name} has {len(seen):,} levels for {scan.subjects.count:,} {units} Drop the term."
             )
-        column = reader.columns.get(factor.variables[0]) if factor.variables else None
-        levels[factor.name] = learn.ordered_levels(factor, seen, column.order if column else ())
+        column = scanner.reader.columns.get(factor.variables[0]) if factor.variables else None
+        own = learn.ordered_levels(factor, seen, column.order if column else (), fewest=1 if given else 2)
+        levels[factor.name] = given.of_factors.get(factor.name, own) if given else own
+    return levels
+
+
+def encoding(
+    request: Request,
+    scanner: Scanner,
+    scan: Scan,
+    clock: Clock | None,
+    options: Options,
+    given: GivenLevels | None = None,
+) -> Encoding:
+    """Fix the levels and knots of every formula, so that all tasks build the same columns."""
+    levels, reader = _levels(request, scanner, scan, given), scanner.reader
     learned: Frame = dict(scan.sample.frame) if scan.sample else {}
     designs = {
         part: learn.learn(terms, levels, partial(_examples, part, learned, scan, clock))
@@ -55,7 +76,10 @@ def encoding(request: Request, scanner: Scanner, scan: Scan, clock: Clock | None
     modelled = (column.modelled or None) if column and expression(outcome.code).is_variable else None
     if scanner.ordinal is not None:
         seen, declared = (scan.levels or {})[outcome.name], column.order if column else ()
-        outcome, modelled = replace(outcome, levels=learn.outcome_levels(outcome, seen, declared)), None
+        outcome, modelled = (
+            replace(outcome, levels=(given and given.of_outcome) or learn.outcome_levels(outcome, seen, declared)),
+            None,
+        )
     return Encoding(outcome, designs, request.offset, request.weights, modelled, request.sampling, request.replicates)
 
 

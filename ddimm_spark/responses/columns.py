@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.errors import InputError, listing
+from ddimm_spark.errors import InputError, LateTextError, listing
 from ddimm_spark.responses import text
 from ddimm_spark.responses.frame import Labels, Values, factorise, paired
 
@@ -49,6 +49,7 @@ class Column:
     as_clock: bool = False  # numbers written as 08:30, which count in seconds
     zoned: bool = False  # timestamps with a time zone
     zone: str | None = None  # whose clocks they are read by; None is UTC
+    may_be_text: bool = False  # it serves only as a category, and its first values are numbers
     day: int = 0  # in microseconds: on which the times of day lie, where they are read as dates
     parts: tuple[Column, ...] = ()  # of a subject id that several columns make up
     warning: str = ""  # about how it is read
@@ -84,6 +85,8 @@ class Column:
         elif self.as_clock:
             parsed = text.seconds(words, self.name)
         else:
+            if self.may_be_text and len(text.matching(words, text.NUMBER_LIKE)) < len(words) - words.null_count:
+                raise LateTextError(self.name)
             parsed = text.numbers(self.without_unit(words), self.decimal, self.name, self.advice)
         return Labels(words, codes).spread(parsed, np.nan)
 

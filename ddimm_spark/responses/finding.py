@@ -47,6 +47,7 @@ def find_variables(
     options: Options,
     subset: Condition | None,
     optional: Collection[str] = (),
+    as_text: Collection[str] = (),
 ) -> Found:
     """`tables` are those of covariates. The subset is left out if one of its variables is `optional` and absent."""
     of_subset = subset.variables if subset else []
@@ -58,16 +59,17 @@ def find_variables(
     warnings += _in_several_tables(roles, source, tables, layout)
 
     warnings += apply_labels(source, layout.stored(), roles, options)
+    roles = {name: "time" if role == "visit" else role for name, role in roles.items()}
     positions = evenly_spaced(np.arange(layout.width), _SAMPLED_POSITIONS).tolist() if layout.wide else None
     head = _head(source, layout, positions)
     columns = describe(source, layout.stored(positions), roles, head, options)
-    covariates = []
-    for table, taken in zip(tables, _taken_from_each(tables, roles, layout), strict=True):
-        if taken:
-            covariates.append(_read_covariates(table, taken, source, columns, options))
-            columns = covariates[-1].columns | columns
-        else:
-            warnings.append(f"No variable was taken from {table.label}, so it was not joined.")
+    columns |= {
+        name: replace(columns[name], kind="category")
+        for name in as_text
+        if columns.get(name) and columns[name].may_be_text
+    }
+    covariates = _joined(tables, roles, layout, source, columns, options, warnings)
+    columns = {name: column for table in covariates for name, column in table.columns.items()} | columns
     in_order = {name: columns[name] for name in roles if name in columns}
     if (time := in_order.get(options.time or "")) and time.zone and time.name in layout and options.model.needs().order:
         layout, in_order[ELAPSED] = layout.with_copy(time.name, ELAPSED), replace(time, zone=None)
@@ -79,6 +81,25 @@ def find_variables(
     warnings += _doubts_of_joins(reader, frames[0])
     sample = {name: concatenate([frame[name] for frame in frames]) for name in frames[0]}
     return Found(reader, sample, warnings + layout.doubts(source.names, options.missing_codes))
+
+
+def _joined(
+    tables: Sequence[Source],
+    roles: Mapping[str, Role],
+    layout: Layout,
+    source: Source,
+    columns: Mapping[str, Column],
+    options: Options,
+    warnings: list[str],
+) -> list[Covariates]:
+    """The tables from which some variable is taken. The others get a warning."""
+    covariates = []
+    for table, taken in zip(tables, _taken_from_each(tables, roles, layout), strict=True):
+        if taken:
+            covariates.append(_read_covariates(table, taken, source, columns, options))
+        else:
+            warnings.append(f"No variable was taken from {table.label}, so it was not joined.")
+    return covariates
 
 
 def _doubts_of_joins(reader: Reader, sample: Frame) -> Iterator[str]:

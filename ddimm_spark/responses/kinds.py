@@ -17,8 +17,9 @@ from ddimm_spark.responses.columns import Column, is_string
 from ddimm_spark.responses.frame import label
 from ddimm_spark.sources.base import Source
 
-# "label" is a variable that serves only as a category; "term" is whatever its values say.
-Role = Literal["subject", "outcome", "time", "number", "label", "term"]
+# "label" is a variable that serves only as a category; "term" is whatever its values say. "visit" is the time, where
+# that stands in the formula as it is.
+Role = Literal["subject", "outcome", "time", "visit", "number", "label", "term"]
 
 _DIGITS_IN_64_BITS = 18
 _MOST, _NEARLY_ALL = 0.5, 0.9  # shares of a column's words
@@ -27,7 +28,7 @@ _TOO_MANY_FOR_CODES = 50  # distinct numbers, from which text is taken for measu
 _FEW_DOSES = 6  # distinct values of a term, up to which `10 mg` or `08:30` names a level
 _WORDS_FOR_UNITS = 500
 
-_NUMBER_OR_MISSING = f"{text.NUMBER_LIKE}|^({'|'.join(map(re.escape, text.MISSING))})$"
+_NUMBER_OR_MISSING = rf"{text.NUMBER_LIKE}|^\(\d[\d,.]*[.,]\d+\)$|^({'|'.join(map(re.escape, text.MISSING))})$"
 
 
 def is_list(kind: pa.DataType) -> bool:
@@ -184,6 +185,7 @@ def _from_words(column: Column, role: Role, seen: _Words, mixed: bool, options: 
     if role == "label" and (numeric < 1 or len(text.matching(words, r"^0\d"))):
         return category
     if numeric > _MOST or mixed:
+        column = replace(column, may_be_text=role == "label" and not mixed)
         return replace(column, advice=f" If it is a category, write C({name})." if role == "term" else "")
     if role == "term":
         return category

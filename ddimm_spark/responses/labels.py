@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Mapping, Sequence
 
 from ddimm_spark.errors import listing
 from ddimm_spark.options.fit import Options
 from ddimm_spark.responses.frame import label
 from ddimm_spark.responses.kinds import Role
-from ddimm_spark.responses.text import BINARY
+from ddimm_spark.responses.text import BINARY, NO_ANSWER
 from ddimm_spark.sources.base import Source
 from ddimm_spark.sources.labelled import Labelled
 
@@ -26,15 +27,25 @@ def apply_labels(
             continue
         for column in columns:
             column.drop(options.missing_codes.get(name, ()))
-        if _counts_by_words(columns, roles[name]):
+        if options.ordinal and name == next(iter(roles)) and not _counts_by_words(columns, roles[name]):
+            codes = {label(code): word for one in columns for code, word in one.labels.items() if code in one.present()}
+            warnings += [no_answer(name, code, word) for code, word in codes.items() if NO_ANSWER.search(word)]
+        elif _counts_by_words(columns, roles[name]):
             for column in columns:
-                column.use_words()
-        elif roles[name] not in ("label", "time") and (met := _labels_met(columns)):
+                column.use_words(keeps_gaps=roles[name] == "visit")
+        elif roles[name] not in ("label", "time", "visit") and (met := _labels_met(columns)):
             warnings.append(
                 f"{name} is used as a number, by its codes: {listing(met, _MOST_LABELS_SHOWN)}. If a code means no "
                 f"answer, drop it with --missing '{name}=CODE'."
             )
     return warnings
+
+
+def no_answer(name: str, level: object, word: str) -> str:
+    return (
+        f"{name} has the category {word!r}, which is ranked among the others. If it means no answer, drop it with "
+        f"--missing {shlex.quote(f'{name}={level}')}."
+    )
 
 
 def _counts_by_words(columns: Sequence[Labelled], role: Role) -> bool:

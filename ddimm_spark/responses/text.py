@@ -17,6 +17,11 @@ from ddimm_spark.errors import InputError
 MISSING = ("NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", ".", "NULL", "null", "#N/A", "<NA>", "\\N", "NaT")
 BINARY = {"no": 0, "yes": 1, "false": 0, "true": 1, "n": 0, "y": 1, "f": 0, "t": 1, "0": 0, "1": 1}
 
+NO_ANSWER = re.compile(
+    r"(?i)\b(don.?t know|do not know|dk\b|refus|declined|no answer|not (applicable|asked|ascertained|stated)|n/a\b|"
+    r"missing|unknown|prefer not)"
+)
+
 _FIRST_YEAR_OF_FOUR_DIGITS = 1000
 _GROUPING = "[ '\u00a0\u202f\u2019]"
 NUMBER_LIKE = rf"(?i)^[-+−]?((\d+({_GROUPING}\d{{3}})*([.,]\d{{3}})*[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)$"
@@ -120,7 +125,8 @@ def times_of_day(seconds: Array) -> Array:
 
 
 def numbers(words: pa.Array, decimal: str, name: str, advice: str) -> Array:
-    """Parse trimmed words, some of them null."""
+    """Parse trimmed words, some of them null. A spreadsheet writes a negative number in brackets."""
+    words = pc.replace_substring_regex(words, r"^\(([.,]?\d[\d.,]*)\)$", r"-\1")
     group = "[,]" if decimal == "." else "[.]"
     grouping = f"({group}|{_GROUPING})"
     valid = (

@@ -248,11 +248,11 @@ def as_json(run: Run) -> dict[str, Any]:
             "format": _JSON_FORMAT,
             "formula": run.options.formula,
             "model": run.options.model.settings(),
-            "coefficients": _records(tables.estimates(run)),
+            "coefficients": records(tables.estimates(run)),
             "covariance": tables.estimates(run).cov_params().to_numpy(),
             "level": run.options.level,
             "fit_test": combination.fit_test and asdict(combination.fit_test),
-            "average": average and _records(average),
+            "average": average and records(average),
             "per_block": tables.per_block(run).to_dict("records"),
             **_curves_json(run),
             **_effects_json(run),
@@ -297,13 +297,13 @@ def _curves_json(run: Run) -> dict[str, Any]:
 def _effects_json(run: Run) -> dict[str, Any]:
     thresholds, test = tables.thresholds(run), run.proportional_odds
     return {
-        "margins": [row for found in margins.stored(run, of_means=False) for row in _records(found)],
-        "means": [row for found in margins.stored(run, of_means=True) for row in _records(found)],
+        "margins": [row for found in margins.stored(run, of_means=False) for row in records(found)],
+        "means": [row for found in margins.stored(run, of_means=True) for row in records(found)],
         "population": of_population(run),
-        "thresholds": thresholds and _records(thresholds),
+        "thresholds": thresholds and records(thresholds),
         "proportional_odds": test and asdict(test),
     }
 
 
-def _records(estimates: Estimates) -> list[dict[str, Any]]:
+def records(estimates: Estimates) -> list[dict[str, Any]]:
     return estimates.table().assign(df=estimates.df).rename_axis("name").reset_index().to_dict("records")

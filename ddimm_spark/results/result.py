@@ -26,13 +26,13 @@ from ddimm_spark.results import criteria as information
 from ddimm_spark.results import curves, describing, margins, tables
 from ddimm_spark.results.estimates import Estimates, positive, probability
 from ddimm_spark.results.hypotheses import Constraints, Hypothesis
+from ddimm_spark.results.inputs import Held, own_data
 from ddimm_spark.results.pages import page_at
 from ddimm_spark.results.partition import Partition, Sets, place
 from ddimm_spark.results.terms import term_tests
 from ddimm_spark.runs import store
 from ddimm_spark.runs.run import Run
 from ddimm_spark.sources.base import Source
-from ddimm_spark.sources.opening import open_source
 from ddimm_spark.stages.job import Earlier
 from ddimm_spark.stages.predicting.criteria import Criteria, criteria
 from ddimm_spark.stages.predicting.mean import MeanModel
@@ -54,13 +54,15 @@ Names = str | Sequence[str] | None
 class Result(Estimates):
     """The combined estimates, and what can be asked of them. `path` is where the run is stored, if it is."""
 
-    def __init__(self, run: Run, path: str | None = None, data: Any = None, scores_in: Sequence[str] = ()) -> None:
+    def __init__(
+        self, run: Run, path: str | None = None, held: Held | None = None, scores_in: Sequence[str] = ()
+    ) -> None:
         """`scores_in` are the folders of the runs that hold its scores."""
         super().__init__(*tables.constants(run, run.combination.estimate))
-        self._run, self._data, self._scores_in, self.path = run, data, scores_in, path
+        self._run, self._held, self._scores_in, self.path = run, held or Held(), scores_in, path
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_data": None}
+        return self.__dict__ | {"_held": Held()}
 
     # What was fitted
 
@@ -266,8 +268,8 @@ class Result(Estimates):
             if (known := run.margins.get(question.variable)) and question.is_answered_by(known.question):
                 known.question.check(scale)
                 return known
-        stored = partial(store.for_joining, self._scores_in) if self._scores_in and self._data is None else None
-        own = self._data_or_own(None) if data is None or (not stored and self._names_its_data) else self._data
+        stored = partial(store.for_joining, self._scores_in) if self._scores_in and self._held.data is None else None
+        own = self._data_or_own(None) if data is None or (not stored and self._names_its_data) else self._held.data
         return answer(question, scale, data, Origin(run.plan, run.combination, own, stored), self._options(options))
 
     @property
@@ -326,19 +328,7 @@ class Result(Estimates):
         return build(given, replace(self._run.options, **where))  # type: ignore[arg-type]
 
     def _data_or_own(self, data: Any) -> Any:
-        if data is not None or self._data is not None:
-            return self._data if data is None else data
-        identity = self._run.inputs[0] if self._run.inputs else None
-        if identity is None:
-            raise InputError(
-                "This run does not name its data: it was combined, or fitted from a table in memory. Pass the data."
-            )
-        now = open_source(identity["path"], self._run.options).identity
-        if now is None or now["digest"] != identity["digest"]:
-            raise InputError(
-                f"{identity['path']} has changed since the fit. Pass it as the data to use it all the same."
-            )
-        return identity["path"]
+        return own_data(self._run, self._held) if data is None else data
 
     # Showing it
 
@@ -445,11 +435,11 @@ def criteria_of(result: Result, data: Any, options: dict[str, Any]) -> Criteria:
 
 def add_what_was_asked(result: Result, engine: str, source: Source) -> None:
     """The passes that --margins and --diagnostics ask for. A DataFrame is not evaluated again for them."""
-    data = result._data
+    held = result._held
     if source.frame is not None:
-        result._data = source
+        result._held = replace(held, data=source)
     _ask(result, engine)
-    result._data = data
+    result._held = held
 
 
 def _ask(result: Result, engine: str) -> None:

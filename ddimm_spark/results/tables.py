@@ -11,6 +11,7 @@ import pandas as pd
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.distributions import t_below, t_quantile
+from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.inference import disagreement, partitions
 from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.results.estimates import Estimates
@@ -29,8 +30,15 @@ def listed_in_sets(run: Run, n_sets: int, kept: Array) -> Array:
 
 
 def thresholds(run: Run) -> Estimates | None:
+    return thresholds_of(
+        run.plan.parameters, run.plan.encoding.outcome.levels, run.combination.estimate, run.options.level
+    )
+
+
+def thresholds_of(
+    parameters: Parameters, levels: list[Any] | None, estimate: Inference, level: float
+) -> Estimates | None:
     """The cuts less the intercept. Where that is a curve or per block, they are measured from the first."""
-    parameters, levels = run.plan.parameters, run.plan.encoding.outcome.levels
     if levels is None:
         return None
     p, n_cuts = len(parameters.names), len(levels) - 2
@@ -40,7 +48,7 @@ def thresholds(run: Run) -> Estimates | None:
         matrix[:, parameters.names.index("Intercept")] = -1
     else:
         names, matrix = names[1:], matrix[1:]
-    return Estimates(names, run.combination.estimate.contrast(matrix), run.options.level)
+    return Estimates(names, estimate.contrast(matrix), level)
 
 
 def estimates(run: Run) -> Estimates:

@@ -1,7 +1,7 @@
 """Writing a run, which appears whole or not at all.
 
-Work goes to a hidden folder beside the target. `run.json` names the one parts folder that
-belongs to it, so replacing that single file replaces the run, even on an object store.
+Work goes to a hidden folder beside the target, in which each job has a draft of its own. `run.json` names the one parts
+folder that belongs to it, so replacing that single file replaces the run, even on an object store.
 """
 
 from __future__ import annotations
@@ -19,14 +19,15 @@ from typing import Any
 import pyarrow.parquet as pq
 
 from ddimm_spark.cells.solved import SolvedGroup
-from ddimm_spark.engines.base import Bag
+from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.engines.progress import say
 from ddimm_spark.errors import DDIMMError, InputError, first_line
+from ddimm_spark.runs import digests
 from ddimm_spark.runs.format import FORMAT, WRITER, pack
 from ddimm_spark.runs.plans import plan_json
 from ddimm_spark.runs.run import Run
 from ddimm_spark.runs.scores import ScoreFiles
-from ddimm_spark.runs.store import OUR_LEFTOVERS, REPORT, check_target
+from ddimm_spark.runs.store import OUR_LEFTOVERS, REPORT, check_target, parts_named_by
 from ddimm_spark.sources.location import Location
 from ddimm_spark.stages.job import Job
 from ddimm_spark.stages.solve import Checkpoint, Storage
@@ -38,23 +39,33 @@ _COPIES_AT_ONCE = 16
 
 
 class Draft(Storage):
-    """An unfinished run. It keeps the cells of an earlier attempt at the same job."""
+    """An unfinished run. Attempts at the same job share the cells of its first pass, which are the same in each."""
 
     def __init__(self, target: Location) -> None:
-        self.target, self.root = target, target.parent / f".{target.name}.unfinished"
-        self.first, self.last = ScoreFiles(self.root / "parts/scores"), ScoreFiles(self.root / "last/scores")
-        self.final, self.fingerprint = self.first, uuid.uuid4().hex
+        self.target, self.drafts = target, target.parent / f".{target.name}.unfinished"
+        self.attempt, self.has_begun = uuid.uuid4().hex[:12], False
+        with _writing(target):  # what this job may clear away; anything later is another job's
+            self.earlier = [self.drafts.at(info.path) for info in self.drafts.children()]
+            self.leftovers = {info.base_name for info in target.children() if OUR_LEFTOVERS.fullmatch(info.base_name)}
+        self._move_to(self.attempt)
+
+    def _move_to(self, name: str) -> None:
+        self.root = self.drafts / name
+        self.own = self.root / f"attempt-{self.attempt}"
+        self.first, self.last = ScoreFiles(self.root / "parts/scores"), ScoreFiles(self.own / "parts/scores")
+        self.final = self.first
 
     def first_pass(self, job: Job) -> Checkpoint:
         """A job may begin again with a simpler model."""
+        if self.has_begun:
+            self.earlier.append(self.root)
+        self._move_to(_fingerprint(job) or uuid.uuid4().hex[:12])
         with _writing(self.target):
-            is_again, self.final = self._is_ours(), self.first
-        self.fingerprint = _fingerprint(job) or uuid.uuid4().hex
-        with _writing(self.target):
-            earlier, same_job = self.first.finished(), self._is_ours()
-        if job.options.progress and earlier and not is_again:
-            changed = "the input or the options have changed since the unfinished job, so it starts afresh"
-            say(f"resuming from {len(earlier):,} finished cells" if same_job else changed)
+            finished = self.first.finished()
+        if job.options.progress and finished:
+            say(f"resuming from {len(finished):,} finished cells")
+        elif job.options.progress and self.earlier and not self.has_begun:
+            say("the input or the options have changed since the unfinished job, so it starts afresh")
         self.begin()
         return Checkpoint() if self.root.only_on_driver else self.first
 
@@ -68,67 +79,74 @@ class Draft(Storage):
 
     def begin(self) -> None:
         with _writing(self.target):
-            resumes = self._is_ours() and self.first.folder.parent.exists()
-            (self.last.folder if resumes else self.root).delete()
             for scores in (self.first, self.last):
                 scores.folder.make_folder()
-            (self.root / "_JOB").write_text(self.fingerprint)
+            (self.own / "_JOB").write_text("")
+        self.has_begun = True
 
-    def _is_ours(self) -> bool:
-        marker = self.root / "_JOB"
-        return marker.exists() and marker.read().decode(errors="replace") == self.fingerprint
+    def check_not_overtaken(self) -> None:
+        """A job that finishes clears away the drafts that were there before it."""
+        if self.has_begun and not (self.own / "_JOB").exists():
+            raise InputError(f"Another job has written {self.target} in the meantime. Give each job its own --out.")
 
     def abandon(self) -> None:
         """After a failure: finished cells are worth keeping, an empty draft is not."""
         with suppress(OSError, InputError):
-            if self._is_ours() and not self.first.finished():
-                self.root.delete()
+            (self.own if self.first.finished() else self.root).delete()
+            self._tidy()
 
-    def publish(self, run: Run, output: Mapping[str, Any]) -> None:
+    def _tidy(self) -> None:
+        if self.drafts.exists() and not self.drafts.children():
+            self.drafts.delete()
+
+    def publish(self, run: Run, output: Mapping[str, Any], engine: Engine) -> None:
         """`output` is the run's JSON output, which heads run.json."""
-        scores, name, packed = self.final, f"parts-{uuid.uuid4().hex[:12]}", pack(run)
-        text = json.dumps({**output, **packed.described, "parts": name}, indent=1, allow_nan=False)
+        scores, packed = self.final, pack(run)
         with _writing(self.target):
-            if not self._is_ours() or scores.finished() != {cell.key for cell in run.combination.cells}:
-                raise DDIMMError(
-                    f"Another job is writing to {self.target}, or executors do not share its storage. Use an --out of "
-                    "its own."
-                )
-            check_target(self.target)
+            self.check_not_overtaken()
+            if scores.finished() != {cell.key for cell in run.combination.cells}:
+                raise DDIMMError(f"Executors do not share the storage of {self.target}. Use an --out that all can see.")
             _delete_half_written(scores.folder)
-            parts = scores.folder.parent
+            parts = self.last.folder.parent
+            if scores is self.first:
+                self.last.folder.delete()
+                _move(scores.folder, self.last.folder)
             (parts / "cells.parquet").write(partial(pq.write_table, packed.cells))
             (parts / "matrices.parquet").write(partial(pq.write_table, packed.matrices, use_dictionary=False))
-            self._put_in_place(parts, name, text)
+            self._put_in_place({**output, **packed.described}, None if parts.only_on_driver else engine)
 
     def publish_files(self, described: Mapping[str, Any], files: Iterable[tuple[str, bytes]]) -> None:
         """A run that has no cells. The files are given by their paths among its parts."""
-        parts, name = self.root / "files", f"parts-{uuid.uuid4().hex[:12]}"
-        heading = {"format": FORMAT, "writer": WRITER, "version": __version__, "parts": name}
         self.begin()
         with _writing(self.target):
+            self.last.folder.delete()
             for path, content in files:
-                (parts / path).parent.make_folder()
-                (parts / path).write(methodcaller("write", content))
-            check_target(self.target)
-            self._put_in_place(parts, name, json.dumps(heading | dict(described), indent=1, allow_nan=False))
+                (file := self.last.folder.parent / path).parent.make_folder()
+                file.write(methodcaller("write", content))
+            self._put_in_place({"format": FORMAT, "writer": WRITER, "version": __version__, **described}, None)
 
-    def _put_in_place(self, parts: Location, name: str, text: str) -> None:
+    def _put_in_place(self, described: Mapping[str, Any], engine: Engine | None) -> None:
         """A new local run is finished where it is, and renamed in one step. Otherwise run.json is the switch."""
-        target = self.target
-        home = self.root if target.is_local and not target.exists() else target
+        target, parts, name = self.target, self.last.folder.parent, f"parts-{self.attempt}"
+        text = json.dumps({**described, "parts": name, "digests": digests.of(parts, engine)}, indent=1, allow_nan=False)
+        self.check_not_overtaken()
+        check_target(target)
+        is_new = target.is_local and not target.exists()
+        home = self.own / "run" if is_new else target
         _move(parts, home / name)
+        replaced = parts_named_by(home)
         (home / REPORT).delete()
         (home / "run.json").write_text(text)
         (home / "_SUCCESS").write_text("")
-        if home is self.root:
-            for leftover in (self.first.folder.parent, self.last.folder.parent, home / "_JOB"):
-                leftover.delete()
+        if is_new:
             target.system.move(home.path, target.path)
-        for info in target.children():
-            if info.base_name != name and OUR_LEFTOVERS.fullmatch(info.base_name):
-                target.at(info.path).delete()
-        self.root.delete()
+        self.has_begun = False
+        with suppress(OSError):  # another job may be clearing away the same
+            for leftover in {*self.leftovers, *replaced} - parts_named_by(target):
+                (target / leftover).delete()
+            for draft in (self.root, *self.earlier):
+                draft.delete()
+            self._tidy()
 
 
 @contextmanager
@@ -136,9 +154,13 @@ def drafting(target: Location | None) -> Iterator[Draft | None]:
     draft = None if target is None else Draft(target)
     try:
         yield draft
-    except BaseException:
+    except BaseException as error:
         if draft is not None:
-            draft.abandon()
+            try:
+                if isinstance(error, DDIMMError):  # its scores may have gone from under it
+                    draft.check_not_overtaken()
+            finally:
+                draft.abandon()
         raise
 
 
@@ -148,7 +170,7 @@ def _fingerprint(job: Job) -> str | None:
         return None
     options = {name: value for name, value in job.options.defining().items() if name not in _AFTER_THE_CELLS}
     described = [__version__, FORMAT, job.inputs, options, plan_json(job.plan), job.plan.parameters.basis.tolist()]
-    return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:24]
 
 
 def _delete_half_written(folder: Location) -> None:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -20,7 +21,7 @@ from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.gmm.clusters import Members
 from ddimm_spark.gmm.summary import Key, Scores
 from ddimm_spark.responses.dropping import Dropped
-from ddimm_spark.runs import migration
+from ddimm_spark.runs import digests, migration
 from ddimm_spark.runs.summaries import summary_from, summary_row
 from ddimm_spark.sources.files import reading, writing_on_an_executor
 from ddimm_spark.sources.location import Location
@@ -34,6 +35,7 @@ class ScoreFiles(Checkpoint):
     """A file's metadata repeats its cell's summary, so that a finished cell survives a killed job."""
 
     folder: Location
+    digests: Mapping[str, str] = field(default_factory=dict)  # as a stored run has them
 
     def _file(self, key: Key) -> Location:
         return self.folder / "cell-{}-{}-{}.parquet".format(*key)
@@ -64,22 +66,24 @@ class ScoreFiles(Checkpoint):
             self._file(scores.summary.key).write(partial(pq.write_table, table, use_dictionary=False))
 
     def loader(self, key: Key) -> _ScoreFile:
-        return _ScoreFile(self._file(key))
+        file = self._file(key)
+        return _ScoreFile(file, self.digests.get(f"scores/{file.name}"))
 
 
 @dataclass(frozen=True)
 class _ScoreFile:
     location: Location
+    digest: str | None
     content: bytes | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A file that executors cannot reach travels to them."""
         travels = self.content is None and self.location.only_on_driver
-        return _ScoreFile, (self.location, self.location.read() if travels else self.content)
+        return _ScoreFile, (self.location, self.digest, self.location.read() if travels else self.content)
 
     def __call__(self) -> Solved:
         with reading(self.location):
-            content = self.content or self.location.read()
+            content = digests.checked(self.content or self.location.read(), self.location, self.digest)
             table = pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False).combine_chunks()
         about = json.loads(table.schema.metadata[b"ddimm"])
         scores = _scores(table, "", about["summary"])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ddimm_spark.errors import InputError, first_line
+from ddimm_spark.runs import digests
 from ddimm_spark.runs.compatibility import run_differences
 from ddimm_spark.runs.format import FORMAT, WRITER, Packed, unpack
 from ddimm_spark.runs.run import Run
@@ -33,6 +34,11 @@ def _description(folder: Location) -> dict[str, Any] | None:
     return None
 
 
+def parts_named_by(folder: Location) -> set[str]:
+    name = (_description(folder) or {}).get("parts")
+    return {name} if isinstance(name, str) and _PARTS.fullmatch(name) else set()
+
+
 def is_map(folder: Location) -> bool:
     return (_description(folder) or {}).get("kind") == MAP
 
@@ -42,8 +48,8 @@ def read(folder: Location) -> tuple[Run, ScoreFiles]:
     with opened_run(folder) as (stored, parts):
         if stored.get("kind") == MAP:
             raise InputError("It is a map, which cannot be combined, compared or extended. Fit all its data together.")
-        packed = Packed(stored, _table(parts / "cells.parquet"), _table(parts / "matrices.parquet"))
-        return unpack(packed), ScoreFiles(parts / "scores")
+        packed = Packed(stored, *(_table(stored, parts, name) for name in ("cells.parquet", "matrices.parquet")))
+        return unpack(packed), ScoreFiles(parts / "scores", stored.get("digests", {}))
 
 
 @contextmanager
@@ -113,11 +119,16 @@ def runs_in(folder: str) -> list[str]:
     return [name for name in names if (place / name / "_SUCCESS").exists()]
 
 
-def _table(file: Location) -> pa.Table:
-    if not file.exists():
+def part(stored: Mapping[str, Any], parts: Location, name: str) -> bytes:
+    if not (file := parts / name).exists():
         raise InputError(f"{file} is missing. Restore it, or fit again.")
     with reading(file):
-        return pq.ParquetFile(pa.BufferReader(file.read())).read()
+        return digests.checked(file.read(), file, stored.get("digests", {}).get(name))
+
+
+def _table(stored: Mapping[str, Any], parts: Location, name: str) -> pa.Table:
+    with reading(parts / name):
+        return pq.ParquetFile(pa.BufferReader(part(stored, parts, name))).read()
 
 
 def check_target(folder: Location) -> None:

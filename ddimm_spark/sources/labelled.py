@@ -8,6 +8,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+_MOST_CODES = 10_000
+
 
 class Labelled:
     """A source hands out `values`. They are the codes, until the column's part in the model calls for the words."""
@@ -29,9 +31,18 @@ class Labelled:
     def present(self) -> list[Any]:
         return pc.unique(self._codes).drop_null().to_pylist()
 
-    def use_words(self) -> None:
-        """An ordered category. Codes with one label become one level."""
-        words = list(dict.fromkeys(self.labels.values()))
+    def use_words(self, keeps_gaps: bool = False) -> None:
+        """An ordered category. Codes with one label become one level.
+
+        With `keeps_gaps`, unused levels stand for the codes between, so that ranks lie as far apart as the codes.
+        """
+        labels, codes = self.labels, list(self.labels)
+        if keeps_gaps and all(not isinstance(code, str) and code % 1 == 0 for code in codes):
+            between = range(int(codes[0]), int(codes[-1]) + 1)
+            labels = (
+                {code: labels.get(code, f"({code})") for code in between} if len(between) <= _MOST_CODES else labels
+            )
+        words = list(dict.fromkeys(labels.values()))
         present = self.present()
         places = pa.array([words.index(self.labels[code]) for code in present], pa.int32())
         indices = places.take(pc.index_in(self._codes, pa.array(present, self._codes.type)))

@@ -16,7 +16,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 from pyarrow import fs
 
-from ddimm_spark.errors import InputError, first_line, without_secrets
+from ddimm_spark.errors import InputError, first_line, room_for, without_secrets
 from ddimm_spark.sources.hadoop import Client, ClientHandler, NativeClient
 
 _ORIGIN = r"s3[an]?://[^/@:]*:[^@]*@[^/?]*|[a-zA-Z][\w+.-]+:(?://[^/?]*|(?=/))"  # S3's secret keys may hold a slash
@@ -199,8 +199,16 @@ class Location:
         target = self.parent / f".{self.name}.{uuid.uuid4().hex}.tmp" if by_rename else self
         buffer = pa.BufferOutputStream()
         fill(buffer)
-        with self.system.open_output_stream(target.path, compression=None) as stream:
-            stream.write(buffer.getvalue())
+        content = buffer.getvalue()
+        with room_for(content.size, self.parent, "Make room there, or write somewhere else."):
+            try:
+                with self.system.open_output_stream(target.path, compression=None) as stream:
+                    stream.write(content)
+            except OSError:
+                if by_rename:
+                    with suppress(OSError, InputError):
+                        target.delete()
+                raise
         if self.hadoop_client == "libhdfs":  # whose rename does not replace a file
             self.delete()
         if by_rename:

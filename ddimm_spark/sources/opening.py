@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from ddimm_spark.errors import InputError
+from ddimm_spark.errors import InputError, listing
 from ddimm_spark.options.fit import Options
 from ddimm_spark.sources import lakehouse
 from ddimm_spark.sources.base import Source
@@ -13,7 +13,7 @@ from ddimm_spark.sources.files import Files
 from ddimm_spark.sources.folders.listing import Listing
 from ddimm_spark.sources.folders.reading import open_files
 from ddimm_spark.sources.folders.sorting import format_by_name
-from ddimm_spark.sources.formats import formats
+from ddimm_spark.sources.formats import delimited, formats, json_lines
 from ddimm_spark.sources.lakehouse import commits
 from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.numbered import ROWS, Numbered
@@ -45,6 +45,7 @@ def _open_path(path: str, options: Options, main: bool) -> Source:
     paths = [listed.root.at(info.path) for info in listed.files if info.size]
     if not paths:
         raise InputError(f"{location} is empty. Check how it was written.")
+    empty = _empty_files(listed)
     files = Files(
         label=location.name,
         root=listed.root,
@@ -56,9 +57,25 @@ def _open_path(path: str, options: Options, main: bool) -> Source:
         among_others=len(paths) > 1,
     )
     source, n_files = open_files(listed, files)
+    if empty:
+        source.warnings = [
+            *source.warnings,
+            f"Passed over in {location.name}, as empty: {listing(empty)}. If a copy failed, make it again.",
+        ]
     named = f"{location}#{sheet}" if sheet else str(location)
     source.identity = {"path": named, "digest": listed.digest, "files": n_files}
     return source
+
+
+def _empty_files(listed: Listing) -> list[str]:
+    """Text may have no rows. A file of any other format is never empty unless it is damaged."""
+    known = list(formats().values())
+    found = {info.path: format_by_name(info.base_name, known) for info in listed.files if not info.size}
+    for path in (
+        path for path, chosen in found.items() if chosen and chosen not in (delimited.FORMAT, json_lines.FORMAT)
+    ):
+        raise InputError(f"{listed.root.at(path)} has zero bytes, as after a failed copy. Copy it again, or remove it.")
+    return [path.removeprefix(listed.root.path).lstrip("/") for path, chosen in found.items() if chosen]
 
 
 def _without_sheet(path: str) -> tuple[str, str | None]:

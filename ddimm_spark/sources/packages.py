@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from ddimm_spark.errors import InputError
+from ddimm_spark.errors import ELSEWHERE, InputError, room_for
 from ddimm_spark.sources import compression
 from ddimm_spark.sources.files import unreadable
 from ddimm_spark.sources.location import Location
@@ -44,11 +44,16 @@ def reading_with(package: str, file: Location) -> Iterator[tuple[Any, str]]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, name)
         if name != file.name:
-            with compression.opened(file) as stream, path.open("wb") as copy:
+            with (
+                compression.opened(file) as stream,
+                room_for(file.info.size, folder, ELSEWHERE),
+                path.open("wb") as copy,
+            ):
                 shutil.copyfileobj(stream, copy)
         elif file.is_local:
             path = Path(file.path)
         else:
-            path.write_bytes(file.read())
+            with room_for(file.info.size, folder, ELSEWHERE):
+                path.write_bytes(file.read())
         with any_failure(file):
             yield module, str(path)

@@ -88,6 +88,7 @@ def join(engine: Engine, runs: Sequence[StoredRun], options: Options, out: Stora
 
 def added_up(engine: Engine, runs: Sequence[StoredRun], options: Options) -> tuple[Plan, Sums]:
     blocks, block_of = _all_blocks(runs)
+    blocks = replace(blocks, certain=_certain(runs, block_of))
     clock = max((run.plan.clock for run in runs), key=lambda clock: len(clock.levels) if clock else -1)
     surveys = [run.plan.survey for run in runs if run.plan.survey]
     plan = replace(runs[0].plan, blocks=blocks, clock=clock, survey=reduce(Survey.joined, surveys) if surveys else None)
@@ -218,6 +219,18 @@ def _all_blocks(runs: Sequence[StoredRun]) -> tuple[Blocks, list[list[int]]]:
     if not cuts[0].ranges:
         return Blocks(), [[0] for _ in runs]
     return _all_ranges(runs)
+
+
+def _certain(runs: Sequence[StoredRun], block_of: list[list[int]]) -> list[list[int]]:
+    """The blocks that runs have left out for want of events. They must be left out of all."""
+    found = {(places[at], y) for run, places in zip(runs, block_of, strict=True) for at, y in run.plan.blocks.certain}
+    for run, places in zip(runs, block_of, strict=True):
+        for cell in (cell for cell in run.cells if places[cell.block] in dict(found)):
+            raise InputError(
+                f"{run.name} has responses in block {run.plan.block_labels[cell.block]}, which another run left out as "
+                f"its outcome never varied there. Fit that one again with --like {run.name}."
+            )
+    return sorted(map(list, found))
 
 
 def _all_ranges(runs: Sequence[StoredRun]) -> tuple[Blocks, list[list[int]]]:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 from ddimm_spark.engines.base import Bag
-from ddimm_spark.errors import InputError
+from ddimm_spark.errors import InputError, LateTextError
 from ddimm_spark.formulas.conditioning import changes_categories
 from ddimm_spark.formulas.request import Request, subset_of
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan import checks, choices, knots, learning
 from ddimm_spark.plan.cuts import Blocks, Groups
+from ddimm_spark.plan.learning import GivenLevels
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.scan import Scan, Scanner, scanner_for
 from ddimm_spark.plan.sizing import BYTES_A_VALUE, Size
@@ -24,12 +26,24 @@ from ddimm_spark.stages.block_lengths import BlockLengths
 from ddimm_spark.stages.job import Earlier, Job, Opened
 
 
-def plan(opened: Opened, like: Earlier | None) -> Job:
+def plan(opened: Opened, like: Earlier | None, given: GivenLevels | None = None) -> Job:
+    """In a large text file, a category may look like numbers at first. If a word turns up, it is read again as text."""
+    as_text: list[str] = []
+    while True:
+        try:
+            return _plan(opened, like, given, as_text)
+        except LateTextError as error:
+            if error.column in as_text:
+                raise
+            as_text.append(error.column)
+
+
+def _plan(opened: Opened, like: Earlier | None, given: GivenLevels | None, as_text: Sequence[str]) -> Job:
     """Find the variables, scan them, and from the scan choose the clock, the encoding, the blocks and the groups."""
     source, options, earlier = opened.source, opened.options, like.plan if like else None
     tables = other_tables(options)
     request = Request.of(options, [source, *tables], earlier.encoding.mean.variables if earlier else None)
-    found = find_variables(source, tables, request.roles(options), options, subset_of(options))
+    found = find_variables(source, tables, request.roles(options), options, subset_of(options), as_text=as_text)
     checks.options_suit_the_data(options, source, found.reader)
     reader, sample = earlier.pinned(found.reader) if earlier else found.reader, found.sample
 
@@ -42,7 +56,7 @@ def plan(opened: Opened, like: Earlier | None) -> Job:
     if not scan.responses:
         raise InputError(checks.nothing_left(reader, sample))
 
-    model = _model(request, scanner, scan, sample, options, earlier)
+    model = _model(request, scanner, scan, sample, options, earlier, given)
     size = Size.of(scan, len(model.recipe.parts), len(model.parameters.names), options)
     blocks, groups = _cuts(choices.Cuts(options, scan, reader, model.clock, earlier), size, splits, scanner, opened)
 
@@ -80,7 +94,15 @@ def _cuts(
     return blocks, groups
 
 
-def _model(request: Request, scanner: Scanner, scan: Scan, sample: Frame, options: Options, like: Plan | None) -> Plan:
+def _model(
+    request: Request,
+    scanner: Scanner,
+    scan: Scan,
+    sample: Frame,
+    options: Options,
+    like: Plan | None,
+    given: GivenLevels | None,
+) -> Plan:
     """All of the plan but its cuts."""
     clock = choices.clock(scanner.time, scan, scanner.reader, like, options.timezone)
     survey = _survey(scanner, scan, options, len(request.replicates), like)
@@ -92,7 +114,7 @@ def _model(request: Request, scanner: Scanner, scan: Scan, sample: Frame, option
             like = replace(like, curves=like.curves.with_data_at(scan.times.values))
         if not changes_categories(like.encoding.mean, like.basis_of_columns):  # else cells could not hold them as codes
             return replace(like, clock=clock, survey=survey)
-    encoding = like.encoding if like else learning.encoding(request, scanner, scan, clock, options)
+    encoding = like.encoding if like else learning.encoding(request, scanner, scan, clock, options, given)
     parameters, curves = learning.parameters(encoding, request, options, sample), like.curves if like else None
     if request.curves and clock:
         curves = curves or knots.choose(request.curves, encoding.mean, scan, clock, options)

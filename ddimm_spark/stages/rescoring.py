@@ -40,7 +40,7 @@ def sums_again(origin: Origin, inputs: Opened) -> Sums:
         fitted = inputs if origin.data is None or origin.data is inputs.data else inputs.beside(origin.data)
         job = plan(fitted, Earlier(origin.plan, origin.combination))
         same_cuts = replace(job.plan, blocks=origin.plan.blocks, survey=origin.plan.survey)
-        _, sums = to_sums(replace(job, plan=same_cuts), Storage())
+        _, _, sums = to_sums(replace(job, plan=same_cuts), Storage())
     theta, cells = np.nan_to_num(origin.combination.estimate.theta), origin.combination.cells
     assert sums.moments is not None
     spread = np.sqrt(sums.moments.added.moments.V.diagonal())

@@ -88,9 +88,13 @@ def test_a_killed_executor_is_replaced_and_a_killed_driver_resumes(hadoop):
     options = {"model": "huber", "correlation": "ar1", "groups": "site", "refine": 0}
     flags, run = [f"--{name}={value}" for name, value in options.items()], f"{hadoop.uri}/runs/killed"
     job = hadoop.submit("cluster", FIT, put(f"{hadoop.uri}/sites", data, "site"), *MODEL, *flags, f"--out={run}")
-    cells = Location.of(f"{hadoop.uri}/runs/.killed.unfinished/parts/scores")
+    drafts = Location.of(f"{hadoop.uri}/runs/.killed.unfinished")
+
+    def finished():
+        return sum(info.base_name.startswith("cell-") for info in drafts.children(recursive=True))
+
     for main_class, count in (("YarnCoarseGrainedExecutorBackend", 1), ("ApplicationMaster", 50)):
-        wait_for(lambda count=count: len(cells.children()) >= count or job.process.poll() is not None, "cells")
+        wait_for(lambda count=count: finished() >= count or job.process.poll() is not None, "cells")
         kill_with_descendants(hadoop.containers(main_class)[0])
     assert "Lost executor" in job.wait().logs and "ddimm: resuming from" in job.logs
     assert_same(ddimm.combine(run), fit(data, **options))

@@ -30,6 +30,7 @@ LAYERS = [
     "views",
     "results",
     "maps",
+    "sites",
     "simulation",
     "api",
     "cli",

@@ -45,4 +45,6 @@ def _worded(text: str) -> DDIMMError:
     remedy = "Spark's logs have the details."
     if re.search("MemoryError|exited unexpectedly|memory limit", text):
         remedy = "Use more groups or blocks, or give the executors more memory."
+    if "No space left on device" in text:
+        remedy = "A disk is full: make room in --scratch, TMPDIR or spark.local.dir, or name another."
     return DDIMMError(f"The Spark job failed: {cause.rstrip('.')}. {remedy}")

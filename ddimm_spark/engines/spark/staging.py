@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 from pyspark import cloudpickle
 
+from ddimm_spark.errors import ELSEWHERE, room_for
+
 
 class Span(NamedTuple):
     """Of bytes in the file."""
@@ -24,8 +26,10 @@ def write(items: Iterable[Any], path: Path) -> list[Span]:
     spans = []
     with path.open("wb") as file:
         for item in items:
-            start = file.tell()
-            cloudpickle.dump(item, file, pickle.HIGHEST_PROTOCOL)
+            start, pickled = file.tell(), cloudpickle.dumps(item, pickle.HIGHEST_PROTOCOL)
+            with room_for(len(pickled), path.parent, ELSEWHERE):
+                file.write(pickled)
+                file.flush()
             spans.append(Span(start, file.tell()))
     return spans
 

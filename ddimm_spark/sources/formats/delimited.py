@@ -17,10 +17,11 @@ from ddimm_spark.sources.location import Location
 from ddimm_spark.sources.numbered import ROWS
 from ddimm_spark.sources.sought import Sought
 from ddimm_spark.sources.text.header import GUESSED_ENCODING, Header, decode, find_header
-from ddimm_spark.sources.text.splits import TextSplit
+from ddimm_spark.sources.text.splits import Bundle, TextSplit
 
 SMALL_BYTES = 32 << 20  # of text; up to this the data are parsed once and kept
-_SNIFF_BYTES = 4 << 20
+_SNIFF_BYTES = _BUNDLE_BYTES = 4 << 20
+_FIRST_BYTES = 1 << 16
 _LIKELY_COMPRESSION = 6  # times smaller than the text
 _LOOKED_AT_FOR_PADDING = 10_000  # characters
 
@@ -32,16 +33,26 @@ class _Sniffed(NamedTuple):
     n_bytes: int
     n_rows: int
     warnings: list[str]
+    header: Header
+    beginning: tuple[str, int] | None  # its first line and the next one's delimiters, where that line is its header
 
 
-def _sniff(files: Files, file: Location | bytes, sought: Sought) -> _Sniffed:
+def _sniff(files: Files, file: Location | bytes, sought: Sought, before: _Sniffed | None) -> _Sniffed:
+    """A file that begins as the one before does has the same header."""
     options, alone = files.options, len(files.paths) == 1
     with compression.opened(file) as stream:
-        start = stream.read(SMALL_BYTES if alone else _SNIFF_BYTES)
+        start = stream.read(_FIRST_BYTES)  # a reader sets aside all the room that it is asked for
+        if len(start) == _FIRST_BYTES:
+            start += stream.read((SMALL_BYTES if alone else _SNIFF_BYTES) - _FIRST_BYTES)
         whole = not stream.read(1)
     name = files.label if isinstance(file, bytes) or not files.among_others else str(file)
     encoding, text = decode(start, options.encoding, name, whole)
-    header = find_header(text[:_SNIFF_BYTES], options.delimiter, name, sought, options.header if files.main else None)
+    if before is not None and before.beginning == _beginning(text, before.header) is not None:
+        header = before.header
+    else:
+        header = find_header(
+            text[:_SNIFF_BYTES], options.delimiter, name, sought, options.header if files.main else None
+        )
     constants = {} if isinstance(file, bytes) else files.constants(file)
     split = TextSplit(
         content=file,
@@ -57,7 +68,20 @@ def _sniff(files: Files, file: Location | bytes, sought: Sought) -> _Sniffed:
     )
     n_bytes = len(start) if whole else max(2 * SMALL_BYTES, _likely_size(file))
     n_rows = int(max(text.count("\n"), text.count("\r"), 1) * n_bytes / len(start))
-    return _Sniffed(split, n_bytes, n_rows, list(_guesses(name, header, encoding, options.encoding)))
+    return _Sniffed(
+        split,
+        n_bytes,
+        n_rows,
+        list(_guesses(name, header, encoding, options.encoding)),
+        header,
+        _beginning(text, header),
+    )
+
+
+def _beginning(text: str, header: Header) -> tuple[str, int] | None:
+    lines = text[:_LOOKED_AT_FOR_PADDING].split("\n", 2)
+    is_plain = header.lines == 1 and header.delimiter != " " and len(lines) > 2
+    return (lines[0], lines[1].count(header.delimiter)) if is_plain else None
 
 
 def _guesses(name: str, header: Header, encoding: str, named: str | None) -> Iterator[str]:
@@ -69,10 +93,10 @@ def _guesses(name: str, header: Header, encoding: str, named: str | None) -> Ite
 
 def _without_notes(files: Files, contents: Sequence[Location | bytes]) -> list[_Sniffed]:
     """In a folder, a file with none of the model's columns is a note. So is one of no known kind that is not text."""
-    sought, sniffed = Sought(files.options), []
+    sought, sniffed = Sought(files.options), list[_Sniffed]()
     for file in contents:
         try:
-            sniffed.append(_sniff(files, file, sought))
+            sniffed.append(_sniff(files, file, sought, sniffed[-1] if sniffed else None))
         except InputError:
             if not files.among_others or (isinstance(file, Location) and _says_table(file.name)):
                 raise
@@ -83,6 +107,18 @@ def _says_table(name: str) -> bool:
     return compression.plain_name(name).lower().endswith((".csv", ".tsv", ".tab"))
 
 
+def _bundled(sniffed: Sequence[_Sniffed]) -> list[list[TextSplit]]:
+    """Small files are read together, since each batch has a fixed cost."""
+    bundles: list[list[TextSplit]] = []
+    size = _BUNDLE_BYTES
+    for one in sniffed:
+        if (size := size + one.n_bytes) > _BUNDLE_BYTES:
+            bundles.append([])
+            size = one.n_bytes
+        bundles[-1].append(one.split)
+    return bundles
+
+
 class TextSource(Source):
     columnar = False
 
@@ -91,6 +127,8 @@ class TextSource(Source):
         self._files, self._cache = [one.split for one in sniffed], list[pa.Table]()
         self._small = sum(one.n_bytes for one in sniffed) <= SMALL_BYTES
         self._numbers_rows = files.options.subject == ROWS  # a task would not know how many came before its part
+        is_by_file = self._numbers_rows or files.options.groups == "files"
+        self._bundles = [[one.split] for one in sniffed] if is_by_file else _bundled(sniffed)
         self._present = [{*file.names, *file.constants} for file in self._files]
         self.label, self.n_rows, self.names = files.label, sum(one.n_rows for one in sniffed), []
         self.warnings = next((one.warnings for one in sniffed if one.warnings), [])
@@ -112,13 +150,13 @@ class TextSource(Source):
         return {pa.string()}
 
     @cached_property
-    def _parts(self) -> list[TextSplit]:
-        return [part for file in self._files for part in file.parts()]
+    def _parts(self) -> list[Split]:
+        return [part for files in self._bundles for part in (files[0].parts() if len(files) == 1 else [Bundle(files)])]
 
     def _whole(self, columns: Sequence[str]) -> list[pa.Table]:
         if not self._cache or not set(columns) <= set(self._cache[0].column_names):
             empty = pa.table({name: pa.array([], pa.string()) for name in columns})
-            batches = (list(file.read(columns, 1 << 30)) for file in self._files)
+            batches = (list(Bundle(files).read(columns, 1 << 30)) for files in self._bundles)
             self._cache = [pa.concat_tables(tables or [empty]) for tables in batches]
         return [table.select(list(columns)) for table in self._cache]
 
@@ -126,13 +164,13 @@ class TextSource(Source):
         """All of a small file, so that no late value can overturn a column's type."""
         if self._small:
             return self._whole(columns)
-        return list(islice(self._files[0].read(columns, rows), 2))
+        return list(islice(Bundle(self._bundles[0]).read(columns, rows), 2))
 
     def splits(self, columns: Sequence[str], width: int) -> Sequence[Split]:
         if not self._small:
             return self._files if self._numbers_rows else self._parts
-        tables = zip(self._files, self._whole(columns), strict=True)
-        return [split for file, table in tables for split in slices(table, width, file.file)]
+        tables = zip(self._bundles, self._whole(columns), strict=True)
+        return [split for files, table in tables for split in slices(table, width, files[0].file)]
 
 
 def _likely_size(file: Location | bytes) -> int:

@@ -11,7 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise, starmap
 
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
@@ -161,11 +161,38 @@ class TextSplit:
         return [replace(self, span=span, skip=0 if span[0] else self.skip) for span in pairwise(edges)]
 
 
+@dataclass(frozen=True)
+class Bundle:
+    """Some files as one split. If there are several, they are small."""
+
+    files: list[TextSplit]
+    n_rows: None = None
+
+    @property
+    def file(self) -> str:
+        return self.files[0].file
+
+    def read(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
+        if len(self.files) == 1:
+            return self.files[0].read(columns, rows)
+        tables = [table.select(list(columns)) for file in self.files for table in file.read(columns, 1 << 30)]
+        if not tables:
+            return iter(())
+        are_alike = len({frozenset(file.constants) for file in self.files}) == 1  # a path's values are dictionaries
+        as_text = pa.schema(dict.fromkeys(columns, pa.string()))
+        whole = pa.concat_tables(tables if are_alike else [table.cast(as_text) for table in tables]).combine_chunks()
+        return (whole.slice(start, rows) for start in range(0, whole.num_rows, rows))
+
+
 def _ahead(parse: Callable[[int, str], pa.Table], blocks: Iterator[tuple[int, str]]) -> Iterator[pa.Table]:
     """Parse the next few blocks while the caller works on this one. Arrow releases the interpreter lock."""
+    first = list(islice(blocks, 2))
+    if len(first) < 2:
+        yield from starmap(parse, first)
+        return
     with ThreadPoolExecutor(_BLOCKS_AHEAD) as pool:
         waiting: deque[Future[pa.Table]] = deque()
-        for block in blocks:
+        for block in chain(first, blocks):
             waiting.append(pool.submit(parse, *block))
             if len(waiting) > _BLOCKS_AHEAD:
                 yield waiting.popleft().result()

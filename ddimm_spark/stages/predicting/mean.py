@@ -21,6 +21,7 @@ from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.frame import Frame, select
 
 _VALUES_AT_ONCE = 4_000_000  # of the design, if it were written out
+_CERTAIN = 1e6  # stands for an infinite intercept, which the link then holds within its limits
 _ROWS_A_SERIES = 512  # subjects do not matter here, and the kernel is quickest on short ones
 
 
@@ -69,8 +70,12 @@ class MeanModel:
             covariance[:, varying[:, None], varying] = per_block.covariance
             covariance[:, varying[:, None], shared] = per_block.with_theta
             covariance[:, shared[:, None], varying] = per_block.with_theta.mT
+            unknown = np.isnan(per_block.value)
+            unknown[[block for block, _ in plan.blocks.certain]] = False
             blocks, names = plan.block_labels, plan.parameters.per_block
-            assumed = [f"{names[at]} in block {blocks[j]}" for j, at in np.argwhere(np.isnan(per_block.value))]
+            assumed = [f"{names[at]} in block {blocks[j]}" for j, at in np.argwhere(unknown)]
+            for block, outcome in plan.blocks.certain:
+                beta[block, list(plan.parameters.is_shared).index("Intercept")] = _CERTAIN * (2 * outcome - 1)
         return cls(
             plan=plan,
             family=model.outcome_family(),

@@ -39,8 +39,8 @@ def find(source: Source, plan: Plan, options: Options, needed: Collection[str], 
     labels = (optional - {options.subject, options.time}) | (set(needed) - wanted.keys())
     wanted |= dict.fromkeys(labels, "label")  # whatever they hold will do
     wanted |= {f.variables[0]: "number" for f in encoding.mean.factors if f.levels is None and f.code == f"`{f.name}`"}
-    if plan.clock is not None and plan.clock.levels and options.time:
-        wanted[options.time] = "label"  # the plan knows their order
+    if plan.clock is not None and options.time and (plan.clock.levels or wanted[options.time] == "visit"):
+        wanted[options.time] = "label" if plan.clock.levels else "time"  # the plan knows their order
     optional |= set(subset.variables if subset else ()) - set(needed)
     try:
         found = find_variables(source, [], wanted, options, subset, optional)
@@ -86,6 +86,10 @@ class Responses:
     def merge_alike(self, variables: Collection[str]) -> None:
         """From now on, the first of some neighbouring rows that are alike in these stands for them all."""
         self._alike_in = [*variables, *(name for factor in self.plan.encoding.all_weights for name in factor.variables)]
+
+    @property
+    def complete_sample(self) -> Frame:
+        return complete({name: self.sample[name] for name in self._variables})
 
     def order(self, name: str) -> Sequence[str]:
         """Of a variable's levels, where the formula or the data declare one."""

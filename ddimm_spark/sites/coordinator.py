@@ -1,0 +1,214 @@
+"""What the coordinator does in a round: it checks the sites' files, adds them up and takes a Newton step."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.correlations import ALMOST_ONE
+from ddimm_spark.equations.matrices import generalised_inverse, independent, solve_subset
+from ddimm_spark.errors import InputError, listing
+from ddimm_spark.gmm import checks
+from ddimm_spark.gmm.distributions import Test, difference
+from ddimm_spark.gmm.moments import Moments, Quadratic
+from ddimm_spark.inference import jackknife
+from ddimm_spark.inference.estimate import Inference
+from ddimm_spark.sites import shared
+from ddimm_spark.sites.files import Position, RoundFile, SharedModel, SiteFile, SummedAt
+from ddimm_spark.sites.shared import Columns
+
+# The last step of a round that ends them. What is left after it is some hundred times less.
+_SMALL_STEP = 0.1  # standard errors
+_SMALL_CHANGE = 0.01  # in rho, as a share of 1 − rho²; in alpha, of 1 + alpha
+_LIMITS = {"alpha": (0, np.inf), "scale": (1e-300, np.inf), "rho": (-0.999, ALMOST_ONE)}
+
+
+class Site(NamedTuple):
+    name: str
+    file: SiteFile
+    change: Array  # its coefficients are this matrix times the joint ones
+
+    def line(self, sums: SummedAt) -> Moments:
+        """b − Aθ in the joint coefficients."""
+        p, m = len(self.change), self.change
+        a = sums.sensitivity[:p, :p]
+        return Moments(m.T @ a @ m, m.T @ (a @ sums.at.values[:p] + sums.scores[:p]), m.T @ sums.variance @ m)
+
+    @property
+    def latest(self) -> SummedAt:
+        return self.file.together or self.file.alone
+
+    def alone(self) -> tuple[Array, Array]:
+        """Its own estimates and their plain sandwich errors, where it identifies them."""
+        line = self.line(self.file.alone)
+        inverse = generalised_inverse(line.A)
+        scale = np.sqrt(np.abs(line.A.diagonal())) + 1e-150
+        unidentified = (np.eye(len(scale)) - inverse @ line.A) * scale[:, None] / scale
+        is_known = self.file.has_root & (np.abs(unidentified).max(axis=1) < 1e-6)
+        errors = np.sqrt(np.abs(np.vecdot(inverse @ line.V, inverse)))
+        return np.where(is_known, inverse @ line.b, np.nan), np.where(is_known, errors, np.nan)
+
+
+class Coordinated(NamedTuple):
+    sites: list[Site]
+    columns: Columns
+    next: RoundFile
+    estimate: Inference
+    step: float  # the largest of this round, in standard errors; infinite in the first
+    converged: bool
+    agreement: Test | None
+
+
+def coordinate(files: Mapping[str, SiteFile], small_sample: bool) -> Coordinated:
+    """The files are given by their paths."""
+    names = _check_together(files)
+    model, first = shared.joint([file.model for file in files.values()]), next(iter(files.values()))
+    columns = Columns.of(model)
+    sites = [Site(names[file.site], file, _change(path, file, model, columns)) for path, file in files.items()]
+    sites.sort(key=lambda site: site.name)
+    lines = [site.line(site.latest) for site in sites]
+    whole, lacks_some = reduce(add, lines), not all(site.change.any() for site in sites)
+    if not lacks_some:
+        checks.identified(whole.A, columns.parameters)
+    inverse = generalised_inverse(whole.A)
+    theta, n_cuts = inverse @ whole.b, len(whole.b) - len(columns.design.columns)
+    if not whole.A.any():  # no site has all the ordered categories
+        theta[len(theta) - n_cuts :] = np.arange(1, n_cuts + 1)
+    estimate = _inference(sites, theta, inverse, whole.V, small_sample)
+    place = _first_place(sites, theta) if first.together is None else _next_place(sites, theta)
+    step, settled = _progress(sites, place, estimate)
+    objective = reduce(add, map(Quadratic.of, lines)).minimise()
+    return Coordinated(
+        sites=sites,
+        columns=columns,
+        next=RoundFile(first.round, model, names, place, whole.A),
+        estimate=estimate,
+        step=step,
+        converged=settled and step <= _SMALL_STEP,
+        agreement=difference((objective.objective, objective.df), (0.0, 0), None) if whole.A.any() else None,
+    )
+
+
+def _check_together(files: Mapping[str, SiteFile]) -> dict[str, str]:
+    """Gives the sites' names by their checksums. In the first round they are those of the files."""
+    (first_path, first), paths = next(iter(files.items())), dict[str, str]()
+    for path, file in files.items():
+        if (file.round, file.answers, file.sites) != (first.round, first.answers, first.sites):
+            raise InputError(
+                f"{first_path} is of round {first.round} and {path} of round {file.round}"
+                f"{', after another coordinator file' if file.round == first.round else ''}. Give one round's files."
+            )
+        if unlike := shared.difference(first.model, file.model):
+            raise InputError(f"{first_path} and {path} have different models: {unlike}. Have one site fit again.")
+        if file.model.options.get("rho") is not None and file.step != first.step:
+            raise InputError(f"{first_path} and {path} count time in different steps. Leave out --rho.")
+        if paths.setdefault(file.site, path) != path:
+            raise InputError(f"{paths[file.site]} and {path} are from the same site. Give each site once.")
+    if first.round > 1:
+        if absent := [name for site, name in first.sites.items() if site not in paths]:
+            raise InputError(f"Round {first.round} lacks {listing(absent)}. Wait for it, or begin again without it.")
+        if strangers := [path for site, path in paths.items() if site not in first.sites]:
+            raise InputError(f"{strangers[0]} is from no site of the first round. Leave it out, or begin again.")
+        return first.sites
+    stems = {
+        site: re.sub(r"(?i)([-_. ]?(round)?[-_ ]1)?\.json$", "", path.rpartition("/")[2])
+        for site, path in paths.items()
+    }
+    are_distinct = len(set(stems.values())) == len(stems) and all(stems.values())
+    return dict(sorted(stems.items())) if are_distinct else {site: f"site {at}" for at, site in enumerate(paths, 1)}
+
+
+def _change(path: str, file: SiteFile, model: SharedModel, joint: Columns) -> Array:
+    """Zero for a site that lacks some ordered category, whose first round then only tells its levels."""
+    own = Columns.of(file.model)
+    p, q = len(own.parameters.names), len(own.parameters.names) + len(file.alone.at.others)
+    is_later = file.round > 1
+    fits = own.parameters.names == file.coefficients and (not is_later or file.coefficients == joint.parameters.names)
+    fits &= 0 < file.n_clusters <= file.n_subjects <= file.n_observations < 2**62 and file.round > 0
+    fits &= (
+        (file.together is not None)
+        == (file.jackknife is not None)
+        == (file.asked is not None and file.asked.shape == (q,))
+        == is_later
+    )
+    for sums in filter(None, (file.alone, file.together)):
+        shapes = [part.shape for part in (sums.at.values, sums.scores, sums.sensitivity, sums.variance)]
+        fits &= shapes == [(q,), (q,), (q, q), (p, p)] and sums.at.lag > 0 and bool(sums.variance.diagonal().min() >= 0)
+        fits &= sums.at.others == _others(model)
+    if (sums_of_it := file.jackknife) is not None:
+        fits &= [part.shape for part in vars(sums_of_it).values()] == [(p, p), (p,), (p,)]
+    if not fits:
+        raise InputError(f"{path} is damaged: its numbers do not fit its model. Ask for it again.")
+    if len(file.model.outcome_levels or ()) < len(model.outcome_levels or ()):
+        return np.zeros((p, len(joint.parameters.names)))
+    return joint.in_terms_of(own)
+
+
+def _others(model: SharedModel) -> list[str]:
+    options = shared.options_of_file(model)
+    alpha, rho = options.model.outcome_family().estimates_alpha, model.options["correlation"] != "independence"
+    return [] if options.ordinal else [*["alpha"] * alpha, "scale", *["rho"] * rho]
+
+
+def _inference(sites: Sequence[Site], theta: Array, inverse: Array, variance: Array, corrected: bool) -> Inference:
+    """The jackknife needs the whole's A, so the first round has the plain sandwich."""
+    sums = [site.file.jackknife for site in sites if site.file.jackknife is not None]
+    if not (sums and corrected):
+        return Inference.asymptotic(theta, inverse @ variance @ inverse.T)
+    n = sum(site.file.n_clusters for site in sites)
+    variance, squares, fourth_powers = (
+        np.sum(parts, axis=0) for parts in zip(*(vars(one).values() for one in sums), strict=True)
+    )
+    df = jackknife.degrees_of_freedom(squares, fourth_powers, n - 1.0)
+    return Inference(theta, (n - 1) / n * inverse @ variance @ inverse.T, df)
+
+
+def _first_place(sites: Sequence[Site], theta: Array) -> Position:
+    """The average of the other parameters over the sites that have a root. Rho is at the largest one's lag."""
+    files = [site.file for site in sites if site.file.has_root] or [site.file for site in sites]
+    places, sizes = [file.alone.at for file in files], [file.n_observations for file in files]
+    lag, others = places[np.argmax(sizes)].lag, places[0].others
+    values = np.array([place.values[len(place.values) - len(others) :] for place in places])
+    for own, place in zip(values, places, strict=True):
+        if place.lag != lag:
+            own[-1] = np.clip(own[-1], 0, 1) ** (lag / place.lag)
+    return Position(np.append(theta, np.average(values, axis=0, weights=sizes)), others, lag)
+
+
+def _next_place(sites: Sequence[Site], theta: Array) -> Position:
+    """The root of the other parameters' lines, at the new coefficients. One that would pass a limit is held at it."""
+    all_sums, p = [site.latest for site in sites], len(theta)
+    if not all_sums[0].at.others:
+        return Position(theta, [], all_sums[0].at.lag)
+    at, sensitivity = all_sums[0].at, np.sum([sums.sensitivity[p:] for sums in all_sums], axis=0)
+    right = np.sum([(sums.sensitivity @ sums.at.values + sums.scores)[p:] for sums in all_sums], axis=0)
+    right, among, values = right - sensitivity[:, :p] @ theta, sensitivity[:, p:], at.values[p:].copy()
+    low, high = np.reshape([_LIMITS[name] for name in at.others], (-1, 2)).T
+    is_fixed = np.array(
+        [name == "rho" and sites[0].file.model.options["rho"] is not None for name in at.others], dtype=bool
+    )
+    free = independent(among) & ~is_fixed
+    for _ in range(2):
+        wanted = values + solve_subset(among, right - among @ values, free)
+        values = np.clip(wanted, low, high)
+        free &= wanted == values
+    return Position(np.append(theta, values), at.others, at.lag)
+
+
+def _progress(sites: Sequence[Site], place: Position, estimate: Inference) -> tuple[float, bool]:
+    """The largest step of a coefficient, and whether rho and alpha have settled."""
+    if (before := sites[0].file.asked) is None:
+        return np.inf, False
+    p, changes = len(estimate.theta), np.abs(place.values - before)
+    others = zip(place.others, place.values[p:], changes[p:], strict=True)
+    shares = [
+        change / (1 - value**2 if name == "rho" else 1 + value) for name, value, change in others if name != "scale"
+    ]
+    steps = changes[:p] / np.sqrt(np.abs(estimate.covariance.diagonal()))
+    return float(steps.max()), max(shares, default=0) <= _SMALL_CHANGE

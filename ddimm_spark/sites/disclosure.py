@@ -1,0 +1,139 @@
+"""What a site must not give away: sums over a few subjects, and values that a transform has learned from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ddimm_spark.arrays import Array, breaks
+from ddimm_spark.equations.families import Family
+from ddimm_spark.errors import InputError
+from ddimm_spark.formulas.design import Design, Factor
+from ddimm_spark.formulas.encoding import Encoding
+from ddimm_spark.responses.frame import Frame, label
+from ddimm_spark.responses.hashing import keys
+from ddimm_spark.stages.predicting.reading import Responses
+
+_SUBJECTS_A_COEFFICIENT = 3
+
+Field = tuple[int, int]  # a factor, and which of its columns
+_OUTCOME = (-1, 0)
+
+
+def columns_of_transforms(design: Design, sample: Frame) -> dict[str, list[Any]]:
+    """The names of their columns. One that learns anything else from other values is refused."""
+    found = {}
+    for factor in (factor for factor in design.factors if factor.states):
+        other = replace(factor, states=[{} for _ in factor.states])
+        try:
+            other.fields({name: _squeezed(np.asarray(sample[name])) for name in factor.variables})
+        except (InputError, TypeError):
+            other = replace(factor, states=[])
+        if repr(other.states) != repr(factor.states):
+            raise InputError(
+                f"{factor.name} learns from this site's data, which would give some of them away and differ between "
+                "sites. Write its values into the formula, as in bs(age, knots=[40, 60], lower_bound=18, "
+                "upper_bound=100) or I(age - 50)."
+            )
+        if (names := list(factor.fields(sample))) != [None]:
+            found[factor.name] = names
+    return found
+
+
+def _squeezed(values: Array) -> Array:
+    """Within the same range, with another least, greatest, mean and spread."""
+    return values + (values.min() + np.ptp(values) / np.pi - values) / 100
+
+
+def check_size(n_subjects: int, n_coefficients: int) -> None:
+    if _SUBJECTS_A_COEFFICIENT * n_coefficients > n_subjects:
+        raise InputError(
+            f"The aggregates are not written: {n_coefficients:,} coefficients are over a third of this site's "
+            f"{n_subjects:,} subjects, whose rows could then be worked out. Use fewer terms."
+        )
+
+
+def check_counts(responses: Responses, family: Family, small: int) -> None:
+    """No level of a term may have from one to `small` subjects, nor may its events or its non-events."""
+    encoding = responses.plan.encoding
+    values = responses.total(partial(_few_values, encoding, family))
+    two_valued = {field for field, seen in values.items() if len(seen) <= 2}
+    subjects = responses.total(_Counter(encoding, family, responses.reader.subject, two_valued, small))
+    if few := sorted((len(words), words, len(ids)) for words, ids in subjects.items() if len(ids) <= small):
+        _, words, count = few[0]
+        raise InputError(
+            f"The aggregates are not written: {count} subject(s) here have {' and '.join(words) or 'any response'}, "
+            f"and sums over {small} or fewer could give them away. Merge or leave out that level, or ask the data "
+            "officer for another --small-count."
+        )
+
+
+def _numbers(encoding: Encoding, family: Family, frame: Frame) -> dict[Field, Array]:
+    """Each category's codes, each other factor's columns, and the outcome."""
+    found = {_OUTCOME: encoding.y(frame, family)}
+    for at, values in enumerate(encoding.mean.factor_values(frame)):
+        found |= {(at, place): one for place, one in enumerate(values if isinstance(values, list) else [values])}
+    return found
+
+
+def _few_values(encoding: Encoding, family: Family, frame: Frame, _weights: Array) -> dict[Field, set[float]]:
+    return {field: set(np.unique(values)[:3].tolist()) for field, values in _numbers(encoding, family, frame).items()}
+
+
+@dataclass(frozen=True)
+class _Counter:
+    """The subjects of each level, as far as `small` and one more. A number with two values has those for its levels."""
+
+    encoding: Encoding
+    family: Family
+    subject: str
+    two_valued: set[Field]
+    small: int
+
+    def __call__(self, frame: Frame, _weights: Array) -> dict[tuple[str, ...], set[int]]:
+        numbers, subjects, found = _numbers(self.encoding, self.family, frame), keys(frame[self.subject]), {}
+        terms = {tuple(part[:2] for part in column.parts) for column in self.encoding.mean.columns} | {()}
+        for term in terms:
+            codes = [self._codes(field, numbers[field]) for field in term]
+            in_term = np.logical_and.reduce([np.ones(len(subjects), dtype=bool), *(~np.isnan(one) for one in codes)])
+            for outcome, marks in self._outcomes(numbers[_OUTCOME], overall=not term):
+                rows = np.flatnonzero(in_term & marks)
+                rows = rows[np.lexsort([one[rows] for one in (subjects, *codes)])]
+                edges = np.flatnonzero(breaks([np.zeros(len(rows)), *(one[rows] for one in codes)]))
+                for some in np.split(rows, edges[1:-1]) if len(rows) else ():
+                    words = [self._words(field, one[some[0]]) for field, one in zip(term, codes, strict=True)]
+                    found[*words, *outcome] = set(np.unique(subjects[some])[: self.small + 1].tolist())
+        return found
+
+    def _factor(self, field: Field) -> Factor:
+        return self.encoding.mean.factors[field[0]]
+
+    def _codes(self, field: Field, values: Array) -> Array:
+        """Any other number has the one level of not being zero."""
+        has_levels = self._factor(field).levels is not None or field in self.two_valued
+        return values.astype(float) if has_levels else np.where(values == 0, np.nan, np.inf)
+
+    def _words(self, field: Field, code: float) -> str:
+        factor = self._factor(field)
+        if np.isinf(code):
+            return f"{factor.name}{f', column {field[1] + 1},' if field[1] else ''} other than 0"
+        return f"{factor.name} = {label(code if factor.levels is None else factor.levels[int(code)])}"
+
+    def _outcomes(self, y: Array, overall: bool) -> Iterator[tuple[list[str], Array]]:
+        outcome = self.encoding.outcome
+        yield [], np.ones(len(y), dtype=bool)
+        if outcome.levels is not None:
+            yield from (([f"{outcome.name} = {level}"], y == at) for at, level in enumerate(outcome.levels) if overall)
+        elif self.family.name == "binomial":
+            yield from (
+                ([f"an event ({outcome.name})"], y > 0),
+                ([f"a response without the event ({outcome.name})"], y < 1),
+            )
+        elif _OUTCOME in self.two_valued:
+            yield from (([f"{outcome.name} = {label(value)}"], y == value) for value in np.unique(y))
+        elif self.family.name in ("poisson", "negative-binomial"):
+            yield [f"an event ({outcome.name})"], y > 0

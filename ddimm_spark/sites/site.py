@@ -1,0 +1,200 @@
+"""What a site does in a round."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.cells.assembly import Assembled, Filled, naming
+from ddimm_spark.cells.cutter import Cutter
+from ddimm_spark.engines.base import Bag
+from ddimm_spark.equations import at_a_point
+from ddimm_spark.equations.at_a_point import Outline, Point
+from ddimm_spark.equations.correlations import CORRELATIONS
+from ddimm_spark.equations.matrices import generalised_inverse
+from ddimm_spark.equations.model import Model
+from ddimm_spark.equations.scope import Extent, Scope
+from ddimm_spark.equations.solving import evaluate_if_defined
+from ddimm_spark.errors import FitError, InputError, NoRootError
+from ddimm_spark.formulas.encoding import Encoding
+from ddimm_spark.inference import jackknife
+from ddimm_spark.methods.gee import GEE
+from ddimm_spark.options.fit import Options
+from ddimm_spark.plan.learning import GivenLevels
+from ddimm_spark.responses.frame import Frame
+from ddimm_spark.responses.hashing import keys, mix
+from ddimm_spark.runs.plain import plain
+from ddimm_spark.sites import disclosure, shared
+from ddimm_spark.sites.files import JackknifeSums, Position, RoundFile, SharedModel, SiteFile, SummedAt
+from ddimm_spark.stages.cut import cut
+from ddimm_spark.stages.job import Job, Opened
+from ddimm_spark.stages.passes import TOGETHER, Passes
+from ddimm_spark.stages.plan import plan
+from ddimm_spark.stages.predicting.reading import Responses
+
+
+class _CellSums(NamedTuple):
+    """In the working basis."""
+
+    scores: Array
+    sensitivity: Array
+    variance: Array
+    n_clusters: int
+    jackknife: tuple[Array, Array, Array] | None
+
+
+def aggregates(inputs: Opened, asked: RoundFile | None) -> tuple[SiteFile, list[str]]:
+    """With the warnings, which stay at the site."""
+    job = plan(
+        inputs, None, GivenLevels(asked.model.levels, asked.model.outcome_levels) if asked else GivenLevels({}, None)
+    )
+    options, encoding, p = job.options, job.plan.encoding, len(job.plan.parameters.names)
+    responses = Responses(inputs, job.plan, [options.subject, *job.reader.columns], as_fitted=True)
+    checksum = f"{responses.total(partial(_checksum, encoding, options)) % 2**32:08x}"
+    model = SharedModel(
+        options=shared.described(options),
+        variables=encoding.mean.variables,
+        levels=plain({factor.name: factor.levels for factor in encoding.mean.factors if factor.levels is not None}),
+        columns=plain(disclosure.columns_of_transforms(encoding.mean, responses.complete_sample)),
+        outcome_levels=plain(encoding.outcome.levels),
+        modelled_level=encoding.modelled_level,
+    )
+    if asked is not None:
+        _check_asked(asked, model, checksum)
+    disclosure.check_counts(responses, options.model.outcome_family(), options.small_count)
+
+    site = _Site.of(job)
+    disclosure.check_size(site.extent.subjects, p)
+    root = site.root()
+    alone, own = site.summed(root or site.start(), None)
+    together, sums = site.summed(site.point_of(asked.estimate), asked.sensitivity) if asked else (None, own)
+    found = SiteFile(
+        round=asked.round + 1 if asked else 1,
+        site=checksum,
+        model=model,
+        coefficients=job.plan.parameters.names,
+        n_subjects=site.extent.subjects,
+        n_clusters=own.n_clusters,
+        n_observations=site.extent.responses,
+        step=site.step,
+        has_root=root is not None,
+        alone=alone,
+        together=together,
+        jackknife=None if sums.jackknife is None else JackknifeSums(*sums.jackknife),
+        answers=asked.digest if asked else None,
+        asked=asked.estimate.values if asked else None,
+        sites=asked.sites if asked else {},
+    )
+    return found, list(job.warnings)
+
+
+def _checksum(encoding: Encoding, options: Options, frame: Frame, _weights: Array) -> int:
+    """Of who has which outcomes, in any order."""
+    subjects, outcome = keys(frame[options.subject]), encoding.outcome
+    if outcome.levels is None:
+        y = encoding.y(frame, options.model.outcome_family()).astype(float).view(np.uint64)
+    else:  # their codes change with the other sites' levels
+        y = keys(outcome.labels(frame)).view(np.uint64)
+    return int(mix(mix(subjects) ^ y).sum())
+
+
+def _check_asked(asked: RoundFile, model: SharedModel, checksum: str) -> None:
+    if difference := shared.difference(asked.model, model):
+        raise InputError(f"--like gives the model of all the sites, but {difference}. Leave the option out.")
+    if checksum not in asked.sites:
+        raise InputError(
+            "These responses are not those of any site in the first round: the data or the options for reading them "
+            "have changed. Use the same, or begin the rounds again."
+        )
+    p, estimate = len(shared.Columns.of(asked.model).parameters.names), asked.estimate
+    if (estimate.values.shape, asked.sensitivity.shape) != ((p + len(estimate.others),), (p, p)) or estimate.lag <= 0:
+        raise InputError("The file that --like names is damaged: its numbers do not fit its model. Ask for it again.")
+
+
+@dataclass(frozen=True)
+class _Site:
+    job: Job
+    cells: Bag[Assembled]
+    extent: Extent
+
+    @classmethod
+    def of(cls, job: Job) -> _Site:
+        cells = job.keep(cut(job).bag, lambda item: item.n_bytes)
+        return cls(job, cells, cells.map(lambda item: item.cell and item.cell.extent).total("reading"))
+
+    @property
+    def model(self) -> Model:
+        return self.job.options.model
+
+    @property
+    def step(self) -> float:
+        clock = self.job.plan.clock
+        return float(clock.step) if clock and self.model.needs().order else 1.0
+
+    def root(self) -> Point | None:
+        with suppress(NoRootError, np.linalg.LinAlgError):
+            if not self.extent.too_few_values:
+                found = Passes(self.cells, self.job.plan, self.model, {0: self.extent}, None).converge(None)
+                return found.points[TOGETHER, 0] if found.model == self.model else None
+        return None
+
+    def _outline(self, scope: Scope) -> Outline:
+        average = self.model.outcome_family().start_mean(self.extent.outcome_sum, self.extent.responses)
+        of_cell = partial(at_a_point.outline, self.model, average, point=Point(np.zeros(0), scope))
+        return self.cells.map(lambda item: item.cell and of_cell(item.cell.data)).total("preparing")
+
+    def start(self) -> Point:
+        scope = Scope(self.extent, shared=True)
+        return Point(self._outline(scope).guess / self.extent.responses, scope)
+
+    def point_of(self, place: Position) -> Point:
+        """Its rho is for the coordinator's lag, and is held within what is possible here."""
+        scope = Scope(replace(self.extent, lags={place.lag / self.step: 1}), shared=True)
+        outline, parameters = self._outline(scope), self.job.plan.parameters
+        if outline.extra != place.others:
+            raise InputError("The file that --like names is damaged: it has other parameters. Ask for it again.")
+        p = len(parameters.names)
+        working = np.append(parameters.to_working @ place.values[:p], place.values[p:])
+        return Point(np.clip(working, outline.low, outline.high), scope)
+
+    def summed(self, point: Point, of_all: Array | None) -> tuple[SummedAt, _CellSums]:
+        """In the user's coefficients, since the working basis has this site's means. `of_all` is the whole's A."""
+        job, model, basis = self.job, self.model, np.eye(len(point.params))
+        p = len(job.plan.parameters.names)
+        basis[:p, :p] = job.plan.parameters.basis
+        of_cell = partial(_of_cell, model, point, basis[:p, :p], of_all)
+        sums: _CellSums = self.cells.map(partial(_if_filled, job.cutter, of_cell)).total("summing")
+        back, others = np.linalg.inv(basis).T, self._outline(point.scope).extra
+        assert isinstance(model, GEE)
+        correlation = CORRELATIONS[model.correlation].of(point.scope.extent, model.rho)
+        place = Position(basis @ point.params, others, correlation.unit * self.step)
+        variance = back[:p, :p] @ sums.variance @ back[:p, :p].T
+        return SummedAt(place, back @ sums.scores, back @ sums.sensitivity @ back.T, variance), sums
+
+
+def _if_filled(cutter: Cutter, function: Callable[[Filled], _CellSums], item: Assembled) -> _CellSums | None:
+    with naming(cutter.plan, item.group, 0):
+        return None if item.cell is None else function(item.cell)
+
+
+def _of_cell(model: Model, point: Point, basis: Array, of_all: Array | None, cell: Filled) -> _CellSums:
+    equations, p = model.bind(cell.data, point.scope), len(basis)
+    if (last := evaluate_if_defined(equations, point.params)) is None:
+        raise FitError(
+            "some mean is impossible at the coordinator's estimate. Begin again with the family's usual link."
+        )
+    u = cell.place.by_cluster(last.scores).transformed(np.eye(len(point.params), p))
+    if of_all is None:
+        return _CellSums(last.total, last.sensitivity, u.cross(u), len(u), None)
+    weights = generalised_inverse(basis.T @ of_all @ basis)
+    own = cell.place.deletions(np.arange(len(u)), partial(equations.deletions, point.params, last, count=p))
+    e = jackknife.after_deletion(u @ weights.T, weights, own.transformed(right=np.eye(p, p + 1))) @ basis.T
+    corrected = e @ of_all.T
+    sums = corrected.T @ corrected, np.sum(e**2, axis=0), np.sum(e**4, axis=0)
+    return _CellSums(last.total, last.sensitivity, u.cross(u), len(u), sums)
