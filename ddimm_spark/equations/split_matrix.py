@@ -10,6 +10,8 @@ from scipy.sparse import csr_array, vstack
 
 from ddimm_spark.arrays import Array
 
+_WELL_FILLED = 0.1
+
 
 @dataclass(frozen=True)
 class SplitMatrix:
@@ -68,6 +70,11 @@ class SplitMatrix:
     @property
     def rest(self) -> csr_array:
         return csr_array(self.shape) if self.sparse is None else self.sparse
+
+    @property
+    def _is_well_filled(self) -> bool:
+        """Its products are then quicker written out, as for the years of a panel."""
+        return self.sparse is not None and self.sparse.nnz > _WELL_FILLED * len(self) * self.width
 
     @property
     def nbytes(self) -> int:
@@ -130,6 +137,9 @@ class SplitMatrix:
 
     def cross(self, other: SplitMatrix) -> Array:
         """self' other."""
+        if other is self and self._is_well_filled:
+            whole = self.toarray()
+            return whole.T @ whole
         product = np.zeros((self.width, other.width))
         if self.sparse is not None and other.sparse is not None:
             product = (self.sparse.T.tocsr() @ other.sparse).toarray()
@@ -180,6 +190,9 @@ class SplitMatrix:
 
     def quadratic(self, matrix: Array) -> Array:
         """Each row's x' M x, for a symmetric M."""
+        if self._is_well_filled:
+            whole = self.toarray()
+            return np.vecdot(whole @ matrix, whole)
         through_dense = np.dot(self.dense, matrix[np.ix_(self.places, self.places)])
         if self.sparse is None:
             return np.einsum("ij,ij->i", through_dense, self.dense)

@@ -146,6 +146,12 @@ class Design:
     def variables(self) -> list[str]:
         return list(dict.fromkeys(name for factor in self.factors for name in factor.variables))
 
+    @property
+    def of_words(self) -> list[str]:
+        """The variables of the categories that have some word among their levels."""
+        categories = [factor for factor in self.factors if any(isinstance(one, str) for one in factor.levels or ())]
+        return [name for factor in categories for name in factor.variables]
+
     def references(self) -> dict[str, Any]:
         """The level of each category that no column marks."""
         marked: dict[int, set[int]] = {}

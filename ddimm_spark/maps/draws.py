@@ -75,7 +75,9 @@ def _of_signs(outcomes: Outcomes, weights: Array, residuals: Array, row: Array, 
     c = a_inverse @ row
     u, s = by_unit(residuals[..., None] * x[:, None]), by_unit(x @ c.T * residuals)
     q = by_unit((x @ c.T * weights)[..., None] * x[:, None]).swapaxes(0, 1) @ a_inverse
-    partners = (u.swapaxes(0, 1) @ (q.mT @ q) - 2 * s.T[..., None] * q).swapaxes(0, 1)
+    partners = np.empty_like(u)
+    np.matmul(u.swapaxes(0, 1), q.mT @ q, out=partners.swapaxes(0, 1))
+    partners -= 2 * s[..., None] * q.swapaxes(0, 1)
     total, with_partners = ((signs @ one.reshape(len(u), -1)).reshape(-1, *u.shape[1:]) for one in (u, partners))
     whole = np.einsum("gl,gl->l", s, s)
     variance = whole + np.einsum("blp,blp->bl", total, with_partners)

@@ -90,13 +90,6 @@ class Plan:
                     "Recode it."
                 )
             columns[outcome.name] = replace(outcome, order=tuple(sorted(outcome.order, key=lambda word: word == level)))
-        for factor in (factor for factor in self.encoding.mean.factors if len(factor.variables) == 1):
-            column, has_words = (
-                columns.get(factor.variables[0]),
-                any(isinstance(one, str) for one in factor.levels or ()),
-            )
-            if column is not None and column.may_be_text and has_words:
-                columns[column.name] = replace(column, kind="category")
         if self.clock is not None and (time := columns.get(self.clock.variable)) is not None and self.clock.levels:
             order = tuple(dict.fromkeys([*self.clock.levels, *time.order]))
             columns[time.name] = replace(time, kind="category", as_rank=True, order=order)

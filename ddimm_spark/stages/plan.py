@@ -28,7 +28,7 @@ from ddimm_spark.stages.job import Earlier, Job, Opened
 
 def plan(opened: Opened, like: Earlier | None, given: GivenLevels | None = None) -> Job:
     """In a large text file, a category may look like numbers at first. If a word turns up, it is read again as text."""
-    as_text: list[str] = []
+    as_text = like.plan.encoding.mean.of_words if like else []
     while True:
         try:
             return _plan(opened, like, given, as_text)

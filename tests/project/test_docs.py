@@ -58,7 +58,7 @@ def test_the_reference_names_everything_public():
     flags = {
         action.option_strings[0] for parser in parsers().values() for action in parser._actions if action.option_strings
     }
-    classes = (ddimm.Result, ddimm.Partition, ddimm.ConfidenceDistribution, ddimm.Map)
+    classes = (ddimm.Result, ddimm.Partition, ddimm.ConfidenceDistribution, ddimm.Map, ddimm.Sites)
     members = {name for owner in classes for name in dir(owner) if not name.startswith("_")} | set(OF_A_CELL)
     keys = ddimm.fit("y ~ x1", ddimm.simulate(subjects=50, responses=4), subject="id").to_dict()
     names = {*flags, *members, *keys, *ddimm.__all__, *FUNCTIONS, *NUMPY, *STATEFUL, *r_dialect.FUNCTIONS} - {"-h"}

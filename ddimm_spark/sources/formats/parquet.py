@@ -23,6 +23,7 @@ from ddimm_spark.sources.sought import Sought
 from ddimm_spark.sources.tables import pandas_categories
 
 _FOOTERS_AT_ONCE = 16  # from a remote store
+_COLUMNS_AT_ONCE = 2048
 _BUFFER_BYTES = 1 << 20
 _SPARKS_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 _NO_ROWS = np.zeros(0, dtype=np.int64)
@@ -45,6 +46,11 @@ class ParquetSplit:
     projection: Projection
     deleted: Array  # places among its own rows
     text_columns: list[str]  # read as dictionaries, which spares building each string
+    footer: pq.FileMetaData | None = None  # which takes long to parse if there are very many columns
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An executor reads the footer for itself."""
+        return ParquetSplit, tuple(value for name, value in vars(self).items() if name != "footer")
 
     def read(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
         wanted = [name for name in columns if name not in self.constants]
@@ -56,12 +62,19 @@ class ParquetSplit:
         with reading(self.location), self.location.system.open_input_file(self.location.path) as stream:
             file = pq.ParquetFile(
                 stream,
+                metadata=self.footer,
                 read_dictionary=[name for name in self.text_columns if name in stored],
                 pre_buffer=in_object_store,
                 buffer_size=0 if in_object_store else _BUFFER_BYTES,
                 coerce_int96_timestamp_unit="us",  # nanoseconds overflow past the year 2262
             )
-            yield from file.iter_batches(rows, self.row_groups, stored, use_threads=False)
+            if len(stored) > _COLUMNS_AT_ONCE and self.n_rows <= rows:  # an open column takes more room than its values
+                some = (stored[first : first + _COLUMNS_AT_ONCE] for first in range(0, len(stored), _COLUMNS_AT_ONCE))
+                parts = [file.read_row_groups(self.row_groups, names, use_threads=False) for names in some]
+                names = [name for part in parts for name in part.column_names]
+                yield from pa.table([column for part in parts for column in part.columns], names=names).to_batches()
+            else:
+                yield from file.iter_batches(rows, self.row_groups, stored, use_threads=False)
 
     def _without_deleted(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         first = 0
@@ -139,7 +152,9 @@ class _Footer:
             first, size = firsts[groups[0]], int(sizes[groups].sum())
             deleted = _within(self.deleted, first, first + size)
             if n_rows := size - len(deleted):
-                yield ParquetSplit(self.location, file, groups, n_rows, self.constants, self.projection, deleted, text)
+                yield ParquetSplit(
+                    self.location, file, groups, n_rows, self.constants, self.projection, deleted, text, self.metadata
+                )
 
 
 def _retyped_by_spark(metadata: pq.FileMetaData) -> TableColumns:

@@ -68,9 +68,10 @@ class TextSplit:
         """These columns as text; with none, the first, for the number of rows. Names may repeat, so places stand in."""
         places = {name: str(at) for at, name in enumerate(self.names)}
         wanted, every = [places[name] for name in names] or ["0"], [str(at) for at in range(len(self.names))]
+        content = _owned(lines + "\n")
         return arrow_csv.read_csv(
-            pa.BufferReader(_owned(lines + "\n")),
-            arrow_csv.ReadOptions(column_names=every, use_threads=False, block_size=1 << 30),
+            pa.BufferReader(content),
+            arrow_csv.ReadOptions(column_names=every, use_threads=False, block_size=content.size + 1),
             arrow_csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
             arrow_csv.ConvertOptions(
                 include_columns=wanted,

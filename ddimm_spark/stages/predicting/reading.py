@@ -42,14 +42,15 @@ def find(source: Source, plan: Plan, options: Options, needed: Collection[str], 
     if plan.clock is not None and options.time and (plan.clock.levels or wanted[options.time] == "visit"):
         wanted[options.time] = "label" if plan.clock.levels else "time"  # the plan knows their order
     optional |= set(subset.variables if subset else ()) - set(needed)
+    as_text = plan.encoding.mean.of_words
     try:
-        found = find_variables(source, [], wanted, options, subset, optional)
+        found = find_variables(source, [], wanted, options, subset, optional, as_text)
     except InputError:
         if not options.covariates:
             raise
         found = None
     if found is None or (joins and options.covariates):
-        found = find_variables(source, other_tables(options), wanted, options, subset, optional)
+        found = find_variables(source, other_tables(options), wanted, options, subset, optional, as_text)
     reader = plan.pinned(found.reader)
     if plan.clock is None or (name := plan.clock.variable) not in needed or name not in reader.columns:
         return found._replace(reader=reader)
