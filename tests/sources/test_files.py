@@ -341,7 +341,7 @@ def test_an_r_list_of_data_frames_is_stacked(tmp_path, clean, named):
         check(tmp_path / name, clean)
     first = "part 0" if named else "1"
     assert fit(tmp_path / "a.rds", blocks="element").blocks[0] == first
-    assert fit(tmp_path / "a.rds", sheet=first).n_observations == len(parts["part 0"])
+    assert fit(tmp_path / "a.rds", sheet=first).n_observations == parts["part 0"].y.count()
 
 
 def test_unlike_data_frames_in_an_r_list_are_chosen_as_sheets_are(tmp_path, clean):

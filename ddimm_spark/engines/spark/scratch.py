@@ -11,7 +11,6 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 import pyarrow as pa
-from pyspark.sql import Observation
 
 from ddimm_spark.engines.spark.executors import is_local
 from ddimm_spark.engines.spark.failures import plain_errors
@@ -53,19 +52,18 @@ def _remove(folder: Location) -> None:
         folder.delete()
 
 
-def functions_for(frame: Any) -> Any:
-    """pyspark's own module chooses between classic Spark and Connect by the environment, and not by the frame."""
-    return import_module(
-        "pyspark.sql.connect.functions" if ".connect." in type(frame).__module__ else "pyspark.sql.functions"
-    )
+def module_for(frame: Any, name: str) -> Any:
+    """A module of pyspark.sql. Its own choose between classic Spark and Connect by the environment, not the frame."""
+    package = "pyspark.sql.connect" if ".connect." in type(frame).__module__ else "pyspark.sql"
+    return import_module(f"{package}.{name}")
 
 
 def written(frame: Any, schema: pa.Schema, scratch: Scratch, label: str) -> Source:
     """The frame's columns have `plain` names, and the schema has their own."""
-    names, counted = plain(schema.names), Observation()
+    names, counted = plain(schema.names), module_for(frame, "observation").Observation()
     settings = {"compression": "none", "parquet.enable.dictionary": False, "parquet.block.size": _BYTES_A_ROW_GROUP}
     with plain_errors():
-        functions = functions_for(frame)
+        functions = module_for(frame, "functions")
         for name, kind in zip(names, schema.types, strict=True):
             if kind in (pa.string(), pa.large_string()):
                 settings[f"parquet.enable.dictionary#{name}"] = True
