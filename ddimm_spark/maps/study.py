@@ -94,6 +94,8 @@ def study_of(inputs: Opened, own: MapOptions) -> tuple[Study, Source, list[str]]
         roles[own.location] = "label"
     if own.scans:
         check_known([own.scans[0]], request.outcome.variables, "--images names {name}, which is not the outcome.")
+        if own.scans[0] in _beside_the_outcome(request):
+            raise InputError(f"{own.scans[0]} is in the scans, so it can only be the outcome. Use it nowhere else.")
         roles = {name: role for name, role in roles.items() if name != own.scans[0]} | {own.scans[1]: "label"}
     reader, sample, warnings = find_variables(source, tables, roles, options, subset_of(options))
     outcome, row_reader = _outcome(reader, request, own), _row_reader(reader, request, own)
@@ -122,18 +124,23 @@ def _outcome(reader: Reader, request: Request, own: MapOptions) -> str:
     return own.scans[0] if own.scans else (spread or variables)[0]
 
 
+def _beside_the_outcome(request: Request) -> set[str]:
+    return {name for factor in (*request.factors, *request.numeric) for name in factor.variables}
+
+
 def _row_reader(reader: Reader, request: Request, own: MapOptions) -> Reader | None:
-    layout = reader.layout
+    """None unless the outcome, a number, is all that differs between the locations of a stored row."""
     if own.scans:
         return reader
-    spread, others = (
-        [*layout.wide, *layout.arrays],
-        {name for f in (*request.factors, *request.numeric) for name in f.variables},
-    )
-    others |= set(reader.subset.variables if reader.subset else ())
+    layout = reader.layout
+    spread = [*layout.wide, *layout.arrays]
+    if len(spread) != 1 or reader.columns[spread[0]].kind != "number":
+        return None
+    used = _beside_the_outcome(request) | set(reader.subset.variables if reader.subset else ())
+    if used & {*spread, *layout.fields, layout.position}:
+        return None
     fields = [name for name in layout.fields if name != layout.position]
-    names_each_column = own.location in (None, layout.position) or fields == [own.location]
-    if len(spread) != 1 or not names_each_column or others & {*spread, *layout.fields, layout.position}:
+    if own.location not in (None, layout.position) and fields != [own.location]:  # several columns are one location
         return None
     columns = {name: column for name, column in reader.columns.items() if name not in spread}
     of_rows = replace(layout, wide={}, arrays={}, fields={}, position=None)

@@ -29,7 +29,13 @@ _VALUES_AT_ONCE = 1 << 23
 def cut_table(study: Study, source: Source, engine: Engine, location: str | None) -> CutMap:
     reader = study.reader
     if study.row_reader is None:
-        return _cut_long(study, source, engine, location or reader.layout.position or "")
+        location = location or reader.layout.position or ""
+        found = _cut_long(study, source, engine, location)
+        if reader.layout.wide and location == reader.layout.position:
+            positions = np.asarray(reader.layout.fields[location]).tolist()
+            names = dict(zip(positions, _labels_of_columns(reader.layout), strict=True))
+            return found._replace(locations=[names[position] for position in found.locations])
+        return found
     columns = reader.stored(reader.variables)
     if reader.layout.arrays:
         lengths = engine.splits(source, reader.stored([study.outcome]), reader.width).map(partial(_longest, reader))

@@ -129,18 +129,24 @@ def _sensitivity(cell: Cell, weights: Array) -> Array:
 
 
 def _from_first_rows(design: DesignMatrix) -> DesignMatrix:
-    """With each plain number less its value in the subject's first row, which the subject's level takes up.
+    """With each number less its value in the subject's first row, which the subject's level takes up.
 
-    So a number loses no digits to its size, and one that never changes is exactly zero.
+    So a number loses no digits to its size, and one that never changes is exactly zero. That does not hold for one
+    that is multiplied by a category that changes, which is left as it is.
     """
     parts, changes = [], {}
     for part in design.parts:
-        if part.codes is None and part.values is not None:
-            values, name = design.variable(part.values), f"change in {part.values}"
-            changes[name] = np.subtract(values, np.repeat(values[design.starts[:-1]], design.sizes), dtype=float)
+        if part.values is not None and (part.codes is None or not _change_in(design, part.codes).any()):
+            name = f"change in {part.values}"
+            changes[name] = _change_in(design, part.values)
             parts.append(part._replace(values=name))
         else:
             parts.append(part)
     used = {name for part in parts for name in (part.values, part.codes)}
     by_response = {name: values for name, values in design.by_response.items() if name in used} | changes
     return replace(design, parts=tuple(parts), by_response=by_response)
+
+
+def _change_in(design: DesignMatrix, name: str) -> Array:
+    values = design.variable(name)
+    return np.subtract(values, np.repeat(values[design.starts[:-1]], design.sizes), dtype=float)

@@ -156,7 +156,9 @@ class Curves:
 
     def words(self, marked: Array, begins: Array, ends: Array, clock: Clock) -> str:
         """For the marked ones among some consecutive pieces of the axis. A span may run round a cycle's end."""
-        found = spans(marked, circular=bool(self.period))
+        found, times = spans(marked, circular=bool(self.period)), np.array(self.times)
+        begins = np.where(self.has_data(begins), begins, times[np.searchsorted(times, begins) % len(times)])
+        ends = np.where(self.has_data(ends), ends, times[np.searchsorted(times, ends) - 1])
         in_words = []
         for first, last in found:
             shown = dict.fromkeys([self.show(begins[first], clock), self.show(ends[last], clock)])

@@ -13,7 +13,7 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.correlations import ALMOST_ONE
 from ddimm_spark.equations.matrices import generalised_inverse, independent, solve_subset
-from ddimm_spark.errors import InputError, listing
+from ddimm_spark.errors import FitError, InputError, listing
 from ddimm_spark.gmm import checks
 from ddimm_spark.gmm.distributions import Test, difference
 from ddimm_spark.gmm.moments import Moments, Quadratic
@@ -25,7 +25,7 @@ from ddimm_spark.sites.shared import Columns
 
 # The last step of a round that ends them. What is left after it is some hundred times less.
 _SMALL_STEP = 0.1  # standard errors
-_SMALL_CHANGE = 0.01  # in rho, as a share of 1 − rho²; in alpha, of 1 + alpha
+_SMALL_CHANGE = 0.01  # in rho, as a share of 1 − rho²; in alpha, of 1 + alpha; in an error, of itself
 _LIMITS = {"alpha": (0, np.inf), "scale": (1e-300, np.inf), "rho": (-0.999, ALMOST_ONE)}
 
 
@@ -77,9 +77,7 @@ def coordinate(files: Mapping[str, SiteFile], small_sample: bool) -> Coordinated
     if not lacks_some:
         checks.identified(whole.A, columns.parameters)
     inverse = generalised_inverse(whole.A)
-    theta, n_cuts = inverse @ whole.b, len(whole.b) - len(columns.design.columns)
-    if not whole.A.any():  # no site has all the ordered categories
-        theta[len(theta) - n_cuts :] = np.arange(1, n_cuts + 1)
+    theta = inverse @ whole.b if whole.A.any() else _equal_shares(model, len(whole.b))
     estimate = _inference(sites, theta, inverse, whole.V, small_sample)
     place = _first_place(sites, theta) if first.together is None else _next_place(sites, theta)
     step, settled = _progress(sites, place, estimate)
@@ -90,7 +88,7 @@ def coordinate(files: Mapping[str, SiteFile], small_sample: bool) -> Coordinated
         next=RoundFile(first.round, model, names, place, whole.A),
         estimate=estimate,
         step=step,
-        converged=settled and step <= _SMALL_STEP,
+        converged=settled and step <= _SMALL_STEP and _errors_have_settled(sites, inverse, whole.V),
         agreement=difference((objective.objective, objective.df), (0.0, 0), None) if whole.A.any() else None,
     )
 
@@ -125,29 +123,45 @@ def _check_together(files: Mapping[str, SiteFile]) -> dict[str, str]:
 
 
 def _change(path: str, file: SiteFile, model: SharedModel, joint: Columns) -> Array:
-    """Zero for a site that lacks some ordered category, whose first round then only tells its levels."""
+    """The matrix that makes a site's coefficients from the joint ones.
+
+    It is zero for a site that lacks some ordered category, whose first round then only tells its levels.
+    """
     own = Columns.of(file.model)
-    p, q = len(own.parameters.names), len(own.parameters.names) + len(file.alone.at.others)
-    is_later = file.round > 1
-    fits = own.parameters.names == file.coefficients and (not is_later or file.coefficients == joint.parameters.names)
-    fits &= 0 < file.n_clusters <= file.n_subjects <= file.n_observations < 2**62 and file.round > 0
-    fits &= (
-        (file.together is not None)
-        == (file.jackknife is not None)
-        == (file.asked is not None and file.asked.shape == (q,))
-        == is_later
-    )
-    for sums in filter(None, (file.alone, file.together)):
-        shapes = [part.shape for part in (sums.at.values, sums.scores, sums.sensitivity, sums.variance)]
-        fits &= shapes == [(q,), (q,), (q, q), (p, p)] and sums.at.lag > 0 and bool(sums.variance.diagonal().min() >= 0)
-        fits &= sums.at.others == _others(model)
-    if (sums_of_it := file.jackknife) is not None:
-        fits &= [part.shape for part in vars(sums_of_it).values()] == [(p, p), (p,), (p,)]
-    if not fits:
+    if not _is_sound(file, own.parameters.names, joint.parameters.names, _others(model)):
         raise InputError(f"{path} is damaged: its numbers do not fit its model. Ask for it again.")
     if len(file.model.outcome_levels or ()) < len(model.outcome_levels or ()):
-        return np.zeros((p, len(joint.parameters.names)))
+        return np.zeros((len(own.parameters.names), len(joint.parameters.names)))
     return joint.in_terms_of(own)
+
+
+def _is_sound(file: SiteFile, own: list[str], joint: list[str], others: list[str]) -> bool:
+    """Whether it has the parts that its round calls for, in the sizes that these parameters call for."""
+    p, q, is_later = len(own), len(own) + len(others), file.round > 1
+    later_parts = file.together, file.jackknife, file.asked
+    conditions = [
+        file.round > 0,
+        file.coefficients == own,
+        not is_later or own == joint,
+        0 < file.n_clusters <= file.n_subjects <= file.n_observations < 2**62,
+        all((part is not None) == is_later for part in later_parts),
+        file.asked is None or file.asked.shape == (q,),
+        file.jackknife is None or [part.shape for part in vars(file.jackknife).values()] == [(p, p), (p,), (p,)],
+    ]
+    for sums in filter(None, (file.alone, file.together)):
+        shapes = [part.shape for part in (sums.at.values, sums.scores, sums.sensitivity, sums.variance)]
+        conditions.append(shapes == [(q,), (q,), (q, q), (p, p)] and bool(sums.variance.diagonal().min() >= 0))
+        conditions.append(sums.at.lag > 0 and sums.at.others == others)
+    return all(conditions)
+
+
+def _equal_shares(model: SharedModel, n_parameters: int) -> Array:
+    """Where to begin if no site has all the ordered categories. The intercept is first, and the cuts are last."""
+    theta, count = np.zeros(n_parameters), len(model.outcome_levels or ())
+    if count:
+        thresholds = shared.options_of_file(model).model.outcome_family().link(np.arange(1, count) / count)
+        theta[0], theta[n_parameters - count + 2 :] = -thresholds[0], thresholds[1:] - thresholds[0]
+    return theta
 
 
 def _others(model: SharedModel) -> list[str]:
@@ -157,9 +171,9 @@ def _others(model: SharedModel) -> list[str]:
 
 
 def _inference(sites: Sequence[Site], theta: Array, inverse: Array, variance: Array, corrected: bool) -> Inference:
-    """The jackknife needs the whole's A, so the first round has the plain sandwich."""
+    """The jackknife needs the whole's A, so a round that was given none has the plain sandwich."""
     sums = [site.file.jackknife for site in sites if site.file.jackknife is not None]
-    if not (sums and corrected):
+    if not (corrected and any(one.squares.any() for one in sums)):
         return Inference.asymptotic(theta, inverse @ variance @ inverse.T)
     n = sum(site.file.n_clusters for site in sites)
     variance, squares, fourth_powers = (
@@ -210,5 +224,18 @@ def _progress(sites: Sequence[Site], place: Position, estimate: Inference) -> tu
     shares = [
         change / (1 - value**2 if name == "rho" else 1 + value) for name, value, change in others if name != "scale"
     ]
-    steps = changes[:p] / np.sqrt(np.abs(estimate.covariance.diagonal()))
+    if not (estimate.covariance.diagonal() > 0).all():
+        raise FitError("Some estimate has no error, as after a perfect fit. Begin again with a simpler model.")
+    steps = changes[:p] / np.sqrt(estimate.covariance.diagonal())
     return float(steps.max()), max(shares, default=0) <= _SMALL_CHANGE
+
+
+def _errors_have_settled(sites: Sequence[Site], inverse: Array, plain_variance: Array) -> bool:
+    """The sites' jackknife took the last round's A. It is off by about its correction times the change in A."""
+    sums = [site.file.jackknife for site in sites if site.file.jackknife is not None]
+    before = np.sqrt(np.abs(np.sum([one.squares for one in sums], axis=0)))
+    now, plain = (
+        np.sqrt(np.abs(np.vecdot(inverse @ variance, inverse)))
+        for variance in (np.sum([one.variance for one in sums], axis=0), plain_variance)
+    )
+    return bool((np.abs((now - plain) * (now - before)) < _SMALL_CHANGE * plain * now).all())

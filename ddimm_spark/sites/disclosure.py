@@ -100,7 +100,7 @@ class _Counter:
         for term in terms:
             codes = [self._codes(field, numbers[field]) for field in term]
             in_term = np.logical_and.reduce([np.ones(len(subjects), dtype=bool), *(~np.isnan(one) for one in codes)])
-            for outcome, marks in self._outcomes(numbers[_OUTCOME], overall=not term):
+            for outcome, marks in self._outcomes(numbers[_OUTCOME]):
                 rows = np.flatnonzero(in_term & marks)
                 rows = rows[np.lexsort([one[rows] for one in (subjects, *codes)])]
                 edges = np.flatnonzero(breaks([np.zeros(len(rows)), *(one[rows] for one in codes)]))
@@ -123,11 +123,11 @@ class _Counter:
             return f"{factor.name}{f', column {field[1] + 1},' if field[1] else ''} other than 0"
         return f"{factor.name} = {label(code if factor.levels is None else factor.levels[int(code)])}"
 
-    def _outcomes(self, y: Array, overall: bool) -> Iterator[tuple[list[str], Array]]:
+    def _outcomes(self, y: Array) -> Iterator[tuple[list[str], Array]]:
         outcome = self.encoding.outcome
         yield [], np.ones(len(y), dtype=bool)
         if outcome.levels is not None:
-            yield from (([f"{outcome.name} = {level}"], y == at) for at, level in enumerate(outcome.levels) if overall)
+            yield from (([f"{outcome.name} = {level}"], y == at) for at, level in enumerate(outcome.levels))
         elif self.family.name == "binomial":
             yield from (
                 ([f"an event ({outcome.name})"], y > 0),

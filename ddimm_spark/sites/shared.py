@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.declare import flag
-from ddimm_spark.errors import InputError
+from ddimm_spark.errors import InputError, listing
 from ddimm_spark.formulas import learn
 from ddimm_spark.formulas.design import Design, Factor
 from ddimm_spark.formulas.request import Request
@@ -22,7 +24,8 @@ from ddimm_spark.responses.text import BINARY
 from ddimm_spark.sites.files import Level, SharedModel
 
 OF_THE_MODEL = ("formula", "family", "link", "correlation", "rho", "alpha", "offset", "weights", "subset")
-_OF_THE_DATA = ("subject", "time", "cluster", "wide", "missing", "timezone")  # a site may have its own
+_OF_READING = ("wide", "missing", "timezone")
+_OF_THE_DATA = ("subject", "time", "cluster", *_OF_READING)  # a site may have its own
 _NOT_OFFERED = ("per_block", "curves", "margins", "diagnostics", "out", "sampling_weights", "strata", "psu", "fpc")
 
 
@@ -69,19 +72,60 @@ def difference(a: SharedModel, b: SharedModel) -> str | None:
 
 
 def joint(models: Sequence[SharedModel]) -> SharedModel:
+    """An option for reading files is passed on only if every site gave it."""
     first = models[0]
-    levels = {name: _all_of([model.levels[name] for model in models]) for name in first.levels}
-    outcome = first.outcome_levels and _all_of([model.outcome_levels or [] for model in models])
-    return replace(first, levels=levels, outcome_levels=outcome)
+    differing = [
+        name for name in _OF_READING if any(one.options.get(name) != first.options.get(name) for one in models)
+    ]
+    levels = {name: _all_levels([model.levels[name] for model in models]) for name in first.levels}
+    outcome = first.outcome_levels and _all_in_order([model.outcome_levels or [] for model in models])
+    return replace(first, options=first.options | dict.fromkeys(differing), levels=levels, outcome_levels=outcome)
 
 
-def _all_of(lists: Sequence[list[Level]]) -> list[Level]:
-    """In the order of a site that has them all, and otherwise sorted."""
-    known = {str(label(level)): level for levels in lists for level in levels}
-    if whole := next((levels for levels in lists if len(levels) == len(known)), None):
-        return whole
+def _all_levels(lists: Sequence[list[Level]]) -> list[Level]:
+    """In the order of a site that has them all, or else in one that suits every site, or else sorted."""
+    everything = _sorted(lists)
+    whole = next((levels for levels in lists if len(levels) == len(everything)), None)
+    return whole or _merged(lists, everything) or everything
+
+
+def _all_in_order(lists: Sequence[list[Level]]) -> list[Level]:
+    """Of an ordered outcome. The order of words is never guessed."""
+    everything = _sorted(lists)
+    found = _merged(lists, everything)
+    if found is None or (isinstance(found[0], str) and found != _merged(lists, everything[::-1])):
+        raise InputError(
+            f"The sites do not settle one order for the outcome's levels: {listing(everything)}. Have each write "
+            "them all into the formula, as in C(y, levels=['none', 'mild', 'bad'])."
+        )
+    return found
+
+
+def _sorted(lists: Sequence[list[Level]]) -> list[Level]:
+    known = {_word(level): level for levels in lists for level in levels}
     are_numbers = not any(isinstance(level, str) for level in known.values())
     return in_order(known.values() if are_numbers else known, ())
+
+
+def _merged(lists: Sequence[list[Level]], preferred: list[Level]) -> list[Level] | None:
+    """An order that keeps that of each list, if there is one. Where they leave a choice, it is as `preferred`."""
+    places = {_word(level): at for at, level in enumerate(preferred)}
+    sorter = TopologicalSorter[int](dict.fromkeys(places.values(), ()))
+    for before, after in (pair for levels in lists for pair in pairwise(levels)):
+        sorter.add(places[_word(after)], places[_word(before)])
+    try:
+        sorter.prepare()
+    except CycleError:
+        return None
+    found, ready = [], list[int]()
+    while ready := sorted([*ready, *sorter.get_ready()]):
+        found.append(preferred[ready[0]])
+        sorter.done(ready.pop(0))
+    return found
+
+
+def _word(level: Level) -> str:
+    return str(label(level))
 
 
 class Columns(NamedTuple):
@@ -112,7 +156,7 @@ class Columns(NamedTuple):
 
 
 def _words(factor: Factor) -> list[str]:
-    return [str(label(level)) for level in factor.levels or ()]
+    return [_word(level) for level in factor.levels or ()]
 
 
 def _made_up(design: Design, words: Mapping[str, Array], numbers: Mapping[tuple[int, int], Array], n: int) -> Array:

@@ -186,9 +186,7 @@ def _if_filled(cutter: Cutter, function: Callable[[Filled], _CellSums], item: As
 def _of_cell(model: Model, point: Point, basis: Array, of_all: Array | None, cell: Filled) -> _CellSums:
     equations, p = model.bind(cell.data, point.scope), len(basis)
     if (last := evaluate_if_defined(equations, point.params)) is None:
-        raise FitError(
-            "some mean is impossible at the coordinator's estimate. Begin again with the family's usual link."
-        )
+        raise FitError("some mean is impossible at the coordinator's estimate. Begin again with a log or logit link.")
     u = cell.place.by_cluster(last.scores).transformed(np.eye(len(point.params), p))
     if of_all is None:
         return _CellSums(last.total, last.sensitivity, u.cross(u), len(u), None)

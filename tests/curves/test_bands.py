@@ -135,10 +135,10 @@ def test_the_band_holds_the_pointwise_interval_with_very_few_subjects():
 
 def test_runs_in_different_working_bases_combine_to_the_same_band(tmp_path):
     data = binary(300).assign(x2=lambda d: d.x2 + 1e4 + d.id % 2)
-    halves = [fit(half, out=tmp_path / str(odd), **OPTIONS) for odd, half in data.groupby(data.id % 2)]
-    forwards, backwards = ddimm.combine(*halves), ddimm.combine(*reversed(halves))
-    np.testing.assert_allclose(reach(forwards), reach(backwards), rtol=1e-5)
-    assert np.median(reach(forwards) / reach(fit(data, **OPTIONS))) == pytest.approx(1, abs=0.02)
+    options = OPTIONS | {"family": "gaussian"}  # for which the combination is exact
+    halves = [fit(half, out=tmp_path / str(odd), **options) for odd, half in data.groupby(data.id % 2)]
+    for ordered in (halves, halves[::-1]):
+        np.testing.assert_allclose(reach(ddimm.combine(*ordered)), reach(fit(data, **options)), rtol=1e-6)
 
 
 @pytest.mark.parametrize("change", [{"y": False}, {"x2": 1.0}])

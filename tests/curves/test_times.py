@@ -1,6 +1,7 @@
 """Time as people write it: clock times, zones, gaps and timestamps that are a little off."""
 
 import datetime as dt
+import re
 
 import numpy as np
 import pandas as pd
@@ -86,7 +87,8 @@ def test_nothing_is_said_or_drawn_where_there_are_no_data(jitter):
     data = days(n=80).query("8 <= hours <= 20")
     data = data.assign(y=data.y + 100, t=data.t + pd.to_timedelta(jitter * (data.index % 997) // 997, "s"))
     result = fit(data, "y ~ 1", **DAILY)
-    assert "above zero at 08:0" in result.summary() and "throughout" not in result.summary()
+    said = re.findall(r"\d\d:\d\d", result.summary())
+    assert said and all("07:55" < time < "20:15" for time in said) and "throughout" not in result.summary()
     assert result.curves(["03:00", "08:00", "22:00"]).estimate.isna().tolist() == [True, False, True]
     assert result.curves().notna().all().all()
     for figure in (result.plot_curves(), result.plot_mean_curves()):

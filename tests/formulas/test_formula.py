@@ -132,7 +132,7 @@ def test_per_block_terms_need_not_be_in_the_formula():
         ("y ~ lag(x1)", ["'lag'"]),
         ("y ~ I(__import__('os').getpid())", ["documented"]),
         ("y ~ C(arm, np.load('x'))", ["np.load"]),
-        ("y ~ C(id)", ["subject id"]),
+        ("y ~ C(id)", ["| id"]),
         ("y ~ C(x1)", ["C(x1)", "1,000", "id"]),
         ("y ~ C(x2)", ["300 levels", "300 subjects"]),
         ("y ~ C(id // 2):C(t)", ["subject id"]),

@@ -183,3 +183,23 @@ def test_the_command_stores_a_map_that_loads_and_reports(tmp_path, capsys):
 def test_refused(options, words):
     with refusal(*words):
         fit_map(long_table(), **options)
+
+
+@pytest.mark.parametrize("subset", [None, "y < 99", "region != 'c'"])
+def test_wide_locations_keep_their_names(subset):
+    data = long_table()
+    wide = widened(data).rename(columns={f"y_{at}": f"{name}_th" for at, name in enumerate("fedcba", 1)})
+    found = fit_map(wide, wide="y={region}_th", location=None, subset=subset).table().query("name == 'sick'")
+    expected = fit_map(data.assign(region=np.array(list("-fedcba"))[data.place]), location="region").table()
+    expected = expected.query("name == 'sick'").set_index("location").estimate
+    assert len(found) >= L - 1
+    np.testing.assert_allclose(
+        found.dropna(subset="estimate").estimate, expected[found.dropna(subset="estimate").location]
+    )
+
+
+def test_a_wide_outcome_may_be_words():
+    data = long_table("binomial")
+    words = widened(data.assign(y=np.where(data.y, "awake", "asleep")))
+    found = fit_map(words, "I(y == 'awake') ~ sick", location=None, family="binomial")
+    np.testing.assert_allclose(found.table()[FIGURES], fit_map(data, "y ~ sick", family="binomial").table()[FIGURES])

@@ -145,3 +145,10 @@ def test_what_a_result_answers(tmp_path):
 def test_refused(formula, options, words):
     with refusal(*words):
         fit(years(n=400), formula, time=None, **options)
+
+
+def test_a_slope_for_each_level_is_found_however_large_the_number():
+    data = years().assign(kind=lambda d: np.array(list("abc"))[d.id % 3])
+    near, far = (fit(data.assign(day=data.year + at), "y ~ x + kind:day | id", time=None) for at in (-2000, 1.7e9))
+    assert len(far.params) == 4
+    np.testing.assert_allclose(far.table().iloc[:, :2], near.table().iloc[:, :2], rtol=1e-6)

@@ -270,10 +270,10 @@ sys.exit(main(sys.argv[2:]))
 
 
 @pytest.mark.parametrize(
-    "writes, earlier", [(1, True), (3, True), (6, True), (8, True), (9, True), (3, False), (9, False), (10, False)]
+    "writes, earlier", [(1, True), (3, True), (6, True), (9, True), (10, True), (3, False), (10, False), (11, False)]
 )
 def test_kill_9_leaves_old_output_whole_and_the_rerun_agrees(tmp_path, writes, earlier):
-    """The writes are: the draft's marker, four cells, two tables, the move, run.json and _SUCCESS."""
+    """The writes are: the draft's marker, four cells, a move, two tables, a move, run.json and _SUCCESS."""
     DATA.to_parquet(tmp_path / "data.parquet")
     out, options = tmp_path / "run", {"blocks": 2, "groups": 2, "refine": 0}
     old = fit(DATA, "y ~ x2", out=out) if earlier else None
@@ -295,7 +295,7 @@ def test_kill_9_leaves_old_output_whole_and_the_rerun_agrees(tmp_path, writes, e
     assert killed.returncode == -signal.SIGKILL
     expected = fit(DATA, FORMULA, **options)
     if earlier:
-        assert_same(ddimm.combine(out), expected if writes >= 9 else old)
+        assert_same(ddimm.combine(out), expected if writes >= 10 else old)
     else:
         assert not out.exists()
     assert_same(fit(tmp_path / "data.parquet", FORMULA, out=out, **options), expected)

@@ -38,8 +38,8 @@ def answer(data, folder, turn, formula=FORMULA, **options):
     ]
 
 
-def rounds(data, folder, formula=FORMULA, **options):
-    for turn in range(1, 5):
+def rounds(data, folder, formula=FORMULA, most=4, **options):
+    for turn in range(1, most + 1):
         found = ddimm.combine(answer(data, folder, turn, formula, **options), aggregates=folder / f"round{turn}.json")
         if found.converged:
             return found
@@ -180,3 +180,36 @@ def test_a_file_cannot_name_what_a_site_reads_or_writes(tmp_path):
     file["model"]["options"] |= {"out": str(tmp_path / "run"), "covariates": ["absent.csv"], "small_count": 9999}
     path.write_text(json.dumps(file))
     assert len(answer(data, tmp_path, 2)) == 4 and not (tmp_path / "run").exists()
+
+
+def graded(lacking):
+    """Each site lacks some of the grades, whose order is not the alphabet's."""
+    data = hospitals().query("site in ['b', 'd']")
+    data = data.assign(y=pd.qcut(data.y, 4, labels=["none", "mild", "bad", "awful"]))
+    return data[data.y.astype(str) != data.site.map(lacking)]
+
+
+def test_the_order_of_an_outcome_is_pieced_together(tmp_path):
+    data = graded({"b": "none", "d": "awful"})
+    found = rounds(data, tmp_path, "y ~ x1", most=7, family="ordinal")
+    assert_is_the_pooled_fit(found, data, "y ~ x1", family="ordinal")
+
+
+def test_the_order_of_an_outcome_is_not_guessed(tmp_path):
+    files = answer(graded({"b": "mild", "d": "bad"}), tmp_path, 1, "y ~ x1", family="ordinal")
+    with pytest.raises(ddimm.InputError, match="do not settle one order"):
+        ddimm.combine(files)
+
+
+def test_the_rounds_go_on_until_the_errors_settle(tmp_path):
+    data = hospitals(n=400).assign(y=lambda d: np.exp(d.y / 2))
+    found = rounds(data, tmp_path, "y ~ x1", most=8, family="poisson")
+    assert_is_the_pooled_fit(found, data, "y ~ x1", family="poisson")
+
+
+def test_one_sites_missing_codes_are_not_anothers(tmp_path):
+    for name, rows in hospitals().query("site in ['b', 'c']").groupby("site"):
+        answer(rows, tmp_path, 1, **({"missing": "year=2003"} if name == "b" else {}))
+    ddimm.combine(sorted(tmp_path.glob("?-1.json")), aggregates=tmp_path / "round1.json")
+    (path,) = answer(rows, tmp_path, 2)
+    assert json.loads((tmp_path / path).read_text())["n_observations"] == len(rows)

@@ -116,9 +116,9 @@ def test_separation_in_the_whole_names_the_levels(cut, formula, no_events, words
 
 
 def test_blocks_with_no_events_are_named_where_each_has_its_own_intercept(engine):
-    with refusal("separation", "where t is 2 or 7,"):
-        data = changed(BINARY, "y", BINARY.t.isin([2, 7]), 0)
-        fit(data, family="binomial", blocks="t", per_block="1", engine=engine)
+    data = changed(BINARY, "y", BINARY.t.isin([2, 7]), 0)
+    result = fit(data, family="binomial", blocks="t", per_block="1", engine=engine)
+    assert any("never varies in block 2, 7" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("cut", [{}, CUT])
