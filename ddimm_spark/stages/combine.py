@@ -15,7 +15,7 @@ from ddimm_spark.arrays import Array, merge
 from ddimm_spark.cells.solved import SolvedGroup, side_by_side
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.equations.scope import Extent
-from ddimm_spark.errors import InputError, NoRootError
+from ddimm_spark.errors import InputError, NoRootError, listing
 from ddimm_spark.gmm import choice
 from ddimm_spark.gmm.by_time import TimeSums, missed_by_splines, without_events
 from ddimm_spark.gmm.clusters import in_two_clusters
@@ -106,7 +106,8 @@ def add_up(job: Job, groups: Bag[SolvedGroup], with_alone: bool = False, step: s
     setting = setting_of(job.plan, job.options, extends_a_run=job.like is not None, with_alone=with_alone)
     moments, counts = groups.map(partial(_of_group, setting)).total(step) or (None, None)
     if counts is None or (moments is None and not counts.extents):
-        raise InputError("No response is left: every row lacks some variable. Check the columns and --missing.")
+        reasons = listing([job.cutter.reasons[at] for at in counts.dropped_responses]) if counts else "no rows"
+        raise InputError(f"No response is left after those dropped for: {reasons}. Check the columns and --missing.")
     return Sums(groups, setting, moments, counts)
 
 

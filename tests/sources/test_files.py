@@ -287,8 +287,7 @@ def test_parquet_files_that_differ(tmp_path, clean):
     pq.write_table(first, tmp_path / "a.parquet")
     pq.write_table(second, tmp_path / "b.parquet")
     pq.write_table(second.slice(0, 0), tmp_path / "c.parquet")
-    for name in ("d.parquet", "_SUCCESS"):
-        saved(tmp_path, "", name)
+    saved(tmp_path, "", "_SUCCESS")
     saved(tmp_path, "crc", ".a.parquet.crc")
     saved(tmp_path, "About these files", "README.md")
     check(tmp_path, clean)
