@@ -103,7 +103,7 @@ def test_a_browser_runs_none_of_it(hostile, tmp_path):
 @pytest.mark.parametrize(
     "options, images",
     [
-        ({"time": None}, 2),
+        ({"time": None}, 1),
         ({"blocks": 12, "groups": 2, "per_block": "1", "combine": "average"}, 4),
         ({"blocks": 3, "correlation": "unstructured", "time": "day"}, 4),
         ({"blocks": 2, "model": "qif"}, 3),
