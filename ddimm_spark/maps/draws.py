@@ -73,7 +73,7 @@ def _of_signs(outcomes: Outcomes, weights: Array, residuals: Array, row: Array, 
     x, by_unit = outcomes.design.x, outcomes.design.by_unit
     a_inverse = inverse(x, weights, outcomes.null)
     c = a_inverse @ row
-    u, s = by_unit(residuals[..., None] * x[:, None]), by_unit(x @ c.T * residuals)
+    u, s = by_unit(np.multiply(residuals[..., None], x[:, None], order="C")), by_unit(x @ c.T * residuals)
     q = by_unit((x @ c.T * weights)[..., None] * x[:, None]).swapaxes(0, 1) @ a_inverse
     partners = np.empty_like(u)
     np.matmul(u.swapaxes(0, 1), q.mT @ q, out=partners.swapaxes(0, 1))
