@@ -157,10 +157,18 @@ class Cell:
         lags[self.starts[:-1]] = 0
         return lags
 
-    @cached_property
+    @property
     def chunks(self) -> list[Cell]:
         """Views of consecutive whole subjects."""
-        return self.chunks_of(min(_CHUNK_RESPONSES, _MOST_CHUNK_VALUES // (self.n_columns + 1)))
+        return [self] if self.n_observations <= self._chunk_responses else self._several_chunks
+
+    @property
+    def _chunk_responses(self) -> int:
+        return min(_CHUNK_RESPONSES, _MOST_CHUNK_VALUES // (self.n_columns + 1))
+
+    @cached_property
+    def _several_chunks(self) -> list[Cell]:
+        return self.chunks_of(self._chunk_responses)
 
     def chunks_of(self, responses: int) -> list[Cell]:
         firsts = np.searchsorted(self.starts, np.arange(0, self.n_observations, responses))
@@ -168,6 +176,8 @@ class Cell:
 
     def between(self, first: int, end: int) -> Cell:
         """A view of the subjects from the first up to the end."""
+        if end - first == self.n_subjects:
+            return self
         starts = self.starts[first : end + 1]
         return self.subset(starts - starts[0], slice(starts[0], starts[-1]), slice(first, end))
 

@@ -42,16 +42,13 @@ class Deletions:
     def of_responses(cls, cell: Cell, left: Array, right: Array, own_columns: Array | None, width: int) -> Deletions:
         """Aᵢ = left right' over the subject's responses. Their rows stand for its `own_columns`, or for all."""
         q, n = len(left), cell.n_subjects
-        subjects, left_rows, right_rows = cell.subject, left.T, right.T
-        if cell.sizes.max() > q:
-            subjects, right_rows = np.repeat(np.arange(n), q), np.tile(np.eye(q), (n, 1))
-            left_rows = cell.products_by_subject(right, left).reshape(-1, q)
-        columns = np.tile(np.arange(q), len(subjects)) if own_columns is None else own_columns[subjects].ravel()
-
-        def spread(rows: Array) -> csr_array:
-            return csr_array((rows.flatten(), columns.copy(), q * np.arange(len(rows) + 1)), shape=(len(rows), width))
-
-        return cls.of(subjects, spread(left_rows), spread(right_rows))
+        columns = np.tile(np.arange(q), (n, 1)) if own_columns is None else own_columns
+        if cell.sizes.max() <= q:
+            subjects = cell.subject
+            return cls.of(subjects, *(_spread(rows.T, subjects, columns, width) for rows in (left, right)))
+        subjects, products = np.repeat(np.arange(n), q), cell.products_by_subject(right, left).reshape(-1, q)
+        identities = csr_array((np.ones(n * q), columns.flatten(), np.arange(n * q + 1)), shape=(n * q, width))
+        return cls.of(subjects, _spread(products, subjects, columns, width), identities)
 
     @classmethod
     def joined(cls, parts: Sequence[Deletions]) -> Deletions:
@@ -91,8 +88,8 @@ class Deletions:
         """Of left @ Aᵢ @ right."""
         return Deletions(
             self.subjects,
-            self.left if left is None else self.left @ csr_array(left.T),
-            self.right if right is None else self.right @ csr_array(right),
+            self.left if left is None else self.left @ _compressed(left.T),
+            self.right if right is None else self.right @ _compressed(right),
         )
 
     def transposed(self) -> Deletions:
@@ -122,3 +119,17 @@ class Deletions:
             terms = weights[right.indices[on_right], left.col[on_left]] * left.data[on_left] * right.data[on_right]
             traces += np.bincount(self.subjects[left.row[on_left]], terms, n_subjects)
         return traces
+
+
+def _compressed(dense: Array) -> csr_array:
+    """As `csr_array(dense)`, which takes several times as long."""
+    is_entry = dense != 0
+    starts = np.append(0, np.cumsum(np.count_nonzero(is_entry, axis=1)))
+    return csr_array((dense[is_entry], np.flatnonzero(is_entry) % dense.shape[1], starts), shape=dense.shape)
+
+
+def _spread(rows: Array, subjects: Array, columns: Array, width: int) -> csr_array:
+    """With each row's values moved to the `columns` of its subject."""
+    found = _compressed(np.ascontiguousarray(rows))
+    places = np.repeat(subjects * columns.shape[1], np.diff(found.indptr)) + found.indices
+    return csr_array((found.data, columns.ravel()[places], found.indptr), shape=(len(rows), width))

@@ -9,8 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from ddimm_spark.arrays import Array
-
-_WELL_FILLED = 0.1
+from ddimm_spark.equations.kernel.sparse import cross_products, quadratic_forms
 
 
 @dataclass(frozen=True)
@@ -72,11 +71,6 @@ class SplitMatrix:
         return csr_array(self.shape) if self.sparse is None else self.sparse
 
     @property
-    def _is_well_filled(self) -> bool:
-        """Its products are then quicker written out, as for the years of a panel."""
-        return self.sparse is not None and self.sparse.nnz > _WELL_FILLED * len(self) * self.width
-
-    @property
     def nbytes(self) -> int:
         return self.dense.nbytes + (0 if self.sparse is None else self.sparse.data.nbytes + self.sparse.indices.nbytes)
 
@@ -135,19 +129,22 @@ class SplitMatrix:
         total[self.places] = np.dot(self.dense.T, values)
         return total
 
+    def gram(self) -> Array:
+        """self' self."""
+        product = np.zeros((self.width, self.width))
+        if self.sparse is not None:
+            product, with_dense = cross_products(self.sparse, self.dense)
+            product[:, self.places], product[self.places] = with_dense, with_dense.T
+        product[self.places[:, None], self.places] = np.dot(self.dense.T, self.dense)
+        return product
+
     def cross(self, other: SplitMatrix) -> Array:
         """self' other."""
-        if other is self and self._is_well_filled:
-            whole = self.toarray()
-            return whole.T @ whole
         product = np.zeros((self.width, other.width))
-        if self.sparse is not None and other.sparse is not None:
-            product = (self.sparse.T.tocsr() @ other.sparse).toarray()
+        if other.sparse is not None:
+            product = (self.rest.T @ other.sparse).toarray()
+            product[self.places] = (other.sparse.T @ self.dense).T
         product[:, other.places] = self.total(other.dense)
-        if other is self:
-            product[self.places] = product[:, self.places].T
-        elif other.sparse is not None:
-            product[self.places] += (other.sparse.T @ self.dense).T
         return product
 
     def sums(self, starts: Array) -> SplitMatrix:
@@ -190,22 +187,6 @@ class SplitMatrix:
 
     def quadratic(self, matrix: Array) -> Array:
         """Each row's x' M x, for a symmetric M."""
-        if self._is_well_filled:
-            whole = self.toarray()
-            return np.vecdot(whole @ matrix, whole)
-        through_dense = np.dot(self.dense, matrix[np.ix_(self.places, self.places)])
-        if self.sparse is None:
-            return np.einsum("ij,ij->i", through_dense, self.dense)
-        through_dense += self.sparse @ (2 * matrix[:, self.places])
-        return np.einsum("ij,ij->i", through_dense, self.dense) + _sparse_quadratic(self.sparse, matrix)
-
-
-def _sparse_quadratic(rows: csr_array, matrix: Array) -> Array:
-    """By the pairs of a row's entries that are one, two, and so on apart."""
-    row = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-    terms, columns = rows.data * matrix.diagonal()[rows.indices], rows.indices
-    first = np.arange(rows.nnz)
-    for apart in range(1, int(np.diff(rows.indptr).max())):
-        first = first[first + apart < rows.indptr[row[first] + 1]]
-        terms[first] += 2 * rows.data[first + apart] * matrix[columns[first], columns[first + apart]]
-    return np.bincount(row, terms * rows.data, rows.shape[0])
+        with_dense = matrix[:, self.places]
+        found = np.einsum("ij,ij->i", np.dot(self.dense, with_dense[self.places]), self.dense)
+        return found if self.sparse is None else found + quadratic_forms(self.sparse, self.dense, matrix, with_dense)

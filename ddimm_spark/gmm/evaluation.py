@@ -101,7 +101,7 @@ def evaluate_fully(
 ) -> tuple[Description, Evaluated]:
     last, cell, count = _finished(equations, params, last), equations.cell, len(parameters.mask)
     scores, design = place.by_cluster(last.scores), place.by_cluster(cell.design.subject_totals(cell.counts))
-    products = scores.cross(scores)
+    products = scores.gram()
     of_coefficients = np.arange(len(params)) < count
     of_scores = leverage(scores, products * np.outer(of_coefficients, of_coefficients))
     chosen = candidates(of_scores, design, parameters, job)

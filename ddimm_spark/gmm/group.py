@@ -77,7 +77,7 @@ class Group:
     def moments(self, added: bool) -> tuple[Moments, Array]:
         """With the sum of the scores, which is zero for cells at their own roots."""
         u, linear = self.scores(added), self.linear(added)
-        variance = self.cells[0].summary.V if self._is_one_cell else u.cross(u)
+        variance = self.cells[0].summary.V if self._is_one_cell else u.gram()
         return Moments(linear[:, :-1], linear[:, -1], variance), u.total()
 
     def deletions_by_cell(self, added: bool) -> Iterator[tuple[int, Deletions]]:

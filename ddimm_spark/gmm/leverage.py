@@ -38,6 +38,6 @@ def candidates(of_scores: Array, design: SplitMatrix, parameters: Parameters, jo
         return np.arange(len(design))
     if parameters.curves:
         design = design.transformed(parameters.to_columns[: design.width])
-        return np.flatnonzero(job.fair_share * leverage(design, design.cross(design)) > VISIBLE_SHARE / 2)
-    larger = np.maximum(of_scores, leverage(design, design.cross(design)))
+        return np.flatnonzero(job.fair_share * leverage(design, design.gram()) > VISIBLE_SHARE / 2)
+    larger = np.maximum(of_scores, leverage(design, design.gram()))
     return np.flatnonzero(larger > min(VISIBLE_SHARE / job.fair_share / 2, _SHARE_OF_A_CELL))

@@ -87,7 +87,7 @@ def summarise(
         theta=cell.reported[shared],
         A=a @ parameters.to_working,
         b=a @ cell.params[shared] + u.total(),
-        V=u.cross(u),
+        V=u.gram(),
         curvature=profile.to_moments[:, : len(about.curvature)] @ about.curvature,
         leverage=about.leverage,
         by_rho=np.zeros((0, len(a) + 1)),

@@ -15,6 +15,7 @@ from ddimm_spark.gmm.parameters import Parameters
 
 FEW = 5  # subjects: fewer cannot give a moment its variance
 
+_FIRST_SUBJECTS = 500  # among whom events are counted, before any others are
 _ZERO = 1e-11  # a value this small beside its column's length is only rounding
 
 
@@ -65,7 +66,7 @@ def _events(cell: Cell, indicators: Array, wanted: Array) -> Array:
 
     The first subjects are usually enough, so the cell is taken in ever larger parts.
     """
-    counts, first, last = np.zeros((2, len(wanted)), dtype=int), 0, 2 * FEW
+    counts, first, last = np.zeros((2, len(wanted)), dtype=int), 0, _FIRST_SUBJECTS
     while first < cell.n_subjects and (counts < wanted).any():
         some = cell.between(first, min(last, cell.n_subjects))
         counts += [count_nonzero(some.design.subject_totals(some.differs_from(value)), indicators) for value in (0, 1)]

@@ -111,7 +111,7 @@ class CentredScores(NamedTuple):
         """Σ multiple² uᵢuᵢ'."""
         scores, marks = self.scores.scaled(multiples), self.marks * multiples[:, None]
         with_centres = (scores.total(marks) - self.centres.T @ (marks.T @ marks) / 2) @ self.centres
-        return scores.cross(scores) - with_centres - with_centres.T
+        return scores.gram() - with_centres - with_centres.T
 
 
 class Influences:

@@ -69,19 +69,21 @@ def _of_signs(outcomes: Outcomes, weights: Array, residuals: Array, row: Array, 
     The tested coefficient's part of a score is sᵢ = c'uᵢ. After the step it is vᵢsᵢ − qᵢ'U, for qᵢ = inv(A) Aᵢ c. So
 
         t² = (c'U)² / (Σ sᵢ² + U' Σ vᵢ (Q uᵢ − 2 sᵢqᵢ))        Q = Σ qᵢqᵢ'
+
+    The axes are i for units, d for draws, j and k for columns, and l for locations.
     """
     x, by_unit = outcomes.design.x, outcomes.design.by_unit
     a_inverse = inverse(x, weights, outcomes.null)
-    c = a_inverse @ row
-    u, s = by_unit(np.multiply(residuals[..., None], x[:, None], order="C")), by_unit(x @ c.T * residuals)
-    q = by_unit((x @ c.T * weights)[..., None] * x[:, None]).swapaxes(0, 1) @ a_inverse
-    partners = np.empty_like(u)
-    np.matmul(u.swapaxes(0, 1), q.mT @ q, out=partners.swapaxes(0, 1))
-    partners -= 2 * s[..., None] * q.swapaxes(0, 1)
-    total, with_partners = ((signs @ one.reshape(len(u), -1)).reshape(-1, *u.shape[1:]) for one in (u, partners))
-    whole = np.einsum("gl,gl->l", s, s)
-    variance = whole + np.einsum("blp,blp->bl", total, with_partners)
-    step = np.einsum("blp,lp->bl", total, np.broadcast_to(c, u.shape[1:]))
+    c = (a_inverse @ row).T
+    u, s = by_unit(x[..., None] * residuals[:, None]), by_unit(x @ c * residuals)
+    q = np.einsum("ijl,ljk->ikl", by_unit(x[..., None] * (x @ c * weights)[:, None]), a_inverse, order="C")
+    partners = np.einsum("jkl,ikl->ijl", np.einsum("ijl,ikl->jkl", q, q), u, order="C")
+    for j in range(len(c)):
+        partners[:, j] -= 2 * q[:, j] * s
+    total, with_partners = (np.tensordot(signs, one, axes=1) for one in (u, partners))
+    whole = np.einsum("il,il->l", s, s)
+    variance = whole + np.einsum("djl,djl->dl", total, with_partners)
+    step = np.einsum("djl,jl->dl", total, c)
     return np.square(step) / np.maximum(variance, _ROUNDING * whole + TINY)
 
 

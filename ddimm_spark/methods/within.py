@@ -123,7 +123,7 @@ def _sensitivity(cell: Cell, weights: Array) -> Array:
     """X'WX less its part between subjects. Of a category that changes within nobody, only rounding is left."""
     whole, totals = cell.design.gram(weights), cell.design.subject_totals(weights)
     between = totals.scaled(cell.sum_by_subject(weights) ** -0.5)
-    within = whole - between.cross(between)
+    within = whole - between.gram()
     varies = within.diagonal() > ABSORBED * whole.diagonal()
     return within * np.outer(varies, varies)
 

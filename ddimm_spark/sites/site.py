@@ -189,10 +189,10 @@ def _of_cell(model: Model, point: Point, basis: Array, of_all: Array | None, cel
         raise FitError("some mean is impossible at the coordinator's estimate. Begin again with a log or logit link.")
     u = cell.place.by_cluster(last.scores).transformed(np.eye(len(point.params), p))
     if of_all is None:
-        return _CellSums(last.total, last.sensitivity, u.cross(u), len(u), None)
+        return _CellSums(last.total, last.sensitivity, u.gram(), len(u), None)
     weights = generalised_inverse(basis.T @ of_all @ basis)
     own = cell.place.deletions(np.arange(len(u)), partial(equations.deletions, point.params, last, count=p))
     e = jackknife.after_deletion(u @ weights.T, weights, own.transformed(right=np.eye(p, p + 1))) @ basis.T
     corrected = e @ of_all.T
     sums = corrected.T @ corrected, np.sum(e**2, axis=0), np.sum(e**4, axis=0)
-    return _CellSums(last.total, last.sensitivity, u.cross(u), len(u), sums)
+    return _CellSums(last.total, last.sensitivity, u.gram(), len(u), sums)

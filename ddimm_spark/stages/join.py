@@ -59,7 +59,7 @@ class _Cell(NamedTuple):
     def read(self, key: Key) -> Scores:
         scores = self.load().scores
         assert scores is not None
-        summary = replace(self.summary, V=scores.u.cross(scores.u))  # format 1 did not store it
+        summary = replace(self.summary, V=scores.u.gram())  # format 1 did not store it
         units = None if self.units is None else self.units[scores.units]
         scores = replace(scores, summary=summary, units=units).moved(key).rebased(self.change)
         return scores.with_text_ids() if self.as_text else scores

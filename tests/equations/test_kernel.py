@@ -11,12 +11,13 @@ import pytest
 from cells_at_random import TYPES, random_cell, random_design
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse import csr_array
 
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import CORRELATIONS
 from ddimm_spark.equations.design import DesignMatrix
 from ddimm_spark.equations.families import FAMILIES
-from ddimm_spark.equations.kernel import rows
+from ddimm_spark.equations.kernel import rows, sparse
 from ddimm_spark.equations.kernel.loading import kernel_here
 from ddimm_spark.equations.parts import Part
 from ddimm_spark.equations.pearson import PearsonEquations
@@ -215,3 +216,28 @@ def test_triangles_have_the_cross_products(kernel, seed, longest):
         )
         assert_close(r.T @ r, z.T @ z)
         assert r[0, 0] > 0 and not r[:, 2].any()
+
+
+@pytest.mark.parametrize("kernel", ["compiled", "numpy"])
+@given(SEEDS, st.integers(0, 3))
+def test_sparse_products_are_those_written_out(kernel, seed, n_dense):
+    rng = np.random.default_rng(seed)
+    n, width, count = rng.integers(1, 9, size=3)
+    starts = np.append(0, np.sort(rng.integers(0, 4 * count, size=n)))
+    columns = rng.integers(width, size=starts[-1])  # in any order, and some twice
+    some = csr_array((rng.normal(size=len(columns)), columns, starts), shape=(n, width))
+    s, d = some.toarray(), rng.normal(size=(n, n_dense))
+    half, beside = rng.normal(size=(width, width)), rng.normal(size=(width, n_dense))
+    with on(kernel):
+        among, with_dense = sparse.cross_products(some, d)
+        forms = sparse.quadratic_forms(some, d, half + half.T, beside)
+    assert_close(among, s.T @ s)
+    assert_close(with_dense, s.T @ d)
+    assert_close(forms, np.diag(s @ (half + half.T) @ s.T + 2 * s @ beside @ d.T))
+
+
+def test_a_column_beyond_a_sparse_matrix_does_not_reach_c():
+    some = csr_array(np.eye(2))
+    some.indices[1] = 2
+    with pytest.raises(ValueError, match="columns within"):
+        sparse.cross_products(some, np.ones((2, 1)))

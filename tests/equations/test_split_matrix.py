@@ -27,7 +27,7 @@ def test_products(seed):
     assert_allclose(a @ change, x @ change, atol=1e-12)
     assert_allclose(a.transformed(change).toarray(), x @ change, atol=1e-12)
     assert_allclose(a.scaled(w).cross(b), x.T * w @ y, atol=1e-12)
-    assert_allclose(a.cross(a), square, atol=1e-12)
+    assert_allclose(a.gram(), square, atol=1e-12)
     assert_allclose(a.total(w), w @ x, atol=1e-12)
     assert_allclose(a.squares(), square.diagonal(), atol=1e-12)
     assert_allclose(a.quadratic(square), np.diag(x @ square @ x.T), atol=1e-10)

@@ -29,8 +29,8 @@ class Arguments:
         """An array that is already contiguous and of this type is not copied, so C may write to it."""
         if values is None:
             return None
-        require(values.size == length, f"{length} values, not {values.size}")
-        self._held.append(held := np.require(values, dtype, ("C", "A")))
+        require(values.size == length, "arrays of the lengths that it is told")
+        self._held.append(held := np.ascontiguousarray(values if values.flags.aligned else values.copy(), dtype))
         return held.ctypes.data
 
     def vector(self, values: Array | None, length: int) -> structs.Vector:

@@ -15,7 +15,7 @@ import tempfile
 from importlib.resources.abc import Traversable
 from pathlib import Path
 
-SOURCES = ("kernel.c", "vectors.h", "design.h", "gee.h", "rows.h")
+SOURCES = ("kernel.c", "vectors.h", "design.h", "gee.h", "rows.h", "sparse.h")
 
 # None of these reorders arithmetic or changes the process's. The last two let square roots and choices be vectorised.
 _FLAGS = ("-std=c99", "-O3", "-fPIC", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math")

@@ -254,15 +254,20 @@ static inline void add_plain(const Tile *tile, double multiple, double *restrict
     FOR(a, tile->design->n_plain) to[columns[a]] += multiple * weights[a] * dots[a];
 }
 
+/* Into `dots`, the sum over run r of v times each profile that is not plain. */
+static inline void find_other_dots(const Tile *tile, const double *v, Index r) {
+    for (Index a = tile->design->n_plain; a < tile->design->n_profiles; a += 4)
+        four_dots(v, tile->x + a, tile->runs[r], tile->runs[r + 1], tile->dots + a);
+}
+
 /* total += X'v */
 static void add_total(const Tile *tile, const double *v, double *total) {
-    const Index n_plain = tile->design->n_plain, n_others = tile->design->n_profiles - n_plain;
+    const Index n_plain = tile->design->n_plain, n_profiles = tile->design->n_profiles;
     find_dots(tile, v, n_plain, 0, tile->n);
     add_plain(tile, 1, total);
-    if (n_others) FOR(r, tile->n_runs) {
-        for (Index a = 0; a < n_others; a += 4)
-            four_dots(v, tile->x + n_plain + a, tile->runs[r], tile->runs[r + 1], tile->dots + a);
-        FOR(a, n_others) add_at(entries_of(tile, n_plain + a, r), tile->dots[a], total);
+    if (n_profiles > n_plain) FOR(r, tile->n_runs) {
+        find_other_dots(tile, v, r);
+        for (Index a = n_plain; a < n_profiles; a++) add_at(entries_of(tile, a, r), tile->dots[a], total);
     }
 }
 
@@ -273,9 +278,10 @@ static void sum_subject(Tile *tile, Index i, const double *v) {
     double *restrict sums = tile->sums;
     Index n_touched = n_plain;
     FOR(k, tile->n_touched) sums[touched[k]] = 0, is_touched[touched[k]] = k < n_plain;
+    find_dots(tile, v, n_plain, tile->starts[i], tile->starts[i + 1]);
+    add_plain(tile, 1, sums);
     for (Index r = tile->first_runs[i]; r < tile->first_runs[i + 1]; r++) {
-        find_dots(tile, v, n_profiles, tile->runs[r], tile->runs[r + 1]);
-        add_plain(tile, 1, sums);
+        find_other_dots(tile, v, r);
         for (Index a = n_plain; a < n_profiles; a++) {
             const Entries entries = entries_of(tile, a, r);
             FOR(e, entries.count) {

@@ -9,8 +9,9 @@
 #include "design.h"
 #include "gee.h"
 #include "rows.h"
+#include "sparse.h"
 
-enum { PRODUCTS, GEE, COPY, LAGS, TRIANGLES };
+enum { PRODUCTS, GEE, COPY, LAGS, TRIANGLES, SPARSE_PRODUCTS };
 
 static int dispatch(int task, const void *job) {
     switch (task) {
@@ -18,7 +19,8 @@ static int dispatch(int task, const void *job) {
     case GEE: return evaluate_gee(job);
     case COPY: return copy_ranges(job);
     case LAGS: return count_lags(job);
-    default: return find_triangles(job);
+    case TRIANGLES: return find_triangles(job);
+    default: return sparse_products(job);
     }
 }
 

@@ -87,7 +87,14 @@ class Triangles(Structure):
     )
 
 
-TASKS = (Products, Gee, Copy, Lags, Triangles)
+class SparseProducts(Structure):
+    _fields_ = (
+        *_fields(c_int64, "n_rows width n_dense"),
+        *_fields(c_void_p, "dense values columns starts matrix matrix_with_dense quadratic half with_dense"),
+    )
+
+
+TASKS = (Products, Gee, Copy, Lags, Triangles, SparseProducts)
 TYPES = ("int8", "int16", "int32", "int64", "float32", "float64")
 LINKS = ("identity", "log", "logit", "probit", "cloglog", "inverse", "sqrt")
 CORRELATIONS = ("independence", "exchangeable", "ar1")
