@@ -27,6 +27,7 @@ OUTCOMES = {  # the family, the link, and what is added to the intercept's curve
     "skewed": ("gaussian", "identity", 0),
     "heavy-tailed": ("gaussian", "identity", 0),
     "skewed, uneven": ("gaussian", "identity", 0),
+    "exponential": ("gaussian", "identity", 0),
 }
 RHO, OF_THE_SUBJECT = 0.8, 0.3  # the errors' AR(1) correlation, and the share of their variance that is constant
 
@@ -50,6 +51,8 @@ def data(outcome: str, n: int, seed: int) -> pd.DataFrame:
     family = OUTCOMES[outcome][0]
     if outcome.startswith("skewed"):
         y = eta + np.exp(z) - np.exp(0.5)
+    elif outcome == "exponential":
+        y = eta - special.log_ndtr(-z) - 1
     elif outcome == "heavy-tailed":
         y = eta + z / np.sqrt(rng.chisquare(3, (n, 1)) / 3)
     elif family == "gaussian":
@@ -82,7 +85,8 @@ def replicate(outcome: str, n: int, seed: int) -> Record:
 
 def main() -> None:
     designs = [("Gaussian", 100), ("binary", 100), ("counts", 100), ("binary, rare", 100), ("Gaussian", 20)]
-    designs += [("skewed", 200), ("skewed, uneven", 200), ("heavy-tailed", 200), ("skewed", 2500)]
+    designs += [(outcome, 200) for outcome in ("exponential", "skewed", "skewed, uneven", "heavy-tailed")]
+    designs += [("skewed", 2500)]
     settings = {f"{outcome}, N = {n:,}": Setting(partial(replicate, outcome, n), 1000) for outcome, n in designs}
     rows = []
     for name, found in run("curves", settings, __doc__).items():

@@ -7,10 +7,10 @@ import scipy
 
 from ddimm_spark.arrays import Array
 
-_DIRECTIONS, _AT_ONCE = 5000, 500
+_DIRECTIONS, _BATCHES = 5000, 10
 _AVERAGED = 10  # neighbours among the sorted maxima, which makes a probability that much cheaper
 _LARGEST_CRITICAL = 20.0
-_NO_VARIANCE = 1e-12  # beside the largest
+_NULL = 1e-12  # an eigenvalue this small beside the largest is zero
 
 
 class Maximum:
@@ -22,13 +22,13 @@ class Maximum:
 
     def __init__(self, covariance: Array, basis: Array) -> None:
         values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
-        root = vectors * np.sqrt(np.where(values > _NO_VARIANCE * values[-1], values, 0)) @ vectors.T
+        root = vectors * np.sqrt(np.where(values > _NULL * values[-1], values, 0)) @ vectors.T
         loadings = basis @ root  # the symmetric root is unique, so equal fits get equal bands
         sizes = np.linalg.norm(loadings, axis=1)
         loadings = loadings[sizes > 0] / sizes[sizes > 0, None]
         directions = np.random.default_rng(0).standard_normal((_DIRECTIONS, len(root)))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        batches = np.split(directions, _DIRECTIONS // _AT_ONCE)
+        batches = np.split(directions, _BATCHES)
         largest = np.concatenate([np.abs(loadings @ batch.T).max(axis=0, initial=0) for batch in batches])
         self.dimension, self.largest = len(root), np.sort(largest).reshape(-1, _AVERAGED).mean(axis=1)
 
