@@ -26,6 +26,7 @@ from ddimm_spark.sites.shared import Columns
 # The last step of a round that ends them. What is left after it is some hundred times less.
 _SMALL_STEP = 0.1  # standard errors
 _SMALL_CHANGE = 0.01  # in rho, as a share of 1 − rho²; in alpha, of 1 + alpha; in an error, of itself
+_OF_ONE_SUBJECT = 5  # times an error's small-sample correction, as an allowance for a dominant subject's own
 _LIMITS = {"alpha": (0, np.inf), "scale": (1e-300, np.inf), "rho": (-0.999, ALMOST_ONE)}
 
 
@@ -138,7 +139,7 @@ def _change(path: str, file: SiteFile, model: SharedModel, joint: Columns) -> Ar
 def _is_sound(file: SiteFile, own: list[str], joint: list[str], others: list[str]) -> bool:
     """Whether it has the parts that its round calls for, in the sizes that these parameters call for."""
     p, q, is_later = len(own), len(own) + len(others), file.round > 1
-    later_parts = file.together, file.jackknife, file.asked
+    later_parts = file.together, file.jackknife, file.asked, file.asked_sensitivity
     conditions = [
         file.round > 0,
         file.coefficients == own,
@@ -146,6 +147,7 @@ def _is_sound(file: SiteFile, own: list[str], joint: list[str], others: list[str
         0 < file.n_clusters <= file.n_subjects <= file.n_observations < 2**62,
         all((part is not None) == is_later for part in later_parts),
         file.asked is None or file.asked.shape == (q,),
+        file.asked_sensitivity is None or file.asked_sensitivity.shape == (p, p),
         file.jackknife is None or [part.shape for part in vars(file.jackknife).values()] == [(p, p), (p,), (p,)],
     ]
     for sums in filter(None, (file.alone, file.together)):
@@ -216,7 +218,7 @@ def _next_place(sites: Sequence[Site], theta: Array) -> Position:
 
 
 def _progress(sites: Sequence[Site], place: Position, estimate: Inference) -> tuple[float, bool]:
-    """The largest step of a coefficient, and whether rho and alpha have settled."""
+    """The largest step of a coefficient, and whether the sites were at one point, where rho and alpha have settled."""
     if (before := sites[0].file.asked) is None:
         return np.inf, False
     p, changes = len(estimate.theta), np.abs(place.values - before)
@@ -227,15 +229,18 @@ def _progress(sites: Sequence[Site], place: Position, estimate: Inference) -> tu
     if not (estimate.covariance.diagonal() > 0).all():
         raise FitError("Some estimate has no error, as after a perfect fit. Begin again with a simpler model.")
     steps = changes[:p] / np.sqrt(estimate.covariance.diagonal())
-    return float(steps.max()), max(shares, default=0) <= _SMALL_CHANGE
+    all_arrived = not any(site.file.stopped_short for site in sites)
+    return float(steps.max()), all_arrived and max(shares, default=0) <= _SMALL_CHANGE
 
 
 def _errors_have_settled(sites: Sequence[Site], inverse: Array, plain_variance: Array) -> bool:
-    """The sites' jackknife took the last round's A. It is off by about its correction times the change in A."""
-    sums = [site.file.jackknife for site in sites if site.file.jackknife is not None]
-    before = np.sqrt(np.abs(np.sum([one.squares for one in sums], axis=0)))
-    now, plain = (
-        np.sqrt(np.abs(np.vecdot(inverse @ variance, inverse)))
-        for variance in (np.sum([one.variance for one in sums], axis=0), plain_variance)
-    )
-    return bool((np.abs((now - plain) * (now - before)) < _SMALL_CHANGE * plain * now).all())
+    """Near the edge of a link's range, a step of a tenth of a standard error can still halve A. So A is watched too.
+
+    Under Newton's method its next change is about the square of the last. And the sites' jackknife took the last
+    round's A, so a subject's influence is off by that change times the subject's correction.
+    """
+    change = np.abs(np.linalg.eigvals(inverse @ sites[0].file.asked_sensitivity) - 1).max()
+    corrected = np.sum([site.file.jackknife.variance for site in sites if site.file.jackknife is not None], axis=0)
+    now, plain = (np.sqrt(np.abs(np.vecdot(inverse @ variance, inverse))) for variance in (corrected, plain_variance))
+    correction = _OF_ONE_SUBJECT * np.abs(now / plain - 1).max()
+    return bool(max(change**2 / 2, change * correction) <= _SMALL_CHANGE)

@@ -75,9 +75,11 @@ class SiteFile:
     has_root: bool
     alone: SummedAt  # at its own root, or else at a start value
     together: SummedAt | None  # from the second round on, at the coordinator's estimate
+    stopped_short: bool  # of that estimate, at which some mean is impossible here
     jackknife: JackknifeSums | None
     answers: str | None  # the digest of the coordinator's file
     asked: Array | None  # that file's estimate, whose rho may be impossible here
+    asked_sensitivity: Array | None  # and its sensitivity, which the jackknife took for the whole's
     sites: dict[str, str]  # their names by their checksums, as that file has them
 
 

@@ -90,7 +90,8 @@ class Sites(Estimates):
         if self.converged or self._found.next.round < _MANY_ROUNDS:
             return []
         return [
-            f"{self._found.next.round} rounds have not settled. Some level may have no event at any site: merge it."
+            f"{self._found.next.round} rounds have not settled. If some level has no event at any site, merge it. If "
+            "the link limits the coefficients, as inverse and identity can, use --link log."
         ]
 
     def sites(self) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,8 @@ from ddimm_spark.stages.job import Job, Opened
 from ddimm_spark.stages.passes import TOGETHER, Passes
 from ddimm_spark.stages.plan import plan
 from ddimm_spark.stages.predicting.reading import Responses
+
+_SHARES_OF_THE_WAY = 0.8 ** np.arange(30)
 
 
 class _CellSums(NamedTuple):
@@ -72,23 +74,28 @@ def aggregates(inputs: Opened, asked: RoundFile | None) -> tuple[SiteFile, list[
     site = _Site.of(job)
     disclosure.check_size(site.extent.subjects, p)
     root = site.root()
-    alone, own = site.summed(root or site.start(), None)
-    together, sums = site.summed(site.point_of(asked.estimate), asked.sensitivity) if asked else (None, own)
+    own_point, together, share = root or site.start(), None, 1.0
+    alone, sums = site.summed(own_point, None)
+    if asked:
+        point, share = site.towards(site.point_of(asked.estimate), own_point)
+        together, sums = site.summed(point, asked.sensitivity)
     found = SiteFile(
         round=asked.round + 1 if asked else 1,
         site=checksum,
         model=model,
         coefficients=job.plan.parameters.names,
         n_subjects=site.extent.subjects,
-        n_clusters=own.n_clusters,
+        n_clusters=sums.n_clusters,
         n_observations=site.extent.responses,
         step=site.step,
         has_root=root is not None,
         alone=alone,
         together=together,
+        stopped_short=bool(share < 1),
         jackknife=None if sums.jackknife is None else JackknifeSums(*sums.jackknife),
         answers=asked.digest if asked else None,
         asked=asked.estimate.values if asked else None,
+        asked_sensitivity=asked.sensitivity if asked else None,
         sites=asked.sites if asked else {},
     )
     return found, list(job.warnings)
@@ -163,6 +170,24 @@ class _Site:
         working = np.append(parameters.to_working @ place.values[:p], place.values[p:])
         return Point(np.clip(working, outline.low, outline.high), scope)
 
+    def towards(self, wanted: Point, own: Point) -> tuple[Point, float]:
+        """As far from the site's own coefficients to those wanted as leaves every mean possible, and that share."""
+        p = len(self.job.plan.parameters.names)
+        for share in _SHARES_OF_THE_WAY:
+            params = wanted.params.copy()
+            params[:p] -= (1 - share) * (wanted.params[:p] - own.params[:p])
+            if self._is_possible(point := Point(params, wanted.scope)):
+                return point, share
+        raise FitError("Some mean here is impossible near the coordinator's estimate. Begin again with another link.")
+
+    def _is_possible(self, point: Point) -> bool:
+        of_cell = partial(at_a_point.evaluate, self.model, point=point)
+        return (
+            not self.cells.map(partial(_if_filled, self.job.cutter, lambda cell: of_cell(cell.data)))
+            .total("summing")
+            .undefined
+        )
+
     def summed(self, point: Point, of_all: Array | None) -> tuple[SummedAt, _CellSums]:
         """In the user's coefficients, since the working basis has this site's means. `of_all` is the whole's A."""
         job, model, basis = self.job, self.model, np.eye(len(point.params))
@@ -178,7 +203,7 @@ class _Site:
         return SummedAt(place, back @ sums.scores, back @ sums.sensitivity @ back.T, variance), sums
 
 
-def _if_filled(cutter: Cutter, function: Callable[[Filled], _CellSums], item: Assembled) -> _CellSums | None:
+def _if_filled(cutter: Cutter, function: Callable[[Filled], Any], item: Assembled) -> Any:
     with naming(cutter.plan, item.group, 0):
         return None if item.cell is None else function(item.cell)
 
@@ -186,7 +211,7 @@ def _if_filled(cutter: Cutter, function: Callable[[Filled], _CellSums], item: As
 def _of_cell(model: Model, point: Point, basis: Array, of_all: Array | None, cell: Filled) -> _CellSums:
     equations, p = model.bind(cell.data, point.scope), len(basis)
     if (last := evaluate_if_defined(equations, point.params)) is None:
-        raise FitError("some mean is impossible at the coordinator's estimate. Begin again with a log or logit link.")
+        raise FitError("some mean is impossible at the start values. Use a log or logit link.")
     u = cell.place.by_cluster(last.scores).transformed(np.eye(len(point.params), p))
     if of_all is None:
         return _CellSums(last.total, last.sensitivity, u.gram(), len(u), None)

@@ -207,6 +207,13 @@ def test_the_rounds_go_on_until_the_errors_settle(tmp_path):
     assert_is_the_pooled_fit(found, data, "y ~ x1", family="poisson")
 
 
+@pytest.mark.parametrize("times_as_large", [1, 10])
+def test_rounds_near_the_edge_of_a_links_range_go_on_to_the_pooled_fit(times_as_large, tmp_path):
+    """With the inverse link, the first round's estimate gives some response a negative mean."""
+    data = hospitals("gamma").assign(y=lambda d: d.y * np.where(d.site == "c", times_as_large, 1))
+    assert_is_the_pooled_fit(rounds(data, tmp_path, most=10, family="gamma"), data, family="gamma")
+
+
 def test_one_sites_missing_codes_are_not_anothers(tmp_path):
     for name, rows in hospitals().query("site in ['b', 'c']").groupby("site"):
         answer(rows, tmp_path, 1, **({"missing": "year=2003"} if name == "b" else {}))
