@@ -71,7 +71,8 @@ class Cutter:
     def reasons(self) -> list[str]:
         """For dropping a response, in the order in which they are blamed."""
         joins = {self.reader.joined(table): f"subject not in {table.label}" for table in self.reader.covariates}
-        joins[IN_SUBSET] = "not in --subset"
+        if self.reader.subset:
+            joins[IN_SUBSET] = self.reader.subset.reason
         lacking = [joins.get(name, f"{name} is missing") for name in self.variables]
         return [*lacking, "zero weight", NEVER_VARIES, *self.model.reasons_to_drop]
 

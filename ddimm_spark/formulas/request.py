@@ -60,7 +60,7 @@ class Request:
     def parse(cls, options: Options, names: Collection[str], others: Sequence[str]) -> Request:
         """Every expression is checked, and none is run. A dot in the formula stands for the `others`."""
         outcome, mean = parse_model(tidy(fixed_effects.split(options.formula)[0]), names, others)
-        effects = _fixed_effects(options, names)
+        effects = _fixed_effects(options, names, mean)
         mean = mean.including(effects)
         by_block, by_time = (
             parse_terms(text, names, intercept=False) if text else Terms([])
@@ -129,13 +129,15 @@ class Request:
         return roles(options, self.outcome, parts, self.numeric)
 
 
-def _fixed_effects(options: Options, names: Collection[str]) -> Terms:
+def _fixed_effects(options: Options, names: Collection[str], mean: Terms) -> Terms:
     """All but the subject's, as categories. They are coded beside an intercept, which the subjects absorb."""
     if not options.fixed_effects:
         return Terms([])
     quoted = [[name if name.isidentifier() else f"`{name}`" for name in effect] for effect in options.other_effects]
     terms = [f"C({columns[0]})" if len(columns) == 1 else f"interaction({', '.join(columns)})" for columns in quoted]
-    return parse_terms(tidy(" + ".join(["1", *terms])), names)
+    effects, written = parse_terms(tidy(" + ".join(["1", *terms])), names), set(map(term_key, mean.terms))
+    twice = [term_name(term) for term in effects.terms if term and term_key(term) in written]
+    return replace(effects, warnings=[f"Dropped {name}, which is also a fixed effect." for name in twice])
 
 
 def _check_subject_is_no_term(mean: Terms, subject: str) -> None:

@@ -35,6 +35,7 @@ class _Logic(NamedTuple):
 @dataclass(frozen=True)
 class Subset:
     text: str
+    reason = "not in --subset"
 
     @property
     def variables(self) -> list[str]:

@@ -16,15 +16,16 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, against_previous
 from ddimm_spark.equations.base import Equations, Evaluation
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.design import DesignMatrix
-from ddimm_spark.equations.matrices import ABSORBED
+from ddimm_spark.equations.matrices import ABSORBED, independent, solve_subset
 from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.scope import Scope
-from ddimm_spark.errors import InputError
+from ddimm_spark.equations.solving import check_not_exact
+from ddimm_spark.errors import InputError, NoRootError
 from ddimm_spark.methods.gee import GEE
 
 _linear_sensitivities: WeakKeyDictionary[Cell, Array] = WeakKeyDictionary()  # which are the same in every pass
@@ -77,10 +78,18 @@ class _WithinEquations(Equations):
         self.is_linear, self.can_separate, self.is_curved_as_skewed = is_linear, not is_linear, not is_linear
 
     def start(self) -> Array:
-        return np.zeros(self.n_mean)
+        """Where the equations are linear, this is their root."""
+        cell, beta = self.cell, np.zeros(self.n_mean)
+        if cell.offset is None and not against_previous(np.not_equal, cell.outcome, cell.starts).any():
+            raise NoRootError("the outcome never changes within a subject, so the effects absorb it. Leave out the |.")
+        if self.is_linear:
+            at_zero = self.evaluate(beta)
+            beta = solve_subset(at_zero.sensitivity, at_zero.total, independent(at_zero.sensitivity))
+            check_not_exact(float(np.mean(self._fitted(cell, beta)[1] ** 2)), float(np.mean(cell.y**2)))
+        return beta
 
     def guess(self, beta: Array) -> Array:
-        return self.start()
+        return np.zeros(self.n_mean)
 
     def _fitted(self, cell: Cell, params: Array) -> tuple[Array, Array]:
         """W, and y − μ."""

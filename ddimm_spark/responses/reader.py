@@ -31,6 +31,10 @@ class Condition(Protocol):
     @property
     def variables(self) -> list[str]: ...
 
+    @property
+    def reason(self) -> str:
+        """For dropping the rows that do not meet it."""
+
     def marks(self, frame: Frame) -> Array:
         """The rows that meet it."""
 

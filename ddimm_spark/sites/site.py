@@ -59,14 +59,7 @@ def aggregates(inputs: Opened, asked: RoundFile | None) -> tuple[SiteFile, list[
     options, encoding, p = job.options, job.plan.encoding, len(job.plan.parameters.names)
     responses = Responses(inputs, job.plan, [options.subject, *job.reader.columns], as_fitted=True)
     checksum = f"{responses.total(partial(_checksum, encoding, options)) % 2**32:08x}"
-    model = SharedModel(
-        options=shared.described(options),
-        variables=encoding.mean.variables,
-        levels=plain({factor.name: factor.levels for factor in encoding.mean.factors if factor.levels is not None}),
-        columns=plain(disclosure.columns_of_transforms(encoding.mean, responses.complete_sample)),
-        outcome_levels=plain(encoding.outcome.levels),
-        modelled_level=encoding.modelled_level,
-    )
+    model = _shared_model(options, encoding, responses.complete_sample)
     if asked is not None:
         _check_asked(asked, model, checksum)
     disclosure.check_counts(responses, options.model.outcome_family(), options.small_count)
@@ -99,6 +92,17 @@ def aggregates(inputs: Opened, asked: RoundFile | None) -> tuple[SiteFile, list[
         sites=asked.sites if asked else {},
     )
     return found, list(job.warnings)
+
+
+def _shared_model(options: Options, encoding: Encoding, sample: Frame) -> SharedModel:
+    return SharedModel(
+        options=shared.described(options),
+        variables=encoding.mean.variables,
+        levels=plain({factor.name: factor.levels for factor in encoding.mean.factors if factor.levels is not None}),
+        columns=plain(disclosure.columns_of_transforms(encoding.mean, sample)),
+        outcome_levels=plain(encoding.outcome.levels),
+        modelled_level=encoding.modelled_level,
+    )
 
 
 def _checksum(encoding: Encoding, options: Options, frame: Frame, _weights: Array) -> int:

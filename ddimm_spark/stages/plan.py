@@ -21,29 +21,35 @@ from ddimm_spark.plan.survey import Survey
 from ddimm_spark.responses.finding import find_variables, other_tables
 from ddimm_spark.responses.frame import Frame, Labels
 from ddimm_spark.responses.hashing import id_style
+from ddimm_spark.responses.reader import Condition
 from ddimm_spark.sources.base import Split
 from ddimm_spark.stages.block_lengths import BlockLengths
 from ddimm_spark.stages.job import Earlier, Job, Opened
 
 
-def plan(opened: Opened, like: Earlier | None, given: GivenLevels | None = None) -> Job:
-    """In a large text file, a category may look like numbers at first. If a word turns up, it is read again as text."""
-    as_text = like.plan.encoding.mean.of_words if like else []
+def plan(opened: Opened, like: Earlier | None, given: GivenLevels | None = None, rows: Condition | None = None) -> Job:
+    """For the `rows` that meet a condition, which by default is --subset.
+
+    In a large text file, a category may look like numbers at first. If a word turns up, it is read again as text.
+    """
+    as_text, rows = like.plan.encoding.mean.of_words if like else [], rows or subset_of(opened.options)
     while True:
         try:
-            return _plan(opened, like, given, as_text)
+            return _plan(opened, like, given, rows, as_text)
         except LateTextError as error:
             if error.column in as_text:
                 raise
             as_text.append(error.column)
 
 
-def _plan(opened: Opened, like: Earlier | None, given: GivenLevels | None, as_text: Sequence[str]) -> Job:
+def _plan(
+    opened: Opened, like: Earlier | None, given: GivenLevels | None, rows: Condition | None, as_text: Sequence[str]
+) -> Job:
     """Find the variables, scan them, and from the scan choose the clock, the encoding, the blocks and the groups."""
     source, options, earlier = opened.source, opened.options, like.plan if like else None
     tables = other_tables(options)
     request = Request.of(options, [source, *tables], earlier.encoding.mean.variables if earlier else None)
-    found = find_variables(source, tables, request.roles(options), options, subset_of(options), as_text=as_text)
+    found = find_variables(source, tables, request.roles(options), options, rows, as_text=as_text)
     checks.options_suit_the_data(options, source, found.reader)
     reader, sample = earlier.pinned(found.reader) if earlier else found.reader, found.sample
 

@@ -103,6 +103,29 @@ def test_more_years_than_subjects_and_a_year_that_only_one_has():
     assert not fit(data, "y ~ x | id + year", time=None).warnings
 
 
+@pytest.mark.parametrize("year", [2001, 2004])
+@pytest.mark.parametrize("subset", [None, "state != 2"])
+def test_a_year_with_no_event_is_left_out(year, subset, engine):
+    data = years("poisson").assign(y=lambda d: d.y * (d.year != year))
+    data.loc[data.index[-1], "year"] = np.nan
+    found = fit(data, FORMULA, time=None, family="poisson", subset=subset, engine=engine, groups=2)
+    assert_same(found, fit(data[data.year != year], FORMULA, time=None, family="poisson", subset=subset))
+    assert f"no event at C(year) = {year}" in found.summary()
+
+
+def test_a_term_that_is_also_an_effect_is_named():
+    assert fit(years(), "y ~ x + C(year) | id + year", time=None).warnings == [
+        "Dropped C(year), which is also a fixed effect."
+    ]
+
+
+@pytest.mark.parametrize("groups", [1, 3])
+@pytest.mark.parametrize("slope, words", [(0, "never changes within a subject"), (2, "fits every response exactly")])
+def test_an_outcome_with_nothing_left_to_explain_is_refused(slope, words, groups):
+    with refusal(words):
+        fit(years().assign(y=lambda d: 1.1 * d.id + slope * d.x), FORMULA, time=None, groups=groups)
+
+
 def test_a_run_extends_with_new_subjects_only(tmp_path):
     data = years(n=120)
     first = fit(data[data.id < 70], FORMULA, time="year", out=tmp_path / "a")

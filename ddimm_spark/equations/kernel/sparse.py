@@ -1,4 +1,4 @@
-"""Products of sparse rows S with themselves, and with dense rows D. Each is compiled in `sparse.h`, and defined here."""
+"""Products of sparse rows S with themselves and with dense rows D: compiled in `sparse.h`, and defined here."""
 
 from __future__ import annotations
 
