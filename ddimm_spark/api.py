@@ -33,12 +33,11 @@ from ddimm_spark.stages import fit as stages
 from ddimm_spark.stages.job import Earlier, opened
 from ddimm_spark.stages.join import join
 from ddimm_spark.stages.solve import Storage
-from ddimm_spark.views.summary import Text
 
 log = logging.getLogger("ddimm_spark")
 
 Path = str | os.PathLike[str]
-Fits = Path | Result | Sequence[Path | Result] | Mapping[str, Path | Result]
+Fits = Path | Estimates | Sequence[Path | Estimates] | Mapping[str, Path | Estimates]
 
 
 def fit(formula: str | None, data: Any, **options: Any) -> Any:
@@ -77,6 +76,7 @@ def _fit(formula: str | None, data: Any, options: dict[str, Any]) -> Result:
             refined_because=done.refinement.reason,
             inputs=done.job.inputs,
             proportional_odds=done.proportional_odds,
+            labels=done.job.labels,
         )
         reader = done.job.reader
         columns = {
@@ -119,6 +119,7 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> A
             dropped=_dropped(loaded),
             ids=min(run.ids for run in loaded),  # padded, then text, then whole
             notes=[*dict.fromkeys(note for run in loaded for note in run.notes), *doubts(loaded)],
+            labels={name: words for run in loaded for name, words in run.labels.items()},
             combined_from=[run.name for run in stored],
         )
         return _finished(Result(run, str(target) if target else None, scores_in=run.combined_from), draft, engine)
@@ -167,14 +168,24 @@ def compare(
     format: str = "text",  # noqa: A002 - it is the flag's name
     exponentiate: bool = False,
     criteria: bool = True,
+    show: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | Sequence[str] | None = None,
+    estimates: str = "coefficients",
+    out: Path | None = None,
 ) -> str:
-    """A table of several fits side by side, as "text", "markdown", "latex" or "csv".
+    """A table of several fits side by side, as "text", "markdown", "latex", "csv", "html" or "docx".
 
-    Give results, stored runs, or a mapping of them by name. QIC and CIC read the data, unless a run has them.
+        compare({"Crude": crude, "Adjusted": adjusted}, exponentiate=True, labels={"age": "Age"}, out="table.docx")
+
+    Give results, stored runs, margins, means or pooled imputations, or a mapping of them by name. `show` takes
+    "errors", "intervals" and "p". `estimates` may be the "margins" or "means" that the runs have stored. With `out` it
+    gives the file's name. QIC and CIC read the data, unless a run has them.
     """
-    from ddimm_spark.results.comparison import compared  # noqa: PLC0415 - only this needs tabulate
+    from ddimm_spark.comparison import columns, writing  # noqa: PLC0415 - only this needs tabulate
 
-    named: dict[str, Path | Result] = {}
+    wanted = writing.Wanted.of(format, show, labels, out)
+    check_known([estimates], columns.KINDS, "--estimates has no choice {name}.")
+    named: dict[str, Path | Estimates] = {}
     for item in fits:
         pairs = item.items() if isinstance(item, Mapping) else [(None, one) for one in _several(item)]
         for given, one in pairs:
@@ -183,12 +194,12 @@ def compare(
             named[f"{name} {number}" if name in named else name] = one
     if not named:
         raise InputError("Name at least one fit to compare.")
-    results = {name: one if isinstance(one, Result) else _load_fit(one) for name, one in named.items()}
-    return Text(compared(results, format, exponentiate, criteria))
+    results = {name: one if isinstance(one, Estimates) else _load_fit(one) for name, one in named.items()}
+    return wanted.table(columns.columns_of(results, estimates, exponentiate, criteria))
 
 
-def _name_of(one: Path | Result, number: str) -> str:
-    return number if isinstance(one, Result) else _folder(one).name
+def _name_of(one: Path | Estimates, number: str) -> str:
+    return number if isinstance(one, Estimates) else _folder(one).name
 
 
 def _several(item: Any) -> Sequence[Any]:

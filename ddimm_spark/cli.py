@@ -110,7 +110,11 @@ def _of_combine(parser: _Parser) -> None:
 
 def _of_compare(parser: _Parser) -> None:
     parser.add_argument("runs", nargs="+", metavar="RUN", help="a folder that --out wrote")
-    parser.add_argument("--format", metavar="NAME", help="text, markdown, latex or csv (default: text)")
+    parser.add_argument("--format", metavar="NAME", help="text, markdown, latex, csv, html or docx (default: text)")
+    parser.add_argument("--out", metavar="FILE", help="write it here; the file's ending can choose the format")
+    parser.add_argument("--show", metavar="WHAT", action="append", help="any of errors, intervals and p, with commas")
+    parser.add_argument("--labels", metavar="NAME=LABEL", action="append", help="for a variable, or for arm[drug]")
+    parser.add_argument("--estimates", metavar="KIND", help="coefficients (default), or the margins or means of a run")
     parser.add_argument("--exponentiate", action="store_true", help="show odds or rate ratios")
     parser.add_argument("--criteria", action=argparse.BooleanOptionalAction, help="QIC and CIC; may read the data")
 

@@ -16,7 +16,7 @@ from ddimm_spark.declare import options_of
 from ddimm_spark.equations.kernel.loading import NUMPY
 from ddimm_spark.errors import listing
 from ddimm_spark.results import margins, tables
-from ddimm_spark.results.estimates import Estimates
+from ddimm_spark.results.estimates import Estimates, with_df
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.runs.run import REJECTS_BELOW, Run
 from ddimm_spark.views.numbers import count
@@ -48,7 +48,7 @@ def overview(run: Run, level: float | None = None, exponentiate: bool = False) -
         coefficients=coefficients(run, level, exponentiate),
         curves=_curve_findings(run, level or run.options.level, exponentiate),
         further=list(_further_tables(run, level)),
-        per_block=tables.per_block(run, level),
+        per_block=tables.per_block(run, level).assign(df=tables.least_df(run)),
         level=level or run.options.level,
         fit_test=_fit_test(run),
         compares_blocks=run.plan.compares_blocks,
@@ -61,7 +61,7 @@ def coefficients(run: Run, level: float | None, exponentiate: bool) -> Coefficie
     """Where the fit test rejects, the average stands beside the efficient estimate."""
     average = tables.other_average(run) if run.rejected else None
     return Coefficients(
-        table=tables.estimates(run).table(level, exponentiate),
+        table=with_df(tables.estimates(run), level, exponentiate),
         average=None if average is None else average.table(level, exponentiate),
         level=level or run.options.level,
         exponentiated=exponentiate,
@@ -77,7 +77,7 @@ def _further_tables(run: Run, level: float | None) -> Iterator[Coefficients]:
     }
     whose = " in the population" if of_population(run) else ""
     for title, found in parts.items():
-        if found and len(table := pd.concat([one.table(level) for one in found])):
+        if found and len(table := pd.concat([with_df(one, level) for one in found])):
             with_tests, heading = title == "Average effects", title if title == "Thresholds" else title + whose
             yield Coefficients(table, None, level or run.options.level, False, heading, with_tests)
 
@@ -219,13 +219,19 @@ def _cells(run: Run) -> Iterator[Fact]:
 
 
 def _details(run: Run) -> Iterator[Fact]:
-    plan, cells = run.plan, run.combination.cells
-    if plan.clock is not None and getattr(run.options.model, "correlation", "") == "ar1":
-        rho = [value for cell in cells if (value := cell.of_method("rho", plan.parameters)) is not None]
+    plan, cells, correlation = run.plan, run.combination.cells, getattr(run.options.model, "correlation", "")
+    rho, alpha = _of_method(run, "rho"), _of_method(run, "alpha")
+    if plan.clock is not None and correlation == "ar1":
         gap = tables.typical_gap(run)
-        typical = f"; median rho {np.nanmedian(rho) ** (gap or 1):.3g}" if np.isfinite(rho).any() else ""
+        typical = f"; median rho {np.median(rho) ** (gap or 1):.3g}" if rho else ""
         typical += f" at the typical gap of {plan.clock.lag_words(gap)}" if gap and typical else ""
         yield "Time", f"one step is {plan.clock.step_words}{typical}"
+    if rho and correlation == "exchangeable":
+        within = f"between any two of a subject's responses{' in a block' if len(plan.blocks) > 1 else ''}"
+        yield "Rho", f"{np.median(rho):.3g} {within}{' (median cell)' if np.ptp(rho) else ''}"
+    if alpha:
+        variance = "the variance is proportional to mean + alpha * mean^2"
+        yield "Alpha", f"{np.median(alpha):.3g}{' (median cell)' if np.ptp(alpha) else ''}: {variance}"
     if references := run.reference_levels:
         yield "Reference", "; ".join(f"{name} = {level}" for name, level in references.items())
     if (bandwidth := _median(run, "bandwidth")) is not None:
@@ -233,6 +239,12 @@ def _details(run: Run) -> Iterator[Fact]:
         yield "Bandwidth", f"{bandwidth:.3g} in the equation, {density:.3g} for the density (median cell)"
     if run.log_likelihood is not None:
         yield "Log-lik.", f"{run.log_likelihood:.3f}" + (" (summed over cells)" if len(cells) > 1 else "")
+
+
+def _of_method(run: Run, name: str) -> list[float]:
+    """A parameter such as rho, in the cells that have a value for it."""
+    values = (cell.of_method(name, run.plan.parameters) for cell in run.combination.cells)
+    return [value for value in values if value is not None and np.isfinite(value)]
 
 
 def _median(run: Run, fact: str) -> float | None:
@@ -306,4 +318,4 @@ def _effects_json(run: Run) -> dict[str, Any]:
 
 
 def records(estimates: Estimates) -> list[dict[str, Any]]:
-    return estimates.table().assign(df=estimates.df).rename_axis("name").reset_index().to_dict("records")
+    return estimates.table().assign(df=estimates.df.to_numpy()).rename_axis("name").reset_index().to_dict("records")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,22 @@ from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.inference.imputations import Pooled
 from ddimm_spark.inference.scales import PLAIN, Scale
 from ddimm_spark.results.hypotheses import Constraints, Hypothesis, constraints
+from ddimm_spark.results.legends import Legend
 
 
 class Estimates:
     """Names and methods follow statsmodels."""
 
-    def __init__(self, names: Sequence[str], inference: Inference, level: float, scale: Scale = PLAIN) -> None:
+    def __init__(
+        self,
+        names: Sequence[str],
+        inference: Inference,
+        level: float,
+        legend: Legend | None = None,
+        scale: Scale = PLAIN,
+    ) -> None:
         """Ratios are given as their logarithms."""
+        self._legend = legend or Legend.of_names(names)
         self._names, self._linear, self._level, self._scale = list(names), inference, level, scale
         self._inference = inference
         if scale.of_ratios:
@@ -73,8 +82,16 @@ class Estimates:
     def table(self, level: float | None = None, exponentiate: bool = False) -> pd.DataFrame:
         """With `exponentiate`, ratios such as odds ratios; the standard error is then by the delta method.
 
-        Estimates that are ratios already stay as they are.
+        Estimates that are ratios already stay as they are. Margins and means have further columns, for what each is of.
         """
+        figures = self._figures(level, exponentiate)
+        return (
+            pd.concat([figures, pd.DataFrame(self._legend.columns, figures.index)], axis=1)
+            if self._legend.columns
+            else figures
+        )
+
+    def _figures(self, level: float | None = None, exponentiate: bool = False) -> pd.DataFrame:
         limits = self.conf_int(None if level is None else 1 - probability(level, "level"))
         columns = {"estimate": self.params, "std_error": self.bse, "ci_low": limits[0], "ci_high": limits[1]}
         if exponentiate and not self._scale.of_ratios:
@@ -95,14 +112,13 @@ class Estimates:
             )
         are_rows = (np.count_nonzero(matrix, axis=1) == 1) & (matrix.sum(axis=1) == 1) & (values == 0)
         if not self._scale.of_ratios:
-            return Estimates(
-                names, self._linear.contrast(matrix, values), self._level, self._scale if are_rows.all() else PLAIN
-            )
+            scale = self._scale if are_rows.all() else PLAIN
+            return Estimates(names, self._linear.contrast(matrix, values), self._level, scale=scale)
         if (values < 0).any():
             raise InputError(f"The contrast {names} sets a ratio against a number below zero. Write it as 'a = 1'.")
         names = [name if is_row else f"{name} (as a ratio)" for name, is_row in zip(names, are_rows, strict=True)]
         logs = self._linear.contrast(matrix, np.log(np.where(values == 0, 1, values)))
-        return Estimates(names, logs, self._level, self._scale)
+        return Estimates(names, logs, self._level, replace(Legend.of_names(names), measure="Ratio"), self._scale)
 
     def _constraints(self, hypothesis: Hypothesis) -> Constraints:
         return constraints(hypothesis, self._names)
@@ -119,10 +135,10 @@ class Estimates:
         return ConfidenceDistribution(contrast.params.item(), contrast.bse.item(), contrast.df.item(), contrast._scale)
 
     def __repr__(self) -> str:
-        return self.table().to_string()
+        return self._figures().to_string()
 
     def _repr_html_(self) -> str:
-        return self.table().to_html(escape=True)
+        return self._figures().to_html(escape=True)
 
 
 def joint_test(contrasts: Estimates, what: str, independent: int | None = None) -> Test:
@@ -143,13 +159,32 @@ def are_ratios(estimates: Estimates) -> bool:
     return estimates._scale.of_ratios
 
 
+def legend_of(estimates: Estimates) -> Legend:
+    return estimates._legend
+
+
+def level_of(estimates: Estimates) -> float:
+    return estimates._level
+
+
+def with_df(estimates: Estimates, level: float | None = None, exponentiate: bool = False) -> pd.DataFrame:
+    """The figures of its table, and the degrees of freedom."""
+    return estimates._figures(level, exponentiate).assign(df=estimates._inference.df)
+
+
 def pooled(imputations: Sequence[Estimates]) -> Estimates:
     """They have the same names."""
     first, scales = imputations[0], {one._scale for one in imputations}
     if len({scale.of_ratios for scale in scales}) > 1:
         raise InputError("Only some of these estimates are ratios. Pool each kind by itself.")
     found = Pooled.of([one._linear for one in imputations])
-    return Estimates(first._names, found, first._level, first._scale if len(scales) == 1 else PLAIN)
+    facts = {
+        name: value
+        for name, value in first._legend.facts.items()
+        if all(one._legend.facts.get(name) == value for one in imputations)
+    }
+    legend = replace(first._legend, facts=facts | {"Imputations": len(imputations)})
+    return Estimates(first._names, found, first._level, legend, first._scale if len(scales) == 1 else PLAIN)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -11,37 +13,40 @@ from ddimm_spark.formulas.expression import expression
 from ddimm_spark.inference import scales
 from ddimm_spark.inference.scales import RATIOS
 from ddimm_spark.margins.answer import Answer
+from ddimm_spark.responses.frame import label
 from ddimm_spark.results.estimates import Estimates
+from ddimm_spark.results.legends import Caption, Legend, facts_of
 from ddimm_spark.runs.run import Run
 
+_OTHER_COLUMNS = ("name", "estimate", "std_error", "ci_low", "ci_high", "p_value", "df")
 _LOGARITHMS = {"log": 1.0, "log1p": 1.0, "log2": np.log(2), "log10": np.log(10)}  # what makes each a natural one
 
 
 def means(run: Run, found: Answer) -> Estimates:
     question, inference = found.question, found.inference(run.plan, run.combination)
-    names = _names(run, found, [f"{question.variable}: {level}" for level in question.levels or ()])
+    names, legend = _described(run, found, question.levels or [], "Adjusted mean")
     scale = scales.of_means(run.options.model.outcome_family().name, inference.theta)
-    return Estimates(names, inference, run.options.level, scale)
+    return Estimates(names, inference, run.options.level, replace(legend, with_tests=False), scale)
 
 
 def effects(run: Run, found: Answer, scale: str) -> Estimates:
     """Each level against the reference, or the slope."""
     question, inference, level = found.question, found.inference(run.plan, run.combination), run.options.level
     if question.levels is None:
-        return Estimates(_names(run, found, [question.variable]), inference, level)
+        names, legend = _described(run, found, [None], "Average slope")
+        return Estimates(names, inference, level, legend)
     (reference, *others), n_categories = question.levels, found.averages.values.shape[-1]
     against_first = np.kron(np.column_stack([-np.ones(len(others)), np.eye(len(others))]), np.eye(n_categories))
     differences = np.kron(np.eye(len(inference.theta) // against_first.shape[1]), against_first)
-    sign = "/" if scale == "ratio" else "-"
-    names = _names(run, found, [f"{question.variable}: {other} {sign} {reference}" for other in others])
+    names, legend = _described(run, found, others, scale.capitalize(), reference)
     if scale != "ratio":
-        return Estimates(names, inference.contrast(differences), level)
+        return Estimates(names, inference.contrast(differences), level, legend)
     if (to_natural := _logarithm_of_outcome(run)) is not None:  # the ratio of geometric means
-        return Estimates(names, inference.contrast(to_natural * differences), level, RATIOS)
+        return Estimates(names, inference.contrast(to_natural * differences), level, legend, RATIOS)
     if (inference.theta <= 0).any():
         raise InputError(f"Some mean for {question.variable} is not above zero, so it has no ratio. Use differences.")
     logs = inference.function(np.log(inference.theta), np.diag(1 / np.nan_to_num(inference.theta, nan=1)))
-    return Estimates(names, logs.contrast(differences), level, RATIOS)
+    return Estimates(names, logs.contrast(differences), level, legend, RATIOS)
 
 
 def _logarithm_of_outcome(run: Run) -> float | None:
@@ -61,12 +66,34 @@ def _logarithm_of_outcome(run: Run) -> float | None:
     return _LOGARITHMS[parsed.outermost]
 
 
-def _names(run: Run, found: Answer, stems: list[str]) -> list[str]:
-    outcome, question, names = run.plan.encoding.outcome, found.question, []
+def _described(
+    run: Run, found: Answer, levels: list[Any], measure: str, reference: Any = None
+) -> tuple[list[str], Legend]:
+    """The names and the legend of an estimate for each level; for a slope, of the one level None."""
+    outcome, question, variable = run.plan.encoding.outcome, found.question, found.question.variable
     categories = [{outcome.variables[0]: level} for level in outcome.levels or ()] or [{}]
-    for labels, setting, stem, category in product(found.averages.labels, question.settings, stems, categories):
-        names.append(question.named(stem, category | setting, dict(zip(question.by, labels, strict=True))))
-    return names
+    against = "" if reference is None else f" {'/' if measure == 'Ratio' else '-'} {reference}"
+    names, captions, columns = [], [], []
+    for labels, setting, level, category in product(found.averages.labels, question.settings, levels, categories):
+        given = category | setting, dict(zip(question.by, labels, strict=True))
+        where = [(name, label(value)) for values in given for name, value in values.items()]
+        words = tuple((name, str(value)) for name, value in where)
+        names.append(question.named(variable if level is None else f"{variable}: {level}{against}", *given))
+        if reference is not None and level == levels[0]:
+            captions.append(Caption(None, (variable,), ((variable, str(reference)),), words))
+        captions.append(Caption(names[-1], (variable,), () if level is None else ((variable, str(level)),), words))
+        columns.append(_further_columns(variable, level, reference, where))
+    return names, Legend(captions, measure, None, labels=run.labels, facts=facts_of(run), columns=columns)
+
+
+def _further_columns(variable: str, level: Any, reference: Any, where: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A variable that is called as some other column is gets an underscore."""
+    columns = {"variable": variable, "level": level} | ({} if reference is None else {"reference": reference})
+    for name, value in where:
+        while name in columns or name in _OTHER_COLUMNS:
+            name += "_"  # noqa: PLW2901
+        columns[name] = value
+    return columns
 
 
 def stored(run: Run, *, of_means: bool) -> list[Estimates]:

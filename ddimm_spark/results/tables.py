@@ -14,14 +14,17 @@ from ddimm_spark.gmm.distributions import t_below, t_quantile
 from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.inference import disagreement, partitions
 from ddimm_spark.inference.estimate import Inference
+from ddimm_spark.results import legends
 from ddimm_spark.results.estimates import Estimates
+from ddimm_spark.results.legends import Legend
 from ddimm_spark.runs.run import Run
 
 
-def constants(run: Run, inference: Inference) -> tuple[list[str], Inference, float]:
+def constants(run: Run, inference: Inference) -> tuple[list[str], Inference, float, Legend]:
     """What `Estimates` are made of, without splines and thresholds."""
     parameters = run.plan.parameters
-    return [parameters.names[at] for at in parameters.listed], inference.part(parameters.listed), run.options.level
+    names = [parameters.names[at] for at in parameters.listed]
+    return names, inference.part(parameters.listed), run.options.level, legends.of_coefficients(run)
 
 
 def listed_in_sets(run: Run, n_sets: int, kept: Array) -> Array:
@@ -48,7 +51,7 @@ def thresholds_of(
         matrix[:, parameters.names.index("Intercept")] = -1
     else:
         names, matrix = names[1:], matrix[1:]
-    return Estimates(names, estimate.contrast(matrix), level)
+    return Estimates(names, estimate.contrast(matrix), level, legends.of_thresholds(names))
 
 
 def estimates(run: Run) -> Estimates:
@@ -114,7 +117,7 @@ def per_block(run: Run, level: float | None = None) -> pd.DataFrame:
     found, names = run.combination.per_block, run.plan.parameters.per_block
     keys = pd.DataFrame(product(run.plan.block_labels, names), columns=["block", "name"])
     values, errors = np.zeros((2, 0)) if found is None else (found.value.ravel(), _errors(found.covariance))
-    df = np.nanmin(np.append(run.combination.estimate.df, np.inf))
+    df = least_df(run)
     reach = t_quantile((1 + (level or run.options.level)) / 2, df) * errors
     return keys.assign(
         estimate=values,
@@ -123,6 +126,10 @@ def per_block(run: Run, level: float | None = None) -> pd.DataFrame:
         ci_high=values + reach,
         p_value=2 * t_below(-np.abs(values / errors), df),
     )
+
+
+def least_df(run: Run) -> float:
+    return np.nanmin(np.append(run.combination.estimate.df, np.inf))
 
 
 def _errors(covariances: Array) -> Array:

@@ -55,6 +55,7 @@ def pack(run: Run) -> Packed:
         "rootless": combination.rootless,
         "combination_warnings": combination.warnings,
         "criteria_sums": run.criteria,
+        "variable_labels": run.labels,
         **margins_json(run.margins),
         **{name: getattr(run, name) for name in _AS_THEY_ARE},
     }
@@ -95,6 +96,7 @@ def unpack(packed: Packed) -> Run:
         criteria=None if criteria is None or None in criteria else Criteria(*criteria),
         margins=margins_from(stored, arrays, plan),
         proportional_odds=test and Test(**test),
+        labels=stored.get("variable_labels", {}),
         **{name: stored[name] for name in _AS_THEY_ARE},
     )
 

@@ -35,6 +35,7 @@ class Run:
     criteria: Criteria | None = None
     margins: dict[str, Answer] = field(default_factory=dict)  # by variable
     proportional_odds: Test | None = None
+    labels: dict[str, str] = field(default_factory=dict)  # of the variables, as Stata, SPSS and SAS files have them
     worked_out: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)  # and not stored
 
     @property

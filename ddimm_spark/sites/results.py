@@ -11,7 +11,7 @@ import pandas as pd
 
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.results import describing, tables
-from ddimm_spark.results.estimates import Estimates
+from ddimm_spark.results.estimates import Estimates, with_df
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.runs.run import REJECTS_BELOW
 from ddimm_spark.sites.coordinator import Coordinated
@@ -122,10 +122,10 @@ class Sites(Estimates):
             ("Data", f"{used} at {count(len(found.sites), 'site')}"),
         ]
         sections = [facts_section(facts), self._verdict()]
-        sections.append(aligned(Coefficients(self.table(level, exponentiate), None, shown, exponentiate).rows()))
+        sections.append(aligned(Coefficients(with_df(self, level, exponentiate), None, shown, exponentiate).rows()))
         if (thresholds := self.thresholds) is not None:
             sections.append(
-                aligned(Coefficients(thresholds.table(level), None, shown, False, "Thresholds", False).rows())
+                aligned(Coefficients(with_df(thresholds, level), None, shown, False, "Thresholds", False).rows())
             )
         sections += map(aligned, self._by_site(exponentiate))
         if (test := self.fit_test) is not None:

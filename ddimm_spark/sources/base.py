@@ -71,6 +71,10 @@ class Source(ABC):
         """The column in each file that has labels for its codes."""
         return []
 
+    def described_as(self, column: str) -> str | None:
+        """The column's own label, such as "Age at entry"."""
+        return None
+
     def may_be_missing(self, column: str) -> bool:
         return True
 

@@ -106,6 +106,7 @@ class Job:
     n_subjects: int | None  # or their clusters; approximately, if they were counted
     inputs: list[dict[str, Any] | None]  # each table's identity
     ids: str  # their style
+    labels: dict[str, str]  # of the variables that have one in their file
     warnings: Collection[str]
     resources: ExitStack = field(repr=False)  # released when the job ends
 

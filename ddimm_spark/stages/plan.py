@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -22,7 +22,8 @@ from ddimm_spark.responses.finding import find_variables, other_tables
 from ddimm_spark.responses.frame import Frame, Labels
 from ddimm_spark.responses.hashing import id_style
 from ddimm_spark.responses.reader import Condition
-from ddimm_spark.sources.base import Split
+from ddimm_spark.sources.base import Source, Split
+from ddimm_spark.sources.sought import tidy
 from ddimm_spark.stages.block_lengths import BlockLengths
 from ddimm_spark.stages.job import Earlier, Job, Opened
 
@@ -83,9 +84,17 @@ def _plan(
         n_subjects=size.subjects if scan.subjects else None,
         inputs=[table.identity for table in (source, *tables)],
         ids=id_style(ids.values) if isinstance(ids, Labels) else "whole",
+        labels=_labels([opened.source, *tables], set(reader.variables)),
         warnings=[*request.warnings(options), *found.warnings, *doubts],
         resources=opened.resources,
     )
+
+
+def _labels(tables: Sequence[Source], variables: Collection[str]) -> dict[str, str]:
+    found = (
+        (tidy(name), table.described_as(name)) for table in tables for name in table.names if tidy(name) in variables
+    )
+    return {name: words for name, words in found if words}
 
 
 def _cuts(

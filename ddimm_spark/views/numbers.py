@@ -29,3 +29,13 @@ def p_value(p: float) -> str:
     if p < _LEAST_P:
         return f"<{_LEAST_P}"
     return f"{p:.4f}" if p < 0.01 else f"{p:.3f}"
+
+
+def in_a_paper(value: float, error: float, is_ratio: bool) -> str:
+    """To the second significant digit of its standard error. A ratio keeps what tells it from one and from zero."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return figure(value, error)
+    if is_ratio and value > 0:
+        error = min(error, value if value < 1 else value / 10)
+    shown = figure(value, 10 * error)
+    return shown.removeprefix("-") if float(shown) == 0 else shown

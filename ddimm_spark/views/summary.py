@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 import textwrap
 from dataclasses import dataclass
 
@@ -15,6 +16,7 @@ Rows = list[list[str]]  # the heading first
 _WIDTH = 100
 _INDENT = 11  # of the facts, after their names
 _MOST_PER_BLOCK_ROWS = 24
+_FEW_DEGREES = 100  # of freedom. With more, an interval is as good as the normal one.
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class FitTest:
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Tables as `Estimates.table` gives them."""
+    """Tables as `Estimates.table` gives them. The first has the degrees of freedom too."""
 
     table: pd.DataFrame
     average: pd.DataFrame | None  # where it is to stand beside them
@@ -51,7 +53,10 @@ class Coefficients:
             figures = [figure(value, row.std_error) for value in (row.estimate, row.std_error, row.ci_low, row.ci_high)]
             rows.append([str(name), *figures, p_value(row.p_value)])
         if not self.with_tests:
-            return [row[:-1] for row in rows]
+            rows = [row[:-1] for row in rows]
+        if (self.table.df < _FEW_DEGREES).any():
+            degrees = ["df", *("" if math.isnan(df) else f"{df:,.0f}" for df in self.table.df)]
+            rows = [[*row, df] for row, df in zip(rows, degrees, strict=True)]
         if self.average is None:
             return rows
         beside = [["average", "std. error"], *(_with_error(row) for row in self.average.itertuples())]

@@ -29,6 +29,7 @@ LAYERS = [
     "curves",
     "views",
     "results",
+    "comparison",
     "maps",
     "sites",
     "simulation",

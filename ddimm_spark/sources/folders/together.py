@@ -88,6 +88,9 @@ class Together(Source):
     def labelled(self, column: str) -> list[Labelled]:
         return [found for source in self.storing(column) for found in source.labelled(column)]
 
+    def described_as(self, column: str) -> str | None:
+        return next(filter(None, (source.described_as(column) for source in self.storing(column))), None)
+
     def may_be_missing(self, column: str) -> bool:
         return None in self.in_paths(column) or any(source.may_be_missing(column) for source in self.storing(column))
 

@@ -44,7 +44,7 @@ class _StatisticalSource(LazySource):
                 self._encoding = "latin1"
                 self._raw, about = self._reader(readstat, path)(disable_datetime_conversion=True)
                 self.warnings = [f"{label} was read as latin1. If names look wrong, give its --encoding."]
-        self._formats = about.original_variable_types
+        self._formats, self._descriptions = about.original_variable_types, about.column_names_to_labels
         self._labels = about.variable_value_labels or self._from_catalogue(about)
         super().__init__(label, list(self._raw.columns), len(self._raw))
 
@@ -62,6 +62,9 @@ class _StatisticalSource(LazySource):
                     labels = readstat.read_sas7bcat(path)[1].value_labels
                 return {name: labels[key] for name, key in about.variable_to_label.items() if key in labels}
         return {}
+
+    def described_as(self, column: str) -> str | None:
+        return self._descriptions.get(column)
 
     def convert(self, name: str) -> pa.Array | Labelled:
         values = self._raw[name]

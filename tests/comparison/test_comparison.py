@@ -76,7 +76,7 @@ def test_the_command_compares_stored_runs_of_any_kind(tmp_path, capsys):
 
 
 def test_refused():
-    with refusal("'html'", "latex"):
-        ddimm.compare(fit(panel()), format="html")
+    with refusal("'pdf'", "latex"):
+        ddimm.compare(fit(panel()), format="pdf")
     with refusal("--model gee"):
         fit(panel(), model="huber").qic()

@@ -1,0 +1,159 @@
+"""Setting the columns' figures in rows: under the estimates' names, or under their variables' labels and levels."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddimm_spark.comparison.columns import ModelColumn
+from ddimm_spark.results.legends import Caption, Values
+from ddimm_spark.views.numbers import figure, in_a_paper, p_value
+
+SHOWN = ("errors", "intervals", "p")
+
+
+class Line(NamedTuple):
+    label: str
+    cells: list[str]
+    is_level: bool = False  # of the line above that is none
+
+
+class Sheet(NamedTuple):
+    """A table in no format yet."""
+
+    models: list[tuple[str, list[str]]]  # each one's name, and the titles of its columns
+    estimates: list[Line]
+    below: list[Line]
+
+    @property
+    def titles(self) -> list[str]:
+        return [title for _, titles in self.models for title in titles]
+
+
+def by_name(columns: Sequence[ModelColumn]) -> Sheet:
+    """With each estimate's standard error."""
+    cells = [
+        dict.fromkeys(column.curves, "curve")
+        | {str(name): _with_error(row) for name, row in column.table.dropna(subset="estimate").iterrows()}
+        for column in columns
+    ]
+    names = dict.fromkeys(name for own in cells for name in own)
+    lines = [Line(printable(name), [own.get(name, "") for own in cells]) for name in names]
+    models = [(printable(column.name), [""]) for column in columns]
+    return Sheet(models, lines, _below(columns, models))
+
+
+def by_label(columns: Sequence[ModelColumn], show: Collection[str], wording: Wording) -> Sheet:
+    """A term has a line of its own, and below it a line for each of its levels."""
+    models = [(printable(column.name), _titles(column, show)) for column in columns]
+    if [name for name, _ in models] == ["(1)"]:  # a single fit needs no number
+        models = [("", models[0][1])]
+    terms: dict[Any, dict[Values, tuple[Caption, dict[int, list[str]]]]] = {}
+    for at, column in enumerate(columns):
+        for caption in present(column):
+            levels = terms.setdefault((caption.factors, caption.where), {})
+            _, by_model = levels.setdefault(caption.levels, (caption, {}))
+            by_model[at] = _cells(column, caption, show)
+    lines = []
+    for levels in terms.values():
+        if () not in levels:
+            lines.append(Line(wording.term(next(iter(levels.values()))[0]), _spread({}, models)))
+        for _, (caption, by_model) in sorted(levels.items(), key=lambda item: bool(item[0])):
+            words = wording.level(caption) if caption.levels else wording.term(caption)
+            lines.append(Line(words, _spread(by_model, models), is_level=bool(caption.levels)))
+    return Sheet(models, lines, _below(columns, models))
+
+
+def present(column: ModelColumn) -> list[Caption]:
+    """The captions of its curves and its known estimates, and of their reference levels."""
+    known, captions = {*column.table.dropna(subset="estimate").index, *column.curves}, column.legend.captions
+    terms = {(caption.factors, caption.where) for caption in captions if caption.name in known}
+    return [one for one in captions if one.name in known or (one.name is None and (one.factors, one.where) in terms)]
+
+
+@dataclass(frozen=True)
+class Wording:
+    """`labels` are by variable, by "variable[level]", or by an estimate's name."""
+
+    labels: Mapping[str, str]
+
+    def term(self, caption: Caption) -> str:
+        if caption.name and not caption.levels and caption.name in self.labels:
+            return printable(self.labels[caption.name])
+        where = ", ".join(f"{self._factor(name)} = {self._value(name, value)}" for name, value in caption.where)
+        return printable(" × ".join(map(self._factor, caption.factors)) + (f" ({where})" if where else ""))
+
+    def level(self, caption: Caption) -> str:
+        words = " × ".join(self._value(name, value) for name, value in caption.levels)
+        return printable(self.labels.get(caption.name or "", words))
+
+    def _factor(self, name: str) -> str:
+        """In a transform, each variable gives way to its label."""
+        if name in self.labels or "(" not in name:
+            return self.labels.get(name, name)
+        words = r"""'[^']*'|"[^"]*"|[\w.]++(?![(=])"""
+        return re.sub(words, lambda found: self.labels.get(found[0], found[0]), name)
+
+    def _value(self, name: str, value: str) -> str:
+        return self.labels.get(f"{name}[{value}]", value)
+
+
+def _titles(column: ModelColumn, show: Collection[str]) -> list[str]:
+    within = f" ({100 * column.level:g}% CI)" if "intervals" in show else " (SE)" if "errors" in show else ""
+    titles = [column.measure + within]
+    if "intervals" in show and "errors" in show:
+        titles.append("SE")
+    return [*titles, "p-value"] if "p" in show and column.legend.with_tests else titles
+
+
+def _cells(column: ModelColumn, caption: Caption, show: Collection[str]) -> list[str]:
+    if caption.name is None:
+        return [f"{int(column.of_ratios)} (reference)"]
+    if caption.name in column.curves:
+        return ["curve"]
+    row = column.table.loc[[caption.name]].iloc[0]
+    values = row.estimate, row.ci_low, row.ci_high
+    estimate, low, high = (in_a_paper(value, row.std_error, column.of_ratios) for value in values)
+    error = in_a_paper(row.std_error, row.std_error, is_ratio=False)
+    if np.isnan(row.std_error):
+        return [estimate]
+    cells = [f"{estimate} ({low} to {high})"] if "intervals" in show else []
+    if "errors" in show:
+        cells.append(error if cells else f"{estimate} ({error})")
+    cells = cells or [estimate]
+    return [*cells, p_value(row.p_value)] if "p" in show and column.legend.with_tests else cells
+
+
+def _with_error(row: Any) -> str:
+    return f"{figure(row.estimate, row.std_error)} ({figure(row.std_error, row.std_error)})"
+
+
+def _below(columns: Sequence[ModelColumn], models: Sequence[tuple[str, list[str]]]) -> list[Line]:
+    lines = []
+    for name in dict.fromkeys(name for column in columns for name in column.below):
+        by_model = {at: [_fact(column.below[name])] for at, column in enumerate(columns) if name in column.below}
+        lines.append(Line(name, _spread(by_model, models)))
+    return lines
+
+
+def _fact(value: str | float) -> str:
+    if isinstance(value, str):
+        return printable(value)
+    return f"{value:,.1f}" if isinstance(value, float) else f"{value:,}"
+
+
+def _spread(by_model: Mapping[int, list[str]], models: Sequence[tuple[str, list[str]]]) -> list[str]:
+    """Each model's cells from its first column on, and the others empty."""
+    cells = []
+    for at, (_, titles) in enumerate(models):
+        own = by_model.get(at, [])
+        cells += own + [""] * (len(titles) - len(own))
+    return cells
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)

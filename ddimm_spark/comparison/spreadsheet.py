@@ -1,0 +1,36 @@
+"""A table as CSV: unrounded, with each figure in a column of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+import pandas as pd
+
+from ddimm_spark.comparison.columns import ModelColumn
+from ddimm_spark.comparison.layout import Wording, present
+from ddimm_spark.views.summary import Text
+
+_FIGURES = {"errors": ["std_error"], "intervals": ["ci_low", "ci_high"], "p": ["p_value"]}
+
+
+def csv(columns: Sequence[ModelColumn], show: Collection[str], wording: Wording | None) -> Text:
+    """With a `wording`, each estimate's term and level stand beside its name."""
+    above, below = dict[str, pd.Series](), dict[str, pd.Series]()
+    for column in columns:
+        for figure in ["estimate", *(figure for kind in _FIGURES if kind in show for figure in _FIGURES[kind])]:
+            above[_as_text(f"{column.name} {figure}")] = column.table[figure]
+        facts = {name: _as_text(value) if isinstance(value, str) else value for name, value in column.below.items()}
+        below[_as_text(f"{column.name} estimate")] = pd.Series(facts, dtype=object)
+    table = pd.concat([pd.concat(part, axis=1, sort=False) for part in (above, below)])
+    if wording is not None:
+        captions = {caption.name: caption for column in columns for caption in present(column)}
+        for at, (title, words) in enumerate({"term": wording.term, "level": wording.level}.items()):
+            table.insert(
+                at, title, [_as_text(words(captions[name])) if name in captions else "" for name in table.index]
+            )
+    return Text(table.rename(index=_as_text).to_csv(index_label="name", lineterminator="\n").rstrip("\n"))
+
+
+def _as_text(text: str) -> str:
+    """A spreadsheet would run text that begins so."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
