@@ -45,7 +45,7 @@ def _rows(sheet: Sheet) -> list[list[str]]:
     """These formats have one line of titles, so a model's name joins that of its first column."""
     heading = [""]
     for name, (first, *others) in sheet.models:
-        heading += [", ".join(filter(None, [name, first])), *others]
+        heading += [": ".join(filter(None, [name, first])), *others]
     lines = [*sheet.estimates, *sheet.below]
     return [heading, *([2 * _INDENT * line.is_level + line.label, *line.cells] for line in lines)]
 

@@ -92,8 +92,8 @@ def test_margins_means_and_imputations_stand_beside_a_fit(data):
     found = {"odds": fits[0], "risk": fits[0].means("arm"), "gap": fits[0].margins("arm"), "all": ddimm.pool(fits)}
     table = cells(ddimm.compare(found, show="p", exponentiate=True, format="markdown"))
     assert table[0][1:] == [
-        *("odds, Odds ratio", "p-value", "risk, Adjusted mean", "gap, Difference", "p-value"),
-        *("all, Odds ratio", "p-value"),
+        *(r"odds\: Odds ratio", "p-value", r"risk\: Adjusted mean", r"gap\: Difference", "p-value"),
+        *(r"all\: Odds ratio", "p-value"),
     ]
     rows = {row[0]: row[1:] for row in table}
     assert rows["&emsp;high"][::3] == ["1 (reference)", "0 (reference)", ""] and rows["Imputations"][5] == "3"
