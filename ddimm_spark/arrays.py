@@ -11,6 +11,13 @@ Array = NDArray[Any]
 TINY = 1e-300  # keeps a divisor off zero, and changes nothing else
 
 
+def with_zeros(matrix: Array, below: int = 0, right: int = 0) -> Array:
+    """With so many further rows and columns. `np.pad` takes ten times as long."""
+    padded = np.zeros((len(matrix) + below, matrix.shape[1] + right))
+    padded[: len(matrix), : matrix.shape[1]] = matrix
+    return padded
+
+
 def ranges(starts: Array, lengths: Array) -> Array:
     """The whole numbers from each start, as many as its length, end to end."""
     places = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)

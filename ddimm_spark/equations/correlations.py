@@ -223,7 +223,7 @@ class AR1(Correlation):
         """The diagonal of inv(R), and its entry between each response and the one before, from the whitening."""
         r = self.at(chunk.lags, rho)
         own = chunk.mass / (1 - r * r)
-        return own + np.roll(own * r * r, -1), -r * own
+        return own + np.append((own * r * r)[1:], 0), -r * own
 
     def solve(self, chunk: Cell, rho: Array, values: Array) -> Array:
         diagonal, beside = self._inverse(chunk, rho[0])
@@ -254,7 +254,10 @@ class AR1(Correlation):
 
 def _of_neighbours(weights: Array, values: Array) -> Array:
     """The weighted sum of the values before and after. A weight is for a response and the one before it."""
-    return weights * np.roll(values, 1, axis=-1) + np.roll(weights * values, -1, axis=-1)
+    total = np.zeros(values.shape)
+    total[..., 1:] = weights[1:] * values[..., :-1]
+    total[..., :-1] += weights[1:] * values[..., 1:]
+    return total
 
 
 class Unstructured(Correlation):

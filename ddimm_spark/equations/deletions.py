@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array
 
 from ddimm_spark.arrays import Array, ranges
 from ddimm_spark.equations.cell import Cell
@@ -54,7 +54,7 @@ class Deletions:
     def joined(cls, parts: Sequence[Deletions]) -> Deletions:
         if len(parts) == 1:
             return parts[0]
-        left, right = (vstack([getattr(part, side) for part in parts], format="csr") for side in ("left", "right"))
+        left, right = (_stacked([getattr(part, side) for part in parts]) for side in ("left", "right"))
         return cls(np.concatenate([part.subjects for part in parts]), left, right)
 
     def __len__(self) -> int:
@@ -133,3 +133,10 @@ def _spread(rows: Array, subjects: Array, columns: Array, width: int) -> csr_arr
     found = _compressed(np.ascontiguousarray(rows))
     places = np.repeat(subjects * columns.shape[1], np.diff(found.indptr)) + found.indices
     return csr_array((found.data, columns.ravel()[places], found.indptr), shape=(len(rows), width))
+
+
+def _stacked(parts: Sequence[csr_array]) -> csr_array:
+    """As `vstack`, which is slow for many small parts."""
+    starts = np.cumsum(np.concatenate([[0], *(part.indptr[1:] - part.indptr[:-1] for part in parts)]))
+    entries = np.concatenate([part.data for part in parts]), np.concatenate([part.indices for part in parts]), starts
+    return csr_array(entries, shape=(len(starts) - 1, parts[0].shape[1]))

@@ -57,7 +57,7 @@ class Parts:
     def sizes(self) -> Array:
         return np.diff(self.starts)
 
-    @cached_property
+    @property
     def common_columns(self) -> Array:
         """Those that are of no category, so that any subject may have them."""
         n_splines = self.splines.count if self.splines else 1

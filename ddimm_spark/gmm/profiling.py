@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, with_zeros
 from ddimm_spark.equations.base import UNREPORTED, Equations
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.matrices import ABSORBED, independent, solve_subset, without_own_share
@@ -159,8 +159,8 @@ def _deletions(cell: Evaluated, profile: Profile, parameters: Parameters, inform
     and [Aᵢ, Pᵢ; Qᵢ, Hᵢ] is the subject's part of the profiled sensitivity. This eliminates c.
     """
     count, s = len(parameters.mask), len(parameters.per_block)
-    to_moments = np.pad(profile.to_moments[:, :count] * informative[:, None], ((0, s), (0, 0)))
-    along = np.pad(profile.along[:count] * informative, ((0, 0), (0, 1)))
+    to_moments = with_zeros(profile.to_moments[:, :count] * informative[:, None], below=s)
+    along = with_zeros(profile.along[:count] * informative, right=1)
     direct = cell.deletions.transformed(to_moments, along)  # [Aᵢ, 0]
     if not s or not len(direct):
         return direct

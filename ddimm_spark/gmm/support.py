@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, with_zeros
 from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.scope import Extent
@@ -36,7 +36,7 @@ def support_of(
     if equations.mixes_scores:
         nonzero = count_nonzero(design, of_design)
     else:
-        nonzero = count_nonzero(scores, np.pad(indicators, ((0, scores.width - len(indicators)), (0, 0))))
+        nonzero = count_nonzero(scores, with_zeros(indicators, below=scores.width - len(indicators)))
         # A single subject's score for a reference level is zero at the solution, so there the design counts too.
         nonzero[p:] = np.maximum(nonzero[p:], count_nonzero(design, of_design[:, p:]))
     wanted = np.minimum(nonzero, FEW)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array, merge
+from ddimm_spark.arrays import Array, merge, with_zeros
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.gmm.estimator import Estimator
@@ -60,7 +60,7 @@ class InfluenceTask:
     def shares(self, deletions: Deletions, n: int) -> Array:
         """trace(L Aᵢ), with each curve counted once: how many effects' worth of the information each subject holds."""
         weights = self.parameters.to_working @ self.on_scores(self.estimator.weights)
-        return deletions.traces(np.pad(weights, ((0, 1), (0, 0))), n) * self.parameters.n_effects / len(weights)
+        return deletions.traces(with_zeros(weights, below=1), n) * self.parameters.n_effects / len(weights)
 
     def is_deleted(self, group: Group) -> tuple[Array, Array]:
         """Marks the subjects who are taken one by one; and everyone's share, where the cells kept it.

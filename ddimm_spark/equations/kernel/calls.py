@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ class CheckedDesign:
 
     def __init__(self, design: Parts) -> None:
         self.n_rows, self.n_subjects, self.n_columns = design.n_rows, len(design.sizes), design.n_columns
-        self.has_time, self.common_columns = design.time is not None, design.common_columns
+        self.has_time, self.common_columns = design.time is not None, tuple(design.common_columns.tolist())
         self.most_entries = _most_sparse_entries(design)
         self._held = held = Arguments()
         vectors = {name: held.vector(values, self.n_rows) for name, values in design.by_response.items()}
@@ -130,20 +131,25 @@ def _most_sparse_entries(design: Parts) -> int:
     return min(most, n * design.n_columns)
 
 
+@lru_cache(maxsize=64)
+def _places(common: tuple[int, ...], n_columns: int, further: tuple[bool, ...]) -> tuple[Array, Array]:
+    """The dense columns among those that are kept; and each column's place among the dense ones, or -1."""
+    dense = [*common, *(n_columns + at for at, is_kept in enumerate(further) if is_kept)]
+    place_of = np.full(n_columns + len(further), -1, dtype=np.int32)
+    place_of[dense] = range(len(dense))
+    return np.array([*common, *range(n_columns, n_columns + sum(further))], dtype=int), place_of
+
+
 class _SubjectSums:
     """Room for each subject's X'v, and for those that are marked of some further columns."""
 
-    def __init__(self, design: CheckedDesign, further: Array, held: Arguments) -> None:
-        self.width = design.n_columns + int(further.sum())
-        self.places = np.append(design.common_columns, np.arange(design.n_columns, self.width))
-        place_of = np.full(design.n_columns + len(further), -1, dtype=np.int32)
-        place_of[np.append(design.common_columns, design.n_columns + np.flatnonzero(further))] = range(len(self.places))
-        self.dense, self.ends = (
-            np.zeros((design.n_subjects, len(self.places))),
-            np.zeros(design.n_subjects + 1, np.int64),
-        )
+    def __init__(self, design: CheckedDesign, further: tuple[bool, ...], held: Arguments) -> None:
+        self.width = design.n_columns + sum(further)
+        self.places, place_of = _places(design.common_columns, design.n_columns, further)
+        self.dense = np.zeros((design.n_subjects, len(self.places)))
+        self.ends = np.zeros(design.n_subjects + 1, np.int64)
         self.values, self.columns = np.empty(design.most_entries), np.empty(design.most_entries, dtype=np.int32)
-        arrays = (held.array(a, a.dtype, a.size) for a in (self.dense, self.values, self.columns, self.ends))
+        arrays = (array.ctypes.data for array in (self.dense, self.values, self.columns, self.ends))
         room = structs.BySubject(held.array(place_of, np.int32, len(place_of)), len(self.places), *arrays)
         self.address = held.structs(structs.BySubject, [room])
 
@@ -168,7 +174,7 @@ def gram(design: CheckedDesign, weights: Array) -> Array:
 
 def subject_totals(design: CheckedDesign, values: Array | None) -> SplitMatrix:
     held = Arguments()
-    sums = _SubjectSums(design, np.zeros(0, dtype=bool), held)
+    sums = _SubjectSums(design, (), held)
     run(structs.Products(design.address, values=held.vector(values, design.n_rows), by_subject=sums.address))
     return sums.matrix()
 
@@ -201,12 +207,12 @@ def gee(design: CheckedDesign, responses: Mapping[str, Array | None], point: Gee
     held, p, family = Arguments(), design.n_columns, point.family
     (total, squares), half = np.zeros((2, p + _N_NUISANCE)), np.zeros((p, p))
     sensitivity, sum_of_squares = np.zeros((len(total), len(total))), np.zeros(1)
-    used = np.append(np.ones(p, dtype=bool), [family.estimates_alpha, True, point.correlation != "independence"])
-    scores = _SubjectSums(design, used[p:], held)
+    further = family.estimates_alpha, True, point.correlation != "independence"
+    scores, used = _SubjectSums(design, further, held), np.array((True,) * p + further)
     outputs = {"total": total, "squares": squares, "half": half, "slopes": sensitivity[p:]}
     job = structs.Gee(
         design=design.address,
-        **{name: held.vector(values, design.n_rows) for name, values in responses.items()},
+        **{name: held.vector(values, design.n_rows) for name, values in responses.items() if values is not None},
         theta=held.array(point.theta, float, p),
         link=structs.LINKS.index(family.link.name),
         estimates_alpha=family.estimates_alpha,
@@ -224,6 +230,4 @@ def gee(design: CheckedDesign, responses: Mapping[str, Array | None], point: Gee
     )
     run(job)
     sensitivity[:p, :p] = half + half.T
-    return GeeSums(
-        total[used], squares[used], sensitivity[np.ix_(used, used)], float(sum_of_squares[0]), scores.matrix()
-    )
+    return GeeSums(total[used], squares[used], sensitivity[used][:, used], float(sum_of_squares[0]), scores.matrix())
