@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
-from zoneinfo import ZoneInfo
 
 from ddimm_spark.declare import (
     Option,
@@ -30,11 +28,9 @@ from ddimm_spark.gmm.rule import Rule
 from ddimm_spark.methods import methods
 from ddimm_spark.methods.gee import GEE
 from ddimm_spark.methods.within import Within
-from ddimm_spark.options import fixed_effects, periods
+from ddimm_spark.options import fixed_effects, parsers, periods
 
 _RANGE_OR_LIST = re.compile(r"-?[\d.]+(\s*[-:]\s*[\d.]+|([;\s]+-?[\d.]+)+)")  # such as 97-99, or 7 9
-_PASSES_OF_THE_BARE_FLAG = 10
-_UNITS = {"k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
 SCALES = ("difference", "ratio")
 _NOT_WITH_FIXED_EFFECTS = (
     "per_block", "curves", "margins", "diagnostics", "sampling_weights", "strata", "psu", "fpc", "replicate_weights",
@@ -42,104 +38,23 @@ _NOT_WITH_FIXED_EFFECTS = (
 _OF_MARGINS = ("at", "by", "scale", "population")
 
 
-def _cut(value: Any) -> int | str:
-    return value if isinstance(value, str) and value and not value.lstrip("-").isdecimal() else whole(1)(value)
-
-
-def _terms(value: Any) -> str:
-    return " + ".join(map(str, value)) if isinstance(value, (list, tuple)) else text("1" if value == 1 else value)
-
-
-def _passes(value: Any) -> int | str:
-    if isinstance(value, bool):
-        return _PASSES_OF_THE_BARE_FLAG if value else 0
-    try:
-        return "auto" if value == "auto" else whole(0)(value)
-    except ValueError:
-        raise ValueError("expected auto, or a whole number, 0 or more.") from None
-
-
-def _tables(value: Any) -> tuple[Any, ...]:
-    return tuple(value) if isinstance(value, (list, tuple)) else (value,)
-
-
-def _names(value: Any) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(map(text, _tables(value))))
-
-
-def _pattern(value: Any) -> str:
-    try:
-        return re.compile(text(value)).pattern
-    except re.error as error:
-        raise ValueError(f"not a regular expression ({error}). Write it as 'repwt[0-9]+'.") from None
-
-
-def _settings(value: Any) -> tuple[str, ...]:
-    """Values are listed as in a line of CSV, so one that holds a comma stands in double quotes."""
-    if not isinstance(value, Mapping):
-        return assignments(value)
-    quoted = {name: [str(one).replace('"', '""') for one in _tables(values)] for name, values in value.items()}
-    return assignments(
-        {name: [f'"{v}"' if {",", '"'} & set(v) else v for v in listed] for name, listed in quoted.items()}
-    )
-
-
-def _path(value: Any) -> str:
-    return text(os.fspath(value))
-
-
-def _size(value: Any) -> int:
-    """In bytes. As in Spark's settings, the units are powers of 1,024."""
-    if isinstance(value, int) and value >= _UNITS["k"]:
-        return value
-    found = re.fullmatch(r"(\d*\.?\d+) ?([kmgt])i?b?", str(value).strip().lower())
-    if not found or (size := round(float(found[1]) * _UNITS[found[2]])) < _UNITS["k"]:
-        raise ValueError("expected a size with its unit, such as 1GB or 800MB.")
-    return size
-
-
-def _codec(value: Any) -> str:
-    try:
-        return codecs.lookup(text(value)).name
-    except LookupError:
-        raise ValueError("not an encoding that Python knows. Try utf-8, cp1252 or shift_jis.") from None
-
-
-def _zone(value: Any) -> str:
-    try:
-        return ZoneInfo(text(getattr(value, "key", value))).key
-    except (KeyError, ValueError, OSError):
-        raise ValueError("not a known time zone. Write it as America/New_York.") from None
-
-
-def _character(value: Any) -> str:
-    character = "\t" if value in ("tab", "\\t") else text(value)
-    if len(character.encode()) != 1:
-        raise ValueError("expected one character, or 'tab'.")
-    return character
-
-
-def _key(value: Any) -> Any:
-    return ",".join(map(text, value)) if isinstance(value, (list, tuple)) else value
-
-
-def _as_is(value: Any) -> Any:
-    return value
-
-
 @dataclass(frozen=True)
 class Options:
     """Each field is a keyword of `fit`, a flag and a TOML key."""
 
-    formula: str = option("", _as_is, "FORMULA", "the mean model, as in 'y ~ x1 + C(site)'")
-    subject: str = option("", _key, "COL[,COL]|rows", "the columns that name each independent subject, or each row")
+    formula: str = option("", parsers.as_is, "FORMULA", "the mean model, as in 'y ~ x1 + C(site)'")
+    subject: str = option(
+        "", parsers.key, "COL[,COL]|rows", "the columns that name each independent subject, or each row"
+    )
     subset: str | None = option(None, text, "EXPR", "the rows to analyse, as in 'age > 60'; a survey keeps its design")
     cluster: str | None = option(None, text, "COL", "the independent unit, where subjects are nested in it")
     time: str | None = option(None, text, "COL", "orders a subject's responses")
-    blocks: int | str = option("auto", _cut, "auto|N|COL", "cut responses into N ranges of time, or by a column")
-    groups: int | str = option("auto", _cut, "auto|N|COL|files", "cut subjects by hash, by a column, or as stored")
+    blocks: int | str = option("auto", parsers.cut, "auto|N|COL", "cut responses into N ranges of time, or by a column")
+    groups: int | str = option(
+        "auto", parsers.cut, "auto|N|COL|files", "cut subjects by hash, by a column, or as stored"
+    )
     seed: int = option(0, whole(0), "N", "of the hash that assigns subjects to groups, or of a map's draws")
-    model: Model = option(None, _as_is, "NAME", "the cell method")
+    model: Model = option(None, parsers.as_is, "NAME", "the cell method")
     offset: str | None = option(None, text, "COL", "added to the linear predictor; may be a transform, as log(days)")
     weights: str | None = option(None, text, "COL", "prior weights")
     sampling_weights: str | None = option(None, text, "COL", "a survey's weights, or inverse probabilities of response")
@@ -153,13 +68,15 @@ class Options:
         "certainty or adjust: what a stratum with one PSU adds to the errors",
     )
     replicate_weights: str | None = option(
-        None, _pattern, "PATTERN", "a regular expression for the whole names of a survey's replicate weights"
+        None, parsers.pattern, "PATTERN", "a regular expression for the whole names of a survey's replicate weights"
     )
     replicate_scale: float | None = option(None, between(0), "S", "the factor on the replicates' sum of squares")
     per_block: str | None = option(
-        None, _terms, "TERMS", "terms with their own coefficient in each block; 1 is an intercept"
+        None, parsers.terms, "TERMS", "terms with their own coefficient in each block; 1 is an intercept"
     )
-    curves: str | None = option(None, _terms, "TERMS", "terms whose coefficients change with time; 1 is the intercept")
+    curves: str | None = option(
+        None, parsers.terms, "TERMS", "terms whose coefficients change with time; 1 is the intercept"
+    )
     curve_df: int | None = option(None, whole(4), "D", "splines for each curve; by default up to 24, to suit the times")
     period: float | str | None = option(
         None, periods.period, "P", "the curves' cycle, in units of time; for dates also as day, week or year"
@@ -171,15 +88,15 @@ class Options:
         "pooled, paper, average (default: pooled for blocks that you chose, otherwise average)",
     )
     small_sample: bool = option(True, switch, "", "the small-sample correction of pooled and average")
-    refine: int | str = option("auto", _passes, "auto|N", "further passes: where they are needed, or at most N")
+    refine: int | str = option("auto", parsers.passes, "auto|N", "further passes: where they are needed, or at most N")
     level: float = option(0.95, between(0, 1), "X", "confidence level")
     margins: tuple[str, ...] = option(
-        (), _names, "VARIABLE", "give its average effect on the outcome's own scale", repeatable=True
+        (), parsers.names, "VARIABLE", "give its average effect on the outcome's own scale", repeatable=True
     )
     at: tuple[str, ...] = option(
-        (), _settings, "NAME=VALUES", "for --margins: set another variable, as 'age=40,60'", repeatable=True
+        (), parsers.settings, "NAME=VALUES", "for --margins: set another variable, as 'age=40,60'", repeatable=True
     )
-    by: tuple[str, ...] = option((), _names, "COL", "for --margins: average within its values", repeatable=True)
+    by: tuple[str, ...] = option((), parsers.names, "COL", "for --margins: average within its values", repeatable=True)
     scale: str = option("difference", one_of(*SCALES), "NAME", "for --margins: difference or ratio")
     population: bool | None = option(
         None, switch, "", "for --margins: errors for a population's average (default: under a survey's design)"
@@ -188,31 +105,39 @@ class Options:
     wide: tuple[str, ...] = option(
         (), assignments, "NAME=PATTERN", "columns of a variable, as 'y=OHX{tooth}LA{site}'", repeatable=True
     )
-    covariates: tuple[Any, ...] = option((), _tables, "FILE", "a table with one row a subject", repeatable=True)
+    covariates: tuple[Any, ...] = option((), parsers.tables, "FILE", "a table with one row a subject", repeatable=True)
     covariates_key: str | None = option(
-        None, _key, "COL[,COL]", "the subject in that table, if it has another name there"
+        None, parsers.key, "COL[,COL]", "the subject in that table, if it has another name there"
     )
     missing: tuple[str, ...] = option(
         (), assignments, "COL=CODES", "codes that mean missing, as 'smoke=7,9'", repeatable=True
     )
-    encoding: str | None = option(None, _codec, "NAME", "of text files, where it is not found by itself")
-    delimiter: str | None = option(None, _character, "CHAR", "of text files, where it is not found by itself")
+    encoding: str | None = option(None, parsers.codec, "NAME", "of text files, where it is not found by itself")
+    delimiter: str | None = option(None, parsers.character, "CHAR", "of text files, where it is not found by itself")
     decimal: str | None = option(None, one_of(".", ","), "MARK", "the decimal mark of numbers in text")
     date_format: str | None = option(None, text, "FORMAT", "of dates in text, as '%d/%m/%Y'")
-    timezone: str | None = option(None, _zone, "ZONE", "read zoned timestamps as local time there, as Europe/Paris")
+    timezone: str | None = option(
+        None, parsers.zone, "ZONE", "read zoned timestamps as local time there, as Europe/Paris"
+    )
     header: int | None = option(None, whole(1), "LINE", "the line or row that names the columns, where it is not found")
     sheet: str | None = option(None, text, "NAME", "the sheet of a workbook, or the object in an R data file")
 
-    like: Any = option(None, _as_is, "RUN", "reuse that run's options, levels, knots and block edges")
-    out: str | None = option(None, _path, "DIR", "store the run in this folder")
-    aggregates: str | None = option(None, _path, "FILE", "write sums that may leave a site, or a round's, as JSON")
+    like: Any = option(None, parsers.as_is, "RUN", "reuse that run's options, levels, knots and block edges")
+    out: str | None = option(None, parsers.path, "DIR", "store the run in this folder")
+    aggregates: str | None = option(
+        None, parsers.path, "FILE", "write sums that may leave a site, or a round's, as JSON"
+    )
     small_count: int = option(10, whole(0), "N", "for --aggregates: refuse a level that 1 to N subjects have")
     diagnostics: bool = option(False, switch, "", "read the data again and store residual summaries for the report")
     engine: str = option("auto", one_of("auto", "local", "spark"), "NAME", "auto, local, spark")
     master: str | None = option(None, text, "URL", "the Spark master, or sc://HOST for Spark Connect")
     workers: int | None = option(None, whole(1), "N", "threads of the local engine; by default one a core")
-    memory: int | None = option(None, _size, "SIZE", "of one task, which auto cuts assume, as 1GB (default: 2GB)")
-    scratch: str | None = option(None, _path, "DIR", "shared storage in which Spark may write a DataFrame for the job")
+    memory: int | None = option(
+        None, parsers.size, "SIZE", "of one task, which auto cuts assume, as 1GB (default: 2GB)"
+    )
+    scratch: str | None = option(
+        None, parsers.path, "DIR", "shared storage in which Spark may write a DataFrame for the job"
+    )
     progress: bool = option(True, switch, "", "show the progress of long steps on standard error")
 
     def __post_init__(self) -> None:
