@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from scipy.sparse import csr_array
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, with_zeros
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm import adding
@@ -166,7 +166,7 @@ def _without_own_shares(
         weights = np.linalg.solve(basis, estimator.weights[rows])
         weights = np.hstack([estimator.adding.of_block(weights, block) for block in members])
         moved[rows] = basis @ jackknife.after_deletion(np.linalg.solve(basis, plain[rows]).T, weights, deletions).T
-        shares.append(deletions.traces(np.pad(weights, ((0, 1), (0, 0))), plain.shape[1]))
+        shares.append(deletions.traces(with_zeros(weights, below=1), plain.shape[1]))
     return moved, np.array(shares)
 
 

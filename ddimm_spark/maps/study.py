@@ -15,6 +15,7 @@ from ddimm_spark.formulas.encoding import Encoding, single_column
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.parse import parse_terms, term_name
 from ddimm_spark.formulas.request import Request, subset_of
+from ddimm_spark.formulas.subset import Subset
 from ddimm_spark.maps.slabs import Occasions
 from ddimm_spark.options.maps import MapOptions
 from ddimm_spark.plan import checks, learning
@@ -52,7 +53,7 @@ class Study:
         if (weights := self.encoding.total_weights(select(frame, kept))) is not None:
             reasons[kept[weights == 0]] = len(names)
         words = {self.reader.joined(table): f"subject not in {table.label}" for table in self.reader.covariates}
-        words[IN_SUBSET] = "not in --subset"
+        words[IN_SUBSET] = Subset.reason
         listed = [*(words.get(name, f"{name} is missing") for name in names), "zero weight"]
         counts = np.bincount(reasons[reasons != KEPT], minlength=len(listed))
         return np.flatnonzero(reasons == KEPT), {word: int(n) for word, n in zip(listed, counts, strict=True) if n}

@@ -199,7 +199,7 @@ class Options:
         return [effect for effect in self.fixed_effects if set(effect) not in subject]
 
     @property
-    def is_ordinary(self) -> bool:
+    def needs_common_root(self) -> bool:
         """Whether the model itself calls for the root of all the cells' equations together."""
         return bool(self.curves or self.fixed_effects)
 
@@ -303,7 +303,7 @@ class Options:
     @property
     def named_rule(self) -> str | None:
         """The rule that the options ask for, or leave no choice about."""
-        return "average" if self.is_ordinary or self.has_design or self.sampling_weights else self.combine
+        return "average" if self.needs_common_root or self.has_design or self.sampling_weights else self.combine
 
     def rule(self, n_blocks: int) -> Rule:
         return Rule(self.named_rule or ("average" if self.uncut and n_blocks > 1 else "pooled"))

@@ -50,7 +50,8 @@ def _levels(request: Request, scanner: Scanner, scan: Scan, given: GivenLevels |
                 f"{factor.name} has {len(seen):,} levels for {scan.subjects.count:,} {units} Drop the term."
             )
         column = scanner.reader.columns.get(factor.variables[0]) if factor.variables else None
-        own = learn.ordered_levels(factor, seen, column.order if column else (), fewest=1 if given else 2)
+        fewest = 1 if given or factor.name in request.effects else 2
+        own = learn.ordered_levels(factor, seen, column.order if column else (), fewest)
         levels[factor.name] = given.of_factors.get(factor.name, own) if given else own
     return levels
 

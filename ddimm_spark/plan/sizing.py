@@ -50,7 +50,7 @@ class Size(NamedTuple):
             memory=needs.memory,
             uncut=options.uncut or bool(options.curves),
             one_pass=options.one_pass,
-            groups_only=options.is_ordinary or (options.uncut and (needs.one_block or bool(options.per_block))),
+            groups_only=options.needs_common_root or (options.uncut and (needs.one_block or bool(options.per_block))),
             task_memory=options.memory,
         )
 

@@ -113,12 +113,11 @@ class Sites(Estimates):
         others = zip(found.next.estimate.others, found.next.estimate.values[len(found.estimate.theta) :], strict=True)
         settings = [f"{name} {options[name]}" for name in ("family", "link", "correlation")]
         used = f"{count(self.n_observations, 'response')} from {count(self.n_subjects, 'subject')}"
+        settings += [f"{name} {value:.3g}" for name, value in others if name != "scale"]
+        lag = "" if self._lag == 1 else f" at a lag of {self._lag:,.4g} steps"
         facts = [
             ("Formula", str(options["formula"])),
-            (
-                "Model",
-                "gee: " + ", ".join([*settings, *(f"{name} {value:.3g}" for name, value in others if name != "scale")]),
-            ),
+            ("Model", f"gee: {', '.join(settings)}{lag}"),
             ("Data", f"{used} at {count(len(found.sites), 'site')}"),
         ]
         sections = [facts_section(facts), self._verdict()]
@@ -136,6 +135,11 @@ class Sites(Estimates):
             )
             sections.append(str(FitTest("Sites", test.statistic, test.df, test.p_value, verdict, advice="")))
         return as_text(sections, self.warnings)
+
+    @property
+    def _lag(self) -> float:
+        """At which rho is the correlation, in the shortest of the sites' steps of time."""
+        return self._found.next.estimate.lag / min(site.file.step for site in self._found.sites)
 
     def _verdict(self) -> str:
         number, step = self._found.next.round, self._found.step
@@ -175,6 +179,7 @@ class Sites(Estimates):
                 "level": self._level,
                 "thresholds": self.thresholds and describing.records(self.thresholds),
                 "other_parameters": dict(zip(place.others, place.values[len(found.estimate.theta) :], strict=True)),
+                "lag_of_rho": self._lag,
                 "fit_test": test and asdict(test),
                 "sites": self.sites().to_dict("records"),
                 "n_subjects": self.n_subjects,

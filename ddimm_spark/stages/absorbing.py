@@ -8,7 +8,8 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.matrices import ABSORBED, generalised_inverse, independent
-from ddimm_spark.errors import FitError, listing
+from ddimm_spark.equations.solving import check_not_exact
+from ddimm_spark.errors import FitError, NoRootError, listing
 from ddimm_spark.stages.combine import Sums
 from ddimm_spark.stages.job import Job
 
@@ -19,6 +20,7 @@ def without_absorbed(job: Job, sums: Sums) -> Job | None:
         return None
     plan, parameters = job.plan, job.plan.parameters
     a, of_effects = np.sum([cell.A for cell in sums.cells], axis=0), parameters.is_fixed_effect
+    _check_not_exact(a, sums)
     kept = _identified(a, of_effects)
     if kept.all():
         return None
@@ -37,6 +39,17 @@ def without_absorbed(job: Job, sums: Sums) -> Job | None:
         parameters=replace(parameters, is_shared=shared, basis=np.eye(len(shared)), terms=mean.terms),
     )
     return replace(job, plan=plan, warnings=[*job.warnings, *(f"Dropped {cause}." for cause in causes)])
+
+
+def _check_not_exact(a: Array, sums: Sums) -> None:
+    """These equations have no scale, but V over A is about the residuals' mean square."""
+    squares, extents = np.sum([cell.V.diagonal() for cell in sums.cells], axis=0), sums.counts.extents.values()
+    if (varies := a.diagonal() > 0).any() and extents:
+        largest = max(max(-extent.least_outcome, extent.greatest_outcome) for extent in extents)
+        try:
+            check_not_exact(float(np.max(squares[varies] / a.diagonal()[varies])), largest**2)
+        except NoRootError as error:
+            raise FitError(f"With the fixed effects, {error}") from None
 
 
 def _identified(a: Array, of_effects: Array) -> Array:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ddimm_spark.errors import listing
 from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.encoding import Encoding, single_column
 from ddimm_spark.responses.dropping import KEPT, first_missing
-from ddimm_spark.responses.frame import Frame, n_rows, select
+from ddimm_spark.responses.frame import Frame, Labels, label, n_rows, select
 from ddimm_spark.responses.reader import Condition
 from ddimm_spark.stages.combine import Sums
 from ddimm_spark.stages.job import Job, Opened
@@ -47,24 +48,31 @@ def without_eventless_blocks(job: Job, sums: Sums) -> Job | None:
 
 
 def without_eventless_levels(opened: Opened, job: Job) -> Job:
-    """It takes a pass over the data, and another plan if there are such levels."""
+    """It takes a pass over the data, and another plan if there are such levels.
+
+    A run that extends another keeps the levels that the other has, since that one has events in them.
+    """
     encoding, options = job.plan.encoding, job.options
     effects = [factor for factor in encoding.mean.factors if factor.name in job.plan.parameters.effects]
-    if not effects or options.model.outcome_family().is_linear or job.like:
+    if not effects or options.model.outcome_family().is_linear:
         return job
     responses = Responses(opened, job.plan, [options.subject, *job.reader.columns], as_fitted=True)
-    counts = zip(effects, responses.total(partial(_events_by_level, encoding, effects)), strict=True)
-    eventless = [
-        replace(factor, levels=[level for level, count in zip(factor.levels or (), own, strict=True) if not count])
-        for factor, own in counts
-        if own.any() and not own.all()
-    ]
-    return plan_job(opened, None, rows=_OutsideLevels(eventless, job.reader.subset)) if eventless else job
+    found, eventless = responses.total(partial(_levels, encoding, effects), "counting events"), []
+    for factor, (seen, with_events) in zip(effects, found, strict=True):
+        kept = with_events | {str(label(level)) for level in factor.levels or () if job.like}
+        if kept and seen - kept:
+            eventless.append(replace(factor, levels=sorted(seen - kept)))
+    return plan_job(opened, job.like, rows=_OutsideLevels(eventless, job.reader.subset)) if eventless else job
 
 
-def _events_by_level(encoding: Encoding, effects: list[Factor], frame: Frame, _weights: Array) -> tuple[Array, ...]:
-    is_event = single_column(encoding.outcome, frame) != 0
-    return tuple(np.bincount(one.codes(frame)[is_event], minlength=len(one.levels or ())) for one in effects)
+def _levels(encoding: Encoding, effects: list[Factor], frame: Frame, _weights: Array) -> tuple[Any, ...]:
+    """For each effect, the levels that these rows have, and those that have an event."""
+
+    def names(labels: Labels) -> set[str]:
+        return {str(label(value)) for value in labels.used().values}
+
+    events = np.flatnonzero(single_column(encoding.outcome, frame))
+    return tuple((names(labels), names(labels[events])) for labels in (one.labels(frame) for one in effects))
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ def to_sums(job: Job, storage: Storage) -> tuple[Job, Cells, Sums]:
     if simpler := without_eventless_blocks(job, sums):
         return to_sums(simpler, storage)
 
-    if reason := reason_to_refine(job, sums):  # by the conditions in gmm/one_pass.py
+    if reason := reason_to_refine(job, sums):  # by the options, or else by gmm/one_pass.py
         sums = refine(job, cells, sums, reason)
     if simpler := without_absorbed(job, sums):
         return to_sums(simpler, storage)

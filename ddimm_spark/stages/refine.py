@@ -35,14 +35,14 @@ def expects_further_passes(job: Job) -> bool:
     if options.one_pass or job.plan.n_cells == 1:
         return options.ordinal
     too_small = one_pass.is_out_of_reach((job.n_subjects or np.inf) / n_groups, len(job.plan.parameters.names))
-    return too_small or options.ordinal or options.is_ordinary or options.refine != "auto"
+    return too_small or options.ordinal or options.needs_common_root or options.refine != "auto"
 
 
 def reason_to_refine(job: Job, sums: Sums) -> str | None:
     """Words for the summary; None where the first pass stands."""
     options = job.options
     if groups_to_solve(job) < len(job.plan.groups):
-        return _ORDINARY if options.is_ordinary else one_pass.GROUPS_TOO_SMALL
+        return _ORDINARY if options.needs_common_root else one_pass.GROUPS_TOO_SMALL
     if failed := sums.counts.failures:
         _check_recoverable(job, *min(failed.items()))
         return f"{len(failed):,} {'cell has' if len(failed) == 1 else 'cells have'} no root alone"
@@ -97,7 +97,7 @@ def _converge(job: Job, cells: Bag[Assembled], first: Sums, reason: str) -> Sums
         average = choice.average_of(moments, sums.setting).minimum
         step = (np.abs(average.theta - sums.cells[0].theta) / average.errors)[average.estimable].max(initial=0)
         refinement = Refinement(passes.done, reason, _warning_of_step(passes.done, step))
-    return replace(sums, moments=moments, refinement=refinement)
+    return replace(sums, moments=moments, refinement=refinement, counts=sums.counts._replace(extents=extents))
 
 
 def _added_at(root: Root, job: Job, passes: Passes, with_alone: bool) -> Sums:

@@ -79,13 +79,16 @@ def solve(job: Job, cells: Cells, checkpoint: Checkpoint) -> Bag[SolvedGroup]:
 
 
 def groups_to_solve(job: Job) -> int:
-    """Groups that the user asked for are all solved alone, for the table of cells."""
+    """Where further passes are certain, a few groups are enough for a start.
+
+    But groups that the user asked for are solved for the table of cells, unless the model has only a common root.
+    """
     n_groups, p = len(job.plan.groups), len(job.plan.parameters.names)
     only_divide_work = job.options.groups == "auto" and job.plan.groups.hashed and job.n_subjects is not None
     too_small = only_divide_work and one_pass.is_out_of_reach((job.n_subjects or 1) / n_groups, p)
     return (
         math.ceil(n_groups / _SAMPLED)
-        if (too_small or job.options.is_ordinary) and not job.options.one_pass
+        if (too_small or job.options.needs_common_root) and not job.options.one_pass
         else n_groups
     )
 

@@ -113,6 +113,23 @@ def test_a_year_with_no_event_is_left_out(year, subset, engine):
     assert f"no event at C(year) = {year}" in found.summary()
 
 
+def test_a_run_without_such_a_year_extends_and_a_single_year_may_be_left(tmp_path):
+    data, options = years("poisson", n=300).assign(y=lambda d: d.y * (d.year != 2001)), {"time": None}
+    fit(data[data.id < 150], FORMULA, family="poisson", out=tmp_path / "a", **options)
+    ddimm.fit(None, data[data.id >= 150], like=tmp_path / "a", out=tmp_path / "b")
+    both, whole = ddimm.combine(tmp_path / "a", tmp_path / "b"), fit(data, FORMULA, family="poisson", **options)
+    assert both.n_observations == whole.n_observations and ((both.params - whole.params).abs() < 0.1 * whole.bse).all()
+    early = fit(data.assign(first=data.year == 2001), "y ~ x | id + first", family="poisson", **options)
+    assert_same(early, fit(data[data.year > 2001], "y ~ x | id", family="poisson", **options))
+
+
+@pytest.mark.parametrize("groups", [2, 3])
+@pytest.mark.parametrize("slope", [0, 2])
+def test_an_exact_fit_that_converges_is_refused_too(slope, groups):
+    with pytest.raises(ddimm.FitError, match=r"exactly|never changes"):
+        fit(years().assign(y=lambda d: d.id % 7 + 1 + slope * d.x), "y ~ x | id", time=None, groups=groups)
+
+
 def test_a_term_that_is_also_an_effect_is_named():
     assert fit(years(), "y ~ x + C(year) | id + year", time=None).warnings == [
         "Dropped C(year), which is also a fixed effect."

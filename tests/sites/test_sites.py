@@ -214,6 +214,14 @@ def test_rounds_near_the_edge_of_a_links_range_go_on_to_the_pooled_fit(times_as_
     assert_is_the_pooled_fit(rounds(data, tmp_path, most=10, family="gamma"), data, family="gamma")
 
 
+def test_rho_comes_with_its_lag(tmp_path):
+    data = hospitals().query("site in ['b', 'c']").assign(t=lambda d: 30 * d.t + (d.id + d.t) % 3)
+    found = rounds(data, tmp_path, "y ~ x1", correlation="ar1")
+    lag, rho = found.to_dict()["lag_of_rho"], found.to_dict()["other_parameters"]["rho"]
+    each_step = fit(data, "y ~ x1", correlation="ar1").cell_params().set_index("name").estimate["rho"]
+    assert rho == pytest.approx(each_step**lag, abs=0.005) and f"at a lag of {lag:g} steps" in found.summary()
+
+
 def test_one_sites_missing_codes_are_not_anothers(tmp_path):
     for name, rows in hospitals().query("site in ['b', 'c']").groupby("site"):
         answer(rows, tmp_path, 1, **({"missing": "year=2003"} if name == "b" else {}))

@@ -105,8 +105,8 @@ class Responses:
             function = partial(_of_merged, self._alike_in, function)
         return self._splits.flat_map(partial(_of_split, self.reader, self._variables, self.plan, function))
 
-    def total(self, function: Callable[[Frame, Array], Any]) -> Any:
-        if (summed := self.map(function).total("averaging")) is None:
+    def total(self, function: Callable[[Frame, Array], Any], step: str = "averaging") -> Any:
+        if (summed := self.map(function).total(step)) is None:
             raise InputError("No response is left: every row lacks some variable. Check the columns and --missing.")
         return summed
 
