@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from ddimm_spark.declare import several
 from ddimm_spark.engines import choice as engines
 from ddimm_spark.engines.base import Engine
 from ddimm_spark.engines.progress import say
@@ -97,7 +98,7 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> A
     It gives a `Result`; or for the sites' files of aggregates, `Sites`.
     """
     check_known(options, COMBINE_OPTIONS, "combine has no option {name}.")
-    listed = [run for item in runs for run in _several(item)]
+    listed = [run for item in runs for run in several(item)]
     if options.get("aggregates") is not None or any(map(rounds.is_file, listed)):
         return rounds.at_the_coordinator(listed, options)
     folders = list(map(_folder, listed))
@@ -159,7 +160,7 @@ def pool(*fits: Path | Estimates | Sequence[Path | Estimates]) -> Estimates:
     Give results or stored runs of one model, or the same `means` or `margins` of each.
     """
     return pooling.pool(
-        [one if isinstance(one, Estimates) else _load_fit(one) for item in fits for one in _several(item)]
+        [one if isinstance(one, Estimates) else _load_fit(one) for item in fits for one in several(item)]
     )
 
 
@@ -169,8 +170,9 @@ def compare(
     exponentiate: bool = False,
     criteria: bool = True,
     show: str | Sequence[str] | None = None,
-    labels: Mapping[str, str] | Sequence[str] | None = None,
-    estimates: str = "coefficients",
+    labels: Mapping[str, Any] | Sequence[str] | None = None,
+    decimals: int | None = None,
+    estimates: str | Sequence[str] = "coefficients",
     out: Path | None = None,
 ) -> str:
     """A table of several fits side by side, as "text", "markdown", "latex", "csv", "html" or "docx".
@@ -183,11 +185,11 @@ def compare(
     """
     from ddimm_spark.comparison import columns, writing  # noqa: PLC0415 - only this needs tabulate
 
-    wanted = writing.Wanted.of(format, show, labels, out)
-    check_known([estimates], columns.KINDS, "--estimates has no choice {name}.")
+    wanted = writing.Wanted.of(format, show, labels, decimals, out)
+    kinds = writing.choices(estimates, columns.KINDS, "--estimates") or ["coefficients"]
     named: dict[str, Path | Estimates] = {}
     for item in fits:
-        pairs = item.items() if isinstance(item, Mapping) else [(None, one) for one in _several(item)]
+        pairs = item.items() if isinstance(item, Mapping) else [(None, one) for one in several(item)]
         for given, one in pairs:
             number = f"({len(named) + 1})"
             name = _name_of(one, number) if given is None else str(given)
@@ -195,15 +197,12 @@ def compare(
     if not named:
         raise InputError("Name at least one fit to compare.")
     results = {name: one if isinstance(one, Estimates) else _load_fit(one) for name, one in named.items()}
-    return wanted.table(columns.columns_of(results, estimates, exponentiate, criteria))
+    found = columns.columns_of(results, kinds, exponentiate)
+    return wanted.table(columns.with_criteria(found, only_if_comparable=bool(wanted.wording)) if criteria else found)
 
 
 def _name_of(one: Path | Estimates, number: str) -> str:
     return number if isinstance(one, Estimates) else _folder(one).name
-
-
-def _several(item: Any) -> Sequence[Any]:
-    return item if isinstance(item, (list, tuple)) else [item]
 
 
 def _folder(run: Any) -> Location:

@@ -113,8 +113,19 @@ def _of_compare(parser: _Parser) -> None:
     parser.add_argument("--format", metavar="NAME", help="text, markdown, latex, csv, html or docx (default: text)")
     parser.add_argument("--out", metavar="FILE", help="write it here; the file's ending can choose the format")
     parser.add_argument("--show", metavar="WHAT", action="append", help="any of errors, intervals and p, with commas")
-    parser.add_argument("--labels", metavar="NAME=LABEL", action="append", help="for a variable, or for arm[drug]")
-    parser.add_argument("--estimates", metavar="KIND", help="coefficients (default), or the margins or means of a run")
+    parser.add_argument(
+        "--labels",
+        metavar="NAME=LABEL",
+        action="append",
+        help="of a variable, arm[drug], a run or a title; repeat it for each",
+    )
+    parser.add_argument("--decimals", metavar="N", help="for every figure (default: to suit its standard error)")
+    parser.add_argument(
+        "--estimates",
+        metavar="KIND",
+        action="append",
+        help="any of coefficients (default), means and margins, with commas",
+    )
     parser.add_argument("--exponentiate", action="store_true", help="show odds or rate ratios")
     parser.add_argument("--criteria", action=argparse.BooleanOptionalAction, help="QIC and CIC; may read the data")
 

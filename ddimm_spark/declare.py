@@ -45,6 +45,11 @@ def parse_fields(instance: Any) -> None:
         object.__setattr__(instance, name, parsed)
 
 
+def several(value: Any) -> tuple[Any, ...]:
+    """One value, or a list of them."""
+    return tuple(value) if isinstance(value, (list, tuple)) else (value,)
+
+
 def text(value: Any) -> str:
     if not isinstance(value, str) or not value:
         raise ValueError("expected some text.")

@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddimm_spark.comparison.columns import ModelColumn
-from ddimm_spark.results.legends import Caption, Values
-from ddimm_spark.views.numbers import figure, in_a_paper, p_value
+from ddimm_spark.results.legends import Caption
+from ddimm_spark.views.numbers import figure, in_a_paper, p_value, printable
 
 SHOWN = ("errors", "intervals", "p")
 
@@ -44,28 +45,29 @@ def by_name(columns: Sequence[ModelColumn]) -> Sheet:
     names = dict.fromkeys(name for own in cells for name in own)
     lines = [Line(printable(name), [own.get(name, "") for own in cells]) for name in names]
     models = [(printable(column.name), [""]) for column in columns]
-    return Sheet(models, lines, _below(columns, models))
+    return Sheet(models, lines, _below(columns, models, Wording({})))
 
 
 def by_label(columns: Sequence[ModelColumn], show: Collection[str], wording: Wording) -> Sheet:
-    """A term has a line of its own, and below it a line for each of its levels."""
-    models = [(printable(column.name), _titles(column, show)) for column in columns]
-    if [name for name, _ in models] == ["(1)"]:  # a single fit needs no number
-        models = [("", models[0][1])]
-    terms: dict[Any, dict[Values, tuple[Caption, dict[int, list[str]]]]] = {}
+    """A term has a line of its own, and below it a line for each of its levels. An empty label leaves it out."""
+    models = [(wording.of(column.name), _titles(column, show, wording)) for column in columns]
+    if {column.name for column in columns} == {"(1)"}:  # a single fit needs no number
+        models = [("", titles) for _, titles in models]
+    terms: dict[Any, dict[Any, tuple[Caption, dict[int, list[str]]]]] = {}
     for at, column in enumerate(columns):
-        for caption in present(column):
+        for caption in filter(wording.term, present(column)):
             levels = terms.setdefault((caption.factors, caption.where), {})
-            _, by_model = levels.setdefault(caption.levels, (caption, {}))
-            by_model[at] = _cells(column, caption, show)
+            _, by_model = levels.setdefault((caption.levels, caption.against), (caption, {}))
+            by_model[at] = _cells(column, caption, show, wording)
     lines = []
     for levels in terms.values():
-        if () not in levels:
-            lines.append(Line(wording.term(next(iter(levels.values()))[0]), _spread({}, models)))
-        for _, (caption, by_model) in sorted(levels.items(), key=lambda item: bool(item[0])):
+        rows = sorted(levels.values(), key=lambda row: bool(row[0].levels))
+        if rows[0][0].levels:
+            lines.append(Line(wording.term(rows[0][0]), _spread({}, models)))
+        for caption, by_model in rows:
             words = wording.level(caption) if caption.levels else wording.term(caption)
             lines.append(Line(words, _spread(by_model, models), is_level=bool(caption.levels)))
-    return Sheet(models, lines, _below(columns, models))
+    return Sheet(models, lines, _below(columns, models, wording))
 
 
 def present(column: ModelColumn) -> list[Caption]:
@@ -77,9 +79,16 @@ def present(column: ModelColumn) -> list[Caption]:
 
 @dataclass(frozen=True)
 class Wording:
-    """`labels` are by variable, by "variable[level]", or by an estimate's name."""
+    """`labels` are by variable, by "variable[level]", by an estimate's name, or by any title in the table."""
 
     labels: Mapping[str, str]
+    decimals: int | None = None
+
+    def of(self, title: str) -> str:
+        return printable(self.labels.get(title, title))
+
+    def figure(self, value: float, error: float, is_ratio: bool) -> str:
+        return in_a_paper(value, error, is_ratio) if self.decimals is None else f"{value:z.{self.decimals}f}"
 
     def term(self, caption: Caption) -> str:
         if caption.name and not caption.levels and caption.name in self.labels:
@@ -88,8 +97,9 @@ class Wording:
         return printable(" × ".join(map(self._factor, caption.factors)) + (f" ({where})" if where else ""))
 
     def level(self, caption: Caption) -> str:
-        words = " × ".join(self._value(name, value) for name, value in caption.levels)
-        return printable(self.labels.get(caption.name or "", words))
+        words, against = (" × ".join(starmap(self._value, part)) for part in (caption.levels, caption.against))
+        words += f" (vs {against})" if against else ""
+        return words and printable(self.labels.get(caption.name or "", words))
 
     def _factor(self, name: str) -> str:
         """In a transform, each variable gives way to its label."""
@@ -102,23 +112,23 @@ class Wording:
         return self.labels.get(f"{name}[{value}]", value)
 
 
-def _titles(column: ModelColumn, show: Collection[str]) -> list[str]:
+def _titles(column: ModelColumn, show: Collection[str], wording: Wording) -> list[str]:
     within = f" ({100 * column.level:g}% CI)" if "intervals" in show else " (SE)" if "errors" in show else ""
-    titles = [column.measure + within]
+    titles = [wording.of(column.measure) + within]
     if "intervals" in show and "errors" in show:
         titles.append("SE")
-    return [*titles, "p-value"] if "p" in show and column.legend.with_tests else titles
+    return [*titles, wording.of("p-value")] if "p" in show and column.legend.with_tests else titles
 
 
-def _cells(column: ModelColumn, caption: Caption, show: Collection[str]) -> list[str]:
+def _cells(column: ModelColumn, caption: Caption, show: Collection[str], wording: Wording) -> list[str]:
     if caption.name is None:
         return [f"{int(column.of_ratios)} (reference)"]
     if caption.name in column.curves:
         return ["curve"]
-    row = column.table.loc[[caption.name]].iloc[0]
+    row = column.table.loc[caption.name]
     values = row.estimate, row.ci_low, row.ci_high
-    estimate, low, high = (in_a_paper(value, row.std_error, column.of_ratios) for value in values)
-    error = in_a_paper(row.std_error, row.std_error, is_ratio=False)
+    estimate, low, high = (wording.figure(value, row.std_error, column.of_ratios) for value in values)
+    error = wording.figure(row.std_error, row.std_error, is_ratio=False)
     if np.isnan(row.std_error):
         return [estimate]
     cells = [f"{estimate} ({low} to {high})"] if "intervals" in show else []
@@ -132,12 +142,12 @@ def _with_error(row: Any) -> str:
     return f"{figure(row.estimate, row.std_error)} ({figure(row.std_error, row.std_error)})"
 
 
-def _below(columns: Sequence[ModelColumn], models: Sequence[tuple[str, list[str]]]) -> list[Line]:
+def _below(columns: Sequence[ModelColumn], models: Sequence[tuple[str, list[str]]], wording: Wording) -> list[Line]:
     lines = []
     for name in dict.fromkeys(name for column in columns for name in column.below):
         by_model = {at: [_fact(column.below[name])] for at, column in enumerate(columns) if name in column.below}
-        lines.append(Line(name, _spread(by_model, models)))
-    return lines
+        lines.append(Line(wording.of(name), _spread(by_model, models)))
+    return [line for line in lines if line.label]
 
 
 def _fact(value: str | float) -> str:
@@ -153,7 +163,3 @@ def _spread(by_model: Mapping[int, list[str]], models: Sequence[tuple[str, list[
         own = by_model.get(at, [])
         cells += own + [""] * (len(titles) - len(own))
     return cells
-
-
-def printable(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text)

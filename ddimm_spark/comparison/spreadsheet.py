@@ -17,10 +17,15 @@ def csv(columns: Sequence[ModelColumn], show: Collection[str], wording: Wording 
     """With a `wording`, each estimate's term and level stand beside its name."""
     above, below = dict[str, pd.Series](), dict[str, pd.Series]()
     for column in columns:
-        for figure in ["estimate", *(figure for kind in _FIGURES if kind in show for figure in _FIGURES[kind])]:
-            above[_as_text(f"{column.name} {figure}")] = column.table[figure]
-        facts = {name: _as_text(value) if isinstance(value, str) else value for name, value in column.below.items()}
-        below[_as_text(f"{column.name} estimate")] = pd.Series(facts, dtype=object)
+        name = (
+            column.name if [one.name for one in columns].count(column.name) == 1 else f"{column.name} {column.measure}"
+        )
+        kinds = [kind for kind in _FIGURES if kind in show and (kind != "p" or column.legend.with_tests)]
+        for figure in ["estimate", *(figure for kind in kinds for figure in _FIGURES[kind])]:
+            above[_as_text(f"{name} {figure}")] = column.table[figure]
+        facts = column.below if wording is None else {"Measure": column.measure, **column.below}
+        facts = {key: _as_text(value) if isinstance(value, str) else value for key, value in facts.items()}
+        below[_as_text(f"{name} estimate")] = pd.Series(facts, dtype=object)
     table = pd.concat([pd.concat(part, axis=1, sort=False) for part in (above, below)])
     if wording is not None:
         captions = {caption.name: caption for column in columns for caption in present(column)}

@@ -18,6 +18,7 @@ from ddimm_spark.declare import (
     option,
     options_of,
     parse_fields,
+    several,
     switch,
     text,
     whole,
@@ -105,7 +106,7 @@ class Options:
     wide: tuple[str, ...] = option(
         (), assignments, "NAME=PATTERN", "columns of a variable, as 'y=OHX{tooth}LA{site}'", repeatable=True
     )
-    covariates: tuple[Any, ...] = option((), parsers.tables, "FILE", "a table with one row a subject", repeatable=True)
+    covariates: tuple[Any, ...] = option((), several, "FILE", "a table with one row a subject", repeatable=True)
     covariates_key: str | None = option(
         None, parsers.key, "COL[,COL]", "the subject in that table, if it has another name there"
     )

@@ -9,14 +9,11 @@ from typing import Any
 
 from ddimm_spark.declare import assignments, one_of, option, options_of, parse_fields, text, whole
 from ddimm_spark.errors import InputError, check_known
+from ddimm_spark.options import parsers
 from ddimm_spark.options.fit import ENGINE_OPTIONS, READING_OPTIONS, Options, build
 
 OF_THE_MODEL = ("formula", "subject", "cluster", "subset", "offset", "weights", "small_sample", "level", "seed")
 OF_THE_JOB = ("out", "scratch", *ENGINE_OPTIONS)
-
-
-def _terms(value: Any) -> tuple[str, ...]:
-    return tuple(map(text, value if isinstance(value, (list, tuple)) else [value]))
 
 
 @dataclass(frozen=True)
@@ -26,7 +23,7 @@ class MapOptions:
     mask: str | None = option(None, os.fspath, "FILE", "an image like the scans, which is not zero where to fit")
     family: str = option("gaussian", one_of("gaussian", "binomial", "poisson"), "NAME", "gaussian, binomial, poisson")
     test: tuple[str, ...] = option(
-        (), _terms, "TERM", "give its family-wise p-values (default: the first term)", repeatable=True
+        (), parsers.names, "TERM", "give its family-wise p-values (default: the first term)", repeatable=True
     )
     draws: int = option(999, whole(19), "N", "for the family-wise p-values, which are 1 / (N + 1) at least")
 

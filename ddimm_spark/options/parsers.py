@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from ddimm_spark.declare import assignments, text, whole
+from ddimm_spark.declare import assignments, several, text, whole
 
 _PASSES_OF_THE_BARE_FLAG = 10
 _UNITS = {"k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
@@ -32,12 +32,8 @@ def passes(value: Any) -> int | str:
         raise ValueError("expected auto, or a whole number, 0 or more.") from None
 
 
-def tables(value: Any) -> tuple[Any, ...]:
-    return tuple(value) if isinstance(value, (list, tuple)) else (value,)
-
-
 def names(value: Any) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(map(text, tables(value))))
+    return tuple(dict.fromkeys(map(text, several(value))))
 
 
 def pattern(value: Any) -> str:
@@ -51,7 +47,7 @@ def settings(value: Any) -> tuple[str, ...]:
     """Values are listed as in a line of CSV, so one that holds a comma stands in double quotes."""
     if not isinstance(value, Mapping):
         return assignments(value)
-    quoted = {name: [str(one).replace('"', '""') for one in tables(values)] for name, values in value.items()}
+    quoted = {name: [str(one).replace('"', '""') for one in several(values)] for name, values in value.items()}
     return assignments(
         {name: [f'"{v}"' if {",", '"'} & set(v) else v for v in listed] for name, listed in quoted.items()}
     )

@@ -227,8 +227,7 @@ def _details(run: Run) -> Iterator[Fact]:
         typical += f" at the typical gap of {plan.clock.lag_words(gap)}" if gap and typical else ""
         yield "Time", f"one step is {plan.clock.step_words}{typical}"
     if rho and correlation == "exchangeable":
-        within = f"between any two of a subject's responses{' in a block' if len(plan.blocks) > 1 else ''}"
-        yield "Rho", f"{np.median(rho):.3g} {within}{' (median cell)' if np.ptp(rho) else ''}"
+        yield "Rho", f"{np.median(rho):.3g}{' (median cell)' if np.ptp(rho) else ''}: the exchangeable correlation"
     if alpha:
         variance = "the variance is proportional to mean + alpha * mean^2"
         yield "Alpha", f"{np.median(alpha):.3g}{' (median cell)' if np.ptp(alpha) else ''}: {variance}"

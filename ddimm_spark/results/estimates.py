@@ -113,12 +113,18 @@ class Estimates:
         are_rows = (np.count_nonzero(matrix, axis=1) == 1) & (matrix.sum(axis=1) == 1) & (values == 0)
         if not self._scale.of_ratios:
             scale = self._scale if are_rows.all() else PLAIN
-            return Estimates(names, self._linear.contrast(matrix, values), self._level, scale=scale)
+            return Estimates(
+                names,
+                self._linear.contrast(matrix, values),
+                self._level,
+                self._legend.of_contrasts(names, "Estimate"),
+                scale,
+            )
         if (values < 0).any():
             raise InputError(f"The contrast {names} sets a ratio against a number below zero. Write it as 'a = 1'.")
         names = [name if is_row else f"{name} (as a ratio)" for name, is_row in zip(names, are_rows, strict=True)]
         logs = self._linear.contrast(matrix, np.log(np.where(values == 0, 1, values)))
-        return Estimates(names, logs, self._level, replace(Legend.of_names(names), measure="Ratio"), self._scale)
+        return Estimates(names, logs, self._level, self._legend.of_contrasts(names, "Ratio"), self._scale)
 
     def _constraints(self, hypothesis: Hypothesis) -> Constraints:
         return constraints(hypothesis, self._names)

@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from ddimm_spark.formulas.design import Design, DesignColumn, Factor, FactorColumn
+from ddimm_spark.equations.families import Family
+from ddimm_spark.formulas.design import Design, DesignColumn, Factor
 from ddimm_spark.formulas.expression import expression
+from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.options.fit import Options
 from ddimm_spark.responses.frame import label
 from ddimm_spark.runs.run import Run
 
 Values = tuple[tuple[str, str], ...]  # each a variable and its value
 
-_RATIOS = {
-    ("binomial", "logit"): "Odds ratio",
-    ("ordinal", "logit"): "Odds ratio",
-    ("binomial", "log"): "Risk ratio",
-    ("binomial", "cloglog"): "Hazard ratio",
-    ("poisson", "log"): "Rate ratio",
-    ("negative-binomial", "log"): "Rate ratio",
+UNNAMED = "exp(estimate)"  # where it is not known to be a ratio
+RATIOS_OF_LINKS = {
+    "logit": ("odds", "odds ratio"),
+    "log": ("mean", "ratio of means"),
+    "cloglog": ("hazard", "hazard ratio"),
 }
+OF_GEOMETRIC_MEANS = "Ratio of geometric means"
 
 
 class Caption(NamedTuple):
@@ -30,13 +32,14 @@ class Caption(NamedTuple):
     factors: tuple[str, ...]  # the variables or transforms of its term
     levels: Values = ()
     where: Values = ()  # a margin's `at` and `by`
+    against: Values = ()  # in an interaction, the reference levels from which it is a difference
 
 
 @dataclass(frozen=True)
 class Legend:
     captions: Sequence[Caption]
     measure: str = "Estimate"
-    exponentiated: str | None = "Ratio"  # the measure then; None where that would mean nothing
+    exponentiated: str | None = UNNAMED  # the measure then; None for what is on the outcome's own scale already
     with_tests: bool = True
     labels: Mapping[str, str] = field(default_factory=dict)  # of the variables, from the data's file
     facts: Mapping[str, str | int] = field(default_factory=dict)  # that stand below the estimates
@@ -46,25 +49,42 @@ class Legend:
     def of_names(cls, names: Sequence[str]) -> Legend:
         return cls([Caption(name, (name,)) for name in names])
 
+    def of_contrasts(self, names: Sequence[str], measure: str) -> Legend:
+        exponentiated = "Ratio" if self.columns and self.exponentiated else self.exponentiated
+        return Legend(Legend.of_names(names).captions, measure, exponentiated, facts=self.facts)
+
 
 def facts_of(run: Run) -> dict[str, str | int]:
     effects = {"Fixed effects": ", ".join(run.fixed_effects)} if run.fixed_effects else {}
-    return {**effects, "Subjects": run.combination.n_subjects, "Responses": run.n_observations}
+    clusters = {"Clusters": run.combination.n_clusters} if run.plan.cluster else {}
+    return {**effects, **clusters, "Subjects": run.combination.n_subjects, "Responses": run.n_observations}
 
 
 def of_coefficients(run: Run) -> Legend:
     """With the curves too."""
-    encoding, family = run.plan.encoding, run.options.model.outcome_family()
+    legend, encoding = of_design(run.plan.encoding.mean, run.plan.parameters, run.options), run.plan.encoding
+    if run.options.model.outcome_family().is_linear and expression(encoding.outcome.code).outermost == "log":
+        legend = replace(legend, exponentiated="Ratio")
+    return replace(legend, labels=run.labels, facts=facts_of(run))
+
+
+def of_design(design: Design, parameters: Parameters, options: Options) -> Legend:
     captions = [
         caption
-        for term, columns in groupby(encoding.mean.columns, attrgetter("term"))
-        if term not in run.plan.parameters.effects
-        for caption in _of_term(encoding.mean, list(columns))
+        for term, columns in groupby(design.columns, attrgetter("term"))
+        if term not in parameters.effects
+        for caption in _of_term(design, list(columns))
     ]
-    described, parameters = {caption.name for caption in captions}, run.plan.parameters
+    described = {caption.name for caption in captions}
     captions += [Caption(name, (name,)) for at in parameters.listed if (name := parameters.names[at]) not in described]
-    ratio = _RATIOS.get((family.name, family.link.name), "Ratio")
-    return Legend(captions, exponentiated=ratio, labels=run.labels, facts=facts_of(run))
+    return Legend(captions, exponentiated=ratio_of(options.model.outcome_family()) or UNNAMED)
+
+
+def ratio_of(family: Family) -> str | None:
+    """What exp(coefficient) is called. A count's may be of rates or of risks, so it is left as one of means."""
+    if (family.name, family.link.name) == ("binomial", "log"):
+        return "Risk ratio"
+    return RATIOS_OF_LINKS[family.link.name][1].capitalize() if family.link.name in RATIOS_OF_LINKS else None
 
 
 def of_thresholds(names: Sequence[str]) -> Legend:
@@ -84,20 +104,32 @@ def _of_term(design: Design, columns: list[DesignColumn]) -> Iterator[Caption]:
             if (at,) in names or len(names) == len(factor.levels) - 1:
                 yield Caption(names.get((at,)), (variable,), ((variable, str(label(level))),))
         return
-    of_several_columns = {part.factor for part in parts if part.field > 0}
-    for column in columns:
-        ordered = column.parts[::-1]  # as in its name
-        shown = [part for part in ordered if part.levels is not None or part.factor in of_several_columns]
-        factors = tuple(_variable(design.factors[part.factor]) for part in ordered)
-        yield Caption(column.name, factors, tuple(_level(design.factors[part.factor], part) for part in shown))
+    yield from (_of_column(design, column, columns) for column in columns)
+
+
+def _of_column(design: Design, column: DesignColumn, of_term: list[DesignColumn]) -> Caption:
+    """Of a number, a spline or an interaction."""
+    factors, levels, against = [], [], []
+    for part in reversed(column.parts):  # as in its name
+        factor, variable = design.factors[part.factor], _variable(design.factors[part.factor])
+        alike = [other for one in of_term for other in one.parts if other.factor == part.factor]
+        factors.append(variable)
+        if factor.levels is not None and part.levels is not None:
+            levels.append((variable, str(label(factor.levels[part.levels[0]]))))
+            if f"{factor.name}[T." in column.name:
+                against.append((variable, str(label(_reference(factor, part.factor, of_term)))))
+        elif any(other.field for other in alike):
+            levels.append((variable, f"column {part.field + 1}"))
+    return Caption(column.name, tuple(factors), tuple(levels), against=tuple(against))
+
+
+def _reference(factor: Factor, place: int, columns: list[DesignColumn]) -> Any:
+    """The level that has none of the columns in which the factor is coded by differences."""
+    differences = [column for column in columns if f"{factor.name}[T." in column.name]
+    marked = {at for column in differences for part in column.parts if part.factor == place for at in part.levels or ()}
+    return next(level for at, level in enumerate(factor.levels or ()) if at not in marked)
 
 
 def _variable(factor: Factor) -> str:
     """Without any C(...) around it."""
     return factor.variables[0] if expression(factor.code).is_variable else factor.name
-
-
-def _level(factor: Factor, part: FactorColumn) -> tuple[str, str]:
-    if factor.levels is None or part.levels is None:
-        return factor.name, f"column {part.field + 1}"
-    return _variable(factor), str(label(factor.levels[part.levels[0]]))

@@ -15,16 +15,22 @@ from ddimm_spark.inference.scales import RATIOS
 from ddimm_spark.margins.answer import Answer
 from ddimm_spark.responses.frame import label
 from ddimm_spark.results.estimates import Estimates
-from ddimm_spark.results.legends import Caption, Legend, facts_of
+from ddimm_spark.results.legends import OF_GEOMETRIC_MEANS, Caption, Legend, facts_of
 from ddimm_spark.runs.run import Run
 
+_MEASURES = {
+    "mean": ("Adjusted mean", "Adjusted mean of", "Geometric mean"),
+    "slope": ("Average slope", "Average slope of", None),
+    "difference": ("Difference", "Difference in", OF_GEOMETRIC_MEANS),
+    "ratio": ("Ratio", "", None),
+}
 _OTHER_COLUMNS = ("name", "estimate", "std_error", "ci_low", "ci_high", "p_value", "df")
 _LOGARITHMS = {"log": 1.0, "log1p": 1.0, "log2": np.log(2), "log10": np.log(10)}  # what makes each a natural one
 
 
 def means(run: Run, found: Answer) -> Estimates:
     question, inference = found.question, found.inference(run.plan, run.combination)
-    names, legend = _described(run, found, question.levels or [], "Adjusted mean")
+    names, legend = _described(run, found, question.levels or [], "mean")
     scale = scales.of_means(run.options.model.outcome_family().name, inference.theta)
     return Estimates(names, inference, run.options.level, replace(legend, with_tests=False), scale)
 
@@ -33,12 +39,12 @@ def effects(run: Run, found: Answer, scale: str) -> Estimates:
     """Each level against the reference, or the slope."""
     question, inference, level = found.question, found.inference(run.plan, run.combination), run.options.level
     if question.levels is None:
-        names, legend = _described(run, found, [None], "Average slope")
+        names, legend = _described(run, found, [None], "slope")
         return Estimates(names, inference, level, legend)
     (reference, *others), n_categories = question.levels, found.averages.values.shape[-1]
     against_first = np.kron(np.column_stack([-np.ones(len(others)), np.eye(len(others))]), np.eye(n_categories))
     differences = np.kron(np.eye(len(inference.theta) // against_first.shape[1]), against_first)
-    names, legend = _described(run, found, others, scale.capitalize(), reference)
+    names, legend = _described(run, found, others, scale, reference)
     if scale != "ratio":
         return Estimates(names, inference.contrast(differences), level, legend)
     if (to_natural := _logarithm_of_outcome(run)) is not None:  # the ratio of geometric means
@@ -67,12 +73,12 @@ def _logarithm_of_outcome(run: Run) -> float | None:
 
 
 def _described(
-    run: Run, found: Answer, levels: list[Any], measure: str, reference: Any = None
+    run: Run, found: Answer, levels: list[Any], kind: str, reference: Any = None
 ) -> tuple[list[str], Legend]:
     """The names and the legend of an estimate for each level; for a slope, of the one level None."""
     outcome, question, variable = run.plan.encoding.outcome, found.question, found.question.variable
     categories = [{outcome.variables[0]: level} for level in outcome.levels or ()] or [{}]
-    against = "" if reference is None else f" {'/' if measure == 'Ratio' else '-'} {reference}"
+    against = "" if reference is None else f" {'/' if kind == 'ratio' else '-'} {reference}"
     names, captions, columns = [], [], []
     for labels, setting, level, category in product(found.averages.labels, question.settings, levels, categories):
         given = category | setting, dict(zip(question.by, labels, strict=True))
@@ -83,7 +89,18 @@ def _described(
             captions.append(Caption(None, (variable,), ((variable, str(reference)),), words))
         captions.append(Caption(names[-1], (variable,), () if level is None else ((variable, str(level)),), words))
         columns.append(_further_columns(variable, level, reference, where))
-    return names, Legend(captions, measure, None, labels=run.labels, facts=facts_of(run), columns=columns)
+    return names, Legend(captions, *_measures(run, kind), labels=run.labels, facts=facts_of(run), columns=columns)
+
+
+def _measures(run: Run, kind: str) -> tuple[str, str | None]:
+    """What such an estimate is called; and what its exponential is, for the natural logarithm of an outcome."""
+    outcome, (alone, of_a_transform, exponentiated) = run.plan.encoding.outcome, _MEASURES[kind]
+    parsed = expression(outcome.code)
+    if parsed.is_variable or run.options.ordinal or run.options.model.outcome_family().name == "binomial":
+        return alone, None
+    if kind == "ratio":
+        return OF_GEOMETRIC_MEANS if parsed.outermost in _LOGARITHMS else alone, None
+    return f"{of_a_transform} {outcome.name}", exponentiated if parsed.outermost == "log" else None
 
 
 def _further_columns(variable: str, level: Any, reference: Any, where: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Where a report is written."""
+"""Writing a report or a table where the user asks."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ def page_at(path: str | os.PathLike[str]) -> Callable[[str], None]:
     target = Location.of(path)
     if not target.name.lower().endswith((".html", ".htm")):
         raise InputError(f"A report is an HTML page, and {target.name} might be something else. End the name in .html.")
-    return partial(_write, target)
+    return partial(write, target)
 
 
-def _write(target: Location, page: str) -> None:
+def write(target: Location, content: str | bytes) -> None:
     try:
         target.parent.make_folder()
-        target.write_text(page)
+        target.write(lambda stream: stream.write(content.encode() if isinstance(content, str) else content))
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror or error}. Choose another place.") from None

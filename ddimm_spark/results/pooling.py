@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 
-from ddimm_spark.errors import InputError
-from ddimm_spark.results.estimates import Estimates, pooled
+from ddimm_spark.errors import InputError, listing
+from ddimm_spark.results.estimates import Estimates, legend_of, pooled
 from ddimm_spark.results.result import Result, run_of
 from ddimm_spark.runs.compatibility import run_differences
 
@@ -19,6 +20,12 @@ def pool(fits: Sequence[Estimates]) -> Estimates:
                 f"Fits 1 and {number} cannot be pooled: {difference}. Fit each imputation with the same options, or "
                 "with like= the first fit."
             )
+    if len(sizes := {legend_of(one).facts.get("Responses") for one in fits} - {None}) > 1:
+        logging.getLogger("ddimm_spark").warning(
+            "ddimm: These fits have different numbers of responses (%s). Unless --subset depends on an imputed "
+            "variable, they are not imputations of the same data.",
+            listing(sorted(map(str, sizes))),
+        )
     return pooled(fits)
 
 

@@ -14,6 +14,7 @@ from ddimm_spark.errors import InputError, suggestion
 from ddimm_spark.inference.partitions import stacked_of
 from ddimm_spark.results import describing, tables
 from ddimm_spark.results.estimates import Estimates, are_ratios
+from ddimm_spark.results.legends import RATIOS_OF_LINKS, ratio_of
 from ddimm_spark.results.margins import stored
 from ddimm_spark.results.terms import term_tests
 from ddimm_spark.runs.run import Run
@@ -22,7 +23,6 @@ from ddimm_spark.views.figures import short
 
 _MOST_PANELS, _MOST_LISTED_PARAMETERS = 12, 6
 _POINTS_ON_A_CURVE = 400
-_SCALES = {"logit": ("odds", "odds ratio"), "log": ("mean", "ratio of means"), "cloglog": ("hazard", "hazard ratio")}
 
 
 def _place(name: str, names: list[str]) -> int:
@@ -56,11 +56,11 @@ def mean_curves(run: Run, found: Sequence[pd.DataFrame], level: float) -> Figure
 def _scale_words(run: Run, is_level: bool, exponentiated: bool) -> str:
     """For a level of the linear predictor, or for an effect on it."""
     link, outcome = run.options.model.outcome_family().link.name, run.plan.encoding.outcome.name
-    if link not in _SCALES:
+    if link not in RATIOS_OF_LINKS:
         words = outcome if link == "identity" else f"{link} of {outcome}"
         words = words if is_level else f"difference in {words}"
         return f"exp({words})" if exponentiated else words
-    level, effect = _SCALES[link]
+    level, effect = RATIOS_OF_LINKS[link]
     return f"{'' if exponentiated else 'log '}{level if is_level else effect} of {outcome}"
 
 
@@ -156,7 +156,7 @@ def page(run: Run, residual_plot: Figure | str | None) -> str:
     return report.page(
         report.Report(
             overview=describing.overview(run),
-            link=run.options.model.outcome_family().link.name,
+            ratio=ratio_of(run.options.model.outcome_family()),
             ratios=describing.coefficients(run, level=None, exponentiate=True),
             n_observations=run.n_observations,
             n_subjects=run.combination.n_subjects,

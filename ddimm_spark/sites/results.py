@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ddimm_spark.gmm.distributions import Test
-from ddimm_spark.results import describing, tables
+from ddimm_spark.results import describing, legends, tables
 from ddimm_spark.results.estimates import Estimates, with_df
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.runs.run import REJECTS_BELOW
 from ddimm_spark.sites.coordinator import Coordinated
 from ddimm_spark.sites.files import SiteFile, as_json
+from ddimm_spark.sites.shared import options_of_file
 from ddimm_spark.views.numbers import count, figure
 from ddimm_spark.views.summary import Coefficients, FitTest, Rows, Text, aligned, as_text, facts_section
 
@@ -55,10 +56,12 @@ class Sites(Estimates):
 
     def __init__(self, found: Coordinated, level: float, path: str | None) -> None:
         parameters = found.columns.parameters
-        super().__init__(
-            [parameters.names[at] for at in parameters.listed], found.estimate.part(parameters.listed), level
-        )
         self._found, self.path = found, path
+        facts = {"Sites": len(found.sites), "Subjects": self.n_subjects, "Responses": self.n_observations}
+        legend = legends.of_design(found.columns.design, parameters, options_of_file(found.next.model))
+        legend = replace(legend, facts=facts if found.converged else {**facts, "Converged": "NO"})
+        names = [parameters.names[at] for at in parameters.listed]
+        super().__init__(names, found.estimate.part(parameters.listed), level, legend)
 
     @property
     def converged(self) -> bool:

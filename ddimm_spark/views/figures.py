@@ -16,6 +16,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from ddimm_spark.views.numbers import printable
+
 INK, BLUE, ORANGE, GREY = "#30343b", "#0b6fb8", "#d9730d", "#9aa1ab"
 COLOURS = (BLUE, ORANGE, "#2a8c5a", "#a34d9c", INK, "#b3892a", "#56a8c9")
 _STYLE: Any = {
@@ -95,7 +97,7 @@ def legend_below(figure: Figure, ax: Axes, most_columns: int = 5) -> None:
 
 
 def short(text: str, most: int = 30) -> str:
-    text = "".join(c if c.isprintable() else " " for c in text)
+    text = printable(text)
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 

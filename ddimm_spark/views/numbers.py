@@ -1,4 +1,4 @@
-"""Numbers as the summary and the report show them."""
+"""Numbers and names as tables and plots show them."""
 
 import math
 
@@ -39,3 +39,7 @@ def in_a_paper(value: float, error: float, is_ratio: bool) -> str:
         error = min(error, value if value < 1 else value / 10)
     shown = figure(value, 10 * error)
     return shown.removeprefix("-") if float(shown) == 0 else shown
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)

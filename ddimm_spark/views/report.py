@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import re
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
@@ -15,7 +16,6 @@ from ddimm_spark.version import __version__
 from ddimm_spark.views.numbers import count, figure, p_value
 from ddimm_spark.views.summary import Coefficients, Overview, Rows
 
-_RATIOS = {"logit": "Odds ratios", "log": "Ratios of means", "cloglog": "Hazard ratios"}
 _KINDS = {"between": "Between ", "coefficient": "Coefficient ", "block": "Block "}
 _MOST_BLOCKS_LISTED = 10
 _PIXELS_AN_INCH = 100
@@ -24,7 +24,7 @@ _PIXELS_AN_INCH = 100
 @dataclass(frozen=True)
 class Report:
     overview: Overview
-    link: str
+    ratio: str | None  # what exp(coefficient) is called, if it is one
     ratios: Coefficients
     n_observations: int
     n_subjects: int
@@ -73,7 +73,7 @@ def page(report: Report) -> str:
     values = {
         "sentence": _sentence(report),
         "facts": overview.facts,
-        "ratio": _RATIOS.get(report.link),
+        "ratio": report.ratio and re.sub("(?i)(ratio)", r"\1s", report.ratio),
         "ratios": report.ratios.rows(),
         "terms": _test_rows(_with_averaging(report.term_tests)) if has_wide_terms else None,
         "per_block": overview.per_block_rows() if len(overview.per_block) else None,

@@ -46,7 +46,7 @@ def test_a_word_table_has_the_figures_under_their_labels(adjusted, tmp_path):
     assert heading == ["", "Odds ratio (95% CI)", "p-value"]
     assert [row[0] for row in rows] == [
         *("Intercept", "Treatment", "high", "Low dose", "none", "x1", "log(Cost)", "sex", "F", "Men"),
-        *("sex × x1", "M", "Subjects", "Responses"),
+        *("sex × x1", "M (vs F)", "Subjects", "Responses"),
     ]
     assert rows[3][1:] == ["1 (reference)", ""]
     expected = adjusted.table(exponentiate=True).loc["C(arm, Treatment('low'))[T.high]"]
@@ -108,6 +108,8 @@ def test_the_margins_that_runs_have_stored(data, tmp_path, capsys):
     assert main(["compare", run, "--estimates=margins", "--show=intervals", "--labels=sex[F]=women"]) == 0
     table = capsys.readouterr().out
     assert "arm (sex = women)" in table and "x1 (sex = M)" in table and "Average effect" in table
+    both = ddimm.compare(run, estimates="means,margins", show="p", format="csv").splitlines()[0]
+    assert both.endswith("run Adjusted mean estimate,run Average effect estimate,run Average effect p_value")
     with refusal("no means stored", "--margins"):
         ddimm.compare(fit(data, "y ~ x1", margins="x1"), estimates="means")
 
@@ -123,10 +125,62 @@ def test_curves_thresholds_and_terms_of_a_block(data):
     assert rows["&emsp;low"] == ["curve", "", ""] and "Thresholds" in rows and "sex" not in rows
 
 
+@pytest.mark.parametrize(
+    "formula, options, title",
+    [
+        ("cost ~ arm", {"family": "gamma"}, "exp(estimate)"),
+        ("log10(cost) ~ arm", {}, "exp(estimate)"),
+        ("log(cost) ~ arm", {}, "Ratio"),
+        ("y ~ arm", {"family": "poisson"}, "Ratio of means"),
+        ("y ~ arm", {"family": "binomial", "link": "log"}, "Risk ratio"),
+    ],
+)
+def test_only_a_ratio_is_called_one(formula, options, title, data, caplog):
+    result = fit(data, formula, **options)
+    for found in (result, result.contrast("arm[T.low] - arm[T.none]")):
+        assert cells(ddimm.compare(found, exponentiate=True, show="p", format="markdown"))[0][1] == title
+    assert ("is a ratio only" in caplog.text) == (title == "exp(estimate)")
+
+
+def test_means_of_a_logarithm_say_so_and_a_contrast_of_risks_is_no_logarithm(data, adjusted):
+    means = fit(data, "log(cost) ~ arm").means("arm")
+    assert "Adjusted mean of log(cost)" in ddimm.compare(means, show="errors")
+    table = cells(ddimm.compare(means, show="p", exponentiate=True, decimals=4, format="markdown"))
+    assert [table[0][1], table[3][1]] == ["Geometric mean", f"{np.exp(data.x2[data.arm == 'high'].mean()):.4f}"]
+    gap = adjusted.means("arm").contrast("arm: high - arm: low")
+    assert f"{gap.params.item():.4f}" in ddimm.compare(gap, exponentiate=True, decimals=4)
+
+
+def test_slopes_and_their_differences_have_lines_of_their_own(data):
+    fits = [fit(data, formula) for formula in ("y ~ sex * x1", "y ~ sex + sex:x1", "y ~ relevel(sex, ref='M') * x1")]
+    rows = cells(ddimm.compare(fits, show="errors", format="markdown", criteria=False))
+    found = {row[0].removeprefix("&emsp;"): [bool(cell) for cell in row[1:]] for row in rows[8:12]}
+    assert found == {"M (vs F)": [1, 0, 0], "F": [0, 1, 0], "M": [0, 1, 0], "F (vs M)": [0, 0, 1]}
+
+
+def test_titles_can_be_changed_and_lines_left_out(data, caplog):
+    fits = {"a": fit(data.assign(ward=data.id % 9), "y ~ sex", cluster="ward"), "b": fit(data[8:], "y ~ sex")}
+    labels = {"a": "All", "Intercept": "", "Subjects": "Patients", "Responses": "", "sex": {"F": "women"}}
+    heading, _, *rows = cells(ddimm.compare(fits, labels=labels, format="markdown"))
+    assert heading[1].startswith("All") and "QICs cannot be compared" in caplog.text
+    assert [row[0] for row in rows] == ["sex", "&emsp;women", "&emsp;M", "Clusters", "Patients"]
+    ddimm.pool(fit(data, "y ~ sex"), fits["b"])
+    assert "different numbers of responses" in caplog.text
+
+
+def test_sites_have_labels_and_say_if_they_are_not_done(data, tmp_path):
+    found = ddimm.combine(fit(data, "y ~ arm", family="binomial", aggregates=tmp_path / "a.json").path)
+    table = ddimm.compare(found, labels={"arm": "Treatment"}, exponentiate=True)
+    assert "Treatment" in table and "Odds ratio" in table and table.split()[-2:] == ["Converged", "NO"]
+
+
 def test_csv_has_the_figures_unrounded(adjusted):
-    table = pd.read_csv(io.StringIO(ddimm.compare({"a": adjusted}, show="intervals,p", format="csv")), index_col="name")
+    table = pd.read_csv(
+        io.StringIO(ddimm.compare({"a": adjusted}, show="intervals,p", labels={"x1": "Age"}, format="csv")),
+        index_col="name",
+    )
     assert list(table.columns) == ["term", "level", "a estimate", "a ci_low", "a ci_high", "a p_value"]
-    assert table.loc["sex[T.M]", ["term", "level"]].tolist() == ["sex", "M"]
+    assert table.loc["sex[T.M]", ["term", "level"]].tolist() == ["sex", "M"] and pd.isna(table.level["x1"])
     np.testing.assert_allclose(table["a ci_low"].dropna(), adjusted.conf_int()[0])
 
 
@@ -148,6 +202,8 @@ def test_a_users_words_stay_words(data, tmp_path):
         ({"out": "data.parquet"}, ["data.parquet", ".docx"]),
         ({"show": "interval"}, ["--show", "intervals"]),
         ({"labels": "age"}, ["NAME=LABEL"]),
+        ({"labels": "arm=Arm,age=Age (years)"}, ["once for each"]),
+        ({"decimals": -1}, ["--decimals"]),
         ({"estimates": "margin"}, ["margins"]),
     ],
 )
