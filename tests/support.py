@@ -71,6 +71,11 @@ def assert_same(a, b, within=1e-8):
         assert a.fit_test.p_value == pytest.approx(b.fit_test.p_value, abs=100 * within)
 
 
+def figures(estimates):
+    """Its table, without the columns that say what a margin is of."""
+    return estimates.table().iloc[:, :5]
+
+
 def refusal(*words):
     """The error names all these things, in any order."""
     import re

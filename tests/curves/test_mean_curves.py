@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from support import fit, panel, refusal
 
-DATA = panel(120, 20, keep=0.8).query("id % 4 or t < 12")
+DATA = panel(120, 20, keep=0.8).query("id % 4 != 0 or t < 12")
 OPTIONS = {"curves": "1 + arm", "curve_df": 5}
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_same, fit, panel, refusal, widen, write
+from support import assert_same, figures, fit, panel, refusal, widen, write
 
 import ddimm_spark as ddimm
 
@@ -17,7 +17,7 @@ def nested(family="gaussian", n=240, n_clusters=24, **settings):
 
 
 def assert_same_errors(found, expected, within=1e-6):
-    np.testing.assert_allclose(found.table(), expected.table(), rtol=within, atol=within / 100)
+    np.testing.assert_allclose(figures(found), figures(expected), rtol=within, atol=within / 100)
     np.testing.assert_allclose(found.df, expected.df, rtol=within)
 
 

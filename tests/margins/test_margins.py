@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import special
-from support import fit, panel, refusal, widen
+from support import figures, fit, panel, refusal, widen
 
 import ddimm_spark as ddimm
 
@@ -120,7 +120,7 @@ def test_per_block_terms_and_curves_have_the_errors_of_the_same_terms_written_ou
 
 def test_for_a_linear_model_an_effect_is_its_coefficient():
     result = fit(panel(20), "y ~ x1 + arm")
-    np.testing.assert_allclose(result.margins("x1").table(), result.table().loc[["x1"]], rtol=1e-6)
+    np.testing.assert_allclose(figures(result.margins("x1")), result.table().loc[["x1"]], rtol=1e-6)
     np.testing.assert_allclose(result.margins("arm").df, result.df[["arm[T.low]", "arm[T.none]"]])
 
 

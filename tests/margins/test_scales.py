@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special
-from support import fit, panel, refusal
+from support import figures, fit, panel, refusal
 
 from ddimm_spark.formulas.derivatives import slopes
 from ddimm_spark.formulas.design import Factor
@@ -73,7 +73,7 @@ def test_true_and_false_are_levels(tmp_path):
     expected = fit(DATA, "y ~ C(cohort) + x1", family="binomial").margins("cohort")
     for data in (DATA, tmp_path / "data.csv"):
         found = fit(data, "y ~ treated + x1", family="binomial", margins="treated").margins("treated")
-        np.testing.assert_allclose(found.table(), expected.table(), rtol=1e-6)
+        np.testing.assert_allclose(figures(found), figures(expected), rtol=1e-6)
         assert found.params.index.tolist() == ["treated: True - False"]
 
 
@@ -107,7 +107,7 @@ def test_ratios_are_contrasted_as_logarithms():
         result.margins("arm", scale="ratio"),
         result.margins("arm", {"arm": ["low", "none"]}, scale="ratio"),
     )
-    np.testing.assert_allclose(ratios.contrast([-1, 1]).table(), direct.table())
+    np.testing.assert_allclose(ratios.contrast([-1, 1]).table(), figures(direct))
     pd.testing.assert_frame_equal(ratios.table(exponentiate=True), ratios.table())
     name = ratios.params.index[0]
     assert ratios.wald_test(f"{name} = 1").p_value == pytest.approx(ratios.pvalues[name])

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
-from support import assert_same, fit, panel, refusal, widen
+from support import assert_same, figures, fit, panel, refusal, widen
 
 import ddimm_spark as ddimm
 
@@ -137,7 +137,7 @@ def test_curves_and_per_block_terms_equal_the_terms_written_out():
     expected = fit(data, "y ~ x1 + x2 * poly(t, 3)", **ORDINAL)
     result = fit(data, curves="1 + x2", curve_df=4, **ORDINAL)
     np.testing.assert_allclose(
-        *(r.margins("x2", at={"t": 5}).table() for r in (result, expected)), rtol=1e-4, atol=1e-8
+        *(figures(r.margins("x2", at={"t": 5})) for r in (result, expected)), rtol=1e-4, atol=1e-8
     )
     by_block = fit(data, blocks="period", per_block="1", combine="average", **ORDINAL)
     np.testing.assert_allclose(
