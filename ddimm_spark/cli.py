@@ -79,10 +79,8 @@ def parsers() -> dict[str, _Parser]:
 
 
 def _of_fit(parser: _Parser) -> None:
-    general, running = (
-        options_of(Options),
-        ("like", "out", "aggregates", "small_count", "diagnostics", "scratch", *ENGINE_OPTIONS),
-    )
+    general = options_of(Options)
+    running = "like", "out", "aggregates", "small_count", "diagnostics", "scratch", *ENGINE_OPTIONS
     parser.add_argument("data", nargs="?", metavar="DATA", help="a Parquet, CSV or other file, a folder, or a URI")
     parser.add_argument("--config", metavar="FILE", help="a TOML file of these options; flags override it")
     parser.printing()

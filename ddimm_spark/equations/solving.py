@@ -95,10 +95,8 @@ def observed(equations: Equations, params: Array, last: Evaluation) -> Evaluatio
 def project(cell: Cell, target: Array) -> Array:
     """The coefficients whose linear predictor, offset included, is nearest the target."""
     counts = cell.each_count
-    gram, totals = (
-        cell.design.gram(counts),
-        cell.design.total(counts * (target - (0 if cell.offset is None else cell.offset))),
-    )
+    gram = cell.design.gram(counts)
+    totals = cell.design.total(counts * (target - (0 if cell.offset is None else cell.offset)))
     return solve_subset(gram, totals, independent(gram))
 
 

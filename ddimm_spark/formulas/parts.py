@@ -78,12 +78,10 @@ class PartsRecipe:
     @classmethod
     def of(cls, design: Design, basis: Array, places: Array, is_curve: Array) -> PartsRecipe:
         """`places` says where each column of the formula begins in X. `basis` is as `working_basis` makes it."""
-        sets, parts, values, codes = (
-            column_sets(design),
-            list[Part](),
-            dict[str, list[_Addend]](),
-            dict[str, Categories](),
-        )
+        sets = column_sets(design)
+        parts = list[Part]()
+        values = dict[str, list[_Addend]]()
+        codes = dict[str, Categories]()
         for one in sets:
             own, added = _Addend(one.numbers, (), np.ones(1)), list(_added_by_basis(design, basis, one, sets))
             category = f"codes {one.categories}" if one.categories else None

@@ -61,10 +61,8 @@ def choose(sums: MomentSums, setting: Setting) -> Choice:
     """Apply the rule, once the checks show that the subjects can support it."""
     n, centres = sums.n_clusters, n_centres(sums.cells)
     n_blocks, p = len(setting.blocks), len(setting.parameters.names)
-    n_effects, unit = (
-        setting.parameters.n_effects - int(setting.parameters.is_fixed_effect.sum()),
-        setting.parameters.unit,
-    )
+    n_effects = setting.parameters.n_effects - int(setting.parameters.is_fixed_effect.sum())
+    unit = setting.parameters.unit
     checks.enough_subjects(n, centres, n_effects, (1, n_effects), unit)
     average = average_of(sums, setting)
     if not setting.extends_a_run:

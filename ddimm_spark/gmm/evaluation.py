@@ -179,11 +179,9 @@ def _evaluated(
 
 
 def _under_replicates(equations: Equations, params: Array, place: Place) -> Array:
-    cell, other, found = (
-        equations.cell,
-        copy(equations),
-        np.empty((len(place.replicates), len(params), len(params) + 1)),
-    )
+    cell = equations.cell
+    other = copy(equations)
+    found = np.empty((len(place.replicates), len(params), len(params) + 1))
     for sums, weights in zip(found, place.replicates, strict=True):
         other.cell = replace(
             cell, sampling=np.repeat(weights, cell.sizes) if len(weights) < len(cell.outcome) else weights

@@ -159,10 +159,8 @@ def _without_own_shares(
     moments = np.arange(len(lines.total)).reshape(len(estimator.adding.sums), -1)
     moved, shares = np.empty_like(plain), []
     for at, members in enumerate(question.sets):
-        rows, deletions = (
-            slice(at * p, (at + 1) * p),
-            Deletions.of(whole.subjects, whole.left[:, moments[list(members)].ravel()], right),
-        )
+        rows = slice(at * p, (at + 1) * p)
+        deletions = Deletions.of(whole.subjects, whole.left[:, moments[list(members)].ravel()], right)
         weights = np.linalg.solve(basis, estimator.weights[rows])
         weights = np.hstack([estimator.adding.of_block(weights, block) for block in members])
         moved[rows] = basis @ jackknife.after_deletion(np.linalg.solve(basis, plain[rows]).T, weights, deletions).T

@@ -65,10 +65,8 @@ class RangeFitter:
             yield RangeFitted(each, np.max([one.largest for one in found], axis=0))
 
     def _of_matrix(self, slab: Slab) -> RangeFitted:
-        present, (n_tested, p, count) = (
-            ~np.isnan(slab.y),
-            (len(self.tested), slab.occasions.x.shape[1], len(slab.locations)),
-        )
+        present = ~np.isnan(slab.y)
+        n_tested, p, count = len(self.tested), slab.occasions.x.shape[1], len(slab.locations)
         each = AtLocations(
             locations=slab.locations,
             reasons=np.full(count, TOO_FEW),
@@ -77,10 +75,8 @@ class RangeFitter:
             observed=np.full((count, n_tested, 2), np.nan),
             is_doubtful=np.zeros((count, n_tested), dtype=bool),
         )
-        found, rows = (
-            RangeFitted(each, np.zeros((n_tested, 2, self.draws.count + 1))),
-            np.flatnonzero(present.any(axis=1)),
-        )
+        found = RangeFitted(each, np.zeros((n_tested, 2, self.draws.count + 1)))
+        rows = np.flatnonzero(present.any(axis=1))
         if len(rows):
             rows = rows[np.argsort(slab.occasions.units[rows], kind="stable")]
             self._fill(found, SharedDesign(slab.occasions.at(rows)), slab.y, rows)

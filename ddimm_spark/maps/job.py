@@ -34,10 +34,8 @@ def fit_map(inputs: Opened, own: MapOptions) -> Map:
         cut, space = cut_scans(study, source, engine, own.scans[1], own.mask, codes)
     else:
         cut = cut_table(study, source, engine, own.location)
-    n_ranges, n_values = (
-        -(-len(cut.locations) // cut.width),
-        study.n_rows * (len(cut.locations) if study.row_reader else 1),
-    )
+    n_ranges = -(-len(cut.locations) // cut.width)
+    n_values = study.n_rows * (len(cut.locations) if study.row_reader else 1)
     ranges = cut.pieces.by_key(engine.tasks(n_ranges, n_values * BYTES_A_VALUE), "reading")
     roster, lost = ranges.map(roll_call).total("reading") or (None, {})
     if roster is None:

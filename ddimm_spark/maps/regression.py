@@ -94,10 +94,8 @@ class Outcomes:
             theta = _times(inverse(x, self.prior, null), (self.prior * (self.y - offset)).T @ x)
             residuals = self.prior * (self.y - offset - x @ theta.T)
             return Roots(theta, self.prior, residuals, np.ones(len(theta), dtype=bool))
-        prior, null = (
-            np.broadcast_to(self.prior, self.y.shape),
-            np.broadcast_to(null, (self.y.shape[1], *null.shape[1:])),
-        )
+        prior = np.broadcast_to(self.prior, self.y.shape)
+        null = np.broadcast_to(null, (self.y.shape[1], *null.shape[1:]))
         eta = link((self.y + np.average(self.y, axis=0, weights=prior)) / 2)
         theta, moving = np.zeros((self.y.shape[1], x.shape[1])), np.arange(self.y.shape[1])
         for _ in range(_MOST_ITERATIONS):

@@ -72,11 +72,9 @@ class Map:
 
     def plot(self, name: str | None = None) -> Figure:
         """Slices of a volume, or else the locations in order. By default it is of the first tested coefficient."""
-        plots, space, alpha = (
-            import_module("ddimm_spark.maps.plots"),
-            self._space,
-            round(1 - self._described["level"], 12),
-        )
+        plots = import_module("ddimm_spark.maps.plots")
+        space = self._space
+        alpha = round(1 - self._described["level"], 12)
         if space is not None and space.geometry.kind == "volume":
             return plots.slices(self._rows(name), space, alpha)
         return plots.ordered(self._rows(name), alpha)

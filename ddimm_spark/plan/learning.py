@@ -77,10 +77,8 @@ def encoding(
     modelled = (column.modelled or None) if column and expression(outcome.code).is_variable else None
     if scanner.ordinal is not None:
         seen, declared = (scan.levels or {})[outcome.name], column.order if column else ()
-        outcome, modelled = (
-            replace(outcome, levels=(given and given.of_outcome) or learn.outcome_levels(outcome, seen, declared)),
-            None,
-        )
+        outcome = replace(outcome, levels=(given and given.of_outcome) or learn.outcome_levels(outcome, seen, declared))
+        modelled = None
     return Encoding(outcome, designs, request.offset, request.weights, modelled, request.sampling, request.replicates)
 
 

@@ -91,11 +91,9 @@ class Scanner:
     def _of_rows(self, rows: Rows, index: int, file: str) -> Scan:
         """Each row's first response stands for it, in all but the times and the count."""
         assert self.time is not None
-        (outcome,), times, (first, y) = (
-            self.reader.layout.wide,
-            self.reader.layout.fields[self.time],
-            rows.first_present(),
-        )
+        (outcome,) = self.reader.layout.wide
+        times = self.reader.layout.fields[self.time]
+        first, y = rows.first_present()
         scan = self._batch(rows.frame | {outcome: y, self.time: times[first]}, index, file)
         assert scan.contents is not None
         scan.contents[index].times.update([ticks(times).min().item(), ticks(times).max().item()])

@@ -90,11 +90,9 @@ class Survey:
         return self.places(units).take(codes)
 
     def check(self) -> None:
-        what, sizes, fractions = (
-            f"PSU ({self.psu_column})" if self.psu_column else "subject",
-            self.sizes,
-            self.fractions,
-        )
+        what = f"PSU ({self.psu_column})" if self.psu_column else "subject"
+        sizes = self.sizes
+        fractions = self.fractions
         for stratum, value in self.fpc.items():
             if not 0 < fractions[stratum] <= 1:
                 raise InputError(

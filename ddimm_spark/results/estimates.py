@@ -70,11 +70,9 @@ class Estimates:
     def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
         """Lower and upper limits in columns 0 and 1, at the fit's level unless `alpha` is given."""
         level = self._level if alpha is None else 1 - probability(alpha, "alpha")
-        t, estimates, errors = (
-            t_quantile((1 + level) / 2, self._inference.df),
-            self._inference.theta,
-            self.bse.to_numpy(),
-        )
+        t = t_quantile((1 + level) / 2, self._inference.df)
+        estimates = self._inference.theta
+        errors = self.bse.to_numpy()
         return pd.DataFrame(
             {0: self._scale.moved(estimates, errors, -t), 1: self._scale.moved(estimates, errors, t)}, self._names
         )

@@ -150,11 +150,9 @@ def _stacked_names(run: Run) -> list[str]:
 
 
 def block_estimates(run: Run) -> Estimates:
-    names, parameters, each = (
-        _stacked_names(run),
-        run.plan.parameters,
-        [[block] for block in range(len(run.plan.blocks))],
-    )
+    names = _stacked_names(run)
+    parameters = run.plan.parameters
+    each = [[block] for block in range(len(run.plan.blocks))]
     everything = np.ones(len(parameters.names), dtype=bool)
     inference = partitions.of_sets(run.combination, parameters, each, everything, weighted=False)
     listed = listed_in_sets(run, len(each), everything)

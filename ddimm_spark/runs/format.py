@@ -114,11 +114,9 @@ def _combination(
             return None
         return record(Stacked, prefix, arrays, moments=moments, influential=influential(f"{prefix}.influential"))
 
-    sizes, cells, (objective, df) = (
-        dict(stored["group_sizes"]),
-        [summary_from(row) for row in rows],
-        stored["objective"],
-    )
+    sizes = dict(stored["group_sizes"])
+    cells = [summary_from(row) for row in rows]
+    objective, df = stored["objective"]
     of_groups = map(Moments, arrays["groups.A"], arrays["groups.b"], arrays["groups.V"])
     return Combination(
         rule=Rule(stored["combine"]),

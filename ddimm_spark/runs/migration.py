@@ -44,10 +44,8 @@ def from_format_1(
     stored: Row, cells: Sequence[Row], arrays: Mapping[str, Array], parameters: Parameters, model: Model
 ) -> tuple[Row, list[Row], dict[str, Array]]:
     """The keys of run.json, the rows of cells.parquet, and the arrays of matrices.parquet."""
-    p, linear = (
-        len(parameters.names),
-        model.outcome_family().is_linear and model.name in ("gee", "likelihood", "pairwise"),
-    )
+    p = len(parameters.names)
+    linear = model.outcome_family().is_linear and model.name in ("gee", "likelihood", "pairwise")
     migrated = {name.replace("stacked.", "stacked.moments."): array for name, array in arrays.items()}
     migrated |= _nobody("in_groups", 1, arrays["groups.b"].shape[1], p)
     if "stacked.b" in arrays:

@@ -77,11 +77,9 @@ def _of_group(
     size: int, design: SamplingDesign, item: tuple[int, Sequence[_OfCell]]
 ) -> tuple[Array, Array, InfluenceSums]:
     subjects = union([cell.place.independent for cell in item[1]])
-    scores, units, sensitivity = (
-        np.zeros((size, len(subjects))),
-        np.zeros(len(subjects), dtype=int),
-        np.zeros((size, size)),
-    )
+    scores = np.zeros((size, len(subjects)))
+    units = np.zeros(len(subjects), dtype=int)
+    sensitivity = np.zeros((size, size))
     for cell in item[1]:
         rows = np.searchsorted(subjects, cell.place.independent)
         scores[np.ix_(cell.parameters, rows)] += cell.scores.T

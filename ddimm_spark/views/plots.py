@@ -108,10 +108,8 @@ def cell_params(table: pd.DataFrame, blocks: Sequence[str]) -> Figure:
         rows = table[table.panel == name]
         within = rows.groupby("block").cumcount() - (rows.groupby("block").name.transform("size") - 1) / 2
         x = rows.block.map(place) + 0.3 * within / max(within.max(), 1.5)
-        reach, size = (
-            1.96 * rows.std_error if len(rows) <= _MOST_INTERVALS else None,
-            2 if len(rows) > _MANY_POINTS else 4,
-        )
+        reach = 1.96 * rows.std_error if len(rows) <= _MOST_INTERVALS else None
+        size = 2 if len(rows) > _MANY_POINTS else 4
         ax.errorbar(x, rows.estimate, reach, fmt="o", color=BLUE, ecolor=GREY, elinewidth=0.8, markersize=size)
         ax.set(title=short(name), xlabel="block", ylabel="estimate", xlim=(-0.6, len(place) - 0.4))
         label_blocks(ax.xaxis, blocks, most=10)
