@@ -20,7 +20,7 @@ from ddimm_spark.responses import dropping
 from ddimm_spark.responses.dropping import COUNT, KEPT, Dropped
 from ddimm_spark.responses.frame import Frame, Labels, factorise, n_rows, narrow, numbers, select
 from ddimm_spark.responses.hashing import keys
-from ddimm_spark.responses.reader import IN_SUBSET, Reader
+from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Split
 
 NEVER_VARIES = "the outcome never varies in its block"
@@ -70,10 +70,7 @@ class Cutter:
     @property
     def reasons(self) -> list[str]:
         """For dropping a response, in the order in which they are blamed."""
-        joins = {self.reader.joined(table): f"subject not in {table.label}" for table in self.reader.covariates}
-        if self.reader.subset:
-            joins[IN_SUBSET] = self.reader.subset.reason
-        lacking = [joins.get(name, f"{name} is missing") for name in self.variables]
+        lacking = map(self.reader.reason_for_lacking, self.variables)
         return [*lacking, "zero weight", NEVER_VARIES, *self.model.reasons_to_drop]
 
     @property

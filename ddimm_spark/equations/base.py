@@ -11,6 +11,7 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.matrices import differentiate
 from ddimm_spark.equations.split_matrix import SplitMatrix
 
 UNREPORTED = ""  # the name of a parameter that users are not shown
@@ -104,12 +105,8 @@ class Equations(ABC):
         """Each chosen subject's part of the sensitivity in the first `count` parameters, by central differences."""
         spread, curvature = np.sqrt(last.squares[:count]), np.abs(last.sensitivity.diagonal()[:count])
         errors = np.divide(spread, curvature, out=np.zeros(count), where=curvature > 0)
-        steps, columns = np.maximum(_DIFFERENCE_STEP * errors, _LEAST_STEP * np.abs(params[:count])), []
-        for size, direction in zip(steps, np.eye(count, len(params)), strict=True):
-            change = self.scores(params - size * direction) - self.scores(params + size * direction)
-            right = np.tile(direction[:count], (len(chosen), 1))
-            columns.append(Deletions.of(chosen, change[chosen, :count] / (2 * size or 1), right))
-        return Deletions.joined(columns)
+        steps = np.maximum(_DIFFERENCE_STEP * errors, _LEAST_STEP * np.abs(params[:count]))
+        return Deletions.of_matrices(chosen, differentiate(lambda at: self.scores(at)[chosen, :count], params, steps))
 
     def _deletions_by_chunk(self, chosen: Array, of_chunk: Callable[[Cell], Deletions]) -> Deletions:
         parts, first = [], 0

@@ -39,6 +39,12 @@ class Deletions:
         return found.rows((np.diff(found.left.indptr) > 0) & (np.diff(found.right.indptr) > 0))
 
     @classmethod
+    def of_matrices(cls, subjects: Array, matrices: Array) -> Deletions:
+        """From each Aᵢ written out. A matrix is the sum of its columns, each times a row of the identity."""
+        n, height, width = matrices.shape
+        return cls.of(np.repeat(subjects, width), matrices.mT.reshape(-1, height), np.tile(np.eye(width), (n, 1)))
+
+    @classmethod
     def of_responses(cls, cell: Cell, left: Array, right: Array, own_columns: Array | None, width: int) -> Deletions:
         """Aᵢ = left right' over the subject's responses. Their rows stand for its `own_columns`, or for all."""
         q, n = len(left), cell.n_subjects

@@ -68,6 +68,11 @@ class Extent:
         return self.least_outcome == self.greatest_outcome
 
     @property
+    def size_of_outcome(self) -> float:
+        """Its greatest absolute value."""
+        return max(-self.least_outcome, self.greatest_outcome)
+
+    @property
     def too_few_values(self) -> bool:
         """Whether the outcome alone shows that these responses have no root."""
         return self.constant_outcome or (self.categories is not None and not self.categories.all())

@@ -14,7 +14,7 @@ from ddimm_spark.errors import NoRootError
 
 COLLAPSE = 1e-9  # a fall in curvature by this factor means separation
 ROUGH = 1e-2  # the tolerance for a start value
-_EXACT_FIT = 1e-24  # a mean square this small beside the outcome's is only rounding
+EXACT_FIT = 1e-24  # a mean square this small beside the outcome's is only rounding
 _INFORMATION_STEP = 1e-5  # in the standard deviations of one response
 
 
@@ -127,7 +127,7 @@ def least_squares(cell: Cell) -> tuple[Array, float]:
 
 
 def check_not_exact(mean_square: float, of_outcome: float) -> None:
-    if mean_square <= _EXACT_FIT * of_outcome:
+    if mean_square <= EXACT_FIT * of_outcome:
         raise NoRootError(
             "the formula fits every response exactly, so no error can be estimated. "
             "Remove the term that gives the outcome away."

@@ -131,9 +131,7 @@ class Stacked:
     moments: Moments  # V is centred
     total: Array  # of the scores, before centring
     influential: Influential
-    pull: (
-        Array  # Σ uᵢ hᵢ / (1 − hᵢ) over the other subjects, for each over-identifying moment of the run's own estimator
-    )
+    pull: Array  # Σ uᵢ hᵢ / (1 − hᵢ) over the other subjects, over the run's number of over-identifying moments
 
     def distance(self, thetas: Array, blocks: Array) -> Array:
         """How far each moment of these blocks moves between the point of its evaluation and the block's theta."""

@@ -96,7 +96,7 @@ def combine(sums: MomentSums, total: Total, setting: Setting, survey: SamplingDe
     ]
     doubts = [] if survey is None else surveys.check(survey, estimates[0], cells, total, setting)
     has_average = len(estimates) > 1 or (n_blocks > 1 and not setting.one_step)
-    tested = _tested(choice, setting)
+    tested, n_equations = _tested(choice, setting), len(next(iter(kept.groups.values())).b)
     return Combination(
         rule=choice.rule,
         small_sample=tasks[0].corrected,
@@ -107,8 +107,7 @@ def combine(sums: MomentSums, total: Total, setting: Setting, survey: SamplingDe
         n_subjects=sums.n_subjects,
         group_sizes=dict(sorted(sums.sizes.items())),
         group_moments=dict(sorted(kept.groups.items())),
-        in_groups=kept.in_groups
-        or Influential.nobody(len(next(iter(kept.groups.values())).b), len(estimates[0].theta)),
+        in_groups=kept.in_groups or Influential.nobody(n_equations, len(estimates[0].theta)),
         stacked=_stacked(sums.stacked, n, kept.in_blocks, kept.pull),
         alone=_stacked(sums.alone, n, kept.in_blocks_alone, kept.pull),
         rootless=sorted(set(range(n_blocks)) - sums.rooted),

@@ -47,11 +47,10 @@ class Subjects(SamplingDesign):
 
     def sums(self, influences: Array, units: Array | None = None, source: int = 0) -> InfluenceSums:
         squares = influences.T @ influences
-        return (
-            InfluenceSums(squares)
-            if self.most_df is None
-            else InfluenceSums(squares, *self.tails(influences, source)[:2])
-        )
+        if self.most_df is None:
+            return InfluenceSums(squares)
+        fourth_powers, visible, _ = self.tails(influences, source)
+        return InfluenceSums(squares, fourth_powers, visible)
 
     def tails(self, influences: Array, source: int) -> tuple[Array, dict[int, list[Array]], Array]:
         """The fourth powers, the visible rows, and each subject's largest share of a variance."""

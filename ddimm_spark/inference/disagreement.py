@@ -31,17 +31,9 @@ def split(combination: Combination, parameters: Parameters, blocks: Sequence[str
         common = objective.restricted(np.tile(np.eye(p), (len(blocks), 1)))
         whole = _least(common)
         # The paper's objective holds the disagreement between groups too; the pooled one does not.
-        found.insert(
-            0,
-            (
-                "between",
-                "blocks",
-                difference(whole, groups if combination.rule.weights_each_group else (0.0, 0), sample),
-            ),
-        )
-        tests = (
-            _of_each_group(objective, p) if combination.rule.weights_each_group else _pooled(combination, parameters)
-        )
+        by_group = combination.rule.weights_each_group
+        found.insert(0, ("between", "blocks", difference(whole, groups if by_group else (0.0, 0), sample)))
+        tests = _of_each_group(objective, p) if by_group else _pooled(combination, parameters)
         found += [
             ("coefficient", name, difference(*test, sample)) for name, test in zip(parameters.names, tests, strict=True)
         ]

@@ -11,6 +11,7 @@ import numpy as np
 
 from ddimm_spark.arrays import TINY, Array, merge
 from ddimm_spark.equations.families import Family
+from ddimm_spark.equations.solving import EXACT_FIT
 from ddimm_spark.maps.cutting import Lost
 from ddimm_spark.maps.draws import Draws, statistics
 from ddimm_spark.maps.regression import Outcomes, Roots, SharedDesign
@@ -21,7 +22,6 @@ REASONS = ("", "too few subjects", "no events", "no variation", "no finite estim
 
 _VALUES_AT_ONCE = 1 << 21
 _FEWEST_UNITS = 3
-_EXACT_FIT = 1e-24  # share of the outcome's squares that the residuals have, when they are only rounding
 _SMALL_GROUP, _MORE_VARIABLE, _SKEWED = 1 / 3, 1.5**2, 1.0  # a share of the rows, a ratio of variances, a skewness
 
 
@@ -111,9 +111,8 @@ class RangeFitter:
         each, design = found.each, outcomes.design
         roots = outcomes.solve(design.x)
         rank = design.x.shape[1] - np.rint(np.einsum("lpp->l", outcomes.null))
-        is_exact = np.sum(np.square(roots.residuals), axis=0) <= _EXACT_FIT * np.sum(
-            np.square(outcomes.prior * outcomes.y), axis=0
-        )
+        of_outcome = np.sum(np.square(outcomes.prior * outcomes.y), axis=0)
+        is_exact = np.sum(np.square(roots.residuals), axis=0) <= EXACT_FIT * of_outcome
         reasons = np.select(
             [each.counts[places] <= rank + 1, ~roots.converged, is_exact], [TOO_FEW, NO_ROOT, NO_VARIATION]
         )

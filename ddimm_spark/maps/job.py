@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -34,7 +35,7 @@ def fit_map(inputs: Opened, own: MapOptions) -> Map:
         cut, space = cut_scans(study, source, engine, own.scans[1], own.mask, codes)
     else:
         cut = cut_table(study, source, engine, own.location)
-    n_ranges = -(-len(cut.locations) // cut.width)
+    n_ranges = math.ceil(len(cut.locations) / cut.width)
     n_values = study.n_rows * (len(cut.locations) if study.row_reader else 1)
     ranges = cut.pieces.by_key(engine.tasks(n_ranges, n_values * BYTES_A_VALUE), "reading")
     roster, lost = ranges.map(roll_call).total("reading") or (None, {})
@@ -100,6 +101,10 @@ def _doubts(study: Study, each: AtLocations) -> Iterator[str]:
     if (without := np.isnan(each.figures[is_fitted, 1]).all(axis=0)).any():
         unit = "cluster" if study.cluster else "subject"
         yield f"One {unit} alone decides {listing(names[without])}, which so has no error. Merge rare levels."
+    lacking = np.isnan(each.figures[is_fitted, 1]).sum(axis=0) * ~without
+    if lacking.any():
+        where = listing(f"{name} at {n:,}" for name, n in zip(names, lacking, strict=True) if n)
+        yield f"The rows of some locations do not determine every coefficient. These are left empty: {where}."
     for name, share in zip(names[study.tested], each.is_doubtful[is_fitted].mean(axis=0), strict=True):
         if share > _MANY_DOUBTFUL:
             yield (

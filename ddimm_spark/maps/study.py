@@ -15,7 +15,6 @@ from ddimm_spark.formulas.encoding import Encoding, single_column
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.parse import parse_terms, term_name
 from ddimm_spark.formulas.request import Request, subset_of
-from ddimm_spark.formulas.subset import Subset
 from ddimm_spark.maps.slabs import Occasions
 from ddimm_spark.options.maps import MapOptions
 from ddimm_spark.plan import checks, learning
@@ -25,7 +24,7 @@ from ddimm_spark.responses.dropping import KEPT
 from ddimm_spark.responses.finding import find_variables, other_tables
 from ddimm_spark.responses.frame import Frame, n_rows, select
 from ddimm_spark.responses.hashing import keys
-from ddimm_spark.responses.reader import IN_SUBSET, Reader
+from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source
 from ddimm_spark.stages.job import Opened
 
@@ -52,9 +51,7 @@ class Study:
         kept = np.flatnonzero(reasons == KEPT)
         if (weights := self.encoding.total_weights(select(frame, kept))) is not None:
             reasons[kept[weights == 0]] = len(names)
-        words = {self.reader.joined(table): f"subject not in {table.label}" for table in self.reader.covariates}
-        words[IN_SUBSET] = Subset.reason
-        listed = [*(words.get(name, f"{name} is missing") for name in names), "zero weight"]
+        listed = [*map(self.reader.reason_for_lacking, names), "zero weight"]
         counts = np.bincount(reasons[reasons != KEPT], minlength=len(listed))
         return np.flatnonzero(reasons == KEPT), {word: int(n) for word, n in zip(listed, counts, strict=True) if n}
 

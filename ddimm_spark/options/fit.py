@@ -235,9 +235,8 @@ class Options:
     def _check_margins(self) -> None:
         if self.margins and not self.model.needs().linear:
             raise InputError("A method of your own does not say what its mean is. Leave out --margins.")
-        if given := [
-            name for name in _OF_MARGINS if getattr(self, name) != getattr(Options, name) and not self.margins
-        ]:
+        given = [name for name in _OF_MARGINS if getattr(self, name) != getattr(Options, name)]
+        if given and not self.margins:
             raise InputError(f"{flag(given[0])} goes with --margins. Name the variable whose effect you want.")
 
     def _check_curves(self) -> None:
@@ -325,10 +324,8 @@ class Options:
         """The options on which the answer depends, as JSON, with the model's among them."""
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _HOW_IT_RUNS}
         tables = [os.fspath(t) if isinstance(t, (str, os.PathLike)) else None for t in self.covariates]
-        lists = {name: list(value) for name, value in values.items() if isinstance(value, tuple)} | {
-            "covariates": tables
-        }
-        return values | lists | self.model.settings()
+        lists = {name: list(value) for name, value in values.items() if isinstance(value, tuple)}
+        return values | lists | {"covariates": tables} | self.model.settings()
 
 
 ENGINE_OPTIONS = ("engine", "master", "workers", "memory", "progress")

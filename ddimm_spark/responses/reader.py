@@ -67,6 +67,13 @@ class Reader:
         position = [self.layout.position] if self.layout.position else []
         return list(dict.fromkeys([*first, *asked, *self.layout.fields, *position]))
 
+    def reason_for_lacking(self, variable: str) -> str:
+        """Why a response without it is dropped."""
+        if variable == IN_SUBSET and self.subset:
+            return self.subset.reason
+        tables = [table for table in self.covariates if self.joined(table) == variable]
+        return f"subject not in {tables[0].label}" if tables else f"{variable} is missing"
+
     def subjects(self, frame: Frame) -> Labels:
         subjects = frame[self.subject]
         assert isinstance(subjects, Labels)

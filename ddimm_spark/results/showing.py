@@ -43,13 +43,9 @@ def curves(fitted: FittedCurves, mixes: Sequence[Mix], level: float, exponentiat
 
 def mean_curves(run: Run, found: Sequence[pd.DataFrame], level: float) -> Figure:
     outcome, family = run.plan.encoding.outcome.name, run.options.model.outcome_family().name
-    what = (
-        "probability of"
-        if family in ("binomial", "ordinal")
-        else "fitted"
-        if run.options.model.name != "gee"
-        else "mean"
-    )
+    what = "mean" if run.options.model.name == "gee" else "fitted"
+    if family in ("binomial", "ordinal"):
+        what = "probability of"
     return curve_plots.means(found, f"{what} {outcome}", _time_axis(run), level)
 
 

@@ -105,8 +105,9 @@ def cell_params(run: Run) -> pd.DataFrame:
     columns = ["group", "block", "name", "cell_estimate", "cell_std_error", "estimate", "std_error"]
     table = pd.DataFrame(rows, columns=columns)
     if (clock := run.plan.clock) is not None and clock.has_no_unit and (gap := typical_gap(run)):
+        is_last = np.concatenate([np.arange(len(cell.nuisance), 0, -1) == 1 for cell in run.combination.cells])
         for value, error in (("cell_estimate", "cell_std_error"), ("estimate", "std_error")):
-            rho = table.loc[table.name == "rho", value]
+            rho = table.loc[is_last & (table.name == "rho"), value]  # a per-block coefficient may have the name too
             table.loc[rho.index, error] *= gap * rho ** (gap - 1)
             table.loc[rho.index, value] = rho**gap
     return table.assign(cell_std_error=np.nan, std_error=np.nan) if run.plan.survey else table  # they ignore its design

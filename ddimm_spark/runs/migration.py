@@ -81,15 +81,8 @@ def arrays_of_format_2(arrays: Mapping[str, Array]) -> dict[str, Array]:
         name = old.replace(".prominent.", ".influential.")
         if name.endswith(".deletions"):
             n, n_blocks, n_moments, width = array.shape
-            migrated |= flattened(
-                name, deletions_of_format_2(np.arange(n), array.reshape(n, n_blocks * n_moments, width))
-            )
+            matrices = array.reshape(n, n_blocks * n_moments, width)
+            migrated |= flattened(name, Deletions.of_matrices(np.arange(n), matrices))
         else:
             migrated[name] = array
     return migrated
-
-
-def deletions_of_format_2(subjects: Array, matrices: Array) -> Deletions:
-    """A matrix is the sum of its columns, each times a row of the identity."""
-    n, height, width = matrices.shape
-    return Deletions.of(np.repeat(subjects, width), matrices.mT.reshape(-1, height), np.tile(np.eye(width), (n, 1)))

@@ -21,7 +21,7 @@ from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.gmm.clusters import Members
 from ddimm_spark.gmm.summary import Key, Scores
 from ddimm_spark.responses.dropping import Dropped
-from ddimm_spark.runs import digests, migration
+from ddimm_spark.runs import digests
 from ddimm_spark.runs.summaries import summary_from, summary_row
 from ddimm_spark.sources.files import reading, writing_on_an_executor
 from ddimm_spark.sources.location import Location
@@ -176,4 +176,4 @@ def _older_deletions(matrices: pa.Array | None, p: int) -> Deletions:
     """Format 2 has a flat matrix for some of the subjects, and format 1 has none."""
     if matrices is None or not len(rows := np.flatnonzero(matrices.value_lengths().to_numpy())):
         return Deletions.none(p, p + 1)
-    return migration.deletions_of_format_2(rows, matrices.flatten().to_numpy().reshape(len(rows), -1, p + 1))
+    return Deletions.of_matrices(rows, matrices.flatten().to_numpy().reshape(len(rows), -1, p + 1))

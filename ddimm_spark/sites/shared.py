@@ -64,11 +64,9 @@ def difference(a: SharedModel, b: SharedModel) -> str | None:
     if (a.variables, a.columns, a.outcome_levels is None) != (b.variables, b.columns, b.outcome_levels is None):
         return "the formula stands for other columns"
     levels = {"1" if BINARY.get((one.modelled_level or "1").lower()) else one.modelled_level for one in (a, b)}
-    return (
-        f"the outcome is 1 for {a.modelled_level!r} in one and {b.modelled_level!r} in the other"
-        if len(levels) > 1
-        else None
-    )
+    if len(levels) > 1:
+        return f"the outcome is 1 for {a.modelled_level!r} in one and {b.modelled_level!r} in the other"
+    return None
 
 
 def joint(models: Sequence[SharedModel]) -> SharedModel:
@@ -167,7 +165,6 @@ def _made_up(design: Design, words: Mapping[str, Array], numbers: Mapping[tuple[
                 x[:, at] *= numbers[part.factor, part.field]
             else:
                 factor = design.factors[part.factor]
-                x[:, at] *= (words[factor.name][:, None] == np.array(_words(factor))[part.levels]) @ np.array(
-                    part.weights
-                )
+                has_level = words[factor.name][:, None] == np.array(_words(factor))[part.levels]
+                x[:, at] *= has_level @ np.array(part.weights)
     return x

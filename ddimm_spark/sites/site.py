@@ -53,9 +53,8 @@ class _CellSums(NamedTuple):
 
 def aggregates(inputs: Opened, asked: RoundFile | None) -> tuple[SiteFile, list[str]]:
     """With the warnings, which stay at the site."""
-    job = plan(
-        inputs, None, GivenLevels(asked.model.levels, asked.model.outcome_levels) if asked else GivenLevels({}, None)
-    )
+    levels = GivenLevels(asked.model.levels, asked.model.outcome_levels) if asked else GivenLevels({}, None)
+    job = plan(inputs, None, levels)
     options, encoding, p = job.options, job.plan.encoding, len(job.plan.parameters.names)
     responses = Responses(inputs, job.plan, [options.subject, *job.reader.columns], as_fitted=True)
     checksum = f"{responses.total(partial(_checksum, encoding, options)) % 2**32:08x}"
@@ -186,11 +185,8 @@ class _Site:
 
     def _is_possible(self, point: Point) -> bool:
         of_cell = partial(at_a_point.evaluate, self.model, point=point)
-        return (
-            not self.cells.map(partial(_if_filled, self.job.cutter, lambda cell: of_cell(cell.data)))
-            .total("summing")
-            .undefined
-        )
+        found = self.cells.map(partial(_if_filled, self.job.cutter, lambda cell: of_cell(cell.data))).total("summing")
+        return not found.undefined
 
     def summed(self, point: Point, of_all: Array | None) -> tuple[SummedAt, _CellSums]:
         """In the user's coefficients, since the working basis has this site's means. `of_all` is the whole's A."""

@@ -71,10 +71,10 @@ def _empty_files(listed: Listing) -> list[str]:
     """Text may have no rows. A file of any other format is never empty unless it is damaged."""
     known = list(formats().values())
     found = {info.path: format_by_name(info.base_name, known) for info in listed.files if not info.size}
-    for path in (
-        path for path, chosen in found.items() if chosen and chosen not in (delimited.FORMAT, json_lines.FORMAT)
-    ):
-        raise InputError(f"{listed.root.at(path)} has zero bytes, as after a failed copy. Copy it again, or remove it.")
+    for path, chosen in found.items():
+        if chosen not in (None, delimited.FORMAT, json_lines.FORMAT):
+            file = listed.root.at(path)
+            raise InputError(f"{file} has zero bytes, as after a failed copy. Copy it again, or remove it.")
     return [path.removeprefix(listed.root.path).lstrip("/") for path, chosen in found.items() if chosen]
 
 

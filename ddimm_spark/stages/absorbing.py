@@ -45,7 +45,7 @@ def _check_not_exact(a: Array, sums: Sums) -> None:
     """These equations have no scale, but V over A is about the residuals' mean square."""
     squares, extents = np.sum([cell.V.diagonal() for cell in sums.cells], axis=0), sums.counts.extents.values()
     if (varies := a.diagonal() > 0).any() and extents:
-        largest = max(max(-extent.least_outcome, extent.greatest_outcome) for extent in extents)
+        largest = max(extent.size_of_outcome for extent in extents)
         try:
             check_not_exact(float(np.max(squares[varies] / a.diagonal()[varies])), largest**2)
         except NoRootError as error:

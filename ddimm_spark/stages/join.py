@@ -78,9 +78,8 @@ def join(engine: Engine, runs: Sequence[StoredRun], options: Options, out: Stora
     out.keep(sums.groups, of_first_pass=False)
     assert sums.moments is not None
     found = combination.combine(sums.moments, sums.total, sums.setting, plan.design)
-    iterated = not (
-        sums.setting.rule.seeks_common_root or options.one_pass
-    )  # its lines are not where the summaries say
+    # After the paper's iteration, the lines are not where the summaries say.
+    iterated = not (sums.setting.rule.seeks_common_root or options.one_pass)
     if not iterated and (off := choice.off_the_lines(sums.moments, sums.setting)):
         found.warnings.append(f"{off} One fit of all the data would put that right.")
     return plan, found
@@ -225,9 +224,9 @@ def _certain(runs: Sequence[StoredRun], block_of: list[list[int]]) -> list[list[
     """The blocks that runs have left out for want of events. They must be left out of all."""
     found = {(places[at], y) for run, places in zip(runs, block_of, strict=True) for at, y in run.plan.blocks.certain}
     for run, places in zip(runs, block_of, strict=True):
-        for cell in (cell for cell in run.cells if places[cell.block] in dict(found)):
+        if kept := [cell.block for cell in run.cells if places[cell.block] in dict(found)]:
             raise InputError(
-                f"{run.name} has responses in block {run.plan.block_labels[cell.block]}, which another run left out as "
+                f"{run.name} has responses in block {run.plan.block_labels[kept[0]]}, which another run left out as "
                 f"its outcome never varied there. Fit that one again with --like {run.name}."
             )
     return sorted(map(list, found))

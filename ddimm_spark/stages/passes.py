@@ -84,18 +84,21 @@ class Passes:
 
     def converge(self, start: Start | None) -> Root:
         """The method's own root; failing that, the root of its fallback, with a note that says so."""
-        fallback, notes = self.model.fallback(), dict[int, str]()
+        fallback = self.model.fallback()
         if fallback is not None and self.model.needs().rooted_blocks and self.with_alone:
             start, every_block_has_root = self._under_independence(with_alone=True)
             if not every_block_has_root:
-                return self._root(self._solve(fallback[0], start), dict.fromkeys(self.extents, fallback[1]))
+                return self._root_of_fallback(*fallback, start)
         loops = None if start is None else self._solve(self.model, start)
         if start is None or loops is None or loops.whole.failed:
             start, _ = self._under_independence(with_alone=False)
             loops = self._solve(self.model, start)
         if fallback is not None and loops.whole.failed and not loops.whole.edges:
-            loops, notes = self._solve(fallback[0], start), dict.fromkeys(self.extents, fallback[1])
-        return self._root(loops, notes)
+            return self._root_of_fallback(*fallback, start)
+        return self._root(loops, notes={})
+
+    def _root_of_fallback(self, model: Model, note: str, start: Start) -> Root:
+        return self._root(self._solve(model, start), dict.fromkeys(self.extents, note))
 
     def _root(self, loops: _Loops, notes: dict[int, str]) -> Root:
         failures.check_whole(self.plan, loops.whole)
@@ -130,7 +133,7 @@ class Passes:
         self._iterate(loops)
         failures.check_whole(self.plan, loops.whole)
         if family.is_linear and loops.whole.solution is not None and simple is not self.model:
-            largest = max(max(-extent.least_outcome, extent.greatest_outcome) for extent in self.extents.values())
+            largest = max(extent.size_of_outcome for extent in self.extents.values())
             check_not_exact(max(point.params[-1] for point in loops.whole.points().values()), largest**2)
         found = {key: point.params[:n_columns] for key, point in _points(loops.whole, loops.rooted).items()}
         together = {block: found[TOGETHER, block] for block in self.extents}

@@ -120,6 +120,16 @@ def test_rho_is_given_at_the_typical_gap(options):
     assert "at the typical gap of 30 minutes" in result.summary() and not result.warnings
 
 
+def test_a_per_block_covariate_named_rho_is_not_moved_to_that_gap():
+    data = days(n=100).assign(y=panel(100, 96, rho=0.6).y)
+    data["t"] += pd.to_timedelta(np.random.default_rng(0).integers(-9, 10, len(data)), "s")
+    named_rho, named_x = (
+        fit(data.assign(**{name: data.x2}), "y ~ x1", correlation="ar1", blocks=2, per_block=name).cell_params()
+        for name in ("rho", "x")
+    )
+    np.testing.assert_allclose(named_rho[["estimate", "std_error"]], named_x[["estimate", "std_error"]])
+
+
 def test_a_flat_baseline_gets_a_warning():
     assert "--curves '1 + x2'" in fit(days(), "y ~ x2", **DAILY | {"curves": "x2"}).warnings[0]
     for formula in ("y ~ 0 + arm", "y ~ arm + bs(hours, df=5)"):

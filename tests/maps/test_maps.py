@@ -129,6 +129,7 @@ def test_locations_that_cannot_be_fitted_are_left_empty():
     known = found.table().dropna(subset="estimate").groupby("location").name.agg(list)
     assert known.index.tolist() == [2, 6] and known[6] == ["sick", "age", "visit"]
     assert "1 with no events" in found.summary()
+    assert "left empty: Intercept at 1, site[T.b] at 1, site[T.c] at 1." in found.warnings[0]
 
 
 def test_a_level_that_one_subject_carries_has_no_error():
