@@ -93,6 +93,19 @@ def test_a_run_of_a_later_format_still_opens_and_extends(tmp_path, number):
     result.report(tmp_path / "report.html")
 
 
+def test_stored_curves_with_clusters_and_margins_still_open_whole(tmp_path):
+    """Release 1.2.0 wrote this fixture. Never write it again."""
+    folder = ROOT / "tests" / "fixtures" / "format-3-curves"
+    stored, result = json.loads((folder / "run" / "run.json").read_text()), ddimm.load(folder / "run")
+    for key in ("coefficients", "curves", "curve_tests", "margins", "means"):
+        pd.testing.assert_frame_equal(pd.DataFrame(result.to_dict()[key]), pd.DataFrame(stored[key]), rtol=1e-6)
+    data = pd.read_parquet(folder / "data.parquet")
+    others = data.assign(id=data.id + 100, ward=data.ward + 100)
+    more = ddimm.fit(None, others, like=folder / "run", out=tmp_path / "more")
+    assert_same(more, result, within=1e-5)
+    assert ddimm.combine(result, more).to_dict()["n_clusters"] == 2 * stored["n_clusters"]
+
+
 def pieces(tmp_path, by, formula=FORMULA, data=DATA, like=True, **options):
     runs = []
     for key, rows in data.groupby(by):
