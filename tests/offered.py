@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import tempfile
 
 import ddimm_spark as ddimm
 from ddimm_spark.cli import parsers
@@ -48,6 +49,24 @@ def keys(value, path="JSON"):
             yield from keys(inner, f"{path}[]")
 
 
+def of_maps(data):
+    found = ddimm.fit_map("y ~ x1", data, subject="id", location="t", draws=19, engine="local")
+    yield from members(found)
+    yield from keys(found.to_dict(), "Map JSON")
+    yield from (f"Map.table() has {column}" for column in found.table().columns)
+
+
+def of_sites(data):
+    with tempfile.TemporaryDirectory() as folder:
+        written = [
+            ddimm.fit("y ~ x1", rows, subject="id", aggregates=f"{folder}/{site}.json", engine="local")
+            for site, rows in data.groupby(data.id % 2)
+        ]
+        sites = ddimm.combine([one.path for one in written])
+    yield from (*members(written[0]), *members(sites), *keys(sites.to_dict(), "Sites JSON"))
+    yield from (f"Sites.sites() has {column}" for column in sites.sites().columns)
+
+
 def offered():
     data = ddimm.simulate(subjects=200, responses=6).to_pandas()
     data.loc[0, "y"] = None
@@ -64,7 +83,7 @@ def offered():
         f"formula np.{name}" for name in NUMPY
     }
     methods = ("GEE", "QIF", "Likelihood", "Pairwise", "Huber", "Quantile", "Joint", "Custom")
-    for name in ("fit", "combine", "load", "simulate", *methods):
+    for name in ("fit", "fit_map", "combine", "compare", "load", "pool", "simulate", *methods):
         found.update(arguments(name, getattr(ddimm, name)))
     estimates = result.contrast("x1 - x2")
     for value in (result, result.partition(), estimates, result.fit_test, result.confidence_distribution("x1")):
@@ -80,7 +99,7 @@ def offered():
         "predict": result.predict(data),
     }.items():
         found |= {f"Result.{name}() has {column}" for column in table.columns}
-    return found
+    return found | {*of_maps(data), *of_sites(data)}
 
 
 if __name__ == "__main__":
