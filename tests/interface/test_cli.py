@@ -37,7 +37,11 @@ def test_spark_without_java_says_how_to_install_it(data):
 
 
 def test_the_local_engine_and_help_import_little(data):
-    script = "import sys; from ddimm_spark.cli import main, parsers; {}; print(*sys.modules, file=sys.stderr)"
+    """Beyond what scipy.sparse does, which in older releases is scipy.linalg too."""
+    script = (
+        "import sys, scipy.sparse; before = set(sys.modules); from ddimm_spark.cli import main, parsers; {}; "
+        "print(*set(sys.modules) - before, file=sys.stderr)"
+    )
     for call, absent in (
         ("parsers()", {"pandas", "pyarrow", "scipy.linalg"}),
         (f"main({['fit', data, *ARGUMENTS]})", {"pyspark", "matplotlib", "scipy.stats"}),
