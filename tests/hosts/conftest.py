@@ -94,6 +94,8 @@ def kill(process):
 def hosts():
     if sys.platform != "linux" or os.geteuid():
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("Network namespaces need root, on Linux.")
+    if ROOT.is_relative_to("/tmp") or SPARK.is_relative_to("/tmp"):
+        pytest.fail("Each host has a /tmp of its own, which hides this checkout or its Spark. Move it elsewhere.")
     with ExitStack() as resources:
         found = Hosts(Path(resources.enter_context(tempfile.TemporaryDirectory(dir="/var/tmp"))), resources)
         subprocess.run([sys.executable, ROOT / "scripts/dist.py", found.disk("driver"), "--no-environment"], check=True)
