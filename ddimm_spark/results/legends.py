@@ -104,30 +104,37 @@ def _of_term(design: Design, columns: list[DesignColumn]) -> Iterator[Caption]:
             if (at,) in names or len(names) == len(factor.levels) - 1:
                 yield Caption(names.get((at,)), (variable,), ((variable, str(label(level))),))
         return
-    yield from (_of_column(design, column, columns) for column in columns)
+    of_several_columns = {part.factor for part in parts if part.field > 0}
+    references = {place: _reference(design.factors[place], place, columns) for place in {part.factor for part in parts}}
+    yield from (_of_column(design, column, of_several_columns, references) for column in columns)
 
 
-def _of_column(design: Design, column: DesignColumn, of_term: list[DesignColumn]) -> Caption:
+def _of_column(
+    design: Design, column: DesignColumn, of_several_columns: set[int], references: Mapping[int, str]
+) -> Caption:
     """Of a number, a spline or an interaction."""
     factors, levels, against = [], [], []
     for part in reversed(column.parts):  # as in its name
         factor, variable = design.factors[part.factor], _variable(design.factors[part.factor])
-        alike = [other for one in of_term for other in one.parts if other.factor == part.factor]
         factors.append(variable)
         if factor.levels is not None and part.levels is not None:
             levels.append((variable, str(label(factor.levels[part.levels[0]]))))
-            if f"{factor.name}[T." in column.name:
-                against.append((variable, str(label(_reference(factor, part.factor, of_term)))))
-        elif any(other.field for other in alike):
+            if _is_difference(column, factor):
+                against.append((variable, references[part.factor]))
+        elif part.factor in of_several_columns:
             levels.append((variable, f"column {part.field + 1}"))
     return Caption(column.name, tuple(factors), tuple(levels), against=tuple(against))
 
 
-def _reference(factor: Factor, place: int, columns: list[DesignColumn]) -> Any:
-    """The level that has none of the columns in which the factor is coded by differences."""
-    differences = [column for column in columns if f"{factor.name}[T." in column.name]
+def _is_difference(column: DesignColumn, factor: Factor) -> bool:
+    return f"{factor.name}[T." in column.name
+
+
+def _reference(factor: Factor, place: int, columns: list[DesignColumn]) -> str:
+    """The level that has none of the columns in which the factor is coded by differences. A number has none."""
+    differences = [column for column in columns if _is_difference(column, factor)]
     marked = {at for column in differences for part in column.parts if part.factor == place for at in part.levels or ()}
-    return next(level for at, level in enumerate(factor.levels or ()) if at not in marked)
+    return next((str(label(level)) for at, level in enumerate(factor.levels or ()) if at not in marked), "")
 
 
 def _variable(factor: Factor) -> str:
