@@ -50,7 +50,7 @@ lint: $(VENV)/.dev ## run ruff and mypy, and compile the kernel with warnings as
 dist: $(VENV)/.base ## build the files for --py-files and --archives in dist/
 	"$(BIN)/python" scripts/dist.py dist $(if $(EXTRAS),--extras $(EXTRAS))
 
-bench: $(VENV)/.bench ## time the package beside its peers (15 GB under build/)
+bench: $(VENV)/.bench ## time the package beside its peers (19 GB under build/)
 	$(IN_VENV) python scripts/bench.py $(PARTS)
 
 studies: $(VENV)/.base ## rerun the simulation studies; MINUTES=10 limits each
