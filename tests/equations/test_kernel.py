@@ -241,3 +241,46 @@ def test_a_column_beyond_a_sparse_matrix_does_not_reach_c():
     some.indices[1] = 2
     with pytest.raises(ValueError, match="columns within"):
         sparse.cross_products(some, np.ones((2, 1)))
+
+
+WILD = st.sampled_from([np.nan, np.inf, -np.inf, 1e308, -1e308])
+
+
+@pytest.mark.parametrize("correlation", ["independence", "exchangeable", "ar1"])
+@settings(max_examples=150)
+@given(SEEDS, LONGEST, WILD, st.sampled_from(["parameters", "outcome", "design", "time"]))
+def test_no_value_takes_the_kernel_out_of_its_buffers(correlation, seed, longest, wild, where):
+    """A fault here ends the process, or under the sanitizers is reported."""
+    rng = np.random.default_rng(seed)
+    design, x = random_design(rng, longest, whole_times=False)
+    cell = random_cell(rng, design, correlation)
+
+    def spoilt(values):
+        return np.where(rng.random(len(values)) < 0.7, wild, values.astype(float))
+
+    equations = equations_of(cell, FAMILIES["poisson"]("identity"), correlation)
+    params = np.concatenate([rng.normal(size=x.shape[1]), [1.0], [0.3] * (correlation != "independence")])
+    if where == "parameters":
+        params = spoilt(params)
+    elif where == "outcome":
+        equations.cell = replace(cell, outcome=spoilt(cell.outcome))
+    elif where == "time":
+        equations.cell = replace(cell, design=replace(design, time=spoilt(design.time)))
+    else:
+        numbers = {name: spoilt(values) for name, values in design.by_response.items() if name.startswith("x")}
+        equations.cell = replace(cell, design=replace(design, by_response=design.by_response | numbers))
+    with on("compiled"), np.errstate(all="ignore"):
+        scores = equations.evaluate(params).scores
+        totals = equations.cell.design.subject_totals(spoilt(cell.outcome))
+        rows.count_lags(equations.cell.time, cell.starts, None)
+    assert (scores.shape, totals.shape) == ((cell.n_subjects, len(params)), (cell.n_subjects, x.shape[1]))
+
+
+def test_the_kernel_refuses_a_buffer_that_is_too_small():
+    plain = design_of(np.ones((1, 4)), np.array([0, 2, 4]))
+    part = Part(np.arange(2), np.ones(2), codes="c")
+    design = replace(plain, parts=(part,), n_columns=2, by_response={"c": np.array([0, 1, 0, 1])})
+    assert design.subject_totals(None).toarray().tolist() == [[1, 1], [1, 1]]
+    design.for_kernel.most_entries = 3
+    with pytest.raises(ValueError, match="room for"):
+        design.subject_totals(None)

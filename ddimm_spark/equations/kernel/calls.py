@@ -122,13 +122,23 @@ def _check_levels(design: Parts) -> None:
 
 
 def _most_sparse_entries(design: Parts) -> int:
-    """In the subjects' sums, outside the common columns."""
-    n, n_splines, most = len(design.sizes), design.splines.count if design.splines else 1, 0
+    """The most entries that the subjects' sums can have outside the common columns, whatever the values are.
+
+    A level that has a profile of its own is summed in every subject. Its zeros can then become NaN, which is an entry.
+    """
+    n_subjects = len(design.sizes)
+    most = 0
     for part in design.parts:
-        if part.codes is not None:
-            n_levels = n if part.codes in design.by_subject else min(n * len(part.columns), design.n_rows)
-            most += n_levels * (n_splines if part.is_curve else 1)
-    return min(most, n * design.n_columns)
+        if part.codes is None:
+            continue
+        if part.codes in design.by_subject:
+            entries = n_subjects
+        elif len(part.columns) <= _FEW_LEVELS:
+            entries = n_subjects * len(part.columns)
+        else:
+            entries = min(n_subjects * len(part.columns), design.n_rows)
+        most += entries * (design.splines.count if design.splines and part.is_curve else 1)
+    return min(most, n_subjects * design.n_columns)
 
 
 @lru_cache(maxsize=64)
@@ -150,11 +160,14 @@ class _SubjectSums:
         self.ends = np.zeros(design.n_subjects + 1, np.int64)
         self.values, self.columns = np.empty(design.most_entries), np.empty(design.most_entries, dtype=np.int32)
         arrays = (array.ctypes.data for array in (self.dense, self.values, self.columns, self.ends))
-        room = structs.BySubject(held.array(place_of, np.int32, len(place_of)), len(self.places), *arrays)
+        places = held.array(place_of, np.int32, len(place_of))
+        room = structs.BySubject(places, len(self.places), len(self.values), *arrays)
         self.address = held.structs(structs.BySubject, [room])
 
     def matrix(self) -> SplitMatrix:
-        if not (count := self.ends[-1]):
+        count = self.ends[-1]
+        require(count <= len(self.values), "room for every entry of the subjects' sums")
+        if not count:
             return SplitMatrix(self.dense, self.places, self.width)
         entries = self.values[:count], self.columns[:count], self.ends
         return SplitMatrix(self.dense, self.places, self.width, csr_array(entries, shape=(len(self.dense), self.width)))

@@ -46,7 +46,7 @@ typedef struct {
 /* Each subject's sums: the chosen columns side by side, and the others in compressed rows. */
 typedef struct {
     const int32_t *places; /* each column's among the dense ones, or -1 */
-    Index width;
+    Index width, capacity; /* of `dense`, and of `values` and `columns` */
     double *dense, *values;
     int32_t *columns;
     Index *ends;
@@ -294,13 +294,18 @@ static void sum_subject(Tile *tile, Index i, const double *v) {
     tile->n_touched = n_touched;
 }
 
+/* Entries for which there is no room are counted and not written, so that the caller sees the shortage in `ends`. */
 static void store_subject(const Tile *tile, Index i, BySubject *out) {
     const Index subject = tile->subject + i;
     Index end = out->ends[subject];
     FOR(k, tile->n_touched) {
         const int32_t column = tile->touched[k], place = out->places[column];
-        if (place >= 0) out->dense[subject * out->width + place] = tile->sums[column];
-        else if (tile->sums[column] != 0) out->columns[end] = column, out->values[end++] = tile->sums[column];
+        if (place >= 0) {
+            out->dense[subject * out->width + place] = tile->sums[column];
+        } else if (tile->sums[column] != 0) {
+            if (end < out->capacity) out->columns[end] = column, out->values[end] = tile->sums[column];
+            end++;
+        }
     }
     out->ends[subject + 1] = end;
 }

@@ -26,7 +26,7 @@ static int copy_ranges(const Copy *job) {
 /* Count the lags between neighbours of one subject, by the leading bits of their floating-point form. */
 typedef struct {
     Vector time, counts;
-    Index n_subjects, dropped_bits;
+    Index n_subjects, dropped_bits, n_bins;
     const Index *starts;
     double *histogram;
 } Lags;
@@ -41,7 +41,8 @@ static int count_lags(const Lags *job) {
             const double lag = fabs(time[t + 1] - time[t]);
             uint64_t bits;
             memcpy(&bits, &lag, sizeof bits);
-            job->histogram[bits >> job->dropped_bits] += counts ? counts[t] : 1;
+            const Index bin = (Index)(bits >> job->dropped_bits);
+            if (bin < job->n_bins) job->histogram[bin] += counts ? counts[t] : 1;
         }
     }
     return 0;

@@ -38,8 +38,16 @@ def count_lags(time: Array, starts: Array, counts: Array | None) -> dict[float, 
     """How many responses follow the one before by each lag, rounded down to six binary digits."""
     if library():
         held, histogram = Arguments(), np.zeros(1 << (63 - _DROPPED_BITS))
-        vectors = held.vector(time, starts[-1]), held.vector(counts, starts[-1])
-        run(structs.Lags(*vectors, len(starts) - 1, _DROPPED_BITS, held.starts(starts), histogram.ctypes.data))
+        job = structs.Lags(
+            time=held.vector(time, starts[-1]),
+            counts=held.vector(counts, starts[-1]),
+            n_subjects=len(starts) - 1,
+            dropped_bits=_DROPPED_BITS,
+            n_bins=len(histogram),
+            starts=held.starts(starts),
+            histogram=histogram.ctypes.data,
+        )
+        run(job)
     else:
         follows = np.ones(len(time)) if counts is None else counts.astype(float)
         follows[starts[:-1]] = 0

@@ -40,7 +40,11 @@ class CDesign(Structure):
 
 
 class BySubject(Structure):
-    _fields_ = (("places", c_void_p), ("width", c_int64), *_fields(c_void_p, "dense values columns ends"))
+    _fields_ = (
+        ("places", c_void_p),
+        *_fields(c_int64, "width capacity"),
+        *_fields(c_void_p, "dense values columns ends"),
+    )
 
 
 class Products(Structure):
@@ -75,7 +79,7 @@ class Copy(Structure):
 class Lags(Structure):
     _fields_ = (
         *_fields(Vector, "time counts"),
-        *_fields(c_int64, "n_subjects dropped_bits"),
+        *_fields(c_int64, "n_subjects dropped_bits n_bins"),
         *_fields(c_void_p, "starts histogram"),
     )
 
