@@ -20,12 +20,12 @@ def independent(matrix: Array, tolerance: float = 1e-10) -> Array:
     Elimination on the diagonal is blind to the units of both equations and parameters.
     """
     diagonal = np.abs(matrix.diagonal())
-    waiting = diagonal > 0
+    waiting = (diagonal > 0) & np.isfinite(diagonal)
     if _is_regular(matrix[np.ix_(waiting, waiting)], np.sqrt(tolerance)):
         return waiting
     work, chosen = matrix.copy(), np.zeros(len(matrix), dtype=bool)
-    while waiting.any():
-        left = np.where(waiting, np.abs(np.diag(work)) / np.where(waiting, diagonal, 1), 0)
+    for _ in range(np.count_nonzero(waiting)):
+        left = np.nan_to_num(np.where(waiting, np.abs(np.diag(work)) / np.where(waiting, diagonal, 1), 0))
         if left.max() <= tolerance:
             break
         pivot = int(np.argmax(left > max(_GOOD_PIVOT * min(left.max(), 1), tolerance)))

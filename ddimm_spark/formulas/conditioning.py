@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.formulas.design import Design
+from ddimm_spark.formulas.design import LARGEST_VALUE, Design
 from ddimm_spark.formulas.parts import ColumnSet, Numbers, column_sets, contrasts, level_codes, product
 from ddimm_spark.responses.frame import Frame, n_rows
 
@@ -21,7 +21,7 @@ def working_basis(design: Design, sample: Frame, is_shared: Array, is_curve: Arr
     """
     sets, factors, n = column_sets(design), design.factor_values(sample, strict=False), n_rows(sample)
     numbers = {one.numbers: product(factors, one.numbers, n).astype(float) for one in sets}
-    usable = np.isfinite(list(numbers.values())).all(axis=0)
+    usable = (np.abs(list(numbers.values())) <= LARGEST_VALUE).all(axis=0)
     numbers = {key: values[usable] for key, values in numbers.items()}
     basis = _among_numbers(design, sets, numbers, is_shared, is_curve)
     for target in (one for one in sets if one.numbers and usable.any()):

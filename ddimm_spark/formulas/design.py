@@ -18,6 +18,9 @@ from ddimm_spark.errors import InputError, first_line, listing
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label, narrow, numbers
 
+# A score multiplies a term, an outcome and a weight, and is then squared: six factors, within the 1e308 of a double.
+LARGEST_VALUE = 1e50
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -196,15 +199,32 @@ class Design:
 
 
 def check_finite(column: Array, factor: Factor, frame: Frame) -> None:
-    if column.dtype.kind != "f" or np.isfinite(column).all():
-        return
-    row = int(np.argmin(np.isfinite(column)))
-    shown = {
-        name: v.values[v.codes[row]] if isinstance(v := frame[name], Labels) else v[row] for name in factor.variables
-    }
+    """Refuse a value of a factor that is not finite, or so large that the products in a fit would not be."""
     if expression(factor.code).is_variable:
-        raise InputError(f"{factor.name} holds an infinite value ({column[row]}). Correct it, or make it missing.")
-    where = ", ".join(f"{name} = {label(value)}" for name, value in shown.items())
-    raise InputError(
-        f"{factor.name} is {column[row]} where {where}. Change the transform, or declare that value with --missing."
-    )
+        check_values(column, factor.name)
+    elif (row := _first_unusable(column)) is not None:
+        inputs = {name: frame[name] for name in factor.variables}
+        shown = {name: v.values[v.codes[row]] if isinstance(v, Labels) else v[row] for name, v in inputs.items()}
+        where = ", ".join(f"{name} = {label(value)}" for name, value in shown.items())
+        size = ", which is too large to compute with" if np.isfinite(column[row]) else ""
+        raise InputError(
+            f"{factor.name} is {column[row]:.3g} where {where}{size}. Change the transform, or declare that value "
+            "with --missing."
+        )
+
+
+def check_values(column: Array, name: str) -> None:
+    """Refuse such a value in a column of the data."""
+    if (row := _first_unusable(column)) is None:
+        return
+    value = column[row]
+    what = f"{value:.3g}, which is too large to compute with" if np.isfinite(value) else f"an infinite value ({value})"
+    raise InputError(f"{name} holds {what}. Correct it, or make it missing.")
+
+
+@np.errstate(all="ignore")
+def _first_unusable(column: Array) -> int | None:
+    if column.dtype.kind != "f" or float(column @ column) <= LARGEST_VALUE**2:  # one product clears nearly all data
+        return None
+    is_usable = np.abs(column, dtype=float) <= LARGEST_VALUE
+    return None if is_usable.all() else int(np.argmin(is_usable))

@@ -13,7 +13,7 @@ import numpy as np
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas import learn
 from ddimm_spark.formulas.conditioning import working_basis
-from ddimm_spark.formulas.design import Design, Factor
+from ddimm_spark.formulas.design import Design, Factor, check_values
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.request import LAG, Request
@@ -23,7 +23,7 @@ from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.limits import MOST_LEVELS, check_count
 from ddimm_spark.plan.scan import Scan, Scanner
 from ddimm_spark.responses.dropping import complete
-from ddimm_spark.responses.frame import Frame, n_rows, select
+from ddimm_spark.responses.frame import Frame, Labels, n_rows, select
 from ddimm_spark.responses.reader import IN_SUBSET
 
 _FEWEST_LEVELS_OF_AN_ID = 10
@@ -67,6 +67,9 @@ def encoding(
     """Fix the levels and knots of every formula, so that all tasks build the same columns."""
     levels, reader = _levels(request, scanner, scan, given), scanner.reader
     learned: Frame = dict(scan.sample.frame) if scan.sample else {}
+    for name, values in learned.items():  # the sample holds each variable's extremes
+        if not isinstance(values, Labels):
+            check_values(values, name)
     designs = {
         part: learn.learn(terms, levels, partial(_examples, part, learned, scan, clock))
         for part, terms in request.formulas.items()

@@ -11,7 +11,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array, merge
 from ddimm_spark.errors import InputError
-from ddimm_spark.formulas.design import Factor
+from ddimm_spark.formulas.design import Factor, check_values
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.request import Request
 from ddimm_spark.options.fit import Options
@@ -155,10 +155,9 @@ class Scanner:
 
 
 def _extremes(time: Array, name: str | None) -> set[float]:
-    found = {time.min().item(), time.max().item()} if len(time) else set()
-    if np.isinf(list(found)).any():
-        raise InputError(f"{name} holds an infinite value. Correct it, or make it missing.")
-    return found
+    extremes = [time.min().item(), time.max().item()] if len(time) else []
+    check_values(np.array(extremes), str(name))
+    return set(extremes)
 
 
 def _labels(values: Values, name: str, limit: int, is_fixed_effect: bool = False) -> set[Any]:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from ddimm_spark.arrays import Array, breaks
 
 _MUCH_FEWER = 4  # times, from which sorting the few beats a pass over the many
+_LONGEST_WHOLE = 2.0**64  # a real number beyond every integer type keeps its exponent
 _PROBED = 16  # values, which show cheaply that most real columns are not whole
 
 
@@ -130,7 +131,8 @@ def label(value: Any) -> Any:
     if isinstance(value, np.datetime64):
         return str(np.datetime_as_string(value, unit="auto"))
     value = value.item() if isinstance(value, np.generic) else value
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    is_whole = isinstance(value, float) and value.is_integer() and abs(value) < _LONGEST_WHOLE
+    return int(value) if is_whole else value
 
 
 def in_order(labels: Iterable[Any], declared: Sequence[str]) -> list[Any]:

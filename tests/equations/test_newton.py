@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ddimm_spark.equations import newton
-from ddimm_spark.equations.matrices import ArrowMatrix, DenseMatrix
+from ddimm_spark.equations.matrices import ArrowMatrix, DenseMatrix, independent
 
 
 def solve(scores, slope, start, low=-np.inf, high=np.inf, collapse=0.0):
@@ -54,3 +54,11 @@ def test_eliminating_each_blocks_parameters_equals_the_dense_solution(seed, p, o
         dense[np.ix_(at, at)] += part
     found = ArrowMatrix(parts, places, p).solve(right, np.ones(len(right), dtype=bool))
     assert np.allclose(found, np.linalg.solve(dense, right))
+
+
+@given(st.integers(0, 1000), st.sampled_from([np.nan, np.inf, 1e308]))
+def test_a_matrix_that_is_not_finite_does_not_hang_the_elimination(seed, wild):
+    rng = np.random.default_rng(seed)
+    matrix = np.where(rng.random((5, 5)) < 0.3, wild, np.ones((5, 5)))
+    with np.errstate(all="ignore"):
+        assert not independent(matrix)[~np.isfinite(matrix.diagonal())].any()

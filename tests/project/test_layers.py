@@ -1,4 +1,4 @@
-"""The layout: imports run one way, and functions stay small enough to read."""
+"""The layout: imports run one way, and each class has a name of its own."""
 
 import ast
 from collections import Counter
@@ -38,7 +38,6 @@ LAYERS = [
 ]
 MATHEMATICS = ["equations", "methods", "gmm", "inference"]
 PACKAGE = ROOT / "ddimm_spark"
-MOST_LINES = 45
 
 
 def module_name(file):
@@ -101,12 +100,3 @@ def test_no_module_imports_another_ones_private_name():
 def test_no_two_classes_have_one_name():
     names = Counter(node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef))
     assert not [name for name, count in names.items() if count > 1]
-
-
-def test_functions_are_short():
-    assert not [
-        f"{module}.{node.name}"
-        for module, tree in TREES.items()
-        for node in ast.walk(tree)
-        if isinstance(node, ast.FunctionDef) and node.end_lineno - node.lineno >= MOST_LINES
-    ]

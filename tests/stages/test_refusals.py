@@ -187,3 +187,28 @@ def test_many_small_nonlinear_cells_ask_for_refinement():
 
 def test_a_sound_fit_has_no_warning():
     assert fit(panel(seed=1), "y ~ x1 + x2 + arm", **CUT).warnings == []
+
+
+@pytest.mark.parametrize("value", [1e308, np.finfo(float).min, 1e160])
+@pytest.mark.parametrize(
+    "column, formula, options",
+    [
+        ("x1", "y ~ x1 + x2", {}),
+        ("x1", "y ~ x1 * arm", CUT),
+        ("x1", "y ~ poly(x1, 2)", {}),
+        ("x1", "y ~ scale(x1)", {}),
+        ("x1", "y ~ x1 | id", {}),
+        ("y", "y ~ x1", {"model": "quantile"}),
+        ("o", "y ~ x1", {"offset": "o"}),
+        ("t", "y ~ x1", {"correlation": "ar1"}),
+        ("t", "y ~ x1", {"curves": "1"}),
+    ],
+)
+def test_a_value_too_large_to_compute_with_is_named(column, formula, options, value):
+    with refusal(f"{column} holds {value:.3g}", "too large"):
+        fit(changed(DATA.astype({"t": float}), column, DATA.index == 7, value), formula, **options)
+
+
+def test_a_transform_that_overflows_is_named():
+    with refusal("exp(days) is", "days = 300", "too large"):
+        fit(DATA.assign(days=300 * (DATA.t == 3)), "y ~ exp(days)")
