@@ -33,7 +33,7 @@ from ddimm_spark.sources.opening import is_path
 from ddimm_spark.stages import fit as stages
 from ddimm_spark.stages.job import Earlier, opened
 from ddimm_spark.stages.join import join
-from ddimm_spark.stages.solve import Storage
+from ddimm_spark.stages.storage import Storage
 
 log = logging.getLogger("ddimm_spark")
 

@@ -80,7 +80,7 @@ def refusal(*words):
     """The error names all these things, in any order."""
     import re
 
-    return pytest.raises(ddimm.InputError, match="".join(f"(?=.*{re.escape(word)})" for word in words))
+    return pytest.raises(ddimm.InputError, match="(?i)" + "".join(f"(?=.*{re.escape(word)})" for word in words))
 
 
 def command(*arguments, **settings):

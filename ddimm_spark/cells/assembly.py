@@ -12,14 +12,14 @@ import numpy as np
 from ddimm_spark.arrays import Array, against_previous, merge
 from ddimm_spark.cells.cutter import NEVER_VARIES, Cutter
 from ddimm_spark.cells.pieces import FURTHER, REPLICATE, Piece
-from ddimm_spark.cells.sorting import Joined, in_time_order, joined
+from ddimm_spark.cells.sorting import Joined, as_it_lies, in_time_order, joined
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.design import DesignMatrix
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.formulas.request import LAG
+from ddimm_spark.gmm.cell_output import Filled, Place
 from ddimm_spark.gmm.clusters import in_two_clusters
-from ddimm_spark.gmm.evaluation import Place
 from ddimm_spark.gmm.group import in_two_units
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.dropping import Dropped
@@ -27,17 +27,6 @@ from ddimm_spark.responses.dropping import Dropped
 Delivery = tuple[int, list[Piece | Dropped]]  # all that comes to one cell, with its number
 
 SINGULAR = "the equations are singular. Use fewer terms."
-
-
-class Filled(NamedTuple):
-    """A cell that has responses."""
-
-    place: Place
-    data: Cell
-
-    @property
-    def extent(self) -> Extent:
-        return self.place.extent
 
 
 class Assembled(NamedTuple):
@@ -59,9 +48,9 @@ def naming(plan: Plan, group: int, block: int) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except InputError as error:
-        raise type(error)(f"In {plan.describe([(group, block)])}: {error}") from error.__cause__
+        raise type(error)(plan.located(str(error), [(group, block)])) from error.__cause__
     except np.linalg.LinAlgError:
-        raise FitError(f"In {plan.describe([(group, block)])}: {SINGULAR}") from None
+        raise FitError(plan.located(SINGULAR, [(group, block)])) from None
 
 
 def assemble_cell(cutter: Cutter, delivery: Delivery) -> Assembled:
@@ -112,7 +101,8 @@ def _informative(cell: Cell, subjects: Array, block: int, cutter: Cutter) -> tup
 
 
 def _in_order(pieces: Sequence[Piece], cutter: Cutter) -> Joined:
-    found = joined(pieces, cutter.may_be_steady)
+    found = as_it_lies(pieces[0], cutter.may_be_steady, cutter.plan.is_ordinary) if len(pieces) == 1 else None
+    found = found or joined(pieces, cutter.may_be_steady)
     if "cluster" in found.by_response:
         moved = against_previous(np.not_equal, found.by_response["cluster"], found.starts)
         raise in_two_clusters(_subject_of(np.argmax(moved), found))
@@ -209,5 +199,5 @@ def _repeated_time(subject: object, step: float, plan: Plan) -> InputError:
     when = clock.show(clock.origin + (int(step) if clock.on_grid else step) * clock.step)
     return InputError(
         f"subject {subject} has two responses at {clock.name} = {when}, and this model depends on their order. "
-        "Remove the duplicate, separate the rows with --blocks COL, or use --correlation exchangeable."
+        "Remove the duplicate, name a further column in --subject, or use --correlation exchangeable."
     )

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from operator import itemgetter
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,26 +15,54 @@ from ddimm_spark.cells.pieces import FURTHER, REPLICATE, Piece, Variables
 from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.encoding import single_column
-from ddimm_spark.plan.cuts import places
+from ddimm_spark.plan.placement import rows_continuing
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses import dropping
 from ddimm_spark.responses.dropping import COUNT, KEPT, Dropped
-from ddimm_spark.responses.frame import Frame, Labels, factorise, n_rows, narrow, numbers, select
+from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, n_rows, narrow, numbers, select
 from ddimm_spark.responses.hashing import keys
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Split
 
 NEVER_VARIES = "the outcome never varies in its block"
+_HEAD_RESPONSES = 1 << 14  # that are read at a time, to find the end of one subject
+
+T = TypeVar("T")
 
 
 class Read(NamedTuple):
-    """What one task reads in one go: a split, or some of its positions, and the cells that it may reach."""
+    """What one task reads in one go: a split, or some of its positions, and the cells that it may reach.
+
+    Its "head" is the leading rows of the `continued` subject, who began in another split. The "rest" is all the others.
+    """
 
     split: Split
     positions: list[int] | None
     groups: list[int]
     blocks: list[int]
-    continued: tuple[str, int] | None = None  # a subject who began in another file, and that file's group
+    portion: Literal["all", "head", "rest", "first batch"] = "all"
+    continued: Any = None
+    batch: int | None = None  # the most responses at a time
+
+    def head_for(self, groups: list[int], subject: Any) -> Read:
+        """The read by which the task that has the start of this subject gets the remainder."""
+        return self._replace(groups=groups, portion="head", continued=subject, batch=_HEAD_RESPONSES)
+
+    def without_head(self, subject: Any) -> Read:
+        return self._replace(portion="rest", continued=subject)
+
+    def wanted(self, batches: Iterable[T], subjects: Callable[[T], Values]) -> Iterator[tuple[T, slice]]:
+        """Give each batch that has some rows of the portion, with those rows."""
+        is_in_head = self.continued is not None
+        for batch in batches:
+            n_rows = len(subjects(batch))
+            n_head = rows_continuing(subjects(batch), self.continued) if is_in_head else 0
+            is_in_head = is_in_head and n_head == n_rows
+            rows = slice(0, n_head) if self.portion == "head" else slice(n_head, n_rows)
+            if rows.start < rows.stop:
+                yield batch, rows
+            if self.portion == "first batch" or (self.portion == "head" and not is_in_head):
+                return
 
     def cells(self, n_blocks: int) -> list[int]:
         return [group * n_blocks + block for group in self.groups for block in self.blocks]
@@ -51,8 +80,11 @@ class Cutter:
     def __call__(self, read: Read) -> Iterator[tuple[int, Piece | Dropped]]:
         """Pieces by cell number, which is group * J + block. What a group loses travels with one of its cells."""
         plan = self.plan
-        for whole in self.reader.frames(read.split, self.reader.variables, read.positions, len(plan.recipe.names)):
-            named = dropping.with_subjects(whole, self.reader.subject, plan.encoding.outcome.variables)
+        frames = self.reader.frames(
+            read.split, self.reader.variables, read.positions, len(plan.recipe.names), read.batch
+        )
+        for whole, rows in read.wanted(frames, itemgetter(self.independent)):
+            named = dropping.with_subjects(select(whole, rows), self.reader.subject, plan.encoding.outcome.variables)
             frame, dropped = self.complete(named, read)
             yield from dropped
             if n_rows(frame):
@@ -62,6 +94,11 @@ class Cutter:
     def check_known(*codes: Array) -> None:
         if any(some.min() < 0 for some in codes):
             raise InputError("The data changed while they were being read. Run again once they are stable.")
+
+    @property
+    def independent(self) -> str:
+        """The variable that names the subjects, or their clusters."""
+        return self.plan.cluster or self.reader.subject
 
     @property
     def variables(self) -> list[str]:
@@ -147,7 +184,8 @@ class Cutter:
         blocks = plan.blocks.codes(frame, plan.clock, len(subjects))
         naming_groups: Frame = {name: frame[name] for name in (plan.groups.column, plan.cluster) if name}
         starts = np.flatnonzero(breaks([subjects.codes, blocks, *(factorise(v).codes for v in naming_groups.values())]))
-        if 2 * len(starts) > len(subjects):  # rows in no order are neighbours by chance, and are better sorted singly
+        is_scattered = 2 * len(starts) > len(subjects) and len(starts) - 1 > len(subjects.values)
+        if is_scattered:  # such rows are neighbours by chance, and are better sorted singly
             starts = np.arange(len(subjects) + 1)
         subjects, blocks = subjects[starts[:-1]], blocks[starts[:-1]]
         groups = self.groups_of(select(naming_groups, starts[:-1]), subjects, read)
@@ -158,11 +196,9 @@ class Cutter:
         return piece.dealt(self.cell_numbers(groups, blocks))
 
     def groups_of(self, frame: Frame, subjects: Labels, read: Read) -> Array:
-        groups = self.plan.groups.codes(frame, subjects, read.split.file)
-        if read.continued is None:
-            return groups
-        subject, group = read.continued
-        return np.where(places(subjects, [subject]) == 0, group, groups)
+        if self.plan.groups.by_file:
+            return np.full(len(subjects), read.groups[0], dtype=np.int32)
+        return self.plan.groups.codes(frame, subjects)
 
     def cell_numbers(self, groups: Array, blocks: Array) -> Array:
         n_blocks = len(self.plan.blocks)

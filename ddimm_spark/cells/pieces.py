@@ -6,7 +6,7 @@ It is a list of series. A series is some neighbouring rows of one subject in one
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,9 @@ class Piece:
 
     def dealt(self, cells: Array) -> Iterator[tuple[int, Piece]]:
         """A piece for each cell that occurs, from each series' cell."""
+        if cells.min() == cells.max():
+            yield int(cells[0]), replace(self, subjects=self.subjects.used())
+            return
         by_series, by_response = _narrow(self.by_series), _narrow(self.by_response)
         order, starts, lengths = np.argsort(narrow(cells), kind="stable"), narrow(self.starts), narrow(self.lengths)
         for series in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
@@ -60,11 +63,32 @@ class Piece:
         a_row = sum(values.itemsize for values in self.by_response.values())
         return sum(values.nbytes for values in of_series) + a_row * int(self.lengths.sum())
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def of_series(self, chosen: Array | slice) -> Piece:
+        """Some of its series, which still lie among the others."""
+        by_series = {name: values[chosen] for name, values in self.by_series.items()}
+        subjects = self.subjects[chosen].used()
+        return Piece(subjects, self.starts[chosen], self.lengths[chosen], by_series, self.by_response, self.kernel)
+
+    def ends_apart(self) -> tuple[Piece | None, Piece]:
+        """Set apart its first and last subject, or cluster, who may go on in another piece. Theirs is a copy."""
+        owners = self.by_series.get("cluster", self.subjects.codes)
+        inner = np.flatnonzero((owners != owners[0]) & (owners != owners[-1]))
+        if not len(inner):
+            return None, self.copied()
+        first, end = inner[0], inner[-1] + 1
+        return self.of_series(slice(first, end)), self.of_series(np.r_[:first, end : len(owners)]).copied()
+
+    def copied(self) -> Piece:
+        """The same, with rows of its own that lie end to end."""
         places = edges(self.lengths)
         own = {name: np.empty(places[-1], values.dtype) for name, values in self.by_response.items()}
         copy_ranges(list(self.by_response.values()), self.starts, self.lengths, list(own.values()), places[:-1])
-        return _unpacked, (self.subjects, self.lengths, self.by_series, own, self.kernel)
+        return replace(self, starts=places[:-1], by_response=own)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        by_response = _narrow(self.copied().by_response)
+        subjects = Labels(self.subjects.values, narrow(self.subjects.codes))
+        return _unpacked, (subjects, narrow(self.lengths), _narrow(self.by_series), by_response, self.kernel)
 
 
 def _unpacked(subjects: Labels, lengths: Array, by_series: Variables, by_response: Variables, kernel: str) -> Piece:

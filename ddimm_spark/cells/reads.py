@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.cells.cutter import Cutter, Read
+from ddimm_spark.plan.placement import Placement
 from ddimm_spark.plan.scan import Contents
 from ddimm_spark.sources.base import Split
 
@@ -29,33 +30,26 @@ def reads_of(split: Split, contents: Contents, cutter: Cutter, columnar: bool) -
     return [Read(split, None, groups, list(range(int(first), int(last) + 1)))]
 
 
-def continued_subjects(
-    splits: Sequence[Split], contents: Mapping[int, Contents], files: list[str]
-) -> dict[int, tuple[str, int]]:
-    """The splits that begin with a subject who ended another file, with that subject and the group of that file.
+def beginnings(placements: Mapping[int, Placement]) -> dict[int, int]:
+    """For each split whose first subject began in another one, that other split.
 
-    A file that holds no one else is not where a subject begins: so ids that restart in each file join nothing.
+    A subject begins in the split that it ends and does not open; failing that, in the first that holds nobody else.
     """
-    ends: dict[str, list[str]] = {}
-    for index, found in sorted(contents.items()):
-        ends.setdefault(splits[index].file, []).extend(found.ends)
-    group_of = {file: group for group, file in enumerate(files) if ends.get(file)}
-    begun_in = {ends[file][-1]: group for file, group in group_of.items() if ends[file][0] != ends[file][-1]}
-    firsts = {index: (found.ends[0], splits[index].file) for index, found in contents.items() if found.ends}
+    begun_in: dict[Any, int] = {}
+    for index, split in sorted(placements.items(), key=lambda item: (item[1].first == item[1].last, item[0])):
+        begun_in.setdefault(split.last, index)
     return {
-        index: (subject, begun_in[subject])
-        for index, (subject, file) in firsts.items()
-        if file in group_of and subject == ends[file][0] and subject in begun_in
+        index: begun_in[split.first]
+        for index, split in placements.items()
+        if split.is_contiguous and begun_in.get(split.first, index) != index
     }
 
 
-def with_continued(reads: list[Read], continued: tuple[str, int] | None) -> list[Read]:
-    """The task of the file in which the subject began reads these rows too, so that no shuffle is needed."""
-    if continued is None:
+def with_continued(reads: list[Read], subject: Any, group: int) -> list[Read]:
+    """The task of the group in which the subject began reads its remaining rows, so that no shuffle is needed."""
+    if reads[0].groups == [group]:
         return reads
-    return [
-        read._replace(groups=groups, continued=continued) for read in reads for groups in (read.groups, [continued[1]])
-    ]
+    return [part for read in reads for part in (read.without_head(subject), read.head_for([group], subject))]
 
 
 def independent_sets(reads: Sequence[Read], n_blocks: int) -> list[list[Read]]:

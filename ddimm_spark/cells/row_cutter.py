@@ -27,7 +27,9 @@ class RowCutter(Cutter):
     def __call__(self, read: Read) -> Iterator[tuple[int, Piece | Dropped]]:
         places = slice(None) if read.positions is None else read.positions
         block_of = self._blocks_of_positions()[places]
-        for rows in read_rows(self.reader, read.split, self.reader.variables, read.positions):
+        batches = read_rows(self.reader, read.split, self.reader.variables, read.positions, read.batch)
+        for whole, wanted in read.wanted(batches, lambda rows: rows.frame[self.independent]):
+            rows = Rows(select(whole.frame, wanted), whole.outcome[:, wanted])
             for block in np.unique(block_of):
                 outcome = rows.outcome if (block_of == block).all() else rows.outcome[block_of == block]
                 yield from self._of_rows(Rows(rows.frame, outcome), int(block), read)

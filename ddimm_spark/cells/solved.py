@@ -15,9 +15,9 @@ from ddimm_spark.responses.dropping import Dropped
 
 
 class Solved(NamedTuple):
-    scores: Scores | None  # None where the cell is empty, has no root, or was not solved
+    scores: Scores | None  # None where the cell is empty, or has no root
     dropped: Dropped
-    extents: dict[int, Extent] | None = None  # the cell's, by its block
+    rootless: dict[int, Extent] | None = None  # its extent by its block, if it has no root
     failures: dict[tuple[int, int], NoRootError] | None = None  # why it has no root, by its group and block
     by_time: TimeSums | None = None  # for the checks on curves
 

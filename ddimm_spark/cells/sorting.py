@@ -16,7 +16,7 @@ _DEFAULTS = {"counts": 1, "spread": 0}  # for the rows of a piece that lacks the
 
 
 class Joined(NamedTuple):
-    subjects: Array  # their ids, sorted
+    subjects: Array  # their ids
     starts: Array
     by_subject: Variables
     by_response: Variables
@@ -32,8 +32,27 @@ class Joined(NamedTuple):
         )
 
 
+def as_it_lies(piece: Piece, may_be_steady: Collection[str], in_any_order: bool) -> Joined | None:
+    """Make a piece a cell without copying it, if each series is a whole subject and follows the one before."""
+    if len(piece.subjects) != len(piece.subjects.values):
+        return None
+    ids = piece.subjects.decoded()
+    starts = edges(piece.lengths)
+    first = int(piece.starts[0])
+    if (piece.starts != first + starts[:-1]).any() or not (in_any_order or (ids[1:] > ids[:-1]).all()):
+        return None
+    by_response = {name: values[first : first + starts[-1]] for name, values in piece.by_response.items()}
+    by_subject = {name: values for name, values in piece.by_series.items() if name in may_be_steady}
+    for name in piece.by_series.keys() - by_subject.keys():
+        by_response[name] = np.repeat(piece.by_series[name], piece.lengths)
+    return Joined(ids, starts, by_subject, by_response)
+
+
 def joined(pieces: Sequence[Piece], may_be_steady: Collection[str]) -> Joined:
-    """Whole series, by their first times. The variables that are named are held once a subject, if they can be."""
+    """Copy whole series into order, by the subjects' ids and their first times.
+
+    The variables that are named are held once a subject, if they can be.
+    """
     ids = union([piece.subjects.values for piece in pieces])
     subject = np.concatenate(
         [np.searchsorted(ids, piece.subjects.values).astype(np.int32)[piece.subjects.codes] for piece in pieces]

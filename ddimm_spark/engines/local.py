@@ -58,7 +58,8 @@ class _LocalBag(Bag[T]):
         def mapped(task: Task[T]) -> Iterator[U]:
             return (result for item in task() for result in function(item))
 
-        return _LocalBag(self.engine, [partial(mapped, task) for task in self.tasks])
+        tasks = [part for task in self.tasks for part in (task.parts if isinstance(task, _KeptTask) else [task])]
+        return _LocalBag(self.engine, [partial(mapped, task) for task in tasks])
 
     def by_key(self: _LocalBag[tuple[int, U]], tasks: int, step: str) -> Bag[tuple[int, list[U]]]:
         def store(pairs: Iterable[tuple[int, U]]) -> list[tuple[int, Stored]]:
@@ -95,6 +96,12 @@ class _KeptTask(Generic[T]):
 
     def __init__(self, task: Task[T], size: Callable[[T], int], memory: Memory) -> None:
         self.task, self.size, self.memory, self.tried = task, size, memory, False
+        self.held: list[Stored] | None = None
+
+    @property
+    def parts(self) -> list[Task[T]]:
+        """Once it holds its items, each can go to another worker."""
+        return [self] if self.held is None else [partial(_alone, stored) for stored in self.held]
 
     def __call__(self) -> Iterator[T]:
         held: list[Stored] | None = None if self.tried else []
@@ -105,4 +112,9 @@ class _KeptTask(Generic[T]):
                 held = None if stored is None else [*held, stored]
             yield item
         if held is not None:
+            self.held = held
             self.task = lambda: (stored() for stored in held)
+
+
+def _alone(stored: Stored) -> list[Any]:
+    return [stored()]

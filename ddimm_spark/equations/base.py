@@ -4,64 +4,41 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.matrices import differentiate
-from ddimm_spark.equations.split_matrix import SplitMatrix
 
 UNREPORTED = ""  # the name of a parameter that users are not shown
 UNBOUNDED = (-np.inf, np.inf)
 
 _DIFFERENCE_STEP = 0.01  # in standard errors
+_INFORMATION_STEP = 1e-5  # in the standard deviations of one response
 _LEAST_STEP = 1e-7  # relative to the parameter, where it has no standard error
-
-
-class Evaluation(NamedTuple):
-    """A cell's equations at one value of its parameters, one equation a parameter."""
-
-    total: Array  # of the subjects' scores
-    squares: Array  # of the same
-    sensitivity: Array  # minus the derivative of the total
-    scores: SplitMatrix  # a row a subject
-    objective: float | None = None  # what the equations maximise, if anything
-    stepping: Array | None = None  # a safer matrix than the sensitivity for steps far from the root
-    statistics: Any = None  # as `Equations.statistics`, for a method whose tuning follows the parameters
-
-    @classmethod
-    def of(cls, scores: Array, sensitivity: Array, objective: float | None = None, **more: Any) -> Evaluation:
-        """From the subjects' scores, written out."""
-        split = SplitMatrix.of(scores)
-        return cls(split.total(), split.squares(), sensitivity, split, objective, **more)
-
-    @property
-    def safe_sensitivity(self) -> Array:
-        return self.sensitivity if self.stepping is None else self.stepping
 
 
 class Equations(ABC):
     """One model on one cell. Parameters come in the order of `Model.parameters`, then `extra`.
 
-    A method must give `start`, `guess` and `evaluate`. The rest have defaults.
+    A method must give `guess` and `evaluate`. The rest have defaults.
     """
 
     cell: Cell
     n_observations: int
     n_mean: int  # the leading parameters that are coefficients of the mean
-    extra: Sequence[str] = ()  # scale and correlation: always the cell's own
+    extra: Sequence[str] = ()  # the scale and the correlation, of which each block has its own
+    free_scale: int | None = None  # the place of a scale on which the coefficients' equations do not depend
     can_separate = False  # whether a coefficient can run off to infinity
     mixes_scores = False  # whether a subject has a score even for columns in which it is zero
     is_linear = False  # whether the mean's equations are linear in its coefficients
     is_curved_as_skewed = False  # whether their curvature shows in the skewness of the scores, as in a likelihood
     is_gradient = True  # whether the scores are the objective's gradient, and not a multiple that varies by block
-
-    @abstractmethod
-    def start(self) -> Array:
-        """Where to start solving this cell alone."""
 
     @abstractmethod
     def guess(self, beta: Array) -> Array:
@@ -70,12 +47,29 @@ class Equations(ABC):
     @abstractmethod
     def evaluate(self, params: Array) -> Evaluation: ...
 
+    def evaluate_anywhere(self, params: Array) -> Evaluation:
+        """Evaluate at a trial point, where the equations may be undefined or some mean at the edge of its range."""
+        try:
+            evaluation = self.evaluate(params)
+        except np.linalg.LinAlgError:
+            return Evaluation.undefined(len(params))
+        edge = self.edge(params)
+        return evaluation if edge is None else replace(evaluation, edge=edge)
+
     def finish(self, params: Array, last: Evaluation) -> Evaluation:
         """The evaluation for inference, where it is dearer than the one for solving."""
         return last
 
+    def _with_observed_information(self, params: Array, last: Evaluation) -> Evaluation:
+        """Put the observed information of a likelihood in the place of the expected one."""
+        information = np.diag(last.sensitivity) / self.n_observations
+        low, high = self.limits(len(params))
+        steps = np.divide(_INFORMATION_STEP, np.sqrt(information), out=np.zeros(len(params)), where=information > 0)
+        steps = np.minimum(steps, np.minimum(params - low, high - params))
+        return replace(last, sensitivity=differentiate(lambda at: self.evaluate(at).total, params, steps))
+
     def scores(self, params: Array) -> Array:
-        return self.evaluate(params).scores.toarray()
+        return self.evaluate(params).rows.toarray()
 
     def bounds(self) -> Sequence[tuple[float, float]]:
         """Limits on the last few parameters. Equal limits fix one."""

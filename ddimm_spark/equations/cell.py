@@ -181,6 +181,11 @@ class Cell:
         starts = self.starts[first : end + 1]
         return self.subset(starts - starts[0], slice(starts[0], starts[-1]), slice(first, end))
 
+    def first_row(self) -> Cell:
+        """Copy one response. Equations that are bound to it say what their parameters are, and need no more data."""
+        first = np.zeros(1, dtype=int)
+        return self.subset(np.arange(2), first, first)
+
     def of_subjects(self, chosen: Array) -> Cell:
         """The chosen subjects only, given by their places in rising order."""
         if len(chosen) == self.n_subjects:

@@ -162,3 +162,43 @@ class ArrowMatrix:
 
 
 Matrix = DenseMatrix | ArrowMatrix
+
+
+class Stacking:
+    """Where several blocks' parameters stand in one vector: the shared ones first, and then each block's others.
+
+    A single block's stay in their own order.
+    """
+
+    def __init__(self, shared: Array, counts: Sequence[int]) -> None:
+        """`shared` marks the shared ones among a block's first parameters. `counts` says how many each block has."""
+        self.n_shared = int(shared.sum())
+        self.size = self.n_shared
+        self.places: list[Array] = []
+        for count in counts:
+            places = np.full(count, -1)
+            places[np.flatnonzero(shared)] = np.arange(self.n_shared)
+            places[places < 0] = self.size + np.arange(count - self.n_shared)
+            self.places.append(places if len(counts) > 1 else np.arange(count))
+            self.size += count - self.n_shared
+
+    def added(self, vectors: Sequence[Array]) -> Array:
+        """Make one vector from each block's, with their shared entries added up."""
+        if len(vectors) == 1:
+            return vectors[0]
+        return np.bincount(np.concatenate(self.places), np.concatenate(vectors))
+
+    def averaged(self, vectors: Sequence[Array], weights: Sequence[int]) -> Array:
+        """Make one vector from each block's, with their shared entries averaged."""
+        if len(vectors) == 1:
+            return vectors[0]
+        spread = [np.full(len(vector), weight) for vector, weight in zip(vectors, weights, strict=True)]
+        return self.added([v * w for v, w in zip(vectors, spread, strict=True)]) / self.added(spread)
+
+    def matrix(self, matrices: Sequence[Array]) -> Matrix:
+        """Make one sensitivity from each block's."""
+        if len(matrices) == 1:
+            return DenseMatrix(matrices[0])
+        orders = [np.argsort(at) for at in self.places]
+        parts = [matrix[np.ix_(order, order)] for matrix, order in zip(matrices, orders, strict=True)]
+        return ArrowMatrix(parts, [np.sort(at) for at in self.places], self.n_shared)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.declare import between, one_of, option, options_of, parse_fields
@@ -34,8 +34,15 @@ class Needs(NamedTuple):
     linear: bool = True  # it sees X only through X @ beta, so the columns may be re-based
     weights: bool = True  # it takes prior weights
     rooted_blocks: bool = False  # it would give all the weight to a block that has no root alone; needs a fallback
-    one_block: bool = True  # its answer depends on how a subject's responses are cut into blocks
+    tuning: Literal["never", "once", "always"] = "never"  # when `Model.tuning` is asked: always is at every point
     absorbs: bool = False  # each subject has a level of its own, so a cell must hold all of its responses
+
+
+class Variation(NamedTuple):
+    """What varies within subjects. It adds up over cells."""
+
+    products: Array  # of the design's columns, each less its subject's mean
+    n_changes: int  # of the outcome or the offset, from one response to the next
 
 
 class Formula(NamedTuple):
@@ -75,12 +82,20 @@ class Model(ABC):
         """What a block's cells must have in common, from the sum of their `Equations.statistics`."""
         return None
 
+    def drift(self, n_coefficients: int, n_subjects: float) -> float:
+        """About how many standard errors lie between one fit and two runs combined, because each tuned itself."""
+        return 0.0
+
     def fallback(self) -> tuple[Model, str] | None:
         """A simpler model of the same coefficients for when this one finds no root, and words that say so."""
         return None
 
     def starter(self) -> Model | None:
-        """The model whose root is the start for further passes, if that is not GEE under independence."""
+        """A simpler model whose root is this one's start. Without one, the start is a constant mean."""
+        return None
+
+    def variation(self, cell: Cell) -> Variation | None:
+        """What is left to vary, where each subject has a level of its own."""
         return None
 
     @property

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.families import Ordinal
-from ddimm_spark.equations.solving import project
+from ddimm_spark.equations.least_squares import project
 
 _VALUES_AT_ONCE = 1_000_000
 
@@ -38,9 +39,6 @@ class OrdinalEquations(Equations):
         """`counts` are those of the categories, in all the data that these equations are summed over."""
         self.cell, self.family, self.counts = cell, family, counts
         self.n_observations, self.n_mean, self.n_cuts = cell.n_observations, cell.n_columns, len(counts) - 2
-
-    def start(self) -> Array:
-        return self.guess(np.zeros(self.n_mean))
 
     def guess(self, beta: Array) -> Array:
         """The cuts that give each category its share. With no coefficients yet, the intercept does so too."""
@@ -65,7 +63,7 @@ class OrdinalEquations(Equations):
             scores.append(chunk.subject_totals(terms.scores))
             sensitivity = sensitivity + terms.by_upper @ terms.upper.T + terms.by_lower @ terms.lower.T
             objective += terms.log_likelihood
-        return Evaluation.of(np.concatenate(scores), sensitivity, objective)
+        return Evaluation.of(np.concatenate(scores), sensitivity, objective=objective)
 
     def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
         def of_chunk(chunk: Cell) -> Deletions:

@@ -1,4 +1,4 @@
-"""The equations of GEE, which other methods use for their start values too."""
+"""The equations of GEE."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.equations.base import Evaluation
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import Correlation
+from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.families import Family
 from ddimm_spark.equations.kernel import calls, structs
 from ddimm_spark.equations.kernel.loading import library
-from ddimm_spark.equations.solving import ROUGH, SeparationError, least_squares, mean_square, project, solve
-from ddimm_spark.equations.working import Residuals, Shape, WorkingEquations, WorkingSums
+from ddimm_spark.equations.least_squares import mean_square
+from ddimm_spark.equations.working import Residuals, Shape, WorkingEquations
 
 
 class PearsonEquations(WorkingEquations):
@@ -22,7 +22,10 @@ class PearsonEquations(WorkingEquations):
 
     def __init__(self, cell: Cell, family: Family, correlation: Correlation) -> None:
         super().__init__(cell, correlation, ("alpha", "scale") if family.estimates_alpha else ("scale",))
-        self.family, self.is_linear, self.can_separate = family, family.is_linear, not family.is_linear
+        self.family = family
+        self.free_scale = self.scale_at
+        self.is_linear = family.is_linear
+        self.can_separate = not family.is_linear
         self.is_curved_as_skewed = family.link.unitless and family.name != "gaussian" and not family.can_reach_edge
 
     def bounds(self) -> Sequence[tuple[float, float]]:
@@ -30,28 +33,10 @@ class PearsonEquations(WorkingEquations):
             return [(0.0, np.inf), (-np.inf, np.inf), *super().bounds()]
         return super().bounds()
 
-    def start(self) -> Array:
-        if self.is_linear:
-            beta, variance = least_squares(self.cell)
-            return np.concatenate([beta, [variance], self.correlation.start()])
-        if self.correlation.names:
-            return np.append(independence_fit(self.cell, self.family), self.correlation.start())
-        return self.guess(self._rough_beta())
-
     def guess(self, beta: Array) -> Array:
         alpha = [0.0] if self.family.estimates_alpha else []
         scale = mean_square(self.cell, beta) if self.is_linear else 1.0
         return np.concatenate([beta, alpha, [scale], self.correlation.start()])
-
-    def _rough_beta(self) -> Array:
-        """Regress the link of the outcome, shrunk halfway to its average; failing that, of the average itself."""
-        cell, link = self.cell, self.family.link
-        average = float(np.average(cell.y, weights=cell.counts))
-        beta = project(cell, link(average + 0.5 * (cell.y - average)))
-        mean, _ = link.inverse(cell.predictor(beta))
-        if (np.isfinite(mean) & (self.family.variance(mean, self.family.alpha or 0.0)[0] > 0)).all():
-            return beta
-        return project(cell, link(np.full(cell.n_observations, average)))
 
     def residuals(self, chunk: Cell, params: Array) -> Residuals:
         """e = (y − μ) / √v, and the factor is μ' / √v, where v is the variance function over the weight."""
@@ -75,28 +60,26 @@ class PearsonEquations(WorkingEquations):
         )
         return found._replace(shape=shape)
 
-    def sums(self, params: Array) -> WorkingSums:
-        correlation, p = self.correlation, self.n_mean
+    def evaluate(self, params: Array) -> Evaluation:
+        evaluation = super().evaluate(params)
+        if self.family.estimates_alpha:  # far from the root, alpha's slope in the mean would mislead the solver
+            evaluation.safe_sensitivity[self.n_mean, : self.n_mean] = 0
+        return evaluation
+
+    def _evaluate_unscaled(self, params: Array) -> Evaluation:
+        correlation = self.correlation
         if not library() or correlation.name not in structs.CORRELATIONS:
-            return super().sums(params)
+            return super()._evaluate_unscaled(params)
         point = calls.GeePoint(
             family=self.family,
             correlation=correlation.name,
             unit=correlation.unit,
-            theta=params[:p],
+            theta=params[: self.n_mean],
             alpha=self._alpha(params),
             scale=params[self.scale_at],
             rho=params[-1] if correlation.names else 0.0,
         )
-        found = calls.gee(self.cell.design.for_kernel, self.cell.responses, point)
-        return WorkingSums(found.total, found.squares, found.sensitivity, found.sum_of_squares, [found.scores])
-
-    def _evaluation(self, sums: WorkingSums) -> Evaluation:
-        evaluation = super()._evaluation(sums)
-        if self.family.estimates_alpha:  # far from the root, alpha's slope in the mean would mislead the solver
-            assert evaluation.stepping is not None
-            evaluation.stepping[self.n_mean, : self.n_mean] = 0
-        return evaluation
+        return calls.gee(self.cell.design.for_kernel, self.cell.responses, point)
 
     def _alpha(self, params: Array) -> float:
         return params[self.n_mean] if self.family.estimates_alpha else self.family.alpha or 0.0
@@ -105,11 +88,3 @@ class PearsonEquations(WorkingEquations):
         if not self.family.can_reach_edge:
             return None
         return self.family.edge(self.family.link.inverse(self.cell.predictor(params[: self.n_mean]))[0])
-
-
-def independence_fit(cell: Cell, family: Family) -> Array:
-    """A start for other equations: the mean, alpha if it is estimated, and the scale."""
-    solution = solve(PearsonEquations(cell, family, Correlation()), within=ROUGH)
-    if solution.status == "separated":
-        raise SeparationError(solution)
-    return solution.params

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -91,13 +91,12 @@ def subjects_with_events(cell: Cell) -> Array:
     return np.array([np.logical_or.reduceat(cell.differs_from(value), cell.starts[:-1]).sum() for value in (0, 1)])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scope:
-    """With `shared`, the cell is one of several whose equations are added up, so it may decide nothing alone.
+    """All the data whose equations are added to a cell's own: it may decide nothing alone.
 
-    `tuning` is then what `Model.tuning` made of their statistics, such as a bandwidth; None until that is known.
+    `tuning` is what `Model.tuning` made of their statistics, such as a bandwidth; None until that is known.
     """
 
     extent: Extent
-    shared: bool = False
-    tuning: Any = field(default=None, compare=False)
+    tuning: Any = None

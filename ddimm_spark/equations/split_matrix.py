@@ -87,6 +87,16 @@ class SplitMatrix:
         whole[:, self.places] = self.dense
         return whole
 
+    def leading(self, count: int) -> SplitMatrix:
+        """The first columns, which have all the sparse entries."""
+        if count >= self.width:
+            return self
+        n_dense = int(np.searchsorted(self.places, count))
+        sparse = self.sparse
+        if sparse is not None:
+            sparse = csr_array((sparse.data, sparse.indices, sparse.indptr), shape=(len(self), count))
+        return SplitMatrix(self.dense[:, :n_dense], self.places[:n_dense], count, sparse)
+
     def beside(self, more: Array) -> SplitMatrix:
         """With further dense columns on the right."""
         width, sparse = self.width + more.shape[1], self.sparse

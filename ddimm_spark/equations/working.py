@@ -10,17 +10,18 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial, reduce
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array, merge
-from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.arrays import Array
+from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import Correlation
 from ddimm_spark.equations.deletions import Deletions
-from ddimm_spark.equations.split_matrix import SplitMatrix
+from ddimm_spark.equations.evaluation import Evaluation
 
 
 class Shape(NamedTuple):
@@ -46,19 +47,11 @@ class Residuals(NamedTuple):
     within_slope: Array | float = 0.0
 
 
-class WorkingSums(NamedTuple):
-    """Over subjects. The sensitivity's diagonal for the correlation is still to be multiplied by the mean of e²."""
+def evaluate_chunk(chunk: Cell, residuals: Residuals, correlation: Correlation, scale: float, rho: Array) -> Evaluation:
+    """Define the equations. For GEE, kernel/gee.h computes the same.
 
-    total: Array
-    squares: Array
-    sensitivity: Array
-    sum_of_squares: float
-    scores: list[SplitMatrix]  # of one chunk after another
-    objective: float | None = None
-
-
-def sums_of(chunk: Cell, residuals: Residuals, correlation: Correlation, scale: float, rho: Array) -> WorkingSums:
-    """The definition of the equations. For GEE, `PearsonEquations.sums` has kernel/gee.h compute the same."""
+    The sensitivity's diagonal for the correlation is still to be multiplied by the scale.
+    """
     design, mass, shape, (factor, e) = chunk.design, chunk.mass, residuals.shape, residuals[:2]
     p, squares = chunk.n_columns, mass * (e * e + residuals.within)
     effects = np.zeros((0, len(e))) if shape is None else shape.effect[None]
@@ -82,7 +75,7 @@ def sums_of(chunk: Cell, residuals: Residuals, correlation: Correlation, scale: 
     sensitivity[q + 1 :, q + 1 :] = np.diag(pairs.expected_slopes)
 
     objective = None if residuals.objective is None else float(mass @ residuals.objective)
-    return WorkingSums(scores.total(), scores.squares(), sensitivity, float(squares.sum()), [scores], objective)
+    return Evaluation.of(scores, sensitivity, objective=objective, squared_residuals=float(squares.sum()))
 
 
 class WorkingEquations(Equations):
@@ -106,19 +99,25 @@ class WorkingEquations(Equations):
         return self.correlation.notes(params[self.scale_at + 1 :])
 
     def evaluate(self, params: Array) -> Evaluation:
-        return self._evaluation(self.sums(params))
-
-    def sums(self, params: Array) -> WorkingSums:
-        scale, rho, chunks = params[self.scale_at], params[self.scale_at + 1 :], self.cell.chunks
-        return reduce(merge, (sums_of(c, self.residuals(c, params), self.correlation, scale, rho) for c in chunks))
-
-    def _evaluation(self, sums: WorkingSums) -> Evaluation:
-        q, sensitivity = self.scale_at, sums.sensitivity
-        sensitivity[q + 1 :, q + 1 :] *= sums.sum_of_squares / sensitivity[q, q]
+        """Far from the root, the scale and the moments' slope in the mean would mislead, so steps do without them."""
+        evaluation = self._evaluate_unscaled(params)
+        assert evaluation.squared_residuals is not None
+        q = self.scale_at
+        sensitivity = evaluation.sensitivity
         stepping = sensitivity.copy()
-        stepping[q:, :q] = 0  # far from the root, the moments' slope in the mean would mislead the solver
-        scores = SplitMatrix.stacked(sums.scores)
-        return Evaluation(sums.total, sums.squares, sensitivity, scores, sums.objective, stepping)
+        stepping[q:, :q] = 0
+        stepping[q + 1 :, q + 1 :] *= evaluation.squared_residuals / sensitivity[q, q]
+        sensitivity[q + 1 :, q + 1 :] *= params[q]
+        return replace(evaluation, stepping=stepping)
+
+    def _evaluate_unscaled(self, params: Array) -> Evaluation:
+        scale = params[self.scale_at]
+        rho = params[self.scale_at + 1 :]
+        chunks = [
+            evaluate_chunk(chunk, self.residuals(chunk, params), self.correlation, scale, rho)
+            for chunk in self.cell.chunks
+        ]
+        return Evaluation.of_chunks(chunks)
 
     def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
         return self._deletions_by_chunk(chosen, partial(self._deletions_of, params))
@@ -133,6 +132,10 @@ class CautiousEquations(WorkingEquations):
     """For residuals with kinks: the solver gets a safe slope, and inference the true one, while `final` is set."""
 
     final = False
+
+    def evaluate(self, params: Array) -> Evaluation:
+        """These scores' variance is no multiple of their sensitivity, so Σe² cannot measure a step."""
+        return replace(super().evaluate(params), squared_residuals=None)
 
     @contextmanager
     def _for_inference(self) -> Iterator[None]:

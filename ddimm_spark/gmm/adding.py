@@ -99,7 +99,7 @@ class BlockSupport(NamedTuple):
         def added(values: Sequence[Array | int]) -> Array:
             total = np.zeros((n_blocks, *np.shape(values[0])))
             np.add.at(total, [cell.block for cell in cells], np.array(values))
-            return total
+            return total.round()  # groups that were dealt have shares of the counts
 
         return cls(
             subjects=added([cell.n_clusters for cell in cells]),

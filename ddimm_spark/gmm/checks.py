@@ -97,15 +97,17 @@ def enough_subjects(
     """V must have a rank that the moments limit, not the subjects. `shape` is the blocks by the coefficients."""
     if kept < n - n_groups:
         return
-    (n_blocks, p), who = shape, f"{n:,} {unit}s" + (f" in {n_groups:,} groups" if n_groups > 1 else "")
+    n_blocks, p = shape
+    who = f"{n:,} {unit}s" + (f" in {n_groups:,} groups" if n_groups > 1 else "")
+    what = f"{p} coefficients" if n_blocks == 1 else f"{n_blocks:,} blocks of {p} coefficients"
     if group is not None:
         who, remedy = f"group {group} has {who}", "Use fewer groups or blocks, or --combine pooled."
     elif n_blocks > 1 and n - n_groups > p:
         most = max((n - n_groups) // (_SUGGESTED * p), 1)
         who, remedy = f"there are {who}", f"Use --blocks {most} or fewer, or --combine average."
     else:
-        who, remedy = f"there are {who}", f"Use fewer terms or groups, and check --{unit}."
-    raise FitError(f"Too few {unit}s for {n_blocks:,} block(s) of {p} coefficients: {who}. {remedy}")
+        who, remedy = f"there are {who}", f"Use fewer terms{' or groups' * (n_groups > 1)}, and check --{unit}."
+    raise FitError(f"Too few {unit}s for {what}: {who}. {remedy}")
 
 
 def sample_size(
@@ -120,7 +122,8 @@ def sample_size(
                 "paper's intervals are too narrow and its fit test rejects too often. Use --combine pooled."
             )
     elif not corrected and n < _UNCORRECTED * kept:
-        yield f"With {n:,} {units} for {kept:,} moments, intervals are too narrow without the small-sample correction."
+        what = f"{kept:,} {'moments' if overidentifying else 'coefficients'}"
+        yield f"With {n:,} {units} for {what}, intervals are too narrow without the small-sample correction."
     elif not rule.adds_blocks and overidentifying and n < _CORRECTED * kept:
         yield f"With {n:,} {units} for {kept:,} moments, the weights are noisy. Use fewer blocks or --combine average."
 
@@ -174,8 +177,8 @@ def sparse_terms(cells: Sequence[Summary], parameters: Parameters, n_blocks: int
             )
 
 
-def off_the_lines(error: float) -> str:
+def off_the_lines(error: float, whose: str) -> str:
     return (
-        "The estimate rests on straight lines through the cells' equations, drawn far enough from it that it may "
+        f"The estimate rests on straight lines through {whose} equations, drawn far enough from it that it may "
         f"be off by about {error:.2g} standard errors."
     )

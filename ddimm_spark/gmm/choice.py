@@ -17,7 +17,7 @@ from ddimm_spark.gmm.sums import MOST_MOMENTS, MomentSums, Setting, n_centres
 
 # Splines may outnumber the subjects, and leave V singular. The average does not depend on V, so a ridge does no harm.
 _RIDGE = 1e-6
-_VISIBLE_ERROR = 0.1  # standard errors, beyond which a result that could not be refined says so
+VISIBLE_ERROR = 0.1  # standard errors, beyond which a result that could not be refined says so
 
 
 def average_of(sums: MomentSums, setting: Setting) -> Estimator:
@@ -102,5 +102,6 @@ def objection_to_one_pass(sums: MomentSums, setting: Setting) -> str | None:
 
 def off_the_lines(sums: MomentSums, setting: Setting) -> str | None:
     """Words for an estimate that is too far from where the cells' straight lines were drawn."""
-    error = one_pass.curvature_error(sums.cells, average_of(sums, setting))
-    return checks.off_the_lines(error) if error > _VISIBLE_ERROR else None
+    n_responses = sum(cell.n_observations for cell in sums.cells)
+    error = one_pass.curvature_error(sums.cells, average_of(sums, setting), n_responses)
+    return checks.off_the_lines(error, "the cells'") if error > VISIBLE_ERROR else None

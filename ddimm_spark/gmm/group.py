@@ -29,6 +29,11 @@ class Group:
         self.rows = [self._places(cell.subjects) for cell in self.cells]
         self.p = len(cells[0].summary.b)
 
+    @property
+    def source(self) -> tuple[int, int]:
+        """It tells this group from all others, also where the parts of one are kept apart."""
+        return self.index, self.cells[0].summary.part
+
     def _places(self, subjects: Array) -> Array:
         everyone = len(subjects) == len(self.subjects)
         return np.arange(len(subjects)) if everyone else np.searchsorted(self.subjects, subjects)

@@ -24,20 +24,33 @@ class Population(NamedTuple):
     fair_share: float = 1.0  # of the job's subjects that the cell holds, if they are a random sample of them
 
 
-def leverage(rows: SplitMatrix, products: Array) -> Array:
-    """Each row's x' inv(X'X) x, where `products` is X'X."""
-    return rows.quadratic(generalised_inverse(products))
+class Yardstick(NamedTuple):
+    """A subject's leverage is x' M x, for its scores x or for its sums of the design. These are the two M."""
+
+    of_scores: Array
+    of_design: Array
+    least: float  # the leverage from which a subject may be influential
+    by_design_alone: bool = False
+
+    @classmethod
+    def of(cls, of_scores: Array, of_design: Array, parameters: Parameters, fair_share: float = 1.0) -> Yardstick:
+        """Invert the cross-products of some subjects, who are this `fair_share` of them all.
+
+        With curves only the formula's columns count, since a subject's splines hardly share their information.
+        """
+        inverse = generalised_inverse(of_scores)
+        if not parameters.curves:
+            return cls(inverse, generalised_inverse(of_design), min(VISIBLE_SHARE / fair_share / 2, _SHARE_OF_A_CELL))
+        adding = parameters.to_columns[: len(of_design)]
+        of_columns = adding @ generalised_inverse(adding.T @ of_design @ adding) @ adding.T
+        return cls(inverse, of_columns, VISIBLE_SHARE / fair_share / 2, by_design_alone=True)
 
 
-def candidates(of_scores: Array, design: SplitMatrix, parameters: Parameters, job: Population) -> Array:
-    """The subjects of a cell who may be influential, by the leverage of their scores or of their sums of the design.
-
-    With curves it is the leverage in the formula's columns, since a subject's splines hardly share their information.
-    """
+def candidates(of_scores: Array, design: SplitMatrix, yardstick: Yardstick, job: Population) -> Array:
+    """The subjects of a cell who may be influential, by the leverage of their scores or of their sums of the design."""
     if job.small_sample and len(design) <= SMALL_SAMPLE:
         return np.arange(len(design))
-    if parameters.curves:
-        design = design.transformed(parameters.to_columns[: design.width])
-        return np.flatnonzero(job.fair_share * leverage(design, design.gram()) > VISIBLE_SHARE / 2)
-    larger = np.maximum(of_scores, leverage(design, design.gram()))
-    return np.flatnonzero(larger > min(VISIBLE_SHARE / job.fair_share / 2, _SHARE_OF_A_CELL))
+    leverages = design.quadratic(yardstick.of_design)
+    if not yardstick.by_design_alone:
+        leverages = np.maximum(leverages, of_scores)
+    return np.flatnonzero(leverages > yardstick.least)

@@ -99,16 +99,15 @@ def _shift_by_rho(cells: Sequence[Summary], estimator: Estimator) -> Array:
     return _in_errors(changes, estimator)
 
 
-def curvature_error(cells: Sequence[Summary], average: Estimator) -> float:
+def curvature_error(cells: Sequence[Summary], average: Estimator, n_effective: float) -> float:
     """About how far curvature has put the estimate off, in standard errors.
 
-    Where the curvature is unknown, each response is taken to have about as much as a count has.
+    Where the curvature is unknown, the summed scores are taken to be as skewed as `n_effective` counts are.
     """
     unknown = [cell for cell in cells if np.isnan(cell.curvature).any()]
     shift = _shift_by_curvature([cell for cell in cells if np.isfinite(cell.curvature).all()], average)
     of_unknown = sum(_disagreement(cell, average.minimum) for cell in unknown) / 2
-    n_observations = sum(cell.n_observations for cell in cells)
-    return float(np.abs(shift)[average.minimum.estimable].max(initial=0) + of_unknown / np.sqrt(n_observations))
+    return float(np.abs(shift)[average.minimum.estimable].max(initial=0) + of_unknown / np.sqrt(n_effective))
 
 
 def is_out_of_reach(subjects_a_group: float, p: int) -> bool:

@@ -14,144 +14,209 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array, with_zeros
+from ddimm_spark.arrays import TINY, Array, with_zeros
 from ddimm_spark.equations.base import UNREPORTED, Equations
 from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.kernel.loading import KERNELS
 from ddimm_spark.equations.matrices import ABSORBED, independent, solve_subset, without_own_share
-from ddimm_spark.equations.split_matrix import SplitMatrix
-from ddimm_spark.gmm.clusters import Members
-from ddimm_spark.gmm.evaluation import Description, Evaluated
+from ddimm_spark.gmm.cell_output import CellOutput, CellTotals, SubjectRows
 from ddimm_spark.gmm.parameters import Parameters
-from ddimm_spark.gmm.summary import EvaluatedAt, Scores, Summary
+from ddimm_spark.gmm.summary import EvaluatedAt, Key, Scores, Summary
 
 _RHO_STEP = 1e-4  # of the way to one
+_NEGLIGIBLE = 1e-6  # of a standard error
+_RHO_AT_LIMIT = (
+    "The correlation is held at the limit of its range. Compare the result with that of another --correlation."
+)
 
 
 class Profile(NamedTuple):
-    """How ζ is taken out. Each matrix has all the parameters on its long side."""
+    """The point at which a block's cells were evaluated, and how ζ is taken out there."""
 
+    point: EvaluatedAt
+    params: Array  # the working ones
+    pinned: Array  # marks those that are fixed, or at a bound
+    reported: Array  # the parameters as users see them
+    jacobian: Array  # of those
+    names: Array  # of ζ
+    lag: float  # at which the last working parameter is a correlation
+    notes: list[str]
+    # Each matrix has all the parameters on its long side.
     to_moments: Array  # [I, −B]
     to_nuisance: Array  # [0, inv(S_gζ)]
     along: Array  # how all the parameters move with θ: [I; −inv(S_gζ) S_gθ]
     nuisance: Array  # marks ζ
     identified: Array  # within ζ
+    last_step: Array  # of ζ towards its root, at this θ
     n_subjects: int  # over whom S was summed
 
     @classmethod
-    def of(cls, sensitivity: Array, pinned: Array, parameters: Parameters, n_subjects: int) -> Profile:
-        """With s for shared and n for nuisance, the moments are ψₛ − Sₛₙ inv(Sₙₙ) ψₙ."""
-        nuisance = np.ones(len(pinned), dtype=bool)
-        nuisance[: len(parameters.mask)] = ~parameters.mask
-        shared, identity, free = ~nuisance, np.eye(len(pinned)), ~pinned[nuisance]
-        inner = sensitivity[np.ix_(nuisance, nuisance)]
+    def of(
+        cls,
+        equations: Equations,
+        params: Array,
+        totals: CellTotals,
+        parameters: Parameters,
+        point: EvaluatedAt,
+        is_root: bool = True,
+    ) -> Profile:
+        """With s for shared and n for nuisance, the moments are ψₛ − Sₛₙ inv(Sₙₙ) ψₙ.
+
+        `totals` are those of all the cells that share this ζ. Unless it `is_root`, ζ stays where it is.
+        """
+        count = len(parameters.mask)
+        low, high = equations.limits(len(params))
+        pinned = (params <= low) | (params >= high)
+        identity = np.eye(len(params))
+        basis = identity.copy()
+        basis[:count, :count] = parameters.basis
+        reported, jacobian = equations.report(basis @ params)
+
+        nuisance = np.ones(len(params), dtype=bool)
+        nuisance[:count] = ~parameters.mask
+        shared = ~nuisance
+        free = ~pinned[nuisance]
+        sensitivity = totals.sensitivity
+        inner = sensitivity[nuisance][:, nuisance]
         identified = independent(inner * np.outer(free, free))
         to_nuisance = solve_subset(inner, identity[nuisance], identified)
         along = identity[:, shared]
         along[nuisance] = -to_nuisance @ sensitivity[:, shared]
         return cls(
-            to_moments=identity[shared] - sensitivity[np.ix_(shared, nuisance)] @ to_nuisance,
+            point=point,
+            params=params,
+            pinned=pinned,
+            reported=reported,
+            jacobian=jacobian @ basis,
+            names=np.array([*parameters.per_block, *equations.extra], dtype=object),
+            lag=equations.lag_of_rho,
+            notes=[_RHO_AT_LIMIT] if equations.estimates_rho and pinned[-1] else [],
+            to_moments=identity[shared] - sensitivity[shared][:, nuisance] @ to_nuisance,
             to_nuisance=to_nuisance,
             along=along,
             nuisance=nuisance,
             identified=identified,
-            n_subjects=n_subjects,
+            last_step=to_nuisance @ totals.total if is_root else np.zeros(len(inner)),
+            n_subjects=totals.n_subjects,
         )
 
-
-class _Nuisance(NamedTuple):
-    """The parameters of ζ that users are shown, on their scale."""
-
-    names: list[str]
-    values: Array
-    slope: Array
-    alone: Array
-    influence: Array
+    @property
+    def shown(self) -> Array:
+        """The places, among all the parameters, of those in ζ that users are shown."""
+        return np.flatnonzero(self.nuisance)[self.names != UNREPORTED]
 
 
 @np.errstate(all="ignore")
 def summarise(
-    about: Description, cell: Evaluated, profile: Profile, parameters: Parameters, point: EvaluatedAt
-) -> Scores:
-    """A cell's whole output, with ζ profiled out."""
-    u, a, informative = _moments(cell, profile, at_own_root=point == "own")
-    nuisance, shared = _nuisance(about, cell, profile, parameters, alone=point == "own"), ~profile.nuisance
+    totals: CellTotals, profile: Profile, parameters: Parameters, key: Key, with_own_errors: bool = True
+) -> Summary:
+    """Make the small part of a cell's output. `with_own_errors` adds what the cell alone says about ζ."""
+    a, informative = _line(totals, profile)
+    to_moments = profile.to_moments * informative[:, None]
     counted = np.append(informative, np.ones(len(parameters.references), dtype=bool))
-    summary = Summary(
-        group=about.place.group,
-        block=about.place.block,
-        n_subjects=cell.n_subjects,
-        n_clusters=len(u),
-        n_observations=about.n_observations,
+    shared = ~profile.nuisance
+    shown = profile.shown
+    jacobian = profile.jacobian[shown]
+    is_known = profile.pinned.copy()
+    is_known[profile.nuisance] |= profile.identified
+    nuisance = profile.reported[shown] + jacobian[:, profile.nuisance] @ profile.last_step
+    return Summary(
+        group=key[0],
+        block=key[1],
+        part=key[2],
+        n_subjects=totals.n_subjects,
+        n_clusters=totals.n_clusters,
+        n_observations=totals.n_observations,
         iterations=0,
-        point=point,
-        theta=cell.reported[shared],
+        point=profile.point,
+        theta=profile.reported[shared],
         A=a @ parameters.to_working,
-        b=a @ cell.params[shared] + u.total(),
-        V=u.gram(),
-        curvature=profile.to_moments[:, : len(about.curvature)] @ about.curvature,
-        leverage=about.leverage,
+        b=a @ profile.params[shared] + to_moments @ totals.total,
+        V=to_moments @ totals.products @ to_moments.T,
+        curvature=profile.to_moments[:, : len(totals.curvature)] @ totals.curvature,
+        leverage=totals.leverage,
         by_rho=np.zeros((0, len(a) + 1)),
-        lag=about.lag,
-        replicates=_replicates(cell, profile, parameters),
-        nonzero=np.where(counted, about.support.nonzero, 0.0),
-        events=np.where(counted, about.support.events, 0.0),
-        event_subjects=about.support.event_subjects,
-        nuisance_names=nuisance.names,
-        nuisance=nuisance.values,
-        nuisance_slope=nuisance.slope,
-        nuisance_alone=nuisance.alone,
-        working=cell.params,
-        facts=about.facts,
-        notes=about.notes,
-        kernel=about.kernel,
-    )
-    place, deletions = about.place, _deletions(cell, profile, parameters, informative)
-    members = None if place.clusters is None else Members(place.subjects, place.clusters)
-    return Scores(summary, place.independent, u, nuisance.influence, deletions, units=place.units, members=members)
-
-
-def _replicates(cell: Evaluated, profile: Profile, parameters: Parameters) -> Array:
-    """[A, b] under each replicate's weights."""
-    moments = profile.to_moments @ cell.replicates
-    a = moments[..., :-1] @ profile.along
-    b = a @ cell.params[~profile.nuisance] + moments[..., -1]
-    return np.concatenate([a @ parameters.to_working, b[..., None]], axis=-1)
-
-
-def _nuisance(about: Description, cell: Evaluated, profile: Profile, parameters: Parameters, alone: bool) -> _Nuisance:
-    """Influences are scaled as if the cell had estimated ζ alone, so that a block's are averaged in any case."""
-    names = np.array([*parameters.per_block, *about.extra], dtype=object)
-    shown, marked = names != UNREPORTED, profile.nuisance
-    jacobian, known = cell.jacobian[marked][shown], profile.identified | cell.pinned[marked]
-    to_user = jacobian[:, marked] @ profile.to_nuisance * (profile.n_subjects / cell.n_subjects)
-    influence = cell.scores @ to_user.T
-    values = np.where(known, cell.reported[marked], np.nan)[shown]
-    if alone:  # the last Newton step
-        values += to_user @ cell.total
-    return _Nuisance(
-        names=names[shown].tolist(),
-        values=values,
-        slope=-jacobian @ (profile.along @ parameters.to_working),
-        alone=about.alone[marked][shown],
-        influence=influence,
+        lag=profile.lag,
+        replicates=_replicates(totals, profile, parameters),
+        nonzero=np.where(counted, totals.support.nonzero, 0.0),
+        events=np.where(counted, totals.support.events, 0.0),
+        event_subjects=totals.support.event_subjects,
+        nuisance_names=profile.names[profile.names != UNREPORTED].tolist(),
+        nuisance=np.where(is_known[shown], nuisance, np.nan),
+        nuisance_slope=-jacobian @ profile.along @ parameters.to_working,
+        nuisance_alone=_alone(totals, profile)[shown] if with_own_errors else np.full((len(shown), 2), np.nan),
+        working=profile.params,
+        facts=totals.facts,
+        notes=[*profile.notes, *totals.notes],
+        kernel=max(totals.kernels, key=KERNELS.index),
     )
 
 
-def _moments(cell: Evaluated, profile: Profile, at_own_root: bool) -> tuple[SplitMatrix, Array, Array]:
-    """u, A, and the coefficients that the per-block terms leave any information on.
+@np.errstate(all="ignore")
+def profiled(
+    output: CellOutput, profile: Profile, parameters: Parameters, key: Key, with_own_errors: bool = True
+) -> Scores:
+    """Make a cell's whole output.
+
+    The influences on ζ are scaled as if the cell had estimated it alone, so that a block's are averaged in any case.
+    """
+    totals, rows = output
+    summary = summarise(totals, profile, parameters, key, with_own_errors)
+    informative = np.asarray(summary.A.any(axis=1))
+    u = rows.scores.transformed(profile.to_moments.T * informative)
+    if profile.point == "own" and (of_one := u.count_beyond(np.zeros(u.width)) == 1).any():
+        u = u.transformed(np.diag(1.0 - of_one))  # at the root, a single subject's score is zero
+        summary = replace(summary, V=summary.V * np.outer(~of_one, ~of_one))
+    as_if_alone = profile.n_subjects / totals.n_subjects
+    to_user = profile.jacobian[profile.shown][:, profile.nuisance] @ profile.to_nuisance * as_if_alone
+    deletions = _deletions(rows, profile, parameters, informative, as_if_alone)
+    return Scores(summary, rows.subjects, u, rows.scores @ to_user.T, deletions, units=rows.units, members=rows.members)
+
+
+def _line(totals: CellTotals, profile: Profile) -> tuple[Array, Array]:
+    """A, and the coefficients that the per-block terms leave any information on.
 
     What is only rounding must be exactly zero, or scaling would later make a moment of it.
     """
-    a = profile.to_moments @ cell.sensitivity @ profile.along
-    absorbed = np.abs(a.diagonal()) <= ABSORBED * np.abs(cell.sensitivity.diagonal()[~profile.nuisance])
-    a[absorbed], a[:, absorbed] = 0, 0
-    u = cell.scores.transformed(profile.to_moments.T * ~absorbed)
-    if at_own_root and (of_one := u.count_beyond(np.zeros(u.width)) == 1).any():  # a single subject's score is zero
-        u = u.transformed(np.diag(1.0 - of_one))
-    return u, a, ~absorbed
+    a = profile.to_moments @ totals.sensitivity @ profile.along
+    informative = np.abs(a.diagonal()) > ABSORBED * np.abs(totals.sensitivity.diagonal()[~profile.nuisance])
+    return a * np.outer(informative, informative), informative
 
 
-def _deletions(cell: Evaluated, profile: Profile, parameters: Parameters, informative: Array) -> Deletions:
+def _replicates(totals: CellTotals, profile: Profile, parameters: Parameters) -> Array:
+    """[A, b] under each replicate's weights."""
+    moments = profile.to_moments @ totals.replicates
+    a = moments[..., :-1] @ profile.along
+    b = a @ profile.params[~profile.nuisance] + moments[..., -1]
+    return np.concatenate([a @ parameters.to_working, b[..., None]], axis=-1)
+
+
+def _alone(totals: CellTotals, profile: Profile) -> Array:
+    """Rows of each parameter and its standard error from this cell alone: one Newton step, if it is not at its root.
+
+    An error is not a number where it hangs on something that the cell does not identify. The columns of I − inv(S) S
+    are the directions in which the parameters can move and leave the equations as they are.
+    """
+    sensitivity = totals.sensitivity
+    free = ~profile.pinned
+    usable = independent(sensitivity * np.outer(free, free))
+    identity = np.eye(len(usable))
+    inverse = solve_subset(sensitivity, identity, usable)
+    to_influence = profile.jacobian @ inverse
+    centred = totals.products - np.outer(totals.total, totals.total) / totals.n_clusters
+    errors = np.sqrt(np.abs(np.vecdot(to_influence @ centred, to_influence)))
+    estimates = profile.reported + to_influence @ totals.total
+
+    unknown = ~usable & free
+    directions = profile.jacobian @ (identity - inverse @ sensitivity)[:, unknown]
+    of_unknown = np.sqrt(totals.products.diagonal()[unknown]) / (np.abs(sensitivity.diagonal()[unknown]) + TINY)
+    has_error = usable & (np.abs(directions) @ of_unknown <= _NEGLIGIBLE * errors)
+    return np.column_stack([np.where(unknown, np.nan, estimates), np.where(has_error, errors, np.nan)])
+
+
+def _deletions(
+    cell: SubjectRows, profile: Profile, parameters: Parameters, informative: Array, as_if_alone: float
+) -> Deletions:
     """Without subject i, θ moves by d and the per-block coefficients by a further c, where
 
         (A − Aᵢ) d − Pᵢ c = uᵢ        (I − Hᵢ) c − Qᵢ d = wᵢ
@@ -159,10 +224,12 @@ def _deletions(cell: Evaluated, profile: Profile, parameters: Parameters, inform
     and [Aᵢ, Pᵢ; Qᵢ, Hᵢ] is the subject's part of the profiled sensitivity. This eliminates c.
     """
     count, s = len(parameters.mask), len(parameters.per_block)
+    if not len(cell.deletions):
+        return Deletions.none(count, count - s + 1)
     to_moments = with_zeros(profile.to_moments[:, :count] * informative[:, None], below=s)
     along = with_zeros(profile.along[:count] * informative, right=1)
     direct = cell.deletions.transformed(to_moments, along)  # [Aᵢ, 0]
-    if not s or not len(direct):
+    if not s:
         return direct
     chosen, places = np.unique(cell.deletions.subjects, return_inverse=True)
     parts, per_block, n = replace(cell.deletions, subjects=places), np.flatnonzero(~parameters.mask), len(chosen)
@@ -171,7 +238,7 @@ def _deletions(cell: Evaluated, profile: Profile, parameters: Parameters, inform
     q = np.stack([parts.transposed().times(row, n) @ along for row in to_nuisance[:, :count]], axis=1)
     q[..., -1] = w = cell.scores[chosen] @ to_nuisance.T
     c = without_own_share((by_per_block @ to_nuisance[:, :count].T).mT, q)  # c = this @ [d, 1]
-    to_user = parameters.basis[np.ix_(per_block, per_block)] * (profile.n_subjects / cell.n_subjects)
+    to_user = parameters.basis[np.ix_(per_block, per_block)] * as_if_alone
     effects = by_per_block @ to_moments.T  # Pᵢ', and then what c does to the influence on the per-block coefficients
     effects[..., -s:] = to_user.T
     less_w = np.pad(-w @ to_user.T, ((0, 0), (count - s, 0))), np.tile(np.eye(c.shape[-1])[-1], (n, 1))
@@ -179,13 +246,14 @@ def _deletions(cell: Evaluated, profile: Profile, parameters: Parameters, inform
     return Deletions.joined([direct, through_c, Deletions.of(chosen, *less_w)])
 
 
-def slope_in_rho(equations: Equations, cell: Evaluated, profile: Profile, parameters: Parameters) -> Array:
+def slope_in_rho(equations: Equations, totals: CellTotals, profile: Profile, parameters: Parameters) -> Array:
     """The derivative of [A, b] in the cell's last working parameter. Not a number where that is held at a limit."""
-    if cell.pinned[-1]:
+    if profile.pinned[-1]:
         return np.full((len(parameters.names), len(parameters.names) + 1), np.nan)
-    step, moved = -_RHO_STEP * (1 - cell.params[-1]) * np.sign(cell.params[-1] or 1), cell.params.copy()
+    moved = profile.params.copy()
+    step = -_RHO_STEP * (1 - moved[-1]) * np.sign(moved[-1] or 1)
     moved[-1] += step
     after = equations.evaluate(moved)
-    a = profile.to_moments @ (after.sensitivity - cell.sensitivity) @ profile.along
-    b = profile.to_moments @ (after.total - cell.total) + a @ cell.params[~profile.nuisance]
+    a = profile.to_moments @ (after.sensitivity - totals.sensitivity) @ profile.along
+    b = profile.to_moments @ (after.total - totals.total) + a @ profile.params[~profile.nuisance]
     return np.column_stack([a @ parameters.to_working, b]) / step

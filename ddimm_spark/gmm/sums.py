@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.gmm import checks
+from ddimm_spark.gmm.cell_output import CellTotals, count_units
 from ddimm_spark.gmm.group import Group
 from ddimm_spark.gmm.moments import Moments, Quadratic, Whitener, by_block
 from ddimm_spark.gmm.parameters import Parameters
@@ -94,7 +94,25 @@ def sum_moments(group: Group, setting: Setting) -> MomentSums:
         by_block=objective,
         unweighted=unweighted,
         n_deletions=sum(len(cell.deletions) for cell in group.cells),
-        in_units={} if (units := group.units()) is None else dict(Counter(units.tolist())),
+        in_units=count_units(group.units()),
+    )
+
+
+def moments_of_whole(summary: Summary, totals: CellTotals, setting: Setting) -> MomentSums:
+    """The sums of one block and one group, which are in their summary already."""
+    summed = Summed(Moments(summary.A, summary.b, summary.V), total=summary.b - summary.A @ summary.theta)
+    return MomentSums(
+        n_subjects=summary.n_subjects,
+        sizes={0: summary.n_clusters},
+        cells=[summary],
+        added=summed,
+        stacked=summed if len(summary.b) <= MOST_MOMENTS and setting.compares_blocks else None,
+        alone=None,
+        rooted=set() if summary.point == "borrowed" else {0},
+        by_block=None,
+        unweighted=set(),
+        n_deletions=totals.n_deletions,
+        in_units=totals.in_units,
     )
 
 

@@ -174,11 +174,12 @@ def _influences_for(tasks: Sequence[InfluenceTask], sums: MomentSums, n_blocks: 
     blocks, responses = [cell.block for cell in sums.cells], [cell.n_observations for cell in sums.cells]
     block_shares = np.bincount(blocks, responses, n_blocks) / sum(responses)
     centres = [None if summed is None else summed.total / sums.n_clusters for summed in (sums.stacked, sums.alone)]
+    n_groups = len(sums.sizes)
 
     def of_group(group: Group) -> tuple[tuple[tuple[Array, InfluenceSums | None], ...], Details]:
         found = [Influences(group, task) for task in tasks]
         summed = tuple((one.shift, None if isinstance(one.task.design, Replicates) else one.sums()) for one in found)
-        return summed, details(group, found[0], BlockFacts(centres[0], centres[1], block_shares))
+        return summed, details(group, found[0], BlockFacts(centres[0], centres[1], block_shares, n_groups))
 
     return of_group
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -20,14 +20,14 @@ class InfluenceSums(NamedTuple):
 
     squares: Array  # Σ ee', each times the design's factor
     fourth_powers: Array | None = None  # in units of `Subjects.yardstick`
-    visible: dict[int, list[Array]] | None = None  # the rows with a visible share of some variance, by their source
+    visible: dict[Any, list[Array]] | None = None  # the rows with a visible share of some variance, by their source
     totals: csr_array | None = None  # a row for each unit of a survey
     counts: Array | None = None  # of the subjects in each unit
 
 
 class SamplingDesign(ABC):
     @abstractmethod
-    def sums(self, influences: Array, units: Array | None = None, source: int = 0) -> InfluenceSums:
+    def sums(self, influences: Array, units: Array | None = None, source: Any = 0) -> InfluenceSums:
         """`influences` has a row a subject. `source` puts the sums of several tasks in a fixed order."""
 
     @abstractmethod
@@ -45,14 +45,14 @@ class Subjects(SamplingDesign):
     most_df: Array | None = None  # for each estimate; None without the correction
     yardstick: Array | float = 1.0  # about each estimate's standard error
 
-    def sums(self, influences: Array, units: Array | None = None, source: int = 0) -> InfluenceSums:
+    def sums(self, influences: Array, units: Array | None = None, source: Any = 0) -> InfluenceSums:
         squares = influences.T @ influences
         if self.most_df is None:
             return InfluenceSums(squares)
         fourth_powers, visible, _ = self.tails(influences, source)
         return InfluenceSums(squares, fourth_powers, visible)
 
-    def tails(self, influences: Array, source: int) -> tuple[Array, dict[int, list[Array]], Array]:
+    def tails(self, influences: Array, source: Any) -> tuple[Array, dict[Any, list[Array]], Array]:
         """The fourth powers, the visible rows, and each subject's largest share of a variance."""
         shares = influences / self.yardstick
         shares *= shares
@@ -97,7 +97,7 @@ class Strata(SamplingDesign):
         for_centring = np.where(self.sizes > 1, self.sizes / np.maximum(self.sizes - 1, 1), float(self.adjusts))
         return (1 - self.fractions) * for_centring
 
-    def sums(self, influences: Array, units: Array | None = None, source: int = 0) -> InfluenceSums:
+    def sums(self, influences: Array, units: Array | None = None, source: Any = 0) -> InfluenceSums:
         n, n_units = len(influences), len(self.strata)
         units = np.zeros(n, dtype=int) if units is None else units
         membership = csr_array((np.ones(n), (units, np.arange(n))), shape=(n_units, n))
@@ -131,7 +131,7 @@ class Replicates(SamplingDesign):
     count: int
     scale: float
 
-    def sums(self, influences: Array, units: Array | None = None, source: int = 0) -> InfluenceSums:
+    def sums(self, influences: Array, units: Array | None = None, source: Any = 0) -> InfluenceSums:
         return InfluenceSums(self.scale * influences.T @ influences)
 
     def inference(self, theta: Array, sums: InfluenceSums) -> Inference:

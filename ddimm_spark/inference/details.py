@@ -28,7 +28,7 @@ class Details(NamedTuple):
     in_blocks: Influential | None = None
     in_blocks_alone: Influential | None = None
     pull: Array | None = None
-    on_curves: dict[int, csr_array] | None = None  # by group
+    on_curves: dict[tuple[int, int], csr_array] | None = None  # by `Group.source`
 
 
 class BlockFacts(NamedTuple):
@@ -37,11 +37,15 @@ class BlockFacts(NamedTuple):
     centres: Array | None
     centres_alone: Array | None
     shares: Array  # of the responses
+    n_groups: int
 
 
 def details(group: Group, found: Influences, blocks: BlockFacts) -> Details:
     task, n = found.task, len(group.subjects)
-    mixing, mean = _to_final_equations(found), found.scores.total(np.ones(n)) / n
+    mixing = _to_final_equations(found)
+    mean = found.scores.total(np.ones(n)) / n
+    if blocks.n_groups == 1:  # the mean of them all is zero, whatever that of this part is
+        mean[:] = 0
     equations = mixing @ group.linear(task.adds_blocks)
     variance = mixing @ (found.scores.products(np.ones(n)) - n * np.outer(mean, mean)) @ mixing.T
     kept = Details({group.index: Moments(equations[:, :-1], equations[:, -1], variance)}, nuisance.sums(found))
@@ -50,7 +54,7 @@ def details(group: Group, found: Influences, blocks: BlockFacts) -> Details:
     if task.parameters.curves:
         is_kept = task.n_subjects <= SMALL_SAMPLE
         return (
-            kept._replace(on_curves={group.index: _information_on_curves(group, task.parameters)}) if is_kept else kept
+            kept._replace(on_curves={group.source: _information_on_curves(group, task.parameters)}) if is_kept else kept
         )
     chosen = _influential(group, found, blocks.shares)
     scores = found.scores.times(chosen, mixing.T) - mixing @ mean

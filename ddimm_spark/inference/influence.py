@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -173,12 +173,12 @@ class Influences:
             yield rows, some
 
     @cached_property
-    def tails(self) -> tuple[Array, dict[int, list[Array]], Array]:
+    def tails(self) -> tuple[Array, dict[Any, list[Array]], Array]:
         """As `Subjects.tails`, for the whole group."""
         design = self.task.design
         assert isinstance(design, Subjects)
         fourth_powers, visible, largest = zip(
-            *(design.tails(some, self.group.index) for _, some in self.each()), strict=True
+            *(design.tails(some, self.group.source) for _, some in self.each()), strict=True
         )
         return np.sum(fourth_powers, axis=0), reduce(merge, visible), np.concatenate(largest)
 

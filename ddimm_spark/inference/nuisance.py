@@ -101,12 +101,15 @@ def on_per_block(influences: Influences, gradients: Array, cells: Sequence[Summa
     Gives the subjects' influences on them at a fixed theta, and their gradients in theta. `cells` are all the groups'.
     """
     group, (n_functions, n_blocks, n_terms) = influences.group, gradients.shape
-    weights = {cell.key: cell.n_subjects * np.isfinite(cell.nuisance[:n_terms]) for cell in cells}
+
+    def weight(cell: Summary) -> Array:
+        return cell.n_subjects * np.isfinite(cell.nuisance[:n_terms])
+
     of_blocks = np.zeros((n_blocks, n_terms))
-    np.add.at(of_blocks, [cell.block for cell in cells], list(weights.values()))
+    np.add.at(of_blocks, [cell.block for cell in cells], list(map(weight, cells)))
 
     def by_cell(cell: Summary) -> Array:
-        return gradients[:, cell.block] * weights[cell.key] / np.maximum(of_blocks[cell.block], 1)
+        return gradients[:, cell.block] * weight(cell) / np.maximum(of_blocks[cell.block], 1)
 
     direct = np.zeros((len(group.subjects), n_functions))
     for cell, rows in zip(group.cells, group.rows, strict=True):

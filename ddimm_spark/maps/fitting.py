@@ -11,7 +11,7 @@ import numpy as np
 
 from ddimm_spark.arrays import TINY, Array, merge
 from ddimm_spark.equations.families import Family
-from ddimm_spark.equations.solving import EXACT_FIT
+from ddimm_spark.equations.least_squares import EXACT_FIT
 from ddimm_spark.maps.cutting import Lost
 from ddimm_spark.maps.draws import Draws, statistics
 from ddimm_spark.maps.regression import Outcomes, Roots, SharedDesign

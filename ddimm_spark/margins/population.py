@@ -87,7 +87,6 @@ class Deviations:
 
 def of_subjects(responses: Responses, deviations: Deviations, sums: Sums, subject: str) -> Inference:
     """`sums` reach the fit's scores."""
-    assert sums.moments is not None
     plan, values, n = responses.plan, deviations.found.values.ravel(), sums.moments.n_clusters
     task = influence_tasks(sums.moments, sums.total, choose(sums.moments, sums.setting), sums.setting, plan.design)[0]
     tasks = responses.engine.tasks(None, n * len(values) * BYTES_A_VALUE)

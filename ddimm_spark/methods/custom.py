@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.matrices import differentiate
 from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.scope import Scope
@@ -109,12 +110,12 @@ class _CustomEquations(Equations):
         return differentiate(lambda at: self.scores(at).sum(axis=0), params, sizes)
 
     def guess(self, beta: Array) -> Array:
-        """Only the user knows what the coefficients mean."""
-        return np.zeros(self.n_mean) if self.model.start is None else self._call("start", (self.n_mean,))
+        """Only the user knows what the coefficients mean, so these are the user's start values."""
+        params = np.zeros(self.n_mean) if self.model.start is None else self._call("start", (self.n_mean,))
+        self._check_functions(params)
+        return params
 
-    def start(self) -> Array:
-        """The user's start values, at which the functions are checked."""
-        params = self.guess(np.zeros(0))
+    def _check_functions(self, params: Array) -> None:
         if not np.isfinite(self.scores(params)).all():
             raise FitError(
                 f"your scores are not finite at the start values {params.tolist()}. Pass better ones as start=."
@@ -134,7 +135,6 @@ class _CustomEquations(Equations):
                     f"entry [{i}, {j}] of your derivative is {-given[i, j]:.6g} at the start values, but finite "
                     f"differences give {-numeric[i, j]:.6g}. Correct it, or leave derivative= out."
                 )
-        return params
 
     def evaluate(self, params: Array) -> Evaluation:
         if self.model.derivative is None:

@@ -46,7 +46,7 @@ class GEE(Model):
             return Needs(order=True, times=Unstructured.MOST_TIMES, memory=8, curves=True, sampling_weights=True)
         family = self.outcome_family()
         if isinstance(family, Ordinal):
-            return Needs(curves=True, sampling_weights=True, one_block=False)
+            return Needs(curves=True, sampling_weights=True)
         adds_up = self.correlation == "independence" and not family.estimates_alpha  # response by response
         any_mean_will_do = family.is_linear or (family.link.unitless and not family.can_reach_edge)
         return Needs(
@@ -55,11 +55,13 @@ class GEE(Model):
             counts=adds_up and any_mean_will_do,
             curves=True,
             sampling_weights=True,
-            one_block=not adds_up,
         )
 
     def fallback(self) -> tuple[Model, str] | None:
         return model.under_independence(self)
+
+    def starter(self) -> Model | None:
+        return None if self.correlation == "independence" else independence_gee(self)
 
     def parameters(self, columns: Mapping[str, Sequence[str]]) -> dict[str, bool]:
         cuts = [f"cut {lower}|{upper}" for lower, upper in pairwise(columns.get("outcome", ())[1:])]
@@ -70,3 +72,9 @@ class GEE(Model):
         if isinstance(family, Ordinal) and categories is not None:
             return OrdinalEquations(cell, family, categories)
         return PearsonEquations(cell, family, CORRELATIONS[self.correlation].of(scope.extent, self.rho))
+
+
+def independence_gee(method: Model) -> GEE:
+    """The model from which most others start. It needs no start of its own, and shows separation clearly."""
+    family = method.outcome_family()
+    return GEE(family.name, family.link.name, alpha=family.alpha)

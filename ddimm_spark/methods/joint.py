@@ -13,12 +13,14 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.declare import one_of, option, text
-from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.evaluation import Evaluation
+from ddimm_spark.equations.least_squares import mean_square
 from ddimm_spark.equations.matrices import regress
 from ddimm_spark.equations.model import Formula, Model, Needs
 from ddimm_spark.equations.scope import Scope
-from ddimm_spark.equations.solving import least_squares, mean_square, observed
+from ddimm_spark.methods.gee import independence_gee
 
 _LONGEST = 50
 _PAIRS_A_BATCH = 100_000
@@ -47,6 +49,9 @@ class Joint(Model):
         covariance = [f"{part}:{name}" for part in self.further_formulas() for name in columns[part]]
         mean = dict.fromkeys(columns["mean"], self.share != "covariance")
         return mean | dict.fromkeys(covariance, self.share != "mean")
+
+    def starter(self) -> Model:
+        return independence_gee(self)
 
     def bind(self, cell: Cell, scope: Scope) -> Equations:
         return _JointEquations(cell, self.decomposition == "cholesky")
@@ -89,9 +94,6 @@ class _JointEquations(Equations):
                 _Batch(cell, part) for part in np.array_split(alike, 1 + len(alike) * m * m // _PAIRS_A_BATCH)
             ]
 
-    def start(self) -> Array:
-        return self.guess(least_squares(self.cell)[0])
-
     def guess(self, beta: Array) -> Array:
         """Independence: a constant variance, and no autoregression or right angles."""
         variance = mean_square(self.cell, beta)
@@ -105,7 +107,7 @@ class _JointEquations(Equations):
         return np.concatenate([beta, log_variance, dependence])
 
     def finish(self, params: Array, last: Evaluation) -> Evaluation:
-        return observed(self, params, last)
+        return self._with_observed_information(params, last)
 
     def facts(self, params: Array, last: Evaluation) -> dict[str, float]:
         assert last.objective is not None
@@ -130,7 +132,7 @@ class _JointEquations(Equations):
             information[:q, :q] += flat.T @ flat
             information[q:, q:] += symmetric @ symmetric.T / 2
             objective += np.log(np.abs(np.diagonal(u, 0, 1, 2))).sum() - np.sum(v * v) / 2
-        return Evaluation.of(scores, information, objective)
+        return Evaluation.of(scores, information, objective=objective)
 
 
 def _cholesky(batch: _Batch, deviation: Array, regression: Array) -> tuple[Array, Array]:

@@ -10,14 +10,14 @@ import scipy
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations import model
-from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell, Grid
 from ddimm_spark.equations.correlations import AR1, CORRELATIONS, Correlation
-from ddimm_spark.equations.families import Gaussian
+from ddimm_spark.equations.evaluation import Evaluation
+from ddimm_spark.equations.least_squares import mean_square
 from ddimm_spark.equations.model import Model, Needs
-from ddimm_spark.equations.pearson import PearsonEquations
 from ddimm_spark.equations.scope import Scope
-from ddimm_spark.equations.solving import ROUGH, least_squares, mean_square, solve
+from ddimm_spark.methods.gee import independence_gee
 
 _MOST_TIMES = 30
 
@@ -36,6 +36,9 @@ class Likelihood(Model):
         if self.correlation == "unstructured":
             return Needs(order=True, times=_MOST_TIMES, memory=8)
         return Needs(order=self.correlation == "ar1")
+
+    def starter(self) -> Model:
+        return independence_gee(self)
 
     def bind(self, cell: Cell, scope: Scope) -> Equations:
         if self.correlation == "unstructured":
@@ -62,12 +65,6 @@ class _Structured(_Likelihood):
     def __init__(self, cell: Cell, correlation: Correlation) -> None:
         super().__init__(cell)
         self.correlation, self.extra = correlation, ["scale", *correlation.names]
-
-    def start(self) -> Array:
-        params = solve(PearsonEquations(self.cell, Gaussian(), self.correlation), within=ROUGH).params
-        for at, (low, high) in enumerate(self.bounds(), start=self.n_mean + 1):  # the likelihood is steep at a bound
-            params[at] = np.clip(params[at], 0.9 * low if low < 0 else low, max(low, 0.99 * high))
-        return params
 
     def guess(self, beta: Array) -> Array:
         return np.concatenate([beta, [mean_square(self.cell, beta)], self.correlation.start()])
@@ -99,7 +96,7 @@ class _Structured(_Likelihood):
                 information[q:, q:] += np.array([[0, cross / scale], [cross / scale, of_rho]])
                 objective -= log_det / 2
             scores.append(np.column_stack(columns))
-        return Evaluation.of(np.concatenate(scores), information, objective)
+        return Evaluation.of(np.concatenate(scores), information, objective=objective)
 
     # For residuals e of unit variance, each structure returns the subjects' scores for rho,
     # its information, its information with the log scale, and the log determinant of R.
@@ -133,11 +130,6 @@ class _Unstructured(_Likelihood):
         self.entries = np.triu_indices(len(self.times))
         self.extra = [f"covariance[{s + 1},{t + 1}]" for s, t in zip(*self.entries, strict=True)]
         self.grids = [(chunk, Grid(chunk, self.times)) for chunk in cell.chunks]
-        self.own_variance: float | None = None  # of a cell that is solved alone
-
-    def start(self) -> Array:
-        beta, self.own_variance = least_squares(self.cell)
-        return self.guess(beta)
 
     def guess(self, beta: Array) -> Array:
         return np.append(beta, mean_square(self.cell, beta) * np.eye(len(self.times))[self.entries])
@@ -150,7 +142,7 @@ class _Unstructured(_Likelihood):
         q, m, (s, t) = self.n_mean, len(self.times), self.entries
         covariance = np.zeros((m, m))
         covariance[s, t] = covariance[t, s] = params[q:]
-        variance = self.own_variance or covariance.diagonal().mean()  # frees the mean's equations of the scale
+        variance = covariance.diagonal().mean()  # frees the mean's equations of the scale
         half = np.where(s == t, 0.5, 1.0)
         scores, gram, fourth, objective = [], np.zeros((q, q)), np.zeros((m * m, m * m)), 0.0
         for chunk, grid in self.grids:
@@ -169,4 +161,4 @@ class _Unstructured(_Likelihood):
             objective -= products[:, -1, -1].sum() / 2 + counts @ np.log(np.diagonal(factors, 0, 1, 2)).sum(axis=1)
         moments, u, v = fourth.reshape(m, m, m, m), s[:, None], t[:, None]
         information = np.outer(half, half) * (moments[u, s, v, t] + moments[u, t, v, s])
-        return Evaluation.of(np.concatenate(scores), scipy.linalg.block_diag(gram, information), objective)
+        return Evaluation.of(np.concatenate(scores), scipy.linalg.block_diag(gram, information), objective=objective)

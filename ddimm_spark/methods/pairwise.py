@@ -12,17 +12,19 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.declare import between, option
 from ddimm_spark.equations import model
-from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.copula import LEAST_ALPHA, Margins, pair_terms
 from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
+from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.families import FAMILIES, Family
+from ddimm_spark.equations.least_squares import mean_square
 from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.pairs import Pairs, pair_correlation
-from ddimm_spark.equations.pearson import PearsonEquations, independence_fit
+from ddimm_spark.equations.pearson import PearsonEquations
 from ddimm_spark.equations.scope import Extent, Scope
-from ddimm_spark.equations.solving import ROUGH, mean_square, observed, solve
 from ddimm_spark.errors import FitError, InputError, NoRootError
+from ddimm_spark.methods.gee import independence_gee
 
 _LONGEST_GAUSSIAN, _LONGEST_DISCRETE = 1000, 100  # responses of one subject in a block
 _MOST_DISPERSION = 2
@@ -53,14 +55,17 @@ class Pairwise(Model):
         limit = _LONGEST_GAUSSIAN if self.family == "gaussian" else _LONGEST_DISCRETE
         limited = self.max_lag is None or self.max_lag >= limit
         timed = self.correlation == "ar1" or self.max_lag is not None
-        return Needs(order=timed, longest=limit if limited else None, memory=2, weights=False)
+        return Needs(order=timed, longest=limit if limited else None, memory=2, weights=False, tuning="once")
+
+    def starter(self) -> Model:
+        return independence_gee(self)
 
     def bind(self, cell: Cell, scope: Scope) -> Equations:
         return (_Gaussian if self.family == "gaussian" else _Copula)(cell, self, scope.extent)
 
     def tuning(self, extent: Extent, statistics: _Suitability) -> None:
         """There is nothing to tune, but the block as a whole must suit the method."""
-        statistics.check(self.outcome_family(), FitError)
+        statistics.check(self.outcome_family())
 
 
 class _Suitability(NamedTuple):
@@ -68,12 +73,14 @@ class _Suitability(NamedTuple):
     unpaired: int
     squares: float = 0.0  # of the Pearson residuals
 
-    def check(self, family: Family, error: type[FitError]) -> None:
+    def check(self, family: Family) -> None:
         if self.unpaired == self.responses:
-            raise error("no subject has a pair of responses. Use fewer blocks, a larger --max-lag or --model gee.")
+            raise NoRootError(
+                "no subject has a pair of responses. Use --model gee, or a larger --max-lag and a coarser cut of time."
+            )
         dispersion = self.squares / self.responses
         if family.name != "binomial" and not family.estimates_alpha and dispersion > _MOST_DISPERSION:
-            raise error(
+            raise NoRootError(
                 f"the counts vary {dispersion:.1f} times as much as the family allows, which biases a pairwise fit. "
                 "Use --family negative-binomial with alpha estimated, or --model gee."
             )
@@ -101,16 +108,11 @@ class _Pairwise(Equations):
         limits = [(low, high) if low == high else (max(low, -0.999), 0.9999) for low, high in self.correlation.bounds]
         return [(LEAST_ALPHA, np.inf), *limits] if self.family.estimates_alpha else limits
 
-    def _within_bounds(self, params: Array) -> Array:
-        for at, (low, high) in enumerate(self.bounds(), start=len(params) - len(self.bounds())):
-            params[at] = np.clip(params[at], low, max(low, 0.99 * high))
-        return params
-
     def report(self, params: Array) -> tuple[Array, Array]:
         return self.correlation.report(params)
 
     def notes(self, params: Array) -> list[str]:
-        note = "Some responses have no partner in their block and add nothing to a pairwise fit; --model gee uses them."
+        note = "Some responses have no partner, and add nothing to a pairwise fit; --model gee uses them."
         return [note] if self.unpaired else []
 
 
@@ -141,12 +143,6 @@ class _Gaussian(_Pairwise):
 
     def guess(self, beta: Array) -> Array:
         return np.concatenate([beta, [mean_square(self.cell, beta)], self.correlation.start()])
-
-    def start(self) -> Array:
-        _Suitability(self.n_observations, self.unpaired).check(self.family, NoRootError)
-        return self._within_bounds(
-            solve(PearsonEquations(self.cell, self.family, self.correlation), within=ROUGH).params
-        )
 
     def _of_lag(self, lags: Array, rho: Array) -> dict[str, Array]:
         """Each function of the lag, with its first and second derivatives in rho."""
@@ -233,30 +229,21 @@ class _Copula(_Pairwise):
             raise FitError(f"the outcome {fractional[0]:g} is not a whole number, as pairwise needs. Use --model gee.")
         self.extra = ["alpha", *self.correlation.names] if self.family.estimates_alpha else self.correlation.names
 
-    def start(self) -> Array:
-        *margins, dispersion = independence_fit(self.cell, self.family)
-        squares = dispersion * self.n_observations
-        _Suitability(self.n_observations, self.unpaired, squares).check(self.family, NoRootError)
-        return self._with_rho(np.array(margins))
-
     def guess(self, beta: Array) -> Array:
-        return self._with_rho(np.append(beta, [0.5] if self.family.estimates_alpha else []))
-
-    def _with_rho(self, margins: Array) -> Array:
-        rho = [low if low == high else 0.3 for low, high in self.correlation.bounds]
-        return self._within_bounds(np.append(margins, rho))
+        alpha = [0.5] if self.family.estimates_alpha else []
+        rho = [np.clip(0.3, low, high) for low, high in self.correlation.bounds]
+        return np.concatenate([beta, alpha, rho])
 
     def statistics(self, params: Array) -> _Suitability:
         pearson = PearsonEquations(self.cell, self.family, Correlation())
         at = pearson.guess(params[: self.n_mean])
-        squares = pearson.sums(at).sum_of_squares
-        return _Suitability(self.n_observations, self.unpaired, float(squares))
+        return _Suitability(self.n_observations, self.unpaired, pearson.evaluate(at).squared_residuals or 0.0)
 
     def edge(self, params: Array) -> str | None:
         return PearsonEquations(self.cell, self.family, Correlation()).edge(params)
 
     def finish(self, params: Array, last: Evaluation) -> Evaluation:
-        return observed(self, params, last)
+        return self._with_observed_information(params, last)
 
     def evaluate(self, params: Array) -> Evaluation:
         """Add up the pairs' scores. Their outer products estimate the sensitivity, as each pair is a likelihood."""
@@ -275,4 +262,4 @@ class _Copula(_Pairwise):
                 information += scores @ scores.T
                 objective += log
             parts.append(chunk.sum_by_subject(by_response.T))
-        return Evaluation.of(np.concatenate(parts), information, objective)
+        return Evaluation.of(np.concatenate(parts), information, objective=objective)

@@ -10,17 +10,18 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations import model
-from ddimm_spark.equations.base import UNREPORTED, Equations, Evaluation
+from ddimm_spark.equations.base import UNREPORTED, Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
 from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.families import FAMILIES, Family
 from ddimm_spark.equations.matrices import independent, solve_subset
 from ddimm_spark.equations.model import Model, Needs
-from ddimm_spark.equations.pearson import PearsonEquations, independence_fit
+from ddimm_spark.equations.pearson import PearsonEquations
 from ddimm_spark.equations.scope import Extent, Scope
-from ddimm_spark.errors import FitError, NoRootError
-from ddimm_spark.methods.gee import GEE
+from ddimm_spark.errors import NoRootError
+from ddimm_spark.methods.gee import GEE, independence_gee
 
 _FEW = 20  # subjects who carry a column, below which they cannot weight its two moments
 _SUBJECTS_A_MOMENT = 2
@@ -60,24 +61,32 @@ class QIF(Model):
         return FAMILIES[self.family](self.link, self.alpha)
 
     def needs(self) -> Needs:
-        return Needs(order=self.correlation == "ar1", rooted_blocks=not self.outcome_family().is_linear)
+        is_linear = self.outcome_family().is_linear
+        return Needs(order=self.correlation == "ar1", rooted_blocks=not is_linear, tuning="always")
+
+    def starter(self) -> Model:
+        return independence_gee(self)
 
     def bind(self, cell: Cell, scope: Scope) -> Equations:
-        n, moments = scope.extent.subjects, 2 * cell.n_columns
-        if n <= _SUBJECTS_A_MOMENT * moments:
-            error = FitError if scope.shared else NoRootError
-            raise error(f"{n} subjects are too few to weight the {moments} moments of qif. Use --model gee.")
+        n_subjects = scope.extent.subjects
+        if n_subjects <= _SUBJECTS_A_MOMENT * 2 * cell.n_columns:
+            raise NoRootError(
+                f"{n_subjects} subjects are too few to weight the {2 * cell.n_columns} equations of qif. "
+                "Use --model gee."
+            )
         correlation = CORRELATIONS[self.correlation].of(scope.extent, None)
-        if scope.shared:
-            return _SharedWeights(cell, self.outcome_family(), correlation, scope.tuning)
-        return _OwnWeights(cell, self.outcome_family(), correlation)
+        return _QIFEquations(cell, self.outcome_family(), correlation, scope.tuning)
 
     def tuning(self, extent: Extent, statistics: _WeightSums) -> Array:
         return statistics.weights()
 
+    def drift(self, n_coefficients: int, n_subjects: float) -> float:
+        """Each equation has 2p weights, each of which is off by 1 / √n."""
+        return float(np.sqrt(2 * n_coefficients / n_subjects))
+
     def fallback(self) -> tuple[Model, str]:
         gee = GEE(self.family, self.link, self.correlation, alpha=self.alpha)
-        return gee, "qif found no root with weights of its own, so gee was used."
+        return gee, "No root was found with the weights of qif, so gee was used."
 
 
 class _QIFEquations(Equations):
@@ -87,15 +96,20 @@ class _QIFEquations(Equations):
     """
 
     mixes_scores = True
-    weights: Array
 
-    def __init__(self, cell: Cell, family: Family, correlation: Correlation) -> None:
-        self.cell, self.correlation = cell, correlation
-        self.n_observations, self.n_mean = cell.n_observations, cell.n_columns
-        self.pearson, self.can_separate = PearsonEquations(cell, family, Correlation()), not family.is_linear
+    def __init__(self, cell: Cell, family: Family, correlation: Correlation, weights: Array) -> None:
+        """`weights` are inv(C) G, of all the subjects at the same parameters. Alpha and the scale are GEE's."""
+        self.cell = cell
+        self.correlation = correlation
+        self.weights = weights
+        self.n_observations = cell.n_observations
+        self.n_mean = cell.n_columns
+        self.pearson = PearsonEquations(cell, family, Correlation())
+        self.can_separate = not family.is_linear
+        self.extra = [UNREPORTED for _ in self.pearson.extra]
 
-    def start(self) -> Array:
-        return independence_fit(self.cell, self.pearson.family)
+    def bounds(self) -> Sequence[tuple[float, float]]:
+        return self.pearson.bounds()
 
     def guess(self, beta: Array) -> Array:
         return self.pearson.guess(beta)
@@ -103,12 +117,9 @@ class _QIFEquations(Equations):
     def edge(self, params: Array) -> str | None:
         return self.pearson.edge(params)
 
-    def _pearson_params(self, params: Array) -> Array:
-        return params
-
     def _factors(self, chunk: Cell, params: Array) -> tuple[Array, Array, Array]:
         """The rows that multiply the residuals to give g; the residuals' slopes; the residuals."""
-        residuals = self.pearson.residuals(chunk, self._pearson_params(params))
+        residuals = self.pearson.residuals(chunk, params)
         rows = chunk.design.written_out() * residuals.factor
         return np.vstack([rows, self.correlation.partners(chunk, rows)]), rows, residuals.e
 
@@ -131,39 +142,15 @@ class _QIFEquations(Equations):
 
         return self._deletions_by_chunk(chosen, of_chunk)
 
-
-class _OwnWeights(_QIFEquations):
-    """The weights follow the parameters. Alpha and the scale stay as the fit under independence left them."""
-
-    def start(self) -> Array:
-        independent_fit = super().start()
-        self.held = independent_fit[self.n_mean :]
-        return independent_fit[: self.n_mean]
-
-    def _pearson_params(self, params: Array) -> Array:
-        return np.append(params, self.held)
-
-    def evaluate(self, params: Array) -> Evaluation:
-        g, sums = self._moments(params)
-        self.weights = sums._replace(squares=self.held[-1] * sums.responses).weights()
-        return Evaluation.of(g @ self.weights, self.weights.T @ sums.slopes)
-
-
-class _SharedWeights(_QIFEquations):
-    """The weights are the block's, from the pass before. Alpha and the scale have GEE's equations."""
-
-    def __init__(self, cell: Cell, family: Family, correlation: Correlation, weights: Array) -> None:
-        super().__init__(cell, family, correlation)
-        self.weights, self.extra = weights, [UNREPORTED for _ in self.pearson.extra]
-
-    def bounds(self) -> Sequence[tuple[float, float]]:
-        return self.pearson.bounds()
-
     def statistics(self, params: Array) -> _WeightSums:
         return self._moments(params)[1]
 
     def evaluate(self, params: Array) -> Evaluation:
-        q, (g, sums), pearson = self.n_mean, self._moments(params), self.pearson.evaluate(params)
-        scores, sensitivity = pearson.scores.toarray(), pearson.safe_sensitivity
-        scores[:, :q], sensitivity[:q, :q] = g @ self.weights, self.weights.T @ sums.slopes
-        return Evaluation.of(scores, sensitivity, statistics=sums)
+        g, sums = self._moments(params)
+        pearson = self.pearson.evaluate(params)
+        scores = pearson.rows.toarray()
+        scores[:, : self.n_mean] = g @ self.weights
+        sensitivity, stepping = pearson.sensitivity, pearson.safe_sensitivity
+        for matrix in (sensitivity, stepping):
+            matrix[: self.n_mean, : self.n_mean] = self.weights.T @ sums.slopes
+        return Evaluation.of(scores, sensitivity, stepping=stepping)

@@ -17,18 +17,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ddimm_spark.arrays import Array, against_previous
-from ddimm_spark.equations.base import Equations, Evaluation
+from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.design import DesignMatrix
-from ddimm_spark.equations.matrices import ABSORBED, independent, solve_subset
-from ddimm_spark.equations.model import Model, Needs
+from ddimm_spark.equations.evaluation import Evaluation
+from ddimm_spark.equations.matrices import ABSORBED
+from ddimm_spark.equations.model import Needs, Variation
 from ddimm_spark.equations.scope import Scope
-from ddimm_spark.equations.solving import check_not_exact
-from ddimm_spark.errors import InputError, NoRootError
+from ddimm_spark.errors import InputError
 from ddimm_spark.methods.gee import GEE
 
-_linear_sensitivities: WeakKeyDictionary[Cell, Array] = WeakKeyDictionary()  # which are the same in every pass
+_linear_sensitivities: WeakKeyDictionary[Cell, Array] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,10 @@ class Within(GEE):
     def needs(self) -> Needs:
         return Needs(absorbs=True)
 
-    def starter(self) -> Model:
-        return self
+    def variation(self, cell: Cell) -> Variation:
+        changing = [values for values in (cell.outcome, cell.offset) if values is not None]
+        n_changes = sum(np.count_nonzero(against_previous(np.not_equal, values, cell.starts)) for values in changing)
+        return Variation(_with_prior_weights(cell), int(n_changes))
 
     @property
     def reasons_to_drop(self) -> tuple[str, ...]:
@@ -75,21 +77,11 @@ class Within(GEE):
 class _WithinEquations(Equations):
     def __init__(self, cell: Cell, is_linear: bool) -> None:
         self.cell, self.n_observations, self.n_mean = cell, cell.n_responses, cell.n_columns
-        self.is_linear, self.can_separate, self.is_curved_as_skewed = is_linear, not is_linear, not is_linear
-
-    def start(self) -> Array:
-        """Where the equations are linear, this is their root."""
-        cell, beta = self.cell, np.zeros(self.n_mean)
-        if cell.offset is None and not against_previous(np.not_equal, cell.outcome, cell.starts).any():
-            raise NoRootError("the outcome never changes within a subject, so the effects absorb it. Leave out the |.")
-        if self.is_linear:
-            at_zero = self.evaluate(beta)
-            beta = solve_subset(at_zero.sensitivity, at_zero.total, independent(at_zero.sensitivity))
-            check_not_exact(float(np.mean(self._fitted(cell, beta)[1] ** 2)), float(np.mean(cell.y**2)))
-        return beta
+        self.is_linear = is_linear
+        self.can_separate = not is_linear
 
     def guess(self, beta: Array) -> Array:
-        return np.zeros(self.n_mean)
+        return beta
 
     def _fitted(self, cell: Cell, params: Array) -> tuple[Array, Array]:
         """W, and y − μ."""
@@ -101,13 +93,14 @@ class _WithinEquations(Equations):
         return w * mean, cell.outcome - mean
 
     def evaluate(self, params: Array) -> Evaluation:
-        cell, (weights, errors) = self.cell, self._fitted(self.cell, params)
-        scores = cell.design.subject_totals(_prior(cell) * errors)
-        if not self.is_linear:
-            return Evaluation(scores.total(), scores.squares(), _sensitivity(cell, weights), scores)
-        if cell not in _linear_sensitivities:
-            _linear_sensitivities[cell] = _sensitivity(cell, weights)
-        return Evaluation(scores.total(), scores.squares(), _linear_sensitivities[cell].copy(), scores)
+        cell = self.cell
+        weights, errors = self._fitted(cell, params)
+        weighted = errors if cell.weights is None else cell.weights * errors
+        scores = cell.design.subject_totals(weighted)
+        if self.is_linear:
+            return Evaluation.of(scores, _with_prior_weights(cell), squared_residuals=float(weighted @ errors))
+        squares = np.divide(weighted * weighted, weights, out=np.zeros(len(weights)), where=weights > 0)
+        return Evaluation.of(scores, _sensitivity(cell, weights), squared_residuals=float(squares.sum()))
 
     def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
         return self._deletions_by_chunk(chosen, partial(self._deletions_of, params))
@@ -126,6 +119,13 @@ def _less_its_mean(cell: Cell, values: Array, weights: Array) -> Array:
     """Each subject's own. The responses are on the last axis."""
     means = np.add.reduceat(values * weights, cell.starts[:-1], axis=-1) / cell.sum_by_subject(weights)
     return values - np.repeat(means, cell.sizes, axis=-1)
+
+
+def _with_prior_weights(cell: Cell) -> Array:
+    """The linear model's sensitivity, which is the same in every pass."""
+    if cell not in _linear_sensitivities:
+        _linear_sensitivities[cell] = _sensitivity(cell, _prior(cell))
+    return _linear_sensitivities[cell]
 
 
 def _sensitivity(cell: Cell, weights: Array) -> Array:

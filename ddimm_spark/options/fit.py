@@ -25,7 +25,6 @@ from ddimm_spark.declare import (
 )
 from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError, check_known
-from ddimm_spark.gmm.rule import Rule
 from ddimm_spark.methods import methods
 from ddimm_spark.methods.gee import GEE
 from ddimm_spark.methods.within import Within
@@ -134,7 +133,7 @@ class Options:
     master: str | None = option(None, text, "URL", "the Spark master, or sc://HOST for Spark Connect")
     workers: int | None = option(None, whole(1), "N", "threads of the local engine; by default one a core")
     memory: int | None = option(
-        None, parsers.size, "SIZE", "of one task, which auto cuts assume, as 1GB (default: 2GB)"
+        None, parsers.size, "SIZE", "of one task, by which the work is divided, as 1GB (default: 2GB)"
     )
     scratch: str | None = option(
         None, parsers.path, "DIR", "shared storage in which Spark may write a DataFrame for the job"
@@ -198,11 +197,6 @@ class Options:
         """Than the subject's."""
         subject = {self.subject}, {name.strip() for name in self.subject.split(",")}
         return [effect for effect in self.fixed_effects if set(effect) not in subject]
-
-    @property
-    def needs_common_root(self) -> bool:
-        """Whether the model itself calls for the root of all the cells' equations together."""
-        return bool(self.curves or self.fixed_effects)
 
     def _check_survey(self) -> None:
         if self.sampling_weights and not self.model.needs().sampling_weights:
@@ -272,15 +266,6 @@ class Options:
         return value if isinstance(value, str) and value != "auto" and (cut, value) != ("groups", "files") else None
 
     @property
-    def one_pass(self) -> bool:
-        return self.refine == 0 or (self.combine == "paper" and self.refine == "auto")
-
-    @property
-    def uncut(self) -> bool:
-        """Whether any blocks only divide the work, so that the answer must be that of uncut data."""
-        return self.blocks == "auto" and self.combine in (None, "average") and self.refine != 0
-
-    @property
     def ordinal(self) -> bool:
         return self.model.outcome_family().name == "ordinal"
 
@@ -301,17 +286,15 @@ class Options:
         return list(filter(None, [self.strata, None if self.psu == self.subject else self.psu, self.clustered_by]))
 
     @property
-    def named_rule(self) -> str | None:
-        """The rule that the options ask for, or leave no choice about."""
-        return "average" if self.needs_common_root or self.has_design or self.sampling_weights else self.combine
-
-    def rule(self, n_blocks: int) -> Rule:
-        return Rule(self.named_rule or ("average" if self.uncut and n_blocks > 1 else "pooled"))
+    def only_averages(self) -> bool:
+        """Whether the model or the design leaves no other rule."""
+        return bool(self.curves or self.fixed_effects or self.has_design or self.sampling_weights)
 
     def inherited(self) -> Options:
         """What a run passes on to another: not how it ran, nor its count of blocks, for which its edges stand."""
         afresh = {name: options_of(Options)[name].default for name in _HOW_IT_RUNS}
-        rule = "pooled" if self.named_rule is None and isinstance(self.blocks, int) else self.combine
+        is_pooled = self.combine is None and isinstance(self.blocks, int) and not self.only_averages
+        rule = "pooled" if is_pooled else self.combine
         return replace(self.without_count_of_blocks(), combine=rule, **afresh)
 
     def without_margins(self) -> Options:

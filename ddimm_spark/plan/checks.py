@@ -9,6 +9,7 @@ from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.gmm.checks import too_many_moments
 from ddimm_spark.gmm.sums import MOST_MOMENTS
 from ddimm_spark.options.fit import Options
+from ddimm_spark.options.route import Route
 from ddimm_spark.plan.cuts import Blocks
 from ddimm_spark.plan.doubts import twins_among
 from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS
@@ -63,14 +64,19 @@ def nothing_left(reader: Reader, sample: Frame) -> str:
     return f"No response is left: {cause}. Check the columns and --missing."
 
 
-def cuts_fit(size: Size, n_blocks: int, n_groups: int, options: Options, memory: int) -> None:
+def cuts_fit(size: Size, n_blocks: int, n_groups: int, options: Options, route: Route, memory: int) -> None:
     """`memory` is what one core has."""
-    if options.rule(n_blocks) != "average" and n_blocks * size.shared > MOST_MOMENTS:
+    if not route.rule.adds_blocks and n_blocks * size.shared > MOST_MOMENTS:
         raise FitError(too_many_moments(n_blocks, size.shared, MOST_MOMENTS))
     if n_groups > max(size.subjects // 2, 1):
         units = "clusters" if options.clustered_by else "subjects"
         raise FitError(f"{n_groups:,} groups are too many for {size.subjects:,} {units}. Use fewer groups.")
     cell = size.bytes / (n_blocks * n_groups)
+    if _COPIES * cell > memory and route.is_ordinary:
+        raise InputError(
+            f"A task would hold about {cell / _GIB:.1f} GiB, and a core has {memory / _GIB:.1f} GiB. Give a smaller "
+            "--memory, or a --time column by which the longest series can be cut."
+        )
     if _COPIES * cell > memory:
         raise InputError(
             f"A cell would hold about {cell / _GIB:.1f} GiB, and a core has {memory / _GIB:.1f} GiB. "

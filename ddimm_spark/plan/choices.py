@@ -49,9 +49,10 @@ class Cuts:
     reader: Reader
     clock: Clock | None
     like: Plan | None
+    is_ordinary: bool
 
     def groups(self, automatic: int) -> Groups:
-        return self._fixed_groups() or self._hashed(automatic)
+        return self._fixed_groups() or self.hashed(automatic)
 
     @property
     def n_fixed_groups(self) -> int | None:
@@ -60,17 +61,17 @@ class Cuts:
     def _fixed_groups(self) -> Groups | None:
         wanted, seen = self.options.groups, self.scan.groups or set()
         if isinstance(wanted, int):
-            return self._hashed(wanted)
+            return self.hashed(wanted)
         if wanted != "auto":
             check_count(len(seen), f"--groups {wanted}", MOST_GROUPS)
             return Groups(sorted(seen), self.options.column("groups"), by_file=wanted == "files")
-        return None if self.like is None else self._hashed(len(self.like.groups))
+        return None if self.like is None else self.hashed(len(self.like.groups))
 
-    def _hashed(self, count: int) -> Groups:
+    def hashed(self, count: int) -> Groups:
         return Groups(list(range(1, count + 1)), seed=self.options.seed, cluster=self.options.clustered_by)
 
-    def blocks(self, automatic: Callable[[int], int], fewest: Callable[[], int]) -> Blocks:
-        """`automatic` gives a number of blocks from the `fewest` that the method can take, which costs a pass."""
+    def blocks(self, automatic: Callable[[], int]) -> Blocks:
+        """`automatic` gives the fewest blocks that the method and the memory allow, which can cost a pass."""
         options, like, times, clock = self.options, self.like, self.scan.times, self.clock
         if options.model.needs().absorbs:
             return Blocks()
@@ -81,8 +82,9 @@ class Cuts:
         count = options.blocks if isinstance(options.blocks, int) else None
         if like is not None and like.blocks.ranges and times is not None and clock is not None:
             step = clock.step if clock.on_grid else 0
-            return Blocks(ranges=_continued(like.blocks.ranges, times.values, step, count, clock.variable))
-        return self.time_into(count or automatic(fewest()))
+            is_uncut = self.is_ordinary and automatic() == 1
+            return Blocks(ranges=_continued(like.blocks.ranges, times.values, step, count, clock.variable, is_uncut))
+        return self.time_into(count or automatic())
 
     def time_into(self, count: int) -> Blocks:
         if self.scan.times is None or self.clock is None:
@@ -97,8 +99,8 @@ def _equal_ranges(times: Array, count: int, variable: str) -> Ranges:
     return [[part[0].item(), part[-1].item()] for part in np.array_split(times, count)]
 
 
-def _continued(old: Ranges, times: Array, step: float, count: int | None, variable: str) -> Ranges:
-    """An earlier run's ranges, and further ones of about their width for times beyond them."""
+def _continued(old: Ranges, times: Array, step: float, count: int | None, variable: str, is_uncut: bool) -> Ranges:
+    """An earlier run's ranges, and further ones for times beyond them: of about their width, or if `is_uncut` one."""
     first, last = old[0][0], old[-1][1]
     before, within, after = np.split(times, [np.searchsorted(times, first), np.searchsorted(times, last, side="right")])
     if count is not None and not len(within):
@@ -112,7 +114,7 @@ def _continued(old: Ranges, times: Array, step: float, count: int | None, variab
     def further(part: Array) -> Ranges:
         """Nothing for a small overshoot, which joins the end block."""
         blocks = round((part[-1] - part[0] + step) / width) if len(part) else 0
-        blocks = min(max(blocks, 0 if len(within) else 1), len(part))
+        blocks = min(max(blocks, 0 if len(within) else 1), 1 if is_uncut else MOST_BLOCKS, len(part))
         return _equal_ranges(part, blocks, variable) if blocks else []
 
     reached = np.unique(Blocks(ranges=old).of_ticks(within))

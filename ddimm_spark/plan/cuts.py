@@ -77,17 +77,20 @@ class Groups:
         """The one that decides a response's group, beside the subject."""
         return self.column or self.cluster
 
-    def codes(self, frame: Frame, subjects: Labels, file: str) -> Array:
+    def of_independent(self, ids: Array) -> Array:
+        """The hashed group of each subject, or of each cluster's key."""
+        return buckets(ids, len(self), self.seed)
+
+    def codes(self, frame: Frame, subjects: Labels) -> Array:
+        """Each row's group, where they are not the files."""
         if self.column is not None:
             return places(frame[self.column], self.labels)
-        if self.by_file:
-            return np.full(len(subjects), self.labels.index(file) if file in self.labels else -1, dtype=np.int32)
         if len(self) == 1:
             return np.zeros(len(subjects), dtype=np.int8)
         if self.cluster is None:
-            return buckets(subjects.values, len(self), self.seed).take(subjects.codes)
+            return self.of_independent(subjects.values).take(subjects.codes)
         clusters = factorise(frame[self.cluster])  # rows that are dropped may have none
-        return clusters.spread(buckets(keys(clusters.values), len(self), self.seed), -1)
+        return clusters.spread(self.of_independent(keys(clusters.values)), -1)
 
 
 def places(values: Values, known: list[Any]) -> Array:

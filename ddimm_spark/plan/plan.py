@@ -31,6 +31,7 @@ class Plan:
     curves: Curves | None = None
     survey: Survey | None = None
     cluster: str | None = None  # the column
+    is_ordinary: bool = False  # whether nobody named a cut or a rule, so that cells mean nothing to the user
 
     @property
     def n_mean(self) -> int:
@@ -95,8 +96,16 @@ class Plan:
             columns[time.name] = replace(time, kind="category", as_rank=True, order=order)
         return replace(reader, columns=columns)
 
-    def describe(self, cells: Sequence[tuple[int, int]]) -> str:
-        """Words for some cells, each given as (group, block)."""
+    def of_the_whole(self, message: str) -> str:
+        """Make a sentence of a message that is about no cell in particular."""
+        if self.is_ordinary or self.n_cells == 1:
+            return message[0].upper() + message[1:]
+        return f"In the data as a whole: {message}"
+
+    def located(self, message: str, cells: Sequence[tuple[int, int]]) -> str:
+        """Make a sentence of a message about some cells, given as (group, block). It names them if the user did."""
+        if self.is_ordinary or self.n_cells == 1:
+            return self.of_the_whole(message)
         group, block = cells[0]
         parts = []
         if len(self.blocks) > 1:
@@ -104,4 +113,4 @@ class Plan:
         if len(self.groups) > 1:
             parts.append(f"group {self.groups.labels[group]}")
         others = f" and {len(cells) - 1:,} more" if len(cells) > 1 else ""
-        return f"the cell ({', '.join(parts)}){others}" if parts else "the only cell"
+        return f"In the cell ({', '.join(parts)}){others}: {message}"

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.clock import ticks
 from ddimm_spark.plan.doubts import Spellings, Visits
 from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS, MOST_LEVELS, check_count
+from ddimm_spark.plan.placement import Placement, Runs
 from ddimm_spark.plan.sketches import Distinct, Sample, Times, distinct_subjects
 from ddimm_spark.plan.units import Counted, UnitColumns
 from ddimm_spark.responses.dropping import KEPT, complete, first_missing
@@ -36,11 +36,10 @@ class Contents(NamedTuple):
     groups: set[Any]
     blocks: set[Any]
     times: set[float]  # only the extremes matter
-    ends: list[str]  # where files are the groups, the first and the last subject of each batch, in order
 
     @classmethod
     def nothing(cls) -> Contents:
-        return cls(set(), set(), set(), [])
+        return cls(set(), set(), set())
 
 
 class Scan(NamedTuple):
@@ -54,6 +53,7 @@ class Scan(NamedTuple):
     groups: set[Any] | None = None
     sample: Sample | None = None
     contents: dict[int, Contents] | None = None  # by split
+    placements: dict[int, Placement] | None = None  # by split, where it matters which hold whole subjects
     spellings: Spellings | None = None  # of the ids
     visits: Visits | None = None
     units: Counted | None = None  # of a survey, in all the rows
@@ -71,6 +71,7 @@ class Scanner:
     groups: str | None
     cluster: str | None
     by_file: bool
+    placed: str | None  # the subject or the cluster, if the splits may serve as they lie
     categories: list[Factor]
     effects: Sequence[str]  # the names of those that are fixed effects
     ordinal: Factor | None  # the outcome, where its levels are to be learned
@@ -80,13 +81,22 @@ class Scanner:
 
     def __call__(self, item: tuple[int, Split]) -> Scan:
         index, split = item
+        scan = Scan()
+        runs: list[Runs] = []
+        for frame, of_batch in self._batches(index, split):
+            scan = merge(scan, of_batch)
+            if self.placed is not None and (of_frame := Runs.of(frame[self.placed])) is not None:
+                runs.append(of_frame)
+        placement = Placement.of(runs)
+        return scan if placement is None else scan._replace(placements={index: placement})
+
+    def _batches(self, index: int, split: Split) -> Iterator[tuple[Frame, Scan]]:
         if self.by_rows and not self.sampled:
-            scans = (
-                self._of_rows(rows, index, split.file) for rows in read_rows(self.reader, split, self.variables, None)
-            )
+            for rows in read_rows(self.reader, split, self.variables, None):
+                yield rows.frame, self._of_rows(rows, index, split.file)
         else:
-            scans = (self._batch(frame, index, split.file) for frame in self.reader.frames(split, self.variables))
-        return reduce(merge, scans, Scan())
+            for frame in self.reader.frames(split, self.variables):
+                yield frame, self._batch(frame, index, split.file)
 
     def _of_rows(self, rows: Rows, index: int, file: str) -> Scan:
         """Each row's first response stands for it, in all but the times and the count."""
@@ -109,7 +119,7 @@ class Scanner:
     def _batch(self, whole: Frame, index: int, file: str) -> Scan:
         """The split's contents count every row, as the cut reads them all; the rest counts complete responses."""
         groups, blocks, time = self._keys(whole, file)
-        contents = {index: Contents(groups, blocks, _extremes(time, self.time), self._ends(whole))}
+        contents = {index: Contents(groups, blocks, _extremes(time, self.time))}
         frame, units = complete(whole), None if self.units is None else self.units.in_rows(whole, self.reader.subject)
         if not n_rows(frame):
             return Scan(contents=contents, units=units)
@@ -135,12 +145,6 @@ class Scanner:
             visits=visits,
             units=units,
         )
-
-    def _ends(self, frame: Frame) -> list[str]:
-        if not self.by_file:
-            return []
-        ids = factorise(complete({"": frame[self.reader.subject]})[""])
-        return [str(label(ids.values[ids.codes[at]])) for at in (0, -1) if len(ids)]
 
     def _keys(self, frame: Frame, file: str) -> tuple[set[Any], set[Any], Array]:
         """The groups, the blocks and the times that these rows have."""
@@ -169,9 +173,18 @@ def _labels(values: Values, name: str, limit: int, is_fixed_effect: bool = False
 
 
 def scanner_for(
-    source: Source, reader: Reader, request: Request, options: Options, sample: Frame, learns: bool
+    source: Source,
+    reader: Reader,
+    request: Request,
+    options: Options,
+    sample: Frame,
+    learns: bool,
+    places: bool = False,
 ) -> Scanner:
-    """It reads as few variables as will do. `learns` is false where --like supplies the levels and knots."""
+    """It reads as few variables as will do. `learns` is false where --like supplies the levels and knots.
+
+    With `places`, it also notes where the subjects lie.
+    """
     factors = request.factors if learns else []
     categories = [factor for factor in factors if _is_category(factor, reader, sample)]
     learning = [factor for factor in factors if expression(factor.code).n_states]
@@ -189,6 +202,7 @@ def scanner_for(
         groups=groups,
         cluster=options.clustered_by,
         by_file=options.groups == "files",
+        placed=(options.clustered_by or reader.subject) if places else None,
         categories=categories,
         effects=request.effects,
         ordinal=ordinal,

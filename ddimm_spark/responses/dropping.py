@@ -22,13 +22,11 @@ class Dropped(NamedTuple):
     suspects: list[tuple[Array, Array]]  # subjects with nothing left in some batch, and their last reason
 
     def subjects(self, survivors: Array) -> dict[int, int]:
-        """By reason, how many of the suspects are not among the group's survivors, who are in order."""
+        """By reason, how many of the suspects are not among the group's survivors."""
         if not self.suspects:
             return {}
         ids, reasons = (np.concatenate(part) for part in zip(*self.suspects, strict=True))
-        lost = np.ones(len(ids), dtype=bool)
-        if len(survivors):
-            lost = survivors.take(np.searchsorted(survivors, ids), mode="clip") != ids
+        lost = ~np.isin(ids, survivors) if len(survivors) else np.ones(len(ids), dtype=bool)
         distinct, which = np.unique(ids[lost], return_inverse=True)
         last = np.zeros(len(distinct), dtype=reasons.dtype)
         np.maximum.at(last, which, reasons[lost])

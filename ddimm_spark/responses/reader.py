@@ -96,12 +96,22 @@ class Reader:
         return at_least_one(list(dict.fromkeys(columns)), next(iter(self.layout.stored().values())))
 
     def frames(
-        self, split: Split, variables: Collection[str], positions: Sequence[int] | None = None, n_columns: int = 1
+        self,
+        split: Split,
+        variables: Collection[str],
+        positions: Sequence[int] | None = None,
+        n_columns: int = 1,
+        most: int | None = None,
     ) -> Iterator[Frame]:
-        """`n_columns` is the width of the design that will be made of them. A wide one needs shorter frames."""
+        """`n_columns` is the width of the design that will be made of them. A wide one needs shorter frames.
+
+        `most` limits their responses further.
+        """
         width = self.width if positions is None else len(positions)
         rows = max(_BATCH_VALUES // max(n_columns + 2, len(variables), _NARROWEST) // width, 1)
         batch = max(rows, _FEWEST_WIDE_ROWS) if self.layout.wide else rows
+        if most is not None:
+            batch = min(batch, max(most // width, 1))
         for table in split.read(self.stored(variables, positions), batch):
             step = batch if n_columns <= _COLUMNS_OF_A_BATCH else rows
             for start in range(0, table.num_rows, step):

@@ -36,10 +36,13 @@ def only_outcome_varies(reader: Reader, outcome: Sequence[str], others: Collecti
     return has_times and not any(name in layout.fields or name in layout.wide for name in others)
 
 
-def read_rows(reader: Reader, split: Split, variables: Collection[str], places: Sequence[int] | None) -> Iterator[Rows]:
+def read_rows(
+    reader: Reader, split: Split, variables: Collection[str], places: Sequence[int] | None, most: int | None = None
+) -> Iterator[Rows]:
     """`places` picks some of the positions. An outcome that is not among the variables is taken to be present."""
     (name,), positions = reader.layout.wide, np.arange(reader.layout.width) if places is None else np.array(places)
-    for table in split.read(reader.stored(variables, places), max(_BATCH_RESPONSES // len(positions), 1)):
+    responses = _BATCH_RESPONSES if most is None else min(most, _BATCH_RESPONSES)
+    for table in split.read(reader.stored(variables, places), max(responses // len(positions), 1)):
         shape = len(positions), table.num_rows
         outcome = reader.by_position(table, name, positions) if name in variables else np.zeros(shape, dtype=np.int8)
         assert not isinstance(outcome, Labels)

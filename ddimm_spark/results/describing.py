@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import PurePosixPath
 from typing import Any
@@ -51,7 +51,7 @@ def overview(run: Run, level: float | None = None, exponentiate: bool = False) -
         per_block=tables.per_block(run, level).assign(df=tables.least_df(run)),
         level=level or run.options.level,
         fit_test=_fit_test(run),
-        compares_blocks=run.plan.compares_blocks,
+        compares_blocks=run.plan.compares_blocks and run.shows_cells,
         proportional_odds=_proportional_odds(run),
         warnings=run.warnings,
     )
@@ -206,7 +206,13 @@ def _cells(run: Run) -> Iterator[Fact]:
     if by := plan.blocks.column or (plan.clock.name if plan.clock and len(plan.blocks) > 1 else None):
         blocks += f" of {by}"
     how = f"{combination.rule}, small-sample correction" if combination.small_sample else combination.rule
-    yield "Cells", f"{blocks}, K = {count(len(combination.group_sizes), 'group')}; {how}"
+    if run.shows_cells:
+        yield "Cells", f"{blocks}, K = {count(len(combination.group_sizes), 'group')}; {how}"
+    elif plan.survey is None:
+        yield (
+            "Errors",
+            "robust, " + ("with" if combination.small_sample else "without") + " the small-sample correction",
+        )
     if run.refinements:
         yield "Passes", f"{run.refinements:,} after the first: {run.refined_because}"
     if combination.kernel == NUMPY:
@@ -223,21 +229,27 @@ def _details(run: Run) -> Iterator[Fact]:
     rho, alpha = _of_method(run, "rho"), _of_method(run, "alpha")
     if plan.clock is not None and correlation == "ar1":
         gap = tables.typical_gap(run)
-        typical = f"; median rho {np.median(rho) ** (gap or 1):.3g}" if rho else ""
+        typical = f"; {'median ' if _differ(run, rho) else ''}rho {np.median(rho) ** (gap or 1):.3g}" if rho else ""
         typical += f" at the typical gap of {plan.clock.lag_words(gap)}" if gap and typical else ""
         yield "Time", f"one step is {plan.clock.step_words}{typical}"
     if rho and correlation == "exchangeable":
-        yield "Rho", f"{np.median(rho):.3g}{' (median cell)' if np.ptp(rho) else ''}: the exchangeable correlation"
+        yield "Rho", f"{np.median(rho):.3g}{_of_median(run, rho)}: the exchangeable correlation"
     if alpha:
         variance = "the variance is proportional to mean + alpha * mean^2"
-        yield "Alpha", f"{np.median(alpha):.3g}{' (median cell)' if np.ptp(alpha) else ''}: {variance}"
+        yield "Alpha", f"{np.median(alpha):.3g}{_of_median(run, alpha)}: {variance}"
     if references := run.reference_levels:
         yield "Reference", "; ".join(f"{name} = {level}" for name, level in references.items())
     if (bandwidth := _median(run, "bandwidth")) is not None:
         density = _median(run, "density_bandwidth")
-        yield "Bandwidth", f"{bandwidth:.3g} in the equation, {density:.3g} for the density (median cell)"
+        yield (
+            "Bandwidth",
+            f"{bandwidth:.3g} in the equation, {density:.3g} for the density{_of_median(run, _facts(run, 'bandwidth'))}",
+        )
     if run.log_likelihood is not None:
-        yield "Log-lik.", f"{run.log_likelihood:.3f}" + (" (summed over cells)" if len(cells) > 1 else "")
+        yield (
+            "Log-lik.",
+            f"{run.log_likelihood:.3f}" + (" (summed over cells)" if run.shows_cells and len(cells) > 1 else ""),
+        )
 
 
 def _of_method(run: Run, name: str) -> list[float]:
@@ -246,8 +258,23 @@ def _of_method(run: Run, name: str) -> list[float]:
     return [value for value in values if value is not None and np.isfinite(value)]
 
 
+def _differ(run: Run, values: Sequence[float]) -> bool:
+    """Whether the cells have values of their own. Those of an ordinary fit do only if it joins several runs."""
+    return (run.shows_cells or bool(run.combined_from)) and bool(np.ptp(values))
+
+
+def _of_median(run: Run, values: Sequence[float]) -> str:
+    if not _differ(run, values):
+        return ""
+    return " (median cell)" if run.shows_cells else " (median run)"
+
+
+def _facts(run: Run, name: str) -> list[float]:
+    return [cell.facts[name] for cell in run.combination.cells if name in cell.facts]
+
+
 def _median(run: Run, fact: str) -> float | None:
-    values = [cell.facts[fact] for cell in run.combination.cells if fact in cell.facts]
+    values = _facts(run, fact)
     return float(np.median(values)) if values else None
 
 

@@ -138,7 +138,9 @@ def figure_or_reason(draw: Callable[[], Figure]) -> Figure | str:
 def page(run: Run, residual_plot: Figure | str | None) -> str:
     """The report. A plot that cannot be drawn gives way to the reason."""
     own = tables.cell_params(run).dropna(subset="estimate").drop_duplicates(["block", "name", "estimate"])
-    is_drawn = len(run.plan.blocks) > 1 or len(own) > _MOST_LISTED_PARAMETERS
+    if not run.shows_cells and not run.combined_from:
+        own = own.drop_duplicates("name")
+    is_drawn = len(run.plan.blocks) > 1 or (run.shows_cells and len(own) > _MOST_LISTED_PARAMETERS)
     pictures: dict[str, Any] = {"cell_params": figure_or_reason(partial(cell_params, run))} if is_drawn else {}
     if run.plan.curves is not None:
         pictures["curves"] = curves(FittedCurves.of(run), [], run.options.level, exponentiate=False, smooth=False)
@@ -158,7 +160,7 @@ def page(run: Run, residual_plot: Figure | str | None) -> str:
             n_subjects=run.combination.n_subjects,
             disagree=run.rejected,
             term_tests=term_tests(run),
-            heterogeneity=tables.heterogeneity(run) if run.plan.compares_blocks else None,
+            heterogeneity=tables.heterogeneity(run) if run.plan.compares_blocks and run.shows_cells else None,
             pictures=pictures,
             own_parameters=None if is_drawn else own,
             of_population=describing.of_population(run),

@@ -16,25 +16,28 @@ from functools import partial
 from operator import methodcaller
 from typing import Any
 
+import numpy as np
 import pyarrow.parquet as pq
 
 from ddimm_spark.cells.solved import SolvedGroup
 from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.engines.progress import say
-from ddimm_spark.errors import DDIMMError, InputError, first_line
+from ddimm_spark.errors import DDIMMError, InputError
 from ddimm_spark.runs import digests
 from ddimm_spark.runs.format import FORMAT, WRITER, pack
 from ddimm_spark.runs.plans import plan_json
 from ddimm_spark.runs.run import Run
 from ddimm_spark.runs.scores import ScoreFiles
 from ddimm_spark.runs.store import OUR_LEFTOVERS, REPORT, check_target, parts_named_by
+from ddimm_spark.sources.files import unwritable
 from ddimm_spark.sources.location import Location
 from ddimm_spark.stages.job import Job
-from ddimm_spark.stages.solve import Checkpoint, Storage
+from ddimm_spark.stages.roots import Start, Starts
+from ddimm_spark.stages.storage import Checkpoint, Storage
 from ddimm_spark.version import __version__
 
 # The options on which a first pass does not depend.
-_AFTER_THE_CELLS = ("combine", "small_sample", "refine", "level", "margins", "at", "by", "scale", "population")
+_AFTER_THE_CELLS = ("small_sample", "level", "margins", "at", "by", "scale", "population")
 _COPIES_AT_ONCE = 16
 
 
@@ -47,6 +50,7 @@ class Draft(Storage):
         with _writing(target):  # what this job may clear away; anything later is another job's
             self.earlier = [self.drafts.at(info.path) for info in self.drafts.children()]
             self.leftovers = {info.base_name for info in target.children() if OUR_LEFTOVERS.fullmatch(info.base_name)}
+        self._can_resume = False
         self._move_to(self.attempt)
 
     def _move_to(self, name: str) -> None:
@@ -54,20 +58,40 @@ class Draft(Storage):
         self.own = self.root / f"attempt-{self.attempt}"
         self.first, self.last = ScoreFiles(self.root / "parts/scores"), ScoreFiles(self.own / "parts/scores")
         self.final = self.first
+        self._point = self.root / "point.json"
 
     def first_pass(self, job: Job) -> Checkpoint:
         """A job may begin again with a simpler model."""
         if self.has_begun:
             self.earlier.append(self.root)
-        self._move_to(_fingerprint(job) or uuid.uuid4().hex[:12])
+        fingerprint = _fingerprint(job)
+        self._can_resume = fingerprint is not None
+        self._move_to(fingerprint or uuid.uuid4().hex[:12])
         with _writing(self.target):
             finished = self.first.finished()
-        if job.options.progress and finished:
-            say(f"resuming from {len(finished):,} finished cells")
+            has_point = self._point.exists()
+        if job.options.progress and (finished or has_point):
+            say(f"resuming from {len(finished):,} finished cells" if finished else "resuming from the last pass")
         elif job.options.progress and self.earlier and not self.has_begun:
             say("the input or the options have changed since the unfinished job, so it starts afresh")
         self.begin()
         return Checkpoint() if self.root.only_on_driver else self.first
+
+    def last_point(self) -> Starts | None:
+        with _writing(self.target):
+            if not self._point.exists():
+                return None
+            rows = json.loads(self._point.read())
+        return {
+            (kind, block): Start(np.array(coefficients), np.array(others), lag)
+            for kind, block, coefficients, others, lag in rows
+        }
+
+    def save_point(self, starts: Starts) -> None:
+        if self._can_resume:
+            with _writing(self.target):
+                self.check_not_overtaken()
+                self._point.write_text(json.dumps([[*which, *start] for which, start in starts.items()], default=list))
 
     def keep(self, groups: Bag[SolvedGroup], of_first_pass: bool) -> None:
         """Later scores are kept apart from the first pass's, from which a killed job resumes."""
@@ -89,10 +113,11 @@ class Draft(Storage):
         if self.has_begun and not (self.own / "_JOB").exists():
             raise InputError(f"Another job has written {self.target} in the meantime. Give each job its own --out.")
 
-    def abandon(self) -> None:
-        """After a failure: finished cells are worth keeping, an empty draft is not."""
+    def abandon(self, is_refused: bool) -> None:
+        """After a failure, finished cells are worth keeping. So is the last point, unless the data were refused."""
         with suppress(OSError, InputError):
-            (self.own if self.first.finished() else self.root).delete()
+            is_worth_keeping = self.first.finished() or (not is_refused and self._point.exists())
+            (self.own if is_worth_keeping else self.root).delete()
             self._tidy()
 
     def _tidy(self) -> None:
@@ -160,7 +185,7 @@ def drafting(target: Location | None) -> Iterator[Draft | None]:
                 if isinstance(error, DDIMMError):  # its scores may have gone from under it
                     draft.check_not_overtaken()
             finally:
-                draft.abandon()
+                draft.abandon(is_refused=isinstance(error, InputError))
         raise
 
 
@@ -186,9 +211,7 @@ def _writing(folder: Location) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
-            f"Cannot write {folder}: {first_line(error)}. Check the place, its free space and your access."
-        ) from None
+        raise unwritable(folder, error) from None
 
 
 def _move(source: Location, target: Location) -> None:

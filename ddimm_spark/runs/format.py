@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from ddimm_spark.gmm.sums import Influential, Stacked
 from ddimm_spark.inference.combination import Combination
 from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.inference.nuisance import PerBlock
+from ddimm_spark.options.route import Route
 from ddimm_spark.runs import migration
 from ddimm_spark.runs.margins import margins_arrays, margins_from, margins_json
 from ddimm_spark.runs.plain import plain
@@ -84,6 +86,8 @@ def unpack(packed: Packed) -> Run:
     }
     plan = plan_from(stored["plan"], arrays["basis"])
     options = options_from(stored["options"], plan)
+    if "ordinary" not in stored["plan"]:  # before release 1.3
+        plan = replace(plan, is_ordinary=Route.of(options).is_ordinary)
     if stored["format"] == 1:
         stored, rows, arrays = migration.from_format_1(stored, rows, arrays, plan.parameters, options.model)
     if stored["format"] <= 2:

@@ -73,6 +73,7 @@ def plan_json(plan: Plan) -> dict[str, Any]:
             "curves": plan.curves and asdict(plan.curves),
             "survey": plan.survey and asdict(plan.survey),
             "cluster": plan.cluster,
+            "ordinary": plan.is_ordinary,
             "effects": list(plan.parameters.effects),
         }
     )
@@ -110,6 +111,7 @@ def plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
         curves=curves,
         survey=survey,
         cluster=stored.get("cluster"),
+        is_ordinary=stored.get("ordinary", False),
     )
 
 

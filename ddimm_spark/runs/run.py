@@ -57,6 +57,11 @@ class Run:
         return {name: level for name, level in references.items() if name not in self.plan.parameters.effects}
 
     @property
+    def shows_cells(self) -> bool:
+        """Whether the user is told of blocks and groups. An ordinary fit has none, unless its time had to be cut."""
+        return not self.plan.is_ordinary or len(self.plan.blocks) > 1
+
+    @property
     def rejected(self) -> bool:
         test = self.combination.fit_test
         return test is not None and test.p_value < REJECTS_BELOW
@@ -68,7 +73,7 @@ class Run:
             for note in cell.notes:
                 noted.setdefault(note, []).append((cell.group, cell.block))
         found = [*self.notes, *self.combination.warnings]
-        found += [f"In {self.plan.describe(cells)}: {note}" for note, cells in noted.items()]
+        found += [self.plan.located(note, cells) for note, cells in noted.items()]
         if self.rejected and self.combination.rule != "average":
             found.append(self._disagreement())
         return found

@@ -18,6 +18,7 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.cells.solved import Solved
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
+from ddimm_spark.gmm.by_time import TimeSums
 from ddimm_spark.gmm.clusters import Members
 from ddimm_spark.gmm.summary import Key, Scores
 from ddimm_spark.responses.dropping import Dropped
@@ -25,7 +26,7 @@ from ddimm_spark.runs import digests
 from ddimm_spark.runs.summaries import summary_from, summary_row
 from ddimm_spark.sources.files import reading, writing_on_an_executor
 from ddimm_spark.sources.location import Location
-from ddimm_spark.stages.solve import Checkpoint
+from ddimm_spark.stages.storage import Checkpoint
 
 _ALONE = "alone_"  # starts the names of the columns at the block's own root
 
@@ -53,6 +54,8 @@ class ScoreFiles(Checkpoint):
             "dropped": list(dropped.responses.items()),
             "suspects": [[ids.tolist(), steps.tolist()] for ids, steps in dropped.suspects],
         }
+        if solved.by_time is not None:
+            about["by_time"] = [sums.tolist() for sums in solved.by_time]
         columns = {"subject": scores.subjects, **_columns(scores, "")}
         if scores.units is not None:
             columns["unit"] = scores.units
@@ -90,7 +93,8 @@ class _ScoreFile:
         if "alone" in about:
             scores = replace(scores, alone=_scores(table, _ALONE, about["alone"]))
         suspects = [(np.array(ids), np.array(steps, dtype=np.int16)) for ids, steps in about["suspects"]]
-        return Solved(scores, Dropped(dict(about["dropped"]), suspects))
+        by_time = TimeSums(*map(np.array, about["by_time"])) if "by_time" in about else None
+        return Solved(scores, Dropped(dict(about["dropped"]), suspects), by_time=by_time)
 
 
 def _described(scores: Scores) -> dict[str, Any]:

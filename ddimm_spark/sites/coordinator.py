@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations import newton
 from ddimm_spark.equations.correlations import ALMOST_ONE
-from ddimm_spark.equations.matrices import generalised_inverse, independent, solve_subset
+from ddimm_spark.equations.matrices import DenseMatrix, generalised_inverse
 from ddimm_spark.errors import FitError, InputError, listing
 from ddimm_spark.gmm import checks
 from ddimm_spark.gmm.distributions import Test, difference
@@ -198,23 +199,18 @@ def _first_place(sites: Sequence[Site], theta: Array) -> Position:
 
 
 def _next_place(sites: Sequence[Site], theta: Array) -> Position:
-    """The root of the other parameters' lines, at the new coefficients. One that would pass a limit is held at it."""
-    all_sums, p = [site.latest for site in sites], len(theta)
-    if not all_sums[0].at.others:
-        return Position(theta, [], all_sums[0].at.lag)
-    at, sensitivity = all_sums[0].at, np.sum([sums.sensitivity[p:] for sums in all_sums], axis=0)
-    right = np.sum([(sums.sensitivity @ sums.at.values + sums.scores)[p:] for sums in all_sums], axis=0)
-    right, among, values = right - sensitivity[:, :p] @ theta, sensitivity[:, p:], at.values[p:].copy()
-    low, high = np.reshape([_LIMITS[name] for name in at.others], (-1, 2)).T
-    is_fixed = np.array(
-        [name == "rho" and sites[0].file.model.options["rho"] is not None for name in at.others], dtype=bool
-    )
-    free = independent(among) & ~is_fixed
-    for _ in range(2):
-        wanted = values + solve_subset(among, right - among @ values, free)
-        values = np.clip(wanted, low, high)
-        free &= wanted == values
-    return Position(np.append(theta, values), at.others, at.lag)
+    """Take Newton's step in the other parameters, from the sites' lines at the new coefficients."""
+    all_sums = [site.latest for site in sites]
+    at = all_sums[0].at
+    p = len(theta)
+    params = np.append(theta, at.values[p:])
+    total = np.sum([sums.scores + sums.sensitivity @ (sums.at.values - params) for sums in all_sums], axis=0)
+    matrix = DenseMatrix(np.sum([sums.sensitivity for sums in all_sums], axis=0))
+    low, high = np.array([*((value, value) for value in theta), *(_LIMITS[name] for name in at.others)]).T
+    if sites[0].file.model.options["rho"] is not None:
+        low[-1] = high[-1] = params[-1]
+    step, _ = newton.bounded_step(matrix, total, params, low, high, matrix.identified(low < high))
+    return Position(np.clip(params + step, low, high), at.others, at.lag)
 
 
 def _progress(sites: Sequence[Site], place: Position, estimate: Inference) -> tuple[float, bool]:

@@ -11,20 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.cells.assembly import Assembled, Filled, naming
+from ddimm_spark.cells.assembly import Assembled, naming
 from ddimm_spark.cells.cutter import Cutter
-from ddimm_spark.engines.base import Bag
-from ddimm_spark.equations import at_a_point
-from ddimm_spark.equations.at_a_point import Outline, Point
-from ddimm_spark.equations.correlations import CORRELATIONS
 from ddimm_spark.equations.matrices import generalised_inverse
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
-from ddimm_spark.equations.solving import evaluate_if_defined
 from ddimm_spark.errors import FitError, InputError, NoRootError
 from ddimm_spark.formulas.encoding import Encoding
+from ddimm_spark.gmm.cell_output import Filled
 from ddimm_spark.inference import jackknife
-from ddimm_spark.methods.gee import GEE
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.learning import GivenLevels
 from ddimm_spark.responses.frame import Frame
@@ -32,11 +27,15 @@ from ddimm_spark.responses.hashing import keys, mix
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.sites import disclosure, shared
 from ddimm_spark.sites.files import JackknifeSums, Position, RoundFile, SharedModel, SiteFile, SummedAt
+from ddimm_spark.stages.census import take_census
 from ddimm_spark.stages.cut import cut
 from ddimm_spark.stages.job import Job, Opened
-from ddimm_spark.stages.passes import TOGETHER, Passes
+from ddimm_spark.stages.passes import Passes
 from ddimm_spark.stages.plan import plan
 from ddimm_spark.stages.predicting.reading import Responses
+from ddimm_spark.stages.roots import TOGETHER, RootFinder
+from ddimm_spark.stages.search import Point
+from ddimm_spark.stages.storage import Storage
 
 _SHARES_OF_THE_WAY = 0.8 ** np.arange(30)
 
@@ -130,13 +129,16 @@ def _check_asked(asked: RoundFile, model: SharedModel, checksum: str) -> None:
 @dataclass(frozen=True)
 class _Site:
     job: Job
-    cells: Bag[Assembled]
-    extent: Extent
+    passes: Passes
 
     @classmethod
     def of(cls, job: Job) -> _Site:
-        cells = job.keep(cut(job).bag, lambda item: item.n_bytes)
-        return cls(job, cells, cells.map(lambda item: item.cell and item.cell.extent).total("reading"))
+        cells = cut(job).kept(job).bag
+        return cls(job, Passes(job, cells, take_census(job, cells), Storage()))
+
+    @property
+    def extent(self) -> Extent:
+        return self.passes.extents[0]
 
     @property
     def model(self) -> Model:
@@ -150,28 +152,23 @@ class _Site:
     def root(self) -> Point | None:
         with suppress(NoRootError, np.linalg.LinAlgError):
             if not self.extent.too_few_values:
-                found = Passes(self.cells, self.job.plan, self.model, {0: self.extent}, None).converge(None)
-                return found.points[TOGETHER, 0] if found.model == self.model else None
+                finder = RootFinder(self.passes, self.job.plan.parameters.mask, falls_back=False)
+                return finder.find(self.model).points()[TOGETHER, 0]
         return None
 
-    def _outline(self, scope: Scope) -> Outline:
-        average = self.model.outcome_family().start_mean(self.extent.outcome_sum, self.extent.responses)
-        of_cell = partial(at_a_point.outline, self.model, average, point=Point(np.zeros(0), scope))
-        return self.cells.map(lambda item: item.cell and of_cell(item.cell.data)).total("preparing")
-
     def start(self) -> Point:
-        scope = Scope(self.extent, shared=True)
-        return Point(self._outline(scope).guess / self.extent.responses, scope)
+        return RootFinder(self.passes, self.job.plan.parameters.mask).guess(self.model)[TOGETHER, 0]
 
     def point_of(self, place: Position) -> Point:
         """Its rho is for the coordinator's lag, and is held within what is possible here."""
-        scope = Scope(replace(self.extent, lags={place.lag / self.step: 1}), shared=True)
-        outline, parameters = self._outline(scope), self.job.plan.parameters
-        if outline.extra != place.others:
+        scope = Scope(replace(self.extent, lags={place.lag / self.step: 1}))
+        equations = self.passes.equations(self.model, 0, scope)
+        if list(equations.extra) != place.others:
             raise InputError("The file that --like names is damaged: it has other parameters. Ask for it again.")
+        parameters = self.job.plan.parameters
         p = len(parameters.names)
         working = np.append(parameters.to_working @ place.values[:p], place.values[p:])
-        return Point(np.clip(working, outline.low, outline.high), scope)
+        return Point(np.clip(working, *equations.limits(len(working))), scope)
 
     def towards(self, wanted: Point, own: Point) -> tuple[Point, float]:
         """As far from the site's own coefficients to those wanted as leaves every mean possible, and that share."""
@@ -184,9 +181,7 @@ class _Site:
         raise FitError("Some mean here is impossible near the coordinator's estimate. Begin again with another link.")
 
     def _is_possible(self, point: Point) -> bool:
-        of_cell = partial(at_a_point.evaluate, self.model, point=point)
-        found = self.cells.map(partial(_if_filled, self.job.cutter, lambda cell: of_cell(cell.data))).total("summing")
-        return not found.undefined
+        return self.passes.evaluate(self.model, {(TOGETHER, 0): point}, with_scores=False)[TOGETHER, 0].is_defined
 
     def summed(self, point: Point, of_all: Array | None) -> tuple[SummedAt, _CellSums]:
         """In the user's coefficients, since the working basis has this site's means. `of_all` is the whole's A."""
@@ -194,11 +189,10 @@ class _Site:
         p = len(job.plan.parameters.names)
         basis[:p, :p] = job.plan.parameters.basis
         of_cell = partial(_of_cell, model, point, basis[:p, :p], of_all)
-        sums: _CellSums = self.cells.map(partial(_if_filled, job.cutter, of_cell)).total("summing")
-        back, others = np.linalg.inv(basis).T, self._outline(point.scope).extra
-        assert isinstance(model, GEE)
-        correlation = CORRELATIONS[model.correlation].of(point.scope.extent, model.rho)
-        place = Position(basis @ point.params, others, correlation.unit * self.step)
+        sums: _CellSums = self.passes.cells.map(partial(_if_filled, job.cutter, of_cell)).total("summing")
+        back = np.linalg.inv(basis).T
+        equations = self.passes.equations(model, 0, point.scope)
+        place = Position(basis @ point.params, list(equations.extra), equations.lag_of_rho * self.step)
         variance = back[:p, :p] @ sums.variance @ back[:p, :p].T
         return SummedAt(place, back @ sums.scores, back @ sums.sensitivity @ back.T, variance), sums
 
@@ -210,9 +204,10 @@ def _if_filled(cutter: Cutter, function: Callable[[Filled], Any], item: Assemble
 
 def _of_cell(model: Model, point: Point, basis: Array, of_all: Array | None, cell: Filled) -> _CellSums:
     equations, p = model.bind(cell.data, point.scope), len(basis)
-    if (last := evaluate_if_defined(equations, point.params)) is None:
+    last = equations.evaluate_anywhere(point.params)
+    if not last.is_defined:
         raise FitError("some mean is impossible at the start values. Use a log or logit link.")
-    u = cell.place.by_cluster(last.scores).transformed(np.eye(len(point.params), p))
+    u = cell.place.by_cluster(last.rows).transformed(np.eye(len(point.params), p))
     if of_all is None:
         return _CellSums(last.total, last.sensitivity, u.gram(), len(u), None)
     weights = generalised_inverse(basis.T @ of_all @ basis)

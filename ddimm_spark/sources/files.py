@@ -87,6 +87,12 @@ def writing_on_an_executor(folder: Location) -> Iterator[None]:
         yield
     except FileNotFoundError:
         raise InputError(f"An executor cannot see {folder}. Put it on storage that all machines share.") from None
+    except OSError as error:
+        raise unwritable(folder, error) from None
+
+
+def unwritable(place: Location, error: OSError) -> InputError:
+    return InputError(f"Cannot write {place}: {first_line(error)}. Check the place, its free space and your access.")
 
 
 def unreadable(file: Location, error: Exception) -> InputError:

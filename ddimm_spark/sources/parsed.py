@@ -29,15 +29,21 @@ class _KeptSplit:
     def __init__(self, inner: Split, columns: Sequence[str], hold: Holding) -> None:
         self.inner, self.columns, self.hold = inner, columns, hold
         self.file, self.n_rows, self.is_first = inner.file, inner.n_rows, True
+        self.was_read = False
         self.held: list[Callable[[], pa.Table]] | None = None
 
     def read(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
         if not (self.is_first or self.held):
             return self.inner.read(columns, rows)
+        return self._kept(columns, rows)
+
+    def _kept(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
         tables = self._parsed(rows) if self.held is None else (table() for table in self.held)
-        if len(columns) == len(self.columns):
+        for table in tables:
+            yield from TableSplit(table).read(columns, rows)
+        if len(columns) == len(self.columns) and self.was_read:
             self.held = None
-        return (part for table in tables for part in TableSplit(table).read(columns, rows))
+        self.was_read = True
 
     def _parsed(self, rows: int) -> Iterator[pa.Table]:
         self.is_first = False

@@ -29,7 +29,10 @@ class LazySource(Source):
     def _found(self, name: str) -> pa.Array | pa.ChunkedArray | Labelled:
         if name not in self._converted:
             try:
-                self._converted[name] = self.convert(name)
+                converted = self.convert(name)
+                if not isinstance(converted, Labelled) and pa.types.is_run_end_encoded(converted.type):
+                    converted = pc.run_end_decode(converted)
+                self._converted[name] = converted
             except (pa.ArrowException, ValueError, TypeError, KeyError, OverflowError) as error:
                 raise InputError(
                     f"Cannot read the column {name} of {self.label} ({first_line(error)}). Store it as numbers, text "
@@ -37,7 +40,7 @@ class LazySource(Source):
                 ) from None
         return self._converted[name]
 
-    def _column(self, name: str) -> pa.ChunkedArray:
+    def column(self, name: str) -> pa.ChunkedArray:
         found = self._found(name)
         values = found.values if isinstance(found, Labelled) else found
         return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
@@ -47,10 +50,10 @@ class LazySource(Source):
         return [found] if isinstance(found, Labelled) else []
 
     def _table(self, columns: Sequence[str]) -> pa.Table:
-        return pa.table({name: self._column(name) for name in columns})
+        return pa.table({name: self.column(name) for name in columns})
 
     def types(self, column: str) -> set[pa.DataType]:
-        return {self._column(column).type}
+        return {self.column(column).type}
 
     def head(self, columns: Sequence[str], rows: int) -> list[pa.Table]:
         return spread_rows(self._table(columns), rows)
@@ -59,7 +62,7 @@ class LazySource(Source):
         return slices(self._table(columns), width)
 
     def may_be_missing(self, column: str) -> bool:
-        values = self._column(column)
+        values = self.column(column)
         if pa.types.is_floating(values.type) and values.type != pa.float16():
             return values.null_count > 0 or bool(pc.any(pc.is_nan(values)).as_py())
         return values.null_count > 0 or not pa.types.is_integer(values.type)
@@ -86,7 +89,7 @@ class TableSource(LazySource):
 
     def keeps_order(self, column: str) -> bool:
         if isinstance(self._data, pd.DataFrame):
-            return pa.types.is_dictionary(self._column(column).type)
+            return pa.types.is_dictionary(self.column(column).type)
         return column in self._categories
 
 

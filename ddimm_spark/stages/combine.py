@@ -4,18 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import partial
 from itertools import pairwise
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from ddimm_spark.arrays import Array, merge
+from ddimm_spark.arrays import Array
 from ddimm_spark.cells.solved import SolvedGroup, side_by_side
 from ddimm_spark.engines.base import Bag
-from ddimm_spark.equations.scope import Extent
-from ddimm_spark.errors import InputError, NoRootError, listing
+from ddimm_spark.errors import InputError, listing
 from ddimm_spark.gmm import choice
 from ddimm_spark.gmm.by_time import TimeSums, missed_by_splines, without_events
 from ddimm_spark.gmm.clusters import in_two_clusters
@@ -26,30 +23,42 @@ from ddimm_spark.gmm.sums import MomentSums, Setting, sum_moments
 from ddimm_spark.inference import combination
 from ddimm_spark.inference.combination import Combination
 from ddimm_spark.options.fit import Options
+from ddimm_spark.options.route import Route
 from ddimm_spark.plan.plan import Plan
+from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.stages.job import Job
 from ddimm_spark.stages.overlap import Presence, overlap
 
+FOR_THE_ORDINARY_ESTIMATE = "for the ordinary estimate and its errors"
+_LARGE_STEP = 0.1  # a last step of more than this many standard errors gets a warning
 
-class Counts(NamedTuple):
-    """What the cells report beside their moments."""
+
+class Roll(NamedTuple):
+    """Who was dropped from the groups, and who is in them."""
 
     dropped_responses: dict[int, int]  # by reason
     dropped_subjects: dict[int, int]
     id_ranges: list[tuple[Any, Any]]  # each group's least and greatest
-    extents: dict[int, Extent]  # by block
-    failures: dict[tuple[int, int], NoRootError]  # the cells with no root, by group and block
-    by_time: TimeSums | None
 
     @classmethod
-    def nothing(cls) -> Counts:
-        return cls({}, {}, [], {}, {}, None)
+    def of(cls, dropped: Dropped, subjects: Array) -> Roll:
+        """Call the roll of one group."""
+        id_ranges = [(subjects[subjects.argmin()], subjects[subjects.argmax()])] if len(subjects) else []
+        return cls(dropped.responses, dropped.subjects(subjects), id_ranges)
 
 
 class Refinement(NamedTuple):
     passes: int = 0
     reason: str | None = None
     warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def limited(cls, passes: int, reason: str, last_step: float) -> Refinement:
+        """Record passes that --refine may have cut short. The last step is in standard errors."""
+        if last_step <= _LARGE_STEP:
+            return cls(passes, reason)
+        warning = f"The last of {passes} refinement(s) moved an estimate by {last_step:.2g} standard errors."
+        return cls(passes, reason, (f"{warning} Raise --refine.",))
 
 
 @dataclass(frozen=True)
@@ -58,14 +67,15 @@ class Sums:
 
     groups: Bag[SolvedGroup]
     setting: Setting
-    moments: MomentSums | None  # None where no cell has a root
-    counts: Counts
+    moments: MomentSums
+    roll: Roll
+    by_time: TimeSums | None = None  # for the checks on curves
     replaced: Mapping[Key, Summary] = field(default_factory=dict)  # summaries that stand in for the groups' own
     refinement: Refinement = field(default_factory=Refinement)
 
     @property
     def cells(self) -> list[Summary]:
-        return self.moments.cells if self.moments else []
+        return self.moments.cells
 
     def total(self, function: Callable[[Group], Any]) -> Any:
         return over_groups(self.groups, len(self.setting.blocks), self.replaced, function)
@@ -86,50 +96,33 @@ def over_groups(
     return groups.flat_map(partial(side_by_side, n_blocks, replaced)).map(function).total("combining")
 
 
-def setting_of(plan: Plan, options: Options, extends_a_run: bool = False, with_alone: bool = False) -> Setting:
-    rule = options.rule(len(plan.blocks))
+def sum_groups(groups: Bag[SolvedGroup], setting: Setting) -> MomentSums:
+    return over_groups(groups, len(setting.blocks), {}, partial(sum_moments, setting=setting))
+
+
+def setting_of(
+    plan: Plan, options: Options, route: Route, extends_a_run: bool = False, with_alone: bool = False
+) -> Setting:
     return Setting(
-        rule=rule,
+        rule=route.rule_for(len(plan.blocks)),
         small_sample=options.small_sample,
         parameters=plan.parameters,
         blocks=plan.block_labels,
         groups=plan.group_labels,
-        one_step=options.refine == 0 or not rule.seeks_common_root,
+        one_step=route.keeps_own_roots,
         extends_a_run=extends_a_run,
         with_alone=with_alone,
         compares_blocks=plan.compares_blocks,
     )
 
 
-def add_up(job: Job, groups: Bag[SolvedGroup], with_alone: bool = False, step: str = "solving cells") -> Sums:
-    """`step` is for the progress lines: a lazy engine does the work of the stages before only now."""
-    setting = setting_of(job.plan, job.options, extends_a_run=job.like is not None, with_alone=with_alone)
-    moments, counts = groups.map(partial(_of_group, setting)).total(step) or (None, None)
-    if counts is None or (moments is None and not counts.extents):
-        reasons = listing([job.cutter.reasons[at] for at in counts.dropped_responses]) if counts else "no rows"
-        raise InputError(f"No response is left after those dropped for: {reasons}. Check the columns and --missing.")
-    return Sums(groups, setting, moments, counts)
-
-
-def _of_group(setting: Setting, item: SolvedGroup) -> tuple[MomentSums | None, Counts]:
-    reported = reduce(merge, (solved._replace(scores=None) for solved in item[1]))
-    group = next(side_by_side(len(setting.blocks), {}, item), None)
-    counts = Counts(
-        dropped_responses=reported.dropped.responses,
-        dropped_subjects=reported.dropped.subjects(np.zeros(0) if group is None else group.subject_ids),
-        id_ranges=[] if group is None else [(group.subject_ids[0], group.subject_ids[-1])],
-        extents=reported.extents or {},
-        failures=reported.failures or {},
-        by_time=reported.by_time,
-    )
-    if group is None or (reported.failures and not setting.rule.seeks_common_root):
-        return None, counts
-    return sum_moments(group, setting), counts
+def nothing_left(job: Job, roll: Roll | None) -> InputError:
+    reasons = listing([job.cutter.reasons[at] for at in roll.dropped_responses]) if roll else "no rows"
+    return InputError(f"No response is left after those dropped for: {reasons}. Check the columns and --missing.")
 
 
 def combine(job: Job, sums: Sums) -> Fit:
     """Solve the GMM step from the sums, and gather the job's warnings and dropped responses."""
-    assert sums.moments is not None
     _check_groups_apart(job, sums)
     found, setting = combination.combine(sums.moments, sums.total, sums.setting, job.plan.design), sums.setting
     if sums.cells[0].point == "borrowed":
@@ -137,9 +130,9 @@ def combine(job: Job, sums: Sums) -> Fit:
     warnings = [*sums.refinement.warnings, *found.warnings]
     if setting.one_step and not sums.refinement.passes and (off := choice.off_the_lines(sums.moments, setting)):
         warnings.append(f"{off} {'Leave out --refine 0' if setting.rule.seeks_common_root else 'Add --refine'}.")
-    counts = sums.counts
-    if counts.by_time is not None and sums.cells[0].point != "borrowed":
-        warnings += _doubts_of_curves(job.plan, counts.by_time, found.n_clusters)
+    counts = sums.roll
+    if sums.by_time is not None and sums.cells[0].point != "borrowed":
+        warnings += _doubts_of_curves(job.plan, sums.by_time, found.n_clusters)
     dropped = [
         {"reason": reason, "responses": counts.dropped_responses[at], "subjects": counts.dropped_subjects.get(at, 0)}
         for at, reason in enumerate(job.cutter.reasons)
@@ -172,24 +165,31 @@ def _doubts_of_curves(plan: Plan, sums: TimeSums, n_subjects: int) -> Iterator[s
 
 
 def _check_groups_apart(job: Job, sums: Sums) -> None:
-    """A hash keeps what it hashes apart by itself, and so do ranges of ids that do not meet."""
-    cut, cluster, ranges = job.plan.groups, job.plan.cluster, sorted(sums.counts.id_ranges)
+    """Refuse a subject in two groups or clusters, and a cluster in two groups.
+
+    A hash keeps what it hashes apart by itself, as do the files of an ordinary fit, and ranges of ids that do not meet.
+    """
+    cut, cluster = job.plan.groups, job.plan.cluster
     groups = sums.groups.flat_map(partial(side_by_side, len(job.plan.blocks), {}))
 
-    def in_two_groups(ids: Callable[[Group], Array]) -> tuple[str, str] | None:
-        links = overlap(groups.map(lambda group: Presence(group.index, 0, ids(group))), job.group_tasks).links
-        if not links:
-            return None
-        (a, b), examples = min(links.items())
-        return min(examples), f"in two groups, {cut.labels[a]} and {cut.labels[b]} (--groups {job.options.groups})"
+    def shared(ids: Callable[[Group], Array]) -> tuple[str, int, int] | None:
+        """Find an id that two groups have, or two parts of one."""
+        links = overlap(groups.map(lambda group: Presence(sum(group.source), 0, ids(group))), job.group_tasks).links
+        return min(((min(examples), *pair) for pair, examples in links.items()), key=itemgetter(1, 2), default=None)
 
-    ranges_meet = any(last >= first for (_, last), (first, _) in pairwise(ranges))
-    if ranges_meet and (cluster or not cut.hashed) and (found := in_two_groups(attrgetter("subject_ids"))):
+    def in_two_groups(a: int, b: int) -> str:
+        return f"in two groups, {cut.labels[a]} and {cut.labels[b]} (--groups {job.options.groups})"
+
+    ranges_meet = any(last >= first for (_, last), (first, _) in pairwise(sorted(sums.roll.id_ranges)))
+    if ranges_meet and (cluster or not cut.hashed) and (link := shared(attrgetter("subject_ids"))):
         if cut.hashed:
-            raise in_two_clusters(found[0])
+            raise in_two_clusters(link[0])
         raise InputError(
-            f"Subject {found[0]} is {found[1]}. A group must hold whole subjects: use a column that is constant within "
-            "a subject, or a count. If ids restart in each group, name two columns, as in --subject site,id."
+            f"Subject {link[0]} is {in_two_groups(*link[1:])}. A group must hold whole subjects: use a column that is "
+            "constant within a subject, or a count. If ids restart in each group, name two columns, as in "
+            "--subject site,id."
         )
-    if cluster and not cut.hashed and (found := in_two_groups(attrgetter("subjects"))):
-        raise InputError(f"Some {cluster} is {found[1]}. A group must hold whole clusters: give --groups a count.")
+    if cluster and not cut.hashed and (link := shared(attrgetter("subjects"))):
+        raise InputError(
+            f"Some {cluster} is {in_two_groups(*link[1:])}. A group must hold whole clusters: give --groups a count."
+        )

@@ -7,14 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.equations.base import Equations
-from ddimm_spark.equations.newton import Solution
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import NoRootError, StalledError, listing
 from ddimm_spark.formulas.design import Design, DesignColumn
-from ddimm_spark.gmm.summed import SummedEquations
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.frame import label
+from ddimm_spark.stages.search import Search
 
 _MOVES = 0.05  # of the largest move, along the direction in which the coefficients escape
 _MOST_COMBINATIONS = 1_000_000
@@ -30,42 +28,23 @@ def too_few_values(plan: Plan, extent: Extent, everywhere: bool) -> str:
     return f"the outcome {plan.encoding.outcome.name} is constant ({value}). {remedy}"
 
 
-def check_cell(plan: Plan, equations: Equations, solution: Solution) -> None:
-    """Raise unless this is a root of one cell's equations."""
-    count = len(plan.parameters.is_shared)
-    if solution.status != "undefined" and (edge := equations.edge(solution.params)):
-        raise NoRootError(edge)
-    if solution.status == "separated" and plan.n_cells == 1:
-        raise NoRootError(_separation(plan, [solution.step[:count]], [solution.blame[:count]]))
-    if solution.status != "converged":
-        raise _no_root(plan, solution, [*plan.parameters.is_shared, *equations.extra][solution.culprit])
-
-
-def check_whole(plan: Plan, whole: SummedEquations) -> None:
-    """Raise if the loop on the summed equations ended anywhere but at a root."""
-    solution = whole.solution
-    if solution is None or not whole.failed:
-        return
-    if whole.edges:
-        raise NoRootError(whole.edges[0])
+def explained(plan: Plan, search: Search) -> NoRootError:
+    """Say why a search has ended anywhere but at a root."""
+    solution = search.solution
+    assert solution is not None
+    if search.edge:
+        return NoRootError(search.edge)
     if solution.status == "separated":
-        places = [at[: whole.outlines[block].n_mean] for block, at in whole.places.items()]
+        places = [at[: search.equations[block].n_mean] for block, at in search.places.items()]
         steps, blames = [solution.step[at] for at in places], [solution.blame[at] for at in places]
-        raise NoRootError(_separation(plan, steps, blames, list(whole.places)))
-    block, at = next((block, at) for block, at in whole.places.items() if solution.culprit in at)
-    extra = whole.outlines[block].extra
-    names = [*list(plan.parameters.is_shared)[: len(at) - len(extra)], *extra]
-    raise _no_root(plan, solution, names[list(at).index(solution.culprit)])
-
-
-def _no_root(plan: Plan, solution: Solution, name: str) -> NoRootError:
-    """`name` is the parameter most to blame."""
-    if solution.status == "separated":
-        return NoRootError(_separated_by(plan, [name]))
+        return NoRootError(_separation(plan, steps, blames, search.blocks))
     if solution.status == "undefined":
         return StalledError(
             "the equations are not defined at the start values: some mean is impossible. Try another link."
         )
+    block, at = next((block, at) for block, at in search.places.items() if solution.culprit in at)
+    extra = search.equations[block].extra
+    name = [*list(plan.parameters.is_shared)[: len(at) - len(extra)], *extra][list(at).index(solution.culprit)]
     moving = plan.parameters.words([name]) or name or "the correlation"
     remedy = plan.parameters.remedy([name], "Use a simpler correlation, or the family's default link.")
     return StalledError(f"no convergence after {solution.iterations} iterations; {moving} was still moving. {remedy}")
@@ -83,7 +62,7 @@ def _separated_by(plan: Plan, names: Sequence[str]) -> str:
     )
 
 
-def _separation(plan: Plan, steps: Sequence[Array], blames: Sequence[Array], blocks: Sequence[int] = (0,)) -> str:
+def _separation(plan: Plan, steps: Sequence[Array], blames: Sequence[Array], blocks: Sequence[int]) -> str:
     """Name the levels in which the linear predictor runs off, from each block's step in the working coefficients."""
     design, count = plan.encoding.mean, len(steps[0])
     moves = np.array(steps) @ plan.parameters.basis[:count, :count].T

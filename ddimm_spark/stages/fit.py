@@ -1,41 +1,31 @@
-"""The whole method, stage by stage."""
+"""A fit from start to finish: the plan, one of the two routes to the scores, and from those the errors."""
 
 from __future__ import annotations
 
-from ddimm_spark.stages.absorbing import without_absorbed
-from ddimm_spark.stages.combine import Fit, Sums, add_up, combine
-from ddimm_spark.stages.cut import Cells, cut
-from ddimm_spark.stages.eventless import without_eventless_blocks, without_eventless_levels
+from ddimm_spark.stages.combine import Fit, combine
 from ddimm_spark.stages.job import Earlier, Job, Opened
+from ddimm_spark.stages.ordinary import OrdinaryRoute
+from ddimm_spark.stages.paper import PapersRoute
 from ddimm_spark.stages.plan import plan
 from ddimm_spark.stages.proportional_odds import proportional_odds
-from ddimm_spark.stages.refine import expects_further_passes, reason_to_refine, refine
-from ddimm_spark.stages.solve import Storage, solve
+from ddimm_spark.stages.simplify import simplify, without_eventless_levels
+from ddimm_spark.stages.storage import Storage
 
 
 def fit(opened: Opened, like: Earlier | None, storage: Storage) -> Fit:
-    job = plan(opened, like)  # one look at the keys: levels, blocks and groups
-    job = without_eventless_levels(opened, job)  # for counts with fixed effects
-    job, cells, sums = to_sums(job, storage)
-    done = combine(job, sums)  # the GMM step on the driver, then the jackknife over the scores
-    return done._replace(proportional_odds=proportional_odds(job, cells, done.combination))  # for ordinal outcomes
+    job = plan(opened, like)  # one look at the keys: the route, the levels and the cuts
+    job = without_eventless_levels(opened, job)
+    route = first_pass(job, storage)
+
+    # That may show that some responses or columns must go. The job then begins again without them.
+    while (simpler := simplify(job, route.facts)) is not None:
+        job = simpler
+        route = first_pass(job, storage)
+
+    sums = route.finish()  # any further passes, and the sums of the scores
+    done = combine(job, sums)  # the estimate from the sums, and its errors from the subjects' influences
+    return done._replace(proportional_odds=proportional_odds(job, route.cells, done.combination))
 
 
-def to_sums(job: Job, storage: Storage) -> tuple[Job, Cells, Sums]:
-    """The job is a simpler one if the cells show that some blocks or columns must go."""
-    checkpoint = storage.first_pass(job)  # the cells that a killed attempt had finished
-
-    cells = cut(job, skip=checkpoint.finished())  # responses to cells
-    if cells.complete and expects_further_passes(job):
-        cells = cells.kept(job)
-    groups = solve(job, cells, checkpoint)  # map: a cell to its summary and scores
-    sums = add_up(job, groups)  # reduce: A, b and V
-    if simpler := without_eventless_blocks(job, sums):
-        return to_sums(simpler, storage)
-
-    if reason := reason_to_refine(job, sums):  # by the options, or else by gmm/one_pass.py
-        sums = refine(job, cells, sums, reason)
-    if simpler := without_absorbed(job, sums):
-        return to_sums(simpler, storage)
-    storage.keep(sums.groups, of_first_pass=sums.groups is groups)
-    return job, cells, sums
+def first_pass(job: Job, storage: Storage) -> OrdinaryRoute | PapersRoute:
+    return PapersRoute(job, storage) if job.route.solves_cells else OrdinaryRoute(job, storage)

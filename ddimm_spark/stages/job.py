@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from ddimm_spark.cells.cutter import Cutter
@@ -15,9 +15,11 @@ from ddimm_spark.engines import choice as engines
 from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.leverage import SMALL_SAMPLE, Population
-from ddimm_spark.gmm.rule import Rule
 from ddimm_spark.inference.combination import Combination
 from ddimm_spark.options.fit import Options
+from ddimm_spark.options.route import Route
+from ddimm_spark.plan.cuts import Groups
+from ddimm_spark.plan.placement import Placement
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.scan import Contents
 from ddimm_spark.plan.sizing import BYTES_A_VALUE
@@ -98,8 +100,11 @@ class Job:
     reader: Reader
     plan: Plan
     options: Options
+    route: Route
     like: Earlier | None
+    work: Groups  # into which rows are dealt, if they must be. On the paper's route they are the plan's.
     contents: dict[int, Contents]  # of each split
+    placements: dict[int, Placement]
     by_rows: bool  # only the outcome changes along a row of the table
     n_bytes: int
     n_responses: int
@@ -113,26 +118,28 @@ class Job:
     @property
     def cutter(self) -> Cutter:
         kind = RowCutter if self.by_rows and self.options.model.needs().counts else Cutter
-        return kind(self.reader, self.plan, self.options.model)
+        return kind(self.reader, replace(self.plan, groups=self.work), self.options.model)
 
     @property
     def population(self) -> Population:
         small_sample = self.n_subjects is None or self.n_subjects <= _COUNTING_ERROR * SMALL_SAMPLE
-        return Population(small_sample, fair_share=1 / len(self.plan.groups) if self.plan.groups.hashed else 1.0)
-
-    @property
-    def rule(self) -> Rule:
-        return self.options.rule(len(self.plan.blocks))
+        return Population(small_sample, fair_share=1 / len(self.work) if self.work.hashed else 1.0)
 
     @property
     def needs_every_root(self) -> bool:
         """Whether no further pass could make up for a cell without a root."""
-        return not self.rule.seeks_common_root or (self.options.refine == 0 and self.like is None)
+        return not self.route.rule.seeks_common_root or (self.route.further_passes == "never" and self.like is None)
 
     @property
     def group_tasks(self) -> int:
         n_scores = (self.n_subjects or 0) * len(self.plan.blocks) * len(self.plan.parameters.names)
-        return self.engine.tasks(len(self.plan.groups), n_scores * BYTES_A_VALUE)
+        return self.engine.tasks(len(self.work), n_scores * BYTES_A_VALUE)
+
+    def by_group(self, of_cells: Bag[tuple[int, T]], step: str) -> Bag[tuple[int, list[T]]]:
+        """Bring together what each group's cells give. With one block there is nothing to move."""
+        if len(self.plan.blocks) > 1:
+            return of_cells.by_key(self.group_tasks, step)
+        return of_cells.map(lambda item: (item[0], [item[1]]))
 
     def keep(self, bag: Bag[T], size: Callable[[T], int]) -> Bag[T]:
         """The same items, kept until the job ends where they fit, by their `size` in bytes."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 from itertools import combinations
 from typing import NamedTuple
 
@@ -16,19 +16,19 @@ from ddimm_spark.cells.reads import connected
 from ddimm_spark.cells.solved import Solved, SolvedGroup
 from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import FitError, InputError
-from ddimm_spark.gmm import choice
 from ddimm_spark.gmm.summary import Key, Scores, Summary
-from ddimm_spark.gmm.sums import sum_moments
 from ddimm_spark.inference import combination
 from ddimm_spark.inference.combination import Combination
 from ddimm_spark.options.fit import Options
+from ddimm_spark.options.route import Route
 from ddimm_spark.plan.cuts import Blocks, Groups
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.survey import Survey
 from ddimm_spark.responses.dropping import Dropped
-from ddimm_spark.stages.combine import Counts, Sums, over_groups, setting_of
+from ddimm_spark.stages import nearness
+from ddimm_spark.stages.combine import Roll, Sums, setting_of, sum_groups
 from ddimm_spark.stages.overlap import Presence, overlap
-from ddimm_spark.stages.solve import Checkpoint, Storage
+from ddimm_spark.stages.storage import Checkpoint, Storage
 
 
 class StoredRun(NamedTuple):
@@ -76,13 +76,12 @@ def join(engine: Engine, runs: Sequence[StoredRun], options: Options, out: Stora
     """The plan of one big run, and its combination. Its cells are written to `out`."""
     plan, sums = added_up(engine, runs, options)
     out.keep(sums.groups, of_first_pass=False)
-    assert sums.moments is not None
-    found = combination.combine(sums.moments, sums.total, sums.setting, plan.design)
+    combined = combination.combine(sums.moments, sums.total, sums.setting, plan.design)
     # After the paper's iteration, the lines are not where the summaries say.
-    iterated = not (sums.setting.rule.seeks_common_root or options.one_pass)
-    if not iterated and (off := choice.off_the_lines(sums.moments, sums.setting)):
-        found.warnings.append(f"{off} One fit of all the data would put that right.")
-    return plan, found
+    iterated = not sums.setting.rule.seeks_common_root and Route.of(options).further_passes != "never"
+    if not iterated:
+        combined.warnings.extend(nearness.doubts(sums, combined, options.model, plan.is_ordinary))
+    return plan, combined
 
 
 def added_up(engine: Engine, runs: Sequence[StoredRun], options: Options) -> tuple[Plan, Sums]:
@@ -106,7 +105,7 @@ def added_up(engine: Engine, runs: Sequence[StoredRun], options: Options) -> tup
     names = [labels[leader] for leader in leaders]
     if len(set(names)) < len(names):
         names = [f"{owners[leader].run + 1}.{labels[leader]}" for leader in leaders]
-    plan = replace(plan, groups=Groups(names))
+    plan = replace(plan, groups=Groups(names), is_ordinary=all(run.plan.is_ordinary for run in runs))
 
     place = {leader: at for at, leader in enumerate(leaders)}
     keyed = engine.spread(_keyed(cells, {owner: place[leader] for owner, leader in leader_of.items()}))
@@ -173,15 +172,17 @@ def _moved(item: tuple[_Cell, Key]) -> tuple[int, Solved]:
 
 
 def _sums(groups: Bag[SolvedGroup], plan: Plan, options: Options, with_alone: bool) -> tuple[Plan, Sums]:
-    setting = setting_of(plan, options, with_alone=with_alone)
-    moments = over_groups(groups, len(plan.blocks), {}, partial(sum_moments, setting=setting))
+    route = Route.of(options, plan.is_ordinary)
+    plan = replace(plan, is_ordinary=route.is_ordinary)
+    setting = setting_of(plan, options, route, with_alone=with_alone)
+    moments = sum_groups(groups, setting)
     if all(cell.point == "borrowed" for cell in moments.cells):
         raise FitError("None of these runs has an estimate of its own. Add the run that their --like named.")
     if plan.survey is not None:
         survey = plan.survey.with_subjects(moments.in_units)
         survey.check()
         plan = replace(plan, survey=survey)
-    return plan, Sums(groups, setting, moments, Counts.nothing())
+    return plan, Sums(groups, setting, moments, Roll({}, {}, []))
 
 
 def _groups(cells: Sequence[_Cell], labels: Sequence[str], links: list[tuple[int, int]]) -> dict[int, int]:

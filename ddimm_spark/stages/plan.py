@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import partial
 
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.errors import InputError, LateTextError
 from ddimm_spark.formulas.conditioning import changes_categories
 from ddimm_spark.formulas.request import Request, subset_of
 from ddimm_spark.options.fit import Options
+from ddimm_spark.options.route import Route
 from ddimm_spark.plan import checks, choices, knots, learning
 from ddimm_spark.plan.cuts import Blocks, Groups
 from ddimm_spark.plan.learning import GivenLevels
@@ -54,7 +54,9 @@ def _plan(
     checks.options_suit_the_data(options, source, found.reader)
     reader, sample = earlier.pinned(found.reader) if earlier else found.reader, found.sample
 
-    scanner = scanner_for(source, reader, request, options, sample, learns=like is None)
+    route = Route.of(options, earlier is None or earlier.is_ordinary)
+    may_stay = route.is_ordinary or options.groups == "files"
+    scanner = scanner_for(source, reader, request, options, sample, learns=like is None, places=may_stay)
     engine = opened.engine()
     source = engine.for_two_readings(source, reader.stored(reader.variables), reader.width)
     scanned = scanner.variables if source.columnar or not source.listable else reader.variables
@@ -65,7 +67,8 @@ def _plan(
 
     model = _model(request, scanner, scan, sample, options, earlier, given)
     size = Size.of(scan, len(model.recipe.parts), len(model.parameters.names), options)
-    blocks, groups = _cuts(choices.Cuts(options, scan, reader, model.clock, earlier), size, splits, scanner, opened)
+    cuts = choices.Cuts(options, scan, reader, model.clock, earlier, route.is_ordinary)
+    blocks, groups, work = _cuts(cuts, size, splits, scanner, opened, route)
 
     ids = sample[options.subject]
     doubts = [*checks.doubts(scan, scanner, sample), *checks.doubts_of_zones(scanner, blocks, options)]
@@ -74,10 +77,13 @@ def _plan(
         engine=engine,
         source=source,
         reader=reader,
-        plan=replace(model, blocks=blocks, groups=groups),
+        plan=replace(model, blocks=blocks, groups=groups, is_ordinary=route.is_ordinary),
         options=options,
+        route=route,
         like=like,
+        work=work,
         contents=scan.contents or {},
+        placements=scan.placements or {},
         by_rows=scanner.by_rows,
         n_bytes=size.bytes,
         n_responses=size.responses,
@@ -98,15 +104,27 @@ def _labels(tables: Sequence[Source], variables: Collection[str]) -> dict[str, s
 
 
 def _cuts(
-    cuts: choices.Cuts, size: Size, splits: Bag[tuple[int, Split]], scanner: Scanner, opened: Opened
-) -> tuple[Blocks, Groups]:
+    cuts: choices.Cuts, size: Size, splits: Bag[tuple[int, Split]], scanner: Scanner, opened: Opened, route: Route
+) -> tuple[Blocks, Groups, Groups]:
+    """Choose the blocks, the groups that the result has, and those that divide the work.
+
+    The scores of an ordinary fit are one group, unless they are stored or have blocks to be joined.
+    """
     engine, options = opened.engine(), opened.options
     lengths = BlockLengths(splits, scanner, cuts, options.model, engine.tasks(None, size.responses * BYTES_A_VALUE))
-    blocks = cuts.blocks(partial(size.blocks, cuts.n_fixed_groups), lengths.fewest_blocks)
+    named_groups = None if route.is_ordinary else cuts.n_fixed_groups
+    blocks = cuts.blocks(lambda: max(lengths.fewest_blocks(), size.blocks_to_fit(named_groups)))
     lengths.check(blocks)
-    groups = cuts.groups(size.groups(len(blocks)))
-    checks.cuts_fit(size, len(blocks), len(groups), options, engine.memory_per_worker)
-    return blocks, groups
+    if route.is_ordinary:
+        work = cuts.hashed(size.groups_for_work(len(blocks)))
+        is_dealt = options.out is not None or len(blocks) > 1
+        groups = cuts.groups(size.groups_for_scores(len(blocks))) if is_dealt else cuts.hashed(1)
+    elif route.solves_cells:
+        groups = work = cuts.groups(size.groups_to_solve(len(blocks), route.further_passes != "never"))
+    else:
+        groups = work = cuts.groups(size.groups_for_work(len(blocks)))
+    checks.cuts_fit(size, len(blocks), len(work), options, route, engine.memory_per_worker)
+    return blocks, groups, work
 
 
 def _model(

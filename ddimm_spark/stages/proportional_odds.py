@@ -18,8 +18,8 @@ from ddimm_spark.equations.matrices import generalised_inverse
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.ordinal import OrdinalEquations
 from ddimm_spark.equations.scope import Scope
+from ddimm_spark.gmm.cell_output import Place
 from ddimm_spark.gmm.distributions import Test
-from ddimm_spark.gmm.evaluation import Place
 from ddimm_spark.inference.combination import Combination
 from ddimm_spark.inference.designs import InfluenceSums, Replicates, SamplingDesign, Strata
 from ddimm_spark.stages.cut import Cells, cut
@@ -49,7 +49,7 @@ def proportional_odds(job: Job, cells: Cells, combination: Combination) -> Test 
         return None
     mean, bag = MeanModel.of(plan, job.options.model, combination), (cells if cells.complete else cut(job)).bag
     step = "testing proportional odds"
-    groups = bag.flat_map(partial(_of_cell, mean, job.options.model, n_fitted)).by_key(job.group_tasks, step)
+    groups = job.by_group(bag.flat_map(partial(_of_cell, mean, job.options.model, n_fitted)), step)
     sensitivity, total, sums = groups.map(partial(_of_group, n_fitted + n_tested, design)).total(step)
 
     through_fitted = sensitivity[n_fitted:, :n_fitted] @ generalised_inverse(sensitivity[:n_fitted, :n_fitted])
@@ -65,12 +65,12 @@ def _of_cell(mean: MeanModel, model: Model, n_fitted: int, item: Assembled) -> I
         return
     block, mask = cell.place.block, mean.plan.parameters.mask
     with naming(mean.plan, item.group, block):
-        equations = model.bind(cell.data, Scope(cell.extent, shared=True))
+        equations = model.bind(cell.data, Scope(cell.extent))
         assert isinstance(equations, OrdinalEquations)
         found = equations.relaxed(mean.working(block))
     fitted = np.where(mask, np.cumsum(mask), mask.sum() + block * (~mask).sum() + np.cumsum(~mask)) - 1
     parameters = np.append(fitted, n_fitted + np.arange(len(found.sensitivity) - len(mask)))
-    yield item.group, _OfCell(cell.place, parameters, cell.place.by_cluster(found.scores).toarray(), found.sensitivity)
+    yield item.group, _OfCell(cell.place, parameters, cell.place.by_cluster(found.rows).toarray(), found.sensitivity)
 
 
 def _of_group(

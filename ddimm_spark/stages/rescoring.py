@@ -15,10 +15,10 @@ from ddimm_spark.inference.combination import Combination
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.stages import join
 from ddimm_spark.stages.combine import Sums
-from ddimm_spark.stages.fit import to_sums
+from ddimm_spark.stages.fit import first_pass
 from ddimm_spark.stages.job import Earlier, Opened
 from ddimm_spark.stages.plan import plan
-from ddimm_spark.stages.solve import Storage
+from ddimm_spark.stages.storage import Storage
 
 _SAME = 0.01  # standard deviations of the moments; engines agree to far less, and a change of the data seldom does
 
@@ -40,9 +40,8 @@ def sums_again(origin: Origin, inputs: Opened) -> Sums:
         fitted = inputs if origin.data is None or origin.data is inputs.data else inputs.beside(origin.data)
         job = plan(fitted, Earlier(origin.plan, origin.combination))
         same_cuts = replace(job.plan, blocks=origin.plan.blocks, survey=origin.plan.survey)
-        _, _, sums = to_sums(replace(job, plan=same_cuts), Storage())
+        sums = first_pass(replace(job, plan=same_cuts), Storage()).finish()
     theta, cells = np.nan_to_num(origin.combination.estimate.theta), origin.combination.cells
-    assert sums.moments is not None
     spread = np.sqrt(sums.moments.added.moments.V.diagonal())
     moved = np.abs(_moments(sums.cells, theta) - _moments(cells, theta))[spread > 0] / spread[spread > 0]
     if sums.moments.n_clusters != origin.combination.n_clusters or (moved > _SAME).any():

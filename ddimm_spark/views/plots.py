@@ -126,7 +126,10 @@ def residuals(tables: Mapping[str, pd.DataFrame], time: str, step: str, dated: b
         if kind == "lag":
             ax.vlines(table.lag, 0, table.correlation, color=BLUE)
             ax.plot(table.lag, table.correlation, "o", color=BLUE, markersize=3)
-            ax.set(title="Autocorrelation within blocks", xlabel=f"lag, in steps of {short(step)}")
+            ax.set(
+                title="Autocorrelation within " + ("blocks" if "block" in tables else "subjects"),
+                xlabel=f"lag, in steps of {short(step)}",
+            )
             ax.set_ylabel("correlation")
             ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
             continue

@@ -69,9 +69,9 @@ def test_the_chunks_of_two_attempts_fit_together_or_fail():
         list(parcels.unpacked(mixed))
 
 
-def test_auto_cuts_follow_the_memory_that_is_named():
+def test_cells_follow_the_memory_that_is_named():
     data = panel(6000, 10)
-    assert [len(fit(data, correlation="ar1", memory=size).groups) for size in (None, "8MB", "0.004g")] == [1, 4, 8]
+    assert [len(fit(data, blocks=1, memory=size).groups) for size in (None, "8MB", "0.004g")] == [1, 4, 8]
     with refusal("--memory", "1GB"):
         fit(data, memory="2")
 
@@ -132,10 +132,7 @@ def test_memory_comes_back_when_a_value_is_let_go():
 
 
 @pytest.mark.parametrize("subjects, responses, p", [(744, 7_500_000, 72), (10, 10**9, 3), (10**6, 10**7, 1000)])
-@pytest.mark.parametrize("groups_only", [False, True])
-def test_auto_cells_fit_in_memory_whatever_the_shape(subjects, responses, p, groups_only):
-    size = Size(
-        responses, subjects, responses // subjects, p, p, 1, uncut=True, one_pass=False, groups_only=groups_only
-    )
-    blocks = size.blocks(None, 1)
-    assert size.bytes / blocks / size.groups(blocks) < GIB / 2
+def test_auto_cells_fit_in_memory_whatever_the_shape(subjects, responses, p):
+    size = Size(responses, subjects, responses // subjects, p, p, memory=1)
+    blocks = size.blocks_to_fit(None)
+    assert size.bytes / blocks / size.groups_for_work(blocks) < GIB / 2

@@ -5,22 +5,35 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ddimm_spark.equations import newton
-from ddimm_spark.equations.matrices import ArrowMatrix, DenseMatrix, independent
+from ddimm_spark.equations.evaluation import Evaluation
+from ddimm_spark.equations.matrices import ArrowMatrix, Stacking, independent
 
 
 def solve(scores, slope, start, low=-np.inf, high=np.inf, collapse=0.0):
     """For one parameter. `scores` gives None where it is not defined."""
-    limits = {"low": np.array([low]), "high": np.array([high])}
-    problem = newton.Problem(np.array([start]), **limits, of_mean=np.array([True]), tolerance=1e-10, collapse=collapse)
+    yes = np.array([True])
+    problem = newton.Problem(
+        stacking=Stacking(yes, [1]),
+        start=np.array([start]),
+        low=np.array([low]),
+        high=np.array([high]),
+        movable=yes,
+        of_mean=yes,
+        free_scales=~yes,
+        n_subjects=1,
+        n_responses=1,
+        tolerance=1e-10,
+        most_iterations=100,
+        collapse=collapse,
+    )
     loop = newton.iterate(problem)
-    (x,) = next(loop)
+    (x,) = next(loop).params
     try:
         while True:
-            totals, value = None, scores(x)
-            if value is not None:
-                matrix = DenseMatrix(np.array([[slope(x)]]))
-                totals = newton.Totals(np.array([value]), np.ones(1), matrix, matrix, objective=None)
-            (x,) = loop.send(totals)
+            evaluation = Evaluation.undefined(1)
+            if (value := scores(x)) is not None:
+                evaluation = Evaluation(np.array([value]), np.ones(1), np.array([[slope(x)]]))
+            (x,) = loop.send([evaluation]).params
     except StopIteration as stop:
         return stop.value
 

@@ -11,8 +11,8 @@ from support import FORMULA, assert_same, fit, panel, refusal
 
 import ddimm_spark as ddimm
 from ddimm_spark.equations.copula import bivariate_normal
-from ddimm_spark.equations.solving import solve
 from ddimm_spark.methods import methods
+from ddimm_spark.stages import solve
 
 ONE_CELL = {"blocks": 1, "groups": 1, "small_sample": False}
 
@@ -56,17 +56,16 @@ def test_every_method_is_held_to_the_contract():
 
 @each_model
 def test_scores_sum_to_zero_and_the_sensitivity_is_their_derivative(monkeypatch, model, family, tolerance):
-    bound, bind = [], type(model).bind
-    monkeypatch.setattr(type(model), "bind", lambda *given: bound.append(given) or bind(*given))
+    seen, cell_output = [], solve.cell_output
+    monkeypatch.setattr(solve, "cell_output", lambda *given: seen.append(given) or cell_output(*given))
     fit(panel(3000, 4, family, keep=0.9), model=model, **ONE_CELL)
-    equations = bind(*bound[0])
-    solution = solve(equations)
-    last = equations.finish(solution.params, solution.totals.source)
+    _, equations, params, last, *_ = seen[0]
+    last = equations.finish(params, last)
     scores, sensitivity = last.scores.toarray(), last.sensitivity
     assert np.abs(scores.sum(axis=0) / np.linalg.norm(scores, axis=0)).max() < 1e-6
 
     step = 1e-3 if tolerance == EXACT else 0.05  # wide enough to see past the kinks of Huber and quantile scores
-    numeric = -dense.jacobian(lambda at: equations.evaluate(at).total, solution.params, step)
+    numeric = -dense.jacobian(lambda at: equations.evaluate(at).total, params, step)
     size = np.sqrt(np.outer(np.diag(sensitivity), np.diag(sensitivity)))
     assert np.abs((sensitivity - numeric) / size).max() < tolerance
 

@@ -62,7 +62,7 @@ def test_several_rows_a_subject(engine):
     }
     expected = fit(LONG.assign(minute=(LONG.t - 1) % 4 + 1), "y ~ x2 + minute", blocks="period", correlation="ar1")
     assert_same(fit(days, "y ~ x2 + minute", engine=engine, **options), expected)
-    with refusal("subject 1", "minute = 1", "--blocks COL"):
+    with refusal("subject 1", "minute = 1", "--subject"):
         fit(days, "y ~ x2", **{**options, "blocks": 1})
 
 

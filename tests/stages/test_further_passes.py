@@ -204,18 +204,12 @@ def test_a_limit_on_passes_holds_and_warns():
     assert result.to_dict()["refinements"] == 1 and any("Raise --refine" in text for text in result.warnings)
 
 
-@pytest.mark.parametrize("correlation, cut", [("independence", (6, 1)), ("ar1", (1, 6))])
-def test_auto_cuts_only_divide_the_work(correlation, cut):
+@pytest.mark.parametrize("correlation", ["independence", "ar1"])
+def test_automatic_cuts_only_divide_the_work(correlation):
     data, options = drifting(1000, 12, "binomial"), {"family": "binomial", "correlation": correlation}
-    whole = fit(data, **options)
-    options["memory"] = 16 * 32 * len(data) // 6  # a sixteenth of it holds a sixth of the data
-    result = fit(data, **options)
-    assert (len(result.blocks), len(result.groups)) == cut
-    np.testing.assert_allclose(result.table(), whole.table(), rtol=1e-5)
-    if correlation == "independence":
-        assert result.to_dict()["combine"] == "average" and result.fit_test.p_value < 1e-6 and not result.warnings
-        np.testing.assert_allclose(result.average.params, result.params)
-    assert fit(data, refine=0, **options).to_dict()["combine"] == "pooled"
+    result = fit(data, memory=16 * 32 * len(data) // 6, **options)  # a sixteenth of it holds a sixth of the data
+    assert_same(result, fit(data, blocks=1, groups=1, **options), within=1e-6)
+    assert (len(result.blocks), len(result.groups), result.fit_test) == (1, 1, None)
 
 
 def counting_reads(monkeypatch, log):

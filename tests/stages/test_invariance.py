@@ -124,12 +124,11 @@ def test_no_shuffle_where_a_task_can_read_its_own_cells(engine, tmp_path, shuffl
     assert "reading" not in shuffles
 
 
-def test_auto_cuts_and_sampled_knots_depend_on_the_data_alone(monkeypatch):
+def test_sampled_knots_depend_on_the_data_alone(monkeypatch):
     monkeypatch.setattr(sketches, "SAMPLE_ROWS", 500)
     monkeypatch.setattr(source, "SPLIT_RESPONSES", 20_000)
     data = panel(5200, 16, keep=0.9)
     a, b = (fit(one, "y ~ bs(x1, df=4)", memory="16MB") for one in (data, widen(data).sample(frac=1, random_state=0)))
-    assert (len(a.blocks), len(a.groups)) == (2, 2)
     assert_same(a, b)
 
 

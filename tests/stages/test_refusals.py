@@ -93,7 +93,7 @@ def test_in_one_pass_a_constant_outcome_names_its_cell(engine):
 @pytest.mark.parametrize("level", ["high", "low"])  # the reference, and another
 def test_in_one_pass_separation_names_the_cell_and_the_term(options, level):
     data = changed(BINARY, "y", (BINARY.period == 3) & (BINARY.arm == level), 0)
-    with refusal("block 3", "separation", "arm[T.", "--refine 0"):
+    with refusal("block 3", "separation", f"arm is {level}", "--refine 0"):
         fit(data, "y ~ x1 + arm", blocks="period", groups=1, refine=0, **options)
 
 

@@ -44,7 +44,7 @@ def _worded(text: str) -> DDIMMError:
     cause = (in_python or lines or ["no reason given"])[0][:_LONGEST_CAUSE]
     remedy = "Spark's logs have the details."
     if re.search("MemoryError|exited unexpectedly|memory limit", text):
-        remedy = "Use more groups or blocks, or give the executors more memory."
+        remedy = "Give a smaller --memory, or the executors more. If you named --groups, name more."
     if "No space left on device" in text:
         remedy = "A disk is full: make room in --scratch, TMPDIR or spark.local.dir, or name another."
     return DDIMMError(f"The Spark job failed: {cause.rstrip('.')}. {remedy}")

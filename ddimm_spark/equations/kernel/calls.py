@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.families import Family
 from ddimm_spark.equations.kernel import structs
 from ddimm_spark.equations.kernel.arguments import Arguments, require, run
@@ -204,18 +205,8 @@ class GeePoint(NamedTuple):
     rho: float
 
 
-class GeeSums(NamedTuple):
-    """The mean's equations are followed by those of alpha, the scale and rho, as far as the model has them."""
-
-    total: Array
-    squares: Array
-    sensitivity: Array
-    sum_of_squares: float
-    scores: SplitMatrix
-
-
-def gee(design: CheckedDesign, responses: Mapping[str, Array | None], point: GeePoint) -> GeeSums:
-    """`responses` has the outcome, offset, weights, counts, spread and sampling weights."""
+def gee(design: CheckedDesign, responses: Mapping[str, Array | None], point: GeePoint) -> Evaluation:
+    """Compute `working.evaluate_chunk` for GEE. `responses` has the outcome, offset, weights, counts and the like."""
     require(responses["outcome"] is not None and (design.has_time or point.correlation != "ar1"), "outcomes and times")
     held, p, family = Arguments(), design.n_columns, point.family
     (total, squares), half = np.zeros((2, p + _N_NUISANCE)), np.zeros((p, p))
@@ -243,4 +234,10 @@ def gee(design: CheckedDesign, responses: Mapping[str, Array | None], point: Gee
     )
     run(job)
     sensitivity[:p, :p] = half + half.T
-    return GeeSums(total[used], squares[used], sensitivity[used][:, used], float(sum_of_squares[0]), scores.matrix())
+    return Evaluation(
+        total=total[used],
+        squares=squares[used],
+        sensitivity=sensitivity[used][:, used],
+        scores=scores.matrix(),
+        squared_residuals=float(sum_of_squares[0]),
+    )

@@ -1,4 +1,4 @@
-/* GEE's equations on one cell at one point. `working.sums_of` is the same in NumPy, and says what the sums are. */
+/* GEE's equations on one cell at one point. `working.evaluate_chunk` is the same in NumPy, and says what the sums are. */
 
 enum { IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, INVERSE, SQRT };
 enum { INDEPENDENCE, EXCHANGEABLE, AR1 };

@@ -1,42 +1,58 @@
-"""Leaving out responses that have an intercept of their own and no events: a block, or a level of a fixed effect.
+"""Simplifying the model, where some responses or columns turn out to say nothing about the coefficients.
 
-That intercept is infinite, and the responses then say nothing about the other terms.
+Responses that have an intercept of their own and no events make it infinite, and then say nothing about the other
+terms: a level of a fixed effect, or a block. And fixed effects may leave a column no variation.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.errors import listing
+from ddimm_spark.equations.matrices import ABSORBED, generalised_inverse, independent
+from ddimm_spark.equations.model import Variation
+from ddimm_spark.equations.scope import Extent
+from ddimm_spark.errors import FitError, listing
 from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.encoding import Encoding, single_column
 from ddimm_spark.responses.dropping import KEPT, first_missing
 from ddimm_spark.responses.frame import Frame, Labels, label, n_rows, select
 from ddimm_spark.responses.reader import Condition
-from ddimm_spark.stages.combine import Sums
 from ddimm_spark.stages.job import Job, Opened
 from ddimm_spark.stages.plan import plan as plan_job
 from ddimm_spark.stages.predicting.reading import Responses
 
 
-def without_eventless_blocks(job: Job, sums: Sums) -> Job | None:
-    """None where there is no such block. A run that extends another keeps it, since that one may have events there."""
-    plan, family, extents = job.plan, job.options.model.outcome_family(), sums.counts.extents
-    if "Intercept" not in plan.parameters.per_block or job.like or job.options.ordinal or not family.link.unitless:
+class Facts(NamedTuple):
+    """What a first pass has shown."""
+
+    blocks: set[int]  # that have responses
+    unsolved: dict[int, Extent]  # by block, for those in which no cell is known to have a root
+    variation: Variation | None
+
+
+def simplify(job: Job, facts: Facts) -> Job | None:
+    """Give a simpler job, or None if there is nothing to leave out."""
+    if job.like is not None:  # the run that it extends may have events, or variation, where it has none
+        return None
+    return _without_eventless_blocks(job, facts) or _without_absorbed(job, facts)
+
+
+def _without_eventless_blocks(job: Job, facts: Facts) -> Job | None:
+    plan, family, extents = job.plan, job.options.model.outcome_family(), facts.unsolved
+    if "Intercept" not in plan.parameters.per_block or job.options.ordinal or not family.link.unitless:
         return None
     edges = {"binomial": (0, 1) if family.link.name != "log" else (0,), "poisson": (0,), "negative-binomial": (0,)}
-    unsolved = extents.keys() - {cell.block for cell in sums.cells}
     certain = [
         [block, int(extents[block].least_outcome)]
-        for block in sorted(unsolved)
+        for block in sorted(extents)
         if extents[block].constant_outcome and extents[block].least_outcome in edges.get(family.name, ())
     ]
-    if not certain or len(certain) == len({*extents, *(cell.block for cell in sums.cells)}):
+    if not certain or len(certain) == len(facts.blocks):
         return None
     warning = (
         f"{plan.encoding.outcome.name} never varies in block {listing(plan.block_labels[at] for at, _ in certain)}, so "
@@ -48,7 +64,7 @@ def without_eventless_blocks(job: Job, sums: Sums) -> Job | None:
 
 
 def without_eventless_levels(opened: Opened, job: Job) -> Job:
-    """It takes a pass over the data, and another plan if there are such levels.
+    """Count a fixed effect's events, and plan again if a level has none. Cells cannot be made until levels are settled.
 
     A run that extends another keeps the levels that the other has, since that one has events in them.
     """
@@ -57,8 +73,9 @@ def without_eventless_levels(opened: Opened, job: Job) -> Job:
     if not effects or options.model.outcome_family().is_linear:
         return job
     responses = Responses(opened, job.plan, [options.subject, *job.reader.columns], as_fitted=True)
-    found, eventless = responses.total(partial(_levels, encoding, effects), "counting events"), []
-    for factor, (seen, with_events) in zip(effects, found, strict=True):
+    levels = responses.total(partial(_levels, encoding, effects), "counting events")
+    eventless = []
+    for factor, (seen, with_events) in zip(effects, levels, strict=True):
         kept = with_events | {str(label(level)) for level in factor.levels or () if job.like}
         if kept and seen - kept:
             eventless.append(replace(factor, levels=sorted(seen - kept)))
@@ -102,3 +119,42 @@ class _OutsideLevels:
                 factor.codes(select({name: frame[name] for name in factor.variables}, known), strict=False) < 0
             )
         return marks
+
+
+def _without_absorbed(job: Job, facts: Facts) -> Job | None:
+    if facts.variation is None:
+        return None
+    if not facts.variation.n_changes:
+        raise FitError("The outcome never changes within a subject, so the effects absorb it. Leave out the |.")
+    plan, parameters = job.plan, job.plan.parameters
+    a = facts.variation.products
+    of_effects = parameters.is_fixed_effect
+    kept = _identified(a, of_effects)
+    if kept.all():
+        return None
+    names, causes = np.array(parameters.names), []
+    if (steady := ~of_effects & (a.diagonal() == 0)).any():
+        causes.append(f"{listing(names[steady])}, which never changes within a subject")
+    if (absorbed := ~of_effects & ~kept & ~steady).any():
+        causes.append(f"{listing(names[absorbed])}, which the fixed effects and the other terms absorb")
+    if not (kept & ~of_effects).any():
+        raise FitError(f"No term is left without {'; and '.join(causes)}. Name one that changes, or leave out the |.")
+    mean = replace(plan.encoding.mean, columns=[plan.encoding.mean.columns[at] for at in np.flatnonzero(kept)])
+    shared = dict.fromkeys(mean.names, True)
+    plan = replace(
+        plan,
+        encoding=replace(plan.encoding, designs={"mean": mean}),
+        parameters=replace(parameters, is_shared=shared, basis=np.eye(len(shared)), terms=mean.terms),
+    )
+    return replace(job, plan=plan, warnings=[*job.warnings, *(f"Dropped {cause}." for cause in causes)])
+
+
+def _identified(a: Array, of_effects: Array) -> Array:
+    """The effects come first, and then the terms in their order."""
+    kept, of_terms = np.zeros(len(a), dtype=bool), ~of_effects
+    among, across, own = a[of_effects][:, of_effects], a[of_effects][:, of_terms], a[of_terms][:, of_terms]
+    kept[of_effects] = independent(among)
+    left = own - across.T @ generalised_inverse(among) @ across
+    varies = left.diagonal() > ABSORBED * own.diagonal()
+    kept[of_terms] = independent(left * np.outer(varies, varies))
+    return kept

@@ -1,0 +1,98 @@
+"""The first pass of those that seek a common root: what the cells hold, and their equations at a sample's root."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.arrays import Array, merge, union
+from ddimm_spark.cells.assembly import Assembled, naming
+from ddimm_spark.engines.base import Bag
+from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.evaluation import Evaluation
+from ddimm_spark.equations.model import Model, Variation
+from ddimm_spark.equations.scope import Extent
+from ddimm_spark.gmm.cell_output import Filled
+from ddimm_spark.plan.plan import Plan
+from ddimm_spark.responses.dropping import Dropped
+from ddimm_spark.stages.combine import Roll, nothing_left
+from ddimm_spark.stages.job import Job
+from ddimm_spark.stages.search import Point
+
+
+@dataclass(frozen=True)
+class Specimen:
+    """One response of any cell."""
+
+    cell: Cell
+
+    def __add__(self, other: Specimen) -> Specimen:
+        return self
+
+
+class CellLine(NamedTuple):
+    """All that a cell emits in a pass for a step."""
+
+    evaluation: Evaluation
+    products: Array | None  # of the subjects' scores for the coefficients, for the yardstick of the last pass
+
+
+class Census(NamedTuple):
+    """It adds up over cells. Dicts are by block."""
+
+    extents: dict[int, Extent]
+    design_products: dict[int, Array]  # of the subjects' sums of the design, for that yardstick too
+    roll: Roll | None = None
+    specimen: Specimen | None = None
+    variation: Variation | None = None
+    line: CellLine | None = None  # at the sample's root
+
+
+def take_census(job: Job, cells: Bag[Assembled], point: Point | None = None) -> Census:
+    """`point` has the sample's scope, as that of the whole is not known until this pass has ended."""
+    of_cells = cells.map(partial(_of_cell, job.plan, job.options.model, point))
+    census = job.by_group(of_cells, "reading").map(_of_group).total("reading")
+    if census is None or not census.extents:
+        raise nothing_left(job, census and census.roll)
+    return census._replace(extents=dict(sorted(census.extents.items())))
+
+
+def line_of(cell: Filled, evaluation: Evaluation, plan: Plan) -> CellLine:
+    """Drop the subjects' scores. An ordinary fit's cells are no fair samples, so it needs their products."""
+    products = None
+    if plan.is_ordinary and evaluation.scores is not None:
+        products = cell.place.by_cluster(evaluation.scores.leading(len(plan.parameters.mask))).gram()
+    return CellLine(replace(evaluation, scores=None), products)
+
+
+def _of_cell(
+    plan: Plan, model: Model, point: Point | None, item: Assembled
+) -> tuple[int, tuple[Census, Dropped, Array]]:
+    if (cell := item.cell) is None:
+        return item.group, (Census({}, {}), item.dropped, np.zeros(0))
+    block = cell.place.block
+    with naming(plan, item.group, block):
+        line = None
+        if point is not None and np.isin(cell.extent.times, point.scope.extent.times).all():
+            line = line_of(cell, model.bind(cell.data, point.scope).evaluate_anywhere(point.params), plan)
+        elif point is not None:  # the sample has no parameters for some of these times
+            line = CellLine(Evaluation.undefined(len(point.params)), None)
+        census = Census(
+            extents={block: cell.extent},
+            design_products={block: cell.design_sums.gram()} if plan.is_ordinary else {},
+            specimen=Specimen(cell.data.first_row()),
+            variation=model.variation(cell.data),
+            line=line,
+        )
+    return item.group, (census, item.dropped, cell.place.subjects)
+
+
+def _of_group(item: tuple[int, Sequence[tuple[Census, Dropped, Array]]]) -> Census:
+    censuses, dropped, subjects = zip(*item[1], strict=True)
+    present = [ids for ids in subjects if len(ids)] or [np.zeros(0)]
+    roll = Roll.of(reduce(merge, dropped), present[0] if len(present) == 1 else union(present))
+    return reduce(merge, censuses)._replace(roll=roll)
