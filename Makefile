@@ -54,7 +54,7 @@ bench: $(VENV)/.bench ## time the package beside its peers (19 GB under build/)
 	$(IN_VENV) python scripts/bench.py $(PARTS)
 
 studies: $(VENV)/.base ## rerun the simulation studies; MINUTES=10 limits each
-	for study in coverage passes methods curves maps effects questions paper; do "$(BIN)/python" scripts/study_$$study.py $(if $(MINUTES),--minutes $(MINUTES)) || exit; done
+	for study in coverage few passes methods curves maps effects questions paper; do "$(BIN)/python" scripts/study_$$study.py $(if $(MINUTES),--minutes $(MINUTES)) || exit; done
 
 test-connect: ## run every test of the engines on Spark Connect
 	$(MAKE) test TESTS='-m connect'

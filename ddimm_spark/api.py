@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from ddimm_spark.curves.checks import OF_CURVES
 from ddimm_spark.declare import several
 from ddimm_spark.engines import choice as engines
 from ddimm_spark.engines.base import Engine
@@ -21,8 +22,8 @@ from ddimm_spark.options.fit import COMBINE_OPTIONS, Options, build
 from ddimm_spark.options.maps import build_for_map
 from ddimm_spark.results import pooling
 from ddimm_spark.results.estimates import Estimates
-from ddimm_spark.results.inputs import Held
-from ddimm_spark.results.result import Result, add_what_was_asked, mark_as_stored, run_of
+from ddimm_spark.results.origin import Origin
+from ddimm_spark.results.result import Result, run_of
 from ddimm_spark.runs import store
 from ddimm_spark.runs.compatibility import doubts, option_differences
 from ddimm_spark.runs.drafts import Draft, drafting
@@ -65,7 +66,7 @@ def _fit(formula: str | None, data: Any, options: dict[str, Any]) -> Result:
     _say_clients([data, chosen.like, chosen.out], chosen)
     earlier = Earlier(like.plan, like.combination) if like else None
     with opened(data, chosen) as inputs, drafting(target) as draft:
-        done = stages.fit(inputs, earlier, draft or Storage())
+        done = stages.fit(inputs, earlier, draft or Storage(), checks={"curves": OF_CURVES} if chosen.curves else {})
         run = Run(
             options=chosen,
             plan=done.job.plan,
@@ -79,16 +80,8 @@ def _fit(formula: str | None, data: Any, options: dict[str, Any]) -> Result:
             proportional_odds=done.proportional_odds,
             labels=done.job.labels,
         )
-        reader = done.job.reader
-        columns = {
-            *reader.variables,
-            *reader.stored(reader.variables),
-            *(chosen.covariates_key or chosen.subject).split(","),
-        }
-        held = Held.of(None if inputs.source.identity else data, chosen, columns)
-        result = Result(run, str(target) if target else None, held)
-        add_what_was_asked(result, done.job.engine.name, inputs.source)
-        return _finished(result, draft, done.job.engine)
+        path = str(target) if target else None
+        return _finished(Result(Origin.of_fit(run, done, inputs, path), path), draft, done.job.engine)
 
 
 def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> Any:
@@ -123,7 +116,8 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> A
             labels={name: words for run in loaded for name, words in run.labels.items()},
             combined_from=[run.name for run in stored],
         )
-        return _finished(Result(run, str(target) if target else None, scores_in=run.combined_from), draft, engine)
+        path = str(target) if target else None
+        return _finished(Result(Origin(run, scores_in=[path] if path else run.combined_from), path), draft, engine)
 
 
 def fit_map(formula: str, data: Any, **options: Any) -> Map:
@@ -151,7 +145,7 @@ def load(run: Path) -> Any:
 
 def _load_fit(run: Path) -> Result:
     folder = _folder(run)
-    return Result(store.read(folder)[0], str(folder), scores_in=[str(folder)])
+    return Result(Origin(store.read(folder)[0], scores_in=[str(folder)]), str(folder))
 
 
 def pool(*fits: Path | Estimates | Sequence[Path | Estimates]) -> Estimates:
@@ -274,7 +268,6 @@ def _say_clients(places: Sequence[Any], options: Options) -> None:
 def _finished(result: Result, draft: Draft | None, engine: Engine) -> Result:
     if draft is not None:
         draft.publish(run_of(result), result.to_dict(), engine)
-        mark_as_stored(result)
     _log(result.warnings)
     return result
 

@@ -20,6 +20,7 @@ from bench_timing import Seconds, against, best, command, connect_server, show, 
 
 import ddimm_spark as ddimm
 
+PANEL = "y ~ " + " + ".join(f"x{k}" for k in range(1, 9)) + " | id + year"
 SETTING_I = "y ~ x1 + x2"
 AR1: dict[str, Any] = {"time": "t", "correlation": "ar1"}
 LOGISTIC: dict[str, Any] = {"family": "binomial"}
@@ -112,11 +113,23 @@ def maps() -> None:
 
 
 def panels() -> None:
-    formula = "y ~ " + " + ".join(f"x{k}" for k in range(1, 9)) + " | id + year"
-    beside_the_read("panel", None, {"two-way fixed effects": fit("panel", formula)})
-    against(
-        "pyfixest", partial(bench_peers.pyfixest_clustered, path("panel"), formula), {"ddimm": fit("panel", formula)}
-    )
+    beside_the_read("panel", None, {"two-way fixed effects": fit("panel", PANEL)})
+    against("pyfixest", partial(bench_peers.pyfixest_clustered, path("panel"), PANEL), {"ddimm": fit("panel", PANEL)})
+
+
+def fixest() -> None:
+    """R's fixest has its data in memory, and we read ours."""
+    for name, formula in (("setting-1", SETTING_I), ("panel", PANEL)):
+        ours = fit(name, formula)
+        if (peer := bench_peers.r_fixest(path(name), formula)) is None:
+            print("There is no R with fixest and arrow here.")
+            return
+        result = ours()
+        if ((result.params - peer[1]).abs() > 1e-4 * result.bse).any():
+            raise SystemExit(f"fixest gives {peer[1]}, and ddimm {result.params.to_numpy()}.")
+        taken = best({"": ours}, 2)[""].clock
+        show(f"fixest, {name}", peer[0])
+        show("ddimm", taken, f"{peer[0] / taken:.1f} times as fast")
 
 
 def spark() -> None:
@@ -208,6 +221,7 @@ PARTS = {
         sites,
         wearables,
         peers,
+        fixest,
         glum,
         maps,
         panels,

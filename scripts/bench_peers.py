@@ -1,6 +1,8 @@
 """The peers on the same Parquet files. Each gives its estimates and standard errors."""
 
 import re
+import shutil
+import subprocess
 from typing import Any
 
 import pandas as pd
@@ -58,3 +60,24 @@ def mllib_glm(data: Any, family: str = "gaussian") -> tuple[Any, Any]:
     model = GeneralizedLinearRegression(featuresCol="x", labelCol="y", family=family).fit(data)
     *slopes, intercept = model.summary.coefficientStandardErrors
     return [model.intercept, *model.coefficients.toArray()], [intercept, *slopes]
+
+
+_FIXEST = """
+arguments <- commandArgs(trailingOnly = TRUE)
+data <- as.data.frame(arrow::open_dataset(arguments[1]))
+invisible(nrow(data) + sum(sapply(data, function(column) sum(as.numeric(column)))))  # Arrow converts lazily
+seconds <- system.time(fit <- fixest::feols(as.formula(arguments[2]), data, cluster = ~id, nthreads = 0))
+options(digits = 15)
+cat(seconds[["elapsed"]], coef(fit))
+"""
+
+
+def r_fixest(path: str, formula: str) -> tuple[float, list[float]] | None:
+    """Give its seconds with the data in memory, and its estimates. None where R lacks fixest or arrow."""
+    if shutil.which("Rscript") is None:
+        return None
+    done = subprocess.run(["Rscript", "-", path, formula], input=_FIXEST, capture_output=True, text=True, check=False)
+    if done.returncode:
+        return None
+    seconds, *estimates = map(float, done.stdout.split())
+    return seconds, estimates

@@ -19,8 +19,8 @@ from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.formulas.request import LAG
 from ddimm_spark.gmm.cell_output import Filled, Place
-from ddimm_spark.gmm.clusters import in_two_clusters
 from ddimm_spark.gmm.group import in_two_units
+from ddimm_spark.gmm.summary import in_two_clusters
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.dropping import Dropped
 
@@ -89,7 +89,7 @@ def _informative(cell: Cell, subjects: Array, block: int, cutter: Cutter) -> tup
     """The places of the subjects that the model has a use for, and the others."""
     is_kept, lost = np.ones(cell.n_subjects, dtype=bool), Dropped({}, [])
     reasons = dict(zip(cutter.model.reasons_to_drop, cutter.model.says_nothing(cell), strict=True))
-    if any(at == block for at, _ in cutter.plan.blocks.certain):
+    if any(at == block for at, _ in cutter.plan.blocks.left_out):
         reasons[NEVER_VARIES] = is_kept.copy()
     for words, marks in reasons.items():
         if (gone := is_kept & marks).any():

@@ -23,12 +23,16 @@ class Joined(NamedTuple):
 
     def of_subjects(self, chosen: Array) -> Joined:
         sizes = np.diff(self.starts)[chosen]
-        rows = ranges(self.starts[chosen], sizes)
+        starts = edges(sizes)
+        by_response = {name: np.empty(starts[-1], values.dtype) for name, values in self.by_response.items()}
+        copy_ranges(
+            list(self.by_response.values()), self.starts[chosen], sizes, list(by_response.values()), starts[:-1]
+        )
         return Joined(
             subjects=self.subjects[chosen],
-            starts=edges(sizes),
+            starts=starts,
             by_subject={name: values[chosen] for name, values in self.by_subject.items()},
-            by_response={name: values[rows] for name, values in self.by_response.items()},
+            by_response=by_response,
         )
 
 

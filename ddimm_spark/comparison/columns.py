@@ -15,7 +15,7 @@ from ddimm_spark.errors import InputError, without_remedy
 from ddimm_spark.results import criteria, margins
 from ddimm_spark.results.estimates import Estimates, are_ratios, legend_of, level_of
 from ddimm_spark.results.legends import UNNAMED, Legend
-from ddimm_spark.results.result import Result, criteria_of, run_of
+from ddimm_spark.results.result import Result, origin_of, run_of
 
 log = logging.getLogger("ddimm_spark")
 
@@ -87,7 +87,7 @@ def _criteria(results: Mapping[str, Result], only_if_comparable: bool) -> dict[s
         run = run_of(result)
         if criteria.why_none(run) is None:
             try:
-                sums[name] = criteria_of(result, data=None, options={})
+                sums[name] = origin_of(result).criteria(data=None, options={})
             except InputError as error:
                 cause = without_remedy(str(error))
                 log.warning("ddimm: %s has no QIC. %s. A fit with --diagnostics keeps its QIC.", name, cause)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,6 +23,7 @@ from ddimm_spark.plan.curves import Curves
 _TIMES_AN_INTERVAL = 10  # of the splines, at which a band must hold, and a test looks
 _RESAMPLED = slice(None, None, 2)  # of those
 _AT_ONCE = 500
+_WIDEST = 20  # standard errors, beyond which a band says nothing. Three degrees of freedom give about ten.
 _NO_VARIANCE = 1e-12  # beside the largest
 
 
@@ -39,28 +42,32 @@ class Pointwise(NamedTuple):
     @classmethod
     def of(cls, curve: Inference, basis: Array) -> Pointwise:
         """`basis` has a row for each time. A time is unknown if any spline that reaches it is."""
-        found = np.full((3, len(basis)), np.nan)
+        figures = np.full((3, len(basis)), np.nan)
         known = np.flatnonzero(~(basis[:, np.isnan(curve.theta)] != 0).any(axis=1))
         for rows in np.split(known, range(_AT_ONCE, len(known), _AT_ONCE)) if len(known) else []:
             values = curve.contrast(basis[rows])
-            found[:, rows] = values.theta, np.sqrt(np.abs(values.covariance.diagonal())), values.df
-        return cls(*found)
+            figures[:, rows] = values.theta, np.sqrt(np.abs(values.covariance.diagonal())), values.df
+        return cls(*figures)
 
 
+@dataclass
 class Band:
     """Of the curve `rows @ estimate`, where there is a row for each time of the `grid`.
 
     `shares` gives the subjects' at some times. It is None where their influences are not all kept.
     """
 
-    def __init__(
-        self, estimate: Inference, rows: Array, grid: Array, curves: Curves, shares: Callable[[slice], Array] | None
-    ) -> None:
-        self.estimate, self.rows, self.grid, self.curves, self.shares = estimate, rows, grid, curves, shares
+    name: str
+    estimate: Inference
+    rows: Array
+    grid: Array
+    curves: Curves
+    shares: Callable[[slice], Array] | None
+    has_warned: bool = False
 
     @cached_property
     def _gaussian(self) -> Maximum:
-        return Maximum(self.estimate.covariance, self.rows)
+        return Maximum(self.estimate.sandwich, self.rows)
 
     @cached_property
     def _resampled(self) -> Resampled | None:
@@ -71,26 +78,40 @@ class Band:
     def _spread(self, resampled: Resampled, ticks: Array) -> Array:
         return np.interp(self.curves.splines.folded(ticks), self.grid[_RESAMPLED], resampled.spread)
 
-    def table(self, found: Pointwise, ticks: Array, level: float, scale: Scale = PLAIN) -> pd.DataFrame:
+    def table(self, curve: Pointwise, ticks: Array, level: float, scale: Scale = PLAIN) -> pd.DataFrame:
         """For the curve's values at these times. Nothing is said where there are no data."""
-        interval = t_quantile((1 + level) / 2, found.df)
-        band = np.maximum(-t_quantile(self._gaussian.pointwise_tail(level), found.df), interval)
+        interval = t_quantile((1 + level) / 2, curve.df)
+        band = np.maximum(-t_quantile(self._gaussian.pointwise_tail(level), curve.df), interval)
         if (resampled := self._resampled) is not None:
             band = np.maximum(band, resampled.critical(level) * self._spread(resampled, ticks))
+        band = np.where(band > _WIDEST, np.nan, band)
+        has_data = self.curves.has_data(ticks)
+        self._warn_if_left_out((np.isnan(band) & np.isfinite(curve.estimate))[has_data])
         reaches = {"ci_low": -interval, "ci_high": interval, "band_low": -band, "band_high": band}
-        limits = {name: scale.moved(found.estimate, found.error, reach) for name, reach in reaches.items()}
-        table = pd.DataFrame({"estimate": found.estimate, "std_error": found.error, **limits})
-        table.loc[~self.curves.has_data(ticks)] = np.nan
+        limits = {name: scale.moved(curve.estimate, curve.error, reach) for name, reach in reaches.items()}
+        table = pd.DataFrame({"estimate": curve.estimate, "std_error": curve.error, **limits})
+        table.loc[~has_data] = np.nan
         return table
+
+    def _warn_if_left_out(self, is_left_out: Array) -> None:
+        if is_left_out.any() and not self.has_warned:
+            self.has_warned = True
+            logging.getLogger("ddimm_spark").warning(
+                "ddimm: The band for %s is left out at %s times: so few subjects decide the curve there that it would "
+                "be over %d standard errors wide. Merge rare levels, or use a smaller --curve-df.",
+                self.name,
+                "all" if is_left_out.all() else "some",
+                _WIDEST,
+            )
 
     def test(self) -> tuple[float, float]:
         """That the curve is zero: the largest |t|, and the least 1 − level at which the band leaves out zero."""
-        found = Pointwise.of(self.estimate, self.rows)
-        varies = found.error > _NO_VARIANCE * found.error.max()
-        if np.isnan(found.estimate).any() or not varies.any():
+        curve = Pointwise.of(self.estimate, self.rows)
+        varies = curve.error > _NO_VARIANCE * np.nanmax(curve.error, initial=0)
+        if np.isnan(curve.estimate).any() or not varies.any():
             return np.nan, np.nan
-        t = np.abs(found.estimate[varies]) / found.error[varies]
-        p_values = np.array([self._gaussian.above(z) for z in -scipy.special.ndtri(t_below(-t, found.df[varies]))])
+        t = np.abs(curve.estimate[varies]) / curve.error[varies]
+        p_values = np.array([self._gaussian.above(z) for z in -scipy.special.ndtri(t_below(-t, curve.df[varies]))])
         if (resampled := self._resampled) is not None:
             spread = np.maximum(self._spread(resampled, self.grid[varies]), TINY)
             p_values = np.maximum(p_values, resampled.above(t / spread))

@@ -93,6 +93,7 @@ class FittedCurves:
             rows, estimate = self.splines.at(self.grid).dense, self._estimate(mix)
             weights = np.tile(mix.weights[: len(self.each)], (len(self.grid), 1))
             self._bands[mix, hypothesis] = Band(
+                name=mix.name,
                 estimate=estimate,
                 rows=rows if hypothesis == "zero" else rows - rows.mean(axis=0),
                 grid=self.grid,
@@ -104,7 +105,7 @@ class FittedCurves:
     @cached_property
     def _smooth(self) -> Array:
         combination, parameters = self.run.combination, self.run.plan.parameters
-        theta, covariance = combination.estimate.theta, combination.estimate.covariance
+        theta, covariance = combination.estimate.theta, np.nan_to_num(combination.estimate.sandwich)
         if np.isnan(theta).any():
             return theta * np.nan
         a = parameters.to_working.T @ sum(cell.A for cell in combination.cells)
@@ -120,7 +121,8 @@ class FittedCurves:
         basis, band = self.splines.at(ticks).dense, self._band(mix)
         table = band.table(Pointwise.of(band.estimate, basis), ticks, level)
         smooth = basis @ self._to_splines(mix) @ self._smooth - mix.value
-        table["smooth"] = np.clip(smooth, table.band_low.to_numpy(), table.band_high.to_numpy())
+        within_band = np.clip(smooth, table.band_low.fillna(-np.inf), table.band_high.fillna(np.inf))
+        table["smooth"] = np.where(table.estimate.isna(), np.nan, within_band)
         if exponentiate:
             with np.errstate(over="ignore"):
                 table[_ON_THE_SCALE] = np.exp(table[_ON_THE_SCALE])

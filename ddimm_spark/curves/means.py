@@ -55,7 +55,7 @@ def mean_curves(
     for name, places in zip(names, np.concatenate(by_time.mT), strict=True):
         on_grid, asked = estimate.part(places[: len(grid)]), estimate.part(places[len(grid) :])
         of_subjects = _shares(run, found, places, grid) if keeps_everyone(run, estimate) else None
-        band = Band(on_grid, np.eye(len(grid)), grid, axis.curves, of_subjects)
+        band = Band(name, on_grid, np.eye(len(grid)), grid, axis.curves, of_subjects)
         values = Pointwise(asked.theta, np.sqrt(np.abs(asked.covariance.diagonal())), asked.df)
         table = band.table(values, ticks, level, scale)
         tables.append(pd.concat([pd.DataFrame({"name": name, "time": ticks}), table], axis=1))

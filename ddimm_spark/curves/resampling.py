@@ -55,7 +55,7 @@ def _statistics(e: Array, a: Array) -> Array:
     """A row a draw. One with no information or no variance, such as one that lacks a whole arm, has no statistic."""
     counts, d = _counts(len(e)), e - a * e.sum(axis=0)
     total, information = counts @ d, counts @ a
-    delta = total / information
+    delta = total / np.maximum(information, _ROUNDING)
     variance = counts @ (d * d) - 2 * delta * (counts @ (d * a)) + delta**2 * (counts @ (a * a))
     is_defined = (information > _ROUNDING) & (variance > _ROUNDING * np.sum(d * d, axis=0))
     return np.where(is_defined, total / np.sqrt(variance), 0)

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
-from ddimm_spark.engines.base import Engine
+from ddimm_spark.engines.base import Engine, tuned_for_tasks
 from ddimm_spark.engines.java import has_java, under_spark_submit
 from ddimm_spark.engines.local import LocalEngine
 from ddimm_spark.engines.progress import Progress
@@ -47,7 +47,8 @@ def wants_spark(options: Options, data: Any = None) -> bool:
 
 @contextmanager
 def start(options: Options, data: Any = None) -> Iterator[Engine]:
-    with _engine(options, data.frame if isinstance(data, Source) else data) as engine:
+    """The driver's BLAS keeps to one thread, as idle ones spin and take the cores from the tasks."""
+    with _engine(options, data.frame if isinstance(data, Source) else data) as engine, tuned_for_tasks(1):
         engine.cell_bytes = cell_bytes(options.memory)
         engine.memory_per_worker = options.memory or engine.memory_per_worker
         yield engine

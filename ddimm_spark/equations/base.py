@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.cell import Cell
-from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.deletions import OWN, Deletions
 from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.matrices import differentiate
 
@@ -47,10 +48,14 @@ class Equations(ABC):
     @abstractmethod
     def evaluate(self, params: Array) -> Evaluation: ...
 
-    def evaluate_anywhere(self, params: Array) -> Evaluation:
+    def evaluate_with_shares(self, params: Array, inverse: Array) -> Evaluation:
+        """Evaluate, knowing that `shares` will be asked for next. Some equations can find them on the way."""
+        return self.evaluate(params)
+
+    def evaluate_anywhere(self, params: Array, inverse: Array | None = None) -> Evaluation:
         """Evaluate at a trial point, where the equations may be undefined or some mean at the edge of its range."""
         try:
-            evaluation = self.evaluate(params)
+            evaluation = self.evaluate(params) if inverse is None else self.evaluate_with_shares(params, inverse)
         except np.linalg.LinAlgError:
             return Evaluation.undefined(len(params))
         edge = self.edge(params)
@@ -102,12 +107,27 @@ class Equations(ABC):
         steps = np.maximum(_DIFFERENCE_STEP * errors, _LEAST_STEP * np.abs(params[:count]))
         return Deletions.of_matrices(chosen, differentiate(lambda at: self.scores(at)[chosen, :count], params, steps))
 
-    def _deletions_by_chunk(self, chosen: Array, of_chunk: Callable[[Cell], Deletions]) -> Deletions:
-        parts, first = [], 0
-        for chunk in self.cell.of_subjects(chosen).chunks:
-            parts.append(of_chunk(chunk).renumbered(chosen[first : first + chunk.n_subjects]))
-            first += chunk.n_subjects
-        return Deletions.joined(parts)
+    def shares(self, params: Array, last: Evaluation, inverse: Array) -> Array:
+        """Each subject's trace(C Aᵢ), for a symmetric `inverse` C of the sensitivity in the first few parameters.
+
+        Its k-th term is the slope of the subject's k-th score along the k-th column of C.
+        """
+        shares = np.zeros(self.cell.n_subjects)
+        scores = last.rows.toarray()
+        for at, column in enumerate(inverse):
+            if size := _DIFFERENCE_STEP * np.sqrt(last.squares[at]):
+                moved = params.copy()
+                moved[: len(column)] -= size * column
+                shares += (self.scores(moved)[:, at] - scores[:, at]) / size
+        return shares
+
+    def under_weights(self, params: Array, sampling: Array) -> Evaluation:
+        """Evaluate for inference with other sampling weights, of the subjects or of the responses."""
+        other = copy(self)
+        if len(sampling) < self.cell.n_observations:
+            sampling = np.repeat(sampling, self.cell.sizes)
+        other.cell = replace(self.cell, sampling=sampling)
+        return other.finish(params, other.evaluate(params))
 
     def edge(self, params: Array) -> str | None:
         """Words for a mean that has reached the limit of what the family allows, if one has."""
@@ -128,3 +148,33 @@ class Equations(ABC):
     def notes(self, params: Array) -> list[str]:
         """Warnings about this cell."""
         return []
+
+
+class RowwiseEquations(Equations):
+    """A subject's part of their sensitivity is a sum over its responses, so it needs no differences."""
+
+    @abstractmethod
+    def terms(self, params: Array, chunk: Cell, weights: Array) -> Deletions:
+        """The Aᵢ of a chunk's subjects, with each response's equation times its weight."""
+
+    def event_ratios(self, params: Array, chunk: Cell) -> list[Array]:
+        """y / μ for counts; for a binary outcome also (1 − y) / (1 − μ)."""
+        return []
+
+    def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
+        parts = []
+        first = 0
+        for chunk in self.cell.of_subjects(chosen).chunks:
+            for kind, weights in enumerate([np.ones(chunk.n_observations), *self.event_ratios(params, chunk)]):
+                terms = self.terms(params, chunk, weights)
+                if kind != OWN:
+                    terms = Deletions.of(terms.subjects, terms.left, terms.right, kind).without_zeros()
+                parts.append(terms.shortened().renumbered(chosen[first : first + chunk.n_subjects]))
+            first += chunk.n_subjects
+        return Deletions.joined(parts)
+
+    def shares(self, params: Array, last: Evaluation, inverse: Array) -> Array:
+        def of_chunk(chunk: Cell) -> Array:
+            return self.terms(params, chunk, np.ones(chunk.n_observations)).traces(inverse, chunk.n_subjects)[OWN]
+
+        return np.concatenate([of_chunk(chunk) for chunk in self.cell.chunks])

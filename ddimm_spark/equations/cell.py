@@ -17,8 +17,6 @@ from ddimm_spark.equations.design import DesignMatrix
 # every call, so it must be long.
 _CHUNK_RESPONSES = 64_000
 _MOST_CHUNK_VALUES = 5_000_000  # if its design were written out
-_WORTH_A_PRODUCT = 2000  # multiplications for one subject, from which a matrix product each beats a sweep over all
-
 _OF_RESPONSES = ("outcome", "offset", "weights", "counts", "spread", "sampling")
 
 
@@ -141,12 +139,6 @@ class Cell:
     def subject_totals(self, rows: Array) -> Array:
         """Each subject's sum of each row, with a row a subject."""
         return np.add.reduceat(rows, self.starts[:-1], axis=1).T
-
-    def products_by_subject(self, left: Array, right: Array) -> Array:
-        """Each subject's left @ right.T."""
-        if len(left) * right.size > _WORTH_A_PRODUCT * self.n_subjects:
-            return np.array([left[:, a:b] @ right[:, a:b].T for a, b in pairwise(self.starts)])
-        return np.stack([self.subject_totals(row * right) for row in left], axis=1)
 
     @cached_property
     def lags(self) -> Array:

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy.sparse import diags_array
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.base import UNBOUNDED, UNREPORTED
 from ddimm_spark.equations.cell import Cell, Grid
+from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.scope import Extent
+from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import FitError
 
 ALMOST_ONE = 1 - 1e-6
@@ -78,6 +82,10 @@ class Correlation:
         """X' diag(left) inv(R) diag(right) X."""
         return chunk.design.gram(chunk.mass * left * right)
 
+    def deletions(self, chunk: Cell, rho: Array, left: SplitMatrix, right: SplitMatrix) -> Deletions:
+        """Each subject's left' inv(R) right, in rows that are as sparse as these are."""
+        return Deletions.of(chunk.subject, left, right.scaled(chunk.mass))
+
     def partners(self, chunk: Cell, values: Array) -> Array:
         """For each response, the sum of the values of those that it is paired with."""
         return np.zeros_like(values)
@@ -138,6 +146,13 @@ class Exchangeable(Correlation):
         of_left = chunk.design.subject_totals(chunk.mass * left).scaled(self._shrinkage(chunk, rho[0]))
         between = of_left.cross(chunk.design.subject_totals(chunk.each_count * right))
         return (super().gram(chunk, rho, left, right) - between) / (1 - rho[0])
+
+    def deletions(self, chunk: Cell, rho: Array, left: SplitMatrix, right: SplitMatrix) -> Deletions:
+        within = 1 / (1 - rho[0])
+        sums_of_left = left.scaled(chunk.mass).sums(chunk.starts).scaled(-within * self._shrinkage(chunk, rho[0]))
+        sums_of_right = right.scaled(chunk.each_count).sums(chunk.starts)
+        by_response = Deletions.of(chunk.subject, left, right.scaled(within * chunk.mass))
+        return Deletions.joined([by_response, Deletions.of(np.arange(chunk.n_subjects), sums_of_left, sums_of_right)])
 
     @staticmethod
     def _shrinkage(chunk: Cell, rho: float) -> Array:
@@ -236,6 +251,14 @@ class AR1(Correlation):
         above = below.T if left is right else earlier.scaled(beside[1:] * left[:-1] * right[1:]).cross(later)
         return chunk.design.gram(diagonal * left * right) + below + above
 
+    def deletions(self, chunk: Cell, rho: Array, left: SplitMatrix, right: SplitMatrix) -> Deletions:
+        diagonal, beside = self._inverse(chunk, rho[0])
+        if right.sparse is None:
+            solved = replace(right, dense=(diagonal * right.dense.T + _of_neighbours(beside, right.dense.T)).T)
+        else:
+            solved = right.mixed(diags_array([beside[1:], diagonal, beside[1:]], offsets=[-1, 0, 1], format="csr"))
+        return Deletions.of(chunk.subject, left, solved)
+
     def partners(self, chunk: Cell, values: Array) -> Array:
         return _of_neighbours(chunk.mass * (chunk.lags > 0), values)
 
@@ -320,6 +343,9 @@ class Unstructured(Correlation):
     def gram(self, chunk: Cell, rho: Array, left: Array, right: Array) -> Array:
         rows = chunk.design.written_out()
         return rows * left @ self.solve(chunk, rho, rows * right).T
+
+    def deletions(self, chunk: Cell, rho: Array, left: SplitMatrix, right: SplitMatrix) -> Deletions:
+        return Deletions.of(chunk.subject, left, self.solve(chunk, rho, right.toarray().T).T)
 
     def pair_sums(self, chunk: Cell, rho: Array, e: Array) -> PairSums:
         grid, (s, t) = Grid(chunk, self.times), self.entries

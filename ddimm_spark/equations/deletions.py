@@ -4,145 +4,168 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ddimm_spark.arrays import Array, ranges
-from ddimm_spark.equations.cell import Cell
+from ddimm_spark.arrays import Array, breaks
+from ddimm_spark.equations.split_matrix import SplitMatrix
 
-_VALUES_AT_ONCE = 1_000_000
+# A row is a term of Aᵢ itself, or of the same sum with each response weighted by y / μ, or by (1 − y) / (1 − μ).
+# Those two have the expectation Aᵢ, and show whose events an estimate rests on, and whose responses without one.
+OWN, EVENTS, NON_EVENTS = range(3)
+
+_WORTH_A_PRODUCT = 2000  # multiplications for one subject, from which a matrix product each beats a sweep over all
 
 
 @dataclass(frozen=True)
 class Deletions:
-    """Aᵢ = Σ left' right, over the subject's rows of the two.
-
-    A subject needs no more rows than it has responses, or columns of its own, and they are zero in all other columns.
-    """
+    """Aᵢ = Σ left' right, over the subject's rows of the two that are of one kind."""
 
     subjects: Array  # the place of each row's subject
-    left: csr_array
-    right: csr_array
+    left: SplitMatrix
+    right: SplitMatrix
+    kinds: Array
 
     @classmethod
     def none(cls, n_equations: int, n_parameters: int) -> Deletions:
-        return cls(np.zeros(0, dtype=int), csr_array((0, n_equations)), csr_array((0, n_parameters)))
+        nobody = np.zeros(0, dtype=int)
+        left, right = (SplitMatrix(np.zeros((0, 0)), nobody, width) for width in (n_equations, n_parameters))
+        return cls.of(nobody, left, right)
 
     @classmethod
-    def of(cls, subjects: Array, left: Array | csr_array, right: Array | csr_array) -> Deletions:
-        """Without the rows that add nothing."""
-        found = cls(subjects, csr_array(left), csr_array(right))
-        for factor in (found.left, found.right):
-            factor.data[~np.isfinite(factor.data)] = 0
-            factor.eliminate_zeros()
-        return found.rows((np.diff(found.left.indptr) > 0) & (np.diff(found.right.indptr) > 0))
+    def of(cls, subjects: Array, left: Array | SplitMatrix, right: Array | SplitMatrix, kind: int = OWN) -> Deletions:
+        left, right = (side if isinstance(side, SplitMatrix) else SplitMatrix.of(side) for side in (left, right))
+        return cls(subjects, left, right, np.full(len(subjects), kind, dtype=np.int8))
 
     @classmethod
     def of_matrices(cls, subjects: Array, matrices: Array) -> Deletions:
-        """From each Aᵢ written out. A matrix is the sum of its columns, each times a row of the identity."""
+        """Each Aᵢ is written out. A matrix is the sum of its columns, each times a row of the identity."""
         n, height, width = matrices.shape
-        return cls.of(np.repeat(subjects, width), matrices.mT.reshape(-1, height), np.tile(np.eye(width), (n, 1)))
-
-    @classmethod
-    def of_responses(cls, cell: Cell, left: Array, right: Array, own_columns: Array | None, width: int) -> Deletions:
-        """Aᵢ = left right' over the subject's responses. Their rows stand for its `own_columns`, or for all."""
-        q, n = len(left), cell.n_subjects
-        columns = np.tile(np.arange(q), (n, 1)) if own_columns is None else own_columns
-        if cell.sizes.max() <= q:
-            subjects = cell.subject
-            return cls.of(subjects, *(_spread(rows.T, subjects, columns, width) for rows in (left, right)))
-        subjects, products = np.repeat(np.arange(n), q), cell.products_by_subject(right, left).reshape(-1, q)
-        identities = csr_array((np.ones(n * q), columns.flatten(), np.arange(n * q + 1)), shape=(n * q, width))
-        return cls.of(subjects, _spread(products, subjects, columns, width), identities)
+        columns = np.where(np.isfinite(matrices), matrices, 0).mT.reshape(-1, height)
+        return cls.of(np.repeat(subjects, width), columns, np.tile(np.eye(width), (n, 1))).without_zeros()
 
     @classmethod
     def joined(cls, parts: Sequence[Deletions]) -> Deletions:
+        parts = [part for part in parts if len(part)] or parts[:1]
         if len(parts) == 1:
             return parts[0]
-        left, right = (_stacked([getattr(part, side) for part in parts]) for side in ("left", "right"))
-        return cls(np.concatenate([part.subjects for part in parts]), left, right)
+        return cls(
+            subjects=np.concatenate([part.subjects for part in parts]),
+            left=SplitMatrix.stacked([part.left for part in parts]),
+            right=SplitMatrix.stacked([part.right for part in parts]),
+            kinds=np.concatenate([part.kinds for part in parts]),
+        )
 
     def __len__(self) -> int:
         return len(self.subjects)
 
+    @property
+    def nbytes(self) -> int:
+        return self.subjects.nbytes + self.left.nbytes + self.right.nbytes
+
     def rows(self, chosen: Array) -> Deletions:
-        """By their places, or by marks."""
+        """Choose rows by their places, or by marks."""
         if chosen.dtype == bool and chosen.all():
             return self
-        return Deletions(self.subjects[chosen], self.left[chosen], self.right[chosen])
+        return Deletions(self.subjects[chosen], self.left[chosen], self.right[chosen], self.kinds[chosen])
+
+    @property
+    def own(self) -> Deletions:
+        """The rows of the Aᵢ themselves."""
+        return self.rows(self.kinds == OWN)
+
+    def without_zeros(self) -> Deletions:
+        return self.rows(self.left.has_entries & self.right.has_entries)
 
     def renumbered(self, places: Array) -> Deletions:
-        """With subject i now at places[i], or left out where that is negative."""
+        """Put subject i at places[i], or leave it out where that is negative."""
         return replace(self, subjects=places[self.subjects]).rows(places[self.subjects] >= 0)
 
-    def shortened(self) -> Deletions:
-        """The same matrices, as one row for each of their own rows that is not zero, where that makes fewer."""
-        entries, height = self.left.tocoo(), self.left.shape[1]
-        keys, places = np.unique(
-            self.subjects[entries.row].astype(np.int64) * height + entries.col, return_inverse=True
-        )
-        subjects, rows = np.divmod(keys, height)
-        n = int(self.subjects.max(initial=-1)) + 1
-        is_shorter = np.bincount(subjects, minlength=n) < np.bincount(self.subjects, minlength=n)
-        right = csr_array((entries.data, (places, entries.row)), shape=(len(keys), len(self))) @ self.right
-        left = csr_array((np.ones(len(keys)), rows, np.arange(len(keys) + 1)), shape=(len(keys), height))
-        by_rows = Deletions(subjects, left, right).rows(is_shorter[subjects])
-        return Deletions.joined([by_rows, self.rows(~is_shorter[self.subjects])])
-
     def transformed(self, left: Array | None = None, right: Array | None = None) -> Deletions:
-        """Of left @ Aᵢ @ right."""
-        return Deletions(
-            self.subjects,
-            self.left if left is None else self.left @ _compressed(left.T),
-            self.right if right is None else self.right @ _compressed(right),
+        """left @ Aᵢ @ right."""
+        return replace(
+            self,
+            left=self.left if left is None else self.left.transformed(left.T),
+            right=self.right if right is None else self.right.transformed(right),
         )
 
     def transposed(self) -> Deletions:
-        return Deletions(self.subjects, self.right, self.left)
+        return replace(self, left=self.right, right=self.left)
 
-    def _by_subject(self, n_subjects: int) -> csr_array:
-        return csr_array((np.ones(len(self)), (self.subjects, np.arange(len(self)))), shape=(n_subjects, len(self)))
-
-    def times(self, vectors: Array, n_subjects: int) -> csr_array:
+    def times(self, vectors: Array, n_subjects: int) -> SplitMatrix:
         """Aᵢ v, with a row a subject: for one vector, or with a row of `vectors` for each subject."""
-        if vectors.ndim == 1:
-            multiples = self.right @ vectors
-        else:
-            entries = self.right.tocoo()
-            multiples = np.bincount(
-                entries.row, entries.data * vectors[self.subjects[entries.row], entries.col], len(self)
-            )
-        return self._by_subject(n_subjects).multiply(multiples).tocsr() @ self.left
+        multiples = self.right @ vectors if vectors.ndim == 1 else self.right.dots(vectors, self.subjects)
+        return self.left.added_into(self.subjects, n_subjects, multiples * (self.kinds == OWN))
 
     def traces(self, weights: Array, n_subjects: int) -> Array:
-        """Each subject's trace(weights @ Aᵢ)."""
-        left, right = self.left.tocoo(), self.right
-        traces, partners = np.zeros(n_subjects), np.diff(right.indptr)[left.row]
-        ends = np.searchsorted(np.cumsum(partners), np.arange(_VALUES_AT_ONCE, partners.sum(), _VALUES_AT_ONCE))
-        for some in np.split(np.arange(left.nnz), ends):  # each entry on the left, with each on the right of its row
-            on_left, on_right = np.repeat(some, partners[some]), ranges(right.indptr[left.row[some]], partners[some])
-            terms = weights[right.indices[on_right], left.col[on_left]] * left.data[on_left] * right.data[on_right]
-            traces += np.bincount(self.subjects[left.row[on_left]], terms, n_subjects)
-        return traces
+        """trace(weights @ Aᵢ), with a row for each kind and a column a subject."""
+        forms = self.right.bilinear(weights, self.left)
+        return np.bincount(self.kinds * np.int64(n_subjects) + self.subjects, forms, 3 * n_subjects).reshape(3, -1)
 
+    def by_matrix(self) -> tuple[Deletions, Array]:
+        """Sort the rows so that those of one subject and kind are neighbours, and give where each such run starts."""
+        keys = 3 * self.subjects.astype(np.int64) + self.kinds
+        ordered = self if (keys[1:] >= keys[:-1]).all() else self.rows(np.argsort(keys, kind="stable"))
+        return ordered, np.flatnonzero(breaks([ordered.subjects, ordered.kinds]))
 
-def _compressed(dense: Array) -> csr_array:
-    """As `csr_array(dense)`, which takes several times as long."""
-    is_entry = dense != 0
-    starts = np.append(0, np.cumsum(np.count_nonzero(is_entry, axis=1)))
-    return csr_array((dense[is_entry], np.flatnonzero(is_entry) % dense.shape[1], starts), shape=dense.shape)
+    def shortened(self) -> Deletions:
+        """Give each matrix a row for each of its own rows that is not zero, where it then takes less room."""
+        if not len(self):
+            return self
+        ordered, starts = self.by_matrix()
+        sizes = np.diff(starts)
+        n_own = np.full(len(sizes), len(self.left.places))
+        if ordered.left.sparse is not None:
+            marks = csr_array((np.ones(len(self)), np.arange(len(self)), starts)) @ abs(ordered.left.sparse)
+            n_own += np.diff(marks.indptr)
+        is_long = n_own**2 < np.add.reduceat(ordered.left.row_sizes + ordered.right.row_sizes, starts[:-1]) / 2
+        if not is_long.any():
+            return ordered
+        long = ordered.rows(np.repeat(is_long, sizes))
+        starts = np.append(0, np.cumsum(sizes[is_long]))
+        parts = [ordered.rows(np.repeat(~is_long, sizes)), long._of_dense_columns(starts)]
+        return Deletions.joined(parts if long.left.sparse is None else [*parts, long._of_sparse_columns(starts)])
 
+    def dense_products(self, starts: Array) -> Array:
+        """Σ left' right in the dense columns, over the rows from each start to the next."""
+        left, right = self.left.dense, self.right.dense
+        if left.shape[1] * right.size > _WORTH_A_PRODUCT * (len(starts) - 1):
+            return np.array([left[a:b].T @ right[a:b] for a, b in pairwise(starts)])
+        products = np.empty((len(starts) - 1, left.shape[1], right.shape[1]))
+        for at, column in enumerate(left.T):
+            products[:, at] = np.add.reduceat(column[:, None] * right, starts[:-1])
+        return products
 
-def _spread(rows: Array, subjects: Array, columns: Array, width: int) -> csr_array:
-    """With each row's values moved to the `columns` of its subject."""
-    found = _compressed(np.ascontiguousarray(rows))
-    places = np.repeat(subjects * columns.shape[1], np.diff(found.indptr)) + found.indices
-    return csr_array((found.data, columns.ravel()[places], found.indptr), shape=(len(rows), width))
+    def _of_dense_columns(self, starts: Array) -> Deletions:
+        """Row c of a matrix is Σ left[c] × right, and a row of the identity puts it in its place."""
+        left, right = self.left, self.right
+        n, count = len(starts) - 1, len(left.places)
+        products = self.dense_products(starts)
+        sparse = None
+        if right.sparse is not None:
+            places = np.repeat(np.arange(n), np.diff(starts))[:, None] * count + np.arange(count)
+            entries = left.dense.ravel(), places.ravel(), np.arange(len(self) + 1) * count
+            sparse = csr_array(csr_array(entries, shape=(len(self), n * count)).T) @ right.sparse
+        firsts = np.repeat(starts[:-1], count)
+        return Deletions(
+            subjects=self.subjects[firsts],
+            left=SplitMatrix(np.tile(np.eye(count), (n, 1)), left.places, left.width),
+            right=SplitMatrix(products.reshape(n * count, len(right.places)), right.places, right.width, sparse),
+            kinds=self.kinds[firsts],
+        )
 
-
-def _stacked(parts: Sequence[csr_array]) -> csr_array:
-    """As `vstack`, which is slow for many small parts."""
-    starts = np.cumsum(np.concatenate([[0], *(part.indptr[1:] - part.indptr[:-1] for part in parts)]))
-    entries = np.concatenate([part.data for part in parts]), np.concatenate([part.indices for part in parts]), starts
-    return csr_array(entries, shape=(len(starts) - 1, parts[0].shape[1]))
+    def _of_sparse_columns(self, starts: Array) -> Deletions:
+        left = self.left
+        entries = left.rest.tocoo()
+        matrix_of_row = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        keys, places = np.unique(matrix_of_row[entries.row] * left.width + entries.col, return_inverse=True)
+        matrices, columns = np.divmod(keys, left.width)
+        units = csr_array((np.ones(len(keys)), columns, np.arange(len(keys) + 1)), shape=(len(keys), left.width))
+        return Deletions(
+            subjects=self.subjects[starts[matrices]],
+            left=SplitMatrix(np.zeros((len(keys), len(left.places))), left.places, left.width, units),
+            right=self.right.mixed(csr_array((entries.data, (places, entries.row)), shape=(len(keys), len(self)))),
+            kinds=self.kinds[starts[matrices]],
+        )

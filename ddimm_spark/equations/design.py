@@ -30,6 +30,12 @@ class DesignMatrix(Parts):
         rows = self.rows()
         return rows.scaled(weights).cross(rows)
 
+    def traces(self, weights: Array, matrix: Array) -> Array:
+        """Each subject's Σ weight × x' M x, for a symmetric M."""
+        if library():
+            return calls.traces(self.for_kernel, weights, matrix)
+        return np.add.reduceat(weights * self.rows().quadratic(matrix), self.starts[:-1])
+
     def subject_totals(self, values: Array | None) -> SplitMatrix:
         """Each subject's X' values. None stands for ones."""
         if library():
@@ -88,21 +94,3 @@ class DesignMatrix(Parts):
             entries = rows.sparse.tocoo()
             whole[entries.col, entries.row] = entries.data
         return whole
-
-    def in_own_columns(self) -> tuple[Array, Array]:
-        """Each subject's columns, which are those in which it may be other than zero; and X' in just those.
-
-        A subject with fewer than another has further ones, in which it is zero.
-        """
-        rows, n = self.rows(), len(self.sizes)
-        common = np.broadcast_to(rows.places, (n, len(rows.places)))
-        if rows.sparse is None:
-            return common, rows.dense.T
-        entries, has = rows.sparse.tocoo(), np.zeros((n, self.n_columns), dtype=bool)
-        subject = np.repeat(np.arange(n), self.sizes)[entries.row]
-        has[subject, entries.col] = True
-        place = np.cumsum(has, axis=1, dtype=np.int32)[subject, entries.col] - 1
-        count = int(place.max(initial=-1)) + 1
-        columns, values = np.zeros((n, count), dtype=int), np.zeros((count, self.n_rows))
-        columns[subject, place], values[place, entries.row] = entries.col, entries.data
-        return np.hstack([common, columns]), np.vstack([rows.dense.T, values])

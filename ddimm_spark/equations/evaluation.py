@@ -22,6 +22,7 @@ class Evaluation:
     squares: Array  # the sum of their squares
     sensitivity: Array  # minus the derivative of the total
     scores: SplitMatrix | None = None  # a row a subject
+    shares: Array | None = None  # each subject's trace(C Aᵢ), where they were asked for and came on the way
     objective: float | None = None  # what the equations maximise, if anything
     stepping: Array | None = None  # a safer matrix than the sensitivity for steps far from the root
     squared_residuals: float | None = None  # Σe², where independent responses' scores have the variance A Σe² / n

@@ -168,6 +168,10 @@ class Family:
     def allows(self, y: Array) -> Array:
         return np.ones(len(y), dtype=bool)
 
+    def event_ratios(self, y: Array, mean: Array) -> list[Array]:
+        """The events that each response has, over those expected; and the same of its non-events, if they count."""
+        return []
+
     @property
     def can_reach_edge(self) -> bool:
         """Whether the link allows means that the family does not."""
@@ -215,6 +219,9 @@ class Binomial(Family):
     def allows(self, y: Array) -> Array:
         return (y >= 0) & (y <= 1)
 
+    def event_ratios(self, y: Array, mean: Array) -> list[Array]:
+        return [y / mean, (1 - y) / (1 - mean)]
+
     @property
     def can_reach_edge(self) -> bool:
         return self.link.name in ("log", "identity")
@@ -248,6 +255,9 @@ class Poisson(Family):
 
     def allows(self, y: Array) -> Array:
         return y >= 0
+
+    def event_ratios(self, y: Array, mean: Array) -> list[Array]:
+        return [y / mean]
 
     @property
     def can_reach_edge(self) -> bool:

@@ -102,6 +102,7 @@ class _Step(NamedTuple):
     deviations: Array  # of the summed scores
     per_error: Array  # turns a change in the parameters into standard errors
     distance: float  # of the free scores from zero, in their standard deviations: about the step in standard errors
+    mean_distance: float  # the same for the coefficients of the mean alone
     size: float  # about the relative error of a subject's scores before the step
 
 
@@ -218,8 +219,10 @@ def _newton_step(problem: Problem, params: Array, current: Evaluations, usable: 
         # A column that one subject has is fitted exactly, so its scores vanish with their sum.
         by_model = np.sqrt(diagonal * squared_residuals / problem.n_responses) * problem.of_mean
         per_deviation = free / (np.maximum(deviations, by_model) + _LEAST_DEVIATION * rounding)
-    distance = (np.maximum(np.abs(total) - rounding, 0) * per_deviation).max()
-    return _Step(change, matrix, free, deviations, per_error, distance, min(size, distance / problem.n_subjects**0.5))
+    distances = np.maximum(np.abs(total) - rounding, 0) * per_deviation
+    distance = distances.max()
+    size = min(size, distance / problem.n_subjects**0.5)
+    return _Step(change, matrix, free, deviations, per_error, distance, distances[problem.of_mean].max(initial=0), size)
 
 
 def _separated(problem: Problem, step: _Step, first: Matrix) -> bool:
@@ -251,7 +254,7 @@ class _Progress:
             self.is_about_to_arrive = step.size**2 <= self.tolerance  # Newton's method squares the error
         else:
             ratio = min(step.size / (self._last_size + TINY), 0.99)
-            still_to_go = step.distance * ratio / (1 - ratio)
+            still_to_go = step.mean_distance * ratio / (1 - ratio)
             is_negligible = step.size <= self.tolerance and (still_to_go <= _NEGLIGIBLE or self.tolerance >= ROUGH)
             is_at_rounding = self._since_best >= _PATIENCE and step.distance < _AT_ROUNDING
             self.has_arrived = is_negligible or is_at_rounding

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
-from ddimm_spark.equations.base import Equations
+from ddimm_spark.arrays import TINY, Array
+from ddimm_spark.equations.base import RowwiseEquations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.evaluation import Evaluation
@@ -32,7 +32,7 @@ class _Terms(NamedTuple):
     log_likelihood: float
 
 
-class OrdinalEquations(Equations):
+class OrdinalEquations(RowwiseEquations):
     can_separate = True
 
     def __init__(self, cell: Cell, family: Ordinal, counts: Array) -> None:
@@ -65,13 +65,19 @@ class OrdinalEquations(Equations):
             objective += terms.log_likelihood
         return Evaluation.of(np.concatenate(scores), sensitivity, objective=objective)
 
-    def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
-        def of_chunk(chunk: Cell) -> Deletions:
-            terms = self._terms_of(chunk, params, relaxed=False)
-            limits = (terms.by_upper, terms.upper), (terms.by_lower, terms.lower)
-            return Deletions.joined([Deletions.of_responses(chunk, *limit, None, count) for limit in limits])
+    def terms(self, params: Array, chunk: Cell, weights: Array) -> Deletions:
+        terms = self._terms_of(chunk, params, relaxed=False)
+        limits = (terms.by_upper, terms.upper), (terms.by_lower, terms.lower)
+        return Deletions.joined([Deletions.of(chunk.subject, (weights * slope).T, limit.T) for slope, limit in limits])
 
-        return self._deletions_by_chunk(chosen, of_chunk)
+    def event_ratios(self, params: Array, chunk: Cell) -> list[Array]:
+        """An event is a response above the lowest category, and a non-event one below the highest."""
+        cuts = np.append(0, params[self.n_mean :])
+        eta = chunk.predictor(params[: self.n_mean])
+        beyond = np.full(len(eta), np.inf)
+        above_lowest = self.family.between(cuts[0] - eta, beyond)
+        below_highest = self.family.between(-beyond, cuts[-1] - eta)
+        return [(chunk.outcome > 0) / (above_lowest + TINY), (chunk.outcome < len(cuts)) / (below_highest + TINY)]
 
     def scarcest(self) -> int:
         cell = self.cell

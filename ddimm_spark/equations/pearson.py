@@ -44,31 +44,48 @@ class PearsonEquations(WorkingEquations):
         variance, variance_slope = self.family.variance(mean, self._alpha(params))
         root = np.sqrt((1 if chunk.weights is None else chunk.weights) / variance)
         error, factor, log_slope = chunk.outcome - mean, gradient * root, variance_slope / variance
-        found = Residuals(factor, error * root, factor * (1 + error * log_slope / 2), expected_slope=factor)
+        residuals = Residuals(factor, error * root, factor * (1 + error * log_slope / 2), expected_slope=factor)
         if chunk.spread is not None:
             within = chunk.spread * root * root
-            found = found._replace(within=within, within_slope=within * gradient * log_slope)
+            residuals = residuals._replace(within=within, within_slope=within * gradient * log_slope)
         if not self.family.estimates_alpha:
-            return found
+            return residuals
         share = mean * mean / variance  # the derivative of log v in alpha
         shape = Shape(
-            score=share * (found.e**2 - 1),
+            score=share * (residuals.e**2 - 1),
             slope=share * gradient * log_slope,
             curvature=share * share,
-            effect=found.e * share / 2,
+            effect=residuals.e * share / 2,
             moves_mean=False,
         )
-        return found._replace(shape=shape)
+        return residuals._replace(shape=shape)
 
-    def evaluate(self, params: Array) -> Evaluation:
-        evaluation = super().evaluate(params)
+    def _scaled(self, params: Array, evaluation: Evaluation) -> Evaluation:
+        evaluation = super()._scaled(params, evaluation)
         if self.family.estimates_alpha:  # far from the root, alpha's slope in the mean would mislead the solver
             evaluation.safe_sensitivity[self.n_mean, : self.n_mean] = 0
         return evaluation
 
-    def _evaluate_unscaled(self, params: Array) -> Evaluation:
+    def evaluate_with_shares(self, params: Array, inverse: Array) -> Evaluation:
+        return self._scaled(params, self._evaluate_unscaled(params, inverse))
+
+    def shares(self, params: Array, last: Evaluation, inverse: Array) -> Array:
+        if last.shares is None and self._is_compiled:
+            last = self._evaluate_unscaled(params, inverse)
+        return super().shares(params, last, inverse) if last.shares is None else last.shares
+
+    def event_ratios(self, params: Array, chunk: Cell) -> list[Array]:
+        if not self.can_separate:
+            return []
+        return self.family.event_ratios(chunk.y, self.family.link.inverse(chunk.predictor(params[: self.n_mean]))[0])
+
+    @property
+    def _is_compiled(self) -> bool:
+        return library() is not None and self.correlation.name in structs.CORRELATIONS
+
+    def _evaluate_unscaled(self, params: Array, inverse: Array | None = None) -> Evaluation:
         correlation = self.correlation
-        if not library() or correlation.name not in structs.CORRELATIONS:
+        if not self._is_compiled:
             return super()._evaluate_unscaled(params)
         point = calls.GeePoint(
             family=self.family,
@@ -79,7 +96,7 @@ class PearsonEquations(WorkingEquations):
             scale=params[self.scale_at],
             rho=params[-1] if correlation.names else 0.0,
         )
-        return calls.gee(self.cell.design.for_kernel, self.cell.responses, point)
+        return calls.gee(self.cell.design.for_kernel, self.cell.responses, point, inverse)
 
     def _alpha(self, params: Array) -> float:
         return params[self.n_mean] if self.family.estimates_alpha else self.family.alpha or 0.0

@@ -8,8 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, ranges
 from ddimm_spark.equations.kernel.sparse import cross_products, quadratic_forms
+
+_VALUES_AT_ONCE = 1_000_000
+_FULL = 8  # with one entry in so many, BLAS multiplies the zeros too and is still quicker
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,12 @@ class SplitMatrix:
     @classmethod
     def of(cls, dense: Array) -> SplitMatrix:
         return cls(dense, np.arange(dense.shape[1]), dense.shape[1])
+
+    @classmethod
+    def of_sparse(cls, sparse: csr_array) -> SplitMatrix:
+        """Hold densely the columns that are mostly not zero."""
+        places = np.flatnonzero(2 * np.bincount(sparse.indices, minlength=sparse.shape[1]) > sparse.shape[0])
+        return cls.added(np.zeros((sparse.shape[0], len(places))), places, sparse)
 
     @classmethod
     def added(cls, dense: Array, places: Array, sparse: csr_array) -> SplitMatrix:
@@ -45,8 +54,8 @@ class SplitMatrix:
             columns = np.searchsorted(places, part.places + first)
             dense[slice(None) if len(rows) == shape[0] else rows[:, None], columns] += part.dense
             if part.sparse is not None:
-                found = part.sparse.tocoo()
-                entries.append((found.data, rows[found.row], found.col + first))
+                own = part.sparse.tocoo()
+                entries.append((own.data, rows[own.row], own.col + first))
         if not entries:
             return cls(dense, places, shape[1])
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
@@ -54,13 +63,24 @@ class SplitMatrix:
 
     @classmethod
     def stacked(cls, parts: Sequence[SplitMatrix]) -> SplitMatrix:
-        """One below another. They have the same dense columns."""
+        """Put one below another."""
         if len(parts) == 1:
             return parts[0]
+        if any(not np.array_equal(part.places, parts[0].places) for part in parts):
+            places = np.unique(np.concatenate([part.places for part in parts]))
+            parts = [part._with_dense(places) for part in parts]
         dense, first = np.concatenate([part.dense for part in parts]), parts[0]
         if all(part.sparse is None for part in parts):
             return cls(dense, first.places, first.width)
         return cls(dense, first.places, first.width, vstack([part.rest for part in parts], format="csr"))
+
+    def _with_dense(self, places: Array) -> SplitMatrix:
+        """The same matrix, with these columns dense, which include its own."""
+        dense = np.zeros((len(self), len(places)))
+        dense[:, np.searchsorted(places, self.places)] = self.dense
+        if self.sparse is None:
+            return SplitMatrix(dense, places, self.width)
+        return SplitMatrix.added(dense, places, self.sparse)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -73,6 +93,10 @@ class SplitMatrix:
     @property
     def nbytes(self) -> int:
         return self.dense.nbytes + (0 if self.sparse is None else self.sparse.data.nbytes + self.sparse.indices.nbytes)
+
+    @property
+    def _is_nearly_full(self) -> bool:
+        return self.sparse is not None and _FULL * self.sparse.nnz > len(self) * self.width
 
     def __len__(self) -> int:
         return len(self.dense)
@@ -87,15 +111,47 @@ class SplitMatrix:
         whole[:, self.places] = self.dense
         return whole
 
+    def tocsr(self) -> csr_array:
+        rows, columns = np.nonzero(self.dense)
+        return self.rest + csr_array((self.dense[rows, columns], (rows, self.places[columns])), shape=self.shape)
+
+    @property
+    def row_sizes(self) -> Array:
+        """How many values each row holds."""
+        return np.full(len(self), len(self.places)) + (0 if self.sparse is None else np.diff(self.sparse.indptr))
+
+    @property
+    def has_entries(self) -> Array:
+        """Marks the rows that are not all zero."""
+        marks = np.asarray(self.dense.any(axis=1))
+        if self.sparse is not None:
+            marks[np.repeat(np.arange(len(self)), np.diff(self.sparse.indptr))[self.sparse.data != 0]] = True
+        return marks
+
     def leading(self, count: int) -> SplitMatrix:
-        """The first columns, which have all the sparse entries."""
+        """The first columns, with no copy of the dense ones."""
         if count >= self.width:
             return self
         n_dense = int(np.searchsorted(self.places, count))
         sparse = self.sparse
-        if sparse is not None:
+        if sparse is not None and sparse.indices.max(initial=0) < count:
             sparse = csr_array((sparse.data, sparse.indices, sparse.indptr), shape=(len(self), count))
+        elif sparse is not None:
+            sparse = sparse[:, :count]
         return SplitMatrix(self.dense[:, :n_dense], self.places[:n_dense], count, sparse)
+
+    def columns(self, chosen: Array) -> SplitMatrix:
+        """Keep these columns, in this order."""
+        places = np.flatnonzero(np.isin(chosen, self.places))
+        dense = self.dense[:, np.searchsorted(self.places, chosen[places])]
+        return SplitMatrix(dense, places, len(chosen), None if self.sparse is None else self.sparse[:, chosen])
+
+    def shifted(self, first: int, width: int) -> SplitMatrix:
+        """The same columns, from the `first` on in a wider matrix."""
+        sparse = self.sparse
+        if sparse is not None:
+            sparse = csr_array((sparse.data, sparse.indices + first, sparse.indptr), shape=(len(self), width))
+        return SplitMatrix(self.dense, self.places + first, width, sparse)
 
     def beside(self, more: Array) -> SplitMatrix:
         """With further dense columns on the right."""
@@ -116,11 +172,14 @@ class SplitMatrix:
     def __matmul__(self, right: Array) -> Array:
         product = np.dot(self.dense, right[self.places])
         if self.sparse is not None:
-            product += self.sparse @ right
+            product += (self.sparse.toarray() if right.ndim == 2 and self._is_nearly_full else self.sparse) @ right
         return product
 
     def transformed(self, change: Array) -> SplitMatrix:
         """self @ change, which stays as sparse as the zeros in `change` allow."""
+        width = change.shape[1]
+        if np.count_nonzero(change) == min(change.shape) and (change.diagonal() == 1).all():
+            return self.leading(width) if width <= self.width else self.shifted(0, width)
         is_dense = change[self.places].any(axis=0)
         places = np.flatnonzero(is_dense)
         dense = np.dot(self.dense, change[np.ix_(self.places, places)])
@@ -141,6 +200,9 @@ class SplitMatrix:
 
     def gram(self) -> Array:
         """self' self."""
+        if self._is_nearly_full:
+            whole = self.toarray()
+            return whole.T @ whole
         product = np.zeros((self.width, self.width))
         if self.sparse is not None:
             product, with_dense = cross_products(self.sparse, self.dense)
@@ -158,21 +220,41 @@ class SplitMatrix:
         return product
 
     def sums(self, starts: Array) -> SplitMatrix:
-        """Of the rows from each start to the next."""
+        """Add up the rows from each start to the next."""
         dense = np.add.reduceat(self.dense, starts[:-1], axis=0)
         if self.sparse is None:
             return SplitMatrix(dense, self.places, self.width)
         adding = csr_array((np.ones(len(self)), np.arange(len(self)), starts))
         return SplitMatrix(dense, self.places, self.width, adding @ self.sparse)
 
-    def added_into(self, places: Array, n_rows: int) -> SplitMatrix:
-        """Each row is added into the row at its place."""
-        adding = csr_array((np.ones(len(self)), (places, np.arange(len(self)))), shape=(n_rows, len(self)))
-        sparse = None if self.sparse is None else adding @ self.sparse
-        return SplitMatrix(adding @ self.dense, self.places, self.width, sparse)
+    def mixed(self, mixing: csr_array) -> SplitMatrix:
+        """mixing @ self."""
+        sparse = None if self.sparse is None else mixing @ self.sparse
+        return SplitMatrix(mixing @ self.dense, self.places, self.width, sparse)
+
+    def added_into(self, places: Array, n_rows: int, multiples: Array | None = None) -> SplitMatrix:
+        """Add each row, or a multiple of it, into the row at its place."""
+        multiples = np.ones(len(self)) if multiples is None else multiples
+        return self.mixed(csr_array((multiples, (places, np.arange(len(self)))), shape=(n_rows, len(self))))
+
+    def dots(self, vectors: Array, which: Array) -> Array:
+        """Each row's product with one of the `vectors`."""
+        products = np.vecdot(self.dense, vectors[:, self.places][which])
+        if self.sparse is not None:
+            rows = np.repeat(np.arange(len(self)), np.diff(self.sparse.indptr))
+            products += np.bincount(rows, self.sparse.data * vectors[which[rows], self.sparse.indices], len(self))
+        return products
+
+    def bilinear(self, matrix: Array, other: SplitMatrix) -> Array:
+        """Each row's x' M y, where y is that row of the other."""
+        forms = np.vecdot(self @ matrix[:, other.places], other.dense)
+        if other.sparse is None:
+            return forms
+        forms += np.vecdot(self.dense, other.sparse @ matrix[self.places].T)
+        return forms if self.sparse is None else forms + _sparse_forms(self.sparse, matrix, other.sparse)
 
     def squares(self) -> Array:
-        """Each column's sum of them."""
+        """Each column's sum of squares."""
         total = np.zeros(self.width)
         if self.sparse is not None:
             total += np.bincount(self.sparse.indices, self.sparse.data**2, self.width)
@@ -189,7 +271,7 @@ class SplitMatrix:
         return counts
 
     def beyond(self, limits: Array) -> csr_array:
-        """Ones in place of those entries."""
+        """Mark with ones the entries that exceed their column's limit in size."""
         rest, (rows, columns) = self.rest.tocoo(), np.nonzero(np.abs(self.dense) > limits[self.places])
         large = np.abs(rest.data) > limits[rest.col]
         rows, columns = np.append(rows, rest.row[large]), np.append(self.places[columns], rest.col[large])
@@ -197,6 +279,34 @@ class SplitMatrix:
 
     def quadratic(self, matrix: Array) -> Array:
         """Each row's x' M x, for a symmetric M."""
+        if self._is_nearly_full:
+            whole = self.toarray()
+            return np.vecdot(whole @ matrix, whole)
         with_dense = matrix[:, self.places]
-        found = np.einsum("ij,ij->i", np.dot(self.dense, with_dense[self.places]), self.dense)
-        return found if self.sparse is None else found + quadratic_forms(self.sparse, self.dense, matrix, with_dense)
+        forms = np.einsum("ij,ij->i", np.dot(self.dense, with_dense[self.places]), self.dense)
+        return forms if self.sparse is None else forms + quadratic_forms(self.sparse, self.dense, matrix, with_dense)
+
+
+def _sparse_forms(left: csr_array, matrix: Array, right: csr_array) -> Array:
+    """Each row's x' M y. A row with few entries takes them pair by pair, and one with many is written out."""
+    n_pairs = np.diff(left.indptr).astype(np.int64) * np.diff(right.indptr)
+    is_long = n_pairs > len(matrix)
+    forms = np.zeros(len(n_pairs))
+    for rows in batches(np.flatnonzero(is_long), np.full(np.count_nonzero(is_long), len(matrix))):
+        forms[rows] = np.vecdot(left[rows].toarray() @ matrix, right[rows].toarray())
+    short = np.flatnonzero(~is_long & (n_pairs > 0))
+    for rows in batches(short, n_pairs[short]):
+        counts = left.indptr[rows + 1] - left.indptr[rows]
+        of_entries = np.repeat(rows, counts)
+        partners = right.indptr[of_entries + 1] - right.indptr[of_entries]
+        on_left = np.repeat(ranges(left.indptr[rows], counts), partners)
+        on_right = ranges(right.indptr[of_entries], partners)
+        terms = matrix[left.indices[on_left], right.indices[on_right]] * left.data[on_left] * right.data[on_right]
+        forms[rows] = np.add.reduceat(terms, np.cumsum(n_pairs[rows]) - n_pairs[rows])
+    return forms
+
+
+def batches(items: Array, sizes: Array) -> list[Array]:
+    """Split items, each of which takes so many values, into batches that stay small."""
+    firsts = np.flatnonzero(np.diff(np.cumsum(sizes) // _VALUES_AT_ONCE)) + 1
+    return np.split(items, firsts) if len(items) else []

@@ -11,13 +11,12 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.equations.base import Equations
+from ddimm_spark.equations.base import RowwiseEquations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import Correlation
 from ddimm_spark.equations.deletions import Deletions
@@ -78,7 +77,7 @@ def evaluate_chunk(chunk: Cell, residuals: Residuals, correlation: Correlation, 
     return Evaluation.of(scores, sensitivity, objective=objective, squared_residuals=float(squares.sum()))
 
 
-class WorkingEquations(Equations):
+class WorkingEquations(RowwiseEquations):
     def __init__(self, cell: Cell, correlation: Correlation, extra: Sequence[str] = ("scale",)) -> None:
         """`extra` names the shape, if there is one, and the scale."""
         self.cell, self.correlation = cell, correlation
@@ -99,8 +98,10 @@ class WorkingEquations(Equations):
         return self.correlation.notes(params[self.scale_at + 1 :])
 
     def evaluate(self, params: Array) -> Evaluation:
+        return self._scaled(params, self._evaluate_unscaled(params))
+
+    def _scaled(self, params: Array, evaluation: Evaluation) -> Evaluation:
         """Far from the root, the scale and the moments' slope in the mean would mislead, so steps do without them."""
-        evaluation = self._evaluate_unscaled(params)
         assert evaluation.squared_residuals is not None
         q = self.scale_at
         sensitivity = evaluation.sensitivity
@@ -119,13 +120,11 @@ class WorkingEquations(Equations):
         ]
         return Evaluation.of_chunks(chunks)
 
-    def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
-        return self._deletions_by_chunk(chosen, partial(self._deletions_of, params))
-
-    def _deletions_of(self, params: Array, chunk: Cell) -> Deletions:
-        residuals, (columns, x) = self.residuals(chunk, params), chunk.design.in_own_columns()
-        right = self.correlation.solve(chunk, params[self.scale_at + 1 :], x * residuals.expected_slope)
-        return Deletions.of_responses(chunk, x * residuals.factor, right, columns, self.n_mean)
+    def terms(self, params: Array, chunk: Cell, weights: Array) -> Deletions:
+        residuals = self.residuals(chunk, params)
+        x = chunk.design.rows()
+        left = x.scaled(weights * residuals.factor)
+        return self.correlation.deletions(chunk, params[self.scale_at + 1 :], left, x.scaled(residuals.expected_slope))
 
 
 class CautiousEquations(WorkingEquations):
@@ -152,3 +151,7 @@ class CautiousEquations(WorkingEquations):
     def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
         with self._for_inference():
             return super().deletions(params, last, chosen, count)
+
+    def shares(self, params: Array, last: Evaluation, inverse: Array) -> Array:
+        with self._for_inference():
+            return super().shares(params, last, inverse)

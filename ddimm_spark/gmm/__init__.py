@@ -1,5 +1,5 @@
-"""The cells' summaries and their combination. NumPy and SciPy only.
+"""Combining: the cells' summaries, and the GMM step. NumPy and SciPy only.
 
 A `cell_output` becomes its `summary` by `profiling`. Then read `sums` (the reducer), `estimator` (the GMM step)
-and `choice`. With --cluster, what is called a subject from `cell_output` on is a whole cluster: see `clusters`.
+and `rules`. With --cluster, what is called a subject from `cell_output` on is a whole cluster.
 """

@@ -8,15 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.gmm.moments import Moments
-from ddimm_spark.gmm.parameters import Parameters
-from ddimm_spark.gmm.summary import Summary
-from ddimm_spark.gmm.support import FEW
+from ddimm_spark.gmm.support import FEW, BlockSupport
 
 LEFT_OUT = -1
 _COMMON = 1 / 3  # what this share of the subjects carry is not rare, however few they are
@@ -32,7 +30,7 @@ class Adding:
 
     @classmethod
     def of(cls, labels: Array, change: Array | None = None) -> Adding:
-        """From any labels that are equal for the moments of one sum."""
+        """The moments of one sum have equal labels."""
         used = labels != LEFT_OUT
         sums = np.full(labels.shape, LEFT_OUT)
         sums[used] = np.unique(labels[used], return_inverse=True)[1]
@@ -51,7 +49,7 @@ class Adding:
         return int(self.sums.max()) + 1
 
     def __call__(self, stacked: Array) -> Array:
-        """For an array with the blocks' moments stacked on its first axis."""
+        """Add up an array that has the blocks' moments stacked on its first axis."""
         if np.array_equal(self.sums.ravel(), np.arange(self.sums.size)):
             return stacked
         added = np.zeros((self.count + 1, *stacked.shape[1:]))  # the last row takes what is left out
@@ -72,7 +70,7 @@ class Adding:
         return np.hstack([self.of_block(weights, block) for block in range(len(self.sums))])
 
     def tied(self, by_block: Array) -> Array:
-        """For columns that give each block a theta of its own: blocks share a coefficient whose moments they share."""
+        """Add up the columns of the blocks' own thetas, so that blocks share a coefficient whose moments they share."""
         if self.count == self.sums.size:
             return by_block
         _, first, which = np.unique(self.sums, return_index=True, return_inverse=True)
@@ -84,39 +82,6 @@ class Adding:
     def shortened(self) -> Array:
         """Marks the coefficients that have fewer sums than there are blocks."""
         return np.array([len(np.unique(column)) < len(column) for column in self.sums.T])
-
-
-class BlockSupport(NamedTuple):
-    """The cells' `Support`, added up in each block."""
-
-    subjects: Array
-    event_subjects: Array
-    nonzero: Array
-    events: Array
-
-    @classmethod
-    def of(cls, cells: Sequence[Summary], n_blocks: int) -> BlockSupport:
-        def added(values: Sequence[Array | int]) -> Array:
-            total = np.zeros((n_blocks, *np.shape(values[0])))
-            np.add.at(total, [cell.block for cell in cells], np.array(values))
-            return total.round()  # groups that were dealt have shares of the counts
-
-        return cls(
-            subjects=added([cell.n_clusters for cell in cells]),
-            event_subjects=added([cell.event_subjects for cell in cells]),
-            nonzero=added([cell.nonzero for cell in cells]),
-            events=added([cell.events for cell in cells]),
-        )
-
-
-def fewest_subjects(nonzero: Array, parameters: Parameters) -> Array:
-    """For each shared coefficient its own count, or that of its term's reference level if that is present and less."""
-    p = len(parameters.names)
-    fewest = nonzero[..., :p].copy()
-    for at, reference in enumerate(parameters.references, start=p):
-        count = np.where(nonzero[..., at] > 0, nonzero[..., at], np.inf)
-        fewest[..., reference.columns] = np.minimum(fewest[..., reference.columns], count[..., None])
-    return fewest
 
 
 def within_sets(sets: Sequence[Sequence[int]], n_blocks: int, kept: Array) -> Adding:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from copy import copy
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -16,15 +15,17 @@ from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.kernel.loading import kernel_here
-from ddimm_spark.equations.matrices import generalised_inverse
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import NoRootError
-from ddimm_spark.gmm.by_time import TimeSums, time_sums
-from ddimm_spark.gmm.clusters import Members
-from ddimm_spark.gmm.leverage import Population, Yardstick, candidates
-from ddimm_spark.gmm.parameters import Parameters
-from ddimm_spark.gmm.support import Support, support_of
+from ddimm_spark.gmm.summary import Members
+from ddimm_spark.gmm.support import Support
+from ddimm_spark.gmm.visible import SMALL_SAMPLE, Population, Yardstick
+
+# A capability's look at a cell's equations at the root. What it sees is added up over the cells.
+Look = Callable[[Equations, Array], tuple[Array, ...]]
+Seen = dict[str, tuple[Array, ...]]
 
 _ADDITIVE_FACT = "log_likelihood"  # any other is the same in all the cells of a block
 
@@ -38,9 +39,9 @@ class Place:
     subjects: Array
     extent: Extent
     kernels: set[str]  # on which it was cut
-    units: Array | None = None  # the subjects', in a survey
+    units: Array | None = None  # in which the subjects were sampled
     clusters: Array | None = None  # the key of each one's
-    replicates: Sequence[Array] = ()  # a survey's further weights, each for the subjects or for the responses
+    replicates: Sequence[Array] = ()  # further sampling weights, each for the subjects or for the responses
 
     @cached_property
     def _distinct(self) -> tuple[Array, Array]:
@@ -53,15 +54,15 @@ class Place:
         return self.subjects if self.clusters is None else self._distinct[0]
 
     def by_cluster(self, rows: SplitMatrix) -> SplitMatrix:
-        """From a row for each subject to one for each of `independent`."""
+        """Add up the subjects' rows into one for each of `independent`."""
         return rows if self.clusters is None else rows.added_into(self._distinct[1], len(self.independent))
 
-    def sizes_by_cluster(self, sizes: Array) -> Array:
-        """Add up the subjects' numbers of responses in the same way."""
-        return sizes if self.clusters is None else np.bincount(self._distinct[1], sizes).astype(int)
+    def values_by_cluster(self, values: Array) -> Array:
+        """Add up a number for each subject in the same way."""
+        return values if self.clusters is None else np.bincount(self._distinct[1], values).astype(values.dtype)
 
     def deletions(self, chosen: Array, of_subjects: Callable[[Array], Deletions]) -> Deletions:
-        """For some places among `independent`."""
+        """Give the Aᵢ at the chosen places among `independent`."""
         if self.clusters is None:
             return of_subjects(chosen)
         places = self._distinct[1]
@@ -79,10 +80,14 @@ class Filled:
     def extent(self) -> Extent:
         return self.place.extent
 
-    @cached_property
-    def design_sums(self) -> SplitMatrix:
-        """Each subject's sums of its rows of the design."""
-        return self.place.by_cluster(self.data.design.subject_totals(self.data.counts))
+
+class CellRequest(NamedTuple):
+    """What a job asks of each cell beside its scores."""
+
+    parameters: Parameters
+    population: Population
+    counts_support: bool  # whether its block may ever be weighted
+    looks: Mapping[str, Look]
 
 
 @dataclass(frozen=True)
@@ -95,15 +100,15 @@ class CellTotals:
     total: Array  # of the scores
     products: Array  # Σ of their outer products
     sensitivity: Array
-    replicates: Array  # the sensitivity under each replicate's weights, with the total as a further column
+    replicates: Array  # the sensitivity under each of the further weights, with the total as a further column
     curvature: Array
-    leverage: float  # the largest share of its cell that one subject has, if that is visible
+    leverage: float  # the largest share of its cell that one subject has
     support: Support
+    varied: Array  # how many subjects, or clusters, have an outcome other than 0, and other than 1
     n_deletions: int  # rows of them
-    in_units: dict[int, int]  # the subjects in each unit of a survey
     facts: dict[str, float]
     notes: list[str]
-    by_time: TimeSums | None
+    seen: Seen
     kernels: set[str]
 
     def __add__(self, other: CellTotals) -> CellTotals:
@@ -129,8 +134,7 @@ class SubjectRows(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        deletions = self.deletions.left.data.nbytes + self.deletions.right.data.nbytes
-        return self.subjects.nbytes + self.scores.nbytes + self.sizes.nbytes + 2 * deletions
+        return self.subjects.nbytes + self.scores.nbytes + self.sizes.nbytes + self.deletions.nbytes
 
 
 class CellOutput(NamedTuple):
@@ -143,12 +147,12 @@ def cell_output(
     equations: Equations,
     params: Array,
     last: Evaluation,
-    parameters: Parameters,
-    population: Population,
+    wanted: CellRequest,
     yardstick: Yardstick | None = None,
 ) -> CellOutput:
     """`last` is the evaluation at `params`. With no `yardstick` of the whole, subjects are set against their cell."""
     place = cell.place
+    parameters = wanted.parameters
     count = len(parameters.mask)
     last = equations.finish(params, last)
     if not np.isfinite(last.sensitivity).all():
@@ -156,17 +160,21 @@ def cell_output(
     scores = place.by_cluster(last.rows)
     products = scores.gram()
 
-    against = yardstick or Yardstick.of(
-        products[:count, :count], cell.design_sums.gram(), parameters, population.fair_share
-    )
-    leverages = scores.leading(count).quadratic(against.of_scores)
-    chosen = candidates(leverages, cell.design_sums, against, population)
+    if yardstick is None:
+        of_scores = products if equations.can_separate else None
+        yardstick = Yardstick.of(last.sensitivity, of_scores, parameters, wanted.population.fair_share)
+    shares = place.values_by_cluster(equations.shares(params, last, yardstick.inverse))
+    leverages = None if yardstick.of_scores is None else scores.leading(count).quadratic(yardstick.of_scores)
+    keeps_everyone = wanted.population.may_be_small and len(scores) <= SMALL_SAMPLE
+    chosen = np.arange(len(scores)) if keeps_everyone else yardstick.candidates(shares, leverages)
     deletions = Deletions.none(count, count)
-    largest_share = 0.0
     if len(chosen):
         deletions = place.deletions(chosen, partial(equations.deletions, params, last, count=count))
-        largest_share = deletions.traces(generalised_inverse(last.sensitivity[:count, :count]), len(scores)).max()
 
+    support = Support.of_everyone(len(scores), parameters)
+    if wanted.counts_support:
+        design_sums = place.by_cluster(cell.data.design.subject_totals(cell.data.counts))
+        support = Support.of(equations, scores, design_sums, parameters)
     totals = CellTotals(
         n_subjects=len(place.subjects),
         n_clusters=len(scores),
@@ -174,52 +182,50 @@ def cell_output(
         total=last.total,
         products=products,
         sensitivity=last.sensitivity,
-        replicates=_under_replicates(equations, params, place),
+        replicates=_under_further_weights(equations, params, place.replicates),
         curvature=_curvature(equations, scores, leverages, parameters)[:count],
-        leverage=float(largest_share),
-        support=support_of(equations, place.extent, scores, cell.design_sums, parameters),
+        leverage=float(shares.max()),
+        support=support,
+        varied=varied(cell) if equations.can_separate else np.full(2, len(scores)),
         n_deletions=len(deletions),
-        in_units=count_units(place.units),
         facts=equations.facts(params, last),
         notes=equations.notes(params),
-        by_time=time_sums(equations, params, parameters),
+        seen={name: look(equations, params) for name, look in wanted.looks.items()},
         kernels={kernel_here(), *place.kernels},
     )
     rows = SubjectRows(
         subjects=place.independent,
         scores=scores,
         deletions=deletions,
-        sizes=place.sizes_by_cluster(cell.data.responses_of_subjects),
+        sizes=place.values_by_cluster(cell.data.responses_of_subjects),
         units=place.units,
         members=None if place.clusters is None else Members(place.subjects, place.clusters),
     )
     return CellOutput(totals, rows)
 
 
-def count_units(units: Array | None) -> dict[int, int]:
-    """Count the subjects in each unit of a survey."""
-    counts = np.zeros(0, dtype=int) if units is None else np.bincount(units)
-    return {int(unit): int(counts[unit]) for unit in np.flatnonzero(counts)}
+def varied(cell: Filled) -> Array:
+    """Count the subjects, or the clusters, that have an outcome other than 0, and other than 1."""
+    if cell.place.clusters is None:
+        return cell.extent.varied
+    of_subjects = (cell.data.sum_by_subject(cell.data.differs_from(value).astype(float)) for value in (0, 1))
+    return np.array([np.count_nonzero(cell.place.values_by_cluster(counts)) for counts in of_subjects])
 
 
-def _curvature(equations: Equations, scores: SplitMatrix, leverages: Array, parameters: Parameters) -> Array:
+def _curvature(equations: Equations, scores: SplitMatrix, leverages: Array | None, parameters: Parameters) -> Array:
     """How far the equations leave their line, on average over steps as long as the error of their root.
 
     In a likelihood their second derivative is the scores' third moment, which makes that Σ uᵢ (uᵢ' inv(V) uᵢ) / 2.
     Per-block terms follow the step, and move the weights in a way that this leaves out.
     """
-    if equations.is_curved_as_skewed and not parameters.per_block:
+    if equations.is_curved_as_skewed and leverages is not None and not parameters.per_block:
         return scores.total(leverages) / 2
     return np.full(scores.width, 0.0 if equations.is_linear else np.nan)
 
 
-def _under_replicates(equations: Equations, params: Array, place: Place) -> Array:
-    cell = equations.cell
-    sums = np.empty((len(place.replicates), len(params), len(params) + 1))
-    for own, weights in zip(sums, place.replicates, strict=True):
-        sampling = np.repeat(weights, cell.sizes) if len(weights) < len(cell.outcome) else weights
-        other = copy(equations)
-        other.cell = replace(cell, sampling=sampling)
-        evaluation = other.finish(params, other.evaluate(params))
-        own[:] = np.nan_to_num(np.column_stack([evaluation.sensitivity, evaluation.total]))
-    return sums
+def _under_further_weights(equations: Equations, params: Array, weights: Sequence[Array]) -> Array:
+    lines = np.empty((len(weights), len(params), len(params) + 1))
+    for line, sampling in zip(lines, weights, strict=True):
+        evaluation = equations.under_weights(params, sampling)
+        line[:] = np.nan_to_num(np.column_stack([evaluation.sensitivity, evaluation.total]))
+    return lines

@@ -10,8 +10,8 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
-from ddimm_spark.gmm.cell_output import CellOutput, CellTotals, SubjectRows, count_units
-from ddimm_spark.gmm.clusters import Members
+from ddimm_spark.gmm.cell_output import CellOutput, CellTotals, SubjectRows
+from ddimm_spark.gmm.summary import Members
 from ddimm_spark.gmm.support import Support
 
 
@@ -66,9 +66,9 @@ def gathered(parts: Sequence[SubjectRows], whole: CellTotals) -> CellOutput:
         products=rows.scores.gram(),
         sensitivity=share * whole.sensitivity,
         replicates=share * whole.replicates,
-        support=Support(share * support.nonzero, share * support.events, round(share * support.event_subjects)),
+        support=Support(share * support.nonzero, share * support.events),
+        varied=share * whole.varied,
         n_deletions=len(rows.deletions),
-        in_units=count_units(rows.units),
         facts=whole.share_of_facts(share),
     )
     return CellOutput(totals, rows)

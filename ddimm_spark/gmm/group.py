@@ -8,15 +8,13 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ddimm_spark.arrays import Array, union
-from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.deletions import OWN, Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import InputError
-from ddimm_spark.gmm.clusters import Members
 from ddimm_spark.gmm.moments import Moments
-from ddimm_spark.gmm.summary import Scores
+from ddimm_spark.gmm.summary import Members, Scores
 
 
 class Group:
@@ -44,12 +42,21 @@ class Group:
 
     @cached_property
     def subject_ids(self) -> Array:
-        """Where `subjects` are clusters, those of their members."""
+        """The subjects' ids, also where `subjects` are the keys of their clusters."""
         members = [cell.members for cell in self.cells if cell.members is not None]
         return Members.joined(members).subjects if members else self.subjects
 
+    def named(self, places: Array) -> list[str]:
+        """Give the ids of the subjects at these places. A cluster goes by its first subject."""
+        members = [cell.members for cell in self.cells if cell.members is not None]
+        if not members or not len(places):
+            return [str(subject) for subject in self.subjects[places]]
+        subjects, clusters = Members.joined(members)
+        keys, firsts = np.unique(clusters, return_index=True)
+        return [str(subject) for subject in subjects[firsts[np.searchsorted(keys, self.subjects[places])]]]
+
     def units(self) -> Array | None:
-        """The subjects' units, in a survey."""
+        """Give the units in which the subjects were sampled, if there are any."""
         if self.cells[0].units is None:
             return None
         units = np.full(len(self.subjects), -1)
@@ -80,50 +87,56 @@ class Group:
         return stacked.sum(axis=0) if added else stacked.reshape(-1, self.p + 1)
 
     def moments(self, added: bool) -> tuple[Moments, Array]:
-        """With the sum of the scores, which is zero for cells at their own roots."""
+        """Give A, b and V, and the sum of the scores, which is zero for cells at their own roots."""
         u, linear = self.scores(added), self.linear(added)
-        variance = self.cells[0].summary.V if self._is_one_cell else u.gram()
-        return Moments(linear[:, :-1], linear[:, -1], variance), u.total()
+        return Moments(linear[:, :-1], linear[:, -1], self.products(u)), u.total()
+
+    def products(self, scores: SplitMatrix) -> Array:
+        """Σ uu' of its own `scores`. A single cell has that in its summary."""
+        return self.cells[0].summary.V if self._is_one_cell else scores.gram()
 
     def deletions_by_cell(self, added: bool) -> Iterator[tuple[int, Deletions]]:
-        """With each cell's block. They are those for theta, with the subjects and the moments of `scores`."""
+        """Give each cell's block, and its Aᵢ for theta with the subjects and the moments of `scores`."""
         for cell, rows in zip(self.cells, self.rows, strict=True):
             if len(own := cell.deletions):
-                left = own.left if own.left.shape[1] == self.p else own.left[:, : self.p]
-                entries = left.data, left.indices + self._first_moment(cell, added), left.indptr
-                left = csr_array(entries, shape=(len(own), self._n_moments(added)))
-                yield cell.summary.block, Deletions(rows[own.subjects], left, own.right)
+                left = own.left.leading(self.p).shifted(self._first_moment(cell, added), self._n_moments(added))
+                yield cell.summary.block, replace(own, subjects=rows[own.subjects], left=left)
 
     def deletions(self, added: bool) -> Deletions:
-        found = [deletions for _, deletions in self.deletions_by_cell(added)]
-        return Deletions.joined(found) if found else Deletions.none(self._n_moments(added), self.p + 1)
+        parts = [deletions for _, deletions in self.deletions_by_cell(added)]
+        return Deletions.joined(parts) if parts else Deletions.none(self._n_moments(added), self.p + 1)
 
     def alone(self) -> Group:
         """The same with each block at its own root."""
         return self._with([cell.alone or cell for cell in self.cells])
 
     def with_deletions_of(self, kept: Array) -> Group:
-        """`kept` marks subjects."""
-        pairs = zip(self.cells, self.rows, strict=True)
-        return self._with(
-            [replace(c, deletions=c.deletions.rows(kept[rows[c.deletions.subjects]])) for c, rows in pairs]
-        )
+        """Keep the Aᵢ of the subjects that are marked, without the rows for their events."""
+        cells = []
+        for cell, rows in zip(self.cells, self.rows, strict=True):
+            chosen = kept[rows[cell.deletions.subjects]] & (cell.deletions.kinds == OWN)
+            cells.append(replace(cell, deletions=cell.deletions.rows(chosen)))
+        return self._with(cells)
 
     def moved_to(self, theta: Array, to_working: Array) -> tuple[SplitMatrix, Array, Array]:
-        """The added scores, each moved along its own line. Those with no Aᵢ at hand share their cell's move equally.
+        """The added scores at theta are U − M S, held as U, M and S so that U stays sparse.
 
-        That would fill in every zero, so it is left to be taken off: a column marks them, and a row has their share.
+        A subject whose Aᵢ is at hand moves along its own line, in U. The others share the rest of their cell's move
+        equally: a column of M marks them, and a row of S has their share.
         """
-        n, parts = len(self.subjects), []
-        marks, shares = np.zeros((n, len(self.cells))), np.zeros((len(self.cells), self.p))
+        n = len(self.subjects)
+        parts = []
+        marks = np.zeros((n, len(self.cells)))
+        shares = np.zeros((len(self.cells), self.p))
         for at, (cell, rows) in enumerate(zip(self.cells, self.rows, strict=True)):
-            step, others = theta - cell.summary.theta, np.bincount(cell.deletions.subjects, minlength=len(rows)) == 0
+            step = theta - cell.summary.theta
             parts.append((cell.u, rows, 0))
-            marks[rows, at], shares[at] = others, cell.summary.A @ step
+            marks[rows, at] = np.bincount(cell.deletions.subjects, minlength=len(rows)) == 0
+            shares[at] = cell.summary.A @ step
             if len(cell.deletions):
-                own = cell.deletions.times(np.append(-to_working @ step, 0), len(rows))[:, : self.p]
-                parts.append((SplitMatrix(np.zeros((len(rows), 0)), np.zeros(0, dtype=int), self.p, own), rows, 0))
-                shares[at] += own.sum(axis=0)
+                own = cell.deletions.times(np.append(-to_working @ step, 0), len(rows)).leading(self.p)
+                parts.append((own, rows, 0))
+                shares[at] += own.total()
         return SplitMatrix.assembled((n, self.p), parts), marks, shares / np.maximum(marks.sum(axis=0), 1)[:, None]
 
     def _with(self, cells: list[Scores]) -> Group:

@@ -57,6 +57,10 @@ class Whitener:
         weights[self.kept] = solved / self.scale[self.kept, None]
         return weights
 
+    def root_of(self, variance: Array) -> Array:
+        """A matrix R with R R' equal to the variance that it was made from, however singular."""
+        return self(variance).T
+
     def wrongly_dropped(self, moments: Moments) -> Array:
         """The coefficients of dropped moments that were not redundant: too few subjects gave them a variance.
 

@@ -10,7 +10,7 @@ A cell's line is exact at the cell's own root. One pass stands where all of thes
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy
@@ -22,6 +22,7 @@ from ddimm_spark.gmm.summary import Summary
 
 _MOST_LEVERAGE = 0.02
 _FALSE_ALARMS = 0.001
+_VISIBLE_ERROR = 0.1  # standard errors, beyond which a result that could not be refined says so
 _MOST_SHIFT = 0.07  # standard errors. One pass is meant to be within 0.1, and the shift is known only to first order.
 
 GROUPS_TOO_SMALL = "the groups are too small for one pass"
@@ -49,7 +50,7 @@ def objection(cells: Sequence[Summary], estimators: Sequence[Estimator]) -> str 
 
 
 def _estimates_more(cell: Summary) -> bool:
-    """Than a scale, and a rho whose effect is known. A parameter that is fixed has no error."""
+    """Whether the cell estimates a nuisance parameter other than its scale and a rho whose effect is known."""
     return int(np.isfinite(cell.nuisance_alone[:, 1]).sum()) > 1 + bool(len(cell.by_rho))
 
 
@@ -87,7 +88,7 @@ def _shift_by_curvature(cells: Sequence[Summary], estimator: Estimator) -> Array
 
 
 def _shift_by_rho(cells: Sequence[Summary], estimator: Estimator) -> Array:
-    """If each cell took its block's average correlation. Not a number where some cell cannot tell its effect."""
+    """How far the estimate would move if each cell took its block's average correlation; NaN if a cell cannot tell."""
     at_theta, changes = np.append(-estimator.minimum.theta, 1), []
     for block in {cell.block for cell in cells if len(cell.by_rho)}:
         members = [cell for cell in cells if cell.block == block and len(cell.by_rho)]
@@ -99,15 +100,26 @@ def _shift_by_rho(cells: Sequence[Summary], estimator: Estimator) -> Array:
     return _in_errors(changes, estimator)
 
 
-def curvature_error(cells: Sequence[Summary], average: Estimator, n_effective: float) -> float:
+def curvature_error(cells: Sequence[Summary], average: Estimator, n_effective: float | None = None) -> float:
     """About how far curvature has put the estimate off, in standard errors.
 
-    Where the curvature is unknown, the summed scores are taken to be as skewed as `n_effective` counts are.
+    Where the curvature is unknown, the summed scores are taken to be as skewed as `n_effective` counts are, which is
+    by default one for each response.
     """
+    n_effective = n_effective or sum(cell.n_observations for cell in cells)
     unknown = [cell for cell in cells if np.isnan(cell.curvature).any()]
     shift = _shift_by_curvature([cell for cell in cells if np.isfinite(cell.curvature).all()], average)
     of_unknown = sum(_disagreement(cell, average.minimum) for cell in unknown) / 2
     return float(np.abs(shift)[average.minimum.estimable].max(initial=0) + of_unknown / np.sqrt(n_effective))
+
+
+def off_the_lines(error: float, whose: str, remedy: str) -> Iterator[str]:
+    """Warn of an estimate that is visibly far from where the straight lines were drawn."""
+    if error > _VISIBLE_ERROR:
+        yield (
+            f"The estimate rests on straight lines through {whose} equations, drawn far enough from it that it may "
+            f"be off by about {error:.2g} standard errors. {remedy}"
+        )
 
 
 def is_out_of_reach(subjects_a_group: float, p: int) -> bool:

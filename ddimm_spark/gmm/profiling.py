@@ -19,8 +19,8 @@ from ddimm_spark.equations.base import UNREPORTED, Equations
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.kernel.loading import KERNELS
 from ddimm_spark.equations.matrices import ABSORBED, independent, solve_subset, without_own_share
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.gmm.cell_output import CellOutput, CellTotals, SubjectRows
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.summary import EvaluatedAt, Key, Scores, Summary
 
 _RHO_STEP = 1e-4  # of the way to one
@@ -140,7 +140,7 @@ def summarise(
         replicates=_replicates(totals, profile, parameters),
         nonzero=np.where(counted, totals.support.nonzero, 0.0),
         events=np.where(counted, totals.support.events, 0.0),
-        event_subjects=totals.support.event_subjects,
+        event_subjects=float(totals.varied.min()),
         nuisance_names=profile.names[profile.names != UNREPORTED].tolist(),
         nuisance=np.where(is_known[shown], nuisance, np.nan),
         nuisance_slope=-jacobian @ profile.along @ parameters.to_working,
@@ -184,7 +184,7 @@ def _line(totals: CellTotals, profile: Profile) -> tuple[Array, Array]:
 
 
 def _replicates(totals: CellTotals, profile: Profile, parameters: Parameters) -> Array:
-    """[A, b] under each replicate's weights."""
+    """Profile [A, b] under each of the further weights."""
     moments = profile.to_moments @ totals.replicates
     a = moments[..., :-1] @ profile.along
     b = a @ profile.params[~profile.nuisance] + moments[..., -1]
@@ -231,8 +231,11 @@ def _deletions(
     direct = cell.deletions.transformed(to_moments, along)  # [Aᵢ, 0]
     if not s:
         return direct
-    chosen, places = np.unique(cell.deletions.subjects, return_inverse=True)
-    parts, per_block, n = replace(cell.deletions, subjects=places), np.flatnonzero(~parameters.mask), len(chosen)
+    own = cell.deletions.own
+    chosen, places = np.unique(own.subjects, return_inverse=True)
+    parts = replace(own, subjects=places)
+    per_block = np.flatnonzero(~parameters.mask)
+    n = len(chosen)
     to_nuisance = profile.to_nuisance[:s]
     by_per_block = np.stack([parts.times(column, n).toarray() for column in np.eye(count)[per_block]], axis=1)
     q = np.stack([parts.transposed().times(row, n) @ along for row in to_nuisance[:, :count]], axis=1)
@@ -243,7 +246,7 @@ def _deletions(
     effects[..., -s:] = to_user.T
     less_w = np.pad(-w @ to_user.T, ((0, 0), (count - s, 0))), np.tile(np.eye(c.shape[-1])[-1], (n, 1))
     through_c = Deletions.of(np.repeat(chosen, s), effects.reshape(n * s, -1), c.reshape(n * s, -1))
-    return Deletions.joined([direct, through_c, Deletions.of(chosen, *less_w)])
+    return Deletions.joined([direct, through_c, Deletions.of(chosen, *less_w)]).without_zeros()
 
 
 def slope_in_rho(equations: Equations, totals: CellTotals, profile: Profile, parameters: Parameters) -> Array:

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.equations.split_matrix import SplitMatrix
-from ddimm_spark.gmm.clusters import Members
-from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.errors import InputError
 
 Key = tuple[int, int, int]
 
@@ -37,13 +38,13 @@ class Summary:
     b: Array
     V: Array
     curvature: Array  # of the moments, as `one_pass` uses it; not a number where it is unknown
-    leverage: float  # the largest share of the cell that one subject has, if that is visible
+    leverage: float  # the largest share of the cell that one subject has
     by_rho: Array  # the derivative of [A, b] in a correlation that is the cell's only other estimate; else empty
     lag: float  # at which the last working parameter is that correlation
-    replicates: Array  # [A, b] under each of a survey's replicate weights; else empty
-    nonzero: Array  # this and the next two are a `Support`
+    replicates: Array  # [A, b] under each of the cell's further weights
+    nonzero: Array  # this and the next are a `Support`
     events: Array
-    event_subjects: int
+    event_subjects: float  # who have the rarer outcome at all. A group that was dealt has its share of them.
     nuisance_names: list[str]  # the per-block coefficients, and then the scale and the correlation
     nuisance: Array  # not a number where it is not identified
     nuisance_slope: Array  # minus the derivative of `nuisance` in theta
@@ -62,6 +63,29 @@ class Summary:
         """The method's own parameter of this name, if it has one. A per-block coefficient may have the name too."""
         first = len(parameters.per_block)
         return dict(zip(self.nuisance_names[first:], self.nuisance[first:], strict=True)).get(name)
+
+
+class Members(NamedTuple):
+    """Some subjects' ids, and the key of each one's cluster. A cluster has their summed scores."""
+
+    subjects: Array
+    clusters: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence[Members]) -> Members:
+        """Keep each subject once, and refuse one that is in two clusters."""
+        subjects, clusters = map(np.concatenate, zip(*parts, strict=True))
+        distinct, first, places = np.unique(subjects, return_index=True, return_inverse=True)
+        if (moved := clusters != clusters[first][places]).any():
+            raise in_two_clusters(subjects[moved][0])
+        return cls(distinct, clusters[first])
+
+
+def in_two_clusters(subject: object) -> InputError:
+    return InputError(
+        f"Subject {subject} is in two clusters, and --cluster needs each subject in one. If ids restart in each "
+        "cluster, name both columns, as in --subject hospital,id."
+    )
 
 
 @dataclass(frozen=True)
@@ -84,7 +108,7 @@ class Scores:
 
     def rebased(self, change: Array) -> Scores:
         """The same cell in another working basis, to which `Parameters.change_to` gives the change."""
-        old, n_per_block = self.summary, self.deletions.left.shape[1] - len(change)
+        old, n_per_block = self.summary, self.deletions.left.width - len(change)
         left, right = (scipy.linalg.block_diag(change, np.eye(more)) for more in (n_per_block, 1))
         summary = replace(
             old,
@@ -110,7 +134,7 @@ class Scores:
         return replace(self, summary=summary, alone=self.alone and self.alone.moved(key))
 
     def with_text_ids(self) -> Scores:
-        """Sorted by them."""
+        """Turn the ids into text, and sort the subjects by that."""
         if self.members is not None:
             return replace(self, members=self.members._replace(subjects=self.members.subjects.astype(str)))
         subjects = self.subjects.astype(str)

@@ -10,30 +10,16 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.deletions import Deletions
-from ddimm_spark.gmm import checks
-from ddimm_spark.gmm.cell_output import CellTotals, count_units
 from ddimm_spark.gmm.group import Group
-from ddimm_spark.gmm.moments import Moments, Quadratic, Whitener, by_block
-from ddimm_spark.gmm.parameters import Parameters
-from ddimm_spark.gmm.rule import Rule
+from ddimm_spark.gmm.moments import Moments, Quadratic
 from ddimm_spark.gmm.summary import Summary
 
 MOST_MOMENTS = 5000  # for which V is formed, at 200 MB
 
 
-class Setting(NamedTuple):
-    rule: Rule
-    small_sample: bool
-    parameters: Parameters
-    blocks: Sequence[str]
-    groups: Sequence[str]
-    one_step: bool = False  # the paper's way, in which scores stay where their cell left them
-    extends_a_run: bool = False  # by --like, so it need not identify every coefficient
-    with_alone: bool = False  # some cells were evaluated at their block's own root too
-    compares_blocks: bool = True
+class RawMoments(NamedTuple):
+    """Their V is that of scores which have not been centred."""
 
-
-class Summed(NamedTuple):
     moments: Moments
     total: Array  # of the scores
 
@@ -46,73 +32,59 @@ class Summed(NamedTuple):
         return _from_triangle, (replace(self.moments, V=self.moments.V[lower]), self.total)
 
 
-def _from_triangle(moments: Moments, total: Array) -> Summed:
+def _from_triangle(moments: Moments, total: Array) -> RawMoments:
     lower, v = np.tri(len(total), dtype=bool), np.empty((len(total), len(total)))
     v[lower] = v.T[lower] = moments.V
-    return Summed(replace(moments, V=v), total)
+    return RawMoments(replace(moments, V=v), total)
 
 
 class MomentSums(NamedTuple):
     n_subjects: int
     sizes: dict[int, int]  # of the groups; in clusters, where there are such
     cells: list[Summary]
-    added: Summed
-    stacked: Summed | None
-    alone: Summed | None
+    added: RawMoments
+    stacked: RawMoments | None
+    alone: RawMoments | None
     rooted: set[int]  # the blocks that have a root of their own
-    by_block: Quadratic | None  # for `paper`, which weights each group by itself
-    unweighted: set[int]  # the coefficients to which some group could not give weights
     n_deletions: int  # rows of them, in all the cells
-    in_units: dict[int, int]  # the subjects in each unit of a survey
+    by_block: Quadratic | None = None  # for a rule that weights each group by itself
+    unweighted: set[int] | None = None  # the coefficients to which some group could not give weights
 
     @property
     def n_clusters(self) -> int:
         return sum(self.sizes.values())
 
 
-def sum_moments(group: Group, setting: Setting) -> MomentSums:
-    """One group's part of the sums. `paper` weights it here, since each group has its own V."""
-    n, stacked, alone, objective, unweighted = len(group.subjects), None, None, None, set()
-    if group.n_blocks * group.p <= MOST_MOMENTS and setting.compares_blocks:
-        stacked = Summed(*group.moments(added=False))
-        alone = Summed(*group.alone().moments(added=False)) if setting.with_alone else None
-    if setting.rule.weights_each_group and stacked is not None:
-        moments = stacked.moments
-        whitener = Whitener(moments.V)
-        name, unit = setting.groups[group.index], setting.parameters.unit
-        checks.enough_subjects(n, 1, len(whitener.kept), (group.n_blocks, group.p), unit, name)
-        objective = Quadratic.of(replace(moments, A=by_block(moments.A)), whitener)
-        unweighted = set(whitener.wrongly_dropped(moments).tolist())
+def sum_moments(group: Group, stacks: bool, with_alone: bool) -> MomentSums:
+    """Give one group's part of the sums. Only if it `stacks` them are the blocks' moments also kept apart."""
+    stacked = alone = None
+    if stacks and group.n_blocks * group.p <= MOST_MOMENTS:
+        stacked = RawMoments(*group.moments(added=False))
+        alone = RawMoments(*group.alone().moments(added=False)) if with_alone else None
     return MomentSums(
         n_subjects=len(group.subject_ids),
-        sizes={group.index: n},
+        sizes={group.index: len(group.subjects)},
         cells=[cell.summary for cell in group.cells],
-        added=stacked if stacked is not None and group.n_blocks == 1 else Summed(*group.moments(added=True)),
+        added=stacked if stacked is not None and group.n_blocks == 1 else RawMoments(*group.moments(added=True)),
         stacked=stacked,
         alone=alone,
         rooted={cell.summary.block for cell in group.alone().cells if cell.summary.point != "borrowed"},
-        by_block=objective,
-        unweighted=unweighted,
         n_deletions=sum(len(cell.deletions) for cell in group.cells),
-        in_units=count_units(group.units()),
     )
 
 
-def moments_of_whole(summary: Summary, totals: CellTotals, setting: Setting) -> MomentSums:
-    """The sums of one block and one group, which are in their summary already."""
-    summed = Summed(Moments(summary.A, summary.b, summary.V), total=summary.b - summary.A @ summary.theta)
+def moments_of_whole(summary: Summary, n_deletions: int, stacks: bool) -> MomentSums:
+    """Give the sums of one block and one group, which are in their summary already."""
+    moments = RawMoments(Moments(summary.A, summary.b, summary.V), total=summary.b - summary.A @ summary.theta)
     return MomentSums(
         n_subjects=summary.n_subjects,
         sizes={0: summary.n_clusters},
         cells=[summary],
-        added=summed,
-        stacked=summed if len(summary.b) <= MOST_MOMENTS and setting.compares_blocks else None,
+        added=moments,
+        stacked=moments if stacks and len(summary.b) <= MOST_MOMENTS else None,
         alone=None,
         rooted=set() if summary.point == "borrowed" else {0},
-        by_block=None,
-        unweighted=set(),
-        n_deletions=totals.n_deletions,
-        in_units=totals.in_units,
+        n_deletions=n_deletions,
     )
 
 

@@ -1,7 +1,8 @@
-"""How many subjects stand behind each coefficient in a cell."""
+"""How many subjects stand behind each moment of a cell. Only the weights on blocks depend on that."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,51 +10,81 @@ import numpy as np
 from ddimm_spark.arrays import Array, with_zeros
 from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
-from ddimm_spark.equations.scope import Extent
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.equations.split_matrix import SplitMatrix
-from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.summary import Summary
 
 FEW = 5  # subjects: fewer cannot give a moment its variance
 
-_FIRST_SUBJECTS = 500  # among whom events are counted, before any others are
+_FIRST_RESPONSES = 10_000  # among which events are counted, before any others are
 _ZERO = 1e-11  # a value this small beside its column's length is only rounding
 
 
 class Support(NamedTuple):
-    """Counts of subjects. Arrays have an entry for each of `Parameters.indicators`."""
+    """Counts of subjects, for each of `Parameters.indicators`."""
 
     nonzero: Array  # those for whom it is not zero
     events: Array  # those among them who have the rarer outcome there; counting stops at FEW
-    event_subjects: int  # those who have the rarer outcome at all
+
+    @classmethod
+    def of_everyone(cls, n_subjects: int, parameters: Parameters) -> Support:
+        """Stand in for the counts where no block will be weighted."""
+        count = len(parameters.names) + len(parameters.references)
+        return cls(np.full(count, n_subjects), np.full(count, min(n_subjects, FEW)))
+
+    @classmethod
+    def of(cls, equations: Equations, scores: SplitMatrix, design: SplitMatrix, parameters: Parameters) -> Support:
+        """`design` has the sums of each subject's rows of the working design."""
+        indicators = parameters.indicators
+        p = len(parameters.names)
+        of_design = indicators[: design.width]
+        if equations.mixes_scores:
+            nonzero = _count_nonzero(design, of_design)
+        else:
+            nonzero = _count_nonzero(scores, with_zeros(indicators, below=scores.width - len(indicators)))
+            # A single subject's score for a reference level is zero at the solution, so there the design counts too.
+            nonzero[p:] = np.maximum(nonzero[p:], _count_nonzero(design, of_design[:, p:]))
+        wanted = np.minimum(nonzero, FEW)
+        if not equations.can_separate:
+            return cls(nonzero, events=wanted)
+        events = np.where(of_design.any(axis=0), _events(equations.cell, of_design, wanted), wanted)
+        if (scarcest := equations.scarcest()) is not None:
+            of_outcome = np.pad(parameters.is_threshold[parameters.mask], (0, len(parameters.references)))
+            events = np.where(of_outcome, np.minimum(events, scarcest), events)
+        return cls(nonzero, events)
 
 
-def support_of(
-    equations: Equations, extent: Extent, scores: SplitMatrix, design: SplitMatrix, parameters: Parameters
-) -> Support:
-    """`design` has the sums of each subject's rows of the working design."""
-    indicators, p = parameters.indicators, len(parameters.names)
-    of_design = indicators[: design.width]
-    if equations.mixes_scores:
-        nonzero = count_nonzero(design, of_design)
-    else:
-        nonzero = count_nonzero(scores, with_zeros(indicators, below=scores.width - len(indicators)))
-        # A single subject's score for a reference level is zero at the solution, so there the design counts too.
-        nonzero[p:] = np.maximum(nonzero[p:], count_nonzero(design, of_design[:, p:]))
-    wanted = np.minimum(nonzero, FEW)
-    if not equations.can_separate:
-        return Support(nonzero, events=wanted, event_subjects=len(scores))
-    events = np.where(of_design.any(axis=0), _events(equations.cell, of_design, wanted), wanted)
-    if (scarcest := equations.scarcest()) is not None:
-        of_outcome = np.append(
-            parameters.is_threshold[parameters.mask], np.zeros(len(parameters.references), dtype=bool)
+class BlockSupport(NamedTuple):
+    """The cells' counts, added up in each block."""
+
+    subjects: Array
+    event_subjects: Array
+    nonzero: Array
+    events: Array
+
+    @classmethod
+    def of(cls, cells: Sequence[Summary], n_blocks: int) -> BlockSupport:
+        def added(values: Sequence[Array | int]) -> Array:
+            total = np.zeros((n_blocks, *np.shape(values[0])))
+            np.add.at(total, [cell.block for cell in cells], np.array(values))
+            return total.round()  # groups that were dealt have shares of the counts
+
+        return cls(
+            subjects=added([cell.n_clusters for cell in cells]),
+            event_subjects=added([cell.event_subjects for cell in cells]),
+            nonzero=added([cell.nonzero for cell in cells]),
+            events=added([cell.events for cell in cells]),
         )
-        events = np.where(of_outcome, np.minimum(events, scarcest), events)
-    return Support(nonzero, events, min(int(extent.varied.min()), len(scores)))
 
 
-def count_nonzero(rows: SplitMatrix, indicators: Array) -> Array:
-    """For each indicator, the rows of working values in which it is not zero."""
-    return rows.transformed(indicators).count_beyond(rounding(np.sqrt(rows.squares()), indicators))
+def fewest_subjects(nonzero: Array, parameters: Parameters) -> Array:
+    """For each shared coefficient, give its own count, or that of its term's reference level if that is less."""
+    p = len(parameters.names)
+    fewest = nonzero[..., :p].copy()
+    for at, reference in enumerate(parameters.references, start=p):
+        count = np.where(nonzero[..., at] > 0, nonzero[..., at], np.inf)
+        fewest[..., reference.columns] = np.minimum(fewest[..., reference.columns], count[..., None])
+    return fewest
 
 
 def rounding(lengths: Array, indicators: Array) -> Array:
@@ -61,14 +92,20 @@ def rounding(lengths: Array, indicators: Array) -> Array:
     return _ZERO * lengths @ np.abs(indicators)
 
 
+def _count_nonzero(rows: SplitMatrix, indicators: Array) -> Array:
+    return rows.transformed(indicators).count_beyond(rounding(np.sqrt(rows.squares()), indicators))
+
+
 def _events(cell: Cell, indicators: Array, wanted: Array) -> Array:
-    """The lesser of the counts of subjects with an outcome other than 0, and other than 1, up to those wanted.
+    """Count the subjects with an outcome other than 0, and other than 1, up to those wanted. Give the lesser.
 
     The first subjects are usually enough, so the cell is taken in ever larger parts.
     """
-    counts, first, last = np.zeros((2, len(wanted)), dtype=int), 0, _FIRST_SUBJECTS
+    counts = np.zeros((2, len(wanted)), dtype=int)
+    first = 0
+    last = max(int(np.searchsorted(cell.starts, _FIRST_RESPONSES)), 2 * FEW)
     while first < cell.n_subjects and (counts < wanted).any():
         some = cell.between(first, min(last, cell.n_subjects))
-        counts += [count_nonzero(some.design.subject_totals(some.differs_from(value)), indicators) for value in (0, 1)]
+        counts += [_count_nonzero(some.design.subject_totals(some.differs_from(value)), indicators) for value in (0, 1)]
         first, last = last, 8 * last
     return np.minimum(counts.min(axis=0), wanted)

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ddimm_spark.arrays import Array
-from ddimm_spark.gmm.leverage import SMALL_SAMPLE, VISIBLE_SHARE
-from ddimm_spark.inference import jackknife
+from ddimm_spark.arrays import TINY, Array
+from ddimm_spark.gmm.visible import matter
 from ddimm_spark.inference.estimate import Inference
 
 
@@ -36,39 +35,35 @@ class SamplingDesign(ABC):
 
 @dataclass(frozen=True)
 class Subjects(SamplingDesign):
-    """Independent subjects, or clusters of them: the covariance is Σ ee'.
-
-    With the small-sample correction the degrees of freedom are Satterthwaite's, and otherwise they are infinite.
-    """
+    """Independent subjects, or clusters of them: the covariance is Σ ee'."""
 
     n: int
-    most_df: Array | None = None  # for each estimate; None without the correction
+    most_df: Array | float
+    is_corrected: bool  # if not, the reference is the normal distribution
     yardstick: Array | float = 1.0  # about each estimate's standard error
 
     def sums(self, influences: Array, units: Array | None = None, source: Any = 0) -> InfluenceSums:
         squares = influences.T @ influences
-        if self.most_df is None:
-            return InfluenceSums(squares)
-        fourth_powers, visible, _ = self.tails(influences, source)
-        return InfluenceSums(squares, fourth_powers, visible)
+        return (
+            InfluenceSums(squares, *self.tails(influences, source)[:2]) if self.is_corrected else InfluenceSums(squares)
+        )
 
     def tails(self, influences: Array, source: Any) -> tuple[Array, dict[Any, list[Array]], Array]:
-        """The fourth powers, the visible rows, and each subject's largest share of a variance."""
+        """Give the fourth powers, the rows that matter, and each subject's largest share of a variance."""
         shares = influences / self.yardstick
         shares *= shares
         largest = shares.max(axis=1)
-        visible = influences[(largest > VISIBLE_SHARE) | (self.n <= SMALL_SAMPLE)]
-        return np.einsum("ij,ij->j", shares, shares), {source: [visible]}, largest
+        return np.einsum("ij,ij->j", shares, shares), {source: [influences[matter(largest, self.n)]]}, largest
 
     def inference(self, theta: Array, sums: InfluenceSums) -> Inference:
-        covariance = sums.squares
-        if self.most_df is None or sums.visible is None:
-            return Inference.asymptotic(theta, covariance)
+        most_df = np.full(len(theta), self.most_df, dtype=float)
+        if not self.is_corrected or sums.visible is None:
+            return Inference(theta, sums.squares, most_df, stated_df=np.inf)
         visible = np.vstack([rows for _, parts in sorted(sums.visible.items()) for rows in parts])
-        if sums.fourth_powers is None:
-            return Inference.of_visible(theta, covariance, visible, self.most_df)
-        df = jackknife.degrees_of_freedom(covariance.diagonal() / self.yardstick**2, sums.fourth_powers, self.most_df)
-        return Inference(theta, covariance, df, visible, self.most_df)
+        fourth_powers = sums.fourth_powers
+        if fourth_powers is not None:
+            fourth_powers = fourth_powers / ((sums.squares.diagonal() / self.yardstick**2) ** 2 + TINY)
+        return Inference(theta, sums.squares, most_df, influences=visible, fourth_powers=fourth_powers)
 
 
 @dataclass(frozen=True)
@@ -93,7 +88,7 @@ class Strata(SamplingDesign):
 
     @property
     def factors(self) -> Array:
-        """For each stratum."""
+        """(1 − fₕ) nₕ / (nₕ − 1), for each stratum."""
         for_centring = np.where(self.sizes > 1, self.sizes / np.maximum(self.sizes - 1, 1), float(self.adjusts))
         return (1 - self.fractions) * for_centring
 
@@ -116,8 +111,8 @@ class Strata(SamplingDesign):
         sizes = self.sizes[:, None]
         centres = np.where(sizes > 1, of_strata / sizes, of_strata.sum(axis=0) / sizes.sum())
         with_centres = (of_strata - sizes * centres / 2).T * factors @ centres
-        found = Inference(theta, squares - with_centres - with_centres.T, np.full(len(theta), self.df(sums.counts)))
-        return found.with_errors_of(found.df > 0)
+        df = self.df(sums.counts)
+        return Inference(theta, squares - with_centres - with_centres.T, np.full(len(theta), df), stated_df=df)
 
     def df(self, counts: Array) -> float:
         n_psus = np.count_nonzero(counts) if self.has_psus else counts.sum()
@@ -136,5 +131,5 @@ class Replicates(SamplingDesign):
 
     def inference(self, theta: Array, sums: InfluenceSums) -> Inference:
         """An estimate that some replicate lacks has no error."""
-        found = Inference(theta, sums.squares, np.full(len(theta), self.count - 1.0))
-        return found.with_errors_of(np.isfinite(sums.squares.diagonal()))
+        df = self.count - 1.0
+        return Inference(theta, sums.squares, np.where(np.isfinite(sums.squares.diagonal()), df, 0), stated_df=df)

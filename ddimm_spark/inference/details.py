@@ -1,22 +1,38 @@
-"""What a group leaves with the driver beside its influences, so that groups and blocks can be compared later."""
+"""What a group sends beside its influences: for degrees of freedom, and to compare groups and blocks."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.deletions import OWN, Deletions
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.gmm.group import Group
-from ddimm_spark.gmm.leverage import SMALL_SAMPLE, VISIBLE_SHARE
 from ddimm_spark.gmm.moments import Moments
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.sums import Influential
+from ddimm_spark.gmm.visible import SMALL_SAMPLE, VISIBLE_SHARE, matter
 from ddimm_spark.inference import nuisance
+from ddimm_spark.inference.designs import Subjects
 from ddimm_spark.inference.influence import Influences
 
-_MOST_VALUES = 4_000_000  # that the driver keeps of the influential subjects, for each kind of comparison
+_MOST_VALUES = 4_000_000  # that the driver keeps of the subjects who matter, for each purpose
+_LEAST_PART = 0.01  # of that, for one group: the few who matter may all be in a small one
+
+
+@dataclass(frozen=True)
+class Visible:
+    """The subjects who matter, by their share of the information or of some events. Ids serve only for warnings."""
+
+    ids: list[str]
+    deletions: Deletions  # added over the blocks
+
+    def __add__(self, other: Visible) -> Visible:
+        after = len(self.ids) + np.arange(len(other.ids))
+        return Visible(self.ids + other.ids, Deletions.joined([self.deletions, other.deletions.renumbered(after)]))
 
 
 class Details(NamedTuple):
@@ -24,6 +40,7 @@ class Details(NamedTuple):
 
     groups: dict[int, Moments]  # each group's share of the final p equations
     nuisance: nuisance.NuisanceSums
+    visible: Visible
     in_groups: Influential | None = None  # in those equations
     in_blocks: Influential | None = None
     in_blocks_alone: Influential | None = None
@@ -32,7 +49,7 @@ class Details(NamedTuple):
 
 
 class BlockFacts(NamedTuple):
-    """Of the whole. The centres are those of the stacked scores, where there are such."""
+    """What a group must know of the whole. The centres are those of the stacked scores, where there are such."""
 
     centres: Array | None
     centres_alone: Array | None
@@ -40,62 +57,84 @@ class BlockFacts(NamedTuple):
     n_groups: int
 
 
-def details(group: Group, found: Influences, blocks: BlockFacts) -> Details:
-    task, n = found.task, len(group.subjects)
-    mixing = _to_final_equations(found)
-    mean = found.scores.total(np.ones(n)) / n
-    if blocks.n_groups == 1:  # the mean of them all is zero, whatever that of this part is
-        mean[:] = 0
-    equations = mixing @ group.linear(task.adds_blocks)
-    variance = mixing @ (found.scores.products(np.ones(n)) - n * np.outer(mean, mean)) @ mixing.T
-    kept = Details({group.index: Moments(equations[:, :-1], equations[:, -1], variance)}, nuisance.sums(found))
-    if not task.corrected:
+def details(group: Group, influences: Influences, blocks: BlockFacts) -> Details:
+    task = influences.task
+    n = len(group.subjects)
+    # The sum over blocks is the p equations that the estimate solves. Otherwise the weights make them.
+    mixing = None if task.adds_blocks else task.parameters.to_working @ influences.weights
+    mean = np.zeros(influences.weights.shape[1])  # that of all the subjects is, whatever that of this part is
+    if blocks.n_groups > 1:
+        mean = influences.scores.total(np.ones(n)) / n
+    equations = group.linear(task.adds_blocks)
+    variance = influences.scores.products(np.ones(n)) - n * np.outer(mean, mean)
+    if mixing is not None:
+        equations, variance = mixing @ equations, mixing @ variance @ mixing.T
+    moments = Moments(equations[:, :-1], equations[:, -1], variance)
+    kept = Details({group.index: moments}, nuisance.sums(influences), _visible(group, influences))
+    if task.parameters.curves and task.corrected and task.standing.n_subjects <= SMALL_SAMPLE:
+        return kept._replace(on_curves={group.source: _information_on_curves(group, task.parameters)})
+    if task.parameters.curves or not isinstance(task.design, Subjects):
         return kept
-    if task.parameters.curves:
-        is_kept = task.n_subjects <= SMALL_SAMPLE
-        return (
-            kept._replace(on_curves={group.source: _information_on_curves(group, task.parameters)}) if is_kept else kept
-        )
-    chosen = _influential(group, found, blocks.shares)
-    scores = found.scores.times(chosen, mixing.T) - mixing @ mean
+
+    chosen = _influential(group, influences, blocks.shares)
+    scores = influences.scores.written_out(chosen) - mean
     deletions = group.deletions(task.adds_blocks).renumbered(_places(chosen, n)).transformed(left=mixing)
+    scores = scores if mixing is None else scores @ mixing.T
     kept = kept._replace(in_groups=Influential(np.full(len(chosen), group.index), scores, deletions))
     if blocks.centres_alone is not None:
         kept = kept._replace(in_blocks_alone=_in_blocks(group.alone(), blocks.centres_alone, chosen))
     if blocks.centres is not None:
         kept = kept._replace(in_blocks=_in_blocks(group, blocks.centres, chosen))
-    if found.estimator.overidentifying:
-        of_others = np.where(_places(chosen, n) < 0, found.pulls, 0)
-        kept = kept._replace(pull=found.scores.total(of_others) / found.estimator.overidentifying)
+    if task.corrected and influences.estimator.overidentifying:
+        of_others = np.where(_places(chosen, n) < 0, influences.pulls, 0)
+        kept = kept._replace(pull=influences.scores.total(of_others) / influences.estimator.overidentifying)
     return kept
+
+
+def _visible(group: Group, influences: Influences) -> Visible:
+    """A subject's events may matter where its share of the information does not, so each is kept by itself."""
+    deletions = influences.deletions
+    matters = matter(influences.shares, influences.task.standing.n_subjects)
+    deletions = deletions.rows(matters[deletions.kinds, deletions.subjects])
+    sizes = _sizes(deletions, influences.n)
+    chosen = _within_allowance(sizes > 0, influences.shares.max(axis=0), sizes, influences)
+    return Visible(group.named(chosen), deletions.renumbered(_places(chosen, influences.n)))
+
+
+def _influential(group: Group, influences: Influences, block_shares: Array) -> Array:
+    """Choose the subjects who matter to the whole, to some variance, or to one block."""
+    task = influences.task
+    n = influences.n
+    shares = influences.shares[OWN]
+    if task.corrected:
+        shares = np.maximum(shares, influences.tails[2])
+    if group.n_blocks > 1:
+        for block, deletions in group.deletions_by_cell(added=True):
+            shares = np.maximum(shares, task.standing.shares(deletions, n).max(axis=0) / block_shares[block])
+    is_wanted = matter(shares, task.standing.n_subjects) if task.corrected else shares > VISIBLE_SHARE
+    sizes = group.n_blocks * group.p + _sizes(influences.deletions, n)
+    if not task.adds_blocks:  # the weights fill in the rows on the left
+        sizes += group.p * np.bincount(influences.deletions.subjects, minlength=n)
+    return _within_allowance(is_wanted, shares, sizes, influences)
+
+
+def _sizes(deletions: Deletions, n: int) -> Array:
+    return np.bincount(deletions.subjects, deletions.left.row_sizes + deletions.right.row_sizes, n).astype(float)
+
+
+def _within_allowance(is_wanted: Array, shares: Array, sizes: Array, influences: Influences) -> Array:
+    """Beyond this group's part of the driver's allowance, leave out the subjects with the least shares."""
+    wanted = np.flatnonzero(is_wanted)
+    wanted = wanted[np.argsort(-shares[wanted].round(6), kind="stable")]  # position settles ties, so engines agree
+    allowance = _MOST_VALUES * max(influences.n / influences.task.standing.n_subjects, _LEAST_PART)
+    return np.sort(wanted[np.cumsum(sizes[wanted]) <= allowance])
 
 
 def _information_on_curves(group: Group, parameters: Parameters) -> csr_array:
     """A row a subject, of its Σ w xₖ xₗ Bⱼ(t) by working curves k and l and spline j. The splines add up to one."""
     deletions, places, n = group.deletions(added=True), parameters.curves_among_shared, len(group.subjects)
     whole_curves = (np.bincount(splines, minlength=group.p + 1) for splines in places)
-    return hstack([deletions.times(curve, n)[:, places.ravel()] for curve in whole_curves], format="csr")
-
-
-def _to_final_equations(found: Influences) -> Array:
-    """From the scores to the p equations that the estimate solves. The sum over blocks is those already."""
-    estimator = found.estimator
-    if found.task.adds_blocks:
-        return np.eye(found.group.p)
-    return found.task.on_scores(estimator.whitener.transposed(estimator.directions).T)
-
-
-def _influential(group: Group, found: Influences, block_shares: Array) -> Array:
-    """The subjects whom the driver keeps. Beyond this group's part of its allowance, the least of them are left out."""
-    task, n, shares = found.task, len(group.subjects), found.tails[2].copy()
-    sizes = np.full(n, float(group.n_blocks * group.p))
-    for block, deletions in group.deletions_by_cell(task.adds_blocks):
-        shares = np.maximum(shares, task.shares(deletions, n) / block_shares[block])
-        on_the_left = np.diff(deletions.left.indptr) if task.adds_blocks else group.p
-        sizes += np.bincount(deletions.subjects, on_the_left + np.diff(deletions.right.indptr), n)
-    wanted = np.flatnonzero((shares > VISIBLE_SHARE) | (task.n_subjects <= SMALL_SAMPLE))
-    wanted = wanted[np.argsort(-shares[wanted].round(6), kind="stable")]  # position settles ties, so engines agree
-    return np.sort(wanted[np.cumsum(sizes[wanted]) <= _MOST_VALUES * n / task.n_subjects])
+    return hstack([deletions.times(curve, n).tocsr()[:, places.ravel()] for curve in whole_curves], format="csr")
 
 
 def _places(chosen: Array, n: int) -> Array:

@@ -9,38 +9,56 @@ from operator import add
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.gmm import adding
-from ddimm_spark.gmm.adding import Adding, BlockSupport
+from ddimm_spark.gmm.adding import Adding
 from ddimm_spark.gmm.distributions import Test, difference
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.moments import Moments, Quadratic
-from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.rules import PAPER
+from ddimm_spark.gmm.support import BlockSupport
 from ddimm_spark.inference.combination import Combination
-from ddimm_spark.inference.partitions import group_objectives, stacked_of
+from ddimm_spark.inference.estimate import Inference
+from ddimm_spark.inference.partitions import group_objectives, of_sets, stacked_of
 
 Objective = tuple[float, int]  # its least value, and its degrees of freedom
 
 
 def split(combination: Combination, parameters: Parameters, blocks: Sequence[str]) -> Iterator[tuple[str, str, Test]]:
-    """Rows of (kind, name, test). Each compares the objective with and without a restriction."""
+    """Give rows of (kind, name, test). All but a block's compare the objective with and without a restriction."""
     across = reduce(add, group_objectives(combination)).minimise()
     groups = (across.objective, across.df)
-    found = [("between", "groups", difference(groups, (0.0, 0), None))]
+    rows = [("between", "groups", difference(groups, (0.0, 0), None))]
     if (objective := combination.by_block) is not None and len(blocks) > 1:
         p, sample = len(parameters.names), combination.sample
-        common = objective.restricted(np.tile(np.eye(p), (len(blocks), 1)))
-        whole = _least(common)
+        whole = _least(objective.restricted(np.tile(np.eye(p), (len(blocks), 1))))
         # The paper's objective holds the disagreement between groups too; the pooled one does not.
-        by_group = combination.rule.weights_each_group
-        found.insert(0, ("between", "blocks", difference(whole, groups if by_group else (0.0, 0), sample)))
+        by_group = combination.rule == PAPER
+        rows.insert(0, ("between", "blocks", difference(whole, groups if by_group else (0.0, 0), sample)))
         tests = _of_each_group(objective, p) if by_group else _pooled(combination, parameters)
-        found += [
-            ("coefficient", name, difference(*test, sample)) for name, test in zip(parameters.names, tests, strict=True)
-        ]
-        for at, name in enumerate(blocks):
-            apart = Quadratic(np.hstack([objective.rows[:, at * p : (at + 1) * p], common.rows]), common.n_moments)
-            found.append(("block", name, difference(whole, _least(apart), sample)))
-    return ((kind, name, test) for kind, name, test in found if test is not None)
+        for name, test in zip(parameters.names, tests, strict=True):
+            rows.append(("coefficient", name, difference(*test, sample)))
+        each = [[block] for block in range(len(blocks))]
+        own = of_sets(combination, parameters, each, np.ones(p, dtype=bool), weighted=False)
+        rows += [("block", name, _against_the_others(own, at, p)) for at, name in enumerate(blocks)]
+    return ((kind, name, test) for kind, name, test in rows if test is not None)
+
+
+def _against_the_others(own: Inference, block: int, p: int) -> Test | None:
+    """Test a block's own estimates against the plain mean of those of the other blocks that have them.
+
+    Their efficient estimate would not do: where they disagree among themselves, it can lie anywhere.
+    """
+    is_known = ~np.isnan(own.df).reshape(-1, p)
+    of_others = is_known & (np.arange(len(is_known)) != block)[:, None]
+    tested = np.flatnonzero(is_known[block] & of_others.any(axis=0))
+    if not len(tested):
+        return None
+    weights = of_others / -np.maximum(of_others.sum(axis=0), 1)
+    weights[block] = 1
+    contrasts = weights.T[:, :, None] * np.eye(p)[:, None, :]
+    test = own.contrast(contrasts[tested].reshape(len(tested), -1)).joint_test()
+    return None if np.isnan(test.p_value) else test
 
 
 def _least(objective: Quadratic) -> Objective:
@@ -49,7 +67,7 @@ def _least(objective: Quadratic) -> Objective:
 
 
 def _rise(estimates: Array, covariance: Array) -> Objective:
-    """Of the objective, when the blocks' estimates of one coefficient are made equal and all the others are free.
+    """Give the objective's rise when the blocks share one coefficient, and all the others stay free.
 
     Freeing only that one would not do: it would soak up any other's differences, the intercept's above all.
     """
@@ -57,7 +75,7 @@ def _rise(estimates: Array, covariance: Array) -> Objective:
 
 
 def _of_each_group(by_block: Quadratic, p: int) -> Iterator[tuple[Objective, Objective]]:
-    """For each coefficient, the objective with it common to the blocks, and with none."""
+    """Give for each coefficient the objective with it common to the blocks, and with none."""
     free = by_block.minimise()
     for coefficient in range(p):
         known = np.flatnonzero(free.estimable & (np.arange(len(free.theta)) % p == coefficient))

@@ -19,26 +19,33 @@ _FEW = 4  # q (m − 1), up to which Li, Raghunathan and Rubin have another form
 
 
 @dataclass(frozen=True)
-class Pooled(Inference):
+class Imputed(Inference):
     """A contrast is taken in each imputation, and then pooled."""
 
     imputations: Sequence[Inference] = ()
 
     @classmethod
-    def of(cls, imputations: Sequence[Inference]) -> Pooled:
+    def of(cls, imputations: Sequence[Inference]) -> Imputed:
         within, between = _within_and_between(imputations)
         total = within + between
         missing = between.diagonal() / np.maximum(total.diagonal(), TINY)  # the share of the variance
         of_imputing = (len(imputations) - 1) / np.maximum(missing**2, TINY)
         df = _barnard_rubin(of_imputing, np.mean([one.df for one in imputations], axis=0), missing)
-        return cls(np.mean([one.theta for one in imputations], axis=0), total, df, imputations=imputations)
+        return cls(
+            np.mean([one.theta for one in imputations], axis=0),
+            total,
+            np.nan_to_num(df, posinf=np.inf),
+            imputations=imputations,
+        )
 
     def contrast(self, matrix: Array, values: Array | float = 0.0) -> Inference:
-        return Pooled.of([one.contrast(matrix, values) for one in self.imputations])
+        return Imputed.of([one.contrast(matrix, values) for one in self.imputations])
 
     def joint_test(self) -> Test:
         """Li, Raghunathan and Rubin's (1991). B has too few degrees of freedom to invert, so it counts as r W."""
         within, between = _within_and_between(self.imputations)
+        if np.isnan(within).any():
+            return super().joint_test()
         whitener = Whitener(within)
         white, q = whitener(self.theta), len(whitener.kept)
         if q <= 1:
@@ -46,7 +53,7 @@ class Pooled(Inference):
         r, t = max(float(np.trace(whitener(whitener(between).T))) / q, TINY**0.25), q * (len(self.imputations) - 1)
         of_imputing = 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2 if t > _FEW else t * (1 + 1 / q) * (1 + 1 / r) ** 2 / 2
         statistic = float(white @ white) / (1 + r)
-        complete = float(np.mean([one.joint_df(Whitener(one.covariance)) for one in self.imputations]))
+        complete = float(np.mean([one.joint_df(Whitener(one.covariance))[1] for one in self.imputations]))
         if not complete > q - 1:
             return Test(statistic, q, np.nan)
         denominator = float(_barnard_rubin(of_imputing, complete - q + 1, r / (1 + r)))

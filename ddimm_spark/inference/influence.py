@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddimm_spark.arrays import Array, merge, with_zeros
-from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.deletions import OWN, Deletions
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.group import Group
-from ddimm_spark.gmm.leverage import SMALL_SAMPLE, VISIBLE_SHARE
-from ddimm_spark.gmm.moments import Whitener
-from ddimm_spark.gmm.parameters import Parameters
-from ddimm_spark.gmm.rule import Rule
+from ddimm_spark.gmm.rules import Rule
+from ddimm_spark.gmm.visible import matter
 from ddimm_spark.inference import jackknife
 from ddimm_spark.inference.designs import InfluenceSums, SamplingDesign, Subjects
 
@@ -32,64 +31,75 @@ class OneByOne(NamedTuple):
 
 
 @dataclass(frozen=True)
-class InfluenceTask:
-    """What the driver asks of every group, for one estimator."""
+class Standing:
+    """It measures each subject against the whole. Whose Aᵢ a cell has kept depends on the cut, and this does not."""
 
-    rule: Rule
-    estimator: Estimator
+    inverse: Array  # of the sum of all the Aᵢ, in the working coefficients
     parameters: Parameters
-    corrected: bool
     n_subjects: int
-    centre: Array | None  # the mean of the scores, as the rule stacks or adds them; None moves them to the estimate
-    design: SamplingDesign
     one_by_one: OneByOne = field(default_factory=OneByOne)
 
-    @property
-    def adds_blocks(self) -> bool:
-        return self.rule.adds_blocks
+    def shares(self, deletions: Deletions, n: int) -> Array:
+        """trace(inv(A) Aᵢ) for each kind of row: how many effects' worth of the information each subject holds."""
+        return deletions.traces(with_zeros(self.inverse, below=1), n) * self.parameters.effects_a_parameter
+
+    def is_deleted(self, deletions: Deletions, shares: Array) -> Array:
+        """Mark those whom the jackknife takes one by one. With per-block terms, a share of those is enough."""
+        is_kept = np.bincount(deletions.subjects, minlength=shares.shape[1]) > 0
+        return is_kept if self.parameters.per_block else is_kept & matter(shares[OWN], self.n_subjects)
+
+    def count(self, group: Group) -> OneByOne:
+        deletions = group.deletions(added=True)
+        shares = self.shares(deletions, len(group.subjects))
+        marked = self.is_deleted(deletions, shares)
+        return OneByOne(int(marked.sum()), float(shares[OWN, marked].sum()))
 
     @property
     def share_of_others(self) -> float:
         count, share = self.one_by_one
         return max(self.parameters.n_effects - share, 0) / max(self.n_subjects - count, 1)
 
+
+@dataclass(frozen=True)
+class InfluenceTask:
+    """What the driver asks of every group, for one estimator."""
+
+    rule: Rule
+    estimator: Estimator
+    standing: Standing
+    corrected: bool
+    centre: Array | None  # the mean of the scores, as the rule stacks or adds them; None moves them to the estimate
+    design: SamplingDesign
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.standing.parameters
+
+    @property
+    def adds_blocks(self) -> bool:
+        return self.rule.adds_blocks
+
     def on_scores(self, weights: Array) -> Array:
-        """Weights on the estimator's moments, as weights on the scores that the rule stacks or adds."""
+        """Turn weights on the estimator's moments into weights on the scores that the rule stacks or adds."""
         return weights if self.adds_blocks else self.estimator.adding.of_blocks(weights)
-
-    def shares(self, deletions: Deletions, n: int) -> Array:
-        """trace(L Aᵢ), with each curve counted once: how many effects' worth of the information each subject holds."""
-        weights = self.parameters.to_working @ self.on_scores(self.estimator.weights)
-        return deletions.traces(with_zeros(weights, below=1), n) * self.parameters.n_effects / len(weights)
-
-    def is_deleted(self, group: Group) -> tuple[Array, Array]:
-        """Marks the subjects who are taken one by one; and everyone's share, where the cells kept it.
-
-        Whose Aᵢ a cell keeps depends on the cut. A subject's share of the whole does not.
-        """
-        deletions, n = group.deletions(self.adds_blocks), len(group.subjects)
-        if self.n_subjects <= SMALL_SAMPLE:
-            return np.ones(n, dtype=bool), np.zeros(n)
-        shares, is_kept = self.shares(deletions, n), np.bincount(deletions.subjects, minlength=n) > 0
-        return is_kept if self.parameters.per_block else shares > VISIBLE_SHARE, shares
-
-    def count_deleted(self, group: Group) -> OneByOne:
-        marked, shares = self.is_deleted(group)
-        return OneByOne(int(marked.sum()), float(shares[marked].sum()))
 
 
 class CentredScores(NamedTuple):
-    """A group's scores less `marks @ centres`. Taking that off would fill in all their zeros, so it is not done."""
+    """U − marks @ centres, held in parts so that U stays sparse."""
 
     scores: SplitMatrix
     marks: Array  # a row a subject
     centres: Array
+    gram: Array | None = None  # U'U, where it is at hand
 
     @classmethod
     def of(cls, group: Group, task: InfluenceTask) -> CentredScores:
         if task.centre is not None:
-            return cls(group.scores(task.adds_blocks), np.ones((len(group.subjects), 1)), task.centre[None])
+            scores = group.scores(task.adds_blocks)
+            return cls(scores, np.ones((len(group.subjects), 1)), task.centre[None], group.products(scores))
         moved = cls(*group.moved_to(task.estimator.minimum.theta, task.parameters.to_working))
+        if len(group.cells) == 1 and moved.scores is group.cells[0].u:
+            return moved._replace(gram=group.cells[0].summary.V)
         if len(moved.centres) <= group.p:
             return moved
         smaller = SplitMatrix.of(moved.written_out(slice(None)))  # than a column of marks for each cell
@@ -109,9 +119,14 @@ class CentredScores(NamedTuple):
 
     def products(self, multiples: Array) -> Array:
         """Σ multiple² uᵢuᵢ'."""
-        scores, marks = self.scores.scaled(multiples), self.marks * multiples[:, None]
+        if self.gram is not None and multiples.min() == multiples.max():
+            return multiples[0] ** 2 * self._centred(self.gram, self.scores, self.marks)
+        scores = self.scores.scaled(multiples)
+        return self._centred(scores.gram(), scores, self.marks * multiples[:, None])
+
+    def _centred(self, gram: Array, scores: SplitMatrix, marks: Array) -> Array:
         with_centres = (scores.total(marks) - self.centres.T @ (marks.T @ marks) / 2) @ self.centres
-        return scores.gram() - with_centres - with_centres.T
+        return gram - with_centres - with_centres.T
 
 
 class Influences:
@@ -121,41 +136,46 @@ class Influences:
     """
 
     def __init__(self, group: Group, task: InfluenceTask) -> None:
-        self.task, self.estimator, n = task, task.estimator, len(group.subjects)
-        if task.rule.has_jackknife:
-            group = group.with_deletions_of(task.is_deleted(group)[0])
-        self.group, self.n, self.scores = group, n, CentredScores.of(group, task)
-        if task.rule.weights_each_group:
-            whitener = Whitener(self.scores.products(np.ones(n)))
-            self.estimator = replace(self.estimator, whitener=whitener, white=whitener(group.linear(added=False)))
+        self.task = task
+        self.n = n = len(group.subjects)
+        self.deletions = group.deletions(added=True)
+        self.shares = task.standing.shares(self.deletions, n)
+        self.group = group.with_deletions_of(task.standing.is_deleted(self.deletions, self.shares))
+        self.scores = CentredScores.of(self.group, task)
+        self.estimator = task.rule.for_group(task.estimator, group)
         self.weights = task.on_scores(self.estimator.weights)  # L
-        self.pulls, self.factors, self.multiples = np.zeros(n), np.ones(n), np.ones(n)
-        self.deleted, self.exact = np.zeros(0, dtype=int), np.zeros((0, group.p))
+        self.pulls = np.zeros(n)
+        self.factors = self.multiples = np.ones(n)
+        self.deleted = np.zeros(0, dtype=int)
+        self.exact = np.zeros((0, group.p))
         if task.corrected:
             self._correct()
 
     def _correct(self) -> None:
         """eᵢ = inv(I − L Aᵢ) dᵢ / (1 − hᵢ). hᵢ / (1 − hᵢ) is a subject's pull, which it loses by weighting itself."""
-        task, deletions = self.task, self.group.deletions(self.task.adds_blocks)
+        standing = self.task.standing
+        deletions = self.group.deletions(self.task.adds_blocks)
         is_deleted = np.bincount(deletions.subjects, minlength=self.n) > 0
         if self.estimator.overidentifying:
             batches = map(self.scores.written_out, self._batches(self.weights.shape[1]))
             leverage = np.concatenate([self.estimator.leverage(self.as_weighted(some.T)) for some in batches])
             self.pulls = jackknife.inflation(leverage) - 1
-        self.factors = jackknife.factors(is_deleted, task.n_subjects, task.share_of_others)
-        multiples, self.deleted = (1 + self.pulls) * self.factors, np.flatnonzero(is_deleted)
-        working = task.parameters.to_working @ self.weights
-        plain = self.scores.times(self.deleted, working.T)
-        moved = jackknife.after_deletion(plain, working, deletions.renumbered(np.cumsum(is_deleted) - 1))
-        self.exact = moved @ task.parameters.shared_basis.T * multiples[self.deleted, None]
+        self.factors = jackknife.factors(is_deleted, standing.n_subjects, standing.share_of_others)
+        multiples = (1 + self.pulls) * self.factors
         self.multiples = np.where(is_deleted, 0, multiples)
+        self.deleted = np.flatnonzero(is_deleted)
+        if len(self.deleted):
+            plain = self.scores.times(self.deleted, self.weights.T)
+            deletions = deletions.renumbered(np.cumsum(is_deleted) - 1)
+            self.exact = jackknife.influences(plain, self.weights, deletions, standing.parameters.shared_basis)
+            self.exact *= multiples[self.deleted, None]
 
     def _batches(self, width: int) -> Iterator[slice]:
         step = max(_VALUES_AT_ONCE // width, min(width, self.n))
         return (slice(first, first + step) for first in range(0, self.n, step))
 
     def as_weighted(self, moments: Array) -> Array:
-        """From the scores' moments on the first axis to those that the estimator weights."""
+        """Add up the scores' moments, on the first axis, into those that the estimator weights."""
         return moments if self.task.adds_blocks else self.estimator.adding(moments)
 
     def total(self, values: Array) -> Array:
@@ -174,7 +194,7 @@ class Influences:
 
     @cached_property
     def tails(self) -> tuple[Array, dict[Any, list[Array]], Array]:
-        """As `Subjects.tails`, for the whole group."""
+        """Give `Subjects.tails` for the whole group."""
         design = self.task.design
         assert isinstance(design, Subjects)
         fourth_powers, visible, largest = zip(
@@ -184,11 +204,11 @@ class Influences:
 
     @property
     def shift(self) -> Array:
-        """Of the estimate, so that no subject weights itself."""
-        return self.weights @ self.scores.total(self.pulls)
+        """How far the estimate moves, so that no subject weights itself."""
+        return self.weights @ self.scores.total(self.pulls) if self.pulls.any() else np.zeros(self.group.p)
 
     def sums(self) -> InfluenceSums:
-        """For independent subjects Σ ee' comes from the scores' products, since the scores are sparse and e is not."""
+        """Independent subjects' Σ ee' comes from the scores' products, since the scores are sparse and e is not."""
         design, units = self.task.design, self.group.units()
         if not isinstance(design, Subjects):
             assert units is not None

@@ -12,14 +12,20 @@ Those without a visible share are not taken one by one: their variance is divide
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ddimm_spark.arrays import TINY, Array
-from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.arrays import TINY, Array, with_zeros
+from ddimm_spark.equations.deletions import OWN, Deletions
 from ddimm_spark.equations.matrices import WHOLE_SHARE, without_own_share
+from ddimm_spark.equations.split_matrix import batches
+from ddimm_spark.gmm.moments import Whitener
 
 _NEAREST_TO_ONE = 1e-8  # that a leverage is taken to come
-_VALUES_AT_ONCE = 1_000_000
+_FEW_ROWS = 32  # or coefficients, up to which a subject's system is solved outright
+_MOST_ROUNDS = 45
+_SETTLED = 1e-13  # of the largest influence
 
 
 def inflation(leverage: Array | float) -> Array:
@@ -33,27 +39,57 @@ def factors(is_deleted: Array | bool, n: Array | int, share_of_others: Array | f
     return np.sqrt(np.where(is_deleted, (n - 1) / n, 1 / np.maximum(1 - share_of_others, 1 / n)))
 
 
-def degrees_of_freedom(squares: Array, fourth_powers: Array, most: Array | float) -> Array:
-    """Satterthwaite's, for a sum of squared influences: N if they are alike and normal, 3 if one dominates."""
-    return np.minimum(3 * squares**2 / np.maximum(fourth_powers, TINY), most)
+def influences(plain: Array, weights: Array, deletions: Deletions, basis: Array) -> Array:
+    """Solve e = d + L Aᵢ [e, 1] for each subject, whose d is a row of `plain`. L is `weights`.
 
-
-def after_deletion(plain: Array, weights: Array, deletions: Deletions) -> Array:
-    """The e that solves e = d + L Aᵢ [e, 1] for each subject, whose d is a row of `plain`. L is `weights`.
-
-    A subject with k rows of `deletions` has L Aᵢ = U'V, where U and V have k rows. Those with equal k go together.
+    All are in the user's coefficients but the Aᵢ, which are in the working ones. `basis` takes those to the user's.
     """
-    found, p = plain.copy(), plain.shape[1]
-    order, sizes = np.argsort(deletions.subjects, kind="stable"), np.bincount(deletions.subjects, minlength=len(plain))
-    firsts, weights = np.cumsum(sizes) - sizes, np.ascontiguousarray(weights.T)
-    for k in np.unique(sizes[sizes > 0]):
-        alike, step = np.flatnonzero(sizes == k), 1 + _VALUES_AT_ONCE // (k * p)
-        for subjects in np.split(alike, range(step, len(alike), step)):
-            rows = order[(firsts[subjects, None] + np.arange(k)).ravel()]
-            u = (deletions.left[rows] @ weights).reshape(-1, k, p)
-            v = deletions.right[rows].toarray().reshape(-1, k, p + 1)
-            found[subjects] = solved(u, v[..., :p], plain[subjects, :, None] + u.mT @ v[..., p:])[..., 0]
-    return found
+    to_working = np.linalg.inv(basis)
+    own = deletions.own
+    plain, weights = plain @ to_working.T, to_working @ weights
+    moved = plain.copy()
+    sizes = np.bincount(own.subjects, minlength=len(plain))
+    is_left = sizes > 0
+    long = np.flatnonzero(sizes > _FEW_ROWS)
+    if len(long) and plain.shape[1] > _FEW_ROWS:
+        places = np.full(len(plain), -1)
+        places[long] = np.arange(len(long))
+        moved[long], has_settled = _by_iterating(plain[long], weights, own.renumbered(places))
+        is_left[long] = ~has_settled
+
+    order = np.argsort(own.subjects, kind="stable")
+    firsts = np.cumsum(sizes) - sizes
+    p = plain.shape[1]
+    for size in np.unique(sizes[is_left]):
+        alike = np.flatnonzero(is_left & (sizes == size))
+        for subjects in batches(alike, np.full(len(alike), size * p)):
+            rows = order[(firsts[subjects, None] + np.arange(size)).ravel()]
+            u = (own.left[rows] @ weights.T).reshape(-1, size, p)
+            v = own.right[rows].toarray().reshape(-1, size, own.right.width)
+            d = plain[subjects, :, None] + (u.mT @ v[..., p:]).sum(axis=-1, keepdims=True)
+            moved[subjects] = solved(u, v[..., :p], d)[..., 0]
+    return moved @ basis.T
+
+
+def _by_iterating(plain: Array, weights: Array, deletions: Deletions) -> tuple[Array, Array]:
+    """Put each e back into its equation, and mark those that have settled to rounding.
+
+    A round is linear in the subject's rows, and shrinks the error by its largest share of any one direction. So it
+    serves a long panel, whose solves would be cubic, and leaves to them only the few subjects with a large share.
+    """
+    n, p = plain.shape
+    scale = 1 / (np.abs(plain).max(axis=0) + TINY)
+    e = np.ones((n, deletions.right.width))
+    e[:, :p] = plain
+    changes = np.full(n, np.inf)
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_ROUNDS):
+            moved = plain + deletions.times(e, n) @ weights.T
+            before, changes = changes, np.abs((moved - e[:, :p]) * scale).max(axis=1)
+            e[:, :p] = moved
+            if ((changes <= _SETTLED) | ~(changes < before / 2)).all():
+                break
+    return e[:, :p], changes <= _SETTLED
 
 
 def solved(u: Array, v: Array, d: Array) -> Array:
@@ -70,3 +106,27 @@ def solved(u: Array, v: Array, d: Array) -> Array:
         directions = u[alone].mT @ (vectors.mT * (values <= WHOLE_SHARE * np.maximum(values[:, :1], 1))[:, None])
         e[alone] -= directions @ (np.linalg.pinv(directions) @ e[alone])
     return e
+
+
+def lone_directions(weights: Array, deletions: Deletions) -> Array:
+    """Find the directions in which one subject has all the information, and so no residual that could show an error.
+
+    `weights` are inv(A), and all is in the working coefficients. Each column has a length of one under A.
+    """
+    own = deletions.own
+    p = len(weights)
+    n = int(own.subjects.max(initial=0)) + 1
+    is_large = own.traces(with_zeros(weights, below=own.right.width - p), n)[OWN] > 1 - WHOLE_SHARE
+    directions = [np.zeros((p, 0))]
+    if is_large.any():
+        own = own.renumbered(np.where(is_large, np.cumsum(is_large) - 1, -1))
+        own = replace(own, right=own.right.leading(p))
+        anywhere = np.random.default_rng(0).standard_normal((np.count_nonzero(is_large), p))
+        _, has_settled = _by_iterating(anywhere * np.sqrt(np.abs(weights.diagonal())), weights, own)
+        for subject in np.flatnonzero(~has_settled):
+            rows = own.rows(own.subjects == subject)
+            u = rows.left @ weights.T
+            _, values, vectors = np.linalg.svd(np.eye(len(u)) - rows.right @ u.T)
+            lone = u.T @ vectors[values <= WHOLE_SHARE * max(values[0], 1)].T
+            directions.append(Whitener((rows.left @ lone).T @ (rows.right @ lone))(lone.T).T)
+    return np.hstack(directions)

@@ -23,7 +23,7 @@ from ddimm_spark.inference.influence import Influences
 _MOST_ACROSS = 1000  # per-block coefficients, over all blocks, whose joint covariance is kept
 
 
-class Average(NamedTuple):
+class BlockMean(NamedTuple):
     """Sums over a block's cells for some of their parameters, weighted by subjects."""
 
     weight: Array
@@ -37,7 +37,7 @@ class Average(NamedTuple):
 
         ζ = intercept − slope θ, so a subject with influences w on ζ at a fixed θ, and d on θ, has w − slope d in all.
         """
-        theta, of_theta = np.nan_to_num(estimate.theta), np.nan_to_num(estimate.covariance)
+        theta, of_theta = np.nan_to_num(estimate.theta), np.nan_to_num(estimate.sandwich)
         weight = np.maximum(self.weight, 1)
         slope, direct = self.slope / weight[:, None], self.with_theta / weight[:, None]
         with_theta = direct - slope @ of_theta
@@ -47,8 +47,8 @@ class Average(NamedTuple):
 
 class NuisanceSums(NamedTuple):
     cells: dict[Key, Array]  # zeta_DDIMM and its standard error, for cells at their own roots
-    shared: dict[tuple[int, tuple[str, ...]], Average]  # for the others, by block and names
-    per_block: dict[int, Average]
+    shared: dict[tuple[int, tuple[str, ...]], BlockMean]  # for the others, by block and names
+    per_block: dict[int, BlockMean]
     across: Array | None  # Σ w w' over the per-block terms of all the blocks
 
 
@@ -68,37 +68,39 @@ class PerBlock(NamedTuple):
                 "1.0.0, renew it with ddimm combine RUN --out RUN; otherwise use fewer blocks."
             )
         with_theta = self.with_theta.reshape(self.value.size, -1)
-        return Inference(
+        return Inference.with_df(
             theta=np.append(shared.theta, np.nan_to_num(self.value)),
-            covariance=np.block([[shared.covariance, with_theta.T], [with_theta, self.across]]),
-            df=np.append(shared.df, np.full(self.value.size, shared.df.min())),
+            covariance=np.block([[shared.sandwich, with_theta.T], [with_theta, self.across]]),
+            df=np.append(shared.df, np.full(self.value.size, shared.least_df)),
         )
 
 
 def sums(influences: Influences) -> NuisanceSums:
-    group, found, n_terms = influences.group, NuisanceSums({}, {}, {}, None), len(influences.task.parameters.per_block)
+    group = influences.group
+    total = NuisanceSums({}, {}, {}, None)
+    n_terms = len(influences.task.parameters.per_block)
     keeps_across = 0 < group.n_blocks * n_terms <= _MOST_ACROSS
     stacked = np.zeros((len(group.subjects), group.n_blocks, n_terms if keeps_across else 0))
     for cell, rows in zip(group.cells, group.rows, strict=True):
         summary, w = cell.summary, _corrected(cell, rows, influences)
         if n_terms:
             average = _average(summary, w[:, :n_terms], influences)
-            _add(found.per_block, summary.block, average)
+            _add(total.per_block, summary.block, average)
             if keeps_across:
                 stacked[:, summary.block] += w[:, :n_terms] * average.weight
         if summary.point == "own":
             with_moments = influences.as_weighted(influences.scores.total(_for_everyone(cell.w, rows, group)))
-            found.cells[summary.key] = _improved(cell, with_moments, influences.estimator)
+            total.cells[summary.key] = _improved(cell, with_moments, influences.estimator)
         else:
-            _add(found.shared, (summary.block, tuple(summary.nuisance_names)), _average(summary, w, influences))
+            _add(total.shared, (summary.block, tuple(summary.nuisance_names)), _average(summary, w, influences))
     flat = stacked.reshape(len(stacked), -1)
-    return found._replace(across=flat.T @ flat) if keeps_across else found
+    return total._replace(across=flat.T @ flat) if keeps_across else total
 
 
 def on_per_block(influences: Influences, gradients: Array, cells: Sequence[Summary]) -> tuple[Array, Array]:
-    """For functions with these gradients in each block's per-block terms, on the first axis and the last two.
+    """Give the subjects' influences on some functions at a fixed theta, and those functions' gradients in theta.
 
-    Gives the subjects' influences on them at a fixed theta, and their gradients in theta. `cells` are all the groups'.
+    `gradients` are by function, block and per-block term. `cells` are all the groups'.
     """
     group, (n_functions, n_blocks, n_terms) = influences.group, gradients.shape
 
@@ -118,7 +120,7 @@ def on_per_block(influences: Influences, gradients: Array, cells: Sequence[Summa
 
 
 def _for_everyone(values: Array, rows: Array, group: Group) -> Array:
-    """From a cell's subjects to its group's."""
+    """Give the subjects of the group who are not in the cell rows of zeros."""
     if len(rows) == len(group.subjects):
         return values
     padded = np.zeros((len(group.subjects), values.shape[1]))
@@ -133,20 +135,20 @@ def _corrected(cell: Scores, rows: Array, influences: Influences) -> Array:
     if (n_terms := len(parameters.per_block)) and len(deleted):
         moves = np.column_stack([influences.exact @ parameters.to_working.T, influences.factors[deleted]])
         gains = cell.deletions.renumbered(np.searchsorted(deleted, rows)).times(moves, len(deleted))
-        w[deleted, :n_terms] += gains[:, -n_terms:].toarray()
+        w[deleted, :n_terms] += gains.toarray()[:, -n_terms:]
     return w
 
 
-def _add(averages: dict, key: object, part: Average) -> None:
+def _add(averages: dict, key: object, part: BlockMean) -> None:
     averages[key] = merge(averages.get(key), part)
 
 
-def _average(summary: Summary, w: Array, influences: Influences) -> Average:
-    """For as many of the cell's first parameters as `w` has columns."""
+def _average(summary: Summary, w: Array, influences: Influences) -> BlockMean:
+    """Give the cell's part, for as many of its first parameters as `w` has columns."""
     value, slope = summary.nuisance[: w.shape[1]], summary.nuisance_slope[: w.shape[1]]
     weight = summary.n_subjects * np.isfinite(value)
     weighted = w * weight
-    return Average(
+    return BlockMean(
         weight=weight,
         intercept=weight * np.nan_to_num(value + slope @ summary.theta),
         slope=weight[:, None] * slope,
@@ -172,17 +174,17 @@ def _improved(cell: Scores, with_moments: Array, estimator: Estimator) -> Array:
 def per_block(total: NuisanceSums, estimate: Inference, n_blocks: int) -> PerBlock | None:
     if not total.per_block:
         return None
-    empty = Average(*(np.zeros_like(part) for part in next(iter(total.per_block.values()))))
+    empty = BlockMean(*(np.zeros_like(part) for part in next(iter(total.per_block.values()))))
     blocks = [total.per_block.get(block, empty) for block in range(n_blocks)]
     value, covariance, with_theta = map(np.array, zip(*(block.at(estimate) for block in blocks), strict=True))
     if total.across is None:
         return PerBlock(value, covariance, with_theta)
-    everything = Average(*map(np.concatenate, zip(*blocks, strict=True)))._replace(squares=total.across)
+    everything = BlockMean(*map(np.concatenate, zip(*blocks, strict=True)))._replace(squares=total.across)
     return PerBlock(value, covariance, with_theta, across=everything.at(estimate)[1])
 
 
 def of_cells(total: NuisanceSums, estimate: Inference, cells: Sequence[Summary]) -> dict[Key, Array]:
-    """For each cell, rows of an estimate and its standard error."""
+    """Give each cell rows of an estimate and its standard error."""
     shared = {}
     for key, average in total.shared.items():
         value, covariance, _ = average.at(estimate)

@@ -10,21 +10,24 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy.sparse import csr_array
 
 from ddimm_spark.arrays import Array, with_zeros
-from ddimm_spark.equations.deletions import Deletions
+from ddimm_spark.equations.deletions import OWN, Deletions
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm import adding
-from ddimm_spark.gmm.adding import Adding, BlockSupport
+from ddimm_spark.gmm.adding import Adding
 from ddimm_spark.gmm.estimator import Estimator
-from ddimm_spark.gmm.moments import FixedRoot, Quadratic, by_block
-from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.gmm.moments import FixedRoot, Moments, Quadratic, by_block
+from ddimm_spark.gmm.rules import PAPER
 from ddimm_spark.gmm.sums import Stacked
+from ddimm_spark.gmm.support import BlockSupport
 from ddimm_spark.inference import jackknife
 from ddimm_spark.inference.combination import Combination
 from ddimm_spark.inference.designs import InfluenceSums, Subjects
 from ddimm_spark.inference.estimate import Inference
+from ddimm_spark.inference.freedom import degrees_of_freedom
+from ddimm_spark.inference.shares import Shares
 
 _ASYMMETRY, _NEGATIVE = 1e-6, 1e-8  # that rounding may leave in a weight matrix, with its diagonal scaled to one
 
@@ -67,17 +70,18 @@ class _SetsWanted(NamedTuple):
     sets: Sets
     kept: Array
     parameters: Parameters
-    sizes: Array | None  # each set's subjects, for the small-sample correction
+    sizes: Array  # each set's subjects
     n_subjects: int
+    is_corrected: bool
 
 
 def of_blocks(combination: Combination, parameters: Parameters, sets: Sets, kept: Array) -> Partial:
     """Under `average` the estimates need no weights, so they are given even where there is no objective."""
     mapping = sharing(sets, len(stacked_of(combination).total) // len(kept), kept)
     minimum = None if combination.by_block is None else combination.by_block.restricted(mapping).minimise()
-    if combination.rule.weights_each_group and minimum is not None:
+    if combination.rule == PAPER and minimum is not None:
         size = len(sets) * int(kept.sum())
-        estimate = Inference.asymptotic(minimum.theta[:size], minimum.covariance[:size, :size])
+        estimate = Inference.with_df(minimum.theta[:size], minimum.covariance[:size, :size])
         estimate = estimate.only(minimum.estimable[:size])
     else:
         estimate = of_sets(combination, parameters, sets, kept, weighted=not combination.rule.adds_blocks)
@@ -89,7 +93,7 @@ def of_sets(combination: Combination, parameters: Parameters, sets: Sets, kept: 
     stacked, n = stacked_of(combination), combination.n_clusters
     support = BlockSupport.of(combination.cells, len(stacked.total) // len(kept))
     sizes = np.array([min(support.subjects[list(members)].sum(), n) for members in sets])
-    question = _SetsWanted(sets, kept, parameters, sizes if combination.small_sample else None, n)
+    question = _SetsWanted(sets, kept, parameters, sizes, n, combination.small_sample)
     if weighted:
         sums = adding.for_weighting(support, parameters, sets)
     else:
@@ -99,10 +103,7 @@ def of_sets(combination: Combination, parameters: Parameters, sets: Sets, kept: 
     if all(len(members) == 1 for members in sets):
         lines, estimator = answers[0]
     has_root = [any(block not in combination.rootless for block in members) for members in sets]
-    in_sets = np.array([support.nonzero[list(members)].sum(axis=0) for members in sets])
-    single = adding.fewest_subjects(in_sets, parameters)[:, kept].ravel() == 1
-    found = _inference(lines, estimator, question).only(np.repeat(has_root, kept.sum()))
-    return replace(found.only(~single), theta=found.theta)
+    return _inference(lines, estimator, question).only(np.repeat(has_root, kept.sum()))
 
 
 def _estimator(lines: Stacked, sums: Adding, question: _SetsWanted, weighted: bool) -> Estimator:
@@ -113,7 +114,7 @@ def _estimator(lines: Stacked, sums: Adding, question: _SetsWanted, weighted: bo
 
 
 def _distance(lines: Stacked, estimator: Estimator, question: _SetsWanted, yardstick: Stacked) -> float:
-    """From the points where the lines were drawn to the estimates, in standard deviations of the moments."""
+    """How far the estimates are from where the lines were drawn, in standard deviations of the moments."""
     kept, blocks = question.kept, np.concatenate([list(members) for members in question.sets])
     thetas = np.zeros((len(question.sets), len(kept)))
     thetas[:, kept] = estimator.minimum.theta.reshape(len(thetas), -1)
@@ -123,49 +124,74 @@ def _distance(lines: Stacked, estimator: Estimator, question: _SetsWanted, yards
 
 
 def _inference(lines: Stacked, estimator: Estimator, question: _SetsWanted) -> Inference:
-    """The jackknife for the influential subjects, and its average effect for the others."""
+    """Take the jackknife for the subjects who matter, and its average effect for the others."""
     minimum, weights, sums = estimator.minimum, estimator.weights, estimator.adding
     covariance = weights @ sums(sums(lines.moments.V).T) @ weights.T
-    if question.sizes is None:
-        return Inference.asymptotic(minimum.theta, covariance).only(minimum.estimable)
-    u, p = sums(lines.influential.scores.T), int(question.kept.sum())
-    plain, leverage = weights @ u, estimator.leverage(u)
-    sizes, n_others = np.repeat(question.sizes, p), question.n_subjects - len(leverage)
-    has_share = np.bincount(lines.influential.deletions.subjects, minlength=len(leverage)) > 0
-    influences, shares = _without_own_shares(plain, lines, estimator, question)
-    share_of_others = np.repeat(
-        np.maximum(p - shares.sum(axis=1), 0) / np.maximum(question.sizes - np.count_nonzero(shares, axis=1), 1), p
+    p = int(question.kept.sum())
+    sizes = np.repeat(question.sizes, p)
+    in_sets = [_InSet.of(lines, members, question) for members in question.sets]
+    most_df = np.maximum(sizes - estimator.overidentifying - 1, 1)
+    most_df = np.minimum(
+        most_df, np.concatenate([one.supported_df(size) for one, size in zip(in_sets, question.sizes, strict=True)])
     )
+    design = Subjects(question.n_subjects, most_df, question.is_corrected)
+    if not question.is_corrected:
+        return design.inference(minimum.theta, InfluenceSums(covariance)).only(minimum.estimable)
+
+    u = sums(lines.influential.scores.T)
+    plain, leverage = weights @ u, estimator.leverage(u)
+    influences = np.empty_like(plain)
+    shares = np.empty((len(in_sets), len(leverage)))
+    for at, one in enumerate(in_sets):  # what L Aᵢ has between sets averages to zero
+        rows = slice(at * p, (at + 1) * p)
+        on_blocks = np.hstack([sums.of_block(weights[rows], block) for block in one.members])
+        influences[rows] = jackknife.influences(plain[rows].T, on_blocks, one.deletions, one.basis).T
+        shares[at] = one.deletions.traces(with_zeros(np.linalg.solve(one.basis, on_blocks), below=1), len(leverage))[
+            OWN
+        ]
+    has_share = np.bincount(lines.influential.deletions.subjects, minlength=len(leverage)) > 0
+    n_without = np.maximum(question.sizes - np.count_nonzero(shares, axis=1), 1)
+    share_of_others = np.repeat(np.maximum(p - shares.sum(axis=1), 0) / n_without, p)
     influences *= jackknife.inflation(leverage) * jackknife.factors(has_share, sizes[:, None], share_of_others[:, None])
     shift = plain @ (jackknife.inflation(leverage) - 1) + estimator.overidentifying * weights @ sums(lines.pull)
-    of_others = np.zeros_like(covariance)
-    if n_others:
-        scale = jackknife.factors(False, sizes, share_of_others) * jackknife.inflation(
-            (estimator.overidentifying - leverage.sum()) / n_others
-        )
-        of_others = (covariance - plain @ plain.T) * np.outer(scale, scale)
-    design = Subjects(question.n_subjects, most_df=np.maximum(sizes - estimator.overidentifying - 1, 1))
-    summed = InfluenceSums(Subjects(len(leverage)).sums(influences.T).squares + of_others, visible={0: [influences.T]})
+    squares = influences @ influences.T
+    if n_others := question.n_subjects - len(leverage):
+        their_leverage = (estimator.overidentifying - leverage.sum()) / n_others
+        scale = jackknife.factors(False, sizes, share_of_others) * jackknife.inflation(their_leverage)
+        squares += (covariance - plain @ plain.T) * np.outer(scale, scale)
+    summed = InfluenceSums(squares, visible={0: [influences.T]})
     return design.inference(minimum.theta + shift, summed).only(minimum.estimable)
 
 
-def _without_own_shares(
-    plain: Array, lines: Stacked, estimator: Estimator, question: _SetsWanted
-) -> tuple[Array, Array]:
-    """inv(I − L Aᵢ) dᵢ, and each subject's share of each set. What L Aᵢ has between sets averages to zero."""
-    kept, parameters, whole = question.kept, question.parameters, lines.influential.deletions
-    basis, p = parameters.shared_basis[np.ix_(kept, kept)], int(kept.sum())
-    right = whole.right @ csr_array(scipy.linalg.block_diag(parameters.to_working[:, kept] @ basis, 1))
-    moments = np.arange(len(lines.total)).reshape(len(estimator.adding.sums), -1)
-    moved, shares = np.empty_like(plain), []
-    for at, members in enumerate(question.sets):
-        rows = slice(at * p, (at + 1) * p)
-        deletions = Deletions.of(whole.subjects, whole.left[:, moments[list(members)].ravel()], right)
-        weights = np.linalg.solve(basis, estimator.weights[rows])
-        weights = np.hstack([estimator.adding.of_block(weights, block) for block in members])
-        moved[rows] = basis @ jackknife.after_deletion(np.linalg.solve(basis, plain[rows]).T, weights, deletions).T
-        shares.append(deletions.traces(with_zeros(weights, below=1), plain.shape[1]))
-    return moved, np.array(shares)
+class _InSet(NamedTuple):
+    """The sensitivity of one set of blocks to the coefficients that are kept."""
+
+    members: list[int]
+    deletions: Deletions  # with those blocks' moments stacked
+    a: Array  # their sum, added over the blocks
+    kept: Array  # marks on a block's moments
+    basis: Array
+
+    @classmethod
+    def of(cls, lines: Stacked, members: Sequence[int], question: _SetsWanted) -> _InSet:
+        kept, parameters = question.kept, question.parameters
+        basis = parameters.shared_basis[np.ix_(kept, kept)]
+        moments = np.arange(len(lines.total)).reshape(-1, min(len(kept), len(lines.total)))[list(members)]
+        whole = lines.influential.deletions
+        in_set = replace(whole, left=whole.left.columns(moments.ravel())).without_zeros()
+        deletions = in_set.transformed(right=scipy.linalg.block_diag(parameters.to_working[:, kept] @ basis, 1))
+        return cls(list(members), deletions, lines.moments.A[moments].sum(axis=0)[:, kept], kept, basis)
+
+    def supported_df(self, n_subjects: int) -> Array:
+        """Give what the subjects' shares allow each estimate, or zero."""
+        p = len(self.basis)
+        if len(self.a) < len(self.kept):  # a run of format 3 that does not identify every coefficient
+            return np.full(p, np.inf)
+        moments = Moments(self.a[self.kept], np.zeros(p), np.eye(p))
+        weights = Estimator.unweighted(moments, Adding.nothing(1, p)).weights
+        adding = np.tile(np.eye(len(self.kept))[self.kept], len(self.members))
+        shares = Shares.of(self.deletions.transformed(left=adding), weights, self.basis, int(n_subjects))
+        return np.nan_to_num(degrees_of_freedom(np.inf, shares.unevenness()), posinf=np.inf)
 
 
 def of_groups(combination: Combination, parameters: Parameters, sets: Sets, kept: Array) -> Partial:
@@ -176,14 +202,12 @@ def of_groups(combination: Combination, parameters: Parameters, sets: Sets, kept
     parts = [_of_some_groups(combination, parameters, indices[list(members)], kept) for members in sets]
     estimate = Inference(
         theta=np.concatenate([part.theta for part in parts]),
-        covariance=scipy.linalg.block_diag(*(part.covariance for part in parts)),
-        df=np.concatenate([part.df for part in parts]),
+        sandwich=scipy.linalg.block_diag(*(part.sandwich for part in parts)),
+        most_df=np.concatenate([part.most_df for part in parts]),
+        stated_df=parts[0].stated_df,
     )
     if combination.small_sample:
-        influences = scipy.linalg.block_diag(*(part.influences for part in parts))
-        estimate = replace(
-            estimate, influences=influences, most_df=np.hstack([np.asarray(part.most_df) for part in parts])
-        )
+        estimate = replace(estimate, influences=scipy.linalg.block_diag(*(part.influences for part in parts)))
     objective, df = sum(test.objective for test in tests), sum(test.df for test in tests)
     return Partial(estimate, objective, df, sharing(sets, len(indices), kept))
 
@@ -195,12 +219,14 @@ def _of_some_groups(combination: Combination, parameters: Parameters, groups: Ar
     # A run that does not identify every coefficient has fewer equations than coefficients.
     sums = Adding.of(np.arange(len(moments.b))[None])
     estimator = Estimator.weighted(replace(moments, A=moments.A[:, kept]), sums)
-    question = _SetsWanted([[0]], kept, parameters, np.array([n]) if combination.small_sample else None, n)
-    found = _inference(Stacked(moments, total=none, influential=influential, pull=none), estimator, question)
-    if found.influences is None:
-        return found
+    question = _SetsWanted([[0]], kept, parameters, np.array([n]), n, combination.small_sample)
+    estimate = _inference(Stacked(moments, total=none, influential=influential, pull=none), estimator, question)
+    if estimate.influences is None:
+        return estimate
     noisy_weights = jackknife.inflation(combination.overidentifying / combination.n_clusters)
-    return replace(found, covariance=found.covariance * noisy_weights**2, influences=found.influences * noisy_weights)
+    return replace(
+        estimate, sandwich=estimate.sandwich * noisy_weights**2, influences=estimate.influences * noisy_weights
+    )
 
 
 def reweighted(combination: Combination, parameters: Parameters, weight: Array) -> Inference:
@@ -216,12 +242,10 @@ def reweighted(combination: Combination, parameters: Parameters, weight: Array) 
     if np.abs(unit - unit.T).max() > _ASYMMETRY or values[0] < -_NEGATIVE * max(values[-1], 1):
         raise InputError("The weight matrix must be symmetric and positive semi-definite.")
     root = (vectors * np.sqrt(np.maximum(values, 0))).T * scale @ from_working(parameters.shared_basis, size // p)
-    white = root @ np.column_stack([lines.moments.A, lines.moments.b])
-    estimator = Estimator(Adding.nothing(size // p, p), FixedRoot(root), white, Quadratic(white, size).minimise(), 0)
-    sizes = np.array([n]) if combination.small_sample else None
-    estimate = _inference(
-        lines, estimator, _SetsWanted([range(size // p)], np.ones(p, dtype=bool), parameters, sizes, n)
-    )
+    estimator = Estimator.of(lines.moments, Adding.nothing(size // p, p), FixedRoot(root))
+    everything = np.ones(p, dtype=bool)
+    question = _SetsWanted([range(size // p)], everything, parameters, np.array([n]), n, combination.small_sample)
+    estimate = _inference(lines, estimator, question)
     if np.isnan(estimate.theta).any():
         raise InputError("This weight matrix leaves some coefficient without a moment. Give more of them weight.")
     return estimate

@@ -8,21 +8,32 @@ from functools import reduce
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.gmm.moments import Quadratic
+from ddimm_spark.gmm.adding import Adding
+from ddimm_spark.gmm.estimator import Estimator
+from ddimm_spark.gmm.moments import Moments, Quadratic
 from ddimm_spark.gmm.summary import Summary
 
+_UNMOVED = 1e-3  # of a standard error times the weights' relative change, which is more than their rounding does
 _MOST_RATIO = 2  # between the replicates' average weight and the sampling weight, which should be equal
 
 
 def steps(cells: Sequence[Summary], theta: Array) -> Array:
-    """A row a replicate. Not a number for a coefficient that the replicate's rows do not identify."""
-    whole, found = np.sum([cell.V for cell in cells], axis=0), []
-    size = np.sqrt(np.where(whole.diagonal() > 0, whole.diagonal(), 1))[:, None]  # only to scale the equations
+    """Give a row for each replicate. A coefficient is NaN where the replicate's rows do not identify it.
+
+    It is NaN in all where none of them moves it, as when its subjects lie in one PSU and so are always weighted alike.
+    """
+    variance = np.sum([cell.V for cell in cells], axis=0)
+    size = np.sqrt(np.where(variance.diagonal() > 0, variance.diagonal(), 1))[:, None]  # only to scale the equations
+    rows = []
     for line in _added(cells):
-        a, at_theta = line[:, :-1], line @ np.append(-np.nan_to_num(theta), 1)
+        a = line[:, :-1]
+        at_theta = line @ np.append(-np.nan_to_num(theta), 1)
         step = Quadratic(np.column_stack([a, at_theta]) / size, len(a)).minimise()
-        found.append(np.where(step.estimable, step.theta, np.nan))
-    return np.array(found)
+        rows.append(np.where(step.estimable, step.theta, np.nan))
+    whole = Moments(np.sum([cell.A for cell in cells], axis=0), np.zeros(len(theta)), variance)
+    by_subjects = Estimator.unweighted(whole, Adding.nothing(1, len(theta))).minimum.errors
+    changes = np.linalg.norm(_added(cells)[..., :-1] - whole.A, axis=(1, 2)) / np.linalg.norm(whole.A)
+    return np.where(np.abs(rows).max(axis=0) <= _UNMOVED * changes.max() * by_subjects, np.nan, rows)
 
 
 def _added(cells: Sequence[Summary]) -> Array:

@@ -16,8 +16,9 @@ from scipy.sparse import csr_array
 from ddimm_spark.arrays import TINY, Array, breaks
 from ddimm_spark.equations.families import Family
 from ddimm_spark.equations.matrices import WHOLE_SHARE
-from ddimm_spark.gmm.leverage import SMALL_SAMPLE, VISIBLE_SHARE
-from ddimm_spark.inference import jackknife
+from ddimm_spark.gmm.visible import matter
+from ddimm_spark.inference import freedom, jackknife
+from ddimm_spark.inference.freedom import Unevenness
 from ddimm_spark.maps.slabs import Occasions
 
 _NULL = 1e-11  # a singular value or an eigenvalue this small beside the largest is zero
@@ -71,6 +72,7 @@ class Roots(NamedTuple):
     weights: Array  # the working ones
     residuals: Array  # y − μ, times the prior weight
     converged: Array
+    by_events: tuple[Array, ...] = ()  # the working weights times y / μ, and for a binary outcome (1 − y) / (1 − μ)
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,11 @@ class Outcomes:
                 break
         eta[:, moving] = 0
         mean, slope = link.inverse(eta)
-        return Roots(theta, prior * slope, prior * (self.y - mean), ~np.isin(np.arange(len(theta)), moving))
+        converged = ~np.isin(np.arange(len(theta)), moving)
+        by_events: tuple[Array, ...] = (prior * self.y,)
+        if self.family.name == "binomial":
+            by_events = (prior * self.y * (1 - mean), prior * (1 - self.y) * mean)
+        return Roots(theta, prior * slope, prior * (self.y - mean), converged, by_events)
 
     @property
     def estimable(self) -> Array:
@@ -116,47 +122,71 @@ class Outcomes:
         rows = self.design.to_user / np.linalg.norm(self.design.to_user, axis=1, keepdims=True)
         return np.linalg.norm(rows @ self.null, axis=-1) < _UNRELATED
 
+    @np.errstate(divide="ignore", invalid="ignore")
     def errors(self, solved: Roots, corrected: bool) -> tuple[Array, Array]:
-        """Each coefficient's standard error and degrees of freedom, as in a fit of that location alone."""
+        """Give each coefficient's standard error and degrees of freedom, as in a fit of that location alone."""
         design = self.design
         effects = design.x @ inverse(design.x, solved.weights, self.null)  # on theta, of one in each row's residual
-        counts, factors = np.count_nonzero(design.by_unit(self.prior), axis=0), np.ones((1, 1))
-        lacks_error = np.zeros((len(effects), len(design.to_user)), dtype=bool)
-        if corrected:
-            factors = _jackknife(design, effects, solved.weights, counts, lacks_error)
-        squares, fourth_powers = np.empty((2, len(design.to_user), self.y.shape[1]))
+        counts = np.count_nonzero(design.by_unit(self.prior), axis=0)
+        deleted = _Deleted.of(design, effects, solved.weights, counts)
+        n_others = np.maximum(counts - deleted.marks.sum(axis=0), 0)
+        leverages = np.vecdot(effects, design.x).T
+        with_visible_events = [matter(design.by_unit(leverages * weights), counts) for weights in solved.by_events]
+        most_df = counts - 1.0
+        for weights in solved.by_events:
+            most_df = np.minimum(most_df, np.count_nonzero(design.by_unit(weights), axis=0) - 1)
+        errors, df = np.empty((2, len(design.to_user), len(solved.theta)))
         for at, column in enumerate(design.to_user):
-            each = np.square(design.by_unit((effects @ column).T * solved.residuals) * factors)
-            squares[at] = each.sum(axis=0)
-            each /= np.maximum(squares[at], TINY)
-            fourth_powers[at] = np.einsum("gl,gl->l", each, each)
-        df = jackknife.degrees_of_freedom(np.ones(1), fourth_powers, counts - 1.0) if corrected else squares + np.inf
-        return np.where(lacks_error | (squares.T == 0), np.nan, np.sqrt(squares.T)), df.T
+            plain = (effects @ column).T
+            whole = np.sum(plain**2 * solved.weights, axis=0) + TINY
+            shares = design.by_unit(plain**2 * solved.weights) * deleted.marks / whole
+            of_others = n_others * freedom.of_shares(np.maximum(1 - shares.sum(axis=0), 0) / np.maximum(n_others, 1))
+            of_shares = freedom.of_shares(shares).sum(axis=0) + of_others
+            of_shares = np.maximum(of_shares, freedom.of_shares(deleted.lone[at] / whole))
+            of_events = np.zeros(len(solved.theta))
+            for weights, marks in zip(solved.by_events, with_visible_events, strict=True):
+                of_one_kind = freedom.of_events(design.by_unit(plain**2 * weights) * marks / whole).sum(axis=0)
+                of_events = np.maximum(of_events, of_one_kind)
+            if corrected:
+                squares = np.square(design.by_unit((deleted.effects @ column).T * solved.residuals) * deleted.factors)
+            else:
+                squares = np.square(design.by_unit(plain * solved.residuals))
+            variance = squares.sum(axis=0)
+            of_influences = np.einsum("gl,gl->l", squares, squares) / variance**2 if corrected else 0.0
+            supported = freedom.degrees_of_freedom(most_df, Unevenness(of_influences, of_shares, of_events))
+            has_error = np.isfinite(supported) & (variance > 0)
+            errors[at] = np.where(has_error, np.sqrt(variance), np.nan)
+            df[at] = np.where(has_error, supported if corrected else np.inf, np.nan)
+        return errors.T, df.T
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _jackknife(design: SharedDesign, effects: Array, weights: Array, counts: Array, lacks_error: Array) -> Array:
-    """Changes the `effects` to those with the unit left out, and gives the units' factors.
+class _Deleted(NamedTuple):
+    """What the jackknife makes of the rows' effects."""
 
-    A coefficient that rests on one unit alone has nothing to measure its error by, and is marked.
-    """
-    shares = design.by_unit(np.vecdot(effects, design.x).T * weights)
-    is_deleted = (shares > VISIBLE_SHARE) | (counts <= SMALL_SAMPLE)
-    spread = np.sqrt(np.einsum("lnj,nl->lj", np.square(effects @ design.to_user.T), weights))  # by the working model
-    for size in np.unique(design.sizes):
-        units, locations = np.nonzero(is_deleted & (design.sizes == size)[:, None])
-        rows, locations = design.starts[units, None] + np.arange(size), locations[:, None]
-        plain, x = effects[locations, rows], design.x[rows]
-        weighted = plain * weights[rows, locations][..., None]
-        effects[locations, rows] = exact = jackknife.solved(weighted, x, plain.mT).mT
-        if (large := shares[units, locations[:, 0]] > 1 - WHOLE_SHARE).any():
-            unsolved = plain[large] - exact[large] + exact[large] @ (x[large].mT @ weighted[large])
-            left = np.abs(unsolved @ design.to_user.T * np.sqrt(weights[rows, locations][large, :, None]))
-            np.logical_or.at(
-                lacks_error, locations[large, 0], (left > _UNRELATED * spread[locations[large]]).any(axis=1)
-            )
-    of_others = np.sum(shares * ~is_deleted, axis=0) / np.maximum(counts - is_deleted.sum(axis=0), 1)
-    return jackknife.factors(is_deleted, counts, of_others)
+    marks: Array  # the units that are left out one by one
+    effects: Array  # each with its unit left out
+    factors: Array  # of the units
+    lone: Array  # by coefficient and location, the model's variance in directions that single units carry alone
+
+    @classmethod
+    def of(cls, design: SharedDesign, effects: Array, weights: Array, counts: Array) -> _Deleted:
+        shares = design.by_unit(np.vecdot(effects, design.x).T * weights)
+        is_deleted = matter(shares, counts)
+        exact = effects.copy()
+        lone = np.zeros((len(effects), len(design.to_user)))
+        for size in np.unique(design.sizes):
+            units, locations = np.nonzero(is_deleted & (design.sizes == size)[:, None])
+            rows = design.starts[units, None] + np.arange(size)
+            plain = effects[locations[:, None], rows]
+            x = design.x[rows]
+            of_rows = weights[rows, locations[:, None]][..., None]
+            exact[locations[:, None], rows] = solved = jackknife.solved(plain * of_rows, x, plain.mT).mT
+            large = shares[units, locations] > 1 - WHOLE_SHARE
+            unsolved = plain[large] - solved[large] + solved[large] @ (x[large].mT @ (plain[large] * of_rows[large]))
+            np.add.at(lone, locations[large], np.sum((unsolved @ design.to_user.T) ** 2 * of_rows[large], axis=1))
+        of_others = np.sum(shares * ~is_deleted, axis=0) / np.maximum(counts - is_deleted.sum(axis=0), 1)
+        return cls(is_deleted, exact, jackknife.factors(is_deleted, counts, of_others), lone.T)

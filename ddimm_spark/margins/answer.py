@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.engines.choice import is_spark_frame
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.inference.combination import Combination
 from ddimm_spark.inference.estimate import Inference
@@ -21,10 +21,10 @@ from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.limits import MOST_LEVELS, check_count
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.frame import Frame, Labels, factorise, in_order, label
-from ddimm_spark.stages.job import opened
+from ddimm_spark.stages.combine import ScoredGroups
+from ddimm_spark.stages.job import Opened
 from ddimm_spark.stages.predicting.mean import MeanModel
 from ddimm_spark.stages.predicting.reading import Responses, has_columns
-from ddimm_spark.stages.rescoring import Origin, sums_again
 
 
 @dataclass(frozen=True)
@@ -36,40 +36,47 @@ class Answer:
     def inference(self, plan: Plan, combination: Combination) -> Inference:
         """Of the averages, flattened. Without a population the covariates are fixed, and it is the delta method."""
         values = self.averages.values.ravel()
-        if self.of_population is not None:
-            return self.of_population.only(np.isfinite(values))
         shared, per_block = Gradients.of(self.averages, plan.parameters.mask)
+        if self.of_population is not None:
+            through_fit = combination.estimate.contrast(shared)
+            inference = self.of_population.only(np.isfinite(values)).with_errors_of(through_fit.most_df > 0)
+            return replace(inference, shares=through_fit.shares)
         if not per_block.any():
             return combination.estimate.function(values, shared)
         return combination.coefficients().function(values, np.hstack([shared, per_block.reshape(len(values), -1)]))
 
 
-def answer(question: Question, scale: str | None, data: Any, origin: Origin, options: Options) -> Answer:
-    """`scale` is that of the effects, or None for means. Without `data`, it is over those that were fitted."""
-    plan, rows = origin.plan, origin.data if data is None else data
-    mean = MeanModel.of(plan, options.model, origin.combination)
-    with opened(origin.data if is_spark_frame(origin.data) else rows, options) as first:
-        inputs, sampled = first if first.data is rows else first.beside(rows), _who_was_sampled(plan, options)
-        if question.population is None:
-            has_design = plan.survey is not None and (data is None or has_columns(inputs, plan, sampled))
-            question = replace(question, population=has_design)
-        needed = [*mean.variables, *question.by, *(sampled if question.population else ())]
-        responses = Responses(inputs, plan, needed, as_fitted=data is None)
-        if question.levels is None and (levels := _levels_in_data(responses, question.variable)):
-            question = question.with_levels(levels)
-        question.check(scale)
-
-        responses.merge_alike(set(needed) - (question.overridden - set(sampled)))
-        averager = Averager.of(mean, question, responses.sample)
-        found, weights = averages(responses, averager)
-        if not question.population:
-            return Answer(question, found)
-        deviations, combination = Deviations(averager, found, weights), origin.combination
-        if plan.encoding.replicates:
-            inference = population.of_replicates(responses, deviations, combination.cells, combination.estimate.theta)
-        else:
-            inference = population.of_subjects(responses, deviations, sums_again(origin, inputs), options.subject)
-        return Answer(question, found, inference)
+def answer(
+    question: Question,
+    scale: str | None,
+    inputs: Opened,
+    as_fitted: bool,
+    mean: MeanModel,
+    combination: Combination,
+    scores: Callable[[Opened], ScoredGroups],
+) -> Answer:
+    """Average over the `inputs`, which may be the data `as_fitted`. Only a population's errors need the `scores`."""
+    plan = mean.plan
+    sampled = _who_was_sampled(plan, inputs.options)
+    if question.population is None:
+        has_design = plan.survey is not None and (as_fitted or has_columns(inputs, plan, sampled))
+        question = replace(question, population=has_design)
+    needed = [*mean.variables, *question.by, *(sampled if question.population else ())]
+    responses = Responses(inputs, plan, needed, as_fitted)
+    if question.levels is None and (levels := _levels_in_data(responses, question.variable)):
+        question = question.with_levels(levels)
+    question.check(scale)
+    responses.merge_alike(set(needed) - (question.overridden - set(sampled)))
+    averager = Averager.of(mean, question, responses.sample)
+    averaged, weights = averages(responses, averager)
+    if not question.population:
+        return Answer(question, averaged)
+    deviations = Deviations(averager, averaged, weights)
+    if plan.encoding.replicates:
+        inference = population.of_replicates(responses, deviations, combination.cells, combination.estimate.theta)
+    else:
+        inference = population.of_subjects(responses, deviations, scores(inputs), inputs.options.subject)
+    return Answer(question, averaged, inference)
 
 
 def _who_was_sampled(plan: Plan, options: Options) -> list[str]:

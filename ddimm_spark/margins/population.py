@@ -21,7 +21,6 @@ from ddimm_spark.cells.solved import side_by_side
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.encoding import single_column
-from ddimm_spark.gmm.choice import choose
 from ddimm_spark.gmm.group import Group
 from ddimm_spark.gmm.summary import Summary
 from ddimm_spark.inference import nuisance, replicates
@@ -34,7 +33,7 @@ from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.sizing import BYTES_A_VALUE
 from ddimm_spark.responses.frame import Frame, select
 from ddimm_spark.responses.hashing import buckets, keys
-from ddimm_spark.stages.combine import Sums
+from ddimm_spark.stages.combine import ScoredGroups
 from ddimm_spark.stages.predicting.reading import Responses
 
 
@@ -45,8 +44,8 @@ class Gradients(NamedTuple):
     per_block: Array  # by block and term
 
     @classmethod
-    def of(cls, found: Averages, mask: Array) -> Gradients:
-        rows = np.nan_to_num(found.gradients).reshape(found.values.size, *found.gradients.shape[-2:])
+    def of(cls, averages: Averages, mask: Array) -> Gradients:
+        rows = np.nan_to_num(averages.gradients).reshape(averages.values.size, *averages.gradients.shape[-2:])
         rows = np.pad(rows, [(0, 0), (0, 0), (0, len(mask) - rows.shape[-1])])
         return cls(rows[..., mask].sum(axis=1), rows[..., ~mask])
 
@@ -72,35 +71,35 @@ class Deviations:
     """Each row's mean or slope, less the average in which it has a part. It is sent to the executors."""
 
     averager: Averager
-    found: Averages
+    averages: Averages
     weights: Array  # behind each of the labels
 
     def __call__(self, frame: Frame, n: int) -> Iterator[tuple[int, Array, Array]]:
         """For each of the labels that these rows have: its place, those rows, and their deviations."""
         for key, rows in self.averager.split(frame, n):
-            at = self.found.labels.index(key)
+            at = self.averages.labels.index(key)
             values = np.vstack(
                 [each for each, _ in self.averager.at_scenarios(select(frame, rows), np.ones(len(rows)))]
             )
-            yield at, rows, values.T - self.found.values[at].ravel()
+            yield at, rows, values.T - self.averages.values[at].ravel()
 
 
-def of_subjects(responses: Responses, deviations: Deviations, sums: Sums, subject: str) -> Inference:
+def of_subjects(responses: Responses, deviations: Deviations, sums: ScoredGroups, subject: str) -> Inference:
     """`sums` reach the fit's scores."""
-    plan, values, n = responses.plan, deviations.found.values.ravel(), sums.moments.n_clusters
-    task = influence_tasks(sums.moments, sums.total, choose(sums.moments, sums.setting), sums.setting, plan.design)[0]
+    plan, values, n = responses.plan, deviations.averages.values.ravel(), sums.moments.n_clusters
+    task = influence_tasks(sums.moments, sums.total, sums.setting.choose(sums.moments), sums.setting, plan.design)[0]
     tasks = responses.engine.tasks(None, n * len(values) * BYTES_A_VALUE)
-    of_group = partial(_through_fit, plan, task, Gradients.of(deviations.found, plan.parameters.mask), sums.cells)
+    of_group = partial(_through_fit, plan, task, Gradients.of(deviations.averages, plan.parameters.mask), sums.cells)
     through_fit = sums.groups.flat_map(partial(side_by_side, len(plan.blocks), sums.replaced)).map(of_group)
     parts = through_fit.union(responses.map(partial(_through_sample, deviations, plan.cluster or subject)))
     gathered, step = parts.flat_map(lambda some: some.dealt(tasks)).by_key(tasks, "averaging"), "averaging"
 
     design = task.design
-    if isinstance(design, Subjects) and design.most_df is not None:  # who is visible depends on the errors
-        errors = np.sqrt(gathered.map(partial(_summed, Subjects(n))).total(step).squares.diagonal())
-        design = replace(
-            design, most_df=np.full(len(values), design.most_df.min()), yardstick=np.where(errors > 0, errors, 1)
+    if isinstance(design, Subjects) and design.is_corrected:  # who is visible depends on the errors
+        errors = np.sqrt(
+            gathered.map(partial(_summed, replace(design, is_corrected=False))).total(step).squares.diagonal()
         )
+        design = replace(design, yardstick=np.where(errors > 0, errors, 1))
     return design.inference(values, gathered.map(partial(_summed, design)).total(step))
 
 
@@ -117,7 +116,7 @@ def _through_fit(
 
 
 def _through_sample(deviations: Deviations, column: str, frame: Frame, weights: Array) -> _Parts:
-    survey, (n_labels, *shape) = deviations.averager.mean.plan.survey, deviations.found.values.shape
+    survey, (n_labels, *shape) = deviations.averager.mean.plan.survey, deviations.averages.values.shape
     units = np.zeros(len(weights), dtype=int) if survey is None else survey.codes(frame)
     if units.min() < 0:
         raise InputError("These data have a stratum or a PSU that the fit's design lacks. Give population=False.")
@@ -136,19 +135,19 @@ def _summed(design: SamplingDesign, item: tuple[int, Sequence[_Parts]]) -> Influ
 
 def of_replicates(responses: Responses, deviations: Deviations, cells: Sequence[Summary], theta: Array) -> Inference:
     """Each replicate moves the coefficients, and weights the rows anew."""
-    found, design = deviations.found, responses.plan.design
+    averages, design = deviations.averages, responses.plan.design
     assert design is not None
     sums, weights = responses.total(partial(_under_replicates, deviations))
-    gradients, steps = Gradients.of(found, responses.plan.parameters.mask).shared, replicates.steps(cells, theta)
+    gradients, steps = Gradients.of(averages, responses.plan.parameters.mask).shared, replicates.steps(cells, theta)
     through_fit = np.where(np.isnan(steps) @ (gradients != 0).T, np.nan, np.nan_to_num(steps) @ gradients.T)
     with np.errstate(invalid="ignore"):  # a replicate may give some label no weight
         through_sample = (sums / weights[..., None]).reshape(len(steps), -1)
-    return design.inference(found.values.ravel(), design.sums(through_fit + through_sample))
+    return design.inference(averages.values.ravel(), design.sums(through_fit + through_sample))
 
 
 def _under_replicates(deviations: Deviations, frame: Frame, weights: Array) -> tuple[Array, Array]:
     """The sums of the deviations and of the weights, by replicate and label."""
-    encoding, (n_labels, *shape) = deviations.averager.mean.plan.encoding, deviations.found.values.shape
+    encoding, (n_labels, *shape) = deviations.averager.mean.plan.encoding, deviations.averages.values.shape
     assert encoding.sampling is not None
     replicated = np.array([single_column(factor, frame) for factor in encoding.replicates], dtype=float)
     replicated *= weights / single_column(encoding.sampling, frame)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations import model
-from ddimm_spark.equations.base import UNREPORTED, Equations
+from ddimm_spark.equations.base import UNREPORTED, Equations, RowwiseEquations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
 from ddimm_spark.equations.deletions import Deletions
@@ -89,7 +89,7 @@ class QIF(Model):
         return gee, "No root was found with the weights of qif, so gee was used."
 
 
-class _QIFEquations(Equations):
+class _QIFEquations(RowwiseEquations):
     """The inverse correlation is a mix of the identity and the matrix that marks its pairs.
 
     Each gives a set of moments g, with sensitivity G and variance C. A subject's score is G' inv(C) g.
@@ -135,12 +135,12 @@ class _QIFEquations(Equations):
             slopes, g.T @ g, np.count_nonzero(g[:, : self.n_mean], axis=0), squares, self.n_observations
         )
 
-    def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
-        def of_chunk(chunk: Cell) -> Deletions:
-            basis, left, _ = self._factors(chunk, params)
-            return Deletions.of_responses(chunk, self.weights.T @ basis, left, None, count)
+    def terms(self, params: Array, chunk: Cell, weights: Array) -> Deletions:
+        basis, slopes, _ = self._factors(chunk, params)
+        return Deletions.of(chunk.subject, (weights * basis).T @ self.weights, slopes.T)
 
-        return self._deletions_by_chunk(chosen, of_chunk)
+    def event_ratios(self, params: Array, chunk: Cell) -> list[Array]:
+        return self.pearson.event_ratios(params, chunk)
 
     def statistics(self, params: Array) -> _WeightSums:
         return self._moments(params)[1]

@@ -11,13 +11,12 @@ With prior weights w and η = xβ + offset, and with sums over a subject's respo
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ddimm_spark.arrays import Array, against_previous
-from ddimm_spark.equations.base import Equations
+from ddimm_spark.equations.base import Equations, RowwiseEquations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.design import DesignMatrix
@@ -74,7 +73,7 @@ class Within(GEE):
         return _WithinEquations(cell, is_linear=self.family == "gaussian")
 
 
-class _WithinEquations(Equations):
+class _WithinEquations(RowwiseEquations):
     def __init__(self, cell: Cell, is_linear: bool) -> None:
         self.cell, self.n_observations, self.n_mean = cell, cell.n_responses, cell.n_columns
         self.is_linear = is_linear
@@ -87,7 +86,7 @@ class _WithinEquations(Equations):
         """W, and y − μ."""
         eta, w = cell.predictor(params), _prior(cell)
         if self.is_linear:
-            return w, _less_its_mean(cell, cell.outcome - eta, w)
+            return w, _less_its_mean(cell, np.subtract(cell.outcome, eta, out=eta))
         rate = np.exp(eta - np.repeat(np.maximum.reduceat(eta, cell.starts[:-1]), cell.sizes))
         mean = rate * np.repeat(cell.sum_by_subject(w * cell.outcome) / cell.sum_by_subject(w * rate), cell.sizes)
         return w * mean, cell.outcome - mean
@@ -102,23 +101,51 @@ class _WithinEquations(Equations):
         squares = np.divide(weighted * weighted, weights, out=np.zeros(len(weights)), where=weights > 0)
         return Evaluation.of(scores, _sensitivity(cell, weights), squared_residuals=float(squares.sum()))
 
-    def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
-        return self._deletions_by_chunk(chosen, partial(self._deletions_of, params))
+    def terms(self, params: Array, chunk: Cell, weights: Array) -> Deletions:
+        """With m for a subject's weighted mean of x and v for W times the weights, Σ v zz' has the sparse terms
 
-    def _deletions_of(self, params: Array, chunk: Cell) -> Deletions:
-        (weights, _), (columns, x) = self._fitted(chunk, params), chunk.design.in_own_columns()
-        z = _less_its_mean(chunk, x - np.repeat(x[:, chunk.starts[:-1]], chunk.sizes, axis=1), weights)
-        return Deletions.of_responses(chunk, z * weights, z, columns, self.n_mean)
+        Σ v xx' − (Σ v x) m' − m (Σ v x − m Σ v)'.
+        """
+        working = self._fitted(chunk, params)[0]
+        x = chunk.design.rows()
+        means = chunk.design.subject_totals(working).scaled(1 / chunk.sum_by_subject(working))
+        weighted = x.scaled(weights * working)
+        totals = weighted.sums(chunk.starts)
+        everyone = np.arange(chunk.n_subjects)
+        parts = [
+            Deletions.of(chunk.subject, weighted, x),
+            Deletions.of(everyone, totals, means.scaled(-np.ones(len(means)))),
+        ]
+        if (weights != 1).any():  # otherwise the last two terms cancel
+            parts.append(Deletions.of(everyone, means.scaled(-np.ones(len(means))), totals))
+            parts.append(Deletions.of(everyone, means.scaled(chunk.sum_by_subject(weights * working)), means))
+        return Deletions.joined(parts)
+
+    def event_ratios(self, params: Array, chunk: Cell) -> list[Array]:
+        if self.is_linear:
+            return []
+        mean = chunk.outcome - self._fitted(chunk, params)[1]
+        return [np.divide(chunk.outcome, mean, out=np.zeros(len(mean)), where=mean > 0)]
+
+    def shares(self, params: Array, last: Evaluation, inverse: Array) -> Array:
+        cell = self.cell
+        weights = _prior(cell) if self.is_linear else self._fitted(cell, params)[0]
+        between = cell.design.subject_totals(weights).quadratic(inverse) / cell.sum_by_subject(weights)
+        return cell.design.traces(weights, inverse) - between
 
 
 def _prior(cell: Cell) -> Array:
     return np.ones(cell.n_observations) if cell.weights is None else cell.weights.astype(float)
 
 
-def _less_its_mean(cell: Cell, values: Array, weights: Array) -> Array:
-    """Each subject's own. The responses are on the last axis."""
-    means = np.add.reduceat(values * weights, cell.starts[:-1], axis=-1) / cell.sum_by_subject(weights)
-    return values - np.repeat(means, cell.sizes, axis=-1)
+def _less_its_mean(cell: Cell, values: Array) -> Array:
+    """Take off each subject's own, under the prior weights."""
+    if cell.weights is None:
+        means = cell.sum_by_subject(values) / cell.sizes
+    else:
+        means = cell.sum_by_subject(values * cell.weights) / cell.sum_by_subject(_prior(cell))
+    values -= np.repeat(means, cell.sizes)
+    return values
 
 
 def _with_prior_weights(cell: Cell) -> Array:
@@ -158,4 +185,5 @@ def _from_first_rows(design: DesignMatrix) -> DesignMatrix:
 
 def _change_in(design: DesignMatrix, name: str) -> Array:
     values = design.variable(name)
-    return np.subtract(values, np.repeat(values[design.starts[:-1]], design.sizes), dtype=float)
+    firsts = np.repeat(values[design.starts[:-1]].astype(float), design.sizes)
+    return np.subtract(values, firsts, out=firsts)

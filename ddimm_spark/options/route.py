@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from ddimm_spark.gmm.rule import Rule
+from ddimm_spark.gmm.rules import AVERAGE, PAPER, POOLED, RULES, Rule
 from ddimm_spark.options.fit import Options
 
 
@@ -33,15 +33,16 @@ class Route:
         has_only_a_common_root = bool(options.curves or options.fixed_effects)
         wants_average = options.only_averages or options.combine == "average"
 
+        rule: Rule
         if wants_average:
-            rule = Rule.AVERAGE
+            rule = AVERAGE
         elif options.combine is not None:
-            rule = Rule(options.combine)
+            rule = RULES[options.combine]
         else:
-            rule = Rule.POOLED if options.blocks != "auto" or options.refine == 0 else Rule.AVERAGE
+            rule = POOLED if options.blocks != "auto" or options.refine == 0 else AVERAGE
 
         further_passes: Literal["never", "if needed", "always"]
-        if options.refine == 0 or (rule is Rule.PAPER and options.refine == "auto"):
+        if options.refine == 0 or (rule == PAPER and options.refine == "auto"):
             further_passes = "never"
         elif is_ordinary or wants_average or options.refine != "auto":
             further_passes = "always"
@@ -59,7 +60,7 @@ class Route:
 
     def rule_for(self, n_blocks: int) -> Rule:
         """With one block the pooled estimate is the average, and the result goes by the default's name."""
-        return Rule.POOLED if n_blocks == 1 and not self.names_rule else self.rule
+        return POOLED if n_blocks == 1 and not self.names_rule else self.rule
 
     @property
     def keeps_own_roots(self) -> bool:

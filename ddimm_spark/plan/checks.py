@@ -6,8 +6,6 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ddimm_spark.errors import FitError, InputError
-from ddimm_spark.gmm.checks import too_many_moments
-from ddimm_spark.gmm.sums import MOST_MOMENTS
 from ddimm_spark.options.fit import Options
 from ddimm_spark.options.route import Route
 from ddimm_spark.plan.cuts import Blocks
@@ -66,8 +64,7 @@ def nothing_left(reader: Reader, sample: Frame) -> str:
 
 def cuts_fit(size: Size, n_blocks: int, n_groups: int, options: Options, route: Route, memory: int) -> None:
     """`memory` is what one core has."""
-    if not route.rule.adds_blocks and n_blocks * size.shared > MOST_MOMENTS:
-        raise FitError(too_many_moments(n_blocks, size.shared, MOST_MOMENTS))
+    route.rule.check_size(n_blocks, size.shared)
     if n_groups > max(size.subjects // 2, 1):
         units = "clusters" if options.clustered_by else "subjects"
         raise FitError(f"{n_groups:,} groups are too many for {size.subjects:,} {units}. Use fewer groups.")

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array, spans
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.equations.splines import Splines
 from ddimm_spark.errors import InputError, listing
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.plan.clock import Clock
 from ddimm_spark.responses.frame import MICROSECONDS_A_DAY
 

@@ -22,7 +22,9 @@ class Blocks:
     column: str | None = None
     values: list[Any] = field(default_factory=list)
     ranges: list[list[float]] = field(default_factory=list)  # the first and last tick of each
-    certain: list[list[int]] = field(default_factory=list)  # the blocks that are left out, each with its one outcome
+    left_out: list[list[int]] = field(
+        default_factory=list
+    )  # the blocks whose outcome never varies, each with its value
 
     def __len__(self) -> int:
         return max(len(self.values), len(self.ranges), 1)

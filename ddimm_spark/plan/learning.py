@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas import learn
 from ddimm_spark.formulas.conditioning import working_basis
@@ -17,7 +18,6 @@ from ddimm_spark.formulas.design import Design, Factor, check_values
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.request import LAG, Request
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.limits import MOST_LEVELS, check_count

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.formulas.parts import PartsRecipe
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.inference.designs import SamplingDesign
 from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.curves import Curves

@@ -21,7 +21,7 @@ from ddimm_spark.plan.placement import Placement, Runs
 from ddimm_spark.plan.sketches import Distinct, Sample, Times, distinct_subjects
 from ddimm_spark.plan.units import Counted, UnitColumns
 from ddimm_spark.responses.dropping import KEPT, complete, first_missing
-from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label, n_rows
+from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label, n_rows, select
 from ddimm_spark.responses.hashing import keys
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.responses.rows import Rows, only_outcome_varies, read_rows
@@ -120,7 +120,10 @@ class Scanner:
         """The split's contents count every row, as the cut reads them all; the rest counts complete responses."""
         groups, blocks, time = self._keys(whole, file)
         contents = {index: Contents(groups, blocks, _extremes(time, self.time))}
-        frame, units = complete(whole), None if self.units is None else self.units.in_rows(whole, self.reader.subject)
+        units = None if self.units is None else self.units.in_rows(whole, self.reader.subject)
+        frame = whole
+        if (reasons := first_missing(whole, list(whole))) is not None:
+            frame = select({name: whole[name] for name in self._looked_at if name in whole}, reasons == KEPT)
         if not n_rows(frame):
             return Scan(contents=contents, units=units)
         if frame is not whole:
@@ -145,6 +148,15 @@ class Scanner:
             visits=visits,
             units=units,
         )
+
+    @property
+    def _looked_at(self) -> set[str]:
+        """Any other variable is read only to see where it is missing. The first gives the number of rows."""
+        factors = [*self.categories, *filter(None, [self.ordinal])]
+        names = filter(
+            None, (self.variables[0], self.reader.subject, self.time, self.blocks, self.groups, self.cluster)
+        )
+        return {*names, *self.occasion, *self.sampled, *(name for factor in factors for name in factor.variables)}
 
     def _keys(self, frame: Frame, file: str) -> tuple[set[Any], set[Any], Array]:
         """The groups, the blocks and the times that these rows have."""

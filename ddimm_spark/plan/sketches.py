@@ -54,7 +54,9 @@ class Distinct:
     def of_many(cls, values: Array) -> Distinct:
         """Values that are mostly distinct need not all be sorted: a low share of the hashes holds the sample."""
         if len(values) > 4 * _MOST_DISTINCT:
-            low = _distinct(values[_bits(values) < np.uint64(2**64 * _MARGIN * _MOST_DISTINCT / len(values))])
+            limit = np.uint64(2**64 * _MARGIN * _MOST_DISTINCT / len(values))
+            in_cache = np.split(values, range(_MOST_DISTINCT, len(values), _MOST_DISTINCT))
+            low = _distinct(np.concatenate([some[_bits(some) < limit] for some in in_cache]))
             if len(low) >= _MOST_DISTINCT:
                 return cls.of(low)
         return cls.of(_distinct(values))

@@ -12,7 +12,8 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.inference.designs import Replicates, SamplingDesign, Strata
 from ddimm_spark.options.fit import Options
-from ddimm_spark.plan.units import Counted, Unit, UnitColumns
+from ddimm_spark.plan.scan import Scan, Scanner
+from ddimm_spark.plan.units import Unit, UnitColumns
 from ddimm_spark.responses.frame import Frame, label
 
 
@@ -30,17 +31,28 @@ class Survey:
     replicate_scale: float | None = None
 
     @classmethod
-    def of(cls, columns: UnitColumns, counted: Counted, options: Options, n_replicates: int) -> Survey:
-        return cls(
+    def of_scan(
+        cls, scanner: Scanner, scan: Scan, options: Options, n_replicates: int, earlier: Survey | None
+    ) -> Survey | None:
+        """Give None where the options name no design. A table of covariates lists its units, if it has the columns."""
+        if (columns := scanner.units) is None or scan.units is None:
+            return None
+        in_tables = (columns.in_table(table, scanner.reader.subject) for table in scanner.reader.covariates)
+        counted = next(filter(None, in_tables), scan.units)
+        survey = cls(
             stratum_column=columns.stratum,
             psu_column=columns.psu,
             units=sorted(counted.units),
-            n_subjects={stratum: found.count for stratum, found in sorted(counted.subjects.items())},
+            n_subjects={stratum: ids.count for stratum, ids in sorted(counted.subjects.items())},
             fpc=_one_each(counted.fpc),
             lonely_psu=options.lonely_psu,
             n_replicates=n_replicates,
             replicate_scale=options.replicate_scale,
         )
+        if earlier is not None:
+            survey = survey.joined(earlier)
+        survey.check()
+        return survey
 
     def joined(self, other: Survey) -> Survey:
         """The design of two runs together. They may have subjects in common, so counts are not added."""

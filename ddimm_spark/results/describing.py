@@ -205,7 +205,7 @@ def _cells(run: Run) -> Iterator[Fact]:
     blocks = f"J = {count(len(plan.blocks), 'block')}"
     if by := plan.blocks.column or (plan.clock.name if plan.clock and len(plan.blocks) > 1 else None):
         blocks += f" of {by}"
-    how = f"{combination.rule}, small-sample correction" if combination.small_sample else combination.rule
+    how = f"{combination.rule}, small-sample correction" if combination.small_sample else combination.rule.name
     if run.shows_cells:
         yield "Cells", f"{blocks}, K = {count(len(combination.group_sizes), 'group')}; {how}"
     elif plan.survey is None:
@@ -241,10 +241,8 @@ def _details(run: Run) -> Iterator[Fact]:
         yield "Reference", "; ".join(f"{name} = {level}" for name, level in references.items())
     if (bandwidth := _median(run, "bandwidth")) is not None:
         density = _median(run, "density_bandwidth")
-        yield (
-            "Bandwidth",
-            f"{bandwidth:.3g} in the equation, {density:.3g} for the density{_of_median(run, _facts(run, 'bandwidth'))}",
-        )
+        whose = _of_median(run, _facts(run, "bandwidth"))
+        yield "Bandwidth", f"{bandwidth:.3g} in the equation, {density:.3g} for the density{whose}"
     if run.log_likelihood is not None:
         yield (
             "Log-lik.",

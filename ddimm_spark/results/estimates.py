@@ -12,10 +12,10 @@ import pandas as pd
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.declare import Parser, between
-from ddimm_spark.errors import InputError
+from ddimm_spark.errors import InputError, listing
 from ddimm_spark.gmm.distributions import Test, t_below, t_quantile
 from ddimm_spark.inference.estimate import Inference
-from ddimm_spark.inference.imputations import Pooled
+from ddimm_spark.inference.imputations import Imputed
 from ddimm_spark.inference.scales import PLAIN, Scale
 from ddimm_spark.results.hypotheses import Constraints, Hypothesis, constraints
 from ddimm_spark.results.legends import Legend
@@ -39,7 +39,7 @@ class Estimates:
         if scale.of_ratios:
             with np.errstate(over="ignore"):
                 ratios = np.exp(inference.theta)
-            self._inference = Inference(ratios, inference.covariance * np.outer(ratios, ratios), inference.df)
+            self._inference = Inference.with_df(ratios, inference.covariance * np.outer(ratios, ratios), inference.df)
 
     @property
     def params(self) -> pd.Series:
@@ -103,6 +103,9 @@ class Estimates:
 
         Ratios are combined as logarithms, so "a - b" is their ratio, and "a = 2" is a / 2.
         """
+        return with_warning(self._contrast(hypothesis))
+
+    def _contrast(self, hypothesis: Hypothesis) -> Estimates:
         names, matrix, values = self._constraints(hypothesis)
         if not matrix.any(axis=1).all() or np.isnan(self._inference.theta[matrix.any(axis=0)]).any():
             raise InputError(
@@ -129,8 +132,7 @@ class Estimates:
 
     def wald_test(self, hypothesis: Hypothesis) -> Test:
         """Test that all these contrasts are zero. Redundant ones are not counted."""
-        independent = np.linalg.matrix_rank(self._constraints(hypothesis).matrix)
-        return joint_test(self.contrast(hypothesis), "this hypothesis", independent)
+        return joint_test(self, hypothesis, "this hypothesis")
 
     def confidence_distribution(self, hypothesis: Hypothesis) -> ConfidenceDistribution:
         contrast = self.contrast(hypothesis)
@@ -145,9 +147,11 @@ class Estimates:
         return self._figures().to_html(escape=True)
 
 
-def joint_test(contrasts: Estimates, what: str, independent: int | None = None) -> Test:
-    """A survey's covariance may have a lower rank than the `independent` contrasts, which are by default all."""
-    test, q = contrasts._linear.joint_test(), independent or len(contrasts.params)
+def joint_test(estimates: Estimates, hypothesis: Hypothesis, what: str) -> Test:
+    """Warn where there is none. A survey's covariance may have a lower rank than the hypothesis."""
+    contrasts = estimates._contrast(hypothesis)
+    q = np.linalg.matrix_rank(estimates._constraints(hypothesis).matrix)
+    test = contrasts._linear.joint_test()
     if np.isnan(test.p_value) or (q > test.df >= contrasts.df.min()):
         logging.getLogger("ddimm_spark").warning(
             "ddimm: There is no test of %s: too few independent subjects or PSUs stand behind its %d contrast(s). Test "
@@ -157,6 +161,17 @@ def joint_test(contrasts: Estimates, what: str, independent: int | None = None) 
         )
         return Test(test.statistic, int(q), np.nan)
     return test
+
+
+def with_warning(estimates: Estimates) -> Estimates:
+    """Say which of these estimates have no error, and give them back."""
+    if len(lacking := estimates.params.index[estimates.params.notna() & estimates.df.isna()]):
+        logging.getLogger("ddimm_spark").warning(
+            "ddimm: No standard error can be had for %s: it rests on a single subject, cluster or PSU, or nearly so. "
+            "Merge rare levels.",
+            listing(lacking),
+        )
+    return estimates
 
 
 def are_ratios(estimates: Estimates) -> bool:
@@ -181,14 +196,14 @@ def pooled(imputations: Sequence[Estimates]) -> Estimates:
     first, scales = imputations[0], {one._scale for one in imputations}
     if len({scale.of_ratios for scale in scales}) > 1:
         raise InputError("Only some of these estimates are ratios. Pool each kind by itself.")
-    found = Pooled.of([one._linear for one in imputations])
+    imputed = Imputed.of([one._linear for one in imputations])
     facts = {
         name: value
         for name, value in first._legend.facts.items()
         if all(one._legend.facts.get(name) == value for one in imputations)
     }
     legend = replace(first._legend, facts=facts | {"Imputations": len(imputations)})
-    return Estimates(first._names, found, first._level, legend, first._scale if len(scales) == 1 else PLAIN)
+    return Estimates(first._names, imputed, first._level, legend, first._scale if len(scales) == 1 else PLAIN)
 
 
 @dataclass(frozen=True)

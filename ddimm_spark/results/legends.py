@@ -9,9 +9,9 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from ddimm_spark.equations.families import Family
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.formulas.design import Design, DesignColumn, Factor
 from ddimm_spark.formulas.expression import expression
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.options.fit import Options
 from ddimm_spark.responses.frame import label
 from ddimm_spark.runs.run import Run

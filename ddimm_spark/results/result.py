@@ -17,34 +17,24 @@ import pandas as pd
 from ddimm_spark.arrays import Array, evenly_spaced
 from ddimm_spark.curves.fitted import Axis, FittedCurves
 from ddimm_spark.curves.means import mean_curves
-from ddimm_spark.errors import InputError, check_known, listing
+from ddimm_spark.errors import check_known, listing
 from ddimm_spark.gmm.distributions import Test
-from ddimm_spark.margins.answer import Answer, answer
 from ddimm_spark.margins.question import Question
-from ddimm_spark.options.fit import ENGINE_OPTIONS, READING_OPTIONS, Options, build
 from ddimm_spark.results import criteria as information
 from ddimm_spark.results import curves, describing, margins, tables
-from ddimm_spark.results.estimates import Estimates, positive, probability
+from ddimm_spark.results.estimates import Estimates, positive, probability, with_warning
 from ddimm_spark.results.hypotheses import Constraints, Hypothesis
-from ddimm_spark.results.inputs import Held, own_data
+from ddimm_spark.results.origin import Origin
 from ddimm_spark.results.pages import page_at
 from ddimm_spark.results.partition import Partition, Sets, place
 from ddimm_spark.results.terms import term_tests
-from ddimm_spark.runs import store
 from ddimm_spark.runs.run import Run
-from ddimm_spark.sources.base import Source
-from ddimm_spark.stages.job import Earlier
-from ddimm_spark.stages.predicting.criteria import Criteria, criteria
-from ddimm_spark.stages.predicting.mean import MeanModel
-from ddimm_spark.stages.predicting.residuals import summarise_residuals
 from ddimm_spark.stages.predicting.responses import predict
-from ddimm_spark.stages.rescoring import Origin
 from ddimm_spark.views import summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DATA_OPTIONS = ("scratch", *ENGINE_OPTIONS, *READING_OPTIONS)
 
 _TIMES_OF_A_MEAN = 200  # at most, by default; each is an average over the data
 
@@ -54,15 +44,11 @@ Names = str | Sequence[str] | None
 class Result(Estimates):
     """The combined estimates, and what can be asked of them. `path` is where the run is stored, if it is."""
 
-    def __init__(
-        self, run: Run, path: str | None = None, held: Held | None = None, scores_in: Sequence[str] = ()
-    ) -> None:
-        """`scores_in` are the folders of the runs that hold its scores."""
-        super().__init__(*tables.constants(run, run.combination.estimate))
-        self._run, self._held, self._scores_in, self.path = run, held or Held(), scores_in, path
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_held": Held()}
+    def __init__(self, origin: Origin, path: str | None = None) -> None:
+        super().__init__(*tables.constants(origin.run, origin.run.combination.estimate))
+        self._origin = origin
+        self._run = origin.run
+        self.path = path
 
     # What was fitted
 
@@ -206,8 +192,8 @@ class Result(Estimates):
         `at` sets other variables to one or more values, and `by` averages within the values of some columns. With
         `population`, the default under a survey's design, the errors allow for who was sampled.
         """
-        question = Question.of(self._mean(), variable, at, by, population).for_means()
-        return margins.means(self._run, self._answer(question, None, data, options))
+        question = Question.of(self._origin.mean(), variable, at, by, population).for_means()
+        return with_warning(margins.means(self._run, self._origin.answer(question, None, data, options)))
 
     def margins(
         self,
@@ -223,8 +209,8 @@ class Result(Estimates):
         """Average effects: for a category, the difference or ratio of each level's mean and the reference's;
         for a number, the slope.
         """
-        question = Question.of(self._mean(), variable, at, by, population)
-        return margins.effects(self._run, self._answer(question, scale, data, options), scale)
+        question = Question.of(self._origin.mean(), variable, at, by, population)
+        return with_warning(margins.effects(self._run, self._origin.answer(question, scale, data, options), scale))
 
     def mean_curves(
         self,
@@ -243,38 +229,22 @@ class Result(Estimates):
         """
         axis = Axis(self._run)
         ticks, shown = axis.asked(times, evenly_spaced(np.array(axis.curves.times), _TIMES_OF_A_MEAN))
-        found = self._mean_curves(variable, ticks, at, level, population, data, options)
-        return pd.concat([table.assign(time=shown) for table in found], ignore_index=True)
+        of_levels = self._mean_curves(variable, ticks, at, level, population, data, options)
+        return pd.concat([table.assign(time=shown) for table in of_levels], ignore_index=True)
 
     def _mean_curves(
         self, variable: Any, ticks: Array, at: Any, level: Any, population: Any, data: Any, options: dict[str, Any]
     ) -> list[pd.DataFrame]:
-        question = Question.of(self._mean(), variable or Axis(self._run).clock.variable, at, None, population)
+        question = Question.of(self._origin.mean(), variable or Axis(self._run).clock.variable, at, None, population)
         question = question.for_means() if variable else question
-        ask = partial(self._answer, scale=None, data=data, options=options)
+        ask = partial(self._origin.answer, scale=None, data=data, options=options)
         return mean_curves(self._run, question, ticks, self._level_or(level), ask)
 
     def qic(self, data: Any = None, *, scale: float | None = None, **options: Any) -> pd.Series:
         """QIC, QICu and CIC of a GEE fit. Fits that are compared must share a `scale`, as in `compare`."""
-        sums = criteria_of(self, data, options)
+        sums = self._origin.criteria(data, options)
         scale = information.own_scale(self._run, sums) if scale is None else positive(scale, "scale")
         return information.table(self._run, sums, scale)
-
-    def _answer(self, question: Question, scale: str | None, data: Any, options: dict[str, Any]) -> Answer:
-        run = self._run
-        if data is None:
-            if question.population is None:
-                question = replace(question, population=run.plan.survey is not None)
-            if (known := run.margins.get(question.variable)) and question.is_answered_by(known.question):
-                known.question.check(scale)
-                return known
-        stored = partial(store.for_joining, self._scores_in) if self._scores_in and self._held.data is None else None
-        own = self._data_or_own(None) if data is None or (not stored and self._names_its_data) else self._held.data
-        return answer(question, scale, data, Origin(run.plan, run.combination, own, stored), self._options(options))
-
-    @property
-    def _names_its_data(self) -> bool:
-        return bool(self._run.inputs and self._run.inputs[0])
 
     def predict(self, data: Any = None, *, level: float | None = None, out: Any = None, **options: Any) -> Any:
         """The mean of each response with its confidence interval, by default for the fitted data.
@@ -289,46 +259,26 @@ class Result(Estimates):
 
     def residual_summary(self, data: Any = None, **options: Any) -> dict[str, pd.DataFrame]:
         """Pearson residuals by "block", "time" and "fitted" value, and their autocorrelation by "lag"."""
-        run, found = self._run, self._run.residuals
-        if found is None or data is not None:
-            mean, fitted = self._for_residuals().where_evaluated(run.combination), Earlier(run.plan, run.combination)
-            found = summarise_residuals(self._data_or_own(data), fitted, mean, self._options(options))
-        if data is None:
-            self._run = replace(run, residuals=found)
-        return {kind: pd.DataFrame(table) for kind, table in found.items()}
+        return {kind: pd.DataFrame(table) for kind, table in self._origin.residuals(data, options).items()}
 
     def _by_response(self, data: Any, level: float | None, out: Any, options: dict[str, Any]) -> Any:
-        mean = self._for_residuals() if level is None else self._mean()
+        mean = self._origin.mean_for_residuals() if level is None else self._origin.mean()
         if data is not None and mean.assumed:
             logging.getLogger("ddimm_spark").warning(
                 "ddimm: The fit does not identify %s. Predictions take that as zero, so they hold only for the "
                 "combinations of values that the block had.",
                 listing(mean.assumed),
             )
-        chosen = replace(self._options(options), out=out, subset=self._run.options.subset if data is None else None)
-        data = self._data_or_own(data)
+        chosen = replace(
+            self._origin.options(options), out=out, subset=self._run.options.subset if data is None else None
+        )
+        data = self._origin.data(data)
         table = predict(data, self._run.plan, mean, chosen, level)
         aligned = isinstance(data, pd.DataFrame) and table is not None and len(table) == len(data)
         return table.set_axis(data.index) if aligned else table
 
     def _level_or(self, given: float | None) -> float:
         return self._level if given is None else probability(given, "level")
-
-    def _mean(self) -> MeanModel:
-        return MeanModel.of(self._run.plan, self._run.options.model, self._run.combination)
-
-    def _for_residuals(self) -> MeanModel:
-        if self._run.options.ordinal:
-            raise InputError("Ordered categories have no residuals. Compare predict() with their shares instead.")
-        return self._mean()
-
-    def _options(self, given: dict[str, Any]) -> Options:
-        check_known(given, _DATA_OPTIONS, "There is no option {name} here.")
-        where = {"engine": "auto", "master": None, "workers": None} if given.keys() & {"engine", "master"} else {}
-        return build(given, replace(self._run.options, **where))  # type: ignore[arg-type]
-
-    def _data_or_own(self, data: Any) -> Any:
-        return own_data(self._run, self._held) if data is None else data
 
     # Showing it
 
@@ -370,8 +320,8 @@ class Result(Estimates):
     ) -> Figure:
         """The `mean_curves` together, each with its band."""
         ticks = Axis(self._run).to_draw(_TIMES_OF_A_MEAN)
-        found = self._mean_curves(variable, ticks, at, level, population, data, options)
-        return _showing().mean_curves(self._run, found, self._level_or(level))
+        of_levels = self._mean_curves(variable, ticks, at, level, population, data, options)
+        return _showing().mean_curves(self._run, of_levels, self._level_or(level))
 
     def plot_margins(self, *margins: Estimates) -> Figure:
         """The effects that --margins computed, or these results of `margins` and `means`."""
@@ -415,42 +365,6 @@ def run_of(result: Result) -> Run:
     return result._run
 
 
-def mark_as_stored(result: Result) -> None:
-    """Its own folder now holds its scores."""
-    assert result.path is not None
-    result._scores_in = [result.path]
-
-
-def criteria_of(result: Result, data: Any, options: dict[str, Any]) -> Criteria:
-    """Those of the fitted data are kept."""
-    run = result._run
-    if reason := information.why_none(run):
-        raise InputError(reason)
-    if data is not None:
-        return criteria(data, result._mean(), result._options(options))
-    found = run.criteria or criteria(result._data_or_own(None), result._mean(), result._options(options))
-    result._run = replace(run, criteria=found)
-    return found
-
-
-def add_what_was_asked(result: Result, engine: str, source: Source) -> None:
-    """The passes that --margins and --diagnostics ask for. A DataFrame is not evaluated again for them."""
-    held = result._held
-    if source.frame is not None:
-        result._held = replace(held, data=source)
-    _ask(result, engine)
-    result._held = held
-
-
-def _ask(result: Result, engine: str) -> None:
-    options = result._run.options
-    where: dict[str, Any] = {"engine": engine, "master": options.master, "workers": options.workers}
-    for name in options.margins:
-        question = Question.of_options(result._mean(), name, options)
-        found = result._answer(question, options.scale, None, where)
-        margins.effects(result._run, found, options.scale)  # so that a refusal comes before the run is stored
-        result._run = replace(result._run, margins=result._run.margins | {name: found})
-    if options.diagnostics:
-        result.residual_summary(**where)
-        if information.why_none(result._run) is None:
-            criteria_of(result, None, where)
+def origin_of(result: Result) -> Origin:
+    """For the package's own use."""
+    return result._origin

@@ -95,7 +95,7 @@ def forest(run: Run, names: Sequence[str] | None) -> Figure:
     return plots.forest(
         by_block,
         combined=tables.estimates(run).table(),
-        rule=run.combination.rule,
+        rule=run.combination.rule.name,
         average=None if average is None else average.params,
         level=run.options.level,
         scale=_scale_words(run, is_level=False, exponentiated=False),
@@ -118,7 +118,8 @@ def cell_params(run: Run) -> Figure:
 
 
 def residuals(run: Run, summaries: Mapping[str, pd.DataFrame]) -> Figure:
-    summaries = {kind: table for kind, table in summaries.items() if kind != "block" or len(run.plan.blocks) > 1}
+    has_blocks = len(run.plan.blocks) > 1
+    summaries = {kind: table for kind, table in summaries.items() if len(table) and (kind != "block" or has_blocks)}
     if (clock := run.plan.clock) is None:
         return plots.residuals(summaries, time="", step="", dated=False)
     if "lag" in summaries and clock.has_no_unit:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.distributions import t_below, t_quantile
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.inference import disagreement, partitions
 from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.results import legends
@@ -130,7 +130,8 @@ def per_block(run: Run, level: float | None = None) -> pd.DataFrame:
 
 
 def least_df(run: Run) -> float:
-    return np.nanmin(np.append(run.combination.estimate.df, np.inf))
+    """Give the degrees of freedom of the per-block coefficients."""
+    return np.inf if run.combination.per_block is None else run.combination.estimate.least_df
 
 
 def _errors(covariances: Array) -> Array:

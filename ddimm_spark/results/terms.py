@@ -38,7 +38,7 @@ def term_tests(run: Run) -> pd.DataFrame:
                 continue  # it is crossed in a curve or a per-block term, and has no one effect
             hypothesis = weights.reindex(columns=names, fill_value=0).to_numpy()
         if fitted.params[hypothesis.any(axis=0)].notna().all():
-            tests[term], averaged[term] = joint_test(fitted.contrast(hypothesis), term), ", ".join(over)
+            tests[term], averaged[term] = joint_test(fitted, hypothesis, term), ", ".join(over)
     table = pd.DataFrame(map(asdict, tests.values()), list(tests), columns=["statistic", "df", "p_value"])
     return table.assign(averaged_over=averaged) if any(averaged.values()) else table
 

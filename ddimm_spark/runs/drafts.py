@@ -194,7 +194,8 @@ def _fingerprint(job: Job) -> str | None:
     if None in job.inputs or job.options.model.user_functions():
         return None
     options = {name: value for name, value in job.options.defining().items() if name not in _AFTER_THE_CELLS}
-    described = [__version__, FORMAT, job.inputs, options, plan_json(job.plan), job.plan.parameters.basis.tolist()]
+    plan = [plan_json(job.plan), job.plan.parameters.basis.tolist(), job.population]
+    described = [__version__, FORMAT, job.inputs, options, plan]
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:24]
 
 

@@ -13,23 +13,22 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.errors import without_secrets
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.gmm.moments import Moments, Quadratic
-from ddimm_spark.gmm.rule import Rule
+from ddimm_spark.gmm.rules import RULES
 from ddimm_spark.gmm.sums import Influential, Stacked
 from ddimm_spark.inference.combination import Combination
-from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.inference.nuisance import PerBlock
 from ddimm_spark.options.route import Route
 from ddimm_spark.runs import migration
 from ddimm_spark.runs.margins import margins_arrays, margins_from, margins_json
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.runs.plans import options_from, plan_from, plan_json
-from ddimm_spark.runs.records import deletions, flattened, record, sparse
+from ddimm_spark.runs.records import deletions, flattened, inference, record, sparse
 from ddimm_spark.runs.run import Run
 from ddimm_spark.runs.summaries import CELLS, COMBINED, summary_from, summary_row
 from ddimm_spark.stages.predicting.criteria import Criteria
 from ddimm_spark.version import __version__
 
-FORMAT = 3
+FORMAT = 4
 WRITER = "ddimm-spark"
 
 _AS_THEY_ARE = ("dropped", "ids", "notes", "refinements", "refined_because", "inputs", "combined_from", "residuals")
@@ -86,12 +85,13 @@ def unpack(packed: Packed) -> Run:
     }
     plan = plan_from(stored["plan"], arrays["basis"])
     options = options_from(stored["options"], plan)
-    if "ordinary" not in stored["plan"]:  # before release 1.3
-        plan = replace(plan, is_ordinary=Route.of(options).is_ordinary)
     if stored["format"] == 1:
         stored, rows, arrays = migration.from_format_1(stored, rows, arrays, plan.parameters, options.model)
     if stored["format"] <= 2:
         arrays = migration.arrays_of_format_2(arrays)
+    if stored["format"] <= 3:
+        plan = replace(plan, is_ordinary=Route.of(options).is_ordinary)
+        arrays = migration.arrays_of_format_3(arrays)
     criteria, test = stored.get("criteria_sums"), stored.get("proportional_odds")
     return Run(
         options=options,
@@ -123,10 +123,10 @@ def _combination(
     objective, df = stored["objective"]
     of_groups = map(Moments, arrays["groups.A"], arrays["groups.b"], arrays["groups.V"])
     return Combination(
-        rule=Rule(stored["combine"]),
+        rule=RULES[stored["combine"]],
         small_sample=stored["small_sample"],
-        estimate=record(Inference, "estimate", arrays),
-        average=record(Inference, "average", arrays),
+        estimate=inference("estimate", arrays),
+        average=inference("average", arrays),
         objective=objective,
         df=df,
         n_subjects=stored["n_subjects"],

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.margins.answer import Answer
 from ddimm_spark.margins.averages import Averages
 from ddimm_spark.margins.question import Question, levels_in_formula
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.runs.records import flattened, record
+from ddimm_spark.runs.records import flattened, inference
 
 
 def margins_json(margins: Mapping[str, Answer]) -> dict[str, Any]:
@@ -31,11 +30,11 @@ def margins_arrays(margins: Mapping[str, Answer]) -> dict[str, Array]:
 
 def margins_from(stored: Mapping[str, Any], arrays: Mapping[str, Array], plan: Plan) -> dict[str, Answer]:
     """Formats 1 and 2 could ask only the plain question, and did not store it."""
-    found = {}
+    answers = {}
     for at, (name, parts) in enumerate(stored.get("averages", {}).items()):
         question, labels = Question(name, {}, [], population=False, levels=levels_in_formula(plan, name)), [()]
         if "questions" in stored:
             question, labels = Question(**stored["questions"][name][0]), list(map(tuple, stored["questions"][name][1]))
         averages = Averages(labels, *(np.array(part, dtype=float) for part in parts))
-        found[name] = Answer(question, averages, record(Inference, f"population{at}", arrays))
-    return found
+        answers[name] = Answer(question, averages, inference(f"population{at}", arrays))
+    return answers

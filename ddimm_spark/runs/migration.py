@@ -2,7 +2,8 @@
 
 Format 1 is release 1.0.0's. Its cells were all at their own roots. It kept no subject's part of the sensitivity, so the
 small-sample correction of anything computed from it uses the average one. Format 2 is release 1.1's. It has scores and
-those parts written out.
+those parts written out. Format 3 is release 1.2's. It has no subject's shares of an estimate, so its errors and degrees
+of freedom stay as they were stored.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.model import Model
-from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.gmm.support import FEW
 from ddimm_spark.runs.records import flattened
 
@@ -85,4 +86,16 @@ def arrays_of_format_2(arrays: Mapping[str, Array]) -> dict[str, Array]:
             migrated |= flattened(name, Deletions.of_matrices(np.arange(n), matrices))
         else:
             migrated[name] = array
+    return migrated
+
+
+def arrays_of_format_3(arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """An estimate has its degrees of freedom, and no shares. Where influences gave them, they were 3 / Σe⁴."""
+    migrated = dict(arrays)
+    for prefix in (name.removesuffix(".df") for name in arrays if name.endswith(".df")):
+        df = migrated.pop(f"{prefix}.df")
+        migrated[f"{prefix}.sandwich"] = migrated.pop(f"{prefix}.covariance")
+        migrated[f"{prefix}.most_df"] = np.where(np.isnan(df), 0, arrays.get(f"{prefix}.most_df", df))
+        if f"{prefix}.influences" in arrays:
+            migrated[f"{prefix}.fourth_powers"] = 3 / df
     return migrated

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.formulas.design import Design, DesignColumn, Factor, FactorColumn
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.request import Request
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.methods.custom import Custom
 from ddimm_spark.options.fit import Options, build
 from ddimm_spark.plan.clock import Clock
@@ -24,6 +24,8 @@ from ddimm_spark.plan.survey import Survey
 from ddimm_spark.runs.plain import plain
 
 _SINGLE_COLUMNS = ("outcome", "offset", "weights", "sampling")
+_STORED_AS = {"left_out": "certain"}
+_NAMED = {stored: name for name, stored in _STORED_AS.items()}
 
 
 def _state_json(value: Any) -> Any:
@@ -68,7 +70,7 @@ def plan_json(plan: Plan) -> dict[str, Any]:
             "designs": designs,
             "shared": list(plan.parameters.is_shared.items()),
             "clock": plan.clock and asdict(plan.clock),
-            "blocks": asdict(plan.blocks),
+            "blocks": {_STORED_AS.get(name, name): value for name, value in asdict(plan.blocks).items()},
             "groups": asdict(plan.groups),
             "curves": plan.curves and asdict(plan.curves),
             "survey": plan.survey and asdict(plan.survey),
@@ -106,7 +108,7 @@ def plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
         encoding=Encoding(outcome, designs, offset, weights, stored["modelled_level"], sampling, replicates),
         parameters=parameters,
         clock=clock,
-        blocks=Blocks(**stored["blocks"]),
+        blocks=Blocks(**{_NAMED.get(name, name): value for name, value in stored["blocks"].items()}),
         groups=Groups(**stored["groups"]),
         curves=curves,
         survey=survey,

@@ -72,16 +72,14 @@ class Run:
         for cell in self.combination.cells:
             for note in cell.notes:
                 noted.setdefault(note, []).append((cell.group, cell.block))
-        found = [*self.notes, *self.combination.warnings]
-        found += [self.plan.located(note, cells) for note, cells in noted.items()]
-        if self.rejected and self.combination.rule != "average":
-            found.append(self._disagreement())
-        return found
+        warnings = [*self.notes, *self.combination.warnings]
+        warnings += [self.plan.located(note, cells) for note, cells in noted.items()]
+        if self.rejected and not self.combination.rule.adds_blocks:
+            warnings.append(self._disagreement())
+        return warnings
 
     def _disagreement(self) -> str:
-        who = "blocks"
-        if self.combination.rule.weights_each_group:
-            who = "blocks or groups" if len(self.plan.blocks) > 1 else "groups"
+        who = self.combination.rule.disagreeing(len(self.plan.blocks))
         freed = "more terms" if self.options.per_block else "terms such as the intercept (--per-block 1)"
         return (
             f"The fit test rejects: the {who} disagree about the coefficients. The efficient estimate then "

@@ -18,9 +18,7 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.cells.solved import Solved
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
-from ddimm_spark.gmm.by_time import TimeSums
-from ddimm_spark.gmm.clusters import Members
-from ddimm_spark.gmm.summary import Key, Scores
+from ddimm_spark.gmm.summary import Key, Members, Scores
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.runs import digests
 from ddimm_spark.runs.summaries import summary_from, summary_row
@@ -49,13 +47,13 @@ class ScoreFiles(Checkpoint):
         """One Parquet file a cell, with a row a subject and the summary in its metadata."""
         scores, dropped = solved.scores, solved.dropped
         assert scores is not None
-        about = {
+        about: dict[str, Any] = {
             "summary": _described(scores),
             "dropped": list(dropped.responses.items()),
             "suspects": [[ids.tolist(), steps.tolist()] for ids, steps in dropped.suspects],
         }
-        if solved.by_time is not None:
-            about["by_time"] = [sums.tolist() for sums in solved.by_time]
+        if solved.seen:
+            about["seen"] = {name: [sums.tolist() for sums in seen] for name, seen in solved.seen.items()}
         columns = {"subject": scores.subjects, **_columns(scores, "")}
         if scores.units is not None:
             columns["unit"] = scores.units
@@ -93,12 +91,12 @@ class _ScoreFile:
         if "alone" in about:
             scores = replace(scores, alone=_scores(table, _ALONE, about["alone"]))
         suspects = [(np.array(ids), np.array(steps, dtype=np.int16)) for ids, steps in about["suspects"]]
-        by_time = TimeSums(*map(np.array, about["by_time"])) if "by_time" in about else None
-        return Solved(scores, Dropped(dict(about["dropped"]), suspects), by_time=by_time)
+        seen = {name: tuple(map(np.array, sums)) for name, sums in about.get("seen", {}).items()}
+        return Solved(scores, Dropped(dict(about["dropped"]), suspects), seen=seen)
 
 
 def _described(scores: Scores) -> dict[str, Any]:
-    shapes = {"dense_scores": scores.u.places.tolist(), "deletion_rows": scores.deletions.left.shape[1]}
+    shapes = {"dense_scores": scores.u.places.tolist(), "deletion_rows": scores.deletions.left.width}
     return summary_row(scores.summary) | shapes
 
 
@@ -107,7 +105,8 @@ def _columns(scores: Scores, prefix: str) -> dict[str, pa.Array]:
     n, deletions = len(scores.subjects), scores.deletions.rows(np.argsort(scores.deletions.subjects, kind="stable"))
     columns = {"scores": _rows(scores.u.dense), "influence": _rows(scores.w), **_sparse("category", scores.u.rest)}
     of_subjects = np.searchsorted(deletions.subjects, np.arange(n + 1))
-    for name, rows in (_sparse("left", deletions.left) | _sparse("right", deletions.right)).items():
+    sides = _sparse("left", deletions.left.tocsr()) | _sparse("right", deletions.right.tocsr())
+    for name, rows in (sides | {"kinds": pa.array(deletions.kinds)}).items():
         columns[name] = pa.LargeListArray.from_arrays(of_subjects, rows)
     return {prefix + name: column for name, column in columns.items()}
 
@@ -169,11 +168,13 @@ def _read_sparse(columns: pa.Array, values: pa.Array, width: int) -> csr_array:
 
 
 def _deletions(columns: dict[str, pa.Array], height: int, width: int) -> Deletions:
-    def side(name: str, size: int) -> csr_array:
-        return _read_sparse(columns[f"{name}_columns"].flatten(), columns[f"{name}_values"].flatten(), size)
+    def side(name: str, size: int) -> SplitMatrix:
+        rows = _read_sparse(columns[f"{name}_columns"].flatten(), columns[f"{name}_values"].flatten(), size)
+        return SplitMatrix.of_sparse(rows)
 
     counts = columns["left_columns"].value_lengths().to_numpy()
-    return Deletions(np.repeat(np.arange(len(counts)), counts), side("left", height), side("right", width))
+    deletions = Deletions.of(np.repeat(np.arange(len(counts)), counts), side("left", height), side("right", width))
+    return replace(deletions, kinds=columns["kinds"].flatten().to_numpy()) if "kinds" in columns else deletions
 
 
 def _older_deletions(matrices: pa.Array | None, p: int) -> Deletions:

@@ -21,7 +21,7 @@ _STORED_AS = {
 }
 _COLUMNS = {field.name: _STORED_AS.get(field.name, field.name) for field in fields(Summary)}
 _ARRAYS = [field.name for field in fields(Summary) if field.type == "Array"]
-_COUNTS = ("group", "block", "part", "n_subjects", "n_clusters", "n_observations", "iterations", "event_subjects")
+_COUNTS = ("group", "block", "part", "n_subjects", "n_clusters", "n_observations", "iterations")
 
 COMBINED = "own_combined"  # the column of the nuisance parameters as the combination has them
 CELLS = pa.schema(
@@ -29,7 +29,7 @@ CELLS = pa.schema(
         *((name, pa.int64()) for name in _COUNTS),
         ("point", pa.string()),
         ("kernel", pa.string()),
-        *((name, pa.float64()) for name in ("leverage", "lag")),
+        *((name, pa.float64()) for name in ("leverage", "lag", "event_subjects")),
         *((column, pa.list_(pa.float64())) for column in (*(_COLUMNS[name] for name in _ARRAYS), COMBINED)),
         ("own_names", pa.list_(pa.string())),
         ("notes", pa.list_(pa.string())),

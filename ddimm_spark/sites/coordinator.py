@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.equations import newton
 from ddimm_spark.equations.correlations import ALMOST_ONE
 from ddimm_spark.equations.matrices import DenseMatrix, generalised_inverse
@@ -18,10 +18,10 @@ from ddimm_spark.errors import FitError, InputError, listing
 from ddimm_spark.gmm import checks
 from ddimm_spark.gmm.distributions import Test, difference
 from ddimm_spark.gmm.moments import Moments, Quadratic
-from ddimm_spark.inference import jackknife
 from ddimm_spark.inference.estimate import Inference
+from ddimm_spark.inference.freedom import Unevenness, degrees_of_freedom
 from ddimm_spark.sites import shared
-from ddimm_spark.sites.files import Position, RoundFile, SharedModel, SiteFile, SummedAt
+from ddimm_spark.sites.files import Position, RoundFile, SharedModel, SiteEquations, SiteFile
 from ddimm_spark.sites.shared import Columns
 
 # The last step of a round that ends them. What is left after it is some hundred times less.
@@ -36,14 +36,14 @@ class Site(NamedTuple):
     file: SiteFile
     change: Array  # its coefficients are this matrix times the joint ones
 
-    def line(self, sums: SummedAt) -> Moments:
+    def line(self, sums: SiteEquations) -> Moments:
         """b − Aθ in the joint coefficients."""
         p, m = len(self.change), self.change
         a = sums.sensitivity[:p, :p]
         return Moments(m.T @ a @ m, m.T @ (a @ sums.at.values[:p] + sums.scores[:p]), m.T @ sums.variance @ m)
 
     @property
-    def latest(self) -> SummedAt:
+    def latest(self) -> SiteEquations:
         return self.file.together or self.file.alone
 
     def alone(self) -> tuple[Array, Array]:
@@ -149,8 +149,10 @@ def _is_sound(file: SiteFile, own: list[str], joint: list[str], others: list[str
         all((part is not None) == is_later for part in later_parts),
         file.asked is None or file.asked.shape == (q,),
         file.asked_sensitivity is None or file.asked_sensitivity.shape == (p, p),
-        file.jackknife is None or [part.shape for part in vars(file.jackknife).values()] == [(p, p), (p,), (p,)],
     ]
+    if file.jackknife is not None:
+        parts = zip(vars(file.jackknife).values(), [(p, p), (p,), (p,), (3, p), (2,)], strict=True)
+        conditions += [part is None or part.shape == shape for part, shape in parts]
     for sums in filter(None, (file.alone, file.together)):
         shapes = [part.shape for part in (sums.at.values, sums.scores, sums.sensitivity, sums.variance)]
         conditions.append(shapes == [(q,), (q,), (q, q), (p, p)] and bool(sums.variance.diagonal().min() >= 0))
@@ -176,14 +178,19 @@ def _others(model: SharedModel) -> list[str]:
 def _inference(sites: Sequence[Site], theta: Array, inverse: Array, variance: Array, corrected: bool) -> Inference:
     """The jackknife needs the whole's A, so a round that was given none has the plain sandwich."""
     sums = [site.file.jackknife for site in sites if site.file.jackknife is not None]
-    if not (corrected and any(one.squares.any() for one in sums)):
-        return Inference.asymptotic(theta, inverse @ variance @ inverse.T)
+    if not any(one.squares.any() for one in sums):
+        return Inference.with_df(theta, inverse @ variance @ inverse.T)
     n = sum(site.file.n_clusters for site in sites)
-    variance, squares, fourth_powers = (
-        np.sum(parts, axis=0) for parts in zip(*(vars(one).values() for one in sums), strict=True)
-    )
-    df = jackknife.degrees_of_freedom(squares, fourth_powers, n - 1.0)
-    return Inference(theta, (n - 1) / n * inverse @ variance @ inverse.T, df)
+    squares = np.sum([one.squares for one in sums], axis=0)
+    of_influences = np.sum([one.fourth_powers for one in sums], axis=0) / (squares**2 + TINY)
+    known = [one.unevenness for one in sums if one.unevenness is not None]
+    of_shares, *of_events = np.sum([np.zeros((3, len(theta))), *known], axis=0)
+    varied = np.sum([np.full(2, n) if one.varied is None else one.varied for one in sums], axis=0)
+    df = degrees_of_freedom(min(n, *varied) - 1, Unevenness(of_influences, of_shares, np.maximum(*of_events)))
+    if not corrected:
+        return Inference(theta, inverse @ variance @ inverse.T, np.nan_to_num(df), stated_df=np.inf)
+    variance = np.sum([one.variance for one in sums], axis=0)
+    return Inference.with_df(theta, (n - 1) / n * inverse @ variance @ inverse.T, df)
 
 
 def _first_place(sites: Sequence[Site], theta: Array) -> Position:
@@ -222,9 +229,9 @@ def _progress(sites: Sequence[Site], place: Position, estimate: Inference) -> tu
     shares = [
         change / (1 - value**2 if name == "rho" else 1 + value) for name, value, change in others if name != "scale"
     ]
-    if not (estimate.covariance.diagonal() > 0).all():
+    if not (estimate.sandwich.diagonal() > 0).all():
         raise FitError("Some estimate has no error, as after a perfect fit. Begin again with a simpler model.")
-    steps = changes[:p] / np.sqrt(estimate.covariance.diagonal())
+    steps = changes[:p] / np.sqrt(estimate.sandwich.diagonal())
     all_arrived = not any(site.file.stopped_short for site in sites)
     return float(steps.max()), all_arrived and max(shares, default=0) <= _SMALL_CHANGE
 

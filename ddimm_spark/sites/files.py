@@ -48,7 +48,7 @@ class Position:
 
 
 @dataclass(frozen=True)
-class SummedAt:
+class SiteEquations:
     at: Position
     scores: Array
     sensitivity: Array
@@ -60,6 +60,8 @@ class JackknifeSums:
     variance: Array  # of the scores, each as it would be with its subject left out
     squares: Array  # of the influences on each coefficient
     fourth_powers: Array
+    unevenness: Array | None = None  # of the shares, the events and the non-events, by coefficient; since release 1.3
+    varied: Array | None = None  # the subjects with an outcome other than 0, and other than 1; likewise
 
 
 @dataclass(frozen=True)
@@ -73,8 +75,8 @@ class SiteFile:
     n_observations: int
     step: float  # of its times
     has_root: bool
-    alone: SummedAt  # at its own root, or else at a start value
-    together: SummedAt | None  # from the second round on, at the coordinator's estimate
+    alone: SiteEquations  # at its own root, or else at a start value
+    together: SiteEquations | None  # from the second round on, at the coordinator's estimate
     stopped_short: bool  # of that estimate, at which some mean is impossible here
     jackknife: JackknifeSums | None
     answers: str | None  # the digest of the coordinator's file
@@ -154,7 +156,8 @@ def _checked(value: Any, kind: Any, name: str) -> Any:
         ]
         return None if value is None and type(None) in arguments else _checked(value, (choices or arguments)[0], name)
     if is_dataclass(kind) and isinstance(kind, type):
-        return kind(**{key: _checked(value[key], hint, key) for key, hint in get_type_hints(kind).items()})
+        given = {one.name: None for one in fields(kind) if one.default is None} | value
+        return kind(**{key: _checked(given[key], hint, key) for key, hint in get_type_hints(kind).items()})
     allowed: Any = (int, float) if kind is float else origin or kind
     if not isinstance(value, allowed):
         raise TypeError(f"{name} is of the wrong type")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ddimm_spark.errors import listing
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.results import describing, legends, tables
 from ddimm_spark.results.estimates import Estimates, with_df
@@ -90,6 +91,11 @@ class Sites(Estimates):
 
     @property
     def warnings(self) -> list[str]:
+        if self.converged and len(lacking := self.df.index[self.df.isna()]):
+            return [
+                f"No standard error can be had for {listing(lacking)}: it rests on a single subject or cluster, or "
+                "nearly so. Merge rare levels, and begin the rounds again."
+            ]
         if self.converged or self._found.next.round < _MANY_ROUNDS:
             return []
         return [

@@ -52,6 +52,12 @@ def at_the_coordinator(paths: Sequence[Any], given: Mapping[str, Any]) -> Sites:
         if str(place) in read:
             raise InputError(f"{place} is given twice. Give each site once.")
         read[str(place)] = files.read(place, SiteFile)
+    wishes = {shared.options_of_file(file.model).small_sample: path for path, file in read.items()}
+    if len(wishes) > 1 and "small_sample" not in given:
+        raise InputError(
+            f"{wishes[False]} asks for --no-small-sample, and {wishes[True]} does not. Decide for all with "
+            "--small-sample or --no-small-sample."
+        )
     options = build(given, shared.options_of_file(next(iter(read.values())).model))
     found, target = coordinate(read, options.small_sample), options.aggregates and Location.of(options.aggregates)
     if target:

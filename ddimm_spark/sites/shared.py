@@ -12,11 +12,11 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.declare import flag
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.formulas import learn
 from ddimm_spark.formulas.design import Design, Factor
 from ddimm_spark.formulas.request import Request
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.methods.gee import GEE
 from ddimm_spark.options.fit import Options, build
 from ddimm_spark.responses.frame import in_order, label
@@ -25,7 +25,7 @@ from ddimm_spark.sites.files import Level, SharedModel
 
 OF_THE_MODEL = ("formula", "family", "link", "correlation", "rho", "alpha", "offset", "weights", "subset")
 _OF_READING = ("wide", "missing", "timezone")
-_OF_THE_DATA = ("subject", "time", "cluster", *_OF_READING)  # a site may have its own
+_OF_THE_DATA = ("subject", "time", "cluster", "small_sample", *_OF_READING)  # a site may have its own
 _NOT_OFFERED = ("per_block", "curves", "margins", "diagnostics", "out", "sampling_weights", "strata", "psu", "fpc")
 
 

@@ -13,20 +13,23 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.cells.assembly import Assembled, naming
 from ddimm_spark.cells.cutter import Cutter
+from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.matrices import generalised_inverse
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.errors import FitError, InputError, NoRootError
 from ddimm_spark.formulas.encoding import Encoding
-from ddimm_spark.gmm.cell_output import Filled
+from ddimm_spark.gmm.cell_output import Filled, varied
+from ddimm_spark.gmm.visible import matter
 from ddimm_spark.inference import jackknife
+from ddimm_spark.inference.shares import Shares
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.learning import GivenLevels
 from ddimm_spark.responses.frame import Frame
 from ddimm_spark.responses.hashing import keys, mix
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.sites import disclosure, shared
-from ddimm_spark.sites.files import JackknifeSums, Position, RoundFile, SharedModel, SiteFile, SummedAt
+from ddimm_spark.sites.files import JackknifeSums, Position, RoundFile, SharedModel, SiteEquations, SiteFile
 from ddimm_spark.stages.census import take_census
 from ddimm_spark.stages.cut import cut
 from ddimm_spark.stages.job import Job, Opened
@@ -47,7 +50,16 @@ class _CellSums(NamedTuple):
     sensitivity: Array
     variance: Array
     n_clusters: int
-    jackknife: tuple[Array, Array, Array] | None
+    jackknife: tuple[Array, ...] | None
+
+
+class _Whole(NamedTuple):
+    """What the jackknife at a site knows of all the sites."""
+
+    sensitivity: Array  # in the user's coefficients
+    inverse: Array  # in the working ones
+    basis: Array
+    n_at_site: int
 
 
 def aggregates(inputs: Opened, asked: RoundFile | None) -> tuple[SiteFile, list[str]]:
@@ -70,7 +82,7 @@ def aggregates(inputs: Opened, asked: RoundFile | None) -> tuple[SiteFile, list[
     if asked:
         point, share = site.towards(site.point_of(asked.estimate), own_point)
         together, sums = site.summed(point, asked.sensitivity)
-    found = SiteFile(
+    file = SiteFile(
         round=asked.round + 1 if asked else 1,
         site=checksum,
         model=model,
@@ -89,7 +101,7 @@ def aggregates(inputs: Opened, asked: RoundFile | None) -> tuple[SiteFile, list[
         asked_sensitivity=asked.sensitivity if asked else None,
         sites=asked.sites if asked else {},
     )
-    return found, list(job.warnings)
+    return file, list(job.warnings)
 
 
 def _shared_model(options: Options, encoding: Encoding, sample: Frame) -> SharedModel:
@@ -183,18 +195,22 @@ class _Site:
     def _is_possible(self, point: Point) -> bool:
         return self.passes.evaluate(self.model, {(TOGETHER, 0): point}, with_scores=False)[TOGETHER, 0].is_defined
 
-    def summed(self, point: Point, of_all: Array | None) -> tuple[SummedAt, _CellSums]:
+    def summed(self, point: Point, of_all: Array | None) -> tuple[SiteEquations, _CellSums]:
         """In the user's coefficients, since the working basis has this site's means. `of_all` is the whole's A."""
         job, model, basis = self.job, self.model, np.eye(len(point.params))
         p = len(job.plan.parameters.names)
         basis[:p, :p] = job.plan.parameters.basis
-        of_cell = partial(_of_cell, model, point, basis[:p, :p], of_all)
+        whole = None
+        if of_all is not None:
+            inverse = generalised_inverse(basis[:p, :p].T @ of_all @ basis[:p, :p])
+            whole = _Whole(of_all, inverse, basis[:p, :p], self.passes.census.n_independent)
+        of_cell = partial(_of_cell, model, point, whole, p)
         sums: _CellSums = self.passes.cells.map(partial(_if_filled, job.cutter, of_cell)).total("summing")
         back = np.linalg.inv(basis).T
         equations = self.passes.equations(model, 0, point.scope)
         place = Position(basis @ point.params, list(equations.extra), equations.lag_of_rho * self.step)
         variance = back[:p, :p] @ sums.variance @ back[:p, :p].T
-        return SummedAt(place, back @ sums.scores, back @ sums.sensitivity @ back.T, variance), sums
+        return SiteEquations(place, back @ sums.scores, back @ sums.sensitivity @ back.T, variance), sums
 
 
 def _if_filled(cutter: Cutter, function: Callable[[Filled], Any], item: Assembled) -> Any:
@@ -202,17 +218,30 @@ def _if_filled(cutter: Cutter, function: Callable[[Filled], Any], item: Assemble
         return None if item.cell is None else function(item.cell)
 
 
-def _of_cell(model: Model, point: Point, basis: Array, of_all: Array | None, cell: Filled) -> _CellSums:
-    equations, p = model.bind(cell.data, point.scope), len(basis)
-    last = equations.evaluate_anywhere(point.params)
+def _of_cell(model: Model, point: Point, whole: _Whole | None, p: int, cell: Filled) -> _CellSums:
+    equations = model.bind(cell.data, point.scope)
+    last = equations.evaluate_anywhere(point.params, whole and whole.inverse)
     if not last.is_defined:
         raise FitError("some mean is impossible at the start values. Use a log or logit link.")
-    u = cell.place.by_cluster(last.rows).transformed(np.eye(len(point.params), p))
-    if of_all is None:
-        return _CellSums(last.total, last.sensitivity, u.gram(), len(u), None)
-    weights = generalised_inverse(basis.T @ of_all @ basis)
-    own = cell.place.deletions(np.arange(len(u)), partial(equations.deletions, point.params, last, count=p))
-    e = jackknife.after_deletion(u @ weights.T, weights, own.transformed(right=np.eye(p, p + 1))) @ basis.T
-    corrected = e @ of_all.T
-    sums = corrected.T @ corrected, np.sum(e**2, axis=0), np.sum(e**4, axis=0)
-    return _CellSums(last.total, last.sensitivity, u.gram(), len(u), sums)
+    u = cell.place.by_cluster(last.rows).leading(p)
+    sums = _CellSums(last.total, last.sensitivity, u.gram(), len(u), None)
+    if whole is None:
+        return sums
+    shares = cell.place.values_by_cluster(equations.shares(point.params, last, whole.inverse))
+    is_deleted = matter(shares, whole.n_at_site)
+    is_visible = is_deleted
+    if equations.can_separate:  # an event's leverage is about its share of the events
+        is_visible = is_deleted | matter(u.quadratic(whole.inverse), whole.n_at_site)
+    deletions = Deletions.none(p, p)
+    if is_visible.any():
+        of_subjects = partial(equations.deletions, point.params, last, count=p)
+        deletions = cell.place.deletions(np.flatnonzero(is_visible), of_subjects)
+    weights = whole.basis @ whole.inverse
+    e = jackknife.influences(u @ weights.T, weights, deletions.rows(is_deleted[deletions.subjects]), whole.basis)
+    if not is_deleted.all():
+        e[~is_deleted] *= jackknife.factors(False, len(e), shares[~is_deleted].mean())
+    unevenness, _ = Shares.of(deletions, weights, whole.basis, len(u)).of_visible()
+    variance = whole.sensitivity @ (e.T @ e) @ whole.sensitivity.T
+    with_events = varied(cell) if equations.can_separate else np.full(2, len(u))
+    e *= e
+    return sums._replace(jackknife=(variance, e.sum(axis=0), np.einsum("ij,ij->j", e, e), unevenness, with_events))

@@ -37,7 +37,7 @@ def _checksum(column: pa.Array | pa.ChunkedArray, so_far: int = 0) -> int:
 
 
 def _of_numbers(values: Array, so_far: int) -> int:
-    """Lay the bits out in a table, and take the CRC of its sums both ways. That of every value would outlast the fit."""
+    """Lay the bits out in a table, and take the CRC of its sums both ways. That of every value is too slow."""
     words = values.view(f"u{values.itemsize}")
     n_whole = len(words) - len(words) % _WORDS_A_ROW
     table = words[:n_whole].reshape(-1, _WORDS_A_ROW)

@@ -96,6 +96,8 @@ class TableSource(LazySource):
 def from_pandas(series: pd.Series) -> pa.Array | pa.ChunkedArray:
     if isinstance(getattr(series.dtype, "categories", None), pd.IntervalIndex):  # from pandas.cut
         series = series.cat.rename_categories(str)
+    if series.dtype in (np.float64, np.float32):  # NaN is missing as it is, so nothing need be scanned or copied
+        return pa.array(series.to_numpy())
     try:
         return pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # numbers mixed with words, or too long for 64 bits

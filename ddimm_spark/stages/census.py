@@ -12,6 +12,7 @@ import numpy as np
 from ddimm_spark.arrays import Array, merge, union
 from ddimm_spark.cells.assembly import Assembled, naming
 from ddimm_spark.engines.base import Bag
+from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.model import Model, Variation
@@ -38,18 +39,27 @@ class CellLine(NamedTuple):
     """All that a cell emits in a pass for a step."""
 
     evaluation: Evaluation
-    products: Array | None  # of the subjects' scores for the coefficients, for the yardstick of the last pass
+    products: Array | None  # of the subjects' scores, where they show who has the events
 
 
 class Census(NamedTuple):
     """It adds up over cells. Dicts are by block."""
 
     extents: dict[int, Extent]
-    design_products: dict[int, Array]  # of the subjects' sums of the design, for that yardstick too
+    n_independent: int = 0  # the subjects, or their clusters
     roll: Roll | None = None
     specimen: Specimen | None = None
     variation: Variation | None = None
     line: CellLine | None = None  # at the sample's root
+
+
+class _CountedCells(NamedTuple):
+    """Some cells of one group, with the ids in each."""
+
+    census: Census
+    dropped: Dropped
+    subjects: list[Array] | None = None
+    independent: list[Array] | None = None
 
 
 def take_census(job: Job, cells: Bag[Assembled], point: Point | None = None) -> Census:
@@ -61,38 +71,41 @@ def take_census(job: Job, cells: Bag[Assembled], point: Point | None = None) -> 
     return census._replace(extents=dict(sorted(census.extents.items())))
 
 
-def line_of(cell: Filled, evaluation: Evaluation, plan: Plan) -> CellLine:
-    """Drop the subjects' scores. An ordinary fit's cells are no fair samples, so it needs their products."""
+def line_at(plan: Plan, cell: Filled, equations: Equations, params: Array) -> CellLine:
+    """Evaluate, and drop the subjects' scores."""
+    evaluation = equations.evaluate_anywhere(params)
     products = None
-    if plan.is_ordinary and evaluation.scores is not None:
+    if equations.can_separate and evaluation.scores is not None:
         products = cell.place.by_cluster(evaluation.scores.leading(len(plan.parameters.mask))).gram()
     return CellLine(replace(evaluation, scores=None), products)
 
 
-def _of_cell(
-    plan: Plan, model: Model, point: Point | None, item: Assembled
-) -> tuple[int, tuple[Census, Dropped, Array]]:
+def _of_cell(plan: Plan, model: Model, point: Point | None, item: Assembled) -> tuple[int, _CountedCells]:
     if (cell := item.cell) is None:
-        return item.group, (Census({}, {}), item.dropped, np.zeros(0))
+        return item.group, _CountedCells(Census({}), item.dropped)
     block = cell.place.block
     with naming(plan, item.group, block):
         line = None
         if point is not None and np.isin(cell.extent.times, point.scope.extent.times).all():
-            line = line_of(cell, model.bind(cell.data, point.scope).evaluate_anywhere(point.params), plan)
+            line = line_at(plan, cell, model.bind(cell.data, point.scope), point.params)
         elif point is not None:  # the sample has no parameters for some of these times
             line = CellLine(Evaluation.undefined(len(point.params)), None)
         census = Census(
             extents={block: cell.extent},
-            design_products={block: cell.design_sums.gram()} if plan.is_ordinary else {},
             specimen=Specimen(cell.data.first_row()),
             variation=model.variation(cell.data),
             line=line,
         )
-    return item.group, (census, item.dropped, cell.place.subjects)
+    return item.group, _CountedCells(census, item.dropped, [cell.place.subjects], [cell.place.independent])
 
 
-def _of_group(item: tuple[int, Sequence[tuple[Census, Dropped, Array]]]) -> Census:
-    censuses, dropped, subjects = zip(*item[1], strict=True)
-    present = [ids for ids in subjects if len(ids)] or [np.zeros(0)]
-    roll = Roll.of(reduce(merge, dropped), present[0] if len(present) == 1 else union(present))
-    return reduce(merge, censuses)._replace(roll=roll)
+def _of_group(item: tuple[int, Sequence[_CountedCells]]) -> Census:
+    counted: _CountedCells = reduce(merge, item[1])
+    roll = Roll.of(counted.dropped, _distinct(counted.subjects))
+    return counted.census._replace(n_independent=len(_distinct(counted.independent)), roll=roll)
+
+
+def _distinct(of_cells: list[Array] | None) -> Array:
+    if of_cells is None:
+        return np.zeros(0)
+    return of_cells[0] if len(of_cells) == 1 else union(of_cells)

@@ -13,13 +13,13 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.cells.solved import SolvedGroup, side_by_side
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.errors import InputError, listing
-from ddimm_spark.gmm import choice
-from ddimm_spark.gmm.by_time import TimeSums, missed_by_splines, without_events
-from ddimm_spark.gmm.clusters import in_two_clusters
+from ddimm_spark.gmm import one_pass
+from ddimm_spark.gmm.cell_output import Seen
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.gmm.group import Group
-from ddimm_spark.gmm.summary import Key, Summary
-from ddimm_spark.gmm.sums import MomentSums, Setting, sum_moments
+from ddimm_spark.gmm.rules import Setting, average_of
+from ddimm_spark.gmm.summary import Key, Summary, in_two_clusters
+from ddimm_spark.gmm.sums import MomentSums
 from ddimm_spark.inference import combination
 from ddimm_spark.inference.combination import Combination
 from ddimm_spark.options.fit import Options
@@ -62,14 +62,14 @@ class Refinement(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sums:
+class ScoredGroups:
     """All the groups added up, with the scores still on the executors."""
 
     groups: Bag[SolvedGroup]
     setting: Setting
     moments: MomentSums
     roll: Roll
-    by_time: TimeSums | None = None  # for the checks on curves
+    seen: Seen | None = None  # by the job's checks
     replaced: Mapping[Key, Summary] = field(default_factory=dict)  # summaries that stand in for the groups' own
     refinement: Refinement = field(default_factory=Refinement)
 
@@ -77,12 +77,18 @@ class Sums:
     def cells(self) -> list[Summary]:
         return self.moments.cells
 
+    @property
+    def n_bytes(self) -> int:
+        """At most, where the scores are dense."""
+        return sum(cell.n_clusters * cell.b.nbytes for cell in self.cells)
+
     def total(self, function: Callable[[Group], Any]) -> Any:
         return over_groups(self.groups, len(self.setting.blocks), self.replaced, function)
 
 
 class Fit(NamedTuple):
     job: Job
+    scores: ScoredGroups
     combination: Combination
     dropped: list[dict[str, Any]]
     refinement: Refinement
@@ -97,7 +103,7 @@ def over_groups(
 
 
 def sum_groups(groups: Bag[SolvedGroup], setting: Setting) -> MomentSums:
-    return over_groups(groups, len(setting.blocks), {}, partial(sum_moments, setting=setting))
+    return over_groups(groups, len(setting.blocks), {}, setting.sum_group)
 
 
 def setting_of(
@@ -121,50 +127,41 @@ def nothing_left(job: Job, roll: Roll | None) -> InputError:
     return InputError(f"No response is left after those dropped for: {reasons}. Check the columns and --missing.")
 
 
-def combine(job: Job, sums: Sums) -> Fit:
+def combine(job: Job, sums: ScoredGroups) -> Fit:
     """Solve the GMM step from the sums, and gather the job's warnings and dropped responses."""
     _check_groups_apart(job, sums)
-    found, setting = combination.combine(sums.moments, sums.total, sums.setting, job.plan.design), sums.setting
+    combined = combination.combine(sums.moments, sums.total, sums.setting, job.plan.design)
     if sums.cells[0].point == "borrowed":
-        found = combination.without_estimate(found)
-    warnings = [*sums.refinement.warnings, *found.warnings]
-    if setting.one_step and not sums.refinement.passes and (off := choice.off_the_lines(sums.moments, setting)):
-        warnings.append(f"{off} {'Leave out --refine 0' if setting.rule.seeks_common_root else 'Add --refine'}.")
-    counts = sums.roll
-    if sums.by_time is not None and sums.cells[0].point != "borrowed":
-        warnings += _doubts_of_curves(job.plan, sums.by_time, found.n_clusters)
+        combined = combination.without_estimate(combined)
+    warnings = [*sums.refinement.warnings, *combined.warnings, *_doubts(job, sums)]
+    roll = sums.roll
     dropped = [
-        {"reason": reason, "responses": counts.dropped_responses[at], "subjects": counts.dropped_subjects.get(at, 0)}
+        {"reason": reason, "responses": roll.dropped_responses[at], "subjects": roll.dropped_subjects.get(at, 0)}
         for at, reason in enumerate(job.cutter.reasons)
-        if at in counts.dropped_responses
+        if at in roll.dropped_responses
     ]
-    return Fit(job, replace(found, warnings=warnings), dropped, sums.refinement)
+    return Fit(job, sums, replace(combined, warnings=warnings), dropped, sums.refinement)
 
 
-def _doubts_of_curves(plan: Plan, sums: TimeSums, n_subjects: int) -> Iterator[str]:
-    curves, clock = plan.curves, plan.clock
-    assert curves is not None and clock is not None
-    edges = curves.on_axis(curves.splines.halves.edges)
-    words = partial(curves.words, begins=edges[:-1], ends=edges[1:], clock=clock)
-    if n_subjects <= curves.splines.count:
-        yield (
-            f"{n_subjects} {plan.parameters.unit}s are few for {curves.splines.count} splines a curve, so the bands "
-            "may be too narrow. Use a smaller --curve-df."
-        )
-    if (empty := without_events(sums)).any():
-        yield (
-            f"{plan.encoding.outcome.name} never varies at {words(empty)}, for all subjects or for some "
-            "kind of them. Do not trust the curves or their bands there. Use a smaller --curve-df, or leave those "
-            "times out."
-        )
-    elif (missed := missed_by_splines(sums, curves.splines, n_subjects)).any():
-        yield (
-            f"The data turn faster than {curves.splines.count} splines can follow at {words(missed)}, "
-            "so the bands may miss the true curves there. Use a larger --curve-df."
-        )
+def _doubts(job: Job, sums: ScoredGroups) -> Iterator[str]:
+    setting = sums.setting
+    if setting.one_step and not sums.refinement.passes:
+        error = one_pass.curvature_error(sums.cells, average_of(sums.moments, setting))
+        remedy = "Leave out --refine 0." if setting.rule.seeks_common_root else "Add --refine."
+        yield from one_pass.off_the_lines(error, "the cells'", remedy)
+    correlation = getattr(job.options.model, "correlation", "independence")
+    if correlation != "independence" and all(cell.n_observations == cell.n_subjects for cell in sums.cells):
+        where = " in a block" if len(job.plan.blocks) > 1 else ""
+        remedy = "Use fewer blocks." if where else "Check that --subject names what the responses have in common."
+        if job.plan.cluster and not where:
+            remedy = f"To correlate the rows of a cluster, give --subject {job.plan.cluster} and leave out --cluster."
+        yield f"No subject has two responses{where}, so the {correlation} correlation does nothing. {remedy}"
+    if sums.seen and sums.cells[0].point != "borrowed":
+        for name, check in job.checks.items():
+            yield from check.doubts(job.plan, sums.seen[name], sums.moments.n_clusters)
 
 
-def _check_groups_apart(job: Job, sums: Sums) -> None:
+def _check_groups_apart(job: Job, sums: ScoredGroups) -> None:
     """Refuse a subject in two groups or clusters, and a cluster in two groups.
 
     A hash keeps what it hashes apart by itself, as do the files of an ordinary fit, and ranges of ids that do not meet.

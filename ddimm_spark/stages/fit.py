@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 from ddimm_spark.stages.combine import Fit, combine
-from ddimm_spark.stages.job import Earlier, Job, Opened
+from ddimm_spark.stages.job import Check, Earlier, Job, Opened
 from ddimm_spark.stages.ordinary import OrdinaryRoute
 from ddimm_spark.stages.paper import PapersRoute
 from ddimm_spark.stages.plan import plan
@@ -12,20 +15,19 @@ from ddimm_spark.stages.simplify import simplify, without_eventless_levels
 from ddimm_spark.stages.storage import Storage
 
 
-def fit(opened: Opened, like: Earlier | None, storage: Storage) -> Fit:
+def fit(opened: Opened, like: Earlier | None, storage: Storage, checks: Mapping[str, Check]) -> Fit:
     job = plan(opened, like)  # one look at the keys: the route, the levels and the cuts
-    job = without_eventless_levels(opened, job)
-    route = first_pass(job, storage)
+    job = replace(without_eventless_levels(opened, job), checks=checks)
+    route = simplest_route(job, storage)  # the first pass
+    scores = route.finish()  # any further passes, and the sums of the scores
+    done = combine(route.job, scores)  # the estimate from the sums, and its errors from the subjects' influences
+    return done._replace(proportional_odds=proportional_odds(route.job, route.cells, done.combination))
 
-    # That may show that some responses or columns must go. The job then begins again without them.
-    while (simpler := simplify(job, route.facts)) is not None:
+
+def simplest_route(job: Job, storage: Storage) -> OrdinaryRoute | PapersRoute:
+    """Take the first pass. If it shows that some responses or columns must go, begin again without them."""
+    while True:
+        route = PapersRoute(job, storage) if job.route.solves_cells else OrdinaryRoute(job, storage)
+        if (simpler := simplify(job, route.facts)) is None:
+            return route
         job = simpler
-        route = first_pass(job, storage)
-
-    sums = route.finish()  # any further passes, and the sums of the scores
-    done = combine(job, sums)  # the estimate from the sums, and its errors from the subjects' influences
-    return done._replace(proportional_odds=proportional_odds(job, route.cells, done.combination))
-
-
-def first_pass(job: Job, storage: Storage) -> OrdinaryRoute | PapersRoute:
-    return PapersRoute(job, storage) if job.route.solves_cells else OrdinaryRoute(job, storage)

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.cells.cutter import Cutter
 from ddimm_spark.cells.row_cutter import RowCutter
 from ddimm_spark.engines import choice as engines
 from ddimm_spark.engines.base import Bag, Engine
+from ddimm_spark.equations.base import Equations
 from ddimm_spark.errors import InputError
-from ddimm_spark.gmm.leverage import SMALL_SAMPLE, Population
+from ddimm_spark.gmm.cell_output import CellRequest
+from ddimm_spark.gmm.visible import SMALL_SAMPLE, Population
 from ddimm_spark.inference.combination import Combination
 from ddimm_spark.options.fit import Options
 from ddimm_spark.options.route import Route
@@ -91,6 +95,13 @@ class Earlier:
     combination: Combination
 
 
+class Check(NamedTuple):
+    """The hook of a capability: it looks at each cell's equations at the root, and warns of what all the cells saw."""
+
+    look: Callable[[Plan, Equations, Array], tuple[Array, ...]]
+    doubts: Callable[[Plan, tuple[Array, ...], int], Iterable[str]]  # it is also given the number of subjects
+
+
 @dataclass(frozen=True)
 class Job:
     """A plan, with the means to carry it out."""
@@ -114,6 +125,7 @@ class Job:
     labels: dict[str, str]  # of the variables that have one in their file
     warnings: Collection[str]
     resources: ExitStack = field(repr=False)  # released when the job ends
+    checks: Mapping[str, Check] = field(default_factory=dict)
 
     @property
     def cutter(self) -> Cutter:
@@ -124,6 +136,17 @@ class Job:
     def population(self) -> Population:
         small_sample = self.n_subjects is None or self.n_subjects <= _COUNTING_ERROR * SMALL_SAMPLE
         return Population(small_sample, fair_share=1 / len(self.work) if self.work.hashed else 1.0)
+
+    @property
+    def wanted(self) -> CellRequest:
+        """Any block may come to be weighted, unless it is the only one of an ordinary fit that is not stored."""
+        stands_alone = self.route.is_ordinary and len(self.plan.blocks) == 1 and self.options.out is None
+        return CellRequest(
+            parameters=self.plan.parameters,
+            population=self.population,
+            counts_support=self.plan.compares_blocks and not stands_alone,
+            looks={name: partial(check.look, self.plan) for name, check in self.checks.items()},
+        )
 
     @property
     def needs_every_root(self) -> bool:

@@ -17,7 +17,7 @@ from ddimm_spark.cells.solved import Solved, SolvedGroup
 from ddimm_spark.engines.base import Bag, Engine
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.gmm.summary import Key, Scores, Summary
-from ddimm_spark.inference import combination
+from ddimm_spark.inference import combination, surveys
 from ddimm_spark.inference.combination import Combination
 from ddimm_spark.options.fit import Options
 from ddimm_spark.options.route import Route
@@ -26,7 +26,7 @@ from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.survey import Survey
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.stages import nearness
-from ddimm_spark.stages.combine import Roll, Sums, setting_of, sum_groups
+from ddimm_spark.stages.combine import Roll, ScoredGroups, over_groups, setting_of, sum_groups
 from ddimm_spark.stages.overlap import Presence, overlap
 from ddimm_spark.stages.storage import Checkpoint, Storage
 
@@ -84,12 +84,12 @@ def join(engine: Engine, runs: Sequence[StoredRun], options: Options, out: Stora
     return plan, combined
 
 
-def added_up(engine: Engine, runs: Sequence[StoredRun], options: Options) -> tuple[Plan, Sums]:
+def added_up(engine: Engine, runs: Sequence[StoredRun], options: Options) -> tuple[Plan, ScoredGroups]:
     blocks, block_of = _all_blocks(runs)
-    blocks = replace(blocks, certain=_certain(runs, block_of))
+    blocks = replace(blocks, left_out=_left_out(runs, block_of))
     clock = max((run.plan.clock for run in runs), key=lambda clock: len(clock.levels) if clock else -1)
-    surveys = [run.plan.survey for run in runs if run.plan.survey]
-    plan = replace(runs[0].plan, blocks=blocks, clock=clock, survey=reduce(Survey.joined, surveys) if surveys else None)
+    designs = [run.plan.survey for run in runs if run.plan.survey]
+    plan = replace(runs[0].plan, blocks=blocks, clock=clock, survey=reduce(Survey.joined, designs) if designs else None)
     if plan.curves is not None:
         times = [run.plan.curves.times for run in runs if run.plan.curves]
         plan = replace(plan, curves=plan.curves.with_data_at(np.concatenate(times)))
@@ -171,7 +171,7 @@ def _moved(item: tuple[_Cell, Key]) -> tuple[int, Solved]:
     return key[0], Solved(cell.read(key), Dropped({}, []))
 
 
-def _sums(groups: Bag[SolvedGroup], plan: Plan, options: Options, with_alone: bool) -> tuple[Plan, Sums]:
+def _sums(groups: Bag[SolvedGroup], plan: Plan, options: Options, with_alone: bool) -> tuple[Plan, ScoredGroups]:
     route = Route.of(options, plan.is_ordinary)
     plan = replace(plan, is_ordinary=route.is_ordinary)
     setting = setting_of(plan, options, route, with_alone=with_alone)
@@ -179,10 +179,10 @@ def _sums(groups: Bag[SolvedGroup], plan: Plan, options: Options, with_alone: bo
     if all(cell.point == "borrowed" for cell in moments.cells):
         raise FitError("None of these runs has an estimate of its own. Add the run that their --like named.")
     if plan.survey is not None:
-        survey = plan.survey.with_subjects(moments.in_units)
+        survey = plan.survey.with_subjects(over_groups(groups, len(plan.blocks), {}, surveys.count_subjects))
         survey.check()
         plan = replace(plan, survey=survey)
-    return plan, Sums(groups, setting, moments, Roll({}, {}, []))
+    return plan, ScoredGroups(groups, setting, moments, Roll({}, {}, []))
 
 
 def _groups(cells: Sequence[_Cell], labels: Sequence[str], links: list[tuple[int, int]]) -> dict[int, int]:
@@ -221,16 +221,18 @@ def _all_blocks(runs: Sequence[StoredRun]) -> tuple[Blocks, list[list[int]]]:
     return _all_ranges(runs)
 
 
-def _certain(runs: Sequence[StoredRun], block_of: list[list[int]]) -> list[list[int]]:
+def _left_out(runs: Sequence[StoredRun], block_of: list[list[int]]) -> list[list[int]]:
     """The blocks that runs have left out for want of events. They must be left out of all."""
-    found = {(places[at], y) for run, places in zip(runs, block_of, strict=True) for at, y in run.plan.blocks.certain}
+    left_out = {
+        (places[at], y) for run, places in zip(runs, block_of, strict=True) for at, y in run.plan.blocks.left_out
+    }
     for run, places in zip(runs, block_of, strict=True):
-        if kept := [cell.block for cell in run.cells if places[cell.block] in dict(found)]:
+        if kept := [cell.block for cell in run.cells if places[cell.block] in dict(left_out)]:
             raise InputError(
                 f"{run.name} has responses in block {run.plan.block_labels[kept[0]]}, which another run left out as "
                 f"its outcome never varied there. Fit that one again with --like {run.name}."
             )
-    return sorted(map(list, found))
+    return sorted(map(list, left_out))
 
 
 def _all_ranges(runs: Sequence[StoredRun]) -> tuple[Blocks, list[list[int]]]:

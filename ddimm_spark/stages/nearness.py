@@ -11,35 +11,34 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ddimm_spark.equations.model import Model
-from ddimm_spark.gmm import checks, choice, one_pass
-from ddimm_spark.gmm.parameters import Parameters
+from ddimm_spark.equations.parameters import Parameters
+from ddimm_spark.gmm import one_pass
+from ddimm_spark.gmm.rules import average_of
 from ddimm_spark.gmm.summary import Summary
 from ddimm_spark.inference.combination import Combination
-from ddimm_spark.stages.combine import Sums
+from ddimm_spark.stages.combine import ScoredGroups
 
 _SCALES = ("scale", "clipped_variance", "sign_variance")  # on which no weight depends
 
 
-def doubts(sums: Sums, combination: Combination, model: Model, is_ordinary: bool) -> Iterator[str]:
+def doubts(sums: ScoredGroups, combination: Combination, model: Model, is_ordinary: bool) -> Iterator[str]:
     """Warn if the combination may be off by a visible share of a standard error."""
     if is_ordinary or any(cell.point != "own" for cell in sums.cells):
-        error = _error(sums, combination, model)
-        words = checks.off_the_lines(error, "the runs'") if error > choice.VISIBLE_ERROR else None
+        error, whose = _error(sums, combination, model), "the runs'"
     else:  # one fit would have drawn the same lines
-        words = choice.off_the_lines(sums.moments, sums.setting)
-    if words:
-        yield f"{words} One fit of all the data would put that right."
+        error, whose = one_pass.curvature_error(sums.cells, average_of(sums.moments, sums.setting)), "the cells'"
+    return one_pass.off_the_lines(error, whose, "One fit of all the data would put that right.")
 
 
-def _error(sums: Sums, combination: Combination, model: Model) -> float:
+def _error(sums: ScoredGroups, combination: Combination, model: Model) -> float:
     parameters = sums.setting.parameters
-    df = combination.estimate.df[~parameters.is_fixed_effect[parameters.mask]]
+    df = combination.estimate.part(np.flatnonzero(~parameters.is_fixed_effect[parameters.mask])).supported_df
     n_effective = max(np.nanmin(df, initial=combination.n_clusters), 1) / 3  # df is three times it
     by_block: dict[int, list[Summary]] = {}
     for cell in sums.cells:
         by_block.setdefault(cell.block, []).append(cell)
     of_weights = max(_by_own_weights(cells, model, parameters, n_effective) for cells in by_block.values())
-    return of_weights + one_pass.curvature_error(sums.cells, choice.average_of(sums.moments, sums.setting), n_effective)
+    return of_weights + one_pass.curvature_error(sums.cells, average_of(sums.moments, sums.setting), n_effective)
 
 
 def _by_own_weights(cells: Sequence[Summary], model: Model, parameters: Parameters, n_effective: float) -> float:

@@ -14,10 +14,10 @@ from operator import add
 import numpy as np
 
 from ddimm_spark.errors import FitError, NoRootError, StalledError, without_remedy
-from ddimm_spark.gmm import choice
+from ddimm_spark.gmm.rules import average_of
 from ddimm_spark.stages import failures, starts
 from ddimm_spark.stages.census import take_census
-from ddimm_spark.stages.combine import FOR_THE_ORDINARY_ESTIMATE, Refinement, Sums
+from ddimm_spark.stages.combine import FOR_THE_ORDINARY_ESTIMATE, Refinement, ScoredGroups
 from ddimm_spark.stages.cut import cut
 from ddimm_spark.stages.job import Job
 from ddimm_spark.stages.passes import Passes
@@ -43,15 +43,15 @@ class OrdinaryRoute:
             self.start = {(TOGETHER, 0): sample.start}
         census = take_census(job, self.cells.bag, sample and sample.point)
         self.passes = Passes(job, self.cells.bag, census, storage, sample and sample.start)
-        self.facts = Facts(set(census.extents), census.extents, census.variation)
+        self.facts = Facts(set(census.extents), census.extents, census.variation, census.n_independent)
 
-    def finish(self) -> Sums:
+    def finish(self) -> ScoredGroups:
         sums = sums_at_root(self.passes, self.start, FOR_THE_ORDINARY_ESTIMATE)
         self.storage.keep(sums.groups, of_first_pass=False)
         return sums
 
 
-def sums_at_root(passes: Passes, start: Starts | None, reason: str, cause: str | None = None) -> Sums:
+def sums_at_root(passes: Passes, start: Starts | None, reason: str, cause: str | None = None) -> ScoredGroups:
     """Step to the root, and sum the scores there. `reason` says why, and `cause` what every cell has failed for."""
     job = passes.job
     plan = job.plan
@@ -74,13 +74,13 @@ def sums_at_root(passes: Passes, start: Starts | None, reason: str, cause: str |
         return sums
     refinement = Refinement(passes.count, reason)
     if job.route.most_passes is not None:
-        average = choice.average_of(sums.moments, sums.setting).minimum
+        average = average_of(sums.moments, sums.setting).minimum
         step = (np.abs(average.theta - sums.cells[0].theta) / average.errors)[average.estimable].max(initial=0)
         refinement = Refinement.limited(passes.count, reason, step)
     return replace(sums, refinement=refinement)
 
 
-def _borrowed(passes: Passes, why: str) -> Sums:
+def _borrowed(passes: Passes, why: str) -> ScoredGroups:
     """Data that have no root are evaluated at the estimate of the run that they extend, to be combined with it."""
     job = passes.job
     assert job.like is not None

@@ -13,13 +13,21 @@ from ddimm_spark.cells.solved import Solved, SolvedGroup, side_by_side
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.equations.model import Variation
 from ddimm_spark.errors import FitError
-from ddimm_spark.gmm import choice, one_pass
+from ddimm_spark.gmm import one_pass
+from ddimm_spark.gmm.rules import Setting
 from ddimm_spark.gmm.summary import Summary
-from ddimm_spark.gmm.sums import MomentSums, Setting, sum_moments
+from ddimm_spark.gmm.sums import MomentSums
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.stages import starts
 from ddimm_spark.stages.census import take_census
-from ddimm_spark.stages.combine import FOR_THE_ORDINARY_ESTIMATE, Refinement, Roll, Sums, nothing_left, setting_of
+from ddimm_spark.stages.combine import (
+    FOR_THE_ORDINARY_ESTIMATE,
+    Refinement,
+    Roll,
+    ScoredGroups,
+    nothing_left,
+    setting_of,
+)
 from ddimm_spark.stages.cut import cut
 from ddimm_spark.stages.job import Job
 from ddimm_spark.stages.ordinary import sums_at_root
@@ -65,7 +73,8 @@ class PapersRoute:
         if job.options.model.needs().absorbs and self.summaries:
             variation = Variation(np.sum([cell.A for cell in self.summaries], axis=0), n_changes=1)
         unsolved = {block: extent for block, extent in rootless.items() if block not in solved}
-        self.facts = Facts(solved | rootless.keys(), unsolved, variation)
+        n_independent = first.moments.n_clusters if first.moments else 0
+        self.facts = Facts(solved | rootless.keys(), unsolved, variation, n_independent)
 
     def _solved(self, checkpoint: Checkpoint) -> Bag[SolvedGroup]:
         """Every cell's output, gathered by group. Those that a killed attempt had finished are loaded."""
@@ -76,7 +85,7 @@ class PapersRoute:
             solved = solved.union(finished.map(lambda item: (item[0], item[1]())))
         return solved.by_key(job.group_tasks, "solving cells")
 
-    def finish(self) -> Sums:
+    def finish(self) -> ScoredGroups:
         reason = self._reason_to_go_on()
         if reason is not None and not self._is_kept:
             self.cells = self.cells.kept(self.job)
@@ -89,9 +98,9 @@ class PapersRoute:
         self.storage.keep(sums.groups, of_first_pass=sums.groups is self.groups)
         return sums
 
-    def _sums_of_first_pass(self) -> Sums:
+    def _sums_of_first_pass(self) -> ScoredGroups:
         assert self.first.moments is not None
-        return Sums(self.groups, self.setting, self.first.moments, self.first.roll, self.first.reports.by_time)
+        return ScoredGroups(self.groups, self.setting, self.first.moments, self.first.roll, self.first.reports.seen)
 
     def _reason_to_go_on(self) -> str | None:
         """Words for the summary; None where the first pass stands."""
@@ -110,9 +119,9 @@ class PapersRoute:
         if route.further_passes == "always":
             return FOR_THE_ORDINARY_ESTIMATE if route.most_passes is None else "as asked"
         assert self.first.moments is not None
-        return choice.objection_to_one_pass(self.first.moments, self.setting)
+        return one_pass.objection(self.summaries, self.setting.rule.estimators(self.first.moments, self.setting))
 
-    def _at_common_root(self, reason: str) -> Sums:
+    def _at_common_root(self, reason: str) -> ScoredGroups:
         """Go on by the ordinary route, from the cells' lines. What each cell found alone stays on record."""
         job = self.job
         passes = Passes(job, self.cells.bag, take_census(job, self.cells.bag), self.storage)
@@ -126,19 +135,19 @@ class PapersRoute:
         cells = [_with_own_root(cell, known.get(cell.key)) for cell in sums.cells]
         return replace(sums, moments=sums.moments._replace(cells=cells))
 
-    def _iterated(self, reason: str) -> Sums:
+    def _iterated(self, reason: str) -> ScoredGroups:
         """The paper's iterated GMM: the cells are relinearised at the common theta, with V held."""
         solver = CellSolver.of(self.job, Checkpoint())
         sums = self._sums_of_first_pass()
-        before = choice.choose(sums.moments, sums.setting).main.minimum
+        before = sums.setting.choose(sums.moments).main.minimum
         passes = 0
         step = np.inf
         while passes < (self.job.route.most_passes or 0) and step > _SMALL_STEP:
             passes += 1
             relinearised = partial(solver.relinearised, {cell.key: cell for cell in sums.cells}, before.theta)
             sums = replace(sums, replaced=self.cells.bag.map(relinearised).total(f"pass {passes + 1}"))
-            sums = replace(sums, moments=sums.total(partial(sum_moments, setting=sums.setting)))
-            after = choice.choose(sums.moments, sums.setting).main.minimum
+            sums = replace(sums, moments=sums.total(sums.setting.sum_group))
+            after = sums.setting.choose(sums.moments).main.minimum
             step = float(np.max(np.abs(after.theta - before.theta) / before.errors))
             before = after
         return replace(sums, refinement=Refinement.limited(passes, reason, step))
@@ -163,7 +172,7 @@ def _of_group(setting: Setting, item: SolvedGroup) -> _FirstPass:
     reports = reports._replace(dropped=Dropped({}, []))
     if group is None or (reports.failures and not setting.rule.seeks_common_root):
         return _FirstPass(None, roll, reports)
-    return _FirstPass(sum_moments(group, setting), roll, reports)
+    return _FirstPass(setting.sum_group(group), roll, reports)
 
 
 def _with_own_root(converged: Summary, first: Summary | None) -> Summary:

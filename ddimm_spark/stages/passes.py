@@ -18,10 +18,10 @@ from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Scope
 from ddimm_spark.errors import NoRootError
-from ddimm_spark.gmm.cell_output import CellOutput, CellTotals, Filled, cell_output
-from ddimm_spark.gmm.leverage import Population, Yardstick
+from ddimm_spark.gmm.cell_output import CellOutput, CellRequest, CellTotals, Filled, cell_output
+from ddimm_spark.gmm.visible import Yardstick
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.stages.census import Census, CellLine, line_of
+from ddimm_spark.stages.census import CellLine, Census, line_at
 from ddimm_spark.stages.job import Job
 from ddimm_spark.stages.roots import ALONE, TOGETHER, Evaluator, Points, Start, Starts, Which
 from ddimm_spark.stages.storage import Storage
@@ -58,7 +58,8 @@ class Passes(Evaluator):
         self._specimen = census.specimen.cell
         self._start = start
         self._kept_scores = job.resources.enter_context(ExitStack())
-        self._products: dict[int, tuple[Model, Array]] = {}  # the latest, by block
+        self._latest: dict[int, tuple[Model, CellLine]] = {}  # by block
+        self._yardsticks: dict[int, Yardstick] = {}  # of the last pass with scores
 
     def equations(self, model: Model, block: int, scope: Scope) -> Equations:
         with np.errstate(all="ignore"):
@@ -99,29 +100,34 @@ class Passes(Evaluator):
         step = f"pass {self.count + 1}"
         if with_scores:
             self._kept_scores.close()
-            score = partial(_score, job.plan, model, points, job.population, self._yardsticks(model))
+            self._yardsticks = {
+                block: Yardstick.of(line.evaluation.sensitivity, line.products, job.plan.parameters, fair_share=1)
+                for block, (evaluated, line) in self._latest.items()
+                if evaluated is model
+            }
+            score = partial(_score, job.plan, model, points, job.wanted, self._yardsticks)
             self.scored = self._kept_scores.enter_context(self.cells.map(score).kept(_bytes_of_scores))
             lines, self.totals, self.faults = self.scored.map(_sums).total(step)
         else:
-            lines = self.cells.map(partial(_at_points, job.plan, model, partial(_line, job.plan), points)).total(step)
+            lines = self.cells.map(partial(_at_points, job.plan, model, partial(line_at, job.plan), points)).total(step)
         self._remember(model, lines)
         return {which: line.evaluation for which, line in lines.items()}
 
     def reached(self, starts: Starts) -> None:
         self.storage.save_point(starts)
 
+    @property
+    def has_all_who_matter(self) -> bool:
+        """Whether the yardstick of the pass before still held in the last, so that no subject's Aᵢ is missing."""
+        return all(
+            yardstick.holds_for(self._latest[block][1].evaluation.sensitivity)
+            for block, yardstick in self._yardsticks.items()
+        )
+
     def _remember(self, model: Model, lines: Mapping[Which, CellLine]) -> None:
         for (kind, block), line in lines.items():
-            if kind == TOGETHER and line.products is not None and line.evaluation.is_defined:
-                self._products[block] = model, line.products
-
-    def _yardsticks(self, model: Model) -> dict[int, Yardstick]:
-        """Set each block's subjects against all of them, as the pass before found them."""
-        return {
-            block: Yardstick.of(of_scores, self.census.design_products[block], self.job.plan.parameters)
-            for block, (evaluated, of_scores) in self._products.items()
-            if evaluated is model and block in self.census.design_products
-        }
+            if kind == TOGETHER and line.evaluation.is_defined:
+                self._latest[block] = model, line
 
 
 def _at_points(
@@ -144,40 +150,33 @@ def _of_equations(
     return function(equations, params)
 
 
-def _line(plan: Plan, cell: Filled, equations: Equations, params: Array) -> CellLine:
-    return line_of(cell, equations.evaluate_anywhere(params), plan)
-
-
 def _score(
-    plan: Plan,
-    model: Model,
-    points: Points,
-    population: Population,
-    yardsticks: Mapping[int, Yardstick],
-    item: Assembled,
+    plan: Plan, model: Model, points: Points, wanted: CellRequest, yardsticks: Mapping[int, Yardstick], item: Assembled
 ) -> ScoredCell:
     """A point may yet be refused, so a cell that has no output there only says why."""
-
-    def at_point(cell: Filled, equations: Equations, params: Array) -> tuple[Evaluation, CellOutput | str]:
-        evaluation = equations.evaluate_anywhere(params)
-        if not evaluation.is_defined:
-            return evaluation, _IMPOSSIBLE
-        yardstick = yardsticks.get(cell.place.block)
-        try:
-            return evaluation, cell_output(cell, equations, params, evaluation, plan.parameters, population, yardstick)
-        except NoRootError as error:
-            return evaluation, str(error)
-
     count = len(plan.parameters.mask)
+
+    def at_point(cell: Filled, equations: Equations, params: Array) -> tuple[CellLine, CellOutput | str]:
+        yardstick = yardsticks.get(cell.place.block)
+        evaluation = equations.evaluate_anywhere(params, yardstick and yardstick.inverse)
+        line = CellLine(replace(evaluation, scores=None, shares=None), None)
+        if not evaluation.is_defined:
+            return line, _IMPOSSIBLE
+        try:
+            output = cell_output(cell, equations, params, evaluation, wanted, yardstick)
+        except NoRootError as error:
+            return line, str(error)
+        return line._replace(
+            products=output.totals.products[:count, :count] if equations.can_separate else None
+        ), output
+
     scored = ScoredCell(item.group, {}, {}, {})
-    for which, (evaluation, output) in _at_points(plan, model, at_point, points, item).items():
-        products = None
+    for which, (line, output) in _at_points(plan, model, at_point, points, item).items():
+        scored.lines[which] = line
         if isinstance(output, str):
             scored.faults[which] = {output}
         else:
             scored.outputs[which] = output
-            products = output.totals.products[:count, :count]
-        scored.lines[which] = CellLine(replace(evaluation, scores=None), products)
     return scored
 
 

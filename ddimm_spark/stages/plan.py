@@ -138,7 +138,7 @@ def _model(
 ) -> Plan:
     """All of the plan but its cuts."""
     clock = choices.clock(scanner.time, scan, scanner.reader, like, options.timezone)
-    survey = _survey(scanner, scan, options, len(request.replicates), like)
+    survey = Survey.of_scan(scanner, scan, options, len(request.replicates), like.survey if like else None)
     if like is not None:
         if list(like.encoding.replicates) != list(request.replicates):
             raise InputError("These data have other replicate weights than the run that --like names. Name them alike.")
@@ -153,14 +153,3 @@ def _model(
         curves = curves or knots.choose(request.curves, encoding.mean, scan, clock, options)
         parameters = curves.parameters(parameters, clock)
     return Plan(encoding, parameters, clock, Blocks(), Groups([]), curves, survey, options.clustered_by)
-
-
-def _survey(scanner: Scanner, scan: Scan, options: Options, n_replicates: int, like: Plan | None) -> Survey | None:
-    if scanner.units is None or scan.units is None:
-        return None
-    in_tables = (scanner.units.in_table(table, scanner.reader.subject) for table in scanner.reader.covariates)
-    survey = Survey.of(scanner.units, next(filter(None, in_tables), scan.units), options, n_replicates)
-    if like is not None and like.survey is not None:
-        survey = survey.joined(like.survey)
-    survey.check()
-    return survey

@@ -55,9 +55,7 @@ def proportional_odds(job: Job, cells: Cells, combination: Combination) -> Test 
     through_fitted = sensitivity[n_fitted:, :n_fitted] @ generalised_inverse(sensitivity[:n_fitted, :n_fitted])
     projection = np.hstack([-through_fitted, np.eye(n_tested)])
     test = design.inference(total, sums).contrast(projection).joint_test()
-    return (
-        None if np.isnan(test.p_value) or np.nanmax(combination.estimate.df if plan.survey else n) < n_tested else test
-    )
+    return None if np.isnan(test.p_value) else test
 
 
 def _of_cell(mean: MeanModel, model: Model, n_fitted: int, item: Assembled) -> Iterator[tuple[int, _OfCell]]:
@@ -67,10 +65,13 @@ def _of_cell(mean: MeanModel, model: Model, n_fitted: int, item: Assembled) -> I
     with naming(mean.plan, item.group, block):
         equations = model.bind(cell.data, Scope(cell.extent))
         assert isinstance(equations, OrdinalEquations)
-        found = equations.relaxed(mean.working(block))
+        relaxed = equations.relaxed(mean.working(block))
     fitted = np.where(mask, np.cumsum(mask), mask.sum() + block * (~mask).sum() + np.cumsum(~mask)) - 1
-    parameters = np.append(fitted, n_fitted + np.arange(len(found.sensitivity) - len(mask)))
-    yield item.group, _OfCell(cell.place, parameters, cell.place.by_cluster(found.rows).toarray(), found.sensitivity)
+    parameters = np.append(fitted, n_fitted + np.arange(len(relaxed.sensitivity) - len(mask)))
+    yield (
+        item.group,
+        _OfCell(cell.place, parameters, cell.place.by_cluster(relaxed.rows).toarray(), relaxed.sensitivity),
+    )
 
 
 def _of_group(

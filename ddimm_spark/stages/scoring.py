@@ -11,26 +11,31 @@ import numpy as np
 from ddimm_spark.arrays import merge
 from ddimm_spark.cells.solved import Solved, SolvedGroup
 from ddimm_spark.engines.base import Bag
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.errors import FitError
 from ddimm_spark.gmm import dealing
 from ddimm_spark.gmm.cell_output import CellOutput, CellTotals, SubjectRows
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.profiling import Profile, profiled, summarise
 from ddimm_spark.gmm.summary import EvaluatedAt
 from ddimm_spark.gmm.sums import moments_of_whole
 from ddimm_spark.plan.cuts import Groups
 from ddimm_spark.responses.dropping import Dropped
-from ddimm_spark.stages.combine import Sums, setting_of, sum_groups
+from ddimm_spark.stages.combine import ScoredGroups, setting_of, sum_groups
 from ddimm_spark.stages.job import Job
 from ddimm_spark.stages.passes import Passes, ScoredCell
 from ddimm_spark.stages.roots import ALONE, TOGETHER, Root, Which
 
 
-def sum_scores(passes: Passes, root: Root, point: EvaluatedAt, notes: Mapping[int, str], with_alone: bool) -> Sums:
+def sum_scores(
+    passes: Passes, root: Root, point: EvaluatedAt, notes: Mapping[int, str], with_alone: bool
+) -> ScoredGroups:
     """Profile the scores that the last pass has kept, bring them into the plan's groups, and sum them."""
     job = passes.job
     plan = job.plan
-    assert passes.scored is not None and root.scored_at is not None and passes.census.roll is not None
+    assert root.scored_at is not None and passes.census.roll is not None
+    if not passes.has_all_who_matter:
+        passes.evaluate(root.model, root.scored_at, with_scores=True)
+    assert passes.scored is not None
     profiles: dict[Which, Profile] = {}
     for kind, search in root.searches:
         for block in search.blocks:
@@ -48,7 +53,9 @@ def sum_scores(passes: Passes, root: Root, point: EvaluatedAt, notes: Mapping[in
     if job.route.is_ordinary and len(plan.blocks) == 1 and job.options.out is None:
         groups = passes.scored.flat_map(profiler.part_of_whole)
         whole = summarise(totals[0], profiles[TOGETHER, 0], plan.parameters, key=(0, 0, 0))
-        moments = moments_of_whole(replace(whole, iterations=profiler.iterations), totals[0], setting)
+        moments = moments_of_whole(
+            replace(whole, iterations=profiler.iterations), totals[0].n_deletions, plan.compares_blocks
+        )
     else:
         if job.route.is_ordinary:
             outputs = _dealt(job, passes.scored, totals)
@@ -58,8 +65,8 @@ def sum_scores(passes: Passes, root: Root, point: EvaluatedAt, notes: Mapping[in
         if job.engine.shares_memory:
             groups = job.keep(groups, _bytes_of_scores)
         moments = sum_groups(groups, setting)
-    by_time = reduce(merge, (block.by_time for block in totals.values()))
-    return Sums(groups, setting, moments, passes.census.roll, by_time)
+    seen = reduce(merge, (block.seen for block in totals.values()))
+    return ScoredGroups(groups, setting, moments, passes.census.roll, seen)
 
 
 @dataclass(frozen=True)

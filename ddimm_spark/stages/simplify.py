@@ -19,6 +19,7 @@ from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import FitError, listing
 from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.encoding import Encoding, single_column
+from ddimm_spark.gmm.visible import SMALL_SAMPLE
 from ddimm_spark.responses.dropping import KEPT, first_missing
 from ddimm_spark.responses.frame import Frame, Labels, label, n_rows, select
 from ddimm_spark.responses.reader import Condition
@@ -33,10 +34,13 @@ class Facts(NamedTuple):
     blocks: set[int]  # that have responses
     unsolved: dict[int, Extent]  # by block, for those in which no cell is known to have a root
     variation: Variation | None
+    n_independent: int  # the subjects or clusters that are left
 
 
 def simplify(job: Job, facts: Facts) -> Job | None:
     """Give a simpler job, or None if there is nothing to leave out."""
+    if facts.n_independent <= SMALL_SAMPLE and not job.population.may_be_small:  # the plan counted some who have gone
+        return replace(job, n_subjects=SMALL_SAMPLE)
     if job.like is not None:  # the run that it extends may have events, or variation, where it has none
         return None
     return _without_eventless_blocks(job, facts) or _without_absorbed(job, facts)
@@ -59,7 +63,7 @@ def _without_eventless_blocks(job: Job, facts: Facts) -> Job | None:
         "its intercept is infinite. Its responses say nothing about the other terms, and were left out."
     )
     return replace(
-        job, plan=replace(plan, blocks=replace(plan.blocks, certain=certain)), warnings=[*job.warnings, warning]
+        job, plan=replace(plan, blocks=replace(plan.blocks, left_out=certain)), warnings=[*job.warnings, warning]
     )
 
 

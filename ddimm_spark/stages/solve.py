@@ -12,8 +12,7 @@ from ddimm_spark.cells.assembly import SINGULAR, Assembled, naming
 from ddimm_spark.cells.solved import Solved
 from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import NoRootError, StalledError
-from ddimm_spark.gmm.cell_output import Filled, cell_output
-from ddimm_spark.gmm.leverage import Population
+from ddimm_spark.gmm.cell_output import CellRequest, Filled, cell_output
 from ddimm_spark.gmm.profiling import Profile, profiled, slope_in_rho
 from ddimm_spark.gmm.summary import Key, Summary
 from ddimm_spark.plan.plan import Plan
@@ -32,7 +31,7 @@ class CellSolver:
 
     plan: Plan
     model: Model
-    population: Population
+    wanted: CellRequest
     needs_root: bool  # whether no further pass could make up for a cell without one
     is_judged: bool  # whether `gmm.one_pass` will ask what the groups' separate estimates of rho have cost
     checkpoint: Checkpoint
@@ -42,7 +41,7 @@ class CellSolver:
         return cls(
             plan=job.plan,
             model=job.options.model,
-            population=job.population,
+            wanted=job.wanted,
             needs_root=job.needs_every_root,
             is_judged=job.route.further_passes == "if needed" and len(job.plan.groups) > 1,
             checkpoint=checkpoint,
@@ -89,7 +88,7 @@ class CellSolver:
         solution = root.whole.solution
         assert solution is not None
         params, (evaluation,) = solution.params, solution.evaluations
-        output = cell_output(cell, equations, params, evaluation, parameters, self.population)
+        output = cell_output(cell, equations, params, evaluation, self.wanted)
         profile = Profile.of(equations, params, output.totals, parameters, "own")
         scores = profiled(output, profile, parameters, (place.group, place.block, 0))
         summary = replace(scores.summary, iterations=solution.iterations)
@@ -98,7 +97,7 @@ class CellSolver:
         has_only_rho = list(equations.extra) == ["scale", "rho"] and equations.estimates_rho
         if self.is_judged and has_only_rho and np.isfinite(summary.curvature).all():
             summary = replace(summary, by_rho=slope_in_rho(equations, output.totals, profile, parameters))
-        return Solved(replace(scores, summary=summary), Dropped({}, []), by_time=output.totals.by_time)
+        return Solved(replace(scores, summary=summary), Dropped({}, []), seen=output.totals.seen)
 
     def relinearised(self, known: Mapping[Key, Summary], theta: Array, item: Assembled) -> dict[Key, Summary]:
         """The paper's iteration: A and b at the common theta. Per-block terms are solved again; the rest is held."""

@@ -15,9 +15,9 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.cells.assembly import Assembled
 from ddimm_spark.equations.matrices import generalised_inverse, independent
 from ddimm_spark.equations.model import Model
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.equations.scope import Scope
 from ddimm_spark.errors import InputError
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.summary import Summary
 from ddimm_spark.stages.cut import Cells
 from ddimm_spark.stages.job import Job

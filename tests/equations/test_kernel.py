@@ -77,10 +77,15 @@ def test_gee_is_the_same_compiled_and_in_numpy(family, link, correlation, seed, 
         equations.correlation.unit, rho = 1.0, 5000 * rho
     theta = rng.normal(size=x.shape[1]) / (1 + 20 * np.abs(x).sum(axis=1).max())
     params = np.concatenate([theta, [0.4] * family.estimates_alpha, [1.3], [rho] * (correlation != "independence")])
+    inverse = np.cov(rng.normal(size=(len(theta), 3))).reshape(len(theta), -1)
     with on("compiled"):
-        compiled = equations.evaluate(params)
+        compiled = equations.evaluate_with_shares(params, inverse)
+        shares = equations.shares(params, compiled, inverse)
     with on("numpy"):
         plain = equations.evaluate(params)
+        everyone = np.arange(equations.cell.n_subjects)
+        deletions = equations.deletions(params, plain, everyone, len(theta))
+    assert_close(shares, deletions.traces(inverse, len(everyone))[0], 1e-9)
     assert np.isfinite(plain.sensitivity).all()
     for name in ("total", "squares", "sensitivity", "stepping"):
         assert_close(getattr(compiled, name), getattr(plain, name))

@@ -85,7 +85,6 @@ def test_partitions_and_their_tests(moments, plain):
     assert (test.statistic, test.df) == (pytest.approx(plain.fit_test.statistic - q), 3)
     equal = ", ".join(f"early: {name} = late: {name}" for name in plain.params.index)
     assert split.wald_test(equal).statistic == pytest.approx(test.statistic)
-    assert plain.heterogeneity().loc[("block", "3")].statistic == pytest.approx(test.statistic)
     with refusal("special case", "bic"):
         split.test_against(plain.partition({"a": [1], "b": [2, 3]}))
     with refusal("'7'"):

@@ -112,8 +112,7 @@ def test_runs_combine_though_they_share_clusters(part, tmp_path):
         ({"hospital": lambda d: d.hospital.mask(d.t > 3, d.hospital + "b")}, {"blocks": 2}, ["two clusters"]),
         ({}, {"groups": "cohort"}, ["hospital", "whole clusters"]),
         ({}, {"groups": 20}, ["24 clusters"]),
-        ({"hospital": lambda d: d.id % 3}, {}, ["Too few clusters", "--cluster"]),
-        ({"x2": lambda d: 1 * (d.hospital == "h1")}, {}, ["x2", "single cluster"]),
+        ({"hospital": "one"}, {}, ["Too few clusters", "--cluster"]),
         ({}, {"formula": "y ~ hospital"}, ["24 levels for 24 clusters"]),
         ({}, {"strata": "cohort"}, ["--psu hospital"]),
     ],
@@ -121,3 +120,8 @@ def test_runs_combine_though_they_share_clusters(part, tmp_path):
 def test_refused(change, options, words):
     with refusal(*words):
         fit(nested().assign(**change), cluster="hospital", **options)
+
+
+def test_a_term_of_one_cluster_has_no_error():
+    result = fit(nested().assign(x2=lambda d: 1 * (d.hospital == "h1")), cluster="hospital")
+    assert np.isnan(result.bse["x2"]) and "x2: it rests on the cluster of subject" in result.warnings[0]

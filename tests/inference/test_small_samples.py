@@ -8,9 +8,9 @@ from scipy import linalg, stats
 from support import FORMULA, fit, panel
 
 from ddimm_spark.equations.deletions import Deletions
-from ddimm_spark.gmm import leverage
-from ddimm_spark.inference import combination, details, influence, jackknife
-from ddimm_spark.stages import job
+from ddimm_spark.gmm import cell_output, visible
+from ddimm_spark.inference import combination, details, jackknife
+from ddimm_spark.stages import job, simplify
 
 DATA = panel(60, 9, keep=0.8)
 CUT = {"blocks": "period", "groups": 1, "refine": 0}
@@ -30,7 +30,8 @@ def linear_blocks(data, columns=("one", "x1", "x2")):
 def assert_jackknife(estimates, theta, e, most_df):
     np.testing.assert_allclose(estimates.params, theta, atol=1e-9)
     np.testing.assert_allclose(estimates.cov_params(), e.T @ e, atol=1e-9)
-    np.testing.assert_allclose(estimates.df, np.minimum(3 * (e**2).sum(axis=0) ** 2 / (e**4).sum(axis=0), most_df))
+    by_influences = np.minimum(3 * (e**2).sum(axis=0) ** 2 / (e**4).sum(axis=0), most_df)
+    assert (estimates.df <= by_influences * (1 + 1e-7)).all()  # the shares may allow fewer: see test_freedom.py
 
 
 def test_pooled_with_its_contrasts_and_fit_test():
@@ -103,7 +104,7 @@ def test_per_block_terms_get_the_errors_of_the_same_terms_written_out():
 def test_in_a_large_sample_the_influential_subjects_are_enough(monkeypatch):
     data = panel(2500, 9).assign(rare=lambda d: d.id <= 8, y=lambda d: np.exp(d.y / 2))
     result = fit(data, "y ~ x1 + rare", **CUT)
-    for module in (job, leverage, combination, influence, details):  # as if everyone were influential
+    for module in (job, simplify, visible, cell_output, combination, details):  # as if everyone were influential
         monkeypatch.setattr(module, "SMALL_SAMPLE", 10_000)
     exact = fit(data, "y ~ x1 + rare", **CUT)
     assert 8 <= len(result._run.combination.stacked.influential.scores) < 100
@@ -149,7 +150,7 @@ def test_a_subjects_deletion_is_the_same_from_few_rows_as_from_many(alone):
     plain = (np.eye(5) - weights @ own.T @ own) @ e
     for left, right in ((own, own), (own.T @ own, np.eye(5))):
         deletions = Deletions.of(np.zeros(len(left), dtype=int), left, np.pad(right, ((0, 0), (0, 1))))
-        np.testing.assert_allclose(jackknife.after_deletion(plain[None], weights, deletions)[0], e, atol=1e-9)
+        np.testing.assert_allclose(jackknife.influences(plain[None], weights, deletions, np.eye(5))[0], e, atol=1e-9)
 
 
 def test_a_rare_term_has_its_moments_added_and_the_rest_stay_weighted():

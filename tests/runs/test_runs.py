@@ -245,7 +245,7 @@ def edit(folder, old, new):
     [
         (lambda run: (run / "_SUCCESS").unlink(), ["_SUCCESS"]),
         (lambda run: (run / "run.json").write_text("{"), ["not a run"]),
-        (lambda run: edit(run, '"format": 3', '"format": 99'), ["99", "Upgrade"]),
+        (lambda run: edit(run, '"format": 4', '"format": 99'), ["99", "Upgrade"]),
         (lambda run: edit(run, '"plan"', '"nalp"'), ["damaged"]),
         (lambda run: edit(run, '"parts-', '"../parts-'), ["damaged"]),
         (lambda run: next(run.glob("*/cells.parquet")).write_text("x"), ["cells.parquet", "damaged"]),

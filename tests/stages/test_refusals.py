@@ -61,10 +61,8 @@ def changed(data, column, where, value):
         (DATA.assign(x2=2020), CUT, ["x2"]),
         (DATA.assign(x2=0), CUT, ["x2", "zero"]),
         (DATA.assign(x2=DATA.period), {**CUT, "per_block": "1"}, ["x2", "per-block"]),
-        (panel(20), {"blocks": 12, "groups": 1}, ["Too few subjects", "12 block", "--combine average"]),
         (panel(16), {**CUT, "combine": "paper"}, ["Too few subjects", "group 0", "pooled"]),
-        (panel(3), {}, ["Too few subjects"]),
-        (DATA.assign(x2=DATA.id == 7), {}, ["for x2:", "single subject"]),
+        (panel(1), {"formula": "y ~ x1"}, ["Too few subjects"]),
     ],
 )
 def test_refused(data, options, words):
@@ -110,7 +108,7 @@ def test_in_one_pass_separation_names_the_cell_and_the_term(options, level):
     ],
 )
 def test_separation_in_the_whole_names_the_levels(cut, formula, no_events, words):
-    with refusal("as a whole", "separation", words) as caught:
+    with refusal("as a whole" if cut else "", "separation", words) as caught:
         fit(changed(BINARY, "y", BINARY.eval(no_events), 0), formula, family="binomial", **cut)
     assert "Intercept" not in str(caught.value)
 
@@ -153,16 +151,22 @@ def test_a_category_of_a_few_subjects_is_named_and_spoils_no_other_coefficient(m
         assert "Too few subjects carry rare" in result.warnings[0] and result.to_dict()["combine"] == "average"
     else:
         assert result.to_dict()["added_up"] == ["rare"] and result.fit_test.df == 15
-        assert any("Too few subjects carry rare" in text for text in result.warnings) == (rare != "id <= 6")
+        assert any("rare" in text for text in result.warnings) == (rare != "id <= 6")
     assert abs(result.params["x1"] - 0.4) < 3 * result.bse["x1"] < 0.15
     assert len(result.leave_out(1).params) == 4
 
 
 @pytest.mark.parametrize("model", ["gee", "pairwise", "huber"])
 @pytest.mark.parametrize("lone", ["id == 2", "id != 2"])
-def test_a_category_of_one_subject_is_refused(model, lone):
-    with refusal("for lone:", "single subject"):
-        fit(DATA.assign(lone=DATA.eval(lone)), "y ~ x1 + lone", model=model, correlation="ar1", blocks=3)
+def test_a_category_of_one_subject_has_no_error(model, lone):
+    result = fit(DATA.assign(lone=DATA.eval(lone)), "y ~ x1 + lone", model=model, correlation="ar1", blocks=3)
+    assert np.isnan(result.bse["lone"]) and np.isfinite(result.bse["x1"])
+    assert "lone: it rests on subject 2" in " ".join(result.warnings)
+
+
+def test_too_few_subjects_for_the_blocks_give_the_average():
+    result = fit(panel(20), blocks=12, groups=1)
+    assert result.to_dict()["combine"] == "average" and "too few to weight 12 blocks" in result.warnings[0]
 
 
 def test_pairwise_poisson_refuses_overdispersed_counts():

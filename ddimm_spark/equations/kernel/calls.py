@@ -186,6 +186,19 @@ def gram(design: CheckedDesign, weights: Array) -> Array:
     return half + half.T
 
 
+def traces(design: CheckedDesign, weights: Array, matrix: Array) -> Array:
+    held = Arguments()
+    shares = np.zeros(design.n_subjects)
+    job = structs.Products(
+        design.address,
+        weights=held.array(weights, float, design.n_rows),
+        inverse=held.array(matrix, float, design.n_columns**2),
+        shares=shares.ctypes.data,
+    )
+    run(job)
+    return shares
+
+
 def subject_totals(design: CheckedDesign, values: Array | None) -> SplitMatrix:
     held = Arguments()
     sums = _SubjectSums(design, (), held)
@@ -205,8 +218,13 @@ class GeePoint(NamedTuple):
     rho: float
 
 
-def gee(design: CheckedDesign, responses: Mapping[str, Array | None], point: GeePoint) -> Evaluation:
-    """Compute `working.evaluate_chunk` for GEE. `responses` has the outcome, offset, weights, counts and the like."""
+def gee(
+    design: CheckedDesign, responses: Mapping[str, Array | None], point: GeePoint, inverse: Array | None = None
+) -> Evaluation:
+    """Compute `working.evaluate_chunk` for GEE. `responses` has the outcome, offset, weights, counts and the like.
+
+    With an `inverse` C, the evaluation also has each subject's trace(C Aᵢ).
+    """
     require(responses["outcome"] is not None and (design.has_time or point.correlation != "ar1"), "outcomes and times")
     held, p, family = Arguments(), design.n_columns, point.family
     (total, squares), half = np.zeros((2, p + _N_NUISANCE)), np.zeros((p, p))
@@ -214,10 +232,12 @@ def gee(design: CheckedDesign, responses: Mapping[str, Array | None], point: Gee
     further = family.estimates_alpha, True, point.correlation != "independence"
     scores, used = _SubjectSums(design, further, held), np.array((True,) * p + further)
     outputs = {"total": total, "squares": squares, "half": half, "slopes": sensitivity[p:]}
+    shares = None if inverse is None else np.zeros(design.n_subjects)
     job = structs.Gee(
         design=design.address,
         **{name: held.vector(values, design.n_rows) for name, values in responses.items() if values is not None},
         theta=held.array(point.theta, float, p),
+        inverse=held.array(inverse, float, p * p),
         link=structs.LINKS.index(family.link.name),
         estimates_alpha=family.estimates_alpha,
         correlation=structs.CORRELATIONS.index(point.correlation),
@@ -230,6 +250,7 @@ def gee(design: CheckedDesign, responses: Mapping[str, Array | None], point: Gee
         unit=point.unit,
         **{name: array.ctypes.data for name, array in outputs.items()},
         sum_of_squares=sum_of_squares.ctypes.data,
+        shares=None if shares is None else shares.ctypes.data,
         scores=scores.address,
     )
     run(job)
@@ -239,5 +260,6 @@ def gee(design: CheckedDesign, responses: Mapping[str, Array | None], point: Gee
         squares=squares[used],
         sensitivity=sensitivity[used][:, used],
         scores=scores.matrix(),
+        shares=shares,
         squared_residuals=float(sum_of_squares[0]),
     )

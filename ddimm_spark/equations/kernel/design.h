@@ -66,6 +66,8 @@ typedef struct {
     double *gathered; /* room for just those */
     int32_t *touched, *is_touched;
     Index n_touched;
+    const double *inverse; /* a symmetric C; or NULL where no `shares` are wanted */
+    double *shares;        /* for all the subjects */
 } Tile;
 
 /* The k-th of the vectors that `open_tile` was asked for. */
@@ -229,7 +231,8 @@ static inline Entries entries_of(const Tile *tile, Index a, Index r) {
 
 /* Into `dots`, the sum over a range of v times each of the first profiles. */
 static inline void find_dots(const Tile *tile, const double *v, Index n_profiles, Index from, Index to) {
-    for (Index a = 0; a < n_profiles; a += 4) four_dots(v, tile->x + a, from, to, tile->dots + a);
+    if (to - from == 1) FOR(a, n_profiles) tile->dots[a] = v[from] * tile->x[a][from];
+    else for (Index a = 0; a < n_profiles; a += 4) four_dots(v, tile->x + a, from, to, tile->dots + a);
 }
 
 /* eta += X theta */
@@ -256,8 +259,9 @@ static inline void add_plain(const Tile *tile, double multiple, double *restrict
 
 /* Into `dots`, the sum over run r of v times each profile that is not plain. */
 static inline void find_other_dots(const Tile *tile, const double *v, Index r) {
-    for (Index a = tile->design->n_plain; a < tile->design->n_profiles; a += 4)
-        four_dots(v, tile->x + a, tile->runs[r], tile->runs[r + 1], tile->dots + a);
+    const Index from = tile->runs[r], to = tile->runs[r + 1], first = tile->design->n_plain, end = tile->design->n_profiles;
+    if (to - from == 1) for (Index a = first; a < end; a++) tile->dots[a] = v[from] * tile->x[a][from];
+    else for (Index a = first; a < end; a += 4) four_dots(v, tile->x + a, from, to, tile->dots + a);
 }
 
 /* total += X'v */
@@ -340,21 +344,79 @@ static void add_gram(const Tile *tile, const double *diagonal, double *beside, d
     }
 }
 
-/* Any of the three products, over a whole cell. Each is left out where its output is NULL. */
+/* The sum of C wherever the entries of two profiles meet, each times their weights. */
+static inline double gather(const Tile *tile, Entries left, Entries right) {
+    double total = 0;
+    FOR(e, left.count) {
+        const double *row = tile->inverse + left.columns[e] * tile->design->n_columns;
+        FOR(f, right.count) total += left.weights[e] * right.weights[f] * row[right.columns[f]];
+    }
+    return total;
+}
+
+/* shares += each subject's trace(C X'TX), by the steps of `add_gram`. It overwrites `beside` too, so it takes a copy. */
+static void add_shares(const Tile *tile, const double *diagonal, const double *band, double *traces, double *beside) {
+    const Index n = tile->n, n_profiles = tile->design->n_profiles, n_plain = tile->design->n_plain;
+    double *product = tile->scratch, *partner = tile->changes;
+    memset(traces, 0, (size_t)n * sizeof(double));
+    if (band) memcpy(beside, band, (size_t)n * sizeof(double));
+    if (band) FOR(r, tile->n_runs) {
+        const Index t = tile->runs[r];
+        if (r > 0 && beside[t] != 0) FOR(a, n_profiles) FOR(b, n_profiles) {
+            const double weight = gather(tile, entries_of(tile, a, r), entries_of(tile, b, r - 1));
+            traces[t] += 2 * weight * beside[t] * tile->x[a][t] * tile->x[b][t - 1];
+        }
+        beside[t] = 0;
+    }
+    FOR(a, n_profiles) {
+        multiply_by_band(diagonal, band ? beside : NULL, tile->x[a], n, product);
+        if (is_plain(tile, a)) {
+            memset(partner, 0, (size_t)n * sizeof(double));
+            FOR(b, a + 1) {
+                const double weight = gather(tile, entries_of(tile, a, 0), entries_of(tile, b, 0));
+                add_multiple(partner, b < a ? 2 * weight : weight, tile->x[b], n);
+            }
+            EACH(t, 0, n) traces[t] += product[t] * partner[t];
+        } else FOR(r, tile->n_runs) {
+            find_dots(tile, product, a + 1, tile->runs[r], tile->runs[r + 1]);
+            tile->dots[a] /= 2;
+            const Entries own = entries_of(tile, a, r);
+            double total = 0;
+            FOR(e, own.count) {
+                const double *row = tile->inverse + own.columns[e] * tile->design->n_columns;
+                double of_plain = 0;
+                FOR(b, n_plain) of_plain += row[tile->columns[b]] * tile->weights[b] * tile->dots[b];
+                total += own.weights[e] * of_plain;
+            }
+            for (Index b = n_plain; b <= a; b++) total += gather(tile, own, entries_of(tile, b, r)) * tile->dots[b];
+            traces[tile->runs[r]] += 2 * total;
+        }
+    }
+    FOR(i, tile->n_subjects) {
+        const Index from = tile->starts[i], size = tile->starts[i + 1] - from;
+        double total = 0;
+        if (size < 32) FOR(t, size) total += traces[from + t];
+        tile->shares[tile->subject + i] += size < 32 ? total : dot(traces + from, tile->ones, size);
+    }
+}
+
+/* Any of the products, over a whole cell. Each is left out where its output is NULL. */
 typedef struct {
     const Design *design;
-    const double *theta, *weights;
+    const double *theta, *weights, *inverse;
     Vector values; /* none is all ones */
-    double *eta, *half;
+    double *eta, *half, *shares;
     BySubject *by_subject;
 } Products;
 
 static int products(const Products *job) {
     Memory memory = {0};
     Tile tile = open_tile(job->design, 1, &memory);
+    tile.inverse = job->inverse, tile.shares = job->shares;
     while (!memory.failed && next_tile(&tile)) {
         if (job->eta) add_predictor(&tile, job->theta, job->eta + tile.row);
         if (job->half) add_gram(&tile, job->weights + tile.row, NULL, job->half);
+        if (job->shares) add_shares(&tile, job->weights + tile.row, NULL, vector(&tile, 0), NULL);
         const double *values = load(job->values, tile.row, tile.n, vector(&tile, 0));
         if (job->by_subject) FOR(i, tile.n_subjects) {
             sum_subject(&tile, i, values ? values : tile.ones);

@@ -7,7 +7,7 @@ enum { ALPHA, SCALE, RHO, N_NUISANCE }; /* their equations follow the mean's, wh
 typedef struct {
     const Design *design;
     Vector outcome, offset, weights, counts, spread, sampling;
-    const double *theta;
+    const double *theta, *inverse;
     Index link, estimates_alpha, correlation;
     double least_eta, most_eta;
     double variance[3]; /* a polynomial in the mean */
@@ -18,6 +18,7 @@ typedef struct {
     double *half;   /* half + half' is the sensitivity of the mean's equations */
     double *slopes; /* that of the others: a row each, over all the parameters */
     double *sum_of_squares;
+    double *shares; /* each subject's trace(inverse times its part of that of the mean's); NULL where there is no inverse */
     BySubject *scores;
 } Gee;
 
@@ -158,6 +159,12 @@ static double apply_exchangeable(const Gee *gee, Tile *tile, const Responses *to
             FOR(l, k) row[touched[l]] += multiple * own[l];
             row[touched[k]] += multiple * own[k] / 2;
         }
+        if (gee->shares) FOR(k, tile->n_touched) {
+            const double *row = gee->inverse + touched[k] * gee->design->n_columns;
+            double total = row[touched[k]] * own[k] / 2;
+            FOR(l, k) total += row[touched[l]] * own[l];
+            gee->shares[tile->subject + i] += 2 * between * own[k] * total;
+        }
     }
     return all_pairs;
 }
@@ -183,7 +190,9 @@ static void add_sensitivity(const Gee *gee, const Tile *tile, const Responses *o
     const double *factor = of->factor;
     EACH(t, 0, n) of->diagonal[t] *= factor[t] * factor[t];
     if (gee->correlation == AR1) EACH(t, 1, n) of->beside[t] *= factor[t] * factor[t - 1];
-    add_gram(tile, of->diagonal, gee->correlation == AR1 ? of->beside : NULL, gee->half);
+    double *beside = gee->correlation == AR1 ? of->beside : NULL;
+    if (gee->shares) add_shares(tile, of->diagonal, beside, vector(tile, N_OWN), vector(tile, N_OWN + 1));
+    add_gram(tile, of->diagonal, beside, gee->half);
     gee->slopes[SCALE * size + p + SCALE] += dot(of->mass, tile->ones, n);
     *gee->sum_of_squares += dot(of->squares, tile->ones, n);
     if (!gee->estimates_alpha) return;
@@ -225,6 +234,7 @@ static void add_scores(const Gee *gee, Tile *tile, const Responses *of) {
 static int evaluate_gee(const Gee *gee) {
     Memory memory = {0};
     Tile tile = open_tile(gee->design, N_VECTORS, &memory);
+    tile.inverse = gee->inverse, tile.shares = gee->shares;
     while (!memory.failed && next_tile(&tile)) {
         Responses responses = {
             .factor = vector(&tile, 0), .e = vector(&tile, 1), .slope = vector(&tile, 2), .squares = vector(&tile, 3),

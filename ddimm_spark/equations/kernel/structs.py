@@ -49,9 +49,9 @@ class BySubject(Structure):
 
 class Products(Structure):
     _fields_ = (
-        *_fields(c_void_p, "design theta weights"),
+        *_fields(c_void_p, "design theta weights inverse"),
         ("values", Vector),
-        *_fields(c_void_p, "eta half by_subject"),
+        *_fields(c_void_p, "eta half shares by_subject"),
     )
 
 
@@ -59,12 +59,12 @@ class Gee(Structure):
     _fields_ = (
         ("design", c_void_p),
         *_fields(Vector, "outcome offset weights counts spread sampling"),
-        ("theta", c_void_p),
+        *_fields(c_void_p, "theta inverse"),
         *_fields(c_int64, "link estimates_alpha correlation"),
         *_fields(c_double, "least_eta most_eta"),
         ("variance", c_double * 3),
         *_fields(c_double, "scale rho log_rho unit"),
-        *_fields(c_void_p, "total squares half slopes sum_of_squares scores"),
+        *_fields(c_void_p, "total squares half slopes sum_of_squares shares scores"),
     )
 
 

@@ -12,9 +12,9 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.equations.design import DesignMatrix
 from ddimm_spark.equations.families import Family
 from ddimm_spark.equations.model import Model
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.encoding import single_column
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.inference.combination import Combination
 from ddimm_spark.plan.clock import ticks
 from ddimm_spark.plan.plan import Plan
@@ -46,6 +46,7 @@ class MeanModel:
     alpha: float
     beta: Array
     covariance: Array
+    lacks_error: Array  # marks the coefficients that too few subjects stand behind
     df: float
     assumed: list[str]  # per-block coefficients that their block does not identify, which stand at zero
 
@@ -63,18 +64,19 @@ class MeanModel:
         n_blocks = 1 if mask[:q].all() else len(plan.blocks)
         beta, covariance = np.zeros((n_blocks, len(mask))), np.zeros((n_blocks, len(mask), len(mask)))
         shared, varying = np.flatnonzero(mask), np.flatnonzero(~mask)
+        lacks_error = np.isin(np.arange(len(mask)), shared[np.isnan(combination.estimate.df)])
         beta[:, shared] = combination.estimate.theta
-        covariance[:, shared[:, None], shared] = combination.estimate.covariance
+        covariance[:, shared[:, None], shared] = np.nan_to_num(combination.estimate.sandwich)
         if per_block is not None and not mask[:q].all():
             beta[:, varying] = np.nan_to_num(per_block.value)
             covariance[:, varying[:, None], varying] = per_block.covariance
             covariance[:, varying[:, None], shared] = per_block.with_theta
             covariance[:, shared[:, None], varying] = per_block.with_theta.mT
             unknown = np.isnan(per_block.value)
-            unknown[[block for block, _ in plan.blocks.certain]] = False
+            unknown[[block for block, _ in plan.blocks.left_out]] = False
             blocks, names = plan.block_labels, plan.parameters.per_block
             assumed = [f"{names[at]} in block {blocks[j]}" for j, at in np.argwhere(unknown)]
-            for block, outcome in plan.blocks.certain:
+            for block, outcome in plan.blocks.left_out:
                 beta[block, list(plan.parameters.is_shared).index("Intercept")] = _CERTAIN * (2 * outcome - 1)
         return cls(
             plan=plan,
@@ -82,7 +84,8 @@ class MeanModel:
             alpha=_alpha(model, combination, plan.parameters),
             beta=beta[:, :q],
             covariance=covariance[:, :q, :q],
-            df=float(combination.estimate.df.min()),
+            lacks_error=lacks_error[:q],
+            df=combination.estimate.least_df,
             assumed=assumed,
         )
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import Array, against_previous
 from ddimm_spark.cells.assembly import Assembled, naming
 from ddimm_spark.cells.cutter import Cutter
 from ddimm_spark.equations.cell import Cell
@@ -83,8 +83,16 @@ def _binned(x: Array, e: Array) -> Array:
 
 
 def _by_lag(cell: Cell) -> list[Array]:
-    """Bins of the pairs' products, and of their mean squares, for a cell whose outcome is the residual."""
+    """Bin the pairs' products, and their mean squares, for a cell whose outcome is the residual.
+
+    A subject with several responses at one time, as on several days, is left out: its neighbours are not known.
+    """
     cell = cell.of_subjects(np.arange(0, cell.n_subjects, 1 + cell.n_observations // _RESPONSES_FOR_LAGS))
+    assert cell.time is not None
+    repeaters = cell.subject[:-1][against_previous(np.equal, cell.time, cell.starts)]
+    if not len(others := np.setdiff1d(np.arange(cell.n_subjects), repeaters)):
+        return [np.zeros((0, 4))]
+    cell = cell.of_subjects(others)
     assert cell.time is not None
     if not (steps := {lag: n for lag, n in count_lags(cell.time, cell.starts, None).items() if lag > 0}):
         return []
@@ -102,6 +110,8 @@ def _by_lag(cell: Cell) -> list[Array]:
 
 def _regrouped(rows: Array, most: int) -> Array:
     """Merge bins at the same x and, if too many remain, neighbours into bins of about equal counts."""
+    if not len(rows):
+        return rows
     x = rows[:, 1] / rows[:, 0]
     rows, x = rows[np.argsort(x)], np.sort(x)
     rows = np.add.reduceat(rows, np.flatnonzero(np.append(True, np.diff(x) > _SAME * np.abs(x[1:]))))

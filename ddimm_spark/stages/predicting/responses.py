@@ -72,8 +72,9 @@ class _Predictor:
         return dict(zip(names, table, strict=True))
 
     def _error(self, gradient: Array, block: int) -> Array:
-        """For a gradient with a column a response."""
-        return np.sqrt(np.abs(np.sum(self.mean.covariance[block] @ gradient * gradient, axis=0)))
+        """The gradient has a column a response. One that involves a coefficient with no error has none."""
+        errors = np.sqrt(np.abs(np.sum(self.mean.covariance[block] @ gradient * gradient, axis=0)))
+        return np.where(gradient[self.mean.lacks_error].any(axis=0), np.nan, errors)
 
     def _means(self, level: float, rows: Predicted) -> list[Array]:
         inverse, error = self.mean.family.link.inverse, self._error(rows.design.written_out(), rows.block)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +12,13 @@ from ddimm_spark.arrays import TINY, Array, merge
 from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.matrices import generalised_inverse
+from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.equations.splines import Splines
 from ddimm_spark.equations.working import WorkingEquations
 from ddimm_spark.gmm.distributions import t_quantile
-from ddimm_spark.gmm.parameters import Parameters
 from ddimm_spark.gmm.support import rounding
+from ddimm_spark.plan.plan import Plan
+from ddimm_spark.stages.job import Check
 
 _FALSE_ALARMS = 0.001  # the chance that splines which are enough get a warning
 _ENOUGH_SUBJECTS = 20  # with an event in a bin, for its residuals to be judged
@@ -32,10 +34,11 @@ class TimeSums(NamedTuple):
     subjects: Array  # 3 x bins x kinds of subject: those with a response, an outcome other than 0, other than 1
 
 
-def time_sums(equations: Equations, params: Array, parameters: Parameters) -> TimeSums | None:
+def _look(plan: Plan, equations: Equations, params: Array) -> tuple[Array, ...]:
     splines = equations.cell.design.splines
     if not isinstance(equations, WorkingEquations) or splines is None:
-        return None
+        return ()
+    parameters = plan.parameters
     kinds, bins = _kinds_of_subject(parameters), splines.halves
     firsts = parameters.first_splines + (bins.count - splines.count) * np.arange(len(parameters.curves))
     places = firsts[:, None] + np.arange(bins.count)
@@ -73,7 +76,7 @@ def _kinds_of_subject(parameters: Parameters) -> Array:
     return parameters.indicators[firsts][:, ~of_others.any(axis=0)]
 
 
-def without_events(sums: TimeSums) -> Array:
+def _without_events(sums: TimeSums) -> Array:
     """Marks the bins that lie in a span, at least one interval long, where some kind of subject has no event."""
     lacking = (sums.subjects[0] > 0) & (sums.subjects[1:].min(axis=0) == 0)
     marked = np.zeros(len(lacking), dtype=bool)
@@ -84,7 +87,7 @@ def without_events(sums: TimeSums) -> Array:
     return marked
 
 
-def missed_by_splines(sums: TimeSums, splines: Splines, n_subjects: int) -> Array:
+def _missed_by_splines(sums: TimeSums, splines: Splines, n_subjects: int) -> Array:
     """Marks the bins in which the mean residual is beyond chance, and also beyond the curve's standard error."""
     basis = splines.at(splines.halves.centres).dense
     critical = t_quantile(1 - _FALSE_ALARMS / 2 / sums.scores.size, max(n_subjects - 1, 1))
@@ -100,3 +103,31 @@ def _misses(sums: TimeSums, basis: Array, critical: float) -> Iterator[Array]:
         left, whole = (leaves @ scores) ** 2, squares.diagonal()
         variance = np.maximum((leaves @ squares @ leaves.T).diagonal(), _LEAST_SHARE_LEFT * whole) + TINY
         yield (left > critical**2 * variance) & (left > whole)
+
+
+def _doubts(plan: Plan, seen: tuple[Array, ...], n_subjects: int) -> Iterator[str]:
+    curves, clock = plan.curves, plan.clock
+    if not seen or curves is None or clock is None:
+        return
+    sums = TimeSums(*seen)
+    edges = curves.on_axis(curves.splines.halves.edges)
+    words = partial(curves.words, begins=edges[:-1], ends=edges[1:], clock=clock)
+    if n_subjects <= curves.splines.count:
+        yield (
+            f"{n_subjects} {plan.parameters.unit}s are few for {curves.splines.count} splines a curve, so the bands "
+            "may be too narrow. Use a smaller --curve-df."
+        )
+    if (empty := _without_events(sums)).any():
+        yield (
+            f"{plan.encoding.outcome.name} never varies at {words(empty)}, for all subjects or for some "
+            "kind of them. Do not trust the curves or their bands there. Use a smaller --curve-df, or leave those "
+            "times out."
+        )
+    elif (missed := _missed_by_splines(sums, curves.splines, n_subjects)).any():
+        yield (
+            f"The data turn faster than {curves.splines.count} splines can follow at {words(missed)}, "
+            "so the bands may miss the true curves there. Use a larger --curve-df."
+        )
+
+
+OF_CURVES = Check(_look, _doubts)

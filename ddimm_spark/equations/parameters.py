@@ -42,11 +42,11 @@ class Parameters:
     def mask(self) -> Array:
         return np.array(list(self.is_shared.values()), dtype=bool)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [name for name, shared in self.is_shared.items() if shared]
 
-    @property
+    @cached_property
     def per_block(self) -> list[str]:
         return [name for name, shared in self.is_shared.items() if not shared]
 
@@ -92,28 +92,33 @@ class Parameters:
         column = np.searchsorted(self.columns, np.arange(len(self.mask)), side="right") - 1
         return np.eye(len(self.columns))[column]
 
-    @property
+    @cached_property
     def n_effects(self) -> int:
         """The shared coefficients, with each curve counted once."""
         return int(self.mask[self.columns].sum())
 
+    @property
+    def effects_a_parameter(self) -> float:
+        """Shares are added up over parameters, and then scaled by this: a curve's splines hardly share their data."""
+        return self.n_effects / len(self.names)
+
     def words(self, names: Iterable[str]) -> str:
         """A listing of parameters, in which splines become spans of their curve."""
         marked = np.isin(list(self.is_shared), list(names))
-        found = np.array(list(self.is_shared))[marked & ~self.is_spline & ~self.is_threshold].tolist()
+        parts = np.array(list(self.is_shared))[marked & ~self.is_spline & ~self.is_threshold].tolist()
         if (marked & self.is_threshold).any():
-            found.append("the thresholds")
+            parts.append("the thresholds")
         for name, places in self.curves.items():
             if marked[places].all():
-                found.append(f"the curve for {name}")
+                parts.append(f"the curve for {name}")
             elif marked[places].any():
                 ends = [(self.spline_times[first], self.spline_times[last]) for first, last in spans(marked[places])]
                 where = listing((" to ".join(dict.fromkeys(pair)) for pair in ends), 3, " and ")
-                found.append(f"the curve for {name} around {self.time} {where}")
-        return listing(found)
+                parts.append(f"the curve for {name} around {self.time} {where}")
+        return listing(parts)
 
     def remedy(self, names: Iterable[str], usual: str) -> str:
-        """The `usual` one, unless these are a part of some curve."""
+        """Give the `usual` remedy, unless these parameters are a part of some curve."""
         marked = np.isin(list(self.is_shared), list(names))
         if any(marked[places].any() and not marked[places].all() for places in self.curves.values()):
             return "Use a smaller --curve-df, or leave those times out."
@@ -143,14 +148,15 @@ class Parameters:
         columns: dict[frozenset[str], list[int]] = {}
         for at, term in enumerate(self.terms):
             columns.setdefault(frozenset(term.split(":")) - {"Intercept"}, []).append(at)
-        found, place = [], np.cumsum(self.mask) - 1
+        references = []
+        place = np.cumsum(self.mask) - 1
         for factors, own in columns.items():
             for parent in (columns.get(factors - {factor}, []) for factor in sorted(factors)):
                 if len(parent) == 1 and self.mask[own].all():
                     direction = np.zeros(len(self.mask))
                     direction[parent], direction[own] = 1, -1
-                    found.append(Reference(place[own], direction))
-        return found
+                    references.append(Reference(place[own], direction))
+        return references
 
     @cached_property
     def indicators(self) -> Array:

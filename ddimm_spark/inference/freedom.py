@@ -1,0 +1,55 @@
+"""The one rule for degrees of freedom.
+
+For q estimates with Wald statistic W, W (ν − q + 1) / (ν q) is referred to F(q, ν − q + 1). ν is the least of:
+
+    the count        N − r − 1, and the subjects with an event less one      sees few subjects
+    the influences   q (q + 2) / Σ ‖zᵢ‖⁴                                      a few that happen to be large
+    the shares       q (q + 1) / Σ (tr Sᵢ² + (tr Sᵢ)²) / (1 − tr Sᵢ² / tr Sᵢ)  a small group, whatever its residuals
+    the events       q (q + 2) / Σ (tr Eᵢ)² / (1 − tr Eᵢ² / tr Eᵢ)             a group whose events few subjects have
+
+The influences zᵢ are whitened so that Σ zᵢzᵢ' = I. Sᵢ is a subject's share of the model's covariance of the estimates,
+and Eᵢ the same share with its events in place of those that it is expected to have; likewise for its non-events. For n
+equal subjects the shares give n − 1. A subject who alone decides an estimate, or has all of its events, leaves none.
+Subjects who each carry some direction alone have no residual in it, so their shares there count as those of one.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddimm_spark.arrays import TINY, Array
+
+_ROUNDING = 1e-6  # two equal subjects leave exactly one degree of freedom
+
+
+class Unevenness(NamedTuple):
+    """The three sums over subjects. Those of other subjects add to them."""
+
+    of_influences: Array | float = 0.0
+    of_shares: Array | float = 0.0
+    of_events: Array | float = 0.0  # the greater of those for the events and for the non-events
+
+
+def degrees_of_freedom(most: Array | float, sums: Unevenness, q: int = 1) -> Array:
+    """`most` is what the count, or a survey's design, allows. Where ν < q there is no error or test, and it is NaN."""
+    per_df = np.maximum(np.maximum(sums.of_influences, sums.of_events) / (q + 2), np.divide(sums.of_shares, q + 1)) / q
+    with np.errstate(divide="ignore"):
+        df = np.minimum(most, 1 / per_df)
+    return np.where(df >= q - _ROUNDING, np.maximum(df, q), np.nan)
+
+
+def of_shares(traces: Array, squares: Array | float | None = None) -> Array:
+    """Each subject's term, from tr Sᵢ and tr Sᵢ². For one estimate the second is the square of the first."""
+    squares = traces**2 if squares is None else np.abs(squares)
+    return (squares + traces**2) / _left_to_others(traces, squares)
+
+
+def of_events(traces: Array, squares: Array | None = None) -> Array:
+    """Each subject's term, from tr Eᵢ and tr Eᵢ²."""
+    return traces**2 / _left_to_others(traces, traces**2 if squares is None else np.abs(squares))
+
+
+def _left_to_others(traces: Array, squares: Array) -> Array:
+    return np.maximum(1 - squares / np.maximum(np.abs(traces), TINY), _ROUNDING**2)

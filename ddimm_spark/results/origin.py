@@ -1,0 +1,195 @@
+"""The one owner of a fit's data and scores, which answers every question that its summaries cannot."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ddimm_spark.cells.solved import SolvedGroup
+from ddimm_spark.engines.choice import is_spark_frame
+from ddimm_spark.errors import InputError, check_known
+from ddimm_spark.margins.answer import Answer, answer
+from ddimm_spark.margins.question import Question
+from ddimm_spark.options.fit import ENGINE_OPTIONS, READING_OPTIONS, Options, build
+from ddimm_spark.results import criteria as information
+from ddimm_spark.results import margins
+from ddimm_spark.runs import store
+from ddimm_spark.runs.run import Run
+from ddimm_spark.sources.changes import checksums
+from ddimm_spark.sources.opening import is_path, open_source
+from ddimm_spark.stages import join, rescoring
+from ddimm_spark.stages.combine import Fit, ScoredGroups
+from ddimm_spark.stages.job import Earlier, Opened, opened
+from ddimm_spark.stages.predicting.criteria import Criteria, criteria
+from ddimm_spark.stages.predicting.mean import MeanModel
+from ddimm_spark.stages.predicting.residuals import Tables, summarise_residuals
+
+_DATA_OPTIONS = ("scratch", *ENGINE_OPTIONS, *READING_OPTIONS)
+
+
+@dataclass(frozen=True)
+class Held:
+    """The tables that were fitted from memory, which their owner may go on to edit."""
+
+    data: Any = None  # None where it has a path
+    tables: list[tuple[Any, dict[str, int]]] = field(default_factory=list)  # with the checksums of their columns
+
+    @classmethod
+    def of(cls, data: Any, options: Options, columns: Collection[str]) -> Held:
+        tables = [
+            one for one in (data, *options.covariates) if not (one is None or is_path(one) or is_spark_frame(one))
+        ]
+        return cls(data, [(table, checksums(table, columns)) for table in tables])
+
+    def check_unchanged(self) -> None:
+        for table, before in self.tables:
+            now = checksums(table, before)
+            if changed := [name for name in before if now.get(name) != before[name]]:
+                raise InputError(
+                    f"The column {changed[0]} of the fitted table has changed since the fit. Fit again, or pass the "
+                    "table as the data to use it all the same."
+                )
+
+
+class Origin:
+    """The scores are live while the fit's job lasts. After that they are read from its files, or made again.
+
+    It keeps what passes over the fitted data have found, and in process also the scores.
+    """
+
+    def __init__(self, run: Run, held: Held | None = None, scores_in: Sequence[str] = ()) -> None:
+        """`scores_in` are the folders of the runs that hold its scores."""
+        self.run = run
+        self._held = held or Held()
+        self._scores_in = scores_in
+        self._live: ScoredGroups | None = None
+        self._kept: tuple[ScoredGroups, list[SolvedGroup]] | None = None
+        self._residuals = run.residuals
+        self._criteria = run.criteria
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_held": Held(), "_live": None, "_kept": None}
+
+    @classmethod
+    def of_fit(cls, run: Run, done: Fit, inputs: Opened, folder: str | None) -> Origin:
+        """Make the passes that --margins and --diagnostics ask for, while the job's scores and DataFrame are live."""
+        reader = done.job.reader
+        options = run.options
+        keys = (options.covariates_key or options.subject).split(",")
+        columns = {*reader.variables, *reader.stored(reader.variables), *keys}
+        held = Held.of(None if inputs.source.identity else inputs.data, options, columns)
+        live = cls(run, held if inputs.source.frame is None else replace(held, data=inputs.source))
+        live._live = done.scores
+        where = {"engine": done.job.engine.name, "master": options.master, "workers": options.workers}
+        answers = {}
+        for name in options.margins:
+            answers[name] = live.answer(Question.of_options(live.mean(), name, options), options.scale, None, where)
+            margins.effects(run, answers[name], options.scale)  # so that a refusal comes before the run is stored
+        run = replace(run, margins=answers)
+        if options.diagnostics:
+            run = replace(run, residuals=live.residuals(None, where))
+            if information.why_none(run) is None:
+                run = replace(run, criteria=live.criteria(None, where))
+        origin = cls(run, held, [folder] if folder else [])
+        if run.plan.survey is not None and not run.plan.encoding.replicates:  # each of its margins needs them
+            origin._keep(done.scores, inputs)
+        return origin
+
+    def mean(self) -> MeanModel:
+        return MeanModel.of(self.run.plan, self.run.options.model, self.run.combination)
+
+    def mean_for_residuals(self) -> MeanModel:
+        if self.run.options.ordinal:
+            raise InputError("Ordered categories have no residuals. Compare predict() with their shares instead.")
+        return self.mean()
+
+    def options(self, given: Mapping[str, Any]) -> Options:
+        """Give the fit's options, with those for reading and for the engine changed."""
+        check_known(given, _DATA_OPTIONS, "There is no option {name} here.")
+        options = self.run.options
+        if given.keys() & {"engine", "master"}:
+            options = replace(options, engine="auto", master=None, workers=None)
+        return build(given, options)
+
+    # The data
+
+    def data(self, given: Any = None) -> Any:
+        """Give the data that were `given`, or else those that were fitted, which must not have changed."""
+        if given is not None:
+            return given
+        held = self._held
+        held.check_unchanged()
+        main, *covariates = self.run.inputs or [None]
+        if held.data is None and main is None:
+            raise InputError(
+                "This run does not name its data: it was combined, or fitted from a table in memory. Pass the data."
+            )
+        for identity in filter(None, [main if held.data is None else None, *covariates]):
+            now = open_source(identity["path"], self.run.options, main=identity is main).identity
+            if now is None or now["digest"] != identity["digest"]:
+                raise InputError(
+                    f"{identity['path']} has changed since the fit. Fit again, or pass the data to use it all the same."
+                )
+        return main["path"] if held.data is None and main else held.data
+
+    def residuals(self, data: Any, options: Mapping[str, Any]) -> Tables:
+        if data is None and self._residuals is not None:
+            return self._residuals
+        run = self.run
+        mean = self.mean_for_residuals().where_evaluated(run.combination)
+        tables = summarise_residuals(self.data(data), Earlier(run.plan, run.combination), mean, self.options(options))
+        if data is None:
+            self._residuals = tables
+        return tables
+
+    def criteria(self, data: Any, options: Mapping[str, Any]) -> Criteria:
+        if reason := information.why_none(self.run):
+            raise InputError(reason)
+        if data is None and self._criteria is not None:
+            return self._criteria
+        sums = criteria(self.data(data), self.mean(), self.options(options))
+        if data is None:
+            self._criteria = sums
+        return sums
+
+    def answer(self, question: Question, scale: str | None, data: Any, options: Mapping[str, Any]) -> Answer:
+        """`scale` is that of the effects, or None for means. Without `data`, it is over those that were fitted."""
+        run = self.run
+        if data is None:
+            if question.population is None:
+                question = replace(question, population=run.plan.survey is not None)
+            if (known := run.margins.get(question.variable)) and question.is_answered_by(known.question):
+                known.question.check(scale)
+                return known
+        rows = self.data(data)
+        first = self._held.data if is_spark_frame(self._held.data) else rows  # a DataFrame decides the engine
+        with opened(first, self.options(options)) as inputs:
+            asked = inputs if first is rows else inputs.beside(rows)
+            return answer(question, scale, asked, data is None, self.mean(), run.combination, self.scores)
+
+    # The scores
+
+    def scores(self, inputs: Opened) -> ScoredGroups:
+        """Give them on the engine of these inputs, which are tried where the fit has neither files nor data."""
+        if self._live is not None:
+            return self._live
+        if self._kept is not None and inputs.engine().shares_memory:
+            return replace(self._kept[0], groups=inputs.engine().spread(self._kept[1]))
+        run = self.run
+        if self._scores_in and self._held.data is None:
+            _, scores = join.added_up(inputs.engine(), store.for_joining(self._scores_in), inputs.options)
+        else:
+            has_data = self._held.data is not None or (run.inputs and run.inputs[0])
+            own = self.data() if has_data else inputs.data
+            fitted = inputs if own is inputs.data else inputs.beside(own)
+            scores = rescoring.scores_again(Earlier(run.plan, run.combination), fitted)
+        rescoring.check_same(scores.moments, run.combination)
+        self._keep(scores, inputs)
+        return scores
+
+    def _keep(self, scores: ScoredGroups, inputs: Opened) -> None:
+        """In process, later questions can have the same scores, where they are no larger than the workers' cells."""
+        engine = inputs.engine()
+        if engine.shares_memory and scores.n_bytes <= engine.workers * engine.cell_bytes:
+            self._kept = replace(scores, groups=engine.spread([])), scores.groups.collect("keeping scores")
