@@ -81,6 +81,12 @@ class Equations(ABC):
         return ()
 
     @property
+    def n_kinds_of_event(self) -> int:
+        """One for a count, whose events are its responses above zero. Two where there are non-events too."""
+        family = getattr(self, "family", None)
+        return 2 if getattr(family, "name", "") in ("binomial", "ordinal") else int(self.can_separate)
+
+    @property
     def estimates_rho(self) -> bool:
         """Whether the last parameter is a correlation that the user has not fixed."""
         return list(self.extra[-1:]) == ["rho"] and len(set(self.bounds()[-1])) > 1

@@ -21,7 +21,7 @@ from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import NoRootError
 from ddimm_spark.gmm.summary import Members
 from ddimm_spark.gmm.support import Support
-from ddimm_spark.gmm.visible import SMALL_SAMPLE, Population, Yardstick
+from ddimm_spark.gmm.visible import SMALL_SAMPLE, InfluenceScreen, Population
 
 # A capability's look at a cell's equations at the root. What it sees is added up over the cells.
 Look = Callable[[Equations, Array], tuple[Array, ...]]
@@ -102,9 +102,9 @@ class CellTotals:
     sensitivity: Array
     replicates: Array  # the sensitivity under each of the further weights, with the total as a further column
     curvature: Array
-    leverage: float  # the largest share of its cell that one subject has
+    largest_share: float  # of the information, that one subject has
     support: Support
-    varied: Array  # how many subjects, or clusters, have an outcome other than 0, and other than 1
+    with_events: Array  # as `count_with_events` gives them
     n_deletions: int  # rows of them
     facts: dict[str, float]
     notes: list[str]
@@ -113,7 +113,7 @@ class CellTotals:
 
     def __add__(self, other: CellTotals) -> CellTotals:
         sums = {name: merge(value, getattr(other, name)) for name, value in vars(self).items()}
-        sums["leverage"] = max(self.leverage, other.leverage)
+        sums["largest_share"] = max(self.largest_share, other.largest_share)
         sums["facts"] = self.facts | {name: sums["facts"][name] for name in self.facts if name == _ADDITIVE_FACT}
         sums["notes"] = list(dict.fromkeys(sums["notes"]))
         return CellTotals(**sums)
@@ -148,9 +148,9 @@ def cell_output(
     params: Array,
     last: Evaluation,
     wanted: CellRequest,
-    yardstick: Yardstick | None = None,
+    screen: InfluenceScreen | None = None,
 ) -> CellOutput:
-    """`last` is the evaluation at `params`. With no `yardstick` of the whole, subjects are set against their cell."""
+    """`last` is the evaluation at `params`. With no `screen` of the whole, subjects are set against their cell."""
     place = cell.place
     parameters = wanted.parameters
     count = len(parameters.mask)
@@ -160,13 +160,13 @@ def cell_output(
     scores = place.by_cluster(last.rows)
     products = scores.gram()
 
-    if yardstick is None:
+    if screen is None:
         of_scores = products if equations.can_separate else None
-        yardstick = Yardstick.of(last.sensitivity, of_scores, parameters, wanted.population.fair_share)
-    shares = place.values_by_cluster(equations.shares(params, last, yardstick.inverse))
-    leverages = None if yardstick.of_scores is None else scores.leading(count).quadratic(yardstick.of_scores)
+        screen = InfluenceScreen.of(last.sensitivity, of_scores, parameters, wanted.population.fair_share)
+    shares = place.values_by_cluster(equations.shares(params, last, screen.inverse))
+    leverages = None if screen.of_scores is None else scores.leading(count).quadratic(screen.of_scores)
     keeps_everyone = wanted.population.may_be_small and len(scores) <= SMALL_SAMPLE
-    chosen = np.arange(len(scores)) if keeps_everyone else yardstick.candidates(shares, leverages)
+    chosen = np.arange(len(scores)) if keeps_everyone else screen.candidates(shares, leverages)
     deletions = Deletions.none(count, count)
     if len(chosen):
         deletions = place.deletions(chosen, partial(equations.deletions, params, last, count=count))
@@ -184,9 +184,9 @@ def cell_output(
         sensitivity=last.sensitivity,
         replicates=_under_further_weights(equations, params, place.replicates),
         curvature=_curvature(equations, scores, leverages, parameters)[:count],
-        leverage=float(shares.max()),
+        largest_share=float(shares.max()),
         support=support,
-        varied=varied(cell) if equations.can_separate else np.full(2, len(scores)),
+        with_events=count_with_events(cell, equations),
         n_deletions=len(deletions),
         facts=equations.facts(params, last),
         notes=equations.notes(params),
@@ -204,12 +204,16 @@ def cell_output(
     return CellOutput(totals, rows)
 
 
-def varied(cell: Filled) -> Array:
-    """Count the subjects, or the clusters, that have an outcome other than 0, and other than 1."""
-    if cell.place.clusters is None:
-        return cell.extent.varied
-    of_subjects = (cell.data.sum_by_subject(cell.data.differs_from(value).astype(float)) for value in (0, 1))
-    return np.array([np.count_nonzero(cell.place.values_by_cluster(counts)) for counts in of_subjects])
+def count_with_events(cell: Filled, equations: Equations) -> Array:
+    """Count the subjects or clusters with an event, and those with a non-event. All count for a kind that it lacks."""
+    counts = np.full(2, len(cell.place.independent))
+    for kind in range(equations.n_kinds_of_event):
+        if cell.place.clusters is None:
+            counts[kind] = cell.extent.varied[kind]
+        else:
+            of_subjects = cell.data.sum_by_subject(cell.data.differs_from(kind).astype(float))
+            counts[kind] = np.count_nonzero(cell.place.values_by_cluster(of_subjects))
+    return counts
 
 
 def _curvature(equations: Equations, scores: SplitMatrix, leverages: Array | None, parameters: Parameters) -> Array:

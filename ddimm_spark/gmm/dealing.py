@@ -67,7 +67,7 @@ def gathered(parts: Sequence[SubjectRows], whole: CellTotals) -> CellOutput:
         sensitivity=share * whole.sensitivity,
         replicates=share * whole.replicates,
         support=Support(share * support.nonzero, share * support.events),
-        varied=share * whole.varied,
+        with_events=share * whole.with_events,
         n_deletions=len(rows.deletions),
         facts=whole.share_of_facts(share),
     )

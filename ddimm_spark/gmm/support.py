@@ -64,7 +64,7 @@ class BlockSupport(NamedTuple):
 
     @classmethod
     def of(cls, cells: Sequence[Summary], n_blocks: int) -> BlockSupport:
-        def added(values: Sequence[Array | int]) -> Array:
+        def added(values: Sequence[Array | float]) -> Array:
             total = np.zeros((n_blocks, *np.shape(values[0])))
             np.add.at(total, [cell.block for cell in cells], np.array(values))
             return total.round()  # groups that were dealt have shares of the counts

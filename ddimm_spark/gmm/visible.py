@@ -14,7 +14,7 @@ from ddimm_spark.equations.parameters import Parameters
 SMALL_SAMPLE = 2000
 VISIBLE_SHARE = 1 / 75.5  # not 1/75: where 75 subjects share a term equally, rounding would choose among them
 
-_MARGIN = 1.3  # by which a share may grow between the pass that gave the yardstick and the last
+_MARGIN = 1.3  # by which a share may grow between the pass that gave the screen and the last
 _ROUNDING = 1e-9  # of the diagonal, where A is singular
 _SHARE_OF_A_CELL = 1 / 64  # where this many carry a term in one random group of many, over 75 do in all
 
@@ -31,8 +31,8 @@ class Population(NamedTuple):
     fair_share: float = 1.0  # of the job's subjects that the cell holds, if they are a random sample of them
 
 
-class Yardstick(NamedTuple):
-    """A subject's share of the information is trace(C Aᵢ), and its leverage uᵢ' inv(V) uᵢ.
+class InfluenceScreen(NamedTuple):
+    """It picks the subjects whose Aᵢ is kept, by their share trace(C Aᵢ) and their leverage uᵢ' inv(V) uᵢ.
 
     Only the leverage shows who has the few events, so it counts where there are events.
     """
@@ -43,7 +43,9 @@ class Yardstick(NamedTuple):
     least: float  # the share or leverage from which a subject may matter
 
     @classmethod
-    def of(cls, sensitivity: Array, products: Array | None, parameters: Parameters, fair_share: float) -> Yardstick:
+    def of(
+        cls, sensitivity: Array, products: Array | None, parameters: Parameters, fair_share: float
+    ) -> InfluenceScreen:
         """Invert A and V of some subjects, who are this `fair_share` of them all."""
         count = len(parameters.mask)
         a = _symmetric(sensitivity, count)

@@ -24,7 +24,7 @@ from ddimm_spark.inference import doubts, nuisance, replicates, surveys
 from ddimm_spark.inference.designs import InfluenceSums, Replicates, SamplingDesign, Subjects
 from ddimm_spark.inference.details import BlockFacts, Details, details
 from ddimm_spark.inference.estimate import Inference
-from ddimm_spark.inference.influence import Influences, InfluenceTask, Standing
+from ddimm_spark.inference.influence import Influences, InfluenceTask, InformationShares
 from ddimm_spark.inference.shares import Shares
 
 Total = Callable[[Callable[[Group], Any]], Any]  # the merged value of a function over all groups
@@ -108,7 +108,12 @@ def combine(sums: MomentSums, total: Total, setting: Setting, survey: SamplingDe
         *choice.rule.doubts(sums, setting, choice.main.overidentifying, is_corrected),
         *checks.scattered_terms(cells, parameters, n_blocks),
     ]
-    if choice.main.minimum.estimable.all():
+    if survey is None and not estimates[0].most_df.any() and choice.main.minimum.estimable.any():
+        warnings.append(
+            f"No standard error can be had: all the events, or all the responses without one, are those of a single "
+            f"{parameters.unit}. Check the outcome."
+        )
+    elif choice.main.minimum.estimable.all():
         warnings += doubts.few_subjects(estimates[0], kept.visible.ids, parameters, n)
     if survey is not None:
         warnings += surveys.check(survey, estimates[0], cells, total, setting)
@@ -151,15 +156,15 @@ def influence_tasks(
     """Give the main estimator's task, and the average's if that is another."""
     n = sums.n_clusters
     corrected = setting.small_sample and choice.rule.has_jackknife and survey is None
-    standing = Standing(setting.parameters.to_working @ choice.average.weights, setting.parameters, n)
+    information = InformationShares(setting.parameters.to_working @ choice.average.weights, setting.parameters, n)
     if corrected and sums.n_deletions and n > SMALL_SAMPLE:
-        standing = replace(standing, one_by_one=total(standing.count))
+        information = replace(information, one_by_one=total(information.count))
     with_events = round(sum(cell.event_subjects for cell in sums.cells))
 
     def task(rule: Rule, estimator: Estimator, centre: Array | None) -> InfluenceTask:
         most_df = min(n - estimator.overidentifying, with_events) - 1
         design = survey or Subjects(n, most_df, corrected, estimator.minimum.errors)
-        return InfluenceTask(rule, estimator, standing, corrected, centre, design)
+        return InfluenceTask(rule, estimator, information, corrected, centre, design)
 
     of_average = task(AVERAGE, choice.average, sums.added.total / n if setting.one_step else None)
     if choice.main is choice.average or not (choice.main.overidentifying or setting.one_step):

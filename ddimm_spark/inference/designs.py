@@ -18,7 +18,7 @@ class InfluenceSums(NamedTuple):
     """What a design needs of some subjects' influences e. Those of other subjects merge with them."""
 
     squares: Array  # Σ ee', each times the design's factor
-    fourth_powers: Array | None = None  # in units of `Subjects.yardstick`
+    fourth_powers: Array | None = None  # in units of `Subjects.rough_errors`
     visible: dict[Any, list[Array]] | None = None  # the rows with a visible share of some variance, by their source
     totals: csr_array | None = None  # a row for each unit of a survey
     counts: Array | None = None  # of the subjects in each unit
@@ -40,7 +40,7 @@ class Subjects(SamplingDesign):
     n: int
     most_df: Array | float
     is_corrected: bool  # if not, the reference is the normal distribution
-    yardstick: Array | float = 1.0  # about each estimate's standard error
+    rough_errors: Array | float = 1.0  # about each estimate's standard error
 
     def sums(self, influences: Array, units: Array | None = None, source: Any = 0) -> InfluenceSums:
         squares = influences.T @ influences
@@ -50,7 +50,7 @@ class Subjects(SamplingDesign):
 
     def tails(self, influences: Array, source: Any) -> tuple[Array, dict[Any, list[Array]], Array]:
         """Give the fourth powers, the rows that matter, and each subject's largest share of a variance."""
-        shares = influences / self.yardstick
+        shares = influences / self.rough_errors
         shares *= shares
         largest = shares.max(axis=1)
         return np.einsum("ij,ij->j", shares, shares), {source: [influences[matter(largest, self.n)]]}, largest
@@ -62,7 +62,7 @@ class Subjects(SamplingDesign):
         visible = np.vstack([rows for _, parts in sorted(sums.visible.items()) for rows in parts])
         fourth_powers = sums.fourth_powers
         if fourth_powers is not None:
-            fourth_powers = fourth_powers / ((sums.squares.diagonal() / self.yardstick**2) ** 2 + TINY)
+            fourth_powers = fourth_powers / ((sums.squares.diagonal() / self.rough_errors**2) ** 2 + TINY)
         return Inference(theta, sums.squares, most_df, influences=visible, fourth_powers=fourth_powers)
 
 

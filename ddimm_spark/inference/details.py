@@ -62,7 +62,7 @@ def details(group: Group, influences: Influences, blocks: BlockFacts) -> Details
     n = len(group.subjects)
     # The sum over blocks is the p equations that the estimate solves. Otherwise the weights make them.
     mixing = None if task.adds_blocks else task.parameters.to_working @ influences.weights
-    mean = np.zeros(influences.weights.shape[1])  # that of all the subjects is, whatever that of this part is
+    mean = np.zeros(influences.weights.shape[1])  # with one group the overall mean is zero, even if this part's is not
     if blocks.n_groups > 1:
         mean = influences.scores.total(np.ones(n)) / n
     equations = group.linear(task.adds_blocks)
@@ -71,7 +71,7 @@ def details(group: Group, influences: Influences, blocks: BlockFacts) -> Details
         equations, variance = mixing @ equations, mixing @ variance @ mixing.T
     moments = Moments(equations[:, :-1], equations[:, -1], variance)
     kept = Details({group.index: moments}, nuisance.sums(influences), _visible(group, influences))
-    if task.parameters.curves and task.corrected and task.standing.n_subjects <= SMALL_SAMPLE:
+    if task.parameters.curves and task.corrected and task.information.n_subjects <= SMALL_SAMPLE:
         return kept._replace(on_curves={group.source: _information_on_curves(group, task.parameters)})
     if task.parameters.curves or not isinstance(task.design, Subjects):
         return kept
@@ -94,7 +94,7 @@ def details(group: Group, influences: Influences, blocks: BlockFacts) -> Details
 def _visible(group: Group, influences: Influences) -> Visible:
     """A subject's events may matter where its share of the information does not, so each is kept by itself."""
     deletions = influences.deletions
-    matters = matter(influences.shares, influences.task.standing.n_subjects)
+    matters = matter(influences.shares, influences.task.information.n_subjects)
     deletions = deletions.rows(matters[deletions.kinds, deletions.subjects])
     sizes = _sizes(deletions, influences.n)
     chosen = _within_allowance(sizes > 0, influences.shares.max(axis=0), sizes, influences)
@@ -110,8 +110,8 @@ def _influential(group: Group, influences: Influences, block_shares: Array) -> A
         shares = np.maximum(shares, influences.tails[2])
     if group.n_blocks > 1:
         for block, deletions in group.deletions_by_cell(added=True):
-            shares = np.maximum(shares, task.standing.shares(deletions, n).max(axis=0) / block_shares[block])
-    is_wanted = matter(shares, task.standing.n_subjects) if task.corrected else shares > VISIBLE_SHARE
+            shares = np.maximum(shares, task.information.shares(deletions, n).max(axis=0) / block_shares[block])
+    is_wanted = matter(shares, task.information.n_subjects) if task.corrected else shares > VISIBLE_SHARE
     sizes = group.n_blocks * group.p + _sizes(influences.deletions, n)
     if not task.adds_blocks:  # the weights fill in the rows on the left
         sizes += group.p * np.bincount(influences.deletions.subjects, minlength=n)
@@ -126,7 +126,7 @@ def _within_allowance(is_wanted: Array, shares: Array, sizes: Array, influences:
     """Beyond this group's part of the driver's allowance, leave out the subjects with the least shares."""
     wanted = np.flatnonzero(is_wanted)
     wanted = wanted[np.argsort(-shares[wanted].round(6), kind="stable")]  # position settles ties, so engines agree
-    allowance = _MOST_VALUES * max(influences.n / influences.task.standing.n_subjects, _LEAST_PART)
+    allowance = _MOST_VALUES * max(influences.n / influences.task.information.n_subjects, _LEAST_PART)
     return np.sort(wanted[np.cumsum(sizes[wanted]) <= allowance])
 
 

@@ -16,7 +16,7 @@ from ddimm_spark.inference.shares import Shares
 
 @dataclass(frozen=True)
 class Inference:
-    """It keeps what the rule for degrees of freedom needs, so that any contrast has its own.
+    """Estimates, their covariance, and what gives any contrast of them its degrees of freedom.
 
     An estimate that is left none has no error, though a contrast that involves it may have one.
     """

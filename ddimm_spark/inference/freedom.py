@@ -9,8 +9,10 @@ For q estimates with Wald statistic W, W (ν − q + 1) / (ν q) is referred to 
 
 The influences zᵢ are whitened so that Σ zᵢzᵢ' = I. Sᵢ is a subject's share of the model's covariance of the estimates,
 and Eᵢ the same share with its events in place of those that it is expected to have; likewise for its non-events. For n
-equal subjects the shares give n − 1. A subject who alone decides an estimate, or has all of its events, leaves none.
-Subjects who each carry some direction alone have no residual in it, so their shares there count as those of one.
+equal subjects the shares give n − 1. However large one subject's share of a single estimate is, the others show how
+far off it lies, which leaves one degree of freedom. That fails in a direction that one subject carries alone, where it
+has no residual. The share of all such directions counts as that of one subject, and it may leave none. So may the
+events, if one subject has nearly all of them.
 """
 
 from __future__ import annotations
@@ -25,16 +27,18 @@ _ROUNDING = 1e-6  # two equal subjects leave exactly one degree of freedom
 
 
 class Unevenness(NamedTuple):
-    """The three sums over subjects. Those of other subjects add to them."""
+    """The sums over subjects in the table above."""
 
     of_influences: Array | float = 0.0
     of_shares: Array | float = 0.0
     of_events: Array | float = 0.0  # the greater of those for the events and for the non-events
+    of_lone: Array | float = 0.0  # the term among the shares for the directions that single subjects carry alone
 
 
 def degrees_of_freedom(most: Array | float, sums: Unevenness, q: int = 1) -> Array:
     """`most` is what the count, or a survey's design, allows. Where ν < q there is no error or test, and it is NaN."""
-    per_df = np.maximum(np.maximum(sums.of_influences, sums.of_events) / (q + 2), np.divide(sums.of_shares, q + 1)) / q
+    by_shares = np.maximum(np.minimum(sums.of_shares, q + 1 if q == 1 else np.inf), sums.of_lone)
+    per_df = np.maximum(np.maximum(sums.of_influences, sums.of_events) / (q + 2), by_shares / (q + 1)) / q
     with np.errstate(divide="ignore"):
         df = np.minimum(most, 1 / per_df)
     return np.where(df >= q - _ROUNDING, np.maximum(df, q), np.nan)

@@ -31,8 +31,8 @@ class OneByOne(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Standing:
-    """It measures each subject against the whole. Whose Aᵢ a cell has kept depends on the cut, and this does not."""
+class InformationShares:
+    """It gives each subject's trace(inv(A) Aᵢ), and picks who is deleted one by one, whatever the cut."""
 
     inverse: Array  # of the sum of all the Aᵢ, in the working coefficients
     parameters: Parameters
@@ -66,14 +66,14 @@ class InfluenceTask:
 
     rule: Rule
     estimator: Estimator
-    standing: Standing
+    information: InformationShares
     corrected: bool
     centre: Array | None  # the mean of the scores, as the rule stacks or adds them; None moves them to the estimate
     design: SamplingDesign
 
     @property
     def parameters(self) -> Parameters:
-        return self.standing.parameters
+        return self.information.parameters
 
     @property
     def adds_blocks(self) -> bool:
@@ -139,8 +139,8 @@ class Influences:
         self.task = task
         self.n = n = len(group.subjects)
         self.deletions = group.deletions(added=True)
-        self.shares = task.standing.shares(self.deletions, n)
-        self.group = group.with_deletions_of(task.standing.is_deleted(self.deletions, self.shares))
+        self.shares = task.information.shares(self.deletions, n)
+        self.group = group.with_deletions_of(task.information.is_deleted(self.deletions, self.shares))
         self.scores = CentredScores.of(self.group, task)
         self.estimator = task.rule.for_group(task.estimator, group)
         self.weights = task.on_scores(self.estimator.weights)  # L
@@ -153,21 +153,21 @@ class Influences:
 
     def _correct(self) -> None:
         """eᵢ = inv(I − L Aᵢ) dᵢ / (1 − hᵢ). hᵢ / (1 − hᵢ) is a subject's pull, which it loses by weighting itself."""
-        standing = self.task.standing
+        information = self.task.information
         deletions = self.group.deletions(self.task.adds_blocks)
         is_deleted = np.bincount(deletions.subjects, minlength=self.n) > 0
         if self.estimator.overidentifying:
             batches = map(self.scores.written_out, self._batches(self.weights.shape[1]))
             leverage = np.concatenate([self.estimator.leverage(self.as_weighted(some.T)) for some in batches])
             self.pulls = jackknife.inflation(leverage) - 1
-        self.factors = jackknife.factors(is_deleted, standing.n_subjects, standing.share_of_others)
+        self.factors = jackknife.factors(is_deleted, information.n_subjects, information.share_of_others)
         multiples = (1 + self.pulls) * self.factors
         self.multiples = np.where(is_deleted, 0, multiples)
         self.deleted = np.flatnonzero(is_deleted)
         if len(self.deleted):
             plain = self.scores.times(self.deleted, self.weights.T)
             deletions = deletions.renumbered(np.cumsum(is_deleted) - 1)
-            self.exact = jackknife.influences(plain, self.weights, deletions, standing.parameters.shared_basis)
+            self.exact = jackknife.influences(plain, self.weights, deletions, information.parameters.shared_basis)
             self.exact *= multiples[self.deleted, None]
 
     def _batches(self, width: int) -> Iterator[slice]:

@@ -67,7 +67,7 @@ def influences(plain: Array, weights: Array, deletions: Deletions, basis: Array)
             u = (own.left[rows] @ weights.T).reshape(-1, size, p)
             v = own.right[rows].toarray().reshape(-1, size, own.right.width)
             d = plain[subjects, :, None] + (u.mT @ v[..., p:]).sum(axis=-1, keepdims=True)
-            moved[subjects] = solved(u, v[..., :p], d)[..., 0]
+            moved[subjects] = solve_low_rank(u, v[..., :p], d)[..., 0]
     return moved @ basis.T
 
 
@@ -92,7 +92,7 @@ def _by_iterating(plain: Array, weights: Array, deletions: Deletions) -> tuple[A
     return e[:, :p], changes <= _SETTLED
 
 
-def solved(u: Array, v: Array, d: Array) -> Array:
+def solve_low_rank(u: Array, v: Array, d: Array) -> Array:
     """inv(I − U'V) d = d + U' inv(I − VU') V d, whichever is the smaller system.
 
     Where a subject carries some direction alone, the first is singular, and that direction is left at zero.

@@ -79,8 +79,13 @@ class Shares:
         """Give the sums for each estimate by itself."""
         (of_shares, *of_events), visible = self.of_visible()
         of_shares += self.n_others * freedom.of_shares(np.maximum(1 - visible, 0) / max(self.n_others, 1))
-        lone = np.sum(self.lone**2, axis=1) / np.maximum(np.abs(self.whole.diagonal()), TINY)
-        return Unevenness(of_shares=np.maximum(of_shares, freedom.of_shares(lone)), of_events=np.maximum(*of_events))
+        of_lone = freedom.of_shares(self.lone_shares)
+        return Unevenness(of_shares=of_shares, of_events=np.maximum(*of_events), of_lone=of_lone)
+
+    @property
+    def lone_shares(self) -> Array:
+        """The share of each estimate that lies in directions which single subjects carry alone."""
+        return np.sum(self.lone**2, axis=1) / np.maximum(np.abs(self.whole.diagonal()), TINY)
 
     def of_visible(self) -> tuple[Array, Array]:
         """Give the visible subjects' part of those sums, with a row for each kind, and their share of each estimate."""
@@ -125,6 +130,7 @@ class Shares:
         lone = whitener(self.lone) @ whitener(self.lone).T
         of_lone = freedom.of_shares(np.trace(lone), np.sum(lone**2))
         return q, Unevenness(
-            of_shares=float(max(freedom.of_shares(traces, squares)[kinds == OWN].sum() + of_others, of_lone)),
+            of_shares=float(freedom.of_shares(traces, squares)[kinds == OWN].sum() + of_others),
+            of_lone=of_lone,
             of_events=max(float(of_events[kinds == kind].sum()) for kind in (EVENTS, NON_EVENTS)),
         )

@@ -142,7 +142,7 @@ class Outcomes:
             shares = design.by_unit(plain**2 * solved.weights) * deleted.marks / whole
             of_others = n_others * freedom.of_shares(np.maximum(1 - shares.sum(axis=0), 0) / np.maximum(n_others, 1))
             of_shares = freedom.of_shares(shares).sum(axis=0) + of_others
-            of_shares = np.maximum(of_shares, freedom.of_shares(deleted.lone[at] / whole))
+            of_lone = freedom.of_shares(deleted.lone[at] / whole)
             of_events = np.zeros(len(solved.theta))
             for weights, marks in zip(solved.by_events, with_visible_events, strict=True):
                 of_one_kind = freedom.of_events(design.by_unit(plain**2 * weights) * marks / whole).sum(axis=0)
@@ -153,7 +153,7 @@ class Outcomes:
                 squares = np.square(design.by_unit(plain * solved.residuals))
             variance = squares.sum(axis=0)
             of_influences = np.einsum("gl,gl->l", squares, squares) / variance**2 if corrected else 0.0
-            supported = freedom.degrees_of_freedom(most_df, Unevenness(of_influences, of_shares, of_events))
+            supported = freedom.degrees_of_freedom(most_df, Unevenness(of_influences, of_shares, of_events, of_lone))
             has_error = np.isfinite(supported) & (variance > 0)
             errors[at] = np.where(has_error, np.sqrt(variance), np.nan)
             df[at] = np.where(has_error, supported if corrected else np.inf, np.nan)
@@ -184,7 +184,7 @@ class _Deleted(NamedTuple):
             plain = effects[locations[:, None], rows]
             x = design.x[rows]
             of_rows = weights[rows, locations[:, None]][..., None]
-            exact[locations[:, None], rows] = solved = jackknife.solved(plain * of_rows, x, plain.mT).mT
+            exact[locations[:, None], rows] = solved = jackknife.solve_low_rank(plain * of_rows, x, plain.mT).mT
             large = shares[units, locations] > 1 - WHOLE_SHARE
             unsolved = plain[large] - solved[large] + solved[large] @ (x[large].mT @ (plain[large] * of_rows[large]))
             np.add.at(lone, locations[large], np.sum((unsolved @ design.to_user.T) ** 2 * of_rows[large], axis=1))

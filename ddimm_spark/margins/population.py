@@ -99,7 +99,7 @@ def of_subjects(responses: Responses, deviations: Deviations, sums: ScoredGroups
         errors = np.sqrt(
             gathered.map(partial(_summed, replace(design, is_corrected=False))).total(step).squares.diagonal()
         )
-        design = replace(design, yardstick=np.where(errors > 0, errors, 1))
+        design = replace(design, rough_errors=np.where(errors > 0, errors, 1))
     return design.inference(values, gathered.map(partial(_summed, design)).total(step))
 
 

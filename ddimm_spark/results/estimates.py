@@ -16,7 +16,7 @@ from ddimm_spark.errors import InputError, listing
 from ddimm_spark.gmm.distributions import Test, t_below, t_quantile
 from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.inference.imputations import Imputed
-from ddimm_spark.inference.scales import PLAIN, Scale
+from ddimm_spark.inference.scales import PLAIN, RISKS, Scale
 from ddimm_spark.results.hypotheses import Constraints, Hypothesis, constraints
 from ddimm_spark.results.legends import Legend
 
@@ -73,9 +73,10 @@ class Estimates:
         t = t_quantile((1 + level) / 2, self._inference.df)
         estimates = self._inference.theta
         errors = self.bse.to_numpy()
-        return pd.DataFrame(
-            {0: self._scale.moved(estimates, errors, -t), 1: self._scale.moved(estimates, errors, t)}, self._names
-        )
+        limits = pd.DataFrame({side: self._scale.moved(estimates, errors, (2 * side - 1) * t) for side in (0, 1)})
+        if self._scale == RISKS:  # one that has no error may be anything that a risk can be
+            limits[np.isfinite(estimates) & np.isnan(errors)] = (0, 1)
+        return limits.set_axis(self._names)
 
     def table(self, level: float | None = None, exponentiate: bool = False) -> pd.DataFrame:
         """With `exponentiate`, ratios such as odds ratios; the standard error is then by the delta method.

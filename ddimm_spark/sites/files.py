@@ -60,8 +60,8 @@ class JackknifeSums:
     variance: Array  # of the scores, each as it would be with its subject left out
     squares: Array  # of the influences on each coefficient
     fourth_powers: Array
-    unevenness: Array | None = None  # of the shares, the events and the non-events, by coefficient; since release 1.3
-    varied: Array | None = None  # the subjects with an outcome other than 0, and other than 1; likewise
+    unevenness: Array | None = None  # of shares, events, non-events and lone directions; since release 1.3
+    with_events: Array | None = None  # the subjects with an event, and those with a non-event; likewise
 
 
 @dataclass(frozen=True)

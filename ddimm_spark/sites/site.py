@@ -19,7 +19,7 @@ from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.errors import FitError, InputError, NoRootError
 from ddimm_spark.formulas.encoding import Encoding
-from ddimm_spark.gmm.cell_output import Filled, varied
+from ddimm_spark.gmm.cell_output import Filled, count_with_events
 from ddimm_spark.gmm.visible import matter
 from ddimm_spark.inference import jackknife
 from ddimm_spark.inference.shares import Shares
@@ -240,8 +240,9 @@ def _of_cell(model: Model, point: Point, whole: _Whole | None, p: int, cell: Fil
     e = jackknife.influences(u @ weights.T, weights, deletions.rows(is_deleted[deletions.subjects]), whole.basis)
     if not is_deleted.all():
         e[~is_deleted] *= jackknife.factors(False, len(e), shares[~is_deleted].mean())
-    unevenness, _ = Shares.of(deletions, weights, whole.basis, len(u)).of_visible()
+    of_estimates = Shares.of(deletions, weights, whole.basis, len(u))
+    unevenness = np.vstack([of_estimates.of_visible()[0], of_estimates.lone_shares])
     variance = whole.sensitivity @ (e.T @ e) @ whole.sensitivity.T
-    with_events = varied(cell) if equations.can_separate else np.full(2, len(u))
+    with_events = count_with_events(cell, equations)
     e *= e
     return sums._replace(jackknife=(variance, e.sum(axis=0), np.einsum("ij,ij->j", e, e), unevenness, with_events))

@@ -20,7 +20,7 @@ from ddimm_spark.equations.scope import Extent
 from ddimm_spark.gmm.cell_output import Filled
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.dropping import Dropped
-from ddimm_spark.stages.combine import Roll, nothing_left
+from ddimm_spark.stages.combine import Attrition, nothing_left
 from ddimm_spark.stages.job import Job
 from ddimm_spark.stages.search import Point
 
@@ -35,7 +35,7 @@ class Specimen:
         return self
 
 
-class CellLine(NamedTuple):
+class CellEvaluation(NamedTuple):
     """All that a cell emits in a pass for a step."""
 
     evaluation: Evaluation
@@ -47,10 +47,10 @@ class Census(NamedTuple):
 
     extents: dict[int, Extent]
     n_independent: int = 0  # the subjects, or their clusters
-    roll: Roll | None = None
+    attrition: Attrition | None = None
     specimen: Specimen | None = None
     variation: Variation | None = None
-    line: CellLine | None = None  # at the sample's root
+    line: CellEvaluation | None = None  # at the sample's root
 
 
 class _CountedCells(NamedTuple):
@@ -67,17 +67,17 @@ def take_census(job: Job, cells: Bag[Assembled], point: Point | None = None) -> 
     of_cells = cells.map(partial(_of_cell, job.plan, job.options.model, point))
     census = job.by_group(of_cells, "reading").map(_of_group).total("reading")
     if census is None or not census.extents:
-        raise nothing_left(job, census and census.roll)
+        raise nothing_left(job, census and census.attrition)
     return census._replace(extents=dict(sorted(census.extents.items())))
 
 
-def line_at(plan: Plan, cell: Filled, equations: Equations, params: Array) -> CellLine:
+def line_at(plan: Plan, cell: Filled, equations: Equations, params: Array) -> CellEvaluation:
     """Evaluate, and drop the subjects' scores."""
     evaluation = equations.evaluate_anywhere(params)
     products = None
     if equations.can_separate and evaluation.scores is not None:
         products = cell.place.by_cluster(evaluation.scores.leading(len(plan.parameters.mask))).gram()
-    return CellLine(replace(evaluation, scores=None), products)
+    return CellEvaluation(replace(evaluation, scores=None), products)
 
 
 def _of_cell(plan: Plan, model: Model, point: Point | None, item: Assembled) -> tuple[int, _CountedCells]:
@@ -89,7 +89,7 @@ def _of_cell(plan: Plan, model: Model, point: Point | None, item: Assembled) -> 
         if point is not None and np.isin(cell.extent.times, point.scope.extent.times).all():
             line = line_at(plan, cell, model.bind(cell.data, point.scope), point.params)
         elif point is not None:  # the sample has no parameters for some of these times
-            line = CellLine(Evaluation.undefined(len(point.params)), None)
+            line = CellEvaluation(Evaluation.undefined(len(point.params)), None)
         census = Census(
             extents={block: cell.extent},
             specimen=Specimen(cell.data.first_row()),
@@ -101,8 +101,8 @@ def _of_cell(plan: Plan, model: Model, point: Point | None, item: Assembled) -> 
 
 def _of_group(item: tuple[int, Sequence[_CountedCells]]) -> Census:
     counted: _CountedCells = reduce(merge, item[1])
-    roll = Roll.of(counted.dropped, _distinct(counted.subjects))
-    return counted.census._replace(n_independent=len(_distinct(counted.independent)), roll=roll)
+    attrition = Attrition.of(counted.dropped, _distinct(counted.subjects))
+    return counted.census._replace(n_independent=len(_distinct(counted.independent)), attrition=attrition)
 
 
 def _distinct(of_cells: list[Array] | None) -> Array:

@@ -33,16 +33,16 @@ FOR_THE_ORDINARY_ESTIMATE = "for the ordinary estimate and its errors"
 _LARGE_STEP = 0.1  # a last step of more than this many standard errors gets a warning
 
 
-class Roll(NamedTuple):
-    """Who was dropped from the groups, and who is in them."""
+class Attrition(NamedTuple):
+    """The counts of what was dropped, and each group's range of ids."""
 
     dropped_responses: dict[int, int]  # by reason
     dropped_subjects: dict[int, int]
     id_ranges: list[tuple[Any, Any]]  # each group's least and greatest
 
     @classmethod
-    def of(cls, dropped: Dropped, subjects: Array) -> Roll:
-        """Call the roll of one group."""
+    def of(cls, dropped: Dropped, subjects: Array) -> Attrition:
+        """Count what one group has lost."""
         id_ranges = [(subjects[subjects.argmin()], subjects[subjects.argmax()])] if len(subjects) else []
         return cls(dropped.responses, dropped.subjects(subjects), id_ranges)
 
@@ -68,7 +68,7 @@ class ScoredGroups:
     groups: Bag[SolvedGroup]
     setting: Setting
     moments: MomentSums
-    roll: Roll
+    attrition: Attrition
     seen: Seen | None = None  # by the job's checks
     replaced: Mapping[Key, Summary] = field(default_factory=dict)  # summaries that stand in for the groups' own
     refinement: Refinement = field(default_factory=Refinement)
@@ -122,8 +122,8 @@ def setting_of(
     )
 
 
-def nothing_left(job: Job, roll: Roll | None) -> InputError:
-    reasons = listing([job.cutter.reasons[at] for at in roll.dropped_responses]) if roll else "no rows"
+def nothing_left(job: Job, attrition: Attrition | None) -> InputError:
+    reasons = listing([job.cutter.reasons[at] for at in attrition.dropped_responses]) if attrition else "no rows"
     return InputError(f"No response is left after those dropped for: {reasons}. Check the columns and --missing.")
 
 
@@ -134,11 +134,15 @@ def combine(job: Job, sums: ScoredGroups) -> Fit:
     if sums.cells[0].point == "borrowed":
         combined = combination.without_estimate(combined)
     warnings = [*sums.refinement.warnings, *combined.warnings, *_doubts(job, sums)]
-    roll = sums.roll
+    attrition = sums.attrition
     dropped = [
-        {"reason": reason, "responses": roll.dropped_responses[at], "subjects": roll.dropped_subjects.get(at, 0)}
+        {
+            "reason": reason,
+            "responses": attrition.dropped_responses[at],
+            "subjects": attrition.dropped_subjects.get(at, 0),
+        }
         for at, reason in enumerate(job.cutter.reasons)
-        if at in roll.dropped_responses
+        if at in attrition.dropped_responses
     ]
     return Fit(job, sums, replace(combined, warnings=warnings), dropped, sums.refinement)
 
@@ -177,7 +181,7 @@ def _check_groups_apart(job: Job, sums: ScoredGroups) -> None:
     def in_two_groups(a: int, b: int) -> str:
         return f"in two groups, {cut.labels[a]} and {cut.labels[b]} (--groups {job.options.groups})"
 
-    ranges_meet = any(last >= first for (_, last), (first, _) in pairwise(sorted(sums.roll.id_ranges)))
+    ranges_meet = any(last >= first for (_, last), (first, _) in pairwise(sorted(sums.attrition.id_ranges)))
     if ranges_meet and (cluster or not cut.hashed) and (link := shared(attrgetter("subject_ids"))):
         if cut.hashed:
             raise in_two_clusters(link[0])

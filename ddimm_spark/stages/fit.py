@@ -18,13 +18,13 @@ from ddimm_spark.stages.storage import Storage
 def fit(opened: Opened, like: Earlier | None, storage: Storage, checks: Mapping[str, Check]) -> Fit:
     job = plan(opened, like)  # one look at the keys: the route, the levels and the cuts
     job = replace(without_eventless_levels(opened, job), checks=checks)
-    route = simplest_route(job, storage)  # the first pass
+    route = first_pass(job, storage)  # the first pass
     scores = route.finish()  # any further passes, and the sums of the scores
     done = combine(route.job, scores)  # the estimate from the sums, and its errors from the subjects' influences
     return done._replace(proportional_odds=proportional_odds(route.job, route.cells, done.combination))
 
 
-def simplest_route(job: Job, storage: Storage) -> OrdinaryRoute | PapersRoute:
+def first_pass(job: Job, storage: Storage) -> OrdinaryRoute | PapersRoute:
     """Take the first pass. If it shows that some responses or columns must go, begin again without them."""
     while True:
         route = PapersRoute(job, storage) if job.route.solves_cells else OrdinaryRoute(job, storage)

@@ -113,7 +113,7 @@ class Job:
     options: Options
     route: Route
     like: Earlier | None
-    work: Groups  # into which rows are dealt, if they must be. On the paper's route they are the plan's.
+    work_groups: Groups  # into which rows are dealt, if they must be. On the paper's route they are the plan's.
     contents: dict[int, Contents]  # of each split
     placements: dict[int, Placement]
     by_rows: bool  # only the outcome changes along a row of the table
@@ -130,15 +130,15 @@ class Job:
     @property
     def cutter(self) -> Cutter:
         kind = RowCutter if self.by_rows and self.options.model.needs().counts else Cutter
-        return kind(self.reader, replace(self.plan, groups=self.work), self.options.model)
+        return kind(self.reader, replace(self.plan, groups=self.work_groups), self.options.model)
 
     @property
     def population(self) -> Population:
         small_sample = self.n_subjects is None or self.n_subjects <= _COUNTING_ERROR * SMALL_SAMPLE
-        return Population(small_sample, fair_share=1 / len(self.work) if self.work.hashed else 1.0)
+        return Population(small_sample, fair_share=1 / len(self.work_groups) if self.work_groups.hashed else 1.0)
 
     @property
-    def wanted(self) -> CellRequest:
+    def cell_request(self) -> CellRequest:
         """Any block may come to be weighted, unless it is the only one of an ordinary fit that is not stored."""
         stands_alone = self.route.is_ordinary and len(self.plan.blocks) == 1 and self.options.out is None
         return CellRequest(
@@ -156,7 +156,7 @@ class Job:
     @property
     def group_tasks(self) -> int:
         n_scores = (self.n_subjects or 0) * len(self.plan.blocks) * len(self.plan.parameters.names)
-        return self.engine.tasks(len(self.work), n_scores * BYTES_A_VALUE)
+        return self.engine.tasks(len(self.work_groups), n_scores * BYTES_A_VALUE)
 
     def by_group(self, of_cells: Bag[tuple[int, T]], step: str) -> Bag[tuple[int, list[T]]]:
         """Bring together what each group's cells give. With one block there is nothing to move."""

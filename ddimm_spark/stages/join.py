@@ -26,7 +26,7 @@ from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.survey import Survey
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.stages import nearness
-from ddimm_spark.stages.combine import Roll, ScoredGroups, over_groups, setting_of, sum_groups
+from ddimm_spark.stages.combine import Attrition, ScoredGroups, over_groups, setting_of, sum_groups
 from ddimm_spark.stages.overlap import Presence, overlap
 from ddimm_spark.stages.storage import Checkpoint, Storage
 
@@ -182,7 +182,7 @@ def _sums(groups: Bag[SolvedGroup], plan: Plan, options: Options, with_alone: bo
         survey = plan.survey.with_subjects(over_groups(groups, len(plan.blocks), {}, surveys.count_subjects))
         survey.check()
         plan = replace(plan, survey=survey)
-    return plan, ScoredGroups(groups, setting, moments, Roll({}, {}, []))
+    return plan, ScoredGroups(groups, setting, moments, Attrition({}, {}, []))
 
 
 def _groups(cells: Sequence[_Cell], labels: Sequence[str], links: list[tuple[int, int]]) -> dict[int, int]:

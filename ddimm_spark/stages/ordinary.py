@@ -2,7 +2,8 @@
 
     cells → start → evaluate and step, until the step is negligible → scores
 
-The paper's further passes are the last two of these, on its own cells.
+A cell is some whole subjects' responses, ready for the kernel, and its extent is their counts and ranges. The paper's
+further passes are the last two steps, on its own cells. docs/contributing.md has a glossary.
 """
 
 from __future__ import annotations

@@ -22,8 +22,8 @@ from ddimm_spark.stages import starts
 from ddimm_spark.stages.census import take_census
 from ddimm_spark.stages.combine import (
     FOR_THE_ORDINARY_ESTIMATE,
+    Attrition,
     Refinement,
-    Roll,
     ScoredGroups,
     nothing_left,
     setting_of,
@@ -43,7 +43,7 @@ class _FirstPass(NamedTuple):
     """What the reduce step gives."""
 
     moments: MomentSums | None  # None where no cell has a root
-    roll: Roll
+    attrition: Attrition
     reports: Solved  # the cells', added up without their scores
 
 
@@ -62,7 +62,7 @@ class PapersRoute:
         self.setting = setting_of(job.plan, job.options, job.route, extends_a_run=job.like is not None)
         first: _FirstPass | None = self.groups.map(partial(_of_group, self.setting)).total("solving cells")  # reduce
         if first is None or (first.moments is None and not first.reports.rootless):
-            raise nothing_left(job, first and first.roll)
+            raise nothing_left(job, first and first.attrition)
         self.first = first
         self.summaries = first.moments.cells if first.moments else []
         self.failures = first.reports.failures or {}
@@ -100,7 +100,9 @@ class PapersRoute:
 
     def _sums_of_first_pass(self) -> ScoredGroups:
         assert self.first.moments is not None
-        return ScoredGroups(self.groups, self.setting, self.first.moments, self.first.roll, self.first.reports.seen)
+        return ScoredGroups(
+            self.groups, self.setting, self.first.moments, self.first.attrition, self.first.reports.seen
+        )
 
     def _reason_to_go_on(self) -> str | None:
         """Words for the summary; None where the first pass stands."""
@@ -168,11 +170,11 @@ def _expects_further_passes(job: Job) -> bool:
 def _of_group(setting: Setting, item: SolvedGroup) -> _FirstPass:
     reports = reduce(merge, (solved._replace(scores=None) for solved in item[1]))
     group = next(side_by_side(len(setting.blocks), {}, item), None)
-    roll = Roll.of(reports.dropped, np.zeros(0) if group is None else group.subject_ids)
+    attrition = Attrition.of(reports.dropped, np.zeros(0) if group is None else group.subject_ids)
     reports = reports._replace(dropped=Dropped({}, []))
     if group is None or (reports.failures and not setting.rule.seeks_common_root):
-        return _FirstPass(None, roll, reports)
-    return _FirstPass(setting.sum_group(group), roll, reports)
+        return _FirstPass(None, attrition, reports)
+    return _FirstPass(setting.sum_group(group), attrition, reports)
 
 
 def _with_own_root(converged: Summary, first: Summary | None) -> Summary:

@@ -19,9 +19,9 @@ from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Scope
 from ddimm_spark.errors import NoRootError
 from ddimm_spark.gmm.cell_output import CellOutput, CellRequest, CellTotals, Filled, cell_output
-from ddimm_spark.gmm.visible import Yardstick
+from ddimm_spark.gmm.visible import InfluenceScreen
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.stages.census import CellLine, Census, line_at
+from ddimm_spark.stages.census import CellEvaluation, Census, line_at
 from ddimm_spark.stages.job import Job
 from ddimm_spark.stages.roots import ALONE, TOGETHER, Evaluator, Points, Start, Starts, Which
 from ddimm_spark.stages.storage import Storage
@@ -34,7 +34,7 @@ class ScoredCell(NamedTuple):
 
     group: int
     outputs: dict[Which, CellOutput]
-    lines: dict[Which, CellLine]
+    lines: dict[Which, CellEvaluation]
     faults: dict[Which, set[str]]  # why it has no output at some point
 
 
@@ -58,8 +58,8 @@ class Passes(Evaluator):
         self._specimen = census.specimen.cell
         self._start = start
         self._kept_scores = job.resources.enter_context(ExitStack())
-        self._latest: dict[int, tuple[Model, CellLine]] = {}  # by block
-        self._yardsticks: dict[int, Yardstick] = {}  # of the last pass with scores
+        self._latest: dict[int, tuple[Model, CellEvaluation]] = {}  # by block
+        self._screens: dict[int, InfluenceScreen] = {}  # of the last pass with scores
 
     def equations(self, model: Model, block: int, scope: Scope) -> Equations:
         with np.errstate(all="ignore"):
@@ -80,7 +80,7 @@ class Passes(Evaluator):
         params = start.params_of(equations)
         if params is None or not np.array_equal(params, point.params):
             return None
-        by_column = np.ones(len(params))
+        by_column = np.ones(len(params))  # the chain rule, from rho at the sample's lag to rho at the whole's
         if start.lag != equations.lag_of_rho:
             if start.others is None or params[-1] <= 0:
                 return None
@@ -100,12 +100,12 @@ class Passes(Evaluator):
         step = f"pass {self.count + 1}"
         if with_scores:
             self._kept_scores.close()
-            self._yardsticks = {
-                block: Yardstick.of(line.evaluation.sensitivity, line.products, job.plan.parameters, fair_share=1)
+            self._screens = {
+                block: InfluenceScreen.of(line.evaluation.sensitivity, line.products, job.plan.parameters, fair_share=1)
                 for block, (evaluated, line) in self._latest.items()
                 if evaluated is model
             }
-            score = partial(_score, job.plan, model, points, job.wanted, self._yardsticks)
+            score = partial(_score, job.plan, model, points, job.cell_request, self._screens)
             self.scored = self._kept_scores.enter_context(self.cells.map(score).kept(_bytes_of_scores))
             lines, self.totals, self.faults = self.scored.map(_sums).total(step)
         else:
@@ -117,14 +117,13 @@ class Passes(Evaluator):
         self.storage.save_point(starts)
 
     @property
-    def has_all_who_matter(self) -> bool:
-        """Whether the yardstick of the pass before still held in the last, so that no subject's Aᵢ is missing."""
+    def kept_every_needed_deletion(self) -> bool:
+        """Whether the screen of the pass before still held in the last, so that no subject's Aᵢ is missing."""
         return all(
-            yardstick.holds_for(self._latest[block][1].evaluation.sensitivity)
-            for block, yardstick in self._yardsticks.items()
+            screen.holds_for(self._latest[block][1].evaluation.sensitivity) for block, screen in self._screens.items()
         )
 
-    def _remember(self, model: Model, lines: Mapping[Which, CellLine]) -> None:
+    def _remember(self, model: Model, lines: Mapping[Which, CellEvaluation]) -> None:
         for (kind, block), line in lines.items():
             if kind == TOGETHER and line.evaluation.is_defined:
                 self._latest[block] = model, line
@@ -151,19 +150,24 @@ def _of_equations(
 
 
 def _score(
-    plan: Plan, model: Model, points: Points, wanted: CellRequest, yardsticks: Mapping[int, Yardstick], item: Assembled
+    plan: Plan,
+    model: Model,
+    points: Points,
+    wanted: CellRequest,
+    screens: Mapping[int, InfluenceScreen],
+    item: Assembled,
 ) -> ScoredCell:
     """A point may yet be refused, so a cell that has no output there only says why."""
     count = len(plan.parameters.mask)
 
-    def at_point(cell: Filled, equations: Equations, params: Array) -> tuple[CellLine, CellOutput | str]:
-        yardstick = yardsticks.get(cell.place.block)
-        evaluation = equations.evaluate_anywhere(params, yardstick and yardstick.inverse)
-        line = CellLine(replace(evaluation, scores=None, shares=None), None)
+    def at_point(cell: Filled, equations: Equations, params: Array) -> tuple[CellEvaluation, CellOutput | str]:
+        screen = screens.get(cell.place.block)
+        evaluation = equations.evaluate_anywhere(params, screen and screen.inverse)
+        line = CellEvaluation(replace(evaluation, scores=None, shares=None), None)
         if not evaluation.is_defined:
             return line, _IMPOSSIBLE
         try:
-            output = cell_output(cell, equations, params, evaluation, wanted, yardstick)
+            output = cell_output(cell, equations, params, evaluation, wanted, screen)
         except NoRootError as error:
             return line, str(error)
         return line._replace(
@@ -180,7 +184,7 @@ def _score(
     return scored
 
 
-def _sums(cell: ScoredCell) -> tuple[dict[Which, CellLine], dict[Which, CellTotals], dict[Which, set[str]]]:
+def _sums(cell: ScoredCell) -> tuple[dict[Which, CellEvaluation], dict[Which, CellTotals], dict[Which, set[str]]]:
     return cell.lines, {which: output.totals for which, output in cell.outputs.items()}, cell.faults
 
 

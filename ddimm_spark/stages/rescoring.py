@@ -13,7 +13,7 @@ from ddimm_spark.gmm.summary import Summary
 from ddimm_spark.gmm.sums import MomentSums
 from ddimm_spark.inference.combination import Combination
 from ddimm_spark.stages.combine import ScoredGroups
-from ddimm_spark.stages.fit import simplest_route
+from ddimm_spark.stages.fit import first_pass
 from ddimm_spark.stages.job import Earlier, Opened
 from ddimm_spark.stages.plan import plan
 from ddimm_spark.stages.storage import Storage
@@ -24,7 +24,7 @@ _SAME = 0.01  # standard deviations of the moments; engines agree to far less, a
 def scores_again(fitted: Earlier, inputs: Opened) -> ScoredGroups:
     job = plan(inputs, fitted)
     same_cuts = replace(job.plan, blocks=fitted.plan.blocks, survey=fitted.plan.survey)
-    return simplest_route(replace(job, plan=same_cuts), Storage()).finish()
+    return first_pass(replace(job, plan=same_cuts), Storage()).finish()
 
 
 def check_same(sums: MomentSums, combination: Combination) -> None:

@@ -32,8 +32,8 @@ def sum_scores(
     """Profile the scores that the last pass has kept, bring them into the plan's groups, and sum them."""
     job = passes.job
     plan = job.plan
-    assert root.scored_at is not None and passes.census.roll is not None
-    if not passes.has_all_who_matter:
+    assert root.scored_at is not None and passes.census.attrition is not None
+    if not passes.kept_every_needed_deletion:
         passes.evaluate(root.model, root.scored_at, with_scores=True)
     assert passes.scored is not None
     profiles: dict[Which, Profile] = {}
@@ -51,6 +51,7 @@ def sum_scores(
     profiler = _Profiler(plan.parameters, profiles, with_alone, passes.count + 1 if job.route.is_ordinary else 0)
 
     if job.route.is_ordinary and len(plan.blocks) == 1 and job.options.out is None:
+        # The last pass has summed A, b and V already, and the scores can stay in their cells.
         groups = passes.scored.flat_map(profiler.part_of_whole)
         whole = summarise(totals[0], profiles[TOGETHER, 0], plan.parameters, key=(0, 0, 0))
         moments = moments_of_whole(
@@ -66,7 +67,7 @@ def sum_scores(
             groups = job.keep(groups, _bytes_of_scores)
         moments = sum_groups(groups, setting)
     seen = reduce(merge, (block.seen for block in totals.values()))
-    return ScoredGroups(groups, setting, moments, passes.census.roll, seen)
+    return ScoredGroups(groups, setting, moments, passes.census.attrition, seen)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ terms: a level of a fixed effect, or a block. And fixed effects may leave a colu
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from ddimm_spark.errors import FitError, listing
 from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.encoding import Encoding, single_column
 from ddimm_spark.gmm.visible import SMALL_SAMPLE
+from ddimm_spark.responses.columns import Column
 from ddimm_spark.responses.dropping import KEPT, first_missing
 from ddimm_spark.responses.frame import Frame, Labels, label, n_rows, select
 from ddimm_spark.responses.reader import Condition
@@ -113,6 +115,9 @@ class _OutsideLevels:
         levels = (f"{factor.name} = {listing(factor.levels or ())}" for factor in self.factors)
         words = f"no event at {', or at '.join(levels)}"
         return f"{self.subset.reason}, or {words}" if self.subset else words
+
+    def settled(self, columns: Mapping[str, Column], date_format: str | None) -> Condition:
+        return self  # its subset comes from a job that has settled it
 
     def marks(self, frame: Frame) -> Array:
         marks = self.subset.marks(frame) if self.subset else np.ones(n_rows(frame), dtype=bool)

@@ -41,7 +41,7 @@ class CellSolver:
         return cls(
             plan=job.plan,
             model=job.options.model,
-            wanted=job.wanted,
+            wanted=job.cell_request,
             needs_root=job.needs_every_root,
             is_judged=job.route.further_passes == "if needed" and len(job.plan.groups) > 1,
             checkpoint=checkpoint,

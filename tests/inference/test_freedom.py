@@ -22,6 +22,8 @@ def dense_df(x, y, ids, contrasts):
     shares = np.array(shares) @ np.linalg.inv(sum(shares))
     traces, squares = np.einsum("nii->n", shares), np.einsum("nij,nji->n", shares, shares)
     of_shares = np.nansum((squares + traces**2) / (1 - squares / traces))
+    if q == 1:
+        of_shares = min(of_shares, 2)
     df = min(len(e) - 1, q * (q + 2) / fourth_powers, q * (q + 1) / of_shares)
     return df if df >= q else np.nan
 
@@ -118,3 +120,15 @@ def test_a_surveys_margins_do_not_fit_it_again(monkeypatch):
     result = fit(data, "y ~ x1 + arm", strata="stratum", psu="psu")
     monkeypatch.delattr("ddimm_spark.stages.rescoring.scores_again")
     assert result.means("arm").bse.notna().all() and result.margins("x1").bse.notna().all()
+
+
+def test_one_subject_with_all_the_events_leaves_no_error_at_all():
+    data = panel(200, 6).assign(y=lambda d: 1 * ((d.id == 3) & (d.t % 2 == 0)))
+    result = fit(data, "y ~ x1", family="binomial")
+    assert result.bse.isna().all() and "a single subject" in result.warnings[0]
+
+
+def test_counts_that_are_nearly_all_one_keep_their_degrees_of_freedom():
+    """Deaths with the logarithm of the time as offset, where few are censored."""
+    data = panel(400, 1).assign(y=lambda d: 1 * (d.id > 2), time=np.random.default_rng(0).exponential(size=400))
+    assert fit(data, "y ~ x1", family="poisson", offset="log(time)").df.min() > 30
