@@ -113,7 +113,7 @@ def _just_beyond(values: Any) -> Any:
 def slopes(factor: Factor, frame: Frame, name: str) -> list[Array]:
     """Of each of the factor's columns; none for a category. At a corner it is the mean of those on the two sides."""
     parsed = expression(factor.code)
-    inputs = {variable: for_expressions(frame[variable]) for variable in factor.variables}
+    inputs: dict[str, Any] = {variable: for_expressions(frame[variable]) for variable in factor.variables}
 
     def moved(side: float) -> list[Sloped]:
         found = parsed.evaluate(

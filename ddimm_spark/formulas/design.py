@@ -6,8 +6,6 @@ numeric term is passed on without a copy.
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,6 +14,7 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, first_line, listing
 from ddimm_spark.formulas.expression import expression
+from ddimm_spark.formulas.transforms import unmarked
 from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label, narrow, numbers
 
 # A score multiplies a term, an outcome and a weight, and is then squared: six factors, within the 1e308 of a double.
@@ -37,34 +36,20 @@ class Factor:
 
     def values(self, frame: Frame) -> Any:
         """The factor before any coding, for rows in which its variables are not missing."""
-        parsed, inputs = expression(self.code), {name: frame[name] for name in self.variables}
-        if parsed.is_variable:
-            return inputs[self.variables[0]]
-        if len(inputs) == 1 and isinstance(only := inputs[self.variables[0]], Labels) and not parsed.n_states:
-            return np.asarray(self._evaluate({self.variables[0]: only.values}))[only.codes]
-        return self._evaluate({name: for_expressions(values) for name, values in inputs.items()})
+        if expression(self.code).is_variable:
+            return frame[self.variables[0]]
+        return self.evaluate(frame)
 
-    def _evaluate(self, inputs: Mapping[str, Array]) -> Any:
-        """The expression's value, with the usual slips put into words."""
-        if expression(self.code).compares_text and not any(values.dtype.kind == "U" for values in inputs.values()):
-            raise InputError(
-                f"{self.name} compares numbers with text. In a formula, true is 1, false is 0, and a date is days "
-                "since 1970."
-            )
+    def evaluate(self, frame: Frame) -> Any:
+        """Give the expression's value, with the usual slips put into words."""
+        inputs = {name: for_expressions(frame[name]) for name in self.variables}
         try:
             return expression(self.code).evaluate(inputs, self.states)
         except InputError as error:
             raise InputError(f"Cannot compute {self.name}: {error}.") from None
         except Exception as error:
-            if words := [name for name, values in inputs.items() if values.dtype.kind == "U"]:
+            if words := [name for name, values in inputs.items() if isinstance(values, Labels)]:
                 raise InputError(f"Cannot compute {self.name}: {words[0]} holds text, not numbers.") from None
-            if "bitwise_xor" in str(error):
-                power = re.sub(r"\s*\^\s*", "**", self.name)
-                raise InputError(f"Cannot compute {self.name}: a power is ** here. Write {power}.") from None
-            if "bitwise" in str(error) or "invert" in str(error):
-                raise InputError(
-                    f"Cannot compute {self.name}: & | ^ ~ join comparisons, as in (a == 1) & (b > 0)."
-                ) from None
             if "extend beyond" in str(error):
                 raise InputError(
                     f"Cannot compute {self.name}: some values lie outside the range that its knots were set for. "
@@ -98,22 +83,31 @@ class Factor:
 
     def codes(self, frame: Frame, strict: bool = True) -> Array:
         """Each row's place among the levels. An unseen level is an error, or else -1."""
-        found = self.labels(frame)
-        places = {str(label(level)): at for at, level in enumerate(self.levels or ())}
-        known = np.array([places.get(str(label(value)), -1) for value in found.values], dtype=np.int16)
-        codes = known.take(found.codes)
+        labels = self.labels(frame)
+        places = {spelling: at for at, level in enumerate(self.levels or ()) for spelling in _spellings(level)}
+        words = [str(label(value)) for value in labels.values]
+        known = np.array([places.get(word, places.get(unmarked(word), -1)) for word in words], dtype=np.int16)
+        codes = known.take(labels.codes)
         if strict and known.min(initial=0) < 0 and codes.min(initial=0) < 0:
             raise InputError(
-                f"{self.name} has the level {label(found.values[found.codes[codes.argmin()]])!r}, which the fit "
+                f"{self.name} has the level {label(labels.values[labels.codes[codes.argmin()]])!r}, which the fit "
                 f"does not know (it has {listing(self.levels or ())}). Recode it, declare it with --missing, or fit "
                 "again with it."
             )
         return codes
 
 
-def for_expressions(values: Values) -> Array:
-    """Text, or a copy in floating point, so that arithmetic neither overflows nor changes the data."""
-    return values.decoded() if isinstance(values, Labels) else np.array(numbers(values), dtype=float)
+def _spellings(level: Any) -> list[str]:
+    """Runs before release 1.3 have a 32-bit number with all of its 64-bit digits."""
+    is_single = isinstance(level, float) and abs(level) < np.finfo(np.float32).max and float(np.float32(level)) == level
+    return [str(label(level)), *([str(label(float(str(np.float32(level)))))] if is_single else [])]
+
+
+def for_expressions(values: Values) -> Values:
+    """Copy numbers into floating point, so that arithmetic neither overflows nor changes the data."""
+    if isinstance(values, Labels):
+        return values if values.values.dtype.kind == "U" else values.spread(values.values.astype(float), np.nan)
+    return np.array(numbers(values), dtype=float)
 
 
 class FactorColumn(NamedTuple):

@@ -1,10 +1,14 @@
-"""The Python expressions inside a formula. Only the documented transforms can be called."""
+"""The one evaluator of expressions, for formulas and subsets. Only the documented transforms can be called.
+
+`grammar` reads what the user wrote, `meaning` settles it for the columns' types, and `logic` has the operators.
+"""
 
 from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from functools import lru_cache
 from importlib import import_module
 from types import CodeType
@@ -13,7 +17,8 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.errors import InputError
-from ddimm_spark.formulas.r_dialect import Translator
+from ddimm_spark.formulas import logic
+from ddimm_spark.formulas.r_dialect import QUOTED, Translator
 from ddimm_spark.formulas.transforms import STATEFUL, check_size, interaction, stateful
 
 FUNCTIONS = (
@@ -24,8 +29,10 @@ NUMPY = (
     *FUNCTIONS,
     *("absolute", "square", "cbrt", "power", "sign", "round", "mod", "minimum", "maximum", "clip", "where", "isin"),
     *("digitize", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "arcsinh", "arctanh", "pi", "e"),
-    *("logical_and", "logical_or", "logical_not"),
+    *("logical_and", "logical_or", "logical_xor", "logical_not"),
 )
+_OF_LOGIC = ("is_na", "as_numeric", "rank")
+_IN_STEPS = ("floor", "ceil", "round", "mod", "isin", "digitize", "interaction")
 _MOST_WHOLE_POWER = 64  # of one constant by another
 _SHOWN_TERM, _SHOWN_PART = 80, 60  # characters, in a message
 _CONTRASTS = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
@@ -42,13 +49,9 @@ class Expression:
 
     def __init__(self, text: str) -> None:
         self.text, self.variables, self.n_states = text, list[str](), 0
-        self._quoted: dict[str, str] = {}
         try:
-            tree = ast.parse(re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", self._unquote, text).strip(), mode="eval").body
-            tree = Translator().visit(tree)
-        except InputError:
-            raise
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            tree = Translator().visit(parsed(text))
+        except RecursionError:
             raise InputError(f"The formula's term {text[:_SHOWN_TERM]!r} is not a valid expression.") from None
         self.categorical = isinstance(tree, ast.Call) and getattr(tree.func, "id", "") == "C" and bool(tree.args)
         self._coding = None
@@ -58,18 +61,7 @@ class Expression:
             self._coding, tree = _compile(rest), tree.args[0]
         tree = self._checked(tree)
         self.is_variable, self.tree = isinstance(tree, ast.Name), tree
-        sides = [
-            side for node in ast.walk(tree) if isinstance(node, ast.Compare) for side in (node.left, *node.comparators)
-        ]
-        self.compares_text = any(isinstance(side, ast.Constant) and isinstance(side.value, str) for side in sides)
-        self.compares_number = any(isinstance(getattr(side, "value", None), (int, float)) for side in sides)
-        self._code = _compile(tree)
-
-    def _unquote(self, match: re.Match[str]) -> str:
-        if match[1] is None:
-            return match[0]
-        self._quoted[alias := f"_quoted{len(self._quoted)}"] = match[1]
-        return alias
+        self._code = _compile(_WithLogic().visit(deepcopy(tree)))
 
     def _variable(self, name: str) -> ast.Name:
         if name not in self.variables:
@@ -80,7 +72,7 @@ class Expression:
         """The same tree with variables renamed and states passed in, or a refusal. `coding` is for C's arguments."""
         if isinstance(node, ast.Name):
             is_contrast = coding and node.id in _PATSY_CONTRASTS
-            return node if is_contrast else self._variable(self._quoted.get(node.id, node.id))
+            return node if is_contrast else self._variable(node.id.strip("`"))
         if isinstance(node, ast.Call):
             return self._checked_call(node, coding)
         if isinstance(node, ast.Attribute):
@@ -112,7 +104,7 @@ class Expression:
     def _checked_call(self, node: ast.Call, coding: bool) -> ast.expr:
         """Refuse any function but ours, and hand each one that learns from the data a state of its own."""
         name = getattr(node.func, "id", None)
-        allowed = _PATSY_CONTRASTS if coding else ("I", "interaction", *FUNCTIONS, *STATEFUL)
+        allowed = _PATSY_CONTRASTS if coding else ("I", "interaction", *_OF_LOGIC, *FUNCTIONS, *STATEFUL)
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._variable(str(node.args[0].value))
         if name not in allowed and not isinstance(node.func, ast.Attribute):
@@ -147,15 +139,23 @@ class Expression:
 
     def calls(self, *functions: str) -> list[ast.Call]:
         """Its calls of these functions, with or without np."""
-        return [node for node in ast.walk(self.tree) if isinstance(node, ast.Call) and _function(node) in functions]
+        return [node for node in ast.walk(self.tree) if isinstance(node, ast.Call) and called(node) in functions]
 
     @property
     def outermost(self) -> str:
         """The function that is applied last, apart from I. Empty where that is arithmetic."""
         node = self.tree
-        while isinstance(node, ast.Call) and _function(node) == "I" and node.args:
+        while isinstance(node, ast.Call) and called(node) == "I" and node.args:
             node = node.args[0]
-        return _function(node) if isinstance(node, ast.Call) else ""
+        return called(node) if isinstance(node, ast.Call) else ""
+
+    @property
+    def moves_in_steps(self) -> bool:
+        """Whether the last digit of a value can change it visibly."""
+        steps = (ast.Compare, ast.Mod, ast.FloorDiv)
+        return (
+            self.categorical or bool(self.calls(*_IN_STEPS)) or any(isinstance(n, steps) for n in ast.walk(self.tree))
+        )
 
     @property
     def crossed(self) -> list[str]:
@@ -172,6 +172,7 @@ class Expression:
         """Empty states are filled from these values; filled ones are only read."""
         scope = {"np": np, "I": lambda value: value, "interaction": interaction}
         scope |= {name: getattr(np, name) for name in FUNCTIONS}
+        scope |= {"_plain": logic.plain} | {f"_{name}": function for name, function in logic.OPERATIONS.items()}
         if self.n_states:
             scope |= transforms() | {f"_s{at}": state for at, state in enumerate(states)}
         scope |= {f"_v{at}": variables[name] for at, name in enumerate(self.variables)}
@@ -188,8 +189,61 @@ class Expression:
         return eval(self._coding, {"__builtins__": {}}, scope)  # noqa: S307 - checked against the lists above
 
 
-def _function(call: ast.Call) -> str:
-    return getattr(call.func, "id", getattr(call.func, "attr", ""))
+class _WithLogic(ast.NodeTransformer):
+    """It hands comparisons and logic to `logic`, and makes plain numbers of what arithmetic and functions are given."""
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        if len(node.ops) > 1:
+            raise InputError("Join two comparisons with &, as in (18 <= age) & (age < 65).")
+        return self._operation(type(node.ops[0]).__name__, [node.left, *node.comparators])
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        if (name := type(node.op).__name__) in logic.OPERATIONS:
+            return self._operation(name, [node.left, node.right])
+        return ast.BinOp(self._plain(node.left), node.op, self._plain(node.right))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        if isinstance(node.op, ast.Invert):
+            return self._operation("Invert", [node.operand])
+        return ast.UnaryOp(node.op, self._plain(node.operand))
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        if (name := called(node)) in logic.OPERATIONS:
+            return self._operation(name, node.args, node.keywords)
+        keeps_truths = name in ("I", "interaction")
+        return ast.Call(node.func, list(map(self.visit if keeps_truths else self._plain, node.args)), node.keywords)
+
+    def _operation(self, name: str, operands: list[ast.expr], keywords: Sequence[ast.keyword] = ()) -> ast.expr:
+        return ast.Call(ast.Name(f"_{name}", ast.Load()), list(map(self.visit, operands)), list(keywords))
+
+    def _plain(self, node: ast.expr) -> ast.expr:
+        return self._operation("plain", [node])
+
+
+def parsed(code: str) -> ast.expr:
+    """Give Python's tree, in which an odd name is still in its backticks."""
+    quoted: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        if not match[0].startswith("`"):
+            return match[0]
+        quoted[name := f"_quoted{len(quoted)}"] = match[0]
+        return name
+
+    try:
+        tree = ast.parse(re.sub(QUOTED, alias, code).strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(f"The formula's term {code[:_SHOWN_TERM]!r} is not a valid expression.") from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = quoted.get(node.id, node.id)
+    return tree
+
+
+def called(node: ast.AST) -> str:
+    """Give the name of the function that the node calls, without any np. It is empty for anything but a call."""
+    function = getattr(node, "func", None)
+    return getattr(function, "id", getattr(function, "attr", ""))
 
 
 def _compile(tree: ast.expr) -> CodeType:

@@ -16,7 +16,7 @@ from ddimm_spark.errors import InputError, first_line, listing
 from ddimm_spark.formulas.design import Design, DesignColumn, Factor, FactorColumn
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.parse import Term, Terms, term_name
-from ddimm_spark.formulas.transforms import MOST_COLUMNS
+from ddimm_spark.formulas.transforms import MOST_COLUMNS, unmarked
 from ddimm_spark.responses.frame import Frame, in_order, label
 from ddimm_spark.responses.text import is_number
 
@@ -28,6 +28,9 @@ def ordered_levels(factor: Factor, seen: Iterable[Any], declared: Sequence[str],
     _, named = _coding(factor)
     if named is not None:
         return [label(level) for level in named]
+    if expression(factor.code).calls("interaction"):
+        plain = set(map(unmarked, seen := list(seen)))
+        seen = plain if len(plain) == len(seen) else seen
     levels = in_order(seen, declared)
     if any(isinstance(level, float) for level in levels):
         levels = [float(level) for level in levels]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import ast
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +15,9 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 
 from ddimm_spark.errors import InputError, first_line
+from ddimm_spark.formulas import grammar
 from ddimm_spark.formulas.design import Factor
+from ddimm_spark.formulas.expression import parsed as python_tree
 from ddimm_spark.formulas.operators import Operators, too_many_terms
 from ddimm_spark.formulas.r_dialect import respelled
 from ddimm_spark.formulas.transforms import MOST_COLUMNS
@@ -50,11 +54,12 @@ def term_name(term: Term) -> str:
 def parse_model(text: str, columns: Collection[str], others: Sequence[str] = ()) -> tuple[Factor, Terms]:
     """The outcome and the terms of `y ~ ...`. A dot stands for those `others` that the outcome does not use."""
     operators = Operators()
-    parsed = _parse(_with_outcome_as_arithmetic(_quoted(text, columns), columns), operators, others)
+    in_python, written = _in_python(_with_outcome_as_arithmetic(_quoted(text, columns), columns))
+    parsed = _parse(in_python, operators, others)
     sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
         raise InputError(f"The formula {text!r} must have the form 'outcome ~ terms', with no random effects or '|'.")
-    outcome, terms = map(_terms, sides)
+    outcome, terms = (_terms(side, written) for side in sides)
     if [len(term) for term in outcome.terms] != [1]:
         raise InputError(f"The formula {text!r} needs one outcome before the ~. Wrap arithmetic in I(...).")
     if set(term_key(outcome.terms[0])) & {factor.name for factor in terms.factors}:
@@ -66,11 +71,12 @@ def parse_model(text: str, columns: Collection[str], others: Sequence[str] = ())
 
 def parse_terms(text: str, columns: Collection[str], intercept: bool = True) -> Terms:
     """A right side alone. Without `intercept`, there is one only where the text says 1."""
-    operators, terms = Operators(), _quoted(text, columns).strip().removeprefix("~")
+    operators = Operators()
+    terms, written = _in_python(_quoted(text, columns).strip().removeprefix("~"))
     parsed = _parse(terms if intercept else f"0 + {terms}", operators)
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(f"{text!r} must be terms alone, such as '1 + x', with no outcome.")
-    return Terms(_terms(parsed).terms, operators.slips, operators.warnings)
+    return Terms(_terms(parsed, written).terms, operators.slips, operators.warnings)
 
 
 def _with_outcome_as_arithmetic(text: str, columns: Collection[str]) -> str:
@@ -84,6 +90,25 @@ def _with_outcome_as_arithmetic(text: str, columns: Collection[str]) -> str:
     if not any(set(token.token.partition("~")[0]) & set("-*/^") for token in operators if token.source_start < end):
         return text
     return f"`{outcome}` {text[end:]}" if outcome in columns else f"I({outcome}) {text[end:]}"
+
+
+def _in_python(text: str) -> tuple[str, dict[str, str]]:
+    """Put into Python's syntax the terms that Python would misread, and give the names that they then keep."""
+    written = {}
+    try:
+        tokens = [token for token in tokenize(text) if token.kind is Token.Kind.PYTHON]
+    except formulaic.errors.FormulaicError:
+        return text, {}  # for the parser to report
+    for token in reversed(tokens):
+        code = grammar.to_python(token.token)
+        with suppress(InputError):
+            if ast.unparse(python_tree(token.token)) == code == grammar.to_python(code):
+                continue
+        written[ast.unparse(python_tree(code))] = token.token.strip()
+        start = text.index(token.token, token.source_start)
+        is_in_braces = text[token.source_start] == "{"
+        text = text[:start] + (code if is_in_braces else f"{{{code}}}") + text[start + len(token.token) :]
+    return text, written
 
 
 def _quoted(text: str, columns: Collection[str]) -> str:
@@ -120,9 +145,11 @@ def _parse(text: str, operators: Operators, others: Sequence[str] = ()) -> Any:
         ) from None
 
 
-def _terms(side: Any) -> Terms:
+def _terms(side: Any, written: Mapping[str, str]) -> Terms:
     def factor(parsed: Any) -> Factor:
-        return Factor(parsed.expr, f"`{parsed.expr}`" if parsed.eval_method.value == "lookup" else parsed.expr)
+        if parsed.eval_method.value == "lookup":
+            return Factor(parsed.expr, f"`{parsed.expr}`")
+        return Factor(written.get(parsed.expr, parsed.expr), parsed.expr)
 
     if len(side) > MOST_COLUMNS:
         raise too_many_terms()

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
-from ddimm_spark.errors import InputError, check_known
+from ddimm_spark.errors import InputError, check_known, listing
+from ddimm_spark.formulas import grammar, meaning
 from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.parse import Terms, parse_model, parse_terms, term_key, term_name
@@ -14,6 +16,7 @@ from ddimm_spark.formulas.r_dialect import arguments
 from ddimm_spark.formulas.subset import Subset
 from ddimm_spark.options import fixed_effects
 from ddimm_spark.options.fit import Options
+from ddimm_spark.responses.columns import Column
 from ddimm_spark.responses.kinds import Role
 from ddimm_spark.sources.base import Source
 from ddimm_spark.sources.sought import named_in, tidy
@@ -87,6 +90,26 @@ class Request:
         request._check_expressions(options.ordinal)
         return request
 
+    def settled(self, columns: Mapping[str, Column], date_format: str | None) -> Request:
+        """Give the same request with each expression as it is meant for columns of these types."""
+
+        def of(factor: Any) -> Any:
+            if factor is None:
+                return None
+            code = meaning.settled(factor.name, factor.code, columns, date_format, sees_missing=False)
+            return replace(factor, code=code)
+
+        formulas = {}
+        for part, terms in self.formulas.items():
+            by_name = {factor.name: of(factor) for factor in terms.factors}
+            formulas[part] = replace(terms, terms=[tuple(by_name[one.name] for one in term) for term in terms.terms])
+        single = {name: of(getattr(self, name)) for name in ("outcome", "offset", "weights", "sampling")}
+        return replace(self, formulas=formulas, **single)
+
+    @property
+    def compared(self) -> set[str]:
+        return compared([self.outcome, *self.factors, *self.numeric])
+
     def _check_expressions(self, ordinal: bool) -> None:
         for factor in filter(None, (self.outcome, *self.numeric)):
             may_be_category = ordinal and factor is self.outcome
@@ -149,8 +172,13 @@ def _check_subject_is_no_term(mean: Terms, subject: str) -> None:
             )
 
 
+def compared(factors: Iterable[Factor]) -> set[str]:
+    """Find the variables whose last digits matter, as in dose <= 0.2."""
+    return {name for factor in factors if expression(factor.code).moves_in_steps for name in factor.variables}
+
+
 def subset_of(options: Options) -> Subset | None:
-    return None if options.subset is None else Subset(tidy(options.subset))
+    return None if options.subset is None else Subset.of(tidy(options.subset))
 
 
 def _of_subset(options: Options) -> list[str]:
@@ -171,7 +199,19 @@ def _replicates(options: Options, names: Collection[str]) -> list[Factor]:
             f"--replicate-weights {options.replicate_weights!r} matches {len(found)} column(s). "
             "It is a regular expression for whole names: for rw1, rw2 and so on, write 'rw[0-9]+'."
         )
+    stems = {_without_number(name) for name in found if name != _without_number(name)}
+    others = set(names) - {*found, options.sampling_weights}
+    numbered = (name for name in others if re.search(r"[1-9]0*$", name))  # number 0 is the whole sample's weight
+    if left_out := sorted(name for name in numbered if _without_number(name) in stems):
+        raise InputError(
+            f"--replicate-weights {options.replicate_weights!r} matches {len(found)} columns, and leaves out "
+            f"{listing(left_out)}, which would make the errors too small. Write '{_without_number(left_out[0])}[0-9]+'."
+        )
     return [Factor(name, f"`{name}`") for name in found]
+
+
+def _without_number(name: str) -> str:
+    return name.rstrip("0123456789")
 
 
 def _names_in(mean: Terms, some: Terms) -> list[str]:
@@ -224,7 +264,7 @@ def _as_proportion(outcome: Factor, weights: Factor | None, options: Options) ->
 def _column_or_transform(text: str | None, names: Collection[str]) -> Factor | None:
     if text is None:
         return None
-    return Factor(text, text if "(" in text and text not in names else f"`{text}`")
+    return Factor(text, grammar.to_python(text) if "(" in text and text not in names else f"`{text}`")
 
 
 def roles(

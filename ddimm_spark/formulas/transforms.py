@@ -12,7 +12,7 @@ import scipy
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
-from ddimm_spark.responses.frame import Labels, factorise, label, paired
+from ddimm_spark.responses.frame import Labels, Values, factorise, label, paired
 
 MOST_COLUMNS = 1000
 STATEFUL = ("bs", "ns", "cr", "cs", "cc", "poly", "center", "scale", "standardize")
@@ -60,11 +60,15 @@ def _ns(
     intercept: bool = False,
     boundary_knots: Sequence[float] | None = None,
     *,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
     _state: State,
 ) -> dict[int, Array]:
     """A natural cubic spline in R's basis: B-splines, turned so that the second derivative is zero at both ends."""
     if not _state:
         low, high = (x.min(), x.max()) if boundary_knots is None else sorted(boundary_knots)
+        low = low if lower_bound is None else lower_bound
+        high = high if upper_bound is None else upper_bound
         inner: Any = knots
         if knots is None:
             count = max((df or 1) - 1 - intercept, 0)
@@ -82,8 +86,18 @@ def _ns(
     return dict(enumerate((basis @ rotation[:, 2:]).T, 1))
 
 
-def interaction(*factors: Array) -> Array:
-    """One category, with a level such as `drug.north` for each combination that occurs."""
-    parts = [factorise(np.asarray(values)) for values in factors]
-    words = [Labels(np.array([str(label(value)) for value in part.values], dtype=str), part.codes) for part in parts]
+def interaction(*factors: Values) -> Array:
+    """One category, with a level such as `drug.north` for each combination that occurs.
+
+    A value that has a dot of its own is marked, so that 1.⟨1.1⟩ is not ⟨1.1⟩.1.
+    """
+    words = []
+    for part in (factorise(values if isinstance(values, Labels) else np.asarray(values)) for values in factors):
+        plain = [str(label(value)) for value in part.values]
+        words.append(Labels(np.array([f"⟨{word}⟩" if "." in word else word for word in plain], dtype=str), part.codes))
     return reduce(partial(paired, between="."), words).decoded()
+
+
+def unmarked(level: str) -> str:
+    """Give such a level as R writes it."""
+    return level.replace("⟨", "").replace("⟩", "")

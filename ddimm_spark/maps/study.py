@@ -21,7 +21,7 @@ from ddimm_spark.plan import checks, learning
 from ddimm_spark.plan.scan import Scan, scanner_for
 from ddimm_spark.responses import dropping
 from ddimm_spark.responses.dropping import KEPT
-from ddimm_spark.responses.finding import find_variables, other_tables
+from ddimm_spark.responses.finding import find_variables, other_tables, types_of
 from ddimm_spark.responses.frame import Frame, n_rows, select
 from ddimm_spark.responses.hashing import keys
 from ddimm_spark.responses.reader import Reader
@@ -95,7 +95,10 @@ def study_of(inputs: Opened, own: MapOptions) -> tuple[Study, Source, list[str]]
         if own.scans[0] in _beside_the_outcome(request):
             raise InputError(f"{own.scans[0]} is in the scans, so it can only be the outcome. Use it nowhere else.")
         roles = {name: role for name, role in roles.items() if name != own.scans[0]} | {own.scans[1]: "label"}
-    reader, sample, warnings = find_variables(source, tables, roles, options, subset_of(options))
+    reader, sample, warnings = find_variables(
+        source, tables, roles, options, subset_of(options), compared=request.compared
+    )
+    request = request.settled(types_of(reader), options.date_format)
     outcome, row_reader = _outcome(reader, request, own), _row_reader(reader, request, own)
     source = inputs.engine().for_two_readings(source, reader.stored(reader.variables), reader.width)
 

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, LateTextError, listing
 from ddimm_spark.responses import text
-from ddimm_spark.responses.frame import Labels, Values, factorise, paired
+from ddimm_spark.responses.frame import Labels, Values, factorise, numbers, paired
 
 Kind = Literal["number", "date", "category", "whole id", "text id"]
 
@@ -41,6 +41,8 @@ class Column:
     decimal: str = "."
     date_format: str | None = None  # None is ISO 8601
     order: tuple[str, ...] = ()  # the declared order of the levels
+    is_ordered: bool = False  # whether that order runs from low to high
+    by_digits: bool = False  # a 32-bit number is read as the decimal that it prints as, as it would be from text
     as_rank: bool = False  # words stand for their place in `order`, as for a yes/no outcome
     declared: bool = False  # numbers that were stored as a category
     modelled: str = ""  # the word that counts as 1
@@ -89,6 +91,10 @@ class Column:
                 raise LateTextError(self.name)
             parsed = text.numbers(self.without_unit(words), self.decimal, self.name, self.advice)
         return Labels(words, codes).spread(parsed, np.nan)
+
+    def as_numbers(self, words: pa.Array) -> Array:
+        """Read words as this column's own are read, with dates as days."""
+        return numbers(np.asarray(replace(self, codes=()).convert(words)))
 
     def without_unit(self, words: pa.Array) -> pa.Array:
         if not self.unit:
@@ -164,7 +170,7 @@ class Column:
     def _numbers(self, array: pa.Array) -> Array:
         """From any type but text. Times of day and durations are in seconds."""
         kind = array.type
-        if pa.types.is_decimal(kind):
+        if pa.types.is_decimal(kind) or (self.by_digits and kind == pa.float32()):
             array = array.cast(pa.string()).cast(pa.float64())  # a direct cast can be off in the last bit
         elif pa.types.is_boolean(kind):
             array = array.cast(pa.int8())

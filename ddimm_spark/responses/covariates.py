@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,7 +29,9 @@ class Covariates:
     warnings: list[str]
 
     @classmethod
-    def read(cls, source: Source, roles: Mapping[str, Role], as_text: bool, options: Options) -> Covariates:
+    def read(
+        cls, source: Source, roles: Mapping[str, Role], as_text: bool, by_digits: Collection[str], options: Options
+    ) -> Covariates:
         """`roles` names the subject and the variables to take. `as_text` says that the main table's ids are text."""
         stored, subject = {tidy(name): name for name in source.names}, options.subject
         parts = {name: _key(source, options) if name == subject else [stored[name]] for name in roles}
@@ -42,6 +44,7 @@ class Covariates:
         if not tables:
             raise InputError(f"There are no rows in {source.label}. Check how it was written or filtered.")
         columns = describe(source, parts, roles, tables, options)
+        columns = {name: replace(column, by_digits=name in by_digits) for name, column in columns.items()}
         frame = {name: concatenate([c.read(table, parts[name]) for table in tables]) for name, c in columns.items()}
         ids = frame.pop(subject)
         assert isinstance(ids, Labels)

@@ -15,7 +15,7 @@ from ddimm_spark.errors import InputError, suggestion
 from ddimm_spark.options.fit import Options
 from ddimm_spark.responses.columns import Column
 from ddimm_spark.responses.covariates import Covariates
-from ddimm_spark.responses.frame import Frame, concatenate
+from ddimm_spark.responses.frame import Frame, Labels, concatenate
 from ddimm_spark.responses.kinds import Role, describe
 from ddimm_spark.responses.labels import apply_labels
 from ddimm_spark.responses.layout import ELAPSED, Layout, find_layout, likely_pattern
@@ -48,8 +48,12 @@ def find_variables(
     subset: Condition | None,
     optional: Collection[str] = (),
     as_text: Collection[str] = (),
+    compared: Collection[str] = (),
 ) -> Found:
-    """`tables` are those of covariates. The subset is left out if one of its variables is `optional` and absent."""
+    """`tables` are those of covariates. The subset is left out if one of its variables is `optional` and absent.
+
+    `compared` are the variables whose last digits matter, besides those of the subset.
+    """
     of_subset = subset.variables if subset else []
     only_for_subset = [name for name in of_subset if name not in roles]
     roles = {**roles, **{name: "term" for name in of_subset if roles.get(name, "label") == "label"}}
@@ -68,12 +72,15 @@ def find_variables(
         for name in as_text
         if columns.get(name) and columns[name].may_be_text
     }
-    covariates = _joined(tables, roles, layout, source, columns, options, warnings)
+    by_digits = {*compared, *of_subset}
+    columns = {name: replace(column, by_digits=name in by_digits) for name, column in columns.items()}
+    covariates = _joined(tables, roles, by_digits, layout, source, columns, options, warnings)
     columns = {name: column for table in covariates for name, column in table.columns.items()} | columns
     in_order = {name: columns[name] for name in roles if name in columns}
     if (time := in_order.get(options.time or "")) and time.zone and time.name in layout and options.model.needs().order:
         layout, in_order[ELAPSED] = layout.with_copy(time.name, ELAPSED), replace(time, zone=None)
     subset = subset if all(name in layout or name in columns for name in of_subset) else None
+    subset = subset and subset.settled(in_order | _of_fields(layout), options.date_format)
     reader = Reader(options.subject, layout, in_order, covariates, _width(layout, head), subset, only_for_subset)
 
     frames = [reader.frame(table.slice(0, _sampled_rows(reader.width)), reader.variables, positions) for table in head]
@@ -83,9 +90,22 @@ def find_variables(
     return Found(reader, sample, warnings + layout.doubts(source.names, options.missing_codes))
 
 
+def _of_fields(layout: Layout) -> dict[str, Column]:
+    """Describe the variables that a wide table has in its columns' names."""
+    return {
+        name: Column(name, "category" if isinstance(values, Labels) else "number")
+        for name, values in layout.fields.items()
+    }
+
+
+def types_of(reader: Reader) -> dict[str, Column]:
+    return reader.columns | _of_fields(reader.layout)
+
+
 def _joined(
     tables: Sequence[Source],
     roles: Mapping[str, Role],
+    by_digits: Collection[str],
     layout: Layout,
     source: Source,
     columns: Mapping[str, Column],
@@ -96,7 +116,7 @@ def _joined(
     covariates = []
     for table, taken in zip(tables, _taken_from_each(tables, roles, layout), strict=True):
         if taken:
-            covariates.append(_read_covariates(table, taken, source, columns, options))
+            covariates.append(_read_covariates(table, taken, by_digits, source, columns, options))
         else:
             warnings.append(f"No variable was taken from {table.label}, so it was not joined.")
     return covariates
@@ -164,12 +184,17 @@ def _taken_from_each(tables: Sequence[Source], roles: Mapping[str, Role], layout
 
 
 def _read_covariates(
-    table: Source, taken: Mapping[str, Role], source: Source, columns: Mapping[str, Column], options: Options
+    table: Source,
+    taken: Mapping[str, Role],
+    by_digits: Collection[str],
+    source: Source,
+    columns: Mapping[str, Column],
+    options: Options,
 ) -> Covariates:
     if options.subject not in columns:
         raise InputError(f"{source.label} needs the column {options.subject!r} to be joined with {table.label}.")
     as_text = columns[options.subject].kind == "text id"
-    return Covariates.read(table, {options.subject: "subject", **taken}, as_text, options)
+    return Covariates.read(table, {options.subject: "subject", **taken}, as_text, by_digits, options)
 
 
 def _sampled_rows(width: int) -> int:

@@ -100,6 +100,7 @@ def _as_stored(name: str, parts: Sequence[str], source: Source, chunks: Sequence
         codes=codes,
         typed=not source.is_text(parts[0]),
         order=tuple(word for word in order if word not in codes),
+        is_ordered=any(chunk.type.ordered for chunk in declared),
         declared=(keeps_order or bool(declared)) and not any(map(is_string, _types(source, parts))),
     )
 
@@ -168,7 +169,7 @@ def _from_words(column: Column, role: Role, seen: _Words, mixed: bool, options: 
     if role == "outcome" and (binary := _binary_outcome(column, seen, numeric)):
         return binary
     if role == "time" and column.order and numeric < 1 and dated < 1:
-        return replace(category, as_rank=True)
+        return replace(category, as_rank=True, is_ordered=True)
     if not column.order and role != "label" and (written := _written_oddly(column, role, seen)):
         return written
     # Typed text is a category, unless it looks like measurements that one word has turned into text.

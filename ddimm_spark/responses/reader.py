@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Protocol
@@ -34,6 +34,9 @@ class Condition(Protocol):
     @property
     def reason(self) -> str:
         """For dropping the rows that do not meet it."""
+
+    def settled(self, columns: Mapping[str, Column], date_format: str | None) -> Condition:
+        """The same as it is meant for columns of these types."""
 
     def marks(self, frame: Frame) -> Array:
         """The rows that meet it."""

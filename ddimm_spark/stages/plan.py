@@ -18,7 +18,7 @@ from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.scan import Scan, Scanner, scanner_for
 from ddimm_spark.plan.sizing import BYTES_A_VALUE, Size
 from ddimm_spark.plan.survey import Survey
-from ddimm_spark.responses.finding import find_variables, other_tables
+from ddimm_spark.responses.finding import find_variables, other_tables, types_of
 from ddimm_spark.responses.frame import Frame, Labels
 from ddimm_spark.responses.hashing import id_style
 from ddimm_spark.responses.reader import Condition
@@ -50,7 +50,11 @@ def _plan(
     source, options, earlier = opened.source, opened.options, like.plan if like else None
     tables = other_tables(options)
     request = Request.of(options, [source, *tables], earlier.encoding.mean.variables if earlier else None)
-    found = find_variables(source, tables, request.roles(options), options, rows, as_text=as_text)
+    found = find_variables(
+        source, tables, request.roles(options), options, rows, as_text=as_text, compared=request.compared
+    )
+    if like is None:
+        request = request.settled(types_of(found.reader), options.date_format)
     checks.options_suit_the_data(options, source, found.reader)
     reader, sample = earlier.pinned(found.reader) if earlier else found.reader, found.sample
 
@@ -81,7 +85,7 @@ def _plan(
         options=options,
         route=route,
         like=like,
-        work=work,
+        work_groups=work,
         contents=scan.contents or {},
         placements=scan.placements or {},
         by_rows=scanner.by_rows,

@@ -42,7 +42,6 @@ def test_what_was_meant_is_computed(tmp_path, written, meant):
         ("y ~ x1 * x1", "I(x1**2)"),
         ("y ~ (x1 - 50)**2", "inside the I("),
         ("y ~ x1**0.5", "I(x1 **"),
-        ("y ~ I(x1^2)", "Write I(x1**2)"),
         ("y ~ bs(x1, df=5, include_intercept=True)", "leave out include_intercept=True"),
         ("y ~ relevel(factor(t), ref=2)", "ref='2'"),
         ("cbind(y, x1) ~ x2", "--family binomial"),

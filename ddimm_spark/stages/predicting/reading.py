@@ -12,7 +12,7 @@ import numpy as np
 from ddimm_spark.arrays import Array, breaks
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.errors import InputError
-from ddimm_spark.formulas.request import roles, subset_of
+from ddimm_spark.formulas.request import compared, roles, subset_of
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan import times
 from ddimm_spark.plan.plan import Plan
@@ -42,15 +42,16 @@ def find(source: Source, plan: Plan, options: Options, needed: Collection[str], 
     if plan.clock is not None and options.time and (plan.clock.levels or wanted[options.time] == "visit"):
         wanted[options.time] = "label" if plan.clock.levels else "time"  # the plan knows their order
     optional |= set(subset.variables if subset else ()) - set(needed)
+    by_digits = compared([encoding.outcome, *encoding.mean.factors, *encoding.numeric])
     as_text = plan.encoding.mean.of_words
     try:
-        found = find_variables(source, [], wanted, options, subset, optional, as_text)
+        found = find_variables(source, [], wanted, options, subset, optional, as_text, by_digits)
     except InputError:
         if not options.covariates:
             raise
         found = None
     if found is None or (joins and options.covariates):
-        found = find_variables(source, other_tables(options), wanted, options, subset, optional, as_text)
+        found = find_variables(source, other_tables(options), wanted, options, subset, optional, as_text, by_digits)
     reader = plan.pinned(found.reader)
     if plan.clock is None or (name := plan.clock.variable) not in needed or name not in reader.columns:
         return found._replace(reader=reader)
