@@ -43,6 +43,7 @@ class Column:
     order: tuple[str, ...] = ()  # the declared order of the levels
     is_ordered: bool = False  # whether that order runs from low to high
     by_digits: bool = False  # a 32-bit number is read as the decimal that it prints as, as it would be from text
+    trims_zeros: bool = False  # ids that files store with different numbers of decimals
     as_rank: bool = False  # words stand for their place in `order`, as for a yes/no outcome
     declared: bool = False  # numbers that were stored as a category
     modelled: str = ""  # the word that counts as 1
@@ -217,6 +218,8 @@ class Column:
                 ids = Labels(ids.values, codes)
             return ids
         words, codes = self.words(array)
+        if self.trims_zeros and pa.types.is_decimal(array.type):
+            words = pc.replace_substring_regex(words, r"\.0+$|(\.\d*[1-9])0+$", r"\1")
         if not self.typed or pa.types.is_decimal(array.type):
             if rounded := text.matching(words, r"^\d[.,]\d+[eE]\+\d\d$").to_pylist():
                 raise InputError(

@@ -157,6 +157,8 @@ def _what_to_try(name: str, known: Sequence[str], layout: Layout, options: Optio
         name = next((part for part in map(tidy, name.split(",")) if part not in known), name)
         if layout.wide or layout.arrays:
             return name, f"{suggestion(name, known)} If each row is a subject, give --subject rows."
+    elif name == options.cluster and "," in name:
+        return name, "Two-way clustering is not offered. Name one column, the wider unit if they are nested."
     elif pattern := likely_pattern(name, known):
         return name, f"If its values stand side by side, give --wide '{pattern}'."
     return name, suggestion(name, known)

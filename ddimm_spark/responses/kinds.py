@@ -84,7 +84,11 @@ def _subject(name: str, parts: Sequence[str], source: Source) -> Column:
     if len(parts) > 1:
         return Column(name, "text id", parts=tuple(_subject(part, [part], source) for part in parts))
     typed = not source.is_text(parts[0]) or bool(source.in_paths(parts[0]))
-    return Column(name, "whole id" if all(map(_is_whole, _types(source, parts))) else "text id", typed=typed)
+    types = _types(source, parts)
+    scales = {getattr(kind, "scale", 0) for kind in types}
+    return Column(
+        name, "whole id" if all(map(_is_whole, types)) else "text id", typed=typed, trims_zeros=len(scales) > 1
+    )
 
 
 def _as_stored(name: str, parts: Sequence[str], source: Source, chunks: Sequence[pa.Array], options: Options) -> Column:

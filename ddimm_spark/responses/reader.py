@@ -106,6 +106,17 @@ class Reader:
         n_columns: int = 1,
         most: int | None = None,
     ) -> Iterator[Frame]:
+        for table in self.tables(split, variables, positions, n_columns, most):
+            yield self.frame(table, variables, positions)
+
+    def tables(
+        self,
+        split: Split,
+        variables: Collection[str],
+        positions: Sequence[int] | None = None,
+        n_columns: int = 1,
+        most: int | None = None,
+    ) -> Iterator[pa.Table]:
         """`n_columns` is the width of the design that will be made of them. A wide one needs shorter frames.
 
         `most` limits their responses further.
@@ -118,7 +129,7 @@ class Reader:
         for table in split.read(self.stored(variables, positions), batch):
             step = batch if n_columns <= _COLUMNS_OF_A_BATCH else rows
             for start in range(0, table.num_rows, step):
-                yield self.frame(table.slice(start, step), variables, positions)
+                yield table.slice(start, step)
 
     def frame(self, table: pa.Table, variables: Collection[str], positions: Sequence[int] | None = None) -> Frame:
         """A row for each response. `positions` picks some of a wide table's."""

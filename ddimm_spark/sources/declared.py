@@ -42,11 +42,15 @@ class Projection:
 
     @classmethod
     def of(cls, columns: TableColumns, schema: pa.Schema, values: Mapping[str, pa.Scalar]) -> Projection:
-        """Columns may have been added or renamed since the file was written. `values` are its partition's."""
+        """Columns may have been added or renamed since the file was written. `values` are its partition's,
+        which go before any that it stores.
+        """
         by_id = {int(id_): one.name for one in schema if (id_ := (one.metadata or {}).get(b"PARQUET:field_id"))}
         by_name = {name.lower(): name for name in schema.names} | {name: name for name in schema.names}
-        renamed, retyped, absent = {}, {}, {}
+        renamed, retyped, absent = {}, {}, dict(values)
         for name, column in columns.items():
+            if name in values:
+                continue
             if by_id and column.field_id is not None:
                 stored = by_id.get(column.field_id)
             else:
@@ -54,7 +58,7 @@ class Projection:
                     filter(None, (by_name.get(one) or by_name.get(one.lower()) for one in column.names)), None
                 )
             if stored is None:
-                absent[name] = values.get(name, pa.NA)
+                absent[name] = pa.NA
                 continue
             if stored != name:
                 renamed[name] = stored

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
@@ -29,7 +29,7 @@ class Files:
     root: Location
     paths: Sequence[Location]
     options: Options
-    constants: Callable[[Location], Constants]
+    constants: Callable[[Location, Collection[str]], Constants]  # of a file, given the names of its own columns
     main: bool = True  # false for a table of covariates
     sheet: str | None = None  # which table, of a file that holds several
     among_others: bool = False  # in a folder, where some files may be notes
@@ -112,5 +112,6 @@ def with_constants(table: pa.Table, constants: Constants, columns: Sequence[str]
     for name in columns:
         if name in constants:
             column = repeated(pa.scalar(constants[name] or ""), rows)
+            table = table.drop_columns(name) if name in table.column_names else table
             table = table.append_column(name, column) if table.num_columns else pa.table({name: column})
     return table

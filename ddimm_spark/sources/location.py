@@ -18,6 +18,7 @@ from pyarrow import fs
 
 from ddimm_spark.errors import InputError, first_line, room_for, without_secrets
 from ddimm_spark.sources.hadoop import Client, ClientHandler, NativeClient
+from ddimm_spark.sources.patterns import WILDCARD
 
 _ORIGIN = r"s3[an]?://[^/@:]*:[^@]*@[^/?]*|[a-zA-Z][\w+.-]+:(?://[^/?]*|(?=/))"  # S3's secret keys may hold a slash
 _URI = re.compile(rf"(?P<origin>{_ORIGIN})(?P<path>.*?)(?P<query>\?[\w.-]+=.*)?")
@@ -146,6 +147,19 @@ class Location:
     @property
     def parent(self) -> Location:
         return self.at(str(PurePosixPath(self.path).parent))
+
+    def before_wildcards(self) -> Location:
+        """Give the folder in which a pattern begins. A name with brackets in it is no pattern if it exists."""
+        names = self.path.split("/")
+        for at, name in enumerate(names):
+            if WILDCARD.search(name) and not self.at("/".join(names[: at + 1])).exists():
+                return self.at("/".join(names[:at]))
+        return self
+
+    @property
+    def resolved(self) -> Location:
+        """The same place with no symbolic link in its path."""
+        return self.at(Path(os.path.realpath(self.path)).as_posix()) if self.is_local else self
 
     @property
     def is_local(self) -> bool:

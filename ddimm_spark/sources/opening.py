@@ -40,6 +40,7 @@ def _open_path(path: str, options: Options, main: bool) -> Source:
     if (source := lakehouse.open_table(location)) is not None:
         return source
     listed = commits.committed(Listing.of(location))
+    lakehouse.check_no_links_into_tables(listed)
     if not listed.files:
         raise InputError(f"{location} holds no data files. Check the path.")
     paths = [listed.root.at(info.path) for info in listed.files if info.size]

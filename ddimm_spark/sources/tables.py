@@ -85,7 +85,10 @@ class TableSource(LazySource):
     def convert(self, name: str) -> pa.Array | pa.ChunkedArray:
         if isinstance(self._data, pa.Table):
             return self._data.column(self._places[name])
-        return from_pandas(self._data.iloc[:, self._places[name]])
+        series = self._data.iloc[:, self._places[name]]
+        if series.dtype in (np.float64, np.float32):  # NaN is missing as it is, so nothing need be scanned or copied
+            return pa.array(series.to_numpy())
+        return from_pandas(series)
 
     def keeps_order(self, column: str) -> bool:
         if isinstance(self._data, pd.DataFrame):
@@ -96,8 +99,6 @@ class TableSource(LazySource):
 def from_pandas(series: pd.Series) -> pa.Array | pa.ChunkedArray:
     if isinstance(getattr(series.dtype, "categories", None), pd.IntervalIndex):  # from pandas.cut
         series = series.cat.rename_categories(str)
-    if series.dtype in (np.float64, np.float32):  # NaN is missing as it is, so nothing need be scanned or copied
-        return pa.array(series.to_numpy())
     try:
         return pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # numbers mixed with words, or too long for 64 bits

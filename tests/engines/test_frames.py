@@ -132,3 +132,19 @@ def test_orc_instants_are_the_same_whatever_zone_the_writers_java_had(spark, tmp
     assert fit(tmp_path / "spring", time="at", blocks=2).blocks[1] == "2024-03-10T08:00 to 2024-03-10T10:00"
     with refusal("America/New_York", "DataFrame"):  # its clock shows one hour twice
         fit(tmp_path / "autumn", time="at")
+
+
+def test_predictions_join_back_under_a_time_zone(session, tmp_path):
+    frame = in_spark(session, tmp_path, instant=INSTANT)
+    result = fit(frame, time="instant", timezone="America/New_York", correlation="ar1")
+    assert result.predict(frame).join(frame, ["id", "instant"]).count() == len(DATA)
+
+
+def test_old_dates_pass_through_the_scratch_copy(spark, tmp_path):
+    frame = in_spark(spark, tmp_path, day="date_add(DATE '1000-01-01', CAST(t AS int))")
+    for mode in ("EXCEPTION", "LEGACY"):
+        spark.conf.set("spark.sql.parquet.datetimeRebaseModeInWrite", mode)
+        try:
+            assert fit(frame, subset="day <= '1000-01-03'").n_observations == (DATA.t <= 2).sum()
+        finally:
+            spark.conf.unset("spark.sql.parquet.datetimeRebaseModeInWrite")

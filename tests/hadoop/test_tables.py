@@ -8,34 +8,69 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 from minicluster import HERE, KEPT, jars
+from pyarrow import feather
 from servers import QUICK_JAVA
 from support import assert_same, fit, panel, refusal
 
+from ddimm_spark.options.fit import Options
 from ddimm_spark.sources.location import Location
+from ddimm_spark.sources.opening import open_source
 
 TABLES = ["delta_vectors", "delta_names", "delta_ids", "iceberg_positions", "iceberg_vectors", "sink"]
+N_RANDOM = 24
 SPARK = "4.1"  # the latest for which Iceberg is built; pom.xml names it too
 NOT_IN_SPARK = ("delta-", "iceberg-", "unitycatalog-", "jackson-datatype-jdk8")
 
 
-@pytest.fixture(scope="module")
-def tables(tmp_path_factory):
-    folder, home = tmp_path_factory.mktemp("tables"), KEPT / f"spark-{SPARK}"
+def submit(script, folder, *arguments):
+    home = KEPT / f"spark-{SPARK}"
     if not home.exists():
         words = ["pip", "install", "-q", "--no-deps", "--target", home, f"pyspark=={SPARK}.*"]
         subprocess.run([sys.executable, "-m", *words], check=True)
-    data = panel(120, 4)[["id", "t", "y", "x1", "x2"]]
-    data = data.assign(state=np.array(["01", "02", "1", "36"])[data.id % 4], k=(data.index % 5).astype("int32"))
-    data.assign(day=[datetime.date(2024, 1, 1 + t % 2) for t in data.t]).to_parquet(folder / "rows.parquet")
     needed = [str(jar) for jar in jars("tables").iterdir() if jar.name.startswith(NOT_IN_SPARK)]
     words = [home / "pyspark/bin/spark-submit", "--master=local[1]", "--jars", ",".join(needed)]
-    words += ["--conf=spark.ui.enabled=false", "--conf=spark.driver.host=127.0.0.1", HERE / "write_tables.py", folder]
+    words += ["--conf=spark.ui.enabled=false", "--conf=spark.driver.host=127.0.0.1", HERE / script, folder, *arguments]
     environment = os.environ | {"SPARK_HOME": str(home / "pyspark"), "JAVA_TOOL_OPTIONS": QUICK_JAVA}
     done = subprocess.run(words, env=environment, cwd=folder, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout[-5000:]
     return folder
+
+
+@pytest.fixture(scope="module")
+def tables(tmp_path_factory):
+    folder, data = tmp_path_factory.mktemp("tables"), panel(120, 4)[["id", "t", "y", "x1", "x2"]]
+    data = data.assign(state=np.array(["01", "02", "1", "36"])[data.id % 4], k=(data.index % 5).astype("int32"))
+    data.assign(day=[datetime.date(2024, 1, 1 + t % 2) for t in data.t]).to_parquet(folder / "rows.parquet")
+    return submit("write_tables.py", folder)
+
+
+@pytest.fixture(scope="module")
+def random_tables(tmp_path_factory):
+    return submit("write_random_tables.py", tmp_path_factory.mktemp("random"), str(N_RANDOM))
+
+
+@pytest.mark.parametrize("number", range(N_RANDOM))
+def test_a_random_table_has_the_rows_that_spark_reads(random_tables, number):
+    (saved,) = [*random_tables.glob(f"t{number}.arrow"), *random_tables.glob(f"t{number}_clone.arrow")]
+    sparks = feather.read_table(saved).sort_by("id")
+    source = open_source(saved.with_suffix(""), Options(formula="id ~ 1", subject="id"))
+    parts = [part for split in source.splits(sparks.column_names, 1) for part in split.read(sparks.column_names, 20)]
+    ours = pa.concat_tables(
+        pa.table([typed(part[one.name], one.type) for one in sparks.schema], sparks.column_names) for part in parts
+    )
+    assert ours.sort_by("id").to_pylist() == sparks.to_pylist()
+
+
+def typed(column, kind):
+    """A plain folder's partitions are text, and a missing one is empty."""
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(pa.string())
+        column = pc.if_else(pc.equal(column, ""), None, column)
+    return column.cast(kind)
 
 
 def expected(tables, name):

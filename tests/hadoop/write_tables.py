@@ -9,25 +9,12 @@ from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark.sql import SparkSession
+from lakehouse_session import session
 
 import ddimm_spark as ddimm
 
 FOLDER = Path(sys.argv[1])
-spark = (
-    SparkSession.builder.config(
-        "spark.sql.extensions",
-        "io.delta.sql.DeltaSparkSessionExtension,org.apache.iceberg.spark.extensions.IcebergSparkSessionExtensions",
-    )
-    .config("spark.sql.catalog.spark_catalog", "org.apache.spark.sql.delta.catalog.DeltaCatalog")
-    .config("spark.sql.catalog.ice", "org.apache.iceberg.spark.SparkCatalog")
-    .config("spark.sql.catalog.ice.type", "hadoop")
-    .config("spark.sql.catalog.ice.warehouse", FOLDER.as_uri())
-    .config("spark.sql.shuffle.partitions", "1")
-    .config("spark.databricks.delta.snapshotPartitions", "1")
-    .config("spark.sql.session.timeZone", "UTC")
-    .getOrCreate()
-)
+spark = session(FOLDER)
 spark.read.parquet(str(FOLDER / "rows.parquet")).createTempView("rows")
 CHANGES = ["DELETE FROM {} WHERE id % 7 = 0 AND t > 1", "UPDATE {} SET y = y + 3 * x1 WHERE id % 5 = 0"]
 SWAP = [

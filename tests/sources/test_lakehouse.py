@@ -10,11 +10,12 @@ import deltalake
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from pyiceberg.catalog.sql import SqlCatalog
 from pyiceberg.types import DoubleType
 from pyroaring import BitMap64
-from support import assert_same, fit, panel, refusal
+from support import assert_same, fit, listify, panel, refusal
 
 import ddimm_spark as ddimm
 from ddimm_spark.sources.formats import parquet
@@ -280,3 +281,88 @@ def test_uncommitted_and_superseded_files_are_refused(tmp_path):
     (tmp_path / "_committed_2").write_text('{"added": ["part-tid-2.parquet"], "removed": ["part-tid-1.parquet"]}')
     with refusal("part-tid-1", "VACUUM"):
         fit(tmp_path)
+
+
+@pytest.mark.parametrize("settings", [{"format-version": "1"}, {"write.metadata.path": "meta/table"}])
+def test_iceberg_of_version_1_or_with_its_metadata_elsewhere(tmp_path, settings):
+    properties = {key: value.replace("meta", f"file://{tmp_path}/meta") for key, value in settings.items()}
+    with SqlCatalog("tests", uri=f"sqlite:///{tmp_path}/catalog.db", warehouse=f"file://{tmp_path}") as catalog:
+        catalog.create_namespace("trial")
+        table = catalog.create_table("trial.t", arrow(DATA).schema, f"file://{tmp_path}/table", properties=properties)
+        table.append(arrow(STALE))
+        table.overwrite(arrow(DATA))
+    assert_same(fit(table.metadata_location), fit(DATA))
+    by_folder = fit(tmp_path / "table")
+    assert by_folder.n_observations == len(DATA) or any("log was not found" in w for w in by_folder.warnings)
+
+
+def test_a_link_to_a_partition_keeps_the_log(delta, tmp_path):
+    (tmp_path / "latest").symlink_to(delta / "arm=high")
+    assert_same(fit(tmp_path / "latest"), fit(DATA[DATA.arm == "high"]))
+    (tmp_path / "links").mkdir()
+    for file in (delta / "arm=high").iterdir():
+        (tmp_path / "links" / file.name).symlink_to(file)
+    with refusal("links into the table"):
+        fit(tmp_path / "links")
+
+
+def test_files_without_their_log_are_warned_of(delta):
+    shutil.rmtree(delta / "_delta_log")
+    assert any("written for a Delta table" in warning for warning in fit(delta).warnings)
+
+
+@pytest.mark.parametrize("pattern, sites", [("{1,3}", [1, 3]), ("[0-1]", [0, 1]), ("{2}", [2]), ("[^0]", [1, 2, 3])])
+@pytest.mark.parametrize("has_a_log", [False, True])
+def test_hadoops_patterns(tmp_path, pattern, sites, has_a_log):
+    data = DATA.assign(site=DATA.id % 4)
+    if has_a_log:
+        deltalake.write_deltalake(tmp_path / "raw", arrow(data), partition_by=["site"])
+        (tmp_path / "raw").rename(tmp_path / "[raw]")
+    else:
+        data.to_parquet(tmp_path / "[raw]", partition_cols=["site"])
+    assert_same(fit(tmp_path / "[raw]" / f"site={pattern}"), fit(data[data.site.isin(sites)]))
+
+
+def test_a_word_in_braces_that_is_also_a_value_is_refused(delta):
+    with refusal("{high}", "leave out the braces"):
+        fit(delta / "arm={high}")
+
+
+def test_the_word_null_is_no_missing_value(tmp_path):
+    data = DATA.assign(s=np.array(["null", None, "a"])[DATA.id % 3])
+    deltalake.write_deltalake(tmp_path, arrow(data), partition_by=["s"])
+    assert_same(fit(tmp_path / "s=null"), fit(data[data.s == "null"]))
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv", "feather"])
+def test_a_partition_overrides_a_column_of_the_file(tmp_path, suffix):
+    for site, rows in DATA.groupby(DATA.id % 3):
+        (tmp_path / f"site={site}").mkdir()
+        getattr(rows.assign(site=7).reset_index(), f"to_{suffix}")(tmp_path / f"site={site}" / f"rows.{suffix}")
+    assert_same(fit(tmp_path, "y ~ site"), fit(DATA.assign(site=DATA.id % 3), "y ~ site"))
+    assert fit(tmp_path / "site=0", "y ~ x1", subset="site == 7").n_subjects == 30
+
+
+def test_a_list_column_that_was_added_later(tmp_path):
+    rows = listify(panel(90, 4))[["id", "x2", "y"]]
+    deltalake.write_deltalake(tmp_path, arrow(rows[["id", "x2"]][:30]))
+    deltalake.write_deltalake(tmp_path, arrow(rows[30:]), mode="append", schema_mode="merge")
+    assert_same(fit(tmp_path, "y ~ x2", time=None), fit(rows[30:], "y ~ x2", time=None))
+
+
+def test_an_id_that_was_widened_to_a_decimal(tmp_path):
+    early, late = (arrow(rows.astype({"id": "int32"})) for _, rows in DATA.groupby(DATA.t > 2))
+    pq.write_table(early, tmp_path / "early.parquet")
+    pq.write_table(late.set_column(0, "id", late["id"].cast(pa.decimal128(14, 4))), tmp_path / "late.parquet")
+    assert_same(fit(tmp_path), fit(DATA))
+
+
+def test_sparks_old_calendar(tmp_path):
+    """The Julian 1 January of the year 1 is the Gregorian 30 December before it."""
+    days = pa.array(np.where(DATA.t == 1, -719_164, 19_000 + DATA.t).astype("int32")).cast(pa.date32())
+    table = arrow(DATA).append_column("day", days).replace_schema_metadata({"org.apache.spark.version": "2.4.8"})
+    pq.write_table(table, tmp_path / "old.parquet")
+    assert fit(tmp_path, subset="day == '0001-01-01'").n_observations == 90
+    pq.write_table(table.set_column(6, "day", days.cast(pa.timestamp("us", "UTC"))), tmp_path / "old.parquet")
+    with refusal("day in", "before 1900", "DataFrame"):
+        fit(tmp_path, subset="day > '2000-01-01'")

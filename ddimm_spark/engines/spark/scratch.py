@@ -69,6 +69,8 @@ def written(frame: Any, schema: pa.Schema, scratch: Scratch, label: str) -> Sour
                 settings[f"parquet.enable.dictionary#{name}"] = True
             elif kind == pa.null():  # which Parquet cannot hold
                 frame = frame.withColumn(name, functions.col(name).cast("double"))
+            elif _is_dated(kind):
+                frame = frame.withColumn(name, _since_1970(functions.col(name), kind, functions))
         if not scratch.is_local:
             frame = frame.observe(counted, functions.count(functions.lit(1)).alias("rows"))
         frame.write.options(**settings).parquet(scratch.uri)
@@ -89,6 +91,17 @@ def written(frame: Any, schema: pa.Schema, scratch: Scratch, label: str) -> Sour
     return source
 
 
-def _loses_its_type(kind: pa.DataType) -> bool:
+def _is_dated(kind: pa.DataType) -> bool:
     kind = getattr(kind, "value_type", kind)
-    return pa.types.is_timestamp(kind) or pa.types.is_duration(kind)
+    return pa.types.is_date(kind) or getattr(kind, "tz", None) is not None
+
+
+def _since_1970(column: Any, kind: pa.DataType, functions: Any) -> Any:
+    """Write dates and instants as plain numbers, which no setting of Spark's calendar changes or refuses."""
+    if pa.types.is_list(kind):
+        return functions.transform(column, lambda element: _since_1970(element, kind.value_type, functions))
+    return functions.unix_date(column) if pa.types.is_date(kind) else functions.unix_micros(column)
+
+
+def _loses_its_type(kind: pa.DataType) -> bool:
+    return pa.types.is_temporal(getattr(kind, "value_type", kind))

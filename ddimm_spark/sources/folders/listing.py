@@ -1,20 +1,19 @@
-"""The files that a path names. It is a file, a folder, or a pattern with `*`, `?` or `{column}` in it."""
+"""The files that a path names. It is a file, a folder, or a pattern."""
 
 from __future__ import annotations
 
-import fnmatch
 import hashlib
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from urllib.parse import unquote
 
 from pyarrow import fs
 
 from ddimm_spark.errors import InputError
+from ddimm_spark.sources import patterns
 from ddimm_spark.sources.files import Constants
 from ddimm_spark.sources.location import Location
-
-_FIELD = r"\{([^{}/]+)\}"
 
 
 @dataclass(frozen=True)
@@ -28,16 +27,14 @@ class Listing:
     def of(cls, location: Location) -> Listing:
         if (info := location.info).is_file:
             return cls(location, location.parent, [info], [])
-        root = location
-        if info.type == fs.FileType.NotFound:
-            if not (wild := re.search(r"/[^/]*[*?{]", location.path)):
-                raise InputError(f"{location} does not exist. Check the path.")
-            root = location.at(location.path[: wild.start()])
+        root = location.before_wildcards() if info.type == fs.FileType.NotFound else location
+        if info.type == fs.FileType.NotFound and root == location:
+            raise InputError(f"{location} does not exist. Check the path.")
         files, hidden = [], []
         for child in root.children(recursive=True):
             if re.search(r"/(\.|_[^/=]*(/|$))", child.path[len(root.path) :]):
                 hidden.append(root.at(child.path))
-            elif child.is_file and (root is location or _fits(child.path, location.path)):
+            elif child.is_file and (root is location or _fields(child.path, root, location) is not None):
                 files.append(child)
         return cls(location, root, files, hidden)
 
@@ -51,25 +48,24 @@ class Listing:
         listed = "".join(f"{info.path[len(self.root.path) :]} {info.size} {info.mtime_ns}\n" for info in self.files)
         return hashlib.sha256(listed.encode()).hexdigest()
 
-    def constants(self, file: Location) -> Constants:
-        """The pattern's fields, the key=value folders below the root, and those that the root itself ends in."""
+    def constants(self, file: Location, own: Collection[str] = ()) -> Constants:
+        """Give the columns that a file's path holds, given the names of its `own`.
+
+        A key=value folder below the root overrides the file, as in Spark. The pattern's fields, and the folders that
+        the root itself ends in, give way to it.
+        """
         inherited = re.search(r"(/[^/=]+=[^/]*)*$", self.root.path)
-        folders = file.parent.path[inherited.start() if inherited else len(self.root.path) :].split("/")
-        pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)
-        found: Constants = {key: None if value == "__HIVE_DEFAULT_PARTITION__" else value for key, value in pairs}
         is_pattern = self.root is not self.location and not self.is_one_file
-        return found | (_fields(file.path, self.location.path) or {}) if is_pattern else found
+        above = _partitions(inherited[0] if inherited else "")
+        fields = (_fields(file.path, self.root, self.location) if is_pattern else None) or {}
+        giving_way = {key: value for key, value in {**above, **fields}.items() if key not in own}
+        return giving_way | _partitions(file.parent.path[len(self.root.path) :])
 
 
-def _fits(path: str, pattern: str) -> bool:
-    if re.search(_FIELD, pattern):
-        return _fields(path, pattern) is not None
-    return fnmatch.fnmatchcase(path, pattern) or fnmatch.fnmatchcase(path, pattern + "/*")
+def _partitions(path: str) -> Constants:
+    pairs = (map(unquote, folder.split("=", 1)) for folder in path.split("/") if "=" in folder)
+    return {key: None if value == "__HIVE_DEFAULT_PARTITION__" else value for key, value in pairs}
 
 
-def _fields(path: str, pattern: str) -> Constants | None:
-    """None if the path does not fit. A field takes as much as it can, within one name."""
-    parts = re.split(_FIELD, pattern)
-    between = [re.escape(part).replace(r"\*", ".*?").replace(r"\?", ".") for part in parts[::2]]
-    match = re.fullmatch("([^/]+)".join(between) + "(?:/.*)?", path)
-    return None if match is None else dict(zip(parts[1::2], match.groups(), strict=True))
+def _fields(path: str, root: Location, pattern: Location) -> dict[str, str] | None:
+    return patterns.fields(path[len(root.path) :], pattern.path[len(root.path) :])

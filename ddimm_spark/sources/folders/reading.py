@@ -50,8 +50,7 @@ def _parts(chosen: Format, files: Files) -> Iterator[tuple[Member, list[Location
     for file in files.paths:
         name = files.name_of(file)
         source = chosen.open(replace(files, label=name, paths=[file]))
-        constants = {key: value for key, value in files.constants(file).items() if key not in source.names}
-        yield Member(source, name, constants), [file]
+        yield Member(source, name, files.constants(file, source.names)), [file]
 
 
 def _names(files: Files, paths: Sequence[Location]) -> str:

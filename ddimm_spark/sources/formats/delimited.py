@@ -53,7 +53,6 @@ def _sniff(files: Files, file: Location | bytes, sought: Sought, before: _Sniffe
         header = find_header(
             text[:_SNIFF_BYTES], options.delimiter, name, sought, options.header if files.main else None
         )
-    constants = {} if isinstance(file, bytes) else files.constants(file)
     split = TextSplit(
         content=file,
         file=files.label if isinstance(file, bytes) else files.name_of(file),
@@ -62,7 +61,7 @@ def _sniff(files: Files, file: Location | bytes, sought: Sought, before: _Sniffe
         delimiter=header.delimiter,
         skip=header.lines,
         names=header.names,
-        constants={key: value for key, value in constants.items() if key not in header.names},
+        constants={} if isinstance(file, bytes) else files.constants(file, header.names),
         padded=header.delimiter != " " and f'{header.delimiter} "' in text[:_LOOKED_AT_FOR_PADDING],
         aligned=header.aligned,
     )
@@ -135,7 +134,9 @@ class TextSource(Source):
         read = {file.content.path for file in self._files if isinstance(file.content, Location)}
         self.passed_over = [file.path for file in contents if isinstance(file, Location) and file.path not in read]
         if self._files:
-            self.names, self.delimiter = [*self._files[0].names, *self._files[0].constants], self._files[0].delimiter
+            first = self._files[0]
+            self.names = [*first.names, *(name for name in first.constants if name not in first.names)]
+            self.delimiter = first.delimiter
 
     def is_text(self, column: str) -> bool:
         return True

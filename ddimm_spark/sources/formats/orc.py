@@ -15,10 +15,11 @@ import pyarrow.compute as pc
 
 from ddimm_spark.errors import InputError, first_line
 from ddimm_spark.sources.base import Source, Split, TableSplit
+from ddimm_spark.sources.calendar import has_julian_dates, rebased
 from ddimm_spark.sources.declared import spark_type
 from ddimm_spark.sources.files import Files, Format, reading
 from ddimm_spark.sources.location import Location
-from ddimm_spark.sources.orc_zone import writer_zone
+from ddimm_spark.sources.orc_footer import has_old_calendar, writer_zone
 
 _USUAL_YEARS = (1900, 2100)
 
@@ -44,8 +45,11 @@ class _Stripe:
     def read(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
         with _opened(self.location) as (orc, stream):
             batch, zone = orc.read_stripe(self.number, columns), partial(writer_zone, orc, stream, self.number)
-            table = pa.table({name: self._as_declared(batch[name], orc.schema.field(name), zone) for name in columns})
-        return TableSplit(table).read(columns, rows)
+            table = {name: self._as_declared(batch[name], orc.schema.field(name), zone) for name in columns}
+            for name, values in table.items():
+                if has_julian_dates(values) and has_old_calendar(orc, stream):
+                    table[name] = rebased(values, "UTC", name)
+        return TableSplit(pa.table(table)).read(columns, rows)
 
     def _as_declared(self, values: pa.Array, field: pa.Field, zone: Callable[[], str]) -> pa.Array:
         if not pa.types.is_timestamp(field.type):

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import pyarrow.parquet as pq
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.sources.base import SPLIT_RESPONSES, Source, Split
+from ddimm_spark.sources.calendar import OldCalendar, rebased
 from ddimm_spark.sources.declared import Projection, TableColumn, TableColumns, spark_type
 from ddimm_spark.sources.files import Constants, Files, Format, lacks, reading, with_constants
 from ddimm_spark.sources.location import Location
@@ -26,13 +28,15 @@ _FOOTERS_AT_ONCE = 16  # from a remote store
 _COLUMNS_AT_ONCE = 2048
 _BUFFER_BYTES = 1 << 20
 _SPARKS_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+_NAME_IN_ICEBERG = re.compile(r"\d{5}-\d+-[0-9a-f]{8}-[0-9a-f-]{27}")
+_MAPPED_IN_DELTA = re.compile(r"col-[0-9a-f]{8}-[0-9a-f-]{27}$")
 _NO_ROWS = np.zeros(0, dtype=np.int64)
 
 
 class DataFile(NamedTuple):
     location: Location
-    constants: Constants = {}  # noqa: RUF012 - from its path
-    values: Mapping[str, pa.Scalar] = {}  # from a table's log, for the columns that it lacks
+    constants: Callable[[Collection[str]], Constants] = lambda _: {}  # from its path, given its own columns' names
+    values: Mapping[str, pa.Scalar] = {}  # of its partition, from a table's log
     deleted: Array = _NO_ROWS  # the places of the rows that the log has deleted, sorted
 
 
@@ -46,6 +50,7 @@ class ParquetSplit:
     projection: Projection
     deleted: Array  # places among its own rows
     text_columns: list[str]  # read as dictionaries, which spares building each string
+    old_calendar: Mapping[str, str]  # the stored columns that are in it, each with the writer's zone
     footer: pq.FileMetaData | None = None  # which takes long to parse if there are very many columns
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -55,7 +60,14 @@ class ParquetSplit:
     def read(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
         wanted = [name for name in columns if name not in self.constants]
         for batch in self._without_deleted(self._batches(self.projection.stored(wanted), rows)):
-            yield with_constants(self.projection.apply(batch, wanted), self.constants, columns, batch.num_rows)
+            table = self.projection.apply(self._rebased(batch), wanted)
+            yield with_constants(table, self.constants, columns, batch.num_rows)
+
+    def _rebased(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        for name, zone in self.old_calendar.items():
+            if (at := batch.schema.get_field_index(name)) >= 0:
+                batch = batch.set_column(at, name, rebased(batch[name], zone, f"{name} in {self.location}"))
+        return batch
 
     def _batches(self, stored: list[str], rows: int) -> Iterator[pa.RecordBatch]:
         in_object_store = self.location.in_object_store
@@ -108,10 +120,39 @@ class _Footer:
             metadata = pq.read_metadata(file.location.path, filesystem=file.location.system)
         schema = metadata.schema.to_arrow_schema()
         stored = dict(zip(schema.names, schema.types, strict=True))
-        projection = Projection.of(_retyped_by_spark(metadata) if columns is None else columns, schema, file.values)
-        types = {name: projection.type(name, stored) for name in columns or stored}
-        constants = {key: value for key, value in file.constants.items() if key not in types}
+        constants = file.constants(stored)
+        values = {**file.values, **_as_stored(constants, stored)}
+        projection = Projection.of(_retyped_by_spark(metadata) if columns is None else columns, schema, values)
+        constants = {name: value for name, value in constants.items() if name not in values}
+        types = {name: projection.type(name, stored) for name in columns or stored if name not in constants}
         return cls(file.location, metadata, schema, types, constants, projection, file.deleted)
+
+    def with_types(self, known: Mapping[str, pa.DataType]) -> _Footer:
+        """Give a column that was added to the table later the type that it has in other files."""
+        lacking = {name: known[name] for name in self.projection.absent if self.types[name] == pa.null() != known[name]}
+        absent = {**self.projection.absent, **{name: pa.scalar(None, kind) for name, kind in lacking.items()}}
+        return replace(self, types=self.types | lacking, projection=replace(self.projection, absent=absent))
+
+    @property
+    def written_for(self) -> str | None:
+        """The kind of table that it was written as a part of, where the file shows that."""
+        if b"iceberg.schema" in (self.metadata.metadata or {}) or _NAME_IN_ICEBERG.match(self.location.name):
+            return "an Iceberg"
+        if "delta-rs" in (self.metadata.created_by or "") or any(map(_MAPPED_IN_DELTA.match, self.schema.names)):
+            return "a Delta"
+        return "a Hudi" if "_hoodie_commit_time" in self.types else None
+
+    @property
+    def old_calendar(self) -> dict[str, str]:
+        calendar = OldCalendar.of_parquet(self.metadata.metadata or {})
+        if not (calendar.dates or calendar.int96):
+            return {}
+        leaves = {name: self.metadata.schema.column(at) for name, at in self._leaves.items()}
+        return {
+            name: calendar.zone
+            for name, leaf in leaves.items()
+            if (calendar.int96 if leaf.physical_type == "INT96" else calendar.dates and _is_rebased(leaf.logical_type))
+        }
 
     @property
     def n_rows(self) -> int:
@@ -153,8 +194,32 @@ class _Footer:
             deleted = _within(self.deleted, first, first + size)
             if n_rows := size - len(deleted):
                 yield ParquetSplit(
-                    self.location, file, groups, n_rows, self.constants, self.projection, deleted, text, self.metadata
+                    location=self.location,
+                    file=file,
+                    row_groups=groups,
+                    n_rows=n_rows,
+                    constants=self.constants,
+                    projection=self.projection,
+                    deleted=deleted,
+                    text_columns=text,
+                    old_calendar=self.old_calendar,
+                    footer=self.metadata,
                 )
+
+
+def _is_rebased(logical_type: Any) -> bool:
+    """Spark never stores a timestamp without a zone by the old calendar."""
+    return logical_type.type == "DATE" or json.loads(logical_type.to_json()).get("isAdjustedToUTC", False)
+
+
+def _as_stored(constants: Constants, stored: Mapping[str, pa.DataType]) -> dict[str, pa.Scalar]:
+    """Give the values of the partitions that the file has as columns too, in those columns' types."""
+    values = {}
+    for name in constants.keys() & stored.keys():
+        kind = stored[name].value_type if pa.types.is_dictionary(stored[name]) else stored[name]
+        with suppress(pa.ArrowException):  # then it stays text, as any other partition is
+            values[name] = pa.scalar(constants[name], pa.string()).cast(kind)
+    return values
 
 
 def _retyped_by_spark(metadata: pq.FileMetaData) -> TableColumns:
@@ -174,6 +239,12 @@ class ParquetSource(Source):
         with ThreadPoolExecutor(1 if root.is_local else _FOOTERS_AT_ONCE) as pool:
             footers = list(pool.map(partial(_Footer.read, columns), files))
         self.label, self._root = label, root
+        if any(footer.projection.absent for footer in footers):
+            typed_last = sorted(
+                (item for one in footers for item in one.types.items()), key=lambda i: i[1] != pa.null()
+            )
+            known = dict(typed_last)
+            footers = [footer.with_types(known) for footer in footers]
         self._keep([footer for footer in footers if footer.n_rows])
 
     def _keep(self, footers: list[_Footer]) -> None:
@@ -186,6 +257,13 @@ class ParquetSource(Source):
         if len(notes) < len(self._footers):
             self.passed_over = sorted(notes)
             self._keep([footer for footer in self._footers if footer.location.path not in notes])
+
+    def warn_of_a_lost_log(self) -> None:
+        if kind := next(filter(None, (footer.written_for for footer in self._footers)), None):
+            self.warnings = [
+                f"The files in {self.label} were written for {kind} table, whose log was not found. All their rows "
+                "were read, with any that the table has removed. Name the table's folder, or its metadata file."
+            ]
 
     def types(self, column: str) -> set[Any]:
         for footer in self._footers:
@@ -226,7 +304,10 @@ class ParquetSource(Source):
 
 
 def _open(files: Files) -> Source:
-    source = ParquetSource(files.label, files.root, [DataFile(file, files.constants(file)) for file in files.paths])
+    data_files = [DataFile(file, partial(files.constants, file)) for file in files.paths]
+    source = ParquetSource(files.label, files.root, data_files)
+    if files.among_others:
+        source.warn_of_a_lost_log()
     source.pass_over_notes(Sought(files.options))
     return source
 

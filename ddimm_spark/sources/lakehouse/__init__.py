@@ -8,6 +8,7 @@ from functools import partial
 
 from ddimm_spark.errors import InputError
 from ddimm_spark.sources.base import Source
+from ddimm_spark.sources.folders.listing import Listing
 from ddimm_spark.sources.formats.parquet import DataFile, ParquetSource
 from ddimm_spark.sources.lakehouse import delta, iceberg
 from ddimm_spark.sources.lakehouse.roots import folders_above, unless_denied
@@ -18,12 +19,29 @@ from ddimm_spark.sources.location import Location
 def open_table(location: Location) -> Source | None:
     """The current rows of the table that this is, or is a part of. None for plain files, and for one data file."""
     if not location.info.is_file:
-        snapshot = _snapshot_around(location)
-        return None if snapshot is None else _source(location, snapshot, snapshot.files_at(location))
+        for place in dict.fromkeys([location, location.resolved]):
+            if (snapshot := _snapshot_around(place)) is not None:
+                return _source(location, snapshot, snapshot.files_at(place))
+        return None
     if not location.name.endswith(".metadata.json"):
         return None
-    snapshot = iceberg.snapshot(location.parent.parent, location)
+    snapshot = iceberg.snapshot(location.resolved.parent.parent, location.resolved)
     return _source(location, snapshot, snapshot.files_at(snapshot.root))
+
+
+def check_no_links_into_tables(listed: Listing) -> None:
+    """Refuse a folder of links to a table's files or partitions, which has lost the log."""
+    if listed.is_one_file or not listed.root.is_local:
+        return
+    root = listed.root.resolved.path
+    targets = {listed.root.at(info.path).resolved.parent for info in listed.files}
+    outside = (folder for folder in targets if not f"{folder.path}/".startswith(f"{root}/"))
+    for folder in {above for target in outside for above in (target, *folders_above(target))}:
+        if unless_denied(partial(_reader_of_log, folder)):
+            raise InputError(
+                f"{listed.location} links into the table {folder}, whose log says which files count. Name that table, "
+                "and choose the rows with --subset."
+            )
 
 
 def _snapshot_around(location: Location) -> Snapshot | None:

@@ -27,8 +27,10 @@ def committed(listed: Listing) -> Listing:
     _check_databricks(listed)
     check_not_transactional(listed.location, (info.path[len(listed.root.path) :] for info in listed.files))
     for log in _logs_of_sinks(listed):
-        names, sink = _in_sink(log), f"{log.parent.path}/"
-        kept = [info for info in listed.files if info.base_name in names or not info.path.startswith(sink)]
+        names, sink = _in_sink(log), f"{log.parent.resolved.path}/"
+        outside = (info for info in listed.files if not listed.root.at(info.path).resolved.path.startswith(sink))
+        others = {info.path for info in outside}
+        kept = [info for info in listed.files if info.base_name in names or info.path in others]
         listed = replace(listed, files=kept)
     return listed
 
@@ -54,7 +56,7 @@ def _check_no_table_within(listed: Listing) -> None:
 
 def _logs_of_sinks(listed: Listing) -> set[Location]:
     """Of Spark's streaming writer: within the listing, or above it if that is a partition."""
-    above = [folder / _LOG_OF_A_SINK for folder in folders_above(listed.root)]
+    above = [folder / _LOG_OF_A_SINK for folder in folders_above(listed.root.resolved)]
     within = {file.parent for file in listed.hidden if file.parent.name == _LOG_OF_A_SINK}
     return within | {log for log in above if unless_denied(log.exists)}
 

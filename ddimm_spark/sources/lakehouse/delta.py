@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import json
+import re
 import tempfile
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -16,6 +15,7 @@ import pyarrow as pa
 from ddimm_spark.errors import InputError, first_line, listing
 from ddimm_spark.sources.declared import TableColumn, TableColumns, spark_type
 from ddimm_spark.sources.formats.parquet import DataFile
+from ddimm_spark.sources.lakehouse import delta_log
 from ddimm_spark.sources.lakehouse.deletion_vectors import deleted_rows
 from ddimm_spark.sources.lakehouse.snapshot import Snapshot, TableFile, refusal
 from ddimm_spark.sources.location import Location
@@ -27,37 +27,33 @@ _KNOWN_FEATURES = {
     *("timestampNtz", "typeWidening", "v2Checkpoint", "vacuumProtocolCheck", "variantType", "variantShredding"),
 }
 _VECTORS_AT_ONCE = 16
+_ABSOLUTE = re.compile(r"(?P<origin>[a-zA-Z][\w+.-]*:(//[^/]*)?)?/(?P<path>.*)")
 
 
 def snapshot(root: Location) -> Snapshot:
     deltalake = needed("deltalake", f"the Delta table {root.name}", "lakehouse")
     try:
-        with _local_log(root) as folder:
-            table = deltalake.DeltaTable(folder)
+        with tempfile.TemporaryDirectory() as scratch:
+            table, version = _opened(deltalake, root, Path(scratch))
             _check_readable(table, root)
-            return Snapshot(f"Delta version {table.version()}", root, _files(table, root), _columns(table))
+            return Snapshot(f"Delta version {version}", root, _files(table, root), _columns(table))
     except InputError:
         raise
     except Exception as error:
         raise refusal(root, f"has a Delta log that cannot be read here ({first_line(error)})", "delta") from None
 
 
-@contextmanager
-def _local_log(root: Location) -> Iterator[str]:
-    """A remote log is copied from its last checkpoint on, so that deltalake needs no credentials of its own."""
-    if root.is_local:
-        yield root.path
-        return
-    log = root / "_delta_log"
-    first = json.loads(last.read())["version"] if (last := log / "_last_checkpoint").exists() else 0
-    with tempfile.TemporaryDirectory() as folder:
-        for info in log.children(recursive=True):
-            version = info.base_name.partition(".")[0]
-            if info.is_file and (not version.isdecimal() or int(version) >= first):
-                copy = Path(folder, info.path[len(root.path) :].lstrip("/"))
-                copy.parent.mkdir(parents=True, exist_ok=True)
-                copy.write_bytes(root.at(info.path).read())
-        yield folder
+def _opened(deltalake: Any, root: Location, scratch: Path) -> tuple[Any, int]:
+    """Give deltalake's table and its version. A remote log is copied, so that deltalake needs no credentials."""
+    is_readable = root.is_local and not {"[", "]"} & set(root.path)  # deltalake panics at a bracket
+    try:
+        table = deltalake.DeltaTable(root.path if is_readable else delta_log.copied(root, scratch))
+        return table, table.version()
+    except deltalake.exceptions.DeltaError as error:
+        if "'udt'" not in str(error):
+            raise
+    version = delta_log.hide_sparks_own_types(delta_log.copied(root, scratch))
+    return deltalake.DeltaTable(scratch), version
 
 
 def _check_readable(table: Any, root: Location) -> None:
@@ -83,7 +79,10 @@ def _files(table: Any, root: Location) -> list[TableFile]:
     added = pa.table(table.get_add_actions(flatten=False))
 
     def locate(path: str) -> Location:
-        return Location.of(path) if ":/" in path else root / unquote(path)
+        """The log escapes a path once more than its folder's name is, whether it is relative or not."""
+        if uri := _ABSOLUTE.fullmatch(path):
+            return (Location.of(f"{uri['origin']}/") if uri["origin"] else root.at("")) / unquote(uri["path"])
+        return root / unquote(path)
 
     def file(at: int) -> TableFile:
         partition = dict(added["partition"][at].items()) if "partition" in added.column_names else {}

@@ -46,9 +46,10 @@ def snapshot(root: Location, named: Location | None = None) -> Snapshot:
         if named is None and not file.name.startswith("v"):  # a catalogue's, which may have refused the last commit
             warnings.append(f"With no catalogue to ask, the latest metadata of {root.name} were used: {file.name}.")
         metadata = _metadata(file)
+        root = _root(root, file, metadata, is_named=named is not None)
         files = list(_files(metadata, _Files(root, metadata.location)))
         name = f"Iceberg snapshot {metadata.current_snapshot_id}"
-        return Snapshot(name, root, files, _columns(metadata, root), warnings, unescape=unquote_plus)
+        return Snapshot(name, root, files, _columns(metadata, root), warnings, unescape=unquote_plus, null="null")
     except InputError:
         raise
     except Exception as error:
@@ -57,6 +58,23 @@ def snapshot(root: Location, named: Location | None = None) -> Snapshot:
 
 def _metadata(file: Location) -> Any:
     return import_module("pyiceberg.serializers").FromInputFile.table_metadata(_for_pyiceberg(file))
+
+
+def _root(above: Location, file: Location, metadata: Any, is_named: bool) -> Location:
+    """Find the table's folder, which is the one `above` the metadata unless those are kept elsewhere."""
+    elsewhere = metadata.properties.get("write.metadata.path", "").rstrip("/")
+    if elsewhere in ("", f"{metadata.location.rstrip('/')}/metadata") or file.name.startswith("v"):
+        return above
+    if not is_named:
+        raise InputError(
+            f"{above} keeps its metadata in {elsewhere}. Name the current .metadata.json file as the data."
+        )
+    return Location.of(metadata.location)
+
+
+def _content(file: Any) -> str:
+    """A manifest of format version 1 has only the number for data."""
+    return import_module("pyiceberg.manifest").DataFileContent(file.content).name
 
 
 def _latest(root: Location) -> Location:
@@ -130,12 +148,10 @@ def _files(metadata: Any, io: _Files) -> Iterator[TableFile]:
         for entry in manifest.fetch_manifest_entry(io, discard_deleted=True)
     ]
     _check_no_equality_deletes([entry for entry, _ in entries], io.root)
-    deletes = _position_deletes(
-        (entry for entry, _ in entries if entry.data_file.content.name == "POSITION_DELETES"), io
-    )
+    deletes = _position_deletes((entry for entry, _ in entries if _content(entry.data_file) == "POSITION_DELETES"), io)
     for entry, spec in entries:
         file = entry.data_file
-        if file.content.name != "DATA":
+        if _content(file) != "DATA":
             continue
         if file.file_format.name != "PARQUET":
             raise refusal(io.root, f"keeps its rows as {file.file_format.name}, not as Parquet", "iceberg")
@@ -147,7 +163,7 @@ def _files(metadata: Any, io: _Files) -> Iterator[TableFile]:
 
 
 def _partition(file: Any, spec: Any, metadata: Any) -> tuple[dict[str, pa.Scalar], dict[str, pa.Scalar]]:
-    """The columns that it fixes, for imported files that lack them; and its fields as folders are named for them."""
+    """Give the columns that it fixes, and its fields as folders are named for them."""
     columns, values, partition = {field.field_id: field for field in metadata.schema().fields}, {}, {}
     for at, field in enumerate(spec.fields):
         if (source := columns.get(field.source_id)) is None or str(field.transform) == "void":
@@ -166,7 +182,7 @@ def _check_no_equality_deletes(entries: Sequence[Any], root: Location) -> None:
     """They apply only to older data files. After a compaction there are none, though the deletes may stay listed."""
     numbers = defaultdict(list)
     for entry in entries:
-        numbers[entry.data_file.content.name].append(entry.sequence_number)
+        numbers[_content(entry.data_file)].append(entry.sequence_number)
     if numbers["DATA"] and max(numbers["EQUALITY_DELETES"], default=-1) > min(numbers["DATA"]):
         fault = "has equality deletes, which are not applied here"
         raise refusal(root, fault, "iceberg", "Compact it with rewrite_data_files and its option rewrite-all")

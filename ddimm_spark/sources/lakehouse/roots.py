@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from ddimm_spark.errors import InputError
 from ddimm_spark.sources.location import Location
+from ddimm_spark.sources.patterns import WILDCARD
 
 T = TypeVar("T")
 
@@ -15,7 +15,7 @@ T = TypeVar("T")
 def is_within_a_table(path: str) -> bool:
     """Whether it may be: it is a partition, the `data` of an Iceberg table, or a pattern."""
     name = path.rpartition("/")[2]
-    return "/" in path and ("=" in name or name == "data" or re.search(r"[*?{]", path) is not None)
+    return "/" in path and ("=" in name or name == "data" or WILDCARD.search(path) is not None)
 
 
 def folders_above(place: Location) -> Iterator[Location]:

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
 from typing import NamedTuple
 from urllib.parse import unquote
 
 import pyarrow as pa
 
 from ddimm_spark.errors import InputError
+from ddimm_spark.sources import patterns
 from ddimm_spark.sources.declared import TableColumns
 from ddimm_spark.sources.formats.parquet import DataFile
 from ddimm_spark.sources.location import Location
 
-_NULLS = ("__HIVE_DEFAULT_PARTITION__", "null")  # in the names of Delta's folders and of Iceberg's
+_HIVES_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 class TableFile(NamedTuple):
@@ -33,34 +32,46 @@ class Snapshot:
     columns: TableColumns
     warnings: list[str] = field(default_factory=list)
     unescape: Callable[[str], str] = unquote  # for the name of a partition's folder
+    null: str = _HIVES_NULL  # as such a name has it
 
     def files_at(self, place: Location) -> list[DataFile]:
         """Those of a partition or a pattern within the table. The log decides, whatever folder a file lies in."""
-        files = self.files
-        for name in place.path.removeprefix(self.root.path).split("/"):
-            if name not in ("", "data"):
-                pattern = re.sub(r"\{[^{}]+\}", "*", name)
-                files = [file for file in files if self._fits(file, pattern)]
-        return [file.data for file in files]
+        chosen = set()
+        for path in patterns.choices(place.path.removeprefix(self.root.path)):
+            places = list(range(len(self.files)))
+            for name in path.split("/"):
+                if name not in ("", "data"):
+                    places = [at for at in places if self._fits(self.files[at], name)]
+                    self._check_one_null(name, places)
+            chosen.update(places)
+        return [self.files[at].data for at in sorted(chosen)]
+
+    def _check_one_null(self, name: str, places: Sequence[int]) -> None:
+        key, _, wanted = map(self.unescape, name.partition("="))
+        if wanted == self.null and len({self.files[at].partition[key].is_valid for at in places}) > 1:
+            raise InputError(
+                f"{name} in {self.root} holds both the word and the missing value. Name the whole table, and choose "
+                f"the rows with --subset, as in 'is.na({key})'."
+            )
 
     def _fits(self, file: TableFile, pattern: str) -> bool:
         key, is_partition, wanted = map(self.unescape, pattern.partition("="))
         if not is_partition:
             names = [file.data.location.name, *(f"{key}={value.as_py()}" for key, value in file.partition.items())]
-            return any(fnmatchcase(name, pattern) for name in names)
+            return any(patterns.fields(name, pattern) is not None for name in names)
         if key not in file.partition:
             raise InputError(
                 f"The table {self.root} has files that are not partitioned by {key}, and they may hold rows of "
                 f"{pattern}. Name the whole table, and choose the rows with --subset."
             )
-        return _is_written(file.partition[key], wanted, is_pattern=bool(re.search(r"[*?]", pattern)))
+        value = file.partition[key]
+        if patterns.WILDCARD.search(pattern):
+            text = str(value.as_py()) if value.is_valid else self.null
+            return patterns.fields(f"={text}".replace("/", "%2F"), f"={wanted}".replace("/", "%2F")) is not None
+        return _is_written(value, wanted) if value.is_valid else wanted in (self.null, _HIVES_NULL)
 
 
-def _is_written(value: pa.Scalar, text: str, is_pattern: bool) -> bool:
-    if not value.is_valid:
-        return text in (*_NULLS, "*")
-    if is_pattern:
-        return fnmatchcase(str(value.as_py()), text)
+def _is_written(value: pa.Scalar, text: str) -> bool:
     kinds: Sequence[pa.DataType] = (
         [pa.timestamp("us"), value.type] if pa.types.is_timestamp(value.type) else [value.type]
     )

@@ -16,7 +16,7 @@ from ddimm_spark.formulas.request import compared, roles, subset_of
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan import times
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.responses.dropping import complete
+from ddimm_spark.responses.dropping import COUNT, complete
 from ddimm_spark.responses.finding import Found, find_variables, other_tables
 from ddimm_spark.responses.frame import Frame, Labels, n_rows, select
 from ddimm_spark.responses.reader import Reader
@@ -119,9 +119,9 @@ def _of_split(
         weights = plan.encoding.total_weights(frame)
         if weights is None:
             weights = np.ones(n_rows(frame))
-        if weights.any():
-            used = slice(None) if weights.all() else weights > 0
-            yield function(select(frame, used), weights[used])
+        if (used := plan.encoding.has_weight(frame)).any():
+            rows = slice(None) if used.all() else used
+            yield function(select(frame, rows), weights[rows])
 
 
 def _of_merged(variables: list[str], function: Callable[[Frame, Array], T], frame: Frame, weights: Array) -> T:
@@ -131,4 +131,5 @@ def _of_merged(variables: list[str], function: Callable[[Frame, Array], T], fram
     firsts = np.flatnonzero(breaks(keys)[:-1]) if keys else np.zeros(1, dtype=int)
     if len(firsts) == len(weights):
         return function(frame, weights)
-    return function(select(frame, firsts), np.add.reduceat(weights, firsts, dtype=float))
+    merged = select(frame, firsts) | {COUNT: np.diff(firsts, append=len(weights))}
+    return function(merged, np.add.reduceat(weights, firsts, dtype=float))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -39,14 +39,25 @@ class _Predictor:
     mean: MeanModel
     needed: list[str]
     keys: list[str]
+    instants: list[str]  # the keys that go back to Spark as they came, and not by the clocks of --timezone
     level: float | None  # None asks for residuals
 
-    def __call__(self, frame: Frame) -> pa.Table:
-        """A row for each response. One that lacks a variable, or lies outside the subset, gets nulls."""
+    def __call__(self, table: pa.Table) -> pa.Table:
+        frame = self.reader.frame(table, self.reader.variables)
+        if not self.instants:
+            return self.of(frame)
+        in_utc = {name: replace(self.reader.columns[name], zone=None) for name in self.instants}
+        reader = replace(self.reader, columns=self.reader.columns | in_utc)
+        return self.of(frame, reader.frame(table, self.instants))
+
+    def of(self, frame: Frame, instants: Frame | None = None) -> pa.Table:
+        """Give a row for each response. One that lacks a variable, or lies outside the subset, gets nulls."""
         n = n_rows(frame)
         steps = dropping.first_missing(frame, self.needed)
         rows = np.arange(n) if steps is None else np.flatnonzero(steps == dropping.KEPT)
         columns = {"position" if name == POSITION else name: self._as_written(name, frame) for name in self.keys}
+        for name in self.instants:
+            columns[name] = _arrow((instants or frame)[name]).cast(pa.timestamp("us", "UTC"))
         for name, values in self._figures(select(frame, rows), len(rows)).items():
             filled = np.full(n, np.nan)
             filled[rows] = values
@@ -97,7 +108,7 @@ class _Predictor:
         return [*np.diff(below, axis=0, prepend=0, append=1), *errors]
 
     def tables(self, split: Split) -> Iterator[pa.Table]:
-        return map(self, self.reader.frames(split, self.reader.variables))
+        return map(self, self.reader.tables(split, self.reader.variables))
 
 
 def _arrow(values: Values) -> pa.Array:
@@ -128,11 +139,13 @@ def predict(data: Any, plan: Plan, mean: MeanModel, options: Options, level: flo
             options.time or reader.layout.position,
         ]
         present = [key for key in dict.fromkeys(keys) if key in found.sample]
-        predictor = _Predictor(reader, plan, mean, needed=needed, keys=present, level=level)
+        zoned = [key for key in present if key in reader.columns and reader.columns[key].zone]
+        instants = [key for key in zoned if is_spark_frame(data) and not reader.columns[key].date_format]
+        predictor = _Predictor(reader, plan, mean, needed=needed, keys=present, instants=instants, level=level)
         columns = reader.stored(reader.variables)
         if gives_a_frame:
-            schema = predictor(select(found.sample, np.arange(0))).schema
-            return source.transformed(lambda table: predictor(reader.frame(table, reader.variables)), columns, schema)
+            schema = predictor.of(select(found.sample, np.arange(0))).schema
+            return source.transformed(predictor, columns, schema)
         tables = inputs.engine().splits(inputs.source, columns, reader.width).flat_map(partial(_packed, predictor))
         if options.out is None:
             return _in_order(tables.collect("predicting"))

@@ -1,4 +1,4 @@
-"""The time zone in which an ORC stripe was written, which Arrow reads and does not tell.
+"""The time zone and the calendar in which an ORC file was written, which Arrow does not tell.
 
 A file ends with its footer, a postscript and the postscript's length. All footers are Protocol Buffers.
 """
@@ -7,21 +7,51 @@ from __future__ import annotations
 
 import zlib
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pyarrow as pa
 
-_STRIPES, _WRITER_ZONE = 3, 3  # the fields of the file's footer and of a stripe's
+_STRIPES, _CALENDAR = 3, 11  # fields of the file's footer
+_WRITER_ZONE = 3  # of a stripe's
+_PROLEPTIC = 2  # the calendar that is Gregorian at all dates
+_LARGEST_CHUNK = 1 << 23  # bytes, as its length has 23 bits
 _FIXED_BYTES = {1: 8, 5: 4}  # by the kind of field
 
 
 def writer_zone(orc: Any, stream: pa.NativeFile, stripe: int) -> str:
     """`orc` is Arrow's ORCFile of the stream."""
+    with _parsing():
+        about = _fields(_footer(orc, stream)[_STRIPES][stripe])
+        offset, of_index, of_data, of_footer = (sum(about[at]) for at in (1, 2, 3, 4))
+        own = _fields(_section(orc, stream, offset + of_index + of_data, of_footer))
+        return (own[_WRITER_ZONE] or [b"UTC"])[0].decode()
+
+
+def has_old_calendar(orc: Any, stream: pa.NativeFile) -> bool:
+    """Java's writer uses it unless the file says otherwise."""
+    with _parsing():
+        return orc.writer == "ORC_JAVA" and _footer(orc, stream)[_CALENDAR] != [_PROLEPTIC]
+
+
+@contextmanager
+def _parsing() -> Iterator[None]:
+    try:
+        yield
+    except (IndexError, TypeError, AttributeError, ValueError, OverflowError, zlib.error) as error:
+        raise pa.ArrowInvalid("its footer is damaged") from error
+
+
+def _footer(orc: Any, stream: pa.NativeFile) -> dict[int, list[Any]]:
     start = stream.size() - 1 - orc.file_postscript_length - orc.file_footer_length
-    footer = _fields(_decompressed(stream.read_at(orc.file_footer_length, start), orc.compression))
-    offset, of_index, of_data, of_footer = (sum(_fields(footer[_STRIPES][stripe])[at]) for at in (1, 2, 3, 4))
-    own = _fields(_decompressed(stream.read_at(of_footer, offset + of_index + of_data), orc.compression))
-    return (own[_WRITER_ZONE] or [b"UTC"])[0].decode()
+    return _fields(_section(orc, stream, start, orc.file_footer_length))
+
+
+def _section(orc: Any, stream: pa.NativeFile, start: int, length: int) -> bytes:
+    if not 0 <= start <= start + length <= stream.size():
+        raise IndexError(start)
+    return _decompressed(stream.read_at(length, start), orc.compression)
 
 
 def _decompressed(content: bytes, compression: str) -> bytes:
@@ -40,7 +70,7 @@ def _of_chunk(chunk: bytes, compression: str) -> bytes:
     if compression == "ZLIB":
         return zlib.decompress(chunk, -zlib.MAX_WBITS)
     if compression == "SNAPPY":
-        return pa.decompress(chunk, _number(chunk, 0)[0], "snappy", asbytes=True)
+        return pa.decompress(chunk, min(_number(chunk, 0)[0], _LARGEST_CHUNK), "snappy", asbytes=True)
     if compression == "ZSTD":
         return pa.CompressedInputStream(pa.BufferReader(chunk), "zstd").read()
     raise pa.ArrowNotImplementedError(f"the zone of its timestamps is compressed with {compression}")
