@@ -135,10 +135,9 @@ class Cutter:
         if encoding.all_weights:
             reasons = np.full(n_rows(frame), KEPT, dtype=np.int16) if reasons is None else reasons
             kept = np.flatnonzero(reasons == KEPT)
-            weights = encoding.total_weights(
-                {name: frame[name][kept] for f in encoding.all_weights for name in f.variables}
-            )
-            reasons[kept[weights == 0]] = len(self.variables)
+            factors = (*encoding.all_weights, *encoding.replicates)
+            weights = select({name: frame[name] for factor in factors for name in factor.variables}, kept)
+            reasons[kept[~encoding.has_weight(weights)]] = len(self.variables)
         if reasons is None:
             return frame, []
         naming = {name: frame[name] for name in (self.reader.subject, self.plan.groups.variable) if name}

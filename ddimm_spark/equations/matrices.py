@@ -21,21 +21,27 @@ def independent(matrix: Array, tolerance: float = 1e-10) -> Array:
     """
     diagonal = np.abs(matrix.diagonal())
     waiting = (diagonal > 0) & np.isfinite(diagonal)
-    if _is_regular(matrix[np.ix_(waiting, waiting)], np.sqrt(tolerance)):
+    if is_regular(matrix[np.ix_(waiting, waiting)], np.sqrt(tolerance)):
         return waiting
-    work, chosen = matrix.copy(), np.zeros(len(matrix), dtype=bool)
-    for _ in range(np.count_nonzero(waiting)):
-        left = np.nan_to_num(np.where(waiting, np.abs(np.diag(work)) / np.where(waiting, diagonal, 1), 0))
+    chosen = np.zeros(len(matrix), dtype=bool)
+    remaining = matrix.diagonal().copy()
+    columns, rows = np.zeros((2, np.count_nonzero(waiting), len(matrix)))  # whose products have been taken off
+    for count in range(len(rows)):
+        left = np.nan_to_num(np.where(waiting, np.abs(remaining) / np.where(waiting, diagonal, 1), 0))
         if left.max() <= tolerance:
             break
         pivot = int(np.argmax(left > max(_GOOD_PIVOT * min(left.max(), 1), tolerance)))
         chosen[pivot], waiting[pivot] = True, False
-        if work[pivot, waiting].any():
-            work -= np.outer(work[:, pivot] / work[pivot, pivot], work[pivot])
+        row = matrix[pivot] - columns[:count, pivot] @ rows[:count]
+        if row[waiting].any():
+            columns[count] = (matrix[:, pivot] - rows[:count, pivot] @ columns[:count]) / remaining[pivot]
+            rows[count] = row
+            remaining -= columns[count] * row
     return chosen
 
 
-def _is_regular(matrix: Array, least_share: float) -> bool:
+@np.errstate(all="ignore")
+def is_regular(matrix: Array, least_share: float) -> bool:
     """Whether each diagonal entry would keep this share of itself if all the other parameters were eliminated."""
     scale = np.sqrt(np.abs(matrix.diagonal()))
     try:

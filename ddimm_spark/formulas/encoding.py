@@ -11,7 +11,7 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.equations.families import Family
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.design import Design, Factor, check_finite
-from ddimm_spark.responses.frame import Frame, Labels, label
+from ddimm_spark.responses.frame import Frame, Labels, label, n_rows
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,14 @@ class Encoding:
         """Prior weights times sampling weights."""
         parts = [_weights(factor, frame) for factor in self.all_weights]
         return np.prod(parts, axis=0, dtype=float) if parts else None
+
+    def has_weight(self, frame: Frame) -> Array:
+        """Mark the rows that count under some weights: the whole sample's, or a replicate's that the frame has."""
+        marks = np.ones(n_rows(frame), dtype=bool) if self.sampling is None else _weights(self.sampling, frame) > 0
+        for factor in self.replicates:
+            if not marks.all() and factor.name in frame:
+                marks |= single_column(factor, frame) != 0
+        return marks if self.weights is None else marks & (_weights(self.weights, frame) > 0)
 
     def further(self, part: str, variables: Mapping[str, Array], n: int) -> Array:
         """The columns of one of the model's further formulas, as rows."""

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import contrasts as codings
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, first_line, listing
 from ddimm_spark.formulas.design import Design, DesignColumn, Factor, FactorColumn
 from ddimm_spark.formulas.expression import expression
@@ -21,6 +22,7 @@ from ddimm_spark.responses.frame import Frame, in_order, label
 from ddimm_spark.responses.text import is_number
 
 _MOST_CATEGORIES = 100
+_MOST_WITH_EFFECTS = 5000  # coefficients, for which a matrix takes 200 MB
 
 
 def ordered_levels(factor: Factor, seen: Iterable[Any], declared: Sequence[str], fewest: int = 2) -> list[Any]:
@@ -63,7 +65,9 @@ def outcome_levels(factor: Factor, seen: Collection[Any], declared: Sequence[str
     return in_order(seen, declared)
 
 
-def learn(terms: Terms, levels: Mapping[str, list[Any]], examples: Callable[[Factor], Frame]) -> Design:
+def learn(
+    terms: Terms, levels: Mapping[str, list[Any]], examples: Callable[[Factor], Frame], effects: Collection[str] = ()
+) -> Design:
     """`levels` has the categorical factors; splines and the like learn from their `examples`."""
     factors, fields = [], {}
     for factor in terms.factors:
@@ -73,20 +77,31 @@ def learn(terms: Terms, levels: Mapping[str, list[Any]], examples: Callable[[Fac
             learned = Factor(factor.name, factor.code, None, [{} for _ in range(expression(factor.code).n_states)])
             fields[factor.name] = list(learned.fields(examples(factor))) if learned.states else [None]
             factors.append(learned)
-    return design_of(terms, factors, fields)
+    return design_of(terms, factors, fields, effects)
 
 
-def design_of(terms: Terms, factors: list[Factor], fields: Mapping[str, list[Any]]) -> Design:
-    """`fields` names the columns of each factor that is no category. A plain number has the one field None."""
+def design_of(
+    terms: Terms, factors: list[Factor], fields: Mapping[str, list[Any]], effects: Collection[str] = ()
+) -> Design:
+    """`fields` names the columns of each factor that is no category. A plain number has the one field None.
+
+    The terms that are fixed `effects` have a limit of their own.
+    """
     levels = {factor.name: factor.levels for factor in factors if factor.levels is not None}
     for term in terms.terms:  # before formulaic tries every subset of its factors
-        if math.prod(len(levels.get(factor.name, [None])) for factor in term) > MOST_COLUMNS:
+        if (
+            term_name(term) not in effects
+            and math.prod(len(levels.get(factor.name, [None])) for factor in term) > MOST_COLUMNS
+        ):
             raise _too_many(term)
     columns: list[DesignColumn] = []
     for term, scopes in zip(terms.terms, _scopes(terms, factors), strict=True):
         for scope in scopes:
             choices = [_choices(factors[at], at, reduced, fields) for at, reduced in scope]
-            if len(columns) + int(np.prod([len(choice) for choice in choices], dtype=float)) > MOST_COLUMNS:
+            n_new = math.prod(map(len, choices))
+            if len(columns) + n_new > _MOST_WITH_EFFECTS:
+                raise _too_many(term, _MOST_WITH_EFFECTS)
+            if term_name(term) not in effects and n_new + sum(c.term not in effects for c in columns) > MOST_COLUMNS:
                 raise _too_many(term)
             for chosen in product(*reversed(choices)):  # as in formulaic, the first factor varies fastest
                 name = ":".join(name for name, _ in reversed(chosen)) or "Intercept"
@@ -98,10 +113,9 @@ def design_of(terms: Terms, factors: list[Factor], fields: Mapping[str, list[Any
     return Design(factors, columns)
 
 
-def _too_many(term: Term) -> InputError:
+def _too_many(term: Term, limit: int = MOST_COLUMNS) -> InputError:
     return InputError(
-        f"With {term_name(term)} the formula has over {MOST_COLUMNS:,} coefficients, the limit. Merge levels or drop "
-        "terms."
+        f"With {term_name(term)} the formula has over {limit:,} coefficients, the limit. Merge levels or drop terms."
     )
 
 
@@ -140,6 +154,15 @@ def _coding(factor: Factor) -> tuple[Any, list[Any] | None]:
         raise InputError(
             f"Cannot code {factor.name}: {first_line(error)}. Write it as C(x, contr.treatment('a'))."
         ) from None
+
+
+def of_named_references(design: Design) -> Array:
+    """Mark the columns of a level that the formula names as the reference. Only a term coded in full has them."""
+    named = {}
+    for at, factor in enumerate(design.factors):
+        base = getattr(_coding(factor)[0], "base", None) if factor.levels else None
+        named[at] = [place for place, level in enumerate(factor.levels or ()) if str(label(level)) == str(base)]
+    return np.array([any(part.levels == named[part.factor] for part in column.parts) for column in design.columns])
 
 
 def _contrast_parts(factor: Factor, at: int, reduced: bool) -> list[tuple[str, FactorColumn]]:

@@ -284,10 +284,12 @@ def roles(
         of_pairs = part != "mean" and options.model.further_formulas()[part].of_pairs
         for factor in factors:
             parsed = expression(factor.code)
+            if options.subject in factor.variables and options.fixed_effects and parsed.is_variable:
+                continue  # a slope for each subject
             if options.subject in factor.variables:
                 raise InputError(
-                    f"The term {factor.name} uses the subject id. Subjects are not a covariate: remove the term, "
-                    "and use --correlation exchangeable for what a subject's responses have in common."
+                    f"The term {factor.name} uses the subject id. Subjects are not a covariate: remove the term. For a "
+                    f"trend in each, write 'y ~ x + C({options.subject}):year | {options.subject}'."
                 )
             only_labels = parsed.is_variable and (parsed.categorical or factor.levels is not None)
             add(

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.matrices import is_regular
 from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.errors import FitError
 from ddimm_spark.gmm.moments import Minimum
@@ -24,6 +25,8 @@ def _singular(matrix: Array, names: Sequence[str]) -> tuple[Array, int]:
     """The coefficients that take part in the matrix's null space, and that space's dimension."""
     size = np.sqrt(np.abs(np.diag(matrix)))
     size[size == 0] = 1
+    if is_regular(matrix, np.sqrt(_SINGULAR)):
+        return np.array([], dtype=str), 0
     _, values, right = np.linalg.svd(matrix / np.outer(size, size))
     null = right[values <= _SINGULAR * max(values[0], 1)]
     return np.array(names)[np.abs(null).max(axis=0, initial=0) > _INVOLVED], len(null)

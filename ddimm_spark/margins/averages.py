@@ -101,6 +101,7 @@ class Averager:
 def averages(responses: Responses, averager: Averager) -> tuple[Averages, Array]:
     """With the total weight behind each of the labels."""
     sums: dict[ByLabels, WeightedSums] = responses.total(averager)
+    sums = {key: of_key for key, of_key in sums.items() if of_key.weight}  # others are only in some replicate
     ranks = [in_order({key[at] for key in sums}, responses.order(name)) for at, name in enumerate(averager.by)]
     labels = sorted(sums, key=lambda key: [rank.index(value) for rank, value in zip(ranks, key, strict=True)])
     weights, values, gradients = map(np.array, zip(*(sums[key] for key in labels), strict=True))

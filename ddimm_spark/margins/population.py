@@ -31,6 +31,7 @@ from ddimm_spark.inference.influence import Influences, InfluenceTask
 from ddimm_spark.margins.averages import Averager, Averages
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.sizing import BYTES_A_VALUE
+from ddimm_spark.responses.dropping import COUNT
 from ddimm_spark.responses.frame import Frame, select
 from ddimm_spark.responses.hashing import buckets, keys
 from ddimm_spark.stages.combine import ScoredGroups
@@ -77,6 +78,8 @@ class Deviations:
     def __call__(self, frame: Frame, n: int) -> Iterator[tuple[int, Array, Array]]:
         """For each of the labels that these rows have: its place, those rows, and their deviations."""
         for key, rows in self.averager.split(frame, n):
+            if key not in self.averages.labels:  # its rows have weight only in some replicate
+                continue
             at = self.averages.labels.index(key)
             values = np.vstack(
                 [each for each, _ in self.averager.at_scenarios(select(frame, rows), np.ones(len(rows)))]
@@ -148,9 +151,10 @@ def of_replicates(responses: Responses, deviations: Deviations, cells: Sequence[
 def _under_replicates(deviations: Deviations, frame: Frame, weights: Array) -> tuple[Array, Array]:
     """The sums of the deviations and of the weights, by replicate and label."""
     encoding, (n_labels, *shape) = deviations.averager.mean.plan.encoding, deviations.averages.values.shape
-    assert encoding.sampling is not None
     replicated = np.array([single_column(factor, frame) for factor in encoding.replicates], dtype=float)
-    replicated *= weights / single_column(encoding.sampling, frame)
+    replicated *= np.asarray(frame.get(COUNT, 1))
+    if (prior := encoding.prior_weights(frame)) is not None:
+        replicated *= prior
     sums, totals = np.zeros((len(replicated), n_labels, np.prod(shape))), np.zeros((len(replicated), n_labels))
     for at, rows, each in deviations(frame, len(weights)):
         sums[:, at], totals[:, at] = replicated[:, rows] @ each, replicated[:, rows].sum(axis=1)

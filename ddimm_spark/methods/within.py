@@ -1,6 +1,6 @@
 """Fixed effects: each subject has a level of its own, which is solved for in closed form and never stored.
 
-With prior weights w and η = xβ + offset, and with sums over a subject's responses:
+With w for the prior weights times any sampling weights, and η = xβ + offset, and with sums over a subject's responses:
 
     Gaussian    μ = η + Σ w (y − η) / Σ w            W = w
     Poisson     μ = exp(η) Σ w y / Σ w exp(η)        W = w μ
@@ -51,7 +51,7 @@ class Within(GEE):
             )
 
     def needs(self) -> Needs:
-        return Needs(absorbs=True)
+        return Needs(absorbs=True, sampling_weights=True)
 
     def variation(self, cell: Cell) -> Variation:
         changing = [values for values in (cell.outcome, cell.offset) if values is not None]
@@ -86,15 +86,15 @@ class _WithinEquations(RowwiseEquations):
         """W, and y − μ."""
         eta, w = cell.predictor(params), _prior(cell)
         if self.is_linear:
-            return w, _less_its_mean(cell, np.subtract(cell.outcome, eta, out=eta))
+            return w, _less_its_mean(cell, np.subtract(cell.outcome, eta, out=eta), w)
         rate = np.exp(eta - np.repeat(np.maximum.reduceat(eta, cell.starts[:-1]), cell.sizes))
-        mean = rate * np.repeat(cell.sum_by_subject(w * cell.outcome) / cell.sum_by_subject(w * rate), cell.sizes)
+        mean = rate * np.repeat(cell.sum_by_subject(w * cell.outcome) * _per_total(cell, w * rate), cell.sizes)
         return w * mean, cell.outcome - mean
 
     def evaluate(self, params: Array) -> Evaluation:
         cell = self.cell
         weights, errors = self._fitted(cell, params)
-        weighted = errors if cell.weights is None else cell.weights * errors
+        weighted = _prior(cell) * errors if _is_weighted(cell) else errors
         scores = cell.design.subject_totals(weighted)
         if self.is_linear:
             return Evaluation.of(scores, _with_prior_weights(cell), squared_residuals=float(weighted @ errors))
@@ -108,7 +108,7 @@ class _WithinEquations(RowwiseEquations):
         """
         working = self._fitted(chunk, params)[0]
         x = chunk.design.rows()
-        means = chunk.design.subject_totals(working).scaled(1 / chunk.sum_by_subject(working))
+        means = chunk.design.subject_totals(working).scaled(_per_total(chunk, working))
         weighted = x.scaled(weights * working)
         totals = weighted.sums(chunk.starts)
         everyone = np.arange(chunk.n_subjects)
@@ -130,20 +130,30 @@ class _WithinEquations(RowwiseEquations):
     def shares(self, params: Array, last: Evaluation, inverse: Array) -> Array:
         cell = self.cell
         weights = _prior(cell) if self.is_linear else self._fitted(cell, params)[0]
-        between = cell.design.subject_totals(weights).quadratic(inverse) / cell.sum_by_subject(weights)
+        between = cell.design.subject_totals(weights).quadratic(inverse) * _per_total(cell, weights)
         return cell.design.traces(weights, inverse) - between
 
 
+def _is_weighted(cell: Cell) -> bool:
+    return cell.weights is not None or cell.sampling is not None
+
+
 def _prior(cell: Cell) -> Array:
-    return np.ones(cell.n_observations) if cell.weights is None else cell.weights.astype(float)
+    return cell.mass if cell.weights is None else cell.mass * cell.weights
 
 
-def _less_its_mean(cell: Cell, values: Array) -> Array:
-    """Take off each subject's own, under the prior weights."""
-    if cell.weights is None:
-        means = cell.sum_by_subject(values) / cell.sizes
+def _per_total(cell: Cell, weights: Array) -> Array:
+    """One over each subject's total weight. It is zero for a subject to whom a survey's replicate gives none."""
+    totals = cell.sum_by_subject(weights)
+    return np.divide(1, totals, out=np.zeros(len(totals)), where=totals != 0)
+
+
+def _less_its_mean(cell: Cell, values: Array, weights: Array) -> Array:
+    """Take off each subject's own weighted mean, in place."""
+    if _is_weighted(cell):
+        means = cell.sum_by_subject(values * weights) * _per_total(cell, weights)
     else:
-        means = cell.sum_by_subject(values * cell.weights) / cell.sum_by_subject(_prior(cell))
+        means = cell.sum_by_subject(values) / cell.sizes
     values -= np.repeat(means, cell.sizes)
     return values
 
@@ -158,9 +168,11 @@ def _with_prior_weights(cell: Cell) -> Array:
 def _sensitivity(cell: Cell, weights: Array) -> Array:
     """X'WX less its part between subjects. Of a category that changes within nobody, only rounding is left."""
     whole, totals = cell.design.gram(weights), cell.design.subject_totals(weights)
-    between = totals.scaled(cell.sum_by_subject(weights) ** -0.5)
-    within = whole - between.gram()
-    varies = within.diagonal() > ABSORBED * whole.diagonal()
+    per_total = _per_total(cell, weights)
+    within = whole - totals.scaled(np.sqrt(np.maximum(per_total, 0))).gram()
+    if per_total.min() < 0:  # as some replicate weights are
+        within += totals.scaled(np.sqrt(np.maximum(-per_total, 0))).gram()
+    varies = np.abs(within.diagonal()) > ABSORBED * np.abs(whole.diagonal())
     return within * np.outer(varies, varies)
 
 

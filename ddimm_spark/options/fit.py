@@ -32,9 +32,7 @@ from ddimm_spark.options import fixed_effects, parsers, periods
 
 _RANGE_OR_LIST = re.compile(r"-?[\d.]+(\s*[-:]\s*[\d.]+|([;\s]+-?[\d.]+)+)")  # such as 97-99, or 7 9
 SCALES = ("difference", "ratio")
-_NOT_WITH_FIXED_EFFECTS = (
-    "per_block", "curves", "margins", "diagnostics", "sampling_weights", "strata", "psu", "fpc", "replicate_weights",
-)  # fmt: skip
+_NOT_WITH_FIXED_EFFECTS = ("per_block", "curves", "margins", "diagnostics")
 _OF_MARGINS = ("at", "by", "scale", "population")
 
 
@@ -47,7 +45,7 @@ class Options:
         "", parsers.key, "COL[,COL]|rows", "the columns that name each independent subject, or each row"
     )
     subset: str | None = option(None, text, "EXPR", "the rows to analyse, as in 'age > 60'; a survey keeps its design")
-    cluster: str | None = option(None, text, "COL", "the independent unit, where subjects are nested in it")
+    cluster: str | None = option(None, parsers.columns, "COL", "the independent unit, where subjects are nested in it")
     time: str | None = option(None, text, "COL", "orders a subject's responses")
     blocks: int | str = option("auto", parsers.cut, "auto|N|COL", "cut responses into N ranges of time, or by a column")
     groups: int | str = option(

@@ -35,5 +35,8 @@ def split(formula: str) -> tuple[str, list[tuple[str, ...]]]:
 def _column(written: str) -> str:
     name = re.sub(r"^(?:C|factor|as\.factor)\((.*)\)$", r"\1", written).strip()
     if not re.fullmatch(r"`[^`]+`|[^][(){}:*/~,`]+", name):
-        raise InputError(f"{written!r} cannot be a fixed effect. After the |, name columns, as in 'y ~ x | id + year'.")
+        raise InputError(
+            f"{written!r} cannot be a fixed effect. After the |, name columns, as in 'y ~ x | id + year'. For trends, "
+            "write C(state):year before the |."
+        )
     return name.strip("`")

@@ -92,5 +92,9 @@ def key(value: Any) -> Any:
     return ",".join(map(text, value)) if isinstance(value, (list, tuple)) else value
 
 
+def columns(value: Any) -> str:
+    return text(key(value))
+
+
 def as_is(value: Any) -> Any:
     return value

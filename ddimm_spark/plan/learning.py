@@ -20,7 +20,7 @@ from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.request import LAG, Request
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.clock import Clock
-from ddimm_spark.plan.limits import MOST_LEVELS, check_count
+from ddimm_spark.plan.limits import check_levels
 from ddimm_spark.plan.scan import Scan, Scanner
 from ddimm_spark.responses.dropping import complete
 from ddimm_spark.responses.frame import Frame, Labels, n_rows, select
@@ -42,12 +42,14 @@ def _levels(request: Request, scanner: Scanner, scan: Scan, given: GivenLevels |
     levels = {}
     for factor in scanner.categories:
         seen = (scan.levels or {})[factor.name]
-        check_count(len(seen), factor.name, MOST_LEVELS, factor.name in request.effects)
-        may_be_id = factor.name not in request.effects and len(seen) >= _FEWEST_LEVELS_OF_AN_ID
+        check_levels(len(seen), factor.name, scanner.use_of(factor))
+        may_be_id = scanner.use_of(factor) == "term" and not scanner.cluster and len(seen) >= _FEWEST_LEVELS_OF_AN_ID
         if may_be_id and scan.subjects is not None and len(seen) >= scan.subjects.count:
-            units = "clusters, and each level needs several." if scanner.cluster else "subjects. Is it an id?"
+            effects = f"{scanner.reader.subject.replace(',', '^')} + {'^'.join(factor.variables)}"
+            doubt = "" if scanner.time in factor.variables else " If it is an id, drop the term."
             raise InputError(
-                f"{factor.name} has {len(seen):,} levels for {scan.subjects.count:,} {units} Drop the term."
+                f"{factor.name} has {len(seen):,} levels for {scan.subjects.count:,} subjects.{doubt} If it names the "
+                f"periods, make it a fixed effect, as in 'y ~ x | {effects}'."
             )
         column = scanner.reader.columns.get(factor.variables[0]) if factor.variables else None
         fewest = 1 if given or factor.name in request.effects else 2
@@ -71,7 +73,7 @@ def encoding(
         if not isinstance(values, Labels):
             check_values(values, name)
     designs = {
-        part: learn.learn(terms, levels, partial(_examples, part, learned, scan, clock))
+        part: learn.learn(terms, levels, partial(_examples, part, learned, scan, clock), request.effects)
         for part, terms in request.formulas.items()
     }
     if options.fixed_effects:

@@ -16,7 +16,14 @@ from ddimm_spark.formulas.request import Request
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.clock import ticks
 from ddimm_spark.plan.doubts import Spellings, Visits
-from ddimm_spark.plan.limits import MOST_BLOCKS, MOST_GROUPS, MOST_LEVELS, check_count
+from ddimm_spark.plan.limits import (
+    MOST_BLOCKS,
+    MOST_GROUPS,
+    MOST_LEVELS_OF_AN_EFFECT,
+    CategoryUse,
+    check_count,
+    check_levels,
+)
 from ddimm_spark.plan.placement import Placement, Runs
 from ddimm_spark.plan.sketches import Distinct, Sample, Times, distinct_subjects
 from ddimm_spark.plan.units import Counted, UnitColumns
@@ -139,7 +146,7 @@ class Scanner:
             responses=n_rows(frame),
             subjects=subjects,
             times=Times.of(time) if len(time) else None,
-            levels={f.name: _labels(f.labels(frame), f.name, MOST_LEVELS, f.name in self.effects) for f in with_levels},
+            levels={f.name: self._levels(f, frame) for f in with_levels},
             blocks=blocks,
             groups=groups,
             sample=sample,
@@ -148,6 +155,16 @@ class Scanner:
             visits=visits,
             units=units,
         )
+
+    def use_of(self, category: Factor) -> CategoryUse:
+        if category.name in self.effects:
+            return "fixed effect"
+        return "slope of each subject" if category.variables == [self.reader.subject] else "term"
+
+    def _levels(self, category: Factor, frame: Frame) -> set[Any]:
+        labels = category.labels(frame).used()
+        check_levels(len(labels.values), category.name, self.use_of(category))
+        return _labels(labels, category.name, MOST_LEVELS_OF_AN_EFFECT)
 
     @property
     def _looked_at(self) -> set[str]:
@@ -176,9 +193,9 @@ def _extremes(time: Array, name: str | None) -> set[float]:
     return set(extremes)
 
 
-def _labels(values: Values, name: str, limit: int, is_fixed_effect: bool = False) -> set[Any]:
+def _labels(values: Values, name: str, limit: int) -> set[Any]:
     distinct = factorise(values).used().values
-    check_count(len(distinct), name, limit, is_fixed_effect)
+    check_count(len(distinct), name, limit)
     if distinct.dtype.kind == "f" and not np.isfinite(distinct).all():
         raise InputError(f"{name} holds {distinct[~np.isfinite(distinct)][0]}. Correct it, or make it missing.")
     return {label(value) for value in distinct}

@@ -134,10 +134,11 @@ def _where(stratum: str) -> str:
 
 
 def _one_each(fpc: Mapping[str, set[float]]) -> dict[str, float]:
+    """An infinite population needs no correction, so its stratum is left out."""
     for stratum, values in fpc.items():
         if len(values) > 1:
             low, high = label(min(values)), label(max(values))
             raise InputError(
                 f"--fpc is both {low} and {high}{_where(stratum)}. It must have one value in each stratum."
             )
-    return {stratum: min(values) for stratum, values in sorted(fpc.items()) if values}
+    return {stratum: min(values) for stratum, values in sorted(fpc.items()) if values - {np.inf}}

@@ -12,14 +12,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.equations.matrices import ABSORBED, generalised_inverse, independent
+from ddimm_spark.equations.matrices import ABSORBED, independent, solve_subset
 from ddimm_spark.equations.model import Variation
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import FitError, listing
 from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.encoding import Encoding, single_column
+from ddimm_spark.formulas.learn import of_named_references
 from ddimm_spark.gmm.visible import SMALL_SAMPLE
 from ddimm_spark.responses.columns import Column
 from ddimm_spark.responses.dropping import KEPT, first_missing
@@ -138,13 +140,14 @@ def _without_absorbed(job: Job, facts: Facts) -> Job | None:
     plan, parameters = job.plan, job.plan.parameters
     a = facts.variation.products
     of_effects = parameters.is_fixed_effect
-    kept = _identified(a, of_effects)
+    is_reference = of_named_references(plan.encoding.mean)
+    kept, needs = _identified(a, of_effects, is_reference)
     if kept.all():
         return None
     names, causes = np.array(parameters.names), []
     if (steady := ~of_effects & (a.diagonal() == 0)).any():
         causes.append(f"{listing(names[steady])}, which never changes within a subject")
-    if (absorbed := ~of_effects & ~kept & ~steady).any():
+    if (absorbed := ~of_effects & ~kept & ~steady & ~(is_reference & (needs.sum(axis=0) > 0))).any():
         causes.append(f"{listing(names[absorbed])}, which the fixed effects and the other terms absorb")
     if not (kept & ~of_effects).any():
         raise FitError(f"No term is left without {'; and '.join(causes)}. Name one that changes, or leave out the |.")
@@ -155,15 +158,32 @@ def _without_absorbed(job: Job, facts: Facts) -> Job | None:
         encoding=replace(plan.encoding, designs={"mean": mean}),
         parameters=replace(parameters, is_shared=shared, basis=np.eye(len(shared)), terms=mean.terms),
     )
-    return replace(job, plan=plan, warnings=[*job.warnings, *(f"Dropped {cause}." for cause in causes)])
+    warnings = [f"Dropped {cause}." for cause in causes]
+    if (depending := needs @ absorbed).any():
+        warnings.append(
+            f"The data do not identify {listing(names[depending])}. Those estimates take "
+            f"{listing(names[absorbed & (depending @ needs)])} as zero, and would change if another column were "
+            "dropped. Name a reference, as in C(year, Treatment(2013)). An event study with no never-treated units "
+            "needs two."
+        )
+    return replace(job, plan=plan, warnings=[*job.warnings, *warnings])
 
 
-def _identified(a: Array, of_effects: Array) -> Array:
-    """The effects come first, and then the terms in their order."""
-    kept, of_terms = np.zeros(len(a), dtype=bool), ~of_effects
-    among, across, own = a[of_effects][:, of_effects], a[of_effects][:, of_terms], a[of_terms][:, of_terms]
+def _identified(a: Array, of_effects: Array, is_reference: Array) -> tuple[Array, csr_array]:
+    """Mark the columns to keep: the effects first, then the terms in their order, and named references last.
+
+    The matrix marks, in the column of each term that is dropped, the kept terms of which it is a mix.
+    """
+    terms = np.flatnonzero(~of_effects)
+    terms = terms[np.argsort(is_reference[terms], kind="stable")]
+    among, across, own = a[of_effects][:, of_effects], a[of_effects][:, terms], a[terms][:, terms]
+    kept = np.zeros(len(a), dtype=bool)
     kept[of_effects] = independent(among)
-    left = own - across.T @ generalised_inverse(among) @ across
+    left = own - across.T @ solve_subset(among, across, kept[of_effects])
     varies = left.diagonal() > ABSORBED * own.diagonal()
-    kept[of_terms] = independent(left * np.outer(varies, varies))
-    return kept
+    left *= np.outer(varies, varies)
+    kept[terms] = independent(left)
+    sizes = np.sqrt(left.diagonal())
+    mixes = solve_subset(left, left, kept[terms]) * ~kept[terms]
+    rows, columns = np.nonzero(np.abs(mixes) * sizes[:, None] > np.sqrt(ABSORBED) * sizes)
+    return kept, csr_array((np.ones(len(rows), dtype=bool), (terms[rows], terms[columns])), shape=a.shape)

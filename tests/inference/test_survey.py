@@ -200,3 +200,28 @@ def test_doubtful_replicates_get_warnings():
 def test_refused(change, options, words):
     with refusal(*words):
         fit(survey().assign(**change), **DESIGN | options)
+
+
+@pytest.mark.parametrize("correlation", ["independence", "exchangeable"])
+def test_a_row_with_no_weight_stays_in_its_replicates(correlation):
+    rng, data = np.random.default_rng(3), panel(80, 3)
+    weights = rng.uniform(50, 100, 81)[data.id]
+    data = data.assign(**{f"r{k}": weights * rng.choice([0, 1, 2], 81)[data.id] for k in range(8)})
+    data["w"] = weights * (data.id > 15)
+    model = {"correlation": correlation, "rho": 0.4 if correlation == "exchangeable" else None}
+    result = fit(data, sampling_weights="w", replicate_weights="r[0-9]", replicate_scale=0.5, **model)
+    refits = [fit(data, sampling_weights=name, **model) for name in ["w", *(f"r{k}" for k in range(8))]]
+    moves = np.array([one.params for one in refits[1:]]) - refits[0].params.to_numpy()
+    np.testing.assert_allclose(result.params, refits[0].params)
+    np.testing.assert_allclose(result.bse, np.sqrt(0.5 * np.sum(moves**2, axis=0)), rtol=1e-6)
+    means = np.array([one.means("x1", at={"x1": [0]}).params.item() for one in refits])
+    assert result.means("x1", at={"x1": [0]}).bse.item() == pytest.approx(
+        np.linalg.norm(means - means[0]) * 0.5**0.5, rel=0.1
+    )
+
+
+def test_an_infinite_population_needs_no_correction():
+    data = panel(80, 3).assign(everyone=np.inf)
+    assert_same(fit(data, strata="cohort", fpc="everyone"), fit(data, strata="cohort"))
+    mixed, large = (data.assign(n=np.where(data.cohort, 100, size)) for size in (np.inf, 1e15))
+    assert_same(fit(mixed, strata="cohort", fpc="n"), fit(large, strata="cohort", fpc="n"))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from support import assert_same, fit, refusal
+from support import assert_same, fit, panel, refusal
 
 import ddimm_spark as ddimm
 
@@ -192,3 +192,56 @@ def test_a_slope_for_each_level_is_found_however_large_the_number():
     near, far = (fit(data.assign(day=data.year + at), "y ~ x + kind:day | id", time=None) for at in (-2000, 1.7e9))
     assert len(far.params) == 4
     np.testing.assert_allclose(far.table().iloc[:, :2], near.table().iloc[:, :2], rtol=1e-6)
+
+
+def event_study():
+    rng = np.random.default_rng(11)
+    data = pd.DataFrame({"id": np.repeat(range(120), 8), "t": np.tile(range(2010, 2018), 120)})
+    data = data.assign(treat=data.id % 2, state=data.id % 12, x=rng.normal(size=960), w=rng.gamma(3, size=120)[data.id])
+    return data.assign(y=0.5 * data.treat * np.clip(data.t - 2013, 0, None) + data.x + rng.normal(size=960))
+
+
+@pytest.mark.parametrize("coding", ["C(t, Treatment(2013))", "relevel(factor(t), ref='2013')"])
+def test_a_named_reference_is_the_column_that_goes(coding):
+    data = event_study()
+    gaps = data.groupby(["t", "treat"]).y.mean().unstack().diff(axis=1)[1]
+    result = fit(data, f"y ~ treat:{coding} | id + t")
+    np.testing.assert_allclose(result.params, gaps.drop(2013) - gaps[2013])
+    assert not result.warnings
+
+
+def test_estimates_that_depend_on_a_dropped_column_are_named():
+    data = event_study().eval("since = t - 2012 - id % 4")
+    (told,) = [w for w in fit(data, "y ~ x + C(since, Treatment(-1)) | id + t").warnings if "do not identify" in w]
+    assert "[T.-4]" in told and "never-treated" in told and "x" not in told.partition("Those")[0].split()
+
+
+@pytest.mark.parametrize("unit, cluster", [("state", "state"), ("id", None)])
+def test_trends_equal_their_dummies(unit, cluster):
+    data = event_study()
+    dummies = np.hstack([pd.get_dummies(data[name]) for name in ("id", "t", unit)]).astype(float)
+    dummies[:, 128:] *= data.t.to_numpy()[:, None] - 2010
+    x, y = (data[name] - dummies @ np.linalg.lstsq(dummies, data[name])[0] for name in ("x", "y"))
+    slope = x @ y / (x @ x)
+    error = np.linalg.norm(np.bincount(data[unit], x * (y - slope * x))) / (x @ x)
+    result = fit(data, f"y ~ x + C({unit}):t | id + t", cluster=cluster, small_sample=False)
+    np.testing.assert_allclose([result.params["x"], result.bse["x"]], [slope, error], rtol=1e-6)
+    assert 1 < fit(data, f"y ~ x + C({unit}):t | id + t", cluster=cluster).bse["x"] / error < 1.2
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("design", [{"psu": "state", "strata": "treat"}, {"replicate_weights": "r[0-9]+"}])
+def test_a_survey_equals_its_dummies(family, design):
+    data = event_study().query("id < 48").assign(y=lambda rows: np.exp(rows.y / 3), unit=lambda rows: rows.id // 2)
+    data = data.assign(**{f"r{k}": data.w * (data.state != k) * 12 / 11 for k in range(12)}, person=data.id)
+    options = {"family": family, "sampling_weights": "w", **design, "replicate_scale": None if "psu" in design else 0.9}
+    within = fit(data, "y ~ x | id + t", **options)
+    dummies = fit(data.assign(id=data.index), "y ~ x + C(t) + C(person)", **options)
+    np.testing.assert_allclose(within.table().loc["x"], dummies.table().loc["x"], rtol=1e-5)
+
+
+def test_advice_for_periods_and_two_way_clusters():
+    with refusal("C(t)", "| id + t"):
+        fit(panel(10, 30), "y ~ x1 + C(t)")
+    with refusal("two-way clustering"):
+        fit(event_study(), "y ~ x | id", cluster="state,t")

@@ -144,13 +144,14 @@ static double apply_exchangeable(const Gee *gee, Tile *tile, const Responses *to
         const double *counted[4] = {to->count, mass, to->partners, tile->ones};
         double sums[4];
         four_dots(tile->ones, counted, from, from + size, sums);
-        const double m = sums[0], weight = sums[1] / m, sum = sums[2] / weight, s = rho / (1 + (m - 1) * rho);
+        const double m = sums[0], weight = sums[1] / m, s = rho / (1 + (m - 1) * rho);
+        const double per_weight = weight != 0 ? 1 / weight : 0, sum = sums[2] * per_weight;
         for (Index t = from; t < from + size; t++)
             to->solved[t] = to->diagonal[t] * (e[t] - s * sum), to->partners[t] = mass[t] * (sum - e[t]);
         to->expected[from] = weight * m * (m - 1) / 2 * rho, all_pairs += weight * m * (m - 1) / 2;
         sum_subject(tile, i, to->work);
         const int32_t *touched = tile->touched;
-        const double between = -s * within / weight;
+        const double between = -s * within * per_weight;
         double *restrict own = tile->gathered;
         FOR(k, tile->n_touched) own[k] = tile->sums[touched[k]];
         FOR(k, tile->n_touched) {
