@@ -46,7 +46,7 @@ def as_numeric(values: Any) -> Any:
     try:
         return np.where(np.equal(values, ""), "nan", values).astype(float)
     except ValueError:
-        raise InputError("it takes text for numbers. Put the value that it is compared with in quotes") from None
+        raise InputError("it takes text for numbers. To compare text with a value, put the value in quotes") from None
 
 
 def rank(values: Any, levels: Sequence[str]) -> Any:
@@ -108,6 +108,11 @@ def truth(values: Any) -> Any:
     return values
 
 
+def _of_nonzero(operation: Callable[..., Any], *operands: Any) -> Any:
+    """NumPy's functions take any number but zero as true."""
+    return operation(*(compare("NotEq", operand, 0) for operand in operands))
+
+
 def _with_unknown(truths: Any, is_unknown: Any) -> Any:
     return np.where(is_unknown, np.nan, truths) if np.any(is_unknown) else truths
 
@@ -120,6 +125,9 @@ def _is_text(values: Any) -> bool:
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: partial(compare, name) for name in _COMPARISONS},
     **{"BitAnd": both, "BitOr": either, "BitXor": just_one, "Invert": negated},
-    **{"logical_and": both, "logical_or": either, "logical_xor": just_one, "logical_not": negated},
+    "logical_and": partial(_of_nonzero, both),
+    "logical_or": partial(_of_nonzero, either),
+    "logical_xor": partial(_of_nonzero, just_one),
+    "logical_not": partial(_of_nonzero, negated),
     **{"where": where, "isin": isin, "is_na": is_na, "as_numeric": as_numeric, "rank": rank},
 }

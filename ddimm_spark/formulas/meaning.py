@@ -87,6 +87,8 @@ class _Meaning:
         return _Typed(node, "logical" if column.modelled == "true" else kinds.get(column.kind, "number"), column)
 
     def _number(self, operand: _Typed) -> ast.expr:
+        if operand.column and operand.column.kind == "text id" and not operand.column.typed:
+            return ast.Call(ast.Name("as_numeric"), [operand.node], [])
         if operand.kind == "text":
             raise InputError(f"{operand} holds text, not numbers")
         return operand.node

@@ -30,7 +30,7 @@ class Subset:
         parsed = expression(code)
         if not parsed.variables or parsed.n_states or parsed.categorical:
             raise InputError(f"--subset {text!r} must compare a column or a fixed transform of one, as age > 60.")
-        return cls(Factor(f"--subset {text!r}", f"np.logical_and({code}, True)"))
+        return cls(Factor(f"--subset {text!r}", f"({code}) & True"))
 
     @property
     def variables(self) -> list[str]:

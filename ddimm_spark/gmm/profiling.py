@@ -45,6 +45,7 @@ class Profile(NamedTuple):
     to_moments: Array  # [I, −B]
     to_nuisance: Array  # [0, inv(S_gζ)]
     along: Array  # how all the parameters move with θ: [I; −inv(S_gζ) S_gθ]
+    along_deletions: Array  # the same for the coefficients alone, in a subject's Aᵢ
     nuisance: Array  # marks ζ
     identified: Array  # within ζ
     last_step: Array  # of ζ towards its root, at this θ
@@ -82,6 +83,7 @@ class Profile(NamedTuple):
         to_nuisance = solve_subset(inner, identity[nuisance], identified)
         along = identity[:, shared]
         along[nuisance] = -to_nuisance @ sensitivity[:, shared]
+        to_moments = identity[shared] - sensitivity[shared][:, nuisance] @ to_nuisance
         return cls(
             point=point,
             params=params,
@@ -91,9 +93,10 @@ class Profile(NamedTuple):
             names=np.array([*parameters.per_block, *equations.extra], dtype=object),
             lag=equations.lag_of_rho,
             notes=[_RHO_AT_LIMIT] if equations.estimates_rho and pinned[-1] else [],
-            to_moments=identity[shared] - sensitivity[shared][:, nuisance] @ to_nuisance,
+            to_moments=to_moments,
             to_nuisance=to_nuisance,
             along=along,
+            along_deletions=_along_deletions(sensitivity, to_moments, along, count),
             nuisance=nuisance,
             identified=identified,
             last_step=to_nuisance @ totals.total if is_root else np.zeros(len(inner)),
@@ -104,6 +107,18 @@ class Profile(NamedTuple):
     def shown(self) -> Array:
         """The places, among all the parameters, of those in ζ that users are shown."""
         return np.flatnonzero(self.nuisance)[self.names != UNREPORTED]
+
+
+def _along_deletions(sensitivity: Array, to_moments: Array, along: Array, count: int) -> Array:
+    """The subjects' Aᵢ leave out the scale and the correlation, so they add up to some Ã that may not quite be A.
+
+    Each is multiplied by inv(Ã) A. Then a subject who carries some direction alone has a share of exactly one in it.
+    """
+    if not to_moments[:, count:].any():
+        return along[:count]
+    added = to_moments[:, :count] @ sensitivity[:count, :count] @ along[:count]
+    rest = to_moments @ sensitivity @ along - added
+    return along[:count] + along[:count] @ solve_subset(added, rest, independent(added))
 
 
 @np.errstate(all="ignore")
@@ -227,7 +242,7 @@ def _deletions(
     if not len(cell.deletions):
         return Deletions.none(count, count - s + 1)
     to_moments = with_zeros(profile.to_moments[:, :count] * informative[:, None], below=s)
-    along = with_zeros(profile.along[:count] * informative, right=1)
+    along = with_zeros(profile.along_deletions * informative, right=1)
     direct = cell.deletions.transformed(to_moments, along)  # [Aᵢ, 0]
     if not s:
         return direct

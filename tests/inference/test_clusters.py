@@ -113,7 +113,6 @@ def test_runs_combine_though_they_share_clusters(part, tmp_path):
         ({}, {"groups": "cohort"}, ["hospital", "whole clusters"]),
         ({}, {"groups": 20}, ["24 clusters"]),
         ({"hospital": "one"}, {}, ["Too few clusters", "--cluster"]),
-        ({}, {"formula": "y ~ hospital"}, ["24 levels for 24 clusters"]),
         ({}, {"strata": "cohort"}, ["--psu hospital"]),
     ],
 )
@@ -125,3 +124,9 @@ def test_refused(change, options, words):
 def test_a_term_of_one_cluster_has_no_error():
     result = fit(nested().assign(x2=lambda d: 1 * (d.hospital == "h1")), cluster="hospital")
     assert np.isnan(result.bse["x2"]) and "x2: it rests on the cluster of subject" in result.warnings[0]
+
+
+def test_a_level_for_each_cluster_has_estimates_and_no_errors():
+    result = fit(nested(), formula="y ~ hospital", cluster="hospital")
+    assert result.params.notna().all() and result.bse.isna().all()
+    assert "No standard error can be had" in " ".join(result.warnings)

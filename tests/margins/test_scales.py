@@ -14,7 +14,7 @@ from ddimm_spark.formulas.expression import NUMPY, expression
 
 DATA = panel(family="binomial").assign(treated=lambda d: d.cohort == 1, cost=lambda d: np.exp(6 + d.x1 + d.cohort))
 X = np.random.default_rng(0).uniform(0.1, 0.9, 50)
-TWO_ARGUMENTS = ("power", "mod", "minimum", "maximum", "logical_and", "logical_or")
+TWO_ARGUMENTS = ("power", "mod", "minimum", "maximum", "logical_and", "logical_or", "logical_xor")
 OTHERS = ("clip", "where", "isin", "digitize", "pi", "e")
 
 
@@ -119,7 +119,7 @@ def test_ratios_are_contrasted_as_logarithms():
 
 @pytest.mark.parametrize("family, inverse", [("binomial", special.expit), ("poisson", np.exp)])
 def test_the_interval_of_a_risk_or_a_rate_is_on_its_link(family, inverse):
-    data = panel(20, 4).assign(y=lambda d: 1 * (d.id > 2 if family == "binomial" else d.id <= 2))
+    data = panel(20, 4).assign(y=lambda d: 1 * (d.id > 4 if family == "binomial" else d.id <= 4))
     result = fit(data, "y ~ 0 + C(cohort)", family=family)
     means = result.means("cohort")
     np.testing.assert_allclose(means.conf_int(), inverse(result.conf_int()), rtol=1e-6)

@@ -143,7 +143,7 @@ def test_a_negative_exchangeable_rho_gives_no_cluster_all_the_weight():
     weight = 1 / (1 + (np.array([200, len(ids) / 40]) - 1) * result.cell_params().estimate.iloc[-1])
     assert weight[0] / weight[1] == pytest.approx(2)
     np.testing.assert_allclose(result.bse, plain.bse, rtol=0.3)
-    assert "correlation is held at the limit" in result.warnings[0]
+    assert "correlation is held at the limit" in " ".join(result.warnings)
 
 
 def test_a_negative_exchangeable_rho_is_free_where_clusters_are_alike():

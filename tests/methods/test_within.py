@@ -172,7 +172,7 @@ def test_what_a_result_answers(tmp_path):
         ("y ~ x + factor(id)", {}, ["| id"]),
         ("y ~ x | year", {}, ["subject", "| id + year"]),
         ("y ~ 1 | id + year", {}, ["only fixed effects"]),
-        ("y ~ x | id + w", {}, ["fixed effect C(w)", "1,000"]),
+        ("y ~ x | id + w", {}, ["fixed effect C(w)", "4,000"]),
         ("y ~ x | id + yaer", {}, ["'yaer'"]),
         ("y ~ x | id[year]", {}, ["name columns"]),
         ("y ~ x | id | w ~ o", {}, ["instruments"]),
@@ -184,7 +184,7 @@ def test_what_a_result_answers(tmp_path):
 )
 def test_refused(formula, options, words):
     with refusal(*words):
-        fit(years(n=400), formula, time=None, **options)
+        fit(years(n=1500), formula, time=None, **options)
 
 
 def test_a_slope_for_each_level_is_found_however_large_the_number():
