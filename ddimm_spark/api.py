@@ -20,13 +20,14 @@ from ddimm_spark.maps import storing as stored_maps
 from ddimm_spark.maps.result import Map
 from ddimm_spark.options.fit import COMBINE_OPTIONS, Options, build
 from ddimm_spark.options.maps import build_for_map
-from ddimm_spark.results import pooling
+from ddimm_spark.results import histories, pooling
 from ddimm_spark.results.estimates import Estimates
 from ddimm_spark.results.origin import Origin
 from ddimm_spark.results.result import Result, run_of
 from ddimm_spark.runs import store
 from ddimm_spark.runs.compatibility import doubts, option_differences
 from ddimm_spark.runs.drafts import Draft, drafting
+from ddimm_spark.runs.plans import with_layers
 from ddimm_spark.runs.run import Run
 from ddimm_spark.sites import rounds
 from ddimm_spark.sources.location import Location, UnreachableError
@@ -67,18 +68,20 @@ def _fit(formula: str | None, data: Any, options: dict[str, Any]) -> Result:
     earlier = Earlier(like.plan, like.combination) if like else None
     with opened(data, chosen) as inputs, drafting(target) as draft:
         done = stages.fit(inputs, earlier, draft or Storage(), checks={"curves": OF_CURVES} if chosen.curves else {})
+        findings = histories.findings(done)
         run = Run(
             options=chosen,
             plan=done.job.plan,
             combination=done.combination,
             dropped=done.dropped,
             ids=done.job.ids,
-            notes=list(done.job.warnings),
+            notes=[*done.job.warnings, *histories.doubts(findings, done)],
             refinements=done.refinement.passes,
             refined_because=done.refinement.reason,
             inputs=done.job.inputs,
             proportional_odds=done.proportional_odds,
             labels=done.job.labels,
+            findings=findings,
         )
         path = str(target) if target else None
         return _finished(Result(Origin.of_fit(run, done, inputs, path), path), draft, done.job.engine)
@@ -98,6 +101,7 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> A
     if not folders:
         raise InputError("Name at least one run to combine.")
     loaded, stored = store.read_alike(folders)
+    findings = histories.of_several(loaded)
     shared = replace(loaded[0].options.inherited().without_margins(), subset=_common_subset(loaded))
     chosen = build(options, shared)
     target = _target(chosen.out, None)
@@ -115,6 +119,7 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> A
             notes=[*dict.fromkeys(note for run in loaded for note in run.notes), *doubts(loaded)],
             labels={name: words for run in loaded for name, words in run.labels.items()},
             combined_from=[run.name for run in stored],
+            findings=findings,
         )
         path = str(target) if target else None
         return _finished(Result(Origin(run, scores_in=[path] if path else run.combined_from), path), draft, engine)
@@ -235,7 +240,7 @@ def _fit_options(given: dict[str, Any]) -> tuple[Options, Run | None]:
     options = build(given, like.options.inherited() if like else None)
     if like and (difference := next(option_differences(options, like.options, of_formulas=True), None)):
         raise InputError(f"--like reuses that run's model, but {difference}. Leave the option out.")
-    return replace(options, covariates=tuple(map(_absolute, options.covariates))), like
+    return with_layers(replace(options, covariates=tuple(map(_absolute, options.covariates)))), like
 
 
 def _absolute(table: Any) -> Any:

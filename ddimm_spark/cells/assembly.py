@@ -16,6 +16,7 @@ from ddimm_spark.cells.sorting import Joined, as_it_lies, in_time_order, joined
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.design import DesignMatrix
 from ddimm_spark.equations.scope import Extent
+from ddimm_spark.equations.sifting import Sifted
 from ddimm_spark.errors import FitError, InputError
 from ddimm_spark.formulas.request import LAG
 from ddimm_spark.gmm.cell_output import Filled, Place
@@ -61,68 +62,65 @@ def assemble_cell(cutter: Cutter, delivery: Delivery) -> Assembled:
     if not pieces:
         return Assembled(group, None, dropped)
     with naming(cutter.plan, group, block):
-        found = _in_order(pieces, cutter)
-        _check_weights(found, cutter)
-        units, cell = _units(found), _as_cell(found, cutter.plan)
-        kept, lost = _informative(cell, found.subjects, block, cutter)
-        if not len(kept):
-            return Assembled(group, None, merge(dropped, lost))
-        if len(kept) < cell.n_subjects:
-            found, dropped = found.of_subjects(kept), merge(dropped, lost)
-            units, cell = _units(found), _as_cell(found, cutter.plan)
-        cell = cutter.model.prepared(cell)
-    variables, clusters = found.by_subject | found.by_response, found.by_subject.get("cluster")
+        rows = _in_order(pieces, cutter)
+        _check_weights(rows, cutter)
+        units = _units(rows)
+        sifted = _sifted(rows, block, cutter)
+    for reason, n_responses, ids in sifted.losses:
+        at = cutter.reasons.index(reason)
+        if n_responses or len(ids):
+            dropped = merge(dropped, Dropped({at: n_responses}, [(ids, np.full(len(ids), at))]))
+    if not len(sifted.ids):
+        return Assembled(group, None, dropped)
+    variables = rows.by_subject | rows.by_response
+    if sifted.losses and cutter.plan.encoding.replicates:  # only whole subjects have gone
+        kept = rows.of_subjects(sifted.places)
+        variables = kept.by_subject | kept.by_response
+    clusters = rows.by_subject.get("cluster")
     place = Place(
         group=group,
         block=block,
-        subjects=found.subjects,
-        extent=_extent(cell, cutter),
+        subjects=sifted.ids,
+        extent=_extent(sifted.cell, cutter),
         kernels={piece.kernel for piece in pieces},
-        units=units,
-        clusters=None if clusters is None else clusters.astype(np.int64),
+        units=None if units is None else units[sifted.places],
+        clusters=None if clusters is None else clusters[sifted.places].astype(np.int64),
         replicates=[variables[REPLICATE + factor.name] for factor in cutter.plan.encoding.replicates],
     )
-    return Assembled(group, Filled(place, cell), dropped)
+    return Assembled(group, Filled(place, sifted.cell), dropped)
 
 
-def _informative(cell: Cell, subjects: Array, block: int, cutter: Cutter) -> tuple[Array, Dropped]:
-    """The places of the subjects that the model has a use for, and the others."""
-    is_kept, lost = np.ones(cell.n_subjects, dtype=bool), Dropped({}, [])
-    reasons = dict(zip(cutter.model.reasons_to_drop, cutter.model.says_nothing(cell), strict=True))
+def _sifted(rows: Joined, block: int, cutter: Cutter) -> Sifted:
+    """Make the cell, and leave out what the model has no use for."""
+    sifted = Sifted(_as_cell(rows, cutter.plan), rows.subjects, np.arange(len(rows.subjects)))
     if any(at == block for at, _ in cutter.plan.blocks.left_out):
-        reasons[NEVER_VARIES] = is_kept.copy()
-    for words, marks in reasons.items():
-        if (gone := is_kept & marks).any():
-            reason = cutter.reasons.index(words)
-            lost.responses[reason] = int(cell.responses_of_subjects[gone].sum())
-            lost.suspects.append((subjects[gone], np.full(np.count_nonzero(gone), reason)))
-            is_kept &= ~gone
-    return np.flatnonzero(is_kept), lost
+        return sifted.without_subjects(np.ones(len(rows.subjects), dtype=bool), NEVER_VARIES)
+    return cutter.model.prepared(sifted)
 
 
 def _in_order(pieces: Sequence[Piece], cutter: Cutter) -> Joined:
-    found = as_it_lies(pieces[0], cutter.may_be_steady, cutter.plan.is_ordinary) if len(pieces) == 1 else None
-    found = found or joined(pieces, cutter.may_be_steady)
-    if "cluster" in found.by_response:
-        moved = against_previous(np.not_equal, found.by_response["cluster"], found.starts)
-        raise in_two_clusters(_subject_of(np.argmax(moved), found))
-    if not cutter.keeps_order or "time" not in found.by_response:
-        return found
-    found, repeat = in_time_order(found)
+    ordered = as_it_lies(pieces[0], cutter.may_be_steady, cutter.plan.is_ordinary) if len(pieces) == 1 else None
+    ordered = ordered or joined(pieces, cutter.may_be_steady)
+    if "cluster" in ordered.by_response:
+        moved = against_previous(np.not_equal, ordered.by_response["cluster"], ordered.starts)
+        raise in_two_clusters(_subject_of(np.argmax(moved), ordered))
+    if not cutter.keeps_order or "time" not in ordered.by_response:
+        return ordered
+    ordered, repeat = in_time_order(ordered)
     if repeat is not None and cutter.model.needs().order:
-        step = found.by_response.get("local_time", found.by_response["time"])[repeat]
-        raise _repeated_time(_subject_of(repeat, found), step, cutter.plan)
-    return found
+        step = ordered.by_response.get("local_time", ordered.by_response["time"])[repeat]
+        raise _repeated_time(_subject_of(repeat, ordered), step, cutter.plan)
+    return ordered
 
 
-def _as_cell(found: Joined, plan: Plan) -> Cell:
-    rows = found.by_response
+def _as_cell(ordered: Joined, plan: Plan) -> Cell:
+    rows = ordered.by_response
     design = DesignMatrix(
         parts=plan.recipe.parts,
         n_columns=plan.n_mean,
-        starts=found.starts,
+        starts=ordered.starts,
         by_response={name: values for name, values in rows.items() if name in plan.recipe.names},
-        by_subject={name: values for name, values in found.by_subject.items() if name in plan.recipe.names},
+        by_subject={name: values for name, values in ordered.by_subject.items() if name in plan.recipe.names},
         time=_widened(rows["time"]) if "time" in rows else None,
         local_time=rows.get("local_time"),
         splines=plan.curves.in_steps(plan.clock) if plan.curves and plan.clock else None,
@@ -160,27 +158,27 @@ def _extent(cell: Cell, cutter: Cutter) -> Extent:
     )
 
 
-def _subject_of(row: int | np.integer, found: Joined) -> object:
-    return found.subjects[np.searchsorted(found.starts, row, side="right") - 1]
+def _subject_of(row: int | np.integer, ordered: Joined) -> object:
+    return ordered.subjects[np.searchsorted(ordered.starts, row, side="right") - 1]
 
 
-def _units(found: Joined) -> Array | None:
+def _units(ordered: Joined) -> Array | None:
     """A subject lies in one unit."""
-    if (units := found.by_response.get("unit")) is None:
+    if (units := ordered.by_response.get("unit")) is None:
         return None
-    if (moved := against_previous(np.not_equal, units, found.starts)).any():
-        raise in_two_units(_subject_of(np.argmax(moved), found))
-    return units[found.starts[:-1]].astype(np.int32)
+    if (moved := against_previous(np.not_equal, units, ordered.starts)).any():
+        raise in_two_units(_subject_of(np.argmax(moved), ordered))
+    return units[ordered.starts[:-1]].astype(np.int32)
 
 
-def _check_weights(found: Joined, cutter: Cutter) -> None:
+def _check_weights(ordered: Joined, cutter: Cutter) -> None:
     """With a working correlation, a subject has one sampling weight."""
     if getattr(cutter.model, "correlation", "independence") == "independence":
         return
-    for weights in (values for name, values in found.by_response.items() if name.startswith(("sampling", REPLICATE))):
-        if (changed := against_previous(np.not_equal, weights, found.starts)).any():
+    for weights in (values for name, values in ordered.by_response.items() if name.startswith(("sampling", REPLICATE))):
+        if (changed := against_previous(np.not_equal, weights, ordered.starts)).any():
             raise InputError(
-                f"the sampling weights of subject {_subject_of(np.argmax(changed), found)} vary. A working correlation "
+                f"the sampling weights of subject {_subject_of(np.argmax(changed), ordered)} vary. A working correlation "
                 "would mix each response's weight into the others, and bias the estimate. Use --correlation "
                 "independence."
             )

@@ -11,7 +11,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array, breaks
 from ddimm_spark.cells.condensing import condensed
-from ddimm_spark.cells.pieces import FURTHER, REPLICATE, Piece, Variables
+from ddimm_spark.cells.pieces import CARRIED, FURTHER, REPLICATE, Piece, Variables
 from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.encoding import single_column
@@ -19,7 +19,7 @@ from ddimm_spark.plan.placement import rows_continuing
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses import dropping
 from ddimm_spark.responses.dropping import COUNT, KEPT, Dropped
-from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, n_rows, narrow, numbers, select
+from ddimm_spark.responses.frame import Frame, Labels, Values, as_array, factorise, n_rows, narrow, select
 from ddimm_spark.responses.hashing import keys
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Split
@@ -76,6 +76,7 @@ class Cutter:
     plan: Plan
     model: Model
     raw: bool = False
+    carried: tuple[str, ...] = ()  # variables that a later question wants beside each row
 
     def __call__(self, read: Read) -> Iterator[tuple[int, Piece | Dropped]]:
         """Pieces by cell number, which is group * J + block. What a group loses travels with one of its cells."""
@@ -102,7 +103,7 @@ class Cutter:
 
     @property
     def variables(self) -> list[str]:
-        return [name for name in self.reader.variables if name != self.reader.subject]
+        return [name for name in self.reader.variables if name not in (self.reader.subject, *self.reader.optional)]
 
     @property
     def reasons(self) -> list[str]:
@@ -114,7 +115,7 @@ class Cutter:
     def keeps_order(self) -> bool:
         """Whether each subject's responses must be in order of time."""
         needs = self.model.needs()
-        return needs.order or not needs.linear or self.raw
+        return needs.order or needs.histories or not needs.linear or self.raw
 
     @property
     def may_be_steady(self) -> list[str]:
@@ -151,7 +152,11 @@ class Cutter:
 
     def encode_design(self, frame: Frame) -> Variables:
         """The design's variables, and any offset, weights, cluster and unit of a survey."""
-        encoding, responses = self.plan.encoding, self.plan.recipe.variables(frame, n_rows(frame))
+        return self.plan.recipe.variables(frame, n_rows(frame)) | self.encode_beside_design(frame)
+
+    def encode_beside_design(self, frame: Frame) -> Variables:
+        encoding = self.plan.encoding
+        responses = {}
         for name, factor in (
             ("offset", encoding.offset),
             ("weights", encoding.weights),
@@ -167,15 +172,18 @@ class Cutter:
             self.check_known(responses["unit"])
         return responses
 
-    def _encode(self, frame: Frame) -> Variables:
+    def encode(self, frame: Frame) -> Variables:
         plan, encoding = self.plan, self.plan.encoding
         responses = {"outcome": encoding.y(frame, self.model.outcome_family())} | self.encode_design(frame)
         if plan.clock is not None and (self.keeps_order or plan.curves):
             responses |= plan.clock.for_cells(frame)
-        for name in (name for part in self.model.further_formulas() for name in encoding.designs[part].variables):
-            if (values := frame.get(name)) is not None:
-                responses[FURTHER + name] = values.decoded() if isinstance(values, Labels) else numbers(values)
-        return responses
+        further = [name for part in self.model.further_formulas() for name in encoding.designs[part].variables]
+        return responses | self.as_they_are(frame, further)
+
+    def as_they_are(self, frame: Frame, names: Iterable[str]) -> Variables:
+        """Give the variables that a cell has with no encoding: these, and any that it is to carry along."""
+        variables = {FURTHER + name: as_array(frame[name]) for name in names if name in frame}
+        return variables | {FURTHER + CARRIED + name: as_array(frame[name]) for name in self.carried}
 
     def _pieces(self, frame: Frame, read: Read) -> Iterator[tuple[int, Piece]]:
         """A new series begins wherever the subject, the block, the cluster or a column of groups changes."""
@@ -189,7 +197,7 @@ class Cutter:
         subjects, blocks = subjects[starts[:-1]], blocks[starts[:-1]]
         groups = self.groups_of(select(naming_groups, starts[:-1]), subjects, read)
         self.check_known(groups, blocks)
-        piece = Piece.of(subjects, starts, self._encode(frame), self.may_be_steady)
+        piece = Piece.of(subjects, starts, self.encode(frame), self.may_be_steady)
         if self.condenses and not plan.recipe.codes.keys() & piece.by_response.keys():
             piece = condensed(piece)
         return piece.dealt(self.cell_numbers(groups, blocks))

@@ -21,6 +21,7 @@ from ddimm_spark.responses.frame import Labels, narrow
 # further formula.
 Variables = dict[str, Array]
 FURTHER, REPLICATE = "+", "replicate "
+CARRIED = "(carried) "  # before the name of a further variable that only a later question wants
 
 _PROBED = 16  # series, which show cheaply that most variables change within them
 
@@ -110,6 +111,6 @@ def _narrow(variables: Variables) -> Variables:
     """Real times stay real, since their type says that they are not on a grid."""
 
     def keeps_type(name: str) -> bool:
-        return variables[name].dtype.kind in ("Uf" if name == "time" else "U")
+        return variables[name].dtype.kind in ("f" if name == "time" else "UM")
 
     return {name: np.ascontiguousarray(v if keeps_type(name) else narrow(v)) for name, v in variables.items()}

@@ -35,6 +35,7 @@ class TimeSums(NamedTuple):
 
 
 def _look(plan: Plan, equations: Equations, params: Array) -> tuple[Array, ...]:
+    equations, params = equations.of_the_mean(params)
     splines = equations.cell.design.splines
     if not isinstance(equations, WorkingEquations) or splines is None:
         return ()

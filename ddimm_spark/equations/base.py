@@ -139,6 +139,14 @@ class Equations(ABC):
         """Words for a mean that has reached the limit of what the family allows, if one has."""
         return None
 
+    def of_the_mean(self, params: Array) -> tuple[Equations, Array]:
+        """Give the mean's own equations and parameters, where others are stacked with them."""
+        return self, params
+
+    def separation(self, names: Sequence[str]) -> str | None:
+        """Words for these coefficients running off to infinity, if the usual ones would mislead."""
+        return None
+
     def report(self, params: Array) -> tuple[Array, Array]:
         """The parameters on the scale that users see, and their Jacobian."""
         return params, np.eye(len(params))

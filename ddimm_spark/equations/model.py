@@ -14,6 +14,7 @@ from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import CORRELATIONS
 from ddimm_spark.equations.families import FAMILIES, LINKS, Family, Gaussian
 from ddimm_spark.equations.scope import Extent, Scope
+from ddimm_spark.equations.sifting import Sifted
 from ddimm_spark.errors import InputError
 
 SERIAL = ("independence", "exchangeable", "ar1")  # the correlations that cost one sweep over a subject's responses
@@ -36,6 +37,7 @@ class Needs(NamedTuple):
     rooted_blocks: bool = False  # it would give all the weight to a block that has no root alone; needs a fallback
     tuning: Literal["never", "once", "always"] = "never"  # when `Model.tuning` is asked: always is at every point
     absorbs: bool = False  # each subject has a level of its own, so a cell must hold all of its responses
+    histories: bool = False  # a row counts for what the subject's earlier rows make it, so a cell has them all in order
 
 
 class Variation(NamedTuple):
@@ -50,6 +52,7 @@ class Formula(NamedTuple):
 
     terms: str
     of_pairs: bool = False  # evaluated on pairs of responses, with the variable `lag`
+    is_auxiliary: bool = False  # its coefficients come last, under the formula's name, and are not the user's question
 
 
 @dataclass(frozen=True)
@@ -100,16 +103,16 @@ class Model(ABC):
 
     @property
     def reasons_to_drop(self) -> tuple[str, ...]:
-        """Whole subjects, which say nothing about the coefficients."""
+        """The words in which `prepared` says why it leaves out some rows."""
         return ()
 
-    def says_nothing(self, cell: Cell) -> list[Array]:
-        """For each of those reasons, marks on the subjects."""
-        return []
+    def prepared(self, sifted: Sifted) -> Sifted:
+        """Give a cell as it is kept for all the passes, without the rows that say nothing about the coefficients."""
+        return sifted
 
-    def prepared(self, cell: Cell) -> Cell:
-        """As it is kept for all passes."""
-        return cell
+    def further_columns(self) -> list[str]:
+        """Name the columns of numbers that it reads beside those of its formulas."""
+        return []
 
     def further_formulas(self) -> dict[str, Formula]:
         return {}

@@ -37,6 +37,7 @@ class Parameters:
     ordinal: bool = False  # the intercept, and the parameters after the mean's, then make up the thresholds
     unit: str = "subject"  # or "cluster": what is independent, for messages
     effects: Sequence[str] = ()  # the terms that are fixed effects, whose coefficients are not shown
+    n_auxiliary: int = 0  # the last parameters, which are those of models that only serve the mean's
 
     @cached_property
     def mask(self) -> Array:
@@ -59,7 +60,16 @@ class Parameters:
     def is_threshold(self) -> Array:
         """Over all the parameters."""
         in_mean = [term == "Intercept" for term in self.terms]
-        return np.array(in_mean + [True] * (len(self.mask) - len(in_mean))) & self.ordinal
+        return np.array(in_mean + [True] * (len(self.mask) - len(in_mean))) & ~self.is_auxiliary & self.ordinal
+
+    @cached_property
+    def is_auxiliary(self) -> Array:
+        """Over all the parameters."""
+        return np.arange(len(self.mask)) >= len(self.mask) - self.n_auxiliary
+
+    def places_of(self, part: str) -> Array:
+        """Give the places of an auxiliary formula's coefficients."""
+        return np.flatnonzero(self.is_auxiliary & np.char.startswith(list(self.is_shared), f"{part}:"))
 
     @cached_property
     def is_fixed_effect(self) -> Array:
@@ -69,7 +79,9 @@ class Parameters:
     @cached_property
     def listed(self) -> Array:
         """The places, among the shared parameters, of those that users see as coefficients."""
-        return np.flatnonzero(~(self.is_spline | self.is_threshold | self.is_fixed_effect)[self.mask])
+        return np.flatnonzero(
+            ~(self.is_spline | self.is_threshold | self.is_fixed_effect | self.is_auxiliary)[self.mask]
+        )
 
     @property
     def first_splines(self) -> list[int]:

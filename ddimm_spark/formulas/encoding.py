@@ -11,7 +11,7 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.equations.families import Family
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.design import Design, Factor, check_finite
-from ddimm_spark.responses.frame import Frame, Labels, label, n_rows
+from ddimm_spark.responses.frame import Frame, as_values, label, n_rows
 
 
 @dataclass(frozen=True)
@@ -69,11 +69,7 @@ class Encoding:
     def further(self, part: str, variables: Mapping[str, Array], n: int) -> Array:
         """The columns of one of the model's further formulas, as rows."""
         design = self.designs[part]
-        frame: Frame = {
-            name: Labels(*np.unique(values, return_inverse=True)) if values.dtype.kind == "U" else values
-            for name, values in variables.items()
-            if name in design.variables
-        }
+        frame = {name: as_values(values) for name, values in variables.items() if name in design.variables}
         return np.array(design.encode(frame, n), dtype=float) if n else np.zeros((len(design.columns), 0))
 
 

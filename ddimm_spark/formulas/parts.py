@@ -76,18 +76,23 @@ class PartsRecipe:
     codes: dict[str, Categories]
 
     @classmethod
-    def of(cls, design: Design, basis: Array, places: Array, is_curve: Array) -> PartsRecipe:
-        """`places` says where each column of the formula begins in X. `basis` is as `working_basis` makes it."""
+    def of(cls, design: Design, basis: Array, places: Array, is_curve: Array, prefix: str = "") -> PartsRecipe:
+        """`places` says where each column of the formula begins in X. `basis` is as `working_basis` makes it.
+
+        The `prefix` keeps the names of its variables apart from those of another formula's.
+        """
         sets = column_sets(design)
         parts = list[Part]()
         values = dict[str, list[_Addend]]()
         codes = dict[str, Categories]()
         for one in sets:
             own, added = _Addend(one.numbers, (), np.ones(1)), list(_added_by_basis(design, basis, one, sets))
-            category = f"codes {one.categories}" if one.categories else None
-            number = f"product {one.numbers}" if one.numbers else None  # sets with the same numbers share a variable
+            category = f"{prefix}codes {one.categories}" if one.categories else None
+            number = (
+                f"{prefix}product {one.numbers}" if one.numbers else None
+            )  # sets with the same numbers share a variable
             if added:
-                number = f"column {one.columns[0]}"
+                number = f"{prefix}column {one.columns[0]}"
             values |= {number: [own, *added]} if number else {}
             codes |= {category: one.categories} if category else {}
             for columns, weights in _one_column_a_level(contrasts(design, one.columns, one.categories)):

@@ -14,7 +14,6 @@ from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.parse import Terms, parse_model, parse_terms, term_key, term_name
 from ddimm_spark.formulas.r_dialect import arguments
 from ddimm_spark.formulas.subset import Subset
-from ddimm_spark.options import fixed_effects
 from ddimm_spark.options.fit import Options
 from ddimm_spark.responses.columns import Column
 from ddimm_spark.responses.kinds import Role
@@ -62,7 +61,7 @@ class Request:
     @classmethod
     def parse(cls, options: Options, names: Collection[str], others: Sequence[str]) -> Request:
         """Every expression is checked, and none is run. A dot in the formula stands for the `others`."""
-        outcome, mean = parse_model(tidy(fixed_effects.split(options.formula)[0]), names, others)
+        outcome, mean = parse_model(tidy(options.mean_formula), names, others)
         effects = _fixed_effects(options, names, mean)
         mean = mean.including(effects)
         by_block, by_time = (
@@ -227,7 +226,7 @@ def _unnamed(options: Options, sources: Sequence[Source]) -> list[str]:
         return []
     named = [options.subject, options.time, options.column("blocks"), options.column("groups"), options.offset]
     named += [options.weights, options.sampling_weights, options.fpc, *options.design_columns, options.covariates_key]
-    named += [name for effect in options.fixed_effects for name in effect]
+    named += [*(name for effect in options.fixed_effects for name in effect), *options.model.further_columns()]
     taken, replicates = " ".join(filter(None, named)), _replicate_names(options, names)
     return [name for name in names if not (named_in(taken, name) or name in replicates or _ROW_NAMES.fullmatch(name))]
 
@@ -297,9 +296,10 @@ def roles(
                 "label" if only_labels else "term",
             )
     add([name for factor in numeric for name in factor.variables], "number")
-    add([options.fpc], "number")
+    add([options.fpc, *options.model.further_columns()], "number")
     of_time = [factor for factors in formulas.values() for factor in factors if options.time in factor.variables]
-    add([options.time], "visit" if of_time and all(expression(one.code).is_variable for one in of_time) else "time")
+    may_be_words = of_time and all(expression(one.code).is_variable for one in of_time)
+    add([options.time], "visit" if may_be_words and options.time not in options.model.further_columns() else "time")
     add([options.column("blocks"), options.column("groups"), *options.design_columns], "label")
     if options.subject in found:
         raise InputError(f"{options.subject} is the subject column, and cannot also be the outcome, the time or a cut.")

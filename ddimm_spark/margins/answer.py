@@ -15,6 +15,7 @@ from ddimm_spark.inference.combination import Combination
 from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.margins import population
 from ddimm_spark.margins.averages import Averager, Averages, averages
+from ddimm_spark.margins.histories import Histories
 from ddimm_spark.margins.population import Deviations, Gradients
 from ddimm_spark.margins.question import Question
 from ddimm_spark.options.fit import Options
@@ -22,7 +23,7 @@ from ddimm_spark.plan.limits import MOST_LEVELS, check_count
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.frame import Frame, Labels, factorise, in_order, label
 from ddimm_spark.stages.combine import ScoredGroups
-from ddimm_spark.stages.job import Opened
+from ddimm_spark.stages.job import Earlier, Opened
 from ddimm_spark.stages.predicting.mean import MeanModel
 from ddimm_spark.stages.predicting.reading import Responses, has_columns
 
@@ -38,7 +39,7 @@ class Answer:
         values = self.averages.values.ravel()
         shared, per_block = Gradients.of(self.averages, plan.parameters.mask)
         if self.of_population is not None:
-            through_fit = combination.estimate.contrast(shared)
+            through_fit = combination.estimate.contrast(shared * ~plan.parameters.is_auxiliary[plan.parameters.mask])
             inference = self.of_population.only(np.isfinite(values)).with_errors_of(through_fit.most_df > 0)
             return replace(inference, shares=through_fit.shares)
         if not per_block.any():
@@ -54,6 +55,7 @@ def answer(
     mean: MeanModel,
     combination: Combination,
     scores: Callable[[Opened], ScoredGroups],
+    averager_of: Callable[[MeanModel, Question, Frame], Averager] = Averager.of,
 ) -> Answer:
     """Average over the `inputs`, which may be the data `as_fitted`. Only a population's errors need the `scores`."""
     plan = mean.plan
@@ -62,12 +64,12 @@ def answer(
         has_design = plan.survey is not None and (as_fitted or has_columns(inputs, plan, sampled))
         question = replace(question, population=has_design)
     needed = [*mean.variables, *question.by, *(sampled if question.population else ())]
-    responses = Responses(inputs, plan, needed, as_fitted)
+    responses = _responses(inputs, as_fitted, Earlier(plan, combination), needed, bool(question.population))
     if question.levels is None and (levels := _levels_in_data(responses, question.variable)):
         question = question.with_levels(levels)
     question.check(scale)
     responses.merge_alike(set(needed) - (question.overridden - set(sampled)))
-    averager = Averager.of(mean, question, responses.sample)
+    averager = averager_of(mean, question, responses.sample)
     averaged, weights = averages(responses, averager)
     if not question.population:
         return Answer(question, averaged)
@@ -77,6 +79,19 @@ def answer(
     else:
         inference = population.of_subjects(responses, deviations, scores(inputs), inputs.options.subject)
     return Answer(question, averaged, inference)
+
+
+def _responses(inputs: Opened, as_fitted: bool, fitted: Earlier, needed: list[str], of_population: bool) -> Responses:
+    """Other data are weighted as the fit's are if they have all its variables, and otherwise each row counts once."""
+    plan, options = fitted.plan, inputs.options
+    if not plan.has_histories:
+        return Responses(inputs, plan, needed, as_fitted)
+    of_spells = options.model.further_columns()
+    in_designs = [name for design in plan.encoding.designs.values() for name in design.variables]
+    of_fit = [options.subject, *plan.encoding.outcome.variables, *in_designs, *of_spells]
+    if as_fitted or has_columns(inputs, plan, of_fit):
+        return Histories(inputs, fitted, needed, with_slopes=of_population)
+    return Responses(inputs, plan, [name for name in needed if name not in of_spells], as_fitted)
 
 
 def _who_was_sampled(plan: Plan, options: Options) -> list[str]:

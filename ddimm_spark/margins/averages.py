@@ -12,7 +12,7 @@ import pandas as pd
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.derivatives import in_steps
-from ddimm_spark.margins.question import Question, Tick
+from ddimm_spark.margins.question import Question, Scenario, Tick
 from ddimm_spark.margins.slopes import DesignSlope
 from ddimm_spark.plan import times
 from ddimm_spark.plan.limits import MOST_LEVELS, check_count
@@ -21,6 +21,7 @@ from ddimm_spark.stages.predicting.mean import MeanModel, Predicted
 from ddimm_spark.stages.predicting.reading import Responses
 
 ByLabels = tuple[Any, ...]  # a value of each variable in `by`
+SLOPES = "(slopes of the log weights)"  # where those were estimated; it has a column for each auxiliary coefficient
 
 
 class Averages(NamedTuple):
@@ -35,6 +36,8 @@ class WeightedSums(NamedTuple):
     weight: float
     values: Array  # by scenario and category
     gradients: Array
+    weight_slopes: Array  # the weight's gradient in the auxiliary coefficients
+    through_weights: Array  # and that of the values
 
 
 @dataclass(frozen=True)
@@ -48,18 +51,23 @@ class Averager:
 
     @classmethod
     def of(cls, mean: MeanModel, question: Question, sample: Frame) -> Averager:
-        scenarios = [
-            {name: _like(sample[name], name, v, mean) for name, v in one.items()} for one in question.scenarios
-        ]
-        return cls(mean, scenarios, question.by, question.variable if question.levels is None else None)
+        slope_in = question.variable if question.levels is None else None
+        return cls(mean, cls.as_frames(question.scenarios, mean, sample), question.by, slope_in)
+
+    @staticmethod
+    def as_frames(scenarios: Sequence[Scenario], mean: MeanModel, sample: Frame) -> list[Frame]:
+        return [{name: _like(sample[name], name, value, mean) for name, value in one.items()} for one in scenarios]
 
     def __call__(self, frame: Frame, weights: Array) -> dict[ByLabels, WeightedSums]:
-        found = {}
+        sums = {}
         for key, rows in self.split(frame, len(weights)):
-            own, parts = weights[rows], self.at_scenarios(select(frame, rows), weights[rows])
-            values, gradients = zip(*((each @ own, gradient) for each, gradient in parts), strict=True)
-            found[key] = WeightedSums(own.sum(), np.array(values), np.array(gradients))
-        return found
+            own = weights[rows]
+            slopes = own[:, None] * (np.asarray(frame[SLOPES])[rows] if SLOPES in frame else np.zeros(0))
+            parts = self.at_scenarios(select(frame, rows), own)
+            of_scenarios = ((each @ own, gradient, each @ slopes) for each, gradient in parts)
+            values, gradients, through_weights = map(np.array, zip(*of_scenarios, strict=True))
+            sums[key] = WeightedSums(own.sum(), values, gradients, slopes.sum(axis=0), through_weights)
+        return sums
 
     def split(self, frame: Frame, n: int) -> Iterator[tuple[ByLabels, Array]]:
         return _split(frame, self.by, np.arange(n))
@@ -104,10 +112,15 @@ def averages(responses: Responses, averager: Averager) -> tuple[Averages, Array]
     sums = {key: of_key for key, of_key in sums.items() if of_key.weight}  # others are only in some replicate
     ranks = [in_order({key[at] for key in sums}, responses.order(name)) for at, name in enumerate(averager.by)]
     labels = sorted(sums, key=lambda key: [rank.index(value) for rank, value in zip(ranks, key, strict=True)])
-    weights, values, gradients = map(np.array, zip(*(sums[key] for key in labels), strict=True))
+    of_labels = zip(*(sums[key] for key in labels), strict=True)
+    weights, values, gradients, slopes, through_weights = map(np.array, of_labels)
     if averager.slope_in is not None and not (values.any() or gradients.any()):
         raise in_steps(averager.slope_in)
-    return Averages(labels, (values.T / weights).T, (gradients.T / weights).T), weights
+    means = (values.T / weights).T
+    if slopes.size:
+        through_weights -= means[..., None] * slopes[:, None, None]  # Σ w (m − m̄) ∂ log w / ∂γ
+        gradients = np.concatenate([gradients, through_weights[..., None, :]], axis=-1)
+    return Averages(labels, means, (gradients.T / weights).T), weights
 
 
 def _like(sample: Values, name: str, value: Any, mean: MeanModel) -> Values:

@@ -24,9 +24,11 @@ from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.matrices import ABSORBED
 from ddimm_spark.equations.model import Needs, Variation
 from ddimm_spark.equations.scope import Scope
+from ddimm_spark.equations.sifting import Sifted
 from ddimm_spark.errors import InputError
 from ddimm_spark.methods.gee import GEE
 
+_ONLY_ROW, _NO_EVENT = "the subject's only row", "the subject has no event"
 _linear_sensitivities: WeakKeyDictionary[Cell, Array] = WeakKeyDictionary()
 
 
@@ -60,14 +62,14 @@ class Within(GEE):
 
     @property
     def reasons_to_drop(self) -> tuple[str, ...]:
-        return "the subject's only row", "the subject has no event"
+        return _ONLY_ROW, _NO_EVENT
 
-    def says_nothing(self, cell: Cell) -> list[Array]:
-        has_events = np.logical_or.reduceat(cell.differs_from(0), cell.starts[:-1])
-        return [cell.sizes == 1, ~has_events & (self.family == "poisson")]
-
-    def prepared(self, cell: Cell) -> Cell:
-        return replace(cell, design=_from_first_rows(cell.design))
+    def prepared(self, sifted: Sifted) -> Sifted:
+        sifted = sifted.without_subjects(sifted.cell.sizes == 1, _ONLY_ROW)
+        if self.family == "poisson":
+            has_events = np.logical_or.reduceat(sifted.cell.differs_from(0), sifted.cell.starts[:-1])
+            sifted = sifted.without_subjects(~has_events, _NO_EVENT)
+        return sifted.with_cell(replace(sifted.cell, design=_from_first_rows(sifted.cell.design)))
 
     def bind(self, cell: Cell, scope: Scope) -> Equations:
         return _WithinEquations(cell, is_linear=self.family == "gaussian")

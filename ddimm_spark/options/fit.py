@@ -28,7 +28,7 @@ from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.methods import methods
 from ddimm_spark.methods.gee import GEE
 from ddimm_spark.methods.within import Within
-from ddimm_spark.options import fixed_effects, parsers, periods
+from ddimm_spark.options import fixed_effects, histories, parsers, periods, spells
 
 _RANGE_OR_LIST = re.compile(r"-?[\d.]+(\s*[-:]\s*[\d.]+|([;\s]+-?[\d.]+)+)")  # such as 97-99, or 7 9
 SCALES = ("difference", "ratio")
@@ -69,6 +69,19 @@ class Options:
         None, parsers.pattern, "PATTERN", "a regular expression for the whole names of a survey's replicate weights"
     )
     replicate_scale: float | None = option(None, between(0), "S", "the factor on the replicates' sum of squares")
+    propensity: str | None = option(
+        None, text, "'A ~ TERMS'", "weight by the chance of a treatment with two levels, given a subject's first row"
+    )
+    estimand: str = option(
+        "ate", one_of(*histories.ESTIMANDS), "NAME", "whom those weights stand for: ate, att or overlap"
+    )
+    dropout: str | None = option(
+        None, parsers.terms, "TERMS", "weight by the chance of staying, given these terms of the row last seen"
+    )
+    max_weight: float | None = option(None, between(0), "W", "an estimated weight above W counts as W")
+    interval: float | str | None = option(
+        None, periods.width, "W", "for Surv(time, event): the intervals' width; for durations as 30d"
+    )
     per_block: str | None = option(
         None, parsers.terms, "TERMS", "terms with their own coefficient in each block; 1 is an intercept"
     )
@@ -143,6 +156,9 @@ class Options:
         for name, example in (("formula", "'y ~ x'"), ("subject", "id")):
             if not isinstance(getattr(self, name), str) or not getattr(self, name).strip():
                 raise InputError(f"{flag(name)} is needed, as in {flag(name)} {example}.")
+        if self.spells and self.time is None:
+            object.__setattr__(self, "time", self.spells.stop)
+        histories.check(self)
         if self.fixed_effects:
             self._take_fixed_effects()
         if self.weights and not self.model.needs().weights:
@@ -191,8 +207,27 @@ class Options:
         return fixed_effects.split(self.formula)[1]
 
     @property
+    def spells(self) -> spells.Spells | None:
+        """The parts of an outcome that is a time to an event."""
+        return spells.split(self.formula)[1]
+
+    @property
+    def mean_formula(self) -> str:
+        """The formula with a plain outcome, and without its fixed effects."""
+        return fixed_effects.split(spells.split(self.formula)[0])[0]
+
+    @property
+    def estimates_weights(self) -> bool:
+        return bool(self.propensity or self.dropout)
+
+    @property
+    def has_histories(self) -> bool:
+        """Whether what a row counts for depends on the subject's other rows."""
+        return self.estimates_weights or self.spells is not None
+
+    @property
     def other_effects(self) -> list[tuple[str, ...]]:
-        """Than the subject's."""
+        """The fixed effects other than the subject's."""
         subject = {self.subject}, {name.strip() for name in self.subject.split(",")}
         return [effect for effect in self.fixed_effects if set(effect) not in subject]
 
@@ -286,7 +321,7 @@ class Options:
     @property
     def only_averages(self) -> bool:
         """Whether the model or the design leaves no other rule."""
-        return bool(self.curves or self.fixed_effects or self.has_design or self.sampling_weights)
+        return bool(self.curves or self.fixed_effects or self.has_histories or self.has_design or self.sampling_weights)
 
     def inherited(self) -> Options:
         """What a run passes on to another: not how it ran, nor its count of blocks, for which its edges stand."""
@@ -336,6 +371,8 @@ def build(given: Mapping[str, Any], defaults: Options | None = None) -> Options:
     given, of_models = {name: value for name, value in given.items() if value is not None}, model_options()
     check_known(given, [*options_of(Options), *of_models], "There is no option {name}.")
     for_model = {name: given.pop(name) for name in of_models if name in given}
+    if defaults is None and given.get("model", "gee") == "gee" and spells.split(str(given.get("formula", "")))[1]:
+        for_model.setdefault("family", "binomial")
     given["model"] = _model(given.get("model"), for_model, None if defaults is None else defaults.model)
     return Options(**given) if defaults is None else replace(defaults, **given)
 

@@ -9,8 +9,8 @@ from ddimm_spark.errors import InputError
 _TOKENS = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|.""", re.DOTALL)
 
 
-def _split(text: str, mark: str) -> list[str]:
-    """At the marks that stand outside all quotes and brackets."""
+def at_top_level(text: str, mark: str) -> list[str]:
+    """Split the text at the marks that stand outside all quotes and brackets."""
     parts, depth = [""], 0
     for token in _TOKENS.findall(text):
         depth += (token in "([{") - (token in ")]}")
@@ -23,12 +23,12 @@ def _split(text: str, mark: str) -> list[str]:
 
 def split(formula: str) -> tuple[str, list[tuple[str, ...]]]:
     """The formula without its fixed effects, and the columns of each: `state^year` has two."""
-    rest, *after = _split(formula, "|")
+    rest, *after = at_top_level(formula, "|")
     if not after or "~" not in rest:
         return formula, []
     if len(after) > 1 or "~" in after[0]:
         raise InputError(f"The formula {formula!r} has a part for instruments, which are not offered. Leave it out.")
-    effects = [tuple(_column(name) for name in _split(effect, "^")) for effect in _split(after[0], "+")]
+    effects = [tuple(_column(name) for name in at_top_level(effect, "^")) for effect in at_top_level(after[0], "+")]
     return rest, list(dict.fromkeys(effects))
 
 

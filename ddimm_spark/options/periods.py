@@ -1,12 +1,13 @@
-"""The length of a cycle: a number, or for dates and times of day a length such as 24h or `week`."""
+"""A length of time: a number, or for dates, durations and times of day a length such as 24h or `week`."""
 
 import re
+from datetime import timedelta
 from typing import Any
 
 from ddimm_spark.declare import between
 
 _DAY = 86_400
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": _DAY, "week": 7 * _DAY, "year": 365.2425 * _DAY}
+SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": _DAY, "week": 7 * _DAY, "year": 365.2425 * _DAY}
 _SHORT = {"s": "second", "min": "minute", "h": "hour", "d": "day", "w": "week", "y": "year"}
 
 
@@ -22,7 +23,21 @@ def period(value: Any) -> float | str:
 
 def seconds_in(length: str) -> float:
     """Zero for anything but a length with a unit."""
-    if not (found := re.fullmatch(r"(\d+(?:\.\d+)?)? ?([a-z]+)", length.strip().lower())):
-        return 0
-    unit = _SHORT.get(found[2], found[2].removesuffix("s"))
-    return float(found[1] or 1) * _SECONDS.get(unit, 0)
+    count, unit = in_its_unit(length)
+    return count * SECONDS.get(unit, 0)
+
+
+def in_its_unit(length: str) -> tuple[float, str]:
+    """Give 30 and "day" for 30d."""
+    if not (match := re.fullmatch(r"(\d+(?:\.\d+)?)? ?([a-z]+)", length.strip().lower())):
+        return 0, ""
+    return float(match[1] or 1), _SHORT.get(match[2], match[2].removesuffix("s"))
+
+
+def width(value: Any) -> float | str:
+    """The width of an interval may also be a timedelta."""
+    if isinstance(value, timedelta):
+        seconds = value.total_seconds()
+        unit = next((unit for unit in ("day", "hour", "minute") if seconds % SECONDS[unit] == 0), "second")
+        value = f"{seconds / SECONDS[unit]:.15g} {unit}"
+    return period(value)

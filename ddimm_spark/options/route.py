@@ -30,7 +30,7 @@ class Route:
         names_a_cut = options.blocks != "auto" or options.groups != "auto"
         names_a_rule = options.refine != "auto" or options.combine not in (None, "average")
         is_ordinary = earlier_is_ordinary and not (names_a_cut or names_a_rule)
-        has_only_a_common_root = bool(options.curves or options.fixed_effects)
+        has_only_a_common_root = bool(options.curves or options.fixed_effects or options.has_histories)
         wants_average = options.only_averages or options.combine == "average"
 
         rule: Rule

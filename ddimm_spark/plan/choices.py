@@ -73,7 +73,7 @@ class Cuts:
     def blocks(self, automatic: Callable[[], int]) -> Blocks:
         """`automatic` gives the fewest blocks that the method and the memory allow, which can cost a pass."""
         options, like, times, clock = self.options, self.like, self.scan.times, self.clock
-        if options.model.needs().absorbs:
+        if options.model.needs().absorbs or options.model.needs().histories:
             return Blocks()
         if (column := options.column("blocks")) is not None:
             seen, columns = self.scan.blocks or set(), self.reader.columns

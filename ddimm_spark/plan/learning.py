@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ddimm_spark.arrays import Array
 from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas import learn
@@ -109,14 +110,33 @@ def parameters(encoding: Encoding, request: Request, options: Options, sample: F
     shared |= {column.name: False for column in mean.columns if column.term in request.per_block}
     if not any(shared.values()):
         raise InputError("--per-block leaves no coefficient for the blocks to share. Keep at least one term out of it.")
-    basis = np.eye(len(shared))
-    rows = complete({name: sample[name] for name in (*mean.variables, options.subject)})
+    auxiliary = [part for part, formula in options.model.further_formulas().items() if formula.is_auxiliary]
+    shared |= {f"{part}:{name}": True for part in auxiliary for name in names[part]}
+    parameters = Parameters(
+        is_shared=shared,
+        basis=np.eye(len(shared)),
+        terms=mean.terms,
+        ordinal=options.ordinal,
+        unit="cluster" if options.clustered_by else "subject",
+        effects=request.effects,
+        n_auxiliary=sum(len(names[part]) for part in auxiliary),
+    )
+    if options.model.needs().linear and not options.fixed_effects:
+        for part in ("mean", *auxiliary):
+            places = np.arange(len(mean.columns)) if part == "mean" else parameters.places_of(part)
+            design = encoding.designs[part]
+            is_curve = np.isin(design.terms, request.curves if part == "mean" else [])
+            basis = _basis(design, sample, options.subject, parameters.mask[places], is_curve)
+            parameters.basis[np.ix_(places, places)] = basis
+    return parameters
+
+
+def _basis(design: Design, sample: Frame, subject: str, is_shared: Array, is_curve: Array) -> Array:
+    rows = complete({name: sample[name] for name in (*design.variables, subject)})
     if IN_SUBSET in sample and n_rows(chosen := complete({name: sample[name] for name in (*rows, IN_SUBSET)})):
         rows = chosen
-    if options.model.needs().linear and not options.fixed_effects and n_rows(rows):
+    if n_rows(rows):
         rows = select(rows, slice(None, None, 1 + n_rows(rows) // _ROWS_FOR_BASIS))
-        p, is_shared = len(mean.columns), np.array([shared[name] for name in mean.names])
         with suppress(InputError):  # about rows that may yet be dropped; if they are not, the cut will say so
-            basis[:p, :p] = working_basis(mean, rows, is_shared, np.isin(mean.terms, request.curves))
-    unit = "cluster" if options.clustered_by else "subject"
-    return Parameters(shared, basis, mean.terms, ordinal=options.ordinal, unit=unit, effects=request.effects)
+            return working_basis(design, rows, is_shared, is_curve)
+    return np.eye(len(design.columns))

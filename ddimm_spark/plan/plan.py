@@ -32,6 +32,7 @@ class Plan:
     survey: Survey | None = None
     cluster: str | None = None  # the column
     is_ordinary: bool = False  # whether nobody named a cut or a rule, so that cells mean nothing to the user
+    has_histories: bool = False  # whether the model takes each subject's rows together
 
     @property
     def n_mean(self) -> int:
@@ -61,7 +62,7 @@ class Plan:
     @property
     def compares_blocks(self) -> bool:
         """Whether the blocks' moments are kept apart, for a fit test and each block's own estimates."""
-        return self.curves is None and self.survey is None
+        return self.curves is None and self.survey is None and not self.has_histories
 
     @property
     def design(self) -> SamplingDesign | None:

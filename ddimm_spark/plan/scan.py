@@ -268,7 +268,7 @@ def _to_read(source: Source, reader: Reader, options: Options, cuts: set[str], l
         wanted.update(reader.variables)
     elif needs_complete_rows:
         wanted.update(name for name in reader.variables if _may_be_missing(name, source, reader, options))
-    return [name for name in reader.variables if name in wanted]
+    return [name for name in reader.variables if name in wanted and name not in reader.optional]
 
 
 def is_ordered(time: str | None, reader: Reader) -> bool:

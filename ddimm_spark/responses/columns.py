@@ -50,6 +50,7 @@ class Column:
     advice: str = ""  # another remedy for a word among numbers
     unit: str = ""  # written beside each number, as % or kg
     as_clock: bool = False  # numbers written as 08:30, which count in seconds
+    is_duration: bool = False  # which counts in seconds too
     zoned: bool = False  # timestamps with a time zone
     zone: str | None = None  # whose clocks they are read by; None is UTC
     may_be_text: bool = False  # it serves only as a category, and its first values are numbers

@@ -72,7 +72,7 @@ def find_variables(
         for name in as_text
         if columns.get(name) and columns[name].may_be_text
     }
-    by_digits = {*compared, *of_subset}
+    by_digits = {*compared, *of_subset, *options.model.further_columns()}
     columns = {name: replace(column, by_digits=name in by_digits) for name, column in columns.items()}
     covariates = _joined(tables, roles, by_digits, layout, source, columns, options, warnings)
     columns = {name: column for table in covariates for name, column in table.columns.items()} | columns

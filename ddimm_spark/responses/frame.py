@@ -115,6 +115,21 @@ def factorise(values: Values) -> Labels:
     return Labels(encoded.dictionary.to_numpy(zero_copy_only=False), encoded.indices.to_numpy())
 
 
+def as_array(values: Values) -> Array:
+    """Write out labels, so that they can travel in a cell. A missing word is empty."""
+    return values.spread(values.values, "") if isinstance(values, Labels) else values
+
+
+def as_values(array: Array) -> Values:
+    """Undo `as_array`."""
+    if array.dtype.kind != "U":
+        return array
+    starts = np.flatnonzero(breaks([array]))
+    words, codes = np.unique(array[starts[:-1]], return_inverse=True)
+    lacks_some = int(len(words) > 0 and words[0] == "")
+    return Labels(words[lacks_some:], np.repeat(codes - lacks_some, np.diff(starts)))
+
+
 def paired(first: Labels, second: Labels, between: str = ",") -> Labels:
     """A label for each pair that occurs. It is missing where either is."""
     known = (first.codes >= 0) & (second.codes >= 0)

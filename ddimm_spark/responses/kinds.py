@@ -136,6 +136,8 @@ def _from_type(column: Column, role: Role, types: set[pa.DataType], sample: pa.A
         return replace(column, kind="date", date_format=options.date_format)
     if types and all(map(pa.types.is_time, types)):
         return replace(column, as_clock=True)
+    if types and all(map(pa.types.is_duration, types)):
+        return replace(column, is_duration=True)
     return replace(column, modelled="true" if pa.bool_() in types else "")
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Protocol
 
@@ -42,6 +42,15 @@ class Condition(Protocol):
         """The rows that meet it."""
 
 
+class Unfolding(Protocol):
+    """It makes several responses of each row of a frame that has its variables."""
+
+    @property
+    def variables(self) -> list[str]: ...
+
+    def __call__(self, frame: Frame) -> Frame: ...
+
+
 @dataclass(frozen=True)
 class Reader:
     """It is sent to the executors.
@@ -57,6 +66,8 @@ class Reader:
     width: int  # responses in a stored row, roughly
     subset: Condition | None = None
     only_for_subset: Collection[str] = ()  # columns in which a row may lack a value and still be complete
+    optional: Collection[str] = ()  # the same, but they are among the `variables`
+    unfolding: Unfolding | None = None
 
     @staticmethod
     def joined(table: Covariates) -> str:
@@ -86,6 +97,8 @@ class Reader:
         """The subset needs its own variables too, and anything from a covariates table the subject."""
         if self.subset and IN_SUBSET in variables:
             variables = {*variables, *self.subset.variables}
+        if self.unfolding and set(self.unfolding.variables) & set(variables):
+            variables = {*variables, *self.unfolding.variables}
         joins = any(name in variables for table in self.covariates for name in (self.joined(table), *table.values))
         return {*variables, self.subject} if joins else set(variables)
 
@@ -133,7 +146,11 @@ class Reader:
 
     def frame(self, table: pa.Table, variables: Collection[str], positions: Sequence[int] | None = None) -> Frame:
         """A row for each response. `positions` picks some of a wide table's."""
-        return self._with_subset(self._responses(table, self._needed_for(variables), positions), variables)
+        if self.unfolding is None or not set(self.unfolding.variables) & set(variables):
+            return self._with_subset(self._responses(table, self._needed_for(variables), positions), variables)
+        return self.unfolding(
+            replace(self, unfolding=None).frame(table, {*variables, *self.unfolding.variables}, positions)
+        )
 
     def of_whole_rows(self, table: pa.Table, variables: Collection[str]) -> Frame:
         """The variables that have one value for each stored row. The subset must depend on no other."""

@@ -15,6 +15,8 @@ def why_none(run: Run) -> str | None:
         return "QIC and CIC are for --model gee, with any family but ordinal. Compare these fits by Wald tests."
     if run.options.fixed_effects:
         return "QIC and CIC need the subjects' own levels, which are not kept. Compare these fits by Wald tests."
+    if run.options.has_histories:
+        return "QIC and CIC are not defined under estimated weights or Surv. Compare these fits by Wald tests."
     if run.plan.survey is not None or run.options.sampling_weights:
         return "QIC and CIC are not defined under a survey's design. Compare these fits by Wald tests."
     return None

@@ -15,7 +15,7 @@ from ddimm_spark.curves.fitted import FittedCurves
 from ddimm_spark.declare import options_of
 from ddimm_spark.equations.kernel.loading import NUMPY
 from ddimm_spark.errors import listing
-from ddimm_spark.results import margins, tables
+from ddimm_spark.results import histories, margins, tables
 from ddimm_spark.results.estimates import Estimates, with_df
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.runs.run import REJECTS_BELOW, Run
@@ -44,7 +44,7 @@ Fact = tuple[str, str]
 def overview(run: Run, level: float | None = None, exponentiate: bool = False) -> Overview:
     return Overview(
         formula=run.options.formula,
-        facts=[*_model(run), *_data(run), *_cells(run), *_details(run)],
+        facts=[*_model(run), *_data(run), *histories.facts(run), *_cells(run), *_details(run)],
         coefficients=coefficients(run, level, exponentiate),
         curves=_curve_findings(run, level or run.options.level, exponentiate),
         further=list(_further_tables(run, level)),
@@ -72,7 +72,7 @@ def _further_tables(run: Run, level: float | None) -> Iterator[Coefficients]:
     """These are never exponentiated."""
     parts = {
         "Thresholds": list(filter(None, [tables.thresholds(run)])),
-        "Adjusted means": margins.stored(run, of_means=True),
+        "Risks" if run.options.spells else "Adjusted means": margins.stored(run, of_means=True),
         "Average effects": margins.stored(run, of_means=False),
     }
     whose = " in the population" if of_population(run) else ""
@@ -293,6 +293,7 @@ def as_json(run: Run) -> dict[str, Any]:
             **_curves_json(run),
             **_effects_json(run),
             "design": _design(run),
+            **_histories_json(run),
             "combine": str(combination.rule),
             "small_sample": combination.small_sample,
             "refinements": run.refinements,
@@ -328,6 +329,12 @@ def _curves_json(run: Run) -> dict[str, Any]:
         table = table.assign(time=np.tile(run.plan.curves.times, len(fitted.each)), time_of_day=table.time)
     tests = fitted.tests(fitted.each).reset_index()
     return {"curves": table.to_dict("records"), "curve_tests": tests.to_dict("records")}
+
+
+def _histories_json(run: Run) -> dict[str, Any]:
+    models = {part: histories.weight_model(run, part) for part in ("propensity", "dropout")}
+    findings = {key: run.findings.get(key) for key in (histories.WEIGHTS, histories.FOLLOW_UP)}
+    return findings | {f"{part}_model": model and records(model) for part, model in models.items()}
 
 
 def _effects_json(run: Run) -> dict[str, Any]:

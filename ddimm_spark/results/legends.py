@@ -68,6 +68,13 @@ def of_coefficients(run: Run) -> Legend:
     return replace(legend, labels=run.labels, facts=facts_of(run))
 
 
+def of_weight_model(run: Run, design: Design) -> Legend:
+    captions = [
+        one for _, columns in groupby(design.columns, attrgetter("term")) for one in _of_term(design, list(columns))
+    ]
+    return Legend(captions, exponentiated="Odds ratio", labels=run.labels)
+
+
 def of_design(design: Design, parameters: Parameters, options: Options) -> Legend:
     captions = [
         caption

@@ -13,7 +13,7 @@ from ddimm_spark.margins.answer import Answer, answer
 from ddimm_spark.margins.question import Question
 from ddimm_spark.options.fit import ENGINE_OPTIONS, READING_OPTIONS, Options, build
 from ddimm_spark.results import criteria as information
-from ddimm_spark.results import margins
+from ddimm_spark.results import histories, margins
 from ddimm_spark.runs import store
 from ddimm_spark.runs.run import Run
 from ddimm_spark.sources.changes import checksums
@@ -92,7 +92,7 @@ class Origin:
             if information.why_none(run) is None:
                 run = replace(run, criteria=live.criteria(None, where))
         origin = cls(run, held, [folder] if folder else [])
-        if run.plan.survey is not None and not run.plan.encoding.replicates:  # each of its margins needs them
+        if (run.plan.survey and not run.plan.encoding.replicates) or options.spells:  # each of its margins needs them
             origin._keep(done.scores, inputs)
         return origin
 
@@ -102,6 +102,8 @@ class Origin:
     def mean_for_residuals(self) -> MeanModel:
         if self.run.options.ordinal:
             raise InputError("Ordered categories have no residuals. Compare predict() with their shares instead.")
+        if self.run.options.spells:
+            raise InputError("A time to an event has no residuals here. Compare means() with a Kaplan–Meier curve.")
         return self.mean()
 
     def options(self, given: Mapping[str, Any]) -> Options:
@@ -156,6 +158,7 @@ class Origin:
     def answer(self, question: Question, scale: str | None, data: Any, options: Mapping[str, Any]) -> Answer:
         """`scale` is that of the effects, or None for means. Without `data`, it is over those that were fitted."""
         run = self.run
+        question = histories.completed(run, question)
         if data is None:
             if question.population is None:
                 question = replace(question, population=run.plan.survey is not None)
@@ -166,7 +169,8 @@ class Origin:
         first = self._held.data if is_spark_frame(self._held.data) else rows  # a DataFrame decides the engine
         with opened(first, self.options(options)) as inputs:
             asked = inputs if first is rows else inputs.beside(rows)
-            return answer(question, scale, asked, data is None, self.mean(), run.combination, self.scores)
+            averager = histories.averager(run)
+            return answer(question, scale, asked, data is None, self.mean(), run.combination, self.scores, averager)
 
     # The scores
 

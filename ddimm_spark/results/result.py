@@ -21,7 +21,7 @@ from ddimm_spark.errors import check_known, listing
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.margins.question import Question
 from ddimm_spark.results import criteria as information
-from ddimm_spark.results import curves, describing, margins, tables
+from ddimm_spark.results import curves, describing, histories, margins, tables
 from ddimm_spark.results.estimates import Estimates, positive, probability, with_warning
 from ddimm_spark.results.hypotheses import Constraints, Hypothesis
 from ddimm_spark.results.origin import Origin
@@ -101,6 +101,20 @@ class Result(Estimates):
     def proportional_odds(self) -> Test | None:
         """For an ordinal outcome, whether each term moves all the thresholds alike."""
         return self._run.proportional_odds
+
+    @property
+    def propensity_model(self) -> Estimates | None:
+        """The coefficients of --propensity, which are log odds of being treated."""
+        return histories.weight_model(self._run, "propensity")
+
+    @property
+    def dropout_model(self) -> Estimates | None:
+        """The coefficients of --dropout, which are log odds of staying."""
+        return histories.weight_model(self._run, "dropout")
+
+    def balance(self) -> pd.DataFrame:
+        """For each column of --propensity, the arms' standardised difference: `unweighted` and `weighted`."""
+        return histories.balance(self._run)
 
     def cells(self) -> pd.DataFrame:
         """A row for each cell: its size, its iterations, and figures such as its bandwidth."""

@@ -46,7 +46,8 @@ def thresholds_of(
         return None
     p, n_cuts = len(parameters.names), len(levels) - 2
     names, matrix = [f"{lower}|{upper}" for lower, upper in pairwise(levels)], np.zeros((n_cuts + 1, p))
-    matrix[1:, p - n_cuts :] = np.eye(n_cuts)
+    end = p - parameters.n_auxiliary
+    matrix[1:, end - n_cuts : end] = np.eye(n_cuts)
     if "Intercept" in parameters.names:
         matrix[:, parameters.names.index("Intercept")] = -1
     else:
@@ -65,7 +66,7 @@ def average(run: Run) -> Estimates | None:
 
 def check_comparable(run: Run) -> None:
     if not run.plan.compares_blocks:
-        what = "curves" if run.plan.curves else "a survey's design"
+        what = "curves" if run.plan.curves else "a survey's design" if run.plan.survey else "weights or Surv"
         raise InputError(f"A fit with {what} does not compare its blocks or groups. Add an interaction to the formula.")
 
 

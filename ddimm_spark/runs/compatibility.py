@@ -11,6 +11,7 @@ from ddimm_spark.runs.plans import plan_json
 from ddimm_spark.runs.run import Run
 
 _OF_A_SURVEY = ("sampling_weights", "strata", "psu", "fpc", "lonely_psu", "replicate_weights", "replicate_scale")
+_OF_HISTORIES = ("propensity", "estimand", "dropout", "max_weight", "interval")
 
 
 def _squeezed(value: object) -> object:
@@ -19,7 +20,7 @@ def _squeezed(value: object) -> object:
 
 def option_differences(a: Options, b: Options, of_formulas: bool) -> Iterator[str]:
     ours, theirs = a.defining(), b.defining()
-    names = [*a.model.settings(), *b.model.settings(), "offset", "weights", "cluster", *_OF_A_SURVEY]
+    names = [*a.model.settings(), *b.model.settings(), "offset", "weights", "cluster", *_OF_A_SURVEY, *_OF_HISTORIES]
     if of_formulas:
         names += ["formula", "per_block", "curves", "curve_df", "period"]
     for name in dict.fromkeys(names):

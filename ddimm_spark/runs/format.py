@@ -57,6 +57,7 @@ def pack(run: Run) -> Packed:
         "combination_warnings": combination.warnings,
         "criteria_sums": run.criteria,
         "variable_labels": run.labels,
+        "findings": run.findings,
         **margins_json(run.margins),
         **{name: getattr(run, name) for name in _AS_THEY_ARE},
     }
@@ -101,6 +102,7 @@ def unpack(packed: Packed) -> Run:
         margins=margins_from(stored, arrays, plan),
         proportional_odds=test and Test(**test),
         labels=stored.get("variable_labels", {}),
+        findings=stored.get("findings", {}),
         **{name: stored[name] for name in _AS_THEY_ARE},
     )
 

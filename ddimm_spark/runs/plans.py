@@ -22,6 +22,8 @@ from ddimm_spark.plan.cuts import Blocks, Groups
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.survey import Survey
 from ddimm_spark.runs.plain import plain
+from ddimm_spark.survival.model import with_intervals
+from ddimm_spark.weights.model import with_weights
 
 _SINGLE_COLUMNS = ("outcome", "offset", "weights", "sampling")
 _STORED_AS = {"left_out": "certain"}
@@ -76,6 +78,8 @@ def plan_json(plan: Plan) -> dict[str, Any]:
             "survey": plan.survey and asdict(plan.survey),
             "cluster": plan.cluster,
             "ordinary": plan.is_ordinary,
+            "histories": plan.has_histories,
+            "n_auxiliary": plan.parameters.n_auxiliary,
             "effects": list(plan.parameters.effects),
         }
     )
@@ -97,7 +101,10 @@ def plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
     clock, curves = _clock_and_curves(stored)
     parameters = Parameters(dict(stored["shared"]), basis, designs["mean"].terms, ordinal=outcome.levels is not None)
     parameters = replace(
-        parameters, unit="cluster" if stored.get("cluster") else "subject", effects=stored.get("effects", ())
+        parameters,
+        unit="cluster" if stored.get("cluster") else "subject",
+        effects=stored.get("effects", ()),
+        n_auxiliary=stored.get("n_auxiliary", 0),
     )
     replicates = list(map(_factor_from, stored.get("replicates", ())))
     if curves:
@@ -114,6 +121,7 @@ def plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
         survey=survey,
         cluster=stored.get("cluster"),
         is_ordinary=stored.get("ordinary", False),
+        has_histories=stored.get("histories", False),
     )
 
 
@@ -132,13 +140,18 @@ def _before_splines(stored: Parameters, curves: Curves, mean: Design) -> Paramet
     return replace(stored, is_shared=is_shared, basis=stored.basis[np.ix_(places, places)])
 
 
+def with_layers(options: Options) -> Options:
+    """Wrap the model in the capabilities that the options ask for."""
+    return replace(options, model=with_intervals(with_weights(options), options))
+
+
 def options_from(stored: Mapping[str, Any], plan: Plan) -> Options:
     """Stored options are checked as fresh ones are. Tables in memory and a user's functions were not stored."""
     given = {**stored, "covariates": [table for table in stored["covariates"] if table is not None]}
     if stored["model"] == "custom":
         given = {key: value for key, value in given.items() if key not in ("function", "shared", "own", "ordered")}
         given["model"] = Custom.stand_in(stored)
-    options = build(given)
+    options = with_layers(build(given))
     encoding = plan.encoding
     factors = [
         encoding.outcome,

@@ -36,6 +36,7 @@ class Run:
     margins: dict[str, Answer] = field(default_factory=dict)  # by variable
     proportional_odds: Test | None = None
     labels: dict[str, str] = field(default_factory=dict)  # of the variables, as Stata, SPSS and SAS files have them
+    findings: dict[str, Any] = field(default_factory=dict)  # of a capability, as JSON under its name
     worked_out: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)  # and not stored
 
     @property

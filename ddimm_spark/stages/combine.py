@@ -10,6 +10,7 @@ from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.cells.assembly import Assembled
 from ddimm_spark.cells.solved import SolvedGroup, side_by_side
 from ddimm_spark.engines.base import Bag
 from ddimm_spark.errors import InputError, listing
@@ -93,6 +94,7 @@ class Fit(NamedTuple):
     dropped: list[dict[str, Any]]
     refinement: Refinement
     proportional_odds: Test | None = None
+    cells: Bag[Assembled] | None = None  # None where a resumed job has skipped some
 
 
 def over_groups(

@@ -37,7 +37,10 @@ def explained(plan: Plan, search: Search) -> NoRootError:
     if solution.status == "separated":
         places = [at[: search.equations[block].n_mean] for block, at in search.places.items()]
         steps, blames = [solution.step[at] for at in places], [solution.blame[at] for at in places]
-        return NoRootError(_separation(plan, steps, blames, search.blocks))
+        blame = np.max(blames, axis=0)
+        names = np.array(list(plan.parameters.is_shared))[np.flatnonzero(blame > _MOVES * blame.max())].tolist()
+        own_words = search.equations[search.blocks[0]].separation(names)
+        return NoRootError(own_words or _separation(plan, steps, blames, search.blocks))
     if solution.status == "undefined":
         return StalledError(
             "the equations are not defined at the start values: some mean is impossible. Try another link."

@@ -21,7 +21,8 @@ def fit(opened: Opened, like: Earlier | None, storage: Storage, checks: Mapping[
     route = first_pass(job, storage)  # the first pass
     scores = route.finish()  # any further passes, and the sums of the scores
     done = combine(route.job, scores)  # the estimate from the sums, and its errors from the subjects' influences
-    return done._replace(proportional_odds=proportional_odds(route.job, route.cells, done.combination))
+    test = proportional_odds(route.job, route.cells, done.combination)
+    return done._replace(proportional_odds=test, cells=route.cells.bag if route.cells.complete else None)
 
 
 def first_pass(job: Job, storage: Storage) -> OrdinaryRoute | PapersRoute:

@@ -27,11 +27,13 @@ from ddimm_spark.plan.placement import Placement
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.scan import Contents
 from ddimm_spark.plan.sizing import BYTES_A_VALUE
+from ddimm_spark.responses.frame import Frame
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source
 from ddimm_spark.sources.location import Location, UnreachableError
 from ddimm_spark.sources.numbered import ROWS
 from ddimm_spark.sources.opening import is_path, open_source
+from ddimm_spark.stages.layers import layer_of
 
 T = TypeVar("T")
 
@@ -109,6 +111,7 @@ class Job:
     engine: Engine
     source: Source
     reader: Reader
+    sample: Frame  # of some responses
     plan: Plan
     options: Options
     route: Route
@@ -130,7 +133,8 @@ class Job:
     @property
     def cutter(self) -> Cutter:
         kind = RowCutter if self.by_rows and self.options.model.needs().counts else Cutter
-        return kind(self.reader, replace(self.plan, groups=self.work_groups), self.options.model)
+        usual = kind(self.reader, replace(self.plan, groups=self.work_groups), self.options.model)
+        return layer_of(self.options.model).cutter(usual)
 
     @property
     def population(self) -> Population:

@@ -21,22 +21,30 @@ from ddimm_spark.plan.survey import Survey
 from ddimm_spark.responses.finding import find_variables, other_tables, types_of
 from ddimm_spark.responses.frame import Frame, Labels
 from ddimm_spark.responses.hashing import id_style
+from ddimm_spark.responses.kinds import Role
 from ddimm_spark.responses.reader import Condition
 from ddimm_spark.sources.base import Source, Split
 from ddimm_spark.sources.sought import tidy
 from ddimm_spark.stages.block_lengths import BlockLengths
 from ddimm_spark.stages.job import Earlier, Job, Opened
+from ddimm_spark.stages.layers import layer_of
 
 
-def plan(opened: Opened, like: Earlier | None, given: GivenLevels | None = None, rows: Condition | None = None) -> Job:
-    """For the `rows` that meet a condition, which by default is --subset.
+def plan(
+    opened: Opened,
+    like: Earlier | None,
+    given: GivenLevels | None = None,
+    rows: Condition | None = None,
+    also_read: Collection[str] = (),
+) -> Job:
+    """Plan for the `rows` that meet a condition, which by default is --subset. They may lack what is `also_read`.
 
     In a large text file, a category may look like numbers at first. If a word turns up, it is read again as text.
     """
     as_text, rows = like.plan.encoding.mean.of_words if like else [], rows or subset_of(opened.options)
     while True:
         try:
-            return _plan(opened, like, given, rows, as_text)
+            return _plan(opened, like, given, rows, also_read, as_text)
         except LateTextError as error:
             if error.column in as_text:
                 raise
@@ -44,19 +52,26 @@ def plan(opened: Opened, like: Earlier | None, given: GivenLevels | None = None,
 
 
 def _plan(
-    opened: Opened, like: Earlier | None, given: GivenLevels | None, rows: Condition | None, as_text: Sequence[str]
+    opened: Opened,
+    like: Earlier | None,
+    given: GivenLevels | None,
+    rows: Condition | None,
+    also_read: Collection[str],
+    as_text: Sequence[str],
 ) -> Job:
     """Find the variables, scan them, and from the scan choose the clock, the encoding, the blocks and the groups."""
     source, options, earlier = opened.source, opened.options, like.plan if like else None
     tables = other_tables(options)
     request = Request.of(options, [source, *tables], earlier.encoding.mean.variables if earlier else None)
-    found = find_variables(
-        source, tables, request.roles(options), options, rows, as_text=as_text, compared=request.compared
-    )
+    roles = request.roles(options)
+    optional: dict[str, Role] = {name: "label" for name in also_read if name not in roles}
+    data = find_variables(source, tables, roles | optional, options, rows, as_text=as_text, compared=request.compared)
+    layer = layer_of(options.model)
+    data = layer.reading(data._replace(reader=replace(data.reader, optional=list(optional))))
     if like is None:
-        request = request.settled(types_of(found.reader), options.date_format)
-    checks.options_suit_the_data(options, source, found.reader)
-    reader, sample = earlier.pinned(found.reader) if earlier else found.reader, found.sample
+        request = request.settled(types_of(data.reader), options.date_format)
+    checks.options_suit_the_data(options, source, data.reader)
+    reader, sample = earlier.pinned(data.reader) if earlier else data.reader, data.sample
 
     route = Route.of(options, earlier is None or earlier.is_ordinary)
     may_stay = route.is_ordinary or options.groups == "files"
@@ -81,8 +96,9 @@ def _plan(
         engine=engine,
         source=source,
         reader=reader,
+        sample=sample,
         plan=replace(model, blocks=blocks, groups=groups, is_ordinary=route.is_ordinary),
-        options=options,
+        options=replace(options, model=layer.planned(options.model, model, scan, sample)),
         route=route,
         like=like,
         work_groups=work,
@@ -95,16 +111,16 @@ def _plan(
         inputs=[table.identity for table in (source, *tables)],
         ids=id_style(ids.values) if isinstance(ids, Labels) else "whole",
         labels=_labels([opened.source, *tables], set(reader.variables)),
-        warnings=[*request.warnings(options), *found.warnings, *doubts],
+        warnings=[*request.warnings(options), *data.warnings, *doubts],
         resources=opened.resources,
     )
 
 
 def _labels(tables: Sequence[Source], variables: Collection[str]) -> dict[str, str]:
-    found = (
+    labels = (
         (tidy(name), table.described_as(name)) for table in tables for name in table.names if tidy(name) in variables
     )
-    return {name: words for name, words in found if words}
+    return {name: words for name, words in labels if words}
 
 
 def _cuts(
@@ -151,9 +167,23 @@ def _model(
             like = replace(like, curves=like.curves.with_data_at(scan.times.values))
         if not changes_categories(like.encoding.mean, like.basis_of_columns):  # else cells could not hold them as codes
             return replace(like, clock=clock, survey=survey)
-    encoding = like.encoding if like else learning.encoding(request, scanner, scan, clock, options, given)
+    if like is None:
+        encoding = learning.encoding(request, scanner, scan, clock, options, given)
+        encoding = layer_of(options.model).encoded(encoding, scan, clock)
+    else:
+        encoding = like.encoding
     parameters, curves = learning.parameters(encoding, request, options, sample), like.curves if like else None
     if request.curves and clock:
         curves = curves or knots.choose(request.curves, encoding.mean, scan, clock, options)
         parameters = curves.parameters(parameters, clock)
-    return Plan(encoding, parameters, clock, Blocks(), Groups([]), curves, survey, options.clustered_by)
+    return Plan(
+        encoding,
+        parameters,
+        clock,
+        Blocks(),
+        Groups([]),
+        curves,
+        survey,
+        options.clustered_by,
+        has_histories=options.model.needs().histories,
+    )

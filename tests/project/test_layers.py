@@ -25,6 +25,8 @@ LAYERS = [
     "engines",
     "stages",
     "margins",
+    "weights",
+    "survival",
     "runs",
     "curves",
     "views",

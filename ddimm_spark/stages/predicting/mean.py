@@ -60,7 +60,7 @@ class MeanModel:
                 "residuals. Use its coefficients and their contrasts."
             )
         mask, per_block, assumed = plan.parameters.mask, combination.per_block, []
-        q = len(mask) if plan.encoding.outcome.levels else plan.n_mean
+        q = len(mask) - plan.parameters.n_auxiliary if plan.encoding.outcome.levels else plan.n_mean
         n_blocks = 1 if mask[:q].all() else len(plan.blocks)
         beta, covariance = np.zeros((n_blocks, len(mask))), np.zeros((n_blocks, len(mask), len(mask)))
         shared, varying = np.flatnonzero(mask), np.flatnonzero(~mask)

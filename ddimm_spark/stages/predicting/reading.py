@@ -34,7 +34,8 @@ def find(source: Source, plan: Plan, options: Options, needed: Collection[str], 
     Tables of covariates are joined if the data lack something, or if it `joins` them anyway to use the same rows.
     """
     encoding, subset = plan.encoding, subset_of(options)
-    wanted = roles(options, encoding.outcome, {"mean": encoding.mean.factors}, encoding.numeric)
+    formulas = {part: design.factors for part, design in encoding.designs.items()}
+    wanted = roles(options, encoding.outcome, formulas, encoding.numeric)
     optional = wanted.keys() - set(needed)
     labels = (optional - {options.subject, options.time}) | (set(needed) - wanted.keys())
     wanted |= dict.fromkeys(labels, "label")  # whatever they hold will do

@@ -36,7 +36,7 @@ def summarise_residuals(data: Any, run: Earlier, mean: MeanModel, options: Optio
     with opened(data, options.without_count_of_blocks()) as inputs:
         job = make_plan(inputs, run)
         job = replace(job, plan=replace(job.plan, blocks=plan.blocks))
-        cells = cut(job, cutter=Cutter(job.reader, job.cutter.plan, options.model, raw=True)).bag
+        cells = cut(job, cutter=Cutter(job.reader, job.cutter.plan, job.options.model, raw=True)).bag
         bins = cells.map(partial(_of_cell, job.plan, replace(mean, plan=job.plan))).total("summarising residuals")
     most = {"block": len(plan.blocks), "time": _BINS_OF_TIME, "fitted": _BINS_OF_FITTED, "lag": _LAGS}
     tables = {kind: _table(kind, _regrouped(np.concatenate(bins[kind]), most[kind])) for kind in most if bins.get(kind)}

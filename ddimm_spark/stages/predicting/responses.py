@@ -26,6 +26,7 @@ from ddimm_spark.sources.base import Split, TableSplit
 from ddimm_spark.sources.files import writing_on_an_executor
 from ddimm_spark.sources.location import Location
 from ddimm_spark.stages.job import opened
+from ddimm_spark.stages.layers import layer_of
 from ddimm_spark.stages.predicting.mean import MeanModel, Predicted
 from ddimm_spark.stages.predicting.reading import find
 
@@ -130,7 +131,8 @@ def predict(data: Any, plan: Plan, mean: MeanModel, options: Options, level: flo
         if gives_a_frame := is_spark_frame(data) and options.out is None:
             source.is_lazy = True
         needed = _needed(mean, with_outcome=level is None)
-        found = find(inputs.source, plan, options, needed, joins=bool(options.subset))
+        needed += options.model.further_columns()
+        found = layer_of(options.model).reading(find(inputs.source, plan, options, needed, joins=bool(options.subset)))
         reader, needed = found.reader, [*needed, IN_SUBSET]
         keys = [
             options.subject,

@@ -1,0 +1,79 @@
+"""The hooks by which a capability that wraps a model joins the stages of a fit. The defaults are an ordinary fit's."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ddimm_spark.arrays import Array
+from ddimm_spark.cells.cutter import Cutter
+from ddimm_spark.cells.pieces import is_steady
+from ddimm_spark.equations.cell import Cell
+from ddimm_spark.equations.design import DesignMatrix
+from ddimm_spark.equations.model import Model
+from ddimm_spark.formulas.encoding import Encoding
+from ddimm_spark.formulas.parts import PartsRecipe
+from ddimm_spark.plan.clock import Clock
+from ddimm_spark.plan.plan import Plan
+from ddimm_spark.plan.scan import Scan
+from ddimm_spark.responses.finding import Found
+from ddimm_spark.responses.frame import Frame
+
+
+class Layer:
+    """A model that is also a layer overrides some of these."""
+
+    @property
+    def innermost(self) -> Layer:
+        """The last of the layers that it wraps, or else itself."""
+        return self
+
+    # While the plan is made
+
+    def reading(self, data: Found) -> Found:
+        """Give the reader and its sample as they are to see the responses."""
+        return data
+
+    def encoded(self, encoding: Encoding, scan: Scan, clock: Clock | None) -> Encoding:
+        """Amend the formulas' columns before they become parameters."""
+        return encoding
+
+    def planned(self, model: Model, plan: Plan, scan: Scan, sample: Frame) -> Model:
+        """Give the model with all that it needs to know in a cell."""
+        return model
+
+    def cutter(self, usual: Cutter) -> Cutter:
+        return usual
+
+    # In a cell
+
+    def recipes(self) -> list[PartsRecipe]:
+        """List those of its further formulas that have a row for each response."""
+        return []
+
+    def responses(self, cell: Cell) -> Iterable[Cell]:
+        """Give some whole subjects at a time, with a row for each response."""
+        return cell.chunks
+
+    def averaged(self, cell: Cell) -> Iterable[Cell]:
+        """Give the rows over which means are averaged, some whole subjects at a time."""
+        return cell.chunks
+
+    def weights(self, cell: Cell, auxiliary: Array) -> tuple[Array, Array]:
+        """Give the rows' estimated weights at these coefficients, and the slopes of their logarithms."""
+        return np.ones(cell.n_observations), np.zeros((cell.n_observations, 0))
+
+
+def layer_of(model: Model) -> Layer:
+    return model if isinstance(model, Layer) else Layer()
+
+
+def with_variables(design: DesignMatrix, variables: Mapping[str, Array]) -> DesignMatrix:
+    """Give a design further variables, each with a value for each row. Those that can be are held once a subject."""
+    steady = {
+        name: values[design.starts[:-1]] for name, values in variables.items() if is_steady(values, design.starts)
+    }
+    changing = {name: values for name, values in variables.items() if name not in steady}
+    return replace(design, by_subject={**design.by_subject, **steady}, by_response={**design.by_response, **changing})
