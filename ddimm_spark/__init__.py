@@ -24,14 +24,15 @@ if TYPE_CHECKING:
     from ddimm_spark.methods.quantile import Quantile
     from ddimm_spark.results.estimates import ConfidenceDistribution, Estimates
     from ddimm_spark.results.partition import Partition
+    from ddimm_spark.results.pooling import Pooled
     from ddimm_spark.results.result import Result
     from ddimm_spark.simulation import simulate
     from ddimm_spark.sites.results import Aggregates, Sites
 
 __all__ = [
     "GEE", "QIF", "Aggregates", "Cell", "ConfidenceDistribution", "Custom", "DDIMMError", "Estimates", "FitError",
-    "Huber", "InputError", "Joint", "Likelihood", "Map", "Pairwise", "Partition", "Quantile", "Result", "Sites", "Test",
-    "combine", "compare", "fit", "fit_map", "load", "pool", "simulate",
+    "Huber", "InputError", "Joint", "Likelihood", "Map", "Pairwise", "Partition", "Pooled", "Quantile", "Result",
+    "Sites", "Test", "combine", "compare", "fit", "fit_map", "load", "pool", "simulate",
 ]  # fmt: skip
 
 # Imported on first use, so that `ddimm --help` and executors load only what they need.
@@ -41,6 +42,7 @@ _HOMES = {
     **dict.fromkeys(("Aggregates", "Sites"), "sites.results"),
     "Map": "maps.result",
     "Partition": "results.partition",
+    "Pooled": "results.pooling",
     "Result": "results.result",
     "Test": "gmm.distributions",
     "simulate": "simulation",

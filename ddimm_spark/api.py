@@ -20,9 +20,10 @@ from ddimm_spark.maps import storing as stored_maps
 from ddimm_spark.maps.result import Map
 from ddimm_spark.options.fit import COMBINE_OPTIONS, Options, build
 from ddimm_spark.options.maps import build_for_map
-from ddimm_spark.results import histories, pooling
+from ddimm_spark.results import histories, pooling, stored_pool
 from ddimm_spark.results.estimates import Estimates
 from ddimm_spark.results.origin import Origin
+from ddimm_spark.results.pooling import Pooled
 from ddimm_spark.results.result import Result, run_of
 from ddimm_spark.runs import store
 from ddimm_spark.runs.compatibility import doubts, option_differences
@@ -144,23 +145,36 @@ def fit_map(formula: str, data: Any, **options: Any) -> Map:
 
 
 def load(run: Path) -> Any:
-    """The whole of a stored run: a `Result`, or a `Map`."""
-    return stored_maps.read(_folder(run)) if store.is_map(_folder(run)) else _load_fit(run)
+    """The whole of a stored run: a `Result`, a `Map` or `Pooled` estimates; or `Sites`, from the last round's file."""
+    if rounds.is_file(run):
+        return rounds.final(run)
+    folder = _folder(run)
+    readers: dict[str | None, Any] = {store.MAP: stored_maps.read, store.POOLED: stored_pool.read}
+    return readers.get(store.kind_of(folder), _load_fit)(folder)
 
 
-def _load_fit(run: Path) -> Result:
+def _as_estimates(one: Path | Estimates) -> Estimates:
+    if isinstance(one, Estimates):
+        return one
+    return _load_fit(one) if store.kind_of(_folder(one)) == store.MAP else load(one)  # which refuses a map
+
+
+def _load_fit(run: Path | Location) -> Result:
     folder = _folder(run)
     return Result(Origin(store.read(folder)[0], scores_in=[str(folder)]), str(folder))
 
 
-def pool(*fits: Path | Estimates | Sequence[Path | Estimates]) -> Estimates:
-    """Rubin's rules, over the fits to several imputations of the same data.
+def pool(*fits: Path | Estimates | Sequence[Path | Estimates], out: Path | None = None) -> Pooled:
+    """Rubin's rules, over the fits to several imputations of the same data, or to several plausible values.
 
-    Give results or stored runs of one model, or the same `means` or `margins` of each.
+    Give results or stored runs of one model, or the same `means` or `margins` of each. `out` stores the answer.
     """
-    return pooling.pool(
-        [one if isinstance(one, Estimates) else _load_fit(one) for item in fits for one in several(item)]
-    )
+    with drafting(_target(None if out is None else os.fspath(out), None)) as draft:
+        pooled = pooling.pool([_as_estimates(one) for item in fits for one in several(item)])
+        if draft is not None:
+            stored_pool.write(pooled, draft)
+    _log(pooled.warnings)
+    return pooled
 
 
 def compare(
@@ -179,8 +193,8 @@ def compare(
         compare({"Crude": crude, "Adjusted": adjusted}, exponentiate=True, labels={"age": "Age"}, out="table.docx")
 
     Give results, stored runs, margins, means or pooled imputations, or a mapping of them by name. `show` takes
-    "errors", "intervals" and "p". `estimates` may be the "margins" or "means" that the runs have stored. With `out` it
-    gives the file's name. QIC and CIC read the data, unless a run has them.
+    "errors", "intervals", "p" and "counts". `estimates` may be the "margins" or "means" that the runs have stored. With
+    `out` it gives the file's name. Counts read the data, as do QIC and CIC unless a run has them.
     """
     from ddimm_spark.comparison import columns, writing  # noqa: PLC0415 - only this needs tabulate
 
@@ -195,7 +209,7 @@ def compare(
             named[f"{name} {number}" if name in named else name] = one
     if not named:
         raise InputError("Name at least one fit to compare.")
-    results = {name: one if isinstance(one, Estimates) else _load_fit(one) for name, one in named.items()}
+    results = {name: _as_estimates(one) for name, one in named.items()}
     found = columns.columns_of(results, kinds, exponentiate)
     return wanted.table(columns.with_criteria(found, only_if_comparable=bool(wanted.wording)) if criteria else found)
 
@@ -205,6 +219,8 @@ def _name_of(one: Path | Estimates, number: str) -> str:
 
 
 def _folder(run: Any) -> Location:
+    if isinstance(run, Location):
+        return run
     if isinstance(run, Result):
         if run.path is None:
             raise InputError("This result was not stored, so its scores are gone. Fit it with out=.")

@@ -72,6 +72,7 @@ def parsers() -> dict[str, _Parser]:
     _of_fit(command("fit", "DATA --formula 'y ~ x' --subject id [options]", "Fit a model and print its summary."))
     _of_map(command("map", "DATA --formula 'y ~ x' --subject id [options]", "Fit a model at every location."))
     _of_combine(command("combine", "RUN [RUN ...] [options]", "Combine stored runs without their data."))
+    _of_pool(command("pool", "RUN RUN [RUN ...] [options]", "Pool the runs of several imputations by Rubin's rules."))
     _of_compare(command("compare", "RUN [RUN ...] [options]", "Set stored runs side by side in one table."))
     _of_report(command("report", "RUN [options]", "Write a stored run's report as one HTML page."))
     _of_simulate(command("simulate", "OUT [options]", "Write data from the paper's designs as Parquet."))
@@ -106,11 +107,17 @@ def _of_combine(parser: _Parser) -> None:
     parser.declare("as for fit; the first run's choices are the defaults", options_of(Options), COMBINE_OPTIONS)
 
 
+def _of_pool(parser: _Parser) -> None:
+    parser.add_argument("runs", nargs="+", metavar="RUN", help="a folder that --out wrote, for one imputation")
+    parser.printing()
+    parser.add_argument("--out", metavar="DIR", help="store the pooled estimates in this folder")
+
+
 def _of_compare(parser: _Parser) -> None:
     parser.add_argument("runs", nargs="+", metavar="RUN", help="a folder that --out wrote")
     parser.add_argument("--format", metavar="NAME", help="text, markdown, latex, csv, html or docx (default: text)")
     parser.add_argument("--out", metavar="FILE", help="write it here; the file's ending can choose the format")
-    parser.add_argument("--show", metavar="WHAT", action="append", help="any of errors, intervals and p, with commas")
+    parser.add_argument("--show", metavar="WHAT", action="append", help="any of errors, intervals, p and counts")
     parser.add_argument(
         "--labels",
         metavar="NAME=LABEL",
@@ -158,7 +165,7 @@ def _parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
             hint = "For several files name their folder, or put a pattern in quotes, as in '*.csv'."
         raise InputError(f"Unknown argument {word!r}. {hint}")
     if command is None:
-        raise InputError("Name a command: fit, map, combine, compare, report or simulate. See 'ddimm --help'.")
+        raise InputError("Name a command: fit, map, combine, pool, compare, report or simulate. See 'ddimm --help'.")
     return command, given
 
 
@@ -172,14 +179,16 @@ def _run(command: str, given: dict[str, Any]) -> str:
         return ddimm.compare(given.pop("runs"), **given)
     if command == "report":
         result = ddimm.load(given.pop("run"))
+        if not hasattr(result, "report"):
+            raise InputError("Only a fit or a map has a report. For a table of these estimates, use 'ddimm compare'.")
         path = given.pop("out", None) or import_module("ddimm_spark.runs.store").report_of(result.path)
         result.report(path, **({} if isinstance(result, ddimm.Map) else given))  # a map has no residuals
         return path
     if "config" in given:
         given = read_config(given.pop("config")) | given
     as_json, exponentiate = given.pop("json", False), given.pop("exponentiate", False)
-    if command == "combine":
-        result = ddimm.combine(given.pop("runs"), **given)
+    if command in ("combine", "pool"):
+        result = getattr(ddimm, command)(given.pop("runs"), **given)
     elif "data" in given:
         result = (ddimm.fit_map if command == "map" else ddimm.fit)(
             given.pop("formula", None), given.pop("data"), **given

@@ -178,9 +178,9 @@ def _check_weights(ordered: Joined, cutter: Cutter) -> None:
     for weights in (values for name, values in ordered.by_response.items() if name.startswith(("sampling", REPLICATE))):
         if (changed := against_previous(np.not_equal, weights, ordered.starts)).any():
             raise InputError(
-                f"the sampling weights of subject {_subject_of(np.argmax(changed), ordered)} vary. A working correlation "
-                "would mix each response's weight into the others, and bias the estimate. Use --correlation "
-                "independence."
+                f"the sampling weights of subject {_subject_of(np.argmax(changed), ordered)} vary. A working "
+                "correlation would mix each response's weight into the others, and bias the estimate. Use "
+                "--correlation independence."
             )
 
 

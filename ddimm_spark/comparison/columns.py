@@ -12,10 +12,12 @@ import numpy as np
 import pandas as pd
 
 from ddimm_spark.errors import InputError, without_remedy
+from ddimm_spark.options.fixed_effects import at_top_level
 from ddimm_spark.results import criteria, margins
 from ddimm_spark.results.estimates import Estimates, are_ratios, legend_of, level_of
-from ddimm_spark.results.legends import UNNAMED, Legend
+from ddimm_spark.results.legends import UNNAMED, Caption, Legend
 from ddimm_spark.results.result import Result, origin_of, run_of
+from ddimm_spark.stages.predicting.counts import LevelCount
 
 log = logging.getLogger("ddimm_spark")
 
@@ -32,6 +34,9 @@ class ModelColumn(NamedTuple):
     curves: list[str]
     below: dict[str, str | int | float]  # its facts, and any criteria
     fit: Result | None = None  # where these are its coefficients
+    source: Estimates | None = None  # where these are all of its estimates
+    overall: Mapping[tuple[str, ...], float] = {}  # the p-value of each term that has several estimates, by its factors
+    counts: Mapping[tuple[str, str], LevelCount] = {}  # by variable and level
 
 
 def columns_of(fits: Mapping[str, Estimates], kinds: Sequence[str], exponentiate: bool) -> list[ModelColumn]:
@@ -41,14 +46,13 @@ def columns_of(fits: Mapping[str, Estimates], kinds: Sequence[str], exponentiate
         column = _column(name, _parts(name, fit, kind), exponentiate)
         if isinstance(fit, Result) and kind == "coefficients":
             column = column._replace(curves=list(run_of(fit).plan.parameters.curves), fit=fit)
-        columns.append(column)
-    return columns
+        columns.append(column._replace(source=fit if kind == "coefficients" else None))
+    return alike(columns)
 
 
 def _parts(name: str, fit: Estimates, kind: str) -> list[Estimates]:
     if kind == "coefficients":
-        thresholds = getattr(fit, "thresholds", None)
-        return [fit] if thresholds is None else [fit, thresholds]
+        return [fit] if fit.thresholds is None else [fit, fit.thresholds]
     if not isinstance(fit, Result):
         raise InputError(f"{name} is no run, and has no {kind} stored. Leave out estimates=, and pass the {kind}.")
     if stored := margins.stored(run_of(fit), of_means=kind == "means"):
@@ -59,6 +63,8 @@ def _parts(name: str, fit: Estimates, kind: str) -> list[Estimates]:
 def _column(name: str, parts: Sequence[Estimates], exponentiate: bool) -> ModelColumn:
     legends = list(map(legend_of, parts))
     ratio = legends[0].exponentiated if exponentiate else None
+    if exponentiate and legends[0].of_risks:
+        log.warning("ddimm: The risks in %s, or their differences, are not exponentiated.", name)
     measures = {legend.measure for legend in legends}
     table = pd.concat([part.table(exponentiate=ratio is not None) for part in parts])
     if ratio == UNNAMED:
@@ -73,6 +79,75 @@ def _column(name: str, parts: Sequence[Estimates], exponentiate: bool) -> ModelC
         curves=[],
         below=dict(legends[0].facts),
     )
+
+
+def alike(columns: list[ModelColumn]) -> list[ModelColumn]:
+    """Name the rows so that a:b and b:a are one, and levels against different references are not."""
+    spelt: dict[frozenset[str], Caption] = {}
+    references: dict[str | None, set[str]] = {}
+    ordered = []
+    for column in columns:
+        captions = [
+            one if one.name is None or one.where else _as_first_spelt(one, spelt) for one in column.legend.captions
+        ]
+        ordered.append(_renamed(column, captions))
+        for name, words in _references(ordered[-1]).items():
+            references.setdefault(name, set()).add(words)
+    return [
+        _renamed(
+            column,
+            [
+                one._replace(name=f"{one.name} (vs {_references(column)[one.name]})")
+                if len(references.get(one.name, ())) > 1 and one.name in _references(column)
+                else one
+                for one in column.legend.captions
+            ],
+        )
+        for column in ordered
+    ]
+
+
+def _as_first_spelt(caption: Caption, spelt: dict[frozenset[str], Caption]) -> Caption:
+    first = spelt.setdefault(frozenset(at_top_level(str(caption.name), ":")), caption)
+    if first.name == caption.name or set(first.factors) != set(caption.factors):
+        return caption
+    against = sorted(caption.against, key=lambda pair: first.factors.index(pair[0]))
+    return first._replace(against=tuple(against))
+
+
+def _references(column: ModelColumn) -> dict[str | None, str]:
+    """Give the levels from which each coefficient is a difference."""
+    captions = [one for one in column.legend.captions if column.legend.designs]
+    of_terms = {one.factors: one.levels for one in captions if one.name is None}
+    against = {one.name: one.against or of_terms.get(one.factors, ()) for one in captions if one.name is not None}
+    return {name: ", ".join(level for _, level in pairs) for name, pairs in against.items() if pairs}
+
+
+def _renamed(column: ModelColumn, captions: list[Caption]) -> ModelColumn:
+    names = {old.name: new.name for old, new in zip(column.legend.captions, captions, strict=True)}
+    return column._replace(
+        table=column.table.rename(index=names),
+        legend=replace(column.legend, captions=captions),
+        curves=[str(names.get(name, name)) for name in column.curves],
+    )
+
+
+def with_overall_tests(column: ModelColumn) -> ModelColumn:
+    """Add the p-value of each term that has several estimates. One that is averaged over an interaction gets none."""
+    if column.source is None or not (design := legend_of(column.source).designs.get("mean")):
+        return column
+    tests = column.source.term_tests()
+    tests = tests[(tests.df > 1) & (tests.get("averaged_over", pd.Series("", tests.index)).fillna("") == "")]
+    factors = {caption.name: caption.factors for caption in legend_of(column.source).captions}
+    of_terms = {one.term: tuple(sorted(factors[one.name])) for one in design.columns if one.name in factors}
+    return column._replace(overall={of_terms[term]: p for term, p in tests.p_value.items() if term in of_terms})
+
+
+def with_counts(column: ModelColumn) -> ModelColumn:
+    """Read the data for the subjects and the events at each level."""
+    if column.fit is None:
+        raise InputError(f"{column.name} is not a fit's coefficients, so it has no data to count. Leave out counts.")
+    return column._replace(counts=origin_of(column.fit).level_counts())
 
 
 def with_criteria(columns: list[ModelColumn], only_if_comparable: bool) -> list[ModelColumn]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,9 +13,10 @@ import numpy as np
 
 from ddimm_spark.comparison.columns import ModelColumn
 from ddimm_spark.results.legends import Caption
-from ddimm_spark.views.numbers import figure, in_a_paper, p_value, printable
+from ddimm_spark.views.numbers import figure, in_a_paper, p_value, paper_decimals, printable
 
-SHOWN = ("errors", "intervals", "p")
+SHOWN = ("errors", "intervals", "p", "counts")
+_MOST_DECIMALS, _LARGEST_PLAIN = 8, 1e12  # beyond which figures are written with exponents
 
 
 class Line(NamedTuple):
@@ -55,15 +57,21 @@ def by_label(columns: Sequence[ModelColumn], show: Collection[str], wording: Wor
         models = [("", titles) for _, titles in models]
     terms: dict[Any, dict[Any, tuple[Caption, dict[int, list[str]]]]] = {}
     for at, column in enumerate(columns):
+        places = _decimals(column) if wording.decimals is None else wording.decimals
         for caption in filter(wording.term, present(column)):
-            levels = terms.setdefault((caption.factors, caption.where), {})
+            levels = terms.setdefault((tuple(sorted(caption.factors)), caption.where), {})
             _, by_model = levels.setdefault((caption.levels, caption.against), (caption, {}))
-            by_model[at] = _cells(column, caption, show, wording)
+            by_model[at] = [*_counts(column, caption), *_cells(column, caption, show, places)]
     lines = []
-    for levels in terms.values():
+    for (factors, _), levels in terms.items():
         rows = sorted(levels.values(), key=lambda row: bool(row[0].levels))
         if rows[0][0].levels:
-            lines.append(Line(wording.term(rows[0][0]), _spread({}, models)))
+            overall = {
+                at: [""] * (len(models[at][1]) - 1) + [p_value(column.overall[factors])]
+                for at, column in enumerate(columns)
+                if factors in column.overall
+            }
+            lines.append(Line(wording.term(rows[0][0]), _spread(overall, models)))
         for caption, by_model in rows:
             words = wording.level(caption) if caption.levels else wording.term(caption)
             lines.append(Line(words, _spread(by_model, models), is_level=bool(caption.levels)))
@@ -86,9 +94,6 @@ class Wording:
 
     def of(self, title: str) -> str:
         return printable(self.labels.get(title, title))
-
-    def figure(self, value: float, error: float, is_ratio: bool) -> str:
-        return in_a_paper(value, error, is_ratio) if self.decimals is None else f"{value:z.{self.decimals}f}"
 
     def term(self, caption: Caption) -> str:
         if caption.name and not caption.levels and caption.name in self.labels:
@@ -114,21 +119,50 @@ class Wording:
 
 def _titles(column: ModelColumn, show: Collection[str], wording: Wording) -> list[str]:
     within = f" ({100 * column.level:g}% CI)" if "intervals" in show else " (SE)" if "errors" in show else ""
-    titles = [wording.of(column.measure) + within]
+    titles = [*map(wording.of, counted_in(column)), wording.of(column.measure) + within]
     if "intervals" in show and "errors" in show:
         titles.append("SE")
     return [*titles, wording.of("p-value")] if "p" in show and column.legend.with_tests else titles
 
 
-def _cells(column: ModelColumn, caption: Caption, show: Collection[str], wording: Wording) -> list[str]:
+def counted_in(column: ModelColumn) -> list[str]:
+    """Give the titles of its counts."""
+    some = next(iter(column.counts.values()), None)
+    return [] if some is None else ["Subjects"] if some.events is None else ["Subjects", "Events"]
+
+
+def counts_of(column: ModelColumn, caption: Caption) -> list[float | None]:
+    counts = column.counts.get(caption.levels[0]) if len(caption.factors) == len(caption.levels) == 1 else None
+    return list(counts or (None, None))[: len(counted_in(column))]
+
+
+def _counts(column: ModelColumn, caption: Caption) -> list[str]:
+    return ["" if count is None else f"{count:,.0f}" for count in counts_of(column, caption)]
+
+
+def _decimals(column: ModelColumn) -> int | None:
+    """Choose one number for the column: two digits of a typical error, and one of the least. None for exponents."""
+    rows = column.table[column.table.std_error > 0]
+    wanted = [paper_decimals(row.estimate, row.std_error, column.of_ratios) for row in rows.itertuples()]
+    places = max(max(wanted, default=0) - 1, math.ceil(np.median(wanted or [2])), 0)
+    return places if places <= _MOST_DECIMALS and not (rows.estimate.abs() >= _LARGEST_PLAIN).any() else None
+
+
+def _figure(value: float, error: float, is_ratio: bool, places: int | None) -> str:
+    if places is None or not abs(value) < _LARGEST_PLAIN:
+        return in_a_paper(value, error, is_ratio)
+    return f"{value:z.{places}f}"
+
+
+def _cells(column: ModelColumn, caption: Caption, show: Collection[str], places: int | None) -> list[str]:
     if caption.name is None:
         return [f"{int(column.of_ratios)} (reference)"]
     if caption.name in column.curves:
         return ["curve"]
     row = column.table.loc[caption.name]
     values = row.estimate, row.ci_low, row.ci_high
-    estimate, low, high = (wording.figure(value, row.std_error, column.of_ratios) for value in values)
-    error = wording.figure(row.std_error, row.std_error, is_ratio=False)
+    estimate, low, high = (_figure(value, row.std_error, column.of_ratios, places) for value in values)
+    error = _figure(row.std_error, row.std_error, False, places)
     if np.isnan(row.std_error):
         return [estimate]
     cells = [f"{estimate} ({low} to {high})"] if "intervals" in show else []

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 import pandas as pd
 
 from ddimm_spark.comparison.columns import ModelColumn
-from ddimm_spark.comparison.layout import Wording, present
+from ddimm_spark.comparison.layout import Wording, counted_in, counts_of, present
 from ddimm_spark.views.summary import Text
 
 _FIGURES = {"errors": ["std_error"], "intervals": ["ci_low", "ci_high"], "p": ["p_value"]}
@@ -20,6 +20,9 @@ def csv(columns: Sequence[ModelColumn], show: Collection[str], wording: Wording 
         name = (
             column.name if [one.name for one in columns].count(column.name) == 1 else f"{column.name} {column.measure}"
         )
+        counts = {one.name: counts_of(column, one) for one in present(column) if one.name is not None}
+        for at, title in enumerate(counted_in(column)):
+            above[_as_text(f"{name} {title.lower()}")] = pd.Series({key: row[at] for key, row in counts.items()})
         kinds = [kind for kind in _FIGURES if kind in show and (kind != "p" or column.legend.with_tests)]
         for figure in ["estimate", *(figure for kind in kinds for figure in _FIGURES[kind])]:
             above[_as_text(f"{name} {figure}")] = column.table[figure]

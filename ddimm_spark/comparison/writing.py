@@ -11,7 +11,7 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from ddimm_spark.comparison import layout, markup, spreadsheet
-from ddimm_spark.comparison.columns import ModelColumn
+from ddimm_spark.comparison.columns import ModelColumn, with_counts, with_overall_tests
 from ddimm_spark.comparison.layout import SHOWN, Wording
 from ddimm_spark.declare import several
 from ddimm_spark.errors import InputError, check_known, listing
@@ -50,6 +50,7 @@ class Wanted:
         if form == "docx" and target is None:
             raise InputError("A Word table goes into a file. Name it, as in --out table.docx.")
         shown, usual = choices(show, SHOWN, "--show"), ("intervals", "p") if form in _FOR_A_PAPER else ("errors",)
+        shown = [*usual, *shown] if shown == ["counts"] else shown
         is_labelled = form in _FOR_A_PAPER or bool(shown) or labels is not None or decimals is not None
         return cls(form, shown or usual, Wording(_labels(labels), _decimals(decimals)) if is_labelled else None, target)
 
@@ -65,6 +66,10 @@ class Wanted:
     def _rendered(self, columns: Sequence[ModelColumn]) -> Text | bytes:
         of_files = {name: words for column in reversed(columns) for name, words in column.legend.labels.items()}
         wording = self.wording and replace(self.wording, labels={**of_files, **self.wording.labels})
+        if "counts" in self.show:
+            columns = list(map(with_counts, columns))
+        if "p" in self.show and self.format != "csv":
+            columns = list(map(with_overall_tests, columns))
         if self.format == "csv":
             return spreadsheet.csv(columns, self.show, wording)
         sheet = layout.by_name(columns) if wording is None else layout.by_label(columns, self.show, wording)

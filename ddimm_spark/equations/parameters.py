@@ -67,6 +67,11 @@ class Parameters:
         """Over all the parameters."""
         return np.arange(len(self.mask)) >= len(self.mask) - self.n_auxiliary
 
+    @property
+    def is_hidden(self) -> Array:
+        """Marks the parameters that are only there so that the others come out right."""
+        return self.is_fixed_effect | self.is_auxiliary
+
     def places_of(self, part: str) -> Array:
         """Give the places of an auxiliary formula's coefficients."""
         return np.flatnonzero(self.is_auxiliary & np.char.startswith(list(self.is_shared), f"{part}:"))
@@ -79,9 +84,7 @@ class Parameters:
     @cached_property
     def listed(self) -> Array:
         """The places, among the shared parameters, of those that users see as coefficients."""
-        return np.flatnonzero(
-            ~(self.is_spline | self.is_threshold | self.is_fixed_effect | self.is_auxiliary)[self.mask]
-        )
+        return np.flatnonzero(~(self.is_spline | self.is_threshold | self.is_hidden)[self.mask])
 
     @property
     def first_splines(self) -> list[int]:

@@ -15,6 +15,7 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, first_line, listing
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.transforms import unmarked
+from ddimm_spark.options.fixed_effects import at_top_level
 from ddimm_spark.responses.frame import Frame, Labels, Values, factorise, label, narrow, numbers
 
 # A score multiplies a term, an outcome and a weight, and is then squared: six factors, within the 1e308 of a double.
@@ -97,6 +98,10 @@ class Factor:
         return codes
 
 
+def _squeezed(name: str) -> str:
+    return "".join(name.split()).strip("`").replace('"', "'")
+
+
 def _spellings(level: Any) -> list[str]:
     """Runs before release 1.3 have a 32-bit number with all of its 64-bit digits."""
     is_single = isinstance(level, float) and abs(level) < np.finfo(np.float32).max and float(np.float32(level)) == level
@@ -148,6 +153,20 @@ class Design:
         """The variables of the categories that have some word among their levels."""
         categories = [factor for factor in self.factors if any(isinstance(one, str) for one in factor.levels or ())]
         return [name for factor in categories for name in factor.variables]
+
+    def term_named(self, text: str) -> str | None:
+        """Find a term by its name, or else by its variables: group:years is relevel(group, ref='control'):years."""
+        parts = [_squeezed(part) for part in at_top_level(text, ":")]
+        factors = {column.term: [self.factors[part.factor] for part in column.parts] for column in self.columns}
+        by_name = [term for term, own in factors.items() if sorted(parts) == sorted(_squeezed(f.name) for f in own)]
+        by_variables = [
+            term
+            for term, own in factors.items()
+            if len(own) == len(parts)
+            and all({_squeezed(f.name), _squeezed(",".join(f.variables))} & set(parts) for f in own)
+        ]
+        matches = [text] if text in factors else by_name or by_variables
+        return matches[0] if len(matches) == 1 else None
 
     def references(self) -> dict[str, Any]:
         """The level of each category that no column marks."""

@@ -88,9 +88,7 @@ class PartsRecipe:
         for one in sets:
             own, added = _Addend(one.numbers, (), np.ones(1)), list(_added_by_basis(design, basis, one, sets))
             category = f"{prefix}codes {one.categories}" if one.categories else None
-            number = (
-                f"{prefix}product {one.numbers}" if one.numbers else None
-            )  # sets with the same numbers share a variable
+            number = f"{prefix}product {one.numbers}" if one.numbers else None  # shared by sets with these numbers
             if added:
                 number = f"{prefix}column {one.columns[0]}"
             values |= {number: [own, *added]} if number else {}

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
+from itertools import combinations
 from operator import add
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from ddimm_spark.errors import InputError
 from ddimm_spark.gmm import adding
 from ddimm_spark.gmm.adding import Adding
 from ddimm_spark.gmm.estimator import Estimator
-from ddimm_spark.gmm.moments import FixedRoot, Moments, Quadratic, by_block
+from ddimm_spark.gmm.moments import FixedRoot, Minimum, Moments, Quadratic, Whitener, by_block
 from ddimm_spark.gmm.rules import PAPER
 from ddimm_spark.gmm.sums import Stacked
 from ddimm_spark.gmm.support import BlockSupport
@@ -86,6 +87,33 @@ def of_blocks(combination: Combination, parameters: Parameters, sets: Sets, kept
     else:
         estimate = of_sets(combination, parameters, sets, kept, weighted=not combination.rule.adds_blocks)
     return Partial(estimate, *((np.nan, 0) if minimum is None else (minimum.objective, minimum.df)), mapping)
+
+
+def by_bic(combination: Combination, kept: Array) -> list[list[int]]:
+    """Begin with a set for each block, and join the two nearest until one is left. Give the sets of the least BIC.
+
+    Two sets are as far apart as joining them would raise the objective: the Wald statistic of their difference.
+    """
+    if combination.by_block is None:
+        raise InputError("This fit has no objective by which to choose sets. Name --blocks, and few enough to weight.")
+    n_blocks = len(stacked_of(combination).total) // len(kept)
+    sets = [[block] for block in range(n_blocks)]
+    candidates = []
+    while True:
+        minimum = combination.by_block.restricted(sharing(sets, n_blocks, kept)).minimise()
+        candidates.append((minimum.objective - minimum.df * np.log(combination.n_clusters), len(sets), sets))
+        if len(sets) == 1:
+            return min(candidates)[2]
+        a, b = min(combinations(range(len(sets)), 2), key=partial(_apart, minimum, len(sets)))
+        sets = sorted([sorted(sets[a] + sets[b]), *(one for at, one in enumerate(sets) if at not in (a, b))])
+
+
+def _apart(minimum: Minimum, n_sets: int, pair: tuple[int, int]) -> float:
+    a, b = np.arange(len(minimum.theta)).reshape(n_sets, -1)[list(pair)]
+    in_both = minimum.estimable[a] & minimum.estimable[b]
+    root = (minimum.root[a] - minimum.root[b])[in_both]
+    white = Whitener(root @ root.T)((minimum.theta[a] - minimum.theta[b])[in_both])
+    return float(white @ white)
 
 
 def of_sets(combination: Combination, parameters: Parameters, sets: Sets, kept: Array, weighted: bool) -> Inference:

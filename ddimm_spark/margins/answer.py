@@ -5,23 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ddimm_spark.arrays import Array
-from ddimm_spark.formulas.expression import expression
 from ddimm_spark.inference.combination import Combination
 from ddimm_spark.inference.estimate import Inference
-from ddimm_spark.margins import population
+from ddimm_spark.margins import population, values
 from ddimm_spark.margins.averages import Averager, Averages, averages
 from ddimm_spark.margins.histories import Histories
 from ddimm_spark.margins.population import Deviations, Gradients
 from ddimm_spark.margins.question import Question
 from ddimm_spark.options.fit import Options
-from ddimm_spark.plan.limits import MOST_LEVELS, check_count
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.responses.frame import Frame, Labels, factorise, in_order, label
+from ddimm_spark.responses.frame import Frame
 from ddimm_spark.stages.combine import ScoredGroups
 from ddimm_spark.stages.job import Earlier, Opened
 from ddimm_spark.stages.predicting.mean import MeanModel
@@ -36,15 +32,16 @@ class Answer:
 
     def inference(self, plan: Plan, combination: Combination) -> Inference:
         """Of the averages, flattened. Without a population the covariates are fixed, and it is the delta method."""
-        values = self.averages.values.ravel()
+        estimates = self.averages.values.ravel()
         shared, per_block = Gradients.of(self.averages, plan.parameters.mask)
         if self.of_population is not None:
             through_fit = combination.estimate.contrast(shared * ~plan.parameters.is_auxiliary[plan.parameters.mask])
-            inference = self.of_population.only(np.isfinite(values)).with_errors_of(through_fit.most_df > 0)
+            inference = self.of_population.only(np.isfinite(estimates)).with_errors_of(through_fit.most_df > 0)
             return replace(inference, shares=through_fit.shares)
         if not per_block.any():
-            return combination.estimate.function(values, shared)
-        return combination.coefficients().function(values, np.hstack([shared, per_block.reshape(len(values), -1)]))
+            return combination.estimate.function(estimates, shared)
+        gradients = np.hstack([shared, per_block.reshape(len(estimates), -1)])
+        return combination.coefficients().function(estimates, gradients)
 
 
 def answer(
@@ -65,8 +62,9 @@ def answer(
         question = replace(question, population=has_design)
     needed = [*mean.variables, *question.by, *(sampled if question.population else ())]
     responses = _responses(inputs, as_fitted, Earlier(plan, combination), needed, bool(question.population))
-    if question.levels is None and (levels := _levels_in_data(responses, question.variable)):
+    if question.levels is None and (levels := values.levels_in_data(responses, question.variable)):
         question = question.with_levels(levels)
+    question = question.with_all_values(partial(values.all_values, responses))
     question.check(scale)
     responses.merge_alike(set(needed) - (question.overridden - set(sampled)))
     averager = averager_of(mean, question, responses.sample)
@@ -98,19 +96,3 @@ def _who_was_sampled(plan: Plan, options: Options) -> list[str]:
     if plan.encoding.replicates:
         return [factor.name for factor in plan.encoding.replicates]
     return [options.subject, *options.design_columns]
-
-
-def _levels_in_data(responses: Responses, name: str) -> list[Any] | None:
-    """Of a variable that is true or false, or text, or is crossed by interaction(). None for a number."""
-    column, factors = responses.reader.columns.get(name), responses.plan.encoding.mean.factors
-    if column is not None and column.modelled == "true":
-        return [False, True]
-    if not isinstance(responses.sample[name], Labels) and not any(name in expression(f.code).crossed for f in factors):
-        return None
-    return in_order(responses.total(partial(_distinct, name)), responses.order(name))
-
-
-def _distinct(name: str, frame: Frame, _weights: Array) -> set[Any]:
-    values = factorise(frame[name]).used().values
-    check_count(len(values), name, MOST_LEVELS)
-    return set(map(label, values))

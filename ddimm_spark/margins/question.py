@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ddimm_spark.declare import several
 from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.options.fit import SCALES, Options
@@ -32,47 +33,69 @@ class Tick(NamedTuple):
 
 @dataclass(frozen=True)
 class Question:
-    """Each setting of the variables in `at` is averaged at each of the `levels`, or else for the variable's slope."""
+    """Each setting of the variables in `at` is averaged at each of the `levels`, or else for the variable's slope.
+
+    An empty list, there or in `at`, stands for all the values that the data have.
+    """
 
     variable: str
     at: dict[str, list[Any]]
     by: list[str]
     population: bool | None  # None until the design and the data have decided it
     levels: list[Any] | None = None  # the reference first
+    reference: Any = None  # if the user names one
 
     @classmethod
-    def of(cls, mean: MeanModel, variable: str, at: Any, by: Any, population: bool | None) -> Question:
+    def of(
+        cls, mean: MeanModel, variable: str, at: Any, by: Any, population: bool | None, reference: Any = None
+    ) -> Question:
+        if isinstance(at, str) or (isinstance(at, (list, tuple)) and all(isinstance(name, str) for name in at)):
+            at = dict.fromkeys(several(at))
         if not isinstance(at or {}, Mapping):
-            raise InputError("at= takes values by variable, as in at={'age': [40, 60]}.")
+            raise InputError("at= takes a variable, or values by variable, as in at={'age': [40, 60]}.")
         if not isinstance(population, (bool, np.bool_, type(None))):
             raise InputError(f"population={population!r}: expected true or false.")
-        listed = {name: v if pd.api.types.is_list_like(v) else [v] for name, v in (at or {}).items()}
-        check_known([variable, *listed], mean.variables, "The mean does not depend on {name}.")
-        chosen = {name: [_written(value) for value in values] for name, values in listed.items()}
-        found = cls(variable, chosen, [by] if isinstance(by, str) else list(by or ()), population)
+        check_known([variable, *(at or {})], mean.variables, "The mean does not depend on {name}.")
+        chosen = {name: _listed(name, values) for name, values in (at or {}).items()}
+        reference = None if reference is None else _written(reference)
+        question = cls(variable, chosen, [by] if isinstance(by, str) else list(by or ()), population, None, reference)
         levels = levels_in_formula(mean.plan, variable)
         is_named = any(isinstance(value, str) for value in chosen.get(variable, ()))
-        return found.with_levels(levels or []) if levels or is_named else found
+        return question.with_levels(levels or []) if levels or is_named or reference is not None else question
 
     @classmethod
     def of_options(cls, mean: MeanModel, variable: str, options: Options) -> Question:
         """--at gives text, which for all but a category stands for a number if it can."""
-        at: dict[str, list[Any]] = dict(options.values_at)
-        for name in (name for name in at if levels_in_formula(mean.plan, name) is None):
-            at[name] = [float(word) if text.is_number(word) else _TRUTH.get(word.lower(), word) for word in at[name]]
-        return cls.of(mean, variable, at, options.by, options.population)
+
+        def meant(name: str, word: str) -> Any:
+            if levels_in_formula(mean.plan, name) is not None:
+                return word
+            return float(word) if text.is_number(word) else _TRUTH.get(word.lower(), word)
+
+        at = {name: [meant(name, word) for word in words] or None for name, words in options.values_at.items()}
+        reference = None if options.reference is None else meant(variable, options.reference)
+        return cls.of(mean, variable, at, options.by, options.population, reference)
+
+    def with_all_values(self, values_of: Callable[[str], list[Any]]) -> Question:
+        """Fill the empty lists, and put first a reference that was named."""
+        levels = None if self.levels is None else self.levels or values_of(self.variable)
+        if levels is not None and self.reference is not None:
+            levels = [self.reference, *(level for level in levels if str(level) != str(self.reference))]
+        return replace(self, at={name: values or values_of(name) for name, values in self.at.items()}, levels=levels)
 
     def with_levels(self, levels: list[Any]) -> Question:
         """The variable's own values in `at` take the place of these."""
         others = {name: values for name, values in self.at.items() if name != self.variable}
-        return replace(self, at=others, levels=self.at.get(self.variable, levels))
+        return replace(self, at=others, levels=self.at.get(self.variable) or levels)
 
     def for_means(self) -> Question:
-        return self.with_levels([]) if self.variable in self.at else self
+        return self.with_levels(self.levels or []) if self.variable in self.at else self
 
     def is_answered_by(self, other: Question) -> bool:
-        """Levels that only the data show are not known yet."""
-        return self in (other, replace(other, levels=None))
+        """Values that only the data show are not known yet."""
+        if self.levels is None and other.levels is not None:
+            return self == replace(other, levels=None)
+        return self.with_all_values(lambda _name: []) == other
 
     @property
     def settings(self) -> list[Scenario]:
@@ -106,11 +129,19 @@ class Question:
             return
         check_known([scale], SCALES, "There is no scale {name}.")
         if self.levels is None and scale == "ratio":
-            raise InputError(f"{name} is a number, and has a slope. For ratios, fit it as C({name}).")
+            raise InputError(f"{name} is a number, and has a slope. For ratios, name a reference= among its values.")
         if self.levels is not None and len(self.levels) < 2:
             raise InputError(
                 f"There is one value of {name}, and an effect needs two. List them in at=, the reference first."
             )
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    if values is None:
+        return []
+    if not (listed := list(values) if pd.api.types.is_list_like(values) else [values]):
+        raise InputError(f"at= gives no value for {name}. List some, or write at={name!r} for all.")
+    return list(map(_written, listed))
 
 
 def _written(value: Any) -> Any:

@@ -33,7 +33,7 @@ from ddimm_spark.options import fixed_effects, histories, parsers, periods, spel
 _RANGE_OR_LIST = re.compile(r"-?[\d.]+(\s*[-:]\s*[\d.]+|([;\s]+-?[\d.]+)+)")  # such as 97-99, or 7 9
 SCALES = ("difference", "ratio")
 _NOT_WITH_FIXED_EFFECTS = ("per_block", "curves", "margins", "diagnostics")
-_OF_MARGINS = ("at", "by", "scale", "population")
+_OF_MARGINS = ("at", "by", "scale", "reference", "population")
 
 
 @dataclass(frozen=True)
@@ -105,12 +105,13 @@ class Options:
         (), parsers.names, "VARIABLE", "give its average effect on the outcome's own scale", repeatable=True
     )
     at: tuple[str, ...] = option(
-        (), parsers.settings, "NAME=VALUES", "for --margins: set another variable, as 'age=40,60'", repeatable=True
+        (), parsers.settings, "NAME[=VALUES]", "for --margins: set a variable, as 'age=40,60'", repeatable=True
     )
     by: tuple[str, ...] = option((), parsers.names, "COL", "for --margins: average within its values", repeatable=True)
     scale: str = option("difference", one_of(*SCALES), "NAME", "for --margins: difference or ratio")
+    reference: str | None = option(None, str, "VALUE", "for --margins: compare the variable's other values with this")
     population: bool | None = option(
-        None, switch, "", "for --margins: errors for a population's average (default: under a survey's design)"
+        None, switch, "", "for --margins: errors for a population's average (default: in a survey, and after Surv)"
     )
 
     wide: tuple[str, ...] = option(

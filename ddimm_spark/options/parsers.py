@@ -44,9 +44,9 @@ def pattern(value: Any) -> str:
 
 
 def settings(value: Any) -> tuple[str, ...]:
-    """Values are listed as in a line of CSV, so one that holds a comma stands in double quotes."""
+    """A name stands alone, or before values as in a line of CSV, where one that holds a comma is in double quotes."""
     if not isinstance(value, Mapping):
-        return assignments(value)
+        return tuple(item if "=" not in text(item) else assignments(item)[0] for item in several(value))
     quoted = {name: [str(one).replace('"', '""') for one in several(values)] for name, values in value.items()}
     return assignments(
         {name: [f'"{v}"' if {",", '"'} & set(v) else v for v in listed] for name, listed in quoted.items()}

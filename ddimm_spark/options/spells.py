@@ -49,5 +49,6 @@ def _arguments(text: str) -> list[str]:
             named[match[1]] = match[2]
         else:
             unnamed.append(argument)
-    ordered = [named[key] if key in named else unnamed and unnamed.pop(0) for key in ("time", "time2", "event")]
-    return [*filter(None, ordered), *unnamed] or [""]
+    rest = iter(unnamed)
+    ordered = [named[key] if key in named else next(rest, "") for key in ("time", "time2", "event")]
+    return [*filter(None, ordered), *rest] or [""]

@@ -15,8 +15,8 @@ from ddimm_spark.curves.fitted import FittedCurves
 from ddimm_spark.declare import options_of
 from ddimm_spark.equations.kernel.loading import NUMPY
 from ddimm_spark.errors import listing
-from ddimm_spark.results import histories, margins, tables
-from ddimm_spark.results.estimates import Estimates, with_df
+from ddimm_spark.results import curves, histories, margins, tables
+from ddimm_spark.results.estimates import records, with_df
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.runs.run import REJECTS_BELOW, Run
 from ddimm_spark.views.numbers import count
@@ -142,13 +142,13 @@ def _model(run: Run) -> Iterator[Fact]:
     for name in ("offset", "weights"):
         if column := getattr(run.options, name):
             yield name.capitalize(), column
-    if (curves := run.plan.curves) and (clock := run.plan.clock):
+    if (of_curves := run.plan.curves) and (clock := run.plan.clock):
         cycle = f"with a period of {run.options.period}"
-        span = f"from {curves.show(curves.start, clock)} to {curves.show(curves.end, clock)}"
+        span = f"from {of_curves.show(of_curves.start, clock)} to {of_curves.show(of_curves.end, clock)}"
         zone = f", in the local time of {clock.zone}" if clock.zone else ""
         yield (
             "Curves",
-            f"{curves.splines.count} splines each, over {clock.name} {cycle if curves.period else span}{zone}",
+            f"{of_curves.splines.count} splines each, over {clock.name} {cycle if of_curves.period else span}{zone}",
         )
     if encoding.outcome.levels:
         yield "Outcome", listing(encoding.outcome.levels, 20, between=" < ")
@@ -327,7 +327,7 @@ def _curves_json(run: Run) -> dict[str, Any]:
         table["time"] = [moment.isoformat() for moment in table.time]
     elif fitted.axis.clock.as_clock:
         table = table.assign(time=np.tile(run.plan.curves.times, len(fitted.each)), time_of_day=table.time)
-    tests = fitted.tests(fitted.each).reset_index()
+    tests = curves.tests(fitted, None).reset_index()
     return {"curves": table.to_dict("records"), "curve_tests": tests.to_dict("records")}
 
 
@@ -346,7 +346,3 @@ def _effects_json(run: Run) -> dict[str, Any]:
         "thresholds": thresholds and records(thresholds),
         "proportional_odds": test and asdict(test),
     }
-
-
-def records(estimates: Estimates) -> list[dict[str, Any]]:
-    return estimates.table().assign(df=estimates.df.to_numpy()).rename_axis("name").reset_index().to_dict("records")

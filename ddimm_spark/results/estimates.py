@@ -1,24 +1,36 @@
-"""Named estimates with a covariance: tables, contrasts, Wald tests and confidence distributions."""
+"""Named estimates with a covariance. It is the base of every kind of result, and answers what they all can."""
 
 from __future__ import annotations
 
+import json
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.declare import Parser, between
+from ddimm_spark.declare import Parser, between, several, whole
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.gmm.distributions import Test, t_below, t_quantile
 from ddimm_spark.inference.estimate import Inference
-from ddimm_spark.inference.imputations import Imputed
 from ddimm_spark.inference.scales import PLAIN, RISKS, Scale
+from ddimm_spark.results import linearity, terms
 from ddimm_spark.results.hypotheses import Constraints, Hypothesis, constraints
 from ddimm_spark.results.legends import Legend
+from ddimm_spark.results.terms import TermHypothesis
+from ddimm_spark.runs.plain import plain
+from ddimm_spark.views import summary as views
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+log = logging.getLogger("ddimm_spark")
+SomeEstimates = TypeVar("SomeEstimates", bound="Estimates")
 
 
 class Estimates:
@@ -64,6 +76,21 @@ class Estimates:
     def pvalues(self) -> pd.Series:
         return pd.Series(2 * t_below(-np.abs(self.tvalues.to_numpy()), self._inference.df), self._names)
 
+    @property
+    def warnings(self) -> list[str]:
+        """They end the summary too."""
+        if not len(lacking := self.params.index[self.params.notna() & self.df.isna()]):
+            return []
+        return [
+            f"No standard error can be had for {listing(lacking)}: it rests on a single subject, cluster or PSU, or "
+            "nearly so. Merge rare levels."
+        ]
+
+    @property
+    def thresholds(self) -> Estimates | None:
+        """Of an ordinal outcome, they are the τ in link(P(Y ≤ k)) = τ − xβ."""
+        return None
+
     def cov_params(self) -> pd.DataFrame:
         return pd.DataFrame(self._inference.covariance, self._names, self._names, copy=True)
 
@@ -93,21 +120,29 @@ class Estimates:
     def _figures(self, level: float | None = None, exponentiate: bool = False) -> pd.DataFrame:
         limits = self.conf_int(None if level is None else 1 - probability(level, "level"))
         columns = {"estimate": self.params, "std_error": self.bse, "ci_low": limits[0], "ci_high": limits[1]}
-        if exponentiate and not self._scale.of_ratios:
+        if exponentiate and self._legend.of_risks:
+            log.warning("ddimm: A risk, or a difference in risk, is not exponentiated. For ratios give scale='ratio'.")
+        elif exponentiate and not self._scale.of_ratios:
             with np.errstate(over="ignore"):
                 columns = {name: np.exp(values) for name, values in columns.items()}
             columns["std_error"] = columns["estimate"] * self.bse
         return pd.DataFrame(columns | {"p_value": self.pvalues})
 
-    def contrast(self, hypothesis: Hypothesis) -> Estimates:
+    def contrast(self, hypothesis: Hypothesis, names: str | Sequence[str] | None = None) -> Estimates:
         """Linear combinations, written as "x1 - x2", "x1 = 0.5, x2 = 0", {"x1": 1, "x2": -1} or a matrix.
 
-        Ratios are combined as logarithms, so "a - b" is their ratio, and "a = 2" is a / 2.
+        Ratios are combined as logarithms, so "a - b" is their ratio, and "a = 2" is a / 2. Name them with `names`, or
+        as in {"x1 against x2": "x1 - x2"}.
         """
-        return with_warning(self._contrast(hypothesis))
+        if isinstance(hypothesis, Mapping) and hypothesis and all(isinstance(v, str) for v in hypothesis.values()):
+            hypothesis, names = list(map(str, hypothesis.values())), list(hypothesis)
+        return with_warning(self._contrast(hypothesis, None if names is None else list(map(str, several(names)))))
 
-    def _contrast(self, hypothesis: Hypothesis) -> Estimates:
+    def _contrast(self, hypothesis: Hypothesis, given: list[str] | None = None) -> Estimates:
         names, matrix, values = self._constraints(hypothesis)
+        if given is not None and not len(set(given)) == len(given) == len(names):
+            raise InputError(f"There are {len(names)} contrast(s). Give each a name of its own.")
+        names = given or names
         if not matrix.any(axis=1).all() or np.isnan(self._inference.theta[matrix.any(axis=0)]).any():
             raise InputError(
                 f"The contrast {names} must involve some coefficient, and only ones that could be estimated."
@@ -124,7 +159,7 @@ class Estimates:
             )
         if (values < 0).any():
             raise InputError(f"The contrast {names} sets a ratio against a number below zero. Write it as 'a = 1'.")
-        names = [name if is_row else f"{name} (as a ratio)" for name, is_row in zip(names, are_rows, strict=True)]
+        names = given or [name if row else f"{name} (as a ratio)" for name, row in zip(names, are_rows, strict=True)]
         logs = self._linear.contrast(matrix, np.log(np.where(values == 0, 1, values)))
         return Estimates(names, logs, self._level, self._legend.of_contrasts(names, "Ratio"), self._scale)
 
@@ -135,11 +170,90 @@ class Estimates:
         """Test that all these contrasts are zero. Redundant ones are not counted."""
         return joint_test(self, hypothesis, "this hypothesis")
 
+    def term_tests(self) -> pd.DataFrame:
+        """A Wald test for each term of the formula, given all the others, and averaged over the levels of any
+        category with which it interacts. Of margins it is that a variable has no effect; of means, that they are equal.
+        """
+        if self._legend.designs:
+            return self._tests(terms.hypotheses(self._names, self._legend.designs))
+        return self._tests(_of_variables(self._names, self._legend))
+
+    def linearity_tests(self) -> pd.DataFrame:
+        """For each spline or polynomial of the formula, a Wald test that it is a straight line."""
+        design = self._legend.designs.get("mean")
+        return self._tests(() if design is None else linearity.hypotheses(self._names, design))
+
+    def _tests(self, hypotheses: Iterable[TermHypothesis]) -> pd.DataFrame:
+        """Where some term is averaged over the levels of others, a last column names them."""
+        known = [one for one in hypotheses if self.params[one.matrix.any(axis=0)].notna().all()]
+        tests = [asdict(joint_test(self, one.matrix, one.term)) for one in known]
+        table = pd.DataFrame(tests, [one.term for one in known], columns=["statistic", "df", "p_value"])
+        over = [one.averaged_over for one in known]
+        return table.assign(averaged_over=over) if any(over) else table
+
     def confidence_distribution(self, hypothesis: Hypothesis) -> ConfidenceDistribution:
         contrast = self.contrast(hypothesis)
         if len(contrast.params) != 1:
             raise InputError("A confidence distribution is of one contrast. Give a single expression.")
         return ConfidenceDistribution(contrast.params.item(), contrast.bse.item(), contrast.df.item(), contrast._scale)
+
+    # Showing them
+
+    def summary(self, level: float | None = None, exponentiate: bool = False) -> views.Text:
+        """What was fitted, the table and any warnings, as text."""
+        legend = self._legend
+        counts = "; ".join(
+            f"{name.lower()} {value:,}" for name, value in legend.facts.items() if isinstance(value, int)
+        )
+        facts = [*legend.model.items(), *([("Data", counts)] if counts else [])]
+        return views.as_text([views.facts_section(facts), *self._tables(level, exponentiate)], self.warnings)
+
+    def _tables(self, level: float | None, exponentiate: bool) -> list[str]:
+        legend, shown = self._legend, level or self._level
+        is_exponentiated = exponentiate and not (legend.of_risks or self._scale.of_ratios)
+        title = legend.measure if legend.columns else ""
+        tables = [
+            views.Coefficients(
+                with_df(self, level, exponentiate), None, shown, is_exponentiated, title, legend.with_tests
+            )
+        ]
+        if (thresholds := self.thresholds) is not None:
+            tables.append(views.Coefficients(with_df(thresholds, level), None, shown, False, "Thresholds", False))
+        return [views.aligned(table.rows()) for table in tables]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        thresholds = self.thresholds
+        return plain(
+            {
+                "format": 1,
+                "formula": self._legend.model.get("Formula"),
+                "coefficients": records(self),
+                "covariance": self._inference.covariance,
+                "level": self._level,
+                "thresholds": thresholds and records(thresholds),
+                "warnings": self.warnings,
+            }
+        )
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def plot(
+        self,
+        term: str | None = None,
+        *,
+        levels: Sequence[Any] | None = None,
+        level: float | None = None,
+        exponentiate: bool = False,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Draw the estimates with their intervals: along a time or a dose if they have one, or else as a forest plot.
+
+        A `term` chooses among coefficients, and `levels` among the levels of the variable or of the term's category.
+        """
+        pictures = import_module("ddimm_spark.results.pictures")
+        return pictures.figure([picture_of(self, term, levels, level, exponentiate)], ax)
 
     def __repr__(self) -> str:
         return self._figures().to_string()
@@ -148,13 +262,43 @@ class Estimates:
         return self._figures().to_html(escape=True)
 
 
+def picture_of(
+    estimates: Estimates, term: str | None, levels: Sequence[Any] | None, level: float | None, exponentiate: bool
+) -> Any:
+    legend = estimates._legend
+    is_exponentiated = exponentiate and not (legend.of_risks or estimates._scale.of_ratios)
+    if is_exponentiated:
+        legend = replace(legend, axis=(legend.exponentiated or f"exp({legend.axis})").lower())
+    table = estimates.table(level, exponentiate)
+    of_ratios = is_exponentiated or estimates._scale.of_ratios
+    pictures = import_module("ddimm_spark.results.pictures")
+    return pictures.picture(table, legend, term, levels, level or estimates._level, of_ratios)
+
+
+def _of_variables(names: list[str], legend: Legend) -> Iterator[TermHypothesis]:
+    """Test together the estimates that differ only in the level of their variable."""
+    members: dict[str, list[int]] = {}
+    for caption in (caption for caption in legend.captions if caption.name is not None):
+        where = ", ".join(f"{name} = {value}" for name, value in caption.where)
+        term = " | ".join(filter(None, [":".join(caption.factors), where]))
+        members.setdefault(term, []).append(names.index(str(caption.name)))
+    for term, places in members.items():
+        rows = np.eye(len(names))[places]
+        if legend.with_tests or len(rows) > 1:
+            yield TermHypothesis(term, rows if legend.with_tests else rows[1:] - rows[0])
+
+
+def records(estimates: Estimates) -> list[dict[str, Any]]:
+    return estimates.table().assign(df=estimates.df.to_numpy()).rename_axis("name").reset_index().to_dict("records")
+
+
 def joint_test(estimates: Estimates, hypothesis: Hypothesis, what: str) -> Test:
     """Warn where there is none. A survey's covariance may have a lower rank than the hypothesis."""
     contrasts = estimates._contrast(hypothesis)
     q = np.linalg.matrix_rank(estimates._constraints(hypothesis).matrix)
     test = contrasts._linear.joint_test()
     if np.isnan(test.p_value) or (q > test.df >= contrasts.df.min()):
-        logging.getLogger("ddimm_spark").warning(
+        log.warning(
             "ddimm: There is no test of %s: too few independent subjects or PSUs stand behind its %d contrast(s). Test "
             "fewer, or merge levels.",
             what,
@@ -164,14 +308,10 @@ def joint_test(estimates: Estimates, hypothesis: Hypothesis, what: str) -> Test:
     return test
 
 
-def with_warning(estimates: Estimates) -> Estimates:
-    """Say which of these estimates have no error, and give them back."""
-    if len(lacking := estimates.params.index[estimates.params.notna() & estimates.df.isna()]):
-        logging.getLogger("ddimm_spark").warning(
-            "ddimm: No standard error can be had for %s: it rests on a single subject, cluster or PSU, or nearly so. "
-            "Merge rare levels.",
-            listing(lacking),
-        )
+def with_warning(estimates: SomeEstimates) -> SomeEstimates:
+    """Log their warnings, and give them back."""
+    for warning in estimates.warnings:
+        log.warning("ddimm: %s", warning)
     return estimates
 
 
@@ -192,19 +332,9 @@ def with_df(estimates: Estimates, level: float | None = None, exponentiate: bool
     return estimates._figures(level, exponentiate).assign(df=estimates._inference.df)
 
 
-def pooled(imputations: Sequence[Estimates]) -> Estimates:
-    """They have the same names."""
-    first, scales = imputations[0], {one._scale for one in imputations}
-    if len({scale.of_ratios for scale in scales}) > 1:
-        raise InputError("Only some of these estimates are ratios. Pool each kind by itself.")
-    imputed = Imputed.of([one._linear for one in imputations])
-    facts = {
-        name: value
-        for name, value in first._legend.facts.items()
-        if all(one._legend.facts.get(name) == value for one in imputations)
-    }
-    legend = replace(first._legend, facts=facts | {"Imputations": len(imputations)})
-    return Estimates(first._names, imputed, first._level, legend, first._scale if len(scales) == 1 else PLAIN)
+def linear_part(estimates: Estimates) -> tuple[Inference, Scale]:
+    """Give the estimates as they are contrasted, so ratios as logarithms, and their scale."""
+    return estimates._linear, estimates._scale
 
 
 @dataclass(frozen=True)
@@ -242,6 +372,10 @@ class ConfidenceDistribution:
 
 def probability(value: float, name: str) -> float:
     return _parsed(between(0, 1), value, name)
+
+
+def counted(value: int, name: str) -> int:
+    return int(_parsed(whole(1), value, name))
 
 
 def positive(value: float, name: str) -> float:

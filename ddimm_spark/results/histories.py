@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.margins.averages import Averager
-from ddimm_spark.margins.question import Question
+from ddimm_spark.margins.question import Question, levels_in_formula
 from ddimm_spark.options.histories import ESTIMANDS
 from ddimm_spark.responses.frame import Frame, label
 from ddimm_spark.results import legends
@@ -46,9 +47,9 @@ def of_several(runs: list[Run]) -> dict[str, Any]:
             "Runs with --propensity or --dropout cannot be combined, since each has weights from its own subjects "
             "alone. Fit all the data together."
         )
-    return (
-        {FOLLOW_UP: follow_up.of_several([run.findings[FOLLOW_UP] for run in runs])} if runs[0].options.spells else {}
-    )
+    if runs[0].options.spells is None:
+        return {}
+    return {FOLLOW_UP: follow_up.of_several([run.findings[FOLLOW_UP] for run in runs])}
 
 
 # Margins
@@ -56,12 +57,14 @@ def of_several(runs: list[Run]) -> dict[str, Any]:
 
 def completed(run: Run, question: Question) -> Question:
     """A treatment has two levels, though it may be stored as a number. After Surv a question has times."""
-    if run.options.propensity and question.levels is None and question.variable not in question.at:
+    if run.options.propensity and not question.levels and question.variable not in question.at:
         factor, treated = treatment_in(run.plan.encoding)
         if expression(factor.code).is_variable and factor.variables == [question.variable] and factor.levels:
             levels = [label(factor.levels[at]) for at in (1 - treated, treated)]
             question = question.with_levels(levels)
     if isinstance(model := run.options.model, Survival):
+        if question.variable == run.options.time and question.levels == levels_in_formula(run.plan, question.variable):
+            question = replace(question, levels=None)  # those are the intervals' starts, and no times of a risk
         return risks.completed(question, model.intervals(run.plan), run.findings[FOLLOW_UP])
     return question
 

@@ -13,7 +13,7 @@ from formulaic.utils.constraints import LinearConstraints
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, check_known, first_line
 
-Hypothesis = str | Sequence[str] | Mapping[str, float] | Array
+Hypothesis = str | Sequence[str] | Mapping[str, float] | Mapping[str, str] | Array
 
 
 class Constraints(NamedTuple):

@@ -35,6 +35,14 @@ class Caption(NamedTuple):
     against: Values = ()  # in an interaction, the reference levels from which it is a difference
 
 
+class Across(NamedTuple):
+    """The variable along which a plot joins the estimates by lines."""
+
+    column: str  # of the table
+    words: str
+    is_continuous: bool
+
+
 @dataclass(frozen=True)
 class Legend:
     captions: Sequence[Caption]
@@ -44,6 +52,11 @@ class Legend:
     labels: Mapping[str, str] = field(default_factory=dict)  # of the variables, from the data's file
     facts: Mapping[str, str | int] = field(default_factory=dict)  # that stand below the estimates
     columns: Sequence[Mapping[str, Any]] = ()  # further ones for `Estimates.table`, with an item for each estimate
+    designs: Mapping[str, Design] = field(default_factory=dict)  # where the estimates are the coefficients of formulas
+    model: Mapping[str, str] = field(default_factory=dict)  # what was fitted, as `model_of` words it
+    of_risks: bool = False  # whether they are risks or their differences, whose exponentials mean nothing
+    axis: str = "estimate"  # the words for them in a plot
+    across: Across | None = None
 
     @classmethod
     def of_names(cls, names: Sequence[str]) -> Legend:
@@ -51,13 +64,40 @@ class Legend:
 
     def of_contrasts(self, names: Sequence[str], measure: str) -> Legend:
         exponentiated = "Ratio" if self.columns and self.exponentiated else self.exponentiated
-        return Legend(Legend.of_names(names).captions, measure, exponentiated, facts=self.facts)
+        return Legend(
+            captions=Legend.of_names(names).captions,
+            measure=measure,
+            exponentiated=exponentiated,
+            facts=self.facts,
+            model=self.model,
+            of_risks=self.of_risks,
+            axis=measure.lower(),
+        )
 
 
 def facts_of(run: Run) -> dict[str, str | int]:
     effects = {"Fixed effects": ", ".join(run.fixed_effects)} if run.fixed_effects else {}
     clusters = {"Clusters": run.combination.n_clusters} if run.plan.cluster else {}
-    return {**effects, **clusters, "Subjects": run.combination.n_subjects, "Responses": run.n_observations}
+    facts: dict[str, str | int] = {**effects, **clusters}
+    if (survey := run.plan.survey) is not None:
+        facts |= {"Strata": len(survey.sizes)} if survey.stratum_column else {}
+        facts |= {"PSUs": sum(survey.sizes.values())} if survey.psu_column else {}
+        facts |= {"Replicates": survey.n_replicates} if survey.n_replicates else {}
+    if run.options.spells:
+        return facts | {"Subjects": run.combination.n_subjects, "Events": run.findings["follow_up"]["events"]}
+    return facts | {"Subjects": run.combination.n_subjects, "Responses": run.n_observations}
+
+
+def model_of(options: Options) -> dict[str, str]:
+    """Say what was fitted, under the titles that a summary has."""
+    settings = {name.replace("_", " "): value for name, value in options.model.settings().items() if value is not None}
+    model = f"{settings.pop('model')}: " + ", ".join(f"{name} {value}" for name, value in settings.items())
+    words = {"Formula": options.formula, "Model": model, "Subset": options.subset}
+    words |= {
+        "Propensity": options.propensity and f"{options.propensity} ({options.estimand})",
+        "Dropout": options.dropout,
+    }
+    return {title: value for title, value in words.items() if value}
 
 
 def of_coefficients(run: Run) -> Legend:
@@ -65,26 +105,20 @@ def of_coefficients(run: Run) -> Legend:
     legend, encoding = of_design(run.plan.encoding.mean, run.plan.parameters, run.options), run.plan.encoding
     if run.options.model.outcome_family().is_linear and expression(encoding.outcome.code).outermost == "log":
         legend = replace(legend, exponentiated="Ratio")
-    return replace(legend, labels=run.labels, facts=facts_of(run))
+    return replace(legend, labels=run.labels, facts=facts_of(run), designs=encoding.designs)
 
 
 def of_weight_model(run: Run, design: Design) -> Legend:
-    captions = [
-        one for _, columns in groupby(design.columns, attrgetter("term")) for one in _of_term(design, list(columns))
-    ]
-    return Legend(captions, exponentiated="Odds ratio", labels=run.labels)
+    captions = list(_captions(design, hidden=()))
+    return Legend(captions, exponentiated="Odds ratio", labels=run.labels, designs={"mean": design}, axis="coefficient")
 
 
 def of_design(design: Design, parameters: Parameters, options: Options) -> Legend:
-    captions = [
-        caption
-        for term, columns in groupby(design.columns, attrgetter("term"))
-        if term not in parameters.effects
-        for caption in _of_term(design, list(columns))
-    ]
+    captions = list(_captions(design, hidden=parameters.effects))
     described = {caption.name for caption in captions}
     captions += [Caption(name, (name,)) for at in parameters.listed if (name := parameters.names[at]) not in described]
-    return Legend(captions, exponentiated=ratio_of(options.model.outcome_family()) or UNNAMED)
+    ratio = ratio_of(options.model.outcome_family()) or UNNAMED
+    return Legend(captions, exponentiated=ratio, designs={"mean": design}, model=model_of(options), axis="coefficient")
 
 
 def ratio_of(family: Family) -> str | None:
@@ -96,6 +130,12 @@ def ratio_of(family: Family) -> str | None:
 
 def of_thresholds(names: Sequence[str]) -> Legend:
     return Legend([Caption(name, ("Thresholds",), (("", name),)) for name in names])
+
+
+def _captions(design: Design, hidden: Sequence[str]) -> Iterator[Caption]:
+    for term, columns in groupby(design.columns, attrgetter("term")):
+        if term not in hidden:
+            yield from _of_term(design, list(columns))
 
 
 def _of_term(design: Design, columns: list[DesignColumn]) -> Iterator[Caption]:

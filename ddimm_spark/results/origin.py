@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from ddimm_spark.cells.solved import SolvedGroup
+from ddimm_spark.engines import choice as engines
 from ddimm_spark.engines.choice import is_spark_frame
 from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.margins.answer import Answer, answer
@@ -14,6 +20,8 @@ from ddimm_spark.margins.question import Question
 from ddimm_spark.options.fit import ENGINE_OPTIONS, READING_OPTIONS, Options, build
 from ddimm_spark.results import criteria as information
 from ddimm_spark.results import histories, margins
+from ddimm_spark.results.estimates import Estimates
+from ddimm_spark.results.legends import Legend, facts_of, model_of
 from ddimm_spark.runs import store
 from ddimm_spark.runs.run import Run
 from ddimm_spark.sources.changes import checksums
@@ -21,8 +29,12 @@ from ddimm_spark.sources.opening import is_path, open_source
 from ddimm_spark.stages import join, rescoring
 from ddimm_spark.stages.combine import Fit, ScoredGroups
 from ddimm_spark.stages.job import Earlier, Opened, opened
+from ddimm_spark.stages.predicting.correlations import correlations
+from ddimm_spark.stages.predicting.counts import LevelCount, level_counts
 from ddimm_spark.stages.predicting.criteria import Criteria, criteria
+from ddimm_spark.stages.predicting.influence import labels_of, most_influential
 from ddimm_spark.stages.predicting.mean import MeanModel
+from ddimm_spark.stages.predicting.reading import Responses
 from ddimm_spark.stages.predicting.residuals import Tables, summarise_residuals
 
 _DATA_OPTIONS = ("scratch", *ENGINE_OPTIONS, *READING_OPTIONS)
@@ -165,14 +177,57 @@ class Origin:
             if (known := run.margins.get(question.variable)) and question.is_answered_by(known.question):
                 known.question.check(scale)
                 return known
-        rows = self.data(data)
-        first = self._held.data if is_spark_frame(self._held.data) else rows  # a DataFrame decides the engine
-        with opened(first, self.options(options)) as inputs:
-            asked = inputs if first is rows else inputs.beside(rows)
+        with self._opened(self.data(data), options) as asked:
             averager = histories.averager(run)
             return answer(question, scale, asked, data is None, self.mean(), run.combination, self.scores, averager)
 
+    def level_counts(self) -> dict[tuple[str, str], LevelCount]:
+        with self._opened(self.data(), {}) as inputs:
+            return level_counts(inputs, self.run.plan)
+
+    def icc(self, data: Any, options: Mapping[str, Any]) -> Estimates:
+        run = self.run
+        if run.options.has_histories or run.options.sampling_weights or run.plan.survey:
+            raise InputError("icc() is for a fit with no survey, estimated weights or Surv. Fit again without them.")
+        fitted = Earlier(run.plan, run.combination)
+        inference = correlations(self.data(data), fitted, self.mean_for_residuals(), self.options(options))
+        if np.isnan(inference.theta).all():
+            raise InputError("No subject has two responses, so they have no correlation. Check --subject.")
+        subject, cluster = run.options.subject, run.plan.cluster
+        names = [f"within {subject}", *([f"between {subject}, within {cluster}"] if cluster else [])]
+        legend = replace(Legend.of_names(names), measure="Correlation", exponentiated=None, axis="correlation")
+        legend = replace(legend, facts=facts_of(run), model=model_of(run.options))
+        return Estimates(names, inference.part(np.arange(len(names))), run.options.level, legend)
+
+    @contextmanager
+    def _opened(self, rows: Any, options: Mapping[str, Any]) -> Iterator[Opened]:
+        first = self._held.data if is_spark_frame(self._held.data) else rows  # a DataFrame decides the engine
+        with opened(first, self.options(options)) as inputs:
+            yield inputs if first is rows else inputs.beside(rows)
+
     # The scores
+
+    def influence(self, most: int, data: Any, options: Mapping[str, Any]) -> pd.DataFrame:
+        """A stored run has its scores, and needs its data only to name clusters."""
+        run = self.run
+        parameters, estimate, cluster = run.plan.parameters, run.combination.estimate, run.plan.cluster
+        shown = np.flatnonzero(~parameters.is_hidden[parameters.mask])
+        if self._scores_in and self._held.data is None and not cluster:
+            with engines.start(chosen := self.options(options)) as engine:
+                _, scores = join.added_up(engine, store.for_joining(self._scores_in), chosen)
+                top = most_influential(scores, estimate, shown, most)
+        else:
+            with self._opened(self.data(data), options) as inputs:
+                top = most_influential(self.scores(inputs), estimate, shown, most)
+                if cluster:
+                    find = partial(labels_of, cluster, set(top.subjects.tolist()))
+                    labels = dict(Responses(inputs, run.plan, [cluster], as_fitted=False).total(find))
+                    top = replace(top, subjects=np.array([labels.get(key) for key in top.subjects.tolist()]))
+        listed = parameters.listed
+        errors = np.sqrt(estimate.covariance.diagonal()[listed])
+        changes = pd.DataFrame(top.changes[:, listed] / errors, columns=np.array(parameters.names)[listed])
+        changes = changes.rename(columns={"subject": "subject_", "distance": "distance_"})
+        return pd.concat([pd.DataFrame({"subject": top.subjects, "distance": top.distances}), changes], axis=1)
 
     def scores(self, inputs: Opened) -> ScoredGroups:
         """Give them on the engine of these inputs, which are tried where the fit has neither files nor data."""

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from ddimm_spark.errors import InputError, check_known, suggestion
+from ddimm_spark.errors import InputError, check_known, listing, suggestion
 from ddimm_spark.gmm.distributions import Test, difference
 from ddimm_spark.inference import partitions
 from ddimm_spark.responses.frame import label
@@ -23,7 +23,9 @@ Sets = Mapping[str, Iterable[Any]]
 class Partition(Estimates):
     """Estimates named "set: coefficient", and the GMM objective under the run's one weight matrix."""
 
-    def __init__(self, run: Run, blocks: Sets | None, groups: Sets | None, without: str | Sequence[str]) -> None:
+    def __init__(
+        self, run: Run, blocks: Sets | Literal["auto"] | None, groups: Sets | None, without: str | Sequence[str]
+    ) -> None:
         if blocks is not None and groups is not None:
             raise InputError("Partition either blocks or groups, not both at once.")
         tables.check_comparable(run)
@@ -32,12 +34,17 @@ class Partition(Estimates):
         labels = run.plan.block_labels
         if groups is not None:
             labels = [run.plan.group_labels[at] for at in combination.group_moments]
-        named = blocks if groups is None else groups
-        given = {"": labels} if named is None else named
-        sets = _members(given, labels, numbered=groups is None and bool(run.plan.blocks.ranges))
         kept = ~np.isin(names, _coefficients_of(run, [without] if isinstance(without, str) else without))
         if not kept.any():
             raise InputError("without= leaves no coefficient. Keep at least one.")
+        self._is_chosen = isinstance(blocks, str) and blocks == "auto"
+        named: Any = blocks if groups is None else groups
+        if self._is_chosen:
+            chosen = [[labels[at] for at in members] for members in partitions.by_bic(combination, kept)]
+            named = {listing(members, most=4, between=" + "): members for members in chosen}
+        given = {"": labels} if named is None else named
+        sets = _members(given, labels, numbered=groups is None and bool(run.plan.blocks.ranges))
+        self.sets = {key: [labels[at] for at in members] for key, members in zip(given, sets, strict=True)}
         solve = partitions.of_groups if self._of_groups else partitions.of_blocks
         partial = solve(combination, run.plan.parameters, sets, kept)
         full_names = [
@@ -46,6 +53,11 @@ class Partition(Estimates):
         listed = tables.listed_in_sets(run, len(sets), kept)
         super().__init__([full_names[at] for at in listed], partial.estimate.part(listed), run.options.level)
         self.objective, self.objective_df, self._mapping = partial.objective, partial.df, partial.mapping
+
+    @property
+    def warnings(self) -> list[str]:
+        chosen = "These sets were chosen from the same data. The errors and tests do not allow for that choice."
+        return [*([chosen] if self._is_chosen else []), *super().warnings]
 
     @property
     def fit_test(self) -> Test | None:
@@ -88,7 +100,7 @@ def place(member: Any, labels: Sequence[str], numbered: bool) -> int:
 
 def _members(given: Sets, labels: Sequence[str], numbered: bool) -> list[list[int]]:
     if not isinstance(given, Mapping) or not given:
-        raise InputError("Give the sets by name, as in {'early': [1, 2], 'late': [3, 4]}.")
+        raise InputError("Give the sets by name, as in {'early': [1, 2], 'late': [3, 4]}, or as 'auto'.")
     sets, seen = [], set()
     for key, members in given.items():
         several = isinstance(members, Iterable) and not isinstance(members, str)
@@ -103,6 +115,8 @@ def _members(given: Sets, labels: Sequence[str], numbered: bool) -> list[list[in
 
 
 def _coefficients_of(run: Run, names: Sequence[str]) -> list[str]:
-    known = {name: [name] for name in run.plan.parameters.names} | terms(run)
+    known = {name: [name] for name in run.plan.parameters.names} | terms(
+        list(tables.estimates(run).params.index), run.plan.encoding.designs
+    )
     check_known(names, known, "There is no shared term or coefficient {name}.")
     return [coefficient for name in names for coefficient in known[name]]

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -22,12 +21,11 @@ from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.margins.question import Question
 from ddimm_spark.results import criteria as information
 from ddimm_spark.results import curves, describing, histories, margins, tables
-from ddimm_spark.results.estimates import Estimates, positive, probability, with_warning
+from ddimm_spark.results.estimates import Estimates, counted, positive, probability, with_warning
 from ddimm_spark.results.hypotheses import Constraints, Hypothesis
 from ddimm_spark.results.origin import Origin
 from ddimm_spark.results.pages import page_at
 from ddimm_spark.results.partition import Partition, Sets, place
-from ddimm_spark.results.terms import term_tests
 from ddimm_spark.runs.run import Run
 from ddimm_spark.stages.predicting.responses import predict
 from ddimm_spark.views import summary
@@ -39,6 +37,7 @@ if TYPE_CHECKING:
 _TIMES_OF_A_MEAN = 200  # at most, by default; each is an average over the data
 
 Names = str | Sequence[str] | None
+At = Mapping[str, Any] | Names
 
 
 class Result(Estimates):
@@ -132,9 +131,12 @@ class Result(Estimates):
 
     def term_tests(self) -> pd.DataFrame:
         """A Wald test for each term of the formula, given all the others, and averaged over the levels of any
-        category with which it interacts.
+        category with which it interacts. A term that has curves is tested at all times at once.
         """
-        return term_tests(self._run)
+        of_constants = super().term_tests()
+        if self._run.plan.curves is None:
+            return of_constants
+        return pd.concat([curves.term_tests(self._fitted), *([of_constants] if len(of_constants) else [])])
 
     def heterogeneity(self) -> pd.DataFrame:
         """The fit test split up: between blocks, between groups, by coefficient and by block."""
@@ -145,10 +147,17 @@ class Result(Estimates):
         return tables.block_estimates(self._run)
 
     def partition(
-        self, blocks: Sets | None = None, *, groups: Sets | None = None, without: str | Sequence[str] = ()
+        self,
+        blocks: Sets | Literal["auto"] | None = None,
+        *,
+        groups: Sets | None = None,
+        without: str | Sequence[str] = (),
     ) -> Partition:
-        """Share the coefficients only within named sets, leaving out the rest. `without` sets terms to zero."""
-        return Partition(self._run, blocks, groups, without)
+        """Share the coefficients only within named sets, leaving out the rest. `without` sets terms to zero.
+
+        With "auto", the sets of blocks are chosen by BIC.
+        """
+        return with_warning(Partition(self._run, blocks, groups, without))
 
     def leave_out(self, *blocks: Any) -> Partition:
         gone = {place(block, self.blocks, bool(self._run.plan.blocks.ranges)) for block in blocks}
@@ -177,8 +186,11 @@ class Result(Estimates):
         return self._fitted.table(curves.mixes(self._fitted, contrast), times, self._level_or(level), exponentiate)
 
     def curve_tests(self, contrast: Hypothesis | None = None) -> pd.DataFrame:
-        """For each curve, or for a contrast, tests that it is zero at all times, and that it is constant."""
-        return self._fitted.tests(curves.mixes(self._fitted, contrast))
+        """For each curve, or for a contrast, tests that it is zero at all times, and that it is constant.
+
+        A category with several curves also has those tests for all of them at once, under the term's name.
+        """
+        return curves.tests(self._fitted, contrast)
 
     @property
     def _fitted(self) -> FittedCurves:
@@ -194,7 +206,7 @@ class Result(Estimates):
     def means(
         self,
         variable: str,
-        at: Mapping[str, Any] | None = None,
+        at: At = None,
         by: Names = None,
         *,
         population: bool | None = None,
@@ -203,8 +215,9 @@ class Result(Estimates):
     ) -> Estimates:
         """The mean of all responses if the variable were at each of its levels.
 
-        `at` sets other variables to one or more values, and `by` averages within the values of some columns. With
-        `population`, the default under a survey's design, the errors allow for who was sampled.
+        `at` sets variables to one or more values, or if it only names them to all. `by` averages within the values of
+        some columns. With `population` the errors allow for who was sampled, as they do by default in a survey. After
+        Surv these are risks by a time, and also a population's.
         """
         question = Question.of(self._origin.mean(), variable, at, by, population).for_means()
         return with_warning(margins.means(self._run, self._origin.answer(question, None, data, options)))
@@ -212,18 +225,19 @@ class Result(Estimates):
     def margins(
         self,
         variable: str,
-        at: Mapping[str, Any] | None = None,
+        at: At = None,
         by: Names = None,
         scale: str = "difference",
         *,
+        reference: Any = None,
         population: bool | None = None,
         data: Any = None,
         **options: Any,
     ) -> Estimates:
         """Average effects: for a category, the difference or ratio of each level's mean and the reference's;
-        for a number, the slope.
+        for a number, the slope. With a `reference`, a number's values in `at` are compared with that one.
         """
-        question = Question.of(self._origin.mean(), variable, at, by, population)
+        question = Question.of(self._origin.mean(), variable, at, by, population, reference)
         return with_warning(margins.effects(self._run, self._origin.answer(question, scale, data, options), scale))
 
     def mean_curves(
@@ -253,6 +267,17 @@ class Result(Estimates):
         question = question.for_means() if variable else question
         ask = partial(self._origin.answer, scale=None, data=data, options=options)
         return mean_curves(self._run, question, ticks, self._level_or(level), ask)
+
+    def influence(self, n: int = 20, data: Any = None, **options: Any) -> pd.DataFrame:
+        """The n subjects, or clusters, that matter most, by Cook's distance.
+
+        Under each coefficient is the estimate less that without them, in standard errors.
+        """
+        return self._origin.influence(counted(n, "n"), data, options)
+
+    def icc(self, data: Any = None, **options: Any) -> Estimates:
+        """The residuals' correlation within a subject and, with clusters, between the subjects of one."""
+        return with_warning(self._origin.icc(data, options))
 
     def qic(self, data: Any = None, *, scale: float | None = None, **options: Any) -> pd.Series:
         """QIC, QICu and CIC of a GEE fit. Fits that are compared must share a `scale`, as in `compare`."""
@@ -303,9 +328,6 @@ class Result(Estimates):
         """What `--json` prints."""
         return describing.as_json(self._run)
 
-    def to_json(self) -> str:
-        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
-
     def plot_curves(
         self,
         names: Names = None,
@@ -314,13 +336,14 @@ class Result(Estimates):
         level: float | None = None,
         exponentiate: bool = False,
         smooth: bool = False,
+        ax: Any = None,
     ) -> Figure:
         """A panel for each curve or contrast, with its band and pointwise intervals; with `smooth`, that line too."""
         fitted, chosen = self._fitted, [names] if isinstance(names, str) else list(names or ())
         check_known(chosen, self._run.plan.parameters.curves, "There is no curve {name}.")
         mixes = [mix for name in chosen for mix in fitted.each if mix.name == name]
         mixes += [] if contrast is None else curves.mixes(fitted, contrast)
-        return _showing().curves(fitted, mixes, self._level_or(level), exponentiate, smooth)
+        return _showing().curves(fitted, mixes, self._level_or(level), exponentiate, smooth, ax)
 
     def plot_mean_curves(
         self,
@@ -330,29 +353,33 @@ class Result(Estimates):
         level: float | None = None,
         population: bool | None = None,
         data: Any = None,
+        ax: Any = None,
         **options: Any,
     ) -> Figure:
         """The `mean_curves` together, each with its band."""
         ticks = Axis(self._run).to_draw(_TIMES_OF_A_MEAN)
         of_levels = self._mean_curves(variable, ticks, at, level, population, data, options)
-        return _showing().mean_curves(self._run, of_levels, self._level_or(level))
+        return _showing().mean_curves(self._run, of_levels, self._level_or(level), ax)
 
-    def plot_margins(self, *margins: Estimates) -> Figure:
-        """The effects that --margins computed, or these results of `margins` and `means`."""
-        return _showing().margins(self._run, margins)
+    def plot_margins(self, *margins: Estimates, levels: Sequence[Any] | None = None, ax: Any = None) -> Figure:
+        """The effects that --margins computed, or these results of `margins` and `means`, in a panel each."""
+        return _showing().margins(self._run, margins, levels, ax)
 
-    def plot_blocks(self, coefficients: str | Sequence[str] | None = None) -> Figure:
+    def plot_balance(self, *, ax: Any = None) -> Figure:
+        return _showing().balance(self._run, ax)
+
+    def plot_blocks(self, coefficients: str | Sequence[str] | None = None, *, ax: Any = None) -> Figure:
         """A forest plot of each block's estimates against the combined and the average ones."""
-        return _showing().forest(self._run, [coefficients] if isinstance(coefficients, str) else coefficients)
+        return _showing().forest(self._run, [coefficients] if isinstance(coefficients, str) else coefficients, ax)
 
-    def plot_block_correlation(self, coefficient: str | None = None) -> Figure:
-        return _showing().block_correlation(self._run, coefficient)
+    def plot_block_correlation(self, coefficient: str | None = None, *, ax: Any = None) -> Figure:
+        return _showing().block_correlation(self._run, coefficient, ax)
 
-    def plot_cell_params(self) -> Figure:
-        return _showing().cell_params(self._run)
+    def plot_cell_params(self, *, ax: Any = None) -> Figure:
+        return _showing().cell_params(self._run, ax)
 
-    def plot_residuals(self, data: Any = None, **options: Any) -> Figure:
-        return _showing().residuals(self._run, self.residual_summary(data, **options))
+    def plot_residuals(self, data: Any = None, *, ax: Any = None, **options: Any) -> Figure:
+        return _showing().residuals(self._run, self.residual_summary(data, **options), ax)
 
     def report(self, path: str | os.PathLike[str], data: Any = None, *, residuals: bool = True, **options: Any) -> None:
         """Write one self-contained HTML page. Residual plots read the data, unless the run stored their summaries."""
@@ -361,7 +388,7 @@ class Result(Estimates):
         if residuals:  # where the data were named, a fault in them is an error and not a note in the page
             draw = partial(self.plot_residuals, data, **options)
             residual_plot = _showing().figure_or_reason(draw) if data is None else draw()
-        write(_showing().page(self._run, residual_plot))
+        write(_showing().page(self._run, self.term_tests(), residual_plot))
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -12,14 +12,15 @@ from matplotlib.figure import Figure
 from ddimm_spark.curves.fitted import Axis, FittedCurves, Mix
 from ddimm_spark.errors import InputError, suggestion
 from ddimm_spark.inference.partitions import stacked_of
-from ddimm_spark.results import describing, tables
-from ddimm_spark.results.estimates import Estimates, are_ratios
+from ddimm_spark.results import describing, histories, tables
+from ddimm_spark.results.estimates import Estimates, level_of, picture_of, with_df
 from ddimm_spark.results.legends import RATIOS_OF_LINKS, ratio_of
 from ddimm_spark.results.margins import stored
-from ddimm_spark.results.terms import term_tests
 from ddimm_spark.runs.run import Run
-from ddimm_spark.views import curve_plots, plots, report
+from ddimm_spark.views import curve_plots, estimate_plots, plots, report
 from ddimm_spark.views.figures import short
+from ddimm_spark.views.summary import Coefficients, Rows
+from ddimm_spark.weights.findings import BALANCED
 
 _MOST_PANELS, _MOST_LISTED_PARAMETERS = 12, 6
 _POINTS_ON_A_CURVE = 400
@@ -31,22 +32,24 @@ def _place(name: str, names: list[str]) -> int:
     return names.index(name)
 
 
-def curves(fitted: FittedCurves, mixes: Sequence[Mix], level: float, exponentiate: bool, smooth: bool) -> Figure:
+def curves(
+    fitted: FittedCurves, mixes: Sequence[Mix], level: float, exponentiate: bool, smooth: bool, ax: Any = None
+) -> Figure:
     """Without any `mixes`, the first few curves."""
     ticks, run, panels = fitted.axis.to_draw(_POINTS_ON_A_CURVE), fitted.run, []
     for mix in mixes or fitted.each[:_MOST_PANELS]:
         is_level = any(weight for name, weight in zip(fitted.names, mix.weights, strict=True) if name == "Intercept")
         table = fitted.at(mix, ticks, level, exponentiate)
         panels.append(curve_plots.Panel(table, _scale_words(run, is_level, exponentiate), has_null=not is_level))
-    return curve_plots.curves(panels, _time_axis(run), level, exponentiate, smooth)
+    return curve_plots.curves(panels, _time_axis(run), level, exponentiate, smooth, ax)
 
 
-def mean_curves(run: Run, found: Sequence[pd.DataFrame], level: float) -> Figure:
+def mean_curves(run: Run, tables: Sequence[pd.DataFrame], level: float, ax: Any = None) -> Figure:
     outcome, family = run.plan.encoding.outcome.name, run.options.model.outcome_family().name
     what = "mean" if run.options.model.name == "gee" else "fitted"
     if family in ("binomial", "ordinal"):
-        what = "probability of"
-    return curve_plots.means(found, f"{what} {outcome}", _time_axis(run), level)
+        what = "risk of" if family == "binomial" else "probability of"
+    return curve_plots.means(tables, f"{what} {run.labels.get(outcome, outcome)}", _time_axis(run), level, ax)
 
 
 def _scale_words(run: Run, is_level: bool, exponentiated: bool) -> str:
@@ -75,16 +78,19 @@ def _time_axis(run: Run) -> curve_plots.TimeAxis:
     )
 
 
-def margins(run: Run, found: Sequence[Estimates] | None = None) -> Figure:
-    if not (found := found or stored(run, of_means=False)):
+def margins(run: Run, given: Sequence[Estimates] = (), levels: Any = None, ax: Any = None) -> Figure:
+    if not (estimates := given or stored(run, of_means=False)):
         raise InputError("This fit has no stored margins. Fit it with --margins, or pass the result of margins().")
-    of_ratios = list(map(are_ratios, found))
-    return plots.effects(
-        [one.table() for one in found], of_ratios, run.plan.encoding.outcome.variables[0], run.options.level
-    )
+    return estimate_plots.figure([picture_of(one, None, levels, None, exponentiate=False) for one in estimates], ax)
 
 
-def forest(run: Run, names: Sequence[str] | None) -> Figure:
+def balance(run: Run, ax: Any = None) -> Figure:
+    if (table := histories.balance(run)).empty:
+        raise InputError("--propensity has no term to balance. Name the confounders, as in 'drug ~ age + sex'.")
+    return estimate_plots.balance(table, BALANCED, ax)
+
+
+def forest(run: Run, names: Sequence[str] | None, ax: Any = None) -> Figure:
     rows, average = tables.block_estimates(run).table(), tables.other_average(run)
     if not (shared := list(tables.estimates(run).params.index)):
         raise InputError("This fit has no coefficient to plot.")
@@ -99,34 +105,35 @@ def forest(run: Run, names: Sequence[str] | None) -> Figure:
         average=None if average is None else average.params,
         level=run.options.level,
         scale=_scale_words(run, is_level=False, exponentiated=False),
+        own_axes=ax,
     )
 
 
-def block_correlation(run: Run, name: str | None) -> Figure:
+def block_correlation(run: Run, name: str | None, ax: Any = None) -> Figure:
     tables.check_comparable(run)
     shared = run.plan.parameters.names
     of_it = slice(_place(name or shared[0], shared), None, len(shared))
     variance = stacked_of(run.combination).moments.V[of_it, of_it]
-    return plots.block_correlation(variance, run.plan.block_labels, name or shared[0])
+    return plots.block_correlation(variance, run.plan.block_labels, name or shared[0], ax)
 
 
-def cell_params(run: Run) -> Figure:
+def cell_params(run: Run, ax: Any = None) -> Figure:
     table = tables.cell_params(run).dropna(subset="estimate")
     if table.empty:
         raise InputError("This model's cells have no parameters of their own to plot.")
-    return plots.cell_params(table, run.plan.block_labels)
+    return plots.cell_params(table, run.plan.block_labels, ax)
 
 
-def residuals(run: Run, summaries: Mapping[str, pd.DataFrame]) -> Figure:
+def residuals(run: Run, summaries: Mapping[str, pd.DataFrame], ax: Any = None) -> Figure:
     has_blocks = len(run.plan.blocks) > 1
     summaries = {kind: table for kind, table in summaries.items() if len(table) and (kind != "block" or has_blocks)}
     if (clock := run.plan.clock) is None:
-        return plots.residuals(summaries, time="", step="", dated=False)
+        return plots.residuals(summaries, time="", step="", dated=False, own_axes=ax)
     if "lag" in summaries and clock.has_no_unit:
         gap = clock.rounded(summaries["lag"].lag[summaries["lag"].pairs.idxmax()])
         summaries["lag"] = summaries["lag"].assign(lag=summaries["lag"].lag / gap)
-        return plots.residuals(summaries, time=clock.name, step=clock.lag_words(gap), dated=clock.dated)
-    return plots.residuals(summaries, time=clock.name, step=clock.step_words, dated=clock.dated)
+        return plots.residuals(summaries, time=clock.name, step=clock.lag_words(gap), dated=clock.dated, own_axes=ax)
+    return plots.residuals(summaries, time=clock.name, step=clock.step_words, dated=clock.dated, own_axes=ax)
 
 
 def figure_or_reason(draw: Callable[[], Figure]) -> Figure | str:
@@ -136,7 +143,7 @@ def figure_or_reason(draw: Callable[[], Figure]) -> Figure | str:
         return str(error)
 
 
-def page(run: Run, residual_plot: Figure | str | None) -> str:
+def page(run: Run, term_tests: pd.DataFrame, residual_plot: Figure | str | None) -> str:
     """The report. A plot that cannot be drawn gives way to the reason."""
     own = tables.cell_params(run).dropna(subset="estimate").drop_duplicates(["block", "name", "estimate"])
     if not run.shows_cells and not run.combined_from:
@@ -147,6 +154,10 @@ def page(run: Run, residual_plot: Figure | str | None) -> str:
         pictures["curves"] = curves(FittedCurves.of(run), [], run.options.level, exponentiate=False, smooth=False)
     if run.margins:
         pictures["margins"] = margins(run)
+    if means := stored(run, of_means=True):
+        pictures["means"] = margins(run, means)
+    if run.options.propensity:
+        pictures["balance"] = figure_or_reason(partial(balance, run))
     if run.plan.compares_blocks and len(run.plan.blocks) > 1:
         pictures["forest"] = figure_or_reason(partial(forest, run, None))
         pictures["correlation"] = figure_or_reason(partial(block_correlation, run, None))
@@ -160,7 +171,10 @@ def page(run: Run, residual_plot: Figure | str | None) -> str:
             n_observations=run.n_observations,
             n_subjects=run.combination.n_subjects,
             disagree=run.rejected,
-            term_tests=term_tests(run),
+            term_tests=term_tests,
+            linearity_tests=tables.estimates(run).linearity_tests(),
+            weight_models={part: _rows(histories.weight_model(run, part)) for part in ("propensity", "dropout")},
+            balance=histories.balance(run) if run.options.propensity else None,
             heterogeneity=tables.heterogeneity(run) if run.plan.compares_blocks and run.shows_cells else None,
             pictures=pictures,
             own_parameters=None if is_drawn else own,
@@ -169,3 +183,9 @@ def page(run: Run, residual_plot: Figure | str | None) -> str:
             command=run.command,
         )
     )
+
+
+def _rows(estimates: Estimates | None) -> Rows | None:
+    if estimates is None:
+        return None
+    return Coefficients(with_df(estimates), None, level_of(estimates), exponentiated=False).rows()

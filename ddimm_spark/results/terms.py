@@ -1,46 +1,44 @@
-"""A test for each term of the formula, which does not depend on the reference levels."""
+"""The hypothesis of each term of a formula, which does not depend on the reference levels."""
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.formulas.design import Design, DesignColumn
-from ddimm_spark.results import tables
-from ddimm_spark.results.estimates import joint_test
-from ddimm_spark.runs.run import Run
 
 
-def terms(run: Run) -> dict[str, list[str]]:
-    """Each term's shared coefficients. Those of a further formula have its name before them."""
+class TermHypothesis(NamedTuple):
+    term: str
+    matrix: Array  # a column for each estimate
+    averaged_over: str = ""  # the categories with which the term interacts
+
+
+def terms(names: Sequence[str], designs: Mapping[str, Design]) -> dict[str, list[str]]:
+    """Give each term's coefficients among these. Those of a further formula have its name before them."""
     term_of: dict[str, str] = {}
-    for part, design in run.plan.encoding.designs.items():
+    for part, design in designs.items():
         prefix = "" if part == "mean" else f"{part}:"
         term_of |= {prefix + column.name: prefix + column.term for column in design.columns}
-    found: dict[str, list[str]] = {}
-    for name in tables.estimates(run).params.index:
-        found.setdefault(term_of.get(name, name), []).append(name)
-    return found
+    members: dict[str, list[str]] = {}
+    for name in names:
+        members.setdefault(term_of.get(name, name), []).append(name)
+    return members
 
 
-def term_tests(run: Run) -> pd.DataFrame:
-    """Where some term is averaged over the levels of others, a last column names them."""
-    fitted, mean, tests, averaged = tables.estimates(run), run.plan.encoding.mean, {}, {}
-    names = list(fitted.params.index)
-    for term, members in terms(run).items():
-        hypothesis, over = np.eye(len(names))[np.isin(names, members)], _crossed_with(term, mean)
-        if over:
-            weights = pd.DataFrame(_averaged(term, mean), columns=mean.names)
-            if weights.loc[:, ~weights.columns.isin(names)].any(axis=None):
-                continue  # it is crossed in a curve or a per-block term, and has no one effect
-            hypothesis = weights.reindex(columns=names, fill_value=0).to_numpy()
-        if fitted.params[hypothesis.any(axis=0)].notna().all():
-            tests[term], averaged[term] = joint_test(fitted, hypothesis, term), ", ".join(over)
-    table = pd.DataFrame(map(asdict, tests.values()), list(tests), columns=["statistic", "df", "p_value"])
-    return table.assign(averaged_over=averaged) if any(averaged.values()) else table
+def hypotheses(names: Sequence[str], designs: Mapping[str, Design]) -> Iterator[TermHypothesis]:
+    mean = designs["mean"]
+    for term, members in terms(names, designs).items():
+        if not (over := _crossed_with(term, mean)):
+            yield TermHypothesis(term, np.eye(len(names))[np.isin(names, members)])
+            continue
+        weights = pd.DataFrame(_averaged(term, mean), columns=mean.names)
+        if not weights.loc[:, ~weights.columns.isin(names)].any(axis=None):  # else a curve or a per-block term has it
+            yield TermHypothesis(term, weights.reindex(columns=names, fill_value=0).to_numpy(), ", ".join(over))
 
 
 def _numbers(column: DesignColumn) -> set[tuple[int, int]]:
@@ -49,11 +47,11 @@ def _numbers(column: DesignColumn) -> set[tuple[int, int]]:
 
 def _codings(column: DesignColumn, design: Design) -> dict[int, Array]:
     """For each of its categories, its weight at each level."""
-    found = {}
+    codings = {}
     for part in (part for part in column.parts if part.levels is not None):
-        found[part.factor] = np.zeros(len(design.factors[part.factor].levels or ()))
-        found[part.factor][part.levels] = part.weights
-    return found
+        codings[part.factor] = np.zeros(len(design.factors[part.factor].levels or ()))
+        codings[part.factor][part.levels] = part.weights
+    return codings
 
 
 def _crossed_with(term: str, design: Design) -> list[str]:
@@ -61,11 +59,12 @@ def _crossed_with(term: str, design: Design) -> list[str]:
     own = next((column for column in design.columns if column.term == term and column.parts), None)
     if own is None:
         return []
-    factors, found = {part.factor for part in own.parts}, set()
+    factors = {part.factor for part in own.parts}
+    others = set()
     for column in design.columns:
         if _numbers(column) == _numbers(own) and factors <= (theirs := {part.factor for part in column.parts}):
-            found |= theirs - factors
-    return [design.factors[at].name for at in sorted(found)]
+            others |= theirs - factors
+    return [design.factors[at].name for at in sorted(others)]
 
 
 def _averaged(term: str, design: Design) -> Array:

@@ -22,7 +22,7 @@ from ddimm_spark.runs import migration
 from ddimm_spark.runs.margins import margins_arrays, margins_from, margins_json
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.runs.plans import options_from, plan_from, plan_json
-from ddimm_spark.runs.records import deletions, flattened, inference, record, sparse
+from ddimm_spark.runs.records import as_table, deletions, flattened, from_table, inference, record, sparse
 from ddimm_spark.runs.run import Run
 from ddimm_spark.runs.summaries import CELLS, COMBINED, summary_from, summary_row
 from ddimm_spark.stages.predicting.criteria import Criteria
@@ -73,17 +73,11 @@ def _matrices(run: Run) -> pa.Table:
         arrays["by_block"] = combination.by_block.rows
     for part in "AbV":
         arrays[f"groups.{part}"] = np.array([getattr(moments, part) for moments in combination.group_moments.values()])
-    flat = [array.ravel() for array in arrays.values()]
-    values = pa.LargeListArray.from_arrays(np.cumsum([0, *map(len, flat)]), np.concatenate(flat))
-    return pa.table({"name": list(arrays), "shape": [list(array.shape) for array in arrays.values()], "values": values})
+    return as_table(arrays)
 
 
 def unpack(packed: Packed) -> Run:
-    stored, rows, matrices = packed.described, packed.cells.to_pylist(), packed.matrices
-    arrays = {
-        name.as_py(): values.values.to_numpy().reshape(shape.as_py())
-        for name, shape, values in zip(matrices["name"], matrices["shape"], matrices["values"], strict=True)
-    }
+    stored, rows, arrays = packed.described, packed.cells.to_pylist(), from_table(packed.matrices)
     plan = plan_from(stored["plan"], arrays["basis"])
     options = options_from(stored["options"], plan)
     if stored["format"] == 1:

@@ -54,22 +54,32 @@ def _factor_from(stored: Any) -> Any:
     return Factor(stored["name"], stored["code"], stored["levels"], [_state_from(state) for state in stored["states"]])
 
 
+def designs_json(designs: Mapping[str, Design]) -> dict[str, Any]:
+    return {
+        part: {"factors": list(map(_factor_json, one.factors)), "columns": [column._asdict() for column in one.columns]}
+        for part, one in designs.items()
+    }
+
+
+def designs_from(stored: Mapping[str, Any]) -> dict[str, Design]:
+    def column(entry: Mapping[str, Any]) -> DesignColumn:
+        return DesignColumn(entry["name"], entry["term"], [FactorColumn(*part) for part in entry["parts"]])
+
+    return {
+        part: Design(list(map(_factor_from, one["factors"])), list(map(column, one["columns"])))
+        for part, one in stored.items()
+    }
+
+
 def plan_json(plan: Plan) -> dict[str, Any]:
     """All of the plan but its basis, which is stored as an array."""
     encoding = plan.encoding
-    designs = {
-        part: {
-            "factors": list(map(_factor_json, design.factors)),
-            "columns": [column._asdict() for column in design.columns],
-        }
-        for part, design in encoding.designs.items()
-    }
     return plain(
         {
             **{name: _factor_json(getattr(encoding, name)) for name in _SINGLE_COLUMNS},
             "replicates": list(map(_factor_json, encoding.replicates)),
             "modelled_level": encoding.modelled_level,
-            "designs": designs,
+            "designs": designs_json(encoding.designs),
             "shared": list(plan.parameters.is_shared.items()),
             "clock": plan.clock and asdict(plan.clock),
             "blocks": {_STORED_AS.get(name, name): value for name, value in asdict(plan.blocks).items()},
@@ -87,16 +97,7 @@ def plan_json(plan: Plan) -> dict[str, Any]:
 
 def plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
     """The inverse of `plan_json`."""
-    designs = {
-        part: Design(
-            list(map(_factor_from, design["factors"])),
-            [
-                DesignColumn(c["name"], c["term"], [FactorColumn(*entry) for entry in c["parts"]])
-                for c in design["columns"]
-            ],
-        )
-        for part, design in stored["designs"].items()
-    }
+    designs = designs_from(stored["designs"])
     outcome, offset, weights, sampling = (_factor_from(stored.get(name)) for name in _SINGLE_COLUMNS)
     clock, curves = _clock_and_curves(stored)
     parameters = Parameters(dict(stored["shared"]), basis, designs["mean"].terms, ordinal=outcome.levels is not None)

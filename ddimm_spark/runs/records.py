@@ -7,6 +7,7 @@ from dataclasses import fields
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from scipy.sparse import csr_array
 
 from ddimm_spark.arrays import Array
@@ -27,6 +28,17 @@ def flattened(name: str, value: Any) -> dict[str, Array]:
         return {f"{name}.{part}": np.asarray(getattr(value, part), dtype=float) for part in _OF_SPARSE}
     parts = value._fields if isinstance(value, tuple) else [field.name for field in fields(value)]  # type: ignore[attr-defined]
     return {path: array for part in parts for path, array in flattened(f"{name}.{part}", getattr(value, part)).items()}
+
+
+def as_table(arrays: Mapping[str, Array]) -> pa.Table:
+    flat = [array.ravel() for array in arrays.values()]
+    values = pa.LargeListArray.from_arrays(np.cumsum([0, *map(len, flat)]), np.concatenate(flat))
+    return pa.table({"name": list(arrays), "shape": [list(array.shape) for array in arrays.values()], "values": values})
+
+
+def from_table(table: pa.Table) -> dict[str, Array]:
+    rows = zip(table["name"], table["shape"], table["values"], strict=True)
+    return {name.as_py(): values.values.to_numpy().reshape(shape.as_py()) for name, shape, values in rows}
 
 
 def record(kind: Any, prefix: str, arrays: Mapping[str, Array], **nested: Any) -> Any:

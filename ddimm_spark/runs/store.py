@@ -21,7 +21,8 @@ from ddimm_spark.sources.files import reading
 from ddimm_spark.sources.location import Location
 from ddimm_spark.stages.join import StoredRun
 
-REPORT, MAP = "report.html", "map"
+REPORT = "report.html"
+MAP, POOLED = "map", "pooled"  # the kinds of run that are no fit
 _PARTS = re.compile(r"parts-[0-9a-f]{12}")
 OUR_LEFTOVERS = re.compile(rf"{_PARTS.pattern}|\.run\.json\.\w+\.tmp")
 
@@ -39,8 +40,8 @@ def parts_named_by(folder: Location) -> set[str]:
     return {name} if isinstance(name, str) and _PARTS.fullmatch(name) else set()
 
 
-def is_map(folder: Location) -> bool:
-    return (_description(folder) or {}).get("kind") == MAP
+def kind_of(folder: Location) -> str | None:
+    return (_description(folder) or {}).get("kind")
 
 
 def read(folder: Location) -> tuple[Run, ScoreFiles]:
@@ -48,7 +49,9 @@ def read(folder: Location) -> tuple[Run, ScoreFiles]:
     with opened_run(folder) as (stored, parts):
         if stored.get("kind") == MAP:
             raise InputError("It is a map, which cannot be combined, compared or extended. Fit all its data together.")
-        packed = Packed(stored, *(_table(stored, parts, name) for name in ("cells.parquet", "matrices.parquet")))
+        if stored.get("kind") == POOLED:
+            raise InputError("It is pooled from several fits, and cannot be combined or extended. Use those fits.")
+        packed = Packed(stored, *(table(stored, parts, name) for name in ("cells.parquet", "matrices.parquet")))
         return unpack(packed), ScoreFiles(parts / "scores", stored.get("digests", {}))
 
 
@@ -126,7 +129,7 @@ def part(stored: Mapping[str, Any], parts: Location, name: str) -> bytes:
         return digests.checked(file.read(), file, stored.get("digests", {}).get(name))
 
 
-def _table(stored: Mapping[str, Any], parts: Location, name: str) -> pa.Table:
+def table(stored: Mapping[str, Any], parts: Location, name: str) -> pa.Table:
     with reading(parts / name):
         return pq.ParquetFile(pa.BufferReader(part(stored, parts, name))).read()
 

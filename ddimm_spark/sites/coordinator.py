@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import astuple
 from functools import reduce
 from operator import add
 from typing import NamedTuple
@@ -16,13 +17,14 @@ from ddimm_spark.equations.correlations import ALMOST_ONE
 from ddimm_spark.equations.matrices import DenseMatrix, generalised_inverse
 from ddimm_spark.errors import FitError, InputError, listing
 from ddimm_spark.gmm import checks
-from ddimm_spark.gmm.distributions import Test, difference
+from ddimm_spark.gmm.distributions import difference
 from ddimm_spark.gmm.moments import Moments, Quadratic
 from ddimm_spark.inference import freedom
 from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.inference.freedom import Unevenness
+from ddimm_spark.runs.plain import plain
 from ddimm_spark.sites import shared
-from ddimm_spark.sites.files import Position, RoundFile, SharedModel, SiteEquations, SiteFile
+from ddimm_spark.sites.files import Position, RoundFile, RoundResult, SharedModel, SiteAlone, SiteEquations, SiteFile
 from ddimm_spark.sites.shared import Columns
 
 # The last step of a round that ends them. What is left after it is some hundred times less.
@@ -47,6 +49,11 @@ class Site(NamedTuple):
     def latest(self) -> SiteEquations:
         return self.file.together or self.file.alone
 
+    def described(self) -> SiteAlone:
+        file = self.file
+        estimates, errors = plain(self.alone())
+        return SiteAlone(self.name, file.n_subjects, file.n_observations, estimates, errors, file.dropped or [])
+
     def alone(self) -> tuple[Array, Array]:
         """Its own estimates and their plain sandwich errors, where it identifies them."""
         line = self.line(self.file.alone)
@@ -58,18 +65,8 @@ class Site(NamedTuple):
         return np.where(is_known, inverse @ line.b, np.nan), np.where(is_known, errors, np.nan)
 
 
-class Coordinated(NamedTuple):
-    sites: list[Site]
-    columns: Columns
-    next: RoundFile
-    estimate: Inference
-    step: float  # the largest of this round, in standard errors; infinite in the first
-    converged: bool
-    agreement: Test | None
-
-
-def coordinate(files: Mapping[str, SiteFile], small_sample: bool) -> Coordinated:
-    """The files are given by their paths."""
+def coordinate(files: Mapping[str, SiteFile], small_sample: bool, level: float) -> RoundFile:
+    """Give the round's file, with its result. The sites' files are given by their paths."""
     names = _check_together(files)
     model, first = shared.joint([file.model for file in files.values()]), next(iter(files.values()))
     columns = Columns.of(model)
@@ -85,15 +82,19 @@ def coordinate(files: Mapping[str, SiteFile], small_sample: bool) -> Coordinated
     place = _first_place(sites, theta) if first.together is None else _next_place(sites, theta)
     step, settled = _progress(sites, place, estimate)
     objective = reduce(add, map(Quadratic.of, lines)).minimise()
-    return Coordinated(
-        sites=sites,
-        columns=columns,
-        next=RoundFile(first.round, model, names, place, whole.A),
-        estimate=estimate,
-        step=step,
-        converged=settled and step <= _SMALL_STEP and _errors_have_settled(sites, inverse, whole.V),
-        agreement=difference((objective.objective, objective.df), (0.0, 0), None) if whole.A.any() else None,
+    agreement = difference((objective.objective, objective.df), (0.0, 0), None) if whole.A.any() else None
+    result = RoundResult(
+        level=level,
+        converged=bool(settled and step <= _SMALL_STEP and _errors_have_settled(sites, inverse, whole.V)),
+        step=plain(step),
+        lag=place.lag / min(site.file.step for site in sites),
+        sandwich=estimate.sandwich,
+        most_df=plain(estimate.most_df),
+        is_normal=estimate.stated_df is not None,
+        agreement=None if agreement is None else plain(astuple(agreement)),
+        sites=[site.described() for site in sites],
     )
+    return RoundFile(first.round, model, names, place, whole.A, result)
 
 
 def _check_together(files: Mapping[str, SiteFile]) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ from ddimm_spark.formulas.design import Design, Factor
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.responses.frame import Frame, label
 from ddimm_spark.responses.hashing import keys
+from ddimm_spark.sites.files import SiteLoss
 from ddimm_spark.stages.predicting.reading import Responses
 
 _SUBJECTS_A_COEFFICIENT = 3
@@ -47,6 +48,19 @@ def columns_of_transforms(design: Design, sample: Frame) -> dict[str, list[Any]]
 def _squeezed(values: Array) -> Array:
     """Within the same range, with another least, greatest, mean and spread."""
     return values + (values.min() + np.ptp(values) / np.pi - values) / 100
+
+
+def losses(dropped: Sequence[Mapping[str, Any]], small: int) -> list[SiteLoss]:
+    """Hide the counts from one to `small`, and the responses of so few subjects. No path of a table is given."""
+    shown = []
+    for step in dropped:
+        is_few = 0 < step["subjects"] <= small
+        responses = None if is_few or step["responses"] <= small else step["responses"]
+        reason = (
+            "subject not in a table of covariates" if step["reason"].startswith("subject not in") else step["reason"]
+        )
+        shown.append(SiteLoss(reason, responses, None if is_few else step["subjects"]))
+    return shown
 
 
 def check_size(n_subjects: int, n_coefficients: int) -> None:

@@ -65,6 +65,15 @@ class JackknifeSums:
 
 
 @dataclass(frozen=True)
+class SiteLoss:
+    """What was dropped for one reason. A count is None where it would be of only a few subjects."""
+
+    reason: str
+    responses: int | None
+    subjects: int | None
+
+
+@dataclass(frozen=True)
 class SiteFile:
     round: int
     site: str  # a checksum of its responses, by which it is known again
@@ -83,6 +92,32 @@ class SiteFile:
     asked: Array | None  # that file's estimate, whose rho may be impossible here
     asked_sensitivity: Array | None  # and its sensitivity, which the jackknife took for the whole's
     sites: dict[str, str]  # their names by their checksums, as that file has them
+    dropped: list[SiteLoss] | None = None  # since release 1.3
+
+
+@dataclass(frozen=True)
+class SiteAlone:
+    name: str
+    n_subjects: int
+    n_observations: int
+    estimates: list[float | None]
+    errors: list[float | None]
+    dropped: list[SiteLoss]
+
+
+@dataclass(frozen=True)
+class RoundResult:
+    """All that a round shows beside its estimate. A figure is None where there is none."""
+
+    level: float
+    converged: bool
+    step: float | None  # the largest of this round, in standard errors
+    lag: float  # at which rho is the correlation, in the shortest of the sites' steps of time
+    sandwich: Array
+    most_df: list[float | None]  # None is infinite
+    is_normal: bool  # whether the reference is the normal distribution
+    agreement: list[float | None] | None  # the test's statistic, degrees of freedom and p-value
+    sites: list[SiteAlone]
 
 
 @dataclass(frozen=True)
@@ -92,6 +127,7 @@ class RoundFile:
     sites: dict[str, str]
     estimate: Position
     sensitivity: Array  # of the coefficients, over all sites
+    result: RoundResult | None = None  # only in the last round's file, which no site needs; since release 1.3
 
     @property
     def digest(self) -> str:
@@ -102,6 +138,8 @@ _KINDS: dict[type, str] = {SiteFile: "a site's aggregates", RoundFile: "a coordi
 
 
 def as_json(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(as_json, value))
     return plain(
         {one.name: as_json(getattr(value, one.name)) for one in fields(value)} if is_dataclass(value) else value
     )
@@ -110,6 +148,8 @@ def as_json(value: Any) -> Any:
 def _text(file: SiteFile | RoundFile) -> str:
     """A matrix has a line a row."""
     whole = {"writer": "ddimm-spark", "kind": _KINDS[type(file)], "format": _FORMAT, **as_json(file)}
+    if whole.get("result", True) is None:  # so that sites with an earlier release get the same digest
+        del whole["result"]
     text = json.dumps(whole, indent=1, allow_nan=False, ensure_ascii=False)
     return re.sub(r"\[\n[-+.,\de\s]+\]", lambda row: "[" + " ".join(row[0][1:-1].split()) + "]", text) + "\n"
 

@@ -37,9 +37,9 @@ def at_a_site(data: Any, given: Mapping[str, Any]) -> Aggregates:
     target = Location.of(given["aggregates"])
     files.check_target(target)
     with opened(data, replace(options, blocks=1)) as inputs:
-        found, warnings = aggregates(inputs, asked)
-    files.write(found, target)
-    return Aggregates(found, str(target), warnings)
+        file, warnings = aggregates(inputs, asked)
+    files.write(file, target)
+    return Aggregates(file, str(target), warnings)
 
 
 def at_the_coordinator(paths: Sequence[Any], given: Mapping[str, Any]) -> Sites:
@@ -59,10 +59,29 @@ def at_the_coordinator(paths: Sequence[Any], given: Mapping[str, Any]) -> Sites:
             "--small-sample or --no-small-sample."
         )
     options = build(given, shared.options_of_file(next(iter(read.values())).model))
-    found, target = coordinate(read, options.small_sample), options.aggregates and Location.of(options.aggregates)
-    if target:
+    ended = coordinate(read, options.small_sample, options.level)
+    target = Location.of(options.aggregates) if options.aggregates else None
+    sites = Sites(ended, None if target is None else str(target))
+    if target is not None:
         files.check_target(target)
         if str(target) in read:
             raise InputError(f"--aggregates would overwrite {target}, which is a site's. Choose another name.")
-        files.write(found.next, target)
-    return Sites(found, options.level, str(target) if target else None)
+        files.write(ended if sites.converged else replace(ended, result=None), target)
+    return sites
+
+
+def final(path: Any) -> Sites:
+    """Open the file of the round that converged."""
+    source = Location.of(path)
+    ended = files.read(source, RoundFile)
+    if ended.result is None:
+        raise InputError(
+            f"{source} holds no result: its round was not the last, or a release before 1.3 wrote it. Combine the "
+            "sites' latest files, with --aggregates."
+        )
+    p = len(shared.Columns.of(ended.model).parameters.names)
+    lengths = [len(part) for site in ended.result.sites for part in (site.estimates, site.errors)]
+    lengths += [len(ended.result.most_df), len(ended.estimate.values) - len(ended.estimate.others)]
+    if set(lengths) != {p} or ended.result.sandwich.shape != (p, p) or len(ended.result.agreement or ()) not in (0, 3):
+        raise InputError(f"{source} is damaged: its numbers do not fit its model. Combine the sites' files again.")
+    return Sites(ended, str(source))

@@ -82,6 +82,8 @@ def aggregates(inputs: Opened, asked: RoundFile | None) -> tuple[SiteFile, list[
     if asked:
         point, share = site.towards(site.point_of(asked.estimate), own_point)
         together, sums = site.summed(point, asked.sensitivity)
+    assert site.passes.census.attrition is not None
+    dropped = site.passes.census.attrition.by_reason(job.cutter.reasons)
     file = SiteFile(
         round=asked.round + 1 if asked else 1,
         site=checksum,
@@ -100,6 +102,7 @@ def aggregates(inputs: Opened, asked: RoundFile | None) -> tuple[SiteFile, list[
         asked=asked.estimate.values if asked else None,
         asked_sensitivity=asked.sensitivity if asked else None,
         sites=asked.sites if asked else {},
+        dropped=disclosure.losses(dropped, options.small_count),
     )
     return file, list(job.warnings)
 

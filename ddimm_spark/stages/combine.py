@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -46,6 +46,13 @@ class Attrition(NamedTuple):
         """Count what one group has lost."""
         id_ranges = [(subjects[subjects.argmin()], subjects[subjects.argmax()])] if len(subjects) else []
         return cls(dropped.responses, dropped.subjects(subjects), id_ranges)
+
+    def by_reason(self, reasons: Sequence[str]) -> list[dict[str, Any]]:
+        return [
+            {"reason": reason, "responses": self.dropped_responses[at], "subjects": self.dropped_subjects.get(at, 0)}
+            for at, reason in enumerate(reasons)
+            if at in self.dropped_responses
+        ]
 
 
 class Refinement(NamedTuple):
@@ -136,16 +143,7 @@ def combine(job: Job, sums: ScoredGroups) -> Fit:
     if sums.cells[0].point == "borrowed":
         combined = combination.without_estimate(combined)
     warnings = [*sums.refinement.warnings, *combined.warnings, *_doubts(job, sums)]
-    attrition = sums.attrition
-    dropped = [
-        {
-            "reason": reason,
-            "responses": attrition.dropped_responses[at],
-            "subjects": attrition.dropped_subjects.get(at, 0),
-        }
-        for at, reason in enumerate(job.cutter.reasons)
-        if at in attrition.dropped_responses
-    ]
+    dropped = sums.attrition.by_reason(job.cutter.reasons)
     return Fit(job, sums, replace(combined, warnings=warnings), dropped, sums.refinement)
 
 

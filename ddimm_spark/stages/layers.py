@@ -19,7 +19,7 @@ from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.scan import Scan
 from ddimm_spark.responses.finding import Found
-from ddimm_spark.responses.frame import Frame
+from ddimm_spark.responses.frame import Frame, as_values
 
 
 class Layer:
@@ -70,10 +70,14 @@ def layer_of(model: Model) -> Layer:
     return model if isinstance(model, Layer) else Layer()
 
 
+def frame_of(cell: Cell, names: Iterable[str], rows: Array | slice = slice(None)) -> Frame:
+    """Give some of the variables that a cell has with no encoding."""
+    return {name: as_values(cell.further_variables[name][rows]) for name in names}
+
+
 def with_variables(design: DesignMatrix, variables: Mapping[str, Array]) -> DesignMatrix:
     """Give a design further variables, each with a value for each row. Those that can be are held once a subject."""
-    steady = {
-        name: values[design.starts[:-1]] for name, values in variables.items() if is_steady(values, design.starts)
-    }
+    starts = design.starts
+    steady = {name: values[starts[:-1]] for name, values in variables.items() if is_steady(values, starts)}
     changing = {name: values for name, values in variables.items() if name not in steady}
     return replace(design, by_subject={**design.by_subject, **steady}, by_response={**design.by_response, **changing})

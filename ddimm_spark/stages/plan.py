@@ -176,14 +176,5 @@ def _model(
     if request.curves and clock:
         curves = curves or knots.choose(request.curves, encoding.mean, scan, clock, options)
         parameters = curves.parameters(parameters, clock)
-    return Plan(
-        encoding,
-        parameters,
-        clock,
-        Blocks(),
-        Groups([]),
-        curves,
-        survey,
-        options.clustered_by,
-        has_histories=options.model.needs().histories,
-    )
+    uncut = Plan(encoding, parameters, clock, Blocks(), Groups([]), curves, survey, options.clustered_by)
+    return replace(uncut, has_histories=options.model.needs().histories)

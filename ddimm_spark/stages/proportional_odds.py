@@ -40,11 +40,7 @@ class _OfCell(NamedTuple):
 def proportional_odds(job: Job, cells: Cells, combination: Combination) -> Test | None:
     """None where there is nothing to test or too much, and under replicate weights or estimated ones."""
     plan, n = job.plan, combination.n_clusters
-    if (
-        plan.encoding.outcome.levels is None
-        or plan.parameters.n_auxiliary
-        or np.isnan(combination.estimate.theta).any()
-    ):
+    if plan.encoding.outcome.levels is None or plan.has_histories or np.isnan(combination.estimate.theta).any():
         return None
     n_tested = (len(plan.encoding.outcome.levels) - 2) * (len(plan.encoding.mean.columns) - 1)
     n_fitted = len(plan.parameters.names) + len(plan.blocks) * len(plan.parameters.per_block)

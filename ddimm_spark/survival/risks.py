@@ -52,7 +52,7 @@ def completed(question: Question, intervals: Intervals, follow_up: Mapping[str, 
     question = replace(question, at=question.at | {time: times}, population=question.population is not False)
     if question.variable in question.at:
         return question.with_levels([])
-    if question.levels is None and question.variable in follow_up["two_valued"]:
+    if not question.levels and question.variable in follow_up["two_valued"]:
         return question.with_levels(follow_up["two_valued"][question.variable])
     return question
 

@@ -20,8 +20,8 @@ from ddimm_spark.errors import InputError
 from ddimm_spark.formulas.encoding import single_column
 from ddimm_spark.formulas.parts import PartsRecipe
 from ddimm_spark.plan.clock import Clock
-from ddimm_spark.responses.frame import Frame, Labels, as_values, label, narrow
-from ddimm_spark.stages.layers import with_variables
+from ddimm_spark.responses.frame import Frame, Labels, label, narrow
+from ddimm_spark.stages.layers import frame_of, with_variables
 from ddimm_spark.survival.intervals import Intervals
 from ddimm_spark.survival.timed import TimedVariables
 
@@ -49,7 +49,7 @@ class SpellCutter(Cutter):
 def with_counts(sifted: Sifted, intervals: Intervals, clock: Clock) -> Sifted:
     """Check the spells, count their intervals, and leave out those that have none."""
     cell = sifted.cell
-    start, stop = intervals.ends(dict(cell.further_variables))
+    start, stop = intervals.ends(frame_of(cell, intervals.variables))
     _check(sifted, intervals, start, stop)
     first, end = np.ceil(start).astype(np.int64), np.ceil(stop).astype(np.int64)
     counts = end - first
@@ -123,7 +123,7 @@ def _check(sifted: Sifted, intervals: Intervals, start: Array, stop: Array) -> N
 
 
 def with_design(cell: Cell, recipe: PartsRecipe) -> Cell:
-    frame = {name: as_values(cell.further_variables[name]) for name in recipe.design.variables}
+    frame = frame_of(cell, recipe.design.variables)
     return replace(cell, design=with_variables(cell.design, recipe.variables(frame, cell.n_observations)))
 
 
@@ -148,8 +148,7 @@ class Unfolder:
         times = self._times(cell.further_variables[FIRST].astype(np.int64), counts)
         changing: Variables = {}
         for timed in self.timed:
-            spells = {name: as_values(cell.further_variables[name]) for name in timed.inputs}
-            changing |= timed.variables(spells, counts, times)
+            changing |= timed.variables(frame_of(cell, timed.inputs), counts, times)
         of_spells = {name: values for name, values in cell.design.by_response.items() if name not in changing}
         design = replace(
             cell.design,

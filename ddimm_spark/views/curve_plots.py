@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from itertools import cycle
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,23 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.views.figures import BLUE, COLOURS, GREY, INK, ORANGE, legend_below, panels, short, styled
+from ddimm_spark.views.figures import (
+    BLUE,
+    COLOURS,
+    DASHES,
+    GREY,
+    INK,
+    ORANGE,
+    as_ratios,
+    legend_below,
+    panels,
+    short,
+    styled,
+)
 
 _MOST_TICKS, _MOST_DATES = 5, 9
 _CLOCK_STEPS = np.array([1, 5, 15, 30, 60, 300, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400])  # seconds
-_DASHES = ("-", "--", "-.", ":")
 _LONG_LABEL = 7  # characters, beyond which labels are slanted
-_WIDE_RATIOS = 5  # from the least to the greatest, beyond which a logarithmic axis has ticks of its own kind
 
 
 class TimeAxis(NamedTuple):
@@ -37,8 +47,10 @@ class Panel(NamedTuple):
 
 
 @styled
-def curves(shown: Sequence[Panel], axis: TimeAxis, level: float, exponentiated: bool, smooth: bool) -> Figure:
-    figure, axes = panels(len(shown), columns=2 if len(shown) in (2, 4) else 3, height=2.9)
+def curves(
+    shown: Sequence[Panel], axis: TimeAxis, level: float, exponentiated: bool, smooth: bool, own_axes: Any = None
+) -> Figure:
+    figure, axes = panels(len(shown), columns=2 if len(shown) in (2, 4) else 3, height=2.9, ax=own_axes)
     for ax, (rows, scale, has_null) in zip(axes, shown, strict=True):
         _band(ax, rows, BLUE, label=f"{100 * level:g}% band")
         ax.fill_between(rows.time, rows.ci_low, rows.ci_high, alpha=0.3, label="pointwise", color=BLUE, linewidth=0)
@@ -46,27 +58,27 @@ def curves(shown: Sequence[Panel], axis: TimeAxis, level: float, exponentiated: 
         if smooth:
             ax.plot(rows.time, rows.smooth, color=ORANGE, linewidth=1.3, label="smoothed")
         ax.set(title=short(rows.name.iloc[0], 30 if len(shown) > 2 else 50), ylabel=short(scale, 40))
-        if exponentiated:
-            _as_ratios(ax, rows)
         if has_null:
             ax.axhline(1 if exponentiated else 0, color=GREY, linewidth=0.8, zorder=0)
+        if exponentiated:
+            as_ratios(ax.yaxis)
         _label_times(ax, axis, rows.time)
-    legend_below(figure, axes[0])
+    legend_below(figure, axes[0], is_own=own_axes is None)
     return figure
 
 
 @styled
-def means(tables: Sequence[pd.DataFrame], outcome: str, axis: TimeAxis, level: float) -> Figure:
+def means(tables: Sequence[pd.DataFrame], outcome: str, axis: TimeAxis, level: float, own_axes: Any = None) -> Figure:
     """Lines differ in their dashes too, for print in grey."""
-    figure, (ax,) = panels(1, columns=1, height=3.4)
-    for rows, colour, dashes in zip(tables, cycle(COLOURS), cycle(_DASHES)):
+    figure, (ax,) = panels(1, columns=1, height=3.4, ax=own_axes)
+    for rows, colour, dashes in zip(tables, cycle(COLOURS), cycle(DASHES)):
         _band(ax, rows, colour, label=None)
         ax.plot(
             rows.time, rows.estimate, color=colour, linestyle=dashes, linewidth=1.5, label=short(rows.name.iloc[0], 40)
         )
     ax.set(title=f"Adjusted means, with {100 * level:g}% bands for whole curves", ylabel=short(outcome, 45))
     _label_times(ax, axis, tables[0].time)
-    legend_below(figure, ax, most_columns=3)
+    legend_below(figure, ax, is_own=own_axes is None)
     return figure
 
 
@@ -78,14 +90,6 @@ def _band(ax: Axes, rows: pd.DataFrame, colour: str, label: str | None) -> None:
     if len(alone):
         ax.vlines(alone.time, alone.band_low, alone.band_high, color=colour, alpha=0.4, linewidth=3, clip_on=False)
         ax.plot(alone.time, alone.estimate, "o", color=colour, markersize=3, clip_on=False)
-
-
-def _as_ratios(ax: Axes, rows: pd.DataFrame) -> None:
-    ax.set_yscale("log")
-    wide = rows.band_high.max() > _WIDE_RATIOS * rows.band_low.min()
-    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)) if wide else ticker.MaxNLocator(_MOST_TICKS))
-    ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
-    ax.yaxis.set_minor_locator(ticker.NullLocator())
 
 
 def _label_times(ax: Axes, axis: TimeAxis, times: pd.Series) -> None:

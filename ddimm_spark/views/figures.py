@@ -11,15 +11,18 @@ from functools import cache, wraps
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
-from matplotlib import font_manager
+import numpy as np
+from matplotlib import font_manager, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from ddimm_spark.errors import InputError
 from ddimm_spark.views.numbers import printable
 
 INK, BLUE, ORANGE, GREY = "#30343b", "#0b6fb8", "#d9730d", "#9aa1ab"
 COLOURS = (BLUE, ORANGE, "#2a8c5a", "#a34d9c", INK, "#b3892a", "#56a8c9")
+DASHES = ("-", "--", "-.", ":")
 _STYLE: Any = {
     "svg.fonttype": "none",  # the browser draws the text, in whichever of its fonts has the letters
     "svg.hashsalt": "ddimm",
@@ -36,6 +39,9 @@ _STYLE: Any = {
 P = ParamSpec("P")
 
 _CHARACTERS_ALONG_AN_AXIS = 36  # beyond which its labels are slanted
+_CHARACTERS_AN_INCH, _CHARACTERS_OF_A_KEY, _INCHES_A_LINE = 13, 9, 0.19  # in a legend
+_DRAWN_RATIOS = 1e-30, 1e30
+_NARROW, _WIDE = 0.8, 2.5  # the decades of a logarithmic axis
 
 
 class Plot(Figure):
@@ -80,8 +86,13 @@ def _font_for(letter: str) -> str | None:
     return None
 
 
-def panels(count: int, columns: int, height: float, **shared: Any) -> tuple[Figure, list[Axes]]:
-    """`height` is a panel's, in inches."""
+def panels(count: int, columns: int, height: float, ax: Any = None, **shared: Any) -> tuple[Figure, list[Axes]]:
+    """`height` is a panel's, in inches. `ax` is the user's own axes, one for each panel."""
+    if ax is not None:
+        given = list(np.ravel(ax))
+        if len(given) != count or not all(isinstance(one, Axes) for one in given):
+            raise InputError(f"This plot has {count} panel(s). Give ax= as many of matplotlib's axes.")
+        return given[0].figure.figure, given
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     figure = Plot(figsize=(9 if columns > 1 else 6, height * rows + 0.4), layout="constrained")
@@ -91,9 +102,34 @@ def panels(count: int, columns: int, height: float, **shared: Any) -> tuple[Figu
     return figure, axes[:count]
 
 
-def legend_below(figure: Figure, ax: Axes, most_columns: int = 5) -> None:
+def legend_below(figure: Figure, ax: Axes, is_own: bool = True) -> None:
+    """It has as many columns as fit, and the figure grows by its rows. In a shared figure it goes in the axes."""
     handles, labels = ax.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), most_columns))
+    if not is_own:
+        ax.legend(handles, labels)
+        return
+    fitting = int(_CHARACTERS_AN_INCH * figure.get_figwidth() / (max(map(len, labels)) + _CHARACTERS_OF_A_KEY))
+    columns = max(min(len(labels), fitting), 1)
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+    figure.set_figheight(figure.get_figheight() + _INCHES_A_LINE * (math.ceil(len(labels) / columns) - 1))
+
+
+def as_ratios(axis: Any) -> None:
+    """Make an axis logarithmic, with plain numbers on it however narrow or wide its range is."""
+    getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
+    low, high = np.clip(axis.get_view_interval(), *_DRAWN_RATIOS)
+    decades = np.log10(high / low)
+    powers = np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
+    if decades < _NARROW:
+        ticks = np.array(ticker.MaxNLocator(5).tick_values(low, high))
+    elif decades < _WIDE:
+        ticks = np.outer(10.0**powers, [1, 2, 5]).ravel()
+    else:
+        ticks = 10.0 ** powers[powers % math.ceil(decades / 6) == 0]
+    getattr(axis.axes, f"set_{axis.axis_name}lim")(low, high)
+    axis.set_major_locator(ticker.FixedLocator(list(ticks[(low <= ticks) & (ticks <= high)])))
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def short(text: str, most: int = 30) -> str:

@@ -35,10 +35,18 @@ def in_a_paper(value: float, error: float, is_ratio: bool) -> str:
     """To the second significant digit of its standard error. A ratio keeps what tells it from one and from zero."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         return figure(value, error)
-    if is_ratio and value > 0:
-        error = min(error, value if value < 1 else value / 10)
-    shown = figure(value, 10 * error)
+    shown = figure(value, 10 * _finest(value, error, is_ratio))
     return shown.removeprefix("-") if float(shown) == 0 else shown
+
+
+def paper_decimals(value: float, error: float, is_ratio: bool) -> int:
+    """Count the decimals that `in_a_paper` would give."""
+    finest = _finest(value, error, is_ratio)
+    return 1 - math.floor(math.log10(finest)) if math.isfinite(finest) else 0
+
+
+def _finest(value: float, error: float, is_ratio: bool) -> float:
+    return min(error, value if value < 1 else value / 10) if is_ratio and value > 0 else error
 
 
 def printable(text: str) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,24 +28,26 @@ def forest(
     average: pd.Series | None,
     level: float,
     scale: str,
+    own_axes: Any = None,
+    unit: str = "block",
 ) -> Figure:
-    """A panel for each coefficient in `by_block`, whose tables have a row for each block."""
+    """A panel for each coefficient in `by_block`, whose tables have a row for each block, or other `unit`."""
     blocks, count = list(next(iter(by_block.values())).index), len(by_block)
     height = 1.3 + min(0.22 * len(blocks), 3 + 0.04 * len(blocks), 8)
-    figure, axes = panels(count, columns=4 if count in (4, 7, 8) else 3, height=height, sharey=True)
+    figure, axes = panels(count, columns=4 if count in (4, 7, 8) else 3, height=height, ax=own_axes, sharey=True)
     for ax, (name, rows) in zip(axes, by_block.items(), strict=True):
         whole = combined.loc[name]
         ax.axvspan(whole.ci_low, whole.ci_high, color=BLUE, alpha=0.18, linewidth=0)
-        ax.axvline(whole.estimate, color=BLUE, label="average" if rule == "average" else "efficient")
+        ax.axvline(whole.estimate, color=BLUE, label="efficient" if rule in ("pooled", "paper") else rule)
         if average is not None:
             ax.axvline(average[name], color=ORANGE, linestyle="--", label="average")
-        _intervals(ax, rows, label=f"block, with {100 * level:g}% interval")
+        _intervals(ax, rows, label=f"{unit}, with {100 * level:g}% interval")
         ax.set(title=short(name, 26 if count > 2 else 50), ylim=(len(blocks) - 0.4, -0.6))
         ax.xaxis.set_major_locator(MaxNLocator(4))
         label_blocks(ax.yaxis, blocks, most=34)
         ax.set_xlabel("coefficient" if name == "Intercept" else short(scale, 30))
-    figure.supylabel("block", fontsize=9)
-    legend_below(figure, axes[0])
+    axes[0].set_ylabel(unit)
+    legend_below(figure, axes[0], is_own=own_axes is None)
     return figure
 
 
@@ -55,34 +58,16 @@ def _intervals(ax: Axes, rows: pd.DataFrame, label: str) -> None:
         rows.estimate, range(len(rows)), xerr=reach, label=label, fmt="o", color=INK, markersize=size, elinewidth=width
     )
     if rows.estimate.isna().all():
-        ax.text(
-            0.5, 0.5, "no single block\nidentifies it", transform=ax.transAxes, ha="center", backgroundcolor="white"
-        )
+        ax.text(0.5, 0.5, "none alone\nidentifies it", transform=ax.transAxes, ha="center", backgroundcolor="white")
 
 
 @styled
-def effects(tables: Sequence[pd.DataFrame], of_ratios: Sequence[bool], outcome: str, level: float) -> Figure:
-    """A panel for each table, since each variable has its own units. A line marks no effect."""
-    heights = [0.55 + min(0.25 * len(table), 8) for table in tables]
-    figure, axes = panels(len(tables), columns=1, height=sum(heights) / len(tables) + 0.2, height_ratios=heights)
-    for ax, table, ratios in zip(axes, tables, of_ratios, strict=True):
-        reach = [table.estimate - table.ci_low, table.ci_high - table.estimate]
-        ax.errorbar(table.estimate, range(len(table)), xerr=reach, fmt="o", color=BLUE, markersize=4)
-        ax.axvline(1 if ratios else 0, color=GREY, linewidth=0.8, zorder=0)
-        ax.set_yticks(range(len(table)), [short(str(name), 48) for name in table.index])
-        ax.set_ylim(len(table) - 0.4, -0.6)
-        ax.xaxis.set_major_locator(MaxNLocator(5))
-    figure.supxlabel(f"on the scale of {short(outcome)}, with {100 * level:g}% intervals", fontsize=9)
-    return figure
-
-
-@styled
-def block_correlation(variance: Array, blocks: Sequence[str], name: str) -> Figure:
+def block_correlation(variance: Array, blocks: Sequence[str], name: str, own_axes: Any = None) -> Figure:
     """`variance` is that of the blocks' scores for one coefficient."""
     spread = np.sqrt(np.diag(variance))
     spread[spread == 0] = np.nan
     correlation = variance / np.outer(spread, spread)
-    figure, (ax,) = panels(1, columns=1, height=4.6 if len(blocks) > 6 else 3.2)
+    figure, (ax,) = panels(1, columns=1, height=4.6 if len(blocks) > 6 else 3.2, ax=own_axes)
     figure.colorbar(ax.imshow(correlation, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest"), shrink=0.8)
     if len(blocks) <= _MOST_PRINTED_CORRELATIONS:
         for (i, j), value in np.ndenumerate(correlation):
@@ -96,14 +81,14 @@ def block_correlation(variance: Array, blocks: Sequence[str], name: str) -> Figu
 
 
 @styled
-def cell_params(table: pd.DataFrame, blocks: Sequence[str]) -> Figure:
+def cell_params(table: pd.DataFrame, blocks: Sequence[str], own_axes: Any = None) -> Figure:
     """A panel for each parameter, with a block's groups side by side. An unstructured matrix's entries share one."""
     table = table.drop_duplicates(["block", "name", "estimate"])  # after further passes, a block's groups share them
     table = table.assign(panel=table.name.str.replace(r"^(rho|covariance)\[\d+,\d+\]$", r"\1", regex=True))
     if len(blocks) == 1 and table.panel.duplicated().any():  # a single point says nothing
         table = table[table.panel.duplicated(keep=False)]
     names, place = table.panel.unique()[-_MOST_PARAMETER_PANELS:], {block: at for at, block in enumerate(blocks)}
-    figure, axes = panels(len(names), columns=3 if len(names) % 3 == 0 else 2, height=2.8)
+    figure, axes = panels(len(names), columns=3 if len(names) % 3 == 0 else 2, height=2.8, ax=own_axes)
     for ax, name in zip(axes, names, strict=True):
         rows = table[table.panel == name]
         within = rows.groupby("block").cumcount() - (rows.groupby("block").name.transform("size") - 1) / 2
@@ -117,9 +102,9 @@ def cell_params(table: pd.DataFrame, blocks: Sequence[str]) -> Figure:
 
 
 @styled
-def residuals(tables: Mapping[str, pd.DataFrame], time: str, step: str, dated: bool) -> Figure:
+def residuals(tables: Mapping[str, pd.DataFrame], time: str, step: str, dated: bool, own_axes: Any = None) -> Figure:
     """A panel for each table of `Result.residual_summary`. `time` and `step` are words for the clock."""
-    figure, axes = panels(len(tables), columns=3 if len(tables) == 3 else 2, height=2.8)
+    figure, axes = panels(len(tables), columns=3 if len(tables) == 3 else 2, height=2.8, ax=own_axes)
     across = {"block": "block", "time": short(time), "fitted": "fitted value"}
     for ax, (kind, table) in zip(axes, tables.items(), strict=True):
         ax.axhline(0, color=GREY, linewidth=0.8)
@@ -144,5 +129,5 @@ def residuals(tables: Mapping[str, pd.DataFrame], time: str, step: str, dated: b
         ax.set(title=f"By {across[kind]}", xlabel=across[kind], ylabel="Pearson residual")
         if kind == "block":
             label_blocks(ax.xaxis, list(table.block), most=10)
-    legend_below(figure, axes[0])
+    legend_below(figure, axes[0], is_own=own_axes is None)
     return figure

@@ -30,6 +30,9 @@ class Report:
     n_subjects: int
     disagree: bool
     term_tests: pd.DataFrame
+    linearity_tests: pd.DataFrame
+    weight_models: dict[str, Rows | None]
+    balance: pd.DataFrame | None
     heterogeneity: pd.DataFrame | None
     pictures: dict[str, Any]  # by the template's names for them: a figure, or the reason that there is none
     own_parameters: pd.DataFrame | None  # of the cells, where they are too few for a plot
@@ -76,6 +79,9 @@ def page(report: Report) -> str:
         "ratio": report.ratio and re.sub("(?i)(ratio)", r"\1s", report.ratio),
         "ratios": report.ratios.rows(),
         "terms": _test_rows(_with_averaging(report.term_tests)) if has_wide_terms else None,
+        "linearity": _test_rows(report.linearity_tests) if len(report.linearity_tests) else None,
+        "weight_models": report.weight_models,
+        "balance": _balance_rows(report.balance),
         "per_block": overview.per_block_rows() if len(overview.per_block) else None,
         **_where_they_differ(report.heterogeneity),
         "more_coefficients": report.more_coefficients,
@@ -113,6 +119,12 @@ def _own_rows(table: pd.DataFrame | None) -> Rows | None:
     names = table.name.where(~several, table.name + ", group " + table.group)
     figures = [[figure(value, row.std_error) for value in (row.estimate, row.std_error)] for row in table.itertuples()]
     return [["", "estimate", "std. error"], *([name, *both] for name, both in zip(names, figures, strict=True))]
+
+
+def _balance_rows(table: pd.DataFrame | None) -> Rows | None:
+    if table is None or table.empty:
+        return None
+    return [["", *table.columns], *([str(name), *(f"{value:z.3f}" for value in row)] for name, row in table.iterrows())]
 
 
 def _with_averaging(tests: pd.DataFrame) -> pd.DataFrame:

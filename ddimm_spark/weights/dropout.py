@@ -20,8 +20,7 @@ from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.scan import Scan
 from ddimm_spark.plan.times import in_a_frame
-from ddimm_spark.responses.frame import as_values
-from ddimm_spark.stages.layers import with_variables
+from ddimm_spark.stages.layers import frame_of, with_variables
 from ddimm_spark.weights.chances import WeightModel
 
 AFTER_A_GAP = "after the subject's first missed time"
@@ -86,7 +85,7 @@ class DropoutModel(WeightModel):
             )
         sifted = sifted.without(_so_far(cell, skipped) + skipped > 0, AFTER_A_GAP)
         cell = sifted.cell
-        frame = {name: as_values(cell.further_variables[name]) for name in self.recipe.design.variables}
+        frame = frame_of(cell, self.recipe.design.variables)
         design = with_variables(cell.design, self.recipe.variables(frame, cell.n_observations))
         return sifted.with_cell(replace(cell, design=design))
 

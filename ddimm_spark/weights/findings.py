@@ -43,7 +43,7 @@ class _Spread:
 
     @classmethod
     def of(cls, values: Array) -> _Spread:
-        return cls(len(values), values.sum(), values @ values, values.min(initial=np.inf), values.max(initial=0))
+        return cls(len(values), values.sum(), float(values @ values), values.min(initial=np.inf), values.max(initial=0))
 
     def __add__(self, other: _Spread) -> _Spread:
         sums = self.n + other.n, self.total + other.total, self.squares + other.squares

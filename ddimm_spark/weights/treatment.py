@@ -23,7 +23,7 @@ from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.encoding import Encoding
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.responses.frame import as_values
+from ddimm_spark.stages.layers import frame_of
 from ddimm_spark.weights.chances import WeightModel
 
 TREATMENT = "treatment"  # the formula whose one category it is
@@ -69,9 +69,7 @@ class TreatmentModel(WeightModel):
     def prepared(self, sifted: Sifted) -> Sifted:
         cell = sifted.cell
         firsts = cell.starts[:-1]
-        arms = self.treatment.codes(
-            {name: as_values(cell.further_variables[name]) for name in self.treatment.variables}
-        )
+        arms = self.treatment.codes(frame_of(cell, self.treatment.variables))
         if (changes := against_previous(np.not_equal, arms, cell.starts)).any():
             raise InputError(
                 f"the treatment {self.treatment.variables[0]} changes within subject {sifted.id_at(changes)}, and "
@@ -79,7 +77,7 @@ class TreatmentModel(WeightModel):
                 "keep only its rows before the change."
             )
         self._check_first_rows(sifted)
-        frame = {name: as_values(cell.further_variables[name][firsts]) for name in self.recipe.design.variables}
+        frame = frame_of(cell, self.recipe.design.variables, firsts)
         variables = self.recipe.variables(frame, len(firsts)) | {_TREATED: (arms[firsts] == self.treated).view(np.int8)}
         design = replace(cell.design, by_subject={**cell.design.by_subject, **variables})
         return sifted.with_cell(replace(cell, design=design))
