@@ -50,7 +50,7 @@ def _along_a_variable(plain: Picture, legend: Legend) -> Picture:
     others = [name for name in legend.columns[0] if name not in ("variable", "reference", column)]
     names = []
     for row in table.to_dict("records"):
-        parts = [f"{name} = {legend.labels.get(name, row[name])}" for name in others if name != "level"]
+        parts = [f"{legend.labels.get(name, name)} = {row[name]}" for name in others if name != "level"]
         if "level" in others and row["level"] is not None:
             against = f" vs {row['reference']}" if "reference" in row else ""
             parts.insert(0, f"{legend.labels.get(row['variable'], row['variable'])}: {row['level']}{against}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from itertools import cycle
 from typing import Any, NamedTuple
@@ -81,7 +82,7 @@ def _forest(ax: Axes, picture: Picture) -> None:
 def _lines(ax: Axes, picture: Picture) -> None:
     """Lines differ in their dashes and markers too, for print in grey."""
     table, null = picture.table, picture.null
-    values = list(dict.fromkeys([*picture.references, *table.x]))
+    values = _in_order(list(dict.fromkeys([*table.x, *picture.references])))
     places = dict(zip(values, _places(values), strict=True))
     names = list(dict.fromkeys(table.line))
     at_references = pd.DataFrame({"x": picture.references, "estimate": null, "ci_low": null, "ci_high": null})
@@ -112,6 +113,14 @@ def _lines(ax: Axes, picture: Picture) -> None:
         as_ratios(ax.yaxis)
 
 
+def _in_order(values: list[Any]) -> list[Any]:
+    """Words that differ only in a number go by that, so that week 2 comes before week 10."""
+    parts = [re.fullmatch(r"(\D*)(\d+)(\D*)", str(value)) for value in values]
+    if not all(parts) or len({part.group(1, 3) for part in parts if part}) > 1:
+        return values
+    return sorted(values, key=lambda value: int(re.sub(r"\D", "", str(value))))
+
+
 def _places(values: list[Any]) -> Array:
     """Numbers and dates stand where they belong, and words one after another."""
     if not any(isinstance(value, (str, bool)) for value in values):
@@ -123,6 +132,7 @@ def _places(values: list[Any]) -> Array:
 
 def _label_values(ax: Axes, values: list[Any], places: dict[Any, Any], is_continuous: bool) -> None:
     first = places[values[0]]
+    are_whole = all(isinstance(value, int) for value in values)
     if isinstance(first, np.datetime64):
         ax.tick_params("x", labelrotation=30)
     elif not isinstance(first, float):
@@ -130,7 +140,7 @@ def _label_values(ax: Axes, values: list[Any], places: dict[Any, Any], is_contin
     elif not is_continuous and len(values) <= _MOST_TICKS:
         ax.set_xticks(list(places.values()), list(map(str, values)))
     else:
-        ax.xaxis.set_major_locator(MaxNLocator(8, integer=all(isinstance(value, int) for value in values)))
+        ax.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10], integer=are_whole))
 
 
 @styled

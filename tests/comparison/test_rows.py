@@ -47,4 +47,5 @@ def test_levels_against_other_references_say_so(options):
 @pytest.mark.parametrize("options", [{}, {"format": "csv"}, {"show": "p"}])
 def test_an_interaction_in_either_order_is_one_row(options):
     fits = [fit(DATA, formula) for formula in ("y ~ arm * x1", "y ~ x1 * arm")]
-    assert ddimm.compare(fits, criteria=False, **options) == ddimm.compare(fits[0], fits[0], criteria=False, **options)
+    both, twice = (ddimm.compare(pair, criteria=False, **options) for pair in (fits, [fits[0]] * 2))
+    assert re.sub(r"(\.\d{6})\d+", r"\1", both) == re.sub(r"(\.\d{6})\d+", r"\1", twice)

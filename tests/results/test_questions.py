@@ -13,7 +13,7 @@ DATA = panel(120, 6).assign(clinic=lambda d: "c" + (d.id % 15).astype(str))
 def test_influence_is_what_leaving_a_subject_out_does(engine):
     whole = fit(DATA, engine=engine)
     top = whole.influence(3)
-    changes = {id: whole.params - fit(DATA[DATA.id != id]).params for id in top.subject}
+    changes = {one: whole.params - fit(DATA[DATA.id != one]).params for one in top.subject}
     np.testing.assert_allclose(top[whole.params.index], [change / whole.bse for change in changes.values()], rtol=1e-6)
     cooks = [change @ np.linalg.solve(whole.cov_params(), change) / 3 for change in changes.values()]
     np.testing.assert_allclose(top.distance, cooks, rtol=1e-6)
