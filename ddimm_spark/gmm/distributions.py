@@ -29,10 +29,13 @@ def t_quantile(level: Array | float, df: Array | float) -> Array:
     return np.where(np.isinf(df), scipy.special.ndtri(level), scipy.special.stdtrit(df, level))
 
 
+def wald_p_values(statistic: Array | float, df: Array | int, denominator: Array | float) -> Array:
+    by_f = scipy.special.fdtrc(df, denominator, statistic / df)
+    return np.where(np.isinf(denominator), scipy.special.chdtrc(df, statistic), by_f)
+
+
 def wald(statistic: float, df: int, denominator: float) -> Test:
-    special = scipy.special
-    p = special.chdtrc(df, statistic) if np.isinf(denominator) else special.fdtrc(df, denominator, statistic / df)
-    return Test(float(statistic), int(df), float(p))
+    return Test(float(statistic), int(df), float(wald_p_values(statistic, df, denominator)))
 
 
 def difference(narrow: tuple[float, int], wide: tuple[float, int], sample: tuple[int, int] | None) -> Test | None:

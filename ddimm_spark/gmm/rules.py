@@ -133,7 +133,7 @@ class Average(Rule):
         """It forms no V of the blocks."""
 
 
-class Pooled(Rule):
+class PooledWeights(Rule):
     """Groups are added up, and then the blocks are weighted."""
 
     name = "pooled"
@@ -222,7 +222,7 @@ class Paper(Rule):
         return "blocks or groups" if n_blocks > 1 else "groups"
 
 
-AVERAGE, POOLED, PAPER = Average(), Pooled(), Paper()
+AVERAGE, POOLED, PAPER = Average(), PooledWeights(), Paper()
 RULES = {rule.name: rule for rule in (POOLED, PAPER, AVERAGE)}
 
 

@@ -1,81 +1,83 @@
-"""Images, through nibabel: NIfTI volumes, GIFTI surfaces, and CIFTI's grayordinates or parcels."""
+"""Where an image's values lie, and new images like it."""
 
 from __future__ import annotations
 
 import gzip
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
+from ddimm_spark.maps.images import is_cifti, is_gifti, nibabel
 from ddimm_spark.sources.location import Location
-from ddimm_spark.sources.packages import any_failure, needed
 
 _SAME_PLACE = 1e-3  # millimetres, by which affines may differ through rounding
-_SUFFIXES = {"volume": ".nii.gz", "surface": ".func.gii", "grayordinates": ".dscalar.nii", "parcels": ".pscalar.nii"}
+_SUFFIXES = {
+    "volume": ".nii.gz",
+    "surface": ".func.gii",
+    "freesurfer": ".mgh",
+    "grayordinates": ".dscalar.nii",
+    "parcels": ".pscalar.nii",
+}
+STRUCTURE = "AnatomicalStructurePrimary"
+SIDES = {"CortexLeft": "left", "CortexRight": "right"}
+_OF_PLACE = (
+    *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z", "pixdim"),
+    *("sform_code", "srow_x", "srow_y", "srow_z", "xyzt_units"),
+)
 
 
-def _nibabel() -> Any:
-    return needed("nibabel", "images", "formats")
-
-
-@contextmanager
-def opened_image(file: Location) -> Iterator[Any]:
-    """Its values are read only when they are asked for."""
-    if not file.exists():
-        raise InputError(f"{file} does not exist. Correct the path, which is relative to the table that lists it.")
-    with tempfile.TemporaryDirectory() as folder, any_failure(file):
-        path = Path(file.path) if file.is_local else Path(folder, file.name)
-        if not file.is_local:
-            path.write_bytes(file.read())
-        yield _nibabel().load(path)
-
-
-def values_of(image: Any) -> Array:
-    """Flat, and in floating point that loses nothing."""
-    values = np.asanyarray(image.darrays[0].data if hasattr(image, "darrays") else image.dataobj)
-    return values.astype(np.promote_types(values.dtype, np.float32), copy=False).ravel()
+def structure_of(image: Any, name: str) -> dict[str, str]:
+    """Find a surface's brain structure, in a GIFTI's metadata or its first array's, or in a name as FreeSurfer's."""
+    if is_gifti(image):
+        for meta in (image.meta, image.darrays[0].meta):
+            if meta.get(STRUCTURE):
+                return {STRUCTURE: meta[STRUCTURE]}
+    side = re.search(r"(?<![^\W_])([lr])h\.", name)
+    return {STRUCTURE: "CortexLeft" if side[1] == "l" else "CortexRight"} if side else {}
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Where an image's values lie. `frame` is a volume's affine, a surface's metadata, or CIFTI's axis."""
+    """`frame` is a volume's affine, a surface's metadata, or CIFTI's axis."""
 
     kind: str
     shape: tuple[int, ...]
     frame: Any
-    space: int = 2  # NIfTI's code for what the affine leads to
+    header: Mapping[str, Any] = field(default_factory=dict)  # NIfTI's two affines, with their space codes and units
 
     @classmethod
-    def of(cls, image: Any, file: Location) -> Geometry:
-        if hasattr(image, "darrays"):
-            shape = image.darrays[0].data.shape
-            found, count = cls("surface", shape[:1], dict(image.meta)), len(image.darrays) * np.prod(shape[1:])
-        elif isinstance(image, _nibabel().Cifti2Image):
+    def of(cls, image: Any, name: str) -> Geometry:
+        """`name` is that of the file, which may give a surface's hemisphere."""
+        if is_gifti(image):
+            return cls("surface", image.darrays[0].data.shape[:1], dict(image.meta) | structure_of(image, name))
+        if is_cifti(image):
             axis = image.header.get_axis(1)
-            kind = "grayordinates" if isinstance(axis, _nibabel().cifti2.BrainModelAxis) else "parcels"
-            found, count = cls(kind, image.shape[1:], axis), image.shape[0]
-        else:
-            space = int(image.header["sform_code"]) if "sform_code" in getattr(image.header, "keys", list)() else 0
-            found, count = cls("volume", (*image.shape, 1, 1)[:3], image.affine, space or 2), np.prod(image.shape[3:])
-        if count != 1:
-            raise InputError(f"{file} holds {count:g} values at each location. Save each as a file, with its own row.")
-        return found
+            kind = "grayordinates" if isinstance(axis, nibabel().cifti2.BrainModelAxis) else "parcels"
+            return cls(kind, image.shape[1:], axis)
+        shape = tuple(map(int, (*image.shape, 1, 1)[:3]))
+        if isinstance(image, nibabel().MGHImage) and shape[1:] == (1, 1):
+            return cls("freesurfer", shape[:1], structure_of(image, name))
+        is_nifti = isinstance(image.header, nibabel().Nifti1Header)
+        return cls("volume", shape, image.affine, {key: image.header[key] for key in _OF_PLACE if is_nifti})
+
+    @property
+    def is_surface(self) -> bool:
+        return self.kind in ("surface", "freesurfer")
 
     def check_is_that_of(self, image: Any, file: Location, first: str) -> None:
-        other, remedy = Geometry.of(image, file), "Resample all the images to one space."
-        if (other.kind, other.shape) != (self.kind, self.shape):
+        other = Geometry.of(image, file.name)
+        remedy = "Resample all the images to one space."
+        if other.shape != self.shape or (other.kind != self.kind and not (other.is_surface and self.is_surface)):
             raise InputError(f"{file} has the shape {other.shape}, and {first} {self.shape}. {remedy}")
         if self.kind == "volume":
             is_same = np.allclose(self.frame, other.frame, rtol=0, atol=_SAME_PLACE)
-        elif self.kind == "surface":
-            is_same = len({one.frame.get("AnatomicalStructurePrimary") for one in (self, other)} - {None}) < 2
+        elif self.is_surface:
+            is_same = len({one.frame.get(STRUCTURE) for one in (self, other)} - {None}) < 2
         else:
             is_same = self.frame == other.frame
         if not is_same:
@@ -83,35 +85,33 @@ class Geometry:
             raise InputError(f"{file} has another {what} than {first}. {remedy}")
 
     def labels(self, inside: Array) -> list[Any]:
-        """Of the locations at these places: a voxel's indices, a parcel's name, or else the place itself."""
+        """Name the locations at these places: by a voxel's indices, a parcel's name, or else the place itself."""
         if self.kind == "volume":
             return [f"{i},{j},{k}" for i, j, k in np.transpose(np.unravel_index(inside, self.shape)).tolist()]
         return (self.frame.name[inside] if self.kind == "parcels" else inside).tolist()
 
-    def filled(self, inside: Array, values: Array) -> Array:
+    def image(self, inside: Array, values: Array, title: str) -> Any:
+        """Make an image with these values inside. It is not a number outside."""
         whole = np.full(np.prod(self.shape), np.nan, dtype=np.float32)
         whole[inside] = values
-        return whole.reshape(self.shape)
-
-    def image(self, inside: Array, values: Array, title: str) -> Any:
-        """It is not a number outside."""
-        nibabel, whole = _nibabel(), self.filled(inside, values)
         if self.kind == "volume":
-            kind = nibabel.Nifti1Image if max(self.shape) < 2**15 else nibabel.Nifti2Image
-            image = kind(whole, self.frame)
-            image.set_sform(self.frame, self.space)
-            return image
+            return self._volume(whole.reshape(self.shape))
+        if self.kind == "freesurfer":
+            return nibabel().MGHImage(whole[:, None, None], np.eye(4))
         if self.kind == "surface":
-            array = nibabel.gifti.GiftiDataArray(whole, meta={"Name": title})
-            return nibabel.GiftiImage(darrays=[array], meta=nibabel.gifti.GiftiMetaData(self.frame))
-        image = nibabel.Cifti2Image(whole[None], (nibabel.cifti2.ScalarAxis([title]), self.frame))
+            array = nibabel().gifti.GiftiDataArray(whole, meta={"Name": title})
+            return nibabel().GiftiImage(darrays=[array], meta=nibabel().gifti.GiftiMetaData(self.frame))
+        image = nibabel().Cifti2Image(whole[None], (nibabel().cifti2.ScalarAxis([title]), self.frame))
         image.nifti_header.set_intent("ConnDenseScalar" if self.kind == "grayordinates" else "ConnParcelScalr")
         return image
 
-    def upright(self, inside: Array, values: Array) -> tuple[Array, Array]:
-        """A volume's values with axes that run right, forward and up, and the affine of those."""
-        image = _nibabel().as_closest_canonical(self.image(inside, values, ""))
-        return np.asarray(image.dataobj), image.affine
+    def _volume(self, values: Array) -> Any:
+        kind = nibabel().Nifti1Image if max(self.shape) < 2**15 else nibabel().Nifti2Image
+        header = kind.header_class()
+        header.set_data_shape(self.shape)
+        for name, value in self.header.items():
+            header[name] = value
+        return kind(values, self.frame, header)
 
     def as_file(self, stem: str, image: Any) -> tuple[str, bytes]:
         content = image.to_bytes()

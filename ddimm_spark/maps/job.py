@@ -3,112 +3,132 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import scipy
 
-from ddimm_spark.arrays import Array
+from ddimm_spark.arrays import merge
 from ddimm_spark.errors import FitError, InputError, listing
-from ddimm_spark.gmm.distributions import t_below, t_quantile
-from ddimm_spark.maps import findings
-from ddimm_spark.maps.draws import Draws, family_wise
-from ddimm_spark.maps.fitting import FITTED, REASONS, TOO_FEW, AtLocations, RangeFitted, RangeFitter, roll_call
+from ddimm_spark.maps import enhancing, findings, tabulating
+from ddimm_spark.maps.asking import Asked
+from ddimm_spark.maps.draws import Draws
+from ddimm_spark.maps.fitting import FITTED, REASONS, AtLocations, RangeFitted, RangeFitter, roll_call
 from ddimm_spark.maps.result import Map
-from ddimm_spark.maps.scans import cut_scans
+from ddimm_spark.maps.scans import count_scans, cut_scans
 from ddimm_spark.maps.study import Study, study_of
 from ddimm_spark.maps.tables import cut_table
 from ddimm_spark.options.maps import MapOptions
 from ddimm_spark.plan.sizing import BYTES_A_VALUE
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.stages.job import Opened
+from ddimm_spark.stages.simplify import unabsorbed
 
 _MANY_DOUBTFUL = 1 / 3  # of the locations; skewed outcomes make about a tenth look so by chance
+_OF_THE_OPTIONS = ("formula", "subject", "cluster", "subset", "sampling_weights", "small_sample", "level", "seed")
 
 
 def fit_map(inputs: Opened, own: MapOptions) -> Map:
-    options, (study, source, warnings), engine, space = inputs.options, study_of(inputs, own), inputs.engine(), None
+    options, engine = inputs.options, inputs.engine()
+    study, source, warnings = study_of(inputs, own)
+    mean = study.encoding.mean
+    kept = np.ones(len(mean.columns), dtype=bool)
+    asked = Asked.of(own, mean, study.effects, kept)  # so that a slip is refused before any scan is read
     if own.scans:
-        codes = options.missing_codes.get(study.outcome, ())
-        cut, space = cut_scans(study, source, engine, own.scans[1], own.mask, codes)
+        cut, space = cut_scans(study, source, engine, own, options.missing_codes.get(study.outcome, ()))
     else:
-        cut = cut_table(study, source, engine, own.location)
+        cut, space = cut_table(study, source, engine, own.location), None
+
     n_ranges = math.ceil(len(cut.locations) / cut.width)
     n_values = study.n_rows * (len(cut.locations) if study.row_reader else 1)
     ranges = cut.pieces.by_key(engine.tasks(n_ranges, n_values * BYTES_A_VALUE), "reading")
-    roster, lost = ranges.map(roll_call).total("reading") or (None, {})
+    has_fixed_effects = bool(options.fixed_effects)
+    roster, products, lost = ranges.map(partial(roll_call, has_fixed_effects)).total("reading") or (None, None, {})
     if roster is None:
         raise InputError(f"No response is left: {study.outcome} is always missing. Check the columns and --missing.")
+    if products is not None:
+        kept, of_dropping = unabsorbed(mean, np.isin(mean.terms, study.effects), products)
+        asked = Asked.of(own, mean, study.effects, kept)
+        warnings += of_dropping
 
-    fitter = RangeFitter(study.family, study.tested, Draws(roster, own.draws, options.seed), options.small_sample)
-    fitted = ranges.flat_map(fitter).collect("fitting locations")
-    each = _in_order(fitted, len(cut.locations))
-    table = _table(study, each, np.max([one.largest for one in fitted], axis=0), cut.locations, options.level)
+    draws = Draws(roster, own.draws, options.seed)
+    pieces = ranges.flat_map(RangeFitter(study.family, asked, kept, has_fixed_effects, study.rule, draws, own.tfce))
+    if space is not None and own.tfce:
+        fitted, by_tfce = enhancing.enhanced(pieces, space, len(asked.hypotheses), own.draws + 1, engine)
+    else:
+        fitted = [piece for piece in pieces.collect("fitting locations") if isinstance(piece, RangeFitted)]
+        by_tfce = None
+
+    each = AtLocations.empty(len(cut.locations), asked)  # one of a long table may have lost all its rows
+    for one in fitted:
+        each.put(one.locations, one.each)
+    _check_identified(asked, each)
+    drawn = tabulating.FamilyWise.of(each.observed, np.max([one.largest for one in fitted], axis=0), by_tfce)
+    table = tabulating.of_estimates(asked, each, drawn, cut.locations, options.level)
+    tests = tabulating.of_terms(asked, each, drawn, cut.locations)
+    members = roster.members[np.any([one.is_used for one in fitted], axis=0)]
+    dropped: dict[str, int] = reduce(merge, (one.lost for one in fitted), lost)
     described = {
         "format": 1,
-        **{name: getattr(options, name) for name in ("formula", "subject", "cluster", "subset", "level", "seed")},
-        **{"family": own.family, "draws": own.draws, "small_sample": options.small_sample},
-        "n_subjects": len(roster.members),
-        "n_clusters": len(roster.units) if study.cluster else None,
+        **{name: getattr(options, name) for name in _OF_THE_OPTIONS},
+        **{name: getattr(own, name) for name in ("family", "draws", "tfce")},
+        "n_subjects": len(members),
+        "n_clusters": len(np.unique(members[:, 1])) if study.cluster else None,
         "n_observations": int(each.counts.sum()),
         "n_locations": len(cut.locations),
+        **count_scans(study, own, lost, len(cut.locations)),
         "empty": {REASONS[at]: int(n) for at, n in enumerate(np.bincount(each.reasons)) if n and at != FITTED},
-        "dropped": [{"reason": reason, "responses": count} for reason, count in sorted(lost.items()) if count],
-        "reference_levels": study.encoding.mean.references(),
-        **findings.of(table, [study.encoding.mean.names[at] for at in study.tested], options.level, space),
-        "warnings": [*warnings, *_doubts(study, each)],
+        "dropped": [{"reason": reason, "responses": count} for reason, count in sorted(dropped.items()) if count],
+        "reference_levels": {name: level for name, level in mean.references().items() if name not in study.effects},
+        "contrasts": asked.contrasts,
+        "aliases": asked.aliases,
+        **findings.of(table, tests, list(asked.tested), options.level, space),
+        "warnings": [*warnings, *_doubts(study, asked, each)],
     }
-    return Map(plain(described), table, space)
+    return Map(plain(described), table, tests, space)
 
 
-def _in_order(fitted: Sequence[RangeFitted], count: int) -> AtLocations:
-    """A location of a long table may have lost all its rows, and so have reached no task."""
-    found = AtLocations(*map(np.concatenate, zip(*(one.each for one in fitted), strict=True)))
-    whole = []
-    for values, absent in zip(found, (0, TOO_FEW, 0, np.nan, np.nan, False), strict=True):
-        whole.append(np.full((count, *values.shape[1:]), absent, values.dtype))
-        whole[-1][found.locations] = values
-    return AtLocations(*whole)
+def _check_identified(asked: Asked, each: AtLocations) -> None:
+    is_fitted = each.reasons == FITTED
+    is_unknown = (np.isnan(each.figures[is_fitted, 0]) & ~each.is_infinite[is_fitted]).all(axis=0)
+    if is_fitted.any() and is_unknown.any():
+        names = np.array(list(asked.estimates))[is_unknown]
+        raise FitError(f"No location identifies {listing(names)}: collinear, or constant. Drop a term.")
 
 
-def _table(study: Study, each: AtLocations, largest: Array, locations: list[Any], level: float) -> pd.DataFrame:
-    """The family-wise p-value is the larger of the two kinds', and never below the location's own."""
-    names, (estimate, error, df) = study.encoding.mean.names, each.figures.transpose(1, 2, 0)
-    if (each.reasons == FITTED).any() and (unknown := np.isnan(estimate).all(axis=1)).any():
-        raise FitError(
-            f"No location identifies {listing(np.array(names)[unknown])}: collinear, or constant. Drop a term."
-        )
-    reach, p_value = t_quantile((1 + level) / 2, df) * error, 2 * t_below(-np.abs(estimate / error), df)
-    p_fdr, p_fwe = np.full((2, *p_value.shape), np.nan)
-    for adjusted, own, known in zip(p_fdr, p_value, ~np.isnan(p_value), strict=True):
-        adjusted[known] = scipy.stats.false_discovery_control(own[known]) if known.any() else []
-    for at, column in enumerate(study.tested):
-        kinds = zip(np.nan_to_num(each.observed[:, at], nan=np.inf).T, largest[at], strict=True)
-        p_fwe[column] = np.max([p_value[column], *(family_wise(*kind) for kind in kinds)], axis=0)
-    figures = {"estimate": estimate, "std_error": error, "ci_low": estimate - reach, "ci_high": estimate + reach}
-    figures |= {"p_value": p_value, "p_fdr": p_fdr, "p_fwe": p_fwe}
-    keys = pd.MultiIndex.from_product([names, locations], names=["name", "location"]).to_frame(index=False)
-    return keys.assign(**{name: values.ravel() for name, values in figures.items()})
-
-
-def _doubts(study: Study, each: AtLocations) -> Iterator[str]:
-    names, is_fitted = np.array(study.encoding.mean.names), each.reasons == FITTED
-    if not is_fitted.any():
+def _doubts(study: Study, asked: Asked, each: AtLocations) -> Iterator[str]:
+    names = np.array(list(asked.estimates))
+    if not (is_fitted := each.reasons == FITTED).any():
         yield "No location could be fitted. Check the outcome, and how many subjects have it."
         return
-    if (without := np.isnan(each.figures[is_fitted, 1]).all(axis=0)).any():
+
+    def where(marks: Any) -> str:
+        return listing(f"{name} at {n:,}" for name, n in zip(names, marks.sum(axis=0), strict=True) if n)
+
+    is_infinite = each.is_infinite[is_fitted]
+    lacks_error = np.isnan(each.figures[is_fitted, 1]) & ~is_infinite
+    if (never := lacks_error.all(axis=0)).any():
         unit = "cluster" if study.cluster else "subject"
-        yield f"One {unit} alone decides {listing(names[without])}, which so has no error. Merge rare levels."
-    lacking = np.isnan(each.figures[is_fitted, 1]).sum(axis=0) * ~without
-    if lacking.any():
-        where = listing(f"{name} at {n:,}" for name, n in zip(names, lacking, strict=True) if n)
-        yield f"The rows of some locations do not determine every coefficient. These are left empty: {where}."
-    for name, share in zip(names[study.tested], each.is_doubtful[is_fitted].mean(axis=0), strict=True):
+        yield f"One {unit} alone decides {listing(names[never])}, which so has no error. Merge rare levels."
+    if (lacking := lacks_error & ~never).any():
+        yield f"The rows of some locations do not determine every coefficient. These are left empty: {where(lacking)}."
+    if is_infinite.any():
+        yield (
+            "At some locations a level has no events, or only events, so that some coefficients are infinite. The "
+            f"others come from the remaining rows, and these are left empty: {where(is_infinite)}."
+        )
+    for at, term in enumerate(asked.terms):
+        statistics, nu = each.tests[is_fitted, :, at].T
+        if n_untested := np.count_nonzero(np.isfinite(statistics) & np.isnan(nu)):
+            yield (
+                f"There is no joint test of {term} at {n_untested:,} location(s): too few subjects stand behind its "
+                "coefficients. Merge levels, or name single contrasts."
+            )
+    for name, share in zip(asked.tested, each.is_doubtful[is_fitted].mean(axis=0), strict=True):
         if share > _MANY_DOUBTFUL:
             yield (
-                f"At {share:.0%} of the locations, the smaller group of {name} has outcomes that are skewed and more "
-                "variable than the other's. Its family-wise p-values can then be several times too small. Transform "
-                "the outcome, as with log(), or compare groups of more equal size."
+                f"{name} sets a third of the rows or fewer apart from the rest, and at {share:.0%} of the locations "
+                "their outcomes are skewed and more variable. Its family-wise p-values can then be several times too "
+                "small. Transform the outcome, as with log()."
             )

@@ -1,4 +1,4 @@
-"""GEE under working independence at many locations at once, with the jackknife's errors.
+"""GEE under working independence at many locations at once, with or without a fixed effect for each subject.
 
 Arrays of rows have the locations on their last axis, and matrices have them on their first. Where the locations have
 the same working weights, that axis has length one, and so one factorisation serves them all.
@@ -6,7 +6,7 @@ the same working weights, that axis has length one, and so one factorisation ser
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,56 +15,92 @@ from scipy.sparse import csr_array
 
 from ddimm_spark.arrays import TINY, Array, breaks
 from ddimm_spark.equations.families import Family
-from ddimm_spark.equations.matrices import WHOLE_SHARE
-from ddimm_spark.gmm.visible import matter
-from ddimm_spark.inference import freedom, jackknife
-from ddimm_spark.inference.freedom import Unevenness
 from ddimm_spark.maps.slabs import Occasions
+from ddimm_spark.methods.within import NO_EVENT, ONLY_ROW
 
 _NULL = 1e-11  # a singular value or an eigenvalue this small beside the largest is zero
 _UNRELATED = 1e-6  # a coefficient with no more than this share of itself in some direction does not depend on it
-_MOST_ITERATIONS, _SETTLED = 30, 1e-9  # the latter is a change in the linear predictor
+_MOST_ITERATIONS = 40
+_SETTLED = 1e-9  # a change in the linear predictor
+_VANISHED = (
+    1e-10  # a fitted mean this near an outcome at the edge of its range, beside the mean outcome, has reached it
+)
+_RUNNING_OFF = 1e-3  # a predictor that changes by this much, when all others have settled, is on its way to infinity
 
 
-class SharedDesign:
-    """Rows in order of their units. The working columns `x` are orthonormal, and `to_user` gives the coefficients."""
+class RowSets:
+    """Neighbouring rows that have the same key."""
 
-    def __init__(self, occasions: Occasions) -> None:
-        self.occasions, self.starts = occasions, np.flatnonzero(breaks([occasions.units]))
-        n, p = occasions.x.shape
-        scale = np.linalg.norm(occasions.x, axis=0)
-        scale[scale == 0] = 1
-        _, values, vectors = np.linalg.svd(np.vstack([np.linalg.qr(occasions.x / scale, "r"), np.zeros((p, p))]))
-        self.to_user = vectors.T / np.where(values > _NULL * values[0], values, 1) / scale[:, None]
-        self.x, self.sizes = occasions.x @ self.to_user, np.diff(self.starts)
-        self._membership = csr_array((np.ones(n), np.arange(n), self.starts))
+    def __init__(self, keys: Array) -> None:
+        self.starts = np.flatnonzero(breaks([keys]))
+        self.keys = keys[self.starts[:-1]]
+        self.sizes = np.diff(self.starts)
+        self._membership = csr_array((np.ones(len(keys)), np.arange(len(keys)), self.starts))
 
-    @property
-    def units(self) -> Array:
-        return self.occasions.units[self.starts[:-1]]
-
-    def by_unit(self, values: Array) -> Array:
-        """Sums over the first axis."""
+    def total(self, values: Array) -> Array:
+        """Add up each set's rows, which are on the first axis."""
         if len(self.sizes) == len(values):
             return values
         return (self._membership @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
+    def spread(self, values: Array) -> Array:
+        """Give each row its set's value."""
+        return np.repeat(values, self.sizes, axis=0)
 
-def gram(x: Array, weights: Array) -> Array:
-    return np.stack([(weights * column[:, None]).T @ x for column in x.T], axis=1) if x.size else np.zeros((1, 0, 0))
+    def centred(self, values: Array, weights: Array) -> Array:
+        """Take off each set's weighted mean."""
+        return values - self.spread(self.total(values * weights) / np.maximum(self.total(weights), TINY))
 
 
-def null_space(x: Array, weights: Array) -> Array:
-    """The projection on the directions that a location's rows do not identify."""
-    values, vectors = np.linalg.eigh(gram(x, weights / np.maximum(weights.max(axis=0), TINY)))
+def within_subjects(occasions: Occasions) -> Array:
+    """Give the columns less each subject's mean. One that never changes within a subject is exactly zero."""
+    subjects = RowSets(occasions.subjects)
+    changes = occasions.x - subjects.spread(occasions.x[subjects.starts[:-1]])
+    return subjects.centred(changes, np.ones((len(changes), 1)))
+
+
+class SharedDesign:
+    """Rows in order of units and subjects. The working columns `x` are orthonormal, and `to_user` undoes that."""
+
+    def __init__(self, occasions: Occasions, has_fixed_effects: bool) -> None:
+        self.occasions = occasions
+        self.units = RowSets(occasions.units)
+        self.subjects = RowSets(occasions.subjects) if has_fixed_effects else None
+        x = within_subjects(occasions) if has_fixed_effects else occasions.x
+        scale = np.linalg.norm(x, axis=0)
+        scale[scale == 0] = 1
+        _, values, vectors = np.linalg.svd(np.vstack([np.linalg.qr(x / scale, "r"), np.zeros((len(scale),) * 2)]))
+        self.to_user = vectors.T / np.where(values > _NULL * values[0], values, 1) / scale[:, None]
+        self.x = x @ self.to_user
+
+    def columns(self, x: Array, weights: Array) -> Array:
+        """Give z, by location, row and column: x itself, or under fixed effects x less each subject's weighted mean."""
+        if self.subjects is None:
+            return x[None]
+        return np.ascontiguousarray(self.subjects.centred(x[:, None], weights[..., None]).transpose(1, 0, 2))
+
+
+def gram(z: Array, weights: Array) -> Array:
+    """Z'WZ at each location."""
+    return (z * weights.T[..., None]).mT @ z
+
+
+def null_space(z: Array, weights: Array) -> Array:
+    """Give the projection on the directions that a location's rows do not identify."""
+    values, vectors = np.linalg.eigh(gram(z, weights / np.maximum(weights.max(axis=0), TINY)))
     return vectors * (values <= _NULL)[:, None] @ vectors.mT
 
 
-def inverse(x: Array, weights: Array, null: Array) -> Array:
-    """Of X'WX, in the other directions."""
+def inverse(z: Array, weights: Array, null: Array) -> Array:
+    """Invert Z'WZ in the directions that are identified."""
     size = np.maximum(weights.max(axis=0), TINY)[:, None, None]
-    regular = gram(x, weights) / size + null + _NULL**2 * np.eye(x.shape[1])
+    regular = gram(z, weights) / size + null + _NULL**2 * np.eye(z.shape[-1])
     return (np.linalg.inv(regular) - null) / size
+
+
+def _least_squares(z: Array, weights: Array, null: Array, weighted_outcome: Array) -> Array:
+    right = weighted_outcome.T @ z[0] if len(z) == 1 else np.einsum("nl,lnp->lp", weighted_outcome, z)
+    return (inverse(z, weights, null) @ right[..., None])[..., 0]
 
 
 class Roots(NamedTuple):
@@ -73,11 +109,12 @@ class Roots(NamedTuple):
     residuals: Array  # y − μ, times the prior weight
     converged: Array
     by_events: tuple[Array, ...] = ()  # the working weights times y / μ, and for a binary outcome (1 − y) / (1 − μ)
+    separated: Array | None = None  # the rows that some coefficients fit perfectly, by going to infinity
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """At some locations. A missing response is zero, and has no weight."""
+    """The responses at some locations. One that is missing is zero, and has no weight."""
 
     design: SharedDesign
     family: Family
@@ -86,27 +123,77 @@ class Outcomes:
 
     @cached_property
     def null(self) -> Array:
-        return null_space(self.design.x, self.prior)
+        return null_space(self.design.columns(self.design.x, self.prior), self.prior)
+
+    def identifies(self, matrix: Array) -> Array:
+        """Mark, by location, those rows of a matrix of working coefficients that the data determine."""
+        rows = matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
+        return np.linalg.norm(rows @ self.null, axis=-1) < _UNRELATED
+
+    def at(self, locations: Array) -> Outcomes:
+        prior = self.prior if self.prior.shape[1] == 1 else self.prior[:, locations]
+        return replace(self, y=self.y[:, locations], prior=prior)
+
+    def without(self, marked: Array) -> Outcomes:
+        """Leave out some responses. Locations that share their weights go on doing so if they lose the same rows."""
+        return replace(self, prior=self.prior * ~marked) if marked.any() else self
+
+    def informative(self) -> tuple[Outcomes, dict[str, int]]:
+        """Leave out the subjects whose fixed effect fits them perfectly, and count their responses by reason."""
+        if (subjects := self.design.subjects) is None:
+            return self, {}
+        is_present = self.prior > 0
+        idle = {ONLY_ROW: is_present & subjects.spread(subjects.total(is_present) == 1)}
+        if not self.family.is_linear:
+            idle[NO_EVENT] = is_present & ~idle[ONLY_ROW] & subjects.spread(subjects.total(self.prior * self.y) == 0)
+        outcomes = self
+        for marked in idle.values():
+            outcomes = outcomes.without(marked)
+        return outcomes, {reason: int(np.broadcast_to(marked, self.y.shape).sum()) for reason, marked in idle.items()}
+
+    def solve(self, x: Array) -> Roots:
+        """Fit the model with these columns at every location."""
+        z = self.design.columns(x, self.prior)
+        null = null_space(z, self.prior)
+        if not self.family.is_linear:
+            return self._by_newton(x, np.broadcast_to(null, (self.y.shape[1], *null.shape[1:])))
+        y = self._less_levels(self.y - self.design.occasions.offset[:, None], self.prior)
+        theta = _least_squares(z, self.prior, null, self.prior * y)
+        residuals = self.prior * (y - self._less_levels(x @ theta.T, self.prior))
+        return Roots(theta, self.prior, residuals, np.ones(len(theta), dtype=bool))
+
+    def _less_levels(self, values: Array, weights: Array) -> Array:
+        return values if self.design.subjects is None else self.design.subjects.centred(values, weights)
 
     @np.errstate(all="ignore")
-    def solve(self, x: Array) -> Roots:
-        """By reweighted least squares, which for the canonical link is Newton's method."""
-        offset, null, link = self.design.occasions.offset[:, None], null_space(x, self.prior), self.family.link
-        if self.family.is_linear:
-            theta = _times(inverse(x, self.prior, null), (self.prior * (self.y - offset)).T @ x)
-            residuals = self.prior * (self.y - offset - x @ theta.T)
-            return Roots(theta, self.prior, residuals, np.ones(len(theta), dtype=bool))
+    def _by_newton(self, x: Array, null: Array) -> Roots:
+        """Reweighted least squares, which for the canonical link is Newton's method.
+
+        A location is done when each of its rows has settled, or has a fitted mean that has reached its outcome at the
+        edge of the range. Rows of the second kind whose predictor still runs off are separated.
+        """
+        link = self.family.link
+        offset = self.design.occasions.offset[:, None]
         prior = np.broadcast_to(self.prior, self.y.shape)
-        null = np.broadcast_to(null, (self.y.shape[1], *null.shape[1:]))
-        eta = link((self.y + np.average(self.y, axis=0, weights=prior)) / 2)
-        theta, moving = np.zeros((self.y.shape[1], x.shape[1])), np.arange(self.y.shape[1])
+        typical = np.sum(prior * self.y, axis=0) / np.maximum(prior.sum(axis=0), TINY)
+        is_at_edge = (self.y == 0) | ((self.y == 1) & (self.family.name == "binomial"))
+        eta = np.nan_to_num(link((self.y + typical) / 2), posinf=0, neginf=0)
+        theta = np.zeros((self.y.shape[1], x.shape[1]))
+        separated = np.zeros(self.y.shape, dtype=bool)
+        moving = np.arange(self.y.shape[1])
         for _ in range(_MOST_ITERATIONS):
-            before, own = eta[:, moving], prior[:, moving]
+            before, own, y = eta[:, moving], prior[:, moving], self.y[:, moving]
             mean, slope = link.inverse(before)
-            right = (own * (slope * (before - offset) + self.y[:, moving] - mean)).T @ x
-            theta[moving] = _times(inverse(x, own * slope, null[moving]), right)
-            eta[:, moving] = after = np.where(own > 0, offset + x @ theta[moving].T, 0)
-            if not len(moving := moving[~(np.abs(after - before).max(axis=0) < _SETTLED)]):
+            weights = own * slope
+            unexplained = self._less_levels(before - offset - x @ theta[moving].T, weights)  # zero after one step
+            z = self.design.columns(x, weights)
+            theta[moving] += _least_squares(z, weights, null[moving], weights * unexplained + own * (y - mean))
+            eta[:, moving] = np.where(own > 0, self._with_levels(offset + x @ theta[moving].T, y, own), 0)
+            change = np.abs(eta[:, moving] - before)
+            has_vanished = is_at_edge[:, moving] & (np.abs(y - mean) < _VANISHED * typical[moving])
+            is_done = ((change < _SETTLED) | has_vanished).all(axis=0)
+            separated[:, moving] = has_vanished & (change > _RUNNING_OFF) & is_done
+            if not len(moving := moving[~is_done]):
                 break
         eta[:, moving] = 0
         mean, slope = link.inverse(eta)
@@ -114,79 +201,11 @@ class Outcomes:
         by_events: tuple[Array, ...] = (prior * self.y,)
         if self.family.name == "binomial":
             by_events = (prior * self.y * (1 - mean), prior * (1 - self.y) * mean)
-        return Roots(theta, prior * slope, prior * (self.y - mean), converged, by_events)
+        return Roots(theta, prior * slope, prior * (self.y - mean), converged, by_events, separated)
 
-    @property
-    def estimable(self) -> Array:
-        """Locations by coefficients."""
-        rows = self.design.to_user / np.linalg.norm(self.design.to_user, axis=1, keepdims=True)
-        return np.linalg.norm(rows @ self.null, axis=-1) < _UNRELATED
-
-    @np.errstate(divide="ignore", invalid="ignore")
-    def errors(self, solved: Roots, corrected: bool) -> tuple[Array, Array]:
-        """Give each coefficient's standard error and degrees of freedom, as in a fit of that location alone."""
-        design = self.design
-        effects = design.x @ inverse(design.x, solved.weights, self.null)  # on theta, of one in each row's residual
-        counts = np.count_nonzero(design.by_unit(self.prior), axis=0)
-        deleted = _Deleted.of(design, effects, solved.weights, counts)
-        n_others = np.maximum(counts - deleted.marks.sum(axis=0), 0)
-        leverages = np.vecdot(effects, design.x).T
-        with_visible_events = [matter(design.by_unit(leverages * weights), counts) for weights in solved.by_events]
-        most_df = counts - 1.0
-        for weights in solved.by_events:
-            most_df = np.minimum(most_df, np.count_nonzero(design.by_unit(weights), axis=0) - 1)
-        errors, df = np.empty((2, len(design.to_user), len(solved.theta)))
-        for at, column in enumerate(design.to_user):
-            plain = (effects @ column).T
-            whole = np.sum(plain**2 * solved.weights, axis=0) + TINY
-            shares = design.by_unit(plain**2 * solved.weights) * deleted.marks / whole
-            of_others = n_others * freedom.of_shares(np.maximum(1 - shares.sum(axis=0), 0) / np.maximum(n_others, 1))
-            of_shares = freedom.of_shares(shares).sum(axis=0) + of_others
-            of_lone = freedom.of_shares(deleted.lone[at] / whole)
-            of_events = np.zeros(len(solved.theta))
-            for weights, marks in zip(solved.by_events, with_visible_events, strict=True):
-                of_one_kind = freedom.of_events(design.by_unit(plain**2 * weights) * marks / whole).sum(axis=0)
-                of_events = np.maximum(of_events, of_one_kind)
-            if corrected:
-                squares = np.square(design.by_unit((deleted.effects @ column).T * solved.residuals) * deleted.factors)
-            else:
-                squares = np.square(design.by_unit(plain * solved.residuals))
-            variance = squares.sum(axis=0)
-            of_influences = np.einsum("gl,gl->l", squares, squares) / variance**2 if corrected else 0.0
-            supported = freedom.degrees_of_freedom(most_df, Unevenness(of_influences, of_shares, of_events, of_lone))
-            has_error = np.isfinite(supported) & (variance > 0)
-            errors[at] = np.where(has_error, np.sqrt(variance), np.nan)
-            df[at] = np.where(has_error, supported if corrected else np.inf, np.nan)
-        return errors.T, df.T
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    return (matrices @ vectors[..., None])[..., 0]
-
-
-class _Deleted(NamedTuple):
-    """What the jackknife makes of the rows' effects."""
-
-    marks: Array  # the units that are left out one by one
-    effects: Array  # each with its unit left out
-    factors: Array  # of the units
-    lone: Array  # by coefficient and location, the model's variance in directions that single units carry alone
-
-    @classmethod
-    def of(cls, design: SharedDesign, effects: Array, weights: Array, counts: Array) -> _Deleted:
-        shares = design.by_unit(np.vecdot(effects, design.x).T * weights)
-        is_deleted = matter(shares, counts)
-        exact = effects.copy()
-        lone = np.zeros((len(effects), len(design.to_user)))
-        for size in np.unique(design.sizes):
-            units, locations = np.nonzero(is_deleted & (design.sizes == size)[:, None])
-            rows = design.starts[units, None] + np.arange(size)
-            plain = effects[locations[:, None], rows]
-            x = design.x[rows]
-            of_rows = weights[rows, locations[:, None]][..., None]
-            exact[locations[:, None], rows] = solved = jackknife.solve_low_rank(plain * of_rows, x, plain.mT).mT
-            large = shares[units, locations] > 1 - WHOLE_SHARE
-            unsolved = plain[large] - solved[large] + solved[large] @ (x[large].mT @ (plain[large] * of_rows[large]))
-            np.add.at(lone, locations[large], np.sum((unsolved @ design.to_user.T) ** 2 * of_rows[large], axis=1))
-        of_others = np.sum(shares * ~is_deleted, axis=0) / np.maximum(counts - is_deleted.sum(axis=0), 1)
-        return cls(is_deleted, exact, jackknife.factors(is_deleted, counts, of_others), lone.T)
+    def _with_levels(self, eta: Array, y: Array, prior: Array) -> Array:
+        """Add each subject's Poisson level, with which its fitted counts add up to its observed ones."""
+        if (subjects := self.design.subjects) is None:
+            return eta
+        eta = np.where(prior > 0, subjects.centred(eta, prior), 0)
+        return eta + subjects.spread(np.log(subjects.total(prior * y) / subjects.total(prior * np.exp(eta))))

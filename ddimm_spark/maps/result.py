@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ddimm_spark.errors import InputError, check_known
-from ddimm_spark.maps import words
-from ddimm_spark.maps.scans import Space
+from ddimm_spark.maps import atlases, findings, words
+from ddimm_spark.maps.space import Space
 from ddimm_spark.results.pages import page_at
 from ddimm_spark.views.summary import Text
 
@@ -24,10 +24,15 @@ _MOST_PLOTS = 6
 
 
 class Map:
-    """The same regression at every location. `path` is where it is stored, if it is."""
+    """The same regression at every location. `path` is where it is stored, if it is.
 
-    def __init__(self, described: dict[str, Any], table: pd.DataFrame, space: Space | None) -> None:
-        self._described, self._table, self._space = described, table, space
+    A `name` is that of a coefficient, of a contrast, or of a tested term with several coefficients.
+    """
+
+    def __init__(
+        self, described: dict[str, Any], table: pd.DataFrame, tests: pd.DataFrame | None, space: Space | None
+    ) -> None:
+        self._described, self._table, self._tests, self._space = described, table, tests, space
         self.path: str | None = None
 
     @property
@@ -47,7 +52,7 @@ class Map:
         return list(self._described["warnings"])
 
     def table(self, exponentiate: bool = False) -> pd.DataFrame:
-        """A row for each coefficient and location. `p_fwe` is given for the tested terms."""
+        """A row for each coefficient or contrast, and location. `p_fwe` is given for those that are tested."""
         table = self._table.copy()
         if exponentiate:
             with np.errstate(over="ignore"):
@@ -55,29 +60,81 @@ class Map:
             table["std_error"] *= table.estimate
         return table
 
-    def _rows(self, name: str | None) -> pd.DataFrame:
-        name = self._described["tested"][0] if name is None else name
-        check_known([name], [row["name"] for row in self._described["surviving"]], "There is no coefficient {name}.")
-        return self._table[self._table.name == name]
+    def term_tests(self) -> pd.DataFrame:
+        """A row for each tested term and location: the Wald test of `Result.term_tests`, with corrected p-values."""
+        if self._tests is None:
+            raise InputError("This map was stored by a release that had no tests of terms. Fit it again.")
+        return self._tests.copy()
 
-    def image(self, name: str, what: str = "estimate") -> Any:
-        """One of the table's columns as a nibabel image like the scans. It is not a number where the map is empty."""
+    @property
+    def _alpha(self) -> float:
+        return round(1 - self._described["level"], 12)
+
+    @property
+    def _joint(self) -> list[str]:
+        return [test["name"] for test in self._described.get("joint_tests", ())]
+
+    def _rows(self, name: str | None) -> pd.DataFrame:
+        """Give a row for each location, in their order."""
+        known = [*(row["name"] for row in self._described["surviving"]), *self._joint]
+        name = self._described["tested"][0] if name is None else name
+        name = name if name in known else self._described.get("aliases", {}).get(name, name)
+        check_known([name], known, "There is no coefficient {name}.")
+        table = self.term_tests() if name in self._joint else self._table
+        return table[table.name == name].reset_index(drop=True)
+
+    def _column(self, rows: pd.DataFrame, what: str, among: list[str], fault: str) -> pd.Series:
+        if what == "p_tfce" and what not in rows:
+            raise InputError("This map has no p_tfce. Fit it again with --tfce.")
+        check_known([what], [name for name in among if name in rows], fault)
+        name = rows.name[0]
+        if what in ("p_fwe", "p_tfce") and name not in (*self._described["tested"], *self._joint):
+            raise InputError(f"{name} has no family-wise p-values. Fit the map again, and name it in --test.")
+        return rows[what]
+
+    def _survives(self, rows: pd.DataFrame, by: str) -> Any:
+        p_values = self._column(rows, by, ["p_value", *findings.CORRECTIONS], "by= cannot be {name}.")
+        return (p_values <= self._alpha).to_numpy()
+
+    def _scans_space(self) -> Space:
         if self._space is None:
             raise InputError("This map is of a table's locations, which have no geometry. Use table().")
-        check_known([what], list(self._table.columns[2:]), "There is no image of {name}.")
-        rows = self._rows(name)
-        if what == "p_fwe" and name not in self._described["tested"]:
-            raise InputError(f"{name} has no family-wise p-values. Fit the map again, and name it in --test.")
-        return self._space.geometry.image(self._space.inside, rows[what].to_numpy(), f"{name} {what}")
+        return self._space
 
-    def plot(self, name: str | None = None) -> Figure:
-        """Slices of a volume, or else the locations in order. By default it is of the first tested coefficient."""
+    def image(self, name: str, what: str | None = None) -> Any:
+        """Give one of the columns, by default the estimate or statistic, as a nibabel image like the scans.
+
+        It is not a number where the map is empty.
+        """
+        space, rows = self._scans_space(), self._rows(name)
+        what = what or rows.columns[2]
+        values = self._column(rows, what, list(rows.columns[2:]), "There is no image of {name}.")
+        return space.geometry.image(space.inside, values.to_numpy(), f"{rows.name[0]} {what}")
+
+    def clusters(self, name: str | None = None, by: str = "p_fwe", atlas: Any = None) -> pd.DataFrame:
+        """Give the connected regions of one sign that survive `by`, largest first, each with the figures of its peak.
+
+        `atlas` adds the peak's `label`. It is an image or its path, or {"maps": IMAGE, "labels": NAMES} as in nilearn.
+        """
+        space, rows = self._scans_space(), self._rows(name)
+        space.check_has_neighbours("clusters()")
+        peaks = findings.regions(rows, self._survives(rows, by), self._alpha, space)
+        peaks = peaks[["size", "location", "x", "y", "z", *rows.columns[2:]]]
+        if atlas is not None:
+            peaks = peaks.assign(label=atlases.labels_at(atlas, peaks, space))
+        return peaks.sort_values("size", ascending=False, kind="stable").reset_index(drop=True)
+
+    def plot(self, name: str | None = None, *, by: str | None = None, background: Any = None, ax: Any = None) -> Figure:
+        """Draw what survives `by`: in slices of a volume, on a surface, or in a volcano plot of named locations.
+
+        By default it is the first tested coefficient, under TFCE or else the strictest correction that it has.
+        `background` is an anatomical image or a surface's shading, or the path of one; False draws none.
+        """
+        rows = self._rows(name)
+        by = by or next((key for key in ("p_tfce", "p_fwe") if key in rows and rows[key].count()), "p_fdr")
         plots = import_module("ddimm_spark.maps.plots")
-        space = self._space
-        alpha = round(1 - self._described["level"], 12)
-        if space is not None and space.geometry.kind == "volume":
-            return plots.slices(self._rows(name), space, alpha)
-        return plots.ordered(self._rows(name), alpha)
+        shown = plots.Shown(rows, self._survives(rows, by), by, self._alpha)
+        return plots.figure(shown, self._space, background, ax)
 
     def summary(self, exponentiate: bool = False) -> Text:
         return words.summary(self._described, exponentiate)
@@ -91,7 +148,10 @@ class Map:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page."""
-        write, report, described = page_at(path), import_module("ddimm_spark.views.report"), self._described
+        write = page_at(path)
+        report = import_module("ddimm_spark.views.report")
+        described = self._described
+        names = [*self._joint, *described["tested"]][:_MOST_PLOTS]
         write(
             report.rendered(
                 "map.html",
@@ -100,7 +160,7 @@ class Map:
                 warnings=described["warnings"],
                 surviving=words.surviving(described),
                 peaks=words.peaks(described),
-                pictures={name: report.picture(self.plot(name)) for name in described["tested"][:_MOST_PLOTS]},
+                pictures={words.caption(described, name): report.picture(self.plot(name)) for name in names},
             )
         )
 
@@ -108,6 +168,6 @@ class Map:
         return str(self.summary())
 
 
-def space_of(found: Map) -> Space | None:
-    """For the package's own use."""
-    return found._space
+def space_of(fitted: Map) -> Space | None:
+    """Give the package's own modules the map's space."""
+    return fitted._space

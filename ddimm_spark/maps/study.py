@@ -1,4 +1,4 @@
-"""What one look at the data decides for a map: how they are read, the design's columns, and which are tested."""
+"""What one look at the data decides for a map: how they are read, the design's columns, and the kind of errors."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.families import Family
 from ddimm_spark.errors import InputError, check_known
-from ddimm_spark.formulas.design import Design
 from ddimm_spark.formulas.encoding import Encoding, single_column
 from ddimm_spark.formulas.expression import expression
-from ddimm_spark.formulas.parse import parse_terms, term_name
 from ddimm_spark.formulas.request import Request, subset_of
 from ddimm_spark.maps.slabs import Occasions
+from ddimm_spark.maps.wald import ErrorRule
 from ddimm_spark.options.maps import MapOptions
 from ddimm_spark.plan import checks, learning
 from ddimm_spark.plan.scan import Scan, scanner_for
+from ddimm_spark.plan.survey import Survey
 from ddimm_spark.responses import dropping
 from ddimm_spark.responses.dropping import KEPT
 from ddimm_spark.responses.finding import find_variables, other_tables, types_of
@@ -26,7 +26,10 @@ from ddimm_spark.responses.frame import Frame, n_rows, select
 from ddimm_spark.responses.hashing import keys
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source
+from ddimm_spark.sources.sought import tidy
 from ddimm_spark.stages.job import Opened
+
+_OF_IMAGES = (".nii", ".gii", ".gz", ".mgh", ".mgz", ".img", ".hdr")  # the endings by which --images names one file
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,8 @@ class Study:
     family: Family
     cluster: str | None
     outcome: str  # the variable that has a value at each location
-    tested: list[int]  # columns of the design
+    effects: Sequence[str]  # the terms that are fixed effects, beside the subject's
+    rule: ErrorRule
     n_rows: int  # complete ones: stored rows where there is a `row_reader`, and otherwise responses
 
     def complete(self, frame: Frame) -> tuple[Array, dict[str, int]]:
@@ -58,7 +62,7 @@ class Study:
     def occasions(self, frame: Frame) -> Occasions:
         """Of complete rows."""
         encoding, n, subjects = self.encoding, n_rows(frame), keys(frame[self.reader.subject])
-        weights = encoding.prior_weights(frame)
+        weights = encoding.total_weights(frame)
         return Occasions(
             subjects=subjects,
             units=subjects if self.cluster is None else keys(frame[self.cluster]),
@@ -94,7 +98,10 @@ def study_of(inputs: Opened, own: MapOptions) -> tuple[Study, Source, list[str]]
         check_known([own.scans[0]], request.outcome.variables, "--images names {name}, which is not the outcome.")
         if own.scans[0] in _beside_the_outcome(request):
             raise InputError(f"{own.scans[0]} is in the scans, so it can only be the outcome. Use it nowhere else.")
-        roles = {name: role for name, role in roles.items() if name != own.scans[0]} | {own.scans[1]: "label"}
+        del roles[own.scans[0]]
+        is_column = any(own.scans[1] in map(tidy, table.names) for table in (source, *tables))
+        if is_column or not own.scans[1].lower().endswith(_OF_IMAGES):
+            roles[own.scans[1]] = "label"
     reader, sample, warnings = find_variables(
         source, tables, roles, options, subset_of(options), compared=request.compared
     )
@@ -110,8 +117,18 @@ def study_of(inputs: Opened, own: MapOptions) -> tuple[Study, Source, list[str]]
     if not scan.responses:
         raise InputError(checks.nothing_left(reader, sample))
     encoding = learning.encoding(request, replace(scanner, reader=reader), scan, None, options)
-    family, tested = options.model.outcome_family(), _tested(encoding.mean, own.test)
-    study = Study(reader, row_reader, encoding, family, options.clustered_by, outcome, tested, scan.responses)
+    survey = Survey.of_scan(scanner, scan, options, 0, None)
+    study = Study(
+        reader=reader,
+        row_reader=row_reader,
+        encoding=encoding,
+        family=options.model.outcome_family(),
+        cluster=options.clustered_by,
+        outcome=outcome,
+        effects=request.effects,
+        rule=ErrorRule(options.small_sample, None if survey is None else sum(survey.sizes.values())),
+        n_rows=scan.responses,
+    )
     return study, source, [*request.warnings(options), *warnings, *checks.doubts(scan, scanner, sample)]
 
 
@@ -121,7 +138,10 @@ def _outcome(reader: Reader, request: Request, own: MapOptions) -> str:
     if own.scans and (layout.wide or layout.arrays):
         raise InputError("With --images, the table needs one row a scan and one value a column.")
     if not (own.scans or spread or (own.location and own.location != layout.position)):
-        raise InputError("Say where the locations are: --location for a long table, --wide, or --images for scans.")
+        raise InputError(
+            "Say where the locations are: --location for a long table, --wide or --outcomes for columns, or --images "
+            "for scans."
+        )
     return own.scans[0] if own.scans else (spread or variables)[0]
 
 
@@ -146,13 +166,3 @@ def _row_reader(reader: Reader, request: Request, own: MapOptions) -> Reader | N
     columns = {name: column for name, column in reader.columns.items() if name not in spread}
     of_rows = replace(layout, wide={}, arrays={}, fields={}, position=None)
     return replace(reader, layout=of_rows, columns=columns, width=1)
-
-
-def _tested(mean: Design, asked: Sequence[str]) -> list[int]:
-    """Terms stand for all their columns. A coefficient may be named too."""
-    names: list[str] = []
-    for text in asked or [next((term for term in mean.terms if term != "Intercept"), "Intercept")]:
-        is_known = text in (*mean.terms, *mean.names)
-        names += [text] if is_known else map(term_name, parse_terms(text, mean.variables, intercept=False).terms)
-    check_known(names, list(dict.fromkeys([*mean.terms, *mean.names])), "--test names {name}, which is not a term.")
-    return [at for at, column in enumerate(mean.columns) if column.term in names or column.name in names]

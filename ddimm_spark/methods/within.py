@@ -28,7 +28,7 @@ from ddimm_spark.equations.sifting import Sifted
 from ddimm_spark.errors import InputError
 from ddimm_spark.methods.gee import GEE
 
-_ONLY_ROW, _NO_EVENT = "the subject's only row", "the subject has no event"
+ONLY_ROW, NO_EVENT = "the subject's only row", "the subject has no event"
 _linear_sensitivities: WeakKeyDictionary[Cell, Array] = WeakKeyDictionary()
 
 
@@ -62,13 +62,13 @@ class Within(GEE):
 
     @property
     def reasons_to_drop(self) -> tuple[str, ...]:
-        return _ONLY_ROW, _NO_EVENT
+        return ONLY_ROW, NO_EVENT
 
     def prepared(self, sifted: Sifted) -> Sifted:
-        sifted = sifted.without_subjects(sifted.cell.sizes == 1, _ONLY_ROW)
+        sifted = sifted.without_subjects(sifted.cell.sizes == 1, ONLY_ROW)
         if self.family == "poisson":
             has_events = np.logical_or.reduceat(sifted.cell.differs_from(0), sifted.cell.starts[:-1])
-            sifted = sifted.without_subjects(~has_events, _NO_EVENT)
+            sifted = sifted.without_subjects(~has_events, NO_EVENT)
         return sifted.with_cell(replace(sifted.cell, design=_from_first_rows(sifted.cell.design)))
 
     def bind(self, cell: Cell, scope: Scope) -> Equations:

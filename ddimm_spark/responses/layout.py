@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.errors import InputError, listing
+from ddimm_spark.errors import InputError, listing, suggestion
 from ddimm_spark.options.fit import Options
 from ddimm_spark.responses.frame import Labels, Values
 from ddimm_spark.responses.kinds import is_list
 from ddimm_spark.responses.text import is_number
 from ddimm_spark.sources.base import Source
-from ddimm_spark.sources.sought import tidy
+from ddimm_spark.sources.sought import listed_in, tidy
 
 POSITION = "(position)"  # the time of a wide or array table, where the user has not named it
 ELAPSED = "(elapsed)"  # the time in UTC, where it is read as local time too, whose clocks may be put forward or back
@@ -141,19 +141,34 @@ def likely_pattern(name: str, columns: Collection[str]) -> str | None:
 
 
 def _match(name: str, pattern: str, stored: Mapping[str, str], wanted: Collection[str], label: str) -> list[Match]:
-    """The columns that fit a --wide pattern. A field is a number if all its values are."""
+    """The columns that fit a --wide pattern. A field is a number if all its values are.
+
+    A field may list the values that it takes, as in {marker=IL6,CRP}. Each must then match some column.
+    """
     parts = re.split(r"\{([^{}]+)\}", pattern)
-    fields = parts[1::2]
+    fields = [part.partition("=")[0] for part in parts[1::2]]
+    listed = list(map(listed_in, parts[1::2]))
     if not fields or len(set(fields)) < len(fields):
         raise InputError(
             f"--wide '{name}={pattern}' needs one or more different fields in braces, as in 'y=y_{{visit}}'."
         )
     # Where two fields touch, digits can only be told from letters.
     touching = "" in parts[2:-1:2]
-    regex = re.compile((r"(\d+|\D+?)" if touching else "(.+?)").join(map(re.escape, parts[::2])))
+    choices = ["|".join(map(re.escape, words)) or (r"\d+|\D+?" if touching else ".+?") for words in listed]
+    between = [f"({choice}){re.escape(after)}" for choice, after in zip(choices, parts[2::2], strict=True)]
+    regex = re.compile(re.escape(parts[0]) + "".join(between))
     found = [
         (m.groups(), column) for key, column in stored.items() if key not in wanted and (m := regex.fullmatch(key))
     ]
+    for at, words in enumerate(listed):
+        if absent := sorted(set(words) - {groups[at] for groups, _ in found}):
+            is_taken = absent[0] in stored
+            advice = (
+                "It is used as another variable. Leave it out of one." if is_taken else suggestion(absent[0], stored)
+            )
+            raise InputError(
+                f"{name} is to be read from {absent[0]!r}, which names no such column of {label}. {advice}"
+            )
     if not found:
         raise InputError(f"--wide '{name}={pattern}' matches no column of {label}. Its columns: {listing(stored, 12)}.")
     values = [list(words) for words in zip(*(words for words, _ in found), strict=True)]

@@ -17,12 +17,17 @@ from ddimm_spark.sources.location import Location
 
 
 def needed(module: str, what: str, extra: str) -> Any:
+    """Import a package that reading something needs."""
+    return installed(module, f"Reading {what}", extra)
+
+
+def installed(module: str, task: str, extra: str) -> Any:
     try:
         return import_module(module)
     except ImportError:
         package = module.partition(".")[0].replace("_", "-")
         raise InputError(
-            f"Reading {what} needs another package: pip install {package}, or this package's {extra!r} extra."
+            f"{task} needs another package: pip install {package}, or this package's {extra!r} extra."
         ) from None
 
 

@@ -23,7 +23,7 @@ class Sought:
         ]
         self._text = tidy(" ".join(filter(None, named)))
         numbered = [re.escape(word) + r"_\d+" for word in re.findall(r"\w+", self._text)]
-        wide = [".+".join(map(re.escape, re.split(r"\{[^{}]+\}", one))) for one in options.patterns.values()]
+        wide = map(_as_regex, options.patterns.values())
         self._wide = re.compile("|".join([*numbered, *wide]))
 
     def __contains__(self, name: str) -> bool:
@@ -34,6 +34,18 @@ class Sought:
 
     def count(self, names: Iterable[str]) -> int:
         return sum(name in self for name in set(names))
+
+
+def listed_in(field: str) -> list[str]:
+    """Give the values that a field of a --wide pattern lists, as in marker=IL6,CRP."""
+    return [tidy(word) for word in field.partition("=")[2].split(",") if word.strip()]
+
+
+def _as_regex(pattern: str) -> str:
+    parts = re.split(r"\{([^{}]+)\}", pattern)
+    parts[::2] = map(re.escape, parts[::2])
+    parts[1::2] = [f"(?:{'|'.join(map(re.escape, listed_in(field))) or '.+'})" for field in parts[1::2]]
+    return "".join(parts)
 
 
 def named_in(text: str, name: str) -> bool:

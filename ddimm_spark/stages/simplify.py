@@ -19,7 +19,7 @@ from ddimm_spark.equations.matrices import ABSORBED, independent, solve_subset
 from ddimm_spark.equations.model import Variation
 from ddimm_spark.equations.scope import Extent
 from ddimm_spark.errors import FitError, listing
-from ddimm_spark.formulas.design import Factor
+from ddimm_spark.formulas.design import Design, Factor
 from ddimm_spark.formulas.encoding import Encoding, single_column
 from ddimm_spark.formulas.learn import of_named_references
 from ddimm_spark.gmm.visible import SMALL_SAMPLE
@@ -138,19 +138,9 @@ def _without_absorbed(job: Job, facts: Facts) -> Job | None:
     if not facts.variation.n_changes:
         raise FitError("The outcome never changes within a subject, so the effects absorb it. Leave out the |.")
     plan, parameters = job.plan, job.plan.parameters
-    a = facts.variation.products
-    of_effects = parameters.is_fixed_effect
-    is_reference = of_named_references(plan.encoding.mean)
-    kept, needs = _identified(a, of_effects, is_reference)
+    kept, warnings = unabsorbed(plan.encoding.mean, parameters.is_fixed_effect, facts.variation.products)
     if kept.all():
         return None
-    names, causes = np.array(parameters.names), []
-    if (steady := ~of_effects & (a.diagonal() == 0)).any():
-        causes.append(f"{listing(names[steady])}, which never changes within a subject")
-    if (absorbed := ~of_effects & ~kept & ~steady & ~(is_reference & (needs.sum(axis=0) > 0))).any():
-        causes.append(f"{listing(names[absorbed])}, which the fixed effects and the other terms absorb")
-    if not (kept & ~of_effects).any():
-        raise FitError(f"No term is left without {'; and '.join(causes)}. Name one that changes, or leave out the |.")
     mean = replace(plan.encoding.mean, columns=[plan.encoding.mean.columns[at] for at in np.flatnonzero(kept)])
     shared = dict.fromkeys(mean.names, True)
     plan = replace(
@@ -158,6 +148,21 @@ def _without_absorbed(job: Job, facts: Facts) -> Job | None:
         encoding=replace(plan.encoding, designs={"mean": mean}),
         parameters=replace(parameters, is_shared=shared, basis=np.eye(len(shared)), terms=mean.terms),
     )
+    return replace(job, plan=plan, warnings=[*job.warnings, *warnings])
+
+
+def unabsorbed(mean: Design, of_effects: Array, products: Array) -> tuple[Array, list[str]]:
+    """Mark the columns to keep under fixed effects, from their products within subjects, and warn of the others."""
+    is_reference = of_named_references(mean)
+    kept, needs = _identified(products, of_effects, is_reference)
+    names = np.array(mean.names)
+    causes = []
+    if (steady := ~of_effects & (products.diagonal() == 0)).any():
+        causes.append(f"{listing(names[steady])}, which never changes within a subject")
+    if (absorbed := ~of_effects & ~kept & ~steady & ~(is_reference & (needs.sum(axis=0) > 0))).any():
+        causes.append(f"{listing(names[absorbed])}, which the fixed effects and the other terms absorb")
+    if not (kept & ~of_effects).any():
+        raise FitError(f"No term is left without {'; and '.join(causes)}. Name one that changes, or leave out the |.")
     warnings = [f"Dropped {cause}." for cause in causes]
     if (depending := needs @ absorbed).any():
         warnings.append(
@@ -166,7 +171,7 @@ def _without_absorbed(job: Job, facts: Facts) -> Job | None:
             "dropped. Name a reference, as in C(year, Treatment(2013)). An event study with no never-treated units "
             "needs two."
         )
-    return replace(job, plan=plan, warnings=[*job.warnings, *warnings])
+    return kept, warnings
 
 
 def _identified(a: Array, of_effects: Array, is_reference: Array) -> tuple[Array, csr_array]:

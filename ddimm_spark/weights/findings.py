@@ -71,7 +71,7 @@ class _Arm(NamedTuple):
     products: Array  # Σ zz'
 
 
-class _WeightSums(NamedTuple):
+class _WeightTotals(NamedTuple):
     weights: _Spread  # of the responses under --dropout, and otherwise of the subjects
     n_capped: int
     arms: tuple[_Arm, _Arm] | None  # the untreated, and the treated
@@ -85,7 +85,9 @@ def findings(done: Fit) -> dict[str, Any]:
     model = layer.innermost
     assert isinstance(model, Weighted) and done.cells is not None
     gamma = (plan.parameters.to_working @ np.nan_to_num(done.combination.estimate.theta))[model.n_coefficients :]
-    sums: _WeightSums = done.cells.flat_map(partial(_of_cell, layer, model.weighting, gamma)).total("checking weights")
+    sums: _WeightTotals = done.cells.flat_map(partial(_of_cell, layer, model.weighting, gamma)).total(
+        "checking weights"
+    )
     treatment = model.models[0]
     return {
         "of": "responses" if model.dropout else "subjects",
@@ -97,12 +99,12 @@ def findings(done: Fit) -> dict[str, Any]:
     }
 
 
-def _of_cell(layer: Layer, weighting: Weighting, gamma: Array, item: Assembled) -> Iterator[_WeightSums]:
+def _of_cell(layer: Layer, weighting: Weighting, gamma: Array, item: Assembled) -> Iterator[_WeightTotals]:
     if item.cell is not None:
         yield reduce(merge, (_of_chunk(weighting, gamma, chunk) for chunk in layer.responses(item.cell.data)))
 
 
-def _of_chunk(weighting: Weighting, gamma: Array, chunk: Cell) -> _WeightSums:
+def _of_chunk(weighting: Weighting, gamma: Array, chunk: Cell) -> _WeightTotals:
     regressions = weighting.regressions(chunk)
     weights = weighting.weights(chunk, regressions, gamma)
     firsts = chunk.starts[:-1]
@@ -117,7 +119,7 @@ def _of_chunk(weighting: Weighting, gamma: Array, chunk: Cell) -> _WeightSums:
             counted = slice(None)
             n_dropped_out = int(np.count_nonzero(regression.mass[chunk.starts[1:] - 1]))
     n_capped = int(np.count_nonzero(weights.is_capped[counted]))
-    return _WeightSums(_Spread.of(weights.values[counted]), n_capped, arms, n_dropped_out)
+    return _WeightTotals(_Spread.of(weights.values[counted]), n_capped, arms, n_dropped_out)
 
 
 def _of_arm(model: TreatmentModel, regression: Cell, gamma: Array, weights: Array, arm: int) -> _Arm:
