@@ -53,8 +53,8 @@ dist: $(VENV)/.base ## build the files for --py-files and --archives in dist/
 bench: $(VENV)/.bench ## time the package beside its peers (19 GB under build/)
 	$(IN_VENV) python scripts/bench.py $(PARTS)
 
-studies: $(VENV)/.base ## rerun the simulation studies; MINUTES=10 limits each
-	for study in coverage few passes methods curves maps effects questions paper; do "$(BIN)/python" scripts/study_$$study.py $(if $(MINUTES),--minutes $(MINUTES)) || exit; done
+studies: $(VENV)/.bench ## rerun the simulation studies; MINUTES=10 limits each
+	for study in coverage few passes methods curves maps weights effects questions paper; do "$(BIN)/python" scripts/study_$$study.py $(if $(MINUTES),--minutes $(MINUTES)) || exit; done
 
 test-connect: ## run every test of the engines on Spark Connect
 	$(MAKE) test TESTS='-m connect'

@@ -108,8 +108,28 @@ def maps() -> None:
     show("nilearn's permuted_ols", peer)
     show("1,000 subjects by 20,000 vertices", ours, f"{peer / ours:.1f} times as fast")
     command("200 subjects by 200,000 columns", path("very-wide"), "--formula", formula, verb="map")
-    scans = f"{path('scans')}/scans.csv"
-    command("2,000 scans of 200,000 voxels", scans, "--formula", formula, "--images=y=path", verb="map")
+
+
+def tfce() -> None:
+    options = {"subject": "id", "images": "y=path", "tfce": True, "draws": 199, "progress": False}
+    few = partial(ddimm.fit_map, "y ~ sick + age + male", f"{path('few-scans')}/scans.csv", **options)
+    ours = best({"": few}, 2)[""].clock
+    peer = timed(partial(bench_peers.nilearn_tfce, path("few-scans"))).clock
+    show("nilearn's TFCE", peer)
+    show("60 scans of 40 × 48 × 40, with 199 draws", ours, f"{peer / ours:.1f} times as fast")
+    words = ["--formula=y ~ sick + age + male", "--images=y=path", "--tfce"]
+    command("TFCE of 1,000 scans of 200,000 voxels", f"{path('scans')}/scans.csv", *words, verb="map")
+
+
+def survival() -> None:
+    covariates = [f"x{k}" for k in range(1, 10)]
+    terms = ["drug", "months", *covariates]
+    ours = fit("tenth-of-cohort", f"Surv(months, died) ~ {' + '.join(terms)}", interval=1)
+    against("glum, by months", partial(bench_peers.glum_by_months, path("tenth-of-cohort"), terms), {"ddimm": ours})
+    words = ["--formula=Surv(months, died) ~ drug * ns(months, df=4)", "--interval=1", "--dropout=drug + x1"]
+    words += [f"--propensity=drug ~ {' + '.join(covariates)}", "--margins=drug", "--at=months=12,60,120"]
+    command("a million people, with both weights and risks", path("cohort"), *words)
+    command("the same on Spark", path("cohort"), *words, "--master=local[2]")
 
 
 def panels() -> None:
@@ -224,6 +244,8 @@ PARTS = {
         fixest,
         glum,
         maps,
+        tfce,
+        survival,
         panels,
         spark,
         frames,

@@ -106,13 +106,12 @@ def _vertices(subjects: int, count: int, folder: Path) -> None:
     pq.write_table(table, folder / "vertices.parquet", use_dictionary=False)
 
 
-def _scans(count: int, folder: Path) -> None:
-    """Of 200,000 voxels each."""
+def _scans(count: int, shape: tuple[int, ...], folder: Path) -> None:
     import nibabel
 
     rng, paths = np.random.default_rng(0), [f"{at}.nii" for at in range(count)]
     for name in paths:
-        nibabel.Nifti1Image(rng.standard_normal((50, 80, 50), dtype=np.float32), np.eye(4)).to_filename(folder / name)
+        nibabel.Nifti1Image(rng.standard_normal(shape, dtype=np.float32), np.eye(4)).to_filename(folder / name)
     arrow_csv.write_csv(pa.table(_people(count, rng) | {"path": paths}), folder / "scans.csv")
 
 
@@ -127,10 +126,30 @@ def _panel(folder: Path) -> None:
         pq.write_table(pa.table({"id": at * n + who, "year": 2000 + year, "y": y, **x}), folder / f"{at}.parquet")
 
 
+def _cohort(subjects: int, folder: Path) -> None:
+    """One row a person, followed for up to 120 months and for 80 on average, with a drug and nine other covariates."""
+    rng, n = np.random.default_rng(0), subjects // 10
+    for at in range(10):
+        x = rng.standard_normal((9, n))
+        drug = 1 * (rng.logistic(size=n) < 0.2 * x.sum(axis=0))
+        death = rng.exponential(400 * np.exp(0.3 * drug - 0.1 * x.sum(axis=0)))
+        end = np.minimum(rng.exponential(200 * np.exp(0.2 * x[0])), 120)
+        columns = {
+            "id": at * n + np.arange(n),
+            "months": np.minimum(death, end),
+            "died": 1 * (death < end),
+            "drug": drug,
+        }
+        pq.write_table(pa.table(columns | {f"x{k + 1}": x[k] for k in range(9)}), folder / f"{at}.parquet")
+
+
 MADE: dict[str, Callable[[Path], None]] = {
     "vertices": partial(_vertices, 1000, 20_000),
     "very-wide": partial(_vertices, 200, 200_000),
-    "scans": partial(_scans, 2000),
+    "scans": partial(_scans, 1000, (50, 80, 50)),
+    "few-scans": partial(_scans, 60, (40, 48, 40)),
+    "cohort": partial(_cohort, 1_000_000),
+    "tenth-of-cohort": partial(_cohort, 100_000),
     "panel": _panel,
     "records": partial(_records, 1_000_000),
     "tenth-of-records": partial(_records, 100_000),

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
@@ -36,6 +37,32 @@ def nilearn_permuted(path: str) -> Any:
     data = pd.read_parquet(path)
     y, others = data.filter(like="y_").to_numpy(), data[["age", "male"]].to_numpy()
     return permuted_ols(data[["sick"]].to_numpy(), y, others, n_perm=999, n_jobs=2, random_state=0, verbose=0)
+
+
+def nilearn_tfce(folder: str) -> Any:
+    import nibabel
+    from nilearn.maskers import NiftiMasker
+    from nilearn.mass_univariate import permuted_ols
+
+    data = pd.read_csv(f"{folder}/scans.csv")
+    scans: list[Any] = [nibabel.load(f"{folder}/{name}") for name in data.path]
+    masker = NiftiMasker(nibabel.Nifti1Image(np.ones(scans[0].shape, dtype=np.int8), scans[0].affine)).fit()
+    tested, others = data[["sick"]].to_numpy(), data[["age", "male"]].to_numpy()
+    options = {"masker": masker, "tfce": True, "n_perm": 199, "n_jobs": 2, "random_state": 0, "verbose": 0}
+    return permuted_ols(tested, masker.transform(scans), others, **options)
+
+
+def glum_by_months(path: str, terms: list[str]) -> tuple[Any, Any]:
+    """Write out a row for each person and month, and fit the hazard with errors clustered by person."""
+    import glum
+
+    people = pd.read_parquet(path)
+    rows = people.loc[people.index.repeat(np.ceil(people.months))]
+    month = rows.groupby("id").cumcount()
+    died = rows.died * (month + 1 >= rows.months)
+    model = glum.GeneralizedLinearRegressor(family="binomial", alpha=0, gradient_tol=1e-8)
+    model.fit(rows.assign(months=month)[terms], died, store_covariance_matrix=True, clusters=rows.id.to_numpy())
+    return [model.intercept_, *model.coef_], model.std_errors()
 
 
 def glum_clustered(path: str, formula: str, family: str) -> tuple[Any, Any]:

@@ -1,8 +1,10 @@
 """How often a map finds something where there is nothing, and how often it finds what there is."""
 
+import tempfile
 from functools import partial
 from typing import NamedTuple
 
+import nibabel
 import numpy as np
 import pandas as pd
 from replicates import Record, Setting, column, monte_carlo, print_table, run
@@ -28,8 +30,11 @@ DESIGNS = {
 }
 
 
-def data(design: Comparison, seed: int) -> pd.DataFrame:
-    """One to three visits a subject. The effect is about four standard errors of a comparison of single visits."""
+def data(design: Comparison, seed: int, is_within: bool = False) -> pd.DataFrame:
+    """One to three visits a subject. The effect is about four standard errors of a comparison of single visits.
+
+    Within subjects it is that much for each visit.
+    """
     rng, n = np.random.default_rng([seed, *design.sizes]), sum(design.sizes)
     who = np.repeat(np.arange(n), rng.integers(1, 4, n))
     shocks = (rng.standard_normal((n, LOCATIONS))[who] + rng.standard_normal((len(who), LOCATIONS))) / np.sqrt(2)
@@ -38,34 +43,49 @@ def data(design: Comparison, seed: int) -> pd.DataFrame:
     if design.outcome == "skewed":
         z = (np.exp(z) - stats.lognorm.mean(1)) / stats.lognorm.std(1)
     z[exposed] *= design.spread
-    z[exposed, AFFECTED] += 4 * np.sqrt(design.spread**2 / design.sizes[0] + 1 / design.sizes[1])
+    visit = np.arange(len(who)) - np.searchsorted(who, who)
+    effect = 4 * np.sqrt(design.spread**2 / design.sizes[0] + 1 / design.sizes[1])
+    z[exposed, AFFECTED] += effect * (visit[exposed, None] if is_within else 1)
     y = 1.0 * (z > 0.5) if design.outcome == "binary" else z
-    return pd.DataFrame({"id": who, "exposed": 1 * exposed, "age": rng.standard_normal(n)[who], "y": list(y)})
+    columns = {"id": who, "exposed": 1 * exposed, "age": rng.standard_normal(n)[who], "visit": visit, "y": list(y)}
+    return pd.DataFrame(columns | {"group": np.where(exposed, "exposed", np.where(who % 2, "a", "b"))})
+
+
+def findings(p_values: pd.Series) -> Record:
+    significant = p_values.to_numpy() <= 0.05
+    return {"false": bool(significant[AFFECTED.stop :].any()), "power": float(significant[AFFECTED].mean())}
 
 
 def replicate(design: Comparison, seed: int) -> Record:
+    """For TFCE the locations are a row of voxels, with a gap between those that have an effect and the others."""
+    fit_map = partial(ddimm.fit_map, subject="id", draws=199, seed=seed, workers=1, progress=False)
     family = "binomial" if design.outcome == "binary" else "gaussian"
-    options = {"subject": "id", "family": family, "seed": seed, "workers": 1, "progress": False}
-    found = ddimm.fit_map("y ~ exposed + age", data(design, seed), **options)
-    significant = found.table().query("name == 'exposed'").p_fwe.to_numpy() <= 0.05
+    table = data(design, seed)
+    with tempfile.TemporaryDirectory() as folder:
+        voxels = np.insert(np.stack(table.y), AFFECTED.stop, np.nan, axis=1).T[:, None, None]
+        nibabel.Nifti1Image(voxels, np.eye(4)).to_filename(scans := f"{folder}/scans.nii")
+        plain = fit_map("v ~ exposed + age", table.drop(columns="y"), images=f"v={scans}", family=family, tfce=True)
+    rows = plain.table().query("name == 'exposed'").drop(index=LOCATIONS + 1 + AFFECTED.stop)
+    joint = fit_map("y ~ group + age", table, family=family)
+    within = fit_map("y ~ visit + exposed:visit | id", data(design, seed, is_within=True), test="exposed:visit")
     return {
-        "false": bool(significant[AFFECTED.stop :].any()),
-        "power": float(significant[AFFECTED].mean()),
-        "warns": bool(found.warnings),
+        "largest t": findings(rows.p_fwe),
+        "TFCE": findings(rows.p_tfce),
+        "joint": findings(joint.term_tests().p_fwe),
+        "within": findings(within.term_tests().p_fwe),
+        "warns": any("skewed" in warning for warning in plain.warnings),
     }
 
 
 def main() -> None:
     settings = {name: Setting(partial(replicate, design), 1000) for name, design in DESIGNS.items()}
-    rows = [
-        [
-            name,
-            monte_carlo(len(found)),
-            *(f"{100 * column(found, key).mean():.1f}" for key in ("false", "power", "warns")),
-        ]
-        for name, found in run("maps", settings, __doc__).items()
-    ]
-    print_table(["design", "replicates", "any false finding, %", "power, %", "warned, %"], rows)
+    tests = ("largest t", "TFCE", "joint", "within")
+    rows = []
+    for name, records in run("maps", settings, __doc__).items():
+        shares = [[100 * column(records, test, key).mean() for key in ("false", "power")] for test in tests]
+        cells = [f"{false:.1f} ({power:.0f})" for false, power in shares]
+        rows.append([name, monte_carlo(len(records)), *cells, f"{100 * column(records, 'warns').mean():.1f}"])
+    print_table(["design", "replicates", *tests, "warned"], rows)
 
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ def slices(shown: Shown, space: Space, background: Any, ax: Any) -> Figure:
     if background is False:  # the map's own extent then shows in grey
         background = nibabel().Nifti1Image(_volume(space, np.ones(len(space.inside))), space.geometry.frame)
     figure = Plot(figsize=(9, 3.3)) if ax is None else panels(1, 1, 0, ax)[0]
-    axes = figure.add_axes((0, 0.08, 0.9, 0.9)) if ax is None else ax
+    axes = figure.add_axes((0.015, 0.08, 0.885, 0.9)) if ax is None else ax
     peak = (*np.unravel_index(space.inside[shown.peak], space.geometry.shape), 1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # of maps that are empty, or thinner than a slice

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from support import refusal
 
 import ddimm_spark as ddimm
+from ddimm_spark.maps import findings
 from ddimm_spark.maps.draws import Draws
 from ddimm_spark.maps.slabs import Occasions, Roster
 from ddimm_spark.responses.hashing import keys
@@ -141,11 +142,10 @@ def test_a_mesh_must_fit_and_cover_the_scans(tmp_path):
 
 def test_the_peaks_lead_with_what_survives():
     """Large values of t with few degrees of freedom crowd out no finding."""
-    rng = np.random.default_rng(0)
-    y = rng.normal(size=(N, 30))
-    y[1::2, 0] += 1.6
-    y[1::2, 1:] = np.nan
-    y[1:5:2, 1:] = 30 + 3 * rng.normal(size=(2, 29))
-    fitted = ddimm.fit_map("y ~ sick", TABLE.assign(y=list(y)), subject="id", draws=99, progress=False)
-    rows = fitted.table().query("name == 'sick'")
-    assert (rows.t.iloc[1:] > rows.t.iloc[0]).sum() > 10 and fitted.to_dict()["peaks"][0]["location"] == 1
+    rows = pd.DataFrame(
+        {"name": "sick", "location": range(30), "t": 50.0, "p_value": 0.001, "p_fdr": 0.01, "p_fwe": 0.4}
+    )
+    rows.loc[20, ["t", "p_value", "p_fwe"]] = 4, 0.002, 0.03
+    rows.loc[25, ["t", "p_value"]] = 5, 0.0001
+    peaks = findings.of(rows, rows.assign(df=1), ["sick"], 0.95, None)["peaks"]
+    assert [peak["location"] for peak in peaks[:3]] == [20, 25, 0]
