@@ -6,7 +6,7 @@ HAS_JAVA := "$(BIN)/python" -c 'import sys; from ddimm_spark.engines.java import
 GET_JAVA := sudo apt install openjdk-17-jre-headless (on macOS: brew install openjdk@17)
 KERNEL := ddimm_spark/equations/kernel
 
-.PHONY: help demo test test-sanitized lint dist bench studies test-connect test-hadoop test-hosts test-spark35 test-lowest test-airflow test-install
+.PHONY: help demo test test-sanitized lint dist wheel bench studies test-connect test-hadoop test-hosts test-spark35 test-lowest test-airflow test-install
 
 help:
 	@sed -n 's/^\([a-z0-9-]*\):.*## \(.*\)/make \1: \2/p' Makefile
@@ -49,6 +49,15 @@ lint: $(VENV)/.dev ## run ruff and mypy, and compile the kernel with warnings as
 
 dist: $(VENV)/.base ## build the files for --py-files and --archives in dist/
 	"$(BIN)/python" scripts/dist.py dist $(if $(EXTRAS),--extras $(EXTRAS))
+
+# Zig's compiler is too large to be a requirement of an ordinary install.
+.venv-wheel/.ready:
+	$(PYTHON) -m venv .venv-wheel
+	.venv-wheel/bin/python -m pip install -q build hatchling ziglang
+	@touch $@
+
+wheel: .venv-wheel/.ready ## build one wheel in dist/, with the kernel for Linux, macOS and Windows
+	DDIMM_TARGETS=all .venv-wheel/bin/python -m build --wheel --no-isolation --outdir dist .
 
 bench: $(VENV)/.bench ## time the package beside its peers (19 GB under build/)
 	$(IN_VENV) python scripts/bench.py $(PARTS)

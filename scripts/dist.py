@@ -7,9 +7,10 @@ import tarfile
 import tempfile
 import tomllib
 import zipfile
+from importlib.util import find_spec
 from pathlib import Path
 
-from ddimm_spark.equations.kernel.build import build
+from ddimm_spark.equations.kernel.build import TARGETS, build, platform_here
 
 ROOT = Path(__file__).parents[1]
 
@@ -21,11 +22,13 @@ PYTHONPATH="$here/packages${{PYTHONPATH:+:$PYTHONPATH}}" exec python{version} "$
 
 
 def package(target: Path) -> None:
-    """With the kernel compiled for this machine."""
-    try:
-        build(ROOT / "ddimm_spark" / "equations" / "kernel")
-    except (OSError, subprocess.CalledProcessError) as error:
-        print(f"The kernel was not compiled, so fits will run on NumPy: {error}", file=sys.stderr)
+    """With the kernel compiled for this machine, and for any Linux executor where ziglang is installed."""
+    others = [name for name in TARGETS if name.startswith("linux") and name != platform_here() and find_spec("ziglang")]
+    for platform in (None, *others):
+        try:
+            build(ROOT / "ddimm_spark" / "equations" / "kernel", target=platform)
+        except (OSError, subprocess.CalledProcessError) as error:
+            print(f"The kernel was not compiled, so fits will run on NumPy: {error}", file=sys.stderr)
     with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
         for path in sorted((ROOT / "ddimm_spark").rglob("*")):
             if "__pycache__" not in path.parts:
@@ -52,7 +55,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--no-environment", action="store_true")
-    parser.add_argument("--extras", nargs="*", default=["hdfs"], choices=["formats", "hdfs", "lakehouse"])
+    parser.add_argument("--extras", nargs="*", default=["hdfs"], choices=["formats", "hdfs", "imaging", "lakehouse"])
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     package(arguments.folder / "ddimm_spark.zip")

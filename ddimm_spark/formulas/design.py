@@ -6,6 +6,7 @@ numeric term is passed on without a copy.
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -49,6 +50,10 @@ class Factor:
         except InputError as error:
             raise InputError(f"Cannot compute {self.name}: {error}.") from None
         except Exception as error:
+            if keyword := re.search(r"unexpected keyword argument '(\w+)'", str(error)):
+                raise InputError(
+                    f"Cannot compute {self.name}: it has no argument {keyword[1]}. Leave it out."
+                ) from None
             if words := [name for name, values in inputs.items() if isinstance(values, Labels)]:
                 raise InputError(f"Cannot compute {self.name}: {words[0]} holds text, not numbers.") from None
             if "extend beyond" in str(error):

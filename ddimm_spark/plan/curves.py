@@ -162,7 +162,7 @@ class Curves:
         in_words = []
         for first, last in found:
             shown = dict.fromkeys([self.show(begins[first], clock), self.show(ends[last], clock)])
-            in_words.append((" to " if first <= last else " round to ").join(shown))
+            in_words.append(" to ".join(shown) + ("" if first <= last else " of the next cycle"))
         name = "" if clock.dated or clock.as_clock else f"{clock.name} "
         return name + listing(in_words, 8) if in_words else ""
 

@@ -144,7 +144,8 @@ def _check_present(
     for name in names:
         role: Role = "subject" if name == options.subject else "term"
         if name not in layout and not any(_has(table, name, role) for table in tables):
-            stored = [tidy(column) for table in (source, *tables) for column in table.names]
+            searched = [source] if role == "subject" else [source, *tables]
+            stored = [tidy(column) for table in searched for column in table.names]
             missing, hint = _what_to_try(name, [*stored, *layout.fields, *options.patterns], layout, options)
             raise InputError(" ".join([f"There is no column {missing!r} in {source.label}.", hint, *doubts]))
     if options.subject in layout and options.subject not in (*layout.plain, *layout.keys):
@@ -155,6 +156,8 @@ def _what_to_try(name: str, known: Sequence[str], layout: Layout, options: Optio
     """The column that is absent, which may be one part of the subject, and a sentence of advice."""
     if name == options.subject:
         name = next((part for part in map(tidy, name.split(",")) if part not in known), name)
+        if options.covariates:
+            return name, f"{suggestion(name, known)} If only the covariates call it so, that is --covariates-key."
         if layout.wide or layout.arrays:
             return name, f"{suggestion(name, known)} If each row is a subject, give --subject rows."
     elif name == options.cluster and "," in name:

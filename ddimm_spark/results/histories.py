@@ -99,11 +99,11 @@ def balance(run: Run) -> pd.DataFrame:
 
 def facts(run: Run) -> Iterator[tuple[str, str]]:
     if followed := run.findings.get(FOLLOW_UP):
-        time = f"{followed['unit']}s" if followed["unit"] else f"units of {run.options.time}"
+        unit = f"{followed['unit']}s" if followed["unit"] else f"the unit of {run.options.time}"
         yield (
             "Follow-up",
-            f"{count(followed['events'], 'event')} in {_rounded(followed['person_time'])} {time} of person-time; "
-            f"each response is an interval of {followed['interval']:g}",
+            f"{count(followed['events'], 'event')}; person-time {_rounded(followed['person_time'])} and intervals of "
+            f"{followed['interval']:g}, in {unit}",
         )
     if not (weights := run.findings.get(WEIGHTS)):
         return

@@ -33,6 +33,8 @@ def findings(done: Fit) -> dict[str, Any]:
     intervals = model.intervals(plan)
     names = [name for name in plan.encoding.mean.variables if name != intervals.spells.stop]
     sums: _FollowUp = done.cells.flat_map(partial(_of_cell, names)).total("counting events")
+    pairs = {name: sorted(values) for name, values in sums.values.items() if len(values) == 2}
+    truths = [name for name, column in done.job.reader.columns.items() if column.modelled == "true" and name in pairs]
     first, last = map(label, intervals.start_of(np.array([min(sums.ends), max(sums.ends)])))
     return {
         "events": sums.events,
@@ -42,7 +44,7 @@ def findings(done: Fit) -> dict[str, Any]:
         "first": first,
         "last": last,
         "changing": sorted(sums.changing),
-        "two_valued": {name: sorted(values) for name, values in sums.values.items() if len(values) == 2},
+        "two_valued": pairs | {name: [False, True] for name in truths},
     }
 
 

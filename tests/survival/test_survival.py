@@ -126,7 +126,7 @@ def test_durations_count_in_the_intervals_unit():
         assert_same(result, plain)
     risks = result.means("drug", at={"t": ["360d", pd.Timedelta(weeks=90), 720]})
     pd.testing.assert_frame_equal(risks.table(), plain.means("drug", at={"t": [360, 630, 720]}).table())
-    assert "days of person-time" in result.summary()
+    assert "in days" in result.summary()
 
 
 def test_a_32_bit_time_on_the_edge_of_an_interval():

@@ -1,6 +1,6 @@
 """Compile the kernel. The installer runs this file by itself, so it needs only the standard library.
 
-python build.py [--strict] [--sanitize] [FOLDER]
+python build.py [--strict] [--sanitize] [--target PLATFORM] [FOLDER]
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import os
 import platform
 import shlex
 import subprocess
+import sys
 import tempfile
 from importlib.resources.abc import Traversable
 from pathlib import Path
@@ -24,27 +25,48 @@ _STRICT = ("-Wall", "-Wextra", "-Wshadow", "-Wconversion", "-pedantic", "-Werror
 _SANITIZED = ("-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 
 
-def library_name(sources: Traversable) -> str:
+# The platforms of the wheel, as `platform_here` names them, with each one's name for Zig's cross-compiler.
+TARGETS = {
+    "linux-x86_64": "x86_64-linux-gnu.2.17",
+    "linux-aarch64": "aarch64-linux-gnu.2.17",
+    "darwin-x86_64": "x86_64-macos.11.0",
+    "darwin-arm64": "aarch64-macos.11.0",
+    "windows-amd64": "x86_64-windows-gnu",
+}
+
+
+def platform_here() -> str:
+    return f"{platform.system()}-{platform.machine()}".lower()
+
+
+def library_name(sources: Traversable, target: str | None = None) -> str:
     """It tells the platform and the source, so that no library is ever loaded beside another one's Python."""
     digest = hashlib.sha256(b"".join((sources / name).read_bytes() for name in SOURCES)).hexdigest()
-    return f"kernel-{platform.system()}-{platform.machine()}-{digest[:12]}.so".lower()
+    return f"kernel-{target or platform_here()}-{digest[:12]}.so"
 
 
-def build(folder: Path, flags: tuple[str, ...] = ()) -> Path:
-    """Raises OSError where there is no compiler, and CalledProcessError where it fails."""
-    sources, variants = Path(__file__).parent, _X86_VARIANTS if platform.machine() == "x86_64" else {}
-    command = [*shlex.split(os.environ.get("CC", "cc")), *_FLAGS, *flags, str(sources / SOURCES[0])]
+def build(folder: Path, flags: tuple[str, ...] = (), target: str | None = None) -> Path:
+    """Compile for this machine with its own compiler, or for one of the `TARGETS` with the ziglang package.
+
+    It raises OSError where there is no compiler, and CalledProcessError where that fails.
+    """
+    sources = Path(__file__).parent
+    compiler = shlex.split(os.environ.get("CC", "cc"))
+    if target is not None:
+        compiler = [sys.executable, "-m", "ziglang", "cc", "-target", TARGETS[target], "-s"]
+    command = [*compiler, *_FLAGS, *flags, str(sources / SOURCES[0])]
+    variants = _X86_VARIANTS if (target or platform_here()).endswith(("x86_64", "amd64")) else {}
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         objects = [f"{scratch}/{name}.o" for name in variants]
-        for (name, instructions), target in zip(variants.items(), objects, strict=True):
-            subprocess.run([*command, *instructions, f"-DVARIANT={name}", "-c", "-o", target], check=True)
+        for (name, instructions), path in zip(variants.items(), objects, strict=True):
+            subprocess.run([*command, *instructions, f"-DVARIANT={name}", "-c", "-o", path], check=True)
         chooses = ["-DHAS_VARIANTS"] if variants else []
-        subprocess.run([*command, *chooses, *objects, "-shared", "-lm", "-o", f"{scratch}/library"], check=True)
-        name = library_name(sources)
+        subprocess.run([*command, *chooses, *objects, "-shared", "-lm", "-o", f"{scratch}/kernel.so"], check=True)
+        name = library_name(sources, target)
         for older in folder.glob(name.rpartition("-")[0] + "-*.so"):
             older.unlink()
-        return Path(scratch, "library").replace(folder / name)
+        return Path(scratch, "kernel.so").replace(folder / name)
 
 
 if __name__ == "__main__":
@@ -52,5 +74,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path, nargs="?", default=Path(__file__).parent)
     parser.add_argument("--strict", action="store_true", help="make warnings errors")
     parser.add_argument("--sanitize", action="store_true", help="check every access and operation as it runs")
+    parser.add_argument("--target", choices=TARGETS, help="cross-compile, which needs the ziglang package")
     arguments = parser.parse_args()
-    print(build(arguments.folder, _STRICT * arguments.strict + _SANITIZED * arguments.sanitize))  # noqa: T201
+    chosen = _STRICT * arguments.strict + _SANITIZED * arguments.sanitize
+    print(build(arguments.folder, chosen, arguments.target))  # noqa: T201

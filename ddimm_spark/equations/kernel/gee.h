@@ -53,12 +53,12 @@ static void invert_link(const Gee *gee, Index n, double *mean, double *gradient)
     case PROBIT:
         EACH(t, 0, n) mean[t] = clip(mean[t], least, most);
         EACH(t, 0, n) gradient[t] = exponential(-mean[t] * mean[t] / 2) * 0.3989422804014327;
-        EACH(t, 0, n) mean[t] = erfc(-mean[t] * 0.7071067811865476) / 2;
+        FOR(t, n) mean[t] = erfc(-mean[t] * 0.7071067811865476) / 2;
         break;
     case CLOGLOG:
         EACH(t, 0, n) mean[t] = exponential(clip(mean[t], least, most));
         EACH(t, 0, n) gradient[t] = mean[t] * exponential(-mean[t]);
-        EACH(t, 0, n) mean[t] = -expm1(-mean[t]);
+        FOR(t, n) mean[t] = -expm1(-mean[t]);
         break;
     case INVERSE: EACH(t, 0, n) mean[t] = 1 / mean[t], gradient[t] = -mean[t] * mean[t]; break;
     default: EACH(t, 0, n) gradient[t] = 2 * mean[t], mean[t] *= mean[t];
