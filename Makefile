@@ -6,7 +6,7 @@ HAS_JAVA := "$(BIN)/python" -c 'import sys; from ddimm_spark.engines.java import
 GET_JAVA := sudo apt install openjdk-17-jre-headless (on macOS: brew install openjdk@17)
 KERNEL := ddimm_spark/equations/kernel
 
-.PHONY: help demo test test-sanitized lint dist wheel bench studies test-connect test-hadoop test-hosts test-spark35 test-lowest test-airflow test-install
+.PHONY: help demo test test-sanitized lint dist wheel bench studies test-thorough test-connect test-hadoop test-hosts test-spark35 test-lowest test-airflow test-install
 
 help:
 	@sed -n 's/^\([a-z0-9-]*\):.*## \(.*\)/make \1: \2/p' Makefile
@@ -64,6 +64,9 @@ bench: $(VENV)/.bench ## time the package beside its peers (19 GB under build/)
 
 studies: $(VENV)/.bench ## rerun the simulation studies; MINUTES=10 limits each
 	for study in coverage few passes methods curves maps weights effects questions paper; do "$(BIN)/python" scripts/study_$$study.py $(if $(MINUTES),--minutes $(MINUTES)) || exit; done
+
+test-thorough: ## run the tests that make test leaves out for time
+	$(MAKE) test TESTS='-m thorough'
 
 test-connect: ## run every test of the engines on Spark Connect
 	$(MAKE) test TESTS='-m connect'

@@ -33,7 +33,7 @@ DESIGNS = {
 def data(design: Comparison, seed: int, is_within: bool = False) -> pd.DataFrame:
     """One to three visits a subject. The effect is about four standard errors of a comparison of single visits.
 
-    Within subjects it is that much for each visit.
+    Within subjects, it is each subject's change from one visit to the next that has the design's shape and effect.
     """
     rng, n = np.random.default_rng([seed, *design.sizes]), sum(design.sizes)
     who = np.repeat(np.arange(n), rng.integers(1, 4, n))
@@ -43,9 +43,11 @@ def data(design: Comparison, seed: int, is_within: bool = False) -> pd.DataFrame
     if design.outcome == "skewed":
         z = (np.exp(z) - stats.lognorm.mean(1)) / stats.lognorm.std(1)
     z[exposed] *= design.spread
-    visit = np.arange(len(who)) - np.searchsorted(who, who)
-    effect = 4 * np.sqrt(design.spread**2 / design.sizes[0] + 1 / design.sizes[1])
-    z[exposed, AFFECTED] += effect * (visit[exposed, None] if is_within else 1)
+    z[exposed, AFFECTED] += 4 * np.sqrt(design.spread**2 / design.sizes[0] + 1 / design.sizes[1])
+    firsts = np.searchsorted(who, who)
+    visit = np.arange(len(who)) - firsts
+    if is_within:
+        z = rng.standard_normal((n, LOCATIONS))[who] + visit[:, None] * z[firsts] + 0.3 * rng.standard_normal(z.shape)
     y = 1.0 * (z > 0.5) if design.outcome == "binary" else z
     columns = {"id": who, "exposed": 1 * exposed, "age": rng.standard_normal(n)[who], "visit": visit, "y": list(y)}
     return pd.DataFrame(columns | {"group": np.where(exposed, "exposed", np.where(who % 2, "a", "b"))})

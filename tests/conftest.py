@@ -25,7 +25,8 @@ def pytest_collection_modifyitems(items):
         group = next((name for name in ("cluster", "connect") if item.get_closest_marker(name)), None)
         if group or "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
-        if group == "connect" and item.path.parent.name != "engines":
+        is_slow_here = item.get_closest_marker("thorough_on_spark") and item.get_closest_marker("spark")
+        if is_slow_here or (group == "connect" and item.path.parent.name != "engines"):
             item.add_marker(pytest.mark.thorough)
         if item.get_closest_marker("spark"):
             item.add_marker(pytest.mark.xdist_group(group or "spark"))

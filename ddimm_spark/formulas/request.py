@@ -49,7 +49,8 @@ class Request:
         known = {*names, *options.patterns, *request.roles(options), *_of_subset(options)}
         check_known(options.missing_codes, known, "--missing names {name}, which is not a variable.")
         check_known(options.margins, request._of_the_mean(options), "--margins names {name}, which is in no term.")
-        check_known(options.values_at, request._of_the_mean(options), "--at names {name}, which is in no term.")
+        settable = [*request._of_the_mean(options), *([options.spells.stop] if options.spells else [])]
+        check_known(options.values_at, settable, "--at names {name}, which is in no term.")
         check_known(options.by, known, "--by names {name}, which is not a variable.")
         return request
 

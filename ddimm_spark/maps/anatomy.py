@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.errors import InputError
 from ddimm_spark.maps.findings import heights
-from ddimm_spark.maps.images import nibabel, opened_image, values_of
+from ddimm_spark.maps.images import is_image, nibabel, opened_image, values_of
 from ddimm_spark.maps.plots import Shown
 from ddimm_spark.maps.space import Space, Vertices
 from ddimm_spark.sources.location import Location
@@ -44,6 +44,7 @@ def _finished(figure: Figure, shown: Shown, below: str, is_own: bool, axes: list
         figure.text(0.45, 0.02, f"{note}{below}.", ha="center")
     else:
         figure.colorbar(scale, cax=axes[-1].inset_axes((1.02, 0.15, 0.03, 0.7)), label=shown.measure)
+        axes[0].annotate(f"{note}.", (0, 0), xycoords="axes fraction", va="top", annotation_clip=False)
     return figure
 
 
@@ -55,13 +56,15 @@ def slices(shown: Shown, space: Space, background: Any, ax: Any) -> Figure:
         is_native = int(header.get("sform_code") or header.get("qform_code", 0)) == _SCANNER
         background = False if is_native else _nilearn("datasets").load_mni152_template()
         below = "" if is_native else ", on the MNI152 template"
-    elif isinstance(background, str | os.PathLike):
-        with opened_image(Location.of(background)) as image:
-            background = nibabel().Nifti1Image(values_of(image)[0].reshape(image.shape[:3]), image.affine)
+    elif background is not False:
+        background = _anatomical(background)
     if background is False:  # the map's own extent then shows in grey
         background = nibabel().Nifti1Image(_volume(space, np.ones(len(space.inside))), space.geometry.frame)
-    figure = Plot(figsize=(9, 3.3)) if ax is None else panels(1, 1, 0, ax)[0]
-    axes = figure.add_axes((0.015, 0.08, 0.885, 0.9)) if ax is None else ax
+    if ax is None:
+        figure: Figure = Plot(figsize=(9, 3.3))
+        axes = figure.add_axes((0.015, 0.08, 0.885, 0.9))
+    else:
+        figure, (axes,) = panels(1, 1, 0, ax)
     peak = (*np.unravel_index(space.inside[shown.peak], space.geometry.shape), 1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # of maps that are empty, or thinner than a slice
@@ -81,6 +84,16 @@ def slices(shown: Shown, space: Space, background: Any, ax: Any) -> Figure:
     return _finished(figure, shown, below, ax is None, [axes])
 
 
+def _anatomical(background: Any) -> Any:
+    """Give the first volume of an image, or of the file that holds one."""
+    if isinstance(background, str | os.PathLike):
+        with opened_image(Location.of(background)) as image:
+            return _anatomical(image)
+    if not is_image(background) or getattr(background, "affine", None) is None:
+        raise InputError("background= takes an anatomical volume or its path, or False for none.")
+    return nibabel().Nifti1Image(values_of(background)[0].reshape(background.shape[:3]), background.affine)
+
+
 def _volume(space: Space, values: Array) -> Array:
     return np.nan_to_num(space.geometry.image(space.inside, values, "").dataobj)
 
@@ -95,6 +108,12 @@ def surfaces(shown: Shown, space: Space, background: Any, ax: Any) -> Figure:
         axes = list(np.ravel(figure.subplots(len(patches), 2, subplot_kw={"projection": "3d"}, gridspec_kw=grid)))
     else:
         figure, axes = panels(len(views), 1, 0, ax)
+        if any(one.name != "3d" for one in axes):
+            raise InputError("A surface needs 3-D axes. Make them with subplot_kw={'projection': '3d'}.")
+    places = np.concatenate([patch.places for patch in patches])
+    on_cortex = shown._replace(rows=shown.rows.iloc[places].reset_index(drop=True), survives=shown.survives[places])
+    if shown.survives.any() and not on_cortex.survives.any():
+        on_cortex = on_cortex._replace(survives=np.ones(len(places), dtype=bool))  # for the range; nothing is coloured
     shadings = dict(zip((patch.side for patch in patches), _shadings(patches, background), strict=True))
     for (patch, view), own in zip(views, axes, strict=True):
         values = np.zeros(patch.n_elements)
@@ -111,7 +130,7 @@ def surfaces(shown: Shown, space: Space, background: Any, ax: Any) -> Figure:
             colorbar=False,
             figure=figure,
             axes=own,
-            **shown.colours,
+            **on_cortex.colours,
         )
         own.set_box_aspect(np.ptp(patch.mesh.points, axis=0), zoom=_ZOOM)
         own.set(**dict(zip(("xlim", "ylim", "zlim"), _limits(patch.mesh.points), strict=True)))
@@ -120,7 +139,7 @@ def surfaces(shown: Shown, space: Space, background: Any, ax: Any) -> Figure:
         for faces in own.collections:
             faces.set(rasterized=True, clip_on=False)
     below = "; voxels below the cortex are not drawn" if len(patches) < len(space.patches) else ""
-    return _finished(figure, shown, below, ax is None, axes)
+    return _finished(figure, on_cortex, below, ax is None, axes)
 
 
 def _limits(points: Array) -> list[tuple[float, float]]:

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.errors import InputError
+from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.maps.geometry import Geometry
-from ddimm_spark.maps.images import is_cifti, is_gifti, local_copy, n_maps, nibabel, opened_image, values_of
+from ddimm_spark.maps.images import is_cifti, is_gifti, is_image, local_copy, n_maps, nibabel, opened_image, values_of
 from ddimm_spark.maps.space import Space
 from ddimm_spark.sources.location import Location
 
@@ -23,36 +23,50 @@ def labels_at(atlas: Any, peaks: pd.DataFrame, space: Space) -> list[Any]:
 
     An atlas is an image or its path, or a mapping with that under "maps" and the names under "labels", as in nilearn.
     """
-    source, names = (atlas.get("maps"), _names_beside(atlas)) if isinstance(atlas, Mapping) else (atlas, {})
-    if isinstance(source, str | os.PathLike) and os.fspath(source).endswith(".annot"):
-        with local_copy(Location.of(source)) as path:
-            numbers, _, listed = nibabel().freesurfer.read_annot(path)
+    source, names = _parts(atlas, space) if isinstance(atlas, Mapping) else (atlas, None)
+    file = Location.of(source) if isinstance(source, str | os.PathLike) else None
+    own: dict[int, str] = {}
+    if file is not None and file.name.endswith(".annot"):
+        space.check_hemisphere(file.name)
+        with local_copy(file) as path:
+            values, _, listed = nibabel().freesurfer.read_annot(path)
         own = {at: name.decode() for at, name in enumerate(listed)}
-        numbers = _like_the_scans(numbers, peaks, space)
-    else:
-        with _opened(source) as image:
+        numbers = _like_the_scans(values, peaks, space)
+    elif isinstance(source, np.ndarray):
+        values = source.ravel()
+        numbers = _like_the_scans(values, peaks, space)
+    elif file is not None or is_image(source):
+        with nullcontext(source) if file is None else opened_image(file) as image:
+            space.check_hemisphere("" if file is None else file.name, image)
             own = _names_within(image)
-            numbers = _numbers(image, peaks, space)
-    names = own | names
-    return [names.get(number, number if number > 0 else None) for number in np.rint(numbers).astype(int).tolist()]
-
-
-@contextmanager
-def _opened(source: Any) -> Iterator[Any]:
-    if isinstance(source, str | os.PathLike):
-        with opened_image(Location.of(source)) as image:
-            yield image
-    elif isinstance(source, nibabel().filebasedimages.FileBasedImage):
-        yield source
+            values = np.nan_to_num(values_of(image)[0])
+            numbers = _numbers(image, values, peaks, space)
     else:
-        raise InputError("atlas= takes an image of labels or its path, or {'maps': IMAGE, 'labels': NAMES}.")
+        raise InputError("atlas= takes labels as an image, a file or an array, or {'maps': LABELS, 'labels': NAMES}.")
+    own |= _by_number(names, int(values.max()))
+    return [own.get(number, number if number > 0 else None) for number in np.rint(numbers).astype(int).tolist()]
 
 
-def _names_beside(atlas: Mapping[str, Any]) -> dict[int, str]:
-    if (table := atlas.get("lut")) is not None:
-        return dict(zip(map(int, table["index"]), table["name"], strict=True))
-    labels = atlas.get("labels", {})
-    return dict(labels) if isinstance(labels, Mapping) else dict(enumerate(labels))
+def _parts(atlas: Mapping[str, Any], space: Space) -> tuple[Any, Any]:
+    """An atlas of surfaces has an array for each hemisphere."""
+    names = atlas.get("labels") if atlas.get("lut") is None else atlas["lut"]
+    if space.meshes and all(f"map_{side}" in atlas for side in space.meshes):
+        return np.concatenate([atlas[f"map_{side}"] for side in space.meshes]), names
+    return atlas.get("maps"), names
+
+
+def _by_number(names: Any, greatest: int) -> dict[int, str]:
+    if isinstance(names, pd.DataFrame):
+        check_known(["index", "name"], list(names), "A table of an atlas's names needs the column {name}.")
+        return dict(zip(map(int, names["index"]), names["name"], strict=True))
+    if names is None or isinstance(names, Mapping):
+        return dict(names or {})
+    if len(names) <= greatest:
+        raise InputError(
+            f"The atlas has labels up to {greatest}, and {len(names)} names. List them from zero, which is the "
+            "background, or give them by number, as {1: 'name'}."
+        )
+    return dict(enumerate(names))
 
 
 def _names_within(image: Any) -> dict[int, str]:
@@ -63,11 +77,10 @@ def _names_within(image: Any) -> dict[int, str]:
     return {}
 
 
-def _numbers(image: Any, peaks: pd.DataFrame, space: Space) -> Array:
+def _numbers(image: Any, values: Array, peaks: pd.DataFrame, space: Space) -> Array:
     """An atlas of a volume may have any grid, and the nearest voxel's label counts."""
     if n_maps(image) > 1:
         raise InputError(f"The atlas holds {n_maps(image):,} maps. Give one with a single label at each location.")
-    values = np.nan_to_num(values_of(image)[0])
     geometry = Geometry.of(image, "")
     if geometry.kind != "volume":
         if geometry.kind == space.geometry.kind == "grayordinates" and geometry.frame != space.geometry.frame:

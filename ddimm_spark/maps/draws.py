@@ -6,9 +6,11 @@ for a hypothesis of one row, and otherwise the root of Wald's statistic.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -20,6 +22,11 @@ from ddimm_spark.responses.hashing import mix
 
 _ROUNDING = 1e-9
 Variances = dict[tuple[int, int], Array]  # the upper triangle of a matrix, each entry by draw and location
+
+
+class Shuffled(NamedTuple):
+    column: Array  # by draw and unit
+    changing: tuple[int, ...]  # the roster's columns by which it is multiplied within a unit
 
 
 @dataclass(frozen=True)
@@ -41,37 +48,56 @@ class Draws:
     def _orders(self) -> Array:
         return np.vstack([np.arange(len(self.roster.units)), np.argsort(self._bits())]).astype(np.int32)
 
-    def shuffles(self, matrix: Array, units: Array) -> list[Array] | None:
-        """Give each tested column x̃ in each order, less its regression on the other unit-level columns.
+    def shuffles(self, matrix: Array, factors: Sequence[Sequence[int]], units: Array) -> list[Shuffled] | None:
+        """Shuffle the part of each tested column that is constant within units, if every row of the matrix has one.
 
-        There are none unless the hypothesis is of columns that differ between units and not within them.
+        `factors` lists, for each of the matrix's columns, those of the roster whose product it is. So group:years is
+        a group that can be shuffled, times years that stay where they are. A row goes by its simplest columns.
         """
-        steady = self.roster.is_steady
-        x = self.roster.low[:, steady]
+        low, steady = self.roster.low, self.roster.is_steady
+        changing = [tuple(sorted(at for at in own if not steady[at])) for own in factors]
+        between = np.column_stack([low[:, [at for at in own if steady[at]]].prod(axis=1) for own in factors])
+        rows_by_kind: dict[tuple[int, ...], list[Array]] = {}
+        for row in matrix:
+            simplest, *others = sorted({changing[at] for at in np.flatnonzero(row)}, key=len)
+            if others and len(others[0]) == len(simplest):
+                return None
+            rows_by_kind.setdefault(simplest, []).append(row)
+        shuffled = []
+        for kind, rows in rows_by_kind.items():
+            alike = np.array([own == kind for own in changing])
+            if (columns := self._in_each_order(between[:, alike], np.array(rows)[:, alike])) is None:
+                return None
+            shuffled += [Shuffled(column[:, self._places(units)], kind) for column in columns]
+        return shuffled
+
+    def _in_each_order(self, x: Array, rows: Array) -> list[Array] | None:
+        """Give each tested column x̃ in each order, less its regression on the columns that the hypothesis leaves free.
+
+        There are none unless those span a constant, since only then does the hypothesis compare units with each other.
+        """
         scale = np.maximum(np.linalg.norm(x, axis=0), TINY)
-        rows = matrix[:, steady] / scale
-        if not rows.any(axis=1).all() or rows[:, np.ptp(x, axis=0) == 0].any():
-            return None
+        rows = rows / scale
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-        if np.linalg.matrix_rank(rows) < len(rows):
-            return None
         others = x / scale @ scipy.linalg.null_space(rows)
         basis = scipy.linalg.orth(others) if others.size else others
+        if np.linalg.matrix_rank(rows) < len(rows) or not np.allclose(basis @ basis.sum(axis=0), 1):
+            return None
         tested = x / scale @ np.linalg.pinv(rows)
         shuffled = (column[self._orders] for column in (tested - basis @ (basis.T @ tested)).T)
-        return [(column - column @ basis @ basis.T)[:, self._places(units)] for column in shuffled]
+        return [column - column @ basis @ basis.T for column in shuffled]
 
     def _places(self, units: Array) -> Array:
         return np.searchsorted(self.roster.units, units)
 
 
-def statistics(outcomes: Outcomes, matrix: Array, signs: Array, shuffles: list[Array] | None) -> list[Array]:
+def statistics(outcomes: Outcomes, matrix: Array, signs: Array, shuffles: list[Shuffled] | None) -> list[Array]:
     """Give each kind's statistics by draw and location, for the hypothesis that matrix @ the working theta is zero."""
     matrix = matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
     restricted = outcomes.solve(outcomes.design.x @ scipy.linalg.null_space(matrix))
     kinds = [_of_signs(outcomes, restricted, matrix, signs)]
     if shuffles is not None:
-        kinds.append(_of_shuffles(outcomes.design.units.total(restricted.residuals), shuffles))
+        kinds.append(_of_shuffles(outcomes, restricted.residuals, shuffles))
     return kinds
 
 
@@ -109,13 +135,18 @@ def _of_signs(outcomes: Outcomes, restricted: Roots, matrix: Array, signs: Array
     return _standardised(steps, variances, [np.einsum("il,il->l", one, one) for one in s])
 
 
-def _of_shuffles(residuals: Array, shuffles: list[Array]) -> Array:
-    """The score statistic of the shuffled columns, from each unit's summed residual."""
-    squares = np.square(residuals)
+def _of_shuffles(outcomes: Outcomes, residuals: Array, shuffles: list[Shuffled]) -> Array:
+    """The score statistic Σ x̃ᵢsᵢ / √(Σ x̃ᵢ²sᵢ²), where sᵢ sums a unit's residuals times any centred changing factor."""
+    design, prior = outcomes.design, outcomes.prior
+    scores = []
+    for _, changing in shuffles:
+        factor = design.occasions.x[:, list(changing)].prod(axis=1, keepdims=True)
+        centre = np.sum(factor * prior, axis=0) / np.maximum(prior.sum(axis=0), TINY)
+        scores.append(design.units.total(residuals * (factor - centre) if changing else residuals))
     pairs = combinations_with_replacement(range(len(shuffles)), 2)
-    variances = {(a, b): (shuffles[a] * shuffles[b]) @ squares for a, b in pairs}
+    variances = {(a, b): (shuffles[a].column * shuffles[b].column) @ (scores[a] * scores[b]) for a, b in pairs}
     sizes = [variances[a, a].mean(axis=0) for a in range(len(shuffles))]
-    return _standardised([column @ residuals for column in shuffles], variances, sizes)
+    return _standardised([one.column @ own for one, own in zip(shuffles, scores, strict=True)], variances, sizes)
 
 
 def _standardised(values: list[Array], variances: Variances, sizes: list[Array]) -> Array:

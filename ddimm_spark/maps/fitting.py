@@ -73,6 +73,14 @@ class Drawn(NamedTuple):
     statistics: dict[tuple[int, int], Array]  # by hypothesis and kind, with a row a draw
 
 
+class Columns(NamedTuple):
+    """How the formula's columns stand to those that are fitted, and to those of the occasions."""
+
+    kept: Array  # marks those that the fixed effects do not absorb
+    mixes: Array  # a row for each that is kept. A hypothesis times this is the same in all the formula's columns.
+    factors: list[list[int]]  # as `Study.factors` gives them
+
+
 def roll_call(has_fixed_effects: bool, item: tuple[int, Sequence[Any]]) -> tuple[Roster | None, Array | None, Lost]:
     """Give a range's units, the products of its columns within subjects, and what was dropped on the way."""
     lost: Lost = reduce(merge, (piece for piece in item[1] if isinstance(piece, dict)), {})
@@ -90,7 +98,7 @@ class RangeFitter:
 
     family: Family
     asked: Asked
-    kept: Array  # marks the design's columns that are fitted
+    columns: Columns
     has_fixed_effects: bool
     rule: ErrorRule
     draws: Draws
@@ -108,9 +116,10 @@ class RangeFitter:
             return
         rows = rows[np.lexsort([slab.occasions.subjects[rows], slab.occasions.units[rows]])]
         occasions = slab.occasions.at(rows)
-        design = SharedDesign(occasions._replace(x=occasions.x[:, self.kept]), self.has_fixed_effects)
+        design = SharedDesign(occasions, np.flatnonzero(self.columns.kept), self.has_fixed_effects)
         signs = self.draws.signs(design.units.keys)
-        shuffles = [self._shuffles(matrix, design) for matrix in self.asked.hypotheses]
+        in_full = (matrix @ self.columns.mixes for matrix in self.asked.hypotheses)
+        shuffles = [self.draws.shuffles(matrix, self.columns.factors, design.units.keys) for matrix in in_full]
         fitted = RangeFitted(
             locations=slab.locations,
             each=AtLocations.empty(len(slab.locations), self.asked),
@@ -133,9 +142,6 @@ class RangeFitter:
                     drawn = self._fit(fitted, places[usable], outcomes.at(usable), signs, shuffles)
                     yield from [drawn] if self.gives_draws else []
         yield fitted
-
-    def _shuffles(self, matrix: Array, design: SharedDesign) -> list[Array] | None:
-        return None if self.has_fixed_effects else self.draws.shuffles(matrix, design.units.keys)
 
     def _outcomes(self, design: SharedDesign, y: Array) -> Outcomes:
         is_absent = np.isnan(y)
@@ -162,7 +168,7 @@ class RangeFitter:
         for at, (name, hypothesis) in enumerate(asked.tested.items()):
             has_test[hypothesis] = np.isfinite(each.figures[places, 1, list(asked.estimates).index(name)])
             if name not in asked.contrasts:
-                column = design.occasions.x @ asked.estimates[name]
+                column = design.occasions.x[:, np.flatnonzero(self.columns.kept)] @ asked.estimates[name]
                 each.is_doubtful[places, at] = has_test[hypothesis] & _is_doubtful(column, roots)
         for at, hypothesis in enumerate(asked.terms.values()):
             matrix = asked.hypotheses[hypothesis] @ design.to_user

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.errors import InputError
+from ddimm_spark.errors import InputError, first_line
 from ddimm_spark.sources.location import Location
-from ddimm_spark.sources.packages import any_failure, needed
+from ddimm_spark.sources.packages import needed
 
 _OF_MORPHOMETRY = b"\xff\xff\xff"  # FreeSurfer's files such as lh.thickness begin so, and have no suffix to go by
 
@@ -28,11 +28,18 @@ def local_copy(file: Location) -> Iterator[Path]:
     """Give a path on this machine, and put any failure to read it into words."""
     if not file.exists():
         raise InputError(f"{file} does not exist. Correct the path, which is relative to the table that lists it.")
-    with tempfile.TemporaryDirectory() as folder, any_failure(file):
-        path = Path(file.path) if file.is_local else Path(folder, file.name)
-        if not file.is_local:
-            path.write_bytes(file.read())
-        yield path
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(file.path) if file.is_local else Path(folder, file.name)
+            if not file.is_local:
+                path.write_bytes(file.read())
+            yield path
+    except InputError:
+        raise
+    except Exception as error:  # nibabel raises what it likes
+        raise InputError(
+            f"Cannot read {file}: {first_line(error)}. Give a whole file of NIfTI, GIFTI, CIFTI or FreeSurfer."
+        ) from None
 
 
 @contextmanager
@@ -46,6 +53,10 @@ def opened_image(file: Location) -> Iterator[Any]:
             yield nibabel().MGHImage(values[:, None, None], np.eye(4))
         else:
             yield nibabel().load(path)
+
+
+def is_image(value: Any) -> bool:
+    return isinstance(value, nibabel().filebasedimages.FileBasedImage)
 
 
 def is_gifti(image: Any) -> bool:

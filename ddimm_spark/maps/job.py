@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ddimm_spark.arrays import merge
+from ddimm_spark.arrays import Array, merge
+from ddimm_spark.equations.matrices import ABSORBED, solve_subset
 from ddimm_spark.errors import FitError, InputError, listing
 from ddimm_spark.maps import enhancing, findings, tabulating
 from ddimm_spark.maps.asking import Asked
 from ddimm_spark.maps.draws import Draws
-from ddimm_spark.maps.fitting import FITTED, REASONS, AtLocations, RangeFitted, RangeFitter, roll_call
+from ddimm_spark.maps.fitting import FITTED, REASONS, AtLocations, Columns, RangeFitted, RangeFitter, roll_call
 from ddimm_spark.maps.result import Map
 from ddimm_spark.maps.scans import count_scans, cut_scans
 from ddimm_spark.maps.study import Study, study_of
@@ -32,6 +33,10 @@ _OF_THE_OPTIONS = ("formula", "subject", "cluster", "subset", "sampling_weights"
 def fit_map(inputs: Opened, own: MapOptions) -> Map:
     options, engine = inputs.options, inputs.engine()
     study, source, warnings = study_of(inputs, own)
+    if (own.draws + 1) * round(1 - options.level, 12) < 1:
+        warnings.append(
+            f"With {own.draws} draws no family-wise p-value can reach {1 - options.level:.4g}. Give more --draws."
+        )
     mean = study.encoding.mean
     kept = np.ones(len(mean.columns), dtype=bool)
     asked = Asked.of(own, mean, study.effects, kept)  # so that a slip is refused before any scan is read
@@ -48,12 +53,15 @@ def fit_map(inputs: Opened, own: MapOptions) -> Map:
     if roster is None:
         raise InputError(f"No response is left: {study.outcome} is always missing. Check the columns and --missing.")
     if products is not None:
+        products = products[: len(kept), : len(kept)]
         kept, of_dropping = unabsorbed(mean, np.isin(mean.terms, study.effects), products)
         asked = Asked.of(own, mean, study.effects, kept)
         warnings += of_dropping
 
     draws = Draws(roster, own.draws, options.seed)
-    pieces = ranges.flat_map(RangeFitter(study.family, asked, kept, has_fixed_effects, study.rule, draws, own.tfce))
+    columns = Columns(kept, np.eye(len(kept)) if products is None else _mixes(products, kept), study.factors())
+    fitter = RangeFitter(study.family, asked, columns, has_fixed_effects, study.rule, draws, own.tfce)
+    pieces = ranges.flat_map(fitter)
     if space is not None and own.tfce:
         fitted, by_tfce = enhancing.enhanced(pieces, space, len(asked.hypotheses), own.draws + 1, engine)
     else:
@@ -89,6 +97,13 @@ def fit_map(inputs: Opened, own: MapOptions) -> Map:
     return Map(plain(described), table, tests, space)
 
 
+def _mixes(products: Array, kept: Array) -> Array:
+    """Write each column as a mix of those that are kept, as it is within subjects."""
+    sizes = np.sqrt(products.diagonal())
+    mixes = solve_subset(products, products, kept)
+    return np.where(np.abs(mixes) * sizes[:, None] > np.sqrt(ABSORBED) * sizes, mixes, 0)[kept]
+
+
 def _check_identified(asked: Asked, each: AtLocations) -> None:
     is_fitted = each.reasons == FITTED
     is_unknown = (np.isnan(each.figures[is_fitted, 0]) & ~each.is_infinite[is_fitted]).all(axis=0)
@@ -99,8 +114,9 @@ def _check_identified(asked: Asked, each: AtLocations) -> None:
 
 def _doubts(study: Study, asked: Asked, each: AtLocations) -> Iterator[str]:
     names = np.array(list(asked.estimates))
+    unit = "cluster" if study.cluster else "subject"
     if not (is_fitted := each.reasons == FITTED).any():
-        yield "No location could be fitted. Check the outcome, and how many subjects have it."
+        yield f"No location could be fitted. Check the outcome, and that at least three {unit}s have it."
         return
 
     def where(marks: Any) -> str:
@@ -109,7 +125,6 @@ def _doubts(study: Study, asked: Asked, each: AtLocations) -> Iterator[str]:
     is_infinite = each.is_infinite[is_fitted]
     lacks_error = np.isnan(each.figures[is_fitted, 1]) & ~is_infinite
     if (never := lacks_error.all(axis=0)).any():
-        unit = "cluster" if study.cluster else "subject"
         yield f"One {unit} alone decides {listing(names[never])}, which so has no error. Merge rare levels."
     if (lacking := lacks_error & ~never).any():
         yield f"The rows of some locations do not determine every coefficient. These are left empty: {where(lacking)}."

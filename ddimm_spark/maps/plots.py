@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from ddimm_spark.arrays import TINY, Array
 from ddimm_spark.maps.findings import CORRECTIONS, heights, strongest_first
 from ddimm_spark.maps.images import nibabel
-from ddimm_spark.maps.space import Space
+from ddimm_spark.maps.space import Space, Vertices
 from ddimm_spark.views.figures import BLUE, GREY, INK, legend_below, panels, short, styled
 
 _MOST_WITH_INTERVALS = 120  # numbered locations, beyond which only their t is drawn
@@ -60,12 +60,13 @@ def figure(shown: Shown, space: Space | None, background: Any, ax: Any) -> Figur
     is_volume = space is not None and space.geometry.kind == "volume"
     if space is not None and is_volume and background is None and find_spec("nilearn") is None:
         return _slices(shown, space, ax)
-    if space is not None and (is_volume or space.meshes):
+    if space is not None and (is_volume or any(isinstance(patch, Vertices) for patch in space.patches)):
         anatomy = import_module("ddimm_spark.maps.anatomy")
         return (anatomy.slices if is_volume else anatomy.surfaces)(shown, space, background, ax)
     if isinstance(shown.rows.location[0], str) and not shown.is_joint:
         return _volcano(shown, ax)
-    return _in_order(shown, "location" if space is None else "location; with --mesh a surface is drawn", ax)
+    lacks_mesh = space is not None and sum(len(patch.places) for patch in space.patches) < len(space.inside)
+    return _in_order(shown, "location; with --mesh a surface is drawn" if lacks_mesh else "location", ax)
 
 
 def _slices(shown: Shown, space: Space, given: Any) -> Figure:

@@ -41,7 +41,7 @@ class RowSets:
         """Add up each set's rows, which are on the first axis."""
         if len(self.sizes) == len(values):
             return values
-        return (self._membership @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        return (self._membership @ values.reshape(len(values), -1)).reshape(len(self.sizes), *values.shape[1:])
 
     def spread(self, values: Array) -> Array:
         """Give each row its set's value."""
@@ -62,11 +62,12 @@ def within_subjects(occasions: Occasions) -> Array:
 class SharedDesign:
     """Rows in order of units and subjects. The working columns `x` are orthonormal, and `to_user` undoes that."""
 
-    def __init__(self, occasions: Occasions, has_fixed_effects: bool) -> None:
+    def __init__(self, occasions: Occasions, fitted: Array, has_fixed_effects: bool) -> None:
+        """`fitted` are the places of the columns that have a coefficient."""
         self.occasions = occasions
         self.units = RowSets(occasions.units)
         self.subjects = RowSets(occasions.subjects) if has_fixed_effects else None
-        x = within_subjects(occasions) if has_fixed_effects else occasions.x
+        x = (within_subjects(occasions) if has_fixed_effects else occasions.x)[:, fitted]
         scale = np.linalg.norm(x, axis=0)
         scale[scale == 0] = 1
         _, values, vectors = np.linalg.svd(np.vstack([np.linalg.qr(x / scale, "r"), np.zeros((len(scale),) * 2)]))

@@ -101,13 +101,13 @@ class Map:
             raise InputError("This map is of a table's locations, which have no geometry. Use table().")
         return self._space
 
-    def image(self, name: str, what: str | None = None) -> Any:
-        """Give one of the columns, by default the estimate or statistic, as a nibabel image like the scans.
+    def image(self, name: str, what: str = "estimate") -> Any:
+        """Give one of the columns, as a nibabel image like the scans. A joint test's estimate is its statistic.
 
         It is not a number where the map is empty.
         """
         space, rows = self._scans_space(), self._rows(name)
-        what = what or rows.columns[2]
+        what = "statistic" if what == "estimate" and "statistic" in rows else what
         values = self._column(rows, what, list(rows.columns[2:]), "There is no image of {name}.")
         return space.geometry.image(space.inside, values.to_numpy(), f"{rows.name[0]} {what}")
 
@@ -128,7 +128,8 @@ class Map:
         """Draw what survives `by`: in slices of a volume, on a surface, or in a volcano plot of named locations.
 
         By default it is the first tested coefficient, under TFCE or else the strictest correction that it has.
-        `background` is an anatomical image or a surface's shading, or the path of one; False draws none.
+        `background` is an anatomical image or a surface's shading, or the path of one; False draws none. A surface's
+        `ax` is two 3-D axes for each hemisphere.
         """
         rows = self._rows(name)
         by = by or next((key for key in ("p_tfce", "p_fwe") if key in rows and rows[key].count()), "p_fdr")

@@ -163,6 +163,8 @@ def _space(first: Location, own: MapOptions, folder: Location) -> Space:
     space = Space(geometry, everywhere if own.mask is None else _inside(_beside(own.mask, folder), geometry, first))
     if own.mesh:
         space = space.with_meshes([(side, _beside(path, folder)) for side, path in own.meshes])
+    if own.mask:
+        space.check_hemisphere(Location.of(own.mask).name)
     if own.tfce:
         space.check_has_neighbours("--tfce")
         enhancing.package()

@@ -145,6 +145,17 @@ class Space:
                 )
         return Space(self.geometry, self.inside, dict(sorted(meshes.items())))
 
+    def check_hemisphere(self, file: str, image: Any = None) -> None:
+        """Refuse a mask or an atlas that says that it is of the other hemisphere."""
+        if not self.geometry.is_surface:
+            return
+        own = set(self.meshes) or {SIDES.get(self.geometry.frame.get(STRUCTURE), "")}
+        side = SIDES.get(structure_of(image, file).get(STRUCTURE, ""))
+        if side and side not in own and own != {""}:
+            raise InputError(
+                f"{file or 'The atlas'} is of the {side} hemisphere, and the scans are not. Give the other's."
+            )
+
     @property
     def patches(self) -> list[Patch]:
         """A surface has one only if there is a mesh for it. One with two meshes has the left vertices first."""

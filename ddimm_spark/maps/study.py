@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.families import Family
 from ddimm_spark.errors import InputError, check_known
+from ddimm_spark.formulas.design import Design, DesignColumn
 from ddimm_spark.formulas.encoding import Encoding, single_column
 from ddimm_spark.formulas.expression import expression
 from ddimm_spark.formulas.request import Request, subset_of
@@ -59,14 +61,28 @@ class Study:
         counts = np.bincount(reasons[reasons != KEPT], minlength=len(listed))
         return np.flatnonzero(reasons == KEPT), {word: int(n) for word, n in zip(listed, counts, strict=True) if n}
 
+    @cached_property
+    def design(self) -> Design:
+        """The formula's columns, and after them any factor of an interaction that is not among them."""
+        columns = list(self.encoding.mean.columns)
+        for part in (part for column in self.encoding.mean.columns for part in column.parts):
+            if all(column.parts != [part] for column in columns):
+                columns.append(DesignColumn("", "", [part]))
+        return replace(self.encoding.mean, columns=columns)
+
+    def factors(self) -> list[list[int]]:
+        """For each of the formula's columns, list those of `design` whose product it is."""
+        parts = [column.parts for column in self.design.columns]
+        return [[parts.index([part]) for part in column.parts] for column in self.encoding.mean.columns]
+
     def occasions(self, frame: Frame) -> Occasions:
-        """Of complete rows."""
+        """Encode some complete rows."""
         encoding, n, subjects = self.encoding, n_rows(frame), keys(frame[self.reader.subject])
         weights = encoding.total_weights(frame)
         return Occasions(
             subjects=subjects,
             units=subjects if self.cluster is None else keys(frame[self.cluster]),
-            x=np.array(encoding.mean.encode(frame, n), dtype=float).T,
+            x=np.array(self.design.encode(frame, n), dtype=float).T,
             weights=np.ones(n) if weights is None else weights.astype(float),
             offset=np.zeros(n) if encoding.offset is None else single_column(encoding.offset, frame).astype(float),
         )

@@ -55,7 +55,9 @@ class Question:
             raise InputError("at= takes a variable, or values by variable, as in at={'age': [40, 60]}.")
         if not isinstance(population, (bool, np.bool_, type(None))):
             raise InputError(f"population={population!r}: expected true or false.")
-        check_known([variable, *(at or {})], mean.variables, "The mean does not depend on {name}.")
+        check_known(
+            [variable, *(at or {})], [*mean.variables, *mean.times_at_risk], "The mean does not depend on {name}."
+        )
         chosen = {name: _listed(name, values) for name, values in (at or {}).items()}
         reference = None if reference is None else _written(reference)
         question = cls(variable, chosen, [by] if isinstance(by, str) else list(by or ()), population, None, reference)

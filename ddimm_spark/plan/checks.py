@@ -31,7 +31,10 @@ def options_suit_the_data(options: Options, source: Source, reader: Reader) -> N
     if time is None and options.model.needs().order:
         raise InputError("This model depends on the order of a subject's responses. Name the time column with --time.")
     if options.dropout and (time is None or not is_ordered(time, reader)):
-        raise InputError("--dropout needs the order of the visits. Name a column of numbers or dates with --time.")
+        cause = f", and {time} holds text" if time else ""
+        raise InputError(
+            f"--dropout needs the order of the visits{cause}. Name a column of numbers or dates with --time."
+        )
     if options.curves and (time is None or not is_ordered(time, reader)):
         raise InputError("Curves run over time. Name a column of numbers, dates or times of day with --time.")
     if time is None and isinstance(options.blocks, int) and options.blocks > 1:

@@ -37,7 +37,8 @@ def findings(done: Fit) -> dict[str, Any]:
 
 
 def doubts(described: dict[str, Any], done: Fit) -> list[str]:
-    return list(of_weights.doubts(described[WEIGHTS], done.dropped)) if WEIGHTS in described else []
+    warnings = list(of_weights.doubts(described[WEIGHTS], done.dropped)) if WEIGHTS in described else []
+    return [*warnings, *(follow_up.doubts(described[FOLLOW_UP]) if FOLLOW_UP in described else ())]
 
 
 def of_several(runs: list[Run]) -> dict[str, Any]:
@@ -99,11 +100,11 @@ def balance(run: Run) -> pd.DataFrame:
 
 def facts(run: Run) -> Iterator[tuple[str, str]]:
     if followed := run.findings.get(FOLLOW_UP):
-        unit = f"{followed['unit']}s" if followed["unit"] else f"the unit of {run.options.time}"
+        unit = f" {followed['unit']}s" if followed["unit"] else ""
+        time = f"a person-time of {_rounded(followed['person_time'])}{unit}"
         yield (
             "Follow-up",
-            f"{count(followed['events'], 'event')}; person-time {_rounded(followed['person_time'])} and intervals of "
-            f"{followed['interval']:g}, in {unit}",
+            f"{count(followed['events'], 'event')} in {time}, cut into intervals of {followed['interval']:g}",
         )
     if not (weights := run.findings.get(WEIGHTS)):
         return

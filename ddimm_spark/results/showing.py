@@ -87,7 +87,8 @@ def margins(run: Run, given: Sequence[Estimates] = (), levels: Any = None, ax: A
 def balance(run: Run, ax: Any = None) -> Figure:
     if (table := histories.balance(run)).empty:
         raise InputError("--propensity has no term to balance. Name the confounders, as in 'drug ~ age + sex'.")
-    return estimate_plots.balance(table, BALANCED, ax)
+    arms = [str(arm["level"]) for arm in run.findings[histories.WEIGHTS]["arms"]]
+    return estimate_plots.balance(table, BALANCED, arms, ax)
 
 
 def forest(run: Run, names: Sequence[str] | None, ax: Any = None) -> Figure:
@@ -181,6 +182,7 @@ def page(run: Run, term_tests: pd.DataFrame, residual_plot: Figure | str | None)
             of_population=describing.of_population(run),
             more_coefficients=len(run.plan.parameters.listed) > _MOST_PANELS,
             command=run.command,
+            leads_with_effects=bool(run.options.spells and any(one.question.levels for one in run.margins.values())),
         )
     )
 

@@ -15,12 +15,15 @@ from ddimm_spark.stages.combine import Fit
 from ddimm_spark.survival.model import Survival
 from ddimm_spark.survival.spells import FIRST, PERSON_TIME, STOP
 
+_NEGLIGIBLE_SHARE, _NEGLIGIBLE_ERRORS = 0.01, 0.5  # rules of thumb, which decide only a warning
+
 
 class _FollowUp(NamedTuple):
     """Times are in widths of an interval."""
 
     events: int
     person_time: float
+    unobserved: float  # the rest of the intervals in which follow-up ended without an event
     ends: set[float]  # only the extremes matter
     changing: set[str]  # the mean's variables that change within some subject
     values: dict[str, set[Any]]  # of each that is a number: enough to show whether it has more than two
@@ -39,6 +42,7 @@ def findings(done: Fit) -> dict[str, Any]:
     return {
         "events": sums.events,
         "person_time": sums.person_time * intervals.width,
+        "unobserved": sums.unobserved * intervals.width,
         "interval": label(intervals.width),
         "unit": intervals.unit or None,
         "first": first,
@@ -57,13 +61,28 @@ def _of_cell(names: Sequence[str], item: Assembled) -> Iterator[_FollowUp]:
     if cell.offset is not None and not is_steady(cell.offset, cell.starts):
         changing.add("the offset")
     numbers = [name for name in names if variables[name].dtype.kind in "if"]
+    lasts = cell.starts[1:] - 1
     yield _FollowUp(
         events=int(np.count_nonzero(cell.outcome)),
         person_time=float(variables[PERSON_TIME].sum()),
+        unobserved=float(np.sum(-variables[STOP][lasts] % 1, where=cell.outcome[lasts] == 0)),
         ends={float(variables[FIRST].min()), float(variables[STOP].max())},
         changing=changing,
         values={name: set(map(label, np.unique(variables[name])[:3])) for name in numbers},
     )
+
+
+def doubts(follow_up: Mapping[str, Any]) -> Iterator[str]:
+    """A subject who leaves within an interval counts as having survived it, which lowers hazards by that time's share.
+
+    A hazard's relative standard error is about one over the root of the events.
+    """
+    share = follow_up["unobserved"] / (follow_up["person_time"] + follow_up["unobserved"])
+    if share > max(_NEGLIGIBLE_SHARE, _NEGLIGIBLE_ERRORS / np.sqrt(max(follow_up["events"], 1))):
+        yield (
+            f"Those who left within an interval count as having survived it, so hazards and risks are up to "
+            f"{share:.0%} too low. Give a narrower --interval than {follow_up['interval']:g}."
+        )
 
 
 def of_several(runs: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
@@ -73,6 +92,7 @@ def of_several(runs: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         **runs[0],
         "events": sum(run["events"] for run in runs),
         "person_time": sum(run["person_time"] for run in runs),
+        "unobserved": sum(run["unobserved"] for run in runs),
         "first": min(run["first"] for run in runs),
         "last": max(run["last"] for run in runs),
         "changing": sorted({name for run in runs for name in run["changing"]}),

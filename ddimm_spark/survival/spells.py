@@ -90,9 +90,11 @@ def _check(sifted: Sifted, intervals: Intervals, start: Array, stop: Array) -> N
 
     if (wrong := (cell.outcome != 0) & (cell.outcome != 1)).any():
         value = label(cell.outcome[np.argmax(wrong)])
+        remedy = f"Say which value is the event, as in Surv({', '.join(spells.columns)}, {event} == {value})."
+        if np.isin(np.round(stop * intervals.width, 6), (0, 1)).all():
+            remedy = f"The time comes first, as in Surv({event}, {spells.stop})."
         raise InputError(
-            f"the event {event} is {value} for subject {sifted.id_at(wrong)}, and must be 0 or 1. Say which value is "
-            f"the event, as in Surv({', '.join(spells.columns)}, {event} == {value})."
+            f"the event {event} is {value} for subject {sifted.id_at(wrong)}, and must be 0 or 1. {remedy}"
         )
     if (wrong := stop <= start).any():
         least = f"after {spells.start}, which is {shown(start, wrong)}" if spells.start else "positive"

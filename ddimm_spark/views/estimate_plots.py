@@ -144,7 +144,7 @@ def _label_values(ax: Axes, values: list[Any], places: dict[Any, Any], is_contin
 
 
 @styled
-def balance(table: pd.DataFrame, limit: float, ax: Axes | None = None) -> Figure:
+def balance(table: pd.DataFrame, limit: float, arms: Sequence[str], ax: Axes | None = None) -> Figure:
     """`table` is as `Result.balance` gives it. The columns that differed most come first."""
     table = table.loc[table.unweighted.abs().sort_values(ascending=False).index]
     whole, (panel,) = panels(1, 1, 1.1 + min(0.22 * len(table), 12), ax)
@@ -154,6 +154,6 @@ def balance(table: pd.DataFrame, limit: float, ax: Axes | None = None) -> Figure
     panel.plot(table.unweighted, rows, "o", color=ORANGE, markerfacecolor="white", markersize=5, label="unweighted")
     panel.plot(table.weighted, rows, "o", color=BLUE, markersize=5, label="weighted")
     panel.set_yticks(rows, [short(str(name), 40) for name in table.index])
-    panel.set(ylim=(len(table) - 0.4, -0.6), xlabel="standardised difference, treated less untreated")
+    panel.set(ylim=(len(table) - 0.4, -0.6), xlabel=f"standardised difference, {short(arms[1])} less {short(arms[0])}")
     legend_below(whole, panel, is_own=ax is None)
     return whole

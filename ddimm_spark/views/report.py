@@ -39,6 +39,7 @@ class Report:
     more_coefficients: bool  # than the forest plot draws
     of_population: bool  # the margins' errors
     command: str
+    leads_with_effects: bool  # as after Surv, whose coefficients are those of one interval
 
 
 @cache
@@ -147,6 +148,11 @@ def _sentence(report: Report) -> str:
         return f"{over}, these curves show how each coefficient changes with {curves.time}."
     if coefficients.table.empty:
         return f"{over}, these are the thresholds."
+    if report.leads_with_effects:
+        row = report.overview.further[-1].table.iloc[-1]
+        value, low, high = (figure(number, row.std_error) for number in (row.estimate, row.ci_low, row.ci_high))
+        interval = f"{100 * coefficients.level:g}% interval {low} to {high}"
+        return f"{over}, the effect on the risk is {value} ({interval}) for {row.name}."
     name = next((name for name in coefficients.table.index if name != "Intercept"), "Intercept")
     row = coefficients.table.loc[name]
     value, low, high = (figure(number, row.std_error) for number in (row.estimate, row.ci_low, row.ci_high))

@@ -34,7 +34,7 @@ _POWERS = {"ate": (0, 0), "att": (1, 0), "overlap": (1, 1)}  # of e and of 1 −
 def treatment_in(encoding: Encoding) -> tuple[Factor, int]:
     """Give the treatment, and the place of the level that counts as treated.
 
-    That is the level which is not the reference, as the mean's formula has it, or else as --propensity does.
+    That is the level which is not the reference, as --propensity names that, or else as the mean's formula has it.
     """
     (factor,) = encoding.designs[TREATMENT].factors
     levels = factor.levels or []
@@ -44,7 +44,8 @@ def treatment_in(encoding: Encoding) -> tuple[Factor, int]:
             "Choose two with --subset, or merge them."
         )
     reference = encoding.designs[TREATMENT].references().get(factor.name, levels[0])
-    for other in encoding.mean.factors:
+    names_its_own = "," in factor.name  # as in relevel(drug, ref='no')
+    for other in () if names_its_own else encoding.mean.factors:
         if other.variables == factor.variables and expression(other.code).is_variable:
             reference = encoding.mean.references().get(other.name, reference)
     return factor, int(reference != levels[1])

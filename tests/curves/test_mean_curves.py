@@ -56,7 +56,7 @@ def test_ordered_categories_have_a_curve_each():
 def test_the_plot_has_all_the_arms_and_names_its_axes():
     figure = fit(DATA.assign(y=DATA.y > 0), "y ~ arm", family="binomial", **OPTIONS).plot_mean_curves("arm")
     (ax,) = figure.axes
-    assert (ax.get_xlabel(), ax.get_ylabel(), len(ax.lines), len(ax.collections)) == ("t", "probability of y", 3, 3)
+    assert (ax.get_xlabel(), ax.get_ylabel(), len(ax.lines), len(ax.collections)) == ("t", "risk of y", 3, 3)
 
 
 def test_refused():

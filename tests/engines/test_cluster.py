@@ -119,6 +119,7 @@ def test_the_main_job(cluster):
     assert_same(ddimm.combine(cluster.folder / "run"), fit(DATA, blocks=3, groups=4, correlation="ar1"))
 
 
+@pytest.mark.thorough
 def test_executors_without_the_dependencies_fail_at_once(cluster):
     bare = python_without_the_package(cluster.folder / "bare", with_dependencies=False)
     job = cluster.submit(
@@ -160,6 +161,7 @@ ddimm.fit("y ~ x1 + x2", pd.read_parquet("data"), model=ddimm.Custom(scores), ou
 """
 
 
+@pytest.mark.thorough
 def test_a_retry_a_speculative_task_and_a_killed_worker_leave_the_answer_alone(cluster):
     """The user's function lives in a module that only the driver can import."""
     marks, home = cluster.folder / "marks", cluster.folder / "driver"

@@ -24,6 +24,7 @@ def chosen(data, **options):
         return getattr(engine, "session", None)
 
 
+@pytest.mark.thorough
 def test_the_url_the_variable_and_a_callers_session_all_choose_it(connect_server, monkeypatch):
     from pyspark.sql.connect.session import SparkSession
 

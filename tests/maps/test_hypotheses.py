@@ -28,6 +28,7 @@ def assert_equals_the_fits(fitted, alone):
 @pytest.mark.parametrize(
     "formula, test, options",
     [
+        ("y ~ visit | id", "visit", {}),
         ("y ~ site * visit | id", "site:visit", {}),
         ("y ~ sick:visit + w | id + visit", "w", {"cluster": "kin", "weights": "w", "offset": "o"}),
         ("y ~ visit + site:visit | id", "site:visit", {"sampling_weights": "w"}),
@@ -79,9 +80,12 @@ def test_the_joint_family_wise_p_against_refitted_draws(is_within):
     people = data.groupby("id").first()
     steady = np.column_stack([people.site == "b", people.site == "c", np.ones(45), people.sick])
     draws = Draws(Roster.of(Occasions(keys(ids), keys(ids), steady, ids, ids)), 199, seed=0)
-    signs, shuffles = draws.signs(keys(ids)), np.array(draws.shuffles(np.eye(4)[:2], keys(ids)))
+    signs, shuffles = (
+        draws.signs(keys(ids)),
+        np.array([one.column for one in draws.shuffles(np.eye(4)[:2], [[0], [1], [2], [3]], keys(ids))]),
+    )
     assert np.allclose(shuffles @ steady[:, 2:], 0)
-    walds = np.zeros((1 if is_within else 2, 200, L))
+    walds = np.zeros((2, 200, L))
     for at, (_, rows) in enumerate(data.groupby("place")):
         member, x = np.equal.outer(ids, rows.id.to_numpy()), steady[rows.id]
         x = np.column_stack([x * rows[["visit"]].to_numpy(), member.T] if is_within else [x, rows.visit])
@@ -91,13 +95,26 @@ def test_the_joint_family_wise_p_against_refitted_draws(is_within):
             beta = projection @ (y := r * signs[draw, rows.id])
             influences = member @ (projection[:2] * (y - x @ beta)).T
             walds[0, draw, at] = beta[:2] @ np.linalg.solve(influences.T @ influences, beta[:2])
-            if not is_within:
-                scores = shuffles[:, draw] * (member @ r)
-                walds[1, draw, at] = scores.sum(axis=1) @ np.linalg.solve(scores @ scores.T, scores.sum(axis=1))
+            scores = shuffles[:, draw] * (member @ (r * rows.visit.to_numpy() if is_within else r))
+            walds[1, draw, at] = scores.sum(axis=1) @ np.linalg.solve(scores @ scores.T, scores.sum(axis=1))
     expected = np.mean(walds.max(axis=2, keepdims=True) >= walds[:, :1] * (1 - 1e-9), axis=1).max(axis=0)
     formula = "y ~ visit + site:visit + sick:visit | id" if is_within else "y ~ site + sick + visit"
     tests = fit_map(data, formula, test="site:visit" if is_within else "site").term_tests()
     np.testing.assert_allclose(tests.p_fwe, np.maximum(expected, tests.p_value))
+
+
+@pytest.mark.parametrize("formula", ["y ~ t + g:t | id", "y ~ g * t", "y ~ C(g):t | id + t"])
+def test_skewed_changes_in_a_small_group_are_no_finding(formula):
+    """The signs alone find something in a quarter of such maps."""
+    data, n_false = pd.DataFrame({"id": np.arange(120) // 2, "t": [0, 1] * 60}).eval("g = 1 * (id < 10)"), 0
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        y = rng.normal(size=(60, 200))[data.id] + rng.lognormal(size=(120, 200)) * data[["t"]].to_numpy()
+        y[:, 0] += 30 * data.g * data.t
+        table = fit_map(data.assign(y=list(y)), formula, test="g:t", draws=39).table().query("p_fwe <= 0.05")
+        assert 1 in table.location.tolist()
+        n_false += len(table) > 1
+    assert n_false <= 1
 
 
 def test_a_contrast_is_a_coefficient_after_a_change_of_basis():

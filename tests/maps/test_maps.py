@@ -98,7 +98,7 @@ def test_the_family_wise_p_against_refitted_draws():
     people, units = data.groupby("id")[["sick", "age"]].first(), keys(ids)
     roster = Roster.of(Occasions(units, units, np.column_stack([np.ones(30), people]), ids, ids))
     draws, t = Draws(roster, 199, seed=0), np.zeros((2, 200, L))
-    signs, shuffles = draws.signs(units), draws.shuffles(np.eye(3)[1:2], units)[0]
+    signs, shuffles = draws.signs(units), draws.shuffles(np.eye(3)[1:2], [[0], [1], [2]], units)[0].column
     assert np.allclose(shuffles @ np.column_stack([np.ones(30), people.age - 1e4]), 0)
     for at, (_, rows) in enumerate(data.groupby("place")):
         x = np.column_stack([rows.sick, np.ones(len(rows)), rows.age - 1e4, rows.visit])

@@ -6,10 +6,11 @@ import nibabel
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from nibabel import cifti2, gifti
 from scipy import ndimage
 from scipy.sparse.csgraph import connected_components
-from support import refusal
+from support import ROOT, refusal
 
 import ddimm_spark as ddimm
 from ddimm_spark.maps import findings
@@ -71,7 +72,7 @@ def expected_p(components, power):
     flipped = draws.signs(ids)[..., None] * r
     slopes = x @ flipped / (x @ x)
     after = flipped - flipped.mean(axis=1, keepdims=True) - x[:, None] * slopes[:, None]
-    (shuffled,) = draws.shuffles(np.eye(2)[1:], ids)
+    ((shuffled, _),) = draws.shuffles(np.eye(2)[1:], [[0], [1]], ids)
     p_values = []
     for t in (x @ flipped / np.sqrt(x**2 @ after**2), shuffled @ r / np.sqrt(shuffled**2 @ r**2)):
         maps = np.array([enhanced(one, components, power) for one in t])
@@ -116,6 +117,8 @@ def test_clusters_have_sizes_peaks_and_labels(tmp_path):
     voxel = tuple(map(int, clusters.location[0].split(",")))
     assert np.allclose(clusters.loc[0, [*"xyzt"]].astype(float), [*(AFFINE @ [*voxel, 1])[:3], t[voxel]])
     assert fitted.clusters("site", by="p_tfce", atlas=finer).empty and fitted.term_tests().p_tfce.notna().all()
+    fitted.plot("site", ax=(ax := Figure().subplots()), background=volume())
+    assert "No location has TFCE" in ax.texts[0].get_text()
 
 
 def test_a_surface_takes_its_labels_from_an_annotation(tmp_path):
@@ -124,6 +127,14 @@ def test_a_surface_takes_its_labels_from_an_annotation(tmp_path):
     colours = np.array([[1, 2, 3, 0], [4, 5, 6, 0]])
     nibabel.freesurfer.write_annot(tmp_path / "lh.annot", 1 * (GRID.ravel() < 12), colours, ["back", "front"])
     assert set(fitted.clusters(atlas=tmp_path / "lh.annot").label) == {"front"}
+    by_side = {"map_left": 1 * (GRID.ravel() < 12), "labels": ["back", "front"]}
+    assert set(fitted.clusters(atlas=by_side).label) == {"front"}
+    with refusal("rh.annot", "right hemisphere"):
+        fitted.clusters(atlas=(tmp_path / "lh.annot").rename(tmp_path / "rh.annot"))
+    with refusal("from zero"):
+        fitted.clusters(atlas=by_side | {"labels": ["front"]})
+    with refusal("3-D"):
+        fitted.plot(ax=Figure().subplots(1, 2))
     with refusal("other hemisphere"):
         fit_map(image, tmp_path / "rh.all.mgh", mesh=tmp_path / "lh.pial")
     with refusal("--mesh", "triangles"):
@@ -149,3 +160,13 @@ def test_the_peaks_lead_with_what_survives():
     rows.loc[25, ["t", "p_value"]] = 5, 0.0001
     peaks = findings.of(rows, rows.assign(df=1), ["sick"], 0.95, None)["peaks"]
     assert [peak["location"] for peak in peaks[:3]] == [20, 25, 0]
+
+
+def test_a_stored_map_with_tfce_and_a_mesh_opens(tmp_path):
+    """This fixture is of format 4. Never write it again."""
+    stored = ddimm.load(ROOT / "tests/fixtures/format-4-map")
+    image = nibabel.MGHImage(VALUES[:, :36].T[:, None, None], np.eye(4))
+    options = {"test": "sick + site", "tfce": True, "mesh": meshes(tmp_path)["left"]}
+    fresh = fit_map(image, tmp_path / "lh.all.mgh", "y ~ sick + site", **options)
+    for table in (ddimm.Map.table, ddimm.Map.term_tests, ddimm.Map.clusters):
+        pd.testing.assert_frame_equal(table(stored), table(fresh), rtol=1e-6, check_like=True)

@@ -157,7 +157,7 @@ def test_a_run_keeps_its_margins_and_shows_them(tmp_path):
         (lambda r: r.margins("arm", by="site"), ["no column 'site'"]),
         (lambda r: r.margins("arm", by="w"), ["by='w'", "1,000"]),
         (lambda r: r.margins("arm", scale="odds"), ["'odds'", "ratio"]),
-        (lambda r: r.margins("x1", scale="ratio"), ["slope", "C(x1)"]),
+        (lambda r: r.margins("x1", scale="ratio"), ["slope", "reference="]),
         (lambda r: r.means("x1"), ["at={'x1'"]),
         (lambda r: r.margins("x2"), ["steps", "means("]),
         (lambda r: r.margins("t"), ["steps"]),

@@ -70,8 +70,14 @@ def test_scores_sum_to_zero_and_the_sensitivity_is_their_derivative(monkeypatch,
     assert np.abs((sensitivity - numeric) / size).max() < tolerance
 
 
-@each_model
-def test_spark_equals_in_process(session, model, family, tolerance):
+EVERY_TIME = ("gee binary", "pairwise", "quantile", "custom")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=() if n in EVERY_TIME else pytest.mark.thorough) for n in MODELS]
+)
+def test_spark_equals_in_process(session, name):
+    model, family, _ = MODELS[name]
     data, options = panel(240, 6, family, keep=0.85), {"model": model, "blocks": 2, "groups": 2, "per_block": "1"}
     assert_same(fit(data, engine="spark", **options), fit(data.sample(frac=1, random_state=0), **options))
 

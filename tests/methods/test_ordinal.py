@@ -73,6 +73,7 @@ def test_the_small_sample_correction_is_near_the_jackknife():
 
 
 @pytest.mark.parametrize("absent", [0, 2, 3])
+@pytest.mark.thorough_on_spark
 def test_cells_and_blocks_may_lack_a_category(absent, engine):
     data = graded().assign(x2=lambda d: d.x2 + 2020)
     data = data[(data.y != absent) | ((data.period != 2) & (data.id % 4 == 0))]

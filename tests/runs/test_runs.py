@@ -373,6 +373,7 @@ def test_default_runs_of_large_cells_stay_at_one_pass_and_combine_exactly(tmp_pa
 
 
 @pytest.mark.parametrize("per_block", [None, "1"])
+@pytest.mark.thorough_on_spark
 def test_a_day_without_events_does_not_break_the_daily_job(engine, tmp_path, per_block):
     data = panel(1500, 12, "binomial").assign(day=lambda d: (d.t + 1) // 2)
     data["y"] *= (np.random.default_rng(0).random(len(data)) < 0.02) & (data.day != 4)
@@ -397,3 +398,16 @@ def test_combine_warns_where_the_straight_lines_are_off(tmp_path, rise):
     combined, single = ddimm.combine(pieces(tmp_path, "period", "y ~ x1 + x2", data, **options)), fit(data, **options)
     off = (np.abs(combined.params - single.params) / single.bse).max()
     assert any("straight lines" in warning for warning in combined.warnings) == (off > 0.25) == bool(rise)
+
+
+def test_stored_risks_with_weights_open_whole(tmp_path):
+    """This fixture is of format 4. Never write it again."""
+    folder = ROOT / "tests" / "fixtures" / "format-4"
+    stored, result = json.loads((folder / "run" / "run.json").read_text()), ddimm.load(folder / "run")
+    assert stored["format"] == 4 and result.to_dict()["follow_up"] == stored["follow_up"]
+    for key in ("coefficients", "margins", "means", "propensity_model", "dropout_model"):
+        pd.testing.assert_frame_equal(pd.DataFrame(result.to_dict()[key]), pd.DataFrame(stored[key]), rtol=1e-6)
+    again = ddimm.fit(None, pd.read_parquet(folder / "data.parquet"), like=folder / "run")
+    assert_same(again, result, within=1e-5)
+    pd.testing.assert_frame_equal(again.balance(), result.balance(), atol=1e-6)
+    result.report(tmp_path / "report.html")

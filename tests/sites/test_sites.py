@@ -71,6 +71,7 @@ def test_four_rounds_give_the_pooled_fit(family, options, tmp_path):
     assert_is_the_pooled_fit(rounds(data, tmp_path, family=family, **options), data, family=family, **options)
 
 
+@pytest.mark.thorough_on_spark
 def test_sites_far_apart_and_one_with_no_events(engine, tmp_path):
     data = hospitals("binomial", apart=0.3).assign(y=lambda d: d.y * (d.site != "a"))
     found = rounds(data, tmp_path, family="binomial", engine=engine, groups=2)

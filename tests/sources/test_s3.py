@@ -121,6 +121,7 @@ def test_faults(store):
 
 
 @pytest.mark.spark
+@pytest.mark.thorough
 def test_executors_read_and_write(store):
     words = ["--formula", FORMULA, "--subject=id", "--blocks=period", "--groups=2", "--master=local[2]", "--json"]
     environment = os.environ | {"JAVA_TOOL_OPTIONS": QUICK_JAVA}

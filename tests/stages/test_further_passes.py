@@ -63,6 +63,7 @@ METHODS = st.one_of(
 
 @settings(max_examples=40)
 @given(METHODS, st.integers(2, 9), st.sampled_from([None, "1"]), st.integers(0, 99))
+@pytest.mark.thorough
 def test_a_settled_fit_does_not_depend_on_the_groups(model, groups, per_block, seed):
     data = drifting(150, 6, "poisson" if isinstance(model, ddimm.Custom) else model.outcome_family().name, seed)
     options = {"model": model, "blocks": 2, "per_block": per_block, **SETTLED}

@@ -107,7 +107,7 @@ def test_the_whole_analysis_on_any_engine(engine, tmp_path):
     for at in ([6, 24], [12]):  # stored, and not
         tables = (one.margins("drug", at={"t": at}).table() for one in (loaded, whole))
         pd.testing.assert_frame_equal(*tables, rtol=1e-5)
-    assert f"{PEOPLE.y.sum()} events in {PEOPLE.t.sum():,.0f} units of t" in loaded.summary()
+    assert f"{PEOPLE.y.sum()} events in a person-time of {PEOPLE.t.sum():,.0f}" in loaded.summary()
     loaded.report(tmp_path / "report.html")
 
 
@@ -126,7 +126,7 @@ def test_durations_count_in_the_intervals_unit():
         assert_same(result, plain)
     risks = result.means("drug", at={"t": ["360d", pd.Timedelta(weeks=90), 720]})
     pd.testing.assert_frame_equal(risks.table(), plain.means("drug", at={"t": [360, 630, 720]}).table())
-    assert "in days" in result.summary()
+    assert "days, cut into intervals" in result.summary()
 
 
 def test_a_32_bit_time_on_the_edge_of_an_interval():
@@ -191,3 +191,25 @@ def with_spell(**changes):
 def test_refused(outcome, data, options, words):
     with refusal(*words):
         fit(f"{outcome} ~ drug + t", data, **{"interval": 1} | options)
+
+
+def test_a_constant_hazard_has_risks_and_wide_intervals_get_a_warning():
+    rng = np.random.default_rng(0)
+    death, end = rng.exponential(20, 4000), rng.uniform(0, 12, 4000)
+    data = pd.DataFrame(
+        {"id": range(4000), "drug": np.arange(4000) % 2 == 1, "t": np.minimum(death, end), "y": death < end}
+    )
+    wide, narrow = (fit("Surv(t, y) ~ drug", data, interval=width, margins="drug", at="t=10") for width in (1, 0.05))
+    totals = data.groupby("drug")[["y", "t"]].sum()
+    risks = narrow.means("drug", {"t": 10})
+    np.testing.assert_allclose(risks.params, -np.expm1(-10 * totals.y / totals.t), rtol=0.005)
+    assert risks.params.index[1] == "drug: True | t = 10" and not narrow.warnings
+    assert "7% too low" in wide.warnings[0]
+
+
+def test_the_reference_that_the_propensity_names_is_untreated():
+    data = PEOPLE.assign(arm=np.where(PEOPLE.drug, "drug", "placebo"))
+    options = {"interval": 2, "estimand": "att"}
+    named = fit("Surv(t, y) ~ arm", data, propensity="relevel(arm, ref='placebo') ~ age", **options)
+    coded = fit("Surv(t, y) ~ drug", data, propensity="drug ~ age", **options)
+    np.testing.assert_allclose(named.params.iloc[1], -coded.params.iloc[1], rtol=1e-5)

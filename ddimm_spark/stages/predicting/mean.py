@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -49,6 +49,7 @@ class MeanModel:
     lacks_error: Array  # marks the coefficients that too few subjects stand behind
     df: float
     assumed: list[str]  # per-block coefficients that their block does not identify, which stand at zero
+    times_at_risk: Sequence[str] = ()  # a risk depends on these, even where no term does
 
     @classmethod
     def of(cls, plan: Plan, model: Model, combination: Combination) -> MeanModel:
@@ -87,6 +88,7 @@ class MeanModel:
             lacks_error=lacks_error[:q],
             df=combination.estimate.least_df,
             assumed=assumed,
+            times_at_risk=model.further_columns()[-1:] if model.needs().histories else (),
         )
 
     def where_evaluated(self, combination: Combination) -> MeanModel:
