@@ -48,22 +48,29 @@ static const double *load(Vector v, Index first, Index n, double *restrict room)
     return room;
 }
 
-/* The sums of v times each of four vectors, over a range. Separate running sums let the compiler use vectors without
- * reordering the arithmetic.
- */
+/* Running sums side by side, in the vector type that gcc and clang share. Left to itself, clang mixes up their lanes. */
+typedef double Lanes __attribute__((vector_size(4 * sizeof(double))));
+
+static inline void add_products(Lanes *sums, const double *a, const double *b) {
+    Lanes of_a, of_b;
+    memcpy(&of_a, a, sizeof of_a);
+    memcpy(&of_b, b, sizeof of_b);
+    *sums += of_a * of_b;
+}
+
+/* The sums of v times each of four vectors, over a range. */
 static inline void four_dots(const double *v, const double *const *x, Index from, Index to, double *totals) {
     const double *a = x[0], *b = x[1], *c = x[2], *d = x[3];
     double of_a = 0, of_b = 0, of_c = 0, of_d = 0;
     Index t = from;
     if (to - from >= 32) {
-        double as[8] = {0}, bs[8] = {0}, cs[8] = {0}, ds[8] = {0};
-        for (; t + 8 <= to; t += 8) {
-            _Pragma("GCC unroll 1") EACH(k, 0, 8) {
-                as[k] += v[t + k] * a[t + k], bs[k] += v[t + k] * b[t + k];
-                cs[k] += v[t + k] * c[t + k], ds[k] += v[t + k] * d[t + k];
-            }
+        Lanes early[4] = {{0}}, late[4] = {{0}};
+        for (; t + 8 <= to; t += 8) FOR(k, 4) {
+            add_products(early + k, v + t, x[k] + t);
+            add_products(late + k, v + t + 4, x[k] + t + 4);
         }
-        FOR(k, 8) of_a += as[k], of_b += bs[k], of_c += cs[k], of_d += ds[k];
+        FOR(k, 4) early[k] += late[k];
+        FOR(k, 4) of_a += early[0][k], of_b += early[1][k], of_c += early[2][k], of_d += early[3][k];
     }
     for (; t + 2 <= to; t += 2) { /* too few are left to be worth vectors, and in pairs they get none */
         of_a += v[t] * a[t], of_b += v[t] * b[t], of_c += v[t] * c[t], of_d += v[t] * d[t];
