@@ -30,10 +30,10 @@ demo: $(VENV)/.base ## fit the flight delays under spark-submit
 	  "$(BIN)/ddimm" fit --config conf/flights.toml --engine local; \
 	fi
 
-# Two test processes run at once, and further threads for linear algebra only slow them.
+# Three test processes keep two cores busy, since Spark's tests often wait. Further threads for linear algebra only slow them.
 test: $(VENV)/.dev ## run the tests
 	@$(HAS_JAVA) || echo "No Java, so the Spark tests cannot run. For them: $(GET_JAVA)"
-	$(IN_VENV) OPENBLAS_NUM_THREADS=1 python -m pytest -q -n 2 --dist loadgroup -m 'not thorough' $(TESTS)
+	$(IN_VENV) OPENBLAS_NUM_THREADS=1 python -m pytest -q -n 3 --dist loadgroup -m 'not thorough' $(TESTS)
 
 # The sanitizer's library must be loaded before Python's. Python frees little at exit, so leaks are not looked for.
 test-sanitized: $(VENV)/.dev ## run the kernel's tests under the address and undefined-behaviour sanitizers

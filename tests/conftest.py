@@ -26,7 +26,7 @@ def pytest_collection_modifyitems(items):
         if group or "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
         is_slow_here = item.get_closest_marker("thorough_on_spark") and item.get_closest_marker("spark")
-        if is_slow_here or (group == "connect" and item.path.parent.name != "engines"):
+        if is_slow_here or (group == "connect" and item.path.name != "test_connect.py"):
             item.add_marker(pytest.mark.thorough)
         if item.get_closest_marker("spark"):
             item.add_marker(pytest.mark.xdist_group(group or "spark"))

@@ -73,7 +73,7 @@ class Drawn(NamedTuple):
     statistics: dict[tuple[int, int], Array]  # by hypothesis and kind, with a row a draw
 
 
-class Columns(NamedTuple):
+class FittedColumns(NamedTuple):
     """How the formula's columns stand to those that are fitted, and to those of the occasions."""
 
     kept: Array  # marks those that the fixed effects do not absorb
@@ -98,7 +98,7 @@ class RangeFitter:
 
     family: Family
     asked: Asked
-    columns: Columns
+    columns: FittedColumns
     has_fixed_effects: bool
     rule: ErrorRule
     draws: Draws

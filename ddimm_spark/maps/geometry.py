@@ -1,4 +1,4 @@
-"""Where an image's values lie, and new images like it."""
+"""An image's geometry says where its values lie, and makes new images like it."""
 
 from __future__ import annotations
 

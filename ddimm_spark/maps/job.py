@@ -15,7 +15,7 @@ from ddimm_spark.errors import FitError, InputError, listing
 from ddimm_spark.maps import enhancing, findings, tabulating
 from ddimm_spark.maps.asking import Asked
 from ddimm_spark.maps.draws import Draws
-from ddimm_spark.maps.fitting import FITTED, REASONS, AtLocations, Columns, RangeFitted, RangeFitter, roll_call
+from ddimm_spark.maps.fitting import FITTED, REASONS, AtLocations, FittedColumns, RangeFitted, RangeFitter, roll_call
 from ddimm_spark.maps.result import Map
 from ddimm_spark.maps.scans import count_scans, cut_scans
 from ddimm_spark.maps.study import Study, study_of
@@ -59,7 +59,7 @@ def fit_map(inputs: Opened, own: MapOptions) -> Map:
         warnings += of_dropping
 
     draws = Draws(roster, own.draws, options.seed)
-    columns = Columns(kept, np.eye(len(kept)) if products is None else _mixes(products, kept), study.factors())
+    columns = FittedColumns(kept, np.eye(len(kept)) if products is None else _mixes(products, kept), study.factors())
     fitter = RangeFitter(study.family, asked, columns, has_fixed_effects, study.rule, draws, own.tfce)
     pieces = ranges.flat_map(fitter)
     if space is not None and own.tfce:

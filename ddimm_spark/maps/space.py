@@ -1,4 +1,4 @@
-"""Where a map's locations lie, and which are neighbours: voxels that share a face, and vertices that share an edge."""
+"""A map's locations in space. Voxels that share a face are neighbours, as are vertices that share an edge."""
 
 from __future__ import annotations
 

@@ -71,7 +71,7 @@ class Study:
         return replace(self.encoding.mean, columns=columns)
 
     def factors(self) -> list[list[int]]:
-        """For each of the formula's columns, list those of `design` whose product it is."""
+        """List, for each of the formula's columns, those of `design` whose product it is."""
         parts = [column.parts for column in self.design.columns]
         return [[parts.index([part]) for part in column.parts] for column in self.encoding.mean.columns]
 
@@ -102,7 +102,7 @@ class Study:
 
 
 def study_of(inputs: Opened, own: MapOptions) -> tuple[Study, Source, list[str]]:
-    """With the source from which to read the data again, and warnings."""
+    """Give the study, the source from which to read the data again, and warnings."""
     source, options, tables = inputs.source, inputs.options, other_tables(inputs.options)
     request = Request.of(options, [source, *tables])
     roles = request.roles(options)

@@ -126,6 +126,7 @@ def test_a_covariate_far_from_zero_keeps_its_curve_and_its_slope():
 
 
 @pytest.mark.parametrize("cut", [{"groups": 12}, {"blocks": 3, "groups": 2}, {"blocks": "period"}])
+@pytest.mark.thorough_on_spark
 def test_curves_do_not_depend_on_the_cut_or_the_engine(cut, engine):
     data, options = wavy(family="binomial", keep=0.9), {"family": "binomial", **CURVES}
     assert_same_curves(fit(data, engine=engine, **cut, **options), fit(data, **options), within=1e-5)

@@ -150,6 +150,7 @@ def test_standard_errors_of_a_cell_alone(cells, plain):
     np.testing.assert_allclose(own.cell_std_error, np.linalg.norm(influence[3:], axis=1), atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_the_papers_refinement_is_iterated_gmm_with_the_first_weights(engine):
     data = panel(150, 6, "poisson")
     cells, ids = dense.cells(data, COLUMNS, "exchangeable", "poisson"), data.id.unique()

@@ -83,7 +83,9 @@ def test_spark_equals_in_process(session, name):
 
 
 @each_model
-@pytest.mark.parametrize("rule", ["pooled", "paper", "average"])
+@pytest.mark.parametrize(
+    "rule", ["pooled", *(pytest.param(one, marks=pytest.mark.thorough) for one in ("paper", "average"))]
+)
 def test_every_rule_finds_the_slopes_in_unbalanced_data(model, family, tolerance, rule):
     data = panel(500, 9, family, keep=0.8, seed=3)
     data = data[(data.id % 5 > 0) | (data.period < 3)]

@@ -285,6 +285,7 @@ sys.exit(main(sys.argv[2:]))
 @pytest.mark.parametrize(
     "writes, earlier", [(1, True), (3, True), (6, True), (9, True), (10, True), (3, False), (10, False), (11, False)]
 )
+@pytest.mark.thorough_on_spark
 def test_kill_9_leaves_old_output_whole_and_the_rerun_agrees(tmp_path, writes, earlier):
     """The writes are: the draft's marker, four cells, a move, two tables, a move, run.json and _SUCCESS."""
     DATA.to_parquet(tmp_path / "data.parquet")

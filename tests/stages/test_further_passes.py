@@ -117,6 +117,7 @@ def test_sets_of_blocks_that_agree_are_estimated_near_their_own_root():
 
 
 @pytest.mark.parametrize("no_events", ["period == 2 and cohort == 1", "t == 5", "period == 3 and arm == 'high'"])
+@pytest.mark.thorough_on_spark
 def test_a_cell_or_a_block_needs_no_root(engine, no_events):
     data = panel(family="binomial")
     data["y"] = data.y.mask(data.eval(no_events), 0)

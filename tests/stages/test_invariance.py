@@ -165,7 +165,7 @@ MODELS = [
 
 
 @pytest.mark.parametrize(
-    "family, model", [*MODELS[:3], *(pytest.param(*one, marks=pytest.mark.thorough) for one in MODELS[3:])]
+    "family, model", [*MODELS[:2], *(pytest.param(*one, marks=pytest.mark.thorough) for one in MODELS[2:])]
 )
 @given(st.integers(-8, 8), st.integers(-8, 8), st.sampled_from([0, 3, -2000, 1e6]), st.integers(0, 99))
 def test_units_shifts_and_labels_change_the_answer_only_as_they_should(family, model, x_power, y_power, shift, seed):
