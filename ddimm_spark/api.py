@@ -1,4 +1,4 @@
-"""`fit`, `fit_map`, `combine`, `load`, `pool` and `compare`."""
+"""The package's functions: `fit`, `fit_map`, `combine`, `load`, `pool` and `compare`."""
 
 from __future__ import annotations
 
@@ -137,11 +137,11 @@ def fit_map(formula: str, data: Any, **options: Any) -> Map:
     target = _target(chosen.out, data)
     _say_clients([data, chosen.out], chosen)
     with opened(data, chosen) as inputs, drafting(target) as draft:
-        found = map_job.fit_map(inputs, own)
+        fitted = map_job.fit_map(inputs, own)
         if draft is not None:
-            stored_maps.write(found, draft)
-    _log(found.warnings)
-    return found
+            stored_maps.write(fitted, draft)
+    _log(fitted.warnings)
+    return fitted
 
 
 def load(run: Path) -> Any:
@@ -210,8 +210,8 @@ def compare(
     if not named:
         raise InputError("Name at least one fit to compare.")
     results = {name: _as_estimates(one) for name, one in named.items()}
-    found = columns.columns_of(results, kinds, exponentiate)
-    return wanted.table(columns.with_criteria(found, only_if_comparable=bool(wanted.wording)) if criteria else found)
+    shown = columns.columns_of(results, kinds, exponentiate)
+    return wanted.table(columns.with_criteria(shown, only_if_comparable=bool(wanted.wording)) if criteria else shown)
 
 
 def _name_of(one: Path | Estimates, number: str) -> str:
@@ -231,13 +231,15 @@ def _folder(run: Any) -> Location:
 
 
 def _common_subset(runs: Sequence[Run]) -> str | None:
-    """The rows that are in some run's."""
+    """Give the condition for the rows that are in some run's subset, or None if a run has every row."""
     subsets = list(dict.fromkeys(run.options.subset for run in runs))
-    return subsets[0] if len(subsets) == 1 else None if None in subsets else " | ".join(f"({one})" for one in subsets)
+    if None in subsets:
+        return None
+    return subsets[0] if len(subsets) == 1 else " | ".join(f"({one})" for one in subsets)
 
 
 def _dropped(runs: Sequence[Run]) -> list[dict[str, Any]]:
-    """Added up by reason."""
+    """Add up the responses and subjects that the runs dropped, by reason."""
     dropped: dict[str, dict[str, Any]] = {}
     for step in (step for run in runs for step in run.dropped):
         known = dropped.setdefault(step["reason"], {"reason": step["reason"], "responses": 0, "subjects": 0})
@@ -247,7 +249,7 @@ def _dropped(runs: Sequence[Run]) -> list[dict[str, Any]]:
 
 
 def _fit_options(given: dict[str, Any]) -> tuple[Options, Run | None]:
-    """With the run that `like` names, whose options are the defaults."""
+    """Give a fit's options and the run that `like` names, whose own options are the defaults."""
     like = None
     if isinstance(named := given.get("like"), Result):
         like, given["like"] = run_of(named), named.path or "RUN"
@@ -260,7 +262,7 @@ def _fit_options(given: dict[str, Any]) -> tuple[Options, Run | None]:
 
 
 def _absolute(table: Any) -> Any:
-    """So that a stored run finds its covariates from any folder."""
+    """Make a local path absolute, so that a stored run finds its covariates from any folder."""
     return str(Location.of(table)) if is_path(table) and "://" not in str(table) else table
 
 

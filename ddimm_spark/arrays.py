@@ -12,7 +12,7 @@ TINY = 1e-300  # keeps a divisor off zero, and changes nothing else
 
 
 def with_zeros(matrix: Array, below: int = 0, right: int = 0) -> Array:
-    """With so many further rows and columns. `np.pad` takes ten times as long."""
+    """Add rows and columns of zeros to a matrix. `np.pad` takes ten times as long."""
     padded = np.zeros((len(matrix) + below, matrix.shape[1] + right))
     padded[: len(matrix), : matrix.shape[1]] = matrix
     return padded
@@ -73,7 +73,7 @@ def merge(a: Any, b: Any) -> Any:
 def spans(marked: Array, circular: bool = False) -> list[tuple[int, int]]:
     """The first and last place of each span of marks. On a circle, one may run from the end round to the start."""
     changes = np.flatnonzero(np.diff(marked, prepend=False, append=False))
-    found = list(zip(changes[::2].tolist(), (changes[1::2] - 1).tolist(), strict=True))
-    if circular and len(found) > 1 and marked[0] and marked[-1]:
-        return [*found[1:-1], (found[-1][0], found[0][1])]
-    return found
+    bounds = list(zip(changes[::2].tolist(), (changes[1::2] - 1).tolist(), strict=True))
+    if circular and len(bounds) > 1 and marked[0] and marked[-1]:
+        return [*bounds[1:-1], (bounds[-1][0], bounds[0][1])]
+    return bounds

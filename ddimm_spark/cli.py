@@ -59,7 +59,7 @@ def _argument(name: str, option: Option) -> dict[str, Any]:
 
 
 def parsers() -> dict[str, _Parser]:
-    """The top parser under "", and each command's."""
+    """Give the top parser under the empty name, and each command's under its own."""
     top = _Parser(prog="ddimm", description="Regression for very many subjects with very many correlated outcomes.")
     top.add_argument("--version", action="version", version=f"ddimm-spark {ddimm.__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND")
@@ -170,7 +170,7 @@ def _parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
 
 
 def _run(command: str, given: dict[str, Any]) -> str:
-    """What goes to standard output."""
+    """Carry out a command, and give what goes to standard output."""
     if command == "simulate":
         ddimm.simulate(**given)
         return given["out"]

@@ -46,7 +46,7 @@ def parse_fields(instance: Any) -> None:
 
 
 def several(value: Any) -> tuple[Any, ...]:
-    """One value, or a list of them."""
+    """Make a tuple of one value, or of a list of them."""
     return tuple(value) if isinstance(value, (list, tuple)) else (value,)
 
 

@@ -58,7 +58,7 @@ class StalledError(NoRootError):
 
 
 def is_full_disk(error: BaseException) -> bool:
-    """Arrow's errors may have only the words."""
+    """Whether a write failed for lack of room. Arrow's errors may say so only in words."""
     is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
     return isinstance(error, OSError) and (is_full or "No space left on device" in str(error))
 
@@ -98,7 +98,7 @@ def first_line(error: BaseException) -> str:
 
 
 def without_secrets(text: str) -> str:
-    """With every URI in it stripped of passwords, and of all parameters but those known to be harmless."""
+    """Strip every URI in the text of its password, and of all parameters but those known to be harmless."""
     text = re.sub(r"(\babfss?://[^/:@\s]*):[^@\s]*@", r"\1@", text)  # there, the name before the @ is the container
     text = re.sub(r"(\bs3[an]?://)[^/@\s:]*:[^@\s]*@", r"\1", text)  # its secret keys may hold a slash
     text = re.sub(r"://[^/@\s:]*:[^/@\s]*@", "://", text)

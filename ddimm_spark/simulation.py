@@ -75,7 +75,7 @@ def _tables(design: Simulation, first: int, last: int) -> Iterator[pa.Table]:
 
 
 def _draw(design: Simulation, stream: int, n: int) -> Array:
-    """y, x1 and x2, each with a row a subject."""
+    """Draw y, x1 and x2, each with a row a subject."""
     n_blocks, rho = design.blocks if design.design == "nested" else 1, design.rho
     noise, x1, x2 = values = np.random.default_rng([design.seed, stream]).standard_normal((3, n, design.responses))
     noise = noise.reshape(n, n_blocks, -1)
@@ -95,7 +95,7 @@ def _draw(design: Simulation, stream: int, n: int) -> Array:
 
 
 def poisson_quantile(level: Array, mean: Array) -> Array:
-    """Counts upward from eight standard deviations below the mean, which is far faster than SciPy's search."""
+    """Give Poisson quantiles by counting upward from far below the mean, which beats SciPy's search."""
     counts = np.floor(np.maximum(mean - 8 * np.sqrt(mean), 0))
     mass = np.exp(special.xlogy(counts, mean) - mean - special.gammaln(counts + 1))
     left, going = np.minimum(level, 1 - 1e-10) - mass, np.arange(len(mean))

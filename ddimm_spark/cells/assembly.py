@@ -139,7 +139,7 @@ def _as_cell(ordered: Joined, plan: Plan) -> Cell:
 
 
 def _widened(time: Array) -> Array:
-    """To a type in which differences cannot overflow."""
+    """Put times into a type in which their differences cannot overflow."""
     if time.dtype.kind != "i":
         return time
     return time.astype(
@@ -163,7 +163,7 @@ def _subject_of(row: int | np.integer, ordered: Joined) -> object:
 
 
 def _units(ordered: Joined) -> Array | None:
-    """A subject lies in one unit."""
+    """Give each subject's unit of the survey, and refuse a subject who is in two."""
     if (units := ordered.by_response.get("unit")) is None:
         return None
     if (moved := against_previous(np.not_equal, units, ordered.starts)).any():
@@ -172,7 +172,7 @@ def _units(ordered: Joined) -> Array | None:
 
 
 def _check_weights(ordered: Joined, cutter: Cutter) -> None:
-    """With a working correlation, a subject has one sampling weight."""
+    """Refuse sampling weights that vary within a subject, under a working correlation."""
     if getattr(cutter.model, "correlation", "independence") == "independence":
         return
     for weights in (values for name, values in ordered.by_response.items() if name.startswith(("sampling", REPLICATE))):
@@ -185,7 +185,7 @@ def _check_weights(ordered: Joined, cutter: Cutter) -> None:
 
 
 def _encode_further(plan: Plan, part: str, variables: Mapping[str, Array], n: int) -> Array:
-    """In a formula, the lag is in the time column's own units."""
+    """Encode one of a model's further formulas, in which the lag is in the time column's own units."""
     if LAG in variables and plan.clock is not None:
         variables = {**variables, LAG: variables[LAG] * plan.clock.step_in_units}
     return plan.encoding.further(part, variables, n)

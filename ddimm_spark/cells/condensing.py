@@ -21,7 +21,10 @@ _WORTHWHILE = 4  # times as long as its stand-ins
 
 
 def condensed(piece: Piece) -> Piece:
-    """For a linear model. The series must lie end to end, only numbers may change along them, and times are steps."""
+    """Replace a linear model's long series by stand-ins.
+
+    The series must lie end to end, only numbers may change along them, and times are steps.
+    """
     time, series = piece.by_response.get("time"), edges(piece.lengths)
     numbers = {name: values for name, values in piece.by_response.items() if name != "time"}
     n_stand_ins = len(numbers) + 1 if time is None else 2 * (2 * len(numbers) + 1) + 2
@@ -36,16 +39,16 @@ def condensed(piece: Piece) -> Piece:
     long = starts[:-1][is_long], lengths[is_long]
     stand_ins = _of_rows(numbers, *long) if time is None else _of_pairs(numbers, time, *long)
     places = edges(np.where(is_long, n_stand_ins, lengths))
-    found = {name: np.ones(places[-1], values.dtype) for name, values in stand_ins.items()}
+    shortened = {name: np.ones(places[-1], values.dtype) for name, values in stand_ins.items()}
     kept, short = piece.by_response, ~is_long
     if short.any():
         copy_ranges(
-            list(kept.values()), starts[:-1][short], lengths[short], [found[k] for k in kept], places[:-1][short]
+            list(kept.values()), starts[:-1][short], lengths[short], [shortened[k] for k in kept], places[:-1][short]
         )
     for name, values in stand_ins.items():
-        found[name][places[:-1][is_long, None] + np.arange(n_stand_ins)] = values
+        shortened[name][places[:-1][is_long, None] + np.arange(n_stand_ins)] = values
     series = places[np.searchsorted(starts, series)]
-    return replace(piece, starts=series[:-1], lengths=np.diff(series), by_response=found)
+    return replace(piece, starts=series[:-1], lengths=np.diff(series), by_response=shortened)
 
 
 def _between_gaps(time: Array, series: Array) -> Array:
@@ -77,18 +80,18 @@ def _of_rows(numbers: Variables, starts: Array, lengths: Array) -> Variables:
 
 
 def _of_pairs(numbers: Variables, time: Array, starts: Array, lengths: Array) -> Variables:
-    """The stand-ins take the first times of the series, so that each pair is one step apart."""
+    """Make stand-in pairs. They take the first times of the series, so that each pair is one step apart."""
     ends, k = starts + lengths - 1, len(numbers)
     rows, counts = _stand_ins(2 * list(numbers.values()), np.repeat([0, 1], k), starts, lengths - 1)
 
     def in_order(first: Array, earlier: Array, later: Array, last: Array) -> Array:
         return np.column_stack([first, np.stack([earlier, later], axis=-1).reshape(len(first), -1), last])
 
-    found = {
+    stand_ins = {
         name: in_order(values[starts], earlier, later, values[ends])
         for (name, values), earlier, later in zip(numbers.items(), rows[:k], rows[k:], strict=True)
     }
     steps = time[starts, None] + 2 * np.arange(counts.shape[1])
-    found["time"] = in_order(time[starts], steps + 1, steps + 2, time[ends])
-    found["counts"] = in_order(np.ones_like(starts), np.zeros_like(counts), counts, np.zeros_like(starts))
-    return found
+    stand_ins["time"] = in_order(time[starts], steps + 1, steps + 2, time[ends])
+    stand_ins["counts"] = in_order(np.ones_like(starts), np.zeros_like(counts), counts, np.zeros_like(starts))
+    return stand_ins

@@ -70,7 +70,7 @@ class Read(NamedTuple):
 
 @dataclass(frozen=True)
 class Cutter:
-    """With `raw`, pieces keep every response and its time, whatever the model could do without."""
+    """Cuts responses into pieces. With `raw`, they keep every response and its time, whatever the model needs."""
 
     reader: Reader
     plan: Plan
@@ -107,7 +107,7 @@ class Cutter:
 
     @property
     def reasons(self) -> list[str]:
-        """For dropping a response, in the order in which they are blamed."""
+        """The reasons for dropping a response, in the order in which they are blamed."""
         lacking = map(self.reader.reason_for_lacking, self.variables)
         return [*lacking, "zero weight", NEVER_VARIES, *self.model.reasons_to_drop]
 
@@ -186,7 +186,7 @@ class Cutter:
         return variables | {FURTHER + CARRIED + name: as_array(frame[name]) for name in self.carried}
 
     def _pieces(self, frame: Frame, read: Read) -> Iterator[tuple[int, Piece]]:
-        """A new series begins wherever the subject, the block, the cluster or a column of groups changes."""
+        """Deal a frame to its cells. A series begins wherever the subject, block, cluster or group changes."""
         plan, subjects = self.plan, self.reader.subjects(frame)
         blocks = plan.blocks.codes(frame, plan.clock, len(subjects))
         naming_groups: Frame = {name: frame[name] for name in (plan.groups.column, plan.cluster) if name}

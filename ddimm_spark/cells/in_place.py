@@ -52,7 +52,7 @@ class Splits:
         return self.placements[split].first if split in self.begun_in else None
 
     def are_apart(self) -> bool:
-        """Whether their ranges of ids alone prove that they share nobody, as in sorted files."""
+        """Whether the splits' ranges of ids alone prove that they share nobody, as in sorted files."""
 
         def holder(split: int, subject: Any) -> int:
             return self.begun_in[split] if self.continued(split) == subject else split
@@ -109,7 +109,7 @@ def without_subject(hashed: Array, subject: Any) -> Array:
 
 
 def cells_of_share(cutter: Cutter, least_bytes: int, share: Share) -> Iterator[Assembled]:
-    """Each batch that is in order becomes a cell, less its first and last subject. Small ones are joined first.
+    """Make a cell of each batch that is in order, less its first and last subject. Small ones are joined first.
 
     The last cell has those ends, whatever is in no order, and the account of what was dropped.
     """

@@ -28,7 +28,7 @@ _PROBED = 16  # series, which show cheaply that most variables change within the
 
 @dataclass(frozen=True)
 class Piece:
-    """Its series may lie among others in `by_response`, which it then shares. They are copied out only to travel."""
+    """Some series of one cell. They may lie among others in `by_response`, and are copied out only to travel."""
 
     subjects: Labels  # of each series, as are the next three
     starts: Array
@@ -39,7 +39,10 @@ class Piece:
 
     @classmethod
     def of(cls, subjects: Labels, starts: Array, variables: Variables, may_be_steady: Collection[str]) -> Piece:
-        """`starts` includes the end. The variables that are named are held once a series, if they change in none."""
+        """Make a piece of the series at `starts`, which includes the end.
+
+        The variables that `may_be_steady` are held once a series, if they change in none.
+        """
         steady = [name for name in may_be_steady if is_steady(variables[name], starts)]
         by_series = {name: variables[name][starts[:-1]] for name in steady}
         by_response = {name: values for name, values in variables.items() if name not in by_series}
@@ -59,7 +62,7 @@ class Piece:
 
     @property
     def nbytes(self) -> int:
-        """Of its own rows."""
+        """The size of the piece's own rows."""
         of_series = (self.subjects.values, self.subjects.codes, self.starts, self.lengths, *self.by_series.values())
         a_row = sum(values.itemsize for values in self.by_response.values())
         return sum(values.nbytes for values in of_series) + a_row * int(self.lengths.sum())
@@ -80,7 +83,7 @@ class Piece:
         return self.of_series(slice(first, end)), self.of_series(np.r_[:first, end : len(owners)]).copied()
 
     def copied(self) -> Piece:
-        """The same, with rows of its own that lie end to end."""
+        """Copy the piece's rows, so that they are its own and lie end to end."""
         places = edges(self.lengths)
         own = {name: np.empty(places[-1], values.dtype) for name, values in self.by_response.items()}
         copy_ranges(list(self.by_response.values()), self.starts, self.lengths, list(own.values()), places[:-1])
@@ -102,13 +105,13 @@ def edges(lengths: Array) -> Array:
 
 
 def is_steady(values: Array, starts: Array) -> bool:
-    """Whether it is constant from each start to the next."""
+    """Whether the values are constant from each start to the next."""
     some_and_all = (starts[: _PROBED + 1], starts)
     return not any(against_previous(np.not_equal, values[: some[-1]], some).any() for some in some_and_all)
 
 
 def _narrow(variables: Variables) -> Variables:
-    """Real times stay real, since their type says that they are not on a grid."""
+    """Put variables into their smallest types. Real times stay real, which says that they are not on a grid."""
 
     def keeps_type(name: str) -> bool:
         return variables[name].dtype.kind in ("f" if name == "time" else "UM")

@@ -46,7 +46,7 @@ def beginnings(placements: Mapping[int, Placement]) -> dict[int, int]:
 
 
 def with_continued(reads: list[Read], subject: Any, group: int) -> list[Read]:
-    """The task of the group in which the subject began reads its remaining rows, so that no shuffle is needed."""
+    """Have the task of the group in which a subject began read its other rows, so that none is shuffled."""
     if reads[0].groups == [group]:
         return reads
     return [part for read in reads for part in (read.without_head(subject), read.head_for([group], subject))]

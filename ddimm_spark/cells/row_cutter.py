@@ -35,7 +35,7 @@ class RowCutter(Cutter):
                 yield from self._of_rows(Rows(rows.frame, outcome), int(block), read)
 
     def _blocks_of_positions(self) -> Array:
-        """Zero where blocks are not ranges of time."""
+        """Give each position's block, which is zero where blocks are not ranges of time."""
         plan, layout = self.plan, self.reader.layout
         if plan.blocks.column is not None:
             return np.zeros(layout.width, dtype=int)
@@ -101,7 +101,7 @@ def _with_responses(table: Variables, times: Array) -> tuple[Variables, Array]:
 
 
 def _statistics(y: Array, lacking: Array, added: Callable[[Array], Array]) -> Variables:
-    """`added` gives each entry's sum."""
+    """Give each entry's count, mean and spread. `added` gives each entry's sum of some values."""
     centre = float(y[0, 0])  # so that the squares of a large outcome do not drown its spread
     centred = y - centre
     centred[lacking] = 0

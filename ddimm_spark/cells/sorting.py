@@ -68,36 +68,34 @@ def joined(pieces: Sequence[Piece], may_be_steady: Collection[str]) -> Joined:
 
     names = list(dict.fromkeys(name for piece in pieces for name in (*piece.by_series, *piece.by_response)))
     of_series = [name for name in names if all(name in piece.by_series for piece in pieces)]
-    found = Joined(
-        ids, series[first_series], {}, _rows(pieces, [n for n in names if n not in of_series], order, series)
-    )
+    cell = Joined(ids, series[first_series], {}, _rows(pieces, [n for n in names if n not in of_series], order, series))
     for name in of_series:
         values = np.concatenate([piece.by_series[name] for piece in pieces])[order]
         if name in may_be_steady and is_steady(values, first_series):
-            found.by_subject[name] = values[first_series[:-1]]
+            cell.by_subject[name] = values[first_series[:-1]]
         else:
-            found.by_response[name] = np.repeat(values, lengths)
-    for name in [name for name in found.by_response if name in may_be_steady and name not in of_series]:
-        if is_steady(found.by_response[name], found.starts):
-            found.by_subject[name] = found.by_response.pop(name)[found.starts[:-1]]
-    return found
+            cell.by_response[name] = np.repeat(values, lengths)
+    for name in [name for name in cell.by_response if name in may_be_steady and name not in of_series]:
+        if is_steady(cell.by_response[name], cell.starts):
+            cell.by_subject[name] = cell.by_response.pop(name)[cell.starts[:-1]]
+    return cell
 
 
 def _rows(pieces: Sequence[Piece], names: Sequence[str], order: Array, series: Array) -> Variables:
-    """Each series is copied straight to its place."""
+    """Copy each series straight to its place among the cell's rows."""
     places = np.empty(len(order), dtype=np.int64)
     places[order] = series[:-1]
-    found = {name: np.empty(series[-1], _common_type(pieces, name)) for name in names}
+    variables = {name: np.empty(series[-1], _common_type(pieces, name)) for name in names}
     of_pieces = np.split(places, np.cumsum([len(piece.lengths) for piece in pieces[:-1]]))
     for piece, own_places in zip(pieces, of_pieces, strict=True):
         held = [name for name in names if name in piece.by_response]
         if held:
-            sources, targets = ([rows[name] for name in held] for rows in (piece.by_response, found))
+            sources, targets = ([rows[name] for name in held] for rows in (piece.by_response, variables))
             copy_ranges(sources, piece.starts, piece.lengths, targets, own_places)
         for name in (name for name in names if name not in held):
             values = np.repeat(piece.by_series[name], piece.lengths) if name in piece.by_series else _DEFAULTS[name]
-            found[name][ranges(own_places, piece.lengths.astype(np.int64))] = values
-    return found
+            variables[name][ranges(own_places, piece.lengths.astype(np.int64))] = values
+    return variables
 
 
 def _common_type(pieces: Sequence[Piece], name: str) -> np.dtype:
@@ -105,7 +103,7 @@ def _common_type(pieces: Sequence[Piece], name: str) -> np.dtype:
 
 
 def _order(subject: Array, time: Array | None) -> Array:
-    """By subject and time, and otherwise as they come. Sorting one number that holds all three is far the quickest."""
+    """Order by subject and time, and otherwise as they come. Sorting one number that holds all three is quickest."""
     key, place_bits = subject.astype(np.int64), len(subject).bit_length()
     if time is not None:
         is_short = time.dtype.kind == "i" and int(time.max()) - int(time.min()) < len(time)
@@ -121,14 +119,14 @@ def _order(subject: Array, time: Array | None) -> Array:
     return key
 
 
-def in_time_order(found: Joined) -> tuple[Joined, int | None]:
-    """With each subject's rows sorted one by one, if its series overlap; and some row whose time is there twice."""
-    time, starts = found.by_response["time"], found.starts
+def in_time_order(cell: Joined) -> tuple[Joined, int | None]:
+    """Sort each subject's rows one by one if its series overlap, and find some row whose time is there twice."""
+    time, starts = cell.by_response["time"], cell.starts
     if not against_previous(np.less_equal, time, starts).any():
-        return found, None
+        return cell, None
     order = _order(np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts)), time)
-    rows = {name: values[order] for name, values in found.by_response.items()}
+    rows = {name: values[order] for name, values in cell.by_response.items()}
     repeats = against_previous(np.equal, rows["time"], starts)
     if "counts" in rows:  # a row that has come between stand-ins lies within the times that they stand for
         repeats |= (rows["counts"][1:] == 0) & (np.diff(order) != 1)
-    return found._replace(by_response=rows), int(np.argmax(repeats)) if repeats.any() else None
+    return cell._replace(by_response=rows), int(np.argmax(repeats)) if repeats.any() else None

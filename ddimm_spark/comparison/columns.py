@@ -40,7 +40,7 @@ class ModelColumn(NamedTuple):
 
 
 def columns_of(fits: Mapping[str, Estimates], kinds: Sequence[str], exponentiate: bool) -> list[ModelColumn]:
-    """`kinds` say what to take of a result."""
+    """Make the table's columns from the fits. `kinds` say which estimates to take from each result."""
     columns = []
     for (name, fit), kind in product(fits.items(), kinds):
         column = _column(name, _parts(name, fit, kind), exponentiate)
@@ -151,12 +151,12 @@ def with_counts(column: ModelColumn) -> ModelColumn:
 
 
 def with_criteria(columns: list[ModelColumn], only_if_comparable: bool) -> list[ModelColumn]:
-    found = _criteria({one.name: one.fit for one in columns if one.fit is not None}, only_if_comparable)
-    return [one if one.fit is None else one._replace(below=one.below | found.get(one.name, {})) for one in columns]
+    by_model = _criteria({one.name: one.fit for one in columns if one.fit is not None}, only_if_comparable)
+    return [one if one.fit is None else one._replace(below=one.below | by_model.get(one.name, {})) for one in columns]
 
 
 def _criteria(results: Mapping[str, Result], only_if_comparable: bool) -> dict[str, dict[str, float]]:
-    """Fits of one outcome and family share a scale, that of the one which fits best, so that they can be compared."""
+    """Give each fit's criteria. Fits of one outcome and family share the best one's scale, so that they compare."""
     sums, kinds = {}, {}
     for name, result in results.items():
         run = run_of(result)
@@ -168,14 +168,14 @@ def _criteria(results: Mapping[str, Result], only_if_comparable: bool) -> dict[s
                 log.warning("ddimm: %s has no QIC. %s. A fit with --diagnostics keeps its QIC.", name, cause)
                 continue
             kinds[name] = run.plan.encoding.outcome.name, run.options.model.outcome_family().name
-    if len({(*kinds[name], found.responses) for name, found in sums.items()}) > 1:
+    if len({(*kinds[name], one_sum.responses) for name, one_sum in sums.items()}) > 1:
         log.warning("ddimm: These fits differ in their outcome, family or responses, so their QICs cannot be compared.")
         if only_if_comparable:
             return {}
-    scales = {name: criteria.own_scale(run_of(results[name]), found) for name, found in sums.items()}
+    scales = {name: criteria.own_scale(run_of(results[name]), one_sum) for name, one_sum in sums.items()}
     figures = {}
-    for name, found in sums.items():
+    for name, one_sum in sums.items():
         scale = np.min([scales[other] for other in sums if kinds[other] == kinds[name]])
-        table = criteria.table(run_of(results[name]), found, scale)
+        table = criteria.table(run_of(results[name]), one_sum, scale)
         figures[name] = {"QIC": table.qic, "CIC": table.cic}
     return figures

@@ -26,7 +26,7 @@ class Line(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """A table in no format yet."""
+    """A table's text and structure, before it is written in any format."""
 
     models: list[tuple[str, list[str]]]  # each one's name, and the titles of its columns
     estimates: list[Line]
@@ -38,7 +38,7 @@ class Sheet(NamedTuple):
 
 
 def by_name(columns: Sequence[ModelColumn]) -> Sheet:
-    """With each estimate's standard error."""
+    """Lay out a row for each estimate's name, with the estimate and its standard error."""
     cells = [
         dict.fromkeys(column.curves, "curve")
         | {str(name): _with_error(row) for name, row in column.table.dropna(subset="estimate").iterrows()}
@@ -51,7 +51,7 @@ def by_name(columns: Sequence[ModelColumn]) -> Sheet:
 
 
 def by_label(columns: Sequence[ModelColumn], show: Collection[str], wording: Wording) -> Sheet:
-    """A term has a line of its own, and below it a line for each of its levels. An empty label leaves it out."""
+    """Lay out a line for each term, and below it a line for each of its levels. An empty label leaves a term out."""
     models = [(wording.of(column.name), _titles(column, show, wording)) for column in columns]
     if {column.name for column in columns} == {"(1)"}:  # a single fit needs no number
         models = [("", titles) for _, titles in models]
@@ -87,7 +87,7 @@ def present(column: ModelColumn) -> list[Caption]:
 
 @dataclass(frozen=True)
 class Wording:
-    """`labels` are by variable, by "variable[level]", by an estimate's name, or by any title in the table."""
+    """The words of a table. `labels` are keyed by a variable, "variable[level]", an estimate's name or any title."""
 
     labels: Mapping[str, str]
     decimals: int | None = None
@@ -107,11 +107,11 @@ class Wording:
         return words and printable(self.labels.get(caption.name or "", words))
 
     def _factor(self, name: str) -> str:
-        """In a transform, each variable gives way to its label."""
+        """Give a factor's label. Within a transform, each variable is replaced by its own label."""
         if name in self.labels or "(" not in name:
             return self.labels.get(name, name)
         words = r"""'[^']*'|"[^"]*"|[\w.]++(?![(=])"""
-        return re.sub(words, lambda found: self.labels.get(found[0], found[0]), name)
+        return re.sub(words, lambda match: self.labels.get(match[0], match[0]), name)
 
     def _value(self, name: str, value: str) -> str:
         return self.labels.get(f"{name}[{value}]", value)
@@ -191,7 +191,7 @@ def _fact(value: str | float) -> str:
 
 
 def _spread(by_model: Mapping[int, list[str]], models: Sequence[tuple[str, list[str]]]) -> list[str]:
-    """Each model's cells from its first column on, and the others empty."""
+    """Put each model's cells in its first columns, and leave its other columns empty."""
     cells = []
     for at, (_, titles) in enumerate(models):
         own = by_model.get(at, [])

@@ -23,13 +23,17 @@ def markdown(sheet: Sheet) -> Text:
 
 
 def latex(sheet: Sheet) -> Text:
-    """Beyond what tabulate escapes: a bracket or a star would join the line break before it, and a bar is a dash."""
+    """Write the table as LaTeX.
+
+    More is escaped than tabulate does: a bracket or a star would join the line break before it, and a bar would print
+    as a dash.
+    """
     table = re.sub(r"(?m)^( *)([\[*])", r"\1{}\2", _tabulated(_rows(sheet), "latex_booktabs"))
     return Text(table.replace("|", r"\textbar{}").replace(2 * _INDENT, r"\quad ").replace("×", r"$\times$"))
 
 
 class _Html(Text):
-    """A notebook shows the table itself."""
+    """HTML that a notebook shows as a table."""
 
     __slots__ = ()
 

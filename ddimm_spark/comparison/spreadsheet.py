@@ -14,7 +14,7 @@ _FIGURES = {"errors": ["std_error"], "intervals": ["ci_low", "ci_high"], "p": ["
 
 
 def csv(columns: Sequence[ModelColumn], show: Collection[str], wording: Wording | None) -> Text:
-    """With a `wording`, each estimate's term and level stand beside its name."""
+    """Write the table as CSV. With a `wording`, each estimate's term and level stand beside its name."""
     above, below = dict[str, pd.Series](), dict[str, pd.Series]()
     for column in columns:
         name = (
@@ -40,5 +40,5 @@ def csv(columns: Sequence[ModelColumn], show: Collection[str], wording: Wording 
 
 
 def _as_text(text: str) -> str:
-    """A spreadsheet would run text that begins so."""
+    """Guard text that a spreadsheet would run as a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text

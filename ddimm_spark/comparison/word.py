@@ -52,7 +52,7 @@ def document(sheet: Sheet) -> bytes:
 
 
 def _characters(sheet: Sheet) -> list[int]:
-    """That each column needs. A figure must not wrap, but a title or a long label may."""
+    """Count the characters that each column needs. A figure must not wrap, but a title or a long label may."""
     lines = [*sheet.estimates, *sheet.below]
     counts = [min(max(len(line.label) + 3 * line.is_level for line in lines), _LONGEST_LABEL)]
     for at, title in enumerate(sheet.titles):
@@ -61,7 +61,7 @@ def _characters(sheet: Sheet) -> list[int]:
 
 
 def _fitted_to_page(characters: list[int], page: Any) -> tuple[float, list[float]]:
-    """The size of the text, and the columns' widths. For a wide table the page turns, and then the text shrinks."""
+    """Choose the text's size and the columns' widths. For a wide table the page turns, and then the text shrinks."""
 
     def size_that_fits() -> float:
         room = page.page_width.pt - 2 * _MARGIN - _PADDING * len(characters)
@@ -75,7 +75,7 @@ def _fitted_to_page(characters: list[int], page: Any) -> tuple[float, list[float
 
 
 def _add_names(table: Any, sheet: Sheet) -> None:
-    """Each model's, across its columns."""
+    """Add a row with each model's name across its columns."""
     row, first = table.add_row(), 1
     for name, titles in sheet.models:
         paragraph = row.cells[first].merge(row.cells[first + len(titles) - 1]).paragraphs[0]
@@ -96,14 +96,14 @@ def _add_line(table: Any, line: Line) -> Any:
 
 
 def _as_heading(row: Any) -> None:
-    """In bold, and repeated on each page."""
+    """Set a row in bold, and repeat it on each page."""
     row._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))
     for run in (run for cell in row.cells for run in cell.paragraphs[0].runs):
         run.bold = True
 
 
 def _rule(row: Any, side: str) -> None:
-    """python-docx has no word for a cell's borders."""
+    """Draw a line on one side of a row, in Word's XML, since python-docx does not offer a cell's borders."""
     for cell in row._tr.tc_lst:
         properties = cell.get_or_add_tcPr()
         if (borders := properties.find(qn("w:tcBorders"))) is None:

@@ -55,7 +55,7 @@ class Wanted:
         return cls(form, shown or usual, Wording(_labels(labels), _decimals(decimals)) if is_labelled else None, target)
 
     def table(self, columns: Sequence[ModelColumn]) -> Text:
-        """Or the name of the file that it was written to."""
+        """Give the table, or the name of the file that it was written to."""
         table = self._rendered(columns)
         if self.target is None:
             assert isinstance(table, Text)
@@ -81,14 +81,14 @@ class Wanted:
 
 
 def choices(given: Any, known: Sequence[str], flag: str) -> list[str]:
-    """From one word or a list, in which commas may stand between further words."""
+    """Read choices from one word or a list. A word may hold several, with commas between them."""
     words = [word for item in several(given or ()) for word in re.findall(r"[^,\s]+", str(item))]
     check_known(words, known, f"{flag} has no choice {{name}}.")
     return list(dict.fromkeys(words))
 
 
 def _format_of(target: Location, form: str) -> str:
-    """The file's ending chooses, if the format is the default. No other kind of file is written over."""
+    """Choose the format, by the file's ending unless one was named. No other kind of file is written over."""
     ending = PurePosixPath(target.name).suffix.lower()
     by_ending = next((name for name, endings in _ENDINGS.items() if ending in endings), None)
     if by_ending is None or form not in ("text", by_ending):
@@ -106,7 +106,7 @@ def _decimals(given: Any) -> int | None:
 
 
 def _labels(given: Any) -> dict[str, str]:
-    """From NAME=LABEL, or from a mapping, in which a variable may have a mapping of its levels."""
+    """Read labels from NAME=LABEL, or from a mapping, in which a variable may have a mapping of its levels."""
     if not isinstance(given, Mapping):
         return dict(map(_name_and_label, several(given or ())))
     labels: dict[str, str] = {}
@@ -119,8 +119,8 @@ def _labels(given: Any) -> dict[str, str]:
 
 
 def _name_and_label(item: Any) -> tuple[str, str]:
-    if not (found := _LABEL.fullmatch(str(item))):
+    if not (match := _LABEL.fullmatch(str(item))):
         raise InputError(f"--labels {item!r}: expected NAME=LABEL, as in 'age=Age, years'.")
-    if re.search(r",\s*[^\W\d][\w.]*=", re.sub(r"\(.*?\)", "", found[2])):
+    if re.search(r",\s*[^\W\d][\w.]*=", re.sub(r"\(.*?\)", "", match[2])):
         raise InputError(f"--labels {item!r} seems to hold several labels. Give --labels once for each.")
-    return found[1].strip(), found[2].strip()
+    return match[1].strip(), match[2].strip()

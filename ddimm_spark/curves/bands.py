@@ -41,7 +41,7 @@ class Pointwise(NamedTuple):
 
     @classmethod
     def of(cls, curve: Inference, basis: Array) -> Pointwise:
-        """`basis` has a row for each time. A time is unknown if any spline that reaches it is."""
+        """Evaluate a curve at the rows of a `basis`. A time is unknown if any spline that reaches it is."""
         figures = np.full((3, len(basis)), np.nan)
         known = np.flatnonzero(~(basis[:, np.isnan(curve.theta)] != 0).any(axis=1))
         for rows in np.split(known, range(_AT_ONCE, len(known), _AT_ONCE)) if len(known) else []:
@@ -52,7 +52,7 @@ class Pointwise(NamedTuple):
 
 @dataclass
 class Band:
-    """Of the curve `rows @ estimate`, where there is a row for each time of the `grid`.
+    """The band of the curve `rows @ estimate`, where there is a row for each time of the `grid`.
 
     `shares` gives the subjects' at some times. It is None where their influences are not all kept.
     """
@@ -79,7 +79,7 @@ class Band:
         return np.interp(self.curves.splines.folded(ticks), self.grid[_RESAMPLED], resampled.spread)
 
     def table(self, curve: Pointwise, ticks: Array, level: float, scale: Scale = PLAIN) -> pd.DataFrame:
-        """For the curve's values at these times. Nothing is said where there are no data."""
+        """Give the interval and the band for the curve's values at these times. Nothing is said without data."""
         interval = t_quantile((1 + level) / 2, curve.df)
         band = np.maximum(-t_quantile(self._gaussian.pointwise_tail(level), curve.df), interval)
         if (resampled := self._resampled) is not None:
@@ -105,7 +105,7 @@ class Band:
             )
 
     def test(self) -> tuple[float, float]:
-        """That the curve is zero: the largest |t|, and the least 1 − level at which the band leaves out zero."""
+        """Test that the curve is zero. Give the largest |t|, and the least 1 − level whose band leaves out zero."""
         curve = Pointwise.of(self.estimate, self.rows)
         varies = curve.error > _NO_VARIANCE * np.nanmax(curve.error, initial=0)
         if np.isnan(curve.estimate).any() or not varies.any():

@@ -26,7 +26,7 @@ _LEAST_SHARE_LEFT = 1e-6  # of a bin's variance; with less, the splines fit that
 
 
 class TimeSums(NamedTuple):
-    """Over subjects. A subject's score in a bin is its sum there of a curve's column times the residual."""
+    """Sums over subjects. A subject's score in a bin is its sum there of a curve's column times the residual."""
 
     scores: Array  # curves x bins
     squares: Array  # curves x bins x bins
@@ -49,7 +49,7 @@ def _look(plan: Plan, equations: Equations, params: Array) -> tuple[Array, ...]:
 def _of_chunk(
     equations: WorkingEquations, chunk: Cell, params: Array, kinds: Array, bins: Splines, places: Array
 ) -> TimeSums:
-    """`places` has each curve's columns, in the design that has the bins for its splines."""
+    """Sum a chunk by bin. `places` has each curve's columns, in the design that has the bins for its splines."""
     in_bins, (factor, e) = chunk.design.with_splines(bins), equations.residuals(chunk, params)[:2]
 
     def by_bin(values: Array) -> Array:
@@ -97,7 +97,7 @@ def _missed_by_splines(sums: TimeSums, splines: Splines, n_subjects: int) -> Arr
 
 
 def _misses(sums: TimeSums, basis: Array, critical: float) -> Iterator[Array]:
-    """For each curve. Fitting leaves the scores (I − a B inv(B' a B) B') u, where a is the bins' information."""
+    """Mark each curve's missed bins. Fitting leaves the scores (I − a B inv(B' a B) B') u, for information a."""
     for scores, squares, information in zip(sums.scores, sums.squares, sums.information, strict=True):
         weighted = information[:, None] * basis
         leaves = np.eye(len(basis)) - weighted @ generalised_inverse(basis.T @ weighted) @ basis.T

@@ -42,7 +42,7 @@ class Axis:
         return np.unique(np.concatenate([ticks, middles[~self.curves.has_data(middles)]]))
 
     def to_draw(self, count: int) -> Array:
-        """An ordered category has no times between its levels."""
+        """Choose about so many times for a plot. An ordered category has none between its levels."""
         curves = self.curves
         if self.clock.levels:
             return np.arange(curves.start, curves.end + 1 - bool(curves.period))
@@ -59,7 +59,7 @@ class Mix(NamedTuple):
 
 
 class FittedCurves:
-    """It keeps the bands that it has worked out."""
+    """A run's curves. It keeps the bands that it has worked out."""
 
     @staticmethod
     def of(run: Run) -> FittedCurves:
@@ -88,7 +88,7 @@ class FittedCurves:
         return self.run.combination.estimate.contrast(self._to_splines(mix), mix.value)
 
     def _band(self, mix: Mix, hypothesis: str = "zero") -> Band:
-        """To be constant, a curve less its mean must be zero."""
+        """Give the band for the hypothesis that a curve is zero, or constant: that it less its mean is zero."""
         if (mix, hypothesis) not in self._bands:
             rows, estimate = self.splines.at(self.grid).dense, self._estimate(mix)
             weights = np.tile(mix.weights[: len(self.each)], (len(self.grid), 1))

@@ -33,7 +33,7 @@ class Maximum:
         self.dimension, self.largest = len(root), np.sort(largest).reshape(-1, _AVERAGED).mean(axis=1)
 
     def above(self, z: float) -> float:
-        """Never below the probability at a single time, which the simulation could miss far out in the tail."""
+        """Give P(max |Z| > z), and never less than at a single time, which the simulation could miss in the tail."""
         with np.errstate(divide="ignore", invalid="ignore"):
             simulated = scipy.special.chdtrc(self.dimension, (z / self.largest) ** 2).mean()
         return float(np.fmax(simulated, 2 * scipy.special.ndtr(-z)))  # a curve with no estimate has nothing to simulate

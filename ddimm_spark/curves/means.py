@@ -25,7 +25,7 @@ from ddimm_spark.runs.run import Run
 
 @dataclass(frozen=True)
 class _OverTime(Question):
-    """Each of its scenarios at each time."""
+    """A question that has each of its scenarios at each time."""
 
     time: str = ""
     ticks: tuple[float, ...] = ()
@@ -46,15 +46,15 @@ def mean_curves(
     if axis.clock.levels:
         grid = np.unique(np.rint(grid))
     question = question.with_levels([None]) if question.variable == time else question
-    found = answer(_OverTime(**vars(question), time=time, ticks=(*grid, *ticks)))
+    answered = answer(_OverTime(**vars(question), time=time, ticks=(*grid, *ticks)))
 
-    estimate, names = found.inference(run.plan, run.combination), _names(run, found.question, time)
+    estimate, names = answered.inference(run.plan, run.combination), _names(run, answered.question, time)
     scale = scales.of_means(run.options.model.outcome_family().name, estimate.theta)
-    by_time = np.arange(len(estimate.theta)).reshape(-1, len(grid) + len(ticks), found.averages.values.shape[-1])
+    by_time = np.arange(len(estimate.theta)).reshape(-1, len(grid) + len(ticks), answered.averages.values.shape[-1])
     tables = []
     for name, places in zip(names, np.concatenate(by_time.mT), strict=True):
         on_grid, asked = estimate.part(places[: len(grid)]), estimate.part(places[len(grid) :])
-        of_subjects = _shares(run, found, places, grid) if keeps_everyone(run, estimate) else None
+        of_subjects = _shares(run, answered, places, grid) if keeps_everyone(run, estimate) else None
         band = Band(name, on_grid, np.eye(len(grid)), grid, axis.curves, of_subjects)
         values = Pointwise(asked.theta, np.sqrt(np.abs(asked.covariance.diagonal())), asked.df)
         table = band.table(values, ticks, level, scale)
@@ -62,10 +62,10 @@ def mean_curves(
     return tables
 
 
-def _shares(run: Run, found: Answer, places: Array, grid: Array) -> Callable[[slice], Array]:
-    """A mean is about a mix of the curves, whose weights are its derivatives in them."""
+def _shares(run: Run, answered: Answer, places: Array, grid: Array) -> Callable[[slice], Array]:
+    """Give the subjects' shares of a mean, which is about a mix of the curves by its derivatives in them."""
     parameters = run.plan.parameters
-    gradients = Gradients.of(found.averages, parameters.mask).shared[places[: len(grid)]]
+    gradients = Gradients.of(answered.averages, parameters.mask).shared[places[: len(grid)]]
     mixes = gradients[:, parameters.curves_among_shared].sum(axis=-1)
     return partial(shares, run, grid, mixes)
 

@@ -45,14 +45,14 @@ class Resampled:
 
 
 def _order(influences: Array) -> Array:
-    """One that the data decide, so that the band does not depend on the subjects' names, the cut or the engine."""
+    """Order the subjects by their data, so that the band does not depend on their names, the cut or the engine."""
     squares = influences**2
     return np.argsort(squares @ (np.linspace(1, 2, squares.shape[1]) / (squares.sum(axis=0) + TINY)), kind="stable")
 
 
 @np.errstate(divide="ignore", invalid="ignore")
 def _statistics(e: Array, a: Array) -> Array:
-    """A row a draw. One with no information or no variance, such as one that lacks a whole arm, has no statistic."""
+    """Give t* with a row a draw. One with no information or no variance, as without a whole arm, has none."""
     counts, d = _counts(len(e)), e - a * e.sum(axis=0)
     total, information = counts @ d, counts @ a
     delta = total / np.maximum(information, _ROUNDING)

@@ -13,7 +13,10 @@ from ddimm_spark.runs.run import Run
 
 
 def shares(run: Run, ticks: Array, mixes: Array, some: slice) -> Array:
-    """A row a subject, and a column for `some` of the times. `mixes` has a row a time, of the weight of each curve.
+    """Give the shares, with a row a subject and a column for `some` of the times.
+
+    `mixes` has a row a time, of the weight of each curve. The shares are equal in a run that does not hold the
+    subjects' information.
 
     They are equal in a run that does not hold the subjects' information.
     """

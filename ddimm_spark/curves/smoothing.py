@@ -30,7 +30,7 @@ def second_differences(splines: Splines) -> Array:
 
 
 def smoothed(theta: Array, covariance: Array, information: Array, curves: Sequence[Array], splines: Splines) -> Array:
-    """`information` is A, and `curves` has the places of each curve's splines in theta."""
+    """Give the smoothed θ. `information` is A, and `curves` has the places of each curve's splines in θ."""
     differences, scale = second_differences(splines), np.sqrt(information.diagonal())
     a = information / np.outer(scale, scale)
     estimate, v = theta * scale, a @ (covariance * np.outer(scale, scale)) @ a

@@ -23,7 +23,7 @@ _ITEMS_A_TASK = 16
 
 
 class Bag(ABC, Generic[T]):
-    """Lazy, and in no particular order. `step` names the work for the progress lines."""
+    """A lazy collection, in no particular order. A `step` names the work for the progress lines."""
 
     @abstractmethod
     def flat_map(self, function: Callable[[T], Iterable[U]]) -> Bag[U]: ...
@@ -33,7 +33,7 @@ class Bag(ABC, Generic[T]):
 
     @abstractmethod
     def by_key(self: Bag[tuple[int, U]], tasks: int, step: str) -> Bag[tuple[int, list[U]]]:
-        """Shuffle. What comes before is done once, however often the result is used, where the engine can keep it."""
+        """Shuffle values to their keys. What comes before is done only once, where the engine can keep it."""
 
     @abstractmethod
     def kept(self, size: Callable[[T], int]) -> AbstractContextManager[Bag[T]]:
@@ -50,7 +50,7 @@ class Bag(ABC, Generic[T]):
         """The `merge` of all items; None if there are none."""
 
     def for_each(self, action: Callable[[T], None], step: str, on_driver: bool) -> None:
-        """`on_driver`, the items come to it a few at a time."""
+        """Do something with each item. If that must be `on_driver`, the items come to it a few at a time."""
         self.map(action).total(step)
 
 
@@ -64,10 +64,10 @@ class Engine(ABC):
 
     @abstractmethod
     def spread(self, items: Sequence[T], n_bytes: int = 0) -> Bag[T]:
-        """`n_bytes` is the size of the data that the items stand for."""
+        """Make a bag of some items. `n_bytes` is the size of the data that they stand for."""
 
     def tasks(self, n_items: int | None, n_bytes: int = 0) -> int:
-        """A task has a fixed cost, so little work goes only to the workers at hand. Much is sized by the data.
+        """Count the tasks for some work. Each has a fixed cost, so little work goes only to the workers at hand.
 
         `n_items` is None for work that can be divided at will.
         """

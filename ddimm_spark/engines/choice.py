@@ -23,7 +23,7 @@ from ddimm_spark.sources.opening import is_path
 
 
 def is_spark_frame(data: Any) -> bool:
-    """Or the source that holds one."""
+    """Whether the data are a Spark DataFrame, or the source that holds one."""
     if isinstance(data, Source):
         return data.frame is not None
     return any(
@@ -32,7 +32,7 @@ def is_spark_frame(data: Any) -> bool:
 
 
 def wants_spark(options: Options, data: Any = None) -> bool:
-    """`data` is None for stored runs. A table in memory stays in process, unless Spark is asked for."""
+    """Whether the job runs on Spark. A table in memory does only if asked to, and `data` is None for runs."""
     if options.engine == "local" and options.master:
         raise InputError("--master has no meaning with --engine local. Remove one of them.")
     if options.engine != "auto":
@@ -47,7 +47,7 @@ def wants_spark(options: Options, data: Any = None) -> bool:
 
 @contextmanager
 def start(options: Options, data: Any = None) -> Iterator[Engine]:
-    """The driver's BLAS keeps to one thread, as idle ones spin and take the cores from the tasks."""
+    """Start the engine. The driver's BLAS keeps to one thread, as idle ones spin and take the tasks' cores."""
     with _engine(options, data.frame if isinstance(data, Source) else data) as engine, tuned_for_tasks(1):
         engine.cell_bytes = cell_bytes(options.memory)
         engine.memory_per_worker = options.memory or engine.memory_per_worker
@@ -71,7 +71,7 @@ def _engine(options: Options, data: Any) -> Iterator[Engine]:
 
 
 def _connect_session(master: str | None, data: Any) -> Any:
-    """None for classic Spark. A DataFrame can be read only by its own session."""
+    """Give the session of Spark Connect, or None for classic Spark. A DataFrame needs its own session."""
     if is_spark_frame(data):
         return data.sparkSession if ".connect." in type(data).__module__ else None
     if master:
@@ -98,7 +98,7 @@ def read_by_spark(engine: Any, uri: str) -> Any:
 
 
 def _sparks_client(address: str) -> Client | None:
-    """Java is started for a Hadoop address. Any other is tried only where it runs already."""
+    """Give Spark's client for an address. Java is started for Hadoop's, and for others must be running."""
     pyspark = sys.modules.get("pyspark")
     if pyspark is not None and pyspark.TaskContext.get() is not None:  # on an executor
         return None

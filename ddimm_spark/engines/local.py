@@ -38,7 +38,7 @@ class LocalEngine(Engine):
         return source if source.columnar else ParsedOnce(source, columns, width, self.memory.held)
 
     def run(self, tasks: Sequence[Task[T]], finish: Callable[[Iterable[T]], U], step: str) -> Iterator[U]:
-        """Results in the order of the tasks, so that sums and the first error are the same every time."""
+        """Run tasks, and give their results in order, so that sums and the first error are always the same."""
         with tuned_for_tasks(1):
             pool = ThreadPoolExecutor(self.workers)
             try:
@@ -65,11 +65,11 @@ class _LocalBag(Bag[T]):
         def store(pairs: Iterable[tuple[int, U]]) -> list[tuple[int, Stored]]:
             return [(key, self.engine.memory.stored(value)) for key, value in pairs]
 
-        found: dict[int, list[Stored]] = {}
+        by_key: dict[int, list[Stored]] = {}
         for pairs in self.engine.run(self.tasks, store, step):
             for key, stored in pairs:
-                found.setdefault(key, []).append(stored)
-        return self.engine.spread(sorted(found.items())).map(lambda item: (item[0], [stored() for stored in item[1]]))
+                by_key.setdefault(key, []).append(stored)
+        return self.engine.spread(sorted(by_key.items())).map(lambda item: (item[0], [stored() for stored in item[1]]))
 
     @contextmanager
     def kept(self, size: Callable[[T], int]) -> Iterator[Bag[T]]:
@@ -92,7 +92,7 @@ class _LocalBag(Bag[T]):
 
 
 class _KeptTask(Generic[T]):
-    """Once its items have all been made and have fitted, it forgets how to make them."""
+    """A task that keeps its items. Once all have been made and have fitted, it forgets how to make them."""
 
     def __init__(self, task: Task[T], size: Callable[[T], int], memory: Memory) -> None:
         self.task, self.size, self.memory, self.tried = task, size, memory, False
@@ -100,7 +100,7 @@ class _KeptTask(Generic[T]):
 
     @property
     def parts(self) -> list[Task[T]]:
-        """Once it holds its items, each can go to another worker."""
+        """The task itself, or once it holds its items a task for each, which can go to another worker."""
         return [self] if self.held is None else [partial(_alone, stored) for stored in self.held]
 
     def __call__(self) -> Iterator[T]:

@@ -21,13 +21,13 @@ def cores_here() -> int:
 
 
 def memory_here() -> int:
-    """In bytes."""
+    """Give the bytes of memory that this machine or container has."""
     limit = _numbers("memory.max") or _numbers("memory/memory.limit_in_bytes")
     return min([_physical_memory(), *limit])
 
 
 def memory_of_a_core(executor_cores: int | None) -> int:
-    """A container's memory is its executor's alone, however many cores the node has. A machine's is shared by all."""
+    """Give one core's memory. A container's is its executor's alone, and a machine's is shared by all cores."""
     if memory_here() == _physical_memory():
         return memory_here() // cores_here()
     cores = executor_cores or int(os.environ.get("SPARK_EXECUTOR_CORES", "0"))  # Kubernetes sets it
@@ -44,7 +44,7 @@ def _physical_memory() -> int:
 
 
 def _numbers(*files: str) -> list[int]:
-    """None where a file is absent, or says "max"."""
+    """Read the numbers in some files of the control group. There are none if one is absent, or says "max"."""
     with suppress(OSError, ValueError):
         return [int(word) for name in files for word in (_CGROUP / name).read_text().split()]
     return []
@@ -52,7 +52,9 @@ def _numbers(*files: str) -> list[int]:
 
 @cache
 def reuse_freed_memory() -> None:
-    """glibc gives a freed array back to the system, and the next one pays for fresh pages, unless it has seen one as
-    large freed before. So show it the largest that it heeds. Other allocators lose nothing by this.
+    """Make glibc keep freed arrays for reuse, so that the next ones do not pay for fresh pages.
+
+    It keeps those up to the largest that it has seen freed, so it is shown the largest that it heeds. Other allocators
+    lose nothing by this.
     """
     np.empty(_LARGEST_HEEDED, dtype=np.uint8)

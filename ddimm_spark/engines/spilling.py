@@ -25,7 +25,7 @@ class Memory:
         self.left, self._lock = n_bytes, threading.RLock()  # a holder may be collected while the lock is held
 
     def held(self, value: Any, n_bytes: int) -> Stored | None:
-        """None if there is no room."""
+        """Hold a value in memory, or give None if there is no room."""
         with self._lock:
             if n_bytes > self.left:
                 return None
@@ -39,12 +39,12 @@ class Memory:
             self.left += n_bytes
 
     def stored(self, value: Any) -> Stored:
-        """In memory, or else on disk."""
+        """Keep a value in memory, or else on disk."""
         return self.held(value, _size(value)) or self._written(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
 
     @cached_property
     def _file(self) -> IO[bytes]:
-        """It has no name, so it goes with the process however that ends."""
+        """The file for what does not fit. It has no name, so it goes with the process however that ends."""
         file = tempfile.TemporaryFile()  # noqa: SIM115
         weakref.finalize(self, file.close)
         return file
@@ -74,7 +74,7 @@ def _itself(value: Any) -> Any:
 
 
 def _size(value: Any) -> int:
-    """The bytes of the arrays within it."""
+    """Count the bytes of the arrays within a value."""
     if hasattr(value, "nbytes"):
         return value.nbytes + _BYTES_AN_OBJECT
     if isinstance(value, dict):

@@ -82,7 +82,7 @@ class Equations(ABC):
 
     @property
     def n_kinds_of_event(self) -> int:
-        """One for a count, whose events are its responses above zero. Two where there are non-events too."""
+        """One for a count, whose events are its responses above zero, and two where there are non-events too."""
         family = getattr(self, "family", None)
         return 2 if getattr(family, "name", "") in ("binomial", "ordinal") else int(self.can_separate)
 
@@ -93,7 +93,7 @@ class Equations(ABC):
 
     @property
     def lag_of_rho(self) -> float:
-        """At which that is the correlation."""
+        """The lag at which the parameter rho is the correlation."""
         return getattr(getattr(self, "correlation", None), "unit", 1.0)
 
     def limits(self, count: int) -> tuple[Array, Array]:
@@ -165,7 +165,7 @@ class Equations(ABC):
 
 
 class RowwiseEquations(Equations):
-    """A subject's part of their sensitivity is a sum over its responses, so it needs no differences."""
+    """Equations in which a subject's part of the sensitivity is a sum over its responses, with no differences."""
 
     @abstractmethod
     def terms(self, params: Array, chunk: Cell, weights: Array) -> Deletions:

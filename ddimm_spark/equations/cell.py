@@ -100,7 +100,7 @@ class Cell:
 
     @property
     def n_responses(self) -> int:
-        """`n_observations` counts the rows, and this the responses that they stand for."""
+        """The number of responses that the rows stand for. `n_observations` counts the rows."""
         return self.n_observations if self.counts is None else int(self.responses_of_subjects.sum())
 
     @property
@@ -121,7 +121,7 @@ class Cell:
         return self.outcome != value if self.spread is None else (self.outcome != value) | (self.spread > 0)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached: the chunks are views, which a pickle would copy."""
+        """Leave what is cached out of a pickle: the chunks are views, which it would copy."""
         return {one.name: getattr(self, one.name) for one in fields(self)}
 
     def predictor(self, beta: Array) -> Array:
@@ -187,7 +187,7 @@ class Cell:
         return self.subset(starts, ranges(self.starts[chosen], sizes), chosen)
 
     def subset(self, starts: Array, rows: Array | slice, subjects: Array | slice) -> Cell:
-        """`rows` are the responses of these `subjects`."""
+        """Make a cell of some `subjects`, whose responses are at `rows`."""
         responses: dict[str, Any] = {name: None if v is None else v[rows] for name, v in self.responses.items()}
         further = {name: values[rows] for name, values in self.further_variables.items()}
         return replace(self, design=self.design.subset(starts, rows, subjects), further_variables=further, **responses)

@@ -75,7 +75,7 @@ class Correlation:
         return rows
 
     def solve(self, chunk: Cell, rho: Array, values: Array) -> Array:
-        """inv(R) values."""
+        """Give inv(R) v, for each subject's values v."""
         return chunk.mass * values
 
     def gram(self, chunk: Cell, rho: Array, left: Array, right: Array) -> Array:
@@ -131,7 +131,7 @@ class Exchangeable(Correlation):
         return cls(extent.longest, extent.responses / extent.subjects, fixed)
 
     def whiten(self, chunk: Cell, rho: Array, rows: Array) -> Array:
-        """(z − z̄) / √(1 − rho) + z̄ / √(1 + (m − 1) rho)."""
+        """Give (z − z̄) / √(1 − rho) + z̄ / √(1 + (m − 1) rho)."""
         sizes = chunk.sizes
         within, of_mean = 1 / np.sqrt(1 - rho[0]), 1 / np.sqrt(1 + (sizes - 1) * rho[0])
         means = np.add.reduceat(rows, chunk.starts[:-1], axis=-1) / sizes

@@ -41,7 +41,7 @@ class Deletions:
 
     @classmethod
     def of_matrices(cls, subjects: Array, matrices: Array) -> Deletions:
-        """Each Aᵢ is written out. A matrix is the sum of its columns, each times a row of the identity."""
+        """Take each Aᵢ written out. A matrix is the sum of its columns, each times a row of the identity."""
         n, height, width = matrices.shape
         columns = np.where(np.isfinite(matrices), matrices, 0).mT.reshape(-1, height)
         return cls.of(np.repeat(subjects, width), columns, np.tile(np.eye(width), (n, 1))).without_zeros()
@@ -84,7 +84,7 @@ class Deletions:
         return replace(self, subjects=places[self.subjects]).rows(places[self.subjects] >= 0)
 
     def transformed(self, left: Array | None = None, right: Array | None = None) -> Deletions:
-        """left @ Aᵢ @ right."""
+        """Give L Aᵢ R for every subject. A side that is None is the identity."""
         return replace(
             self,
             left=self.left if left is None else self.left.transformed(left.T),
@@ -139,7 +139,7 @@ class Deletions:
         return products
 
     def _of_dense_columns(self, starts: Array) -> Deletions:
-        """Row c of a matrix is Σ left[c] × right, and a row of the identity puts it in its place."""
+        """Shorten the dense columns: row c of a matrix is Σ left[c] × right, placed by a row of the identity."""
         left, right = self.left, self.right
         n, count = len(starts) - 1, len(left.places)
         products = self.dense_products(starts)

@@ -18,7 +18,7 @@ from ddimm_spark.equations.split_matrix import SplitMatrix
 
 
 class DesignMatrix(Parts):
-    """Each product is the kernel's where that is compiled, and otherwise that of `rows`."""
+    """The matrix X. Each product is the kernel's where that is compiled, and otherwise that of `rows`."""
 
     def times(self, theta: Array) -> Array:
         return calls.times(self.for_kernel, theta) if library() else self.rows() @ theta
@@ -43,7 +43,7 @@ class DesignMatrix(Parts):
         return (self.rows() if values is None else self.rows().scaled(values)).sums(self.starts)
 
     def total(self, values: Array) -> Array:
-        """X' values."""
+        """Give X'v for these values."""
         return self.subject_totals(values).total()
 
     @cached_property
@@ -51,7 +51,7 @@ class DesignMatrix(Parts):
         return calls.CheckedDesign(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without the addresses in `for_kernel`."""
+        """Leave the addresses in `for_kernel` out of a pickle."""
         return {one.name: getattr(self, one.name) for one in fields(self)}
 
     def rows(self) -> SplitMatrix:
@@ -87,7 +87,7 @@ class DesignMatrix(Parts):
         return part.columns[levels][:, None], values[:, None]
 
     def written_out(self, more: int = 0) -> Array:
-        """X', with `more` rows of zeros below it. Only ever for some of a cell at a time."""
+        """Write out X', with `more` rows of zeros below it. This is only for some of a cell at a time."""
         rows, whole = self.rows(), np.zeros((self.n_columns + more, self.n_rows))
         whole[rows.places] = rows.dense.T
         if rows.sparse is not None:

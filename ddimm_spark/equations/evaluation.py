@@ -16,7 +16,7 @@ from ddimm_spark.equations.split_matrix import SplitMatrix
 
 @dataclass(frozen=True)
 class Evaluation:
-    """There is one equation for each parameter. The evaluations of different subjects add up, and lose their rows."""
+    """Some subjects' equations, one for each parameter, at one point. Evaluations add up, and lose their rows."""
 
     total: Array  # of the subjects' scores
     squares: Array  # the sum of their squares

@@ -137,7 +137,7 @@ def normal_density(z: Array) -> Array:
 
 
 class Family:
-    """`variance` is not a number where the mean is impossible, which makes the solver step back."""
+    """A variance function with a link. It is not a number at an impossible mean, which makes the solver step back."""
 
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]  # the default first

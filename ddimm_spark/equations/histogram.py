@@ -16,7 +16,7 @@ _SMOOTHING = 0.25  # the standard deviation of the kernel, on the logarithmic sc
 
 @dataclass(frozen=True)
 class Histogram:
-    """A size falls in the bin of its leading bits, so the bins are the same in every cell."""
+    """Sizes in bins. A size falls in the bin of its leading bits, so the bins are the same in every cell."""
 
     bins: Array  # in rising order
     weights: Array

@@ -117,7 +117,7 @@ class DenseMatrix:
 
 @dataclass(frozen=True)
 class ArrowMatrix:
-    """The same for the sum of several blocks' sensitivities, which meet only in the shared parameters.
+    """The sum of several blocks' sensitivities, which meet only in the shared parameters.
 
     Each part has the shared parameters first, and `places` says where all of its parameters stand in the
     whole vector. Eliminating each block's other parameters makes the cost linear in the number of blocks.
@@ -137,13 +137,13 @@ class ArrowMatrix:
         return ArrowMatrix([np.abs(part) for part in self.parts], self.places, self.n_shared)
 
     def identified(self, movable: Array) -> Array:
-        p, found = self.n_shared, movable.copy()
+        p, chosen = self.n_shared, movable.copy()
         for part, at in zip(self.parts, self.places, strict=True):
-            found[at[p:]] = DenseMatrix(part[p:, p:]).identified(movable[at[p:]])
-        profiled = self._eliminated(np.zeros(len(found)), found)[0][:, :p]
+            chosen[at[p:]] = DenseMatrix(part[p:, p:]).identified(movable[at[p:]])
+        profiled = self._eliminated(np.zeros(len(chosen)), chosen)[0][:, :p]
         left = np.abs(profiled.diagonal()) > ABSORBED * np.abs(self.diagonal()[:p])
-        found[:p] = DenseMatrix(profiled).identified(movable[:p] & left)
-        return found
+        chosen[:p] = DenseMatrix(profiled).identified(movable[:p] & left)
+        return chosen
 
     def solve(self, right: Array, free: Array) -> Array:
         p, solution = self.n_shared, np.zeros(len(right))

@@ -111,7 +111,7 @@ class Model(ABC):
         return sifted
 
     def further_columns(self) -> list[str]:
-        """Name the columns of numbers that it reads beside those of its formulas."""
+        """Name the columns of numbers that the model reads beside those of its formulas."""
         return []
 
     def further_formulas(self) -> dict[str, Formula]:

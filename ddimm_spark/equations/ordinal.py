@@ -52,7 +52,7 @@ class OrdinalEquations(RowwiseEquations):
         return self._evaluate(params, relaxed=False)
 
     def relaxed(self, params: Array) -> Evaluation:
-        """With further parameters, all zero, by which each column but the first would move each of the cuts."""
+        """Evaluate with further parameters, all zero, by which each column but the first would move each cut."""
         return self._evaluate(params, relaxed=True)
 
     def _evaluate(self, params: Array, relaxed: bool) -> Evaluation:
@@ -92,7 +92,7 @@ class OrdinalEquations(RowwiseEquations):
         return self._of_limits(chunk, params, chunk.predictor(params[: self.n_mean]), upper, lower)
 
     def _derivative(self, x: Array, moves_cuts: Array, cut: Array) -> Array:
-        """Of c − η, where each response has its own cut."""
+        """Give the derivative of c − η in the parameters, where each response has its own cut c."""
         is_cut = cut == np.arange(1, self.n_cuts + 1)[:, None]
         return np.vstack([-x, (moves_cuts[:, None, :] * is_cut).reshape(-1, len(cut))])
 

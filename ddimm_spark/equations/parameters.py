@@ -53,18 +53,18 @@ class Parameters:
 
     @cached_property
     def is_spline(self) -> Array:
-        """Over all the parameters."""
+        """Marks the splines of curves among all the parameters."""
         return np.isin(np.arange(len(self.mask)), list(self.curves.values()))
 
     @cached_property
     def is_threshold(self) -> Array:
-        """Over all the parameters."""
+        """Marks those among all the parameters that make up an ordinal outcome's thresholds."""
         in_mean = [term == "Intercept" for term in self.terms]
         return np.array(in_mean + [True] * (len(self.mask) - len(in_mean))) & ~self.is_auxiliary & self.ordinal
 
     @cached_property
     def is_auxiliary(self) -> Array:
-        """Over all the parameters."""
+        """Marks those among all the parameters that belong to models which only serve the mean's."""
         return np.arange(len(self.mask)) >= len(self.mask) - self.n_auxiliary
 
     @property
@@ -78,7 +78,7 @@ class Parameters:
 
     @cached_property
     def is_fixed_effect(self) -> Array:
-        """Over all the parameters."""
+        """Marks the fixed effects among all the parameters."""
         return np.pad(np.isin(self.terms, self.effects), (0, len(self.mask) - len(self.terms)))
 
     @cached_property
@@ -103,7 +103,7 @@ class Parameters:
 
     @property
     def to_columns(self) -> Array:
-        """Adds up each curve's splines."""
+        """The matrix that adds up each curve's splines into one column."""
         column = np.searchsorted(self.columns, np.arange(len(self.mask)), side="right") - 1
         return np.eye(len(self.columns))[column]
 
@@ -114,7 +114,7 @@ class Parameters:
 
     @property
     def effects_a_parameter(self) -> float:
-        """Shares are added up over parameters, and then scaled by this: a curve's splines hardly share their data."""
+        """The factor on shares that are summed over parameters, since a curve's splines hardly share data."""
         return self.n_effects / len(self.names)
 
     def words(self, names: Iterable[str]) -> str:
@@ -154,12 +154,12 @@ class Parameters:
 
     @cached_property
     def to_working(self) -> Array:
-        """Turns the user's shared coefficients into working ones."""
+        """The matrix that turns the user's shared coefficients into working ones."""
         return np.linalg.inv(self.shared_basis)
 
     @cached_property
     def references(self) -> list[Reference]:
-        """For `arm` that is 1 - arm's columns, and for `x:arm` it is x - the interaction's columns."""
+        """Each term's reference level: for `arm` 1 less its columns, and for `x:arm` x less its columns."""
         columns: dict[frozenset[str], list[int]] = {}
         for at, term in enumerate(self.terms):
             columns.setdefault(frozenset(term.split(":")) - {"Intercept"}, []).append(at)
@@ -175,6 +175,6 @@ class Parameters:
 
     @cached_property
     def indicators(self) -> Array:
-        """Takes a row of the working design to the user's shared columns, and then to the references."""
+        """The matrix that takes a working row to the user's shared columns, and then to the references."""
         directions = [*np.eye(len(self.mask))[self.mask], *(reference.direction for reference in self.references)]
         return np.linalg.solve(self.basis, np.transpose(directions))

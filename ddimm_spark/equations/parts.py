@@ -42,7 +42,7 @@ class Parts:
 
     @property
     def clock_time(self) -> Array | None:
-        """Over which curves run."""
+        """The time over which curves run, which is local where the clocks change."""
         return self.time if self.local_time is None else self.local_time
 
     @property
@@ -59,17 +59,17 @@ class Parts:
 
     @property
     def common_columns(self) -> Array:
-        """Those that are of no category, so that any subject may have them."""
+        """The columns that are of no category, so that any subject may have them."""
         n_splines = self.splines.count if self.splines else 1
-        found = [p.columns[0] + np.arange(n_splines if p.is_curve else 1) for p in self.parts if p.codes is None]
-        return np.unique(np.concatenate([np.zeros(0, dtype=int), *found]))
+        of_parts = [p.columns[0] + np.arange(n_splines if p.is_curve else 1) for p in self.parts if p.codes is None]
+        return np.unique(np.concatenate([np.zeros(0, dtype=int), *of_parts]))
 
     def variable(self, name: str) -> Array:
-        """With a value for each response."""
+        """Give a variable with a value for each response, however it is held."""
         return np.repeat(self.by_subject[name], self.sizes) if name in self.by_subject else self.by_response[name]
 
     def with_splines(self, splines: Splines | None) -> Self:
-        """With the curves made of other functions of time, or with None of a constant."""
+        """Make the curves of other functions of time, or with None of a constant."""
         firsts = np.unique(np.concatenate([[], *(part.columns for part in self.parts if part.is_curve)]))
         gained = (splines.count if splines else 1) - (self.splines.count if self.splines else 1)
         parts = tuple(
@@ -82,7 +82,7 @@ class Parts:
         return replace(self, parts=parts, n_columns=self.n_columns + gained * len(firsts), splines=splines)
 
     def subset(self, starts: Array, rows: Array | slice, subjects: Array | slice) -> Self:
-        """`rows` are the responses of these `subjects`."""
+        """Keep some `subjects`, whose responses are at `rows`."""
         return replace(
             self,
             starts=starts,

@@ -30,7 +30,7 @@ class Extent:
 
     @classmethod
     def of(cls, cell: Cell, with_lags: bool, with_times: bool, with_events: bool, n_categories: int = 0) -> Extent:
-        """The lags, times and events cost a look at the data, so they are found only for models that use them."""
+        """Measure a cell. Lags, times and events cost a look at the data, so only models that use them ask."""
         time = cell.time
         varied = subjects_with_events(cell) if with_events else np.full(2, cell.n_subjects)
         least, greatest, total = _of_outcome(cell)
@@ -69,7 +69,7 @@ class Extent:
 
     @property
     def size_of_outcome(self) -> float:
-        """Its greatest absolute value."""
+        """The outcome's greatest absolute value."""
         return max(-self.least_outcome, self.greatest_outcome)
 
     @property
@@ -79,7 +79,7 @@ class Extent:
 
 
 def _of_outcome(cell: Cell) -> tuple[float, float, float]:
-    """Its least and greatest value, and its sum. For rows that stand for several the range is only roughly right."""
+    """Give the outcome's least and greatest value, and its sum. For merged rows the range is only rough."""
     least, greatest = float(cell.outcome.min()), float(cell.outcome.max())
     if cell.spread is not None:
         greatest = max(greatest, least + float(cell.spread.max()) ** 0.5)

@@ -47,5 +47,5 @@ class Sifted:
         return self.without(np.repeat(marks, self.cell.sizes), reason) if marks.any() else self
 
     def with_cell(self, cell: Cell) -> Sifted:
-        """Put in its place another cell of the same subjects."""
+        """Replace the cell by another of the same subjects."""
         return replace(self, cell=cell)

@@ -31,7 +31,7 @@ class SplineValues(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Splines:
-    """They add up to one at every time. With a period, the last edge is one period after the first."""
+    """Cubic B-splines, which add up to one at every time. With a period, the edges span one cycle."""
 
     edges: Array  # the distinct knots
     period: float | None
@@ -60,7 +60,7 @@ class Splines:
         return self.edges[0] + (times - self.edges[0]) % self.period if self.period else times
 
     def at(self, times: Array) -> SplineValues:
-        """Beyond the edges, the nearest interval's polynomials go on."""
+        """Evaluate the splines at some times. Beyond the edges, the nearest interval's polynomials go on."""
         times = self.folded(times)
         interval = np.searchsorted(self.edges[1:-1], times, side="right")
         powers = np.vander(times - self.edges[interval], DEGREE + 1, increasing=True)
@@ -87,7 +87,7 @@ class Splines:
 
 
 class Bins(Splines):
-    """Each is one between two edges, and zero elsewhere."""
+    """Functions of time that are each one between two edges, and zero elsewhere."""
 
     width = 1
 

@@ -63,7 +63,7 @@ class SplitMatrix:
 
     @classmethod
     def stacked(cls, parts: Sequence[SplitMatrix]) -> SplitMatrix:
-        """Put one below another."""
+        """Put some matrices one below another."""
         if len(parts) == 1:
             return parts[0]
         if any(not np.array_equal(part.places, parts[0].places) for part in parts):
@@ -154,7 +154,7 @@ class SplitMatrix:
         return SplitMatrix(self.dense, self.places + first, width, sparse)
 
     def beside(self, more: Array) -> SplitMatrix:
-        """With further dense columns on the right."""
+        """Add further dense columns on the right."""
         width, sparse = self.width + more.shape[1], self.sparse
         if sparse is not None:
             sparse = csr_array((sparse.data, sparse.indices, sparse.indptr), shape=(len(self), width))
@@ -176,7 +176,7 @@ class SplitMatrix:
         return product
 
     def transformed(self, change: Array) -> SplitMatrix:
-        """self @ change, which stays as sparse as the zeros in `change` allow."""
+        """Give X C for the `change` C. It stays as sparse as the zeros in C allow."""
         width = change.shape[1]
         if np.count_nonzero(change) == min(change.shape) and (change.diagonal() == 1).all():
             return self.leading(width) if width <= self.width else self.shifted(0, width)
@@ -192,14 +192,14 @@ class SplitMatrix:
         return SplitMatrix(dense, places, change.shape[1], self.sparse @ csr_array(of_sparse * ~is_dense))
 
     def total(self, values: Array | None = None) -> Array:
-        """self' values; by default each column's sum."""
+        """Give X'v for these values, or by default each column's sum."""
         values = np.ones(len(self)) if values is None else values
         total = np.zeros((self.width, *values.shape[1:])) if self.sparse is None else self.sparse.T @ values
         total[self.places] = np.dot(self.dense.T, values)
         return total
 
     def gram(self) -> Array:
-        """self' self."""
+        """Give X'X."""
         if self._is_nearly_full:
             whole = self.toarray()
             return whole.T @ whole
@@ -211,7 +211,7 @@ class SplitMatrix:
         return product
 
     def cross(self, other: SplitMatrix) -> Array:
-        """self' other."""
+        """Give X'Y, where Y is the other matrix."""
         product = np.zeros((self.width, other.width))
         if other.sparse is not None:
             product = (self.rest.T @ other.sparse).toarray()
@@ -228,7 +228,7 @@ class SplitMatrix:
         return SplitMatrix(dense, self.places, self.width, adding @ self.sparse)
 
     def mixed(self, mixing: csr_array) -> SplitMatrix:
-        """mixing @ self."""
+        """Give M X, where M is the `mixing`."""
         sparse = None if self.sparse is None else mixing @ self.sparse
         return SplitMatrix(mixing @ self.dense, self.places, self.width, sparse)
 

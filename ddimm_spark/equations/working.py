@@ -34,7 +34,7 @@ class Shape(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """A value for each response. Slopes are minus the derivative in the linear predictor."""
+    """The residuals and what goes with them, for each response. Slopes are minus the derivative in η."""
 
     factor: Array
     e: Array
@@ -101,7 +101,7 @@ class WorkingEquations(RowwiseEquations):
         return self._scaled(params, self._evaluate_unscaled(params))
 
     def _scaled(self, params: Array, evaluation: Evaluation) -> Evaluation:
-        """Far from the root, the scale and the moments' slope in the mean would mislead, so steps do without them."""
+        """Put in the scale, and give steps a matrix without the slopes that mislead far from the root."""
         assert evaluation.squared_residuals is not None
         q = self.scale_at
         sensitivity = evaluation.sensitivity
@@ -128,12 +128,12 @@ class WorkingEquations(RowwiseEquations):
 
 
 class CautiousEquations(WorkingEquations):
-    """For residuals with kinks: the solver gets a safe slope, and inference the true one, while `final` is set."""
+    """Equations whose residuals have kinks. The solver gets a safe slope, and inference the true one."""
 
     final = False
 
     def evaluate(self, params: Array) -> Evaluation:
-        """These scores' variance is no multiple of their sensitivity, so Σe² cannot measure a step."""
+        """Evaluate without Σe². These scores' variance is no multiple of A, so it cannot measure a step."""
         return replace(super().evaluate(params), squared_residuals=None)
 
     @contextmanager

@@ -15,7 +15,10 @@ _LARGE = 100
 
 
 def working_basis(design: Design, sample: Frame, is_shared: Array, is_curve: Array) -> Array:
-    """X @ basis has X's categories as they are. Only numbers change, and within a category alike in all its levels.
+    """Choose a basis B for which X B is well conditioned, and has the categories of X as they are.
+
+    Only numbers change, and within a category alike in all its levels. No per-block column sheds a shared one, so that
+    no shared coefficient depends on them; and no curve sheds a constant.
 
     No per-block column sheds a shared one, so that no shared coefficient depends on them; and no curve a constant.
     """
@@ -45,7 +48,7 @@ def working_basis(design: Design, sample: Frame, is_shared: Array, is_curve: Arr
 def _among_numbers(
     design: Design, sets: Sequence[ColumnSet], numbers: Mapping[Numbers, Array], is_shared: Array, is_curve: Array
 ) -> Array:
-    """A category without a reference level adds up to a column of ones, which stands in for an intercept."""
+    """Condition the plain numbers. A category with no reference level adds up to ones, as an intercept does."""
     plain, basis = [one for one in sets if not one.categories or _adds_up_to_one(design, one)], np.eye(len(is_shared))
     firsts = [one.columns[0] for one in plain]
     order = sorted(range(len(plain)), key=lambda k: (is_shared[firsts[k]], not is_curve[firsts[k]]))
@@ -99,9 +102,9 @@ def _mixes(design: Design, wanted: Array, like: ColumnSet, sets: Sequence[Column
     sources, mixes = [at for one in within for at in one.columns], np.zeros((len(design.columns), wanted.shape[1]))
     if sources:
         given = contrasts(design, sources, like.categories)
-        found = np.linalg.lstsq(given, wanted)[0]
-        found[np.abs(found) < _ROUNDING * np.abs(found).max()] = 0
-        mixes[sources] = found * np.allclose(given @ found, wanted, atol=_ROUNDING * np.abs(wanted).max())
+        multiples = np.linalg.lstsq(given, wanted)[0]
+        multiples[np.abs(multiples) < _ROUNDING * np.abs(multiples).max()] = 0
+        mixes[sources] = multiples * np.allclose(given @ multiples, wanted, atol=_ROUNDING * np.abs(wanted).max())
     return mixes
 
 
@@ -129,7 +132,7 @@ def _conditioning(sample: Array, order: Sequence[int]) -> Array:
 
 
 def _conditioning_with_curves(sample: Array, order: Sequence[int], varies: Array) -> Array:
-    """A constant column may shed a part of any column before it, but a curve's only a part of another curve's."""
+    """Condition a design in which a curve's column may shed only a part of another curve's."""
     basis, curves = _conditioning(sample, order), np.flatnonzero(varies)
     basis[:, curves] = 0
     basis[np.ix_(curves, curves)] = _conditioning(sample[:, curves], range(len(curves)))

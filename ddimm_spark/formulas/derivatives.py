@@ -96,7 +96,7 @@ class Sloped(NDArrayOperatorsMixin):
         return Sloped(function(*values), sum(parts))
 
     def __array__(self, *_: Any, **__: Any) -> Array:
-        """Only a category asks for the values alone."""
+        """Give the values without their slopes, which only a category asks for."""
         return np.asarray(_just_beyond(self))
 
 
@@ -111,30 +111,30 @@ def _just_beyond(values: Any) -> Any:
 
 
 def slopes(factor: Factor, frame: Frame, name: str) -> list[Array]:
-    """Of each of the factor's columns; none for a category. At a corner it is the mean of those on the two sides."""
+    """Give the slope of each of a factor's columns. At a corner it is the mean of those on the two sides."""
     parsed = expression(factor.code)
     inputs: dict[str, Any] = {variable: for_expressions(frame[variable]) for variable in factor.variables}
 
     def moved(side: float) -> list[Sloped]:
-        found = parsed.evaluate(
+        values = parsed.evaluate(
             inputs | {name: Sloped(inputs[name], np.full(len(inputs[name]), side))}, factor.states, _transforms
         )
-        return _columns(found if factor.levels is None else np.asarray(found))
+        return _columns(values if factor.levels is None else np.asarray(values))
 
     if factor.levels is not None:
         if any((one.value != parsed.evaluate(inputs, [])).any() for side in (1, -1) for one in moved(side)):
             raise in_steps(name)
         return []
-    found = []
+    of_columns = []
     for here, up, down in zip(factor.fields(frame).values(), moved(1), moved(-1), strict=True):
         if np.abs(np.array([up.value, down.value], dtype=float) - here).max() > _SAME * np.abs(here).max():
             raise in_steps(name)
-        found.append((up.slope - down.slope) / 2)
-        if not (is_finite := np.isfinite(found[-1])).all():
+        of_columns.append((up.slope - down.slope) / 2)
+        if not (is_finite := np.isfinite(of_columns[-1])).all():
             raise InputError(
                 f"{factor.name} has no finite slope where {name} is {inputs[name][~is_finite][0]:g}. {_instead(name)}"
             )
-    return found
+    return of_columns
 
 
 def in_steps(name: str) -> InputError:
@@ -149,8 +149,8 @@ def _columns(values: Any) -> list[Sloped]:
     values = getattr(values, "__wrapped__", values)
     if isinstance(values, dict):
         return [_sloped(column) for column in values.values()]
-    found = _sloped(values)
-    return [found] if np.ndim(found.value) == 1 else list(map(Sloped, found.value.T, found.slope.T))
+    sloped = _sloped(values)
+    return [sloped] if np.ndim(sloped.value) == 1 else list(map(Sloped, sloped.value.T, sloped.slope.T))
 
 
 def _transforms() -> dict[str, Any]:
@@ -158,7 +158,7 @@ def _transforms() -> dict[str, Any]:
 
 
 def _through(name: str, transform: Callable[..., Any], x: Any, *arguments: Any, _state: State, **keywords: Any) -> Any:
-    """Centring and scaling are linear. The others are polynomials in pieces, whose differences are all but exact."""
+    """Carry slopes through a transform: centring is linear, and polynomials' differences are all but exact."""
     apply = partial(transform, _state=_state, **keywords)
     if not isinstance(x, Sloped):
         return apply(x, *arguments)
@@ -181,7 +181,7 @@ def _step(x: Sloped, state: State) -> Array:
 
 
 def power_of_two(step: Any) -> Array:
-    """The nearest, since that is added without rounding."""
+    """Give the nearest power of two, since that is added without rounding."""
     return np.exp2(np.round(np.log2(step)))
 
 

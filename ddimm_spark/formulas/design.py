@@ -108,7 +108,7 @@ def _squeezed(name: str) -> str:
 
 
 def _spellings(level: Any) -> list[str]:
-    """Runs before release 1.3 have a 32-bit number with all of its 64-bit digits."""
+    """Give the ways to write a level. Runs before release 1.3 have a 32-bit number with all its 64-bit digits."""
     is_single = isinstance(level, float) and abs(level) < np.finfo(np.float32).max and float(np.float32(level)) == level
     return [str(label(level)), *([str(label(float(str(np.float32(level)))))] if is_single else [])]
 
@@ -146,7 +146,7 @@ class Design:
 
     @property
     def terms(self) -> list[str]:
-        """Each column's."""
+        """The term of each column."""
         return [column.term for column in self.columns]
 
     @property
@@ -232,7 +232,7 @@ def check_finite(column: Array, factor: Factor, frame: Frame) -> None:
 
 
 def check_values(column: Array, name: str) -> None:
-    """Refuse such a value in a column of the data."""
+    """Refuse a value in a column of the data that is not finite, or is too large to compute with."""
     if (row := _first_unusable(column)) is None:
         return
     value = column[row]

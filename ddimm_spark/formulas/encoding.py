@@ -16,6 +16,8 @@ from ddimm_spark.responses.frame import Frame, as_values, label, n_rows
 
 @dataclass(frozen=True)
 class Encoding:
+    """The way from variables to a model's outcome, design, offset and weights."""
+
     outcome: Factor
     designs: dict[str, Design]  # "mean", then a model's further formulas
     offset: Factor | None
@@ -37,7 +39,7 @@ class Encoding:
         return list(filter(None, [self.offset, *self.all_weights, *self.replicates]))
 
     def y(self, frame: Frame, family: Family) -> Array:
-        """For ordered categories, each one's place from zero."""
+        """Give the outcome as numbers: for ordered categories, each one's place from zero."""
         if self.outcome.levels is not None:
             return self.outcome.codes(frame)
         y = single_column(self.outcome, frame)

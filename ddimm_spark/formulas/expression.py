@@ -138,7 +138,7 @@ class Expression:
         )
 
     def calls(self, *functions: str) -> list[ast.Call]:
-        """Its calls of these functions, with or without np."""
+        """List the expression's calls of these functions, with or without np."""
         return [node for node in ast.walk(self.tree) if isinstance(node, ast.Call) and called(node) in functions]
 
     @property
@@ -169,7 +169,7 @@ class Expression:
         states: list[dict[str, Any]],
         transforms: Callable[[], dict[str, Any]] = stateful,
     ) -> Any:
-        """Empty states are filled from these values; filled ones are only read."""
+        """Compute the expression. Empty states are filled from these values, and filled ones are only read."""
         scope = {"np": np, "I": lambda value: value, "interaction": interaction}
         scope |= {name: getattr(np, name) for name in FUNCTIONS}
         scope |= {"_plain": logic.plain} | {f"_{name}": function for name, function in logic.OPERATIONS.items()}
@@ -190,7 +190,7 @@ class Expression:
 
 
 class _WithLogic(ast.NodeTransformer):
-    """It hands comparisons and logic to `logic`, and makes plain numbers of what arithmetic and functions are given."""
+    """Hands comparisons and logic to `logic`, and makes plain numbers of what arithmetic and functions are given."""
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         if len(node.ops) > 1:

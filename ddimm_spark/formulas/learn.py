@@ -68,7 +68,7 @@ def outcome_levels(factor: Factor, seen: Collection[Any], declared: Sequence[str
 def learn(
     terms: Terms, levels: Mapping[str, list[Any]], examples: Callable[[Factor], Frame], effects: Collection[str] = ()
 ) -> Design:
-    """`levels` has the categorical factors; splines and the like learn from their `examples`."""
+    """Make the design. `levels` has the categories, and splines and the like learn from their `examples`."""
     factors, fields = [], {}
     for factor in terms.factors:
         if factor.name in levels:
@@ -83,7 +83,9 @@ def learn(
 def design_of(
     terms: Terms, factors: list[Factor], fields: Mapping[str, list[Any]], effects: Collection[str] = ()
 ) -> Design:
-    """`fields` names the columns of each factor that is no category. A plain number has the one field None.
+    """Make the design of factors that have learned all they need.
+
+    `fields` names the columns of each factor that is no category. A plain number has the one field None.
 
     The terms that are fixed `effects` have a limit of their own.
     """

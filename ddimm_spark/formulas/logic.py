@@ -57,7 +57,7 @@ def rank(values: Any, levels: Sequence[str]) -> Any:
 
 
 def isin(values: Any, listed: Sequence[Any]) -> Any:
-    """A missing value is in no list."""
+    """Mark the values that are in the list. A missing value is in none."""
     if isinstance(values, Labels):
         return values.spread(np.isin(values.values, listed), False)
     return np.isin(values, listed)
@@ -71,7 +71,7 @@ def compare(operator: str, left: Any, right: Any) -> Any:
 
 
 def both(left: Any, right: Any) -> Any:
-    """False and unknown is false."""
+    """Give R's `&`, in which false and unknown is false."""
     left, right = truth(left), truth(right)
     is_false = (left == 0) | (right == 0)
     return _with_unknown(~is_false, ~is_false & (np.isnan(left) | np.isnan(right)))
@@ -101,7 +101,7 @@ def where(condition: Any, yes: Any, no: Any) -> Any:
 
 
 def truth(values: Any) -> Any:
-    """Numbers serve as truth values only if they are all 0 or 1: anything else is likely a slip."""
+    """Take values as true or false. Numbers serve only if all are 0 or 1: anything else is likely a slip."""
     values = np.asarray(plain(values) if isinstance(values, Labels) else values)
     if values.dtype != bool and (_is_text(values) or not ((values == 0) | (values == 1) | np.isnan(values)).all()):
         raise InputError("a part of it is not true or false. Compare that with a value, as in (a == 1) & (b > 0)")
@@ -109,7 +109,7 @@ def truth(values: Any) -> Any:
 
 
 def _of_nonzero(operation: Callable[..., Any], *operands: Any) -> Any:
-    """NumPy's functions take any number but zero as true."""
+    """Apply a logical operation as NumPy's functions do, which take any number but zero as true."""
     return operation(*(compare("NotEq", operand, 0) for operand in operands))
 
 

@@ -80,7 +80,7 @@ class _Meaning:
         return self._call(node) if isinstance(node, ast.Call) else _Typed(node, "number")
 
     def _variable(self, node: ast.expr, name: str) -> _Typed:
-        """One that no column gives, such as a lag or a position in a list, is a number."""
+        """Give a variable its type. One that no column gives, such as a lag or a place in a list, is a number."""
         if (column := self.columns.get(name)) is None:
             return _Typed(node, "number")
         kinds: dict[str, _ValueType] = {"date": "date", "category": "text", "text id": "text"}
@@ -203,7 +203,7 @@ def _unambiguous(words: str) -> pd.Timestamp:
 
 
 def _in_order(left: _Typed, right: _Typed) -> tuple[ast.expr, ast.expr]:
-    """Only an ordered category has an order, and dates that are stored as text."""
+    """Give two texts in a form that can be ordered. Only an ordered category has one, and dates stored as text."""
     ordered = [side.column for side in (left, right) if side.column and side.column.is_ordered]
     if not ordered and any(_ISO_DATE.match(side.words or "") for side in (left, right)):
         return left.node, right.node

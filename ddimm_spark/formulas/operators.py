@@ -17,7 +17,7 @@ _MOST_PRODUCTS = 100 * MOST_COLUMNS  # of two terms, that one operator may form
 
 
 class Operators(DefaultOperatorResolver):
-    """For one parse. `slips` are terms that cannot be what was meant, and `warnings` those that may not be."""
+    """The operators for one parse. `slips` are terms that cannot be what was meant, and `warnings` may not be."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -27,11 +27,11 @@ class Operators(DefaultOperatorResolver):
     @cached_property
     def operators(self) -> list[Operator]:
         ours = {"**": self._power, "^": self._power, "*": self._product, ":": self._product, "-": self._without}
-        found = super().operators
-        for operator in found:
+        operators = super().operators
+        for operator in operators:
             if operator.arity == 2 and operator.symbol in ours:
                 operator._to_terms = partial(ours[operator.symbol], operator._to_terms)
-        return found
+        return operators
 
     def _power(self, plain: Callable[..., Any], terms: Any, exponent: Any) -> Any:
         """The same terms in the same order as formulaic's, which tries every one of len(terms) ** exponent products."""
@@ -39,11 +39,11 @@ class Operators(DefaultOperatorResolver):
             raise InputError(f"A power of terms must be a whole number. For arithmetic write I({_base(terms)} ** ...).")
         if len([term for term in terms if term.degree]) == 1 and int(written) > 1:
             self._lost_power(terms, written)
-        found = terms
+        products = terms
         for _ in range(min(int(written), len(terms)) - 1):
-            _check_count(found, terms)
-            found = OrderedSet(one * other for one in found for other in terms)
-        return found
+            _check_count(products, terms)
+            products = OrderedSet(one * other for one in products for other in terms)
+        return products
 
     def _product(self, plain: Callable[..., Any], left: Any, right: Any) -> Any:
         _check_count(left, right)

@@ -112,7 +112,7 @@ def _in_python(text: str) -> tuple[str, dict[str, str]]:
 
 
 def _quoted(text: str, columns: Collection[str]) -> str:
-    """Names with spaces or dots need backticks, which users should not have to know."""
+    """Put backticks round names with spaces or dots, which users should not have to know about."""
     awkward = [
         name
         for name in columns
@@ -127,7 +127,7 @@ def _quoted(text: str, columns: Collection[str]) -> str:
 
 
 def _parse(text: str, operators: Operators, others: Sequence[str] = ()) -> Any:
-    """formulaic's own parse."""
+    """Parse with formulaic, and word its errors."""
     context = {"__formulaic_variables_available__": others} if others else None
     try:
         return formulaic.Formula(text, _parser=DefaultFormulaParser(operator_resolver=operators), _context=context)

@@ -32,12 +32,12 @@ class ColumnSet(NamedTuple):
 
 
 def column_sets(design: Design) -> list[ColumnSet]:
-    found: dict[tuple[str, Numbers, Categories], list[int]] = {}
+    columns_of: dict[tuple[str, Numbers, Categories], list[int]] = {}
     for at, column in enumerate(design.columns):
         numbers = tuple((part.factor, part.field) for part in column.parts if part.levels is None)
         categories = tuple(part.factor for part in column.parts if part.levels is not None)
-        found.setdefault((column.term, numbers, categories), []).append(at)
-    return [ColumnSet(columns, numbers, categories) for (_, numbers, categories), columns in found.items()]
+        columns_of.setdefault((column.term, numbers, categories), []).append(at)
+    return [ColumnSet(columns, numbers, categories) for (_, numbers, categories), columns in columns_of.items()]
 
 
 def contrasts(design: Design, columns: Sequence[int], categories: Categories) -> Array:
@@ -77,7 +77,9 @@ class PartsRecipe:
 
     @classmethod
     def of(cls, design: Design, basis: Array, places: Array, is_curve: Array, prefix: str = "") -> PartsRecipe:
-        """`places` says where each column of the formula begins in X. `basis` is as `working_basis` makes it.
+        """Make the recipe. `places` says where each column of the formula begins in X.
+
+        `basis` is as `working_basis` makes it.
 
         The `prefix` keeps the names of its variables apart from those of another formula's.
         """
@@ -99,21 +101,21 @@ class PartsRecipe:
 
     @property
     def names(self) -> list[str]:
-        """Of the variables."""
+        """The names of the variables that the parts use."""
         return [*self.values, *self.codes]
 
     def variables(self, frame: Frame, n: int) -> dict[str, Array]:
-        """For n complete rows. A plain number is not copied."""
+        """Make the parts' variables for n complete rows. A plain number is not copied."""
         return self.of_factors(self.design.factor_values(frame), n)
 
     def of_factors(self, factors: Sequence[Any], n: int) -> dict[str, Array]:
         codes = {categories: level_codes(self.design, factors, categories) for categories in self.codes.values()}
-        found = {name: codes[categories] for name, categories in self.codes.items()}
+        variables = {name: codes[categories] for name, categories in self.codes.items()}
         for name, (own, *added) in self.values.items():
-            found[name] = product(factors, own.numbers, n)
+            variables[name] = product(factors, own.numbers, n)
             for numbers, categories, multiples in added:
-                found[name] = found[name] + product(factors, numbers, n) * multiples[codes.get(categories, 0)]
-        return found
+                variables[name] = variables[name] + product(factors, numbers, n) * multiples[codes.get(categories, 0)]
+        return variables
 
 
 def level_codes(design: Design, factors: Sequence[Any], categories: Categories) -> Array:

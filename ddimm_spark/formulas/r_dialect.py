@@ -15,13 +15,13 @@ _CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "NULL": None}
 
 
 def respelled(text: str) -> str:
-    """Without the names that Python cannot parse."""
+    """Replace the names of R's that Python cannot parse."""
     names = "|".join(map(re.escape, _NOT_PYTHON))
     return re.sub(rf"{QUOTED}|(?<![\w.])({names})", lambda match: _NOT_PYTHON.get(match[1], match[0]), text)
 
 
 def arguments(code: str, function: str) -> list[str] | None:
-    """Their text, if the code is one call of that function."""
+    """Give the text of each argument, if the code is one call of that function."""
     if not (code.startswith(function + "(") and code.endswith(")")):
         return None
     inner, depth, commas = code[len(function) + 1 : -1], 0, [-1]
@@ -36,10 +36,10 @@ def arguments(code: str, function: str) -> list[str] | None:
 
 
 class Translator(ast.NodeTransformer):
-    """What it makes is checked afterwards, like any other expression."""
+    """Puts R's calls into ours. What it makes is checked afterwards, like any other expression."""
 
     def visit_keyword(self, node: ast.keyword) -> ast.AST:
-        """T and F may be columns, except as a function's option."""
+        """Read T and F as true and false, which they are only as a function's option."""
         if isinstance(node.value, ast.Name) and node.value.id in _CONSTANTS:
             node.value = ast.Constant(_CONSTANTS[node.value.id])
         return self.generic_visit(node)
@@ -76,7 +76,7 @@ def _factor(node: ast.Call) -> ast.Call:
 
 
 def _relevel(node: ast.Call) -> ast.Call:
-    """In R a number is a level's place, which is seldom what was meant."""
+    """Translate relevel(). It refuses a number, which in R is a level's place and is seldom what was meant."""
     inner, *rest = [*node.args, *(keyword.value for keyword in node.keywords if keyword.arg == "ref")]
     if len(rest) != 1 or not isinstance(getattr(rest[0], "value", None), str):
         raise InputError("relevel() takes a category and a level in quotes, as in relevel(factor(dose), ref='2').")

@@ -39,7 +39,7 @@ class Request:
 
     @classmethod
     def of(cls, options: Options, sources: Sequence[Source], earlier: Sequence[str] | None = None) -> Request:
-        """`earlier` are the variables of the run that --like names, for which a dot in the formula stands."""
+        """Parse and check a fit's formulas. A dot stands for the `earlier` variables, if --like names a run."""
         names = {tidy(name) for source in sources for name in source.names}
         request = cls.parse(options, names, _unnamed(options, sources) if earlier is None else earlier)
         request = replace(request, replicates=_replicates(options, names))
@@ -61,7 +61,7 @@ class Request:
 
     @classmethod
     def parse(cls, options: Options, names: Collection[str], others: Sequence[str]) -> Request:
-        """Every expression is checked, and none is run. A dot in the formula stands for the `others`."""
+        """Parse the formulas, in which a dot stands for the `others`. Every expression is checked, and none is run."""
         outcome, mean = parse_model(tidy(options.mean_formula), names, others)
         effects = _fixed_effects(options, names, mean)
         mean = mean.including(effects)
@@ -127,14 +127,14 @@ class Request:
         return [factor for factor in (self.offset, self.weights, self.sampling, *self.replicates) if factor]
 
     def warnings(self, options: Options) -> list[str]:
-        found = [warning for terms in self.formulas.values() for warning in terms.warnings]
+        warnings = [warning for terms in self.formulas.values() for warning in terms.warnings]
         if self._has_flat_baseline(options.time):
-            found.append(
+            warnings.append(
                 f"--curves {options.curves!r} leaves the intercept the same at all times. If the baseline changes with "
                 "time, the other curves take that up, and can have the wrong sign. "
                 f"Write --curves '1 + {options.curves}'."
             )
-        return found
+        return warnings
 
     def _has_flat_baseline(self, time: str | None) -> bool:
         terms = self.formulas["mean"].terms
@@ -153,7 +153,7 @@ class Request:
 
 
 def _fixed_effects(options: Options, names: Collection[str], mean: Terms) -> Terms:
-    """All but the subject's, as categories. They are coded beside an intercept, which the subjects absorb."""
+    """Make terms of the fixed effects but the subject's. They are coded beside an intercept, which it absorbs."""
     if not options.fixed_effects:
         return Terms([])
     quoted = [[name if name.isidentifier() else f"`{name}`" for name in effect] for effect in options.other_effects]
@@ -186,28 +186,28 @@ def _of_subset(options: Options) -> list[str]:
 
 
 def _replicate_names(options: Options, names: Collection[str]) -> list[str]:
-    """The weights of the whole sample are not among them, though they often fit the pattern."""
+    """List the replicate weights. The whole sample's are not among them, though they often fit the pattern."""
     if (pattern := options.replicate_weights) is None:
         return []
     return sorted(name for name in names if re.fullmatch(pattern, name) and name != options.sampling_weights)
 
 
 def _replicates(options: Options, names: Collection[str]) -> list[Factor]:
-    found = _replicate_names(options, names)
-    if options.replicate_weights and len(found) < 2:
+    matched = _replicate_names(options, names)
+    if options.replicate_weights and len(matched) < 2:
         raise InputError(
-            f"--replicate-weights {options.replicate_weights!r} matches {len(found)} column(s). "
+            f"--replicate-weights {options.replicate_weights!r} matches {len(matched)} column(s). "
             "It is a regular expression for whole names: for rw1, rw2 and so on, write 'rw[0-9]+'."
         )
-    stems = {_without_number(name) for name in found if name != _without_number(name)}
-    others = set(names) - {*found, options.sampling_weights}
+    stems = {_without_number(name) for name in matched if name != _without_number(name)}
+    others = set(names) - {*matched, options.sampling_weights}
     numbered = (name for name in others if re.search(r"[1-9]0*$", name))  # number 0 is the whole sample's weight
     if left_out := sorted(name for name in numbered if _without_number(name) in stems):
         raise InputError(
-            f"--replicate-weights {options.replicate_weights!r} matches {len(found)} columns, and leaves out "
+            f"--replicate-weights {options.replicate_weights!r} matches {len(matched)} columns, and leaves out "
             f"{listing(left_out)}, which would make the errors too small. Write '{_without_number(left_out[0])}[0-9]+'."
         )
-    return [Factor(name, f"`{name}`") for name in found]
+    return [Factor(name, f"`{name}`") for name in matched]
 
 
 def _without_number(name: str) -> str:
@@ -215,7 +215,7 @@ def _without_number(name: str) -> str:
 
 
 def _names_in(mean: Terms, some: Terms) -> list[str]:
-    """As the mean spells them: a:b is b:a."""
+    """Name some terms as the mean spells them, since a:b is b:a."""
     keys = {term_key(term) for term in some.terms}
     return [term_name(term) for term in mean.terms if term_key(term) in keys]
 
@@ -233,7 +233,7 @@ def _unnamed(options: Options, sources: Sequence[Source]) -> list[str]:
 
 
 def _without_offsets(mean: Terms, offset: Factor | None) -> tuple[Terms, Factor | None]:
-    """R's offset(...) terms leave the formula, and are added to any --offset."""
+    """Take R's offset(...) terms out of the formula, and add them to any --offset."""
     terms, offsets = [], [offset] if offset else []
     for term in mean.terms:
         if len(term) == 1 and (inner := arguments(term[0].code, "offset")) and len(inner) == 1:
@@ -248,7 +248,7 @@ def _without_offsets(mean: Terms, offset: Factor | None) -> tuple[Terms, Factor 
 
 
 def _as_proportion(outcome: Factor, weights: Factor | None, options: Options) -> tuple[Factor, Factor | None]:
-    """R's cbind(successes, failures) is their proportion, weighted by the trials."""
+    """Turn R's cbind(successes, failures) into their proportion, weighted by the trials."""
     if (counts := arguments(outcome.code, "cbind")) is None:
         return outcome, weights
     if len(counts) != 2 or options.model.outcome_family().name != "binomial" or not options.model.needs().weights:
@@ -270,13 +270,13 @@ def _column_or_transform(text: str | None, names: Collection[str]) -> Factor | N
 def roles(
     options: Options, outcome: Factor, formulas: dict[str, list[Factor]], numeric: Iterable[Factor]
 ) -> dict[str, Role]:
-    """In the order in which missing values are blamed. A variable with two roles takes the stricter."""
-    found: dict[str, Role] = {}
+    """Give each variable its strictest role, in the order in which missing values are blamed."""
+    role_of: dict[str, Role] = {}
     strictness = ["label", "term", "number", "outcome", "time", "visit", "subject"]
 
     def add(names: Iterable[str | None], role: Role) -> None:
         for name in filter(None, names):
-            found[name] = max(found.get(name, role), role, key=strictness.index)
+            role_of[name] = max(role_of.get(name, role), role, key=strictness.index)
 
     as_it_is: Role = "label" if options.ordinal else "outcome"
     add(outcome.variables, as_it_is if expression(outcome.code).is_variable else "term")
@@ -302,6 +302,6 @@ def roles(
     may_be_words = of_time and all(expression(one.code).is_variable for one in of_time)
     add([options.time], "visit" if may_be_words and options.time not in options.model.further_columns() else "time")
     add([options.column("blocks"), options.column("groups"), *options.design_columns], "label")
-    if options.subject in found:
+    if options.subject in role_of:
         raise InputError(f"{options.subject} is the subject column, and cannot also be the outcome, the time or a cut.")
-    return found | {options.subject: "subject"}
+    return role_of | {options.subject: "subject"}

@@ -24,9 +24,9 @@ State = dict[str, Any]
 
 def stateful() -> dict[str, Callable[..., Any]]:
     theirs = import_module("formulaic.transforms").TRANSFORMS
-    found = {name: theirs.get(name) for name in STATEFUL}
-    found.update(ns=_ns, poly=partial(_poly, theirs["poly"]))
-    return found | {name: partial(_within_limits, name, found[name]) for name in _EXPANDING}
+    transforms = {name: theirs.get(name) for name in STATEFUL}
+    transforms.update(ns=_ns, poly=partial(_poly, theirs["poly"]))
+    return transforms | {name: partial(_within_limits, name, transforms[name]) for name in _EXPANDING}
 
 
 def _within_limits(name: str, transform: Callable[..., Any], x: Array, *arguments: Any, **keywords: Any) -> Any:
@@ -45,7 +45,7 @@ def check_size(name: str, arguments: Sequence[Any], keywords: Mapping[Any, Any])
 
 
 def _poly(theirs: Callable[..., Any], x: Array, *arguments: Any, _state: State, **keywords: Any) -> Any:
-    """Each column has a mean square of 1. R and formulaic make the sum of squares 1, which depends on the size."""
+    """Give orthogonal polynomials with a mean square of 1. R's have a sum of squares of 1, which depends on n."""
     if not _state:
         theirs(x, *arguments, _state=_state, **keywords)
         if norms := _state.get("norms2"):

@@ -30,7 +30,7 @@ class Adding:
 
     @classmethod
     def of(cls, labels: Array, change: Array | None = None) -> Adding:
-        """The moments of one sum have equal labels."""
+        """Add up the moments that have equal labels."""
         used = labels != LEFT_OUT
         sums = np.full(labels.shape, LEFT_OUT)
         sums[used] = np.unique(labels[used], return_inverse=True)[1]
@@ -66,7 +66,7 @@ class Adding:
         return np.where(sums == LEFT_OUT, 0, weights[:, sums]) @ self.change
 
     def of_blocks(self, weights: Array) -> Array:
-        """The same for all the blocks' moments, stacked."""
+        """Give weights on the sums as weights on all the blocks' moments, stacked."""
         return np.hstack([self.of_block(weights, block) for block in range(len(self.sums))])
 
     def tied(self, by_block: Array) -> Array:
@@ -85,7 +85,7 @@ class Adding:
 
 
 def within_sets(sets: Sequence[Sequence[int]], n_blocks: int, kept: Array) -> Adding:
-    """Each set of blocks has one sum for each kept coefficient."""
+    """Give each set of blocks one sum for each kept coefficient."""
     labels, p = np.full((n_blocks, len(kept)), LEFT_OUT), len(kept)
     for at, members in enumerate(sets):
         labels[list(members)] = np.where(kept, at * p + np.arange(p), LEFT_OUT)

@@ -150,7 +150,10 @@ def cell_output(
     wanted: CellRequest,
     screen: InfluenceScreen | None = None,
 ) -> CellOutput:
-    """`last` is the evaluation at `params`. With no `screen` of the whole, subjects are set against their cell."""
+    """Make a cell's totals and its subjects' rows from `last`, the evaluation at `params`.
+
+    With no `screen` of the whole, subjects are set against their cell.
+    """
     place = cell.place
     parameters = wanted.parameters
     count = len(parameters.mask)

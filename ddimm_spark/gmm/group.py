@@ -18,7 +18,7 @@ from ddimm_spark.gmm.summary import Members, Scores
 
 
 class Group:
-    """`rows` gives each cell's subjects their places among the group's."""
+    """A group's cells, joined on the subject. `rows` gives each cell's subjects their places among the group's."""
 
     def __init__(self, index: int, cells: Sequence[Scores], n_blocks: int) -> None:
         self.index, self.n_blocks = index, n_blocks
@@ -29,7 +29,7 @@ class Group:
 
     @property
     def source(self) -> tuple[int, int]:
-        """It tells this group from all others, also where the parts of one are kept apart."""
+        """A key that tells this group from all others, also where the parts of one are kept apart."""
         return self.index, self.cells[0].summary.part
 
     def _places(self, subjects: Array) -> Array:
@@ -92,7 +92,7 @@ class Group:
         return Moments(linear[:, :-1], linear[:, -1], self.products(u)), u.total()
 
     def products(self, scores: SplitMatrix) -> Array:
-        """Σ uu' of its own `scores`. A single cell has that in its summary."""
+        """Give Σ uu' of the group's own `scores`. A single cell has that in its summary."""
         return self.cells[0].summary.V if self._is_one_cell else scores.gram()
 
     def deletions_by_cell(self, added: bool) -> Iterator[tuple[int, Deletions]]:
@@ -107,7 +107,7 @@ class Group:
         return Deletions.joined(parts) if parts else Deletions.none(self._n_moments(added), self.p + 1)
 
     def alone(self) -> Group:
-        """The same with each block at its own root."""
+        """Give the group with each block at its own root."""
         return self._with([cell.alone or cell for cell in self.cells])
 
     def with_deletions_of(self, kept: Array) -> Group:

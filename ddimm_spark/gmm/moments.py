@@ -20,7 +20,7 @@ _ESTIMABLE = 1 - 1e-7  # the share of a coefficient's direction that the moments
 
 @dataclass(frozen=True)
 class Moments:
-    """b - A theta has mean zero and variance V. Moments of independent subjects add up."""
+    """Moments b − Aθ, with mean zero and variance V. Those of independent subjects add up."""
 
     A: Array
     b: Array

@@ -84,7 +84,7 @@ class Rule(ABC):
             )
 
     def estimators(self, sums: MomentSums, setting: Setting) -> list[Estimator]:
-        """Give those that one pass must be enough for, with the average first."""
+        """Give the estimators that one pass must be enough for, with the average first."""
         return [average_of(sums, setting)]
 
     def centre(self, sums: MomentSums) -> Array:
@@ -130,7 +130,7 @@ class Average(Rule):
         return Choice(self, average, average, None if sums.stacked is None else _pooled(sums, setting, average), [])
 
     def check_size(self, n_blocks: int, p: int) -> None:
-        """It forms no V of the blocks."""
+        """Allow any size, since this rule forms no V of the blocks."""
 
 
 class PooledWeights(Rule):

@@ -18,7 +18,7 @@ MOST_MOMENTS = 5000  # for which V is formed, at 200 MB
 
 
 class RawMoments(NamedTuple):
-    """Their V is that of scores which have not been centred."""
+    """Moments whose V is that of scores which have not been centred."""
 
     moments: Moments
     total: Array  # of the scores

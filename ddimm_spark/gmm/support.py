@@ -34,7 +34,7 @@ class Support(NamedTuple):
 
     @classmethod
     def of(cls, equations: Equations, scores: SplitMatrix, design: SplitMatrix, parameters: Parameters) -> Support:
-        """`design` has the sums of each subject's rows of the working design."""
+        """Count the subjects in a cell. `design` has the sums of each subject's rows of the working design."""
         indicators = parameters.indicators
         p = len(parameters.names)
         of_design = indicators[: design.width]

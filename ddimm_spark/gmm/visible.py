@@ -32,7 +32,7 @@ class Population(NamedTuple):
 
 
 class InfluenceScreen(NamedTuple):
-    """It picks the subjects whose Aᵢ is kept, by their share trace(C Aᵢ) and their leverage uᵢ' inv(V) uᵢ.
+    """Picks the subjects whose Aᵢ is kept, by their share trace(C Aᵢ) and their leverage uᵢ' inv(V) uᵢ.
 
     Only the leverage shows who has the few events, so it counts where there are events.
     """

@@ -57,7 +57,7 @@ class Combination:
 
     @property
     def n_clusters(self) -> int:
-        """The subjects, where they are not clustered."""
+        """The number of clusters, or of subjects where they are not clustered."""
         return sum(self.group_sizes.values())
 
     @property
@@ -75,7 +75,7 @@ class Combination:
         return max({cell.kernel for cell in self.cells if cell.kernel}, key=KERNELS.index, default=None)
 
     def coefficients(self) -> Inference:
-        """The shared ones, and then each block's own."""
+        """Give the shared coefficients, and then each block's own."""
         if self.per_block is None:
             return self.estimate
         return self.per_block.beside(self.estimate)
@@ -86,7 +86,7 @@ class Combination:
 
 
 def combine(sums: MomentSums, total: Total, setting: Setting, survey: SamplingDesign | None) -> Combination:
-    """`total` reaches the scores, which stay on the executors."""
+    """Choose the estimate from the sums, and find its errors through `total`, which reaches the executors' scores."""
     parameters = setting.parameters
     n = sums.n_clusters
     n_blocks = len(setting.blocks)

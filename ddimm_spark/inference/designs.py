@@ -27,7 +27,7 @@ class InfluenceSums(NamedTuple):
 class SamplingDesign(ABC):
     @abstractmethod
     def sums(self, influences: Array, units: Array | None = None, source: Any = 0) -> InfluenceSums:
-        """`influences` has a row a subject. `source` puts the sums of several tasks in a fixed order."""
+        """Sum influences that have a row a subject. `source` puts several tasks' sums in a fixed order."""
 
     @abstractmethod
     def inference(self, theta: Array, sums: InfluenceSums) -> Inference: ...
@@ -44,9 +44,10 @@ class Subjects(SamplingDesign):
 
     def sums(self, influences: Array, units: Array | None = None, source: Any = 0) -> InfluenceSums:
         squares = influences.T @ influences
-        return (
-            InfluenceSums(squares, *self.tails(influences, source)[:2]) if self.is_corrected else InfluenceSums(squares)
-        )
+        if not self.is_corrected:
+            return InfluenceSums(squares)
+        fourth_powers, visible, _ = self.tails(influences, source)
+        return InfluenceSums(squares, fourth_powers, visible)
 
     def tails(self, influences: Array, source: Any) -> tuple[Array, dict[Any, list[Array]], Array]:
         """Give the fourth powers, the rows that matter, and each subject's largest share of a variance."""
@@ -102,7 +103,7 @@ class Strata(SamplingDesign):
         )
 
     def inference(self, theta: Array, sums: InfluenceSums) -> Inference:
-        """Where no degree of freedom is left there is no covariance."""
+        """Form the covariance. Where no degree of freedom is left there is none."""
         assert sums.totals is not None and sums.counts is not None
         totals, factors = sums.totals.toarray(), self.factors
         squares = totals.T * factors[self.strata] @ totals if self.has_psus else sums.squares
@@ -130,6 +131,6 @@ class Replicates(SamplingDesign):
         return InfluenceSums(self.scale * influences.T @ influences)
 
     def inference(self, theta: Array, sums: InfluenceSums) -> Inference:
-        """An estimate that some replicate lacks has no error."""
+        """Form the covariance. An estimate that some replicate lacks has no error."""
         df = self.count - 1.0
         return Inference(theta, sums.squares, np.where(np.isfinite(sums.squares.diagonal()), df, 0), stated_df=df)

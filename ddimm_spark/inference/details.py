@@ -36,7 +36,7 @@ class Visible:
 
 
 class Details(NamedTuple):
-    """The last five are None where nothing needs them."""
+    """What a group sends beside its influences. The last five fields are None where nothing needs them."""
 
     groups: dict[int, Moments]  # each group's share of the final p equations
     nuisance: nuisance.NuisanceSums
@@ -92,7 +92,7 @@ def details(group: Group, influences: Influences, blocks: BlockFacts) -> Details
 
 
 def _visible(group: Group, influences: Influences) -> Visible:
-    """A subject's events may matter where its share of the information does not, so each is kept by itself."""
+    """Keep the subjects who matter. Their events may where their information does not, so each counts alone."""
     deletions = influences.deletions
     matters = matter(influences.shares, influences.task.information.n_subjects)
     deletions = deletions.rows(matters[deletions.kinds, deletions.subjects])

@@ -84,7 +84,7 @@ def _of_each_group(by_block: Quadratic, p: int) -> Iterator[tuple[Objective, Obj
 
 
 def _pooled(combination: Combination, parameters: Parameters) -> Iterator[tuple[Objective, Objective]]:
-    """The same from each block's own equations, so that every other coefficient is free in each, however rare.
+    """Give each coefficient's objectives from each block's own equations, in which all the others are free.
 
     Blocks whose moments for the tested coefficient are added up count as one, each by its information.
     """

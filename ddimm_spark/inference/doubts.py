@@ -20,7 +20,7 @@ _ENOUGH_SETS = 5
 
 
 def few_subjects(estimate: Inference, ids: Sequence[str], parameters: Parameters, n: int) -> Iterator[str]:
-    """`ids` are those of the subjects that the estimate has shares of, and `n` counts all."""
+    """Warn of coefficients that few subjects decide. `ids` name those with shares, and `n` counts all."""
     shown = np.flatnonzero(~parameters.is_hidden[parameters.mask] & (estimate.most_df > 0))
     estimate = estimate.part(shown)
     names = np.array(parameters.names)[shown]

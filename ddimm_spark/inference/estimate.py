@@ -31,7 +31,7 @@ class Inference:
 
     @classmethod
     def with_df(cls, theta: Array, covariance: Array, df: Array | float = np.inf) -> Inference:
-        """Nothing more is known of these estimates, so a contrast has the least of their degrees of freedom."""
+        """Take estimates of which nothing more is known, so that a contrast has their least degrees of freedom."""
         has_error = np.isfinite(covariance.diagonal())
         return cls(theta, covariance, np.where(has_error, np.nan_to_num(df, posinf=np.inf), 0))
 
@@ -48,17 +48,17 @@ class Inference:
 
     @property
     def least_df(self) -> float:
-        """The least among the estimates that have an error."""
+        """The least degrees of freedom among the estimates that have an error."""
         return float(np.nanmin(self.df, initial=np.inf))
 
     @cached_property
     def covariance(self) -> Array:
-        """It is not a number for the estimates that have no error."""
+        """The covariance, which is not a number for the estimates that have no error."""
         mark = np.where(np.isnan(self.supported_df), np.nan, 1.0)
         return self.sandwich * np.outer(mark, mark)
 
     def _of_influences(self) -> Array | float:
-        """Where Σe⁴ is not known, the variance that the visible influences leave over comes from normal ones."""
+        """Give Σe⁴ / (Σe²)². If it is not known, the influences that are not visible are taken to be normal."""
         if self.influences is None:
             return 0.0 if self.fourth_powers is None else np.nan_to_num(self.fourth_powers)
         errors = np.sqrt(np.abs(self.sandwich.diagonal()))

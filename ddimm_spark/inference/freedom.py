@@ -36,7 +36,7 @@ class Unevenness(NamedTuple):
 
 
 def degrees_of_freedom(most: Array | float, sums: Unevenness, q: int = 1) -> Array:
-    """`most` is what the count, or a survey's design, allows. Where ν < q there is no error or test, and it is NaN."""
+    """Give ν, which is at most what the count or a design allows. Where ν < q there is no test, and it is NaN."""
     by_shares = np.maximum(np.minimum(sums.of_shares, q + 1 if q == 1 else np.inf), sums.of_lone)
     per_df = np.maximum(np.maximum(sums.of_influences, sums.of_events) / (q + 2), by_shares / (q + 1)) / q
     with np.errstate(divide="ignore"):

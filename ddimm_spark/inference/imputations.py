@@ -20,7 +20,7 @@ _FEW = 4  # q (m − 1), up to which Li, Raghunathan and Rubin have another form
 
 @dataclass(frozen=True)
 class Imputed(Inference):
-    """A contrast is taken in each imputation, and then pooled."""
+    """Estimates that are pooled over imputations. A contrast is taken in each, and then pooled."""
 
     imputations: Sequence[Inference] = ()
 
@@ -42,7 +42,7 @@ class Imputed(Inference):
         return Imputed.of([one.contrast(matrix, values) for one in self.imputations])
 
     def joint_test(self) -> Test:
-        """Li, Raghunathan and Rubin's (1991). B has too few degrees of freedom to invert, so it counts as r W."""
+        """Test as Li, Raghunathan and Rubin (1991) do. B has too few degrees of freedom, so it counts as r W."""
         within, between = _within_and_between(self.imputations)
         if np.isnan(within).any():
             return super().joint_test()
@@ -68,6 +68,6 @@ def _within_and_between(imputations: Sequence[Inference]) -> tuple[Array, Array]
 
 
 def _barnard_rubin(of_imputing: Array | float, complete: Array | float, missing: Array | float) -> Array:
-    """Their (1999) degrees of freedom, which never exceed those that complete data would have."""
+    """Give Barnard and Rubin's (1999) degrees of freedom, which never exceed those of complete data."""
     per_observed = (1 + 2 / (complete + 1)) / complete / (1 - missing)
     return np.asarray(1 / (1 / of_imputing + per_observed))

@@ -32,7 +32,7 @@ class OneByOne(NamedTuple):
 
 @dataclass(frozen=True)
 class InformationShares:
-    """It gives each subject's trace(inv(A) Aᵢ), and picks who is deleted one by one, whatever the cut."""
+    """Gives each subject's trace(inv(A) Aᵢ), and picks who is deleted one by one, whatever the cut."""
 
     inverse: Array  # of the sum of all the Aᵢ, in the working coefficients
     parameters: Parameters
@@ -208,7 +208,7 @@ class Influences:
         return self.weights @ self.scores.total(self.pulls) if self.pulls.any() else np.zeros(self.group.p)
 
     def sums(self) -> InfluenceSums:
-        """Independent subjects' Σ ee' comes from the scores' products, since the scores are sparse and e is not."""
+        """Sum the influences. For independent subjects Σ ee' comes from the scores, which are sparse as e is not."""
         design, units = self.task.design, self.group.units()
         if not isinstance(design, Subjects):
             assert units is not None

@@ -61,7 +61,7 @@ class PerBlock(NamedTuple):
     across: Array | None = None  # the covariance of them all, block by block
 
     def beside(self, shared: Inference) -> Inference:
-        """The shared coefficients and then these, with the least of the shared ones' degrees of freedom."""
+        """Give the `shared` coefficients and then the per-block ones, which have their least degrees of freedom."""
         if self.across is None:
             raise InputError(
                 "This run does not hold the covariance of its per-block terms between blocks. If it is from release "

@@ -77,7 +77,7 @@ class _SetsWanted(NamedTuple):
 
 
 def of_blocks(combination: Combination, parameters: Parameters, sets: Sets, kept: Array) -> Partial:
-    """Under `average` the estimates need no weights, so they are given even where there is no objective."""
+    """Solve for sets of blocks. Under `average` that needs no weights, so it is done even with no objective."""
     mapping = sharing(sets, len(stacked_of(combination).total) // len(kept), kept)
     minimum = None if combination.by_block is None else combination.by_block.restricted(mapping).minimise()
     if combination.rule == PAPER and minimum is not None:
@@ -174,9 +174,8 @@ def _inference(lines: Stacked, estimator: Estimator, question: _SetsWanted) -> I
         rows = slice(at * p, (at + 1) * p)
         on_blocks = np.hstack([sums.of_block(weights[rows], block) for block in one.members])
         influences[rows] = jackknife.influences(plain[rows].T, on_blocks, one.deletions, one.basis).T
-        shares[at] = one.deletions.traces(with_zeros(np.linalg.solve(one.basis, on_blocks), below=1), len(leverage))[
-            OWN
-        ]
+        inverse = with_zeros(np.linalg.solve(one.basis, on_blocks), below=1)
+        shares[at] = one.deletions.traces(inverse, len(leverage))[OWN]
     has_share = np.bincount(lines.influential.deletions.subjects, minlength=len(leverage)) > 0
     n_without = np.maximum(question.sizes - np.count_nonzero(shares, axis=1), 1)
     share_of_others = np.repeat(np.maximum(p - shares.sum(axis=1), 0) / n_without, p)
@@ -223,7 +222,7 @@ class _InSet(NamedTuple):
 
 
 def of_groups(combination: Combination, parameters: Parameters, sets: Sets, kept: Array) -> Partial:
-    """Sets hold positions in `group_moments`. Groups are independent, so each set is solved by itself."""
+    """Solve for sets of places in `group_moments`. Groups are independent, so each set is solved by itself."""
     objectives, restriction = group_objectives(combination), np.eye(len(kept))[:, kept]
     tests = [reduce(add, (objectives[at] for at in members)).restricted(restriction).minimise() for members in sets]
     indices = np.array(list(combination.group_moments))

@@ -31,7 +31,7 @@ class Scale(NamedTuple):
 
     @np.errstate(all="ignore")
     def moved(self, estimate: Array, error: Array, count: Array) -> Array:
-        """The value that lies this count of standard errors from the estimate."""
+        """Give the value that lies this count of standard errors from the estimate."""
         centre = self.link(estimate)
         return self.link.inverse(centre + count * error / self.link.inverse(centre)[1])[0]
 

@@ -16,7 +16,7 @@ from ddimm_spark.inference.freedom import Unevenness
 
 @dataclass(frozen=True)
 class Shares:
-    """A subject's part of `whole` is to_left @ Aᵢ @ to_right'. The other subjects share the rest equally."""
+    """The visible subjects' parts of `whole`, each to_left @ Aᵢ @ to_right'. The others share the rest equally."""
 
     deletions: Deletions  # in the order of `by_matrix`
     starts: Array  # of each matrix among their rows
@@ -29,7 +29,10 @@ class Shares:
 
     @classmethod
     def of(cls, deletions: Deletions, weights: Array, basis: Array, n_subjects: int) -> Shares:
-        """`weights` are inv(A), from the working moments to the coefficients, which are `basis` @ the working ones."""
+        """Make the shares. `weights` are inv(A), from the working moments to the coefficients.
+
+        Those are `basis` @ the working ones.
+        """
         ordered, starts = deletions.by_matrix()
         whole = weights @ basis.T
         to_right = np.zeros((len(whole), deletions.right.width))
@@ -53,7 +56,7 @@ class Shares:
         return mapped._written_out() if is_smaller else mapped
 
     def _written_out(self) -> Shares:
-        """Further contrasts then cost only the square of these few estimates."""
+        """Write out each subject's matrix, so that further contrasts cost only the square of these estimates."""
         own, q = self.deletions, len(self.whole)
         mapped = Deletions.of(own.subjects, own.left @ self.to_left.T, own.right @ self.to_right.T)
         matrices = mapped.dense_products(self.starts)

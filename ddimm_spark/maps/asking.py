@@ -19,7 +19,7 @@ from ddimm_spark.results.terms import hypotheses as of_terms
 
 
 class Asked(NamedTuple):
-    """Every matrix has a column for each coefficient that is fitted."""
+    """What a map is asked for. Every matrix has a column for each coefficient that is fitted."""
 
     estimates: dict[str, Array]  # the row of each coefficient that is shown, and then of each contrast
     contrasts: dict[str, str]  # as they were written
@@ -30,7 +30,7 @@ class Asked(NamedTuple):
 
     @classmethod
     def of(cls, own: MapOptions, whole: Design, effects: Collection[str], kept: Array) -> Asked:
-        """`effects` are the terms that are fixed effects, and `kept` marks the columns that those do not absorb."""
+        """Read --test and --contrast. `kept` marks the columns that the terms in `effects` do not absorb."""
         mean = replace(whole, columns=[whole.columns[at] for at in np.flatnonzero(kept)])
         shown = [column for column in mean.columns if column.term not in effects]
         estimates = {column.name: np.equal(mean.names, column.name).astype(float) for column in shown}

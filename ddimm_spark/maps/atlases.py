@@ -19,7 +19,9 @@ from ddimm_spark.sources.location import Location
 
 
 def labels_at(atlas: Any, peaks: pd.DataFrame, space: Space) -> list[Any]:
-    """`peaks` are indexed by their places among the locations. A label with no name is its number, and zero is none.
+    """Give the atlas's label at each of the `peaks`, which are indexed by their places among the locations.
+
+    A label with no name is its number, and zero is none.
 
     An atlas is an image or its path, or a mapping with that under "maps" and the names under "labels", as in nilearn.
     """
@@ -48,7 +50,7 @@ def labels_at(atlas: Any, peaks: pd.DataFrame, space: Space) -> list[Any]:
 
 
 def _parts(atlas: Mapping[str, Any], space: Space) -> tuple[Any, Any]:
-    """An atlas of surfaces has an array for each hemisphere."""
+    """Give an atlas's labels and their names. An atlas of surfaces has an array for each hemisphere."""
     names = atlas.get("labels") if atlas.get("lut") is None else atlas["lut"]
     if space.meshes and all(f"map_{side}" in atlas for side in space.meshes):
         return np.concatenate([atlas[f"map_{side}"] for side in space.meshes]), names
@@ -78,7 +80,7 @@ def _names_within(image: Any) -> dict[int, str]:
 
 
 def _numbers(image: Any, values: Array, peaks: pd.DataFrame, space: Space) -> Array:
-    """An atlas of a volume may have any grid, and the nearest voxel's label counts."""
+    """Give the labels' numbers at the peaks. An atlas of a volume may have any grid: the nearest voxel counts."""
     if n_maps(image) > 1:
         raise InputError(f"The atlas holds {n_maps(image):,} maps. Give one with a single label at each location.")
     geometry = Geometry.of(image, "")

@@ -24,13 +24,13 @@ class CutMap(NamedTuple):
 
 
 def width_of_ranges(n_locations: int, n_rows: float, engine: Engine) -> int:
-    """A range's outcomes are a cell. Every worker gets as many."""
+    """Count the locations of a range, so that its outcomes are a cell and every worker gets as many ranges."""
     rounds = math.ceil(n_locations * n_rows * BYTES_A_VALUE / engine.cell_bytes / engine.workers)
     return math.ceil(n_locations / (max(rounds, 1) * engine.workers))
 
 
 def slabs(occasions: Occasions, y: Array, first: int, width: int, name: str) -> Iterator[Keyed]:
-    """The columns of y are the locations from `first` on, which begins a range."""
+    """Cut y into slabs. Its columns are the locations from `first` on, which begins a range."""
     for start in range(0, y.shape[1], width):
         part = y[:, start : start + width].copy()
         yield (first + start) // width, Slab(occasions, first + start + np.arange(part.shape[1]), part)

@@ -40,7 +40,7 @@ def package() -> Any:
 
 @dataclass(frozen=True)
 class _Enhancer:
-    """It is sent to the executors."""
+    """Gathers the maps of some draws, and enhances them. It is sent to the executors."""
 
     space: Space
     n_draws: int  # with the data
@@ -51,7 +51,7 @@ class _Enhancer:
         return math.ceil(self.n_draws / self.step)
 
     def addressed(self, piece: RangeFitted | Drawn) -> Iterator[tuple[int, RangeFitted | Drawn]]:
-        """The fits go along under the first key, so that they are made only once."""
+        """Address draws to their tasks. The fits go along under the first key, so that they are made only once."""
         if isinstance(piece, RangeFitted):
             yield 0, piece
             return

@@ -28,7 +28,7 @@ _SMALL_GROUP, _MORE_VARIABLE, _SKEWED = 1 / 3, 1.5**2, 1.0  # a share of the row
 
 
 class AtLocations(NamedTuple):
-    """Each array has a row a location."""
+    """The results at some locations. Each array has a row a location."""
 
     reasons: Array
     counts: Array  # of responses
@@ -94,7 +94,7 @@ def roll_call(has_fixed_effects: bool, item: tuple[int, Sequence[Any]]) -> tuple
 
 @dataclass(frozen=True)
 class RangeFitter:
-    """It is sent to the executors. It gives a `RangeFitted` for each matrix, and `Drawn` pieces if they are wanted."""
+    """Gives a `RangeFitted` for each matrix, and `Drawn` pieces if they are wanted. It is sent to the executors."""
 
     family: Family
     asked: Asked
@@ -110,7 +110,7 @@ class RangeFitter:
             yield from self._of_matrix(slab)
 
     def _of_matrix(self, slab: Slab) -> Iterator[RangeFitted | Drawn]:
-        """Locations that have every row go together, since they have the same weights."""
+        """Fit a matrix's locations. Those that have every row go together, since they have the same weights."""
         is_present = ~np.isnan(slab.y)
         if not len(rows := np.flatnonzero(is_present.any(axis=1))):
             return

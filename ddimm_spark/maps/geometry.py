@@ -43,7 +43,7 @@ def structure_of(image: Any, name: str) -> dict[str, str]:
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """`frame` is a volume's affine, a surface's metadata, or CIFTI's axis."""
+    """Where an image's values lie. `frame` is a volume's affine, a surface's metadata, or CIFTI's axis."""
 
     kind: str
     shape: tuple[int, ...]
@@ -52,7 +52,7 @@ class Geometry:
 
     @classmethod
     def of(cls, image: Any, name: str) -> Geometry:
-        """`name` is that of the file, which may give a surface's hemisphere."""
+        """Find an image's geometry. `name` is that of the file, which may give a surface's hemisphere."""
         if is_gifti(image):
             return cls("surface", image.darrays[0].data.shape[:1], dict(image.meta) | structure_of(image, name))
         if is_cifti(image):

@@ -44,7 +44,7 @@ def local_copy(file: Location) -> Iterator[Path]:
 
 @contextmanager
 def opened_image(file: Location) -> Iterator[Any]:
-    """Its values are read only when they are asked for."""
+    """Open an image, whose values are read only when they are asked for."""
     with local_copy(file) as path:
         with path.open("rb") as stream:
             is_morphometry = stream.read(len(_OF_MORPHOMETRY)) == _OF_MORPHOMETRY

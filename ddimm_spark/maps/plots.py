@@ -43,7 +43,7 @@ class Shown(NamedTuple):
 
     @property
     def colours(self) -> dict[str, Any]:
-        """The range is that of what survives, if anything does."""
+        """The colour scale, whose range is that of what survives, if anything does."""
         sizes = np.abs(heights(self.rows))[self.survives if self.survives.any() else slice(None)]
         most = max(np.nanmax(sizes, initial=0), 1)
         return {"cmap": "Reds" if self.is_joint else "RdBu_r", "vmin": 0 if self.is_joint else -most, "vmax": most}
@@ -56,7 +56,7 @@ class Shown(NamedTuple):
 
 @styled
 def figure(shown: Shown, space: Space | None, background: Any, ax: Any) -> Figure:
-    """Volumes get anatomy where nilearn is installed, and surfaces need it."""
+    """Draw a map. Volumes get anatomy where nilearn is installed, and surfaces need it."""
     is_volume = space is not None and space.geometry.kind == "volume"
     if space is not None and is_volume and background is None and find_spec("nilearn") is None:
         return _slices(shown, space, ax)

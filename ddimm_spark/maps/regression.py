@@ -22,9 +22,7 @@ _NULL = 1e-11  # a singular value or an eigenvalue this small beside the largest
 _UNRELATED = 1e-6  # a coefficient with no more than this share of itself in some direction does not depend on it
 _MOST_ITERATIONS = 40
 _SETTLED = 1e-9  # a change in the linear predictor
-_VANISHED = (
-    1e-10  # a fitted mean this near an outcome at the edge of its range, beside the mean outcome, has reached it
-)
+_VANISHED = 1e-10  # of the mean outcome: a fitted mean this near an outcome at the edge of its range has reached it
 _RUNNING_OFF = 1e-3  # a predictor that changes by this much, when all others have settled, is on its way to infinity
 
 

@@ -138,6 +138,7 @@ class Map:
         return plots.figure(shown, self._space, background, ax)
 
     def summary(self, exponentiate: bool = False) -> Text:
+        """What was fitted, how many locations survive each correction, and their peaks, as text."""
         return words.summary(self._described, exponentiate)
 
     def to_dict(self) -> dict[str, Any]:

@@ -50,7 +50,7 @@ class _Listed(NamedTuple):
 
 @dataclass(frozen=True)
 class _Scans:
-    """It is sent to the executors."""
+    """Checks and reads the scans that a table lists. It is sent to the executors."""
 
     study: Study
     folder: Location
@@ -67,7 +67,7 @@ class _Scans:
                     )
 
     def read(self, inside: Array, width: int, listed: _Listed) -> Iterator[Keyed]:
-        """An infinite value is missing too."""
+        """Read some scans into slabs. An infinite value is missing too."""
         outcome = Column(self.study.outcome, "number", self.codes)
         exact = [float(code) for code in self.codes if is_number(code)]
         rows: list[Any] = [None] * len(listed.paths)
@@ -88,7 +88,7 @@ class _Scans:
 def cut_scans(
     study: Study, source: Source, engine: Engine, own: MapOptions, codes: tuple[str, ...]
 ) -> tuple[CutMap, Space]:
-    """`codes` are the values that mean missing."""
+    """Cut the scans that a table lists into slabs. `codes` are the values that mean missing."""
     folder = _folder(source)
     listed, row_numbers, lost = _listed(study, source, engine, own, folder)
     scans = _Scans(study, folder, codes)
@@ -172,7 +172,7 @@ def _space(first: Location, own: MapOptions, folder: Location) -> Space:
 
 
 def _inside(mask: Location, geometry: Geometry, first: Location) -> Array:
-    """A mask is an image like the scans, or for a surface one of FreeSurfer's labels."""
+    """Give the places inside a mask, which is an image like the scans, or one of FreeSurfer's labels."""
     if mask.name.endswith(".label") and geometry.is_surface:
         with local_copy(mask) as path:
             inside = np.unique(nibabel().freesurfer.read_label(path))

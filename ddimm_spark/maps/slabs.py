@@ -32,7 +32,7 @@ class Occasions(NamedTuple):
         return Occasions(*(values[rows] for values in self))
 
     def distinct(self) -> tuple[Occasions, Array]:
-        """With each row's place among them."""
+        """Give the distinct occasions, and each row's place among them."""
         hashed = mix(mix(self.subjects) ^ self.units.view(np.uint64))
         for column in (*self.x.T, self.weights, self.offset):
             hashed = mix(hashed ^ np.ascontiguousarray(column).view(np.uint64))
@@ -75,7 +75,7 @@ class Entries(NamedTuple):
         return Entries(occasions, rows[order], locations[order], y[order])._in_order_as_matrices()
 
     def _in_order_as_matrices(self) -> Iterator[Slab]:
-        """A subject may have several rows with the same design. The second at one location joins that at another."""
+        """Make matrices. A subject's second row with the same design at one location joins that at another."""
         starts = np.flatnonzero(breaks([self.locations, self.rows]))
         repeat = np.arange(len(self.y)) - np.repeat(starts[:-1], np.diff(starts))
         most = repeat.max() + 1

@@ -28,15 +28,13 @@ class Mesh(NamedTuple):
         """Read a GIFTI or a FreeSurfer surface, and its hemisphere if the file names one."""
         with local_copy(file) as path:
             image = nibabel().load(path) if ".gii" in path.suffixes else None
-            arrays = (
-                nibabel().freesurfer.read_geometry(path) if image is None else image.agg_data(("pointset", "triangle"))
-            )
+            if image is None:
+                arrays = nibabel().freesurfer.read_geometry(path)
+            else:
+                arrays = image.agg_data(("pointset", "triangle"))
         points, triangles = map(np.asarray, arrays)
-        if (
-            points.shape[1:] != (3,)
-            or triangles.shape[1:] != (3,)
-            or not 0 <= triangles.min() <= triangles.max() < len(points)
-        ):
+        are_triples = points.shape[1:] == triangles.shape[1:] == (3,)
+        if not (are_triples and 0 <= triangles.min() <= triangles.max() < len(points)):
             raise InputError(f"{file} holds no triangles. A mesh is a file such as lh.pial or left.surf.gii.")
         side = SIDES.get(structure_of(image, file.name).get(STRUCTURE, ""))
         return cls(points.astype(np.float32), triangles.astype(np.int32)), side
@@ -120,7 +118,7 @@ class Space:
     meshes: Mapping[str, Mesh] = field(default_factory=dict)  # by hemisphere, with the left first
 
     def with_meshes(self, files: Sequence[tuple[str | None, Location]]) -> Space:
-        """Each file comes with its hemisphere, if the user named one. Failing all else, it is where the mesh lies."""
+        """Read the meshes. A hemisphere is as the user or a file names it, and failing that where the mesh lies."""
         if not (self.geometry.is_surface or self.geometry.kind == "grayordinates"):
             raise InputError("--mesh is for scans of a surface, and these are not. Leave it out.")
         of_scans = SIDES.get(self.geometry.frame.get(STRUCTURE)) if self.geometry.is_surface else None
@@ -158,7 +156,7 @@ class Space:
 
     @property
     def patches(self) -> list[Patch]:
-        """A surface has one only if there is a mesh for it. One with two meshes has the left vertices first."""
+        """The volumes and surfaces. A surface needs a mesh, and one with two has the left vertices first."""
         geometry, inside = self.geometry, self.inside
         if geometry.kind == "volume":
             unit = _MILLIMETRES.get(int(geometry.header.get("xyzt_units", 0)) % 8, 1)

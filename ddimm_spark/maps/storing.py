@@ -44,7 +44,7 @@ def _files(fitted: Map) -> Iterator[tuple[str, bytes]]:
 
 
 def read(folder: Location) -> Map:
-    """Format 3 has no t, no tests of terms and no meshes."""
+    """Load a map. Format 3 has no t, no tests of terms and no meshes."""
     with store.opened_run(folder) as (stored, parts):
         names = [info.base_name for info in parts.children()]
 

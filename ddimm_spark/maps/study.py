@@ -36,7 +36,7 @@ _OF_IMAGES = (".nii", ".gii", ".gz", ".mgh", ".mgz", ".img", ".hdr")  # the endi
 
 @dataclass(frozen=True)
 class Study:
-    """It is sent to the executors."""
+    """How a map's data are read and encoded, and what errors it gets. It is sent to the executors."""
 
     reader: Reader
     row_reader: Reader | None  # of all but the outcome, where a stored row has one design for all its locations
@@ -166,7 +166,7 @@ def _beside_the_outcome(request: Request) -> set[str]:
 
 
 def _row_reader(reader: Reader, request: Request, own: MapOptions) -> Reader | None:
-    """None unless the outcome, a number, is all that differs between the locations of a stored row."""
+    """Give a reader of all but the outcome, if only that number differs between the locations of a row."""
     if own.scans:
         return reader
     layout = reader.layout

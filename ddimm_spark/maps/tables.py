@@ -30,12 +30,12 @@ def cut_table(study: Study, source: Source, engine: Engine, location: str | None
     reader = study.reader
     if study.row_reader is None:
         location = location or reader.layout.position or ""
-        found = _cut_long(study, source, engine, location)
+        cut = _cut_long(study, source, engine, location)
         if reader.layout.wide and location == reader.layout.position:
             positions = np.asarray(reader.layout.fields[location]).tolist()
             names = dict(zip(positions, _labels_of_columns(reader.layout), strict=True))
-            return found._replace(locations=[names[position] for position in found.locations])
-        return found
+            return cut._replace(locations=[names[position] for position in cut.locations])
+        return cut
     columns = reader.stored(reader.variables)
     if reader.layout.arrays:
         lengths = engine.splits(source, reader.stored([study.outcome]), reader.width).map(partial(_longest, reader))
@@ -55,10 +55,10 @@ def cut_table(study: Study, source: Source, engine: Engine, location: str | None
 
 
 def _labels_of_columns(layout: Layout) -> list[Any]:
-    """Several fields are joined by commas."""
+    """Name a wide table's locations by their fields, with commas between several."""
     named = [values for name, values in layout.fields.items() if name != layout.position] or layout.fields.values()
-    found = reduce(paired, map(factorise, named))
-    return [label(value) for value in found.decoded()]
+    joined = reduce(paired, map(factorise, named))
+    return [label(value) for value in joined.decoded()]
 
 
 def _longest(reader: Reader, item: tuple[int, Split]) -> int:
@@ -81,7 +81,7 @@ def _of_rows(study: Study, width: int, read: tuple[range, Split]) -> Iterator[Ke
 
 
 def _matrix(reader: Reader, table: pa.Table, name: str, some: range) -> Array:
-    """Rows by locations. A short list lacks the last ones."""
+    """Give the outcomes, with a row for each of the table's and a column a location. A short list lacks the last."""
     if reader.layout.wide:
         values = np.asarray(reader.by_position(table, name, np.array(some))).reshape(len(some), -1).T
         return values.astype(np.promote_types(values.dtype, np.float32), copy=False)
@@ -107,8 +107,8 @@ def _cut_long(study: Study, source: Source, engine: Engine, location: str) -> Cu
 
 def _seen(reader: Reader, variables: list[str], location: str, item: tuple[int, Split]) -> set[Any]:
     frames = map(complete, reader.frames(item[1], variables))
-    found: Iterator[Labels] = (factorise(frame[location]).used() for frame in frames)
-    return {label(value) for labels in found for value in labels.values}
+    of_frames: Iterator[Labels] = (factorise(frame[location]).used() for frame in frames)
+    return {label(value) for labels in of_frames for value in labels.values}
 
 
 def _of_responses(

@@ -26,7 +26,7 @@ class ErrorRule(NamedTuple):
 
 
 class LocationErrors:
-    """It holds each row's effect on the working coefficients, with and without the jackknife."""
+    """Each row's effect on the working coefficients, with and without the jackknife, and the errors from it."""
 
     @np.errstate(all="ignore")
     def __init__(self, outcomes: Outcomes, roots: Roots, rule: ErrorRule) -> None:

@@ -74,9 +74,9 @@ def caption(described: Mapping[str, Any], name: str) -> str:
     counts = next(row for row in (*described.get("joint_tests", ()), *described["surviving"]) if row["name"] == name)
     key = "p_tfce" if described.get("tfce") else "p_fwe"
     rule = f"{CORRECTIONS[key]} p ≤ {1 - described['level']:.4g}"
-    return (
-        f"{name}: {count(counts[key], 'location')} with {rule}." if counts[key] else f"{name}: no location has {rule}."
-    )
+    if not counts[key]:
+        return f"{name}: no location has {rule}."
+    return f"{name}: {count(counts[key], 'location')} with {rule}."
 
 
 def summary(described: Mapping[str, Any], exponentiate: bool) -> Text:

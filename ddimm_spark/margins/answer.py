@@ -31,7 +31,7 @@ class Answer:
     of_population: Inference | None = None
 
     def inference(self, plan: Plan, combination: Combination) -> Inference:
-        """Of the averages, flattened. Without a population the covariates are fixed, and it is the delta method."""
+        """Give the averages' errors, flattened. Without a population the covariates are fixed: the delta method."""
         estimates = self.averages.values.ravel()
         shared, per_block = Gradients.of(self.averages, plan.parameters.mask)
         if self.of_population is not None:
@@ -80,7 +80,7 @@ def answer(
 
 
 def _responses(inputs: Opened, as_fitted: bool, fitted: Earlier, needed: list[str], of_population: bool) -> Responses:
-    """Other data are weighted as the fit's are if they have all its variables, and otherwise each row counts once."""
+    """Choose the rows to average. Other data are weighted as the fit's are if they have all its variables."""
     plan, options = fitted.plan, inputs.options
     if not plan.has_histories:
         return Responses(inputs, plan, needed, as_fitted)

@@ -25,7 +25,7 @@ SLOPES = "(slopes of the log weights)"  # where those were estimated; it has a c
 
 
 class Averages(NamedTuple):
-    """Arrays are by labels of `by`, scenario, and category of an ordinal outcome or else one."""
+    """Means or slopes, by labels of `by`, by scenario, and by category of an ordinal outcome or else one."""
 
     labels: list[ByLabels]
     values: Array
@@ -42,7 +42,7 @@ class WeightedSums(NamedTuple):
 
 @dataclass(frozen=True)
 class Averager:
-    """It is sent to the executors."""
+    """Adds up a frame's fitted means or slopes in each scenario. It is sent to the executors."""
 
     mean: MeanModel
     scenarios: list[Frame]  # each with one row
@@ -107,7 +107,7 @@ class Averager:
 
 
 def averages(responses: Responses, averager: Averager) -> tuple[Averages, Array]:
-    """With the total weight behind each of the labels."""
+    """Take the averages in one pass, and give the total weight behind each of the labels."""
     sums: dict[ByLabels, WeightedSums] = responses.total(averager)
     sums = {key: of_key for key, of_key in sums.items() if of_key.weight}  # others are only in some replicate
     ranks = [in_order({key[at] for key in sums}, responses.order(name)) for at, name in enumerate(averager.by)]
@@ -144,8 +144,8 @@ def _split(frame: Frame, by: Sequence[str], rows: Array) -> Iterator[tuple[ByLab
     if not by:
         yield (), rows
         return
-    found = factorise(frame[by[0]][rows]).used()
-    check_count(len(found.values), f"by={by[0]!r}", MOST_LEVELS)
-    for at, value in enumerate(found.values):
-        for key, some in _split(frame, by[1:], rows[found.codes == at]):
+    labels = factorise(frame[by[0]][rows]).used()
+    check_count(len(labels.values), f"by={by[0]!r}", MOST_LEVELS)
+    for at, value in enumerate(labels.values):
+        for key, some in _split(frame, by[1:], rows[labels.codes == at]):
             yield (label(value), *key), some

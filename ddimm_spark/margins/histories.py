@@ -52,7 +52,7 @@ class Histories(Responses):
 
 @dataclass(frozen=True)
 class _RowsOfCell:
-    """It is sent to the executors."""
+    """Hands a function the weighted rows of a cell. It is sent to the executors."""
 
     layer: Layer
     reader: Reader

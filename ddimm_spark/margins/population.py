@@ -39,7 +39,7 @@ from ddimm_spark.stages.predicting.reading import Responses
 
 
 class Gradients(NamedTuple):
-    """Of some functions, a row each."""
+    """The gradients of some functions, with a row for each."""
 
     shared: Array
     per_block: Array  # by block and term
@@ -52,7 +52,7 @@ class Gradients(NamedTuple):
 
 
 class _Parts(NamedTuple):
-    """Of some subjects' influences. A subject may have several rows."""
+    """Parts of some subjects' influences. A subject may have several rows."""
 
     keys: Array
     units: Array  # zero outside a survey
@@ -88,7 +88,7 @@ class Deviations:
 
 
 def of_subjects(responses: Responses, deviations: Deviations, sums: ScoredGroups, subject: str) -> Inference:
-    """`sums` reach the fit's scores."""
+    """Give a population's errors where subjects or PSUs were sampled. `sums` reach the fit's scores."""
     plan, values, n = responses.plan, deviations.averages.values.ravel(), sums.moments.n_clusters
     task = influence_tasks(sums.moments, sums.total, sums.setting.choose(sums.moments), sums.setting, plan.design)[0]
     tasks = responses.engine.tasks(None, n * len(values) * BYTES_A_VALUE)
@@ -99,9 +99,8 @@ def of_subjects(responses: Responses, deviations: Deviations, sums: ScoredGroups
 
     design = task.design
     if isinstance(design, Subjects) and design.is_corrected:  # who is visible depends on the errors
-        errors = np.sqrt(
-            gathered.map(partial(_summed, replace(design, is_corrected=False))).total(step).squares.diagonal()
-        )
+        plain = gathered.map(partial(_summed, replace(design, is_corrected=False))).total(step)
+        errors = np.sqrt(plain.squares.diagonal())
         design = replace(design, rough_errors=np.where(errors > 0, errors, 1))
     return design.inference(values, gathered.map(partial(_summed, design)).total(step))
 
@@ -137,7 +136,7 @@ def _summed(design: SamplingDesign, item: tuple[int, Sequence[_Parts]]) -> Influ
 
 
 def of_replicates(responses: Responses, deviations: Deviations, cells: Sequence[Summary], theta: Array) -> Inference:
-    """Each replicate moves the coefficients, and weights the rows anew."""
+    """Give a population's errors by replicates. Each moves the coefficients, and weights the rows anew."""
     averages, design = deviations.averages, responses.plan.design
     assert design is not None
     sums, weights = responses.total(partial(_under_replicates, deviations))

@@ -33,7 +33,7 @@ class Tick(NamedTuple):
 
 @dataclass(frozen=True)
 class Question:
-    """Each setting of the variables in `at` is averaged at each of the `levels`, or else for the variable's slope.
+    """What is asked of a variable: its means at the `levels`, or else its slope, at each setting in `at`.
 
     An empty list, there or in `at`, stands for all the values that the data have.
     """
@@ -67,7 +67,7 @@ class Question:
 
     @classmethod
     def of_options(cls, mean: MeanModel, variable: str, options: Options) -> Question:
-        """--at gives text, which for all but a category stands for a number if it can."""
+        """Make the question of --margins. --at gives text, which for all but a category is a number if it can be."""
 
         def meant(name: str, word: str) -> Any:
             if levels_in_formula(mean.plan, name) is not None:
@@ -86,7 +86,7 @@ class Question:
         return replace(self, at={name: values or values_of(name) for name, values in self.at.items()}, levels=levels)
 
     def with_levels(self, levels: list[Any]) -> Question:
-        """The variable's own values in `at` take the place of these."""
+        """Give the variable these levels, unless it has values of its own in `at`."""
         others = {name: values for name, values in self.at.items() if name != self.variable}
         return replace(self, at=others, levels=self.at.get(self.variable) or levels)
 
@@ -94,7 +94,7 @@ class Question:
         return self.with_levels(self.levels or []) if self.variable in self.at else self
 
     def is_answered_by(self, other: Question) -> bool:
-        """Values that only the data show are not known yet."""
+        """Whether the other question's answer serves. Values that only the data show are not known yet."""
         if self.levels is None and other.levels is not None:
             return self == replace(other, levels=None)
         return self.with_all_values(lambda _name: []) == other
@@ -123,7 +123,7 @@ class Question:
         return set(self.scenarios[0]) - set(self.by)
 
     def check(self, scale: str | None) -> None:
-        """Whether it has effects on this scale; or for None, means."""
+        """Refuse a question that has no effects on this scale, or for None no means."""
         name = self.variable
         if scale is None:
             if self.levels is None:
@@ -147,13 +147,13 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 
 def _written(value: Any) -> Any:
-    """As a stored run can hold it."""
+    """Put a value into a form that a stored run can hold."""
     value = label(value)
     return value if isinstance(value, (int, float, str)) else str(value)
 
 
 def levels_in_formula(plan: Plan, variable: str) -> list[Any] | None:
-    """Of a variable that is a category as it stands, with the reference first."""
+    """Give the levels of a variable that is a category as it stands, with the reference first."""
     mean, blocks = plan.encoding.mean, plan.blocks
     for factor in mean.factors:
         if factor.levels is not None and factor.variables == [variable] and expression(factor.code).is_variable:

@@ -25,7 +25,7 @@ class _Term(NamedTuple):
 
 
 class DesignSlope:
-    """By the product rule: a term for each factor that has the variable, and with curves some for the time."""
+    """The design's derivative, by the product rule: a term for each factor that has the variable, and for time."""
 
     def __init__(self, plan: Plan, frame: Frame, design: DesignMatrix, name: str) -> None:
         self.n_rows, self.n_columns, offset = design.n_rows, design.n_columns, plan.encoding.offset
@@ -45,8 +45,8 @@ def _through_factors(plan: Plan, frame: Frame, design: DesignMatrix, name: str) 
     mean = plan.encoding.mean
     values, to_columns = mean.factor_values(frame), plan.parameters.to_columns[: plan.n_mean, : len(mean.columns)]
     for at, factor in enumerate(mean.factors):
-        if name in factor.variables and (found := slopes(factor, frame, name)):
-            variables = plan.plain_recipe.of_factors([*values[:at], found, *values[at + 1 :]], design.n_rows)
+        if name in factor.variables and (of_factor := slopes(factor, frame, name)):
+            variables = plan.plain_recipe.of_factors([*values[:at], of_factor, *values[at + 1 :]], design.n_rows)
             has_it = [any(part.factor == at for part in column.parts) for column in mean.columns]
             yield _Term(replace(design, by_response=variables), to_columns @ has_it)
 

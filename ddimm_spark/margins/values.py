@@ -19,7 +19,7 @@ _ROUND_STEPS = np.array([1, 2, 5, 10])
 
 
 def levels_in_data(responses: Responses, name: str) -> list[Any] | None:
-    """Give those of a variable that is true or false, or text, or is crossed by interaction(). A number has none."""
+    """Give the levels of a variable that is true or false, text, or in an interaction(). A number has none."""
     column, factors = responses.reader.columns.get(name), responses.plan.encoding.mean.factors
     if column is not None and column.modelled == "true":
         return [False, True]
@@ -43,12 +43,12 @@ def _distinct(name: str, frame: Frame, _weights: Array) -> set[Any]:
 
 
 def _some_numbers(name: str, frame: Frame, _weights: Array) -> set[Any]:
-    """Give them all, or else one too many, with the least and the greatest among them."""
+    """Give all of a number's values, or else one too many, with the least and the greatest among them."""
     return set(evenly_spaced(np.unique(np.asarray(frame[name])), _MOST_NUMBERS + 1))
 
 
 def _grid(least: Any, greatest: Any) -> Array:
-    """Numbers are round, and dates are whole days where there are enough of those."""
+    """Give a grid over a range: of round numbers, or of whole days where there are enough of those."""
     if isinstance(least, np.datetime64):
         moments = least + (greatest - least) * np.linspace(0, 1, _MOST_NUMBERS)
         days = moments.astype("datetime64[D]")

@@ -110,7 +110,7 @@ class _CustomEquations(Equations):
         return differentiate(lambda at: self.scores(at).sum(axis=0), params, sizes)
 
     def guess(self, beta: Array) -> Array:
-        """Only the user knows what the coefficients mean, so these are the user's start values."""
+        """Give the user's start values, since only the user knows what the coefficients mean."""
         params = np.zeros(self.n_mean) if self.model.start is None else self._call("start", (self.n_mean,))
         self._check_functions(params)
         return params

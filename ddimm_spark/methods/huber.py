@@ -67,7 +67,7 @@ class Huber(Model):
         return _HuberEquations(cell, self.k, CORRELATIONS[self.correlation].of(scope.extent, self.rho), scope)
 
     def tuning(self, extent: Extent, statistics: _Sizes) -> _Median:
-        """The median is exact where it is among the sizes that are listed, as it is near the root."""
+        """Find the residuals' median. It is exact where it is among the sizes listed, as it is near the root."""
         histogram = statistics.histogram
         value, imbalance = _exact_median(statistics) or (histogram.median(), 0.0)
         if value <= _TIED * histogram.mean(histogram.sizes):
@@ -104,7 +104,7 @@ def _side(sizes: Array, median: float) -> Array:
 
 
 class _HuberEquations(CautiousEquations):
-    """Steps are reweighted least squares; inference uses the observed derivative.
+    """Huber's equations. Steps are reweighted least squares, and inference uses the observed derivative.
 
     The MAD scale has an equation of its own, because with skewed errors the intercept depends on it.
     """
@@ -134,7 +134,7 @@ class _HuberEquations(CautiousEquations):
         )
 
     def residuals(self, chunk: Cell, params: Array) -> Residuals:
-        """Clipped at k times the scale. Steps use the weights min(1, limit / |r|); inference uses the true slope."""
+        """Clip at k times the scale. Steps use the weights min(1, limit / |r|), and inference the true slope."""
         median = self.median
         scale = params[self.n_mean]
         r = residuals(chunk, params[: self.n_mean])

@@ -64,7 +64,7 @@ class Pairwise(Model):
         return (_Gaussian if self.family == "gaussian" else _Copula)(cell, self, scope.extent)
 
     def tuning(self, extent: Extent, statistics: _Suitability) -> None:
-        """There is nothing to tune, but the block as a whole must suit the method."""
+        """Check that the block as a whole suits the method. There is nothing to tune."""
         statistics.check(self.outcome_family())
 
 
@@ -117,7 +117,7 @@ class _Pairwise(Equations):
 
 
 class _Forms(NamedTuple):
-    """Of one chunk. `form` and `log` have a row a subject: the value, and two derivatives in rho."""
+    """The quadratic forms of one chunk. `form` and `log` have each subject's value and two derivatives in rho."""
 
     scores: Array  # X' M e, for each subject
     gram: Array  # X' M X

@@ -29,7 +29,7 @@ _REDUNDANT = 1e-9  # the share of a moment's variance that must be its own
 
 
 class _WeightSums(NamedTuple):
-    """Over subjects: all that the weights depend on."""
+    """The sums over subjects on which the weights depend."""
 
     slopes: Array  # G
     variance: Array  # C

@@ -63,7 +63,7 @@ class Quantile(Model):
         return super().needs()._replace(curves=True, sampling_weights=True, tuning="always")
 
     def starter(self) -> Model:
-        """Under independence the problem is convex. Weighted, a rare category can put the root out of reach."""
+        """Start under independence, where the problem is convex. Weights can put the root out of reach."""
         if self.correlation == "independence":
             return independence_gee(self)
         return replace(self, correlation="independence", rho=None)

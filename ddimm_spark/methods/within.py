@@ -85,7 +85,7 @@ class _WithinEquations(RowwiseEquations):
         return beta
 
     def _fitted(self, cell: Cell, params: Array) -> tuple[Array, Array]:
-        """W, and y − μ."""
+        """Give the working weights W, and y − μ."""
         eta, w = cell.predictor(params), _prior(cell)
         if self.is_linear:
             return w, _less_its_mean(cell, np.subtract(cell.outcome, eta, out=eta), w)
@@ -179,7 +179,7 @@ def _sensitivity(cell: Cell, weights: Array) -> Array:
 
 
 def _from_first_rows(design: DesignMatrix) -> DesignMatrix:
-    """With each number less its value in the subject's first row, which the subject's level takes up.
+    """Take off each number its value in the subject's first row, which the subject's level takes up.
 
     So a number loses no digits to its size, and one that never changes is exactly zero. That does not hold for one
     that is multiplied by a category that changes, which is left as it is.

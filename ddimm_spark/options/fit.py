@@ -204,7 +204,7 @@ class Options:
 
     @property
     def fixed_effects(self) -> list[tuple[str, ...]]:
-        """The columns of each."""
+        """The columns of each fixed effect that the formula names."""
         return fixed_effects.split(self.formula)[1]
 
     @property
@@ -305,12 +305,12 @@ class Options:
 
     @property
     def clustered_by(self) -> str | None:
-        """A cluster that is the subject is the same as none."""
+        """The column of clusters, or None if there is none or it is the subject."""
         return None if self.cluster == self.subject else self.cluster
 
     @property
     def has_design(self) -> bool:
-        """Sampling weights alone make one, unless the errors are those of clusters."""
+        """Whether the errors are a survey's. Sampling weights alone make them so, unless there are clusters."""
         weights_alone = self.sampling_weights and not self.clustered_by
         return bool(weights_alone or self.strata or self.psu or self.fpc or self.replicate_weights)
 
@@ -379,7 +379,7 @@ def build(given: Mapping[str, Any], defaults: Options | None = None) -> Options:
 
 
 def _model(named: Any, settings: dict[str, Any], default: Model | None) -> Model:
-    """`named` is a method, its class or its name, if one was given."""
+    """Make the cell method. `named` is a method, its class or its name, if one was given."""
     model = (default or "gee") if named is None else named
     if isinstance(model, str):
         check_known([model], methods(), "There is no --model {name}.")

@@ -13,7 +13,7 @@ ESTIMANDS = {"ate": "everyone", "att": "the treated", "overlap": "those who coul
 
 
 def check(options: Any) -> None:
-    """It is given the `Options` of a fit."""
+    """Refuse a fit's `Options` if they ask for weights or a time to an event with what cannot go with them."""
     _check_weights(options)
     _check_spells(options)
     if not options.has_histories:

@@ -58,11 +58,11 @@ def path(value: Any) -> str:
 
 
 def size(value: Any) -> int:
-    """In bytes. As in Spark's settings, the units are powers of 1,024."""
+    """Give a size in bytes. As in Spark's settings, the units are powers of 1,024."""
     if isinstance(value, int) and value >= _UNITS["k"]:
         return value
-    found = re.fullmatch(r"(\d*\.?\d+) ?([kmgt])i?b?", str(value).strip().lower())
-    if not found or (n_bytes := round(float(found[1]) * _UNITS[found[2]])) < _UNITS["k"]:
+    match = re.fullmatch(r"(\d*\.?\d+) ?([kmgt])i?b?", str(value).strip().lower())
+    if not match or (n_bytes := round(float(match[1]) * _UNITS[match[2]])) < _UNITS["k"]:
         raise ValueError("expected a size with its unit, such as 1GB or 800MB.")
     return n_bytes
 
@@ -82,10 +82,10 @@ def zone(value: Any) -> str:
 
 
 def character(value: Any) -> str:
-    found = "\t" if value in ("tab", "\\t") else text(value)
-    if len(found.encode()) != 1:
+    mark = "\t" if value in ("tab", "\\t") else text(value)
+    if len(mark.encode()) != 1:
         raise ValueError("expected one character, or 'tab'.")
-    return found
+    return mark
 
 
 def key(value: Any) -> Any:

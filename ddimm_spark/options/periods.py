@@ -22,7 +22,7 @@ def period(value: Any) -> float | str:
 
 
 def seconds_in(length: str) -> float:
-    """Zero for anything but a length with a unit."""
+    """Give the seconds in a length with a unit, such as 30d, and zero for any other text."""
     count, unit = in_its_unit(length)
     return count * SECONDS.get(unit, 0)
 

@@ -26,7 +26,7 @@ class Route:
 
     @classmethod
     def of(cls, options: Options, earlier_is_ordinary: bool = True) -> Route:
-        """A run that extends others is ordinary only if they are."""
+        """Decide the route. A run that extends others is ordinary only if they are."""
         names_a_cut = options.blocks != "auto" or options.groups != "auto"
         names_a_rule = options.refine != "auto" or options.combine not in (None, "average")
         is_ordinary = earlier_is_ordinary and not (names_a_cut or names_a_rule)

@@ -26,7 +26,7 @@ _GIB = 2**30
 
 
 def options_suit_the_data(options: Options, source: Source, reader: Reader) -> None:
-    """What can be refused before any pass: a missing time column, or a cut that cannot be made."""
+    """Refuse what needs no pass to see: a missing time column, or a cut that cannot be made."""
     time = options.time or reader.layout.position
     if time is None and options.model.needs().order:
         raise InputError("This model depends on the order of a subject's responses. Name the time column with --time.")
@@ -68,7 +68,7 @@ def nothing_left(reader: Reader, sample: Frame) -> str:
 
 
 def cuts_fit(size: Size, n_blocks: int, n_groups: int, options: Options, route: Route, memory: int) -> None:
-    """`memory` is what one core has."""
+    """Refuse cuts that make too many groups, or cells too large for the `memory` of one core."""
     route.rule.check_size(n_blocks, size.shared)
     if n_groups > max(size.subjects // 2, 1):
         units = "clusters" if options.clustered_by else "subjects"
@@ -128,5 +128,5 @@ def doubts_of_zones(scanner: Scanner, blocks: Blocks, options: Options) -> Itera
 
 
 def _alphabetical(words: Sequence[str]) -> bool:
-    """As pandas and R order the levels of a category when nobody has."""
+    """Whether the words are sorted, as pandas and R order the levels of a category when nobody has."""
     return len(words) > 2 and list(words) == sorted(words) and not any(word[0].isdigit() for word in words if word)

@@ -71,7 +71,7 @@ class Cuts:
         return Groups(list(range(1, count + 1)), seed=self.options.seed, cluster=self.options.clustered_by)
 
     def blocks(self, automatic: Callable[[], int]) -> Blocks:
-        """`automatic` gives the fewest blocks that the method and the memory allow, which can cost a pass."""
+        """Choose the blocks. `automatic` gives the fewest that the method and memory allow, which can cost a pass."""
         options, like, times, clock = self.options, self.like, self.scan.times, self.clock
         if options.model.needs().absorbs or options.model.needs().histories:
             return Blocks()
@@ -112,7 +112,7 @@ def _continued(old: Ranges, times: Array, step: float, count: int | None, variab
     width = (last - first + step) / len(old) or 1
 
     def further(part: Array) -> Ranges:
-        """Nothing for a small overshoot, which joins the end block."""
+        """Cut times beyond the old ranges. A small overshoot gets no range, and joins the end block."""
         blocks = round((part[-1] - part[0] + step) / width) if len(part) else 0
         blocks = min(max(blocks, 0 if len(within) else 1), 1 if is_uncut else MOST_BLOCKS, len(part))
         return _equal_ranges(part, blocks, variable) if blocks else []

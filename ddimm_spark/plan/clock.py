@@ -27,7 +27,7 @@ def ticks(values: Values) -> Array:
 
 @dataclass(frozen=True)
 class Clock:
-    """Lags are counted in steps: the greatest common one for whole numbers and dates, otherwise one unit."""
+    """How times are counted in steps: the greatest common one for whole numbers and dates, otherwise one unit."""
 
     variable: str
     dated: bool
@@ -53,7 +53,7 @@ class Clock:
         return since if self.step == 1 else since // int(self.step)
 
     def for_cells(self, frame: Frame) -> dict[str, Array]:
-        """Lags are of the time that has elapsed, whatever the local clocks do."""
+        """Give the times that cells keep. Lags are of the time that has elapsed, whatever the local clocks do."""
         if ELAPSED not in frame:
             return {"time": self.steps(frame)}
         since = ticks(frame[ELAPSED]) - int(self.origin)
@@ -71,12 +71,12 @@ class Clock:
 
     @property
     def step_in_units(self) -> float:
-        """In the time column's units, or in days."""
+        """The length of a step in the time column's units, or for dates in days."""
         return self.step / MICROSECONDS_A_DAY if self.dated else self.step
 
     @property
     def has_no_unit(self) -> bool:
-        """A step of timestamps is only as long as their greatest common divisor happens to be."""
+        """Whether a step means nothing to people, as where it is the greatest common divisor of timestamps."""
         return self.as_clock or (self.dated and self.step < MICROSECONDS_A_DAY)
 
     @property
@@ -100,5 +100,5 @@ class Clock:
 
     @property
     def _microseconds(self) -> float:
-        """In a tick."""
+        """The number of microseconds in a tick."""
         return 1.0 if self.dated else 1e6

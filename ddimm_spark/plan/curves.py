@@ -52,13 +52,13 @@ class SplinePlaces(NamedTuple):
 
     @property
     def curves(self) -> Array:
-        """Curves by splines."""
+        """The parameters' places, with a row for each curve and a column for each spline."""
         return self.firsts[self.varies][:, None] + np.arange(self.n_splines)
 
 
 @dataclass(frozen=True)
 class Curves:
-    """Times are in ticks: the time column's units, or microseconds for dates."""
+    """A fit's curves. Their times are in ticks: the time column's units, or microseconds for dates."""
 
     varies: list[bool]  # for each column of the mean
     edges: list[float]
@@ -85,7 +85,7 @@ class Curves:
         return self.start + (ticks - self.start) % self.period if self.period else ticks
 
     def with_data_at(self, ticks: Array) -> Curves:
-        """Where the distinct times are very many, those of an even grid that lie next to some stand for them."""
+        """Record the times that have data. If they are very many, those of an even grid next to them serve."""
         ticks = np.asarray(ticks, dtype=float)
         times = folded(ticks, self.start, self.period) if self.period else np.unique(ticks)
         if len(times) > _MOST_LISTED_TIMES:
@@ -155,19 +155,19 @@ class Curves:
         return f"{day} {of_day}".strip()
 
     def words(self, marked: Array, begins: Array, ends: Array, clock: Clock) -> str:
-        """For the marked ones among some consecutive pieces of the axis. A span may run round a cycle's end."""
-        found, times = spans(marked, circular=bool(self.period)), np.array(self.times)
+        """Name the marked ones among consecutive pieces of the axis. A stretch may run round a cycle's end."""
+        stretches, times = spans(marked, circular=bool(self.period)), np.array(self.times)
         begins = np.where(self.has_data(begins), begins, times[np.searchsorted(times, begins) % len(times)])
         ends = np.where(self.has_data(ends), ends, times[np.searchsorted(times, ends) - 1])
         in_words = []
-        for first, last in found:
+        for first, last in stretches:
             shown = dict.fromkeys([self.show(begins[first], clock), self.show(ends[last], clock)])
             in_words.append(" to ".join(shown) + ("" if first <= last else " of the next cycle"))
         name = "" if clock.dated or clock.as_clock else f"{clock.name} "
         return name + listing(in_words, 8) if in_words else ""
 
     def parameters(self, plain: Parameters, clock: Clock) -> Parameters:
-        """From those of the formula's columns. A curve's working column is a mix of curves, spline by spline."""
+        """Spread the `plain` parameters over the splines. A working column mixes curves spline by spline."""
         n_others = len(plain.mask) - len(self.varies)  # after the mean's
         layout = SplinePlaces(np.append(self.varies, np.zeros(n_others, dtype=bool)), self.splines.count)
         column = np.repeat(np.arange(len(layout.varies)), layout.widths)

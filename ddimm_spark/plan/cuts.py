@@ -17,14 +17,12 @@ _FEW_EDGES = 24  # up to this many, comparing with each is faster than a search
 
 @dataclass(frozen=True)
 class Blocks:
-    """By the values of a column, or by ranges of time; with neither there is one block."""
+    """The cut of responses: by the values of a column, or by ranges of time. With neither there is one block."""
 
     column: str | None = None
     values: list[Any] = field(default_factory=list)
     ranges: list[list[float]] = field(default_factory=list)  # the first and last tick of each
-    left_out: list[list[int]] = field(
-        default_factory=list
-    )  # the blocks whose outcome never varies, each with its value
+    left_out: list[list[int]] = field(default_factory=list)  # each block whose outcome is constant, with its value
 
     def __len__(self) -> int:
         return max(len(self.values), len(self.ranges), 1)
@@ -59,7 +57,7 @@ class Blocks:
 
 @dataclass(frozen=True)
 class Groups:
-    """By the values of a column, by file, or else by a hash of the subject or of its cluster."""
+    """The cut of subjects: by the values of a column, by file, or else by a hash of the subject or its cluster."""
 
     labels: list[Any]
     column: str | None = None
@@ -76,7 +74,7 @@ class Groups:
 
     @property
     def variable(self) -> str | None:
-        """The one that decides a response's group, beside the subject."""
+        """The variable that decides a response's group, beside the subject."""
         return self.column or self.cluster
 
     def of_independent(self, ids: Array) -> Array:
@@ -97,5 +95,5 @@ class Groups:
 
 def places(values: Values, known: list[Any]) -> Array:
     """Each value's place in the list, or -1."""
-    found, index = factorise(values), {str(value): at for at, value in enumerate(known)}
-    return found.spread(np.array([index.get(str(label(value)), -1) for value in found.values], dtype=np.int32), -1)
+    labels, index = factorise(values), {str(value): at for at, value in enumerate(known)}
+    return labels.spread(np.array([index.get(str(label(value)), -1) for value in labels.values], dtype=np.int32), -1)

@@ -61,7 +61,7 @@ class Visits:
 
     @classmethod
     def of(cls, subjects: Labels, keys: Sequence[Values]) -> Visits:
-        """`keys` are the time, and the column of blocks if there is one."""
+        """Sample the visits of a batch. `keys` are the time, and the column of blocks if there is one."""
         of_subject = hashes(subjects.values)
         last = min(len(of_subject) * _MOST_VISITS // len(subjects), len(of_subject) - 1)
         chosen = of_subject <= np.partition(of_subject, last)[last]
@@ -90,7 +90,7 @@ class Visits:
 
 
 def _hashed(labels: Labels) -> Array:
-    """A number has one hash, whatever type a file stored it in."""
+    """Hash each row's label. A number has one hash, whatever type a file stored it in."""
     values = labels.values
     if values.dtype.kind != "U":
         values = values.view(np.int64) if values.dtype.kind == "M" else values.astype(float).view(np.int64)

@@ -26,7 +26,7 @@ _A_MONDAY = 4 * MICROSECONDS_A_DAY  # 5 January 1970
 
 
 def choose(terms: Collection[str], mean: Design, scan: Scan, clock: Clock, options: Options) -> Curves:
-    """Knots have equally many distinct times between them, so on an even grid they are evenly spaced."""
+    """Choose the splines. Knots have equally many distinct times between them, so an even grid has even ones."""
     assert scan.times is not None
     varies, times = [term in terms for term in mean.terms], scan.times.values.astype(float)
     period, start = _period(options.period, clock), float(times[0])
@@ -62,7 +62,7 @@ def _count(options: Options, n_times: int, n_responses: int, varies: list[bool],
 
 
 def _period(given: float | str | None, clock: Clock) -> float | None:
-    """In ticks. A bare number is in the time column's units, or in days for dates."""
+    """Give the period in ticks. A bare number is in the time column's units, or in days for dates."""
     if given is None:
         return None
     if not isinstance(given, str):
@@ -73,7 +73,7 @@ def _period(given: float | str | None, clock: Clock) -> float | None:
 
 
 def _start_of_cycle(times: Array, period: float, dated: bool) -> float:
-    """A multiple of the period: for dates midnight, a Monday or New Year. One cycle such as 1 to 24 stays as it is."""
+    """Start at a multiple of the period: midnight, a Monday or New Year. One cycle, as 1 to 24, stays as it is."""
     first, last = float(times[0]), float(times[-1])
     if dated and 365 <= period / MICROSECONDS_A_DAY <= 366:
         return float(np.datetime64(int(first), "us").astype("datetime64[Y]").astype("datetime64[us]").astype(np.int64))

@@ -33,7 +33,7 @@ _ROWS_FOR_BASIS = 4000
 
 
 class GivenLevels(NamedTuple):
-    """For data that are a part of others, and so may lack some. Where none are given, the data's own serve."""
+    """The levels of a whole, for data that are a part of it and may lack some. Any not given are the data's own."""
 
     of_factors: Mapping[str, list[Any]]
     of_outcome: list[Any] | None

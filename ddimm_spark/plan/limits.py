@@ -13,7 +13,7 @@ CategoryUse = Literal["term", "fixed effect", "slope of each subject"]
 
 
 def check_count(count: int, name: str, limit: int) -> None:
-    """`name` is a term, or the flag that names a column."""
+    """Refuse too many distinct values. `name` is a term, or the flag that names a column."""
     if count > limit:
         remedy = "Use a coarser column." if name.startswith(("--", "by=")) else "Drop the term, or merge its levels."
         raise InputError(

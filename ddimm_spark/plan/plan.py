@@ -47,12 +47,12 @@ class Plan:
 
     @cached_property
     def recipe(self) -> PartsRecipe:
-        """For the working columns, which cells have."""
+        """How to make the working columns, which cells have."""
         return self._recipe(self.basis_of_columns)
 
     @cached_property
     def plain_recipe(self) -> PartsRecipe:
-        """For the formula's own columns."""
+        """How to make the formula's own columns."""
         return self._recipe(np.eye(len(self.encoding.mean.columns)))
 
     def _recipe(self, basis: Array) -> PartsRecipe:
@@ -66,7 +66,7 @@ class Plan:
 
     @property
     def design(self) -> SamplingDesign | None:
-        """The survey's."""
+        """The survey's sampling design, if there is one."""
         return None if self.survey is None else self.survey.design
 
     @property
@@ -82,7 +82,7 @@ class Plan:
         return len(self.blocks) * len(self.groups)
 
     def pinned(self, reader: Reader) -> Reader:
-        """For other data than the plan's: a two-word outcome and an ordered time keep the plan's coding."""
+        """Make a reader of other data keep the plan's coding of a two-word outcome and of an ordered time."""
         columns, level = dict(reader.columns), self.encoding.modelled_level
         outcome = columns.get(self.encoding.outcome.variables[0])
         if outcome is not None and outcome.as_rank and outcome.order and not self.parameters.ordinal:

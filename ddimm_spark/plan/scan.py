@@ -50,7 +50,7 @@ class Contents(NamedTuple):
 
 
 class Scan(NamedTuple):
-    """Of the rows that are complete in the variables read."""
+    """What the planning pass has seen, in the rows that are complete in the variables that it read."""
 
     responses: int = 0
     subjects: Distinct | None = None  # or their clusters, where there are such
@@ -68,7 +68,7 @@ class Scan(NamedTuple):
 
 @dataclass(frozen=True)
 class Scanner:
-    """It is sent to the executors. `time`, `blocks`, `groups` and `cluster` name columns."""
+    """Scans one split. It is sent to the executors, and `time`, `blocks`, `groups` and `cluster` name columns."""
 
     reader: Reader
     variables: list[str]
@@ -106,7 +106,7 @@ class Scanner:
                 yield frame, self._batch(frame, index, split.file)
 
     def _of_rows(self, rows: Rows, index: int, file: str) -> Scan:
-        """Each row's first response stands for it, in all but the times and the count."""
+        """Scan a wide table's rows. Each one's first response stands for it, in all but the times and the count."""
         assert self.time is not None
         (outcome,) = self.reader.layout.wide
         times = self.reader.layout.fields[self.time]
@@ -124,7 +124,7 @@ class Scanner:
         )
 
     def _batch(self, whole: Frame, index: int, file: str) -> Scan:
-        """The split's contents count every row, as the cut reads them all; the rest counts complete responses."""
+        """Scan a batch. Its contents count every row, as the cut reads them all; the rest counts complete ones."""
         groups, blocks, time = self._keys(whole, file)
         contents = {index: Contents(groups, blocks, _extremes(time, self.time))}
         units = None if self.units is None else self.units.in_rows(whole, self.reader.subject)
@@ -168,7 +168,7 @@ class Scanner:
 
     @property
     def _looked_at(self) -> set[str]:
-        """Any other variable is read only to see where it is missing. The first gives the number of rows."""
+        """The variables whose values matter. Any other is read only to see where it is missing."""
         factors = [*self.categories, *filter(None, [self.ordinal])]
         names = filter(
             None, (self.variables[0], self.reader.subject, self.time, self.blocks, self.groups, self.cluster)
@@ -210,7 +210,7 @@ def scanner_for(
     learns: bool,
     places: bool = False,
 ) -> Scanner:
-    """It reads as few variables as will do. `learns` is false where --like supplies the levels and knots.
+    """Make a scanner that reads as few variables as will do. It `learns` levels and knots unless --like has them.
 
     With `places`, it also notes where the subjects lie.
     """
@@ -248,7 +248,7 @@ def unit_columns(options: Options) -> UnitColumns | None:
 
 
 def _to_read(source: Source, reader: Reader, options: Options, cuts: set[str], learned: set[str]) -> list[str]:
-    """`learned` are the variables from which levels and knots come."""
+    """List the variables that the scan reads. `learned` are those from which levels and knots come."""
     wanted = {*cuts, *learned, *options.design_columns, *filter(None, [options.fpc])}
     by_file = options.groups == "files"
     small = source.n_rows is not None and source.n_rows * reader.width <= _SMALL_RESPONSES
@@ -272,13 +272,16 @@ def _to_read(source: Source, reader: Reader, options: Options, cuts: set[str], l
 
 
 def is_ordered(time: str | None, reader: Reader) -> bool:
-    """Visits that are only named give no clock."""
+    """Whether the time has an order, which visits that are only named have not."""
     column = reader.columns.get(time or "")
     return column is None or column.kind != "category" or column.as_rank
 
 
 def _occasion(time: str | None, blocks: str | None, reader: Reader, options: Options) -> list[str]:
-    """Nothing where a repeat is an error anyway or is meant, or where time is only one of a wide table's fields."""
+    """List the variables in which a subject's responses should differ, for the warning of repeats.
+
+    There are none where a repeat is an error anyway or is meant, or where time is only one of a wide table's fields.
+    """
     layout = reader.layout
     if time is None or options.model.needs().order or options.curves:
         return []

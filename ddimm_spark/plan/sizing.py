@@ -57,7 +57,7 @@ class Size(NamedTuple):
         return max(min(self.subjects // _TINY_GROUP, MOST_GROUPS), 1)
 
     def blocks_to_fit(self, groups: int | None) -> int:
-        """Time is cut only where groups alone cannot make cells small enough. `groups` is their number, if named."""
+        """Count the blocks that make cells small enough, where groups alone cannot. `groups` is any number named."""
         to_fit = math.ceil(self._cells / (_MOST_OVERSIZE * (groups or self._most_groups)))
         return max(min(to_fit, self.times, MOST_BLOCKS), 1)
 

@@ -18,7 +18,7 @@ SAMPLE_ROWS = 200_000
 
 
 def _distinct(values: Array) -> Array:
-    """Sorted. Whole numbers in a short range are ticked off instead."""
+    """Give the distinct values in order. Whole numbers in a short range are ticked off, and not sorted."""
     if values.dtype.kind != "i" or not len(values):
         return union([values])
     low = values.min()
@@ -52,7 +52,7 @@ class Distinct:
 
     @classmethod
     def of_many(cls, values: Array) -> Distinct:
-        """Values that are mostly distinct need not all be sorted: a low share of the hashes holds the sample."""
+        """Sketch values that are mostly distinct, with no full sort: a low share of the hashes holds the sample."""
         if len(values) > 4 * _MOST_DISTINCT:
             limit = np.uint64(2**64 * _MARGIN * _MOST_DISTINCT / len(values))
             in_cache = np.split(values, range(_MOST_DISTINCT, len(values), _MOST_DISTINCT))
@@ -67,7 +67,7 @@ class Distinct:
 
     @property
     def count(self) -> int:
-        """Exact for few; otherwise from how densely the smallest hashes lie."""
+        """The number of distinct values: exact for few, and otherwise from how densely the smallest hashes lie."""
         if self.is_whole or len(self.values) < _MOST_DISTINCT:
             return len(self.values)
         return round((len(self.values) - 1) * 2.0**64 / float(_bits(self.values).max()))

@@ -19,7 +19,7 @@ from ddimm_spark.responses.frame import Frame, label
 
 @dataclass(frozen=True)
 class Survey:
-    """A unit is a stratum's label and a PSU's, either of which is empty where the design has none."""
+    """A survey's design. A unit is a stratum's label and a PSU's, either of which is empty if there is none."""
 
     stratum_column: str | None
     psu_column: str | None
@@ -61,7 +61,7 @@ class Survey:
         return replace(self, units=sorted({*self.units, *other.units}), n_subjects=dict(counts), fpc=fpc)
 
     def with_subjects(self, in_units: Mapping[int, int]) -> Survey:
-        """Counts at least those who have scores."""
+        """Raise each stratum's count of subjects to that of those who have scores."""
         if self.psu_column:
             return self
         present = Counter({self.units[unit][0]: count for unit, count in in_units.items()})
@@ -134,7 +134,7 @@ def _where(stratum: str) -> str:
 
 
 def _one_each(fpc: Mapping[str, set[float]]) -> dict[str, float]:
-    """An infinite population needs no correction, so its stratum is left out."""
+    """Give each stratum's one value of --fpc. An infinite population needs no correction, and is left out."""
     for stratum, values in fpc.items():
         if len(values) > 1:
             low, high = label(min(values)), label(max(values))

@@ -36,7 +36,7 @@ def as_in_the_fit(column: Column, plan: Plan) -> Column:
 
 
 def parsed(values: Any, plan: Plan) -> tuple[Array, bool]:
-    """In ticks, and whether they were written as times of day. Dates are ISO 8601, and local if they have no zone."""
+    """Read times as ticks, and say whether they were times of day. Dates are ISO 8601, and local if not zoned."""
     clock = plan.clock
     assert clock is not None
     listed = pd.Series(list(values) if pd.api.types.is_list_like(values) else [values], dtype=object)
@@ -47,11 +47,11 @@ def parsed(values: Any, plan: Plan) -> tuple[Array, bool]:
         check_known(words, clock.levels, "There is no time {name}.")
         return np.array([clock.levels.index(word) for word in words], dtype=float), False
     columns = [as_in_the_fit(_written_as(word, clock), plan) for word in words]
-    found = np.empty(len(words))
+    in_ticks = np.empty(len(words))
     for column in set(columns):
         own = [at for at, other in enumerate(columns) if other == column]
-        found[own] = ticks(column.convert(pa.array([words[at] for at in own])))
-    return found, all(column.as_clock for column in columns)
+        in_ticks[own] = ticks(column.convert(pa.array([words[at] for at in own])))
+    return in_ticks, all(column.as_clock for column in columns)
 
 
 def _written_as(word: str, clock: Clock) -> Column:
@@ -75,7 +75,7 @@ def in_a_frame(ticks: Array, clock: Clock) -> Values:
 
 
 def in_a_table(ticks: Array, clock: Clock, as_clock: bool) -> Array:
-    """As the data have them, or as times of day."""
+    """Write ticks as the data have their times, or as times of day."""
     if as_clock or clock.as_clock:
         return text.times_of_day(ticks % MICROSECONDS_A_DAY / 1e6 if clock.dated else ticks)
     values = in_a_frame(ticks, clock)

@@ -42,7 +42,7 @@ class UnitColumns(NamedTuple):
         return [(str(label(stratum)), str(label(psu))) for stratum, psu in labels], pairs.codes
 
     def in_rows(self, whole: Frame, subject: str) -> Counted:
-        """A sampling fraction needs the exact count of subjects."""
+        """Count the units in some rows. With --fpc the count of subjects is exact, for the sampling fraction."""
         frame = complete({name: whole[name] for name in (subject, self.stratum, self.psu) if name})
         units, codes = self.of_rows(frame)
         check_count(len(units), f"--psu {self.psu}" if self.psu else f"--strata {self.stratum}", MOST_GROUPS)
@@ -60,7 +60,7 @@ class UnitColumns(NamedTuple):
         return {unit[0]: {float(values[at].min()), float(values[at].max())} for unit, at in _rows_of(*strata)}
 
     def in_table(self, table: Covariates, subject: str) -> Counted | None:
-        """A table of covariates that holds the design may have subjects whom the responses lack."""
+        """Count the units in a covariates table that holds the design. It may have subjects with no response."""
         if not self.names or not set(self.names) <= set(table.values):
             return None
         frame = select({name: table.values[name] for name in self.names}, slice(len(table.subjects)))

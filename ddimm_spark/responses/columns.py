@@ -77,7 +77,7 @@ class Column:
         return self._category(array) if self.kind == "category" else self._ids(array)
 
     def _parsed(self, array: pa.Array) -> Array:
-        """Numbers from text. Where most words differ, Arrow's own parser is tried first."""
+        """Read numbers from text. Where most words differ, Arrow's own parser is tried first."""
         if not self.as_rank and not self.as_clock and (digits := _single_digits(array)) is not None:
             return digits
         if self.decimal == "." and not self.as_rank and _all_distinct(array):
@@ -105,7 +105,7 @@ class Column:
         return pc.replace_substring_regex(words, f"^([-+−]?){unit}{space}|{space}{unit}$", r"\1")
 
     def as_written(self, values: Values) -> Values:
-        """Times of day in words again."""
+        """Write times of day in words again, and leave other values as they are."""
         if not self.as_clock or isinstance(values, Labels):
             return values
         is_dated = values.dtype.kind == "M"
@@ -119,7 +119,7 @@ class Column:
         return np.datetime64(self.day, "us") + np.rint(seconds * 1e6).astype("timedelta64[us]")
 
     def _dates(self, array: pa.Array) -> Array:
-        """A missing code with no time of day stands for its whole day."""
+        """Read dates or times. A missing code with no time of day stands for its whole day."""
         if pa.types.is_temporal(array.type):
             array = array.cast(pa.timestamp("us", getattr(array.type, "tz", None)), safe=False)
             dates = array.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)
@@ -170,7 +170,7 @@ class Column:
         return pa.array([v.hex() if isinstance(v, bytes) else v and str(v) for v in array.to_pylist()], pa.string())
 
     def _numbers(self, array: pa.Array) -> Array:
-        """From any type but text. Times of day and durations are in seconds."""
+        """Read numbers from any type but text. Times of day and durations are in seconds."""
         kind = array.type
         if pa.types.is_decimal(kind) or (self.by_digits and kind == pa.float32()):
             array = array.cast(pa.string()).cast(pa.float64())  # a direct cast can be off in the last bit
@@ -203,7 +203,7 @@ class Column:
         return np.array([np.nan if word is None else ranks[word.lower()] for word in words.to_pylist()], dtype=float)
 
     def _ids(self, array: pa.Array) -> Labels:
-        """Ids never pass through floating point, and text that a spreadsheet has spoilt is refused."""
+        """Read subject ids. They never pass through floating point, and any that a spreadsheet spoilt is refused."""
         if pa.types.is_floating(array.type):
             array = self._whole_ids(array)
         elif pa.types.is_timestamp(array.type) and array.type.tz is None:
@@ -249,7 +249,7 @@ def _local(instants: Array, zone: str) -> Array:
 
 
 def _escaped(ids: Values) -> Labels:
-    """As text in which a comma cannot be taken for the one between the parts of an id."""
+    """Write ids as text in which a comma cannot be taken for the one between the parts of an id."""
     assert isinstance(ids, Labels)
     if not len(ids.values):
         return ids

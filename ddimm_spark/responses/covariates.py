@@ -78,10 +78,10 @@ class Covariates:
 
 
 def _key(source: Source, options: Options) -> list[str]:
-    """Of several tables, only some may have the other name."""
+    """Give the columns on which a table is joined. Of several tables, only some may have --covariates-key."""
     name = options.covariates_key or options.subject
-    if found := key_columns(name, source) or key_columns(options.subject, source):
-        return found
+    if columns := key_columns(name, source) or key_columns(options.subject, source):
+        return columns
     remedy = "" if options.covariates_key else " Name its column of subjects with --covariates-key."
     raise InputError(f"{source.label} has no column {name!r} to join on.{remedy} {suggestion(name, source.names)}")
 

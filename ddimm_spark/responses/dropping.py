@@ -16,7 +16,7 @@ COUNT = "(count)"  # in a frame whose rows each stand for this many responses
 
 
 class Dropped(NamedTuple):
-    """Reasons are given by their places in a list. A subject is charged to the one that took its last response."""
+    """What was left out, by each reason's place in a list. A subject counts for the one that took its last response."""
 
     responses: dict[int, int]
     suspects: list[tuple[Array, Array]]  # subjects with nothing left in some batch, and their last reason
@@ -69,7 +69,7 @@ def account(subjects: Labels, reasons: Array, groups: Array, counts: Array | Non
     opens = np.append(True, (subjects.codes[1:] != subjects.codes[:-1]) | (reasons[:-1] != KEPT))
     all_gone[subjects.codes[np.flatnonzero(opens & (reasons == KEPT))]] = False  # one kept row of each stretch will do
     reasons = reasons[gone]
-    found = {}
+    by_group = {}
     for group in np.flatnonzero(np.bincount(groups)):
         mine = groups == group
         suspect = mine & all_gone[codes]
@@ -78,5 +78,5 @@ def account(subjects: Labels, reasons: Array, groups: Array, counts: Array | Non
         by_reason = np.bincount(reasons[mine], None if counts is None else counts[gone][mine])
         responses = {reason: int(count) for reason, count in enumerate(by_reason) if count}
         suspects = [(subjects.values[last != KEPT], last[last != KEPT])] if suspect.any() else []
-        found[int(group)] = Dropped(responses, suspects)
-    return found
+        by_group[int(group)] = Dropped(responses, suspects)
+    return by_group

@@ -30,7 +30,9 @@ _SAMPLED_POSITIONS = 2048  # of a wide table, each of whose columns has a fixed 
 _LIKELY_LIST_LENGTH = 256
 
 
-class Found(NamedTuple):
+class Located(NamedTuple):
+    """The variables of a fit, once it is settled where each is and how it is read."""
+
     reader: Reader
     sample: Frame  # some responses
     warnings: list[str]
@@ -49,8 +51,10 @@ def find_variables(
     optional: Collection[str] = (),
     as_text: Collection[str] = (),
     compared: Collection[str] = (),
-) -> Found:
-    """`tables` are those of covariates. The subset is left out if one of its variables is `optional` and absent.
+) -> Located:
+    """Find each variable in the source or in the `tables` of covariates, and settle how it is read.
+
+    The subset is left out if one of its variables is `optional` and absent.
 
     `compared` are the variables whose last digits matter, besides those of the subset.
     """
@@ -87,7 +91,7 @@ def find_variables(
     warnings += [column.warning for column in in_order.values() if column.warning]
     warnings += _doubts_of_joins(reader, frames[0])
     sample = {name: concatenate([frame[name] for frame in frames]) for name in frames[0]}
-    return Found(reader, sample, warnings + layout.doubts(source.names, options.missing_codes))
+    return Located(reader, sample, warnings + layout.doubts(source.names, options.missing_codes))
 
 
 def _of_fields(layout: Layout) -> dict[str, Column]:
@@ -133,14 +137,14 @@ def _doubts_of_joins(reader: Reader, sample: Frame) -> Iterator[str]:
 
 
 def _has(table: Source, name: str, role: Role) -> bool:
-    """The subject column of a covariates table serves only to join it."""
+    """Whether a covariates table supplies this variable. Its subject column serves only to join it."""
     return role != "subject" and name in map(tidy, table.names)
 
 
 def _check_present(
     names: Sequence[str], source: Source, tables: Sequence[Source], layout: Layout, options: Options, doubts: list[str]
 ) -> None:
-    """`doubts` about the files may explain why a name is not found."""
+    """Refuse a name that no table has. `doubts` about the files may explain why."""
     for name in names:
         role: Role = "subject" if name == options.subject else "term"
         if name not in layout and not any(_has(table, name, role) for table in tables):
@@ -180,7 +184,7 @@ def _in_several_tables(
 
 
 def _taken_from_each(tables: Sequence[Source], roles: Mapping[str, Role], layout: Layout) -> list[dict[str, Role]]:
-    """What the main table lacks comes from the first of these that has it."""
+    """Say which variables each table supplies. What the main one lacks comes from the first that has it."""
     left, taken = {name: role for name, role in roles.items() if name not in layout}, []
     for table in tables:
         taken.append({name: role for name, role in left.items() if _has(table, name, role)})

@@ -39,7 +39,7 @@ class Labels:
         return np.append(of_value, np.array([absent], dtype=of_value.dtype)).take(self.codes)
 
     def used(self) -> Labels:
-        """Without the values that no row has. No row may be missing."""
+        """Leave out the values that no row has. No row may be missing."""
         if _MUCH_FEWER * len(self.codes) < len(self.values):
             present, codes = np.unique(self.codes, return_inverse=True)
             return Labels(self.values[present], codes)
@@ -151,7 +151,7 @@ def label(value: Any) -> Any:
 
 
 def in_order(labels: Iterable[Any], declared: Sequence[str]) -> list[Any]:
-    """In their declared order, and otherwise sorted."""
+    """Sort labels: first those with a declared order, and then the rest by value."""
     rank = {word: at for at, word in enumerate(declared)}
     return sorted(labels, key=lambda value: (rank.get(str(value), len(rank)), value))
 

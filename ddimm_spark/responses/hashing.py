@@ -38,14 +38,14 @@ def hashes(values: Array) -> Array:
 
 def keys(values: Values) -> Array:
     """A number for each row's label, the same whatever type a file stored it in. No row may be missing."""
-    found = factorise(values)
-    if found.values.dtype.kind in "iU":
-        return hashes(found.values).view(np.int64).take(found.codes)
-    return hashes(np.array([str(label(value)) for value in found.values], dtype=str)).view(np.int64).take(found.codes)
+    labels = factorise(values)
+    if labels.values.dtype.kind in "iU":
+        return hashes(labels.values).view(np.int64).take(labels.codes)
+    return hashes(np.array([str(label(value)) for value in labels.values], dtype=str)).view(np.int64).take(labels.codes)
 
 
 def id_style(ids: Array) -> str:
-    """One of: "whole" numbers, "padded" with zeros, or other "text"."""
+    """Say whether ids are "whole" numbers, "padded" with zeros, or other "text"."""
     if ids.dtype.kind != "U":
         return "whole"
     return "padded" if (np.char.isdecimal(ids) & np.char.startswith(ids, "0") & (ids != "0")).any() else "text"

@@ -43,7 +43,7 @@ def describe(
     head: Sequence[pa.Table],
     options: Options,
 ) -> dict[str, Column]:
-    """`stored` gives each variable's columns in the source: one, or many in a wide table or a subject's id."""
+    """Decide how to read each variable. `stored` gives its columns: one, or many in a wide table or an id."""
     columns, samples = {}, {}
     for name, parts in stored.items():
         if roles[name] == "subject":
@@ -92,7 +92,7 @@ def _subject(name: str, parts: Sequence[str], source: Source) -> Column:
 
 
 def _as_stored(name: str, parts: Sequence[str], source: Source, chunks: Sequence[pa.Array], options: Options) -> Column:
-    """A number, until its type or its words say otherwise. Labels that mean missing have been dropped already."""
+    """Describe a column as a number, until its type or its words say otherwise."""
     labels = {word for part in parts for column in source.labelled(part) for word in column.words}
     codes = tuple(code for code in options.missing_codes.get(name, ()) if code not in labels)
     keeps_order = source.keeps_order(parts[0])
@@ -120,7 +120,7 @@ def _is_whole(kind: pa.DataType) -> bool:
 
 
 def _from_type(column: Column, role: Role, types: set[pa.DataType], sample: pa.Array, options: Options) -> Column:
-    """For a column that is not stored as text."""
+    """Describe a column that is not stored as text, by its type."""
     name = column.name
     types = {kind.value_type if pa.types.is_dictionary(kind) else kind for kind in types}
     dates = {kind for kind in types if pa.types.is_date(kind) or pa.types.is_timestamp(kind)}
@@ -159,14 +159,14 @@ class _Words(NamedTuple):
         return cls(seen["word"].combine_chunks(), seen["n"].combine_chunks())
 
     def share(self, pattern: str) -> float:
-        """Of the rows or of the distinct words, whichever is more."""
+        """Give the share of the rows that match, or of the distinct words if that is more."""
         matches = pc.match_substring_regex(self.words, pattern)
         of_rows = (pc.sum(self.counts.filter(matches)).as_py() or 0) / pc.sum(self.counts).as_py()
         return max(of_rows, matches.true_count / len(self.words)) if len(self.words) > _ENOUGH_TO_JUDGE else of_rows
 
 
 def _from_words(column: Column, role: Role, seen: _Words, mixed: bool, options: Options) -> Column:
-    """`mixed` says that some files store the column as numbers. The first rule that fits decides."""
+    """Describe a column of text by the first rule that fits. It is `mixed` if some files store it as numbers."""
     words, name, category = seen.words, column.name, replace(column, kind="category")
     if not len(words):
         return category if column.typed and role in ("label", "term") else column
@@ -202,7 +202,7 @@ def _from_words(column: Column, role: Role, seen: _Words, mixed: bool, options: 
 
 
 def _visits(category: Column, words: pa.Array, options: Options) -> Column:
-    """Text names the visits, but does not order them. An unstructured covariance needs any fixed order."""
+    """Describe a time that only names the visits. An unstructured covariance needs any fixed order of them."""
     needs = options.model.needs()
     if not needs.order:
         return category
@@ -212,7 +212,7 @@ def _visits(category: Column, words: pa.Array, options: Options) -> Column:
 
 
 def _written_oddly(column: Column, role: Role, seen: _Words) -> Column | None:
-    """Numbers written as times, or with a unit. A term with few such values is a category, as doses are."""
+    """Describe numbers written as times, or with a unit. A term with few of them is a category, as doses are."""
     name, first = column.name, seen.words[0].as_py()
     few = role == "term" and len(seen.words) <= _FEW_DOSES
     otherwise = f" If it is a category, write C({name})." if role == "term" else ""
@@ -220,13 +220,13 @@ def _written_oddly(column: Column, role: Role, seen: _Words) -> Column | None:
         warning = "" if role == "time" else f"{name} holds times such as {first!r}, which count in seconds.{otherwise}"
         return replace(column, as_clock=True, warning=warning)
     words = seen.words.slice(0, _WORDS_FOR_UNITS).to_pylist()
-    found = [text.unit_of(word) for word in words if word not in text.MISSING]
-    units = sorted({unit for unit in found if unit})
-    if not units or found.count(None) > (1 - _NEARLY_ALL) * len(found):
+    of_words = [text.unit_of(word) for word in words if word not in text.MISSING]
+    units = sorted({unit for unit in of_words if unit})
+    if not units or of_words.count(None) > (1 - _NEARLY_ALL) * len(of_words):
         return None
     example = next(word for word in words if text.unit_of(word) == units[0])
     is_symbol, stands_apart = not units[0].isalpha(), " " in example
-    mostly = sum(map(bool, found)) > _MOST * len(found)
+    mostly = sum(map(bool, of_words)) > _MOST * len(of_words)
     if len(units) == 1 and (is_symbol or (mostly and not few)):
         warning = f"{name} holds text such as {example!r}, which was read as numbers in {units[0]}.{otherwise}"
         return replace(column, unit=units[0], warning=warning, advice=otherwise)
@@ -240,7 +240,7 @@ def _written_oddly(column: Column, role: Role, seen: _Words) -> Column | None:
 
 
 def _binary_outcome(column: Column, seen: _Words, numeric: float) -> Column | None:
-    """Yes or no, or two declared levels."""
+    """Describe an outcome of yes and no, or of two declared levels. Give None for any other."""
     if seen.share(r"(?i)^(yes|no|true|false|y|n|t|f)$") > _MOST:
         ones = sorted(word for word in seen.words.to_pylist() if text.BINARY.get(word.lower()))
         return replace(column, as_rank=True, order=(), modelled=ones[-1] if ones else "yes")

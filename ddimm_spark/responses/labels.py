@@ -49,7 +49,7 @@ def no_answer(name: str, level: object, word: str) -> str:
 
 
 def _counts_by_words(columns: Sequence[Labelled], role: Role) -> bool:
-    """Every value must have a label. An outcome must be binary too: a longer scale counts by its codes."""
+    """Whether a column counts by its labels. Every value must have one, and an outcome must be binary too."""
     if role in ("time", "number") or any(code not in one.labels for one in columns for code in one.present()):
         return False
     if role != "outcome":

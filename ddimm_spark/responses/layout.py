@@ -51,7 +51,7 @@ class Layout:
         return {name: [column] for name, column in (self.plain | self.arrays).items()} | self.keys | wide
 
     def with_copy(self, name: str, copy: str) -> Layout:
-        """A variable's columns are read again under another name."""
+        """Have a variable's columns read again under another name."""
 
         def extended(columns: dict[str, Any]) -> dict[str, Any]:
             return columns | {copy: columns[name]} if name in columns else columns
@@ -65,20 +65,22 @@ class Layout:
                 raise InputError(
                     f"--missing names {named[0]}, which is one column of {variable}. Name {variable} itself."
                 )
-        found = []
+        warnings = []
         unused = set(names).difference(*self.stored().values())
         if near := get_close_matches(self.position or "", unused, n=1):
-            found.append(f"--time {self.position} is not a column, so it names the position. Did you mean {near[0]!r}?")
+            warnings.append(
+                f"--time {self.position} is not a column, so it names the position. Did you mean {near[0]!r}?"
+            )
         for field, values in self.fields.items():
             if not isinstance(values, Labels):
                 continue
             words = [word for word in values.values.tolist() if not is_number(word)]
             if 2 * len(words) < len(values.values):
-                found.append(
+                warnings.append(
                     f"The --wide field {field} is mostly numbers, but also {listing(words)}. If that column is no "
                     "response, rename it."
                 )
-        return found
+        return warnings
 
 
 def key_columns(subject: str, source: Source) -> list[str]:
@@ -89,7 +91,7 @@ def key_columns(subject: str, source: Source) -> list[str]:
 
 
 def find_layout(source: Source, wanted: Collection[str], options: Options) -> Layout:
-    """Variables that are not in this source are left out, for the caller to seek elsewhere."""
+    """Find where each variable lies. Those that are not in this source are left for the caller to seek."""
     stored, time, key = {tidy(name): name for name in source.names}, options.time, key_columns(options.subject, source)
     patterns = {name: pattern for name, pattern in options.patterns.items() if name in wanted}
     taken = {*wanted, *key}
@@ -119,7 +121,7 @@ def find_layout(source: Source, wanted: Collection[str], options: Options) -> La
 
 
 def _positions(fields: Mapping[str, Values]) -> Array:
-    """A single numeric field is the time; otherwise it is the column's place."""
+    """Give each column's time: the one field if that is a number, and otherwise the column's place."""
     first = next(iter(fields.values()))
     return first if len(fields) == 1 and not isinstance(first, Labels) else np.arange(1, len(first) + 1)
 
@@ -127,10 +129,10 @@ def _positions(fields: Mapping[str, Values]) -> Array:
 def _numbered(name: str, stored: Mapping[str, str], wanted: Collection[str]) -> list[Match]:
     """The columns name_1, name_2 and so on."""
     pattern = re.compile(re.escape(name) + r"_(\d+)")
-    found = [
+    numbered = [
         (int(m[1]), column) for key, column in stored.items() if key not in wanted and (m := pattern.fullmatch(key))
     ]
-    return [({POSITION: number}, column) for number, column in sorted(found)]
+    return [({POSITION: number}, column) for number, column in sorted(numbered)]
 
 
 def likely_pattern(name: str, columns: Collection[str]) -> str | None:
@@ -157,11 +159,11 @@ def _match(name: str, pattern: str, stored: Mapping[str, str], wanted: Collectio
     choices = ["|".join(map(re.escape, words)) or (r"\d+|\D+?" if touching else ".+?") for words in listed]
     between = [f"({choice}){re.escape(after)}" for choice, after in zip(choices, parts[2::2], strict=True)]
     regex = re.compile(re.escape(parts[0]) + "".join(between))
-    found = [
+    matches = [
         (m.groups(), column) for key, column in stored.items() if key not in wanted and (m := regex.fullmatch(key))
     ]
     for at, words in enumerate(listed):
-        if absent := sorted(set(words) - {groups[at] for groups, _ in found}):
+        if absent := sorted(set(words) - {groups[at] for groups, _ in matches}):
             is_taken = absent[0] in stored
             advice = (
                 "It is used as another variable. Leave it out of one." if is_taken else suggestion(absent[0], stored)
@@ -169,16 +171,16 @@ def _match(name: str, pattern: str, stored: Mapping[str, str], wanted: Collectio
             raise InputError(
                 f"{name} is to be read from {absent[0]!r}, which names no such column of {label}. {advice}"
             )
-    if not found:
+    if not matches:
         raise InputError(f"--wide '{name}={pattern}' matches no column of {label}. Its columns: {listing(stored, 12)}.")
-    values = [list(words) for words in zip(*(words for words, _ in found), strict=True)]
+    values = [list(words) for words in zip(*(words for words, _ in matches), strict=True)]
     typed = [
         [float(w) if "." in w else int(w) for w in words] if all(map(_is_plain_number, words)) else words
         for words in values
     ]
     return [
         (dict(zip(fields, row, strict=True)), column)
-        for row, (_, column) in zip(zip(*typed, strict=True), found, strict=True)
+        for row, (_, column) in zip(zip(*typed, strict=True), matches, strict=True)
     ]
 
 
@@ -187,12 +189,12 @@ def _is_plain_number(word: str) -> bool:
 
 
 def _align(matches: Mapping[str, list[Match]]) -> tuple[dict[str, list[str | None]], dict[str, Values]]:
-    """Positions are the distinct values of the fullest set of fields; a pattern with fewer fields repeats."""
-    names = max((list(found[0][0]) for found in matches.values()), key=len)
+    """Line up the wide variables by the fullest set of fields. A pattern with fewer fields repeats."""
+    names = max((list(columns[0][0]) for columns in matches.values()), key=len)
     positions: dict[tuple[object, ...], None] = {}
     lookups = {}
-    for variable, found in matches.items():
-        its_fields, lookup = _by_position(variable, found, names)
+    for variable, columns in matches.items():
+        its_fields, lookup = _by_position(variable, columns, names)
         lookups[variable] = ([names.index(name) for name in its_fields], lookup)
         if len(its_fields) == len(names):
             positions |= dict.fromkeys(lookup)
@@ -208,18 +210,18 @@ def _align(matches: Mapping[str, list[Match]]) -> tuple[dict[str, list[str | Non
 
 
 def _by_position(
-    variable: str, found: list[Match], names: list[str]
+    variable: str, matches: list[Match], names: list[str]
 ) -> tuple[list[str], dict[tuple[object, ...], str]]:
     """Which of the fields a variable has, and its column for each of their values."""
-    if list(found[0][0]) == [POSITION] and len(names) == 1:  # columns x_1, x_2, ... beside a pattern with one field
-        found = [({names[0]: values[POSITION]}, column) for values, column in found]
-    if not set(found[0][0]) <= set(names):
+    if list(matches[0][0]) == [POSITION] and len(names) == 1:  # columns x_1, x_2, ... beside a pattern with one field
+        matches = [({names[0]: values[POSITION]}, column) for values, column in matches]
+    if not set(matches[0][0]) <= set(names):
         raise InputError(
             f"The wide variable {variable} has other fields than {listing(names)}. Give it a --wide pattern with those."
         )
-    its_fields = [name for name in names if name in found[0][0]]
+    its_fields = [name for name in names if name in matches[0][0]]
     lookup: dict[tuple[object, ...], str] = {}
-    for values, column in found:
+    for values, column in matches:
         if (other := lookup.setdefault(tuple(values[name] for name in its_fields), column)) != column:
             raise InputError(f"Columns {other} and {column} are the same position of {variable}. Rename or drop one.")
     return its_fields, lookup

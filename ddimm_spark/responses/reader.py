@@ -33,17 +33,17 @@ class Condition(Protocol):
 
     @property
     def reason(self) -> str:
-        """For dropping the rows that do not meet it."""
+        """The words for dropping the rows that do not meet the condition."""
 
     def settled(self, columns: Mapping[str, Column], date_format: str | None) -> Condition:
-        """The same as it is meant for columns of these types."""
+        """Give the condition as it is meant for columns of these types."""
 
     def marks(self, frame: Frame) -> Array:
         """The rows that meet it."""
 
 
 class Unfolding(Protocol):
-    """It makes several responses of each row of a frame that has its variables."""
+    """Makes several responses of each row of a frame that has its variables."""
 
     @property
     def variables(self) -> list[str]: ...
@@ -53,7 +53,7 @@ class Unfolding(Protocol):
 
 @dataclass(frozen=True)
 class Reader:
-    """It is sent to the executors.
+    """Turns batches of the stored table into frames of responses. It is sent to the executors.
 
     A subject absent from a covariates table gets a missing `joined(table)`, and a row outside the subset a missing
     IN_SUBSET. So both are left out as any incomplete row is.
@@ -94,7 +94,7 @@ class Reader:
         return subjects
 
     def _needed_for(self, variables: Collection[str]) -> set[str]:
-        """The subset needs its own variables too, and anything from a covariates table the subject."""
+        """Add what these variables need: the subset its own, and anything from a covariates table the subject."""
         if self.subset and IN_SUBSET in variables:
             variables = {*variables, *self.subset.variables}
         if self.unfolding and set(self.unfolding.variables) & set(variables):
@@ -130,7 +130,7 @@ class Reader:
         n_columns: int = 1,
         most: int | None = None,
     ) -> Iterator[pa.Table]:
-        """`n_columns` is the width of the design that will be made of them. A wide one needs shorter frames.
+        """Read a split in batches. They are shorter for a design of many `n_columns`.
 
         `most` limits their responses further.
         """
@@ -203,7 +203,7 @@ class Reader:
         )
 
     def _melt(self, table: pa.Table, name: str, places: Array) -> Values:
-        """The same in row order."""
+        """Give a wide variable's values row by row."""
         values = self.by_position(table, name, places)
         flat = values.codes if isinstance(values, Labels) else values
         flat = flat.reshape(len(places), table.num_rows).T.ravel()

@@ -28,7 +28,7 @@ class Rows(NamedTuple):
 
 
 def only_outcome_varies(reader: Reader, outcome: Sequence[str], others: Collection[str], time: str | None) -> bool:
-    """`others` are the variables of the terms, the offset, the weights and the cuts."""
+    """Whether only the outcome changes along a row. `others` are the terms, offset, weights and cuts."""
     layout = reader.layout
     if list(layout.wide) != list(outcome) or reader.columns[outcome[0]].kind != "number":
         return False
@@ -39,7 +39,7 @@ def only_outcome_varies(reader: Reader, outcome: Sequence[str], others: Collecti
 def read_rows(
     reader: Reader, split: Split, variables: Collection[str], places: Sequence[int] | None, most: int | None = None
 ) -> Iterator[Rows]:
-    """`places` picks some of the positions. An outcome that is not among the variables is taken to be present."""
+    """Read a split's rows at some `places`. An outcome that is not among the variables is taken to be present."""
     (name,), positions = reader.layout.wide, np.arange(reader.layout.width) if places is None else np.array(places)
     responses = _BATCH_RESPONSES if most is None else min(most, _BATCH_RESPONSES)
     for table in split.read(reader.stored(variables, places), max(responses // len(positions), 1)):

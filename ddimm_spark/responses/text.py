@@ -96,7 +96,7 @@ def decimal_mark(samples: dict[str, pa.Array], delimiter: str) -> tuple[str, dic
 
 
 def seconds(words: pa.Array, name: str) -> Array:
-    """Times of day and durations, such as 08:30, 8:30 PM or 26:15:00."""
+    """Count the seconds in times of day and durations, such as 08:30, 8:30 PM or 26:15:00."""
 
     def parsed(word: str) -> float:
         if (match := re.match(CLOCK_LIKE, word)) is None:
@@ -113,9 +113,11 @@ def seconds(words: pa.Array, name: str) -> Array:
 
 
 def times_of_day(seconds: Array) -> Array:
-    """As 08:30, with the seconds and their fractions where some time has them."""
+    """Write seconds as 08:30, with the seconds and their fractions where some time has them."""
     ticks = np.rint(np.abs(seconds) * 1e6).astype(np.int64)
-    length = 0 if not (ticks % 60_000_000).any() else 3 if not (ticks % 1_000_000).any() else 10
+    length = 0  # of the part after the minutes
+    if (ticks % 60_000_000).any():
+        length = len(":00.000000") if (ticks % 1_000_000).any() else len(":00")
 
     def written(tick: int, is_negative: bool) -> str:
         minutes, rest = divmod(tick, 60_000_000)
@@ -166,7 +168,7 @@ def date_format(words: Sequence[str], name: str) -> str | None:
 
 
 def dates(words: pa.Array, pattern: str | None, name: str) -> Array:
-    """Times with a zone are turned to UTC."""
+    """Parse dates and times. Those with a zone are turned to UTC."""
     if pattern is None or not re.search("%[zZ]|UTC|GMT", pattern):
         words = pc.replace_substring_regex(words, _IN_UTC, "")
     if pattern is None:

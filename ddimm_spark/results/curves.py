@@ -16,7 +16,7 @@ from ddimm_spark.results.terms import terms
 
 
 def mixes(fitted: FittedCurves, contrast: Hypothesis | None) -> list[Mix]:
-    """Without a contrast, each curve by itself."""
+    """Give the curves that a contrast names, or without one each curve by itself."""
     if contrast is None:
         return fitted.each
     names, matrix, values = constraints(contrast, fitted.names)
@@ -27,7 +27,7 @@ def mixes(fitted: FittedCurves, contrast: Hypothesis | None) -> list[Mix]:
 
 
 def tests(fitted: FittedCurves, contrast: Hypothesis | None) -> pd.DataFrame:
-    """A contrast may also name a term that has several curves."""
+    """Test that curves are zero, and constant. A contrast may also name a term that has several curves."""
     several = {term: names for term, names in _terms(fitted).items() if len(names) > 1}
     if contrast is not None:
         term = fitted.run.plan.encoding.mean.term_named(contrast) if isinstance(contrast, str) else None

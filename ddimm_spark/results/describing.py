@@ -58,7 +58,7 @@ def overview(run: Run, level: float | None = None, exponentiate: bool = False) -
 
 
 def coefficients(run: Run, level: float | None, exponentiate: bool) -> Coefficients:
-    """Where the fit test rejects, the average stands beside the efficient estimate."""
+    """Give the table of coefficients. Where the fit test rejects, the average stands beside the estimate."""
     average = tables.other_average(run) if run.rejected else None
     return Coefficients(
         table=with_df(tables.estimates(run), level, exponentiate),
@@ -69,22 +69,22 @@ def coefficients(run: Run, level: float | None, exponentiate: bool) -> Coefficie
 
 
 def _further_tables(run: Run, level: float | None) -> Iterator[Coefficients]:
-    """These are never exponentiated."""
+    """Give the tables of thresholds, means and effects, which are never exponentiated."""
     parts = {
         "Thresholds": list(filter(None, [tables.thresholds(run)])),
         "Risks" if run.options.spells else "Adjusted means": margins.stored(run, of_means=True),
         "Average effects": margins.stored(run, of_means=False),
     }
     whose = " in the population" if of_population(run) else ""
-    for title, found in parts.items():
-        if found and len(table := pd.concat([with_df(one, level) for one in found])):
+    for title, estimates in parts.items():
+        if estimates and len(table := pd.concat([with_df(one, level) for one in estimates])):
             with_tests, heading = title == "Average effects", title if title == "Thresholds" else title + whose
             yield Coefficients(table, None, level or run.options.level, False, heading, with_tests)
 
 
 def of_population(run: Run) -> bool:
     """Whether the stored margins have a population's errors."""
-    return any(found.question.population for found in run.margins.values())
+    return any(answer.question.population for answer in run.margins.values())
 
 
 def _proportional_odds(run: Run) -> FitTest | None:
@@ -107,7 +107,7 @@ def _curve_findings(run: Run, level: float, exponentiate: bool) -> CurveFindings
 
 
 def _curves_to_try(run: Run) -> str:
-    """Where blocks of time disagree."""
+    """Suggest curves where blocks of time disagree, and otherwise give no words."""
     plan = run.plan
     if plan.clock is None or not (plan.blocks.ranges or plan.blocks.column == plan.clock.variable):
         return ""
@@ -277,7 +277,7 @@ def _median(run: Run, fact: str) -> float | None:
 
 
 def as_json(run: Run) -> dict[str, Any]:
-    """The keys that the reference lists."""
+    """Give the run as JSON, with the keys that the reference lists."""
     combination, plan, average = run.combination, run.plan, tables.average(run)
     return plain(
         {
@@ -340,8 +340,8 @@ def _histories_json(run: Run) -> dict[str, Any]:
 def _effects_json(run: Run) -> dict[str, Any]:
     thresholds, test = tables.thresholds(run), run.proportional_odds
     return {
-        "margins": [row for found in margins.stored(run, of_means=False) for row in records(found)],
-        "means": [row for found in margins.stored(run, of_means=True) for row in records(found)],
+        "margins": [row for one in margins.stored(run, of_means=False) for row in records(one)],
+        "means": [row for one in margins.stored(run, of_means=True) for row in records(one)],
         "population": of_population(run),
         "thresholds": thresholds and records(thresholds),
         "proportional_odds": test and asdict(test),

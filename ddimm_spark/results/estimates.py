@@ -34,7 +34,7 @@ SomeEstimates = TypeVar("SomeEstimates", bound="Estimates")
 
 
 class Estimates:
-    """Names and methods follow statsmodels."""
+    """Named estimates with their covariance. The names of the methods follow statsmodels."""
 
     def __init__(
         self,
@@ -69,7 +69,7 @@ class Estimates:
 
     @property
     def tvalues(self) -> pd.Series:
-        """Against zero; for a ratio, against one."""
+        """Each estimate's t statistic against zero, or for a ratio against one."""
         return pd.Series(self._linear.theta, self._names) / np.sqrt(np.diag(self._linear.covariance))
 
     @property
@@ -78,7 +78,7 @@ class Estimates:
 
     @property
     def warnings(self) -> list[str]:
-        """They end the summary too."""
+        """The warnings about these estimates, with which the summary ends too."""
         if not len(lacking := self.params.index[self.params.notna() & self.df.isna()]):
             return []
         return [
@@ -88,7 +88,7 @@ class Estimates:
 
     @property
     def thresholds(self) -> Estimates | None:
-        """Of an ordinal outcome, they are the τ in link(P(Y ≤ k)) = τ − xβ."""
+        """An ordinal outcome's thresholds, the τ in link(P(Y ≤ k)) = τ − xβ."""
         return None
 
     def cov_params(self) -> pd.DataFrame:
@@ -106,16 +106,16 @@ class Estimates:
         return limits.set_axis(self._names)
 
     def table(self, level: float | None = None, exponentiate: bool = False) -> pd.DataFrame:
-        """With `exponentiate`, ratios such as odds ratios; the standard error is then by the delta method.
+        """The estimates with their standard errors, intervals and p-values.
+
+        With `exponentiate` they are ratios, such as odds ratios, and the standard error is by the delta method.
 
         Estimates that are ratios already stay as they are. Margins and means have further columns, for what each is of.
         """
         figures = self._figures(level, exponentiate)
-        return (
-            pd.concat([figures, pd.DataFrame(self._legend.columns, figures.index)], axis=1)
-            if self._legend.columns
-            else figures
-        )
+        if not self._legend.columns:
+            return figures
+        return pd.concat([figures, pd.DataFrame(self._legend.columns, figures.index)], axis=1)
 
     def _figures(self, level: float | None = None, exponentiate: bool = False) -> pd.DataFrame:
         limits = self.conf_int(None if level is None else 1 - probability(level, "level"))
@@ -184,7 +184,7 @@ class Estimates:
         return self._tests(() if design is None else linearity.hypotheses(self._names, design))
 
     def _tests(self, hypotheses: Iterable[TermHypothesis]) -> pd.DataFrame:
-        """Where some term is averaged over the levels of others, a last column names them."""
+        """Make a table of tests. Where some term is averaged over the levels of others, a last column names them."""
         known = [one for one in hypotheses if self.params[one.matrix.any(axis=0)].notna().all()]
         tests = [asdict(joint_test(self, one.matrix, one.term)) for one in known]
         table = pd.DataFrame(tests, [one.term for one in known], columns=["statistic", "df", "p_value"])
@@ -192,6 +192,7 @@ class Estimates:
         return table.assign(averaged_over=over) if any(over) else table
 
     def confidence_distribution(self, hypothesis: Hypothesis) -> ConfidenceDistribution:
+        """The confidence distribution of one contrast, whose quantiles are its confidence limits."""
         contrast = self.contrast(hypothesis)
         if len(contrast.params) != 1:
             raise InputError("A confidence distribution is of one contrast. Give a single expression.")
@@ -293,7 +294,7 @@ def records(estimates: Estimates) -> list[dict[str, Any]]:
 
 
 def joint_test(estimates: Estimates, hypothesis: Hypothesis, what: str) -> Test:
-    """Warn where there is none. A survey's covariance may have a lower rank than the hypothesis."""
+    """Test a hypothesis, or warn that there is no test. A survey's covariance may have a lower rank than it."""
     contrasts = estimates._contrast(hypothesis)
     q = np.linalg.matrix_rank(estimates._constraints(hypothesis).matrix)
     test = contrasts._linear.joint_test()
@@ -309,7 +310,7 @@ def joint_test(estimates: Estimates, hypothesis: Hypothesis, what: str) -> Test:
 
 
 def with_warning(estimates: SomeEstimates) -> SomeEstimates:
-    """Log their warnings, and give them back."""
+    """Log the estimates' warnings, and give the estimates back."""
     for warning in estimates.warnings:
         log.warning("ddimm: %s", warning)
     return estimates
@@ -328,7 +329,7 @@ def level_of(estimates: Estimates) -> float:
 
 
 def with_df(estimates: Estimates, level: float | None = None, exponentiate: bool = False) -> pd.DataFrame:
-    """The figures of its table, and the degrees of freedom."""
+    """Give the figures of the estimates' table, and their degrees of freedom."""
     return estimates._figures(level, exponentiate).assign(df=estimates._inference.df)
 
 

@@ -57,7 +57,7 @@ def of_several(runs: list[Run]) -> dict[str, Any]:
 
 
 def completed(run: Run, question: Question) -> Question:
-    """A treatment has two levels, though it may be stored as a number. After Surv a question has times."""
+    """Complete a question: a treatment has two levels though it is a number, and after Surv there are times."""
     if run.options.propensity and not question.levels and question.variable not in question.at:
         factor, treated = treatment_in(run.plan.encoding)
         if expression(factor.code).is_variable and factor.variables == [question.variable] and factor.levels:

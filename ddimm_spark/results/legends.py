@@ -101,7 +101,7 @@ def model_of(options: Options) -> dict[str, str]:
 
 
 def of_coefficients(run: Run) -> Legend:
-    """With the curves too."""
+    """Make the legend of a run's coefficients, and of its curves."""
     legend, encoding = of_design(run.plan.encoding.mean, run.plan.parameters, run.options), run.plan.encoding
     if run.options.model.outcome_family().is_linear and expression(encoding.outcome.code).outermost == "log":
         legend = replace(legend, exponentiated="Ratio")
@@ -139,7 +139,7 @@ def _captions(design: Design, hidden: Sequence[str]) -> Iterator[Caption]:
 
 
 def _of_term(design: Design, columns: list[DesignColumn]) -> Iterator[Caption]:
-    """A category by itself has its reference too, in its place among the levels."""
+    """Caption a term's columns. A category by itself has its reference too, in its place among the levels."""
     parts = [part for column in columns for part in column.parts]
     if not parts or any(part.levels is not None and part.weights != [1.0] for part in parts):  # as in a sum coding
         yield from (Caption(column.name, (column.name,)) for column in columns)
@@ -152,38 +152,36 @@ def _of_term(design: Design, columns: list[DesignColumn]) -> Iterator[Caption]:
                 yield Caption(names.get((at,)), (variable,), ((variable, str(label(level))),))
         return
     of_several_columns = {part.factor for part in parts if part.field > 0}
-    references = {place: _reference(design.factors[place], place, columns) for place in {part.factor for part in parts}}
-    yield from (_of_column(design, column, of_several_columns, references) for column in columns)
+    for _, of_factors in groupby(columns, lambda column: [part.factor for part in column.parts]):
+        alike = list(of_factors)
+        references = _references(design, alike)
+        yield from (_of_column(design, column, of_several_columns, references) for column in alike)
 
 
 def _of_column(
     design: Design, column: DesignColumn, of_several_columns: set[int], references: Mapping[int, str]
 ) -> Caption:
-    """Of a number, a spline or an interaction."""
+    """Caption a column of a number, a spline or an interaction."""
     factors, levels, against = [], [], []
     for part in reversed(column.parts):  # as in its name
-        factor, variable = design.factors[part.factor], _variable(design.factors[part.factor])
+        factor = design.factors[part.factor]
+        variable = _variable(factor)
         factors.append(variable)
         if factor.levels is not None and part.levels is not None:
             levels.append((variable, str(label(factor.levels[part.levels[0]]))))
-            if _is_difference(column, factor):
+            if part.factor in references:
                 against.append((variable, references[part.factor]))
         elif part.factor in of_several_columns:
             levels.append((variable, f"column {part.field + 1}"))
     return Caption(column.name, tuple(factors), tuple(levels), against=tuple(against))
 
 
-def _is_difference(column: DesignColumn, factor: Factor) -> bool:
-    return f"{factor.name}[T." in column.name
-
-
-def _reference(factor: Factor, place: int, columns: list[DesignColumn]) -> str:
-    """The level that has none of the columns in which the factor is coded by differences. A number has none."""
-    differences = [column for column in columns if _is_difference(column, factor)]
-    marked = {at for column in differences for part in column.parts if part.factor == place for at in part.levels or ()}
-    return next((str(label(level)) for at, level in enumerate(factor.levels or ()) if at not in marked), "")
+def _references(design: Design, columns: list[DesignColumn]) -> dict[int, str]:
+    """For columns of the same factors, give the one level of each category that none of them marks, if it has one."""
+    unmarked = Design(design.factors, columns).references()
+    return {at: str(label(unmarked[one.name])) for at, one in enumerate(design.factors) if one.name in unmarked}
 
 
 def _variable(factor: Factor) -> str:
-    """Without any C(...) around it."""
+    """Name a factor without any C(...) around it."""
     return factor.variables[0] if expression(factor.code).is_variable else factor.name

@@ -19,7 +19,7 @@ _POINTS_A_COLUMN = 20
 
 
 def hypotheses(names: Sequence[str], design: Design) -> Iterator[TermHypothesis]:
-    """Give one for each such factor, over all the terms that have it."""
+    """Give a hypothesis for each spline or polynomial, over all the terms that have it."""
     for at, factor in enumerate(design.factors):
         if expression(factor.code).outermost not in _BASES or len(factor.states) != 1:
             continue

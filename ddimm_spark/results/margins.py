@@ -40,7 +40,7 @@ def means(run: Run, answer: Answer) -> Estimates:
 
 
 def effects(run: Run, answer: Answer, scale: str) -> Estimates:
-    """Each level against the reference, or the slope."""
+    """Give the effect of each level against the reference, or the slope."""
     question, inference, level = answer.question, answer.inference(run.plan, run.combination), run.options.level
     if question.levels is None:
         names, legend = _described(run, answer, [None], "slope")
@@ -60,7 +60,10 @@ def effects(run: Run, answer: Answer, scale: str) -> Estimates:
 
 
 def _logarithm_of_outcome(run: Run) -> float | None:
-    """None where the outcome has none. A ratio of mean logarithms would change with the outcome's unit."""
+    """Give the factor that makes the outcome's logarithm a natural one, or None where it has none.
+
+    A ratio of mean logarithms would change with the outcome's unit.
+    """
     outcome = run.plan.encoding.outcome
     parsed = expression(outcome.code)
     if (
@@ -137,7 +140,7 @@ def _across(run: Run, answer: Answer, columns: list[dict[str, Any]]) -> Across |
 
 
 def _are_in_order(run: Run, name: str, values: list[Any]) -> bool:
-    """Words are if they are numbered, as in "week 4", or were given an order that is not the alphabet's."""
+    """Whether values have an order. Words do if they are numbered, as "week 4", or are not in the alphabet's."""
     if len(values) < (2 if name == run.options.time else 3):
         return False
     if name == run.options.time or all(re.search(r"\d", str(value)) for value in values):
@@ -160,7 +163,7 @@ def _measures(run: Run, kind: str) -> tuple[str, str | None]:
 
 
 def _further_columns(variable: str, level: Any, reference: Any, where: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A variable that is called as some other column is gets an underscore."""
+    """Give an estimate's further columns. A variable that has the name of some other gets an underscore."""
     columns = {"variable": variable, "level": level} | ({} if reference is None else {"reference": reference})
     for name, value in where:
         while name in columns or name in _OTHER_COLUMNS:
@@ -170,7 +173,7 @@ def _further_columns(variable: str, level: Any, reference: Any, where: list[tupl
 
 
 def stored(run: Run, *, of_means: bool) -> list[Estimates]:
-    """What --margins computed. Only categories have means."""
+    """Give the effects that --margins computed, or the means, which only categories have."""
     if of_means:
         return [means(run, answer) for answer in run.margins.values() if answer.question.levels is not None]
     return [effects(run, answer, run.options.scale) for answer in run.margins.values()]

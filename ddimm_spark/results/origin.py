@@ -65,7 +65,7 @@ class Held:
 
 
 class Origin:
-    """The scores are live while the fit's job lasts. After that they are read from its files, or made again.
+    """The owner of a fit's data and scores. They are live while its job lasts, and then read or made again.
 
     It keeps what passes over the fitted data have found, and in process also the scores.
     """
@@ -168,7 +168,7 @@ class Origin:
         return sums
 
     def answer(self, question: Question, scale: str | None, data: Any, options: Mapping[str, Any]) -> Answer:
-        """`scale` is that of the effects, or None for means. Without `data`, it is over those that were fitted."""
+        """Answer a question over `data`, or else over those that were fitted. A `scale` of None asks for means."""
         run = self.run
         question = histories.completed(run, question)
         if data is None:
@@ -208,7 +208,7 @@ class Origin:
     # The scores
 
     def influence(self, most: int, data: Any, options: Mapping[str, Any]) -> pd.DataFrame:
-        """A stored run has its scores, and needs its data only to name clusters."""
+        """Find who matters most. A stored run has its scores, and needs its data only to name clusters."""
         run = self.run
         parameters, estimate, cluster = run.plan.parameters, run.combination.estimate, run.plan.cluster
         shown = np.flatnonzero(~parameters.is_hidden[parameters.mask])
@@ -230,7 +230,7 @@ class Origin:
         return pd.concat([pd.DataFrame({"subject": top.subjects, "distance": top.distances}), changes], axis=1)
 
     def scores(self, inputs: Opened) -> ScoredGroups:
-        """Give them on the engine of these inputs, which are tried where the fit has neither files nor data."""
+        """Give the scores on the engine of these inputs, which are tried where the fit has neither files nor data."""
         if self._live is not None:
             return self._live
         if self._kept is not None and inputs.engine().shares_memory:
@@ -248,7 +248,7 @@ class Origin:
         return scores
 
     def _keep(self, scores: ScoredGroups, inputs: Opened) -> None:
-        """In process, later questions can have the same scores, where they are no larger than the workers' cells."""
+        """Keep the scores for later questions, in process, where they are no larger than the workers' cells."""
         engine = inputs.engine()
         if engine.shares_memory and scores.n_bytes <= engine.workers * engine.cell_bytes:
             self._kept = replace(scores, groups=engine.spread([])), scores.groups.collect("keeping scores")

@@ -90,7 +90,7 @@ class Partition(Estimates):
 
 
 def place(member: Any, labels: Sequence[str], numbered: bool) -> int:
-    """A block or group by its label; a range of time also by its number, from 1."""
+    """Find a block or a group by its label, or a range of time also by its number, from 1."""
     if numbered and isinstance(member, (int, np.integer)) and 1 <= member <= len(labels):
         return int(member) - 1
     if (name := str(label(member))) not in labels:

@@ -44,7 +44,7 @@ def _chosen(table: pd.DataFrame, values: Any, levels: Sequence[Any]) -> pd.DataF
 
 
 def _along_a_variable(plain: Picture, legend: Legend) -> Picture:
-    """There is a line for each combination of the other variables. A dose's reference is a point on each."""
+    """Draw a line for each combination of the other variables. A dose's reference is a point on each."""
     assert legend.across is not None
     table, (column, words, is_continuous) = plain.table, legend.across
     others = [name for name in legend.columns[0] if name not in ("variable", "reference", column)]
@@ -75,7 +75,7 @@ def _of_coefficients(plain: Picture, legend: Legend, text: str | None, levels: S
 
 
 def _term(design: Design, columns: list[DesignColumn], text: str) -> str:
-    """A variable alone will do where only one of these terms has it."""
+    """Find the term that the user means. A variable alone will do where only one of these terms has it."""
     shown = list(dict.fromkeys(column.term for column in columns))
     with_it = {one.term for one in columns if any(text in design.factors[p.factor].variables for p in one.parts)}
     if (term := design.term_named(text)) in shown:
@@ -105,7 +105,7 @@ def _category_of_numbers(design: Design, columns: list[DesignColumn]) -> int | N
 def _along_levels(
     plain: Picture, legend: Legend, columns: list[DesignColumn], time: int, levels: Sequence[Any] | None
 ) -> Picture:
-    """The levels that have no coefficient are the references."""
+    """Draw a term over the levels of its time. Those that have no coefficient are the references."""
     design = legend.designs["mean"]
     factor = design.factors[time]
     periods = [label(level) for level in factor.levels or ()]

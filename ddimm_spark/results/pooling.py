@@ -70,9 +70,9 @@ def _pooled(fits: Sequence[Estimates], thresholds: Estimates | None = None, note
         raise InputError("Only some of these estimates are ratios. Pool each kind by itself.")
     first, *others = map(legend_of, fits)
     facts = {name: value for name, value in first.facts.items() if all(one.facts.get(name) == value for one in others)}
-    model = {
-        title: words for title, words in first.model.items() if title != "Subset" or others[0].model[title] == words
-    }
+    model = dict(first.model)
+    if any(one.model.get("Subset") != model.get("Subset") for one in others):  # each chose its own imputation
+        model.pop("Subset", None)
     legend = replace(first, facts=facts | {"Imputations": len(fits)}, model=model)
     scale = scales[0] if len(set(scales)) == 1 else PLAIN
     names = list(fits[0].params.index)
@@ -80,7 +80,7 @@ def _pooled(fits: Sequence[Estimates], thresholds: Estimates | None = None, note
 
 
 def _differences(first: Estimates, other: Estimates) -> Iterator[str]:
-    """Plausible values have other numbers in their names, and stacked imputations other numbers in their subsets."""
+    """Say how two fits differ, apart from the numbers of plausible values and of stacked imputations."""
     if isinstance(first, Result) and isinstance(other, Result):
         ours, theirs = run_of(first), run_of(other)
         outcome = ours.plan.encoding.outcome

@@ -93,7 +93,7 @@ class Result(Estimates):
 
     @property
     def thresholds(self) -> Estimates | None:
-        """Of an ordinal outcome: the τ in link(P(Y ≤ k)) = τ − xβ."""
+        """An ordinal outcome's thresholds, the τ in link(P(Y ≤ k)) = τ − xβ."""
         return tables.thresholds(self._run)
 
     @property
@@ -160,6 +160,7 @@ class Result(Estimates):
         return with_warning(Partition(self._run, blocks, groups, without))
 
     def leave_out(self, *blocks: Any) -> Partition:
+        """The estimates from all the blocks but these."""
         gone = {place(block, self.blocks, bool(self._run.plan.blocks.ranges)) for block in blocks}
         return self.partition({"the rest": [name for at, name in enumerate(self.blocks) if at not in gone]})
 
@@ -322,6 +323,7 @@ class Result(Estimates):
     # Showing it
 
     def summary(self, level: float | None = None, exponentiate: bool = False) -> summary.Text:
+        """What was fitted, the tables and any warnings, as text."""
         return summary.text(describing.overview(self._run, level, exponentiate))
 
     def to_dict(self) -> dict[str, Any]:
@@ -366,6 +368,7 @@ class Result(Estimates):
         return _showing().margins(self._run, margins, levels, ax)
 
     def plot_balance(self, *, ax: Any = None) -> Figure:
+        """A plot of each confounder's standardised difference between the arms, before and after weighting."""
         return _showing().balance(self._run, ax)
 
     def plot_blocks(self, coefficients: str | Sequence[str] | None = None, *, ax: Any = None) -> Figure:
@@ -373,12 +376,15 @@ class Result(Estimates):
         return _showing().forest(self._run, [coefficients] if isinstance(coefficients, str) else coefficients, ax)
 
     def plot_block_correlation(self, coefficient: str | None = None, *, ax: Any = None) -> Figure:
+        """A heat map of the correlation between the blocks' moments for one coefficient."""
         return _showing().block_correlation(self._run, coefficient, ax)
 
     def plot_cell_params(self, *, ax: Any = None) -> Figure:
+        """A plot of the cells' own parameters, such as the scale and the correlation, by block."""
         return _showing().cell_params(self._run, ax)
 
     def plot_residuals(self, data: Any = None, *, ax: Any = None, **options: Any) -> Figure:
+        """Plots of the `residual_summary`."""
         return _showing().residuals(self._run, self.residual_summary(data, **options), ax)
 
     def report(self, path: str | os.PathLike[str], data: Any = None, *, residuals: bool = True, **options: Any) -> None:
@@ -402,10 +408,10 @@ def _showing() -> Any:
 
 
 def run_of(result: Result) -> Run:
-    """For the package's own use."""
+    """Give a result's run, for the package's own use."""
     return result._run
 
 
 def origin_of(result: Result) -> Origin:
-    """For the package's own use."""
+    """Give the owner of a result's data and scores, for the package's own use."""
     return result._origin

@@ -35,7 +35,7 @@ def _place(name: str, names: list[str]) -> int:
 def curves(
     fitted: FittedCurves, mixes: Sequence[Mix], level: float, exponentiate: bool, smooth: bool, ax: Any = None
 ) -> Figure:
-    """Without any `mixes`, the first few curves."""
+    """Draw some mixes of curves, or with none the first few curves."""
     ticks, run, panels = fitted.axis.to_draw(_POINTS_ON_A_CURVE), fitted.run, []
     for mix in mixes or fitted.each[:_MOST_PANELS]:
         is_level = any(weight for name, weight in zip(fitted.names, mix.weights, strict=True) if name == "Intercept")
@@ -53,7 +53,7 @@ def mean_curves(run: Run, tables: Sequence[pd.DataFrame], level: float, ax: Any 
 
 
 def _scale_words(run: Run, is_level: bool, exponentiated: bool) -> str:
-    """For a level of the linear predictor, or for an effect on it."""
+    """Give an axis the words for a level of the linear predictor, or for an effect on it."""
     link, outcome = run.options.model.outcome_family().link.name, run.plan.encoding.outcome.name
     if link not in RATIOS_OF_LINKS:
         words = outcome if link == "identity" else f"{link} of {outcome}"

@@ -28,7 +28,7 @@ def constants(run: Run, inference: Inference) -> tuple[list[str], Inference, flo
 
 
 def listed_in_sets(run: Run, n_sets: int, kept: Array) -> Array:
-    """The same choice among the `kept` parameters of several sets of blocks."""
+    """Give the places of those that users see, among the `kept` parameters of several sets of blocks."""
     return np.flatnonzero(np.tile(np.isin(np.flatnonzero(kept), run.plan.parameters.listed), n_sets))
 
 
@@ -115,10 +115,10 @@ def cell_params(run: Run) -> pd.DataFrame:
 
 
 def per_block(run: Run, level: float | None = None) -> pd.DataFrame:
-    """They have the least of the shared coefficients' degrees of freedom."""
-    found, names = run.combination.per_block, run.plan.parameters.per_block
+    """Tabulate the per-block coefficients. They have the least of the shared ones' degrees of freedom."""
+    own, names = run.combination.per_block, run.plan.parameters.per_block
     keys = pd.DataFrame(product(run.plan.block_labels, names), columns=["block", "name"])
-    values, errors = np.zeros((2, 0)) if found is None else (found.value.ravel(), _errors(found.covariance))
+    values, errors = np.zeros((2, 0)) if own is None else (own.value.ravel(), _errors(own.covariance))
     df = least_df(run)
     reach = t_quantile((1 + (level or run.options.level)) / 2, df) * errors
     return keys.assign(
@@ -170,7 +170,7 @@ def moment_covariance(run: Run) -> pd.DataFrame:
 
 
 def reweighted(run: Run, weight: Any) -> Estimates:
-    """A table whose columns are named as the moments are may have them in any order."""
+    """Solve under the user's weights. A table whose columns are named as the moments may have any order."""
     names = _stacked_names(run)
     if isinstance(weight, pd.DataFrame) and set(weight.columns) == set(names):
         labelled = weight if set(weight.index) == set(names) else weight.set_axis(weight.columns)

@@ -72,7 +72,7 @@ def _clock_differences(a: Run, b: Run) -> Iterator[str]:
 
 
 def doubts(runs: Sequence[Run]) -> Iterator[str]:
-    """Differences that may be harmless, but would make the combination wrong if they are not."""
+    """Warn of differences that may be harmless, but would make the combination wrong if they are not."""
     if len(runs) > 1 and any(run.refinements and run.options.combine == "paper" for run in runs):
         yield "Refined runs keep the point at which they were refined, so this differs slightly from one refined fit."
     if len({run.ids == "padded" for run in runs}) > 1:

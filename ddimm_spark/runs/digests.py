@@ -11,15 +11,14 @@ from ddimm_spark.sources.location import Location
 
 
 def of(parts: Location, engine: Engine | None) -> dict[str, str]:
-    """By their paths in that folder. With an engine, its executors read the files."""
+    """Give the digest of each file in a folder, by its path there. With an engine, its executors read the files."""
     infos = [info for info in parts.children(recursive=True) if info.is_file]
     files = [parts.at(info.path) for info in infos]
-    found = (
-        engine.spread(files, sum(info.size for info in infos)).map(_of_file).collect("storing")
-        if engine
-        else map(_of_file, files)
-    )
-    return {path.removeprefix(f"{parts.path}/"): digest for path, digest in sorted(found)}
+    if engine is None:
+        digests = list(map(_of_file, files))
+    else:
+        digests = engine.spread(files, sum(info.size for info in infos)).map(_of_file).collect("storing")
+    return {path.removeprefix(f"{parts.path}/"): digest for path, digest in sorted(digests)}
 
 
 def _of_file(file: Location) -> tuple[str, str]:

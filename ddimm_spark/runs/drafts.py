@@ -37,7 +37,7 @@ from ddimm_spark.stages.storage import Checkpoint, Storage
 from ddimm_spark.version import __version__
 
 # The options on which a first pass does not depend.
-_AFTER_THE_CELLS = ("small_sample", "level", "margins", "at", "by", "scale", "population")
+_AFTER_THE_CELLS = ("small_sample", "level", "margins", "at", "by", "scale", "reference", "population")
 _COPIES_AT_ONCE = 16
 
 
@@ -61,7 +61,7 @@ class Draft(Storage):
         self._point = self.root / "point.json"
 
     def first_pass(self, job: Job) -> Checkpoint:
-        """A job may begin again with a simpler model."""
+        """Begin the job, or begin it again with a simpler model, and give the place of its finished cells."""
         if self.has_begun:
             self.earlier.append(self.root)
         fingerprint = _fingerprint(job)
@@ -94,7 +94,7 @@ class Draft(Storage):
                 self._point.write_text(json.dumps([[*which, *start] for which, start in starts.items()], default=list))
 
     def keep(self, groups: Bag[SolvedGroup], of_first_pass: bool) -> None:
-        """Later scores are kept apart from the first pass's, from which a killed job resumes."""
+        """Store the final scores. Later ones are kept apart from the first pass's, from which a killed job resumes."""
         if not of_first_pass or self.root.only_on_driver:
             self.final = self.last
             cells = groups.flat_map(lambda group: [cell for cell in group[1] if cell.scores is not None])
@@ -109,12 +109,12 @@ class Draft(Storage):
         self.has_begun = True
 
     def check_not_overtaken(self) -> None:
-        """A job that finishes clears away the drafts that were there before it."""
+        """Refuse to go on if another job has finished, and so cleared away the drafts that were there before it."""
         if self.has_begun and not (self.own / "_JOB").exists():
             raise InputError(f"Another job has written {self.target} in the meantime. Give each job its own --out.")
 
     def abandon(self, is_refused: bool) -> None:
-        """After a failure, finished cells are worth keeping. So is the last point, unless the data were refused."""
+        """Clear away a failed job, but for its finished cells, and its last point unless the data were refused."""
         with suppress(OSError, InputError):
             is_worth_keeping = self.first.finished() or (not is_refused and self._point.exists())
             (self.own if is_worth_keeping else self.root).delete()
@@ -125,7 +125,7 @@ class Draft(Storage):
             self.drafts.delete()
 
     def publish(self, run: Run, output: Mapping[str, Any], engine: Engine) -> None:
-        """`output` is the run's JSON output, which heads run.json."""
+        """Finish the run, and put it in place. `output` is its JSON output, which heads run.json."""
         scores, packed = self.final, pack(run)
         with _writing(self.target):
             self.check_not_overtaken()
@@ -141,7 +141,7 @@ class Draft(Storage):
             self._put_in_place({**output, **packed.described}, None if parts.only_on_driver else engine)
 
     def publish_files(self, described: Mapping[str, Any], files: Iterable[tuple[str, bytes]]) -> None:
-        """A run that has no cells. The files are given by their paths among its parts."""
+        """Finish a run that has no cells. The files are given by their paths among its parts."""
         self.begin()
         with _writing(self.target):
             self.last.folder.delete()
@@ -151,7 +151,7 @@ class Draft(Storage):
             self._put_in_place({"format": FORMAT, "writer": WRITER, "version": __version__, **described}, None)
 
     def _put_in_place(self, described: Mapping[str, Any], engine: Engine | None) -> None:
-        """A new local run is finished where it is, and renamed in one step. Otherwise run.json is the switch."""
+        """Make the run appear. A new local one is renamed in one step, and otherwise run.json is the switch."""
         target, parts, name = self.target, self.last.folder.parent, f"parts-{self.attempt}"
         text = json.dumps({**described, "parts": name, "digests": digests.of(parts, engine)}, indent=1, allow_nan=False)
         self.check_not_overtaken()
@@ -200,7 +200,7 @@ def _fingerprint(job: Job) -> str | None:
 
 
 def _delete_half_written(folder: Location) -> None:
-    """The files of a killed or overtaken task."""
+    """Delete the files that a killed or overtaken task has left."""
     for info in folder.children():
         if info.base_name.endswith(".tmp"):
             with suppress(FileNotFoundError):
@@ -216,7 +216,7 @@ def _writing(folder: Location) -> Iterator[None]:
 
 
 def _move(source: Location, target: Location) -> None:
-    """An object store cannot rename a folder, nor can a disk across devices. Its files are then copied."""
+    """Move a folder. An object store cannot rename one, nor can a disk across devices, so there it is copied."""
     if not source.in_object_store:
         target.parent.make_folder()
         try:

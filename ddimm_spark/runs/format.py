@@ -41,7 +41,7 @@ class Packed(NamedTuple):
 
 
 def pack(run: Run) -> Packed:
-    """run.json will have the keys of the JSON output too."""
+    """Pack a run for storage. Its run.json will have the keys of the JSON output too."""
     combination, options = run.combination, run.options.defining()
     options |= {"like": run.options.like, "covariates": [t and without_secrets(t) for t in options["covariates"]]}
     described = {

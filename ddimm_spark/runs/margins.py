@@ -29,7 +29,7 @@ def margins_arrays(margins: Mapping[str, Answer]) -> dict[str, Array]:
 
 
 def margins_from(stored: Mapping[str, Any], arrays: Mapping[str, Array], plan: Plan) -> dict[str, Answer]:
-    """Formats 1 and 2 could ask only the plain question, and did not store it."""
+    """Read back the margins. Formats 1 and 2 could ask only the plain question, and did not store it."""
     answers = {}
     for at, (name, parts) in enumerate(stored.get("averages", {}).items()):
         question, labels = Question(name, {}, [], population=False, levels=levels_in_formula(plan, name)), [()]

@@ -24,7 +24,7 @@ Row = Mapping[str, Any]
 
 
 def cell_of_format_1(row: Row, n_references: int = 0, linear: bool = False) -> Row:
-    """Its count of carriers already allows for the reference levels. V is formed again from the scores when needed."""
+    """Bring a cell to format 2. Its carriers allow for reference levels, and V is formed again when needed."""
     p, carriers = len(row["b"]), np.append(row["carriers"], np.zeros(n_references))
     combined = np.reshape(row.get("own_combined", np.full(3 * len(row["own"]), np.nan)), (-1, 3))
     return {
@@ -70,13 +70,13 @@ def _nobody(prefix: str, n_blocks: int, equations: int, p: int) -> dict[str, Arr
 
 
 def cell_of_format_2(row: Row) -> Row:
-    """Of the curvature it tells only whether there is any."""
+    """Bring a cell to format 3. Of the curvature it tells only whether there is any."""
     curvature = np.full(len(row["b"]), np.nan if np.any(row["bend"]) else 0.0)
     return {**row, "curvature": curvature, "leverage": 0.0, "lag": 1.0, "kernel": None}
 
 
 def arrays_of_format_2(arrays: Mapping[str, Array]) -> dict[str, Array]:
-    """Its deletions are subjects by blocks by moments by (p + 1)."""
+    """Bring the arrays to format 3. Their deletions are subjects by blocks by moments by (p + 1)."""
     migrated: dict[str, Array] = {}
     for old, array in arrays.items():
         name = old.replace(".prominent.", ".influential.")
@@ -90,7 +90,7 @@ def arrays_of_format_2(arrays: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def arrays_of_format_3(arrays: Mapping[str, Array]) -> dict[str, Array]:
-    """An estimate has its degrees of freedom, and no shares. Where influences gave them, they were 3 / Σe⁴."""
+    """Bring the arrays to format 4. They have no shares, and degrees of freedom of 3 / Σe⁴ by influences."""
     migrated = dict(arrays)
     for prefix in (name.removesuffix(".df") for name in arrays if name.endswith(".df")):
         df = migrated.pop(f"{prefix}.df")

@@ -31,7 +31,7 @@ _NAMED = {stored: name for name, stored in _STORED_AS.items()}
 
 
 def _state_json(value: Any) -> Any:
-    """What a transform has learned may hold arrays, and dicts with numbers for keys."""
+    """Write what a transform has learned, which may hold arrays, and dicts with numbers for keys."""
     if isinstance(value, dict):
         return {"items": [[key, _state_json(item)] for key, item in value.items()]}
     return {"array": value.tolist()} if isinstance(value, np.ndarray) else plain(value)
@@ -127,14 +127,14 @@ def plan_from(stored: Mapping[str, Any], basis: Array) -> Plan:
 
 
 def _clock_and_curves(stored: Mapping[str, Any]) -> tuple[Any, Any]:
-    """Format 2 has `as_clock` with the curves."""
+    """Read back the clock and the curves. Format 2 has `as_clock` with the curves."""
     of_curves = dict(stored.get("curves") or {})
     clock = stored["clock"] and Clock(**{"as_clock": of_curves.pop("as_clock", False), **stored["clock"]})
     return clock, Curves(**of_curves) if of_curves else None
 
 
 def _before_splines(stored: Parameters, curves: Curves, mean: Design) -> Parameters:
-    """Each curve's first spline stands for its column."""
+    """Give the parameters of the formula's columns, in which each curve's first spline stands for it."""
     places = [*curves.layout.firsts, *range(curves.layout.size, len(stored.mask))]
     names = [*mean.names, *list(stored.is_shared)[curves.layout.size :]]
     is_shared = dict(zip(names, stored.mask[places].tolist(), strict=True))
@@ -147,7 +147,7 @@ def with_layers(options: Options) -> Options:
 
 
 def options_from(stored: Mapping[str, Any], plan: Plan) -> Options:
-    """Stored options are checked as fresh ones are. Tables in memory and a user's functions were not stored."""
+    """Read back the options, and check them as fresh ones are. Tables in memory and functions were not stored."""
     given = {**stored, "covariates": [table for table in stored["covariates"] if table is not None]}
     if stored["model"] == "custom":
         given = {key: value for key, value in given.items() if key not in ("function", "shared", "own", "ordered")}

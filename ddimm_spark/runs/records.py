@@ -56,7 +56,7 @@ def sparse(name: str, arrays: Mapping[str, Array]) -> csr_array:
 
 
 def _split_matrix(name: str, arrays: Mapping[str, Array]) -> SplitMatrix:
-    """Format 3 has it all as a sparse matrix."""
+    """Read back a split matrix. Format 3 has it all as a sparse one."""
     if f"{name}.dense" not in arrays:
         return SplitMatrix.of_sparse(sparse(name, arrays))
     rest = sparse(f"{name}.sparse", arrays) if f"{name}.sparse.data" in arrays else None
@@ -66,7 +66,7 @@ def _split_matrix(name: str, arrays: Mapping[str, Array]) -> SplitMatrix:
 
 
 def deletions(prefix: str, arrays: Mapping[str, Array]) -> Deletions:
-    """Before format 4 their rows were all of one kind."""
+    """Read back some deletions. Before format 4 their rows were all of one kind."""
     left, right = (_split_matrix(f"{prefix}.{side}", arrays) for side in ("left", "right"))
     subjects = arrays[f"{prefix}.subjects"].astype(int)
     return Deletions(subjects, left, right, arrays.get(f"{prefix}.kinds", np.full(len(subjects), OWN)).astype(np.int8))

@@ -31,7 +31,7 @@ _ALONE = "alone_"  # starts the names of the columns at the block's own root
 
 @dataclass(frozen=True)
 class ScoreFiles(Checkpoint):
-    """A file's metadata repeats its cell's summary, so that a finished cell survives a killed job."""
+    """A folder of cells' scores. Each file repeats its cell's summary, so that it survives a killed job."""
 
     folder: Location
     digests: Mapping[str, str] = field(default_factory=dict)  # as a stored run has them
@@ -78,7 +78,7 @@ class _ScoreFile:
     content: bytes | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A file that executors cannot reach travels to them."""
+        """Send the content along, where executors cannot reach the file."""
         travels = self.content is None and self.location.only_on_driver
         return _ScoreFile, (self.location, self.digest, self.location.read() if travels else self.content)
 
@@ -101,7 +101,7 @@ def _described(scores: Scores) -> dict[str, Any]:
 
 
 def _columns(scores: Scores, prefix: str) -> dict[str, pa.Array]:
-    """A sparse row is a list of columns and one of values. A subject has a list of such rows for its deletion."""
+    """Make the scores' columns. A sparse row is a list of columns and one of values, and a deletion has several."""
     n, deletions = len(scores.subjects), scores.deletions.rows(np.argsort(scores.deletions.subjects, kind="stable"))
     columns = {"scores": _rows(scores.u.dense), "influence": _rows(scores.w), **_sparse("category", scores.u.rest)}
     of_subjects = np.searchsorted(deletions.subjects, np.arange(n + 1))
@@ -178,7 +178,7 @@ def _deletions(columns: dict[str, pa.Array], height: int, width: int) -> Deletio
 
 
 def _older_deletions(matrices: pa.Array | None, p: int) -> Deletions:
-    """Format 2 has a flat matrix for some of the subjects, and format 1 has none."""
+    """Read older deletions. Format 2 has a flat matrix for some of the subjects, and format 1 has none."""
     if matrices is None or not len(rows := np.flatnonzero(matrices.value_lengths().to_numpy())):
         return Deletions.none(p, p + 1)
     return Deletions.of_matrices(rows, matrices.flatten().to_numpy().reshape(len(rows), -1, p + 1))

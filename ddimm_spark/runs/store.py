@@ -29,9 +29,9 @@ OUR_LEFTOVERS = re.compile(rf"{_PARTS.pattern}|\.run\.json\.\w+\.tmp")
 
 def _description(folder: Location) -> dict[str, Any] | None:
     with suppress(OSError, ValueError):
-        found = json.loads((folder / "run.json").read())
-        if isinstance(found, dict) and found.get("writer") == WRITER:
-            return found
+        stored = json.loads((folder / "run.json").read())
+        if isinstance(stored, dict) and stored.get("writer") == WRITER:
+            return stored
     return None
 
 
@@ -91,7 +91,7 @@ def for_joining(paths: Sequence[str]) -> list[StoredRun]:
 
 
 def _stored(folder: Location, run: Run, scores: ScoreFiles, first_folder: Location, first: Run) -> StoredRun:
-    """A run that can be combined with the first."""
+    """Give a run as joining takes it, and refuse one that cannot be combined with the first."""
     if difference := next(run_differences(first, run), None):
         raise InputError(
             f"{first_folder} and {folder} have different models: {difference}. Fit the second again with --like "
@@ -135,7 +135,7 @@ def table(stored: Mapping[str, Any], parts: Location, name: str) -> pa.Table:
 
 
 def check_target(folder: Location) -> None:
-    """Only nothing, an empty folder or an earlier run may be replaced."""
+    """Refuse to replace anything but an empty folder or an earlier run."""
     if not folder.is_local and "/" not in folder.path:
         raise InputError(f"--out {folder} is a whole bucket. Name a folder in it.")
     foreign = folder.info.is_file or any(not OUR_LEFTOVERS.fullmatch(info.base_name) for info in folder.children())

@@ -39,7 +39,7 @@ CELLS = pa.schema(
 
 
 def summary_row(summary: Summary) -> dict[str, Any]:
-    """Matrices are flat, by rows."""
+    """Write a summary as a row, in which matrices are flat, by rows."""
     values = {column: getattr(summary, name) for name, column in _COLUMNS.items()}
     return values | {_COLUMNS[name]: getattr(summary, name).ravel().tolist() for name in _ARRAYS}
 

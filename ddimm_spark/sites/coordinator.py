@@ -55,7 +55,7 @@ class Site(NamedTuple):
         return SiteAlone(self.name, file.n_subjects, file.n_observations, estimates, errors, file.dropped or [])
 
     def alone(self) -> tuple[Array, Array]:
-        """Its own estimates and their plain sandwich errors, where it identifies them."""
+        """Give the site's own estimates and their plain sandwich errors, where it identifies them."""
         line = self.line(self.file.alone)
         inverse = generalised_inverse(line.A)
         scale = np.sqrt(np.abs(line.A.diagonal())) + 1e-150
@@ -98,7 +98,7 @@ def coordinate(files: Mapping[str, SiteFile], small_sample: bool, level: float) 
 
 
 def _check_together(files: Mapping[str, SiteFile]) -> dict[str, str]:
-    """Gives the sites' names by their checksums. In the first round they are those of the files."""
+    """Refuse files that are not one round's, and give the sites' names by their checksums."""
     (first_path, first), paths = next(iter(files.items())), dict[str, str]()
     for path, file in files.items():
         if (file.round, file.answers, file.sites) != (first.round, first.answers, first.sites):
@@ -140,7 +140,7 @@ def _change(path: str, file: SiteFile, model: SharedModel, joint: Columns) -> Ar
 
 
 def _is_sound(file: SiteFile, own: list[str], joint: list[str], others: list[str]) -> bool:
-    """Whether it has the parts that its round calls for, in the sizes that these parameters call for."""
+    """Whether a file has the parts that its round calls for, in the sizes that these parameters call for."""
     p, q, is_later = len(own), len(own) + len(others), file.round > 1
     later_parts = file.together, file.jackknife, file.asked, file.asked_sensitivity
     conditions = [
@@ -178,7 +178,7 @@ def _others(model: SharedModel) -> list[str]:
 
 
 def _inference(sites: Sequence[Site], theta: Array, inverse: Array, variance: Array, corrected: bool) -> Inference:
-    """The jackknife needs the whole's A, so a round that was given none has the plain sandwich."""
+    """Add up the sites' errors. The jackknife needs the whole's A, so the first round has the plain sandwich."""
     sums = [site.file.jackknife for site in sites if site.file.jackknife is not None]
     if not any(one.squares.any() for one in sums):
         return Inference.with_df(theta, inverse @ variance @ inverse.T)
@@ -240,7 +240,10 @@ def _progress(sites: Sequence[Site], place: Position, estimate: Inference) -> tu
 
 
 def _errors_have_settled(sites: Sequence[Site], inverse: Array, plain_variance: Array) -> bool:
-    """Near the edge of a link's range, a step of a tenth of a standard error can still halve A. So A is watched too.
+    """Whether A has settled, which near the edge of a link's range even a small step can halve.
+
+    Under Newton's method its next change is about the square of the last. And the sites' jackknife took the last
+    round's A, so a subject's influence is off by that change times the subject's correction.
 
     Under Newton's method its next change is about the square of the last. And the sites' jackknife took the last
     round's A, so a subject's influence is off by that change times the subject's correction.

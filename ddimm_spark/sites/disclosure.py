@@ -26,8 +26,8 @@ _OUTCOME = (-1, 0)
 
 
 def columns_of_transforms(design: Design, sample: Frame) -> dict[str, list[Any]]:
-    """The names of their columns. One that learns anything else from other values is refused."""
-    found = {}
+    """Name the columns of a design's transforms, and refuse one that learns anything from the data."""
+    columns = {}
     for factor in (factor for factor in design.factors if factor.states):
         other = replace(factor, states=[{} for _ in factor.states])
         try:
@@ -41,12 +41,12 @@ def columns_of_transforms(design: Design, sample: Frame) -> dict[str, list[Any]]
                 "upper_bound=100) or I(age - 50)."
             )
         if (names := list(factor.fields(sample))) != [None]:
-            found[factor.name] = names
-    return found
+            columns[factor.name] = names
+    return columns
 
 
 def _squeezed(values: Array) -> Array:
-    """Within the same range, with another least, greatest, mean and spread."""
+    """Move values within their range, so that they have another least, greatest, mean and spread."""
     return values + (values.min() + np.ptp(values) / np.pi - values) / 100
 
 
@@ -56,9 +56,9 @@ def losses(dropped: Sequence[Mapping[str, Any]], small: int) -> list[SiteLoss]:
     for step in dropped:
         is_few = 0 < step["subjects"] <= small
         responses = None if is_few or step["responses"] <= small else step["responses"]
-        reason = (
-            "subject not in a table of covariates" if step["reason"].startswith("subject not in") else step["reason"]
-        )
+        reason = step["reason"]
+        if reason.startswith("subject not in"):
+            reason = "subject not in a table of covariates"
         shown.append(SiteLoss(reason, responses, None if is_few else step["subjects"]))
     return shown
 
@@ -72,7 +72,7 @@ def check_size(n_subjects: int, n_coefficients: int) -> None:
 
 
 def check_counts(responses: Responses, family: Family, small: int) -> None:
-    """No level of a term may have from one to `small` subjects, nor may its events or its non-events."""
+    """Refuse a level of a term that from one to `small` subjects have, or whose events or non-events they do."""
     encoding = responses.plan.encoding
     values = responses.total(partial(_few_values, encoding, family))
     two_valued = {field for field, seen in values.items() if len(seen) <= 2}
@@ -88,10 +88,10 @@ def check_counts(responses: Responses, family: Family, small: int) -> None:
 
 def _numbers(encoding: Encoding, family: Family, frame: Frame) -> dict[Field, Array]:
     """Each category's codes, each other factor's columns, and the outcome."""
-    found = {_OUTCOME: encoding.y(frame, family)}
+    numbers = {_OUTCOME: encoding.y(frame, family)}
     for at, values in enumerate(encoding.mean.factor_values(frame)):
-        found |= {(at, place): one for place, one in enumerate(values if isinstance(values, list) else [values])}
-    return found
+        numbers |= {(at, place): one for place, one in enumerate(values if isinstance(values, list) else [values])}
+    return numbers
 
 
 def _few_values(encoding: Encoding, family: Family, frame: Frame, _weights: Array) -> dict[Field, set[float]]:
@@ -109,7 +109,7 @@ class _Counter:
     small: int
 
     def __call__(self, frame: Frame, _weights: Array) -> dict[tuple[str, ...], set[int]]:
-        numbers, subjects, found = _numbers(self.encoding, self.family, frame), keys(frame[self.subject]), {}
+        numbers, subjects, by_level = _numbers(self.encoding, self.family, frame), keys(frame[self.subject]), {}
         terms = {tuple(part[:2] for part in column.parts) for column in self.encoding.mean.columns} | {()}
         for term in terms:
             codes = [self._codes(field, numbers[field]) for field in term]
@@ -120,14 +120,14 @@ class _Counter:
                 edges = np.flatnonzero(breaks([np.zeros(len(rows)), *(one[rows] for one in codes)]))
                 for some in np.split(rows, edges[1:-1]) if len(rows) else ():
                     words = [self._words(field, one[some[0]]) for field, one in zip(term, codes, strict=True)]
-                    found[*words, *outcome] = set(np.unique(subjects[some])[: self.small + 1].tolist())
-        return found
+                    by_level[*words, *outcome] = set(np.unique(subjects[some])[: self.small + 1].tolist())
+        return by_level
 
     def _factor(self, field: Field) -> Factor:
         return self.encoding.mean.factors[field[0]]
 
     def _codes(self, field: Field, values: Array) -> Array:
-        """Any other number has the one level of not being zero."""
+        """Give each row's level. A number that has over two values has the one level of not being zero."""
         has_levels = self._factor(field).levels is not None or field in self.two_valued
         return values.astype(float) if has_levels else np.where(values == 0, np.nan, np.inf)
 

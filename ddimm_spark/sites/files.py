@@ -140,13 +140,13 @@ _KINDS: dict[type, str] = {SiteFile: "a site's aggregates", RoundFile: "a coordi
 def as_json(value: Any) -> Any:
     if isinstance(value, list):
         return list(map(as_json, value))
-    return plain(
-        {one.name: as_json(getattr(value, one.name)) for one in fields(value)} if is_dataclass(value) else value
-    )
+    if is_dataclass(value):
+        return {one.name: as_json(getattr(value, one.name)) for one in fields(value)}
+    return plain(value)
 
 
 def _text(file: SiteFile | RoundFile) -> str:
-    """A matrix has a line a row."""
+    """Write a file as JSON, with a line for each row of a matrix."""
     whole = {"writer": "ddimm-spark", "kind": _KINDS[type(file)], "format": _FORMAT, **as_json(file)}
     if whole.get("result", True) is None:  # so that sites with an earlier release get the same digest
         del whole["result"]

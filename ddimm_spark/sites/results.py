@@ -95,7 +95,7 @@ class Sites(Estimates):
 
     @property
     def converged(self) -> bool:
-        """If not, the sites must answer another round."""
+        """Whether these estimates are final. If not, the sites must answer another round."""
         return self._result.converged
 
     @property

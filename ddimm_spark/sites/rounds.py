@@ -20,7 +20,7 @@ from ddimm_spark.stages.job import opened
 
 
 def is_file(run: Any) -> bool:
-    """Of aggregates, and not a stored run's folder."""
+    """Whether a path names a file of aggregates, and not a stored run's folder."""
     return is_path(run) and os.fspath(run).lower().endswith(".json") and not (Location.of(run) / "run.json").exists()
 
 

@@ -40,20 +40,20 @@ def check_options(options: Options) -> None:
 
 
 def described(options: Options) -> dict[str, Any]:
-    """No path is among these."""
+    """Give the options that travel between sites. No path is among them."""
     defining = options.defining()
     return {name: defining[name] for name in (*OF_THE_MODEL, *_OF_THE_DATA)}
 
 
 def options_of_file(model: SharedModel) -> Options:
-    """A file can set no others, so it cannot name a file to read or to write."""
+    """Make the options that a file names. It can set no others, so it cannot name a file to read or write."""
     options = build({name: model.options.get(name) for name in (*OF_THE_MODEL, *_OF_THE_DATA)})
     check_options(options)
     return options
 
 
 def difference(a: SharedModel, b: SharedModel) -> str | None:
-    """Other than in the levels that they have."""
+    """Say how two models differ, other than in the levels that they have."""
     for name in OF_THE_MODEL:
         if "".join(str(a.options.get(name)).split()) != "".join(str(b.options.get(name)).split()):
             return f"{flag(name)} is {a.options.get(name)!r} in one and {b.options.get(name)!r} in the other"
@@ -70,7 +70,7 @@ def difference(a: SharedModel, b: SharedModel) -> str | None:
 
 
 def joint(models: Sequence[SharedModel]) -> SharedModel:
-    """An option for reading files is passed on only if every site gave it."""
+    """Make the model of all the sites. An option for reading files is passed on only if every site gave it."""
     first = models[0]
     differing = [
         name for name in _OF_READING if any(one.options.get(name) != first.options.get(name) for one in models)
@@ -81,22 +81,22 @@ def joint(models: Sequence[SharedModel]) -> SharedModel:
 
 
 def _all_levels(lists: Sequence[list[Level]]) -> list[Level]:
-    """In the order of a site that has them all, or else in one that suits every site, or else sorted."""
+    """Order all the levels as a site that has them all does, or else to suit every site, or else by sorting."""
     everything = _sorted(lists)
     whole = next((levels for levels in lists if len(levels) == len(everything)), None)
     return whole or _merged(lists, everything) or everything
 
 
 def _all_in_order(lists: Sequence[list[Level]]) -> list[Level]:
-    """Of an ordered outcome. The order of words is never guessed."""
+    """Order an ordinal outcome's levels as the sites do. The order of words is never guessed."""
     everything = _sorted(lists)
-    found = _merged(lists, everything)
-    if found is None or (isinstance(found[0], str) and found != _merged(lists, everything[::-1])):
+    merged = _merged(lists, everything)
+    if merged is None or (isinstance(merged[0], str) and merged != _merged(lists, everything[::-1])):
         raise InputError(
             f"The sites do not settle one order for the outcome's levels: {listing(everything)}. Have each write "
             "them all into the formula, as in C(y, levels=['none', 'mild', 'bad'])."
         )
-    return found
+    return merged
 
 
 def _sorted(lists: Sequence[list[Level]]) -> list[Level]:
@@ -115,11 +115,11 @@ def _merged(lists: Sequence[list[Level]], preferred: list[Level]) -> list[Level]
         sorter.prepare()
     except CycleError:
         return None
-    found, ready = [], list[int]()
+    merged, ready = [], list[int]()
     while ready := sorted([*ready, *sorter.get_ready()]):
-        found.append(preferred[ready[0]])
+        merged.append(preferred[ready[0]])
         sorter.done(ready.pop(0))
-    return found
+    return merged
 
 
 def _word(level: Level) -> str:
@@ -132,7 +132,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, model: SharedModel) -> Columns:
-        """Nothing is evaluated but the categories' contrasts."""
+        """Make a shared model's columns. Nothing is evaluated but the categories' contrasts."""
         options = options_of_file(model)
         terms = Request.parse(options, model.variables, model.variables).formulas["mean"]
         factors = [Factor(one.name, one.code, model.levels.get(one.name)) for one in terms.factors]

@@ -44,7 +44,7 @@ _SHARES_OF_THE_WAY = 0.8 ** np.arange(30)
 
 
 class _CellSums(NamedTuple):
-    """In the working basis."""
+    """A cell's sums, in the working basis."""
 
     scores: Array
     sensitivity: Array
@@ -63,7 +63,7 @@ class _Whole(NamedTuple):
 
 
 def aggregates(inputs: Opened, asked: RoundFile | None) -> tuple[SiteFile, list[str]]:
-    """With the warnings, which stay at the site."""
+    """Make a site's file for a round, and give it with the warnings, which stay at the site."""
     levels = GivenLevels(asked.model.levels, asked.model.outcome_levels) if asked else GivenLevels({}, None)
     job = plan(inputs, None, levels)
     options, encoding, p = job.options, job.plan.encoding, len(job.plan.parameters.names)
@@ -119,7 +119,7 @@ def _shared_model(options: Options, encoding: Encoding, sample: Frame) -> Shared
 
 
 def _checksum(encoding: Encoding, options: Options, frame: Frame, _weights: Array) -> int:
-    """Of who has which outcomes, in any order."""
+    """Give a checksum of who has which outcomes, which is the same in any order."""
     subjects, outcome = keys(frame[options.subject]), encoding.outcome
     if outcome.levels is None:
         y = encoding.y(frame, options.model.outcome_family()).astype(float).view(np.uint64)
@@ -175,7 +175,7 @@ class _Site:
         return RootFinder(self.passes, self.job.plan.parameters.mask).guess(self.model)[TOGETHER, 0]
 
     def point_of(self, place: Position) -> Point:
-        """Its rho is for the coordinator's lag, and is held within what is possible here."""
+        """Put the coordinator's position into this site's parameters. Rho is held within what is possible here."""
         scope = Scope(replace(self.extent, lags={place.lag / self.step: 1}))
         equations = self.passes.equations(self.model, 0, scope)
         if list(equations.extra) != place.others:
@@ -186,7 +186,7 @@ class _Site:
         return Point(np.clip(working, *equations.limits(len(working))), scope)
 
     def towards(self, wanted: Point, own: Point) -> tuple[Point, float]:
-        """As far from the site's own coefficients to those wanted as leaves every mean possible, and that share."""
+        """Go from the site's own coefficients to those wanted as far as every mean is possible, and say how far."""
         p = len(self.job.plan.parameters.names)
         for share in _SHARES_OF_THE_WAY:
             params = wanted.params.copy()
@@ -199,7 +199,10 @@ class _Site:
         return self.passes.evaluate(self.model, {(TOGETHER, 0): point}, with_scores=False)[TOGETHER, 0].is_defined
 
     def summed(self, point: Point, of_all: Array | None) -> tuple[SiteEquations, _CellSums]:
-        """In the user's coefficients, since the working basis has this site's means. `of_all` is the whole's A."""
+        """Sum the equations in the user's coefficients, since the working basis would give away this site's means.
+
+        `of_all` is the whole's A.
+        """
         job, model, basis = self.job, self.model, np.eye(len(point.params))
         p = len(job.plan.parameters.names)
         basis[:p, :p] = job.plan.parameters.basis

@@ -29,7 +29,7 @@ class Split(Protocol):
 
     @property
     def n_rows(self) -> int | None:
-        """It may be unknown only for a whole file."""
+        """The number of rows, which may be unknown only for a whole file."""
 
     def read(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
         """The columns, in batches of about `rows` rows."""
@@ -53,11 +53,11 @@ class Source(ABC):
 
     @abstractmethod
     def head(self, columns: Sequence[str], rows: int) -> list[pa.Table]:
-        """About this many rows, from several places if that is cheap."""
+        """Give about this many rows, from several places if that is cheap."""
 
     @abstractmethod
     def splits(self, columns: Sequence[str], width: int) -> Sequence[Split]:
-        """`width` is the number of responses in a row."""
+        """Divide the input among tasks. `width` is the number of responses in a row."""
 
     def is_text(self, column: str) -> bool:
         """Whether the column's type must be worked out from its values, as in a CSV file."""

@@ -21,7 +21,7 @@ _UTC = ("UTC", "GMT", "Etc/UTC", "Etc/GMT", "Z", "+00:00")
 
 
 class OldCalendar(NamedTuple):
-    """Which of a file's values are in it, and the zone of the writer's clock if that is known."""
+    """Which of a file's values are in the old calendar, and the zone of the writer's clock if that is known."""
 
     dates: bool = False  # and timestamps of 64 bits
     int96: bool = False
@@ -29,7 +29,7 @@ class OldCalendar(NamedTuple):
 
     @classmethod
     def of_parquet(cls, footer: Mapping[bytes, bytes]) -> OldCalendar:
-        """Spark used it before 3.0, for INT96 before 3.1, and since then only in its LEGACY mode."""
+        """Read a footer. Spark used the old calendar before 3.0, for INT96 before 3.1, and in its LEGACY mode."""
         if (version := footer.get(b"org.apache.spark.version")) is None:
             return cls()
         release = tuple(int(part) for part in version.split(b".")[:2] if part.isdigit())

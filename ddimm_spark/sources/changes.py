@@ -18,7 +18,7 @@ _WORDS_A_ROW = 1021  # a prime, so that the columns do not line up with a panel'
 
 
 def checksums(table: Any, names: Collection[str]) -> dict[str, int]:
-    """Of those of these columns that a table in memory has."""
+    """Give a checksum for each of these columns that a table in memory has."""
     source = TableSource(table)
     return {name: _checksum(source.column(name)) for name in source.names if tidy(name) in names or name in names}
 

@@ -22,7 +22,7 @@ _ZIP, _XZ = b"PK\x03\x04", b"\xfd7zXZ\x00"
 
 
 def plain_name(name: str) -> str:
-    """Without the suffix of its compression."""
+    """Take the suffix of its compression off a file's name."""
     return name.rpartition(".")[0] if name.lower().endswith(SUFFIXES) else name
 
 

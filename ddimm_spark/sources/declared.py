@@ -22,7 +22,7 @@ TableColumns = Mapping[str, TableColumn]
 
 
 def spark_type(declared: Any) -> pa.DataType | None:
-    """For Spark's name or JSON of a type that it stores as plain numbers or without its zone; None for any other."""
+    """Give Arrow's type for one that Spark stores as plain numbers or without its zone, and None for any other."""
     if isinstance(declared, Mapping):
         element = spark_type(declared.get("elementType"))
         return None if element is None else pa.list_(element)
@@ -101,7 +101,7 @@ def _unpacked(renamed: Mapping[str, str], retyped: bytes, absent: bytes) -> Proj
 
 
 def repeated(value: pa.Scalar, count: int) -> pa.Array:
-    """Text is held once, as a dictionary."""
+    """Make a column of one value. Text is held once, as a dictionary."""
     if value.is_valid and value.type in (pa.string(), pa.large_string()):
         return pa.DictionaryArray.from_arrays(np.zeros(count, dtype=np.int32), pa.repeat(value, 1))
     return pa.repeat(value, count)

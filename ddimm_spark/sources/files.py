@@ -35,7 +35,7 @@ class Files:
     among_others: bool = False  # in a folder, where some files may be notes
 
     def name_of(self, file: Location) -> str:
-        """Its path from the root."""
+        """Give a file's path from the root."""
         return file.path.removeprefix(self.root.path).lstrip("/")
 
     def choose(self, tables: Mapping[str, T]) -> T:
@@ -54,7 +54,7 @@ class Files:
 
 @dataclass(frozen=True)
 class Format:
-    """`open` is given one file, unless the format `takes_many`. Then it must add their constants itself."""
+    """A kind of file. `open` is given one, unless the format `takes_many`, and must then add their constants."""
 
     suffixes: tuple[str, ...]
     open: Callable[[Files], Source]
@@ -82,7 +82,7 @@ def reading(file: Location) -> Iterator[None]:
 
 @contextmanager
 def writing_on_an_executor(folder: Location) -> Iterator[None]:
-    """The driver has made the folder."""
+    """Word a task's failure to write in a folder that the driver has made."""
     try:
         yield
     except FileNotFoundError:
@@ -96,7 +96,7 @@ def unwritable(place: Location, error: OSError) -> InputError:
 
 
 def unreadable(file: Location, error: Exception) -> InputError:
-    """The fault may be the file's or the reader's."""
+    """Make the error for a file that a reader failed on, where the fault may be either's."""
     return InputError(
         f"Cannot read {file} ({first_line(error)}). If it is truncated, copy it again. If it opens elsewhere, save it "
         "from there as Parquet or CSV."

@@ -15,7 +15,7 @@ from ddimm_spark.errors import first_line
 
 
 class Client(Protocol):
-    """Its failures are OSError, or FileNotFoundError or PermissionError where that is the cause."""
+    """The few operations on a file system. They fail with OSError, or the subclass that names the cause."""
 
     name: str
 
@@ -28,7 +28,7 @@ class Client(Protocol):
     def delete(self, path: str) -> None: ...
 
     def rename(self, source: str, target: str) -> None:
-        """It replaces a file that is there."""
+        """Move a file, and replace any that is in its way."""
 
     def open(self, path: str) -> Any:
         """A file that can `read`, `seek` and `tell`."""
@@ -143,7 +143,7 @@ class NativeClient:
             return self._client.read(path)
 
     def write(self, path: str, content: bytes) -> None:
-        """With no parent made, so that a task of an abandoned job cannot bring its folder back."""
+        """Write a file but make no parent, so that a task of an abandoned job cannot bring its folder back."""
         options = self._module.WriteOptions(overwrite=True, create_parent=False)
         with _as_os_error(), self._client.create(path, options) as file:
             file.write(content)
@@ -162,7 +162,7 @@ def _as_os_error() -> Iterator[None]:
 
 
 def os_error(message: str) -> OSError:
-    """From the text of one of Hadoop's exceptions."""
+    """Make Python's error from the text of one of Hadoop's exceptions."""
     if "FileNotFoundException" in message or "ParentNotDirectoryException" in message:
         return FileNotFoundError(first_line(OSError(message)))
     is_denied = "AccessControlException" in message or "AccessDeniedException" in message

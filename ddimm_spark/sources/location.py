@@ -111,7 +111,7 @@ class Location:
 
     @classmethod
     def of(cls, uri: str | os.PathLike[str]) -> Location:
-        """A plain path is local."""
+        """Find the place that a URI names. A plain path is local."""
         uri = os.fspath(uri)
         if uri.startswith("file://"):
             uri = uri.removeprefix("file://").removeprefix("localhost")
@@ -131,7 +131,7 @@ class Location:
         return self.at(f"{self.path.rstrip('/')}/{name}")
 
     def __str__(self) -> str:
-        """Without secrets."""
+        """Give the path or URI without its secrets."""
         if self.is_local:
             return self.path
         root, mark, query = without_secrets(self.store.address).partition("?")
@@ -171,7 +171,7 @@ class Location:
 
     @property
     def hadoop_client(self) -> str | None:
-        """The name of the one that reaches it, if any."""
+        """The name of the Hadoop client that reaches this place, if one does."""
         if isinstance(self.system, fs.PyFileSystem):
             return self.system.handler.get_type_name()
         return "libhdfs" if self.system.type_name == "hdfs" else None
@@ -191,11 +191,11 @@ class Location:
         return self.info.type != fs.FileType.NotFound
 
     def children(self, recursive: bool = False) -> list[fs.FileInfo]:
-        found = self.system.get_file_info(fs.FileSelector(self.path, allow_not_found=True, recursive=recursive))
-        return sorted(found, key=lambda info: info.path)
+        listed = self.system.get_file_info(fs.FileSelector(self.path, allow_not_found=True, recursive=recursive))
+        return sorted(listed, key=lambda info: info.path)
 
     def make_folder(self) -> None:
-        """An object store needs none, and making one would touch the bucket, which the credentials may not cover."""
+        """Make the folder, except in an object store: that would touch the bucket, which the keys may not cover."""
         if not self.in_object_store:
             self.system.create_dir(self.path)
 

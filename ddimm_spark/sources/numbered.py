@@ -67,8 +67,8 @@ class Numbered(Together):
         return [_numbered(table, 0, "" if self._several else None) for table in tables]
 
     def splits(self, columns: Sequence[str], width: int) -> Sequence[Split]:
-        stored, before, found = self._stored(columns), Counter[str](), []
+        stored, before, numbered = self._stored(columns), Counter[str](), []
         for split in self._source.splits(stored, width):
-            found.append(_NumberedSplit(split, before[split.file], self._several, stored[0]))
+            numbered.append(_NumberedSplit(split, before[split.file], self._several, stored[0]))
             before[split.file] += split.n_rows or 0
-        return found
+        return numbered

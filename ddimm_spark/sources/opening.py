@@ -25,7 +25,7 @@ def is_path(data: Any) -> bool:
 
 
 def open_source(data: Any, options: Options, main: bool = True) -> Source:
-    """`main` is false for a table of covariates."""
+    """Open a path or a table in memory. `main` is false for a table of covariates."""
     source = _open_path(os.fspath(data), options, main) if is_path(data) else TableSource(data)
     if source.n_rows == 0:
         raise InputError(f"There are no rows in {source.label}. Check how it was written or filtered.")
@@ -69,14 +69,14 @@ def _open_path(path: str, options: Options, main: bool) -> Source:
 
 
 def _empty_files(listed: Listing) -> list[str]:
-    """Text may have no rows. A file of any other format is never empty unless it is damaged."""
+    """List the empty text files. A file of any other format is never empty unless it is damaged, and is refused."""
     known = list(formats().values())
-    found = {info.path: format_by_name(info.base_name, known) for info in listed.files if not info.size}
-    for path, chosen in found.items():
+    format_of = {info.path: format_by_name(info.base_name, known) for info in listed.files if not info.size}
+    for path, chosen in format_of.items():
         if chosen not in (None, delimited.FORMAT, json_lines.FORMAT):
             file = listed.root.at(path)
             raise InputError(f"{file} has zero bytes, as after a failed copy. Copy it again, or remove it.")
-    return [path.removeprefix(listed.root.path).lstrip("/") for path, chosen in found.items() if chosen]
+    return [path.removeprefix(listed.root.path).lstrip("/") for path, chosen in format_of.items() if chosen]
 
 
 def _without_sheet(path: str) -> tuple[str, str | None]:

@@ -21,7 +21,7 @@ _FIXED_BYTES = {1: 8, 5: 4}  # by the kind of field
 
 
 def writer_zone(orc: Any, stream: pa.NativeFile, stripe: int) -> str:
-    """`orc` is Arrow's ORCFile of the stream."""
+    """Give the time zone in which a stripe was written. `orc` is Arrow's ORCFile of the stream."""
     with _parsing():
         about = _fields(_footer(orc, stream)[_STRIPES][stripe])
         offset, of_index, of_data, of_footer = (sum(about[at]) for at in (1, 2, 3, 4))
@@ -30,7 +30,7 @@ def writer_zone(orc: Any, stream: pa.NativeFile, stripe: int) -> str:
 
 
 def has_old_calendar(orc: Any, stream: pa.NativeFile) -> bool:
-    """Java's writer uses it unless the file says otherwise."""
+    """Whether the file's dates are in the old calendar, as Java's writer has them unless the file says otherwise."""
     with _parsing():
         return orc.writer == "ORC_JAVA" and _footer(orc, stream)[_CALENDAR] != [_PROLEPTIC]
 
@@ -78,19 +78,19 @@ def _of_chunk(chunk: bytes, compression: str) -> bytes:
 
 def _fields(message: bytes) -> dict[int, list[Any]]:
     """The values of each field, by its number: whole numbers, or bytes."""
-    found: dict[int, list[Any]] = defaultdict(list)
+    values: dict[int, list[Any]] = defaultdict(list)
     at = 0
     while at < len(message):
         key, at = _number(message, at)
         field, kind = divmod(key, 8)
         size, at = (_FIXED_BYTES[kind], at) if kind in _FIXED_BYTES else _number(message, at)
-        found[field].append(size if kind == 0 else message[at : at + size])
+        values[field].append(size if kind == 0 else message[at : at + size])
         at += 0 if kind == 0 else size
-    return found
+    return values
 
 
 def _number(message: bytes, at: int) -> tuple[int, int]:
-    """With the place after it. Each byte holds seven bits, the lowest first, and says whether more follow."""
+    """Read a varint, and give the place after it. Each byte holds seven bits, and says whether more follow."""
     value = shift = 0
     while message[at] & 0x80:
         value, shift, at = value | (message[at] & 0x7F) << shift, shift + 7, at + 1

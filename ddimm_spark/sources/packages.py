@@ -33,7 +33,7 @@ def installed(module: str, task: str, extra: str) -> Any:
 
 @contextmanager
 def any_failure(file: Location) -> Iterator[None]:
-    """Other packages raise what they like."""
+    """Turn whatever another package raises into an error about the file."""
     try:
         yield
     except InputError:

@@ -10,7 +10,7 @@ from ddimm_spark.options.fit import Options
 
 
 class Sought:
-    """It tells a header from the lines above it, and a data file from the notes beside it."""
+    """The names that the options mention, which tell a header from the lines above it, and data from notes."""
 
     def __init__(self, options: Options) -> None:
         named = [options.formula, options.subject, options.time, options.offset, options.weights, options.per_block]

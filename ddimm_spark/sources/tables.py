@@ -26,7 +26,7 @@ class LazySource(Source):
     @abstractmethod
     def convert(self, name: str) -> pa.Array | pa.ChunkedArray | Labelled: ...
 
-    def _found(self, name: str) -> pa.Array | pa.ChunkedArray | Labelled:
+    def _convert_once(self, name: str) -> pa.Array | pa.ChunkedArray | Labelled:
         if name not in self._converted:
             try:
                 converted = self.convert(name)
@@ -41,13 +41,13 @@ class LazySource(Source):
         return self._converted[name]
 
     def column(self, name: str) -> pa.ChunkedArray:
-        found = self._found(name)
-        values = found.values if isinstance(found, Labelled) else found
+        converted = self._convert_once(name)
+        values = converted.values if isinstance(converted, Labelled) else converted
         return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
 
     def labelled(self, column: str) -> list[Labelled]:
-        found = self._found(column)
-        return [found] if isinstance(found, Labelled) else []
+        converted = self._convert_once(column)
+        return [converted] if isinstance(converted, Labelled) else []
 
     def _table(self, columns: Sequence[str]) -> pa.Table:
         return pa.table({name: self.column(name) for name in columns})

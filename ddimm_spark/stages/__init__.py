@@ -1,1 +1,1 @@
-"""The stages of a job, as plain functions over an engine: plan, cut, solve, refine, combine."""
+"""The stages of a job, as plain functions over an engine. `fit` calls them in order."""

@@ -74,7 +74,7 @@ class BlockLengths:
         return count
 
     def _length(self, blocks: Blocks) -> int:
-        """The longest block's. The scan's times settle it where they can; otherwise it takes a pass."""
+        """Give the longest block's length. The scan's times settle it where they can, and otherwise a pass."""
         needs, times = self.model.needs(), self.cuts.scan.times
         if times is not None and blocks.column is None:
             sampled_share = len(times.distinct.values) / times.distinct.count

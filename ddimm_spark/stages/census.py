@@ -43,7 +43,7 @@ class CellEvaluation(NamedTuple):
 
 
 class Census(NamedTuple):
-    """It adds up over cells. Dicts are by block."""
+    """What the cells hold, added up. Its dicts are by block."""
 
     extents: dict[int, Extent]
     n_independent: int = 0  # the subjects, or their clusters
@@ -63,7 +63,10 @@ class _CountedCells(NamedTuple):
 
 
 def take_census(job: Job, cells: Bag[Assembled], point: Point | None = None) -> Census:
-    """`point` has the sample's scope, as that of the whole is not known until this pass has ended."""
+    """Count what the cells hold, and evaluate them at any `point` from a sample.
+
+    The point has the sample's scope, as that of the whole is not known until this pass has ended.
+    """
     of_cells = cells.map(partial(_of_cell, job.plan, job.options.model, point))
     census = job.by_group(of_cells, "reading").map(_of_group).total("reading")
     if census is None or not census.extents:

@@ -87,7 +87,7 @@ class ScoredGroups:
 
     @property
     def n_bytes(self) -> int:
-        """At most, where the scores are dense."""
+        """The most bytes that the scores can take, which is where they are dense."""
         return sum(cell.n_clusters * cell.b.nbytes for cell in self.cells)
 
     def total(self, function: Callable[[Group], Any]) -> Any:

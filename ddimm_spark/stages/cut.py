@@ -53,7 +53,7 @@ class Cells(NamedTuple):
     complete: bool = True  # false where some were skipped
 
     def kept(self, job: Job) -> Cells:
-        """All of them, ready for however many passes."""
+        """Give all the cells, ready for however many passes."""
         if self.is_quick and not job.engine.shares_memory:
             return self
         whole = self if self.complete else cut(job)
@@ -93,7 +93,7 @@ def _sample_size(job: Job) -> int:
 
 
 def _in_place(job: Job, cutter: Cutter) -> Cells | None:
-    """None where the subjects are too scattered."""
+    """Make cells of the files as they lie, or give None where the subjects are too scattered."""
     engine = job.engine
     splits = _splits(job)
     placed = Splits(job.placements)
@@ -177,7 +177,7 @@ def _dealt(job: Job, cutter: Cutter, skip: frozenset[int]) -> tuple[Bag[Delivery
 
 
 def _reads(job: Job, cutter: Cutter, splits: Sequence[Split]) -> list[Read]:
-    """Where the files are the groups, a subject may end one and begin the next.
+    """List the reads. Where the files are the groups, a subject may end one and begin the next.
 
     A file that holds no one else is not where a subject begins: so ids that restart in each file join nothing.
     """

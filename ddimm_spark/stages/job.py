@@ -41,7 +41,7 @@ _COUNTING_ERROR = 1.1  # subjects are counted from a sketch
 
 
 class Opened:
-    """Starts the engine when it is first needed, so that faults in the options show before Spark is up."""
+    """Data that are open. The engine starts when first needed, so that faults show before Spark is up."""
 
     def __init__(self, data: Any, options: Options, resources: ExitStack) -> None:
         self.data, self.options, self.resources = data, options, resources
@@ -70,7 +70,7 @@ class Opened:
             return True
 
     def beside(self, data: Any) -> Opened:
-        """Other data, on the same engine."""
+        """Open other data on the same engine."""
         other = copy(self)
         other._engine, other.data = self.engine(), data
         other.source = other._source()
@@ -143,7 +143,7 @@ class Job:
 
     @property
     def cell_request(self) -> CellRequest:
-        """Any block may come to be weighted, unless it is the only one of an ordinary fit that is not stored."""
+        """What the job asks of each cell. Support is counted unless the block can never come to be weighted."""
         stands_alone = self.route.is_ordinary and len(self.plan.blocks) == 1 and self.options.out is None
         return CellRequest(
             parameters=self.plan.parameters,

@@ -186,7 +186,7 @@ def _sums(groups: Bag[SolvedGroup], plan: Plan, options: Options, with_alone: bo
 
 
 def _groups(cells: Sequence[_Cell], labels: Sequence[str], links: list[tuple[int, int]]) -> dict[int, int]:
-    """Groups that share a subject are one. So are those of one name that have no block in common, as in one big run."""
+    """Give each owner's leader. Groups that share a subject are one, as are namesakes with no block in common."""
     leader = connected([*links, *((owner, owner) for owner in range(len(labels)))])
     blocks: dict[int, set[int]] = {}
     for cell in cells:
@@ -236,7 +236,7 @@ def _left_out(runs: Sequence[StoredRun], block_of: list[list[int]]) -> list[list
 
 
 def _all_ranges(runs: Sequence[StoredRun]) -> tuple[Blocks, list[list[int]]]:
-    """Ranges that overlap are the same block, provided that they pair off one to one."""
+    """Merge the runs' ranges of time. Those that overlap are one block, provided that they pair off one to one."""
     cuts = [run.plan.blocks for run in runs]
     ranges: list[list[float]] = []
     for first, last in sorted(bounds for cut in cuts for bounds in cut.ranges):

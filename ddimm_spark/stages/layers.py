@@ -18,7 +18,7 @@ from ddimm_spark.formulas.parts import PartsRecipe
 from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.scan import Scan
-from ddimm_spark.responses.finding import Found
+from ddimm_spark.responses.finding import Located
 from ddimm_spark.responses.frame import Frame, as_values
 
 
@@ -32,7 +32,7 @@ class Layer:
 
     # While the plan is made
 
-    def reading(self, data: Found) -> Found:
+    def reading(self, data: Located) -> Located:
         """Give the reader and its sample as they are to see the responses."""
         return data
 

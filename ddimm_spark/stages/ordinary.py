@@ -31,7 +31,7 @@ _INFINITE_PER_BLOCK = "The per-block terms are infinite here, as there are no ev
 
 
 class OrdinaryRoute:
-    """Making one takes the first pass, whose `facts` may call for a simpler model."""
+    """The ordinary route for one job. Making one takes the first pass, whose `facts` may simplify the model."""
 
     def __init__(self, job: Job, storage: Storage) -> None:
         self.job = job
@@ -82,7 +82,7 @@ def sums_at_root(passes: Passes, start: Starts | None, reason: str, cause: str |
 
 
 def _borrowed(passes: Passes, why: str) -> ScoredGroups:
-    """Data that have no root are evaluated at the estimate of the run that they extend, to be combined with it."""
+    """Evaluate data that have no root at the estimate of the run that they extend, to be combined with it."""
     job = passes.job
     assert job.like is not None
     earlier = job.like.combination

@@ -22,7 +22,7 @@ class Presence(NamedTuple):
 
 
 class Overlap(NamedTuple):
-    """Each entry lists example subjects."""
+    """The owners that share subjects, with some of those as examples."""
 
     links: dict[tuple[int, int], list[str]]  # owners that have a subject in common
     clashes: dict[tuple[int, int, int], list[str]]  # owners that have it in the same block, and the block
@@ -39,7 +39,7 @@ def _scatter(tasks: int, presence: Presence) -> Iterator[tuple[int, Presence]]:
 
 
 def _compare(item: tuple[int, list[Presence]]) -> Overlap:
-    """Sorted by subject, block and owner, a subject that two owners have stands in neighbouring rows."""
+    """Find shared subjects. Sorted by subject, block and owner, each stands in neighbouring rows."""
     parts = item[1]
     ids, subject = np.unique(np.concatenate([part.subjects for part in parts]), return_inverse=True)
     sizes = [len(part.subjects) for part in parts]

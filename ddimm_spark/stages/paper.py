@@ -48,7 +48,7 @@ class _FirstPass(NamedTuple):
 
 
 class PapersRoute:
-    """Making one takes the first pass, whose `facts` may call for a simpler model."""
+    """The paper's route for one job. Making one takes the first pass, whose `facts` may call for a simpler model."""
 
     def __init__(self, job: Job, storage: Storage) -> None:
         self.job = job
@@ -105,7 +105,7 @@ class PapersRoute:
         )
 
     def _reason_to_go_on(self) -> str | None:
-        """Words for the summary; None where the first pass stands."""
+        """Say in the summary's words why further passes are needed, or give None where the first stands."""
         job = self.job
         route = job.route
         if self.failures:

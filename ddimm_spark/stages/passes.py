@@ -39,7 +39,7 @@ class ScoredCell(NamedTuple):
 
 
 class Passes(Evaluator):
-    """After a pass with scores, `scored` has them and `totals` their sums."""
+    """The passes over a job's cells. After one with scores, `scored` has them and `totals` their sums."""
 
     def __init__(
         self, job: Job, cells: Bag[Assembled], census: Census, storage: Storage, start: Start | None = None
@@ -70,7 +70,7 @@ class Passes(Evaluator):
         return self.cells.map(of_cell).total(f"preparing pass {self.count + 2}")
 
     def known(self, model: Model, points: Points) -> dict[Which, Evaluation] | None:
-        """The census's evaluation serves for the first step, though the sample's scope may have another lag for rho."""
+        """Give the census's evaluation for the first step, though the sample may have another lag for rho."""
         start, self._start = self._start, None
         line = self.census.line
         if start is None or line is None or not line.evaluation.is_defined or model is not self.job.options.model:
@@ -157,7 +157,7 @@ def _score(
     screens: Mapping[int, InfluenceScreen],
     item: Assembled,
 ) -> ScoredCell:
-    """A point may yet be refused, so a cell that has no output there only says why."""
+    """Evaluate a cell and keep its scores. A point may yet be refused, so a cell with no output there only says why."""
     count = len(plan.parameters.mask)
 
     def at_point(cell: Filled, equations: Equations, params: Array) -> tuple[CellEvaluation, CellOutput | str]:
@@ -170,9 +170,8 @@ def _score(
             output = cell_output(cell, equations, params, evaluation, wanted, screen)
         except NoRootError as error:
             return line, str(error)
-        return line._replace(
-            products=output.totals.products[:count, :count] if equations.can_separate else None
-        ), output
+        products = output.totals.products[:count, :count] if equations.can_separate else None
+        return line._replace(products=products), output
 
     scored = ScoredCell(item.group, {}, {}, {})
     for which, (line, output) in _at_points(plan, model, at_point, points, item).items():

@@ -156,7 +156,7 @@ def _model(
     like: Plan | None,
     given: GivenLevels | None,
 ) -> Plan:
-    """All of the plan but its cuts."""
+    """Make all of the plan but its cuts."""
     clock = choices.clock(scanner.time, scan, scanner.reader, like, options.timezone)
     survey = Survey.of_scan(scanner, scan, options, len(request.replicates), like.survey if like else None)
     if like is not None:

@@ -38,7 +38,7 @@ class _OfCell(NamedTuple):
 
 
 def proportional_odds(job: Job, cells: Cells, combination: Combination) -> Test | None:
-    """None where there is nothing to test or too much, and under replicate weights or estimated ones."""
+    """Make the test. There is none with nothing to test or too much, or with replicate or estimated weights."""
     plan, n = job.plan, combination.n_clusters
     if plan.encoding.outcome.levels is None or plan.has_histories or np.isnan(combination.estimate.theta).any():
         return None

@@ -72,7 +72,7 @@ def sum_scores(
 
 @dataclass(frozen=True)
 class _Profiler:
-    """It is sent to the executors, where it makes `Scores` of the cells' outputs."""
+    """Makes `Scores` of the cells' outputs. It is sent to the executors."""
 
     parameters: Parameters
     profiles: Mapping[Which, Profile]
@@ -80,7 +80,7 @@ class _Profiler:
     iterations: int
 
     def part_of_whole(self, cell: ScoredCell) -> Iterator[SolvedGroup]:
-        """A cell that holds whole subjects needs no other to find their influences."""
+        """Profile a cell that holds whole subjects, and so needs no other to find their influences."""
         for which, output in cell.outputs.items():
             scores = profiled(output, self.profiles[which], self.parameters, (0, 0, cell.group), with_own_errors=False)
             yield 0, [Solved(scores, Dropped({}, []))]

@@ -34,7 +34,7 @@ class Limits(NamedTuple):
 
 
 class Search:
-    """It says where to evaluate, is told the evaluations, and in the end has a `solution`."""
+    """A search for a root. It says where to evaluate, is told the evaluations, and in the end has a `solution`."""
 
     def __init__(
         self,
@@ -124,7 +124,7 @@ class Search:
         return self.solution is not None or self._trial.may_be_last
 
     def wants_tuning(self, when: str) -> bool:
-        """`when` is the model's `Needs.tuning`."""
+        """Whether the method must look at the data before the next pass. `when` is its `Needs.tuning`."""
         if not self.is_tuned:
             return when != "never"
         return when == "always" and not self._trial.is_compared

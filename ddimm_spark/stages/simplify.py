@@ -55,19 +55,20 @@ def _without_eventless_blocks(job: Job, facts: Facts) -> Job | None:
     if "Intercept" not in plan.parameters.per_block or job.options.ordinal or not family.link.unitless:
         return None
     edges = {"binomial": (0, 1) if family.link.name != "log" else (0,), "poisson": (0,), "negative-binomial": (0,)}
-    certain = [
+    eventless = [
         [block, int(extents[block].least_outcome)]
         for block in sorted(extents)
         if extents[block].constant_outcome and extents[block].least_outcome in edges.get(family.name, ())
     ]
-    if not certain or len(certain) == len(facts.blocks):
+    if not eventless or len(eventless) == len(facts.blocks):
         return None
+    labels = listing(plan.block_labels[at] for at, _ in eventless)
     warning = (
-        f"{plan.encoding.outcome.name} never varies in block {listing(plan.block_labels[at] for at, _ in certain)}, so "
-        "its intercept is infinite. Its responses say nothing about the other terms, and were left out."
+        f"{plan.encoding.outcome.name} never varies in block {labels}, so its intercept is infinite. "
+        "Its responses say nothing about the other terms, and were left out."
     )
     return replace(
-        job, plan=replace(plan, blocks=replace(plan.blocks, left_out=certain)), warnings=[*job.warnings, warning]
+        job, plan=replace(plan, blocks=replace(plan.blocks, left_out=eventless)), warnings=[*job.warnings, warning]
     )
 
 
@@ -126,9 +127,8 @@ class _OutsideLevels:
         for factor in self.factors:
             lacking = first_missing(frame, factor.variables)
             known = np.arange(len(marks)) if lacking is None else np.flatnonzero(lacking == KEPT)
-            marks[known] &= (
-                factor.codes(select({name: frame[name] for name in factor.variables}, known), strict=False) < 0
-            )
+            rows = select({name: frame[name] for name in factor.variables}, known)
+            marks[known] &= factor.codes(rows, strict=False) < 0
         return marks
 
 

@@ -27,7 +27,7 @@ _EVALUATIONS_BEFORE_SHARING = 60  # a cell that needs more is better served by t
 
 @dataclass(frozen=True)
 class CellSolver:
-    """It is sent to the executors."""
+    """Solves one cell by itself. It is sent to the executors."""
 
     plan: Plan
     model: Model
@@ -81,7 +81,7 @@ class CellSolver:
         return error.with_traceback(None) if isinstance(error, NoRootError) else StalledError(SINGULAR)
 
     def _summarised(self, cell: Filled, finder: RootFinder, root: Root) -> Solved:
-        """The search's last evaluation serves, since the line allows for the step that was left."""
+        """Make a cell's summary from the search's last evaluation, since the line allows for the step left."""
         parameters = self.plan.parameters
         place = cell.place
         equations = finder.cells.equations(root.model, place.block, root.whole.scopes[place.block])

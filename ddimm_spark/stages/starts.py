@@ -41,7 +41,7 @@ class SampleRoot(NamedTuple):
 
 
 def from_sample(job: Job, cells: Cells) -> SampleRoot | None:
-    """One task solves a sample's equations. None where it finds no root, or there are several blocks."""
+    """Solve a sample's equations in one task. Give None where it finds no root, or there are several blocks."""
     if len(job.plan.blocks) > 1:
         return None
     solve = partial(_of_sample, job.options.model, job.plan.parameters.mask)
@@ -49,7 +49,7 @@ def from_sample(job: Job, cells: Cells) -> SampleRoot | None:
 
 
 def _of_sample(model: Model, shared: Array, item: Assembled) -> Iterator[SampleRoot]:
-    """Whatever is wrong with the sample may not be wrong with the whole, so nothing is refused here."""
+    """Solve the sample. What is wrong with it may not be wrong with the whole, so nothing is refused here."""
     if item.cell is None or item.cell.extent.too_few_values:
         return
     sample = InMemory({0: item.cell.data}, {0: item.cell.extent})
@@ -64,7 +64,7 @@ def _of_sample(model: Model, shared: Array, item: Assembled) -> Iterator[SampleR
 
 
 def _without_escape(model: Model, sample: InMemory, error: FailedSearchError) -> Iterator[SampleRoot]:
-    """A rare level often has no event in a sample. The coefficients that this makes infinite go back to their start."""
+    """Put back to their start the coefficients that are infinite because a level has no event in the sample."""
     search = error.search
     if search.solution is None or not search.escaping.any() or model.needs().tuning == "always":
         return
@@ -101,7 +101,7 @@ def from_run(estimate: Array, cells: Sequence[Summary], parameters: Parameters, 
 
 
 def _root(cells: Sequence[Summary], near: Array, parameters: Parameters) -> Array:
-    """What these cells do not identify stays as in `near`."""
+    """Solve the cells' lines. What they do not identify stays as in `near`."""
     a = sum(cell.A for cell in cells)
     b = sum(cell.b for cell in cells)
     basis = parameters.shared_basis

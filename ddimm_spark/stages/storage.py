@@ -21,7 +21,7 @@ class Checkpoint:
         pass
 
     def loader(self, key: Key) -> Callable[[], Solved]:
-        """It is sent to an executor."""
+        """Give a function that loads a finished cell. It is sent to an executor."""
         raise KeyError(key)
 
 

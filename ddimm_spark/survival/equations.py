@@ -57,7 +57,7 @@ class IntervalEquations(Equations):
         return shares
 
     def finish(self, params: Array, last: Evaluation) -> Evaluation:
-        """Where other equations are stacked with the mean's, each chunk adds its part to the sensitivity."""
+        """Have each chunk add its part to the sensitivity, where other equations are stacked with the mean's."""
         if self.n_mean > self.cell.n_columns:
             for chunk in self._in_chunks():
                 last = chunk.finish(params, last)

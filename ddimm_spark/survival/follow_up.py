@@ -19,7 +19,7 @@ _NEGLIGIBLE_SHARE, _NEGLIGIBLE_ERRORS = 0.01, 0.5  # rules of thumb, which decid
 
 
 class _FollowUp(NamedTuple):
-    """Times are in widths of an interval."""
+    """What some subjects' spells add up to. Times are in widths of an interval."""
 
     events: int
     person_time: float

@@ -11,7 +11,7 @@ from ddimm_spark.errors import InputError
 from ddimm_spark.options import periods
 from ddimm_spark.options.spells import Spells
 from ddimm_spark.responses.columns import Column
-from ddimm_spark.responses.finding import Found
+from ddimm_spark.responses.finding import Located
 from ddimm_spark.responses.frame import Frame, label, n_rows, repeat, select
 
 _DECIMALS = 9  # of a time in widths, beyond which digits are rounding: 0.3 / 0.1 is 3
@@ -21,7 +21,10 @@ _FEWEST_SAMPLED = 1000  # rows, from which the plan judges how its columns are c
 
 @dataclass(frozen=True)
 class Intervals:
-    """Durations count in the unit that --interval names. As an `Unfolding`, it gives a frame a row for each."""
+    """The intervals of a time to an event. As an `Unfolding`, it gives a frame a row for each.
+
+    Durations count in the unit that --interval names.
+    """
 
     spells: Spells
     width: float
@@ -29,7 +32,7 @@ class Intervals:
 
     @classmethod
     def of(cls, spells: Spells, interval: float | str, as_clock: bool = False) -> Intervals:
-        """Times that are written as 01:30 count in seconds, as they do everywhere."""
+        """Read --interval. Times that are written as 01:30 count in seconds, as they do everywhere."""
         if not isinstance(interval, str):
             return cls(spells, interval)
         if as_clock:
@@ -54,7 +57,7 @@ class Intervals:
         return np.ceil(np.round(times / self.width, _DECIMALS)).astype(int)
 
     def __call__(self, frame: Frame) -> Frame:
-        """A spell that has no interval keeps one row, with no time. If anything is wrong with it, its cell says so."""
+        """Unfold spells. One with no interval keeps a row with no time, and its cell says if it is at fault."""
         first, counts = self._counted(frame)
         sizes = np.maximum(counts, 1)
         numbers = ranges(first, sizes)
@@ -74,7 +77,7 @@ class Intervals:
         first, end = (np.ceil(np.where(has_some, one, 0)).astype(np.int64) for one in (start, stop))
         return first, end - first
 
-    def reading(self, data: Found) -> Found:
+    def reading(self, data: Located) -> Located:
         """Give the reader that unfolds the rows, and a sample that is about as long as it was."""
         for name in self.variables:
             self._check(data.reader.columns.get(name, Column(name, "number")))

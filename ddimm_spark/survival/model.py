@@ -23,7 +23,7 @@ from ddimm_spark.options.spells import Spells
 from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.scan import Scan
-from ddimm_spark.responses.finding import Found
+from ddimm_spark.responses.finding import Located
 from ddimm_spark.responses.frame import Frame
 from ddimm_spark.stages.layers import Layer, layer_of
 from ddimm_spark.survival import spells
@@ -42,7 +42,7 @@ def with_intervals(model: Model, options: Options) -> Model:
 
 @dataclass(frozen=True, kw_only=True)
 class Survival(GEE, Layer):
-    """The last two fields come from the plan."""
+    """GEE on the intervals of a time to an event. The last two fields come from the plan."""
 
     inner: Model
     outcome: Spells
@@ -66,7 +66,7 @@ class Survival(GEE, Layer):
     def further_columns(self) -> list[str]:
         return self.outcome.columns
 
-    def reading(self, data: Found) -> Found:
+    def reading(self, data: Located) -> Located:
         column = data.reader.columns.get(self.outcome.stop)
         return Intervals.of(self.outcome, self.interval, as_clock=bool(column and column.as_clock)).reading(data)
 
@@ -114,7 +114,7 @@ class Survival(GEE, Layer):
         return map(self.unfolder, spells.in_chunks(cell))
 
     def averaged(self, cell: Cell) -> Iterable[Cell]:
-        """A risk is averaged over the subjects, each as it is in its first interval."""
+        """Give the rows over which a risk is averaged: the subjects, each as it is in its first interval."""
         firsts = cell.subset(np.arange(cell.n_subjects + 1), cell.starts[:-1], slice(None))
         return replace(firsts, counts=None, spread=None).chunks
 

@@ -58,7 +58,7 @@ def completed(question: Question, intervals: Intervals, follow_up: Mapping[str, 
 
 
 def _as_number(value: Any, intervals: Intervals) -> float:
-    """A duration may be written as 365d, or as pandas writes it."""
+    """Read a time. A duration may be written as 365d, or as pandas writes it."""
     if not isinstance(value, str) or text.is_number(value):
         return float(value)
     if intervals.unit:
@@ -88,7 +88,7 @@ def _grid(intervals: Intervals, follow_up: Mapping[str, Any], most: int) -> list
 
 @dataclass(frozen=True)
 class RiskAverager(Averager):
-    """Its `scenarios` are those that differ in more than the time, and each is computed once for all the `ends`."""
+    """Averages risks. Its `scenarios` differ in more than the time, and each is computed once for all `ends`."""
 
     intervals: Intervals
     first: int  # the first interval in which anyone was at risk
@@ -137,7 +137,7 @@ class RiskAverager(Averager):
         return 1 - surviving.T, np.einsum("it,itp->tp", weights[:, None] * surviving, totals)
 
     def _design(self, subjects: Frame, n: int) -> DesignMatrix:
-        """It has a row for each subject and interval. Each stretch from one end to the next counts as a subject."""
+        """Make a design with a row for each subject and interval, in which each stretch between ends is a subject."""
         recipe = self.mean.plan.plain_recipe
         time = self.intervals.spells.stop
         starts = self.intervals.start_of(self.first + np.arange(self.ends[-1]))

@@ -32,7 +32,7 @@ INTERVALS_AT_ONCE = 250_000
 
 
 class SpellCutter(Cutter):
-    """Rows travel as they are. Their design must wait until a cell has shown which of them have an interval."""
+    """Cuts rows as they are. Their design must wait until a cell has shown which of them have an interval."""
 
     @property
     def may_be_steady(self) -> list[str]:
@@ -138,7 +138,7 @@ def in_chunks(cell: Cell) -> Iterator[Cell]:
 
 @dataclass(frozen=True, eq=False)
 class Unfolder:
-    """It makes an ordinary cell of a cell of spells, with a row for each interval."""
+    """Makes an ordinary cell of a cell of spells, with a row for each interval."""
 
     intervals: Intervals
     clock: Clock

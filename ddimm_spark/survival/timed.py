@@ -15,7 +15,7 @@ from ddimm_spark.responses.frame import Frame, Labels, repeat
 
 @dataclass(frozen=True, eq=False)
 class TimedVariables:
-    """Each factor is computed on as few rows as it can be: the distinct times, the spells, or else the intervals."""
+    """The variables that change with time. Each factor is computed on the distinct times, spells or intervals."""
 
     recipe: PartsRecipe  # of these variables alone
     factors: set[int]  # that it needs
@@ -40,7 +40,7 @@ class TimedVariables:
         return {name for at in self.factors for name in self.recipe.design.factors[at].variables} - {self.time}
 
     def variables(self, spells: Frame, counts: Array, times: Labels) -> dict[str, Array]:
-        """Each spell has so many intervals, and `times` has the start of each."""
+        """Make the variables of spells that have so many intervals each, whose starts are the `times`."""
         values = [
             self._on_intervals(factor, spells, counts, times) if at in self.factors else None
             for at, factor in enumerate(self.recipe.design.factors)

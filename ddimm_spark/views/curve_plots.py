@@ -33,7 +33,7 @@ _LONG_LABEL = 7  # characters, beyond which labels are slanted
 
 
 class TimeAxis(NamedTuple):
-    """Dates are in microseconds, times of day in seconds, and an ordered category's levels by their rank."""
+    """An axis of time. Dates are in microseconds, times of day in seconds, and ordered levels by their rank."""
 
     name: str
     kind: Literal["number", "date", "clock", "level"]
@@ -69,7 +69,7 @@ def curves(
 
 @styled
 def means(tables: Sequence[pd.DataFrame], outcome: str, axis: TimeAxis, level: float, own_axes: Any = None) -> Figure:
-    """Lines differ in their dashes too, for print in grey."""
+    """Draw mean curves with their bands. Lines differ in their dashes too, for print in grey."""
     figure, (ax,) = panels(1, columns=1, height=3.4, ax=own_axes)
     for rows, colour, dashes in zip(tables, cycle(COLOURS), cycle(DASHES)):
         _band(ax, rows, colour, label=None)
@@ -83,7 +83,7 @@ def means(tables: Sequence[pd.DataFrame], outcome: str, axis: TimeAxis, level: f
 
 
 def _band(ax: Axes, rows: pd.DataFrame, colour: str, label: str | None) -> None:
-    """A time with a gap on both sides has no area to fill, so it gets a bar."""
+    """Draw a band. A time with a gap on both sides has no area to fill, so it gets a bar."""
     ax.fill_between(rows.time, rows.band_low, rows.band_high, alpha=0.15, label=label, color=colour, linewidth=0)
     known = rows.estimate.notna()
     alone = rows[known & ~known.shift(1, fill_value=False) & ~known.shift(-1, fill_value=False)]

@@ -47,13 +47,13 @@ class Picture(NamedTuple):
 
     @property
     def height(self) -> float:
-        """In inches."""
+        """The height of the picture's panel, in inches."""
         return 3.2 if self.across is not None else 0.9 + min(0.25 * len(self.table), 9)
 
 
 @styled
 def figure(pictures: Sequence[Picture], ax: Axes | None = None) -> Figure:
-    """Each has a panel, since each variable has its own units."""
+    """Draw each picture in a panel, since each variable has its own units."""
     heights = [picture.height for picture in pictures]
     whole, axes = panels(len(pictures), 1, sum(heights) / len(heights), ax, height_ratios=heights)
     for panel, picture in zip(axes, pictures, strict=True):
@@ -80,7 +80,7 @@ def _forest(ax: Axes, picture: Picture) -> None:
 
 
 def _lines(ax: Axes, picture: Picture) -> None:
-    """Lines differ in their dashes and markers too, for print in grey."""
+    """Draw estimates along a variable. Lines differ in their dashes and markers too, for print in grey."""
     table, null = picture.table, picture.null
     values = _in_order(list(dict.fromkeys([*table.x, *picture.references])))
     places = dict(zip(values, _places(values), strict=True))
@@ -114,7 +114,7 @@ def _lines(ax: Axes, picture: Picture) -> None:
 
 
 def _in_order(values: list[Any]) -> list[Any]:
-    """Words that differ only in a number go by that, so that week 2 comes before week 10."""
+    """Put words that differ only in a number in its order, so that week 2 comes before week 10."""
     parts = [re.fullmatch(r"(\D*)(\d+)(\D*)", str(value)) for value in values]
     if not all(parts) or len({part.group(1, 3) for part in parts if part}) > 1:
         return values
@@ -122,7 +122,7 @@ def _in_order(values: list[Any]) -> list[Any]:
 
 
 def _places(values: list[Any]) -> Array:
-    """Numbers and dates stand where they belong, and words one after another."""
+    """Place values on an axis: numbers and dates where they belong, and words one after another."""
     if not any(isinstance(value, (str, bool)) for value in values):
         return np.array(values, dtype=float)
     dates = pd.to_datetime(pd.Series(map(str, values)), format="ISO8601", errors="coerce")
@@ -145,7 +145,7 @@ def _label_values(ax: Axes, values: list[Any], places: dict[Any, Any], is_contin
 
 @styled
 def balance(table: pd.DataFrame, limit: float, arms: Sequence[str], ax: Axes | None = None) -> Figure:
-    """`table` is as `Result.balance` gives it. The columns that differed most come first."""
+    """Draw a table of `Result.balance`. The columns that differed most come first."""
     table = table.loc[table.unweighted.abs().sort_values(ascending=False).index]
     whole, (panel,) = panels(1, 1, 1.1 + min(0.22 * len(table), 12), ax)
     rows = range(len(table))

@@ -59,7 +59,7 @@ class Plot(Figure):
 
 
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
-    """Labels with letters that the usual font lacks get one of the system's that has them."""
+    """Draw with the project's style. A label with letters that the usual font lacks gets a font that has them."""
 
     @wraps(draw)
     def in_style(*arguments: P.args, **keywords: P.kwargs) -> Figure:
@@ -75,7 +75,7 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 
 @cache
 def _font_for(letter: str) -> str | None:
-    """None where the usual font has it, or no other does."""
+    """Find a font of the system's that has this letter. Give None if the usual font has it, or if no font does."""
     usual = font_manager.findfont(font_manager.FontProperties())
     if letter.isascii() or font_manager.get_font(usual).get_char_index(ord(letter)):
         return None
@@ -87,7 +87,7 @@ def _font_for(letter: str) -> str | None:
 
 
 def panels(count: int, columns: int, height: float, ax: Any = None, **shared: Any) -> tuple[Figure, list[Axes]]:
-    """`height` is a panel's, in inches. `ax` is the user's own axes, one for each panel."""
+    """Make a figure of panels that are `height` inches tall, or take the user's `ax`, which has axes for each."""
     if ax is not None:
         given = list(np.ravel(ax))
         if len(given) != count or not all(isinstance(one, Axes) for one in given):
@@ -103,7 +103,7 @@ def panels(count: int, columns: int, height: float, ax: Any = None, **shared: An
 
 
 def legend_below(figure: Figure, ax: Axes, is_own: bool = True) -> None:
-    """It has as many columns as fit, and the figure grows by its rows. In a shared figure it goes in the axes."""
+    """Put the legend below the figure, in as many columns as fit. In a user's figure it goes inside the axes."""
     handles, labels = ax.get_legend_handles_labels()
     if not is_own:
         ax.legend(handles, labels)

@@ -13,7 +13,7 @@ def count(n: int, noun: str) -> str:
 
 
 def figure(value: float, error: float) -> str:
-    """To the third significant digit of its standard error."""
+    """Format a value to the third significant digit of its standard error."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         return "" if math.isnan(value) else f"{value:.4g}"
     places = 2 - math.floor(math.log10(error))
@@ -32,7 +32,7 @@ def p_value(p: float) -> str:
 
 
 def in_a_paper(value: float, error: float, is_ratio: bool) -> str:
-    """To the second significant digit of its standard error. A ratio keeps what tells it from one and from zero."""
+    """Format a value to the second significant digit of its error. A ratio keeps what tells it from one and zero."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         return figure(value, error)
     shown = figure(value, 10 * _finest(value, error, is_ratio))

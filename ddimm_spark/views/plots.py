@@ -31,7 +31,7 @@ def forest(
     own_axes: Any = None,
     unit: str = "block",
 ) -> Figure:
-    """A panel for each coefficient in `by_block`, whose tables have a row for each block, or other `unit`."""
+    """Draw a panel for each coefficient in `by_block`, whose tables have a row for each block or other `unit`."""
     blocks, count = list(next(iter(by_block.values())).index), len(by_block)
     height = 1.3 + min(0.22 * len(blocks), 3 + 0.04 * len(blocks), 8)
     figure, axes = panels(count, columns=4 if count in (4, 7, 8) else 3, height=height, ax=own_axes, sharey=True)
@@ -63,7 +63,7 @@ def _intervals(ax: Axes, rows: pd.DataFrame, label: str) -> None:
 
 @styled
 def block_correlation(variance: Array, blocks: Sequence[str], name: str, own_axes: Any = None) -> Figure:
-    """`variance` is that of the blocks' scores for one coefficient."""
+    """Draw the correlation between blocks, from the `variance` of their scores for one coefficient."""
     spread = np.sqrt(np.diag(variance))
     spread[spread == 0] = np.nan
     correlation = variance / np.outer(spread, spread)
@@ -82,7 +82,7 @@ def block_correlation(variance: Array, blocks: Sequence[str], name: str, own_axe
 
 @styled
 def cell_params(table: pd.DataFrame, blocks: Sequence[str], own_axes: Any = None) -> Figure:
-    """A panel for each parameter, with a block's groups side by side. An unstructured matrix's entries share one."""
+    """Draw a panel for each parameter, with a block's groups side by side. A matrix's entries share one panel."""
     table = table.drop_duplicates(["block", "name", "estimate"])  # after further passes, a block's groups share them
     table = table.assign(panel=table.name.str.replace(r"^(rho|covariance)\[\d+,\d+\]$", r"\1", regex=True))
     if len(blocks) == 1 and table.panel.duplicated().any():  # a single point says nothing
@@ -103,7 +103,7 @@ def cell_params(table: pd.DataFrame, blocks: Sequence[str], own_axes: Any = None
 
 @styled
 def residuals(tables: Mapping[str, pd.DataFrame], time: str, step: str, dated: bool, own_axes: Any = None) -> Figure:
-    """A panel for each table of `Result.residual_summary`. `time` and `step` are words for the clock."""
+    """Draw a panel for each table of `Result.residual_summary`. `time` and `step` are words for the axes."""
     figure, axes = panels(len(tables), columns=3 if len(tables) == 3 else 2, height=2.8, ax=own_axes)
     across = {"block": "block", "time": short(time), "fitted": "fitted value"}
     for ax, (kind, table) in zip(axes, tables.items(), strict=True):

@@ -86,7 +86,7 @@ def page(report: Report) -> str:
         "per_block": overview.per_block_rows() if len(overview.per_block) else None,
         **_where_they_differ(report.heterogeneity),
         "more_coefficients": report.more_coefficients,
-        "pictures": {name: picture(found) for name, found in report.pictures.items()},
+        "pictures": {name: picture(plot) for name, plot in report.pictures.items()},
         "own_parameters": _own_rows(report.own_parameters),
         "of_population": report.of_population,
         "command": report.command,
@@ -106,11 +106,11 @@ def _where_they_differ(heterogeneity: pd.DataFrame | None) -> dict[str, Any]:
     }
 
 
-def picture(found: Any) -> dict[str, Any]:
-    if isinstance(found, str):
-        return {"svg": None, "reason": found}
-    svg = base64.b64encode(found.as_file("svg")).decode()
-    return {"svg": svg, "width": round(found.get_figwidth() * _PIXELS_AN_INCH)}
+def picture(plot: Any) -> dict[str, Any]:
+    if isinstance(plot, str):
+        return {"svg": None, "reason": plot}
+    svg = base64.b64encode(plot.as_file("svg")).decode()
+    return {"svg": svg, "width": round(plot.get_figwidth() * _PIXELS_AN_INCH)}
 
 
 def _own_rows(table: pd.DataFrame | None) -> Rows | None:
@@ -141,7 +141,7 @@ def _test_rows(tests: pd.DataFrame) -> Rows:
 
 
 def _sentence(report: Report) -> str:
-    """About the first term after the intercept, which is usually the one of interest."""
+    """Put into words the first term after the intercept, which is usually the one of interest."""
     coefficients, verdict = report.overview.coefficients, ""
     over = f"Over {count(report.n_observations, 'response')} from {count(report.n_subjects, 'subject')}"
     if (curves := report.overview.curves) is not None:

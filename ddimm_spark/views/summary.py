@@ -37,7 +37,7 @@ class FitTest:
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Tables as `Estimates.table` gives them. The first has the degrees of freedom too."""
+    """The tables of coefficients, as `Estimates.table` gives them. The first has the degrees of freedom too."""
 
     table: pd.DataFrame
     average: pd.DataFrame | None  # where it is to stand beside them
@@ -85,15 +85,15 @@ class CurveFindings:
         return f"Where the {100 * self.level:g}% band for the whole curve excludes {self.null}:"
 
     def sentences(self) -> list[str]:
-        found = []
+        sentences = []
         for name, above, below in self.spans:
             sides = [
                 f"{side} {self.null} " + ("throughout" if times == "all" else f"at {times}")
                 for side, times in (("above", above), ("below", below))
                 if times
             ]
-            found.append(f"{name}: {'; '.join(sides) or 'nowhere'}.")
-        return found
+            sentences.append(f"{name}: {'; '.join(sides) or 'nowhere'}.")
+        return sentences
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ class Text(str):
 
 
 def text(overview: Overview) -> Text:
-    """Facts, coefficients, the fit test and warnings."""
+    """Write the summary: the facts, the coefficients, the fit test and the warnings."""
     sections = [facts_section(overview.facts)]
     if (curves := overview.curves) is not None:
         lines = [
@@ -167,7 +167,7 @@ def facts_section(facts: list[tuple[str, str]]) -> str:
 
 
 def as_text(sections: list[str], warnings: list[str]) -> Text:
-    """Control characters in a user's names become `?`."""
+    """Join the sections and the warnings. Control characters in a user's names become `?`."""
     wrapped = [
         textwrap.fill(f"Warning: {one}", _WIDTH, subsequent_indent="  ", break_on_hyphens=False) for one in warnings
     ]
@@ -176,7 +176,7 @@ def as_text(sections: list[str], warnings: list[str]) -> Text:
 
 
 def aligned(rows: Rows) -> str:
-    """The first column to the left, and the rest to the right."""
+    """Align a table's first column to the left, and the others to the right."""
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return "\n".join(
         "  ".join([name.ljust(first), *(cell.rjust(width) for cell, width in zip(cells, widths, strict=True))])

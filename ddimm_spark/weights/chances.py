@@ -19,7 +19,7 @@ from ddimm_spark.plan.plan import Plan
 
 @dataclass(frozen=True, eq=False)
 class WeightModel(ABC):
-    """Its variables lie in the cell's design beside those of the mean, under names of their own."""
+    """A weight model. Its variables lie in the cell's design beside the mean's, under names of their own."""
 
     name: ClassVar[str]  # of its formula and its option
     if_separated: ClassVar[str]  # the cause and the remedy, with {} for the terms

@@ -39,7 +39,7 @@ def study_times(scan: Scan, clock: Clock) -> Array:
 
 
 def without_last_time(design: Design, times: Array, clock: Clock) -> Design:
-    """Nobody can drop out after the last time, so a level of time that only it has gets no column."""
+    """Leave out the columns of a level that only the last time has, since nobody can drop out after it."""
     before = {clock.variable: in_a_frame(times[:-1], clock)}
     seen = {
         at: set(factor.codes(before, strict=False).tolist())
@@ -72,7 +72,7 @@ class DropoutModel(WeightModel):
         return cls(cls.recipe_in(plan), clock.steps({clock.variable: study_times(scan, clock)}), ends_at_event)
 
     def prepared(self, sifted: Sifted) -> Sifted:
-        """A row with a count stands for so many times in a row."""
+        """Leave out what follows a missed time, and add the variables. A row with a count is so many times."""
         cell = sifted.cell
         assert cell.time is not None
         places = np.searchsorted(self.times, cell.time)
@@ -90,7 +90,7 @@ class DropoutModel(WeightModel):
         return sifted.with_cell(replace(cell, design=design))
 
     def regression(self, cell: Cell) -> Cell:
-        """The rows after which nobody could drop out are there too, with no weight."""
+        """Give the data of who stays. The rows after which nobody could drop out are there, with no weight."""
         assert cell.time is not None
         stays = np.ones(cell.n_observations, dtype=np.int8)
         stays[cell.starts[1:] - 1] = 0

@@ -31,7 +31,7 @@ from ddimm_spark.weights.weighting import Weighting
 
 
 class StackedEquations(Equations):
-    """The parameters are the mean's k coefficients, then γ, and then the mean's scale and correlation."""
+    """The stack. Its parameters are the mean's k coefficients, then γ, then the mean's scale and correlation."""
 
     can_separate = True
 
@@ -96,7 +96,7 @@ class StackedEquations(Equations):
     # The stack
 
     def guess(self, beta: Array) -> Array:
-        """Each weight model begins at a constant chance."""
+        """Guess the parameters. Each weight model begins at a constant chance."""
         gammas = []
         for one in self.regressions:
             chance = (one.mass @ one.y + 0.5) / (one.mass.sum() + 1)

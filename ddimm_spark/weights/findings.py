@@ -85,9 +85,8 @@ def findings(done: Fit) -> dict[str, Any]:
     model = layer.innermost
     assert isinstance(model, Weighted) and done.cells is not None
     gamma = (plan.parameters.to_working @ np.nan_to_num(done.combination.estimate.theta))[model.n_coefficients :]
-    sums: _WeightTotals = done.cells.flat_map(partial(_of_cell, layer, model.weighting, gamma)).total(
-        "checking weights"
-    )
+    of_cells = done.cells.flat_map(partial(_of_cell, layer, model.weighting, gamma))
+    sums: _WeightTotals = of_cells.total("checking weights")
     treatment = model.models[0]
     return {
         "of": "responses" if model.dropout else "subjects",

@@ -57,7 +57,7 @@ def with_weights(options: Options) -> Model:
 
 @dataclass(frozen=True)
 class Weighted(GEE, Layer):
-    """The last three fields come from the plan."""
+    """GEE under estimated weights. The last three fields come from the plan."""
 
     propensity: str | None = None
     estimand: str = "ate"

@@ -44,7 +44,7 @@ def treatment_in(encoding: Encoding) -> tuple[Factor, int]:
             "Choose two with --subset, or merge them."
         )
     reference = encoding.designs[TREATMENT].references().get(factor.name, levels[0])
-    names_its_own = "," in factor.name  # as in relevel(drug, ref='no')
+    names_its_own = any(part is not None for part in expression(factor.code).coding())  # as relevel() does
     for other in () if names_its_own else encoding.mean.factors:
         if other.variables == factor.variables and expression(other.code).is_variable:
             reference = encoding.mean.references().get(other.name, reference)
@@ -84,7 +84,7 @@ class TreatmentModel(WeightModel):
         return sifted.with_cell(replace(cell, design=design))
 
     def _check_first_rows(self, sifted: Sifted) -> None:
-        """Rows that are equally early must agree, or the answer would depend on their order in the file."""
+        """Refuse equally early rows that differ, as the answer would depend on their order in the file."""
         cell = sifted.cell
         is_first = np.ones(cell.n_observations, dtype=bool)
         if cell.time is not None:

@@ -15,7 +15,7 @@ from ddimm_spark.weights.chances import WeightModel
 
 
 class Weights(NamedTuple):
-    """Of each response. One that is capped has no slope in the weight models' coefficients."""
+    """Each response's weight. One that is capped has no slope in the weight models' coefficients."""
 
     values: Array
     is_capped: Array
@@ -23,14 +23,14 @@ class Weights(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """γ is the models' coefficients end to end."""
+    """Some weight models, whose coefficients end to end are γ."""
 
     models: Sequence[WeightModel]
     cap: float
 
     @property
     def places(self) -> list[slice]:
-        """Of each model's coefficients in γ."""
+        """The places of each model's coefficients in γ."""
         ends = np.cumsum([model.n_columns for model in self.models]).tolist()
         return [slice(end - model.n_columns, end) for model, end in zip(self.models, ends, strict=True)]
 

@@ -75,7 +75,7 @@ class ConnectEngine(RemoteEngine):
             return list(map(Chunk._make, self.run(rows, task).frame.collect()))
 
     def _collect_with_copy(self, rows: _Rows, tasks: int, task: Task, step: str) -> list[Chunk]:
-        """Every bag that is made from these rows shares them, so all later queries start from the copy."""
+        """Run a task and keep a copy of its input, from which all later queries on these rows start."""
         rows.to_copy = None
         chunks = self.collect(rows, partial(_with_copies, task, _MOST_BYTES_COPIED // tasks), step)
         if not any(chunk.task == _NO_COPY for chunk in chunks):
@@ -100,7 +100,7 @@ class ConnectEngine(RemoteEngine):
 
 @cache
 def _labels(tasks: int) -> list[int]:
-    """For each task, a number that Spark's hash sends to it. With any others, some tasks would get several shares."""
+    """Find for each task a number that Spark's hash sends to it. Otherwise some tasks would get several shares."""
     tried = tasks
     while True:
         reached, first = np.unique(_murmur3(np.arange(tried)) % tasks, return_index=True)
@@ -115,7 +115,7 @@ def _by_task(frame: Any, tasks: int) -> Any:
 
 
 def _murmur3(numbers: Any) -> Any:
-    """Spark's `hash` of 32-bit integers: MurmurHash3 with the seed 42."""
+    """Compute Spark's `hash` of 32-bit integers, which is MurmurHash3 with the seed 42."""
 
     def rotated(values: Any, bits: int) -> Any:
         return (values << bits) | (values >> (32 - bits))
@@ -142,7 +142,7 @@ def _on_batches(task: Task, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Re
 
 
 def _with_copies(task: Task, most_bytes: int, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-    """The task's output, and then its input if that is small."""
+    """Yield the task's output, and then its input if that is small."""
     rest, first, n_bytes = iter(chunks), [], 0
     while n_bytes <= most_bytes and (chunk := next(rest, None)) is not None:
         first.append(chunk)

@@ -41,7 +41,7 @@ _servers: WeakKeyDictionary[Any, Server] = WeakKeyDictionary()
 
 
 def session_at(url: str) -> Any:
-    """A session of our own, which leaves the caller's default one as it is. It ends with the process."""
+    """Open a session of our own, which leaves the caller's default one as it is. It ends with the process."""
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")  # with it, classic Spark cannot start in this process later
     try:
         sessions = import_module("pyspark.sql.connect.session").SparkSession
@@ -60,7 +60,7 @@ def session_at(url: str) -> Any:
 
 
 def _check_listening(url: str) -> None:
-    """The client would try again for ten minutes, in silence."""
+    """Refuse an address where nothing listens, since the client would try again for ten minutes in silence."""
     try:
         address = urlsplit(without_secrets(url))
         by_proxy = any(name in os.environ for name in _PROXIES) and not proxy_bypass(address.hostname or "")
@@ -74,14 +74,14 @@ def _check_listening(url: str) -> None:
 
 
 def _is_alive(session: Any) -> bool:
-    """The server may have restarted, or ended an idle session."""
+    """Say whether a session still answers. The server may have restarted, or ended it when it was idle."""
     with suppress(PySparkException):
         return bool(session.version)
     return False
 
 
 def _stop(session: Any) -> None:
-    """If the server has gone, the client's retries would hold up this process's exit for ten minutes."""
+    """Stop a session without retries, which would hold up the exit for ten minutes if the server has gone."""
     if hasattr(session.client, "set_retry_policies"):  # since Spark 4
         session.client.set_retry_policies([])
     session.stop()
@@ -106,7 +106,7 @@ def prepared(session: Any) -> Server:
 
 
 def _send_package(session: Any) -> None:
-    """A server that refuses it may have it installed. The check of the executors will tell."""
+    """Send the package. A server that refuses it may have it installed, which the check of the executors tells."""
     content = package.zipped()
     with tempfile.TemporaryDirectory() as folder, suppress(PySparkException, import_module("grpc").RpcError):
         path = Path(folder, f"ddimm_spark-{hashlib.sha256(content).hexdigest()[:16]}.zip")
@@ -119,7 +119,7 @@ def _send_package(session: Any) -> None:
 
 
 def _setting(session: Any, name: str) -> str | None:
-    """Managed platforms hide most of them."""
+    """Read one of Spark's settings, if the platform shows it. Managed platforms hide most of them."""
     with suppress(PySparkException):
         return session.conf.get(name, None)
     return None

@@ -46,7 +46,7 @@ _ON_ONE_MACHINE = {
 
 @contextmanager
 def spark_context(master: str | None) -> Iterator[SparkContext]:
-    """The job needs only RDDs. Starting Spark SQL as well would add seconds."""
+    """Give the running context, or start one. The job needs only RDDs, and Spark SQL would add seconds."""
     if (running := SparkContext._active_spark_context) is not None:
         if master not in (None, running.master):
             raise InputError(
@@ -69,7 +69,7 @@ def spark_context(master: str | None) -> Iterator[SparkContext]:
 
 
 def launch_java(master: str | None) -> None:
-    """With quiet logging. It does nothing where Java runs already."""
+    """Start Java with quiet logging, unless it runs already."""
     if not under_spark_submit() and not has_java():
         raise InputError(NO_JAVA)
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
@@ -83,7 +83,7 @@ def launch_java(master: str | None) -> None:
 
 
 def _start(master: str | None) -> SparkContext:
-    """A context with our defaults under the user's settings."""
+    """Start a context with our defaults under the user's settings."""
     launch_java(master)
     with _starting():
         conf = SparkConf()  # what spark-submit and spark-defaults.conf say comes first
@@ -108,7 +108,7 @@ def _starting() -> Iterator[None]:
 
 
 class JavaStderr(io.TextIOBase):
-    """spark-submit merges Python's standard error into standard output. Java's own stays apart."""
+    """A stream to Java's standard error, since spark-submit merges Python's into standard output."""
 
     def write(self, text: str) -> int:
         SparkContext._ensure_initialized()

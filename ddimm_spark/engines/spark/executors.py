@@ -22,7 +22,7 @@ def is_local(master: str) -> bool:
 
 
 def probe(executor_cores: str | None) -> Callable[[Any], str]:
-    """A function that reports on an executor. It is sent by value, and must run where the package is absent."""
+    """Make a function that reports on an executor. It is sent by value, and must run where the package is absent."""
     packages, cores = _PACKAGES, int(executor_cores or 0)
 
     def look(_: Any) -> str:
@@ -42,9 +42,9 @@ def probe(executor_cores: str | None) -> Callable[[Any], str]:
 
 
 def check(reports: Sequence[str], how_to_send: str) -> int:
-    """Refuse executors that cannot run the package. Gives the least memory that a task has."""
-    found = [json.loads(report) for report in reports]
-    for versions, _ in found:
+    """Refuse executors that cannot run the package, and give the least memory that a task has."""
+    executors = [json.loads(report) for report in reports]
+    for versions, _ in executors:
         if absent := [name for name in _PACKAGES[:-1] if versions[name] is None]:
             raise InputError(f"The executors' Python lacks {', '.join(absent)}. {SHIP_AN_ENVIRONMENT}")
         if versions["numpy"].startswith("1."):
@@ -54,4 +54,4 @@ def check(reports: Sequence[str], how_to_send: str) -> int:
         if (theirs := versions["ddimm_spark"]) != __version__:
             has = f"ddimm_spark {theirs}, not {__version__}" if theirs else "no ddimm_spark"
             raise InputError(f"The executors have {has}. {how_to_send}")
-    return min(memory for _, memory in found)
+    return min(memory for _, memory in executors)

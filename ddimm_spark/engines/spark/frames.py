@@ -35,7 +35,7 @@ _IN_UTC = {"timezone": "UTC"} if "timezone" in inspect.signature(to_arrow_type).
 
 
 class FrameSource(Source):
-    """The first request for rows evaluates it. `resources` hold the copy, and remove it in the end."""
+    """A Spark DataFrame as a source. It is copied when rows are first asked for, and `resources` remove the copy."""
 
     label, n_rows, columnar, listable = "the DataFrame", None, False, False
 
@@ -72,7 +72,7 @@ class FrameSource(Source):
         return [part for split in splits for part in spread_rows(split.table.select(columns), rows)]
 
     def splits(self, columns: Sequence[str], width: int) -> Sequence[Split]:
-        """Without files, this brings the rows to this process, as the local engine needs."""
+        """Give the copy's splits. Without files, the rows are brought to this process, as the local engine needs."""
         self._evaluate(columns)
         return _collected(self.chunks) if self._files is None else self._files.splits(columns, width)
 
@@ -95,7 +95,7 @@ class FrameSource(Source):
         return chunks
 
     def _selected(self, columns: Sequence[str]) -> Any:
-        """Under plain names, since parts of Spark take a dot for the way into a struct."""
+        """Select columns under plain names, since parts of Spark take a dot for the way into a struct."""
         with plain_errors():
             return self.frame.select(*(f"`{name.replace('`', '``')}`" for name in columns)).toDF(
                 *scratch.plain(columns)
@@ -116,7 +116,7 @@ class FrameSource(Source):
         return selected.mapInArrow(partial(_as_chunks, schema), parcels.SCHEMA)
 
     def transformed(self, function: Callable[[pa.Table], pa.Table], columns: Sequence[str], schema: pa.Schema) -> Any:
-        """A DataFrame of the function's tables, which have this schema. Timestamps keep the kind that they had."""
+        """Give a DataFrame of the function's tables, which have this schema. Timestamps keep their kind."""
         instants = {field.name for field in self._schema if isinstance(field.dataType, TimestampType)}
         kinds = [_for_spark(field.type, field.name in instants) for field in schema]
         output = pa.schema(zip(scratch.plain(schema.names), kinds, strict=True))
@@ -147,7 +147,7 @@ def _as(schema: bytes, table: pa.Table) -> pa.Table:
 
 
 def _tables(schema: bytes, n_bytes: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
-    """Of about this size."""
+    """Join batches into tables of about `n_bytes` each."""
     package.forget_zip_importers()
     waiting, size = [], 0
     for batch in batches:

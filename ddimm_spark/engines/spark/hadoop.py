@@ -20,7 +20,7 @@ class SparksClient:
     name = "Spark's Hadoop client"
 
     def __init__(self, address: str) -> None:
-        """Java must be running."""
+        """Connect to the file system at this address. Java must be running."""
         jvm: Any = SparkContext._jvm
         context: Any = SparkContext._active_spark_context
         spark, self._hadoop = jvm.org.apache.spark, jvm.org.apache.hadoop.fs
@@ -51,7 +51,7 @@ class SparksClient:
             self._system.delete(self._path(path), True)
 
     def rename(self, source: str, target: str) -> None:
-        """This rename does not replace a file, and only says that it failed."""
+        """Move a file. Hadoop's rename does not replace one, and says only that it failed."""
         paths = self._path(source), self._path(target)
         with _as_os_error():
             if self._system.exists(paths[0]) and self._system.isFile(paths[1]):

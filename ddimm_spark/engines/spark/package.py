@@ -12,7 +12,7 @@ from zipimport import zipimporter
 
 
 def zipped() -> bytes:
-    """The same code gives the same bytes, whether it is installed in a folder or is itself in a zip file."""
+    """Zip the package. The same code gives the same bytes, whether it lies in a folder or in a zip file."""
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
         for name, file in _files(resources.files("ddimm_spark"), "ddimm_spark"):
@@ -29,7 +29,7 @@ def _files(folder: Traversable, prefix: str) -> Iterator[tuple[str, Traversable]
 
 
 def forget_zip_importers() -> None:
-    """Spark's worker starts each task by having every cached importer reread its zip file, which takes 0.14 s.
+    """Drop the cached zip importers. Spark's worker has each reread its file before every task, in 0.14 s.
 
     They are only a cache, and Python makes them again as it needs them.
     """

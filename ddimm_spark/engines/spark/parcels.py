@@ -33,7 +33,7 @@ _ARROW_TYPES = [pa.int32(), pa.string(), pa.int32(), pa.int32(), pa.binary()]
 
 
 def packed(addressed: Iterable[tuple[int, Any]], sender: int | None = None) -> Iterator[Chunk]:
-    """From items, each after the number of its task. The sender is by default the partition that this runs on.
+    """Pack items, each given after the number of its task. The sender is by default the partition that this runs on.
 
     A parcel is named by its sender, its number and its content. So where Spark runs a task again, the chunks of both
     attempts fit together if they are of the same thing, and never otherwise.
@@ -48,7 +48,7 @@ def packed(addressed: Iterable[tuple[int, Any]], sender: int | None = None) -> I
 
 
 def unpacked(chunks: Iterable[Chunk]) -> Iterator[Any]:
-    """Each item as soon as it is whole. Chunks may come in any order."""
+    """Yield each item as soon as it is whole. Chunks may come in any order."""
     waiting: dict[str, dict[int, bytes]] = {}
     for chunk in chunks:
         waiting.setdefault(chunk.parcel, {})[chunk.place] = chunk.data

@@ -30,13 +30,13 @@ def parquet(session: Any, uri: str) -> Any:
 
 
 def _with_partitions(uri: str) -> dict[str, str]:
-    """In `visits/year=2024`, the year is a column, as it is where Arrow reads."""
-    found = re.match(r"(\w+://[^/]*[^=*?{\[]*)/[^/=]+=", uri)
-    return {"basePath": found[1]} if found else {}
+    """Give the options that make the year in `visits/year=2024` a column, as it is where Arrow reads."""
+    match = re.match(r"(\w+://[^/]*[^=*?{\[]*)/[^/=]+=", uri)
+    return {"basePath": match[1]} if match else {}
 
 
 def _check_no_log(session: Any, uri: str) -> None:
-    """Spark's Parquet reader heeds none but that of a streaming sink, and only if the sink itself is named."""
+    """Refuse a table with a log. Spark's Parquet reader heeds only a streaming sink's, if the sink is named."""
     folder = uri
     while True:
         for log in _LOGS:

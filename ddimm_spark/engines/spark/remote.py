@@ -46,11 +46,11 @@ class RemoteEngine(Engine):
     @property
     @abstractmethod
     def session(self) -> Any:
-        """For DataFrames."""
+        """Give the session that makes DataFrames."""
 
     @abstractmethod
     def send(self, shares: Sequence[Sequence[Chunk]]) -> Rows:
-        """A task for each share."""
+        """Make rows with a task for each share."""
 
     @abstractmethod
     def stage(self, path: Path) -> staging.Reader:
@@ -58,7 +58,7 @@ class RemoteEngine(Engine):
 
     @abstractmethod
     def rows_of(self, frame: Any) -> tuple[Rows, int | None]:
-        """For a DataFrame of chunks, with its number of tasks if that can be known."""
+        """Give the rows of a DataFrame of chunks, with its number of tasks if that can be known."""
 
     @abstractmethod
     def run(self, rows: Rows, task: Task) -> Rows: ...
@@ -74,12 +74,12 @@ class RemoteEngine(Engine):
     def collect(self, rows: Rows, task: Task, step: str) -> list[Chunk]: ...
 
     def fetched(self, rows: Rows, task: Task, step: str) -> Iterable[Chunk]:
-        """The same, a task's output at a time where the engine can."""
+        """Run a task on the rows, and bring back one task's output at a time where the engine can."""
         return self.collect(rows, task, step)
 
     @abstractmethod
     def cached(self, rows: Rows, task: Task) -> AbstractContextManager[Rows | None]:
-        """The task's output, computed once; None where that cannot be had."""
+        """Give the task's output as rows that are computed once, or None where the engine cannot keep them."""
 
     def spread(self, items: Sequence[T], n_bytes: int = 0) -> Bag[T]:
         tasks, path = self.tasks(len(items), n_bytes), self._folder / f"ddimm-{uuid.uuid4().hex}"
@@ -115,7 +115,7 @@ class RemoteEngine(Engine):
 
 
 def _is_users(module: ModuleType) -> bool:
-    """Whether it is a file of the user's, which executors cannot import, and is not sent to them already."""
+    """Say whether a module is a file of the user's that executors cannot import, and that is not sent to them."""
     file = getattr(module, "__file__", None)
     installed = file is None or "-packages" in file or module.__name__.startswith("ddimm_spark")
     return not installed and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
@@ -129,7 +129,7 @@ class _RemoteBag(Bag[T]):
         return _RemoteBag(self.engine, self.rows, self.tasks, [*self.steps, step])
 
     def _task(self, address: Step | None = None, receivers: int = 1) -> Task:
-        """`address` puts before each item the task that it is bound for."""
+        """Make the function that a task runs. `address` puts before each item the task that it is bound for."""
         return partial(_run_task, [*self.steps, address or _in_place], receivers)
 
     def _shuffled(self, address: Step, tasks: int, receive: Step) -> _RemoteBag[Any]:
@@ -178,7 +178,7 @@ class _RemoteBag(Bag[T]):
         return reduce(merge, _raising(parcels.unpacked(chunks)), None)
 
     def _in_at_most(self, most: int) -> _RemoteBag[Any]:
-        """Of a bag with one sum a task."""
+        """Add up a bag that has one sum a task, until at most this many sums remain."""
         sums = self
         while sums.tasks is None or sums.tasks > most:
             tasks = math.ceil((sums.tasks or self.engine.workers) / _SUMS_A_TASK)
@@ -199,7 +199,7 @@ _TOO_LARGE = Chunk(task=0, parcel="too large", place=0, of=0, data=b"")
 
 
 def _run_task(steps: Sequence[Step], receivers: int, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-    """One partition's items through every step, with BLAS held to the task's cores."""
+    """Take one partition's items through every step, with BLAS held to the task's cores."""
     context = TaskContext.get()
     package.forget_zip_importers()
     try:
@@ -238,10 +238,10 @@ def _by_sender(tasks: int, items: Iterable[Any]) -> Iterator[tuple[int, Any]]:
 
 
 def _gathered(pairs: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, list[Any]]]:
-    found: dict[int, list[Any]] = {}
+    by_key: dict[int, list[Any]] = {}
     for key, value in pairs:
-        found.setdefault(key, []).append(value)
-    return ((key, found.pop(key)) for key in sorted(found))
+        by_key.setdefault(key, []).append(value)
+    return ((key, by_key.pop(key)) for key in sorted(by_key))
 
 
 def _added(items: Iterable[Any]) -> list[Any]:

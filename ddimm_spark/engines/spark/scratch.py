@@ -34,7 +34,7 @@ def plain(names: Sequence[str]) -> list[str]:
 
 
 def folder_for(frame: Any, named: str | None, resources: ExitStack) -> Scratch | None:
-    """A new folder within the one that is `named`; in local mode, by default a temporary one. `resources` remove it."""
+    """Make a folder within the one `named`, or in local mode a temporary one by default. `resources` remove it."""
     in_process = ".connect." not in type(frame).__module__ and is_local(frame.sparkSession.sparkContext.master)
     if named is None and not in_process:
         return None
@@ -53,13 +53,13 @@ def _remove(folder: Location) -> None:
 
 
 def module_for(frame: Any, name: str) -> Any:
-    """A module of pyspark.sql. Its own choose between classic Spark and Connect by the environment, not the frame."""
+    """Import a module of pyspark.sql to suit the frame. Spark would choose classic or Connect by the environment."""
     package = "pyspark.sql.connect" if ".connect." in type(frame).__module__ else "pyspark.sql"
     return import_module(f"{package}.{name}")
 
 
 def written(frame: Any, schema: pa.Schema, scratch: Scratch, label: str) -> Source:
-    """The frame's columns have `plain` names, and the schema has their own."""
+    """Write the frame to the scratch folder. Its columns have `plain` names, and the schema has their own."""
     names, counted = plain(schema.names), module_for(frame, "observation").Observation()
     settings = {"compression": "none", "parquet.enable.dictionary": False, "parquet.block.size": _BYTES_A_ROW_GROUP}
     with plain_errors():

@@ -13,7 +13,7 @@ from ddimm_spark.errors import ELSEWHERE, room_for
 
 
 class Span(NamedTuple):
-    """Of bytes in the file."""
+    """A range of bytes in the file."""
 
     start: int
     stop: int

@@ -20,13 +20,13 @@ def require(condition: Any, what: str) -> None:
 
 
 class Arguments:
-    """Keeps alive everything whose address it has given out."""
+    """The arrays and structs of one call, kept alive while C has their addresses."""
 
     def __init__(self) -> None:
         self._held: list[Any] = []
 
     def array(self, values: Array | None, dtype: Any, length: int) -> int | None:
-        """An array that is already contiguous and of this type is not copied, so C may write to it."""
+        """Give an array's address. One that is contiguous and of this type is not copied, so C may write to it."""
         if values is None:
             return None
         require(values.size == length, "arrays of the lengths that it is told")
@@ -45,7 +45,7 @@ class Arguments:
         return self.array(starts, np.int64, len(starts))
 
     def ranges(self, starts: Array, lengths: Array, n_rows: int) -> int | None:
-        """The address of the starts."""
+        """Check that some ranges of rows lie within an array, and give the address of their starts."""
         starts = starts.astype(np.int64, copy=False)
         within = not len(starts) or (min(starts.min(), lengths.min()) >= 0 and (starts + lengths).max() <= n_rows)
         require(within, "ranges within the array")
@@ -57,7 +57,7 @@ class Arguments:
 
 
 def run(job: ctypes.Structure) -> None:
-    """ctypes releases the interpreter lock meanwhile."""
+    """Have the kernel do a job. ctypes releases the interpreter lock meanwhile."""
     kernel = library()
     assert kernel is not None
     if kernel.ddimm_run(structs.TASKS.index(type(job)), ctypes.byref(job)):

@@ -40,7 +40,7 @@ def platform_here() -> str:
 
 
 def library_name(sources: Traversable, target: str | None = None) -> str:
-    """It tells the platform and the source, so that no library is ever loaded beside another one's Python."""
+    """Name a library by its platform and source, so that none is ever loaded beside another one's Python."""
     digest = hashlib.sha256(b"".join((sources / name).read_bytes() for name in SOURCES)).hexdigest()
     return f"kernel-{target or platform_here()}-{digest[:12]}.so"
 

@@ -92,16 +92,18 @@ _Profiles = list[tuple[_Along, list[Part]]]
 
 def _profiles(design: Parts) -> tuple[_Profiles, _Profiles]:
     """The parts by their profiles: first those that are plain numbers, each with a column of its own; then the rest."""
-    found: dict[_Along, list[Part]] = {}
+    by_profile: dict[_Along, list[Part]] = {}
     for part in design.parts:
         for key, entry in _along(design, part):
-            found.setdefault(key, []).append(entry)
+            by_profile.setdefault(key, []).append(entry)
     plain: dict[int, _Along] = {}
-    for key, (part, *others) in found.items():
+    for key, (part, *others) in by_profile.items():
         if not (others or part.codes or part.is_curve or part.values in design.by_subject):
             plain.setdefault(part.columns[0], key)
     keys = set(plain.values())
-    return [(key, found[key]) for key in plain.values()], [item for item in found.items() if item[0] not in keys]
+    numbers = [(key, by_profile[key]) for key in plain.values()]
+    rest = [(key, parts) for key, parts in by_profile.items() if key not in keys]
+    return numbers, rest
 
 
 def _along(design: Parts, part: Part) -> Iterator[tuple[_Along, Part]]:

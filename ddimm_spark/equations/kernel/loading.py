@@ -13,7 +13,7 @@ KERNELS = COMPILED, NUMPY = "compiled", "numpy"  # work counts as done on the la
 
 
 def library() -> ctypes.CDLL | None:
-    """None where none was built for this platform. DDIMM_KERNEL may name another library, or be `numpy`."""
+    """Give the compiled kernel, or None if this platform has none. DDIMM_KERNEL may name another, or `numpy`."""
     return _load(os.environ.get("DDIMM_KERNEL", ""))
 
 

@@ -53,8 +53,8 @@ def count_lags(time: Array, starts: Array, counts: Array | None) -> dict[float, 
         follows[starts[:-1]] = 0
         lags = np.abs(np.diff(time.astype(float), prepend=0))
         histogram = np.bincount(lags.view(np.int64) >> _DROPPED_BITS, follows).astype(float)
-    found = np.flatnonzero(histogram > 0)
-    return dict(zip((found << _DROPPED_BITS).view(float).tolist(), histogram[found].astype(int).tolist(), strict=True))
+    bins = np.flatnonzero(histogram > 0)
+    return dict(zip((bins << _DROPPED_BITS).view(float).tolist(), histogram[bins].astype(int).tolist(), strict=True))
 
 
 def triangles(variables: Sequence[Array], shifts: Array, starts: Array, lengths: Array) -> Array:
@@ -62,7 +62,7 @@ def triangles(variables: Sequence[Array], shifts: Array, starts: Array, lengths:
 
     Z has ones, and then each variable `shift` rows further on, less its value in the range's first row.
     """
-    found = np.zeros((len(starts), len(variables) + 1, len(variables) + 1))
+    factors = np.zeros((len(starts), len(variables) + 1, len(variables) + 1))
     if library():
         held, n_rows = Arguments(), len(variables[0])
         require(shifts.min() >= 0, "shifts that go forward")
@@ -73,12 +73,12 @@ def triangles(variables: Sequence[Array], shifts: Array, starts: Array, lengths:
             shifts=held.array(shifts, np.int64, len(variables)),
             starts=held.ranges(starts, lengths, n_rows - shifts.max()),
             lengths=held.array(lengths, np.int64, len(lengths)),
-            triangles=found.ctypes.data,
+            triangles=factors.ctypes.data,
         )
         run(job)
-        return found
-    for triangle, start, length in zip(found, starts, lengths, strict=True):
+        return factors
+    for triangle, start, length in zip(factors, starts, lengths, strict=True):
         z = [v[start + k : start + k + length].astype(float) - v[start] for v, k in zip(variables, shifts, strict=True)]
         r = np.asarray(np.linalg.qr(np.column_stack([np.ones(length), *z]), mode="r"))
         triangle[: len(r)] = r * np.where(r.diagonal() < 0, -1, 1)[:, None]
-    return found
+    return factors

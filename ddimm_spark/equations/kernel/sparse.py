@@ -27,13 +27,13 @@ def quadratic_forms(sparse: csr_array, dense: Array, matrix: Array, with_dense: 
     """Each row's s'Ms + 2 s'Nd, for a symmetric `matrix` M, where N is `with_dense`."""
     if not library():
         return sparse.multiply(sparse @ csr_array(matrix)).sum(axis=1) + 2 * np.vecdot(sparse @ with_dense, dense)
-    held, width, found = Arguments(), sparse.shape[1], np.zeros(len(dense))
+    held, width, forms = Arguments(), sparse.shape[1], np.zeros(len(dense))
     job = _job(sparse, dense, held)
     job.matrix = held.array(matrix, float, width * width)
     job.matrix_with_dense = held.array(with_dense, float, width * dense.shape[1])
-    job.quadratic = found.ctypes.data
+    job.quadratic = forms.ctypes.data
     run(job)
-    return found
+    return forms
 
 
 def _job(sparse: csr_array, dense: Array, held: Arguments) -> structs.SparseProducts:

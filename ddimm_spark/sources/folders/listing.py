@@ -44,7 +44,7 @@ class Listing:
 
     @property
     def digest(self) -> str:
-        """It changes when a file does."""
+        """Give a digest of the listing, which changes when a file does."""
         listed = "".join(f"{info.path[len(self.root.path) :]} {info.size} {info.mtime_ns}\n" for info in self.files)
         return hashlib.sha256(listed.encode()).hexdigest()
 

@@ -16,7 +16,7 @@ from ddimm_spark.sources.sought import Sought
 
 
 def open_files(listed: Listing, files: Files) -> tuple[Source, int]:
-    """With the number of files that it reads."""
+    """Open the listed files as one source, and give the number of files that it reads."""
     formats = sorting.by_format(files.paths, named=listed.is_one_file)
     if not formats:
         raise InputError(f"{listed.location} holds no data files, only {_names(files, files.paths)}. Check the path.")
@@ -41,7 +41,7 @@ def open_files(listed: Listing, files: Files) -> tuple[Source, int]:
 
 
 def _parts(chosen: Format, files: Files) -> Iterator[tuple[Member, list[Location]]]:
-    """Sources for the files of one format, each with the files that it reads."""
+    """Make sources for the files of one format, each with the files that it reads."""
     if chosen.takes_many:
         source = chosen.open(files)
         passed_over = set(source.passed_over)

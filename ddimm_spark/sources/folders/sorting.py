@@ -34,9 +34,9 @@ def _format_by_start(file: Location, known: Sequence[Format]) -> Format | None:
 
 
 def by_format(paths: Sequence[Location], named: bool) -> dict[Format, list[Location]]:
-    """What is left out is not data; a file that was `named` always is. One of no known format is tried as text."""
+    """Sort the data files by format. One that was `named` is always data, and one of no known format is tried as text."""
     known = list(formats().values())
-    found: dict[Format, list[Location]] = defaultdict(list)
+    grouped: dict[Format, list[Location]] = defaultdict(list)
     every = {file.path for file in paths}
     for file in paths:
         chosen = format_by_name(file.name, known)
@@ -45,12 +45,12 @@ def by_format(paths: Sequence[Location], named: bool) -> dict[Format, list[Locat
             continue
         if chosen is None or (named and chosen is delimited.FORMAT):
             chosen = _format_by_start(file, known) or delimited.FORMAT
-        found[chosen].append(file)
-    return found
+        grouped[chosen].append(file)
+    return grouped
 
 
 def check_once_each(paths: Sequence[Location]) -> None:
-    """Two data files with one name but for its suffix most likely hold the same rows."""
+    """Refuse two data files with one name but for its suffix, which most likely hold the same rows."""
     known, seen = list(formats().values()), dict[str, Location]()
     for file in paths:
         stem = plain_name(file.path)
@@ -64,7 +64,7 @@ def check_once_each(paths: Sequence[Location]) -> None:
 
 
 def copies(listed: Listing, paths: Sequence[Location]) -> Iterator[str]:
-    """Warnings of files that are the same byte for byte, and in the same partition."""
+    """Warn of files that are the same byte for byte, and in the same partition."""
     sizes, alike = {info.path: info.size for info in listed.files}, defaultdict(list)
     for file in paths:
         alike[sizes[file.path], *listed.constants(file).items()].append(file)

@@ -22,7 +22,7 @@ class Member(NamedTuple):
     constants: Constants
 
     def stored(self, columns: Sequence[str]) -> list[str]:
-        """With none, any one, for the number of rows."""
+        """Choose which of these columns to read from the member. With none, any one gives the number of rows."""
         return at_least_one([name for name in columns if name not in self.constants], self.source.names)
 
 
@@ -86,7 +86,7 @@ class Together(Source):
         return ours.union(*(source.in_paths(column) for source in self.storing(column)))
 
     def labelled(self, column: str) -> list[Labelled]:
-        return [found for source in self.storing(column) for found in source.labelled(column)]
+        return [labels for source in self.storing(column) for labels in source.labelled(column)]
 
     def described_as(self, column: str) -> str | None:
         return next(filter(None, (source.described_as(column) for source in self.storing(column))), None)

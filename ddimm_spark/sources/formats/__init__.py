@@ -7,8 +7,8 @@ from ddimm_spark.sources.files import Format
 
 
 def formats() -> dict[str, Format]:
-    """By the name of their module."""
+    """Give each format's module by its name."""
     modules = {
-        found.name: importlib.import_module(f"{__name__}.{found.name}") for found in pkgutil.iter_modules(__path__)
+        entry.name: importlib.import_module(f"{__name__}.{entry.name}") for entry in pkgutil.iter_modules(__path__)
     }
     return {name: module.FORMAT for name, module in modules.items()}

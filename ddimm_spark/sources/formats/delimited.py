@@ -38,7 +38,7 @@ class _Sniffed(NamedTuple):
 
 
 def _sniff(files: Files, file: Location | bytes, sought: Sought, before: _Sniffed | None) -> _Sniffed:
-    """A file that begins as the one before does has the same header."""
+    """Read a file's start for its encoding and header. A file that begins like the last has the same header."""
     options, alone = files.options, len(files.paths) == 1
     with compression.opened(file) as stream:
         start = stream.read(_FIRST_BYTES)  # a reader sets aside all the room that it is asked for
@@ -91,7 +91,7 @@ def _guesses(name: str, header: Header, encoding: str, named: str | None) -> Ite
 
 
 def _without_notes(files: Files, contents: Sequence[Location | bytes]) -> list[_Sniffed]:
-    """In a folder, a file with none of the model's columns is a note. So is one of no known kind that is not text."""
+    """Leave out a folder's notes: files with none of the model's columns, or of no known kind and not text."""
     sought, sniffed = Sought(files.options), list[_Sniffed]()
     for file in contents:
         try:
@@ -107,7 +107,7 @@ def _says_table(name: str) -> bool:
 
 
 def _bundled(sniffed: Sequence[_Sniffed]) -> list[list[TextSplit]]:
-    """Small files are read together, since each batch has a fixed cost."""
+    """Bundle small files to be read together, since each batch has a fixed cost."""
     bundles: list[list[TextSplit]] = []
     size = _BUNDLE_BYTES
     for one in sniffed:
@@ -162,7 +162,7 @@ class TextSource(Source):
         return [table.select(list(columns)) for table in self._cache]
 
     def head(self, columns: Sequence[str], rows: int) -> list[pa.Table]:
-        """All of a small file, so that no late value can overturn a column's type."""
+        """Read the first rows, or all of a small file, so that no late value can overturn a column's type."""
         if self._small:
             return self._whole(columns)
         return list(islice(Bundle(self._bundles[0]).read(columns, rows), 2))
@@ -175,7 +175,7 @@ class TextSource(Source):
 
 
 def _likely_size(file: Location | bytes) -> int:
-    """Of its text."""
+    """Guess the size of a file's text, which may be compressed."""
     if isinstance(file, bytes):
         return len(file)
     return file.info.size * (_LIKELY_COMPRESSION if file.name.lower().endswith(compression.SUFFIXES) else 1)

@@ -17,7 +17,7 @@ from ddimm_spark.sources.tables import TableSource
 
 
 def _open(files: Files) -> Source:
-    """Arrow is fast, but refuses a file in which any field changes its type, even one that is not used."""
+    """Open the files with Arrow, which is fast. It refuses a file in which any field changes its type, used or not."""
     (file,) = files.paths
     with compression.opened(file) as stream:
         content = stream.read()
@@ -41,7 +41,7 @@ def _records(content: bytes) -> pd.DataFrame:
 
 
 def _flat(record: Any, prefix: str = "") -> dict[str, Any]:
-    """pandas' own flattening would turn long ids into floating point where one is missing."""
+    """Flatten a nested record. pandas would turn long ids into floating point where one is missing."""
     if not isinstance(record, dict):
         return {prefix.removesuffix("."): record}
     return {name: value for key, inner in record.items() for name, value in _flat(inner, f"{prefix}{key}.").items()}

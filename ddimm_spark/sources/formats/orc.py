@@ -38,7 +38,7 @@ class _Stripe:
 
     @property
     def n_rows(self) -> int:
-        """Arrow does not tell it without reading a column."""
+        """Count the stripe's rows, which Arrow does not tell without reading a column."""
         with _opened(self.location) as (orc, _):
             return orc.read_stripe(self.number, orc.schema.names[:1]).num_rows
 
@@ -72,14 +72,14 @@ class _Stripe:
 
 
 def _declared(field: pa.Field) -> pa.DataType:
-    """Spark stores a timestamp without a zone, and an interval, as a number. It notes their types beside them."""
+    """Give the type that Spark notes beside a timestamp without a zone, or an interval, which it stores as numbers."""
     if pa.types.is_list(field.type) and pa.types.is_integer(field.type.value_type):
         return pa.list_(_declared(field.type.value_field))
     return spark_type((field.metadata or {}).get(b"spark.sql.catalyst.type", b"").decode()) or field.type
 
 
 def _has_overflowed(times: pa.Array) -> bool:
-    """Arrow counts nanoseconds, and its older releases wrap around: 9999-12-31 becomes an odd nanosecond in 1816."""
+    """Say whether times wrapped around, as in older releases of Arrow: 9999-12-31 becomes an odd nanosecond in 1816."""
     years = pc.year(times.filter(pc.not_equal(pc.nanosecond(times), 0))).to_numpy()
     return bool(((years < _USUAL_YEARS[0]) | (years > _USUAL_YEARS[1])).any())
 

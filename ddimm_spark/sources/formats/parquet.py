@@ -54,7 +54,7 @@ class ParquetSplit:
     footer: pq.FileMetaData | None = None  # which takes long to parse if there are very many columns
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """An executor reads the footer for itself."""
+        """Pickle the split without its footer, which an executor reads for itself."""
         return ParquetSplit, tuple(value for name, value in vars(self).items() if name != "footer")
 
     def read(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
@@ -100,7 +100,7 @@ class ParquetSplit:
 
 
 def _within(places: Array, start: int, stop: int) -> Array:
-    """Those of the sorted places that lie in a range, counted from its start."""
+    """Give those of the sorted places that lie in a range, counted from its start."""
     return places[slice(*np.searchsorted(places, [start, stop]))] - start
 
 
@@ -135,7 +135,7 @@ class _Footer:
 
     @property
     def written_for(self) -> str | None:
-        """The kind of table that it was written as a part of, where the file shows that."""
+        """Name the kind of table that the file was written as a part of, where it shows that."""
         if b"iceberg.schema" in (self.metadata.metadata or {}) or _NAME_IN_ICEBERG.match(self.location.name):
             return "an Iceberg"
         if "delta-rs" in (self.metadata.created_by or "") or any(map(_MAPPED_IN_DELTA.match, self.schema.names)):
@@ -177,13 +177,13 @@ class _Footer:
         return any(not (c.is_stats_set and c.statistics.has_null_count) or c.statistics.null_count for c in chunks)
 
     def reads_as_dictionary(self, column: str) -> bool:
-        """Arrow can do so for any text but the delta-encoded."""
+        """Say whether Arrow can read a column as a dictionary, as it can any text that is not delta-encoded."""
         if self.types.get(column) not in (pa.string(), pa.large_string()):
             return False
         return not any(name.startswith("DELTA") for chunk in self._chunks(column) for name in chunk.encodings)
 
     def splits(self, file: str, columns: Sequence[str], width: int) -> Iterator[ParquetSplit]:
-        """Whole row groups, about SPLIT_RESPONSES responses each."""
+        """Cut the file into splits of whole row groups, with about SPLIT_RESPONSES responses each."""
         text = self.projection.stored([name for name in columns if self.reads_as_dictionary(name)])
         sizes = np.array([self.metadata.row_group(group).num_rows for group in range(self.metadata.num_row_groups)])
         firsts = np.cumsum(sizes) - sizes
@@ -208,7 +208,7 @@ class _Footer:
 
 
 def _is_rebased(logical_type: Any) -> bool:
-    """Spark never stores a timestamp without a zone by the old calendar."""
+    """Say whether Spark may store this type by the old calendar. A timestamp without a zone never is."""
     return logical_type.type == "DATE" or json.loads(logical_type.to_json()).get("isAdjustedToUTC", False)
 
 
@@ -223,7 +223,7 @@ def _as_stored(constants: Constants, stored: Mapping[str, pa.DataType]) -> dict[
 
 
 def _retyped_by_spark(metadata: pq.FileMetaData) -> TableColumns:
-    """Spark stores a timestamp without its zone, and an interval as a number. Its own schema says what they are."""
+    """Find in Spark's own schema the timestamps that it stored without their zone, and the intervals."""
     declared = (metadata.metadata or {}).get(_SPARKS_SCHEMA, b"")
     if b'"timestamp"' not in declared and b'"interval ' not in declared:
         return {}

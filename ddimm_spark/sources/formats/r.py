@@ -39,7 +39,7 @@ class _AnyClass(dict[str, Any]):
 
 
 def _plain(value: Any) -> pa.Array:
-    """A vector. A matrix becomes a list a row, unless it has one column, as scale() gives."""
+    """Convert a vector. A matrix becomes a list for each row, unless it has one column, as scale() gives."""
     if isinstance(value, list):
         return pa.array([None if item is None else _column(item).to_pylist() for item in value])
     values = value if isinstance(value, np.ndarray) else np.asarray(value)
@@ -48,10 +48,10 @@ def _plain(value: Any) -> pa.Array:
     return flat if width == 1 else pa.FixedSizeListArray.from_arrays(flat, width)
 
 
-def _factor(found: _Object) -> pa.Array:
-    """rdata writes NA as zero."""
-    codes = np.ma.filled(found.value, 0).astype(np.int32).ravel()
-    levels = pa.array([None if level is None else str(level) for level in found.attributes["levels"]], pa.string())
+def _factor(vector: _Object) -> pa.Array:
+    """Convert a factor. rdata writes its NA as zero."""
+    codes = np.ma.filled(vector.value, 0).astype(np.int32).ravel()
+    levels = pa.array([None if level is None else str(level) for level in vector.attributes["levels"]], pa.string())
     return pa.DictionaryArray.from_arrays(pa.array(codes - 1, mask=codes <= 0), levels)
 
 
@@ -62,27 +62,30 @@ def _instants(seconds: Any, scale: int = 1, zone: str | None = None) -> pa.Array
     return pa.array(ticks, pa.timestamp("us", zone), mask=~known)
 
 
-def _broken_down_time(found: _Object) -> pa.Array:
-    """POSIXlt holds the clock's reading. With a named zone it becomes an instant, so that lags are true."""
+def _broken_down_time(vector: _Object) -> pa.Array:
+    """Convert a POSIXlt, which is a clock's reading. With a named zone it becomes an instant, so that lags are true."""
     parts = pd.DataFrame(
-        {name: _plain(found.value[name]).to_pandas() for name in ("year", "mon", "mday", "hour", "min", "sec", "isdst")}
+        {
+            name: _plain(vector.value[name]).to_pandas()
+            for name in ("year", "mon", "mday", "hour", "min", "sec", "isdst")
+        }
     )
     days = pd.to_datetime({"year": parts.year + 1900, "month": parts.mon + 1, "day": parts.mday})
     times = days + pd.to_timedelta(3600 * parts.hour + 60 * parts["min"] + parts.sec, "s")
-    if zone := str(found.attributes.get("tzone", [""])[0]):
+    if zone := str(vector.attributes.get("tzone", [""])[0]):
         times = times.dt.tz_localize(zone, ambiguous=(parts.isdst > 0).to_numpy(), nonexistent="shift_forward")
     return pa.array(times, from_pandas=True)
 
 
-def _integer64(found: _Object) -> pa.Array:
-    """bit64 keeps each integer in the bits of a double."""
-    values = np.ascontiguousarray(found.value, dtype=np.float64).view(np.int64)
+def _integer64(vector: _Object) -> pa.Array:
+    """Convert bit64's integers, each of which is kept in the bits of a double."""
+    values = np.ascontiguousarray(vector.value, dtype=np.float64).view(np.int64)
     return pa.array(values, mask=values == np.iinfo(np.int64).min)
 
 
-def _labelled(found: _Object) -> pa.Array | Labelled:
-    """haven's, with SPSS's declared missing values. rdata keeps the labels of numbers only."""
-    codes, attributes = _plain(found.value), found.attributes
+def _labelled(vector: _Object) -> pa.Array | Labelled:
+    """Convert haven's labelled vector, with SPSS's declared missing values. rdata keeps the labels of numbers only."""
+    codes, attributes = _plain(vector.value), vector.attributes
     if "na_values" in attributes:
         codes = pc.if_else(pc.is_in(codes, _plain(attributes["na_values"]).cast(codes.type)), None, codes)
     if "na_range" in attributes:
@@ -123,10 +126,10 @@ class _RSource(LazySource):
         super().__init__(label, list(self._columns), abs(int(row_names[1])) if only_counted else len(row_names))
 
     def convert(self, name: str) -> pa.Array | Labelled:
-        found = _column(self._columns[name])
-        if not isinstance(found, Labelled) and len(found) != self.n_rows:
+        column = _column(self._columns[name])
+        if not isinstance(column, Labelled) and len(column) != self.n_rows:
             raise ValueError("it is a matrix of text")
-        return found
+        return column
 
     def keeps_order(self, column: str) -> bool:
         return pa.types.is_dictionary(self.types(column).pop())
@@ -155,7 +158,7 @@ class _Stacked(LazySource):
 
 
 def _tables(name: str, value: Any, files: Files) -> dict[str, Source]:
-    """Those that one object holds. Data frames in a list are stacked if they are alike, unless --sheet names one."""
+    """Give the tables in one object. Data frames in a list are stacked if they are alike, unless --sheet names one."""
     if isinstance(value, _Object) and value.has_class("data.frame"):
         return {name: _RSource(files.label, value)}
     value = value.value if isinstance(value, _Object) else value
@@ -172,7 +175,7 @@ def _tables(name: str, value: Any, files: Files) -> dict[str, Source]:
 
 
 def _open(files: Files) -> Source:
-    """An .rds file holds one object; an .RData file may hold several, of which --sheet names one."""
+    """Open R's files. An .rds file holds one object; an .RData file may hold several, of which --sheet names one."""
     (file,) = files.paths
     with reading_with("rdata", file) as (rdata, path), warnings.catch_warnings():
         warnings.simplefilter("ignore")

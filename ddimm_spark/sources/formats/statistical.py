@@ -32,7 +32,7 @@ _NOT_A_DATE = re.compile(r"(?i)(F|A|BEST|\$.*)?[\d.]*|%-?[\d.]+[a-z]c?|NULL")  #
 
 
 class _StatisticalSource(LazySource):
-    """Numbers are read raw. A column that is displayed as a date is read again when it is asked for."""
+    """A file of SAS, SPSS or Stata. Numbers are read raw, and a column that is shown as a date is read again."""
 
     def __init__(self, label: str, file: Location, encoding: str | None) -> None:
         self._file, self._encoding = file, encoding
@@ -53,7 +53,7 @@ class _StatisticalSource(LazySource):
         return partial(getattr(readstat, _READERS[self._suffix]), path, **settings)
 
     def _from_catalogue(self, about: Any) -> dict[str, dict[Any, str]]:
-        """SAS keeps labels in a file of their own."""
+        """Read the labels that SAS keeps in a file of their own."""
         if self._suffix != ".sas7bdat":
             return {}
         for stem in (self._file.name.partition(".")[0], "formats"):
@@ -77,7 +77,7 @@ class _StatisticalSource(LazySource):
         return Labelled(array, self._labels[name]) if is_labelled else array
 
     def _as_displayed(self, name: str, raw: pd.Series) -> pd.Series:
-        """Dates become dates. Times stay in seconds, since pyreadstat would wrap them at 24 hours."""
+        """Convert a column that is shown as dates. Times stay in seconds, since pyreadstat wraps them at 24 hours."""
         with reading_with("pyreadstat", self._file) as (readstat, path):
             shown = self._reader(readstat, path)(usecols=[name])[0][name]
         first = next(iter(shown.dropna()), None)

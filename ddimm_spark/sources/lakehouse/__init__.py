@@ -17,7 +17,7 @@ from ddimm_spark.sources.location import Location
 
 
 def open_table(location: Location) -> Source | None:
-    """The current rows of the table that this is, or is a part of. None for plain files, and for one data file."""
+    """Give the current rows of the table that this is, or is a part of. Plain files and one data file give None."""
     if not location.info.is_file:
         for place in dict.fromkeys([location, location.resolved]):
             if (snapshot := _snapshot_around(place)) is not None:

@@ -20,7 +20,7 @@ _LOG_OF_A_SINK = "_spark_metadata"
 
 
 def committed(listed: Listing) -> Listing:
-    """Without the files that a stream never committed. Folders whose rows cannot be told here are refused."""
+    """Leave out the files that a stream never committed. Folders whose rows cannot be told here are refused."""
     if listed.is_one_file:
         return listed
     _check_no_table_within(listed)
@@ -55,14 +55,14 @@ def _check_no_table_within(listed: Listing) -> None:
 
 
 def _logs_of_sinks(listed: Listing) -> set[Location]:
-    """Of Spark's streaming writer: within the listing, or above it if that is a partition."""
+    """Find the logs of Spark's streaming writer, within the listing, or above it if that is a partition."""
     above = [folder / _LOG_OF_A_SINK for folder in folders_above(listed.root.resolved)]
     within = {file.parent for file in listed.hidden if file.parent.name == _LOG_OF_A_SINK}
     return within | {log for log in above if unless_denied(log.exists)}
 
 
 def _in_sink(log: Location) -> set[str]:
-    """The names of the committed files, which are unique wherever the folder has moved.
+    """Give the names of the committed files, which are unique wherever the folder has moved.
 
     The log has a file for each batch, and now and then a compact one that holds all the batches up to its own.
     """
@@ -78,7 +78,7 @@ def _in_sink(log: Location) -> set[str]:
 
 
 def _check_databricks(listed: Listing) -> None:
-    """It writes `_started_ID` before a job's files, and lists them in `_committed_ID` once it has finished."""
+    """Refuse an unfinished job of Databricks, which writes `_started_ID` first and `_committed_ID` at the end."""
     markers = {file.path: file for file in listed.hidden if file.name.startswith(("_started_", "_committed_"))}
     added, removed, unfinished = set(), set(), set()
     for marker in markers.values():

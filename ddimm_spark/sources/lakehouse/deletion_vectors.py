@@ -27,7 +27,7 @@ _Z85_TO_BASE85 = str.maketrans(
 
 
 def deleted_rows(vector: Mapping[str, Any], locate: Callable[[str], Location]) -> Array:
-    """`vector` is its description in the log. `locate` takes a path from the table's root, or a URI."""
+    """Give the rows that a vector deletes, from its entry in the log. `locate` takes a table's path or a URI."""
     kind, text, size = vector["storageType"], vector["pathOrInlineDv"], vector["sizeInBytes"]
     if kind == "i":
         content = _decoded(text)[:size]
@@ -44,15 +44,15 @@ def _decoded(text: str) -> bytes:
 
 
 def _path(text: str) -> str:
-    """The text is a folder's name, which may be empty, and then the file's UUID."""
+    """Decode a vector's path, from a folder's name, which may be empty, and then the file's UUID."""
     folder, name = text[:-_LETTERS_OF_A_UUID], uuid.UUID(bytes=_decoded(text[-_LETTERS_OF_A_UUID:]))
     return f"{folder}/deletion_vector_{name}.bin".lstrip("/")
 
 
 def _stored(file: Location, offset: int, size: int) -> bytes:
-    """In a file, a vector stands between four bytes of its size and four of its checksum."""
+    """Read a vector from its file, where it stands between four bytes of its size and four of its checksum."""
     with file.system.open_input_file(file.path) as stream:
-        found = stream.read_at(size + 4, offset + 4)
-    if zlib.crc32(found[:size]) != int.from_bytes(found[size:], "big"):
+        content = stream.read_at(size + 4, offset + 4)
+    if zlib.crc32(content[:size]) != int.from_bytes(content[size:], "big"):
         raise ValueError(f"{file.name} is damaged")
-    return found[:size]
+    return content[:size]

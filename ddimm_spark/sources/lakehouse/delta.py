@@ -63,7 +63,7 @@ def _check_readable(table: Any, root: Location) -> None:
 
 
 def _columns(table: Any) -> TableColumns:
-    """Under column mapping, a file has a column by its physical name or by its id."""
+    """Say how files hold each column. Under column mapping that is by its physical name or by its id."""
     mode, columns = table.metadata().configuration.get("delta.columnMapping.mode", "none").lower(), {}
     for field in json.loads(table.schema().to_json())["fields"]:
         about = field["metadata"] if mode != "none" else {}

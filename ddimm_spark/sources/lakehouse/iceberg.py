@@ -39,7 +39,7 @@ def metadata_files(root: Location) -> list[MetadataFile]:
 
 
 def snapshot(root: Location, named: Location | None = None) -> Snapshot:
-    """`named` is a metadata file; by default the latest."""
+    """Read the table as a metadata file describes it: the one `named`, or by default the latest."""
     needed("pyiceberg.serializers", f"the Iceberg table {root.name}", "lakehouse")
     try:
         file, warnings = named or _latest(root), []
@@ -73,15 +73,15 @@ def _root(above: Location, file: Location, metadata: Any, is_named: bool) -> Loc
 
 
 def _content(file: Any) -> str:
-    """A manifest of format version 1 has only the number for data."""
+    """Give the kind of a file's content. A manifest of format version 1 has only the number for data."""
     return import_module("pyiceberg.manifest").DataFileContent(file.content).name
 
 
 def _latest(root: Location) -> Location:
-    found = metadata_files(root)
-    _check_one_table(root, found)
-    newest = max(file.version for file in found)
-    latest = [file.location for file in found if file.version == newest]
+    files = metadata_files(root)
+    _check_one_table(root, files)
+    newest = max(file.version for file in files)
+    latest = [file.location for file in files if file.version == newest]
     if len(latest) > 1:
         raise InputError(
             f"{root} has several metadata files of version {newest}, and only its catalogue knows which was committed. "
@@ -90,15 +90,15 @@ def _latest(root: Location) -> Location:
     return latest[0]
 
 
-def _check_one_table(root: Location, found: Sequence[MetadataFile]) -> None:
-    """A table that is dropped and made again leaves its files, and the new one counts its versions from the start.
+def _check_one_table(root: Location, files: Sequence[MetadataFile]) -> None:
+    """Refuse a folder of two tables. One that is dropped leaves its files, and the next counts versions from the start.
 
     So the two either share some versions, or one has the lowest and the other the highest. Only those files are read.
     """
-    counts = Counter(file.version for file in found)
+    counts = Counter(file.version for file in files)
     shared = [version for version, count in counts.items() if count > 1]
-    telling = {min(counts), max(counts), max(shared, default=None), max(found, key=lambda file: file.modified).version}
-    read = {file.location: _metadata(file.location) for file in found if file.version in telling}
+    telling = {min(counts), max(counts), max(shared, default=None), max(files, key=lambda file: file.modified).version}
+    read = {file.location: _metadata(file.location) for file in files if file.version in telling}
     if len({metadata.table_uuid for metadata in read.values() if "table_uuid" in metadata.model_fields_set}) > 1:
         last = max(read, key=lambda file: read[file].last_updated_ms)
         raise InputError(
@@ -108,7 +108,7 @@ def _check_one_table(root: Location, found: Sequence[MetadataFile]) -> None:
 
 
 def _columns(metadata: Any, root: Location) -> TableColumns:
-    """A file without field ids was imported. The table's name mapping says what its columns were called."""
+    """Say how files hold each column. A file without field ids was imported, and the name mapping names its columns."""
     mapping, columns = metadata.name_mapping(), {}
     for field in metadata.schema().fields:
         if field.initial_default is not None:
@@ -163,7 +163,7 @@ def _files(metadata: Any, io: _Files) -> Iterator[TableFile]:
 
 
 def _partition(file: Any, spec: Any, metadata: Any) -> tuple[dict[str, pa.Scalar], dict[str, pa.Scalar]]:
-    """Give the columns that it fixes, and its fields as folders are named for them."""
+    """Give the columns that a file's partition fixes, and its fields as folders are named for them."""
     columns, values, partition = {field.field_id: field for field in metadata.schema().fields}, {}, {}
     for at, field in enumerate(spec.fields):
         if (source := columns.get(field.source_id)) is None or str(field.transform) == "void":
@@ -179,7 +179,7 @@ def _partition(file: Any, spec: Any, metadata: Any) -> tuple[dict[str, pa.Scalar
 
 
 def _check_no_equality_deletes(entries: Sequence[Any], root: Location) -> None:
-    """They apply only to older data files. After a compaction there are none, though the deletes may stay listed."""
+    """Refuse equality deletes that apply to an older data file. After a compaction they may stay listed, and do not."""
     numbers = defaultdict(list)
     for entry in entries:
         numbers[_content(entry.data_file)].append(entry.sequence_number)
@@ -189,18 +189,18 @@ def _check_no_equality_deletes(entries: Sequence[Any], root: Location) -> None:
 
 
 def _position_deletes(entries: Iterable[Any], io: _Files) -> dict[str, list[tuple[int, Array]]]:
-    """For each data file, the places of some deleted rows, each time with the sequence number of their deletion."""
+    """Give for each data file the places of its deleted rows, each set with the sequence number of its deletion."""
     numbers: dict[tuple[str, str], int] = {}  # a Puffin file has an entry for each of its vectors
     for entry in entries:
         file = entry.data_file
         if file.file_format.name not in ("PARQUET", "PUFFIN"):
             raise refusal(io.root, f"keeps its deletes as {file.file_format.name}, not as Parquet", "iceberg")
         numbers[file.file_path, file.file_format.name] = entry.sequence_number
-    found = defaultdict(list)
+    by_file = defaultdict(list)
     for (uri, kind), number in numbers.items():
         for path, rows in (_in_parquet if kind == "PARQUET" else _in_puffin)(io.locate(uri).read()):
-            found[path].append((number, rows))
-    return found
+            by_file[path].append((number, rows))
+    return by_file
 
 
 def _in_parquet(content: bytes) -> Iterator[tuple[str, Array]]:
@@ -210,7 +210,7 @@ def _in_parquet(content: bytes) -> Iterator[tuple[str, Array]]:
 
 
 def _in_puffin(content: bytes) -> Iterator[tuple[str, Array]]:
-    """It may hold a vector that a later one has replaced, but the later one has all of its rows."""
+    """Read a Puffin file's vectors. It may hold one that was replaced, but the later one has all of its rows."""
     file = import_module("pyiceberg.table.puffin").PuffinFile(content)
     for vector in import_module("pyiceberg.table.deletion_vector").deletion_vectors_from_puffin_file(file):
         yield vector.referenced_data_file, vector.to_vector().to_numpy().astype(np.int64)

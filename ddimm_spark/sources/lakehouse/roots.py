@@ -13,20 +13,20 @@ T = TypeVar("T")
 
 
 def is_within_a_table(path: str) -> bool:
-    """Whether it may be: it is a partition, the `data` of an Iceberg table, or a pattern."""
+    """Say whether a path may lie in a table: it is a partition, the `data` of an Iceberg table, or a pattern."""
     name = path.rpartition("/")[2]
     return "/" in path and ("=" in name or name == "data" or WILDCARD.search(path) is not None)
 
 
 def folders_above(place: Location) -> Iterator[Location]:
-    """The nearest first."""
+    """Give the folders above a place, the nearest first."""
     while is_within_a_table(place.path):
         place = place.parent
         yield place
 
 
 def unless_denied(look: Callable[[], T]) -> T | None:
-    """Credentials may be limited to the path that was named. A folder above it is then taken not to be a table."""
+    """Look into a folder, and take it not to be a table if credentials are limited to the path that was named."""
     try:
         return look()
     except (InputError, OSError):

@@ -35,7 +35,7 @@ class Snapshot:
     null: str = _HIVES_NULL  # as such a name has it
 
     def files_at(self, place: Location) -> list[DataFile]:
-        """Those of a partition or a pattern within the table. The log decides, whatever folder a file lies in."""
+        """Give the files of a partition or a pattern in the table. The log decides, whatever folder a file lies in."""
         chosen = set()
         for path in patterns.choices(place.path.removeprefix(self.root.path)):
             places = list(range(len(self.files)))
@@ -82,7 +82,7 @@ def _is_written(value: pa.Scalar, text: str) -> bool:
 
 
 def refusal(table: Location, fault: str, spark_format: str, remedy: str = "") -> InputError:
-    """For a table that cannot be read rightly here."""
+    """Make the error for a table that cannot be read rightly here."""
     through_spark = f"spark.read.format({spark_format!r}).load(path) to ddimm_spark.fit"
     ways = f"{remedy}, or pass {through_spark}" if remedy else f"Pass {through_spark}, or export it as Parquet"
     return InputError(f"{table} {fault}. {ways}.")

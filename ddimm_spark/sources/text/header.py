@@ -29,7 +29,7 @@ _NO_NUMBER = {"NA", "NaN", "nan", ".", "NULL", "N/A"}
 
 
 def decode(start: bytes, encoding: str | None, name: str, whole: bool) -> tuple[str, str]:
-    """The encoding and the text of a file's first bytes, which may be the `whole` of it."""
+    """Give the encoding and the text of a file's first bytes, which may be the `whole` of it."""
     for codec in [encoding] if encoding else _likely_encodings(start):
         try:
             text = codecs.getincrementaldecoder(codec)().decode(start, final=whole)
@@ -79,16 +79,16 @@ class _Reading(NamedTuple):
 
     @property
     def merit(self) -> tuple[bool, float]:
-        """A semicolon or a tab in nearly every line is the delimiter, however many commas there are."""
+        """Rank this reading. A semicolon or a tab in nearly every line wins, however many commas there are."""
         return self.width > 1, min(self.share, _NEARLY_ALL)
 
 
 def find_header(text: str, delimiter: str | None, name: str, sought: Sought, line: int | None = None) -> Header:
-    """The header is on the `line` given; or else has most of the columns sought; or else is the first full row."""
+    """Find the header: on the `line` given, or else the row with most of the columns sought, or the first full row."""
     if not text.strip(" \t\r\n,;"):
         raise InputError(f"{name} is empty. Check how it was written.")
     delimiters = [delimiter] if delimiter else _DELIMITERS
-    readings = [found for one in delimiters if (found := _read(text, one, first_line=line or 1))]
+    readings = [split for one in delimiters if (split := _read(text, one, first_line=line or 1))]
     if not readings and line:
         raise InputError(f"{name} has nothing from line {line} on. Correct --header.")
     if not readings:
@@ -110,13 +110,13 @@ def find_header(text: str, delimiter: str | None, name: str, sought: Sought, lin
 
 
 def single_spaced(text: str) -> str:
-    """Columns that were aligned with spaces, one space apart. What is in quotes stays."""
+    """Put columns that were aligned with spaces one space apart. What is in quotes stays."""
     trimmed = re.sub(r"(?m)^ +| +(?=\r?$)", "", text)
     return re.sub(r'("[^"]*")|( ) +', r"\1\2", trimmed)
 
 
 def _read(text: str, delimiter: str, first_line: int) -> _Reading | None:
-    """Several spaces in a row either align the columns or stand for empty values."""
+    """Split the first rows by one delimiter. A run of spaces either aligns columns or stands for empty values."""
     reading = _split(text, delimiter, first_line)
     if delimiter != " " or reading is None or all(all(row.values) for row in reading.rows):
         return reading
@@ -141,20 +141,20 @@ def _split(text: str, delimiter: str, first_line: int) -> _Reading | None:
 
 
 def _commonest_width(rows: list[_Row]) -> tuple[int, float]:
-    """With the share of the rows that have it."""
+    """Give the commonest number of values in a row, and the share of the rows that have it."""
     rows = [row for row in rows if not row.is_comment] or rows
     count, width = max((count, width) for width, count in Counter(len(row.values) for row in rows).items())
     return width, count / len(rows)
 
 
 def _names(row: _Row, sought: Sought) -> list[str]:
-    """NumPy writes its header as a comment."""
+    """Give the names in a header, which NumPy writes as a comment."""
     first, *rest = map(tidy, row.values)
     return [first if first in sought else first.removeprefix("# "), *rest]
 
 
 def _by_names(readings: list[_Reading], sought: Sought, only_first: bool) -> tuple[_Reading, int] | None:
-    """The first row with most of the columns sought, and as many values as the rows below it."""
+    """Find the first row with most of the columns sought, and as many values as the rows below it."""
     best, most = None, _FEWEST_NAMES - 1
     for reading in readings:
         for at, row in enumerate(reading.rows):
@@ -169,7 +169,7 @@ def _by_names(readings: list[_Reading], sought: Sought, only_first: bool) -> tup
 
 
 def _by_shape(readings: list[_Reading], only_first: bool) -> tuple[_Reading, int]:
-    """The first row that is no comment, and is fuller than a title, which has one or two values."""
+    """Find the first row that is no comment, and is fuller than a title, which has one or two values."""
     reading = max(readings, key=lambda one: one.merit)
     if only_first:
         return reading, 0
@@ -181,7 +181,7 @@ def _by_shape(readings: list[_Reading], only_first: bool) -> tuple[_Reading, int
 
 
 def _count_headings(rows: list[_Row]) -> int:
-    """Of the first rows below the names, how many hold questions, units or a survey tool's ids."""
+    """Count the rows just below the names that hold questions, units or a survey tool's ids."""
     body = [row.values for row in rows[_MOST_HEADINGS:][:_FIRST_LINES]]
     columns = [{value.strip() for value in column} - {""} for column in zip(*body, strict=False)]
     of_numbers = [bool(column) and all(map(_NUMBER.fullmatch, column - _NO_NUMBER)) for column in columns]

@@ -15,7 +15,7 @@ _IN_A_ROW = 4
 
 @dataclass(frozen=True)
 class WholeRows:
-    """A line may begin inside a quoted value. Several in a row that are each well-formed are taken not to.
+    """Finds where rows begin. A line may begin inside a quoted value, but not several well-formed lines in a row.
 
     If they do, the part before ends in an unclosed quotation, and is refused.
     """
@@ -34,7 +34,7 @@ class WholeRows:
         return self.width > 1 and "x" * _IN_A_ROW in marks
 
     def first_after(self, stream: IO[bytes], place: int) -> int:
-        """Where the first such lines begin after this place, or else the end of the file."""
+        """Find where the first such lines begin after this place, or else the end of the file."""
         if place == 0:
             return 0
         stream.seek(place)
@@ -52,7 +52,7 @@ class WholeRows:
         return place + len(rest)
 
     def within(self, stream: IO[bytes], start: int, stop: int) -> bytes:
-        """The rows of one part. Neighbours find the same edge, so each row is read once."""
+        """Read the rows of one part. Neighbours find the same edge, so each row is read once."""
         start, stop = self.first_after(stream, start), self.first_after(stream, stop)
         stream.seek(start)
         return stream.read(stop - start)

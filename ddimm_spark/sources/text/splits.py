@@ -55,7 +55,7 @@ class TextSplit:
             yield from (table.slice(start, rows) for start in range(0, table.num_rows, rows))
 
     def _parse_block(self, before: int, block: str, names: Sequence[str]) -> pa.Table:
-        """Arrow parses it as it is, unless its lines turn out not to be one row each."""
+        """Parse a block with Arrow as it is, unless its lines turn out not to be one row each."""
         block = single_spaced(block) if self.aligned else block
         unpadded = re.sub(f'(?<={re.escape(self.delimiter)}) +"(?=[^"]*")', '"', block) if self.padded else block
         with suppress(pa.ArrowInvalid):
@@ -65,7 +65,7 @@ class TextSplit:
         return self._parse(self._evened(block, before), names)
 
     def _parse(self, lines: str, names: Sequence[str]) -> pa.Table:
-        """These columns as text; with none, the first, for the number of rows. Names may repeat, so places stand in."""
+        """Parse these columns as text, or else the first, to count the rows. Names may repeat, so places stand in."""
         places = {name: str(at) for at, name in enumerate(self.names)}
         wanted, every = [places[name] for name in names] or ["0"], [str(at) for at in range(len(self.names))]
         content = _owned(lines + "\n")
@@ -82,7 +82,7 @@ class TextSplit:
         )
 
     def _blocks(self) -> Iterator[tuple[int, str]]:
-        """Whole lines after the header, several megabytes at a time, with the number of lines before them."""
+        """Yield whole lines after the header, several megabytes at a time, with the number of lines before them."""
         with compression.opened(self.content) as stream:
             if self.span is None:
                 text = io.TextIOWrapper(stream, self.encoding)
@@ -110,7 +110,7 @@ class TextSplit:
                 raise InputError(f"{self.label} is not {self.encoding} throughout. Name its --encoding.") from None
 
     def _evened(self, block: str, before: int) -> str:
-        """The slow way, for lines that are not one row each: empty ones and comments go; faulty ones are refused."""
+        """Mend lines that are not one row each, slowly: empty ones and comments go, and faulty ones are refused."""
         width, evened = len(self.names), io.StringIO()
         reader = csv.reader(io.StringIO(block), delimiter=self.delimiter, skipinitialspace=self.delimiter != " ")
         try:
@@ -133,7 +133,7 @@ class TextSplit:
         return evened.getvalue()
 
     def _is_a_row(self, line: str) -> bool:
-        """Prose may have as many commas, but it has a space after each, and seldom a bare number between two."""
+        """Tell a row from prose, which has a space after each comma, and seldom a bare number between two."""
         values = line.split(self.delimiter)
         is_prose = all(value.startswith(" ") for value in values[1:]) and not any(map(_NUMBER.fullmatch, values))
         return len(values) >= len(self.names) > 1 and not is_prose
@@ -149,7 +149,7 @@ class TextSplit:
         return WholeRows(self.delimiter.encode(), len(self.names))
 
     def parts(self) -> list[TextSplit]:
-        """For several tasks, if the file is large and a row can be found from any place in it."""
+        """Cut the split for several tasks, if the file is large and a row can be found from any place in it."""
         if isinstance(self.content, bytes) or (size := self.content.info.size) < 2 * _PART_BYTES:
             return [self]
         with reading(self.content), self.content.system.open_input_file(self.content.path) as stream:
@@ -202,7 +202,7 @@ def _ahead(parse: Callable[[int, str], pa.Table], blocks: Iterator[tuple[int, st
 
 
 def _owned(text: str) -> pa.Buffer:
-    """A copy in Arrow's memory. Its threads may outlive the call, and must not need Python to free it."""
+    """Copy text into Arrow's memory. Its threads may outlive the call, and must not need Python to free it."""
     sink = pa.BufferOutputStream()
     sink.write(text.encode())
     return sink.getvalue()

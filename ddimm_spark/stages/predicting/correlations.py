@@ -41,7 +41,7 @@ class _OfSubjects(NamedTuple):
 
 
 def correlations(data: Any, fitted: Earlier, mean: MeanModel, options: Options) -> Inference:
-    """Give both. One that has no pair of responses is not a number."""
+    """Give the correlations within subjects and within clusters. One with no pair of responses is not a number."""
     with opened(data, options.without_count_of_blocks()) as inputs:
         job = make_plan(inputs, fitted)
         job = replace(job, plan=replace(job.plan, blocks=fitted.plan.blocks))

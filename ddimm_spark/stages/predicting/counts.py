@@ -35,7 +35,7 @@ class _Seen(NamedTuple):
 
 
 def level_counts(inputs: Opened, plan: Plan) -> dict[tuple[str, str], LevelCount]:
-    """Give them by variable and level. They are unweighted."""
+    """Count the subjects and the events, without weights, by variable and level."""
     encoding, options = plan.encoding, inputs.options
     factors = encoding.mean.factors
     places = [at for at, one in enumerate(factors) if one.levels and one.name not in plan.parameters.effects]
@@ -60,7 +60,7 @@ def level_counts(inputs: Opened, plan: Plan) -> dict[tuple[str, str], LevelCount
 def _seen(
     encoding: Encoding, subject: str, places: Sequence[int], has_events: bool, tasks: int, frame: Frame, weights: Array
 ) -> list[tuple[int, _Seen]]:
-    """Each subject's rows go to one task, which can then count it once."""
+    """Send each subject's levels to one task, which can then count the subject once."""
     subjects, codes = np.unique(keys(frame[subject]), return_inverse=True)
     events = single_column(encoding.outcome, frame).astype(float) if has_events else np.zeros(len(weights))
     if encoding.outcome.name.startswith("cbind(") and (trials := encoding.prior_weights(frame)) is not None:

@@ -23,7 +23,7 @@ from ddimm_spark.stages.combine import ScoredGroups
 
 @dataclass(frozen=True)
 class MostInfluential:
-    """Largest first. Those of different subjects add up to the largest of them all."""
+    """The subjects that matter most, largest first. A sum of two keeps the largest of them all."""
 
     most: int
     subjects: Array  # their ids, or the keys of their clusters
@@ -40,7 +40,10 @@ class MostInfluential:
 
 
 def most_influential(scores: ScoredGroups, estimate: Inference, shown: Array, most: int) -> MostInfluential:
-    """Cook's distance is e' inv(C) e / p over the `shown` parameters, with e the jackknife's and C their covariance."""
+    """Find the largest Cook's distances, e' inv(C) e / p over the `shown` parameters.
+
+    e is the jackknife's change in those parameters without one subject, and C is their covariance.
+    """
     setting = scores.setting._replace(small_sample=True)
     task = influence_tasks(scores.moments, scores.total, setting.choose(scores.moments), setting, survey=None)[0]
     whitener = Whitener(np.nan_to_num(estimate.covariance[np.ix_(shown, shown)]))

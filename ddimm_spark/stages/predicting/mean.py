@@ -92,7 +92,7 @@ class MeanModel:
         )
 
     def where_evaluated(self, combination: Combination) -> MeanModel:
-        """Residuals need a mean. What the data do not determine is taken from where the cells were evaluated."""
+        """Make a mean for residuals. What the data do not determine is taken from where the cells were evaluated."""
         if np.isfinite(combination.estimate.theta).all():
             return self
         basis, q = self.plan.parameters.basis, self.beta.shape[1]
@@ -101,12 +101,12 @@ class MeanModel:
         return replace(self, beta=np.array([points.get(block, some)[:q] for block in range(len(self.plan.blocks))]))
 
     def working(self, block: int) -> Array:
-        """The coefficients for a cell's working columns."""
+        """Give the coefficients for a cell's working columns."""
         q = self.beta.shape[1]
         return np.linalg.solve(self.plan.parameters.basis[:q, :q], self.beta[block % len(self.beta)])
 
     def cuts(self, block: int) -> Array:
-        """Of ordered categories, with the first."""
+        """Give all the thresholds of ordered categories, the first among them."""
         return np.append(0, self.beta[block, self.plan.n_mean :])
 
     def pearson(self, y: Array, mean: Array, weights: Array | None) -> Array:
@@ -114,7 +114,7 @@ class MeanModel:
 
     @property
     def variables(self) -> list[str]:
-        """Those on which the mean depends."""
+        """Name the variables on which the mean depends."""
         plan, offset = self.plan, self.plan.encoding.offset
         names = [*plan.encoding.mean.variables, *(offset.variables if offset else ())]
         if len(self.beta) > 1 and (variable := plan.blocks.variable(plan.clock)):
@@ -124,7 +124,7 @@ class MeanModel:
         return list(dict.fromkeys(names))
 
     def rows(self, frame: Frame, n: int) -> Iterator[Predicted]:
-        """For n complete rows, a part at a time."""
+        """Predict n complete rows, a part at a time."""
         plan, step = self.plan, max(_VALUES_AT_ONCE // self.beta.shape[1], 1)
         blocks = plan.blocks.codes(frame, plan.clock, n) if len(self.beta) > 1 else np.zeros(n, dtype=int)
         if blocks.min(initial=0) < 0:
@@ -155,6 +155,6 @@ class MeanModel:
 
 
 def _alpha(model: Model, combination: Combination, parameters: Parameters) -> float:
-    """The negative binomial's: the cells' average estimate, or the fixed value."""
+    """Give the negative binomial's dispersion: the cells' average estimate, or the fixed value."""
     estimated = [alpha for cell in combination.cells if (alpha := cell.of_method("alpha", parameters)) is not None]
     return float(np.mean(estimated)) if estimated else model.outcome_family().alpha or 0.0

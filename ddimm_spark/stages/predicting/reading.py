@@ -17,7 +17,7 @@ from ddimm_spark.options.fit import Options
 from ddimm_spark.plan import times
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.dropping import COUNT, complete
-from ddimm_spark.responses.finding import Found, find_variables, other_tables
+from ddimm_spark.responses.finding import Located, find_variables, other_tables
 from ddimm_spark.responses.frame import Frame, Labels, n_rows, select
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.sources.base import Source, Split
@@ -28,8 +28,8 @@ from ddimm_spark.stages.job import Opened
 T = TypeVar("T")
 
 
-def find(source: Source, plan: Plan, options: Options, needed: Collection[str], joins: bool = False) -> Found:
-    """The fit's variables in these data, and any others that are `needed`. The rest are read if they are there.
+def find(source: Source, plan: Plan, options: Options, needed: Collection[str], joins: bool = False) -> Located:
+    """Find the fit's variables in these data, and any others that are `needed`. The rest are read if they are there.
 
     Tables of covariates are joined if the data lack something, or if it `joins` them anyway to use the same rows.
     """
@@ -46,18 +46,18 @@ def find(source: Source, plan: Plan, options: Options, needed: Collection[str], 
     by_digits = compared([encoding.outcome, *encoding.mean.factors, *encoding.numeric])
     as_text = plan.encoding.mean.of_words
     try:
-        found = find_variables(source, [], wanted, options, subset, optional, as_text, by_digits)
+        located = find_variables(source, [], wanted, options, subset, optional, as_text, by_digits)
     except InputError:
         if not options.covariates:
             raise
-        found = None
-    if found is None or (joins and options.covariates):
-        found = find_variables(source, other_tables(options), wanted, options, subset, optional, as_text, by_digits)
-    reader = plan.pinned(found.reader)
+        located = None
+    if located is None or (joins and options.covariates):
+        located = find_variables(source, other_tables(options), wanted, options, subset, optional, as_text, by_digits)
+    reader = plan.pinned(located.reader)
     if plan.clock is None or (name := plan.clock.variable) not in needed or name not in reader.columns:
-        return found._replace(reader=reader)
+        return located._replace(reader=reader)
     time = times.as_in_the_fit(reader.columns[name], plan)
-    return found._replace(reader=replace(reader, columns=reader.columns | {name: time}))
+    return located._replace(reader=replace(reader, columns=reader.columns | {name: time}))
 
 
 def _has_subjects(inputs: Opened) -> bool:
@@ -95,14 +95,14 @@ class Responses:
         return complete({name: self.sample[name] for name in self._variables})
 
     def order(self, name: str) -> Sequence[str]:
-        """Of a variable's levels, where the formula or the data declare one."""
+        """Give the order of a variable's levels, where the formula or the data declare one."""
         for factor in self.plan.encoding.mean.factors:
             if factor.levels and factor.variables == [name]:
                 return list(map(str, factor.levels))
         return self.reader.columns[name].order if name in self.reader.columns else ()
 
     def map(self, function: Callable[[Frame, Array], T]) -> Bag[T]:
-        """Over batches of the rows, with their weights."""
+        """Apply a function to batches of the rows, with their weights."""
         if self._alike_in is not None:
             function = partial(_of_merged, self._alike_in, function)
         return self._splits.flat_map(partial(_of_split, self.reader, self._variables, self.plan, function))

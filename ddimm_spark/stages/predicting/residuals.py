@@ -31,7 +31,7 @@ _SAME = 1e-10  # bins whose mean x differ by this share are at one x
 
 
 def summarise_residuals(data: Any, run: Earlier, mean: MeanModel, options: Options) -> Tables:
-    """Tables by "block", "time", "fitted" value and "lag"."""
+    """Summarise the residuals in tables by "block", "time", "fitted" value and "lag"."""
     plan = run.plan
     with opened(data, options.without_count_of_blocks()) as inputs:
         job = make_plan(inputs, run)
@@ -56,7 +56,7 @@ def _table(kind: str, bins: Array) -> dict[str, list[Any]]:
 
 
 def _of_cell(plan: Plan, model: MeanModel, item: Assembled) -> dict[str, list[Array]]:
-    """Each bin is a row: its count, its sum of x, and two sums of residuals."""
+    """Bin a cell's residuals. Each bin is a row: its count, its sum of x, and two sums of residuals."""
     if item.cell is None:
         return {}
     cell, block = item.cell.data, item.cell.place.block

@@ -33,7 +33,7 @@ from ddimm_spark.stages.predicting.reading import find
 
 @dataclass(frozen=True)
 class _Predictor:
-    """It is sent to the executors. `keys` are passed through beside the figures."""
+    """What the executors need to predict responses. `keys` are passed through beside the figures."""
 
     reader: Reader
     plan: Plan
@@ -84,7 +84,7 @@ class _Predictor:
         return dict(zip(names, table, strict=True))
 
     def _error(self, gradient: Array, block: int) -> Array:
-        """The gradient has a column a response. One that involves a coefficient with no error has none."""
+        """Give errors from a gradient with a column a response, where each coefficient in it has an error."""
         errors = np.sqrt(np.abs(np.sum(self.mean.covariance[block] @ gradient * gradient, axis=0)))
         return np.where(gradient[self.mean.lacks_error].any(axis=0), np.nan, errors)
 
@@ -100,7 +100,7 @@ class _Predictor:
         return [y, mean, y - mean, self.mean.pearson(y, mean, encoding.prior_weights(part))]
 
     def _probabilities(self, rows: Predicted) -> list[Array]:
-        """Each category's, F(cₖ − η) − F(cₖ₋₁ − η), and then their standard errors."""
+        """Give each category's probability, F(cₖ − η) − F(cₖ₋₁ − η), and then their standard errors."""
         below, density = self.mean.family.link.inverse(self.mean.cuts(rows.block)[:, None] - rows.eta)
         x, errors = rows.design.written_out(), []
         for signs in np.diff(np.eye(len(density)), axis=0, prepend=0, append=0):
@@ -125,28 +125,30 @@ def _needed(mean: MeanModel, with_outcome: bool) -> list[str]:
 
 
 def predict(data: Any, plan: Plan, mean: MeanModel, options: Options, level: float | None) -> Any:
-    """A pandas table; a Spark DataFrame for one; or, with `options.out`, None once executors have written Parquet."""
+    """Give a pandas table, or a Spark DataFrame for one. With `options.out`, the executors write Parquet instead."""
     with opened(data, options) as inputs:
         source: Any = inputs.source
         if gives_a_frame := is_spark_frame(data) and options.out is None:
             source.is_lazy = True
         needed = _needed(mean, with_outcome=level is None)
         needed += options.model.further_columns()
-        found = layer_of(options.model).reading(find(inputs.source, plan, options, needed, joins=bool(options.subset)))
-        reader, needed = found.reader, [*needed, IN_SUBSET]
+        located = layer_of(options.model).reading(
+            find(inputs.source, plan, options, needed, joins=bool(options.subset))
+        )
+        reader, needed = located.reader, [*needed, IN_SUBSET]
         keys = [
             options.subject,
             options.column("blocks"),
             *reader.layout.fields,
             options.time or reader.layout.position,
         ]
-        present = [key for key in dict.fromkeys(keys) if key in found.sample]
+        present = [key for key in dict.fromkeys(keys) if key in located.sample]
         zoned = [key for key in present if key in reader.columns and reader.columns[key].zone]
         instants = [key for key in zoned if is_spark_frame(data) and not reader.columns[key].date_format]
         predictor = _Predictor(reader, plan, mean, needed=needed, keys=present, instants=instants, level=level)
         columns = reader.stored(reader.variables)
         if gives_a_frame:
-            schema = predictor.of(select(found.sample, np.arange(0))).schema
+            schema = predictor.of(select(located.sample, np.arange(0))).schema
             return source.transformed(predictor, columns, schema)
         tables = inputs.engine().splits(inputs.source, columns, reader.width).flat_map(partial(_packed, predictor))
         if options.out is None:
