@@ -157,7 +157,8 @@ def _parse(argv: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
     given = vars(parsed)
     command = given.pop("command", None)
     if extra:
-        word, hint = extra[0].split("=")[0], "Put a formula or a name with spaces in quotes."
+        word = extra[0].split("=")[0]
+        hint = "Put a formula or a name with spaces in quotes."
         if word.startswith("-"):
             flags = known[command or ""].flags
             hint = suggestion(_OTHERS_FLAGS.get(word, word), flags)

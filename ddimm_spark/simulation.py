@@ -51,7 +51,8 @@ def simulate(out: str | os.PathLike[str] | None = None, **options: Any) -> pa.Ta
 
 
 def _write(design: Simulation, first: int, last: int, file: Location) -> None:
-    tables, keys = _tables(design, first, last), ["id", "t"] if design.layout == "long" else []
+    tables = _tables(design, first, last)
+    keys = ["id", "t"] if design.layout == "long" else []
     opening = next(tables)
     with pq.ParquetWriter(file.path, opening.schema, file.system, use_dictionary=keys) as writer:
         for table in chain([opening], tables):
@@ -76,7 +77,8 @@ def _tables(design: Simulation, first: int, last: int) -> Iterator[pa.Table]:
 
 def _draw(design: Simulation, stream: int, n: int) -> Array:
     """Draw y, x1 and x2, each with a row a subject."""
-    n_blocks, rho = design.blocks if design.design == "nested" else 1, design.rho
+    n_blocks = design.blocks if design.design == "nested" else 1
+    rho = design.rho
     noise, x1, x2 = values = np.random.default_rng([design.seed, stream]).standard_normal((3, n, design.responses))
     noise = noise.reshape(n, n_blocks, -1)
     noise[..., 1:] *= np.sqrt(1 - rho**2)
@@ -84,7 +86,8 @@ def _draw(design: Simulation, stream: int, n: int) -> Array:
     if design.design == "nested":
         factor = np.linalg.cholesky(between_blocks(n_blocks))
         errors = (factor if design.family == "gaussian" else factor / np.linalg.norm(factor, axis=1)[:, None]) @ errors
-    eta, errors = THETA[0] + THETA[1] * x1 + THETA[2] * x2, errors.reshape(n, -1)
+    eta = THETA[0] + THETA[1] * x1 + THETA[2] * x2
+    errors = errors.reshape(n, -1)
     if design.family == "gaussian":
         values[0] = eta + (design.sigma or _PAPERS_SIGMA[design.design]) * errors
     elif design.family == "binomial":  # a Gaussian copula keeps the marginal means exact
@@ -98,7 +101,8 @@ def poisson_quantile(level: Array, mean: Array) -> Array:
     """Give Poisson quantiles by counting upward from far below the mean, which beats SciPy's search."""
     counts = np.floor(np.maximum(mean - 8 * np.sqrt(mean), 0))
     mass = np.exp(special.xlogy(counts, mean) - mean - special.gammaln(counts + 1))
-    left, going = np.minimum(level, 1 - 1e-10) - mass, np.arange(len(mean))
+    left = np.minimum(level, 1 - 1e-10) - mass
+    going = np.arange(len(mean))
     while len(going := going[left[going] > 0]):
         counts[going] += 1
         mass[going] *= mean[going] / counts[going]
@@ -107,7 +111,8 @@ def poisson_quantile(level: Array, mean: Array) -> Array:
 
 
 def _laid_out(layout: str, ids: Array, values: Array) -> pa.Table:
-    named, m = dict(zip(("y", "x1", "x2"), values, strict=True)), values.shape[2]
+    named = dict(zip(("y", "x1", "x2"), values, strict=True))
+    m = values.shape[2]
     if layout == "long":
         keys = {"id": np.repeat(ids, m), "t": np.tile(np.arange(1, m + 1, dtype=np.int32), len(ids))}
         return pa.table(keys | {name: table.ravel() for name, table in named.items()})

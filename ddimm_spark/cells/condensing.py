@@ -25,7 +25,8 @@ def condensed(piece: Piece) -> Piece:
 
     The series must lie end to end, only numbers may change along them, and times are steps.
     """
-    time, series = piece.by_response.get("time"), edges(piece.lengths)
+    time = piece.by_response.get("time")
+    series = edges(piece.lengths)
     numbers = {name: values for name, values in piece.by_response.items() if name != "time"}
     n_stand_ins = len(numbers) + 1 if time is None else 2 * (2 * len(numbers) + 1) + 2
     if piece.lengths.max() < _WORTHWHILE * n_stand_ins:
@@ -81,7 +82,8 @@ def _of_rows(numbers: Variables, starts: Array, lengths: Array) -> Variables:
 
 def _of_pairs(numbers: Variables, time: Array, starts: Array, lengths: Array) -> Variables:
     """Make stand-in pairs. They take the first times of the series, so that each pair is one step apart."""
-    ends, k = starts + lengths - 1, len(numbers)
+    ends = starts + lengths - 1
+    k = len(numbers)
     rows, counts = _stand_ins(2 * list(numbers.values()), np.repeat([0, 1], k), starts, lengths - 1)
 
     def in_order(first: Array, earlier: Array, later: Array, last: Array) -> Array:

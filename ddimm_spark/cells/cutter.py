@@ -125,14 +125,16 @@ class Cutter:
 
     @property
     def condenses(self) -> bool:
-        needs, clock = self.model.needs(), self.plan.clock
+        needs = self.model.needs()
+        clock = self.plan.clock
         if self.raw or self.plan.curves or self.plan.survey or self.plan.encoding.all_weights:
             return False
         return needs.condenses and (not needs.order or (clock is not None and clock.on_grid and not clock.zone))
 
     def complete(self, frame: Frame, read: Read) -> tuple[Frame, list[tuple[int, Dropped]]]:
         """The responses that are kept, and what each group loses, with the number of one of its cells."""
-        reasons, encoding = dropping.first_missing(frame, self.variables), self.plan.encoding
+        reasons = dropping.first_missing(frame, self.variables)
+        encoding = self.plan.encoding
         if encoding.all_weights:
             reasons = np.full(n_rows(frame), KEPT, dtype=np.int16) if reasons is None else reasons
             kept = np.flatnonzero(reasons == KEPT)
@@ -144,7 +146,8 @@ class Cutter:
         naming = {name: frame[name] for name in (self.reader.subject, self.plan.groups.variable) if name}
         gone = select(naming, np.flatnonzero(reasons != KEPT))
         groups = self.groups_of(gone, self.reader.subjects(gone), read)
-        groups, counts = np.where(groups < 0, read.groups[0], groups), frame.get(COUNT)
+        groups = np.where(groups < 0, read.groups[0], groups)
+        counts = frame.get(COUNT)
         assert not isinstance(counts, Labels)
         dropped = dropping.account(self.reader.subjects(frame), reasons, groups, counts)
         by_cell = [(group * len(self.plan.blocks) + read.blocks[0], lost) for group, lost in dropped.items()]
@@ -187,7 +190,8 @@ class Cutter:
 
     def _pieces(self, frame: Frame, read: Read) -> Iterator[tuple[int, Piece]]:
         """Deal a frame to its cells. A series begins wherever the subject, block, cluster or group changes."""
-        plan, subjects = self.plan, self.reader.subjects(frame)
+        plan = self.plan
+        subjects = self.reader.subjects(frame)
         blocks = plan.blocks.codes(frame, plan.clock, len(subjects))
         naming_groups: Frame = {name: frame[name] for name in (plan.groups.column, plan.cluster) if name}
         starts = np.flatnonzero(breaks([subjects.codes, blocks, *(factorise(v).codes for v in naming_groups.values())]))

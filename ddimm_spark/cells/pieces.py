@@ -54,9 +54,12 @@ class Piece:
             yield int(cells[0]), replace(self, subjects=self.subjects.used())
             return
         by_series, by_response = _narrow(self.by_series), _narrow(self.by_response)
-        order, starts, lengths = np.argsort(narrow(cells), kind="stable"), narrow(self.starts), narrow(self.lengths)
+        order = np.argsort(narrow(cells), kind="stable")
+        starts = narrow(self.starts)
+        lengths = narrow(self.lengths)
         for series in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
-            subjects, of_series = self.subjects[series].used(), {name: v[series] for name, v in by_series.items()}
+            subjects = self.subjects[series].used()
+            of_series = {name: v[series] for name, v in by_series.items()}
             subjects = Labels(subjects.values, narrow(subjects.codes))
             yield int(cells[series[0]]), Piece(subjects, starts[series], lengths[series], of_series, by_response)
 
@@ -79,7 +82,8 @@ class Piece:
         inner = np.flatnonzero((owners != owners[0]) & (owners != owners[-1]))
         if not len(inner):
             return None, self.copied()
-        first, end = inner[0], inner[-1] + 1
+        first = inner[0]
+        end = inner[-1] + 1
         return self.of_series(slice(first, end)), self.of_series(np.r_[:first, end : len(owners)]).copied()
 
     def copied(self) -> Piece:

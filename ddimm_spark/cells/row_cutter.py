@@ -56,7 +56,8 @@ class RowCutter(Cutter):
         design = self.encode_design(frame)
         firsts = _firsts_of_alike([subjects.codes, groups, blocks, *design.values()], self.plan.curves is not None)
         outcome = rows.outcome if n == rows.outcome.shape[1] else rows.outcome[:, np.asarray(frame[_ROW])]
-        entries, lengths = self._entries(outcome, frame, firsts), np.ones(len(firsts), dtype=np.int8)
+        entries = self._entries(outcome, frame, firsts)
+        lengths = np.ones(len(firsts), dtype=np.int8)
         if plan.curves is not None:
             entries, lengths = _with_responses(entries, self._times_of(range_of_time))
         by_series = {name: values[firsts] for name, values in design.items()}

@@ -64,7 +64,8 @@ def joined(pieces: Sequence[Piece], may_be_steady: Collection[str]) -> Joined:
     times = [piece.by_response["time"][piece.starts] for piece in pieces if "time" in piece.by_response]
     order = _order(subject, np.concatenate(times) if times else None)
     lengths = np.concatenate([piece.lengths for piece in pieces])[order]
-    series, first_series = edges(lengths), np.flatnonzero(breaks([subject[order]]))
+    series = edges(lengths)
+    first_series = np.flatnonzero(breaks([subject[order]]))
 
     names = list(dict.fromkeys(name for piece in pieces for name in (*piece.by_series, *piece.by_response)))
     of_series = [name for name in names if all(name in piece.by_series for piece in pieces)]
@@ -104,7 +105,8 @@ def _common_type(pieces: Sequence[Piece], name: str) -> np.dtype:
 
 def _order(subject: Array, time: Array | None) -> Array:
     """Order by subject and time, and otherwise as they come. Sorting one number that holds all three is quickest."""
-    key, place_bits = subject.astype(np.int64), len(subject).bit_length()
+    key = subject.astype(np.int64)
+    place_bits = len(subject).bit_length()
     if time is not None:
         is_short = time.dtype.kind == "i" and int(time.max()) - int(time.min()) < len(time)
         steps = np.subtract(time, time.min(), dtype=np.int64) if is_short else np.unique(time, return_inverse=True)[1]

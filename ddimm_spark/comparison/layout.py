@@ -80,7 +80,8 @@ def by_label(columns: Sequence[ModelColumn], show: Collection[str], wording: Wor
 
 def present(column: ModelColumn) -> list[Caption]:
     """The captions of its curves and its known estimates, and of their reference levels."""
-    known, captions = {*column.table.dropna(subset="estimate").index, *column.curves}, column.legend.captions
+    known = {*column.table.dropna(subset="estimate").index, *column.curves}
+    captions = column.legend.captions
     terms = {(caption.factors, caption.where) for caption in captions if caption.name in known}
     return [one for one in captions if one.name in known or (one.name is None and (one.factors, one.where) in terms)]
 

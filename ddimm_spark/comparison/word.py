@@ -31,7 +31,8 @@ def document(sheet: Sheet) -> bytes:
     whole.core_properties.author = whole.core_properties.comments = ""
     size, widths = _fitted_to_page(_characters(sheet), whole.sections[0])
     style: Any = whole.styles["Normal"]
-    style.font.name, style.font.size = "Times New Roman", Pt(size)
+    style.font.name = "Times New Roman"
+    style.font.size = Pt(size)
     style.paragraph_format.space_before = style.paragraph_format.space_after = Pt(1.5)
     style.paragraph_format.line_spacing = 1
 
@@ -76,11 +77,13 @@ def _fitted_to_page(characters: list[int], page: Any) -> tuple[float, list[float
 
 def _add_names(table: Any, sheet: Sheet) -> None:
     """Add a row with each model's name across its columns."""
-    row, first = table.add_row(), 1
+    row = table.add_row()
+    first = 1
     for name, titles in sheet.models:
         paragraph = row.cells[first].merge(row.cells[first + len(titles) - 1]).paragraphs[0]
         paragraph.add_run(name)
-        paragraph.alignment, first = WD_ALIGN_PARAGRAPH.CENTER, first + len(titles)
+        paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER
+        first += len(titles)
     _as_heading(row)
 
 

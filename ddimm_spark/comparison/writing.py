@@ -49,7 +49,8 @@ class Wanted:
         form = form if target is None else _format_of(target, form)
         if form == "docx" and target is None:
             raise InputError("A Word table goes into a file. Name it, as in --out table.docx.")
-        shown, usual = choices(show, SHOWN, "--show"), ("intervals", "p") if form in _FOR_A_PAPER else ("errors",)
+        shown = choices(show, SHOWN, "--show")
+        usual = ("intervals", "p") if form in _FOR_A_PAPER else ("errors",)
         shown = [*usual, *shown] if shown == ["counts"] else shown
         is_labelled = form in _FOR_A_PAPER or bool(shown) or labels is not None or decimals is not None
         return cls(form, shown or usual, Wording(_labels(labels), _decimals(decimals)) if is_labelled else None, target)

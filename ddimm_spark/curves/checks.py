@@ -40,7 +40,8 @@ def _look(plan: Plan, equations: Equations, params: Array) -> tuple[Array, ...]:
     if not isinstance(equations, WorkingEquations) or splines is None:
         return ()
     parameters = plan.parameters
-    kinds, bins = _kinds_of_subject(parameters), splines.halves
+    kinds = _kinds_of_subject(parameters)
+    bins = splines.halves
     firsts = parameters.first_splines + (bins.count - splines.count) * np.arange(len(parameters.curves))
     places = firsts[:, None] + np.arange(bins.count)
     return reduce(merge, (_of_chunk(equations, chunk, params, kinds, bins, places) for chunk in equations.cell.chunks))
@@ -60,8 +61,10 @@ def _of_chunk(
         return np.count_nonzero(np.abs(sums @ kinds) > rounding(np.linalg.norm(sums, axis=(0, 1)), kinds), axis=0)
 
     marks = [chunk.each_count, *(map(chunk.differs_from, (0, 1)) if equations.can_separate else ())]
-    counts, weights = [count_subjects(marked) for marked in marks], chunk.mass * factor * factor
-    scores, gram = by_bin(chunk.mass * factor * e).transpose(1, 0, 2), in_bins.gram(weights)
+    counts = [count_subjects(marked) for marked in marks]
+    weights = chunk.mass * factor * factor
+    scores = by_bin(chunk.mass * factor * e).transpose(1, 0, 2)
+    gram = in_bins.gram(weights)
     return TimeSums(
         scores=scores.sum(axis=1),
         squares=scores.mT @ scores,
@@ -101,7 +104,8 @@ def _misses(sums: TimeSums, basis: Array, critical: float) -> Iterator[Array]:
     for scores, squares, information in zip(sums.scores, sums.squares, sums.information, strict=True):
         weighted = information[:, None] * basis
         leaves = np.eye(len(basis)) - weighted @ generalised_inverse(basis.T @ weighted) @ basis.T
-        left, whole = (leaves @ scores) ** 2, squares.diagonal()
+        left = (leaves @ scores) ** 2
+        whole = squares.diagonal()
         variance = np.maximum((leaves @ squares @ leaves.T).diagonal(), _LEAST_SHARE_LEFT * whole) + TINY
         yield (left > critical**2 * variance) & (left > whole)
 

@@ -68,7 +68,9 @@ class FittedCurves:
         return run.worked_out["curves"]
 
     def __init__(self, run: Run) -> None:
-        self.run, self.axis, parameters = run, Axis(run), run.plan.parameters
+        self.run = run
+        self.axis = Axis(run)
+        parameters = run.plan.parameters
         self.splines, self.grid = self.axis.curves.splines, bands.grid(self.axis.curves)
         constants = np.repeat(parameters.listed[:, None], self.splines.count, axis=1)  # the splines add up to one
         self._places = np.vstack([parameters.curves_among_shared, constants])
@@ -90,7 +92,8 @@ class FittedCurves:
     def _band(self, mix: Mix, hypothesis: str = "zero") -> Band:
         """Give the band for the hypothesis that a curve is zero, or constant: that it less its mean is zero."""
         if (mix, hypothesis) not in self._bands:
-            rows, estimate = self.splines.at(self.grid).dense, self._estimate(mix)
+            rows = self.splines.at(self.grid).dense
+            estimate = self._estimate(mix)
             weights = np.tile(mix.weights[: len(self.each)], (len(self.grid), 1))
             self._bands[mix, hypothesis] = Band(
                 name=mix.name,
@@ -105,7 +108,8 @@ class FittedCurves:
     @cached_property
     def _smooth(self) -> Array:
         combination, parameters = self.run.combination, self.run.plan.parameters
-        theta, covariance = combination.estimate.theta, np.nan_to_num(combination.estimate.sandwich)
+        theta = combination.estimate.theta
+        covariance = np.nan_to_num(combination.estimate.sandwich)
         if np.isnan(theta).any():
             return theta * np.nan
         a = parameters.to_working.T @ sum(cell.A for cell in combination.cells)
@@ -118,7 +122,8 @@ class FittedCurves:
         )
 
     def at(self, mix: Mix, ticks: Array, level: float, exponentiate: bool = False) -> pd.DataFrame:
-        basis, band = self.splines.at(ticks).dense, self._band(mix)
+        basis = self.splines.at(ticks).dense
+        band = self._band(mix)
         table = band.table(Pointwise.of(band.estimate, basis), ticks, level)
         smooth = basis @ self._to_splines(mix) @ self._smooth - mix.value
         within_band = np.clip(smooth, table.band_low.fillna(-np.inf), table.band_high.fillna(np.inf))

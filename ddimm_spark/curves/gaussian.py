@@ -30,7 +30,8 @@ class Maximum:
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         batches = np.split(directions, _BATCHES)
         largest = np.concatenate([np.abs(loadings @ batch.T).max(axis=0, initial=0) for batch in batches])
-        self.dimension, self.largest = len(root), np.sort(largest).reshape(-1, _AVERAGED).mean(axis=1)
+        self.dimension = len(root)
+        self.largest = np.sort(largest).reshape(-1, _AVERAGED).mean(axis=1)
 
     def above(self, z: float) -> float:
         """Give P(max |Z| > z), and never less than at a single time, which the simulation could miss in the tail."""

@@ -40,7 +40,8 @@ def mean_curves(
 ) -> list[pd.DataFrame]:
     """A table for each level. A question about the time itself asks for the one curve of everyone as they are."""
     axis = Axis(run)
-    time, grid = axis.clock.variable, bands.grid(axis.curves)
+    time = axis.clock.variable
+    grid = bands.grid(axis.curves)
     if time in question.at:
         raise InputError(f"Give the values of {time} as times=, and not in at=.")
     if axis.clock.levels:
@@ -48,7 +49,8 @@ def mean_curves(
     question = question.with_levels([None]) if question.variable == time else question
     answered = answer(_OverTime(**vars(question), time=time, ticks=(*grid, *ticks)))
 
-    estimate, names = answered.inference(run.plan, run.combination), _names(run, answered.question, time)
+    estimate = answered.inference(run.plan, run.combination)
+    names = _names(run, answered.question, time)
     scale = scales.of_means(run.options.model.outcome_family().name, estimate.theta)
     by_time = np.arange(len(estimate.theta)).reshape(-1, len(grid) + len(ticks), answered.averages.values.shape[-1])
     tables = []

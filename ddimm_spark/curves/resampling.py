@@ -53,7 +53,8 @@ def _order(influences: Array) -> Array:
 @np.errstate(divide="ignore", invalid="ignore")
 def _statistics(e: Array, a: Array) -> Array:
     """Give t* with a row a draw. One with no information or no variance, as without a whole arm, has none."""
-    counts, d = _counts(len(e)), e - a * e.sum(axis=0)
+    counts = _counts(len(e))
+    d = e - a * e.sum(axis=0)
     total, information = counts @ d, counts @ a
     delta = total / np.maximum(information, _ROUNDING)
     variance = counts @ (d * d) - 2 * delta * (counts @ (d * a)) + delta**2 * (counts @ (a * a))

@@ -25,7 +25,8 @@ def shares(run: Run, ticks: Array, mixes: Array, some: slice) -> Array:
     assert plan.curves is not None
     if information is None:
         return np.full((n, len(ticks)), 1 / n)
-    basis, count = plan.curves.splines.at(ticks).dense, len(plan.parameters.curves)
+    basis = plan.curves.splines.at(ticks).dense
+    count = len(plan.parameters.curves)
     whole = np.einsum("klj,tj->tkl", information.sum(axis=0).reshape(count, count, -1), basis)
     scale = np.sqrt(np.abs(np.einsum("tkk->tk", whole))) + np.sqrt(TINY)
     inverse = np.linalg.pinv(whole / scale[:, :, None] / scale[:, None, :])

@@ -20,7 +20,8 @@ _NULL = 1e-12  # an eigenvalue this small beside the largest is zero
 
 def second_differences(splines: Splines) -> Array:
     """A matrix D with |Dθ|² near the integral of the curve's squared second derivative. A line costs nothing."""
-    centres, identity = splines.centres, np.eye(splines.count)
+    centres = splines.centres
+    identity = np.eye(splines.count)
     if splines.period:
         centres = np.append(centres, centres[:2] + splines.period)
         identity = np.vstack([identity, identity[:2]])
@@ -31,7 +32,8 @@ def second_differences(splines: Splines) -> Array:
 
 def smoothed(theta: Array, covariance: Array, information: Array, curves: Sequence[Array], splines: Splines) -> Array:
     """Give the smoothed θ. `information` is A, and `curves` has the places of each curve's splines in θ."""
-    differences, scale = second_differences(splines), np.sqrt(information.diagonal())
+    differences = second_differences(splines)
+    scale = np.sqrt(information.diagonal())
     a = information / np.outer(scale, scale)
     estimate, v = theta * scale, a @ (covariance * np.outer(scale, scale)) @ a
     penalties = [differences @ np.eye(len(theta))[places] / scale for places in curves]
@@ -54,7 +56,8 @@ def _best_weight(inverse: Array, d: Array, a: Array, v: Array, estimate: Array) 
     """
     values, vectors = np.linalg.eigh(d @ inverse @ d.T)
     kept = values > _NULL * values[-1]
-    values, g = values[kept], inverse @ d.T @ vectors[:, kept]
+    values = values[kept]
+    g = inverse @ d.T @ vectors[:, kept]
     weights = np.geomspace(1 / (_BEYOND * values[-1]), _BEYOND / values[0], _N_WEIGHTS)
     taken = weights[:, None] / (1 + weights[:, None] * values)
     moves = inverse @ a @ estimate - estimate - (taken * (g.T @ a @ estimate)) @ g.T

@@ -28,7 +28,8 @@ class LocalEngine(Engine):
 
     def __init__(self, workers: int | None, progress: Progress) -> None:
         self.workers = workers or max(min(cores_here(), memory_here() // _LEAST_BYTES_A_WORKER), 1)
-        self.memory_per_worker, self.progress = memory_here() // self.workers, progress
+        self.memory_per_worker = memory_here() // self.workers
+        self.progress = progress
         self.memory = Memory(min(_KEPT_BYTES_A_WORKER * self.workers, memory_here() // 3))
 
     def spread(self, items: Sequence[T], n_bytes: int = 0) -> Bag[T]:

@@ -14,11 +14,14 @@ def say(message: str) -> None:
 
 class Progress:
     def __init__(self, shown: bool) -> None:
-        self.shown, self._since = shown, time.monotonic()
+        self.shown = shown
+        self._since = time.monotonic()
         self._said: tuple[str, int] | None = None
 
     def update(self, step: str, done: int, total: int) -> None:
-        now, wait = time.monotonic(), _SECONDS_TO_FIRST_LINE if self._said is None else _SECONDS_BETWEEN_LINES
+        now = time.monotonic()
+        wait = _SECONDS_TO_FIRST_LINE if self._said is None else _SECONDS_BETWEEN_LINES
         if self.shown and now - self._since > wait and (step, done) != self._said:
-            self._since, self._said = now, (step, done)
+            self._since = now
+            self._said = (step, done)
             say(f"{step}, {done:,} of {total:,} tasks")

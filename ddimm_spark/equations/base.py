@@ -108,7 +108,8 @@ class Equations(ABC):
 
     def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
         """Each chosen subject's part of the sensitivity in the first `count` parameters, by central differences."""
-        spread, curvature = np.sqrt(last.squares[:count]), np.abs(last.sensitivity.diagonal()[:count])
+        spread = np.sqrt(last.squares[:count])
+        curvature = np.abs(last.sensitivity.diagonal()[:count])
         errors = np.divide(spread, curvature, out=np.zeros(count), where=curvature > 0)
         steps = np.maximum(_DIFFERENCE_STEP * errors, _LEAST_STEP * np.abs(params[:count]))
         return Deletions.of_matrices(chosen, differentiate(lambda at: self.scores(at)[chosen, :count], params, steps))

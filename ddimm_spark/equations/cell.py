@@ -202,10 +202,12 @@ class Grid:
     def __init__(self, cell: Cell, times: Array | None) -> None:
         subject = cell.subject
         if times is None:
-            width, column = int(cell.sizes.max()), np.arange(cell.n_observations) - cell.starts[subject]
+            width = int(cell.sizes.max())
+            column = np.arange(cell.n_observations) - cell.starts[subject]
         else:
             assert cell.time is not None
-            width, column = len(times), np.searchsorted(times, cell.time)
+            width = len(times)
+            column = np.searchsorted(times, cell.time)
         self.shape = (cell.n_subjects, width)
         self.full = cell.n_observations == cell.n_subjects * width
         self.slots = subject * width + column

@@ -20,7 +20,8 @@ _FLOOR = 1e-10  # of a pair's probability, relative to its margins'
 def bivariate_normal(h: Array, k: Array, r: Array) -> Array:
     """P(X <= h, Y <= k) for standard normals with correlation r, by Owen's T function."""
     h, k = (np.where(np.abs(z) < _NOT_ZERO, _NOT_ZERO, z) for z in (h, k))
-    root, special = np.sqrt(1 - r * r), scipy.special
+    root = np.sqrt(1 - r * r)
+    special = scipy.special
     wedges = special.owens_t(h, (k - r * h) / (h * root)) + special.owens_t(k, (h - r * k) / (k * root))
     return (special.ndtr(h) + special.ndtr(k) - (h * k < 0)) / 2 - wedges
 
@@ -53,12 +54,16 @@ class Margins:
 
 def _distribution(family: str, y: Array, mean: Array, alpha: float | None) -> tuple[Array, Array, Array]:
     """P(Y <= y), P(Y > y) and the former's derivative in the mean."""
-    special, count = scipy.special, np.maximum(y, 0)
+    special = scipy.special
+    count = np.maximum(y, 0)
     if family == "binomial":
         mean = np.where((mean > 0) & (mean < 1), mean, np.nan)
-        below, above, slope = np.where(y == 0, 1 - mean, 1.0), np.where(y == 0, mean, 0.0), np.where(y == 0, -1.0, 0.0)
+        below = np.where(y == 0, 1 - mean, 1.0)
+        above = np.where(y == 0, mean, 0.0)
+        slope = np.where(y == 0, -1.0, 0.0)
     elif alpha is None:
-        below, above = special.pdtr(count, mean), special.pdtrc(count, mean)
+        below = special.pdtr(count, mean)
+        above = special.pdtrc(count, mean)
         slope = -np.exp(count * np.log(mean) - mean - special.gammaln(count + 1))
     else:
         size, odds = 1 / alpha, alpha * mean
@@ -84,7 +89,11 @@ def pair_terms(margins: Margins, s: Array, t: Array, r: Array) -> tuple[float, A
     for i, j in np.ndindex(2, 2):
         h, k = margins.ends[i, s], margins.ends[j, t]
         live = np.flatnonzero(~((h <= -_FAR) | (k <= -_FAR))) if i + j < 2 else np.arange(len(s))
-        h, k, c, d, weight = h[live], k[live], r[live], root[live], (-1) ** (i + j)
+        h = h[live]
+        k = k[live]
+        c = r[live]
+        d = root[live]
+        weight = (-1) ** (i + j)
         given_h = (k - c * h) / d
         probability[live] += weight * bivariate_normal(h, k, c)
         by_s[i, live] += weight * scipy.special.ndtr(given_h)

@@ -268,7 +268,8 @@ class AR1(Correlation):
         return PairSums(products[:, None], chunk.sum_by_subject(r)[:, None], np.array([slope.sum()]))
 
     def report(self, params: Array) -> tuple[Array, Array]:
-        values, slopes = params.copy(), np.eye(len(params))
+        values = params.copy()
+        slopes = np.eye(len(params))
         if self.unit != 1:
             values[-1] = params[-1] ** (1 / self.unit)
             slopes[-1, -1] = values[-1] / (params[-1] * self.unit)
@@ -297,7 +298,8 @@ class Unstructured(Correlation):
     _HARMLESS = 0.75  # a unit diagonal stays while it misstates the variance of no contrast by more than this share
 
     def __init__(self, times: Array) -> None:
-        self.times, m = times, len(times)
+        self.times = times
+        m = len(times)
         earlier, later = np.triu_indices(m, 1)
         self.entries = np.append(earlier, np.arange(m)), np.append(later, np.arange(m))
         pairs = [f"rho[{s + 1},{t + 1}]" for s, t in zip(earlier, later, strict=True)]
@@ -359,11 +361,14 @@ class Unstructured(Correlation):
 
     def report(self, params: Array) -> tuple[Array, Array]:
         """The correlations of the working matrix."""
-        m, first = len(self.times), len(params) - len(self.names)
+        m = len(self.times)
+        first = len(params) - len(self.names)
         matrix, moved = self._working(params[first:])
         s, t = np.triu_indices(m, 1)
-        pairs, variances = first + np.arange(len(s)), matrix.diagonal()
-        values, jacobian = params.copy(), np.eye(len(params))
+        pairs = first + np.arange(len(s))
+        variances = matrix.diagonal()
+        values = params.copy()
+        jacobian = np.eye(len(params))
         jacobian[pairs, pairs] = 1 / np.sqrt(variances[s] * variances[t])
         values[pairs] *= jacobian[pairs, pairs]
         for time in (s, t):

@@ -141,7 +141,8 @@ class Deletions:
     def _of_dense_columns(self, starts: Array) -> Deletions:
         """Shorten the dense columns: row c of a matrix is Σ left[c] × right, placed by a row of the identity."""
         left, right = self.left, self.right
-        n, count = len(starts) - 1, len(left.places)
+        n = len(starts) - 1
+        count = len(left.places)
         products = self.dense_products(starts)
         sparse = None
         if right.sparse is not None:

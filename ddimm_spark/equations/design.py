@@ -88,7 +88,8 @@ class DesignMatrix(Parts):
 
     def written_out(self, more: int = 0) -> Array:
         """Write out X', with `more` rows of zeros below it. This is only for some of a cell at a time."""
-        rows, whole = self.rows(), np.zeros((self.n_columns + more, self.n_rows))
+        rows = self.rows()
+        whole = np.zeros((self.n_columns + more, self.n_rows))
         whole[rows.places] = rows.dense.T
         if rows.sparse is not None:
             entries = rows.sparse.tocoo()

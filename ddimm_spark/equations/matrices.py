@@ -71,7 +71,8 @@ def regress(gram: Array) -> Array:
 
 def without_own_share(shares: Array, right: Array) -> Array:
     """inv(I − share) @ right for each subject. A direction that rests on that subject alone is left at zero."""
-    rest, solved = np.eye(shares.shape[-1]) - shares, np.empty(right.shape)
+    rest = np.eye(shares.shape[-1]) - shares
+    solved = np.empty(right.shape)
     if rest.shape[-1] == 1:
         return right / np.where(np.abs(rest) > WHOLE_SHARE, rest, np.inf)
     regular = np.abs(np.linalg.det(rest)) > WHOLE_SHARE
@@ -137,7 +138,8 @@ class ArrowMatrix:
         return ArrowMatrix([np.abs(part) for part in self.parts], self.places, self.n_shared)
 
     def identified(self, movable: Array) -> Array:
-        p, chosen = self.n_shared, movable.copy()
+        p = self.n_shared
+        chosen = movable.copy()
         for part, at in zip(self.parts, self.places, strict=True):
             chosen[at[p:]] = DenseMatrix(part[p:, p:]).identified(movable[at[p:]])
         profiled = self._eliminated(np.zeros(len(chosen)), chosen)[0][:, :p]
@@ -146,7 +148,8 @@ class ArrowMatrix:
         return chosen
 
     def solve(self, right: Array, free: Array) -> Array:
-        p, solution = self.n_shared, np.zeros(len(right))
+        p = self.n_shared
+        solution = np.zeros(len(right))
         profiled, eliminated = self._eliminated(right, free)
         solution[:p] = solve_subset(profiled[:, :p], profiled[:, p], free[:p])
         for rows, at in zip(eliminated, self.places, strict=True):

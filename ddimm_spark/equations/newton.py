@@ -297,7 +297,8 @@ def _is_nearer(problem: Problem, step: _Step, after: Evaluations, strict: bool) 
 def _extrapolate(history: list[tuple[Array, Array]], scale: Array) -> Array:
     """Anderson's acceleration, for when the stepping matrix is far from the true derivative."""
     points, steps = (np.array(part) for part in zip(*history, strict=True))
-    changes, latest = np.diff(steps, axis=0), steps[-1]
+    changes = np.diff(steps, axis=0)
+    latest = steps[-1]
     if not np.isfinite(changes * scale).all():
         return latest
     mix = np.linalg.lstsq((changes * scale).T, latest * scale, rcond=1e-6)[0]

@@ -38,7 +38,9 @@ class OrdinalEquations(RowwiseEquations):
     def __init__(self, cell: Cell, family: Ordinal, counts: Array) -> None:
         """`counts` are those of the categories, in all the data that these equations are summed over."""
         self.cell, self.family, self.counts = cell, family, counts
-        self.n_observations, self.n_mean, self.n_cuts = cell.n_observations, cell.n_columns, len(counts) - 2
+        self.n_observations = cell.n_observations
+        self.n_mean = cell.n_columns
+        self.n_cuts = len(counts) - 2
 
     def guess(self, beta: Array) -> Array:
         """The cuts that give each category its share. With no coefficients yet, the intercept does so too."""
@@ -56,7 +58,9 @@ class OrdinalEquations(RowwiseEquations):
         return self._evaluate(params, relaxed=True)
 
     def _evaluate(self, params: Array, relaxed: bool) -> Evaluation:
-        scores, sensitivity, objective = [], np.zeros(()), 0.0
+        scores = []
+        sensitivity = np.zeros(())
+        objective = 0.0
         width = self.n_mean + self.n_cuts * (self.n_mean if relaxed else 1)
         for chunk in self.cell.chunks_of(_VALUES_AT_ONCE // width):
             terms = self._terms_of(chunk, params, relaxed)
@@ -98,11 +102,14 @@ class OrdinalEquations(RowwiseEquations):
 
     def _of_limits(self, chunk: Cell, params: Array, eta: Array, upper: Array, lower: Array) -> _Terms:
         """With a = f(upper) / P and b = f(lower) / P, the score is a d(upper) − b d(lower)."""
-        cuts, y = np.concatenate([[-np.inf, 0], params[self.n_mean :], [np.inf]]), chunk.outcome.astype(np.intp)
+        cuts = np.concatenate([[-np.inf, 0], params[self.n_mean :], [np.inf]])
+        y = chunk.outcome.astype(np.intp)
         high, low = cuts[y + 1] - eta, cuts[y] - eta
         probability = self.family.between(low, high) if (np.diff(cuts) > 0).all() else np.full(len(y), np.nan)
         (at_high, high_slope), (at_low, low_slope) = self.family.density(high), self.family.density(low)
-        a, b, weights = at_high / probability, at_low / probability, np.ones(len(y))
+        a = at_high / probability
+        b = at_low / probability
+        weights = np.ones(len(y))
         for more in (chunk.weights, chunk.sampling):
             weights = weights if more is None else weights * more
         scores = weights * (a * upper - b * lower)

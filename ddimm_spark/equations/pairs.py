@@ -26,12 +26,14 @@ class Pairs:
     """The pairs of one chunk that are at most `max_lag` apart."""
 
     def __init__(self, chunk: Cell, timed: bool, max_lag: float | None) -> None:
-        self.chunk, self.max_lag = chunk, np.inf if max_lag is None else max_lag
+        self.chunk = chunk
+        self.max_lag = np.inf if max_lag is None else max_lag
         self.time = chunk.time if timed and chunk.time is not None else np.arange(chunk.n_observations)
         times = np.unique(self.time) if timed else np.arange(chunk.sizes.max())
         self.grid = None
         if len(times) <= _MOST_TIMES and len(times) * chunk.n_subjects <= _MOST_SLOTS_A_RESPONSE * chunk.n_observations:
-            self.grid, self.times = Grid(chunk, times if timed else None), times
+            self.grid = Grid(chunk, times if timed else None)
+            self.times = times
 
     def diagonals(self) -> Iterator[tuple[Array, Array, Array]]:
         """The earlier response, the later one and the lag, for pairs 1, 2, ... places apart."""

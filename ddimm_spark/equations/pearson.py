@@ -43,7 +43,9 @@ class PearsonEquations(WorkingEquations):
         mean, gradient = self.family.link.inverse(chunk.predictor(params[: self.n_mean]))
         variance, variance_slope = self.family.variance(mean, self._alpha(params))
         root = np.sqrt((1 if chunk.weights is None else chunk.weights) / variance)
-        error, factor, log_slope = chunk.outcome - mean, gradient * root, variance_slope / variance
+        error = chunk.outcome - mean
+        factor = gradient * root
+        log_slope = variance_slope / variance
         residuals = Residuals(factor, error * root, factor * (1 + error * log_slope / 2), expected_slope=factor)
         if chunk.spread is not None:
             within = chunk.spread * root * root

@@ -38,7 +38,8 @@ class SplitMatrix:
     def added(cls, dense: Array, places: Array, sparse: csr_array) -> SplitMatrix:
         """The sum of two parts that may have columns in common."""
         if len(places) and np.bincount(sparse.indices, minlength=sparse.shape[1])[places].any():
-            dense, sparse = dense + sparse[:, places].toarray(), sparse.copy()
+            dense = dense + sparse[:, places].toarray()
+            sparse = sparse.copy()
             sparse.data[np.isin(sparse.indices, places)] = 0
             sparse.eliminate_zeros()
         return cls(dense, places, sparse.shape[1], sparse if sparse.nnz else None)
@@ -49,7 +50,8 @@ class SplitMatrix:
         if len(parts) == 1 and parts[0][0].shape == shape:
             return parts[0][0]
         places = np.unique(np.concatenate([part.places + first for part, _, first in parts]))
-        dense, entries = np.zeros((shape[0], len(places))), []
+        dense = np.zeros((shape[0], len(places)))
+        entries = []
         for part, rows, first in parts:
             columns = np.searchsorted(places, part.places + first)
             dense[slice(None) if len(rows) == shape[0] else rows[:, None], columns] += part.dense
@@ -69,7 +71,8 @@ class SplitMatrix:
         if any(not np.array_equal(part.places, parts[0].places) for part in parts):
             places = np.unique(np.concatenate([part.places for part in parts]))
             parts = [part._with_dense(places) for part in parts]
-        dense, first = np.concatenate([part.dense for part in parts]), parts[0]
+        dense = np.concatenate([part.dense for part in parts])
+        first = parts[0]
         if all(part.sparse is None for part in parts):
             return cls(dense, first.places, first.width)
         return cls(dense, first.places, first.width, vstack([part.rest for part in parts], format="csr"))
@@ -155,7 +158,8 @@ class SplitMatrix:
 
     def beside(self, more: Array) -> SplitMatrix:
         """Add further dense columns on the right."""
-        width, sparse = self.width + more.shape[1], self.sparse
+        width = self.width + more.shape[1]
+        sparse = self.sparse
         if sparse is not None:
             sparse = csr_array((sparse.data, sparse.indices, sparse.indptr), shape=(len(self), width))
         places = np.append(self.places, np.arange(self.width, width))
@@ -263,7 +267,8 @@ class SplitMatrix:
 
     def count_beyond(self, limits: Array) -> Array:
         """How many of each column's entries exceed its limit in size."""
-        counts, sparse = np.zeros(self.width, dtype=int), self.sparse
+        counts = np.zeros(self.width, dtype=int)
+        sparse = self.sparse
         if sparse is not None:
             counts = np.bincount(sparse.indices[np.abs(sparse.data) > limits[sparse.indices]], minlength=self.width)
         of_dense = limits[self.places]
@@ -274,7 +279,8 @@ class SplitMatrix:
         """Mark with ones the entries that exceed their column's limit in size."""
         rest, (rows, columns) = self.rest.tocoo(), np.nonzero(np.abs(self.dense) > limits[self.places])
         large = np.abs(rest.data) > limits[rest.col]
-        rows, columns = np.append(rows, rest.row[large]), np.append(self.places[columns], rest.col[large])
+        rows = np.append(rows, rest.row[large])
+        columns = np.append(self.places[columns], rest.col[large])
         return csr_array((np.ones(len(rows)), (rows, columns)), shape=self.shape)
 
     def quadratic(self, matrix: Array) -> Array:

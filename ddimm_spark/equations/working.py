@@ -52,9 +52,11 @@ def evaluate_chunk(chunk: Cell, residuals: Residuals, correlation: Correlation, 
     The sensitivity's diagonal for the correlation is still to be multiplied by the scale.
     """
     design, mass, shape, (factor, e) = chunk.design, chunk.mass, residuals.shape, residuals[:2]
-    p, squares = chunk.n_columns, mass * (e * e + residuals.within)
+    p = chunk.n_columns
+    squares = mass * (e * e + residuals.within)
     effects = np.zeros((0, len(e))) if shape is None else shape.effect[None]
-    q, pairs = p + len(effects), correlation.pair_sums(chunk, rho, e)
+    q = p + len(effects)
+    pairs = correlation.pair_sums(chunk, rho, e)
 
     others = [chunk.sum_by_subject(squares - scale * mass), pairs.products - scale * pairs.expected]
     if shape is not None:

@@ -22,7 +22,9 @@ def working_basis(design: Design, sample: Frame, is_shared: Array, is_curve: Arr
 
     No per-block column sheds a shared one, so that no shared coefficient depends on them; and no curve a constant.
     """
-    sets, factors, n = column_sets(design), design.factor_values(sample, strict=False), n_rows(sample)
+    sets = column_sets(design)
+    factors = design.factor_values(sample, strict=False)
+    n = n_rows(sample)
     numbers = {one.numbers: product(factors, one.numbers, n).astype(float) for one in sets}
     usable = (np.abs(list(numbers.values())) <= LARGEST_VALUE).all(axis=0)
     numbers = {key: values[usable] for key, values in numbers.items()}
@@ -49,7 +51,8 @@ def _among_numbers(
     design: Design, sets: Sequence[ColumnSet], numbers: Mapping[Numbers, Array], is_shared: Array, is_curve: Array
 ) -> Array:
     """Condition the plain numbers. A category with no reference level adds up to ones, as an intercept does."""
-    plain, basis = [one for one in sets if not one.categories or _adds_up_to_one(design, one)], np.eye(len(is_shared))
+    plain = [one for one in sets if not one.categories or _adds_up_to_one(design, one)]
+    basis = np.eye(len(is_shared))
     firsts = [one.columns[0] for one in plain]
     order = sorted(range(len(plain)), key=lambda k: (is_shared[firsts[k]], not is_curve[firsts[k]]))
     if plain:
@@ -65,7 +68,8 @@ def _within_categories(
     design: Design, target: ColumnSet, sources: Sequence[ColumnSet], numbers: Mapping[Numbers, Array]
 ) -> Array:
     """What a category's number sheds of the earlier numbers that the design has with the same contrasts."""
-    own, keys = contrasts(design, target.columns, target.categories), sorted(numbers, key=bool)
+    own = contrasts(design, target.columns, target.categories)
+    keys = sorted(numbers, key=bool)
     mixes = {
         key: _mixes(design, own, target._replace(numbers=key), sources) for key in keys[: keys.index(target.numbers)]
     }
@@ -99,7 +103,8 @@ def _adds_up_to_one(design: Design, one: ColumnSet) -> bool:
 def _mixes(design: Design, wanted: Array, like: ColumnSet, sets: Sequence[ColumnSet]) -> Array:
     """The mixes of columns that give `wanted` in the levels of a set's categories, times its numbers; or else zeros."""
     within = [one for one in sets if one.numbers == like.numbers and set(one.categories) <= set(like.categories)]
-    sources, mixes = [at for one in within for at in one.columns], np.zeros((len(design.columns), wanted.shape[1]))
+    sources = [at for one in within for at in one.columns]
+    mixes = np.zeros((len(design.columns), wanted.shape[1]))
     if sources:
         given = contrasts(design, sources, like.categories)
         multiples = np.linalg.lstsq(given, wanted)[0]
@@ -114,7 +119,8 @@ def _conditioning(sample: Array, order: Sequence[int]) -> Array:
     Years, timestamps and raw powers are. Their moments would look redundant beside the intercept's
     and be dropped, so each is replaced by its residual in a sample. Other columns are left alone.
     """
-    basis, size = np.eye(sample.shape[1]), np.linalg.norm(sample, axis=0)
+    basis = np.eye(sample.shape[1])
+    size = np.linalg.norm(sample, axis=0)
     directions, recipes = np.zeros((0, len(sample))), np.zeros((0, len(basis)))
     for at in order:
         rest, recipe = sample[:, at], np.eye(len(basis))[at]
@@ -123,7 +129,8 @@ def _conditioning(sample: Array, order: Sequence[int]) -> Array:
             rest, recipe = rest - shares @ directions, recipe - shares @ recipes
         norm = np.linalg.norm(rest)
         if norm > _ROUNDING * (np.abs(recipe) @ size):
-            directions, recipes = np.vstack([directions, rest / norm]), np.vstack([recipes, recipe / norm])
+            directions = np.vstack([directions, rest / norm])
+            recipes = np.vstack([recipes, recipe / norm])
             if norm < _NEARLY_A_MIX * size[at]:
                 basis[:, at] = recipe
         elif at != order[0] and (sample[:, order[0]] == 1).all() and _is_large_constant(sample[:, at]):
@@ -133,7 +140,8 @@ def _conditioning(sample: Array, order: Sequence[int]) -> Array:
 
 def _conditioning_with_curves(sample: Array, order: Sequence[int], varies: Array) -> Array:
     """Condition a design in which a curve's column may shed only a part of another curve's."""
-    basis, curves = _conditioning(sample, order), np.flatnonzero(varies)
+    basis = _conditioning(sample, order)
+    curves = np.flatnonzero(varies)
     basis[:, curves] = 0
     basis[np.ix_(curves, curves)] = _conditioning(sample[:, curves], range(len(curves)))
     return basis

@@ -167,7 +167,8 @@ def _through(name: str, transform: Callable[..., Any], x: Any, *arguments: Any, 
     step = _step(x, _state)
     after = np.array([[one.value for one in _columns(apply(x.value + k * step, *arguments))] for k in range(3)])
     has_jumped = (np.abs(after[1] - after[0]) > _JUMP) & ("knots" in _state)
-    values, slope = np.where(has_jumped, after[1], after[0]), np.tensordot(DIFFERENCE, after, 1) / step * x.slope
+    values = np.where(has_jumped, after[1], after[0])
+    slope = np.tensordot(DIFFERENCE, after, 1) / step * x.slope
     return Sloped(values.T, slope.T)
 
 

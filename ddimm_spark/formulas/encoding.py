@@ -44,7 +44,8 @@ class Encoding:
             return self.outcome.codes(frame)
         y = single_column(self.outcome, frame)
         if len(y) and not family.allows(np.array([y.min(), y.max()])).all():
-            value, name = label(y[np.argmin(family.allows(y))]), self.outcome.name
+            value = label(y[np.argmin(family.allows(y))])
+            name = self.outcome.name
             recode = f", model one value with I({name} == {value})" if family.name == "binomial" else ""
             raise InputError(
                 f"{name} holds {value}, but a {family.name} outcome must be {family.support}. "

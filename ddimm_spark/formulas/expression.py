@@ -48,7 +48,9 @@ class Expression:
     """A checked expression. For `C(x, ...)`, `evaluate` gives x and `coding` the rest."""
 
     def __init__(self, text: str) -> None:
-        self.text, self.variables, self.n_states = text, list[str](), 0
+        self.text = text
+        self.variables: list[str] = []
+        self.n_states = 0
         try:
             tree = Translator().visit(parsed(text))
         except RecursionError:
@@ -58,9 +60,11 @@ class Expression:
         if self.categorical and isinstance(tree, ast.Call):
             rest = ast.Call(ast.Name("_coding", ast.Load()), [self._checked(a, coding=True) for a in tree.args[1:]], [])
             rest.keywords = [self._checked(keyword, coding=True) for keyword in tree.keywords]
-            self._coding, tree = _compile(rest), tree.args[0]
+            self._coding = _compile(rest)
+            tree = tree.args[0]
         tree = self._checked(tree)
-        self.is_variable, self.tree = isinstance(tree, ast.Name), tree
+        self.is_variable = isinstance(tree, ast.Name)
+        self.tree = tree
         self._code = _compile(_WithLogic().visit(deepcopy(tree)))
 
     def _variable(self, name: str) -> ast.Name:

@@ -126,7 +126,8 @@ class _Reader:
 
     def _comparisons(self, first: ast.expr) -> ast.expr:
         """A chain such as 18 <= age < 65 is true where each of its links is."""
-        sides, operators = [first], []
+        sides = [first]
+        operators = []
         while _BINARY.get(str(self.peek()), (0,))[0] == _COMPARISON:
             operators.append(_BINARY[self.take().text][1])
             sides.append(self.expression(_SUM))

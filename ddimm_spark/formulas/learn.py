@@ -45,7 +45,8 @@ def ordered_levels(factor: Factor, seen: Iterable[Any], declared: Sequence[str],
 
 def outcome_levels(factor: Factor, seen: Collection[Any], declared: Sequence[str]) -> list[Any]:
     """Ordered categories: as the formula or the data order them, or as numbers. Words have no order of their own."""
-    name, in_formula = factor.variables[0], _coding(factor)[1] is not None
+    name = factor.variables[0]
+    in_formula = _coding(factor)[1] is not None
     if len(seen) < 2:
         raise InputError(f"The outcome {name} is constant ({listing(seen)}). Check the column and --missing.")
     if len(seen) > _MOST_CATEGORIES:

@@ -139,7 +139,8 @@ class _Meaning:
         return _Typed(call, "logical" if function == "is_na" else "number")
 
     def _among(self, node: ast.Call) -> _Typed:
-        subject, listed = self.of(node.args[0]), node.args[1]
+        subject = self.of(node.args[0])
+        listed = node.args[1]
         items = listed.args if isinstance(listed, ast.Call) else getattr(listed, "elts", None)
         if not items:
             return _Typed(_with(node, [subject.node, listed]), "logical")

@@ -88,7 +88,8 @@ class PartsRecipe:
         values = dict[str, list[_Addend]]()
         codes = dict[str, Categories]()
         for one in sets:
-            own, added = _Addend(one.numbers, (), np.ones(1)), list(_added_by_basis(design, basis, one, sets))
+            own = _Addend(one.numbers, (), np.ones(1))
+            added = list(_added_by_basis(design, basis, one, sets))
             category = f"{prefix}codes {one.categories}" if one.categories else None
             number = f"{prefix}product {one.numbers}" if one.numbers else None  # shared by sets with these numbers
             if added:

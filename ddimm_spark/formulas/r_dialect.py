@@ -24,7 +24,9 @@ def arguments(code: str, function: str) -> list[str] | None:
     """Give the text of each argument, if the code is one call of that function."""
     if not (code.startswith(function + "(") and code.endswith(")")):
         return None
-    inner, depth, commas = code[len(function) + 1 : -1], 0, [-1]
+    inner = code[len(function) + 1 : -1]
+    depth = 0
+    commas = [-1]
     for match in re.finditer(rf"{QUOTED}|[(\[{{}}\]),]", inner):
         if match[0] in "([{":
             depth += 1

@@ -158,7 +158,8 @@ def _fixed_effects(options: Options, names: Collection[str], mean: Terms) -> Ter
         return Terms([])
     quoted = [[name if name.isidentifier() else f"`{name}`" for name in effect] for effect in options.other_effects]
     terms = [f"C({columns[0]})" if len(columns) == 1 else f"interaction({', '.join(columns)})" for columns in quoted]
-    effects, written = parse_terms(tidy(" + ".join(["1", *terms])), names), set(map(term_key, mean.terms))
+    effects = parse_terms(tidy(" + ".join(["1", *terms])), names)
+    written = set(map(term_key, mean.terms))
     twice = [term_name(term) for term in effects.terms if term and term_key(term) in written]
     return replace(effects, warnings=[f"Dropped {name}, which is also a fixed effect." for name in twice])
 
@@ -228,13 +229,15 @@ def _unnamed(options: Options, sources: Sequence[Source]) -> list[str]:
     named = [options.subject, options.time, options.column("blocks"), options.column("groups"), options.offset]
     named += [options.weights, options.sampling_weights, options.fpc, *options.design_columns, options.covariates_key]
     named += [*(name for effect in options.fixed_effects for name in effect), *options.model.further_columns()]
-    taken, replicates = " ".join(filter(None, named)), _replicate_names(options, names)
+    taken = " ".join(filter(None, named))
+    replicates = _replicate_names(options, names)
     return [name for name in names if not (named_in(taken, name) or name in replicates or _ROW_NAMES.fullmatch(name))]
 
 
 def _without_offsets(mean: Terms, offset: Factor | None) -> tuple[Terms, Factor | None]:
     """Take R's offset(...) terms out of the formula, and add them to any --offset."""
-    terms, offsets = [], [offset] if offset else []
+    terms = []
+    offsets = [offset] if offset else []
     for term in mean.terms:
         if len(term) == 1 and (inner := arguments(term[0].code, "offset")) and len(inner) == 1:
             offsets.append(Factor(inner[0], inner[0]))

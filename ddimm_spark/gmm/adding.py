@@ -86,7 +86,8 @@ class Adding:
 
 def within_sets(sets: Sequence[Sequence[int]], n_blocks: int, kept: Array) -> Adding:
     """Give each set of blocks one sum for each kept coefficient."""
-    labels, p = np.full((n_blocks, len(kept)), LEFT_OUT), len(kept)
+    labels = np.full((n_blocks, len(kept)), LEFT_OUT)
+    p = len(kept)
     for at, members in enumerate(sets):
         labels[list(members)] = np.where(kept, at * p + np.arange(p), LEFT_OUT)
     return Adding.of(labels)
@@ -98,7 +99,8 @@ def for_weighting(support: BlockSupport, parameters: Parameters, sets: Sequence[
     An indicator marks the subjects of a column, or of a reference level. A sum is named by its first block.
     """
     (n_blocks, n_indicators), p = support.nonzero.shape, len(parameters.names)
-    first_blocks, joins_neighbours = np.full((n_blocks, n_indicators), LEFT_OUT), False
+    first_blocks = np.full((n_blocks, n_indicators), LEFT_OUT)
+    joins_neighbours = False
     for members in map(sorted, sets):
         for indicator in range(n_indicators):
             first_blocks[members, indicator] = members
@@ -119,7 +121,8 @@ def _blocks_to_add(support: BlockSupport, members: list[int], indicator: int, p:
     A sum takes in one block after another until it has FEW events for the indicator, and FEW for each
     coefficient in all. What few subjects carry anywhere gets a single sum, since the same few are in every block.
     """
-    nonzero, common = support.nonzero[:, indicator], _COMMON * support.subjects[members].max()
+    nonzero = support.nonzero[:, indicator]
+    common = _COMMON * support.subjects[members].max()
     present = [block for block in members if nonzero[block] > 0]
     if present and nonzero[present].max() < min(FEW * len(present), common):
         return [present]
@@ -145,8 +148,10 @@ def _moments_of_indicators(is_added: Array, parameters: Parameters) -> tuple[Arr
     A moment that is added must be that of the user's own column, which only its few subjects carry. A reference level
     has no column, so its moment takes the place of another of its term.
     """
-    p, indicators = len(parameters.names), parameters.indicators[parameters.mask].T
-    change, indicator_of = np.where(is_added[:p, None], indicators[:p], np.eye(p)), np.arange(p)
+    p = len(parameters.names)
+    indicators = parameters.indicators[parameters.mask].T
+    change = np.where(is_added[:p, None], indicators[:p], np.eye(p))
+    indicator_of = np.arange(p)
     for at, reference in enumerate(parameters.references, start=p):
         free = reference.columns[~is_added[indicator_of[reference.columns]]]
         if is_added[at] and len(free):

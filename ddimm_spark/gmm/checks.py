@@ -81,7 +81,8 @@ def sparse_in_a_group(cells: Sequence[Summary], parameters: Parameters) -> set[i
     groups: dict[int, list[Array]] = {}
     for cell in cells:
         groups.setdefault(cell.group, []).append(fewest_subjects(cell.nonzero, parameters))
-    sparse, moments = np.zeros(len(parameters.names), dtype=bool), 0
+    sparse = np.zeros(len(parameters.names), dtype=bool)
+    moments = 0
     for nonzero in map(np.array, groups.values()):
         present = np.count_nonzero(nonzero, axis=0)
         sparse |= ((nonzero > 0) & ((nonzero < FEW) | (nonzero.max(axis=0) <= present))).any(axis=0)

@@ -45,7 +45,8 @@ def difference(narrow: tuple[float, int], wide: tuple[float, int], sample: tuple
     estimated. The fit test is the case where the wider model is (0, 0).
     """
     (narrow_value, narrow_df), (wide_value, wide_df) = narrow, wide
-    statistic, df = max(narrow_value - wide_value, 0.0), narrow_df - wide_df
+    statistic = max(narrow_value - wide_value, 0.0)
+    df = narrow_df - wide_df
     if df <= 0:
         return None
     if sample is None:

@@ -88,7 +88,8 @@ class Group:
 
     def moments(self, added: bool) -> tuple[Moments, Array]:
         """Give A, b and V, and the sum of the scores, which is zero for cells at their own roots."""
-        u, linear = self.scores(added), self.linear(added)
+        u = self.scores(added)
+        linear = self.linear(added)
         return Moments(linear[:, :-1], linear[:, -1], self.products(u)), u.total()
 
     def products(self, scores: SplitMatrix) -> Array:

@@ -36,13 +36,15 @@ class Whitener:
     def __init__(self, variance: Array) -> None:
         self.scale = np.sqrt(np.maximum(variance.diagonal(), 0))
         live = np.flatnonzero(self.scale > 0)
-        self.kept, self.factor = live, np.zeros((0, 0))
+        self.kept = live
+        self.factor = np.zeros((0, 0))
         if len(live):
             # Nudging the unit diagonal settles ties between pivots by position rather than by rounding.
             self.scale = self.scale * (1 + _NUDGE * np.arange(len(variance)))
             unit = variance[np.ix_(live, live)] / np.outer(self.scale[live], self.scale[live])
             factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(unit, tol=_REDUNDANT, lower=1)
-            self.kept, self.factor = live[pivots[:rank] - 1], np.tril(factor[:rank, :rank])
+            self.kept = live[pivots[:rank] - 1]
+            self.factor = np.tril(factor[:rank, :rank])
 
     def __call__(self, moments: Array) -> Array:
         if moments.ndim == 2 and moments.shape[1] > _MANY_COLUMNS * (len(moments) + 1):
@@ -67,7 +69,8 @@ class Whitener:
         A dropped moment's scores are a mix of the kept ones'. If it is redundant, its row of A is the same mix.
         """
         dropped = np.setdiff1d(np.arange(len(moments.b)), self.kept)
-        white, mix = self(moments.A), self(moments.V[:, dropped]).T
+        white = self(moments.A)
+        mix = self(moments.V[:, dropped]).T
         size = np.linalg.norm(white, axis=0) + TINY
         unexplained = np.abs(moments.A[dropped] - mix @ white) / size
         yardstick = (np.abs(moments.A[dropped]) + np.abs(mix) @ np.abs(white)) / size

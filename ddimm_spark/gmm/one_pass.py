@@ -30,7 +30,8 @@ GROUPS_TOO_SMALL = "the groups are too small for one pass"
 
 def objection(cells: Sequence[Summary], estimators: Sequence[Estimator]) -> str | None:
     """Why one pass is not shown to be enough, for cells at their own roots; None if it is. The average comes first."""
-    average, n_groups = estimators[0], len({cell.group for cell in cells})
+    average = estimators[0]
+    n_groups = len({cell.group for cell in cells})
     too_small = GROUPS_TOO_SMALL if n_groups > 1 else "the cells are too small for one pass"
     if any(np.isnan(cell.curvature).any() for cell in cells):
         return "this model's cells do not show how near one pass comes"
@@ -89,7 +90,8 @@ def _shift_by_curvature(cells: Sequence[Summary], estimator: Estimator) -> Array
 
 def _shift_by_rho(cells: Sequence[Summary], estimator: Estimator) -> Array:
     """How far the estimate would move if each cell took its block's average correlation; NaN if a cell cannot tell."""
-    at_theta, changes = np.append(-estimator.minimum.theta, 1), []
+    at_theta = np.append(-estimator.minimum.theta, 1)
+    changes = []
     for block in {cell.block for cell in cells if len(cell.by_rho)}:
         members = [cell for cell in cells if cell.block == block and len(cell.by_rho)]
         own, lags = np.array([(cell.working[-1], cell.lag) for cell in members]).T

@@ -168,7 +168,8 @@ class Paper(Rule):
             return sums
         moments = sums.stacked.moments
         whitener = Whitener(moments.V)
-        n, unit = len(group.subjects), setting.parameters.unit
+        n = len(group.subjects)
+        unit = setting.parameters.unit
         if len(whitener.kept) >= n - 1:
             raise FitError(
                 f"Too few {unit}s for {group.n_blocks:,} block(s) of {group.p} coefficients: group "
@@ -222,7 +223,9 @@ class Paper(Rule):
         return "blocks or groups" if n_blocks > 1 else "groups"
 
 
-AVERAGE, POOLED, PAPER = Average(), PooledWeights(), Paper()
+AVERAGE = Average()
+POOLED = PooledWeights()
+PAPER = Paper()
 RULES = {rule.name: rule for rule in (POOLED, PAPER, AVERAGE)}
 
 

@@ -108,7 +108,8 @@ class Scores:
 
     def rebased(self, change: Array) -> Scores:
         """The same cell in another working basis, to which `Parameters.change_to` gives the change."""
-        old, n_per_block = self.summary, self.deletions.left.width - len(change)
+        old = self.summary
+        n_per_block = self.deletions.left.width - len(change)
         left, right = (scipy.linalg.block_diag(change, np.eye(more)) for more in (n_per_block, 1))
         summary = replace(
             old,

@@ -33,7 +33,8 @@ class RawMoments(NamedTuple):
 
 
 def _from_triangle(moments: Moments, total: Array) -> RawMoments:
-    lower, v = np.tri(len(total), dtype=bool), np.empty((len(total), len(total)))
+    lower = np.tri(len(total), dtype=bool)
+    v = np.empty((len(total), len(total)))
     v[lower] = v.T[lower] = moments.V
     return RawMoments(replace(moments, V=v), total)
 
@@ -106,7 +107,8 @@ class Influential:
         return cls(np.zeros(0), np.zeros((0, n_moments)), Deletions.none(n_moments, p + 1))
 
     def __add__(self, other: Influential) -> Influential:
-        groups, after = np.concatenate([self.groups, other.groups]), len(self.groups) + np.arange(len(other.groups))
+        groups = np.concatenate([self.groups, other.groups])
+        after = len(self.groups) + np.arange(len(other.groups))
         deletions = Deletions.joined([self.deletions, other.deletions.renumbered(after)])
         return Influential(groups, np.concatenate([self.scores, other.scores]), deletions)
 

@@ -107,5 +107,6 @@ def _events(cell: Cell, indicators: Array, wanted: Array) -> Array:
     while first < cell.n_subjects and (counts < wanted).any():
         some = cell.between(first, min(last, cell.n_subjects))
         counts += [_count_nonzero(some.design.subject_totals(some.differs_from(value)), indicators) for value in (0, 1)]
-        first, last = last, 8 * last
+        first = last
+        last = 8 * last
     return np.minimum(counts.min(axis=0), wanted)

@@ -105,7 +105,8 @@ class Strata(SamplingDesign):
     def inference(self, theta: Array, sums: InfluenceSums) -> Inference:
         """Form the covariance. Where no degree of freedom is left there is none."""
         assert sums.totals is not None and sums.counts is not None
-        totals, factors = sums.totals.toarray(), self.factors
+        totals = sums.totals.toarray()
+        factors = self.factors
         squares = totals.T * factors[self.strata] @ totals if self.has_psus else sums.squares
         of_strata = np.zeros((len(self.sizes), len(theta)))
         np.add.at(of_strata, self.strata, totals)

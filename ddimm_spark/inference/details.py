@@ -132,7 +132,9 @@ def _within_allowance(is_wanted: Array, shares: Array, sizes: Array, influences:
 
 def _information_on_curves(group: Group, parameters: Parameters) -> csr_array:
     """A row a subject, of its Σ w xₖ xₗ Bⱼ(t) by working curves k and l and spline j. The splines add up to one."""
-    deletions, places, n = group.deletions(added=True), parameters.curves_among_shared, len(group.subjects)
+    deletions = group.deletions(added=True)
+    places = parameters.curves_among_shared
+    n = len(group.subjects)
     whole_curves = (np.bincount(splines, minlength=group.p + 1) for splines in places)
     return hstack([deletions.times(curve, n).tocsr()[:, places.ravel()] for curve in whole_curves], format="csr")
 

@@ -30,7 +30,8 @@ def split(combination: Combination, parameters: Parameters, blocks: Sequence[str
     groups = (across.objective, across.df)
     rows = [("between", "groups", difference(groups, (0.0, 0), None))]
     if (objective := combination.by_block) is not None and len(blocks) > 1:
-        p, sample = len(parameters.names), combination.sample
+        p = len(parameters.names)
+        sample = combination.sample
         whole = _least(objective.restricted(np.tile(np.eye(p), (len(blocks), 1))))
         # The paper's objective holds the disagreement between groups too; the pooled one does not.
         by_group = combination.rule == PAPER
@@ -88,7 +89,8 @@ def _pooled(combination: Combination, parameters: Parameters) -> Iterator[tuple[
 
     Blocks whose moments for the tested coefficient are added up count as one, each by its information.
     """
-    moments, p = stacked_of(combination).moments, len(parameters.names)
+    moments = stacked_of(combination).moments
+    p = len(parameters.names)
     n_blocks = len(moments.b) // p
     sums = adding.for_weighting(BlockSupport.of(combination.cells, n_blocks), parameters, [range(n_blocks)]).sums
     own = [_alone(moments, slice(block * p, (block + 1) * p)) for block in range(n_blocks)]

@@ -47,10 +47,12 @@ class Imputed(Inference):
         if np.isnan(within).any():
             return super().joint_test()
         whitener = Whitener(within)
-        white, q = whitener(self.theta), len(whitener.kept)
+        white = whitener(self.theta)
+        q = len(whitener.kept)
         if q <= 1:
             return super().joint_test()
-        r, t = max(float(np.trace(whitener(whitener(between).T))) / q, TINY**0.25), q * (len(self.imputations) - 1)
+        r = max(float(np.trace(whitener(whitener(between).T))) / q, TINY**0.25)
+        t = q * (len(self.imputations) - 1)
         of_imputing = 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2 if t > _FEW else t * (1 + 1 / q) * (1 + 1 / r) ** 2 / 2
         statistic = float(white @ white) / (1 + r)
         complete = float(np.mean([one.joint_df(Whitener(one.covariance))[1] for one in self.imputations]))
@@ -62,7 +64,8 @@ class Imputed(Inference):
 
 def _within_and_between(imputations: Sequence[Inference]) -> tuple[Array, Array]:
     """W, and (1 + 1/m) B."""
-    m, estimates = len(imputations), np.array([one.theta for one in imputations])
+    m = len(imputations)
+    estimates = np.array([one.theta for one in imputations])
     between = np.atleast_2d(np.cov(estimates, rowvar=False))
     return np.mean([one.covariance for one in imputations], axis=0), (1 + 1 / m) * between
 

@@ -209,7 +209,8 @@ class Influences:
 
     def sums(self) -> InfluenceSums:
         """Sum the influences. For independent subjects Σ ee' comes from the scores, which are sparse as e is not."""
-        design, units = self.task.design, self.group.units()
+        design = self.task.design
+        units = self.group.units()
         if not isinstance(design, Subjects):
             assert units is not None
             return reduce(merge, (design.sums(some, units[rows]) for rows, some in self.each()))

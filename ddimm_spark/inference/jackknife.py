@@ -85,7 +85,8 @@ def _by_iterating(plain: Array, weights: Array, deletions: Deletions) -> tuple[A
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ROUNDS):
             moved = plain + deletions.times(e, n) @ weights.T
-            before, changes = changes, np.abs((moved - e[:, :p]) * scale).max(axis=1)
+            before = changes
+            changes = np.abs((moved - e[:, :p]) * scale).max(axis=1)
             e[:, :p] = moved
             if ((changes <= _SETTLED) | ~(changes < before / 2)).all():
                 break

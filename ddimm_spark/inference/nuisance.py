@@ -82,7 +82,8 @@ def sums(influences: Influences) -> NuisanceSums:
     keeps_across = 0 < group.n_blocks * n_terms <= _MOST_ACROSS
     stacked = np.zeros((len(group.subjects), group.n_blocks, n_terms if keeps_across else 0))
     for cell, rows in zip(group.cells, group.rows, strict=True):
-        summary, w = cell.summary, _corrected(cell, rows, influences)
+        summary = cell.summary
+        w = _corrected(cell, rows, influences)
         if n_terms:
             average = _average(summary, w[:, :n_terms], influences)
             _add(total.per_block, summary.block, average)
@@ -163,7 +164,8 @@ def _improved(cell: Scores, with_moments: Array, estimator: Estimator) -> Array:
     The variance is Σ wᵢwᵢ' − G inv(V) G' + H C H', where H = G inv(V) A − slope is how that estimate moves with θ.
     """
     summary, white, minimum = cell.summary, estimator.white, estimator.minimum
-    regression, left_over = estimator.whitener(with_moments), white[:, -1] - white[:, :-1] @ minimum.theta
+    regression = estimator.whitener(with_moments)
+    left_over = white[:, -1] - white[:, :-1] @ minimum.theta
     at_theta = summary.nuisance - summary.nuisance_slope @ (minimum.theta - summary.theta)
     through_theta = (regression.T @ white[:, :-1] - summary.nuisance_slope) @ minimum.root
     variance = np.sum(cell.w**2, axis=0) - np.sum(regression**2, axis=0) + np.sum(through_theta**2, axis=1)

@@ -49,7 +49,8 @@ def group_objectives(combination: Combination) -> list[Quadratic]:
     """
     objectives = []
     for index, moments in combination.group_moments.items():
-        objective, n = Quadratic.of(moments), combination.group_sizes[index]
+        objective = Quadratic.of(moments)
+        n = combination.group_sizes[index]
         shrink = max(n - objective.n_moments - 2, 0) / n if combination.small_sample else 1.0
         objectives.append(Quadratic(objective.rows * np.sqrt(shrink), objective.n_moments if shrink else 0))
     return objectives
@@ -118,7 +119,8 @@ def _apart(minimum: Minimum, n_sets: int, pair: tuple[int, int]) -> float:
 
 def of_sets(combination: Combination, parameters: Parameters, sets: Sets, kept: Array, weighted: bool) -> Inference:
     """Each set's estimates, with their joint covariance, from the lines that were drawn nearest to them."""
-    stacked, n = stacked_of(combination), combination.n_clusters
+    stacked = stacked_of(combination)
+    n = combination.n_clusters
     support = BlockSupport.of(combination.cells, len(stacked.total) // len(kept))
     sizes = np.array([min(support.subjects[list(members)].sum(), n) for members in sets])
     question = _SetsWanted(sets, kept, parameters, sizes, n, combination.small_sample)
@@ -143,7 +145,8 @@ def _estimator(lines: Stacked, sums: Adding, question: _SetsWanted, weighted: bo
 
 def _distance(lines: Stacked, estimator: Estimator, question: _SetsWanted, yardstick: Stacked) -> float:
     """How far the estimates are from where the lines were drawn, in standard deviations of the moments."""
-    kept, blocks = question.kept, np.concatenate([list(members) for members in question.sets])
+    kept = question.kept
+    blocks = np.concatenate([list(members) for members in question.sets])
     thetas = np.zeros((len(question.sets), len(kept)))
     thetas[:, kept] = estimator.minimum.theta.reshape(len(thetas), -1)
     moved = lines.distance(np.repeat(thetas, [len(members) for members in question.sets], axis=0), blocks)
@@ -167,7 +170,8 @@ def _inference(lines: Stacked, estimator: Estimator, question: _SetsWanted) -> I
         return design.inference(minimum.theta, InfluenceSums(covariance)).only(minimum.estimable)
 
     u = sums(lines.influential.scores.T)
-    plain, leverage = weights @ u, estimator.leverage(u)
+    plain = weights @ u
+    leverage = estimator.leverage(u)
     influences = np.empty_like(plain)
     shares = np.empty((len(in_sets), len(leverage)))
     for at, one in enumerate(in_sets):  # what L Aᵢ has between sets averages to zero
@@ -223,7 +227,8 @@ class _InSet(NamedTuple):
 
 def of_groups(combination: Combination, parameters: Parameters, sets: Sets, kept: Array) -> Partial:
     """Solve for sets of places in `group_moments`. Groups are independent, so each set is solved by itself."""
-    objectives, restriction = group_objectives(combination), np.eye(len(kept))[:, kept]
+    objectives = group_objectives(combination)
+    restriction = np.eye(len(kept))[:, kept]
     tests = [reduce(add, (objectives[at] for at in members)).restricted(restriction).minimise() for members in sets]
     indices = np.array(list(combination.group_moments))
     parts = [_of_some_groups(combination, parameters, indices[list(members)], kept) for members in sets]
@@ -241,7 +246,8 @@ def of_groups(combination: Combination, parameters: Parameters, sets: Sets, kept
 
 def _of_some_groups(combination: Combination, parameters: Parameters, groups: Array, kept: Array) -> Inference:
     moments = reduce(add, (combination.group_moments[group] for group in groups))
-    n, none = sum(combination.group_sizes[group] for group in groups), np.zeros(len(moments.b))
+    n = sum(combination.group_sizes[group] for group in groups)
+    none = np.zeros(len(moments.b))
     influential = combination.in_groups.of_groups(groups)
     # A run that does not identify every coefficient has fewer equations than coefficients.
     sums = Adding.of(np.arange(len(moments.b))[None])
@@ -258,7 +264,9 @@ def _of_some_groups(combination: Combination, parameters: Parameters, groups: Ar
 
 def reweighted(combination: Combination, parameters: Parameters, weight: Array) -> Inference:
     """GMM with the user's weight matrix on the stacked moments of the user's own columns."""
-    lines, p, n = stacked_of(combination), len(parameters.names), combination.n_clusters
+    lines = stacked_of(combination)
+    p = len(parameters.names)
+    n = combination.n_clusters
     size = len(lines.total)
     if weight.shape != (size, size) or not np.isfinite(weight).all():
         raise InputError(f"The weight matrix must be {size} x {size} (blocks x coefficients) and finite.")

@@ -57,7 +57,8 @@ class Shares:
 
     def _written_out(self) -> Shares:
         """Write out each subject's matrix, so that further contrasts cost only the square of these estimates."""
-        own, q = self.deletions, len(self.whole)
+        own = self.deletions
+        q = len(self.whole)
         mapped = Deletions.of(own.subjects, own.left @ self.to_left.T, own.right @ self.to_right.T)
         matrices = mapped.dense_products(self.starts)
         firsts = np.repeat(self.starts[:-1], q)
@@ -114,7 +115,8 @@ class Shares:
         whitener = Whitener(self.whole)
         q = len(whitener.kept)
         to_left, to_right = whitener(self.to_left).T, whitener(self.to_right).T
-        sizes, kinds = np.diff(self.starts), self.kinds
+        sizes = np.diff(self.starts)
+        kinds = self.kinds
         traces, squares = np.zeros((2, len(sizes)))
         rest = np.eye(q)
         for size in np.unique(sizes):

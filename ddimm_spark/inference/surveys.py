@@ -24,7 +24,8 @@ def check(
     design: SamplingDesign, estimate: Inference, cells: Sequence[Summary], total: Callable[..., Any], setting: Setting
 ) -> list[str]:
     """Refuse a fit with no error at all, and give warnings. `total` adds up a function over the groups."""
-    parameters, names = setting.parameters, np.array(setting.parameters.names)
+    parameters = setting.parameters
+    names = np.array(setting.parameters.names)
     lacking = (estimate.most_df <= 0) & np.isfinite(estimate.theta)
     warnings: list[str] = []
     if isinstance(design, Replicates):
@@ -51,7 +52,9 @@ def check(
 
 def _carriers(parameters: Parameters, n_units: int, group: Group) -> csr_array:
     """How many subjects of each unit have a score for each of the indicators."""
-    scores, indicators, units = group.scores(added=True), parameters.indicators[parameters.mask], group.units()
+    scores = group.scores(added=True)
+    indicators = parameters.indicators[parameters.mask]
+    units = group.units()
     assert units is not None
     marks = scores.transformed(indicators).beyond(rounding(np.sqrt(scores.squares()), indicators))
     return csr_array((np.ones(len(units)), (units, np.arange(len(units)))), shape=(n_units, len(units))) @ marks

@@ -31,7 +31,8 @@ _OF_THE_OPTIONS = ("formula", "subject", "cluster", "subset", "sampling_weights"
 
 
 def fit_map(inputs: Opened, own: MapOptions) -> Map:
-    options, engine = inputs.options, inputs.engine()
+    options = inputs.options
+    engine = inputs.engine()
     study, source, warnings = study_of(inputs, own)
     if (own.draws + 1) * round(1 - options.level, 12) < 1:
         warnings.append(
@@ -43,7 +44,8 @@ def fit_map(inputs: Opened, own: MapOptions) -> Map:
     if own.scans:
         cut, space = cut_scans(study, source, engine, own, options.missing_codes.get(study.outcome, ()))
     else:
-        cut, space = cut_table(study, source, engine, own.location), None
+        cut = cut_table(study, source, engine, own.location)
+        space = None
 
     n_ranges = math.ceil(len(cut.locations) / cut.width)
     n_values = study.n_rows * (len(cut.locations) if study.row_reader else 1)

@@ -106,7 +106,8 @@ class Map:
 
         It is not a number where the map is empty.
         """
-        space, rows = self._scans_space(), self._rows(name)
+        space = self._scans_space()
+        rows = self._rows(name)
         what = "statistic" if what == "estimate" and "statistic" in rows else what
         values = self._column(rows, what, list(rows.columns[2:]), "There is no image of {name}.")
         return space.geometry.image(space.inside, values.to_numpy(), f"{rows.name[0]} {what}")
@@ -116,7 +117,8 @@ class Map:
 
         `atlas` adds the peak's `label`. It is an image or its path, or {"maps": IMAGE, "labels": NAMES} as in nilearn.
         """
-        space, rows = self._scans_space(), self._rows(name)
+        space = self._scans_space()
+        rows = self._rows(name)
         space.check_has_neighbours("clusters()")
         peaks = findings.regions(rows, self._survives(rows, by), self._alpha, space)
         peaks = peaks[["size", "location", "x", "y", "z", *rows.columns[2:]]]

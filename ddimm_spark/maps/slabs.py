@@ -112,7 +112,8 @@ class Roster:
         members = members[breaks(list(members.T))[:-1]]
         if (members[1:, 0] == members[:-1, 0]).any():
             raise InputError("Some subject is in two clusters. If ids restart in each, give --subject cluster,id.")
-        least, most = np.minimum.reduceat(low[order], firsts), np.maximum.reduceat(high[order], firsts)
+        least = np.minimum.reduceat(low[order], firsts)
+        most = np.maximum.reduceat(high[order], firsts)
         return cls(units[order][firsts], least, most, members)
 
     def __add__(self, other: Roster) -> Roster:

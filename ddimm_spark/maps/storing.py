@@ -27,7 +27,9 @@ def write(fitted: Map, draft: Draft) -> None:
 
 
 def _files(fitted: Map) -> Iterator[tuple[str, bytes]]:
-    table, tests, described = fitted.table(), fitted.term_tests(), fitted.to_dict()
+    table = fitted.table()
+    tests = fitted.term_tests()
+    described = fitted.to_dict()
     yield "map.parquet", table.to_parquet(index=False)
     yield "terms.parquet", tests.to_parquet(index=False)
     if (space := space_of(fitted)) is None:

@@ -50,7 +50,8 @@ class Study:
 
     def complete(self, frame: Frame) -> tuple[Array, dict[str, int]]:
         """The rows that have every variable and some weight, and how many of the others each reason drops."""
-        subject, names = self.reader.subject, [name for name in self.reader.variables if name in frame]
+        subject = self.reader.subject
+        names = [name for name in self.reader.variables if name in frame]
         dropping.with_subjects(frame, subject, [self.outcome if self.outcome in frame else names[-1]])
         reasons = dropping.first_missing(frame, names)
         reasons = np.full(n_rows(frame), KEPT) if reasons is None else reasons
@@ -77,7 +78,9 @@ class Study:
 
     def occasions(self, frame: Frame) -> Occasions:
         """Encode some complete rows."""
-        encoding, n, subjects = self.encoding, n_rows(frame), keys(frame[self.reader.subject])
+        encoding = self.encoding
+        n = n_rows(frame)
+        subjects = keys(frame[self.reader.subject])
         weights = encoding.total_weights(frame)
         return Occasions(
             subjects=subjects,
@@ -89,7 +92,8 @@ class Study:
 
     def y(self, values: Array, frame: Frame) -> Array:
         """The formula's outcome from the variable's values, with a row for each of the frame's. Some may be missing."""
-        outcome, present = self.encoding.outcome, ~np.isnan(values)
+        outcome = self.encoding.outcome
+        present = ~np.isnan(values)
         if not present.any():
             return values
         if expression(outcome.code).is_variable:
@@ -103,7 +107,9 @@ class Study:
 
 def study_of(inputs: Opened, own: MapOptions) -> tuple[Study, Source, list[str]]:
     """Give the study, the source from which to read the data again, and warnings."""
-    source, options, tables = inputs.source, inputs.options, other_tables(inputs.options)
+    source = inputs.source
+    options = inputs.options
+    tables = other_tables(inputs.options)
     request = Request.of(options, [source, *tables])
     roles = request.roles(options)
     if own.location:
@@ -122,7 +128,8 @@ def study_of(inputs: Opened, own: MapOptions) -> tuple[Study, Source, list[str]]
         source, tables, roles, options, subset_of(options), compared=request.compared
     )
     request = request.settled(types_of(reader), options.date_format)
-    outcome, row_reader = _outcome(reader, request, own), _row_reader(reader, request, own)
+    outcome = _outcome(reader, request, own)
+    row_reader = _row_reader(reader, request, own)
     source = inputs.engine().for_two_readings(source, reader.stored(reader.variables), reader.width)
 
     scanned = row_reader or reader

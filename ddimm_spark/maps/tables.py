@@ -42,7 +42,8 @@ def cut_table(study: Study, source: Source, engine: Engine, location: str | None
         labels: list[Any] = list(range(1, max(lengths.collect("finding locations")) + 1))
     else:
         labels = _labels_of_columns(reader.layout)
-    width, everywhere = width_of_ranges(len(labels), study.n_rows, engine), range(len(labels))
+    width = width_of_ranges(len(labels), study.n_rows, engine)
+    everywhere = range(len(labels))
     if reader.layout.wide and source.columnar and source.listable:  # a task then reads only its own columns
         ranges = [everywhere[first : first + width] for first in everywhere[::width]]
         reads = [
@@ -122,7 +123,8 @@ def _of_responses(
             continue
         frame = select(whole, kept)
         (occasions, rows), locations = study.occasions(frame).distinct(), places(frame[location], labels)
-        y, ranges = study.encoding.y(frame, study.family), locations // width
+        y = study.encoding.y(frame, study.family)
+        ranges = locations // width
         order = np.argsort(ranges, kind="stable")
         for some in np.split(order, np.flatnonzero(np.diff(ranges[order])) + 1):
             used, own = np.unique(rows[some], return_inverse=True)

@@ -77,7 +77,8 @@ class Averager:
         n, n_categories = len(weights), len(self.mean.plan.encoding.outcome.levels or [None])
         for scenario in self.scenarios:
             changed = {name: frame[name] for name in self.mean.variables} | select(scenario, np.zeros(n, dtype=int))
-            values, gradients = np.empty((n_categories, n)), np.zeros((n_categories, *self.mean.beta.shape))
+            values = np.empty((n_categories, n))
+            gradients = np.zeros((n_categories, *self.mean.beta.shape))
             for rows in self.mean.rows(changed, n):
                 values[:, rows.places], gradient = self._of_rows(rows, changed, weights[rows.places])
                 gradients[:, rows.block] += gradient
@@ -89,10 +90,13 @@ class Averager:
 
         An ordinal outcome has such an F for each cut, P(Y ≤ k), and its categories are their differences.
         """
-        model, link, is_ordinal = self.mean, self.mean.family.link, self.mean.plan.encoding.outcome.levels is not None
+        model = self.mean
+        link = self.mean.family.link
+        is_ordinal = self.mean.plan.encoding.outcome.levels is not None
         argument, sign = (model.cuts(rows.block)[:, None] - rows.eta, -1) if is_ordinal else (rows.eta[None], 1)
         values, slope = link.inverse(argument)
-        by_eta, direct = sign * slope, np.zeros((len(values), 1))
+        by_eta = sign * slope
+        direct = np.zeros((len(values), 1))
         if self.slope_in is not None:
             change = DesignSlope(model.plan, select(frame, rows.places), rows.design, self.slope_in)
             speed = change.of_predictor(model.beta[rows.block, : model.plan.n_mean])

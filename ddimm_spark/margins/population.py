@@ -89,13 +89,16 @@ class Deviations:
 
 def of_subjects(responses: Responses, deviations: Deviations, sums: ScoredGroups, subject: str) -> Inference:
     """Give a population's errors where subjects or PSUs were sampled. `sums` reach the fit's scores."""
-    plan, values, n = responses.plan, deviations.averages.values.ravel(), sums.moments.n_clusters
+    plan = responses.plan
+    values = deviations.averages.values.ravel()
+    n = sums.moments.n_clusters
     task = influence_tasks(sums.moments, sums.total, sums.setting.choose(sums.moments), sums.setting, plan.design)[0]
     tasks = responses.engine.tasks(None, n * len(values) * BYTES_A_VALUE)
     of_group = partial(_through_fit, plan, task, Gradients.of(deviations.averages, plan.parameters.mask), sums.cells)
     through_fit = sums.groups.flat_map(partial(side_by_side, len(plan.blocks), sums.replaced)).map(of_group)
     parts = through_fit.union(responses.map(partial(_through_sample, deviations, plan.cluster or subject)))
-    gathered, step = parts.flat_map(lambda some: some.dealt(tasks)).by_key(tasks, "averaging"), "averaging"
+    gathered = parts.flat_map(lambda some: some.dealt(tasks)).by_key(tasks, "averaging")
+    step = "averaging"
 
     design = task.design
     if isinstance(design, Subjects) and design.is_corrected:  # who is visible depends on the errors
@@ -108,11 +111,14 @@ def of_subjects(responses: Responses, deviations: Deviations, sums: ScoredGroups
 def _through_fit(
     plan: Plan, task: InfluenceTask, gradients: Gradients, cells: Sequence[Summary], group: Group
 ) -> _Parts:
-    influences, shared, direct = Influences(group, task), gradients.shared, np.zeros(())
+    influences = Influences(group, task)
+    shared = gradients.shared
+    direct = np.zeros(())
     if gradients.per_block.any():
         direct, through_theta = nuisance.on_per_block(influences, gradients.per_block, cells)
         shared = shared + through_theta
-    values, units = direct + np.vstack([some @ shared.T for _, some in influences.each()]), group.units()
+    values = direct + np.vstack([some @ shared.T for _, some in influences.each()])
+    units = group.units()
     of_subjects = group.subjects if plan.cluster else keys(group.subjects)
     return _Parts(of_subjects, np.zeros(len(values), dtype=int) if units is None else units, values)
 
@@ -140,7 +146,8 @@ def of_replicates(responses: Responses, deviations: Deviations, cells: Sequence[
     averages, design = deviations.averages, responses.plan.design
     assert design is not None
     sums, weights = responses.total(partial(_under_replicates, deviations))
-    gradients, steps = Gradients.of(averages, responses.plan.parameters.mask).shared, replicates.steps(cells, theta)
+    gradients = Gradients.of(averages, responses.plan.parameters.mask).shared
+    steps = replicates.steps(cells, theta)
     through_fit = np.where(np.isnan(steps) @ (gradients != 0).T, np.nan, np.nan_to_num(steps) @ gradients.T)
     with np.errstate(invalid="ignore"):  # a replicate may give some label no weight
         through_sample = (sums / weights[..., None]).reshape(len(steps), -1)
@@ -154,7 +161,8 @@ def _under_replicates(deviations: Deviations, frame: Frame, weights: Array) -> t
     replicated *= np.asarray(frame.get(COUNT, 1))
     if (prior := encoding.prior_weights(frame)) is not None:
         replicated *= prior
-    sums, totals = np.zeros((len(replicated), n_labels, np.prod(shape))), np.zeros((len(replicated), n_labels))
+    sums = np.zeros((len(replicated), n_labels, np.prod(shape)))
+    totals = np.zeros((len(replicated), n_labels))
     for at, rows, each in deviations(frame, len(weights)):
         sums[:, at], totals[:, at] = replicated[:, rows] @ each, replicated[:, rows].sum(axis=1)
     return sums, totals

@@ -43,7 +43,8 @@ class DesignSlope:
 
 def _through_factors(plan: Plan, frame: Frame, design: DesignMatrix, name: str) -> Iterator[_Term]:
     mean = plan.encoding.mean
-    values, to_columns = mean.factor_values(frame), plan.parameters.to_columns[: plan.n_mean, : len(mean.columns)]
+    values = mean.factor_values(frame)
+    to_columns = plan.parameters.to_columns[: plan.n_mean, : len(mean.columns)]
     for at, factor in enumerate(mean.factors):
         if name in factor.variables and (of_factor := slopes(factor, frame, name)):
             variables = plan.plain_recipe.of_factors([*values[:at], of_factor, *values[at + 1 :]], design.n_rows)
@@ -57,7 +58,8 @@ def _through_curves(plan: Plan, design: DesignMatrix, name: str) -> Iterator[_Te
     if plan.clock.dated or plan.clock.levels:
         raise InputError(f"{name} is not a number. Compare chosen times with means(..., at=...).")
     assert design.time is not None
-    time, edges = design.time.astype(float), plan.curves.splines.edges
+    time = design.time.astype(float)
+    edges = plan.curves.splines.edges
     step = within(time, power_of_two(STEP * np.diff(edges).min()), edges[0], edges[-1])
     for count, weight in enumerate(DIFFERENCE):
         yield _Term(replace(design, time=time + count * step), plan.parameters.is_spline[: plan.n_mean], weight / step)

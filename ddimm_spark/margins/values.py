@@ -20,7 +20,8 @@ _ROUND_STEPS = np.array([1, 2, 5, 10])
 
 def levels_in_data(responses: Responses, name: str) -> list[Any] | None:
     """Give the levels of a variable that is true or false, text, or in an interaction(). A number has none."""
-    column, factors = responses.reader.columns.get(name), responses.plan.encoding.mean.factors
+    column = responses.reader.columns.get(name)
+    factors = responses.plan.encoding.mean.factors
     if column is not None and column.modelled == "true":
         return [False, True]
     if not isinstance(responses.sample[name], Labels) and not any(name in expression(f.code).crossed for f in factors):

@@ -68,7 +68,8 @@ class GEE(Model):
         return dict.fromkeys([*columns["mean"], *cuts], True)
 
     def bind(self, cell: Cell, scope: Scope) -> Equations:
-        family, categories = self.outcome_family(), scope.extent.categories
+        family = self.outcome_family()
+        categories = scope.extent.categories
         if isinstance(family, Ordinal) and categories is not None:
             return OrdinalEquations(cell, family, categories)
         return PearsonEquations(cell, family, CORRELATIONS[self.correlation].of(scope.extent, self.rho))

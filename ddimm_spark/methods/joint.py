@@ -61,8 +61,11 @@ class _Batch:
     """Subjects with the same number of responses, as dense arrays with the subject first."""
 
     def __init__(self, cell: Cell, chosen: Array) -> None:
-        self.chosen, self.part = chosen, cell.of_subjects(chosen)
-        part, n, m = self.part, len(chosen), int(cell.sizes[chosen[0]])
+        self.chosen = chosen
+        self.part = cell.of_subjects(chosen)
+        part = self.part
+        n = len(chosen)
+        m = int(cell.sizes[chosen[0]])
         assert part.encode_further is not None and part.time is not None
         self.below = np.tril_indices(m, -1)
         later, earlier = ((part.starts[:-1, None] + index).ravel() for index in self.below)
@@ -117,7 +120,8 @@ class _JointEquations(Equations):
         """The sensitivity is the expected information: (UX)'(UX), and tr((K + K')(K + K')) / 2 for the rest."""
         q = self.n_mean
         scores = np.empty((self.cell.n_subjects, len(params)))
-        information, objective = np.zeros((len(params), len(params))), 0.0
+        information = np.zeros((len(params), len(params)))
+        objective = 0.0
         for batch in self.batches:
             n_variance, n, m = batch.z.shape
             deviation = np.exp(np.tensordot(params[q : q + n_variance], batch.z, 1) / 2)
@@ -147,7 +151,8 @@ def _cholesky(batch: _Batch, deviation: Array, regression: Array) -> tuple[Array
 def _hyperspherical(batch: _Batch, deviation: Array, angles: Array) -> tuple[Array, Array]:
     """Each row of the correlation's Cholesky factor is a unit vector in spherical coordinates."""
     below = np.tri(deviation.shape[1], k=-1)
-    sines, cosines = np.where(below, np.sin(angles), 1.0), np.cos(angles) * np.tri(len(below))
+    sines = np.where(below, np.sin(angles), 1.0)
+    cosines = np.cos(angles) * np.tri(len(below))
     reach = np.cumprod(sines, axis=-1) / sines * deviation[..., None]
     factor = cosines * reach
     w = batch.triangle(batch.w)

@@ -64,7 +64,8 @@ class _Likelihood(Equations):
 class _Structured(_Likelihood):
     def __init__(self, cell: Cell, correlation: Correlation) -> None:
         super().__init__(cell)
-        self.correlation, self.extra = correlation, ["scale", *correlation.names]
+        self.correlation = correlation
+        self.extra = ["scale", *correlation.names]
 
     def guess(self, beta: Array) -> Array:
         return np.concatenate([beta, [mean_square(self.cell, beta)], self.correlation.start()])
@@ -78,8 +79,11 @@ class _Structured(_Likelihood):
     def evaluate(self, params: Array) -> Evaluation:
         """The log-likelihood is −(e' inv(R) e / scale + m log(scale) + log det R) / 2 for each subject."""
         q = self.n_mean
-        scale, rho = params[q], params[q + 1 :]
-        scores, information, objective = [], np.zeros((len(params), len(params))), 0.0
+        scale = params[q]
+        rho = params[q + 1 :]
+        scores = []
+        information = np.zeros((len(params), len(params)))
+        objective = 0.0
         for chunk in self.cell.chunks:
             rows = chunk.residual_rows(params[:q])
             white = self.correlation.whiten(chunk, rho, rows)
@@ -104,7 +108,8 @@ class _Structured(_Likelihood):
     def _ar1(self, chunk: Cell, rho: float, e: Array) -> tuple[Array, float, float, float]:
         assert isinstance(self.correlation, AR1)
         r, slope = (self.correlation.at(chunk.lags, rho, order) for order in (0, 1))
-        rest, before = 1 - r * r, np.roll(e, 1)
+        rest = 1 - r * r
+        before = np.roll(e, 1)
         innovation = e - r * before
         score = slope / rest * (r * (1 - innovation**2 / rest) + innovation * before)
         of_rho = np.sum(slope**2 * (1 + r * r) / rest**2)
@@ -144,21 +149,28 @@ class _Unstructured(_Likelihood):
         covariance[s, t] = covariance[t, s] = params[q:]
         variance = covariance.diagonal().mean()  # frees the mean's equations of the scale
         half = np.where(s == t, 0.5, 1.0)
-        scores, gram, fourth, objective = [], np.zeros((q, q)), np.zeros((m * m, m * m)), 0.0
+        scores = []
+        gram = np.zeros((q, q))
+        fourth = np.zeros((m * m, m * m))
+        objective = 0.0
         for chunk, grid in self.grids:
             seen, which = grid.patterns
-            factors, counts = grid.factors(covariance), np.bincount(which)
+            factors = grid.factors(covariance)
+            counts = np.bincount(which)
             inverse = np.linalg.inv(factors) * seen[:, None, :]
             precision = inverse.mT @ inverse
             z = np.moveaxis(grid.pad(chunk.residual_rows(params[:q])), 0, -1)
             weighted = precision[which] @ z
-            products, a = z.mT @ weighted, weighted[..., -1]
+            products = z.mT @ weighted
+            a = weighted[..., -1]
             of_entries = half * (a[:, s] * a[:, t] - precision[:, s, t][which])
             scores.append(np.hstack([variance * products[:, :q, -1], of_entries]))
             gram += variance * products[:, :q, :q].sum(axis=0)
             flat = precision.reshape(len(seen), -1)
             fourth += flat.T @ (counts[:, None] * flat)
             objective -= products[:, -1, -1].sum() / 2 + counts @ np.log(np.diagonal(factors, 0, 1, 2)).sum(axis=1)
-        moments, u, v = fourth.reshape(m, m, m, m), s[:, None], t[:, None]
+        moments = fourth.reshape(m, m, m, m)
+        u = s[:, None]
+        v = t[:, None]
         information = np.outer(half, half) * (moments[u, s, v, t] + moments[u, t, v, s])
         return Evaluation.of(np.concatenate(scores), scipy.linalg.block_diag(gram, information), objective=objective)

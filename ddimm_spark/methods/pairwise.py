@@ -88,7 +88,8 @@ class _Suitability(NamedTuple):
 
 class _Pairwise(Equations):
     def __init__(self, cell: Cell, method: Pairwise, extent: Extent) -> None:
-        self.cell, self.family = cell, method.outcome_family()
+        self.cell = cell
+        self.family = method.outcome_family()
         self.n_observations, self.n_mean = cell.n_observations, cell.n_columns
         self.correlation: Correlation = CORRELATIONS[method.correlation].of(extent, method.rho)
         self.pairs = [Pairs(chunk, method.needs().order, method.max_lag) for chunk in cell.chunks]
@@ -171,7 +172,8 @@ class _Gaussian(_Pairwise):
     def _forms(self, pairs: Pairs, beta: Array, rho: Array) -> _Forms:
         """M v = diagonal v − the sum over partners of off v, for v the residuals and each column of X."""
         rows = pairs.chunk.residual_rows(beta)
-        x, e = rows[:-1], rows[-1]
+        x = rows[:-1]
+        e = rows[-1]
         plain = self._partner_sums(pairs, rho, ["diagonal", "log", "rest"], np.ones((1, len(e))))[:, 0]
         diagonal, of_pairs = plain[:3], plain[3:] / 2  # each pair was counted from both its ends
         m_e = diagonal * e - self._partner_sums(pairs, rho, ["off"], e[None])[:, 0]
@@ -189,8 +191,10 @@ class _Gaussian(_Pairwise):
 
     def evaluate(self, params: Array) -> Evaluation:
         """Steps use the expected information; inference uses the observed one."""
-        q, size = self.n_mean, len(params)
-        scale, chunks = params[q], [self._forms(pairs, params[:q], params[q + 1 :]) for pairs in self.pairs]
+        q = self.n_mean
+        size = len(params)
+        scale = params[q]
+        chunks = [self._forms(pairs, params[:q], params[q + 1 :]) for pairs in self.pairs]
         scores = [
             np.column_stack(
                 [c.scores, c.form[:, 0] / (2 * scale**2) - c.n_pairs / scale, c.log[:, 1] - c.form[:, 1] / (2 * scale)]
@@ -249,7 +253,9 @@ class _Copula(_Pairwise):
         """Add up the pairs' scores. Their outer products estimate the sensitivity, as each pair is a likelihood."""
         n_margin = self.n_mean + self.family.estimates_alpha
         rho = params[n_margin:]
-        parts, information, objective = [], np.zeros((len(params), len(params))), 0.0
+        parts = []
+        information = np.zeros((len(params), len(params)))
+        objective = 0.0
         for pairs in self.pairs:
             chunk = pairs.chunk
             margins = Margins(chunk, self.family, params[:n_margin])

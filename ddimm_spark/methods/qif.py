@@ -39,7 +39,8 @@ class _WeightSums(NamedTuple):
 
     def weights(self) -> Array:
         """inv(C) G. A column that few subjects carry keeps its first moment only, with the model's own variance."""
-        variance, rare = self.variance.copy(), np.flatnonzero(self.nonzero < _FEW)
+        variance = self.variance.copy()
+        rare = np.flatnonzero(self.nonzero < _FEW)
         second = rare + len(self.nonzero)
         variance[second] = variance[:, second] = 0
         variance[rare, rare] += self.squares / self.responses * self.slopes[rare, rare]
@@ -124,7 +125,9 @@ class _QIFEquations(RowwiseEquations):
         return np.vstack([rows, self.correlation.partners(chunk, rows)]), rows, residuals.e
 
     def _moments(self, params: Array) -> tuple[Array, _WeightSums]:
-        moments, slopes, squares = [], np.zeros((2 * self.n_mean, self.n_mean)), 0.0
+        moments = []
+        slopes = np.zeros((2 * self.n_mean, self.n_mean))
+        squares = 0.0
         for chunk in self.cell.chunks:
             basis, left, e = self._factors(chunk, params)
             moments.append(chunk.subject_totals(basis * e))

@@ -86,7 +86,8 @@ class _WithinEquations(RowwiseEquations):
 
     def _fitted(self, cell: Cell, params: Array) -> tuple[Array, Array]:
         """Give the working weights W, and y − μ."""
-        eta, w = cell.predictor(params), _prior(cell)
+        eta = cell.predictor(params)
+        w = _prior(cell)
         if self.is_linear:
             return w, _less_its_mean(cell, np.subtract(cell.outcome, eta, out=eta), w)
         rate = np.exp(eta - np.repeat(np.maximum.reduceat(eta, cell.starts[:-1]), cell.sizes))
@@ -169,7 +170,8 @@ def _with_prior_weights(cell: Cell) -> Array:
 
 def _sensitivity(cell: Cell, weights: Array) -> Array:
     """X'WX less its part between subjects. Of a category that changes within nobody, only rounding is left."""
-    whole, totals = cell.design.gram(weights), cell.design.subject_totals(weights)
+    whole = cell.design.gram(weights)
+    totals = cell.design.subject_totals(weights)
     per_total = _per_total(cell, weights)
     within = whole - totals.scaled(np.sqrt(np.maximum(per_total, 0))).gram()
     if per_total.min() < 0:  # as some replicate weights are

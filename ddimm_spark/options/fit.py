@@ -369,7 +369,8 @@ def model_options() -> dict[str, Option]:
 
 def build(given: Mapping[str, Any], defaults: Options | None = None) -> Options:
     """Options from keywords, flags or TOML keys, in which a model's own options stand beside the rest."""
-    given, of_models = {name: value for name, value in given.items() if value is not None}, model_options()
+    given = {name: value for name, value in given.items() if value is not None}
+    of_models = model_options()
     check_known(given, [*options_of(Options), *of_models], "There is no option {name}.")
     for_model = {name: given.pop(name) for name in of_models if name in given}
     if defaults is None and given.get("model", "gee") == "gee" and spells.split(str(given.get("formula", "")))[1]:

@@ -11,7 +11,8 @@ _TOKENS = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|.""", re.DOTALL)
 
 def at_top_level(text: str, mark: str) -> list[str]:
     """Split the text at the marks that stand outside all quotes and brackets."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for token in _TOKENS.findall(text):
         depth += (token in "([{") - (token in ")]}")
         if token == mark and not depth:

@@ -96,7 +96,8 @@ class MapOptions:
 
 
 def build_for_map(given: Mapping[str, Any]) -> tuple[MapOptions, Options]:
-    given, names = {name: value for name, value in given.items() if value is not None}, options_of(MapOptions)
+    given = {name: value for name, value in given.items() if value is not None}
+    names = options_of(MapOptions)
     check_known(given, [*names, *OF_THE_MODEL, *READING_OPTIONS, *OF_THE_JOB], "A map has no option {name}.")
     own = MapOptions(**{name: given.pop(name) for name in names if name in given})
     for name, _, columns in (item.partition("=") for item in own.outcomes):  # they are a wide table's one field

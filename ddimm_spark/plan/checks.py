@@ -88,7 +88,8 @@ def cuts_fit(size: Size, n_blocks: int, n_groups: int, options: Options, route: 
 
 def doubts(scan: Scan, scanner: Scanner, sample: Frame) -> Iterator[str]:
     """Warnings of ids and levels that are likely slips. Where the scan read no ids, those of the sample serve."""
-    reader, ids = scanner.reader, scanner.reader.subjects(sample)
+    reader = scanner.reader
+    ids = scanner.reader.subjects(sample)
     twins = {reader.subject: scan.spellings.twins if scan.spellings else twins_among(ids.values.tolist())}
     labels = [(scanner.blocks, scan.blocks), (scanner.groups, scan.groups), *(scan.levels or {}).items()]
     twins |= {name: twins_among(seen) for name, seen in labels if name and seen}
@@ -117,7 +118,8 @@ def doubts(scan: Scan, scanner: Scanner, sample: Frame) -> Iterator[str]:
 
 def doubts_of_zones(scanner: Scanner, blocks: Blocks, options: Options) -> Iterator[str]:
     columns, remedy = scanner.reader.columns, "For local time give --timezone, as in --timezone America/New_York."
-    time, cut_by = columns.get(scanner.time or ""), columns.get(blocks.column or scanner.time or "")
+    time = columns.get(scanner.time or "")
+    cut_by = columns.get(blocks.column or scanner.time or "")
     if options.timezone:
         if not any(column.zoned for column in columns.values()):
             yield "No timestamp here has a time zone, so --timezone changes nothing: times stay as they are written."

@@ -27,8 +27,10 @@ def clock(time: str | None, scan: Scan, reader: Reader, like: Plan | None, zone:
     if time is None or (times := scan.times) is None:
         return None
     column = reader.columns.get(time, Column(time, "number"))
-    dated, levels = column.kind == "date", list(column.order) if column.as_rank else []
-    as_clock, zone = column.as_clock, zone if dated else None
+    dated = column.kind == "date"
+    levels = list(column.order) if column.as_rank else []
+    as_clock = column.as_clock
+    zone = zone if dated else None
     if like is not None and (old := like.clock) is not None:
         if old.dated != dated:
             raise InputError(
@@ -59,7 +61,8 @@ class Cuts:
         return None if (fixed := self._fixed_groups()) is None else len(fixed)
 
     def _fixed_groups(self) -> Groups | None:
-        wanted, seen = self.options.groups, self.scan.groups or set()
+        wanted = self.options.groups
+        seen = self.scan.groups or set()
         if isinstance(wanted, int):
             return self.hashed(wanted)
         if wanted != "auto":
@@ -76,7 +79,8 @@ class Cuts:
         if options.model.needs().absorbs or options.model.needs().histories:
             return Blocks()
         if (column := options.column("blocks")) is not None:
-            seen, columns = self.scan.blocks or set(), self.reader.columns
+            seen = self.scan.blocks or set()
+            columns = self.reader.columns
             check_count(len(seen), f"--blocks {column}", MOST_BLOCKS)
             return Blocks(column, in_order(seen, columns[column].order if column in columns else ()))
         count = options.blocks if isinstance(options.blocks, int) else None
@@ -118,7 +122,9 @@ def _continued(old: Ranges, times: Array, step: float, count: int | None, variab
         return _equal_ranges(part, blocks, variable) if blocks else []
 
     reached = np.unique(Blocks(ranges=old).of_ticks(within))
-    early, kept, late = further(before), [list(old[at]) for at in reached], further(after)
+    early = further(before)
+    kept = [list(old[at]) for at in reached]
+    late = further(after)
     if len(before) and not early:
         kept[0][0] = before[0].item()
     if len(after) and not late:

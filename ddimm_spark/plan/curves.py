@@ -101,7 +101,8 @@ class Curves:
 
         It is long beside the axis, the usual spacing and the spacing next to it. So visits may grow ever rarer.
         """
-        times, length = np.array(self.times), self.end - self.start
+        times = np.array(self.times)
+        length = self.end - self.start
         before, after = (times[-1] - length, times[0] + length) if self.period else (self.start, self.end)
         ends = np.concatenate([[before], times, [after]])
         spacings = np.diff(ends)
@@ -156,7 +157,8 @@ class Curves:
 
     def words(self, marked: Array, begins: Array, ends: Array, clock: Clock) -> str:
         """Name the marked ones among consecutive pieces of the axis. A stretch may run round a cycle's end."""
-        stretches, times = spans(marked, circular=bool(self.period)), np.array(self.times)
+        stretches = spans(marked, circular=bool(self.period))
+        times = np.array(self.times)
         begins = np.where(self.has_data(begins), begins, times[np.searchsorted(times, begins) % len(times)])
         ends = np.where(self.has_data(ends), ends, times[np.searchsorted(times, ends) - 1])
         in_words = []
@@ -171,8 +173,10 @@ class Curves:
         n_others = len(plain.mask) - len(self.varies)  # after the mean's
         layout = SplinePlaces(np.append(self.varies, np.zeros(n_others, dtype=bool)), self.splines.count)
         column = np.repeat(np.arange(len(layout.varies)), layout.widths)
-        spline, is_curve = np.arange(layout.size) - layout.firsts[column], layout.varies[column]
-        names, suffixes = np.array(list(plain.is_shared)), np.where(is_curve, [f"[spline {j + 1}]" for j in spline], "")
+        spline = np.arange(layout.size) - layout.firsts[column]
+        is_curve = layout.varies[column]
+        names = np.array(list(plain.is_shared))
+        suffixes = np.where(is_curve, [f"[spline {j + 1}]" for j in spline], "")
         in_mean = zip(np.repeat(plain.terms, self.layout.widths), suffixes, strict=False)
         return replace(
             plain,

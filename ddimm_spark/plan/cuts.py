@@ -95,5 +95,6 @@ class Groups:
 
 def places(values: Values, known: list[Any]) -> Array:
     """Each value's place in the list, or -1."""
-    labels, index = factorise(values), {str(value): at for at, value in enumerate(known)}
+    labels = factorise(values)
+    index = {str(value): at for at, value in enumerate(known)}
     return labels.spread(np.array([index.get(str(label(value)), -1) for value in labels.values], dtype=np.int32), -1)

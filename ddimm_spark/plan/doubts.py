@@ -43,7 +43,8 @@ class Spellings:
         return cls(keys[kept], words[kept], twins)
 
     def __add__(self, other: Spellings) -> Spellings:
-        keys, words = np.concatenate([self.keys, other.keys]), np.concatenate([self.words, other.words])
+        keys = np.concatenate([self.keys, other.keys])
+        words = np.concatenate([self.words, other.words])
         return self._checked(keys, words, self.twins or other.twins)
 
 

@@ -19,7 +19,8 @@ from ddimm_spark.plan.curves import Curves, folded
 from ddimm_spark.plan.scan import Scan
 from ddimm_spark.responses.frame import MICROSECONDS_A_DAY
 
-_FEWEST_SPLINES, _MOST_BY_DEFAULT = DEGREE + 1, 24
+_FEWEST_SPLINES = DEGREE + 1
+_MOST_BY_DEFAULT = 24
 _TIMES_A_SPLINE, _RESPONSES_A_SPLINE = 2, 25  # that the default leaves, the latter for each curve
 _WEEK = 7 * MICROSECONDS_A_DAY
 _A_MONDAY = 4 * MICROSECONDS_A_DAY  # 5 January 1970
@@ -28,8 +29,10 @@ _A_MONDAY = 4 * MICROSECONDS_A_DAY  # 5 January 1970
 def choose(terms: Collection[str], mean: Design, scan: Scan, clock: Clock, options: Options) -> Curves:
     """Choose the splines. Knots have equally many distinct times between them, so an even grid has even ones."""
     assert scan.times is not None
-    varies, times = [term in terms for term in mean.terms], scan.times.values.astype(float)
-    period, start = _period(options.period, clock), float(times[0])
+    varies = [term in terms for term in mean.terms]
+    times = scan.times.values.astype(float)
+    period = _period(options.period, clock)
+    start = float(times[0])
     if period:
         start = _start_of_cycle(times, period, clock.dated)
         times = folded(times, start, period)

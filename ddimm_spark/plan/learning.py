@@ -68,7 +68,8 @@ def encoding(
     given: GivenLevels | None = None,
 ) -> Encoding:
     """Fix the levels and knots of every formula, so that all tasks build the same columns."""
-    levels, reader = _levels(request, scanner, scan, given), scanner.reader
+    levels = _levels(request, scanner, scan, given)
+    reader = scanner.reader
     learned: Frame = dict(scan.sample.frame) if scan.sample else {}
     for name, values in learned.items():  # the sample holds each variable's extremes
         if not isinstance(values, Labels):
@@ -79,10 +80,12 @@ def encoding(
     }
     if options.fixed_effects:
         designs["mean"] = _without_intercept(designs["mean"], request.effects)
-    outcome, column = request.outcome, reader.columns.get(request.outcome.variables[0])
+    outcome = request.outcome
+    column = reader.columns.get(request.outcome.variables[0])
     modelled = (column.modelled or None) if column and expression(outcome.code).is_variable else None
     if scanner.ordinal is not None:
-        seen, declared = (scan.levels or {})[outcome.name], column.order if column else ()
+        seen = (scan.levels or {})[outcome.name]
+        declared = column.order if column else ()
         outcome = replace(outcome, levels=(given and given.of_outcome) or learn.outcome_levels(outcome, seen, declared))
         modelled = None
     return Encoding(outcome, designs, request.offset, request.weights, modelled, request.sampling, request.replicates)

@@ -83,7 +83,8 @@ class Plan:
 
     def pinned(self, reader: Reader) -> Reader:
         """Make a reader of other data keep the plan's coding of a two-word outcome and of an ordered time."""
-        columns, level = dict(reader.columns), self.encoding.modelled_level
+        columns = dict(reader.columns)
+        level = self.encoding.modelled_level
         outcome = columns.get(self.encoding.outcome.variables[0])
         if outcome is not None and outcome.as_rank and outcome.order and not self.parameters.ordinal:
             if level not in outcome.order:

@@ -135,7 +135,11 @@ class Scanner:
             return Scan(contents=contents, units=units)
         if frame is not whole:
             groups, blocks, time = self._keys(frame, file)
-        ids, subjects, sample, spellings, visits = frame.get(self.reader.subject), None, None, None, None
+        ids = frame.get(self.reader.subject)
+        subjects = None
+        sample = None
+        spellings = None
+        visits = None
         if isinstance(ids, Labels):
             spellings = Spellings.of(ids.used().values) if ids.values.dtype.kind == "U" else None
             visits = Visits.of(ids, [frame[name] for name in self.occasion]) if self.occasion else None
@@ -218,7 +222,9 @@ def scanner_for(
     categories = [factor for factor in factors if _is_category(factor, reader, sample)]
     learning = [factor for factor in factors if expression(factor.code).n_states]
     sampled = list(dict.fromkeys(name for factor in learning for name in factor.variables if name in sample))
-    time, blocks, groups = options.time or reader.layout.position, options.column("blocks"), options.column("groups")
+    time = options.time or reader.layout.position
+    blocks = options.column("blocks")
+    groups = options.column("groups")
     ordinal = request.outcome if options.ordinal and learns else None
     learned = {*sampled, *(name for factor in (*categories, ordinal) if factor for name in factor.variables)}
     by_rows = only_outcome_varies(reader, request.outcome.variables, request.beside_the_outcome(options), time)

@@ -56,7 +56,8 @@ class Survey:
 
     def joined(self, other: Survey) -> Survey:
         """The design of two runs together. They may have subjects in common, so counts are not added."""
-        counts, strata = Counter(self.n_subjects) | Counter(other.n_subjects), self.fpc | other.fpc
+        counts = Counter(self.n_subjects) | Counter(other.n_subjects)
+        strata = self.fpc | other.fpc
         fpc = _one_each({stratum: {value, self.fpc.get(stratum, value)} for stratum, value in strata.items()})
         return replace(self, units=sorted({*self.units, *other.units}), n_subjects=dict(counts), fpc=fpc)
 

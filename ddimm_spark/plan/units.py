@@ -56,7 +56,8 @@ class UnitColumns(NamedTuple):
         if self.fpc is None:
             return {}
         frame = complete({name: whole[name] for name in (subject, *self.names)})
-        values, strata = np.asarray(frame[self.fpc], dtype=float), UnitColumns(self.stratum, None).of_rows(frame)
+        values = np.asarray(frame[self.fpc], dtype=float)
+        strata = UnitColumns(self.stratum, None).of_rows(frame)
         return {unit[0]: {float(values[at].min()), float(values[at].max())} for unit, at in _rows_of(*strata)}
 
     def in_table(self, table: Covariates, subject: str) -> Counted | None:

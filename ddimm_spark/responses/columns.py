@@ -101,7 +101,8 @@ class Column:
     def without_unit(self, words: pa.Array) -> pa.Array:
         if not self.unit:
             return words
-        unit, space = re.escape(self.unit), "[ \u00a0]?"
+        unit = re.escape(self.unit)
+        space = "[ \u00a0]?"
         return pc.replace_substring_regex(words, f"^([-+−]?){unit}{space}|{space}{unit}$", r"\1")
 
     def as_written(self, values: Values) -> Values:
@@ -265,7 +266,8 @@ def _single_digits(array: pa.Array) -> Array | None:
     ends = np.frombuffer(offsets, np.int32)[array.offset : array.offset + len(array) + 1]
     if ends[-1] - ends[0] != len(array) - array.null_count:
         return None
-    digits, lengths = np.frombuffer(characters, np.uint8)[ends[0] : ends[-1]] - np.uint8(ord("0")), np.diff(ends)
+    digits = np.frombuffer(characters, np.uint8)[ends[0] : ends[-1]] - np.uint8(ord("0"))
+    lengths = np.diff(ends)
     present = array.is_valid().to_numpy(zero_copy_only=False)
     if digits.max() > 9 or not np.array_equal(lengths, present):
         return None

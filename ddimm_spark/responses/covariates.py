@@ -33,7 +33,8 @@ class Covariates:
         cls, source: Source, roles: Mapping[str, Role], as_text: bool, by_digits: Collection[str], options: Options
     ) -> Covariates:
         """`roles` names the subject and the variables to take. `as_text` says that the main table's ids are text."""
-        stored, subject = {tidy(name): name for name in source.names}, options.subject
+        stored = {tidy(name): name for name in source.names}
+        subject = options.subject
         parts = {name: _key(source, options) if name == subject else [stored[name]] for name in roles}
         names = list(dict.fromkeys(column for columns in parts.values() for column in columns))
         source.check_unique(names)

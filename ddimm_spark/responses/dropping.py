@@ -65,7 +65,8 @@ def with_subjects(frame: Frame, subject: str, outcome: Sequence[str]) -> Frame:
 def account(subjects: Labels, reasons: Array, groups: Array, counts: Array | None) -> dict[int, Dropped]:
     """What a batch drops from each group. `groups` has an entry for each dropped row, and `counts` for each row."""
     gone = np.flatnonzero(reasons != KEPT)
-    codes, all_gone = subjects.codes[gone], np.ones(len(subjects.values), dtype=bool)
+    codes = subjects.codes[gone]
+    all_gone = np.ones(len(subjects.values), dtype=bool)
     opens = np.append(True, (subjects.codes[1:] != subjects.codes[:-1]) | (reasons[:-1] != KEPT))
     all_gone[subjects.codes[np.flatnonzero(opens & (reasons == KEPT))]] = False  # one kept row of each stretch will do
     reasons = reasons[gone]

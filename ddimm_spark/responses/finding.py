@@ -185,7 +185,8 @@ def _in_several_tables(
 
 def _taken_from_each(tables: Sequence[Source], roles: Mapping[str, Role], layout: Layout) -> list[dict[str, Role]]:
     """Say which variables each table supplies. What the main one lacks comes from the first that has it."""
-    left, taken = {name: role for name, role in roles.items() if name not in layout}, []
+    left = {name: role for name, role in roles.items() if name not in layout}
+    taken = []
     for table in tables:
         taken.append({name: role for name, role in left.items() if _has(table, name, role)})
         left = {name: role for name, role in left.items() if name not in taken[-1]}

@@ -43,7 +43,8 @@ class Labels:
         if _MUCH_FEWER * len(self.codes) < len(self.values):
             present, codes = np.unique(self.codes, return_inverse=True)
             return Labels(self.values[present], codes)
-        seen, changes = np.zeros(len(self.values), dtype=bool), self.codes[1:] != self.codes[:-1]
+        seen = np.zeros(len(self.values), dtype=bool)
+        changes = self.codes[1:] != self.codes[:-1]
         in_runs = _MUCH_FEWER * np.count_nonzero(changes) < len(changes)
         seen[np.append(self.codes[0], self.codes[1:][changes]) if in_runs else self.codes] = True
         if seen.all():
@@ -135,7 +136,8 @@ def paired(first: Labels, second: Labels, between: str = ",") -> Labels:
     known = (first.codes >= 0) & (second.codes >= 0)
     width = max(len(second.values), 1)
     pairs = factorise(first.codes[known].astype(np.int64) * width + second.codes[known])
-    left, right = first.values.astype(str)[pairs.values // width], second.values.astype(str)[pairs.values % width]
+    left = first.values.astype(str)[pairs.values // width]
+    right = second.values.astype(str)[pairs.values % width]
     codes = np.full(len(known), -1, dtype=np.int32)
     codes[known] = pairs.codes
     return Labels(np.char.add(np.char.add(left, between), right), codes)
@@ -163,7 +165,8 @@ def narrow(values: Array) -> Array:
     is_real = values.dtype.kind == "f"
     if is_real and ((probe := values[:: 1 + len(values) // _PROBED]) != np.trunc(probe)).any():
         return values
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     for kind in (np.int8, np.int16, np.int32):
         if np.iinfo(kind).min <= low and high <= np.iinfo(kind).max:
             whole = values.astype(kind, copy=False)

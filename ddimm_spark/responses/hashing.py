@@ -30,7 +30,8 @@ def hashes(values: Array) -> Array:
     candidates = np.flatnonzero(np.char.isdecimal(digits) & (np.char.str_len(values) - np.char.str_len(digits) < 2))
     parsed = np.array([int(text) for text in values[candidates].tolist()], dtype=object)
     fits = (np.abs(parsed) < 2**63).astype(bool)
-    candidates, whole = candidates[fits], parsed[fits].astype(np.int64)
+    candidates = candidates[fits]
+    whole = parsed[fits].astype(np.int64)
     exact = whole.astype(str) == values[candidates]
     bits[candidates[exact]] = whole[exact].astype(np.uint64)
     return mix(bits)

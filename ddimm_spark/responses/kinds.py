@@ -49,7 +49,8 @@ def describe(
         if roles[name] == "subject":
             columns[name] = _subject(name, parts, source)
             continue
-        types, chunks = _types(source, parts), _sample(source, parts, head)
+        types = _types(source, parts)
+        chunks = _sample(source, parts, head)
         column = _as_stored(name, parts, source, chunks, options)
         if any(map(is_string, types)):
             seen = _Words.of(column, chunks)
@@ -167,7 +168,9 @@ class _Words(NamedTuple):
 
 def _from_words(column: Column, role: Role, seen: _Words, mixed: bool, options: Options) -> Column:
     """Describe a column of text by the first rule that fits. It is `mixed` if some files store it as numbers."""
-    words, name, category = seen.words, column.name, replace(column, kind="category")
+    words = seen.words
+    name = column.name
+    category = replace(column, kind="category")
     if not len(words):
         return category if column.typed and role in ("label", "term") else column
     numeric = seen.share(_NUMBER_OR_MISSING)
@@ -213,7 +216,8 @@ def _visits(category: Column, words: pa.Array, options: Options) -> Column:
 
 def _written_oddly(column: Column, role: Role, seen: _Words) -> Column | None:
     """Describe numbers written as times, or with a unit. A term with few of them is a category, as doses are."""
-    name, first = column.name, seen.words[0].as_py()
+    name = column.name
+    first = seen.words[0].as_py()
     few = role == "term" and len(seen.words) <= _FEW_DOSES
     otherwise = f" If it is a category, write C({name})." if role == "term" else ""
     if seen.share(text.CLOCK_LIKE) > _NEARLY_ALL and not few:
@@ -225,7 +229,8 @@ def _written_oddly(column: Column, role: Role, seen: _Words) -> Column | None:
     if not units or of_words.count(None) > (1 - _NEARLY_ALL) * len(of_words):
         return None
     example = next(word for word in words if text.unit_of(word) == units[0])
-    is_symbol, stands_apart = not units[0].isalpha(), " " in example
+    is_symbol = not units[0].isalpha()
+    stands_apart = " " in example
     mostly = sum(map(bool, of_words)) > _MOST * len(of_words)
     if len(units) == 1 and (is_symbol or (mostly and not few)):
         warning = f"{name} holds text such as {example!r}, which was read as numbers in {units[0]}.{otherwise}"

@@ -92,7 +92,9 @@ def key_columns(subject: str, source: Source) -> list[str]:
 
 def find_layout(source: Source, wanted: Collection[str], options: Options) -> Layout:
     """Find where each variable lies. Those that are not in this source are left for the caller to seek."""
-    stored, time, key = {tidy(name): name for name in source.names}, options.time, key_columns(options.subject, source)
+    stored = {tidy(name): name for name in source.names}
+    time = options.time
+    key = key_columns(options.subject, source)
     patterns = {name: pattern for name, pattern in options.patterns.items() if name in wanted}
     taken = {*wanted, *key}
     matches = {name: _match(name, pattern, stored, taken, source.label) for name, pattern in patterns.items()}

@@ -163,7 +163,9 @@ class Reader:
         return {name: values for name, values in frame.items() if name in variables} | {IN_SUBSET: marks}
 
     def _responses(self, table: pa.Table, variables: Collection[str], positions: Sequence[int] | None) -> Frame:
-        layout, n, frame = self.layout, table.num_rows, self._plain(table, variables)
+        layout = self.layout
+        n = table.num_rows
+        frame = self._plain(table, variables)
         if layout.arrays:
             return self._from_arrays(table, frame, variables)
         if not layout.wide:
@@ -193,7 +195,8 @@ class Reader:
 
     def by_position(self, table: pa.Table, name: str, places: Array) -> Values:
         """A wide variable's columns end to end. Those of one type are converted together."""
-        names, absent = self.layout.wide[name], pa.chunked_array([pa.nulls(table.num_rows)])
+        names = self.layout.wide[name]
+        absent = pa.chunked_array([pa.nulls(table.num_rows)])
         columns = [absent if names[at] is None else table.column(names[at]) for at in places]
         return concatenate(
             [
@@ -214,7 +217,8 @@ class Reader:
         lists = {name: table[column] for name, column in self.layout.arrays.items() if column in table.column_names}
         lengths = {name: pc.list_value_length(column).fill_null(0).to_numpy() for name, column in lists.items()}
         longest = np.max(list(lengths.values()), axis=0)
-        starts, out = np.cumsum(longest) - longest, {name: repeat(values, longest) for name, values in frame.items()}
+        starts = np.cumsum(longest) - longest
+        out = {name: repeat(values, longest) for name, values in frame.items()}
         for name, column in lists.items():
             if (uneven := np.flatnonzero((lengths[name] != longest) & (lengths[name] > 0))).size:
                 ids = frame.get(self.subject)

@@ -68,7 +68,9 @@ def decimal_mark(samples: dict[str, pa.Array], delimiter: str) -> tuple[str, dic
 
     1,234 alone settles nothing. Nor does 1.234 beside semicolons, or beside tabs in a column that also has 987.
     """
-    unsure, doubtful, sure = {}, {}, set()
+    unsure = {}
+    doubtful = {}
+    sure = set()
     for name, words in samples.items():
         for mark, other in ((".", ","), (",", ".")):
             marked = matching(words, rf"^[^{mark}]*\d?[{mark}]\d+([eE][-+]?\d+)?$")

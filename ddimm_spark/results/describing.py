@@ -78,7 +78,8 @@ def _further_tables(run: Run, level: float | None) -> Iterator[Coefficients]:
     whose = " in the population" if of_population(run) else ""
     for title, estimates in parts.items():
         if estimates and len(table := pd.concat([with_df(one, level) for one in estimates])):
-            with_tests, heading = title == "Average effects", title if title == "Thresholds" else title + whose
+            with_tests = title == "Average effects"
+            heading = title if title == "Thresholds" else title + whose
             yield Coefficients(table, None, level or run.options.level, False, heading, with_tests)
 
 
@@ -225,7 +226,9 @@ def _cells(run: Run) -> Iterator[Fact]:
 
 
 def _details(run: Run) -> Iterator[Fact]:
-    plan, cells, correlation = run.plan, run.combination.cells, getattr(run.options.model, "correlation", "")
+    plan = run.plan
+    cells = run.combination.cells
+    correlation = getattr(run.options.model, "correlation", "")
     rho, alpha = _of_method(run, "rho"), _of_method(run, "alpha")
     if plan.clock is not None and correlation == "ar1":
         gap = tables.typical_gap(run)
@@ -278,7 +281,9 @@ def _median(run: Run, fact: str) -> float | None:
 
 def as_json(run: Run) -> dict[str, Any]:
     """Give the run as JSON, with the keys that the reference lists."""
-    combination, plan, average = run.combination, run.plan, tables.average(run)
+    combination = run.combination
+    plan = run.plan
+    average = tables.average(run)
     return plain(
         {
             "format": _JSON_FORMAT,
@@ -338,7 +343,8 @@ def _histories_json(run: Run) -> dict[str, Any]:
 
 
 def _effects_json(run: Run) -> dict[str, Any]:
-    thresholds, test = tables.thresholds(run), run.proportional_odds
+    thresholds = tables.thresholds(run)
+    test = run.proportional_odds
     return {
         "margins": [row for one in margins.stored(run, of_means=False) for row in records(one)],
         "means": [row for one in margins.stored(run, of_means=True) for row in records(one)],

@@ -46,7 +46,10 @@ class Estimates:
     ) -> None:
         """Ratios are given as their logarithms."""
         self._legend = legend or Legend.of_names(names)
-        self._names, self._linear, self._level, self._scale = list(names), inference, level, scale
+        self._names = list(names)
+        self._linear = inference
+        self._level = level
+        self._scale = scale
         self._inference = inference
         if scale.of_ratios:
             with np.errstate(over="ignore"):
@@ -210,7 +213,8 @@ class Estimates:
         return views.as_text([views.facts_section(facts), *self._tables(level, exponentiate)], self.warnings)
 
     def _tables(self, level: float | None, exponentiate: bool) -> list[str]:
-        legend, shown = self._legend, level or self._level
+        legend = self._legend
+        shown = level or self._level
         is_exponentiated = exponentiate and not (legend.of_risks or self._scale.of_ratios)
         title = legend.measure if legend.columns else ""
         tables = [

@@ -102,7 +102,8 @@ def model_of(options: Options) -> dict[str, str]:
 
 def of_coefficients(run: Run) -> Legend:
     """Make the legend of a run's coefficients, and of its curves."""
-    legend, encoding = of_design(run.plan.encoding.mean, run.plan.parameters, run.options), run.plan.encoding
+    legend = of_design(run.plan.encoding.mean, run.plan.parameters, run.options)
+    encoding = run.plan.encoding
     if run.options.model.outcome_family().is_linear and expression(encoding.outcome.code).outermost == "log":
         legend = replace(legend, exponentiated="Ratio")
     return replace(legend, labels=run.labels, facts=facts_of(run), designs=encoding.designs)
@@ -146,7 +147,8 @@ def _of_term(design: Design, columns: list[DesignColumn]) -> Iterator[Caption]:
         return
     factor = design.factors[parts[0].factor]
     if factor.levels is not None and len(parts) == len(columns):
-        names, variable = {tuple(c.parts[0].levels or ()): c.name for c in columns}, _variable(factor)
+        names = {tuple(c.parts[0].levels or ()): c.name for c in columns}
+        variable = _variable(factor)
         for at, level in enumerate(factor.levels):
             if (at,) in names or len(names) == len(factor.levels) - 1:
                 yield Caption(names.get((at,)), (variable,), ((variable, str(label(level))),))

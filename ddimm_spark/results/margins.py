@@ -33,7 +33,8 @@ _LOGARITHMS = {"log": 1.0, "log1p": 1.0, "log2": np.log(2), "log10": np.log(10)}
 
 
 def means(run: Run, answer: Answer) -> Estimates:
-    question, inference = answer.question, answer.inference(run.plan, run.combination)
+    question = answer.question
+    inference = answer.inference(run.plan, run.combination)
     names, legend = _described(run, answer, question.levels or [], "mean")
     scale = scales.of_means(run.options.model.outcome_family().name, inference.theta)
     return Estimates(names, inference, run.options.level, replace(legend, with_tests=False), scale)
@@ -41,7 +42,9 @@ def means(run: Run, answer: Answer) -> Estimates:
 
 def effects(run: Run, answer: Answer, scale: str) -> Estimates:
     """Give the effect of each level against the reference, or the slope."""
-    question, inference, level = answer.question, answer.inference(run.plan, run.combination), run.options.level
+    question = answer.question
+    inference = answer.inference(run.plan, run.combination)
+    level = run.options.level
     if question.levels is None:
         names, legend = _described(run, answer, [None], "slope")
         return Estimates(names, inference, level, legend)
@@ -111,7 +114,8 @@ def _described(
 
 def _axis(run: Run, kind: str, variable: str) -> str:
     """Give the words for such estimates in a plot."""
-    outcome, family = run.plan.encoding.outcome, run.options.model.outcome_family().name
+    outcome = run.plan.encoding.outcome
+    family = run.options.model.outcome_family().name
     name = run.labels.get(outcome.name, outcome.name)
     a_unit = f"per unit of {run.labels.get(variable, variable)}"
     if family in _OF_RISKS:

@@ -29,7 +29,8 @@ class Partition(Estimates):
         if blocks is not None and groups is not None:
             raise InputError("Partition either blocks or groups, not both at once.")
         tables.check_comparable(run)
-        self._run, self._of_groups = run, groups is not None
+        self._run = run
+        self._of_groups = groups is not None
         combination, names = run.combination, run.plan.parameters.names
         labels = run.plan.block_labels
         if groups is not None:
@@ -101,7 +102,8 @@ def place(member: Any, labels: Sequence[str], numbered: bool) -> int:
 def _members(given: Sets, labels: Sequence[str], numbered: bool) -> list[list[int]]:
     if not isinstance(given, Mapping) or not given:
         raise InputError("Give the sets by name, as in {'early': [1, 2], 'late': [3, 4]}, or as 'auto'.")
-    sets, seen = [], set()
+    sets = []
+    seen = set()
     for key, members in given.items():
         several = isinstance(members, Iterable) and not isinstance(members, str)
         sets.append([place(member, labels, numbered) for member in (members if several else [members])])

@@ -120,6 +120,7 @@ def _along_levels(
     references = [period for at, period in enumerate(periods) if at not in places]
     if levels is not None:
         wanted = _chosen(pd.DataFrame({"x": periods}), periods, levels).x.tolist()
-        table, references = table[table.x.isin(wanted)], [period for period in references if period in wanted]
+        table = table[table.x.isin(wanted)]
+        references = [period for period in references if period in wanted]
     name = factor.variables[0] if len(factor.variables) == 1 else factor.name
     return plain._replace(table=table, across=legend.labels.get(name, name), references=references)

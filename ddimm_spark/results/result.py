@@ -341,7 +341,8 @@ class Result(Estimates):
         ax: Any = None,
     ) -> Figure:
         """A panel for each curve or contrast, with its band and pointwise intervals; with `smooth`, that line too."""
-        fitted, chosen = self._fitted, [names] if isinstance(names, str) else list(names or ())
+        fitted = self._fitted
+        chosen = [names] if isinstance(names, str) else list(names or ())
         check_known(chosen, self._run.plan.parameters.curves, "There is no curve {name}.")
         mixes = [mix for name in chosen for mix in fitted.each if mix.name == name]
         mixes += [] if contrast is None else curves.mixes(fitted, contrast)

@@ -36,7 +36,9 @@ def curves(
     fitted: FittedCurves, mixes: Sequence[Mix], level: float, exponentiate: bool, smooth: bool, ax: Any = None
 ) -> Figure:
     """Draw some mixes of curves, or with none the first few curves."""
-    ticks, run, panels = fitted.axis.to_draw(_POINTS_ON_A_CURVE), fitted.run, []
+    ticks = fitted.axis.to_draw(_POINTS_ON_A_CURVE)
+    run = fitted.run
+    panels = []
     for mix in mixes or fitted.each[:_MOST_PANELS]:
         is_level = any(weight for name, weight in zip(fitted.names, mix.weights, strict=True) if name == "Intercept")
         table = fitted.at(mix, ticks, level, exponentiate)
@@ -45,7 +47,8 @@ def curves(
 
 
 def mean_curves(run: Run, tables: Sequence[pd.DataFrame], level: float, ax: Any = None) -> Figure:
-    outcome, family = run.plan.encoding.outcome.name, run.options.model.outcome_family().name
+    outcome = run.plan.encoding.outcome.name
+    family = run.options.model.outcome_family().name
     what = "mean" if run.options.model.name == "gee" else "fitted"
     if family in ("binomial", "ordinal"):
         what = "risk of" if family == "binomial" else "probability of"
@@ -54,7 +57,8 @@ def mean_curves(run: Run, tables: Sequence[pd.DataFrame], level: float, ax: Any 
 
 def _scale_words(run: Run, is_level: bool, exponentiated: bool) -> str:
     """Give an axis the words for a level of the linear predictor, or for an effect on it."""
-    link, outcome = run.options.model.outcome_family().link.name, run.plan.encoding.outcome.name
+    link = run.options.model.outcome_family().link.name
+    outcome = run.plan.encoding.outcome.name
     if link not in RATIOS_OF_LINKS:
         words = outcome if link == "identity" else f"{link} of {outcome}"
         words = words if is_level else f"difference in {words}"
@@ -92,7 +96,8 @@ def balance(run: Run, ax: Any = None) -> Figure:
 
 
 def forest(run: Run, names: Sequence[str] | None, ax: Any = None) -> Figure:
-    rows, average = tables.block_estimates(run).table(), tables.other_average(run)
+    rows = tables.block_estimates(run).table()
+    average = tables.other_average(run)
     if not (shared := list(tables.estimates(run).params.index)):
         raise InputError("This fit has no coefficient to plot.")
     by_block = {

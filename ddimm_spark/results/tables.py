@@ -44,8 +44,10 @@ def thresholds_of(
     """The cuts less the intercept. Where that is a curve or per block, they are measured from the first."""
     if levels is None:
         return None
-    p, n_cuts = len(parameters.names), len(levels) - 2
-    names, matrix = [f"{lower}|{upper}" for lower, upper in pairwise(levels)], np.zeros((n_cuts + 1, p))
+    p = len(parameters.names)
+    n_cuts = len(levels) - 2
+    names = [f"{lower}|{upper}" for lower, upper in pairwise(levels)]
+    matrix = np.zeros((n_cuts + 1, p))
     end = p - parameters.n_auxiliary
     matrix[1:, end - n_cuts : end] = np.eye(n_cuts)
     if "Intercept" in parameters.names:
@@ -92,7 +94,8 @@ def cells(run: Run) -> pd.DataFrame:
 
 def typical_gap(run: Run) -> float | None:
     """Between neighbouring responses, in steps, where AR(1) was estimated at that lag and not at one step."""
-    gap, clock = float(np.median([cell.lag for cell in run.combination.cells])), run.plan.clock
+    gap = float(np.median([cell.lag for cell in run.combination.cells]))
+    clock = run.plan.clock
     return None if gap == 1 or clock is None else clock.rounded(gap)
 
 

@@ -73,7 +73,8 @@ def _averaged(term: str, design: Design) -> Array:
     A column is a product of one coding for each category. It adds its mean over each of the other categories, times
     the coefficient that its coding of each of the term's own has among the term's codings of that category.
     """
-    own, codings = [column for column in design.columns if column.term == term], {}
+    own = [column for column in design.columns if column.term == term]
+    codings = {}
     for column in design.columns:
         codings[column.name] = _codings(column, design)
     weights = np.array([[_numbers(mine) == _numbers(other) for other in design.columns] for mine in own], dtype=float)

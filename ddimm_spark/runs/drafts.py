@@ -45,8 +45,10 @@ class Draft(Storage):
     """An unfinished run. Attempts at the same job share the cells of its first pass, which are the same in each."""
 
     def __init__(self, target: Location) -> None:
-        self.target, self.drafts = target, target.parent / f".{target.name}.unfinished"
-        self.attempt, self.has_begun = uuid.uuid4().hex[:12], False
+        self.target = target
+        self.drafts = target.parent / f".{target.name}.unfinished"
+        self.attempt = uuid.uuid4().hex[:12]
+        self.has_begun = False
         with _writing(target):  # what this job may clear away; anything later is another job's
             self.earlier = [self.drafts.at(info.path) for info in self.drafts.children()]
             self.leftovers = {info.base_name for info in target.children() if OUR_LEFTOVERS.fullmatch(info.base_name)}
@@ -126,7 +128,8 @@ class Draft(Storage):
 
     def publish(self, run: Run, output: Mapping[str, Any], engine: Engine) -> None:
         """Finish the run, and put it in place. `output` is its JSON output, which heads run.json."""
-        scores, packed = self.final, pack(run)
+        scores = self.final
+        packed = pack(run)
         with _writing(self.target):
             self.check_not_overtaken()
             if scores.finished() != {cell.key for cell in run.combination.cells}:
@@ -152,7 +155,9 @@ class Draft(Storage):
 
     def _put_in_place(self, described: Mapping[str, Any], engine: Engine | None) -> None:
         """Make the run appear. A new local one is renamed in one step, and otherwise run.json is the switch."""
-        target, parts, name = self.target, self.last.folder.parent, f"parts-{self.attempt}"
+        target = self.target
+        parts = self.last.folder.parent
+        name = f"parts-{self.attempt}"
         text = json.dumps({**described, "parts": name, "digests": digests.of(parts, engine)}, indent=1, allow_nan=False)
         self.check_not_overtaken()
         check_target(target)

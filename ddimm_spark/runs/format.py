@@ -42,7 +42,8 @@ class Packed(NamedTuple):
 
 def pack(run: Run) -> Packed:
     """Pack a run for storage. Its run.json will have the keys of the JSON output too."""
-    combination, options = run.combination, run.options.defining()
+    combination = run.combination
+    options = run.options.defining()
     options |= {"like": run.options.like, "covariates": [t and without_secrets(t) for t in options["covariates"]]}
     described = {
         "format": FORMAT,
@@ -66,7 +67,8 @@ def pack(run: Run) -> Packed:
 
 
 def _matrices(run: Run) -> pa.Table:
-    combination, arrays = run.combination, {"basis": run.plan.parameters.basis, **margins_arrays(run.margins)}
+    combination = run.combination
+    arrays = {"basis": run.plan.parameters.basis, **margins_arrays(run.margins)}
     for name in ("estimate", "average", "per_block", "stacked", "alone", "in_groups", "on_curves"):
         arrays |= flattened(name, getattr(combination, name))
     if combination.by_block is not None:
@@ -77,7 +79,9 @@ def _matrices(run: Run) -> pa.Table:
 
 
 def unpack(packed: Packed) -> Run:
-    stored, rows, arrays = packed.described, packed.cells.to_pylist(), from_table(packed.matrices)
+    stored = packed.described
+    rows = packed.cells.to_pylist()
+    arrays = from_table(packed.matrices)
     plan = plan_from(stored["plan"], arrays["basis"])
     options = options_from(stored["options"], plan)
     if stored["format"] == 1:

@@ -32,9 +32,11 @@ def margins_from(stored: Mapping[str, Any], arrays: Mapping[str, Array], plan: P
     """Read back the margins. Formats 1 and 2 could ask only the plain question, and did not store it."""
     answers = {}
     for at, (name, parts) in enumerate(stored.get("averages", {}).items()):
-        question, labels = Question(name, {}, [], population=False, levels=levels_in_formula(plan, name)), [()]
+        question = Question(name, {}, [], population=False, levels=levels_in_formula(plan, name))
+        labels = [()]
         if "questions" in stored:
-            question, labels = Question(**stored["questions"][name][0]), list(map(tuple, stored["questions"][name][1]))
+            question = Question(**stored["questions"][name][0])
+            labels = list(map(tuple, stored["questions"][name][1]))
         averages = Averages(labels, *(np.array(part, dtype=float) for part in parts))
         answers[name] = Answer(question, averages, inference(f"population{at}", arrays))
     return answers

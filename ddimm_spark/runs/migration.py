@@ -25,7 +25,8 @@ Row = Mapping[str, Any]
 
 def cell_of_format_1(row: Row, n_references: int = 0, linear: bool = False) -> Row:
     """Bring a cell to format 2. Its carriers allow for reference levels, and V is formed again when needed."""
-    p, carriers = len(row["b"]), np.append(row["carriers"], np.zeros(n_references))
+    p = len(row["b"])
+    carriers = np.append(row["carriers"], np.zeros(n_references))
     combined = np.reshape(row.get("own_combined", np.full(3 * len(row["own"]), np.nan)), (-1, 3))
     return {
         **row,

@@ -102,7 +102,8 @@ def _described(scores: Scores) -> dict[str, Any]:
 
 def _columns(scores: Scores, prefix: str) -> dict[str, pa.Array]:
     """Make the scores' columns. A sparse row is a list of columns and one of values, and a deletion has several."""
-    n, deletions = len(scores.subjects), scores.deletions.rows(np.argsort(scores.deletions.subjects, kind="stable"))
+    n = len(scores.subjects)
+    deletions = scores.deletions.rows(np.argsort(scores.deletions.subjects, kind="stable"))
     columns = {"scores": _rows(scores.u.dense), "influence": _rows(scores.w), **_sparse("category", scores.u.rest)}
     of_subjects = np.searchsorted(deletions.subjects, np.arange(n + 1))
     sides = _sparse("left", deletions.left.tocsr()) | _sparse("right", deletions.right.tocsr())
@@ -141,7 +142,8 @@ def _scores(table: pa.Table, prefix: str, row: dict[str, Any]) -> Scores:
     columns = {
         name.removeprefix(prefix): table[name].chunk(0) for name in table.column_names if name.startswith(prefix)
     }
-    summary, subjects = summary_from(row), _ids(table["subject"].chunk(0))
+    summary = summary_from(row)
+    subjects = _ids(table["subject"].chunk(0))
     n, p = len(subjects), len(summary.b)
     places = np.array(row.get("dense_scores", range(p)), dtype=int)
     dense = columns["scores"].flatten().to_numpy().reshape(n, len(places))
@@ -149,7 +151,8 @@ def _scores(table: pa.Table, prefix: str, row: dict[str, Any]) -> Scores:
         u = SplitMatrix.added(dense, places, _read_sparse(columns["category_columns"], columns["category_values"], p))
         deletions = _deletions(columns, row["deletion_rows"], p + 1)
     else:
-        u, deletions = SplitMatrix.of(dense), _older_deletions(columns.get("deletion"), p)
+        u = SplitMatrix.of(dense)
+        deletions = _older_deletions(columns.get("deletion"), p)
     return Scores(
         summary=summary,
         subjects=subjects,

@@ -41,7 +41,8 @@ class Site(NamedTuple):
 
     def line(self, sums: SiteEquations) -> Moments:
         """b − Aθ in the joint coefficients."""
-        p, m = len(self.change), self.change
+        p = len(self.change)
+        m = self.change
         a = sums.sensitivity[:p, :p]
         return Moments(m.T @ a @ m, m.T @ (a @ sums.at.values[:p] + sums.scores[:p]), m.T @ sums.variance @ m)
 
@@ -68,12 +69,14 @@ class Site(NamedTuple):
 def coordinate(files: Mapping[str, SiteFile], small_sample: bool, level: float) -> RoundFile:
     """Give the round's file, with its result. The sites' files are given by their paths."""
     names = _check_together(files)
-    model, first = shared.joint([file.model for file in files.values()]), next(iter(files.values()))
+    model = shared.joint([file.model for file in files.values()])
+    first = next(iter(files.values()))
     columns = Columns.of(model)
     sites = [Site(names[file.site], file, _change(path, file, model, columns)) for path, file in files.items()]
     sites.sort(key=lambda site: site.name)
     lines = [site.line(site.latest) for site in sites]
-    whole, lacks_some = reduce(add, lines), not all(site.change.any() for site in sites)
+    whole = reduce(add, lines)
+    lacks_some = not all(site.change.any() for site in sites)
     if not lacks_some:
         checks.identified(whole.A, columns.parameters)
     inverse = generalised_inverse(whole.A)
@@ -141,7 +144,9 @@ def _change(path: str, file: SiteFile, model: SharedModel, joint: Columns) -> Ar
 
 def _is_sound(file: SiteFile, own: list[str], joint: list[str], others: list[str]) -> bool:
     """Whether a file has the parts that its round calls for, in the sizes that these parameters call for."""
-    p, q, is_later = len(own), len(own) + len(others), file.round > 1
+    p = len(own)
+    q = len(own) + len(others)
+    is_later = file.round > 1
     later_parts = file.together, file.jackknife, file.asked, file.asked_sensitivity
     conditions = [
         file.round > 0,
@@ -164,7 +169,8 @@ def _is_sound(file: SiteFile, own: list[str], joint: list[str], others: list[str
 
 def _equal_shares(model: SharedModel, n_parameters: int) -> Array:
     """Where to begin if no site has all the ordered categories. The intercept is first, and the cuts are last."""
-    theta, count = np.zeros(n_parameters), len(model.outcome_levels or ())
+    theta = np.zeros(n_parameters)
+    count = len(model.outcome_levels or ())
     if count:
         thresholds = shared.options_of_file(model).model.outcome_family().link(np.arange(1, count) / count)
         theta[0], theta[n_parameters - count + 2 :] = -thresholds[0], thresholds[1:] - thresholds[0]
@@ -173,7 +179,8 @@ def _equal_shares(model: SharedModel, n_parameters: int) -> Array:
 
 def _others(model: SharedModel) -> list[str]:
     options = shared.options_of_file(model)
-    alpha, rho = options.model.outcome_family().estimates_alpha, model.options["correlation"] != "independence"
+    alpha = options.model.outcome_family().estimates_alpha
+    rho = model.options["correlation"] != "independence"
     return [] if options.ordinal else [*["alpha"] * alpha, "scale", *["rho"] * rho]
 
 
@@ -200,7 +207,8 @@ def _first_place(sites: Sequence[Site], theta: Array) -> Position:
     """The average of the other parameters over the sites that have a root. Rho is at the largest one's lag."""
     files = [site.file for site in sites if site.file.has_root] or [site.file for site in sites]
     places, sizes = [file.alone.at for file in files], [file.n_observations for file in files]
-    lag, others = places[np.argmax(sizes)].lag, places[0].others
+    lag = places[np.argmax(sizes)].lag
+    others = places[0].others
     values = np.array([place.values[len(place.values) - len(others) :] for place in places])
     for own, place in zip(values, places, strict=True):
         if place.lag != lag:
@@ -227,7 +235,8 @@ def _progress(sites: Sequence[Site], place: Position, estimate: Inference) -> tu
     """The largest step of a coefficient, and whether the sites were at one point, where rho and alpha have settled."""
     if (before := sites[0].file.asked) is None:
         return np.inf, False
-    p, changes = len(estimate.theta), np.abs(place.values - before)
+    p = len(estimate.theta)
+    changes = np.abs(place.values - before)
     others = zip(place.others, place.values[p:], changes[p:], strict=True)
     shares = [
         change / (1 - value**2 if name == "rho" else 1 + value) for name, value, change in others if name != "scale"

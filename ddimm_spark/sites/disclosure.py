@@ -109,7 +109,9 @@ class _Counter:
     small: int
 
     def __call__(self, frame: Frame, _weights: Array) -> dict[tuple[str, ...], set[int]]:
-        numbers, subjects, by_level = _numbers(self.encoding, self.family, frame), keys(frame[self.subject]), {}
+        numbers = _numbers(self.encoding, self.family, frame)
+        subjects = keys(frame[self.subject])
+        by_level = {}
         terms = {tuple(part[:2] for part in column.parts) for column in self.encoding.mean.columns} | {()}
         for term in terms:
             codes = [self._codes(field, numbers[field]) for field in term]

@@ -187,7 +187,8 @@ def read(source: Location, kind: type[T]) -> T:
 
 def _checked(value: Any, kind: Any, name: str) -> Any:
     """The value, if it is of that type all the way down."""
-    origin, arguments = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    arguments = get_args(kind)
     if kind == Array:
         return _numbers(value, name)
     if origin is types.UnionType or type(None) in arguments:

@@ -193,7 +193,8 @@ class Sites(Estimates):
         return dict(zip(place.others, place.values[len(self._whole.theta) :], strict=True))
 
     def _verdict(self) -> str:
-        number, step = self._round.round, self._result.step or 0
+        number = self._round.round
+        step = self._result.step or 0
         if self.converged:
             return (
                 f"Converged in round {number}: no estimate moved by over {step:.2g} standard errors. These are final."
@@ -212,7 +213,8 @@ class Sites(Estimates):
                 "" if np.isnan(value) else f"{figure(value, error)} ({figure(error, error)})" for value, error in pairs
             ]
             columns.append([str(name), f"{rows.n_subjects.iloc[0]:,}", *cells])
-        names, starts = ["Each site alone", "subjects", *self._names], range(0, len(columns), _SITES_ABREAST)
+        names = ["Each site alone", "subjects", *self._names]
+        starts = range(0, len(columns), _SITES_ABREAST)
         return [list(map(list, zip(names, *columns[at : at + _SITES_ABREAST], strict=True))) for at in starts]
 
     def to_dict(self) -> dict[str, Any]:

@@ -115,7 +115,8 @@ def _merged(lists: Sequence[list[Level]], preferred: list[Level]) -> list[Level]
         sorter.prepare()
     except CycleError:
         return None
-    merged, ready = [], list[int]()
+    merged = []
+    ready: list[int] = []
     while ready := sorted([*ready, *sorter.get_ready()]):
         merged.append(preferred[ready[0]])
         sorter.done(ready.pop(0))
@@ -144,7 +145,8 @@ class Columns(NamedTuple):
         """The matrix M with X = X_site M in any row that the site can have. Made-up rows show it."""
         if site.parameters.names == self.parameters.names:
             return np.eye(len(self.parameters.names))
-        n, rng = 50 * len(self.design.columns), np.random.default_rng(0)
+        n = 50 * len(self.design.columns)
+        rng = np.random.default_rng(0)
         words = {f.name: rng.choice(_words(f), n) for f in site.design.factors if f.levels is not None}
         numbers = {(p.factor, p.field): rng.standard_normal(n) for c in self.design.columns for p in c.parts}
         ours, theirs = (_made_up(one.design, words, numbers, n) for one in (self, site))

@@ -66,7 +66,9 @@ def aggregates(inputs: Opened, asked: RoundFile | None) -> tuple[SiteFile, list[
     """Make a site's file for a round, and give it with the warnings, which stay at the site."""
     levels = GivenLevels(asked.model.levels, asked.model.outcome_levels) if asked else GivenLevels({}, None)
     job = plan(inputs, None, levels)
-    options, encoding, p = job.options, job.plan.encoding, len(job.plan.parameters.names)
+    options = job.options
+    encoding = job.plan.encoding
+    p = len(job.plan.parameters.names)
     responses = Responses(inputs, job.plan, [options.subject, *job.reader.columns], as_fitted=True)
     checksum = f"{responses.total(partial(_checksum, encoding, options)) % 2**32:08x}"
     model = _shared_model(options, encoding, responses.complete_sample)
@@ -77,7 +79,9 @@ def aggregates(inputs: Opened, asked: RoundFile | None) -> tuple[SiteFile, list[
     site = _Site.of(job)
     disclosure.check_size(site.extent.subjects, p)
     root = site.root()
-    own_point, together, share = root or site.start(), None, 1.0
+    own_point = root or site.start()
+    together = None
+    share = 1.0
     alone, sums = site.summed(own_point, None)
     if asked:
         point, share = site.towards(site.point_of(asked.estimate), own_point)
@@ -120,7 +124,8 @@ def _shared_model(options: Options, encoding: Encoding, sample: Frame) -> Shared
 
 def _checksum(encoding: Encoding, options: Options, frame: Frame, _weights: Array) -> int:
     """Give a checksum of who has which outcomes, which is the same in any order."""
-    subjects, outcome = keys(frame[options.subject]), encoding.outcome
+    subjects = keys(frame[options.subject])
+    outcome = encoding.outcome
     if outcome.levels is None:
         y = encoding.y(frame, options.model.outcome_family()).astype(float).view(np.uint64)
     else:  # their codes change with the other sites' levels
@@ -136,7 +141,8 @@ def _check_asked(asked: RoundFile, model: SharedModel, checksum: str) -> None:
             "These responses are not those of any site in the first round: the data or the options for reading them "
             "have changed. Use the same, or begin the rounds again."
         )
-    p, estimate = len(shared.Columns.of(asked.model).parameters.names), asked.estimate
+    p = len(shared.Columns.of(asked.model).parameters.names)
+    estimate = asked.estimate
     if (estimate.values.shape, asked.sensitivity.shape) != ((p + len(estimate.others),), (p, p)) or estimate.lag <= 0:
         raise InputError("The file that --like names is damaged: its numbers do not fit its model. Ask for it again.")
 
@@ -203,7 +209,9 @@ class _Site:
 
         `of_all` is the whole's A.
         """
-        job, model, basis = self.job, self.model, np.eye(len(point.params))
+        job = self.job
+        model = self.model
+        basis = np.eye(len(point.params))
         p = len(job.plan.parameters.names)
         basis[:p, :p] = job.plan.parameters.basis
         whole = None

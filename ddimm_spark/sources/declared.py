@@ -47,7 +47,9 @@ class Projection:
         """
         by_id = {int(id_): one.name for one in schema if (id_ := (one.metadata or {}).get(b"PARQUET:field_id"))}
         by_name = {name.lower(): name for name in schema.names} | {name: name for name in schema.names}
-        renamed, retyped, absent = {}, {}, dict(values)
+        renamed = {}
+        retyped = {}
+        absent = dict(values)
         for name, column in columns.items():
             if name in values:
                 continue

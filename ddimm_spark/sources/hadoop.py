@@ -114,7 +114,8 @@ class NativeClient:
 
     def __init__(self, address: str) -> None:
         """Raises ImportError without the package."""
-        self._module, origin = import_module("hdfs_native"), address.partition("?")[0].removesuffix("/")
+        self._module = import_module("hdfs_native")
+        origin = address.partition("?")[0].removesuffix("/")
         with _as_os_error():
             self._client = self._module.Client(None if origin.endswith(("//", ":")) else origin)
 

@@ -36,7 +36,8 @@ class Labelled:
 
         With `keeps_gaps`, unused levels stand for the codes between, so that ranks lie as far apart as the codes.
         """
-        labels, codes = self.labels, list(self.labels)
+        labels = self.labels
+        codes = list(self.labels)
         if keeps_gaps and all(not isinstance(code, str) and code % 1 == 0 for code in codes):
             between = range(int(codes[0]), int(codes[-1]) + 1)
             labels = (

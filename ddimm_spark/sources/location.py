@@ -50,7 +50,8 @@ class Store(NamedTuple):
 
     @classmethod
     def at(cls, address: str, path: str = "") -> Store:
-        public, folders = without_secrets(address), [PurePosixPath(path), *PurePosixPath(path).parents]
+        public = without_secrets(address)
+        folders = [PurePosixPath(path), *PurePosixPath(path).parents]
         if public != address:
             _with_secrets[public, str(folders[0])] = address
         else:

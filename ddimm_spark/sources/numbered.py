@@ -51,7 +51,8 @@ class Numbered(Together):
     def __init__(self, source: Source, several_files: bool) -> None:
         super().__init__(source.label, [Member(source, "", {})])
         self._source, self._several = source, several_files
-        self.names, self.identity = [*source.names, ROWS], source.identity
+        self.names = [*source.names, ROWS]
+        self.identity = source.identity
 
     def storing(self, column: str) -> list[Source]:
         return [] if column == ROWS else [self._source]
@@ -67,7 +68,9 @@ class Numbered(Together):
         return [_numbered(table, 0, "" if self._several else None) for table in tables]
 
     def splits(self, columns: Sequence[str], width: int) -> Sequence[Split]:
-        stored, before, numbered = self._stored(columns), Counter[str](), []
+        stored = self._stored(columns)
+        before = Counter[str]()
+        numbered = []
         for split in self._source.splits(stored, width):
             numbered.append(_NumberedSplit(split, before[split.file], self._several, stored[0]))
             before[split.file] += split.n_rows or 0

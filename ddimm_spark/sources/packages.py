@@ -45,7 +45,8 @@ def any_failure(file: Location) -> Iterator[None]:
 @contextmanager
 def reading_with(package: str, file: Location) -> Iterator[tuple[Any, str]]:
     """A package of the `formats` extra, and an uncompressed file on this machine for it to read."""
-    module, name = needed(package, file.name, "formats"), compression.plain_name(file.name)
+    module = needed(package, file.name, "formats")
+    name = compression.plain_name(file.name)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, name)
         if name != file.name:

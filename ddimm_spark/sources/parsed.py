@@ -16,7 +16,8 @@ Holding = Callable[[Any, int], Callable[[], Any] | None]  # keeps a value of so 
 class ParsedOnce(Together):
     def __init__(self, source: Source, columns: Sequence[str], width: int, hold: Holding) -> None:
         super().__init__(source.label, [Member(source, "", {})])
-        self.identity, splits = source.identity, source.splits(columns, width)
+        self.identity = source.identity
+        splits = source.splits(columns, width)
         self._splits = [one if isinstance(one, TableSplit) else _KeptSplit(one, columns, hold) for one in splits]
 
     def splits(self, columns: Sequence[str], width: int) -> Sequence[Split]:

@@ -17,7 +17,8 @@ _MOST_CHOICES = 10_000
 
 def choices(pattern: str) -> list[str]:
     """Write out each choice in braces, so that `y={1,2}` gives `y=1` and `y=2`."""
-    waiting, written = [pattern], []
+    waiting = [pattern]
+    written = []
     while waiting:
         one = waiting.pop()
         if braces := _CHOICE.search(one):

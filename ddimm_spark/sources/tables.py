@@ -20,7 +20,9 @@ class LazySource(Source):
     """A table in memory. A column is converted when it is first asked for, so one that is not used cannot fail."""
 
     def __init__(self, label: str, names: Sequence[str], n_rows: int) -> None:
-        self.label, self.names, self.n_rows = label, list(names), n_rows
+        self.label = label
+        self.names = list(names)
+        self.n_rows = n_rows
         self._converted: dict[str, pa.Array | pa.ChunkedArray | Labelled] = {}
 
     @abstractmethod
@@ -78,7 +80,8 @@ class TableSource(LazySource):
             names = [str(name) for name in self._data.columns]
         else:
             self._data = _to_arrow(data)
-            names, self._categories = self._data.column_names, pandas_categories(self._data.schema)
+            names = self._data.column_names
+            self._categories = pandas_categories(self._data.schema)
         super().__init__(label, names, len(self._data))
         self._places = {name: at for at, name in enumerate(names)}
 

@@ -65,7 +65,8 @@ class BlockLengths:
     def _search(self) -> int | None:
         """A number of blocks that are short enough, and not many more than are needed."""
         assert self.limit is not None and self.cuts.scan.times is not None
-        count, most = 1, min(len(self.cuts.scan.times.values), MOST_BLOCKS)
+        count = 1
+        most = min(len(self.cuts.scan.times.values), MOST_BLOCKS)
         while (length := self._length(blocks := self.cuts.time_into(count))) > self.limit:
             if count == most:
                 return None
@@ -75,7 +76,8 @@ class BlockLengths:
 
     def _length(self, blocks: Blocks) -> int:
         """Give the longest block's length. The scan's times settle it where they can, and otherwise a pass."""
-        needs, times = self.model.needs(), self.cuts.scan.times
+        needs = self.model.needs()
+        times = self.cuts.scan.times
         if times is not None and blocks.column is None:
             sampled_share = len(times.distinct.values) / times.distinct.count
             distinct = round(np.bincount(blocks.of_ticks(times.values)).max() / sampled_share)
@@ -91,7 +93,8 @@ def _responses(
 ) -> Iterator[tuple[int, _Counted]]:
     """Each batch's count of responses for each subject and block, sent to the task that adds up that pair's."""
     for frame in map(complete, scanner.reader.frames(item[1], scanner.variables)):
-        ids, of_block = scanner.reader.subjects(frame), mix(blocks.codes(frame, clock, n_rows(frame)))
+        ids = scanner.reader.subjects(frame)
+        of_block = mix(blocks.codes(frame, clock, n_rows(frame)))
         keys, counts = np.unique(mix(of_block + hashes(ids.values).take(ids.codes)), return_counts=True)
         for task in range(tasks):
             mine = keys % tasks == task

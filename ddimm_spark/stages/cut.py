@@ -41,7 +41,8 @@ _SMALL_CELL = 1 / 16  # of the usual size: smaller batches are joined
 _LONG_SERIES = 100  # responses, beside which a Gaussian series' stand-ins are few
 
 # The start values come from a sample: this share of the responses, or all of small data.
-_SAMPLED_SHARE, _LEAST_SAMPLE = 1 / 32, 50_000
+_SAMPLED_SHARE = 1 / 32
+_LEAST_SAMPLE = 50_000
 _SAMPLED_SPLITS = 4
 _SEED_OF_THE_SAMPLE = 2  # not that of the groups
 

@@ -36,7 +36,8 @@ def explained(plan: Plan, search: Search) -> NoRootError:
         return NoRootError(search.edge)
     if solution.status == "separated":
         places = [at[: search.equations[block].n_mean] for block, at in search.places.items()]
-        steps, blames = [solution.step[at] for at in places], [solution.blame[at] for at in places]
+        steps = [solution.step[at] for at in places]
+        blames = [solution.blame[at] for at in places]
         blame = np.max(blames, axis=0)
         names = np.array(list(plan.parameters.is_shared))[np.flatnonzero(blame > _MOVES * blame.max())].tolist()
         own_words = search.equations[search.blocks[0]].separation(names)
@@ -67,7 +68,8 @@ def _separated_by(plan: Plan, names: Sequence[str]) -> str:
 
 def _separation(plan: Plan, steps: Sequence[Array], blames: Sequence[Array], blocks: Sequence[int]) -> str:
     """Name the levels in which the linear predictor runs off, from each block's step in the working coefficients."""
-    design, count = plan.encoding.mean, len(steps[0])
+    design = plan.encoding.mean
+    count = len(steps[0])
     moves = np.array(steps) @ plan.parameters.basis[:count, :count].T
     blame = np.max(blames, axis=0)
     blamed = np.flatnonzero(blame > _MOVES * blame.max())
@@ -107,7 +109,8 @@ def _table(design: Design, column: DesignColumn, factors: Sequence[int]) -> Arra
 
 def _places(marked: Array, axes: Sequence[tuple[str, list[str]]]) -> list[str]:
     """Whole levels that are marked, and then the combinations that those leave over."""
-    places, left = [], marked.copy()
+    places = []
+    left = marked.copy()
     for axis, (name, levels) in enumerate(axes):
         whole = np.moveaxis(marked, axis, 0).reshape(len(levels), -1).all(axis=1)
         np.moveaxis(left, axis, 0)[whole] = False

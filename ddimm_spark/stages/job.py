@@ -72,7 +72,8 @@ class Opened:
     def beside(self, data: Any) -> Opened:
         """Open other data on the same engine."""
         other = copy(self)
-        other._engine, other.data = self.engine(), data
+        other._engine = self.engine()
+        other.data = data
         other.source = other._source()
         return other
 

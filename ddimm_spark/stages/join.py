@@ -115,7 +115,8 @@ def added_up(engine: Engine, runs: Sequence[StoredRun], options: Options) -> tup
 
 def _cells(runs: Sequence[StoredRun], owners: Sequence[_Owner], block_of: list[list[int]], plan: Plan) -> list[_Cell]:
     """Every run's cells, with their place in the joint plan and the change to its basis."""
-    number, as_text = {owner: at for at, owner in enumerate(owners)}, any(run.text_ids for run in runs)
+    number = {owner: at for at, owner in enumerate(owners)}
+    as_text = any(run.text_ids for run in runs)
     changes = [run.plan.parameters.change_to(plan.parameters) for run in runs]
     units = [plan.survey.places(run.plan.survey.units) if plan.survey and run.plan.survey else None for run in runs]
     return [
@@ -158,7 +159,8 @@ def _shared_subjects(
 
 
 def _keyed(cells: Sequence[_Cell], group_of: dict[int, int]) -> list[tuple[_Cell, Key]]:
-    keyed, parts = [], Counter[tuple[int, int]]()
+    keyed = []
+    parts = Counter[tuple[int, int]]()
     for cell in cells:
         place = group_of[cell.owner], cell.block
         keyed.append((cell, (*place, parts[place])))

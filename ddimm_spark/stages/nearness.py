@@ -24,9 +24,11 @@ _SCALES = ("scale", "clipped_variance", "sign_variance")  # on which no weight d
 def doubts(sums: ScoredGroups, combination: Combination, model: Model, is_ordinary: bool) -> Iterator[str]:
     """Warn if the combination may be off by a visible share of a standard error."""
     if is_ordinary or any(cell.point != "own" for cell in sums.cells):
-        error, whose = _error(sums, combination, model), "the runs'"
+        error = _error(sums, combination, model)
+        whose = "the runs'"
     else:  # one fit would have drawn the same lines
-        error, whose = one_pass.curvature_error(sums.cells, average_of(sums.moments, sums.setting)), "the cells'"
+        error = one_pass.curvature_error(sums.cells, average_of(sums.moments, sums.setting))
+        whose = "the cells'"
     return one_pass.off_the_lines(error, whose, "One fit of all the data would put that right.")
 
 

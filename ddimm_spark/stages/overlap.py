@@ -43,7 +43,8 @@ def _compare(item: tuple[int, list[Presence]]) -> Overlap:
     parts = item[1]
     ids, subject = np.unique(np.concatenate([part.subjects for part in parts]), return_inverse=True)
     sizes = [len(part.subjects) for part in parts]
-    owner, block = np.repeat([part.owner for part in parts], sizes), np.repeat([part.block for part in parts], sizes)
+    owner = np.repeat([part.owner for part in parts], sizes)
+    block = np.repeat([part.block for part in parts], sizes)
     order = np.lexsort((owner, block, subject))
     subject, owner, block = subject[order], owner[order], block[order]
     meets = (subject[1:] == subject[:-1]) & (owner[1:] != owner[:-1])

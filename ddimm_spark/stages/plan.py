@@ -41,7 +41,8 @@ def plan(
 
     In a large text file, a category may look like numbers at first. If a word turns up, it is read again as text.
     """
-    as_text, rows = like.plan.encoding.mean.of_words if like else [], rows or subset_of(opened.options)
+    as_text = like.plan.encoding.mean.of_words if like else []
+    rows = rows or subset_of(opened.options)
     while True:
         try:
             return _plan(opened, like, given, rows, also_read, as_text)
@@ -60,7 +61,9 @@ def _plan(
     as_text: Sequence[str],
 ) -> Job:
     """Find the variables, scan them, and from the scan choose the clock, the encoding, the blocks and the groups."""
-    source, options, earlier = opened.source, opened.options, like.plan if like else None
+    source = opened.source
+    options = opened.options
+    earlier = like.plan if like else None
     tables = other_tables(options)
     request = Request.of(options, [source, *tables], earlier.encoding.mean.variables if earlier else None)
     roles = request.roles(options)
@@ -71,7 +74,8 @@ def _plan(
     if like is None:
         request = request.settled(types_of(data.reader), options.date_format)
     checks.options_suit_the_data(options, source, data.reader)
-    reader, sample = earlier.pinned(data.reader) if earlier else data.reader, data.sample
+    reader = earlier.pinned(data.reader) if earlier else data.reader
+    sample = data.sample
 
     route = Route.of(options, earlier is None or earlier.is_ordinary)
     may_stay = route.is_ordinary or options.groups == "files"
@@ -130,7 +134,8 @@ def _cuts(
 
     The scores of an ordinary fit are one group, unless they are stored or have blocks to be joined.
     """
-    engine, options = opened.engine(), opened.options
+    engine = opened.engine()
+    options = opened.options
     lengths = BlockLengths(splits, scanner, cuts, options.model, engine.tasks(None, size.responses * BYTES_A_VALUE))
     named_groups = None if route.is_ordinary else cuts.n_fixed_groups
     blocks = cuts.blocks(lambda: max(lengths.fewest_blocks(), size.blocks_to_fit(named_groups)))
@@ -172,7 +177,8 @@ def _model(
         encoding = layer_of(options.model).encoded(encoding, scan, clock)
     else:
         encoding = like.encoding
-    parameters, curves = learning.parameters(encoding, request, options, sample), like.curves if like else None
+    parameters = learning.parameters(encoding, request, options, sample)
+    curves = like.curves if like else None
     if request.curves and clock:
         curves = curves or knots.choose(request.curves, encoding.mean, scan, clock, options)
         parameters = curves.parameters(parameters, clock)

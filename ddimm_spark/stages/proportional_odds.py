@@ -47,7 +47,8 @@ def proportional_odds(job: Job, cells: Cells, combination: Combination) -> Test 
     design = plan.design or Strata.simple(n)
     if isinstance(design, Replicates) or not 0 < n_tested <= min(n / _SUBJECTS_A_CONTRAST, _MOST_PARAMETERS - n_fitted):
         return None
-    mean, bag = MeanModel.of(plan, job.options.model, combination), (cells if cells.complete else cut(job)).bag
+    mean = MeanModel.of(plan, job.options.model, combination)
+    bag = (cells if cells.complete else cut(job)).bag
     step = "testing proportional odds"
     groups = job.by_group(bag.flat_map(partial(_of_cell, mean, job.options.model, n_fitted)), step)
     sensitivity, total, sums = groups.map(partial(_of_group, n_fitted + n_tested, design)).total(step)

@@ -51,7 +51,9 @@ def simplify(job: Job, facts: Facts) -> Job | None:
 
 
 def _without_eventless_blocks(job: Job, facts: Facts) -> Job | None:
-    plan, family, extents = job.plan, job.options.model.outcome_family(), facts.unsolved
+    plan = job.plan
+    family = job.options.model.outcome_family()
+    extents = facts.unsolved
     if "Intercept" not in plan.parameters.per_block or job.options.ordinal or not family.link.unitless:
         return None
     edges = {"binomial": (0, 1) if family.link.name != "log" else (0,), "poisson": (0,), "negative-binomial": (0,)}

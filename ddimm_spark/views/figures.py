@@ -140,7 +140,8 @@ def short(text: str, most: int = 30) -> str:
 def label_blocks(axis: Any, labels: Sequence[str], most: int) -> None:
     """Name at most this many of the blocks, evenly spread."""
     places = range(0, len(labels), math.ceil(len(labels) / most))
-    shown, slant = [short(labels[at], 24) for at in places], {}
+    shown = [short(labels[at], 24) for at in places]
+    slant = {}
     if axis.axis_name == "x" and sum(map(len, shown)) > _CHARACTERS_ALONG_AN_AXIS:
         slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     axis.set_ticks(places, shown, fontsize=8, **slant)

@@ -32,7 +32,8 @@ def forest(
     unit: str = "block",
 ) -> Figure:
     """Draw a panel for each coefficient in `by_block`, whose tables have a row for each block or other `unit`."""
-    blocks, count = list(next(iter(by_block.values())).index), len(by_block)
+    blocks = list(next(iter(by_block.values())).index)
+    count = len(by_block)
     height = 1.3 + min(0.22 * len(blocks), 3 + 0.04 * len(blocks), 8)
     figure, axes = panels(count, columns=4 if count in (4, 7, 8) else 3, height=height, ax=own_axes, sharey=True)
     for ax, (name, rows) in zip(axes, by_block.items(), strict=True):
@@ -71,7 +72,8 @@ def block_correlation(variance: Array, blocks: Sequence[str], name: str, own_axe
     figure.colorbar(ax.imshow(correlation, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest"), shrink=0.8)
     if len(blocks) <= _MOST_PRINTED_CORRELATIONS:
         for (i, j), value in np.ndenumerate(correlation):
-            shown, colour = "" if np.isnan(value) else f"{value:.2f}", "white" if abs(value) > 0.6 else INK
+            shown = "" if np.isnan(value) else f"{value:.2f}"
+            colour = "white" if abs(value) > 0.6 else INK
             ax.text(j, i, shown, ha="center", va="center", fontsize=8, color=colour)
     ax.set_title(f"Correlation of the scores for {short(name, 24)}")
     ax.set(xlabel="block", ylabel="block")
@@ -87,7 +89,8 @@ def cell_params(table: pd.DataFrame, blocks: Sequence[str], own_axes: Any = None
     table = table.assign(panel=table.name.str.replace(r"^(rho|covariance)\[\d+,\d+\]$", r"\1", regex=True))
     if len(blocks) == 1 and table.panel.duplicated().any():  # a single point says nothing
         table = table[table.panel.duplicated(keep=False)]
-    names, place = table.panel.unique()[-_MOST_PARAMETER_PANELS:], {block: at for at, block in enumerate(blocks)}
+    names = table.panel.unique()[-_MOST_PARAMETER_PANELS:]
+    place = {block: at for at, block in enumerate(blocks)}
     figure, axes = panels(len(names), columns=3 if len(names) % 3 == 0 else 2, height=2.8, ax=own_axes)
     for ax, name in zip(axes, names, strict=True):
         rows = table[table.panel == name]

@@ -47,7 +47,8 @@ class Coefficients:
     with_tests: bool = True
 
     def rows(self) -> Rows:
-        tail, what = 50 * (1 - self.level), "exp(estimate)" if self.exponentiated else "estimate"
+        tail = 50 * (1 - self.level)
+        what = "exp(estimate)" if self.exponentiated else "estimate"
         rows = [[self.title, what, "std. error", f"{tail:.4g}%", f"{100 - tail:.4g}%", "p-value"]]
         for name, row in self.table.iterrows():
             figures = [figure(value, row.std_error) for value in (row.estimate, row.std_error, row.ci_low, row.ci_high)]

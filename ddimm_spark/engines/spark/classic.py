@@ -28,7 +28,8 @@ _SECONDS_BETWEEN_LOOKS = 0.5
 class ClassicEngine(RemoteEngine):
     def __init__(self, context: SparkContext, progress: Progress, resources: ExitStack) -> None:
         super().__init__(progress, resources)
-        self.context, self.on_one_machine = context, executors.is_local(context.master or "")
+        self.context = context
+        self.on_one_machine = executors.is_local(context.master or "")
         self.memory_per_worker = memory_here() // context.defaultParallelism
         if not self.on_one_machine:
             look = executors.probe(context.getConf().get("spark.executor.cores", None))
@@ -86,7 +87,8 @@ class ClassicEngine(RemoteEngine):
     @contextmanager
     def _watching(self, step: str) -> Iterator[None]:
         """Show the progress of the Spark job inside, and reduce its failure to one line."""
-        finished, tracker = threading.Event(), self.context.statusTracker()
+        finished = threading.Event()
+        tracker = self.context.statusTracker()
 
         def watch() -> None:
             while not finished.wait(_SECONDS_BETWEEN_LOOKS):

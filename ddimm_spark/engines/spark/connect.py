@@ -143,7 +143,9 @@ def _on_batches(task: Task, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Re
 
 def _with_copies(task: Task, most_bytes: int, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
     """Yield the task's output, and then its input if that is small."""
-    rest, first, n_bytes = iter(chunks), [], 0
+    rest = iter(chunks)
+    first = []
+    n_bytes = 0
     while n_bytes <= most_bytes and (chunk := next(rest, None)) is not None:
         first.append(chunk)
         n_bytes += len(chunk.data)

@@ -23,7 +23,8 @@ def is_local(master: str) -> bool:
 
 def probe(executor_cores: str | None) -> Callable[[Any], str]:
     """Make a function that reports on an executor. It is sent by value, and must run where the package is absent."""
-    packages, cores = _PACKAGES, int(executor_cores or 0)
+    packages = _PACKAGES
+    cores = int(executor_cores or 0)
 
     def look(_: Any) -> str:
         versions: dict[str, str | None] = {}

@@ -80,7 +80,8 @@ class FrameSource(Source):
         if set(columns) <= set(self._evaluated):
             return
         self._evaluated = list(dict.fromkeys([*columns, *(name for name in self._options.by if name in self.names)]))
-        selected, schema = self._selected(self._evaluated), self._arrow_schema(self._evaluated)
+        selected = self._selected(self._evaluated)
+        schema = self._arrow_schema(self._evaluated)
         if (folder := scratch.folder_for(self.frame, self._options.scratch, self._resources)) is not None:
             self._files = scratch.written(selected, schema, folder, self.label)
             self.n_rows, self.columnar, self.listable = self._files.n_rows, True, True

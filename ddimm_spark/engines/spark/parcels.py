@@ -42,7 +42,8 @@ def packed(addressed: Iterable[tuple[int, Any]], sender: int | None = None) -> I
         sender = context.partitionId() if (context := TaskContext.get()) else 0
     for number, (task, item) in enumerate(addressed):
         data = cloudpickle.dumps(item, pickle.HIGHEST_PROTOCOL)
-        name, count = f"{sender}-{number}-{zlib.crc32(data):x}", math.ceil(len(data) / _CHUNK_BYTES)
+        name = f"{sender}-{number}-{zlib.crc32(data):x}"
+        count = math.ceil(len(data) / _CHUNK_BYTES)
         for place in range(count):
             yield Chunk(task, name, place, count, data[place * _CHUNK_BYTES : (place + 1) * _CHUNK_BYTES])
 

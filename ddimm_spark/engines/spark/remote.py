@@ -82,7 +82,8 @@ class RemoteEngine(Engine):
         """Give the task's output as rows that are computed once, or None where the engine cannot keep them."""
 
     def spread(self, items: Sequence[T], n_bytes: int = 0) -> Bag[T]:
-        tasks, path = self.tasks(len(items), n_bytes), self._folder / f"ddimm-{uuid.uuid4().hex}"
+        tasks = self.tasks(len(items), n_bytes)
+        path = self._folder / f"ddimm-{uuid.uuid4().hex}"
         spans = staging.write(items, path)
         if path.stat().st_size <= _MOST_BYTES_SENT:
             return self._dealt([staging.read(str(path), span) for span in spans], tasks).map(pickle.loads)

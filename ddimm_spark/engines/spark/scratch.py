@@ -60,7 +60,8 @@ def module_for(frame: Any, name: str) -> Any:
 
 def written(frame: Any, schema: pa.Schema, scratch: Scratch, label: str) -> Source:
     """Write the frame to the scratch folder. Its columns have `plain` names, and the schema has their own."""
-    names, counted = plain(schema.names), module_for(frame, "observation").Observation()
+    names = plain(schema.names)
+    counted = module_for(frame, "observation").Observation()
     settings = {"compression": "none", "parquet.enable.dictionary": False, "parquet.block.size": _BYTES_A_ROW_GROUP}
     with plain_errors():
         functions = module_for(frame, "functions")

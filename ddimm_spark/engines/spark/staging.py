@@ -26,7 +26,8 @@ def write(items: Iterable[Any], path: Path) -> list[Span]:
     spans = []
     with path.open("wb") as file:
         for item in items:
-            start, pickled = file.tell(), cloudpickle.dumps(item, pickle.HIGHEST_PROTOCOL)
+            start = file.tell()
+            pickled = cloudpickle.dumps(item, pickle.HIGHEST_PROTOCOL)
             with room_for(len(pickled), path.parent, ELSEWHERE):
                 file.write(pickled)
                 file.flush()

@@ -26,15 +26,19 @@ class CheckedDesign:
     """A design as `design.h` wants it: the distinct profiles along the rows, and the parts that use each."""
 
     def __init__(self, design: Parts) -> None:
-        self.n_rows, self.n_subjects, self.n_columns = design.n_rows, len(design.sizes), design.n_columns
-        self.has_time, self.common_columns = design.time is not None, tuple(design.common_columns.tolist())
+        self.n_rows = design.n_rows
+        self.n_subjects = len(design.sizes)
+        self.n_columns = design.n_columns
+        self.has_time = design.time is not None
+        self.common_columns = tuple(design.common_columns.tolist())
         self.most_entries = _most_sparse_entries(design)
         self._held = held = Arguments()
         vectors = {name: held.vector(values, self.n_rows) for name, values in design.by_response.items()}
         vectors |= {name: held.vector(values, self.n_subjects) for name, values in design.by_subject.items()}
         _check_levels(design)
         plain, others = _profiles(design)
-        profiles, entries = [], list[structs.Entry]()
+        profiles = []
+        entries: list[structs.Entry] = []
         for key, parts in (*plain, *others):
             values, codes = (vectors.get(name, structs.Vector()) for name in (key.values, key.codes))
             profiles.append(
@@ -161,7 +165,8 @@ class _SubjectSums:
         self.places, place_of = _places(design.common_columns, design.n_columns, further)
         self.dense = np.zeros((design.n_subjects, len(self.places)))
         self.ends = np.zeros(design.n_subjects + 1, np.int64)
-        self.values, self.columns = np.empty(design.most_entries), np.empty(design.most_entries, dtype=np.int32)
+        self.values = np.empty(design.most_entries)
+        self.columns = np.empty(design.most_entries, dtype=np.int32)
         arrays = (array.ctypes.data for array in (self.dense, self.values, self.columns, self.ends))
         places = held.array(place_of, np.int32, len(place_of))
         room = structs.BySubject(places, len(self.places), len(self.values), *arrays)
@@ -177,13 +182,15 @@ class _SubjectSums:
 
 
 def times(design: CheckedDesign, theta: Array) -> Array:
-    held, eta = Arguments(), np.zeros(design.n_rows)
+    held = Arguments()
+    eta = np.zeros(design.n_rows)
     run(structs.Products(design.address, theta=held.array(theta, float, design.n_columns), eta=eta.ctypes.data))
     return eta
 
 
 def gram(design: CheckedDesign, weights: Array) -> Array:
-    held, half = Arguments(), np.zeros((design.n_columns, design.n_columns))
+    held = Arguments()
+    half = np.zeros((design.n_columns, design.n_columns))
     run(structs.Products(design.address, weights=held.array(weights, float, design.n_rows), half=half.ctypes.data))
     return half + half.T
 
@@ -228,11 +235,14 @@ def gee(
     With an `inverse` C, the evaluation also has each subject's trace(C Aᵢ).
     """
     require(responses["outcome"] is not None and (design.has_time or point.correlation != "ar1"), "outcomes and times")
-    held, p, family = Arguments(), design.n_columns, point.family
+    held = Arguments()
+    p = design.n_columns
+    family = point.family
     (total, squares), half = np.zeros((2, p + _N_NUISANCE)), np.zeros((p, p))
     sensitivity, sum_of_squares = np.zeros((len(total), len(total))), np.zeros(1)
     further = family.estimates_alpha, True, point.correlation != "independence"
-    scores, used = _SubjectSums(design, further, held), np.array((True,) * p + further)
+    scores = _SubjectSums(design, further, held)
+    used = np.array((True,) * p + further)
     outputs = {"total": total, "squares": squares, "half": half, "slopes": sensitivity[p:]}
     shares = None if inverse is None else np.zeros(design.n_subjects)
     job = structs.Gee(

@@ -19,7 +19,8 @@ def copy_ranges(
 ) -> None:
     """target[place : place + length] = source[start : start + length], for each range and each pair of arrays."""
     lengths = lengths.astype(np.int64, copy=False)
-    held, checked = Arguments(), None
+    held = Arguments()
+    checked = None
     for source, target in zip(sources, targets, strict=True):
         if not library() or source.dtype != target.dtype:
             target[ranges(places, lengths)] = source[ranges(starts, lengths)]
@@ -37,7 +38,8 @@ def copy_ranges(
 def count_lags(time: Array, starts: Array, counts: Array | None) -> dict[float, int]:
     """How many responses follow the one before by each lag, rounded down to six binary digits."""
     if library():
-        held, histogram = Arguments(), np.zeros(1 << (63 - _DROPPED_BITS))
+        held = Arguments()
+        histogram = np.zeros(1 << (63 - _DROPPED_BITS))
         job = structs.Lags(
             time=held.vector(time, starts[-1]),
             counts=held.vector(counts, starts[-1]),
@@ -64,7 +66,8 @@ def triangles(variables: Sequence[Array], shifts: Array, starts: Array, lengths:
     """
     factors = np.zeros((len(starts), len(variables) + 1, len(variables) + 1))
     if library():
-        held, n_rows = Arguments(), len(variables[0])
+        held = Arguments()
+        n_rows = len(variables[0])
         require(shifts.min() >= 0, "shifts that go forward")
         job = structs.Triangles(
             n_variables=len(variables),

@@ -15,7 +15,8 @@ def cross_products(sparse: csr_array, dense: Array) -> tuple[Array, Array]:
     """S'S and S'D."""
     if not library():
         return (sparse.T @ sparse).toarray(), sparse.T @ dense
-    held, width = Arguments(), sparse.shape[1]
+    held = Arguments()
+    width = sparse.shape[1]
     half, with_dense = np.zeros((width, width)), np.zeros((width, dense.shape[1]))
     job = _job(sparse, dense, held)
     job.half, job.with_dense = half.ctypes.data, with_dense.ctypes.data
@@ -27,7 +28,9 @@ def quadratic_forms(sparse: csr_array, dense: Array, matrix: Array, with_dense: 
     """Each row's s'Ms + 2 s'Nd, for a symmetric `matrix` M, where N is `with_dense`."""
     if not library():
         return sparse.multiply(sparse @ csr_array(matrix)).sum(axis=1) + 2 * np.vecdot(sparse @ with_dense, dense)
-    held, width, forms = Arguments(), sparse.shape[1], np.zeros(len(dense))
+    held = Arguments()
+    width = sparse.shape[1]
+    forms = np.zeros(len(dense))
     job = _job(sparse, dense, held)
     job.matrix = held.array(matrix, float, width * width)
     job.matrix_with_dense = held.array(with_dense, float, width * dense.shape[1])

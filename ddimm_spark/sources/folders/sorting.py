@@ -34,7 +34,7 @@ def _format_by_start(file: Location, known: Sequence[Format]) -> Format | None:
 
 
 def by_format(paths: Sequence[Location], named: bool) -> dict[Format, list[Location]]:
-    """Sort the data files by format. One that was `named` is always data, and one of no known format is tried as text."""
+    """Sort the data files by format. A file that was `named` is always data, and an unknown one is tried as text."""
     known = list(formats().values())
     grouped: dict[Format, list[Location]] = defaultdict(list)
     every = {file.path for file in paths}
@@ -51,7 +51,8 @@ def by_format(paths: Sequence[Location], named: bool) -> dict[Format, list[Locat
 
 def check_once_each(paths: Sequence[Location]) -> None:
     """Refuse two data files with one name but for its suffix, which most likely hold the same rows."""
-    known, seen = list(formats().values()), dict[str, Location]()
+    known = list(formats().values())
+    seen: dict[str, Location] = {}
     for file in paths:
         stem = plain_name(file.path)
         if format_by_name(file.name, known):
@@ -65,7 +66,8 @@ def check_once_each(paths: Sequence[Location]) -> None:
 
 def copies(listed: Listing, paths: Sequence[Location]) -> Iterator[str]:
     """Warn of files that are the same byte for byte, and in the same partition."""
-    sizes, alike = {info.path: info.size for info in listed.files}, defaultdict(list)
+    sizes = {info.path: info.size for info in listed.files}
+    alike = defaultdict(list)
     for file in paths:
         alike[sizes[file.path], *listed.constants(file).items()].append(file)
     suspects = [(key, file) for key, files in alike.items() if len(files) > 1 for file in files]

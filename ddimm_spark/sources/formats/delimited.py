@@ -39,7 +39,8 @@ class _Sniffed(NamedTuple):
 
 def _sniff(files: Files, file: Location | bytes, sought: Sought, before: _Sniffed | None) -> _Sniffed:
     """Read a file's start for its encoding and header. A file that begins like the last has the same header."""
-    options, alone = files.options, len(files.paths) == 1
+    options = files.options
+    alone = len(files.paths) == 1
     with compression.opened(file) as stream:
         start = stream.read(_FIRST_BYTES)  # a reader sets aside all the room that it is asked for
         if len(start) == _FIRST_BYTES:
@@ -92,7 +93,8 @@ def _guesses(name: str, header: Header, encoding: str, named: str | None) -> Ite
 
 def _without_notes(files: Files, contents: Sequence[Location | bytes]) -> list[_Sniffed]:
     """Leave out a folder's notes: files with none of the model's columns, or of no known kind and not text."""
-    sought, sniffed = Sought(files.options), list[_Sniffed]()
+    sought = Sought(files.options)
+    sniffed: list[_Sniffed] = []
     for file in contents:
         try:
             sniffed.append(_sniff(files, file, sought, sniffed[-1] if sniffed else None))
@@ -123,13 +125,16 @@ class TextSource(Source):
 
     def __init__(self, files: Files, contents: Sequence[Location | bytes]) -> None:
         sniffed = _without_notes(files, contents)
-        self._files, self._cache = [one.split for one in sniffed], list[pa.Table]()
+        self._files = [one.split for one in sniffed]
+        self._cache: list[pa.Table] = []
         self._small = sum(one.n_bytes for one in sniffed) <= SMALL_BYTES
         self._numbers_rows = files.options.subject == ROWS  # a task would not know how many came before its part
         is_by_file = self._numbers_rows or files.options.groups == "files"
         self._bundles = [[one.split] for one in sniffed] if is_by_file else _bundled(sniffed)
         self._present = [{*file.names, *file.constants} for file in self._files]
-        self.label, self.n_rows, self.names = files.label, sum(one.n_rows for one in sniffed), []
+        self.label = files.label
+        self.n_rows = sum(one.n_rows for one in sniffed)
+        self.names = []
         self.warnings = next((one.warnings for one in sniffed if one.warnings), [])
         read = {file.content.path for file in self._files if isinstance(file.content, Location)}
         self.passed_over = [file.path for file in contents if isinstance(file, Location) and file.path not in read]

@@ -44,7 +44,8 @@ class _Stripe:
 
     def read(self, columns: Sequence[str], rows: int) -> Iterator[pa.Table]:
         with _opened(self.location) as (orc, stream):
-            batch, zone = orc.read_stripe(self.number, columns), partial(writer_zone, orc, stream, self.number)
+            batch = orc.read_stripe(self.number, columns)
+            zone = partial(writer_zone, orc, stream, self.number)
             table = {name: self._as_declared(batch[name], orc.schema.field(name), zone) for name in columns}
             for name, values in table.items():
                 if has_julian_dates(values) and has_old_calendar(orc, stream):

@@ -190,7 +190,8 @@ class _Footer:
         task = firsts * width // SPLIT_RESPONSES
         for at in np.unique(task[sizes > 0]):
             groups = np.flatnonzero((task == at) & (sizes > 0)).tolist()
-            first, size = firsts[groups[0]], int(sizes[groups].sum())
+            first = firsts[groups[0]]
+            size = int(sizes[groups].sum())
             deleted = _within(self.deleted, first, first + size)
             if n_rows := size - len(deleted):
                 yield ParquetSplit(

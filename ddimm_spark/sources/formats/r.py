@@ -85,7 +85,8 @@ def _integer64(vector: _Object) -> pa.Array:
 
 def _labelled(vector: _Object) -> pa.Array | Labelled:
     """Convert haven's labelled vector, with SPSS's declared missing values. rdata keeps the labels of numbers only."""
-    codes, attributes = _plain(vector.value), vector.attributes
+    codes = _plain(vector.value)
+    attributes = vector.attributes
     if "na_values" in attributes:
         codes = pc.if_else(pc.is_in(codes, _plain(attributes["na_values"]).cast(codes.type)), None, codes)
     if "na_range" in attributes:
@@ -139,7 +140,8 @@ class _Stacked(LazySource):
     """A list of data frames with the same columns, as split() gives. A further column holds the elements' names."""
 
     def __init__(self, label: str, frames: Mapping[str, _RSource]) -> None:
-        self._frames, columns = frames, next(iter(frames.values())).names
+        self._frames = frames
+        columns = next(iter(frames.values())).names
         self._has_names = _ELEMENT not in columns
         self._sizes = [frame.n_rows or 0 for frame in frames.values()]
         super().__init__(label, [*columns, _ELEMENT] if self._has_names else columns, sum(self._sizes))

@@ -27,7 +27,8 @@ def committed(listed: Listing) -> Listing:
     _check_databricks(listed)
     check_not_transactional(listed.location, (info.path[len(listed.root.path) :] for info in listed.files))
     for log in _logs_of_sinks(listed):
-        names, sink = _in_sink(log), f"{log.parent.resolved.path}/"
+        names = _in_sink(log)
+        sink = f"{log.parent.resolved.path}/"
         outside = (info for info in listed.files if not listed.root.at(info.path).resolved.path.startswith(sink))
         others = {info.path for info in outside}
         kept = [info for info in listed.files if info.base_name in names or info.path in others]

@@ -45,7 +45,8 @@ def _decoded(text: str) -> bytes:
 
 def _path(text: str) -> str:
     """Decode a vector's path, from a folder's name, which may be empty, and then the file's UUID."""
-    folder, name = text[:-_LETTERS_OF_A_UUID], uuid.UUID(bytes=_decoded(text[-_LETTERS_OF_A_UUID:]))
+    folder = text[:-_LETTERS_OF_A_UUID]
+    name = uuid.UUID(bytes=_decoded(text[-_LETTERS_OF_A_UUID:]))
     return f"{folder}/deletion_vector_{name}.bin".lstrip("/")
 
 

@@ -64,7 +64,8 @@ def _check_readable(table: Any, root: Location) -> None:
 
 def _columns(table: Any) -> TableColumns:
     """Say how files hold each column. Under column mapping that is by its physical name or by its id."""
-    mode, columns = table.metadata().configuration.get("delta.columnMapping.mode", "none").lower(), {}
+    mode = table.metadata().configuration.get("delta.columnMapping.mode", "none").lower()
+    columns = {}
     for field in json.loads(table.schema().to_json())["fields"]:
         about = field["metadata"] if mode != "none" else {}
         columns[field["name"]] = TableColumn(

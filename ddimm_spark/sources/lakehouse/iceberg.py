@@ -42,7 +42,8 @@ def snapshot(root: Location, named: Location | None = None) -> Snapshot:
     """Read the table as a metadata file describes it: the one `named`, or by default the latest."""
     needed("pyiceberg.serializers", f"the Iceberg table {root.name}", "lakehouse")
     try:
-        file, warnings = named or _latest(root), []
+        file = named or _latest(root)
+        warnings = []
         if named is None and not file.name.startswith("v"):  # a catalogue's, which may have refused the last commit
             warnings.append(f"With no catalogue to ask, the latest metadata of {root.name} were used: {file.name}.")
         metadata = _metadata(file)
@@ -109,7 +110,8 @@ def _check_one_table(root: Location, files: Sequence[MetadataFile]) -> None:
 
 def _columns(metadata: Any, root: Location) -> TableColumns:
     """Say how files hold each column. A file without field ids was imported, and the name mapping names its columns."""
-    mapping, columns = metadata.name_mapping(), {}
+    mapping = metadata.name_mapping()
+    columns = {}
     for field in metadata.schema().fields:
         if field.initial_default is not None:
             raise refusal(root, "has columns with default values, which are not applied here", "iceberg")
@@ -131,7 +133,8 @@ class _Files:
     """pyiceberg's FileIO, on our own file system. A table that was copied or moved is read where it now is."""
 
     def __init__(self, root: Location, written_at: str) -> None:
-        self.root, self.written_at = root, written_at.rstrip("/") + "/"
+        self.root = root
+        self.written_at = written_at.rstrip("/") + "/"
 
     def locate(self, uri: str) -> Location:
         return self.root / uri.removeprefix(self.written_at) if uri.startswith(self.written_at) else Location.of(uri)
@@ -164,7 +167,9 @@ def _files(metadata: Any, io: _Files) -> Iterator[TableFile]:
 
 def _partition(file: Any, spec: Any, metadata: Any) -> tuple[dict[str, pa.Scalar], dict[str, pa.Scalar]]:
     """Give the columns that a file's partition fixes, and its fields as folders are named for them."""
-    columns, values, partition = {field.field_id: field for field in metadata.schema().fields}, {}, {}
+    columns = {field.field_id: field for field in metadata.schema().fields}
+    values = {}
+    partition = {}
     for at, field in enumerate(spec.fields):
         if (source := columns.get(field.source_id)) is None or str(field.transform) == "void":
             continue

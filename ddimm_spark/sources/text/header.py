@@ -94,7 +94,8 @@ def find_header(text: str, delimiter: str | None, name: str, sought: Sought, lin
     if not readings:
         raise InputError(f"{name} has an unclosed quotation mark near its start. Mend it, or give the --delimiter.")
     best, at = _by_names(readings, sought, only_first=line is not None) or _by_shape(readings, line is not None)
-    names, below = _names(best.rows[at], sought), best.rows[at + 1 :]
+    names = _names(best.rows[at], sought)
+    below = best.rows[at + 1 :]
     width = _commonest_width(below)[0] if below else len(names)
     if len(names) == width - 1:  # R leaves out the row names' heading; some tools end rows with a delimiter
         trailing = not any(row.values[-1].strip() for row in below)
@@ -127,7 +128,8 @@ def _read(text: str, delimiter: str, first_line: int) -> _Reading | None:
 
 
 def _split(text: str, delimiter: str, first_line: int) -> _Reading | None:
-    lines, rows = islice(io.StringIO(text, newline=""), first_line - 1, None), []
+    lines = islice(io.StringIO(text, newline=""), first_line - 1, None)
+    rows = []
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
     with suppress(csv.Error):  # a stray quotation mark further down is for the reader to report
         for values in reader:
@@ -155,16 +157,19 @@ def _names(row: _Row, sought: Sought) -> list[str]:
 
 def _by_names(readings: list[_Reading], sought: Sought, only_first: bool) -> tuple[_Reading, int] | None:
     """Find the first row with most of the columns sought, and as many values as the rows below it."""
-    best, most = None, _FEWEST_NAMES - 1
+    best = None
+    most = _FEWEST_NAMES - 1
     for reading in readings:
         for at, row in enumerate(reading.rows):
             if at > 0 and only_first:
                 break
             if at > 0 and any(map(_NUMBER.fullmatch, row.values[:2])):  # a row of data
                 continue
-            count, below = sought.count(_names(row, sought)), reading.rows[at + 1 :]
+            count = sought.count(_names(row, sought))
+            below = reading.rows[at + 1 :]
             if count > most and (not below or _commonest_width(below)[0] - len(row.values) in (0, 1)):
-                best, most = (reading, at), count
+                best = (reading, at)
+                most = count
     return best
 
 

@@ -38,7 +38,9 @@ class WholeRows:
         if place == 0:
             return 0
         stream.seek(place)
-        rest, at_a_start, starts = b"", False, list[int]()
+        rest = b""
+        at_a_start = False
+        starts: list[int] = []
         while more := stream.read(_LOOKED_AT):
             *lines, rest = (rest + more).split(b"\n")
             for line in lines:
@@ -46,9 +48,12 @@ class WholeRows:
                 starts = [*starts, place] if is_row else []
                 if len(starts) == _IN_A_ROW:
                     return starts[0]
-                place, at_a_start = place + len(line) + 1, True
+                place = place + len(line) + 1
+                at_a_start = True
             if len(rest) > _LONGEST_FIRST_LINE:
-                place, rest, at_a_start = place + len(rest), b"", False
+                place = place + len(rest)
+                rest = b""
+                at_a_start = False
         return place + len(rest)
 
     def within(self, stream: IO[bytes], start: int, stop: int) -> bytes:

@@ -67,7 +67,8 @@ class TextSplit:
     def _parse(self, lines: str, names: Sequence[str]) -> pa.Table:
         """Parse these columns as text, or else the first, to count the rows. Names may repeat, so places stand in."""
         places = {name: str(at) for at, name in enumerate(self.names)}
-        wanted, every = [places[name] for name in names] or ["0"], [str(at) for at in range(len(self.names))]
+        wanted = [places[name] for name in names] or ["0"]
+        every = [str(at) for at in range(len(self.names))]
         content = _owned(lines + "\n")
         return arrow_csv.read_csv(
             pa.BufferReader(content),
@@ -111,7 +112,8 @@ class TextSplit:
 
     def _evened(self, block: str, before: int) -> str:
         """Mend lines that are not one row each, slowly: empty ones and comments go, and faulty ones are refused."""
-        width, evened = len(self.names), io.StringIO()
+        width = len(self.names)
+        evened = io.StringIO()
         reader = csv.reader(io.StringIO(block), delimiter=self.delimiter, skipinitialspace=self.delimiter != " ")
         try:
             for row in reader:

@@ -74,7 +74,9 @@ def _dealt(
     factor = encoding.mean.factors[at]
     n_levels = len(factor.levels or ())
     pairs, which = np.unique(codes * n_levels + factor.codes(frame), return_inverse=True)
-    whose, levels, totals = subjects[pairs // n_levels], pairs % n_levels, np.bincount(which, events)
+    whose = subjects[pairs // n_levels]
+    levels = pairs % n_levels
+    totals = np.bincount(which, events)
     task = buckets(whose, tasks)
     return ((int(k), _Seen(at, whose[task == k], levels[task == k], totals[task == k])) for k in np.unique(task))
 

@@ -30,7 +30,9 @@ def criteria(data: Any, mean: MeanModel, options: Options) -> Criteria:
 
 @np.errstate(all="ignore")
 def _of_frame(model: MeanModel, frame: Frame, all_weights: Array) -> Criteria:
-    family, outcome, sums = model.family, model.plan.encoding.y(frame, model.family), np.zeros(3)
+    family = model.family
+    outcome = model.plan.encoding.y(frame, model.family)
+    sums = np.zeros(3)
     for rows in model.rows(frame, len(outcome)):
         y, weights, (mean, slope) = outcome[rows.places], all_weights[rows.places], family.link.inverse(rows.eta)
         precision = weights / family.variance(mean, model.alpha)[0]

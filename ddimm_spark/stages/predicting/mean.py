@@ -63,7 +63,8 @@ class MeanModel:
         mask, per_block, assumed = plan.parameters.mask, combination.per_block, []
         q = len(mask) - plan.parameters.n_auxiliary if plan.encoding.outcome.levels else plan.n_mean
         n_blocks = 1 if mask[:q].all() else len(plan.blocks)
-        beta, covariance = np.zeros((n_blocks, len(mask))), np.zeros((n_blocks, len(mask), len(mask)))
+        beta = np.zeros((n_blocks, len(mask)))
+        covariance = np.zeros((n_blocks, len(mask), len(mask)))
         shared, varying = np.flatnonzero(mask), np.flatnonzero(~mask)
         lacks_error = np.isin(np.arange(len(mask)), shared[np.isnan(combination.estimate.df)])
         beta[:, shared] = combination.estimate.theta
@@ -125,7 +126,8 @@ class MeanModel:
 
     def rows(self, frame: Frame, n: int) -> Iterator[Predicted]:
         """Predict n complete rows, a part at a time."""
-        plan, step = self.plan, max(_VALUES_AT_ONCE // self.beta.shape[1], 1)
+        plan = self.plan
+        step = max(_VALUES_AT_ONCE // self.beta.shape[1], 1)
         blocks = plan.blocks.codes(frame, plan.clock, n) if len(self.beta) > 1 else np.zeros(n, dtype=int)
         if blocks.min(initial=0) < 0:
             raise InputError(

@@ -33,7 +33,8 @@ def find(source: Source, plan: Plan, options: Options, needed: Collection[str], 
 
     Tables of covariates are joined if the data lack something, or if it `joins` them anyway to use the same rows.
     """
-    encoding, subset = plan.encoding, subset_of(options)
+    encoding = plan.encoding
+    subset = subset_of(options)
     formulas = {part: design.factors for part, design in encoding.designs.items()}
     wanted = roles(options, encoding.outcome, formulas, encoding.numeric)
     optional = wanted.keys() - set(needed)

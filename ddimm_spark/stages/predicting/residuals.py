@@ -97,11 +97,15 @@ def _by_lag(cell: Cell) -> list[Array]:
     if not (steps := {lag: n for lag, n in count_lags(cell.time, cell.starts, None).items() if lag > 0}):
         return []
     unit = unit_of_lags(steps, whole=cell.time.dtype.kind == "i") or 1.0
-    e, subject, rows = cell.y, cell.subject, np.zeros((_LAGS + 1, 4))
+    e = cell.y
+    subject = cell.subject
+    rows = np.zeros((_LAGS + 1, 4))
     for apart in range(1, min(_LAGS + 1, int(cell.sizes.max()))):
         lags = cell.time[apart:] - cell.time[:-apart]
         pairs = np.flatnonzero((subject[apart:] == subject[:-apart]) & (lags <= _LAGS * unit))
-        a, b, which = e[pairs], e[pairs + apart], np.rint(lags[pairs] / unit).astype(int)
+        a = e[pairs]
+        b = e[pairs + apart]
+        which = np.rint(lags[pairs] / unit).astype(int)
         rows += np.column_stack(
             [np.bincount(which, w, _LAGS + 1) for w in (None, lags[pairs], a * b, (a * a + b * b) / 2)]
         )
@@ -113,7 +117,8 @@ def _regrouped(rows: Array, most: int) -> Array:
     if not len(rows):
         return rows
     x = rows[:, 1] / rows[:, 0]
-    rows, x = rows[np.argsort(x)], np.sort(x)
+    rows = rows[np.argsort(x)]
+    x = np.sort(x)
     rows = np.add.reduceat(rows, np.flatnonzero(np.append(True, np.diff(x) > _SAME * np.abs(x[1:]))))
     if len(rows) <= most:
         return rows

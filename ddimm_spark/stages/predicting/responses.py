@@ -73,11 +73,14 @@ class _Predictor:
     def _figures(self, frame: Frame, n: int) -> dict[str, Array]:
         levels = self.plan.encoding.outcome.levels
         if levels is not None:
-            names, figures = [f"{kind}_{level}" for kind in ("p", "se") for level in levels], self._probabilities
+            names = [f"{kind}_{level}" for kind in ("p", "se") for level in levels]
+            figures = self._probabilities
         elif self.level is None:
-            names, figures = ["observed", "fitted", "residual", "pearson"], partial(self._residuals, frame)
+            names = ["observed", "fitted", "residual", "pearson"]
+            figures = partial(self._residuals, frame)
         else:
-            names, figures = ["mean", "std_error", "ci_low", "ci_high"], partial(self._means, self.level)
+            names = ["mean", "std_error", "ci_low", "ci_high"]
+            figures = partial(self._means, self.level)
         table = np.empty((len(names), n))
         for rows in self.mean.rows(frame, n):
             table[:, rows.places] = figures(rows)
@@ -89,20 +92,23 @@ class _Predictor:
         return np.where(gradient[self.mean.lacks_error].any(axis=0), np.nan, errors)
 
     def _means(self, level: float, rows: Predicted) -> list[Array]:
-        inverse, error = self.mean.family.link.inverse, self._error(rows.design.written_out(), rows.block)
+        inverse = self.mean.family.link.inverse
+        error = self._error(rows.design.written_out(), rows.block)
         (mean, slope), reach = inverse(rows.eta), t_quantile((1 + level) / 2, self.mean.df) * error
         low, high = np.sort([inverse(rows.eta - reach)[0], inverse(rows.eta + reach)[0]], axis=0)
         return [mean, np.abs(slope) * error, low, high]
 
     def _residuals(self, frame: Frame, rows: Predicted) -> list[Array]:
-        encoding, part = self.plan.encoding, select(frame, rows.places)
+        encoding = self.plan.encoding
+        part = select(frame, rows.places)
         y, (mean, _) = encoding.y(part, self.mean.family), self.mean.family.link.inverse(rows.eta)
         return [y, mean, y - mean, self.mean.pearson(y, mean, encoding.prior_weights(part))]
 
     def _probabilities(self, rows: Predicted) -> list[Array]:
         """Give each category's probability, F(cₖ − η) − F(cₖ₋₁ − η), and then their standard errors."""
         below, density = self.mean.family.link.inverse(self.mean.cuts(rows.block)[:, None] - rows.eta)
-        x, errors = rows.design.written_out(), []
+        x = rows.design.written_out()
+        errors = []
         for signs in np.diff(np.eye(len(density)), axis=0, prepend=0, append=0):
             by_cut = signs[:, None] * density
             errors.append(self._error(np.vstack([-by_cut.sum(axis=0) * x, by_cut[1:]]), rows.block))
@@ -135,7 +141,8 @@ def predict(data: Any, plan: Plan, mean: MeanModel, options: Options, level: flo
         located = layer_of(options.model).reading(
             find(inputs.source, plan, options, needed, joins=bool(options.subset))
         )
-        reader, needed = located.reader, [*needed, IN_SUBSET]
+        reader = located.reader
+        needed = [*needed, IN_SUBSET]
         keys = [
             options.subject,
             options.column("blocks"),
