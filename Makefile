@@ -6,7 +6,7 @@ HAS_JAVA := "$(BIN)/python" -c 'import sys; from ddimm_spark.engines.java import
 GET_JAVA := sudo apt install openjdk-17-jre-headless (on macOS: brew install openjdk@17)
 KERNEL := ddimm_spark/equations/kernel
 
-.PHONY: help demo test test-sanitized lint dist wheel bench studies test-thorough test-connect test-hadoop test-hosts test-spark35 test-lowest test-airflow test-install
+.PHONY: help demo test test-sanitized lint dist wheel bench studies test-thorough test-connect test-hadoop test-hosts test-spark35 test-lowest test-airflow test-install test-wheel
 
 help:
 	@sed -n 's/^\([a-z0-9-]*\):.*## \(.*\)/make \1: \2/p' Makefile
@@ -100,3 +100,6 @@ test-airflow: $(VENV)/.base .venv-airflow/.ready ## run the DAG for three days u
 
 test-install: ## install from a wheel and from a git URL, and fit on both engines
 	PYTHON=$(PYTHON) sh scripts/check_install.sh
+
+test-wheel: wheel ## install that wheel with no compiler, and test its kernels (needs llvm, mmdebstrap and qemu-user)
+	PYTHON=$(PYTHON) sh scripts/check_wheel.sh

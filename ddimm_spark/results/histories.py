@@ -14,7 +14,7 @@ from ddimm_spark.formulas.expression import expression
 from ddimm_spark.margins.averages import Averager
 from ddimm_spark.margins.question import Question, levels_in_formula
 from ddimm_spark.options.histories import ESTIMANDS
-from ddimm_spark.responses.frame import Frame, label
+from ddimm_spark.responses.frame import Frame
 from ddimm_spark.results import legends
 from ddimm_spark.results.estimates import Estimates
 from ddimm_spark.runs.run import Run
@@ -59,10 +59,9 @@ def of_several(runs: list[Run]) -> dict[str, Any]:
 def completed(run: Run, question: Question) -> Question:
     """Complete a question: a treatment has two levels though it is a number, and after Surv there are times."""
     if run.options.propensity and not question.levels and question.variable not in question.at:
-        factor, treated = treatment_in(run.plan.encoding)
-        if expression(factor.code).is_variable and factor.variables == [question.variable] and factor.levels:
-            levels = [label(factor.levels[at]) for at in (1 - treated, treated)]
-            question = question.with_levels(levels)
+        factor, _ = treatment_in(run.plan.encoding)
+        if expression(factor.code).is_variable and factor.variables == [question.variable]:
+            question = question.with_levels([arm["level"] for arm in run.findings[WEIGHTS]["arms"]])
     if isinstance(model := run.options.model, Survival):
         if question.variable == run.options.time and question.levels == levels_in_formula(run.plan, question.variable):
             question = replace(question, levels=None)  # those are the intervals' starts, and no times of a risk

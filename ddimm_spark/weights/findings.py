@@ -93,7 +93,7 @@ def findings(done: Fit) -> dict[str, Any]:
         **sums.weights.as_json(),
         "n_capped": int(sums.n_capped),
         "n_dropped_out": int(sums.n_dropped_out) if model.dropout else None,
-        "arms": _arms(treatment, sums.arms) if sums.arms and isinstance(treatment, TreatmentModel) else None,
+        "arms": _arms(done, treatment, sums.arms) if sums.arms and isinstance(treatment, TreatmentModel) else None,
         "balance": _balance(plan, sums.arms) if sums.arms else None,
     }
 
@@ -136,11 +136,15 @@ def _of_arm(model: TreatmentModel, regression: Cell, gamma: Array, weights: Arra
     )
 
 
-def _arms(model: TreatmentModel, arms: Sequence[_Arm]) -> list[dict[str, Any]]:
-    levels = model.treatment.levels or []
+def _arms(done: Fit, model: TreatmentModel, arms: Sequence[_Arm]) -> list[dict[str, Any]]:
+    """Describe the untreated and then the treated."""
+    levels = list(map(label, model.treatment.levels or []))
+    column = done.job.reader.columns.get(model.treatment.variables[0])
+    if levels == [0, 1] and column is not None and column.modelled == "true":
+        levels = [False, True]
     return [
         {
-            "level": label(levels[model.treated if is_treated else 1 - model.treated]),
+            "level": levels[model.treated if is_treated else 1 - model.treated],
             "treated": bool(is_treated),
             **arm.weights.as_json(),
             "min_propensity": float(arm.chances.least),

@@ -250,3 +250,10 @@ def test_runs_with_weights_are_not_combined(tmp_path):
     runs = [fit(DATA[DATA.id % 2 == k], "y ~ drug", out=tmp_path / str(k), **TREATMENT) for k in (0, 1)]
     with refusal("cannot be combined", "together"):
         ddimm.combine(runs)
+
+
+def test_a_treatment_that_is_true_or_false_keeps_those_names():
+    data = DATA.assign(given=DATA.drug == DATA.drug.max())
+    result = fit("y ~ given + x", data, propensity="given ~ frailty")
+    assert result.margins("given").params.index.tolist() == ["given: True - False"]
+    assert "with given = True" in result.summary()
