@@ -49,6 +49,7 @@ class Profile(NamedTuple):
     nuisance: Array  # marks ζ
     identified: Array  # within ζ
     last_step: Array  # of ζ towards its root, at this θ
+    information: Array  # S in the coefficients alone
     n_subjects: int  # over whom S was summed
 
     @classmethod
@@ -100,6 +101,7 @@ class Profile(NamedTuple):
             nuisance=nuisance,
             identified=identified,
             last_step=to_nuisance @ totals.total if is_root else np.zeros(len(inner)),
+            information=sensitivity[:count, :count],
             n_subjects=totals.n_subjects,
         )
 

@@ -88,6 +88,44 @@ def in_two_clusters(subject: object) -> InputError:
     )
 
 
+class VarianceParts(NamedTuple):
+    """Parts of the model's variances of some per-block coefficients, at a fixed theta.
+
+    A cell's are those of the coefficients times the subjects that share them, so that a block's cells add up.
+    """
+
+    whole: Array  # of each coefficient
+    lone: Array  # what lies in directions that single subjects carry alone
+    visible: Array  # the parts that single subjects have, where those are visible
+    places: Array  # a row for each of those: the subject's place, the kind of deletion, and the coefficient
+
+    @classmethod
+    def added(cls, parts: Sequence[VarianceParts], count: int) -> VarianceParts:
+        """Add up parts of the same `count` coefficients, and put the visible ones in the order of those."""
+        nothing = cls(np.zeros(count), np.zeros(count), np.zeros(0), np.zeros((0, 3), dtype=int))
+        whole, lone, visible, places = zip(nothing, *parts, strict=True)
+        rows = np.vstack(places)
+        order = np.argsort(rows[:, 2], kind="stable")
+        return cls(np.sum(whole, axis=0), np.sum(lone, axis=0), np.concatenate(visible)[order], rows[order])
+
+    def moved(self, subjects: Array, first: int, count: int) -> VarianceParts:
+        """Put subject i at subjects[i], and the coefficients from `first` on among `count`."""
+        around = first, count - first - len(self.whole)
+        places = np.column_stack([subjects[self.places[:, 0]], self.places[:, 1], first + self.places[:, 2]])
+        return VarianceParts(np.pad(self.whole, around), np.pad(self.lone, around), self.visible, places)
+
+    def between(self, first: int, end: int) -> VarianceParts:
+        """Keep a range of the coefficients, from parts that were `added`."""
+        rows = slice(*np.searchsorted(self.places[:, 2], [first, end]))
+        places = self.places[rows] - [0, 0, first]
+        return VarianceParts(self.whole[first:end], self.lone[first:end], self.visible[rows], places)
+
+    def times(self, factors: Array) -> VarianceParts:
+        """Multiply each coefficient's variance by its factor."""
+        visible = self.visible * factors[self.places[:, 2]]
+        return VarianceParts(self.whole * factors, self.lone * factors, visible, self.places)
+
+
 @dataclass(frozen=True)
 class Scores:
     """A cell's whole output. It has a row a subject, and stays on the executors.
@@ -105,6 +143,7 @@ class Scores:
     alone: Scores | None = None  # the same at its block's own root, where this is at the root of all the blocks
     units: Array | None = None  # the subjects', in a survey
     members: Members | None = None  # where `subjects` are the keys of clusters
+    parts: VarianceParts | None = None  # where there are per-block terms
 
     def rebased(self, change: Array) -> Scores:
         """The same cell in another working basis, to which `Parameters.change_to` gives the change."""
@@ -148,4 +187,5 @@ class Scores:
             deletions=self.deletions.renumbered(np.argsort(order)),
             alone=self.alone and self.alone.with_text_ids(),
             units=None if self.units is None else self.units[order],
+            parts=self.parts and self.parts.moved(np.argsort(order), 0, len(self.parts.whole)),
         )

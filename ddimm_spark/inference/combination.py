@@ -20,11 +20,12 @@ from ddimm_spark.gmm.rules import AVERAGE, Choice, Rule, Setting
 from ddimm_spark.gmm.summary import Key, Summary
 from ddimm_spark.gmm.sums import Influential, MomentSums, RawMoments, Stacked, n_centres
 from ddimm_spark.gmm.visible import SMALL_SAMPLE
-from ddimm_spark.inference import doubts, nuisance, replicates, surveys
+from ddimm_spark.inference import doubts, nuisance, per_block, replicates, surveys
 from ddimm_spark.inference.designs import InfluenceSums, Replicates, SamplingDesign, Subjects
 from ddimm_spark.inference.details import BlockFacts, Details, details
 from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.inference.influence import Influences, InfluenceTask, InformationShares
+from ddimm_spark.inference.per_block import PerBlock
 from ddimm_spark.inference.shares import Shares
 
 Total = Callable[[Callable[[Group], Any]], Any]  # the merged value of a function over all groups
@@ -49,7 +50,7 @@ class Combination:
     rootless: list[int]  # the blocks that have no root of their own
     by_block: Quadratic | None  # the objective, with a theta for each block
     added_up: list[str]  # coefficients with moments that too few subjects carry to be weighted apart
-    per_block: nuisance.PerBlock | None
+    per_block: PerBlock | None
     on_curves: csr_array | None  # each subject's information, where the estimate keeps all their influences
     cells: list[Summary]
     cell_estimates: dict[Key, Array]
@@ -108,6 +109,7 @@ def combine(sums: MomentSums, total: Total, setting: Setting, survey: SamplingDe
         *choice.rule.doubts(sums, setting, choice.main.overidentifying, is_corrected),
         *checks.scattered_terms(cells, parameters, n_blocks),
     ]
+    of_blocks, ids_in_blocks = nuisance.per_block(kept.nuisance, estimates[0], n_blocks)
     if survey is None and not estimates[0].most_df.any() and choice.main.minimum.estimable.any():
         warnings.append(
             f"No standard error can be had: all the events, or all the responses without one, are those of a single "
@@ -115,6 +117,8 @@ def combine(sums: MomentSums, total: Total, setting: Setting, survey: SamplingDe
         )
     elif choice.main.minimum.estimable.all():
         warnings += doubts.few_subjects(estimates[0], kept.visible.ids, parameters, n)
+        if of_blocks is not None:
+            warnings += per_block.few_subjects(of_blocks, estimates[0], ids_in_blocks, parameters, setting.blocks)
     if survey is not None:
         warnings += surveys.check(survey, estimates[0], cells, total, setting)
     has_average = len(estimates) > 1 or (n_blocks > 1 and not setting.one_step)
@@ -136,7 +140,7 @@ def combine(sums: MomentSums, total: Total, setting: Setting, survey: SamplingDe
         rootless=sorted(set(range(n_blocks)) - sums.rooted),
         by_block=choice.rule.by_block(sums, choice.weighted),
         added_up=np.array(parameters.names)[tested.adding.shortened].tolist() if tested else [],
-        per_block=nuisance.per_block(kept.nuisance, estimates[0], n_blocks),
+        per_block=of_blocks,
         on_curves=vstack([rows for _, rows in sorted(kept.on_curves.items())], "csr") if kept.on_curves else None,
         cells=cells,
         cell_estimates=nuisance.of_cells(kept.nuisance, estimates[0], cells),
@@ -200,7 +204,7 @@ def _stacked(summed: RawMoments | None, n: int, influential: Influential | None,
 
 def without_estimate(combination: Combination) -> Combination:
     """Blank the answers of data with no root, whose lines were drawn at another run's estimate to be combined later."""
-    per_block = combination.per_block
+    own = combination.per_block
     return replace(
         combination,
         estimate=combination.estimate.only(np.zeros(len(combination.estimate.theta), dtype=bool)),
@@ -209,6 +213,6 @@ def without_estimate(combination: Combination) -> Combination:
         df=0,
         by_block=None,
         added_up=[],
-        per_block=per_block and per_block._replace(value=per_block.value * np.nan),
+        per_block=own and own._replace(value=own.value * np.nan),
         warnings=[],
     )

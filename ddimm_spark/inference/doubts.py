@@ -34,14 +34,14 @@ def few_subjects(estimate: Inference, ids: Sequence[str], parameters: Parameters
         )
     by_cause: dict[str, list[str]] = {}
     for at in np.flatnonzero(np.isnan(df)).tolist():
-        by_cause.setdefault(_cause(estimate, at, ids, parameters.unit), []).append(names[at])
+        by_cause.setdefault(cause(estimate, at, ids, parameters.unit), []).append(names[at])
     causes = list(by_cause.items())
     if len(causes) > _MOST_WARNINGS:
         others = [name for _, lacking in causes[_MOST_WARNINGS - 1 :] for name in lacking]
         causes[_MOST_WARNINGS - 1 :] = [(f"each rests on a single {parameters.unit} too, or nearly so", others)]
-    for cause, lacking in causes:
+    for why, lacking in causes:
         remedy = parameters.remedy(lacking, "Merge or correct rare levels, or drop the term.")
-        yield f"No standard error can be had for {parameters.words(lacking)}: {cause}. {remedy}"
+        yield f"No standard error can be had for {parameters.words(lacking)}: {why}. {remedy}"
     if (few := df < min(FEW - 1, estimate.stated_df or np.inf)).any():
         remedy = parameters.remedy(names[few], "Merge rare levels.")
         words = parameters.words(names[few])
@@ -57,7 +57,8 @@ def _matched_sets(terms: Array, df: Array, parameters: Parameters, n: int) -> It
                 yield str(term)
 
 
-def _cause(estimate: Inference, at: int, ids: Sequence[str], unit: str) -> str:
+def cause(estimate: Inference, at: int, ids: Sequence[str], unit: str) -> str:
+    """Say on whom an estimate without an error rests."""
     shares = estimate.shares
     if shares is None or not len(shares.kinds):
         return f"too few {unit}s stand behind it"

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ddimm_spark.arrays import Array, merge
-from ddimm_spark.errors import InputError
 from ddimm_spark.gmm.estimator import Estimator
 from ddimm_spark.gmm.group import Group
 from ddimm_spark.gmm.summary import Key, Scores, Summary
 from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.inference.influence import Influences
+from ddimm_spark.inference.per_block import NamedParts, PerBlock, of_all, of_group
 
 _MOST_ACROSS = 1000  # per-block coefficients, over all blocks, whose joint covariance is kept
 
@@ -50,35 +50,13 @@ class NuisanceSums(NamedTuple):
     shared: dict[tuple[int, tuple[str, ...]], BlockMean]  # for the others, by block and names
     per_block: dict[int, BlockMean]
     across: Array | None  # Σ w w' over the per-block terms of all the blocks
-
-
-class PerBlock(NamedTuple):
-    """Each block's per-block coefficients, averaged over groups, at the combined theta."""
-
-    value: Array  # blocks x terms; not a number where no cell identifies one
-    covariance: Array  # blocks x terms x terms
-    with_theta: Array  # blocks x terms x p
-    across: Array | None = None  # the covariance of them all, block by block
-
-    def beside(self, shared: Inference) -> Inference:
-        """Give the `shared` coefficients and then the per-block ones, which have their least degrees of freedom."""
-        if self.across is None:
-            raise InputError(
-                "This run does not hold the covariance of its per-block terms between blocks. If it is from release "
-                "1.0.0, renew it with ddimm combine RUN --out RUN; otherwise use fewer blocks."
-            )
-        with_theta = self.with_theta.reshape(self.value.size, -1)
-        return Inference.with_df(
-            theta=np.append(shared.theta, np.nan_to_num(self.value)),
-            covariance=np.block([[shared.sandwich, with_theta.T], [with_theta, self.across]]),
-            df=np.append(shared.df, np.full(self.value.size, shared.least_df)),
-        )
+    parts: dict[tuple[int, int], NamedParts]  # of their variances, by `Group.source`
 
 
 def sums(influences: Influences) -> NuisanceSums:
     group = influences.group
-    total = NuisanceSums({}, {}, {}, None)
     n_terms = len(influences.task.parameters.per_block)
+    total = NuisanceSums({}, {}, {}, None, {group.source: of_group(group, n_terms)} if n_terms else {})
     keeps_across = 0 < group.n_blocks * n_terms <= _MOST_ACROSS
     stacked = np.zeros((len(group.subjects), group.n_blocks, n_terms if keeps_across else 0))
     for cell, rows in zip(group.cells, group.rows, strict=True):
@@ -173,16 +151,18 @@ def _improved(cell: Scores, with_moments: Array, estimator: Estimator) -> Array:
     return np.column_stack([at_theta - left_over @ regression, errors])
 
 
-def per_block(total: NuisanceSums, estimate: Inference, n_blocks: int) -> PerBlock | None:
+def per_block(total: NuisanceSums, estimate: Inference, n_blocks: int) -> tuple[PerBlock | None, list[str]]:
+    """Give the per-block coefficients, if there are any, and the ids of the subjects with a visible part of one."""
     if not total.per_block:
-        return None
+        return None, []
     empty = BlockMean(*(np.zeros_like(part) for part in next(iter(total.per_block.values()))))
     blocks = [total.per_block.get(block, empty) for block in range(n_blocks)]
     value, covariance, with_theta = map(np.array, zip(*(block.at(estimate) for block in blocks), strict=True))
-    if total.across is None:
-        return PerBlock(value, covariance, with_theta)
-    everything = BlockMean(*map(np.concatenate, zip(*blocks, strict=True)))._replace(squares=total.across)
-    return PerBlock(value, covariance, with_theta, across=everything.at(estimate)[1])
+    everything = BlockMean(*map(np.concatenate, zip(*blocks, strict=True)))
+    across = None if total.across is None else everything._replace(squares=total.across).at(estimate)[1]
+    slope = everything.slope / np.maximum(everything.weight, 1)[:, None]
+    ids, parts = of_all([total.parts[source] for source in sorted(total.parts)], everything.weight)
+    return PerBlock(value, covariance, with_theta, across, slope.reshape(with_theta.shape), parts), ids
 
 
 def of_cells(total: NuisanceSums, estimate: Inference, cells: Sequence[Summary]) -> dict[Key, Array]:

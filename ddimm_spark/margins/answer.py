@@ -34,13 +34,15 @@ class Answer:
         """Give the averages' errors, flattened. Without a population the covariates are fixed: the delta method."""
         estimates = self.averages.values.ravel()
         shared, per_block = Gradients.of(self.averages, plan.parameters.mask)
+        gradients = np.hstack([shared, per_block.reshape(len(estimates), -1)])
         if self.of_population is not None:
             through_fit = combination.estimate.contrast(shared * ~plan.parameters.is_auxiliary[plan.parameters.mask])
+            if combination.per_block and combination.per_block.across is not None and per_block.any():
+                through_fit = combination.coefficients().contrast(gradients)
             inference = self.of_population.only(np.isfinite(estimates)).with_errors_of(through_fit.most_df > 0)
             return replace(inference, shares=through_fit.shares)
         if not per_block.any():
             return combination.estimate.function(estimates, shared)
-        gradients = np.hstack([shared, per_block.reshape(len(estimates), -1)])
         return combination.coefficients().function(estimates, gradients)
 
 

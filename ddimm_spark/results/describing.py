@@ -48,7 +48,7 @@ def overview(run: Run, level: float | None = None, exponentiate: bool = False) -
         coefficients=coefficients(run, level, exponentiate),
         curves=_curve_findings(run, level or run.options.level, exponentiate),
         further=list(_further_tables(run, level)),
-        per_block=tables.per_block(run, level).assign(df=tables.least_df(run)),
+        per_block=tables.per_block(run, level).assign(df=tables.per_block_df(run).ravel()),
         level=level or run.options.level,
         fit_test=_fit_test(run),
         compares_blocks=run.plan.compares_blocks and run.shows_cells,

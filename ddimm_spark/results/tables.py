@@ -108,6 +108,13 @@ def cell_params(run: Run) -> pd.DataFrame:
     ]
     columns = ["group", "block", "name", "cell_estimate", "cell_std_error", "estimate", "std_error"]
     table = pd.DataFrame(rows, columns=columns)
+    df = per_block_df(run)
+    lacks_error = [
+        at < df.shape[1] and np.isnan(df[cell.block, at])
+        for cell in run.combination.cells
+        for at in range(len(cell.nuisance))
+    ]
+    table.loc[lacks_error, ["cell_std_error", "std_error"]] = np.nan
     if (clock := run.plan.clock) is not None and clock.has_no_unit and (gap := typical_gap(run)):
         is_last = np.concatenate([np.arange(len(cell.nuisance), 0, -1) == 1 for cell in run.combination.cells])
         for value, error in (("cell_estimate", "cell_std_error"), ("estimate", "std_error")):
@@ -118,11 +125,12 @@ def cell_params(run: Run) -> pd.DataFrame:
 
 
 def per_block(run: Run, level: float | None = None) -> pd.DataFrame:
-    """Tabulate the per-block coefficients. They have the least of the shared ones' degrees of freedom."""
+    """Tabulate the per-block coefficients."""
     own, names = run.combination.per_block, run.plan.parameters.per_block
     keys = pd.DataFrame(product(run.plan.block_labels, names), columns=["block", "name"])
     values, errors = np.zeros((2, 0)) if own is None else (own.value.ravel(), _errors(own.covariance))
-    df = least_df(run)
+    df = per_block_df(run).ravel()
+    errors = np.where(np.isnan(df), np.nan, errors)
     reach = t_quantile((1 + (level or run.options.level)) / 2, df) * errors
     return keys.assign(
         estimate=values,
@@ -133,9 +141,10 @@ def per_block(run: Run, level: float | None = None) -> pd.DataFrame:
     )
 
 
-def least_df(run: Run) -> float:
-    """Give the degrees of freedom of the per-block coefficients."""
-    return np.inf if run.combination.per_block is None else run.combination.estimate.least_df
+def per_block_df(run: Run) -> Array:
+    """Give the degrees of freedom of the per-block coefficients, by block and term."""
+    own = run.combination.per_block
+    return np.zeros((len(run.plan.blocks), 0)) if own is None else own.df(run.combination.estimate)
 
 
 def _errors(covariances: Array) -> Array:

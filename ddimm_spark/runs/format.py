@@ -14,9 +14,10 @@ from ddimm_spark.errors import without_secrets
 from ddimm_spark.gmm.distributions import Test
 from ddimm_spark.gmm.moments import Moments, Quadratic
 from ddimm_spark.gmm.rules import RULES
+from ddimm_spark.gmm.summary import VarianceParts
 from ddimm_spark.gmm.sums import Influential, Stacked
 from ddimm_spark.inference.combination import Combination
-from ddimm_spark.inference.nuisance import PerBlock
+from ddimm_spark.inference.per_block import PerBlock
 from ddimm_spark.options.route import Route
 from ddimm_spark.runs import migration
 from ddimm_spark.runs.margins import margins_arrays, margins_from, margins_json
@@ -138,7 +139,7 @@ def _combination(
         rootless=stored["rootless"],
         added_up=stored["added_up"],
         by_block=Quadratic(arrays["by_block"], stored["block_moments"]) if "by_block" in arrays else None,
-        per_block=record(PerBlock, "per_block", arrays),
+        per_block=record(PerBlock, "per_block", arrays, parts=record(VarianceParts, "per_block.parts", arrays)),
         on_curves=sparse("on_curves", arrays) if "on_curves.data" in arrays else None,
         cells=cells,
         cell_estimates={cell.key: np.reshape(row[COMBINED], (-1, 2)) for cell, row in zip(cells, rows, strict=True)},

@@ -18,7 +18,7 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.cells.solved import Solved
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.split_matrix import SplitMatrix
-from ddimm_spark.gmm.summary import Key, Members, Scores
+from ddimm_spark.gmm.summary import Key, Members, Scores, VarianceParts
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.runs import digests
 from ddimm_spark.runs.summaries import summary_from, summary_row
@@ -97,7 +97,8 @@ class _ScoreFile:
 
 def _described(scores: Scores) -> dict[str, Any]:
     shapes = {"dense_scores": scores.u.places.tolist(), "deletion_rows": scores.deletions.left.width}
-    return summary_row(scores.summary) | shapes
+    parts = scores.parts and [array.ravel().tolist() for array in scores.parts]
+    return summary_row(scores.summary) | shapes | {"parts": parts}
 
 
 def _columns(scores: Scores, prefix: str) -> dict[str, pa.Array]:
@@ -161,7 +162,12 @@ def _scores(table: pa.Table, prefix: str, row: dict[str, Any]) -> Scores:
         deletions=deletions,
         units=table["unit"].to_numpy() if "unit" in table.column_names else None,
         members=_read_members(table["members"].chunk(0), subjects) if "members" in table.column_names else None,
+        parts=_parts(*row["parts"]) if row.get("parts") else None,
     )
+
+
+def _parts(whole: list[float], lone: list[float], visible: list[float], places: list[int]) -> VarianceParts:
+    return VarianceParts(np.array(whole), np.array(lone), np.array(visible), np.array(places, dtype=int).reshape(-1, 3))
 
 
 def _read_sparse(columns: pa.Array, values: pa.Array, width: int) -> csr_array:

@@ -18,6 +18,7 @@ from ddimm_spark.gmm.cell_output import CellOutput, CellTotals, SubjectRows
 from ddimm_spark.gmm.profiling import Profile, profiled, summarise
 from ddimm_spark.gmm.summary import EvaluatedAt
 from ddimm_spark.gmm.sums import moments_of_whole
+from ddimm_spark.inference import per_block
 from ddimm_spark.plan.cuts import Groups
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.stages.combine import ScoredGroups, setting_of, sum_groups
@@ -82,7 +83,9 @@ class _Profiler:
     def part_of_whole(self, cell: ScoredCell) -> Iterator[SolvedGroup]:
         """Profile a cell that holds whole subjects, and so needs no other to find their influences."""
         for which, output in cell.outputs.items():
-            scores = profiled(output, self.profiles[which], self.parameters, (0, 0, cell.group), with_own_errors=False)
+            profile = self.profiles[which]
+            scores = profiled(output, profile, self.parameters, (0, 0, cell.group), with_own_errors=False)
+            scores = per_block.with_parts(scores, output, profile, self.parameters)
             yield 0, [Solved(scores, Dropped({}, []))]
 
     def group(self, item: tuple[int, Sequence[Mapping[Which, CellOutput]]]) -> SolvedGroup:
@@ -90,11 +93,11 @@ class _Profiler:
         return group, [self._cell(group, outputs) for outputs in cells if outputs]
 
     def _cell(self, group: int, outputs: Mapping[Which, CellOutput]) -> Solved:
-        at_points = {
-            kind: profiled(output, self.profiles[kind, block], self.parameters, (group, block, 0))
-            for (kind, block), output in outputs.items()
-            if (kind, block) in self.profiles
-        }
+        at_points = {}
+        for (kind, block), output in outputs.items():
+            if profile := self.profiles.get((kind, block)):
+                scores = profiled(output, profile, self.parameters, (group, block, 0))
+                at_points[kind] = per_block.with_parts(scores, output, profile, self.parameters)
         scores = at_points[TOGETHER]
         alone = at_points.get(ALONE)
         if alone is None and self.with_alone:  # its block has no root alone

@@ -39,7 +39,7 @@ def forest(
     for ax, (name, rows) in zip(axes, by_block.items(), strict=True):
         whole = combined.loc[name]
         ax.axvspan(whole.ci_low, whole.ci_high, color=BLUE, alpha=0.18, linewidth=0)
-        ax.axvline(whole.estimate, color=BLUE, label="efficient" if rule in ("pooled", "paper") else rule)
+        ax.axvline(whole.estimate, color=BLUE, label=rule)
         if average is not None:
             ax.axvline(average[name], color=ORANGE, linestyle="--", label="average")
         _intervals(ax, rows, label=f"{unit}, with {100 * level:g}% interval")

@@ -254,6 +254,6 @@ def test_runs_with_weights_are_not_combined(tmp_path):
 
 def test_a_treatment_that_is_true_or_false_keeps_those_names():
     data = DATA.assign(given=DATA.drug == DATA.drug.max())
-    result = fit("y ~ given + x", data, propensity="given ~ frailty")
+    result = fit(data, "y ~ given + x", propensity="given ~ frailty")
     assert result.margins("given").params.index.tolist() == ["given: True - False"]
     assert "with given = True" in result.summary()

@@ -46,8 +46,7 @@ class MeanModel:
     alpha: float
     beta: Array
     covariance: Array
-    lacks_error: Array  # marks the coefficients that too few subjects stand behind
-    df: float
+    df: Array  # of each block's coefficients; not a number for those that too few subjects stand behind
     assumed: list[str]  # per-block coefficients that their block does not identify, which stand at zero
     times_at_risk: Sequence[str] = ()  # a risk depends on these, even where no term does
 
@@ -66,10 +65,12 @@ class MeanModel:
         beta = np.zeros((n_blocks, len(mask)))
         covariance = np.zeros((n_blocks, len(mask), len(mask)))
         shared, varying = np.flatnonzero(mask), np.flatnonzero(~mask)
-        lacks_error = np.isin(np.arange(len(mask)), shared[np.isnan(combination.estimate.df)])
+        df = np.full(beta.shape, np.inf)
+        df[:, shared] = combination.estimate.df
         beta[:, shared] = combination.estimate.theta
         covariance[:, shared[:, None], shared] = np.nan_to_num(combination.estimate.sandwich)
         if per_block is not None and not mask[:q].all():
+            df[:, varying] = per_block.df(combination.estimate)
             beta[:, varying] = np.nan_to_num(per_block.value)
             covariance[:, varying[:, None], varying] = per_block.covariance
             covariance[:, varying[:, None], shared] = per_block.with_theta
@@ -86,8 +87,7 @@ class MeanModel:
             alpha=_alpha(model, combination, plan.parameters),
             beta=beta[:, :q],
             covariance=covariance[:, :q, :q],
-            lacks_error=lacks_error[:q],
-            df=combination.estimate.least_df,
+            df=df[:, :q],
             assumed=assumed,
             times_at_risk=model.further_columns()[-1:] if model.needs().histories else (),
         )

@@ -89,12 +89,13 @@ class _Predictor:
     def _error(self, gradient: Array, block: int) -> Array:
         """Give errors from a gradient with a column a response, where each coefficient in it has an error."""
         errors = np.sqrt(np.abs(np.sum(self.mean.covariance[block] @ gradient * gradient, axis=0)))
-        return np.where(gradient[self.mean.lacks_error].any(axis=0), np.nan, errors)
+        return np.where(gradient[np.isnan(self.mean.df[block])].any(axis=0), np.nan, errors)
 
     def _means(self, level: float, rows: Predicted) -> list[Array]:
         inverse = self.mean.family.link.inverse
         error = self._error(rows.design.written_out(), rows.block)
-        (mean, slope), reach = inverse(rows.eta), t_quantile((1 + level) / 2, self.mean.df) * error
+        mean, slope = inverse(rows.eta)
+        reach = t_quantile((1 + level) / 2, np.nanmin(self.mean.df[rows.block], initial=np.inf)) * error
         low, high = np.sort([inverse(rows.eta - reach)[0], inverse(rows.eta + reach)[0]], axis=0)
         return [mean, np.abs(slope) * error, low, high]
 
