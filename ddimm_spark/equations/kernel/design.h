@@ -118,7 +118,7 @@ static void find_intervals(Tile *tile) {
     const double *time = load(tile->design->clock_time, tile->row, tile->n, tile->scratch);
     int32_t at = 0;
     FOR(t, tile->n) {
-        const double folded = period ? time[t] - period * floor((time[t] - edges[0]) / period) : time[t];
+        const double folded = period > 0 ? time[t] - period * floor((time[t] - edges[0]) / period) : time[t];
         const int32_t before = at;
         while (at + 1 < splines->n_intervals && folded >= edges[at + 1]) at++;
         while (at > 0 && folded < edges[at]) at--;
