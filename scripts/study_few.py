@@ -72,6 +72,14 @@ def many_blocks(seed: int) -> Record:
     return verdict(ddimm.fit("y ~ arm + age", data, blocks="t", per_block="1 + age", **QUIET).pvalues["arm"])
 
 
+def arm_by_block(treated: int, seed: int) -> Record:
+    rng = np.random.default_rng([seed, 8, treated])
+    data = noise(rng, treated + 100, 6).assign(arm=lambda d: 1 * (d.id < treated))
+    data["x"] = rng.normal(size=len(data))
+    result = ddimm.fit("y ~ x + arm", data, blocks=3, per_block="1 + arm", **QUIET)
+    return verdict(result.per_block().p_value.iloc[-1])
+
+
 def map_of_groups(few: int, many: int, seed: int) -> Record:
     rng = np.random.default_rng([seed, 6, few])
     n = few + many
@@ -97,6 +105,7 @@ DESIGNS: dict[str, Callable[[int], Record]] = {
     **{f"counts, {n} events expected in the exposed": partial(rare_events, n) for n in (3, 10)},
     "a population's margin, 4 against 100": partial(margin_of_a_small_level, 4),
     "12 subjects, 12 blocks with their own terms": many_blocks,
+    "a per-block term, 3 against 100": partial(arm_by_block, 3),
     **{f"any `p_fdr` in a map, {a} against {b}": partial(map_of_groups, a, b) for a, b in ((4, 36), (8, 52), (30, 30))},
     **{f"any `p_fdr` in a map, {n} lesions a voxel": partial(map_of_lesions, n) for n in (3, 10)},
 }
