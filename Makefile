@@ -59,7 +59,7 @@ dist: $(VENV)/.base ## build the files for --py-files and --archives in dist/
 wheel: .venv-wheel/.ready ## build one wheel in dist/, with the kernel for Linux, macOS and Windows
 	DDIMM_TARGETS=all .venv-wheel/bin/python -m build --wheel --no-isolation --outdir dist .
 
-bench: $(VENV)/.bench ## time the package beside its peers (19 GB under build/)
+bench: $(VENV)/.bench ## time the package beside its peers (17 GB under build/)
 	$(IN_VENV) python scripts/bench.py $(PARTS)
 
 studies: $(VENV)/.bench ## rerun the simulation studies; MINUTES=10 limits each
