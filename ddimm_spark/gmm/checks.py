@@ -18,6 +18,7 @@ from ddimm_spark.gmm.support import FEW, BlockSupport, fewest_subjects
 
 _SINGULAR = 1e-10  # a singular value this small, with the diagonal scaled to one
 _INVOLVED = 1e-4  # a coefficient's least part in a null vector
+_CANCELLED = 1e-6  # of the blocks' variances, that their sum has where it is zero but for convergence
 _SUBJECTS_A_CELL = 10  # who have a term, below which its cells lose a visible share of its variance
 
 
@@ -74,6 +75,26 @@ def identified(a: Array, parameters: Parameters) -> None:
     else:
         cause, remedy = "it is zero in every row used", "Drop it."
     raise FitError(f"Cannot estimate {parameters.words(involved)}: {cause}. {remedy}")
+
+
+def without_variance(sums: MomentSums, parameters: Parameters, n_blocks: int) -> list[str]:
+    """Name the coefficients that one subject carries alone, so that their moments cannot be weighted.
+
+    That subject's scores add up to zero at the root. Where each block has another one, they vary at a common root.
+    """
+    assert sums.stacked is not None
+    p = len(parameters.names)
+    nonzero = BlockSupport.of(sums.cells, n_blocks).nonzero
+    counts = np.maximum(nonzero.max(axis=0), 1)
+    if all(cell.point != "own" for cell in sums.cells):
+        indicators = parameters.indicators[parameters.mask]
+        by_block = sums.stacked.moments.V.reshape(n_blocks, p, n_blocks, p)
+        added = np.einsum("jakb,ai,bi->i", by_block, indicators, indicators, optimize=True)
+        apart = np.einsum("jajb,ai,bi->i", by_block, indicators, indicators, optimize=True)
+        counts = np.where(added > _CANCELLED * apart, nonzero.sum(axis=0).clip(1), counts)
+    is_absent = np.append(np.zeros(p, dtype=bool), ~nonzero[:, p:].any(axis=0))
+    is_lone = fewest_subjects(np.where(is_absent, 0, counts), parameters) == 1
+    return np.array(parameters.names)[is_lone & sums.added.moments.A.any(axis=0)].tolist()
 
 
 def sparse_in_a_group(cells: Sequence[Summary], parameters: Parameters) -> set[int]:

@@ -143,10 +143,12 @@ class PooledWeights(Rule):
         self.check_size(n_blocks, len(setting.parameters.names))
         if (pooled := _pooled(sums, setting, average)) is not None:
             return Choice(self, pooled, average, pooled, [])
-        warning = (
-            f"{sums.n_clusters:,} {setting.parameters.unit}s are too few to weight {n_blocks:,} blocks, so this is the "
-            f"average estimate and not the pooled one. {_FEWER_BLOCKS}"
-        )
+        unit = setting.parameters.unit
+        cause, remedy = f"{sums.n_clusters:,} {unit}s are too few to weight {n_blocks:,} blocks", _FEWER_BLOCKS
+        if lone := checks.without_variance(sums, setting.parameters, n_blocks):
+            cause = f"One {unit} alone carries {setting.parameters.words(lone)}, which leaves no weights for the blocks"
+            remedy = "Merge rare levels."
+        warning = f"{cause}, so this is the average estimate and not the pooled one. {remedy}"
         return Choice(AVERAGE, average, average, None, [warning])
 
     def estimators(self, sums: MomentSums, setting: Setting) -> list[Estimator]:
@@ -235,13 +237,15 @@ def average_of(sums: MomentSums, setting: Setting) -> Estimator:
 
 
 def _pooled(sums: MomentSums, setting: Setting, average: Estimator) -> Estimator | None:
-    """Weight the blocks. Give None where the subjects, and not the moments, limit the rank of V.
+    """Weight the blocks. Give None where some moment has no variance, or where the subjects limit the rank of V.
 
     Dropping moments as redundant would then hide the shortage, as would adding blocks to their neighbours.
     """
     n_blocks = len(setting.blocks)
     if n_blocks == 1:
         return average
+    if checks.without_variance(sums, setting.parameters, n_blocks):
+        return None
     assert sums.stacked is not None
     added = adding.for_weighting(BlockSupport.of(sums.cells, n_blocks), setting.parameters, [range(n_blocks)])
     moments = added.moments(sums.stacked.centred(sums.n_clusters))

@@ -76,6 +76,10 @@ class BlockSupport(NamedTuple):
             events=added([cell.events for cell in cells]),
         )
 
+    def has_lone_subject(self, blocks: Sequence[int]) -> bool:
+        """Say whether some indicator has a subject in these blocks, but never more than one."""
+        return bool((self.nonzero[list(blocks)].max(axis=0) == 1).any())
+
 
 def fewest_subjects(nonzero: Array, parameters: Parameters) -> Array:
     """For each shared coefficient, give its own count, or that of its term's reference level if that is less."""

@@ -1,4 +1,4 @@
-"""Per-block coefficients that few subjects decide, against the same model written with interactions."""
+"""Blocks with terms that few subjects decide, against the same model without blocks."""
 
 import numpy as np
 import pandas as pd
@@ -70,3 +70,28 @@ def test_the_shares_are_stored_and_combine(tmp_path):
     pd.testing.assert_frame_equal(ddimm.load(tmp_path / "whole").per_block(), whole.per_block())
     pd.testing.assert_frame_equal(ddimm.combine(tmp_path / "whole").per_block(), whole.per_block())
     assert (of_arm(whole).ci_high - of_arm(whole).estimate > 4 * of_arm(whole).std_error).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"refine": 0}, {"groups": 2}, {"correlation": "exchangeable", "rho": 0.3}])
+@pytest.mark.parametrize("term", ["arm", "relevel(arm, ref='new')"])
+def test_a_lone_subject_leaves_the_blocks_unweighted(term, options):
+    data = trial(1)
+    result = fit(data, f"y ~ x + {term}", blocks="b", time=None, **options)
+    average = fit(data, f"y ~ x + {term}", blocks="b", time=None, combine="average", **options)
+    pd.testing.assert_frame_equal(result.table(), average.table(), atol=0.02)
+    assert any("One subject alone carries" in warning for warning in result.warnings)
+
+
+def test_another_subject_in_each_block_is_no_lone_one():
+    data = trial(0)
+    data["arm"] = np.where(data.id == data.b.map({"p": 1, "q": 2, "r": 3}), "new", "control")
+    assert fit(data, "y ~ x + arm", blocks="b", time=None).to_dict()["combine"] == "pooled"
+
+
+def test_a_set_of_blocks_with_a_lone_subject_keeps_the_other_errors():
+    data = trial(40)
+    data = data[(data.b == "r") | (data.id == 0) | (data.id >= 40)]
+    found = fit(data, "y ~ x + arm", blocks="b", time=None).leave_out("r")
+    expected = fit(data[data.b != "r"], "y ~ x + arm", time=None)
+    np.testing.assert_allclose(found.bse, expected.bse, rtol=0.05)
+    np.testing.assert_allclose(found.params, expected.params, atol=0.02)
