@@ -92,7 +92,7 @@ def column(records: Sequence[Record], *keys: str) -> Any:
 def percent_range(covers: Any) -> str:
     """The lowest and the highest coverage among the coefficients."""
     shares = 100 * covers.mean(axis=0)
-    return f"{shares.min():.1f}–{shares.max():.1f}"
+    return "–".join(dict.fromkeys(f"{share:.1f}" for share in (shares.min(), shares.max())))
 
 
 def monte_carlo(count: int) -> str:
