@@ -48,7 +48,9 @@ class Deletions:
 
     @classmethod
     def joined(cls, parts: Sequence[Deletions]) -> Deletions:
-        parts = [part for part in parts if len(part)] or parts[:1]
+        if not any(map(len, parts)):
+            return parts[0]
+        parts = [part for part in parts if len(part)]
         if len(parts) == 1:
             return parts[0]
         return cls(

@@ -144,10 +144,12 @@ class PooledWeights(Rule):
         if (pooled := _pooled(sums, setting, average)) is not None:
             return Choice(self, pooled, average, pooled, [])
         unit = setting.parameters.unit
-        cause, remedy = f"{sums.n_clusters:,} {unit}s are too few to weight {n_blocks:,} blocks", _FEWER_BLOCKS
         if lone := checks.without_variance(sums, setting.parameters, n_blocks):
             cause = f"One {unit} alone carries {setting.parameters.words(lone)}, which leaves no weights for the blocks"
             remedy = "Merge rare levels."
+        else:
+            cause = f"{sums.n_clusters:,} {unit}s are too few to weight {n_blocks:,} blocks"
+            remedy = _FEWER_BLOCKS
         warning = f"{cause}, so this is the average estimate and not the pooled one. {remedy}"
         return Choice(AVERAGE, average, average, None, [warning])
 

@@ -168,7 +168,8 @@ def few_subjects(
     if len(lacking := np.argwhere(np.isnan(df))):
         block, term = lacking[0]
         cause = doubts.cause(own.of_block(shared, block), term, ids, parameters.unit)
-        which = f"in block {blocks[block]} " * (len(lacking) > 1)
-        yield f"No standard error can be had for {named(np.isnan(df))}: {which}{cause}. {_REMEDY}"
+        if len(lacking) > 1:
+            cause = f"in block {blocks[block]} {cause}"
+        yield f"No standard error can be had for {named(np.isnan(df))}: {cause}. {_REMEDY}"
     if (few := df < min(FEW - 1, shared.least_df, shared.stated_df or np.inf)).any():
         yield f"Too few {parameters.unit}s carry {named(few)}, so do not rely on the intervals. {_REMEDY}"

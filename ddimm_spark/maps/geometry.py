@@ -43,7 +43,7 @@ def structure_of(image: Any, name: str) -> dict[str, str]:
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Where an image's values lie. `frame` is a volume's affine, a surface's metadata, or CIFTI's axis."""
+    """A geometry places an image's values in space. `frame` is an affine, a surface's metadata, or CIFTI's axis."""
 
     kind: str
     shape: tuple[int, ...]

@@ -74,7 +74,7 @@ class _Scans:
         for path in dict.fromkeys(listed.paths):
             own = np.flatnonzero(listed.paths == path)
             with opened_image(_located(path, self.folder)) as image:
-                turns = listed.turns[own] * (n_maps(image) > 1)
+                turns = listed.turns[own] if n_maps(image) > 1 else np.zeros(len(own), dtype=int)
                 maps = values_of(image, slice(turns.min(), turns.max() + 1), exact)
                 for row, turn in zip(own, turns, strict=True):
                     values = np.asarray(outcome.convert(pa.array(maps[turn - turns.min(), inside])))

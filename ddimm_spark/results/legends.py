@@ -179,7 +179,7 @@ def _of_column(
 
 
 def _references(design: Design, columns: list[DesignColumn]) -> dict[int, str]:
-    """For columns of the same factors, give the one level of each category that none of them marks, if it has one."""
+    """Find each category's reference level, which is the only one that none of these columns marks."""
     unmarked = Design(design.factors, columns).references()
     return {at: str(label(unmarked[one.name])) for at, one in enumerate(design.factors) if one.name in unmarked}
 
