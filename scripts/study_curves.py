@@ -1,4 +1,4 @@
-"""How often a band holds the whole curve, and the size of the curves' tests."""
+"""How often a band holds the whole curve, how often it is left out somewhere, and the size of the curves' tests."""
 
 from functools import partial
 
@@ -75,10 +75,11 @@ def replicate(outcome: str, n: int, seed: int) -> Record:
         (table[table.name == name], truth) for name, truth in zip(NAMES.values(), true_curves(outcome), strict=True)
     ]
     return {
-        "holds": [bool(((found.band_low <= truth) & (truth <= found.band_high)).all()) for found, truth in rows],
+        "holds": [not ((truth < curve.band_low) | (curve.band_high < truth)).any() for curve, truth in rows],
+        "gaps": [bool(curve.band_low.isna().any()) for curve, _ in rows],
         "rejects": [float(p_values[NAMES["zero"], test] < 0.05) for test in ("zero", "constant")],
         "squares": [
-            sum(np.mean((found[line] - truth) ** 2) for found, truth in rows) for line in ("estimate", "smooth")
+            sum(np.mean((curve[line] - truth) ** 2) for curve, truth in rows) for line in ("estimate", "smooth")
         ],
     }
 
@@ -92,9 +93,9 @@ def main() -> None:
     for name, found in run("curves", settings, __doc__).items():
         holds, rejects = (100 * column(found, key).mean(axis=0) for key in ("holds", "rejects"))
         plain, smooth = np.sqrt(column(found, "squares").mean(axis=0))
-        percents = [*holds, *rejects]
+        percents = [*holds, 100 * column(found, "gaps").mean(), *rejects]
         rows.append([name, monte_carlo(len(found)), *(f"{value:.1f}" for value in percents), f"{smooth / plain:.2f}"])
-    print_table(["design", "replicates", *CURVES, "zero test", "constancy test", "smoothed error"], rows)
+    print_table(["design", "replicates", *CURVES, "has a gap", "zero test", "constancy test", "smoothed error"], rows)
 
 
 if __name__ == "__main__":

@@ -57,6 +57,14 @@ def rare_events(expected: int, seed: int) -> Record:
         return verdict(np.nan)
 
 
+def skewed_covariate(family: str, seed: int) -> Record:
+    """A few subjects have most of the spread of `x`. There are 40 events among 2,000, or counts that are uneven."""
+    rng = np.random.default_rng([seed, 9])
+    y = 1 * (rng.random(2000) < 0.02) if family == "binomial" else rng.poisson(rng.gamma(0.3, 2 / 0.3, 300))
+    data = pd.DataFrame({"id": range(len(y)), "t": 0, "x": rng.lognormal(size=len(y)), "y": y})
+    return verdict(ddimm.fit("y ~ x", data, family=family, **QUIET).pvalues["x"])
+
+
 def margin_of_a_small_level(size: int, seed: int) -> Record:
     rng = np.random.default_rng([seed, 4, size])
     data = noise(rng, size + 100, 4).assign(kind=lambda d: np.where(d.id < size, "rare", "common"))
@@ -103,6 +111,8 @@ DESIGNS: dict[str, Callable[[int], Record]] = {
     **{f"an event study's leads, cohorts of {n}": partial(leads, n) for n in (2, 5)},
     **{f"fixed effects, {n} of 20 states untreated": partial(control_states, n) for n in (1, 2)},
     **{f"counts, {n} events expected in the exposed": partial(rare_events, n) for n in (3, 10)},
+    "a lognormal covariate, 40 events in 2,000": partial(skewed_covariate, "binomial"),
+    "a lognormal covariate, 300 overdispersed counts": partial(skewed_covariate, "poisson"),
     "a population's margin, 4 against 100": partial(margin_of_a_small_level, 4),
     "12 subjects, 12 blocks with their own terms": many_blocks,
     "a per-block term, 3 against 100": partial(arm_by_block, 3),

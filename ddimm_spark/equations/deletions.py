@@ -60,6 +60,14 @@ class Deletions:
             kinds=np.concatenate([part.kinds for part in parts]),
         )
 
+    @classmethod
+    def in_turn(cls, parts: Sequence[Deletions], n_subjects: Sequence[int]) -> Deletions:
+        """Join parts that each number their own subjects from zero, so that the numbers run on."""
+        firsts = np.cumsum([0, *n_subjects])[:-1]
+        return cls.joined(
+            [replace(part, subjects=part.subjects + first) for part, first in zip(parts, firsts, strict=True)]
+        )
+
     def __len__(self) -> int:
         return len(self.subjects)
 

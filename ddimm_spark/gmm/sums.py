@@ -106,11 +106,13 @@ class Influential:
     def nobody(cls, n_moments: int, p: int) -> Influential:
         return cls(np.zeros(0), np.zeros((0, n_moments)), Deletions.none(n_moments, p + 1))
 
-    def __add__(self, other: Influential) -> Influential:
-        groups = np.concatenate([self.groups, other.groups])
-        after = len(self.groups) + np.arange(len(other.groups))
-        deletions = Deletions.joined([self.deletions, other.deletions.renumbered(after)])
-        return Influential(groups, np.concatenate([self.scores, other.scores]), deletions)
+    @classmethod
+    def joined(cls, parts: Sequence[Influential]) -> Influential:
+        return cls(
+            groups=np.concatenate([part.groups for part in parts]),
+            scores=np.concatenate([part.scores for part in parts]),
+            deletions=Deletions.in_turn([part.deletions for part in parts], [len(part.groups) for part in parts]),
+        )
 
     def of_groups(self, groups: Array) -> Influential:
         kept = np.isin(self.groups, groups)

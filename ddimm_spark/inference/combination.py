@@ -22,7 +22,7 @@ from ddimm_spark.gmm.sums import Influential, MomentSums, RawMoments, Stacked, n
 from ddimm_spark.gmm.visible import SMALL_SAMPLE
 from ddimm_spark.inference import doubts, nuisance, per_block, replicates, surveys
 from ddimm_spark.inference.designs import InfluenceSums, Replicates, SamplingDesign, Subjects
-from ddimm_spark.inference.details import BlockFacts, Details, details
+from ddimm_spark.inference.details import BlockFacts, Details, Visible, details
 from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.inference.influence import Influences, InfluenceTask, InformationShares
 from ddimm_spark.inference.per_block import PerBlock
@@ -90,13 +90,15 @@ def combine(sums: MomentSums, total: Total, setting: Setting, survey: SamplingDe
     """Choose the estimate from the sums, and find its errors through `total`, which reaches the executors' scores."""
     parameters = setting.parameters
     n = sums.n_clusters
+    p = len(parameters.names)
     n_blocks = len(setting.blocks)
     cells = sorted(sums.cells, key=lambda cell: cell.key)
 
     choice = setting.choose(sums)
     tasks = influence_tasks(sums, total, choice, setting, survey)
     influences, kept = total(_influences_for(tasks, sums, n_blocks))
-    shares = Shares.of(kept.visible.deletions, choice.average.weights, parameters.shared_basis, n)
+    visible = Visible.joined(kept.visible)
+    shares = Shares.of(visible.deletions, choice.average.weights, parameters.shared_basis, n)
     estimates = [
         replace(_inference(task, shift, summed, cells), shares=shares)
         for task, (shift, summed) in zip(tasks, influences, strict=True)
@@ -116,7 +118,7 @@ def combine(sums: MomentSums, total: Total, setting: Setting, survey: SamplingDe
             f"{parameters.unit}. Check the outcome."
         )
     elif choice.main.minimum.estimable.all():
-        warnings += doubts.few_subjects(estimates[0], kept.visible.ids, parameters, n)
+        warnings += doubts.few_subjects(estimates[0], visible.ids, parameters, n)
         if of_blocks is not None:
             warnings += per_block.few_subjects(of_blocks, estimates[0], ids_in_blocks, parameters, setting.blocks)
     if survey is not None:
@@ -134,7 +136,7 @@ def combine(sums: MomentSums, total: Total, setting: Setting, survey: SamplingDe
         n_subjects=sums.n_subjects,
         group_sizes=dict(sorted(sums.sizes.items())),
         group_moments=dict(sorted(kept.groups.items())),
-        in_groups=kept.in_groups or Influential.nobody(len(parameters.names), len(parameters.names)),
+        in_groups=Influential.joined(kept.in_groups or [Influential.nobody(p, p)]),
         stacked=_stacked(sums.stacked, n, kept.in_blocks, kept.pull),
         alone=_stacked(sums.alone, n, kept.in_blocks_alone, kept.pull),
         rootless=sorted(set(range(n_blocks)) - sums.rooted),
@@ -191,13 +193,15 @@ def _influences_for(tasks: Sequence[InfluenceTask], sums: MomentSums, n_blocks: 
     return of_group
 
 
-def _stacked(summed: RawMoments | None, n: int, influential: Influential | None, pull: Array | None) -> Stacked | None:
+def _stacked(
+    summed: RawMoments | None, n: int, influential: list[Influential] | None, pull: Array | None
+) -> Stacked | None:
     if summed is None:
         return None
     return Stacked(
         moments=summed.centred(n),
         total=summed.total,
-        influential=influential or Influential.nobody(*summed.moments.A.shape),
+        influential=Influential.joined(influential or [Influential.nobody(*summed.moments.A.shape)]),
         pull=np.zeros_like(summed.total) if pull is None else pull,
     )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,20 +31,24 @@ class Visible:
     ids: list[str]
     deletions: Deletions  # added over the blocks
 
-    def __add__(self, other: Visible) -> Visible:
-        after = len(self.ids) + np.arange(len(other.ids))
-        return Visible(self.ids + other.ids, Deletions.joined([self.deletions, other.deletions.renumbered(after)]))
+    @classmethod
+    def joined(cls, parts: Sequence[Visible]) -> Visible:
+        ids = [name for part in parts for name in part.ids]
+        return cls(ids, Deletions.in_turn([part.deletions for part in parts], [len(part.ids) for part in parts]))
 
 
 class Details(NamedTuple):
-    """What a group sends beside its influences. The last five fields are None where nothing needs them."""
+    """What a group sends beside its influences. The last five fields are None where nothing needs them.
+
+    The lists gain an item from each group, and are joined once at the end, so that their arrays are copied only once.
+    """
 
     groups: dict[int, Moments]  # each group's share of the final p equations
     nuisance: nuisance.NuisanceSums
-    visible: Visible
-    in_groups: Influential | None = None  # in those equations
-    in_blocks: Influential | None = None
-    in_blocks_alone: Influential | None = None
+    visible: list[Visible]
+    in_groups: list[Influential] | None = None  # in those equations
+    in_blocks: list[Influential] | None = None
+    in_blocks_alone: list[Influential] | None = None
     pull: Array | None = None
     on_curves: dict[tuple[int, int], csr_array] | None = None  # by `Group.source`
 
@@ -70,7 +75,7 @@ def details(group: Group, influences: Influences, blocks: BlockFacts) -> Details
     if mixing is not None:
         equations, variance = mixing @ equations, mixing @ variance @ mixing.T
     moments = Moments(equations[:, :-1], equations[:, -1], variance)
-    kept = Details({group.index: moments}, nuisance.sums(influences), _visible(group, influences))
+    kept = Details({group.index: moments}, nuisance.sums(influences), [_visible(group, influences)])
     if task.parameters.curves and task.corrected and task.information.n_subjects <= SMALL_SAMPLE:
         return kept._replace(on_curves={group.source: _information_on_curves(group, task.parameters)})
     if task.parameters.curves or not isinstance(task.design, Subjects):
@@ -80,11 +85,11 @@ def details(group: Group, influences: Influences, blocks: BlockFacts) -> Details
     scores = influences.scores.written_out(chosen) - mean
     deletions = group.deletions(task.adds_blocks).renumbered(_places(chosen, n)).transformed(left=mixing)
     scores = scores if mixing is None else scores @ mixing.T
-    kept = kept._replace(in_groups=Influential(np.full(len(chosen), group.index), scores, deletions))
+    kept = kept._replace(in_groups=[Influential(np.full(len(chosen), group.index), scores, deletions)])
     if blocks.centres_alone is not None:
-        kept = kept._replace(in_blocks_alone=_in_blocks(group.alone(), blocks.centres_alone, chosen))
+        kept = kept._replace(in_blocks_alone=[_in_blocks(group.alone(), blocks.centres_alone, chosen)])
     if blocks.centres is not None:
-        kept = kept._replace(in_blocks=_in_blocks(group, blocks.centres, chosen))
+        kept = kept._replace(in_blocks=[_in_blocks(group, blocks.centres, chosen)])
     if task.corrected and influences.estimator.overidentifying:
         of_others = np.where(_places(chosen, n) < 0, influences.pulls, 0)
         kept = kept._replace(pull=influences.scores.total(of_others) / influences.estimator.overidentifying)

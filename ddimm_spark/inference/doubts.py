@@ -43,7 +43,7 @@ def few_subjects(estimate: Inference, ids: Sequence[str], parameters: Parameters
         remedy = parameters.remedy(lacking, "Merge or correct rare levels, or drop the term.")
         yield f"No standard error can be had for {parameters.words(lacking)}: {why}. {remedy}"
     if (few := df < min(FEW - 1, estimate.stated_df or np.inf)).any():
-        remedy = parameters.remedy(names[few], "Merge rare levels.")
+        remedy = parameters.remedy(names[few], "Merge rare levels, or look for extreme values.")
         words = parameters.words(names[few])
         yield f"Too few {parameters.unit}s carry {words}, so do not rely on the intervals. {remedy}"
 

@@ -5,14 +5,15 @@ For q estimates with Wald statistic W, W (ν − q + 1) / (ν q) is referred to 
     the count        N − r − 1, and the subjects with an event less one      sees few subjects
     the influences   q (q + 2) / Σ ‖zᵢ‖⁴                                      a few that happen to be large
     the shares       q (q + 1) / Σ (tr Sᵢ² + (tr Sᵢ)²) / (1 − tr Sᵢ² / tr Sᵢ)  a small group, whatever its residuals
-    the events       q (q + 2) / Σ (tr Eᵢ)² / (1 − tr Eᵢ² / tr Eᵢ)             a group whose events few subjects have
+    the events       q (q + 2) (1 − Σ tr Eᵢ² / q) / Σ (tr Eᵢ)²                 a group whose events few subjects have
 
-The influences zᵢ are whitened so that Σ zᵢzᵢ' = I. Sᵢ is a subject's share of the model's covariance of the estimates,
-and Eᵢ the same share with its events in place of those that it is expected to have; likewise for its non-events. For n
-equal subjects the shares give n − 1. However large one subject's share of a single estimate is, the others show how
-far off it lies, which leaves one degree of freedom. That fails in a direction that one subject carries alone, where it
-has no residual. The share of all such directions counts as that of one subject, and it may leave none. So may the
-events, if one subject has nearly all of them.
+The influences zᵢ are whitened so that Σ zᵢzᵢ' = I. Sᵢ is a subject's share of the model's covariance of the estimates.
+For n equal subjects the shares give n − 1. However large one subject's share of a single estimate is, the others show
+how far off it lies, which leaves one degree of freedom. That fails in a direction that one subject carries alone, where
+it has no residual. The share of all such directions counts as that of one subject, and it may leave none.
+
+Eᵢ is Sᵢ with the subject's events in place of those that it is expected to have; likewise for its non-events. For one
+estimate, 1 / Σ Eᵢ² is the effective number of subjects with an event, and none is left where one has nearly all.
 """
 
 from __future__ import annotations
@@ -47,13 +48,15 @@ def degrees_of_freedom(most: Array | float, sums: Unevenness, q: int = 1) -> Arr
 def of_shares(traces: Array, squares: Array | float | None = None) -> Array:
     """Each subject's term, from tr Sᵢ and tr Sᵢ². For one estimate the second is the square of the first."""
     squares = traces**2 if squares is None else np.abs(squares)
-    return (squares + traces**2) / _left_to_others(traces, squares)
+    left_to_others = np.maximum(1 - squares / np.maximum(np.abs(traces), TINY), _ROUNDING**2)
+    return (squares + traces**2) / left_to_others
 
 
-def of_events(traces: Array, squares: Array | None = None) -> Array:
-    """Each subject's term, from tr Eᵢ and tr Eᵢ²."""
-    return traces**2 / _left_to_others(traces, traces**2 if squares is None else np.abs(squares))
+def of_events(traces: Array, squared_traces: Array, squares: Array | None = None, q: int = 1) -> Array:
+    """Give the events' term, from Σ tr Eᵢ, Σ (tr Eᵢ)² and Σ tr Eᵢ². For one estimate the last two are the same.
 
-
-def _left_to_others(traces: Array, squares: Array) -> Array:
-    return np.maximum(1 - squares / np.maximum(np.abs(traces), TINY), _ROUNDING**2)
+    Along a covariate there may be more events than expected. The Eᵢ are then scaled so that their traces add up to q.
+    """
+    squares = squared_traces if squares is None else np.abs(squares)
+    excess = np.maximum(traces / q, 1) ** 2
+    return squared_traces / excess / np.maximum(1 - squares / excess / q, _ROUNDING**2)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,20 @@ from ddimm_spark.equations.split_matrix import batches
 from ddimm_spark.gmm.moments import Whitener
 from ddimm_spark.inference import freedom, jackknife
 from ddimm_spark.inference.freedom import Unevenness
+
+
+class VisibleSums(NamedTuple):
+    """Sums over the visible subjects, with a column for each estimate."""
+
+    shares: Array  # Σ Sᵢ
+    of_shares: Array  # their terms in the rule for degrees of freedom
+    events: Array  # Σ Eᵢ, with a row for the events and one for the non-events
+    squared_events: Array  # Σ Eᵢ², likewise
+
+    @property
+    def of_events(self) -> Array:
+        """The greater of the terms for the events and for the non-events."""
+        return freedom.of_events(self.events, self.squared_events).max(axis=0)
 
 
 @dataclass(frozen=True)
@@ -81,30 +96,28 @@ class Shares:
 
     def unevenness(self) -> Unevenness:
         """Give the sums for each estimate by itself."""
-        (of_shares, *of_events), visible = self.of_visible()
-        of_shares += self.n_others * freedom.of_shares(np.maximum(1 - visible, 0) / max(self.n_others, 1))
+        visible = self.of_visible()
+        of_others = self.n_others * freedom.of_shares(np.maximum(1 - visible.shares, 0) / max(self.n_others, 1))
         of_lone = freedom.of_shares(self.lone_shares)
-        return Unevenness(of_shares=of_shares, of_events=np.maximum(*of_events), of_lone=of_lone)
+        return Unevenness(of_shares=visible.of_shares + of_others, of_events=visible.of_events, of_lone=of_lone)
 
     @property
     def lone_shares(self) -> Array:
         """The share of each estimate that lies in directions which single subjects carry alone."""
         return np.sum(self.lone**2, axis=1) / np.maximum(np.abs(self.whole.diagonal()), TINY)
 
-    def of_visible(self) -> tuple[Array, Array]:
-        """Give the visible subjects' part of those sums, with a row for each kind, and their share of each estimate."""
+    def of_visible(self) -> VisibleSums:
+        """Add up the visible subjects' shares of each estimate by itself."""
         q = len(self.whole)
-        sums = np.zeros((3, q))
-        visible = np.zeros(q)
+        sums = VisibleSums(np.zeros(q), np.zeros(q), np.zeros((2, q)), np.zeros((2, q)))
         n_rows = len(self.deletions) if self.matrices is None else len(self.matrices)
         for some in batches(np.arange(q), np.full(q, n_rows // 4)):
             own, *events = self._by_kind(some)
-            sums[:, some] = [
-                freedom.of_shares(own).sum(axis=0),
-                *(freedom.of_events(one).sum(axis=0) for one in events),
-            ]
-            visible[some] = own.sum(axis=0)
-        return sums, visible
+            sums.shares[some] = own.sum(axis=0)
+            sums.of_shares[some] = freedom.of_shares(own).sum(axis=0)
+            sums.events[:, some] = [one.sum(axis=0) for one in events]
+            sums.squared_events[:, some] = [np.sum(one**2, axis=0) for one in events]
+        return sums
 
     def _by_kind(self, estimates: Array) -> list[Array]:
         shares = self.of_each(estimates)
@@ -131,11 +144,14 @@ class Shares:
                 rest -= left[kinds[some] == OWN].reshape(-1, q).T @ right[kinds[some] == OWN].reshape(-1, q)
         rest /= max(self.n_others, 1)
         of_others = self.n_others * freedom.of_shares(np.trace(rest), np.sum(rest * rest.T))
-        of_events = freedom.of_events(traces, squares)
+        of_events = [
+            freedom.of_events(traces[marks].sum(), np.sum(traces[marks] ** 2), squares[marks].sum(), max(q, 1))
+            for marks in (kinds == EVENTS, kinds == NON_EVENTS)
+        ]
         lone = whitener(self.lone) @ whitener(self.lone).T
         of_lone = freedom.of_shares(np.trace(lone), np.sum(lone**2))
         return q, Unevenness(
             of_shares=float(freedom.of_shares(traces, squares)[kinds == OWN].sum() + of_others),
             of_lone=of_lone,
-            of_events=max(float(of_events[kinds == kind].sum()) for kind in (EVENTS, NON_EVENTS)),
+            of_events=float(np.max(of_events)),
         )

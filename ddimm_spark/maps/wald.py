@@ -89,7 +89,9 @@ class LocationErrors:
         lone = whitener.mT @ matrix @ self.deleted.lone @ matrix.T @ whitener
         of_events = np.zeros(len(self.roots.theta))
         for weights, marks in zip(self.roots.by_events, self.have_visible_events, strict=True):
-            of_events = np.maximum(of_events, freedom.of_events(*_traces(shares(weights, marks))).sum(axis=0))
+            traces, squares = _traces(shares(weights, marks))
+            of_kind = freedom.of_events(traces.sum(axis=0), np.sum(traces**2, axis=0), squares.sum(axis=0), len(matrix))
+            of_events = np.maximum(of_events, of_kind)
         return Unevenness(0.0, of_shares, of_events, freedom.of_shares(*_traces(lone.transpose(1, 2, 0))))
 
 

@@ -158,7 +158,7 @@ def _is_sound(file: SiteFile, own: list[str], joint: list[str], others: list[str
         file.asked_sensitivity is None or file.asked_sensitivity.shape == (p, p),
     ]
     if file.jackknife is not None:
-        parts = zip(vars(file.jackknife).values(), [(p, p), (p,), (p,), (4, p), (2,)], strict=True)
+        parts = zip(vars(file.jackknife).values(), [(p, p), (p,), (p,), (6, p), (2,)], strict=True)
         conditions += [part is None or part.shape == shape for part, shape in parts]
     for sums in filter(None, (file.alone, file.together)):
         shapes = [part.shape for part in (sums.at.values, sums.scores, sums.sensitivity, sums.variance)]
@@ -193,9 +193,10 @@ def _inference(sites: Sequence[Site], theta: Array, inverse: Array, variance: Ar
     squares = np.sum([one.squares for one in sums], axis=0)
     of_influences = np.sum([one.fourth_powers for one in sums], axis=0) / (squares**2 + TINY)
     known = [one.unevenness for one in sums if one.unevenness is not None]
-    of_shares, *of_events, lone = np.sum([np.zeros((4, len(theta))), *known], axis=0)
+    (of_shares, lone), events, squared_events = np.split(sum(known, np.zeros((6, len(theta)))), 3)
+    of_events = freedom.of_events(events, squared_events).max(axis=0)
     with_events = np.sum([np.full(2, n) if one.with_events is None else one.with_events for one in sums], axis=0)
-    unevenness = Unevenness(of_influences, of_shares, np.maximum(*of_events), freedom.of_shares(lone))
+    unevenness = Unevenness(of_influences, of_shares, of_events, freedom.of_shares(lone))
     df = freedom.degrees_of_freedom(min(n, *with_events) - 1, unevenness)
     if not corrected:
         return Inference(theta, inverse @ variance @ inverse.T, np.nan_to_num(df), stated_df=np.inf)

@@ -60,8 +60,9 @@ class JackknifeSums:
     variance: Array  # of the scores, each as it would be with its subject left out
     squares: Array  # of the influences on each coefficient
     fourth_powers: Array
-    unevenness: Array | None = None  # of shares, events, non-events and lone directions; since release 1.3
-    with_events: Array | None = None  # the subjects with an event, and those with a non-event; likewise
+    # Files of release 1.2 lack the last two.
+    unevenness: Array | None = None  # rows for the shares, the lone directions, two for Σ Eᵢ and two for Σ Eᵢ²
+    with_events: Array | None = None  # the subjects with an event, and those with a non-event
 
 
 @dataclass(frozen=True)

@@ -255,7 +255,8 @@ def _of_cell(model: Model, point: Point, whole: _Whole | None, p: int, cell: Fil
     if not is_deleted.all():
         e[~is_deleted] *= jackknife.factors(False, len(e), shares[~is_deleted].mean())
     of_estimates = Shares.of(deletions, weights, whole.basis, len(u))
-    unevenness = np.vstack([of_estimates.of_visible()[0], of_estimates.lone_shares])
+    visible = of_estimates.of_visible()
+    unevenness = np.vstack([visible.of_shares, of_estimates.lone_shares, visible.events, visible.squared_events])
     variance = whole.sensitivity @ (e.T @ e) @ whole.sensitivity.T
     with_events = count_with_events(cell, equations)
     e *= e

@@ -68,6 +68,28 @@ def test_events_of_one_subject_give_no_error():
     assert np.isnan(result.bse["site[T.quiet]"]) and "the events of subject 5" in " ".join(result.warnings)
 
 
+def with_two_large_counts(n):
+    """Each of the two has more events along x than the model expects of everyone, but only half of those that occur."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": range(n), "t": 1, "x": rng.uniform(-1, 1, n), "y": rng.poisson(0.1, n)})
+    data.loc[:1, ["x", "y"]] = [[4, n // 150], [-4, n // 150]]
+    return data
+
+
+@pytest.mark.parametrize("n", [300, 3000])
+def test_more_events_than_expected_leave_a_slope_its_error(n):
+    assert fit(with_two_large_counts(n), "y ~ x", family="poisson").bse.notna().all()
+
+
+def test_the_events_row_follows_the_effective_number_of_subjects():
+    data = with_two_large_counts(300)
+    result = fit(data, "y ~ x", family="poisson")
+    x = np.column_stack([np.ones(len(data)), data.x])
+    effects = x @ np.linalg.inv(x.T * np.exp(x @ result.params.to_numpy()) @ x)[1]
+    events = data.y * effects**2
+    assert result.df["x"] == pytest.approx(3 * (events.sum() ** 2 / np.sum(events**2) - 1))
+
+
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 def test_a_map_has_the_degrees_of_freedom_of_a_fit(family):
     data = panel(70, 2, family).assign(drug=lambda d: 1.0 * (d.id <= 9))
