@@ -21,8 +21,8 @@ from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.gmm.cell_output import CellOutput
 from ddimm_spark.gmm.group import Group
-from ddimm_spark.gmm.profiling import Profile
-from ddimm_spark.gmm.summary import Scores, VarianceParts
+from ddimm_spark.gmm.profiling import Profile, profiled
+from ddimm_spark.gmm.summary import Key, Scores, VarianceParts
 from ddimm_spark.gmm.support import FEW
 from ddimm_spark.gmm.visible import VISIBLE_SHARE
 from ddimm_spark.inference import doubts
@@ -98,8 +98,11 @@ def _shares(parts: VarianceParts, slope: Array, of_theta: Shares) -> Shares:
     )
 
 
-def with_parts(scores: Scores, output: CellOutput, profile: Profile, parameters: Parameters) -> Scores:
-    """Add to a cell's scores its subjects' parts of the variances of the per-block coefficients."""
+def scores_with_parts(
+    output: CellOutput, profile: Profile, parameters: Parameters, key: Key, with_own_errors: bool = True
+) -> Scores:
+    """Profile a cell's scores, and add its subjects' parts of the variances of the per-block coefficients."""
+    scores = profiled(output, profile, parameters, key, with_own_errors)
     if not parameters.per_block:
         return scores
     own = np.eye(len(parameters.mask))[~parameters.mask]

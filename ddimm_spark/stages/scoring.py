@@ -15,10 +15,10 @@ from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.errors import FitError
 from ddimm_spark.gmm import dealing
 from ddimm_spark.gmm.cell_output import CellOutput, CellTotals, SubjectRows
-from ddimm_spark.gmm.profiling import Profile, profiled, summarise
+from ddimm_spark.gmm.profiling import Profile, summarise
 from ddimm_spark.gmm.summary import EvaluatedAt
 from ddimm_spark.gmm.sums import moments_of_whole
-from ddimm_spark.inference import per_block
+from ddimm_spark.inference.per_block import scores_with_parts
 from ddimm_spark.plan.cuts import Groups
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.stages.combine import ScoredGroups, setting_of, sum_groups
@@ -84,8 +84,7 @@ class _Profiler:
         """Profile a cell that holds whole subjects, and so needs no other to find their influences."""
         for which, output in cell.outputs.items():
             profile = self.profiles[which]
-            scores = profiled(output, profile, self.parameters, (0, 0, cell.group), with_own_errors=False)
-            scores = per_block.with_parts(scores, output, profile, self.parameters)
+            scores = scores_with_parts(output, profile, self.parameters, (0, 0, cell.group), with_own_errors=False)
             yield 0, [Solved(scores, Dropped({}, []))]
 
     def group(self, item: tuple[int, Sequence[Mapping[Which, CellOutput]]]) -> SolvedGroup:
@@ -96,8 +95,7 @@ class _Profiler:
         at_points = {}
         for (kind, block), output in outputs.items():
             if profile := self.profiles.get((kind, block)):
-                scores = profiled(output, profile, self.parameters, (group, block, 0))
-                at_points[kind] = per_block.with_parts(scores, output, profile, self.parameters)
+                at_points[kind] = scores_with_parts(output, profile, self.parameters, (group, block, 0))
         scores = at_points[TOGETHER]
         alone = at_points.get(ALONE)
         if alone is None and self.with_alone:  # its block has no root alone

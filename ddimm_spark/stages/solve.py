@@ -13,9 +13,9 @@ from ddimm_spark.cells.solved import Solved
 from ddimm_spark.equations.model import Model
 from ddimm_spark.errors import NoRootError, StalledError
 from ddimm_spark.gmm.cell_output import CellRequest, Filled, cell_output
-from ddimm_spark.gmm.profiling import Profile, profiled, slope_in_rho
+from ddimm_spark.gmm.profiling import Profile, slope_in_rho
 from ddimm_spark.gmm.summary import Key, Summary
-from ddimm_spark.inference import per_block
+from ddimm_spark.inference.per_block import scores_with_parts
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.responses.dropping import Dropped
 from ddimm_spark.stages import failures
@@ -91,8 +91,7 @@ class CellSolver:
         params, (evaluation,) = solution.params, solution.evaluations
         output = cell_output(cell, equations, params, evaluation, self.wanted)
         profile = Profile.of(equations, params, output.totals, parameters, "own")
-        scores = profiled(output, profile, parameters, (place.group, place.block, 0))
-        scores = per_block.with_parts(scores, output, profile, parameters)
+        scores = scores_with_parts(output, profile, parameters, (place.group, place.block, 0))
         summary = replace(scores.summary, iterations=solution.iterations)
         if root.note:
             summary = replace(summary, notes=[*summary.notes, root.note])

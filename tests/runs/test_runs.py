@@ -402,13 +402,25 @@ def test_combine_warns_where_the_straight_lines_are_off(tmp_path, rise):
 
 
 def test_stored_risks_with_weights_open_whole(tmp_path):
-    """This fixture is of format 4. Never write it again."""
+    """This fixture is of format 4. Never write it again. Its intervals are made afresh from the stored shares."""
     folder = ROOT / "tests" / "fixtures" / "format-4"
     stored, result = json.loads((folder / "run" / "run.json").read_text()), ddimm.load(folder / "run")
     assert stored["format"] == 4 and result.to_dict()["follow_up"] == stored["follow_up"]
     for key in ("coefficients", "margins", "means", "propensity_model", "dropout_model"):
-        pd.testing.assert_frame_equal(pd.DataFrame(result.to_dict()[key]), pd.DataFrame(stored[key]), rtol=1e-6)
+        opened, written = (pd.DataFrame(one[key]) for one in (result.to_dict(), stored))
+        assert list(opened) == list(written)
+        pd.testing.assert_frame_equal(opened.loc[:, :"std_error"], written.loc[:, :"std_error"], rtol=1e-6)
     again = ddimm.fit(None, pd.read_parquet(folder / "data.parquet"), like=folder / "run")
     assert_same(again, result, within=1e-5)
+    pd.testing.assert_frame_equal(again.table(), result.table(), rtol=1e-4)
     pd.testing.assert_frame_equal(again.balance(), result.balance(), atol=1e-6)
     result.report(tmp_path / "report.html")
+
+
+def test_stored_per_block_terms_keep_their_degrees_of_freedom():
+    """Release 1.3.0 wrote this fixture. Never write it again."""
+    folder = ROOT / "tests" / "fixtures" / "format-4-blocks"
+    stored = pd.DataFrame(json.loads((folder / "run" / "run.json").read_text())["per_block"])
+    assert stored.df.min() < 20
+    for result in (ddimm.load(folder / "run"), ddimm.combine(folder / "run")):
+        pd.testing.assert_frame_equal(pd.DataFrame(result.to_dict()["per_block"]), stored, rtol=1e-6)

@@ -4,7 +4,7 @@ import json
 
 import pandas as pd
 import pytest
-from support import fit, panel, refusal
+from support import ROOT, fit, panel, refusal
 
 import ddimm_spark as ddimm
 
@@ -47,3 +47,40 @@ def test_what_was_dropped_is_said_unless_it_is_few(tmp_path):
 def test_levels_that_differ_in_case_between_sites(tmp_path):
     data = DATA.assign(arm=DATA.arm.mask((DATA.site == 1) & (DATA.arm == "low"), "Low"))
     assert "both 'Low' and 'low'" in rounds(tmp_path, data).warnings[0].replace("'low' and 'Low'", "'Low' and 'low'")
+
+
+def assert_agree(sites, other):
+    """The files of release 1.2 lack the shares, so the degrees of freedom may differ."""
+    assert ((sites.params - other.params).abs() < 0.01 * other.bse).all()
+    pd.testing.assert_series_equal(sites.bse, other.bse, rtol=0.01)
+
+
+def last_round(folder):
+    return len(list(folder.glob("round*.json")))
+
+
+@pytest.mark.parametrize("number", [3, 4])
+def test_files_of_a_release_still_give_the_fit(number):
+    """Releases 1.2.0 and 1.3.0 wrote these fixtures. Never write them again."""
+    folder = ROOT / "tests" / "fixtures" / f"format-{number}-sites"
+    sites = ddimm.combine(list(folder.glob(f"*-{last_round(folder)}.json")))
+    whole = fit(pd.read_parquet(folder / "data.parquet"), "y ~ drug + x", family="binomial", correlation="exchangeable")
+    assert sites.converged
+    assert_agree(sites, whole)
+
+
+@pytest.mark.parametrize("number", [3, 4])
+def test_a_site_may_upgrade_between_rounds(number, tmp_path):
+    folder = ROOT / "tests" / "fixtures" / f"format-{number}-sites"
+    last, data = last_round(folder), pd.read_parquet(folder / "data.parquet")
+    asked = folder / f"round{last - 1}.json"
+    north = ddimm.fit(None, data[data.site == "north"], like=asked, aggregates=tmp_path / "north.json")
+    mixed = ddimm.combine([north.path, folder / f"south-{last}.json"])
+    assert_agree(mixed, ddimm.combine(list(folder.glob(f"*-{last}.json"))))
+
+
+def test_a_stored_last_round_still_opens():
+    folder = ROOT / "tests" / "fixtures" / "format-4-sites"
+    last = last_round(folder)
+    combined = ddimm.combine(list(folder.glob(f"*-{last}.json")))
+    pd.testing.assert_frame_equal(ddimm.load(folder / f"round{last}.json").table(), combined.table())
