@@ -421,6 +421,6 @@ def test_stored_per_block_terms_keep_their_degrees_of_freedom():
     """Release 1.3.0 wrote this fixture. Never write it again."""
     folder = ROOT / "tests" / "fixtures" / "format-4-blocks"
     stored = pd.DataFrame(json.loads((folder / "run" / "run.json").read_text())["per_block"])
-    assert stored.df.min() < 20
+    assert ((stored.ci_high - stored.estimate) / stored.std_error).max() > 2.1
     for result in (ddimm.load(folder / "run"), ddimm.combine(folder / "run")):
         pd.testing.assert_frame_equal(pd.DataFrame(result.to_dict()["per_block"]), stored, rtol=1e-6)
