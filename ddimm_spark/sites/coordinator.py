@@ -24,7 +24,17 @@ from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.inference.freedom import Unevenness
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.sites import shared
-from ddimm_spark.sites.files import Position, RoundFile, RoundResult, SharedModel, SiteAlone, SiteEquations, SiteFile
+from ddimm_spark.sites.files import (
+    UNEVENNESS_ROWS,
+    Position,
+    RoundFile,
+    RoundResult,
+    SharedModel,
+    SiteAlone,
+    SiteEquations,
+    SiteFile,
+    UnevennessSums,
+)
 from ddimm_spark.sites.shared import Columns
 
 # The last step of a round that ends them. What is left after it is some hundred times less.
@@ -158,7 +168,7 @@ def _is_sound(file: SiteFile, own: list[str], joint: list[str], others: list[str
         file.asked_sensitivity is None or file.asked_sensitivity.shape == (p, p),
     ]
     if file.jackknife is not None:
-        parts = zip(vars(file.jackknife).values(), [(p, p), (p,), (p,), (6, p), (2,)], strict=True)
+        parts = zip(vars(file.jackknife).values(), [(p, p), (p,), (p,), (UNEVENNESS_ROWS, p), (2,)], strict=True)
         conditions += [part is None or part.shape == shape for part, shape in parts]
     for sums in filter(None, (file.alone, file.together)):
         shapes = [part.shape for part in (sums.at.values, sums.scores, sums.sensitivity, sums.variance)]
@@ -193,10 +203,10 @@ def _inference(sites: Sequence[Site], theta: Array, inverse: Array, variance: Ar
     squares = np.sum([one.squares for one in sums], axis=0)
     of_influences = np.sum([one.fourth_powers for one in sums], axis=0) / (squares**2 + TINY)
     known = [one.unevenness for one in sums if one.unevenness is not None]
-    (of_shares, lone), events, squared_events = np.split(sum(known, np.zeros((6, len(theta)))), 3)
-    of_events = freedom.of_events(events, squared_events).max(axis=0)
+    total = UnevennessSums.of_stacked(sum(known, np.zeros((UNEVENNESS_ROWS, len(theta)))))
+    of_events = freedom.of_events(total.events, total.squared_events).max(axis=0)
     with_events = np.sum([np.full(2, n) if one.with_events is None else one.with_events for one in sums], axis=0)
-    unevenness = Unevenness(of_influences, of_shares, of_events, freedom.of_shares(lone))
+    unevenness = Unevenness(of_influences, total.of_shares, of_events, freedom.of_shares(total.lone_shares))
     df = freedom.degrees_of_freedom(min(n, *with_events) - 1, unevenness)
     if not corrected:
         return Inference(theta, inverse @ variance @ inverse.T, np.nan_to_num(df), stated_df=np.inf)
@@ -251,9 +261,6 @@ def _progress(sites: Sequence[Site], place: Position, estimate: Inference) -> tu
 
 def _errors_have_settled(sites: Sequence[Site], inverse: Array, plain_variance: Array) -> bool:
     """Whether A has settled, which near the edge of a link's range even a small step can halve.
-
-    Under Newton's method its next change is about the square of the last. And the sites' jackknife took the last
-    round's A, so a subject's influence is off by that change times the subject's correction.
 
     Under Newton's method its next change is about the square of the last. And the sites' jackknife took the last
     round's A, so a subject's influence is off by that change times the subject's correction.

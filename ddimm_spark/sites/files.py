@@ -7,7 +7,7 @@ import json
 import re
 import types
 from dataclasses import dataclass, fields, is_dataclass
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -21,6 +21,7 @@ T = TypeVar("T")
 _FORMAT = 1
 _MOST_BYTES = 128 << 20  # enough for the limit of 1,000 coefficients
 _LARGEST = 1e150  # so that no product overflows
+UNEVENNESS_ROWS = 6
 
 Level = str | int | float | bool
 Setting = str | int | float | bool | list[str] | None
@@ -55,13 +56,32 @@ class SiteEquations:
     variance: Array  # of the coefficients' scores
 
 
+class UnevennessSums(NamedTuple):
+    """The sums that the rule for degrees of freedom needs, with a column for each coefficient.
+
+    A file holds them stacked, as the rows of one matrix.
+    """
+
+    of_shares: Array
+    lone_shares: Array
+    events: Array  # a row for the events, and one for the non-events
+    squared_events: Array  # likewise
+
+    def stacked(self) -> Array:
+        return np.vstack(self)
+
+    @classmethod
+    def of_stacked(cls, rows: Array) -> UnevennessSums:
+        return cls(of_shares=rows[0], lone_shares=rows[1], events=rows[2:4], squared_events=rows[4:6])
+
+
 @dataclass(frozen=True)
 class JackknifeSums:
     variance: Array  # of the scores, each as it would be with its subject left out
     squares: Array  # of the influences on each coefficient
     fourth_powers: Array
     # Files of release 1.2 lack the last two.
-    unevenness: Array | None = None  # rows for the shares, the lone directions, two for Σ Eᵢ and two for Σ Eᵢ²
+    unevenness: Array | None = None  # the `UnevennessSums`, stacked
     with_events: Array | None = None  # the subjects with an event, and those with a non-event
 
 

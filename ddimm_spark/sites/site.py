@@ -29,7 +29,15 @@ from ddimm_spark.responses.frame import Frame
 from ddimm_spark.responses.hashing import keys, mix
 from ddimm_spark.runs.plain import plain
 from ddimm_spark.sites import disclosure, shared
-from ddimm_spark.sites.files import JackknifeSums, Position, RoundFile, SharedModel, SiteEquations, SiteFile
+from ddimm_spark.sites.files import (
+    JackknifeSums,
+    Position,
+    RoundFile,
+    SharedModel,
+    SiteEquations,
+    SiteFile,
+    UnevennessSums,
+)
 from ddimm_spark.stages.census import take_census
 from ddimm_spark.stages.cut import cut
 from ddimm_spark.stages.job import Job, Opened
@@ -256,8 +264,9 @@ def _of_cell(model: Model, point: Point, whole: _Whole | None, p: int, cell: Fil
         e[~is_deleted] *= jackknife.factors(False, len(e), shares[~is_deleted].mean())
     of_estimates = Shares.of(deletions, weights, whole.basis, len(u))
     visible = of_estimates.of_visible()
-    unevenness = np.vstack([visible.of_shares, of_estimates.lone_shares, visible.events, visible.squared_events])
+    uneven = UnevennessSums(visible.of_shares, of_estimates.lone_shares, visible.events, visible.squared_events)
     variance = whole.sensitivity @ (e.T @ e) @ whole.sensitivity.T
     with_events = count_with_events(cell, equations)
-    e *= e
-    return sums._replace(jackknife=(variance, e.sum(axis=0), np.einsum("ij,ij->j", e, e), unevenness, with_events))
+    squares = np.square(e, out=e)
+    fourth_powers = np.einsum("ij,ij->j", squares, squares)
+    return sums._replace(jackknife=(variance, squares.sum(axis=0), fourth_powers, uneven.stacked(), with_events))

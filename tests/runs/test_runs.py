@@ -406,12 +406,13 @@ def test_stored_risks_with_weights_open_whole(tmp_path):
     folder = ROOT / "tests" / "fixtures" / "format-4"
     stored, result = json.loads((folder / "run" / "run.json").read_text()), ddimm.load(folder / "run")
     assert stored["format"] == 4 and result.to_dict()["follow_up"] == stored["follow_up"]
-    for key in ("coefficients", "margins", "means", "propensity_model", "dropout_model"):
-        opened, written = (pd.DataFrame(one[key]) for one in (result.to_dict(), stored))
-        assert list(opened) == list(written)
-        pd.testing.assert_frame_equal(opened.loc[:, :"std_error"], written.loc[:, :"std_error"], rtol=1e-6)
     again = ddimm.fit(None, pd.read_parquet(folder / "data.parquet"), like=folder / "run")
     assert_same(again, result, within=1e-5)
+    for key in ("coefficients", "margins", "means", "propensity_model", "dropout_model"):
+        opened, written, fresh = (pd.DataFrame(one[key]) for one in (result.to_dict(), stored, again.to_dict()))
+        assert list(opened) == list(written)
+        pd.testing.assert_frame_equal(opened.loc[:, :"std_error"], written.loc[:, :"std_error"], rtol=1e-6)
+        pd.testing.assert_frame_equal(opened, fresh, rtol=1e-4)
     pd.testing.assert_frame_equal(again.table(), result.table(), rtol=1e-4)
     pd.testing.assert_frame_equal(again.balance(), result.balance(), atol=1e-6)
     result.report(tmp_path / "report.html")
