@@ -17,10 +17,8 @@ _LARGE = 100
 def working_basis(design: Design, sample: Frame, is_shared: Array, is_curve: Array) -> Array:
     """Choose a basis B for which X B is well conditioned, and has the categories of X as they are.
 
-    Only numbers change, and within a category alike in all its levels. No per-block column sheds a shared one, so that
-    no shared coefficient depends on them; and no curve sheds a constant.
-
-    No per-block column sheds a shared one, so that no shared coefficient depends on them; and no curve a constant.
+    Only numeric columns change, and alike in all levels of a category. No shared column is subtracted from a per-block
+    one, so that no shared coefficient depends on those. No constant term is subtracted from a curve's column.
     """
     sets = column_sets(design)
     factors = design.factor_values(sample, strict=False)

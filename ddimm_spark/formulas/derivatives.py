@@ -58,21 +58,26 @@ _DERIVATIVES: dict[Any, Callable[..., Any]] = {
     np.arctanh: lambda a: 1 / (1 - a * a),
 }
 
+
+def _clip(values: Any, a_min: Any = None, a_max: Any = None, **limits: Any) -> Any:
+    """Clip the values. NumPy takes the limits by the names `min` and `max` too."""
+    low, high = limits.get("min", a_min), limits.get("max", a_max)
+    return np.minimum(np.maximum(values, -np.inf if low is None else low), np.inf if high is None else high)
+
+
 # Functions with corners, in terms of the others.
 _IN_PIECES: dict[Any, Callable[..., Any]] = {
     np.absolute: lambda a: a * np.sign(a),
     np.maximum: lambda a, b: np.where(a > b, a, b),
     np.minimum: lambda a, b: np.where(a < b, a, b),
     np.remainder: lambda a, b: a - b * np.floor(a / b),
-    np.clip: lambda a, a_min=None, a_max=None: np.minimum(
-        np.maximum(a, -np.inf if a_min is None else a_min), np.inf if a_max is None else a_max
-    ),
+    np.clip: _clip,
 }
 
 
 @dataclass(eq=False)
 class Sloped(NDArrayOperatorsMixin):
-    """Values with their slopes, which NumPy's functions carry along. All those not listed above move in steps."""
+    """Values with their slopes, which NumPy's functions carry along. A function not listed above moves in steps."""
 
     value: Any
     slope: Any

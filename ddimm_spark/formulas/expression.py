@@ -214,11 +214,14 @@ class _WithLogic(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.expr:
         if (name := called(node)) in logic.OPERATIONS:
             return self._operation(name, node.args, node.keywords)
-        keeps_truths = name in ("I", "interaction")
-        return ast.Call(node.func, list(map(self.visit if keeps_truths else self._plain, node.args)), node.keywords)
+        argument = self.visit if name in ("I", "interaction") else self._plain  # those two keep truth values
+        keywords = [ast.keyword(keyword.arg, argument(keyword.value)) for keyword in node.keywords]
+        return ast.Call(node.func, list(map(argument, node.args)), keywords)
 
     def _operation(self, name: str, operands: list[ast.expr], keywords: Sequence[ast.keyword] = ()) -> ast.expr:
-        return ast.Call(ast.Name(f"_{name}", ast.Load()), list(map(self.visit, operands)), list(keywords))
+        return ast.Call(
+            ast.Name(f"_{name}", ast.Load()), list(map(self.visit, operands)), list(map(self.visit, keywords))
+        )
 
     def _plain(self, node: ast.expr) -> ast.expr:
         return self._operation("plain", [node])

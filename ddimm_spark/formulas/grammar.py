@@ -8,6 +8,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Iterator
+from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -240,6 +241,8 @@ class _Reader:
         bases = [*arguments[1:], *(keyword.value for keyword in keywords if keyword.arg == "base")]
         if name == "log" and len(bases) == 1:
             return ast.BinOp(_call("log", arguments[:1]), ast.Div(), _call("log", bases))
+        if name in ("pmin", "pmax") and arguments and not keywords:
+            return reduce(lambda left, right: _call(RENAMED[name], [left, right]), arguments)
         if name == "round":
             return _call(RENAMED[name], [*arguments, *(keyword.value for keyword in keywords)])
         return ast.Call(ast.Name(RENAMED.get(name, name)), arguments, keywords)
@@ -255,7 +258,7 @@ class _Reader:
             first, last = numbers.pop("from"), numbers.pop("to")
             step = numbers.pop("by", 1 if last >= first else -1)
             count = int(np.floor((last - first) / step + _ROUNDING)) + 1
-        except (KeyError, TypeError, ValueError, ZeroDivisionError, OverflowError):
+        except (LookupError, TypeError, ValueError, ZeroDivisionError, OverflowError):
             count = 0
         if not 0 < count <= _MOST_VALUES or numbers:
             raise self.fault(f"a sequence has up to {_MOST_VALUES:,} values, and is written as 1:5 or seq(0, 10, by=2)")

@@ -13,6 +13,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -27,6 +28,7 @@ _LOGICAL_FUNCTIONS = ("logical_and", "logical_or", "logical_xor", "logical_not")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d\d")
 _MONTHS = 12
+_MOST_ARGUMENTS = {"clip": 3, "round": 2}
 
 
 class _Typed(NamedTuple):
@@ -77,6 +79,8 @@ class _Meaning:
             is_ordering = not isinstance(node.ops[0], (ast.Eq, ast.NotEq))
             left, right = self._alike(self.of(node.left), self.of(node.comparators[0]), is_ordering)
             return _Typed(ast.Compare(left, node.ops, [right]), "logical")
+        if isinstance(node, (ast.List, ast.Tuple)):
+            return _Typed(type(node)([self.of(item).node for item in node.elts]), "number")
         return self._call(node) if isinstance(node, ast.Call) else _Typed(node, "number")
 
     def _variable(self, node: ast.expr, name: str) -> _Typed:
@@ -117,6 +121,10 @@ class _Meaning:
 
     def _call(self, node: ast.Call) -> _Typed:
         function = called(node)
+        _check_arguments(node)
+        named = [self.of(keyword.value) for keyword in node.keywords]
+        keywords = [ast.keyword(keyword.arg, value.node) for keyword, value in zip(node.keywords, named, strict=True)]
+        node = ast.Call(node.func, node.args, keywords)
         if not node.args:
             return _Typed(node, "number")
         if function == "Q":
@@ -133,7 +141,8 @@ class _Meaning:
             return _Typed(_rank(first.node, first.column), "number")
         call = _with(node, [argument.node for argument in arguments])
         if function == "where":
-            return _Typed(call, arguments[-1].kind, arguments[-1].column)
+            branch = [*arguments, *named][-1]
+            return _Typed(call, branch.kind, branch.column)
         if function in ("I", "minimum", "maximum"):
             return _Typed(call, first.kind, first.column)
         return _Typed(call, "logical" if function == "is_na" else "number")
@@ -188,6 +197,21 @@ class _Meaning:
         if moment.tzinfo is not None:
             moment = moment.tz_convert(column.zone if column and column.zone else "UTC").tz_localize(None)
         return _Typed(ast.Constant(moment.as_unit("us").asm8.astype("int64").item() / MICROSECONDS_A_DAY), "date")
+
+
+def _check_arguments(call: ast.Call) -> None:
+    """Refuse an argument that NumPy would take as the place for its result, or as the rows to compute."""
+    name = called(call)
+    function = getattr(np, name, None)
+    is_ufunc = isinstance(function, np.ufunc)
+    most = function.nin if isinstance(function, np.ufunc) else _MOST_ARGUMENTS.get(name)
+    if most is None:
+        return
+    if len(call.args) > most:
+        raise InputError(f"{name} takes {most} argument(s), and has {len(call.args)}. Leave out the others")
+    for keyword in call.keywords:
+        if is_ufunc or keyword.arg in ("out", "where"):
+            raise InputError(f"it has no argument {keyword.arg}. Leave it out")
 
 
 def _unambiguous(words: str) -> pd.Timestamp:

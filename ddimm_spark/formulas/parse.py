@@ -139,6 +139,8 @@ def _parse(text: str, operators: Operators, others: Sequence[str] = ()) -> Any:
                 f"The formula {text!r} has a random effect, and these models have none. Name the cluster with "
                 "--subject; --correlation exchangeable is the counterpart of a random intercept."
             ) from None
+        if "`.` operator" in str(error):
+            raise InputError(f"The dot in {text!r} cannot stand for other columns here. Name the terms.") from None
         raise InputError(
             f"Cannot read the formula {text!r}: {first_line(error)}. Name each term, and put odd column names in "
             "`backticks`."

@@ -106,6 +106,7 @@ def test_a_category_of_32_bit_numbers_has_the_levels_that_it_prints():
         ("t == c(1, 2)", ["%in%"]),
         ("t %in% unique(x1)", ["c(1, 2)"]),
         ("t + 1 %in% c(2)", ["brackets"]),
+        ("t in range(3, 1)", ["sequence"]),
         ("t = 1", ["=="]),
         ("x1 != NA", ["is.na"]),
     ],
@@ -113,3 +114,29 @@ def test_a_category_of_32_bit_numbers_has_the_levels_that_it_prints():
 def test_what_is_unsure_is_refused_with_the_spelling_that_works(subset, words):
     with refusal(*words):
         fit(DATA, subset=subset)
+
+
+@pytest.mark.parametrize(
+    "term, values",
+    [
+        ("pmin(x1, x2, t / 4)", lambda d: np.min([d.x1, d.x2, d.t / 4], axis=0)),
+        ("pmax(x1)", lambda d: d.x1),
+        ("np.clip(t, a_min=None, a_max=2^2)", lambda d: np.minimum(d.t, 4)),
+        (
+            "ifelse(x1 > 0, yes=t^2, no=(x1 < -1) + (x2 > 0))",
+            lambda d: np.where(d.x1 > 0, d.t**2, 1 * (d.x1 < -1) + (d.x2 > 0)),
+        ),
+        ("np.digitize(t, [1^2, 2^2])", lambda d: np.digitize(d.t, [1, 4])),
+    ],
+)
+def test_every_argument_of_a_function_counts_and_follows_r(term, values):
+    by_hand = fit(DATA.assign(z=values), "y ~ z")
+    np.testing.assert_allclose(fit(DATA, f"y ~ {term}").params, by_hand.params, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "term", ["sqrt(t, x1)", "np.log(t, x1)", "np.clip(t, 2, 4, x1)", "exp(t, out=x1)", "np.maximum(t, 3, where=x1 > 0)"]
+)
+def test_an_argument_that_numpy_would_write_into_is_refused(term):
+    with refusal("argument", "Leave"):
+        fit(DATA, f"y ~ {term}")
