@@ -152,8 +152,8 @@ class Equations(ABC):
         """The parameters on the scale that users see, and their Jacobian."""
         return params, np.eye(len(params))
 
-    def scarcest(self) -> int | None:
-        """For an outcome with several categories, the subjects who are ever in the one that fewest are."""
+    def subjects_in_categories(self) -> Array | None:
+        """For an outcome with several categories, count the subjects who are ever in each."""
         return None
 
     def facts(self, params: Array, last: Evaluation) -> dict[str, float]:

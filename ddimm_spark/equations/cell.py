@@ -120,6 +120,11 @@ class Cell:
         """Marks the rows with some outcome other than this."""
         return self.outcome != value if self.spread is None else (self.outcome != value) | (self.spread > 0)
 
+    @cached_property
+    def subjects_varied(self) -> Array:
+        """Mark, in a row for each subject, whether it has an outcome other than 0, and one other than 1."""
+        return np.column_stack([np.logical_or.reduceat(self.differs_from(value), self.starts[:-1]) for value in (0, 1)])
+
     def __getstate__(self) -> dict[str, Any]:
         """Leave what is cached out of a pickle: the chunks are views, which it would copy."""
         return {one.name: getattr(self, one.name) for one in fields(self)}

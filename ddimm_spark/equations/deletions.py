@@ -93,6 +93,12 @@ class Deletions:
         """Put subject i at places[i], or leave it out where that is negative."""
         return replace(self, subjects=places[self.subjects]).rows(places[self.subjects] >= 0)
 
+    def of_chosen(self, chosen: Array, n: int) -> Deletions:
+        """Keep the subjects at these places among n, and number them in that order."""
+        places = np.full(n, -1)
+        places[chosen] = np.arange(len(chosen))
+        return self.renumbered(places)
+
     def transformed(self, left: Array | None = None, right: Array | None = None) -> Deletions:
         """Give L Aᵢ R for every subject. A side that is None is the identity."""
         return replace(

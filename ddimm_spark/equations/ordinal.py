@@ -83,11 +83,9 @@ class OrdinalEquations(RowwiseEquations):
         below_highest = self.family.between(-beyond, cuts[-1] - eta)
         return [(chunk.outcome > 0) / (above_lowest + TINY), (chunk.outcome < len(cuts)) / (below_highest + TINY)]
 
-    def scarcest(self) -> int:
-        cell = self.cell
-        return min(
-            int(np.logical_or.reduceat(cell.outcome == k, cell.starts[:-1]).sum()) for k in range(len(self.counts))
-        )
+    def subjects_in_categories(self) -> Array:
+        outcome, firsts = self.cell.outcome, self.cell.starts[:-1]
+        return np.array([np.logical_or.reduceat(outcome == k, firsts).sum() for k in range(len(self.counts))])
 
     def _terms_of(self, chunk: Cell, params: Array, relaxed: bool) -> _Terms:
         moves_cuts = chunk.design.with_splines(None).written_out() if relaxed else np.ones((1, chunk.n_observations))

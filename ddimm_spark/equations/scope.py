@@ -32,7 +32,7 @@ class Extent:
     def of(cls, cell: Cell, with_lags: bool, with_times: bool, with_events: bool, n_categories: int = 0) -> Extent:
         """Measure a cell. Lags, times and events cost a look at the data, so only models that use them ask."""
         time = cell.time
-        varied = subjects_with_events(cell) if with_events else np.full(2, cell.n_subjects)
+        varied = np.count_nonzero(cell.subjects_varied, axis=0) if with_events else np.full(2, cell.n_subjects)
         least, greatest, total = _of_outcome(cell)
         return cls(
             subjects=cell.n_subjects,
@@ -85,10 +85,6 @@ def _of_outcome(cell: Cell) -> tuple[float, float, float]:
         greatest = max(greatest, least + float(cell.spread.max()) ** 0.5)
     total = cell.outcome.sum(dtype=float) if cell.counts is None else np.dot(cell.y, cell.each_count)
     return least, greatest, float(total)
-
-
-def subjects_with_events(cell: Cell) -> Array:
-    return np.array([np.logical_or.reduceat(cell.differs_from(value), cell.starts[:-1]).sum() for value in (0, 1)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -104,7 +104,7 @@ class CellTotals:
     curvature: Array
     largest_share: float  # of the information, that one subject has
     support: Support
-    with_events: Array  # as `count_with_events` gives them
+    with_events: Array  # the number of subjects or clusters with an event, and of those with a non-event
     n_deletions: int  # rows of them
     facts: dict[str, float]
     notes: list[str]
@@ -129,6 +129,7 @@ class SubjectRows(NamedTuple):
     scores: SplitMatrix
     deletions: Deletions  # in the coefficients, for those who may be influential
     sizes: Array  # their numbers of responses
+    has_events: Array  # as `who_has_events` marks them
     units: Array | None
     members: Members | None
 
@@ -178,6 +179,7 @@ def cell_output(
     if wanted.counts_support:
         design_sums = place.by_cluster(cell.data.design.subject_totals(cell.data.counts))
         support = Support.of(equations, scores, design_sums, parameters)
+    has_events = who_has_events(cell, equations)
     totals = CellTotals(
         n_subjects=len(place.subjects),
         n_clusters=len(scores),
@@ -189,7 +191,7 @@ def cell_output(
         curvature=_curvature(equations, scores, leverages, parameters)[:count],
         largest_share=float(shares.max()),
         support=support,
-        with_events=count_with_events(cell, equations),
+        with_events=np.count_nonzero(has_events, axis=0),
         n_deletions=len(deletions),
         facts=equations.facts(params, last),
         notes=equations.notes(params),
@@ -201,22 +203,22 @@ def cell_output(
         scores=scores,
         deletions=deletions,
         sizes=place.values_by_cluster(cell.data.responses_of_subjects),
+        has_events=has_events,
         units=place.units,
         members=None if place.clusters is None else Members(place.subjects, place.clusters),
     )
     return CellOutput(totals, rows)
 
 
-def count_with_events(cell: Filled, equations: Equations) -> Array:
-    """Count the subjects or clusters with an event, and those with a non-event. All count for a kind that it lacks."""
-    counts = np.full(2, len(cell.place.independent))
+def who_has_events(cell: Filled, equations: Equations) -> Array:
+    """Mark, in a row for each subject or cluster, whether it has an event, and whether it has a non-event.
+
+    Where the family has no such kind of response, everyone is marked.
+    """
+    marks = np.ones((len(cell.place.independent), 2), dtype=bool)
     for kind in range(equations.n_kinds_of_event):
-        if cell.place.clusters is None:
-            counts[kind] = cell.extent.varied[kind]
-        else:
-            of_subjects = cell.data.sum_by_subject(cell.data.differs_from(kind).astype(float))
-            counts[kind] = np.count_nonzero(cell.place.values_by_cluster(of_subjects))
-    return counts
+        marks[:, kind] = cell.place.values_by_cluster(cell.data.subjects_varied[:, kind])
+    return marks
 
 
 def _curvature(equations: Equations, scores: SplitMatrix, leverages: Array | None, parameters: Parameters) -> Array:

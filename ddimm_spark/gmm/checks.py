@@ -80,7 +80,8 @@ def identified(a: Array, parameters: Parameters) -> None:
 def without_variance(sums: MomentSums, parameters: Parameters, n_blocks: int) -> list[str]:
     """Name the coefficients that one subject carries alone, so that their moments cannot be weighted.
 
-    That subject's scores add up to zero at the root. Where each block has another one, they vary at a common root.
+    That subject's scores add up to zero at the root. If a different subject carries the coefficient in each block,
+    their scores at a common root are not zero, and it is not named.
     """
     assert sums.stacked is not None
     p = len(parameters.names)

@@ -17,8 +17,6 @@ from ddimm_spark.gmm.support import Support
 
 def rows_at(rows: SubjectRows, chosen: Array) -> SubjectRows:
     """Take the subjects at these places, in this order."""
-    places = np.full(len(rows.subjects), -1)
-    places[chosen] = np.arange(len(chosen))
     members = rows.members
     if members is not None:
         belongs = np.isin(members.clusters, rows.subjects[chosen])
@@ -26,8 +24,9 @@ def rows_at(rows: SubjectRows, chosen: Array) -> SubjectRows:
     return SubjectRows(
         subjects=rows.subjects[chosen],
         scores=rows.scores[chosen],
-        deletions=rows.deletions.renumbered(places),
+        deletions=rows.deletions.of_chosen(chosen, len(rows.subjects)),
         sizes=rows.sizes[chosen],
+        has_events=rows.has_events[chosen],
         units=None if rows.units is None else rows.units[chosen],
         members=members,
     )
@@ -50,6 +49,7 @@ def gathered(parts: Sequence[SubjectRows], whole: CellTotals) -> CellOutput:
         scores=SplitMatrix.stacked([part.scores for part in parts]),
         deletions=Deletions.joined(deletions),
         sizes=np.concatenate([part.sizes for part in parts]),
+        has_events=np.concatenate([part.has_events for part in parts]),
         units=np.concatenate(units) if units else None,
         members=Members.joined(members) if members else None,
     )
@@ -67,7 +67,7 @@ def gathered(parts: Sequence[SubjectRows], whole: CellTotals) -> CellOutput:
         sensitivity=share * whole.sensitivity,
         replicates=share * whole.replicates,
         support=Support(share * support.nonzero, share * support.events),
-        with_events=share * whole.with_events,
+        with_events=np.count_nonzero(rows.has_events, axis=0),
         n_deletions=len(rows.deletions),
         facts=whole.share_of_facts(share),
     )

@@ -66,6 +66,13 @@ class Group:
             units[rows] = cell.units
         return units
 
+    def with_events(self) -> Array:
+        """Count the subjects with an event in some block, and those with a non-event."""
+        marks = np.zeros((len(self.subjects), 2), dtype=bool)
+        for cell, rows in zip(self.cells, self.rows, strict=True):
+            marks[rows] |= cell.has_events
+        return np.count_nonzero(marks, axis=0)
+
     def _first_moment(self, cell: Scores, added: bool) -> int:
         return 0 if added else cell.summary.block * self.p
 

@@ -157,7 +157,7 @@ def summarise(
         replicates=_replicates(totals, profile, parameters),
         nonzero=np.where(counted, totals.support.nonzero, 0.0),
         events=np.where(counted, totals.support.events, 0.0),
-        event_subjects=float(totals.with_events.min()),
+        with_events=totals.with_events,
         nuisance_names=profile.names[profile.names != UNREPORTED].tolist(),
         nuisance=np.where(is_known[shown], nuisance, np.nan),
         nuisance_slope=-jacobian @ profile.along @ parameters.to_working,
@@ -175,7 +175,8 @@ def profiled(
 ) -> Scores:
     """Make a cell's whole output.
 
-    The influences on ζ are scaled as if the cell had estimated it alone, so that a block's are averaged in any case.
+    The influences on ζ are scaled as if the cell had estimated it alone. So a block's cells are always averaged,
+    whether or not they share ζ.
     """
     totals, rows = output
     summary = summarise(totals, profile, parameters, key, with_own_errors)
@@ -187,7 +188,8 @@ def profiled(
     as_if_alone = profile.n_subjects / totals.n_subjects
     to_user = profile.jacobian[profile.shown][:, profile.nuisance] @ profile.to_nuisance * as_if_alone
     deletions = _deletions(rows, profile, parameters, informative, as_if_alone)
-    return Scores(summary, rows.subjects, u, rows.scores @ to_user.T, deletions, units=rows.units, members=rows.members)
+    w = rows.scores @ to_user.T
+    return Scores(summary, rows.subjects, u, w, deletions, rows.has_events, units=rows.units, members=rows.members)
 
 
 def _line(totals: CellTotals, profile: Profile) -> tuple[Array, Array]:

@@ -44,7 +44,7 @@ class Summary:
     replicates: Array  # [A, b] under each of the cell's further weights
     nonzero: Array  # this and the next are a `Support`
     events: Array
-    event_subjects: float  # who have the rarer outcome at all. A group that was dealt has its share of them.
+    with_events: Array  # the number of subjects or clusters with an event, and of those with a non-event
     nuisance_names: list[str]  # the per-block coefficients, and then the scale and the correlation
     nuisance: Array  # not a number where it is not identified
     nuisance_slope: Array  # minus the derivative of `nuisance` in theta
@@ -140,6 +140,7 @@ class Scores:
     u: SplitMatrix  # scores for theta, with the nuisance parameters profiled out
     w: Array  # influence on the nuisance parameters, at a fixed theta
     deletions: Deletions
+    has_events: Array  # whether each subject has an event, and whether it has a non-event
     alone: Scores | None = None  # the same at its block's own root, where this is at the root of all the blocks
     units: Array | None = None  # the subjects', in a survey
     members: Members | None = None  # where `subjects` are the keys of clusters
@@ -185,6 +186,7 @@ class Scores:
             u=self.u[order],
             w=self.w[order],
             deletions=self.deletions.renumbered(np.argsort(order)),
+            has_events=self.has_events[order],
             alone=self.alone and self.alone.with_text_ids(),
             units=None if self.units is None else self.units[order],
             parts=self.parts and self.parts.moved(np.argsort(order), 0, len(self.parts.whole)),

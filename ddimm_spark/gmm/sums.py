@@ -42,6 +42,7 @@ def _from_triangle(moments: Moments, total: Array) -> RawMoments:
 class MomentSums(NamedTuple):
     n_subjects: int
     sizes: dict[int, int]  # of the groups; in clusters, where there are such
+    with_events: Array  # the number of those with an event, and of those with a non-event
     cells: list[Summary]
     added: RawMoments
     stacked: RawMoments | None
@@ -65,6 +66,7 @@ def sum_moments(group: Group, stacks: bool, with_alone: bool) -> MomentSums:
     return MomentSums(
         n_subjects=len(group.subject_ids),
         sizes={group.index: len(group.subjects)},
+        with_events=group.with_events(),
         cells=[cell.summary for cell in group.cells],
         added=stacked if stacked is not None and group.n_blocks == 1 else RawMoments(*group.moments(added=True)),
         stacked=stacked,
@@ -80,6 +82,7 @@ def moments_of_whole(summary: Summary, n_deletions: int, stacks: bool) -> Moment
     return MomentSums(
         n_subjects=summary.n_subjects,
         sizes={0: summary.n_clusters},
+        with_events=summary.with_events,
         cells=[summary],
         added=moments,
         stacked=moments if stacks and len(summary.b) <= MOST_MOMENTS else None,
@@ -115,9 +118,8 @@ class Influential:
         )
 
     def of_groups(self, groups: Array) -> Influential:
-        kept = np.isin(self.groups, groups)
-        places = np.where(kept, np.cumsum(kept) - 1, -1)
-        return Influential(self.groups[kept], self.scores[kept], self.deletions.renumbered(places))
+        kept = np.flatnonzero(np.isin(self.groups, groups))
+        return Influential(self.groups[kept], self.scores[kept], self.deletions.of_chosen(kept, len(self.groups)))
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ class Stacked:
     moments: Moments  # V is centred
     total: Array  # of the scores, before centring
     influential: Influential
-    pull: Array  # Σ uᵢ hᵢ / (1 − hᵢ) over the other subjects, over the run's number of over-identifying moments
+    pull: Array  # Σ uᵢ hᵢ / (1 − hᵢ) for the other subjects, divided by the number of over-identifying moments
 
     def distance(self, thetas: Array, blocks: Array) -> Array:
         """How far each moment of these blocks moves between the point of its evaluation and the block's theta."""

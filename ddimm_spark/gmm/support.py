@@ -24,13 +24,13 @@ class Support(NamedTuple):
     """Counts of subjects, for each of `Parameters.indicators`."""
 
     nonzero: Array  # those for whom it is not zero
-    events: Array  # those among them who have the rarer outcome there; counting stops at FEW
+    events: Array  # those among them who have each kind of outcome there, in a row a kind; counting stops at FEW
 
     @classmethod
     def of_everyone(cls, n_subjects: int, parameters: Parameters) -> Support:
         """Stand in for the counts where no block will be weighted."""
         count = len(parameters.names) + len(parameters.references)
-        return cls(np.full(count, n_subjects), np.full(count, min(n_subjects, FEW)))
+        return cls(np.full(count, n_subjects), np.full((1, count), min(n_subjects, FEW)))
 
     @classmethod
     def of(cls, equations: Equations, scores: SplitMatrix, design: SplitMatrix, parameters: Parameters) -> Support:
@@ -46,11 +46,11 @@ class Support(NamedTuple):
             nonzero[p:] = np.maximum(nonzero[p:], _count_nonzero(design, of_design[:, p:]))
         wanted = np.minimum(nonzero, FEW)
         if not equations.can_separate:
-            return cls(nonzero, events=wanted)
+            return cls(nonzero, events=wanted[None])
         events = np.where(of_design.any(axis=0), _events(equations.cell, of_design, wanted), wanted)
-        if (scarcest := equations.scarcest()) is not None:
+        if (in_categories := equations.subjects_in_categories()) is not None:
             of_outcome = np.pad(parameters.is_threshold[parameters.mask], (0, len(parameters.references)))
-            events = np.where(of_outcome, np.minimum(events, scarcest), events)
+            events = np.vstack([events, np.where(of_outcome, np.minimum(wanted, in_categories[:, None]), wanted)])
         return cls(nonzero, events)
 
 
@@ -58,22 +58,23 @@ class BlockSupport(NamedTuple):
     """The cells' counts, added up in each block."""
 
     subjects: Array
-    event_subjects: Array
+    event_subjects: Array  # who have the rarer outcome at all
     nonzero: Array
-    events: Array
+    events: Array  # of the kind that fewest subjects have
 
     @classmethod
     def of(cls, cells: Sequence[Summary], n_blocks: int) -> BlockSupport:
-        def added(values: Sequence[Array | float]) -> Array:
+        def added(values: Sequence[Array | int]) -> Array:
             total = np.zeros((n_blocks, *np.shape(values[0])))
             np.add.at(total, [cell.block for cell in cells], np.array(values))
             return total.round()  # groups that were dealt have shares of the counts
 
+        events = np.broadcast_arrays(*(cell.events for cell in cells))  # older runs have one row for all the kinds
         return cls(
             subjects=added([cell.n_clusters for cell in cells]),
-            event_subjects=added([cell.event_subjects for cell in cells]),
+            event_subjects=added([cell.with_events for cell in cells]).min(axis=1),
             nonzero=added([cell.nonzero for cell in cells]),
-            events=added([cell.events for cell in cells]),
+            events=added(events).min(axis=1),
         )
 
     def has_lone_subject(self, blocks: Sequence[int]) -> bool:
@@ -101,7 +102,7 @@ def _count_nonzero(rows: SplitMatrix, indicators: Array) -> Array:
 
 
 def _events(cell: Cell, indicators: Array, wanted: Array) -> Array:
-    """Count the subjects with an outcome other than 0, and other than 1, up to those wanted. Give the lesser.
+    """Count the subjects with an outcome other than 0, and other than 1, up to those wanted.
 
     The first subjects are usually enough, so the cell is taken in ever larger parts.
     """
@@ -113,4 +114,4 @@ def _events(cell: Cell, indicators: Array, wanted: Array) -> Array:
         counts += [_count_nonzero(some.design.subject_totals(some.differs_from(value)), indicators) for value in (0, 1)]
         first = last
         last = 8 * last
-    return np.minimum(counts.min(axis=0), wanted)
+    return np.minimum(counts, wanted)

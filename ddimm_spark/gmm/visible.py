@@ -16,7 +16,7 @@ VISIBLE_SHARE = 1 / 75.5  # not 1/75: where 75 subjects share a term equally, ro
 
 _MARGIN = 1.3  # by which a share may grow between the pass that gave the screen and the last
 _ROUNDING = 1e-9  # of the diagonal, where A is singular
-_SHARE_OF_A_CELL = 1 / 64  # where this many carry a term in one random group of many, over 75 do in all
+_SHARE_OF_A_CELL = 1 / 64  # a term that 64 subjects carry in one random group of many has over 75 in all
 
 
 def matter(shares: Array, n_subjects: Array | int) -> Array:

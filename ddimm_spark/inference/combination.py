@@ -112,7 +112,7 @@ def combine(sums: MomentSums, total: Total, setting: Setting, survey: SamplingDe
         *checks.scattered_terms(cells, parameters, n_blocks),
     ]
     of_blocks, ids_in_blocks = nuisance.per_block(kept.nuisance, estimates[0], n_blocks)
-    if survey is None and not estimates[0].most_df.any() and choice.main.minimum.estimable.any():
+    if survey is None and (estimates[0].most_df <= 0).all() and choice.main.minimum.estimable.any():
         warnings.append(
             f"No standard error can be had: all the events, or all the responses without one, are those of a single "
             f"{parameters.unit}. Check the outcome."
@@ -165,7 +165,7 @@ def influence_tasks(
     information = InformationShares(setting.parameters.to_working @ choice.average.weights, setting.parameters, n)
     if corrected and sums.n_deletions and n > SMALL_SAMPLE:
         information = replace(information, one_by_one=total(information.count))
-    with_events = round(sum(cell.event_subjects for cell in sums.cells))
+    with_events = int(sums.with_events.min())
 
     def task(rule: Rule, estimator: Estimator, centre: Array | None) -> InfluenceTask:
         most_df = min(n - estimator.overidentifying, with_events) - 1

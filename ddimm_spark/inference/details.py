@@ -83,7 +83,7 @@ def details(group: Group, influences: Influences, blocks: BlockFacts) -> Details
 
     chosen = _influential(group, influences, blocks.shares)
     scores = influences.scores.written_out(chosen) - mean
-    deletions = group.deletions(task.adds_blocks).renumbered(_places(chosen, n)).transformed(left=mixing)
+    deletions = group.deletions(task.adds_blocks).of_chosen(chosen, n).transformed(left=mixing)
     scores = scores if mixing is None else scores @ mixing.T
     kept = kept._replace(in_groups=[Influential(np.full(len(chosen), group.index), scores, deletions)])
     if blocks.centres_alone is not None:
@@ -91,7 +91,8 @@ def details(group: Group, influences: Influences, blocks: BlockFacts) -> Details
     if blocks.centres is not None:
         kept = kept._replace(in_blocks=[_in_blocks(group, blocks.centres, chosen)])
     if task.corrected and influences.estimator.overidentifying:
-        of_others = np.where(_places(chosen, n) < 0, influences.pulls, 0)
+        of_others = influences.pulls.copy()
+        of_others[chosen] = 0
         kept = kept._replace(pull=influences.scores.total(of_others) / influences.estimator.overidentifying)
     return kept
 
@@ -103,7 +104,7 @@ def _visible(group: Group, influences: Influences) -> Visible:
     deletions = deletions.rows(matters[deletions.kinds, deletions.subjects])
     sizes = _sizes(deletions, influences.n)
     chosen = _within_allowance(sizes > 0, influences.shares.max(axis=0), sizes, influences)
-    return Visible(group.named(chosen), deletions.renumbered(_places(chosen, influences.n)))
+    return Visible(group.named(chosen), deletions.of_chosen(chosen, influences.n))
 
 
 def _influential(group: Group, influences: Influences, block_shares: Array) -> Array:
@@ -144,16 +145,10 @@ def _information_on_curves(group: Group, parameters: Parameters) -> csr_array:
     return hstack([deletions.times(curve, n).tocsr()[:, places.ravel()] for curve in whole_curves], format="csr")
 
 
-def _places(chosen: Array, n: int) -> Array:
-    places = np.full(n, -1)
-    places[chosen] = np.arange(len(chosen))
-    return places
-
-
 def _in_blocks(group: Group, centres: Array, chosen: Array) -> Influential:
     if not len(chosen):
         return Influential.nobody(len(centres), group.p)
-    deletions = group.deletions(added=False).renumbered(_places(chosen, len(group.subjects)))
+    deletions = group.deletions(added=False).of_chosen(chosen, len(group.subjects))
     return Influential(
         np.full(len(chosen), group.index), group.scores(added=False)[chosen].toarray() - centres, deletions
     )

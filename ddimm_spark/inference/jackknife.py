@@ -52,9 +52,7 @@ def influences(plain: Array, weights: Array, deletions: Deletions, basis: Array)
     is_left = sizes > 0
     long = np.flatnonzero(sizes > _FEW_ROWS)
     if len(long) and plain.shape[1] > _FEW_ROWS:
-        places = np.full(len(plain), -1)
-        places[long] = np.arange(len(long))
-        moved[long], has_settled = _by_iterating(plain[long], weights, own.renumbered(places))
+        moved[long], has_settled = _by_iterating(plain[long], weights, own.of_chosen(long, len(plain)))
         is_left[long] = ~has_settled
 
     order = np.argsort(own.subjects, kind="stable")
@@ -120,7 +118,7 @@ def lone_directions(weights: Array, deletions: Deletions) -> Array:
     is_large = own.traces(with_zeros(weights, below=own.right.width - p), n)[OWN] > 1 - WHOLE_SHARE
     directions = [np.zeros((p, 0))]
     if is_large.any():
-        own = own.renumbered(np.where(is_large, np.cumsum(is_large) - 1, -1))
+        own = own.of_chosen(np.flatnonzero(is_large), len(is_large))
         own = replace(own, right=own.right.leading(p))
         anywhere = np.random.default_rng(0).standard_normal((np.count_nonzero(is_large), p))
         _, has_settled = _by_iterating(anywhere * np.sqrt(np.abs(weights.diagonal())), weights, own)

@@ -27,6 +27,7 @@ from ddimm_spark.sources.location import Location
 from ddimm_spark.stages.storage import Checkpoint
 
 _ALONE = "alone_"  # starts the names of the columns at the block's own root
+_HAS_EVENTS = ("has_event", "has_non_event")
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class ScoreFiles(Checkpoint):
         if solved.seen:
             about["seen"] = {name: [sums.tolist() for sums in seen] for name, seen in solved.seen.items()}
         columns = {"subject": scores.subjects, **_columns(scores, "")}
+        columns |= dict(zip(_HAS_EVENTS, scores.has_events.T, strict=True))
         if scores.units is not None:
             columns["unit"] = scores.units
         if scores.members is not None:
@@ -160,10 +162,16 @@ def _scores(table: pa.Table, prefix: str, row: dict[str, Any]) -> Scores:
         u=u,
         w=columns["influence"].flatten().to_numpy().reshape(n, len(summary.nuisance)),
         deletions=deletions,
+        has_events=np.column_stack([_marks(table, name) for name in _HAS_EVENTS]),
         units=table["unit"].to_numpy() if "unit" in table.column_names else None,
         members=_read_members(table["members"].chunk(0), subjects) if "members" in table.column_names else None,
         parts=_parts(*row["parts"]) if row.get("parts") else None,
     )
+
+
+def _marks(table: pa.Table, name: str) -> Array:
+    """Read a column of marks. In an older run, which lacks it, everyone is marked."""
+    return table[name].to_numpy() if name in table.column_names else np.ones(len(table), dtype=bool)
 
 
 def _parts(whole: list[float], lone: list[float], visible: list[float], places: list[int]) -> VarianceParts:

@@ -29,7 +29,7 @@ CELLS = pa.schema(
         *((name, pa.int64()) for name in _COUNTS),
         ("point", pa.string()),
         ("kernel", pa.string()),
-        *((name, pa.float64()) for name in ("leverage", "lag", "event_subjects")),
+        *((name, pa.float64()) for name in ("leverage", "lag")),
         *((column, pa.list_(pa.float64())) for column in (*(_COLUMNS[name] for name in _ARRAYS), COMBINED)),
         ("own_names", pa.list_(pa.string())),
         ("notes", pa.list_(pa.string())),
@@ -49,11 +49,20 @@ def summary_from(row: Mapping[str, Any]) -> Summary:
         row = migration.cell_of_format_1(row)
     if "curvature" not in row:
         row = migration.cell_of_format_2(row)
+    if "with_events" not in row:  # older runs have only the lesser count
+        row = {**row, "with_events": [row["event_subjects"]] * 2}
     row = {"replicates": [], "n_clusters": row["n_subjects"], **row}  # older runs lack these
     values: dict[str, Any] = {name: row[column] for name, column in _COLUMNS.items()}
     values |= {name: np.array(values[name], dtype=float) for name in _ARRAYS}
     p = len(row["b"])
-    widths = {"A": p, "V": p, "by_rho": p + 1, "nuisance_slope": p, "nuisance_alone": 2}
+    widths = {
+        "A": p,
+        "V": p,
+        "by_rho": p + 1,
+        "nuisance_slope": p,
+        "nuisance_alone": 2,
+        "events": len(values["nonzero"]),
+    }
     values |= {name: values[name].reshape(-1, width) for name, width in widths.items()}
     values["replicates"] = values["replicates"].reshape(-1, p, p + 1)
     values["facts"] = dict(row["facts"])

@@ -19,7 +19,7 @@ from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.errors import FitError, InputError, NoRootError
 from ddimm_spark.formulas.encoding import Encoding
-from ddimm_spark.gmm.cell_output import Filled, count_with_events
+from ddimm_spark.gmm.cell_output import Filled, who_has_events
 from ddimm_spark.gmm.visible import matter
 from ddimm_spark.inference import jackknife
 from ddimm_spark.inference.shares import Shares
@@ -266,7 +266,7 @@ def _of_cell(model: Model, point: Point, whole: _Whole | None, p: int, cell: Fil
     visible = of_estimates.of_visible()
     uneven = UnevennessSums(visible.of_shares, of_estimates.lone_shares, visible.events, visible.squared_events)
     variance = whole.sensitivity @ (e.T @ e) @ whole.sensitivity.T
-    with_events = count_with_events(cell, equations)
+    with_events = np.count_nonzero(who_has_events(cell, equations), axis=0)
     squares = np.square(e, out=e)
     fourth_powers = np.einsum("ij,ij->j", squares, squares)
     return sums._replace(jackknife=(variance, squares.sum(axis=0), fourth_powers, uneven.stacked(), with_events))

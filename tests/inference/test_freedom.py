@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import fit, panel
+from support import assert_same, fit, panel
 
 import ddimm_spark as ddimm
 
@@ -154,3 +154,32 @@ def test_counts_that_are_nearly_all_one_keep_their_degrees_of_freedom():
     """Deaths with the logarithm of the time as offset, where few are censored."""
     data = panel(400, 1).assign(y=lambda d: 1 * (d.id > 2), time=np.random.default_rng(0).exponential(size=400))
     assert fit(data, "y ~ x1", family="poisson", offset="log(time)").df.min() > 30
+
+
+@pytest.mark.parametrize("cut", [{"blocks": 3}, {"blocks": 2, "groups": 3}, {"blocks": 3, "cluster": "id"}])
+@pytest.mark.parametrize("n_with_events", [1, 4])
+def test_a_subject_with_events_in_several_blocks_counts_once(cut, n_with_events, tmp_path):
+    data = panel(120, 6).assign(y=lambda d: (d.id <= n_with_events) & (d.t % 2 == 0))
+    options = {"family": "binomial", "combine": "average"}
+    fit(data, "y ~ x1", out=tmp_path / "run", **cut, **options)
+    for result in (fit(data, "y ~ x1", **options), ddimm.load(tmp_path / "run"), ddimm.combine(tmp_path / "run")):
+        assert result.bse.isna().all() if n_with_events == 1 else result.df.max() == n_with_events - 1
+
+
+@pytest.mark.parametrize("n_misplaced", [0, 3])
+@pytest.mark.parametrize("blocks", ["auto", 2])
+def test_groups_that_part_cases_from_controls_keep_the_degrees_of_freedom(n_misplaced, blocks, engine):
+    data = panel(200, 2).assign(y=lambda d: d.id % 2, site=lambda d: (d.id % 2 == 0) != (d.id <= n_misplaced))
+    whole, parted = (
+        fit(data, "y ~ x1", family="binomial", blocks=blocks, groups=groups, engine=engine) for groups in (1, "site")
+    )
+    assert_same(whole, parted, 0.01)
+    np.testing.assert_allclose(parted.df, whole.df, rtol=0.01)
+    assert whole.df.max() == 99
+
+
+def test_groups_that_lack_some_ordered_categories_keep_the_weights_on_blocks():
+    data = panel(400, 6).assign(y=lambda d: np.digitize(d.y + 4 * (d.id % 2), d.y.mean() + np.array([0, 2, 4])))
+    data["site"] = data.groupby("id").y.transform("max") == 3
+    whole, parted = (fit(data, "y ~ x1", family="ordinal", blocks=2, groups=groups) for groups in (1, "site"))
+    assert_same(whole, parted, 0.01)
