@@ -66,7 +66,7 @@ def _fit(formula: str | None, data: Any, options: dict[str, Any]) -> Result:
     chosen, like = _fit_options(options | {"formula": formula})
     target = _target(chosen.out, data)
     _say_clients([data, chosen.like, chosen.out], chosen)
-    earlier = Earlier(like.plan, like.combination) if like else None
+    earlier = Earlier(like.plan.for_another_study(), like.combination) if like else None
     with opened(data, chosen) as inputs, drafting(target) as draft:
         done = stages.fit(inputs, earlier, draft or Storage(), checks={"curves": OF_CURVES} if chosen.curves else {})
         findings = histories.findings(done)

@@ -54,7 +54,7 @@ class Pointwise(NamedTuple):
 class Band:
     """The band of the curve `rows @ estimate`, where there is a row for each time of the `grid`.
 
-    `shares` gives the subjects' at some times. It is None where their influences are not all kept.
+    `shares` gives each subject's share of the information at some times. It is None unless all influences are kept.
     """
 
     name: str

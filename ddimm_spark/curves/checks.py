@@ -74,14 +74,14 @@ def _of_chunk(
 
 
 def _kinds_of_subject(parameters: Parameters) -> Array:
-    """Takes the curves' working columns to the user's, and to their reference levels."""
+    """Give a matrix from the curves' working columns to the user's columns and their reference levels."""
     firsts = parameters.first_splines
     of_others = np.delete(parameters.indicators, firsts, axis=0)
     return parameters.indicators[firsts][:, ~of_others.any(axis=0)]
 
 
 def _without_events(sums: TimeSums) -> Array:
-    """Marks the bins that lie in a span, at least one interval long, where some kind of subject has no event."""
+    """Mark the bins that lie in a span, at least one interval long, where some kind of subject has no event."""
     lacking = (sums.subjects[0] > 0) & (sums.subjects[1:].min(axis=0) == 0)
     marked = np.zeros(len(lacking), dtype=bool)
     for kind, present in zip(lacking.T, sums.subjects[0].T > 0, strict=True):
@@ -92,7 +92,7 @@ def _without_events(sums: TimeSums) -> Array:
 
 
 def _missed_by_splines(sums: TimeSums, splines: Splines, n_subjects: int) -> Array:
-    """Marks the bins in which the mean residual is beyond chance, and also beyond the curve's standard error."""
+    """Mark the bins in which the mean residual is beyond chance, and also beyond the curve's standard error."""
     basis = splines.at(splines.halves.centres).dense
     critical = t_quantile(1 - _FALSE_ALARMS / 2 / sums.scores.size, max(n_subjects - 1, 1))
     missed = np.any(list(_misses(sums, basis, float(critical))), axis=0)

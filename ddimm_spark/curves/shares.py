@@ -17,8 +17,6 @@ def shares(run: Run, ticks: Array, mixes: Array, some: slice) -> Array:
 
     `mixes` has a row a time, of the weight of each curve. The shares are equal in a run that does not hold the
     subjects' information.
-
-    They are equal in a run that does not hold the subjects' information.
     """
     plan, information, n = run.plan, run.combination.on_curves, run.combination.n_clusters
     ticks, mixes = ticks[some], mixes[some]

@@ -47,6 +47,8 @@ class Asked(NamedTuple):
                 f"--test names {absorbed[0]}, which the fixed effects absorb. Test a term that changes within subjects."
             )
         tested = [column.name for column in shown if column.term in names or column.name in names] + list(contrasts)
+        if not tested:
+            raise InputError("--test names no term. Name one, as the formula has it.")
         hypotheses = [estimates[name][None] for name in tested]
         terms = {}
         for term, matrix, _ in of_terms(mean.names, {"mean": mean}):

@@ -30,7 +30,7 @@ class Enhanced(NamedTuple):
 
     hypothesis: int
     largest: Array  # for each of those draws
-    observed: Array | None  # at each location, where the first of them is the data
+    observed: Array | None  # the data's TFCE at each location, or None unless these draws begin with the data
     kind: int
 
 

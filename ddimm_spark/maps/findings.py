@@ -15,11 +15,16 @@ CORRECTIONS = {"p_tfce": "TFCE", "p_fwe": "family-wise", "p_fdr": "false discove
 _MOST_PEAKS = 10
 
 
+def alpha_of(level: float) -> float:
+    """Give the tests' size, so that a level of 0.95 gives exactly 0.05."""
+    return round(1 - level, 12)
+
+
 def of(
     table: pd.DataFrame, tests: pd.DataFrame, tested: list[str], level: float, space: Space | None
 ) -> dict[str, Any]:
     """Give the findings as the JSON has them. A term of one coefficient has no joint test beside that one's."""
-    alpha = round(1 - level, 12)
+    alpha = alpha_of(level)
     estimates = {name: rows.reset_index(drop=True) for name, rows in table.groupby("name", sort=False)}
     terms = {name: rows.reset_index(drop=True) for name, rows in tests[tests.df > 1].groupby("name", sort=False)}
     return {

@@ -34,7 +34,7 @@ def fit_map(inputs: Opened, own: MapOptions) -> Map:
     options = inputs.options
     engine = inputs.engine()
     study, source, warnings = study_of(inputs, own)
-    if (own.draws + 1) * round(1 - options.level, 12) < 1:
+    if (own.draws + 1) * findings.alpha_of(options.level) < 1:
         warnings.append(
             f"With {own.draws} draws no family-wise p-value can reach {1 - options.level:.4g}. Give more --draws."
         )

@@ -68,7 +68,7 @@ class Map:
 
     @property
     def _alpha(self) -> float:
-        return round(1 - self._described["level"], 12)
+        return findings.alpha_of(self._described["level"])
 
     @property
     def _joint(self) -> list[str]:

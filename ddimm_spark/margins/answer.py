@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from ddimm_spark.errors import InputError, listing
 from ddimm_spark.inference.combination import Combination
 from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.margins import population, values
@@ -62,6 +63,11 @@ def answer(
     if question.population is None:
         has_design = plan.survey is not None and (as_fitted or has_columns(inputs, plan, sampled))
         question = replace(question, population=has_design)
+    elif question.population and not as_fitted and not has_columns(inputs, plan, sampled):
+        raise InputError(
+            f"A population's errors need to know who was sampled, from {listing(sampled)}. Add that to these data, or "
+            "give population=False."
+        )
     needed = [*mean.variables, *question.by, *(sampled if question.population else ())]
     responses = _responses(inputs, as_fitted, Earlier(plan, combination), needed, bool(question.population))
     if question.levels is None and (levels := values.levels_in_data(responses, question.variable)):

@@ -15,16 +15,14 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.cells.assembly import Assembled
-from ddimm_spark.cells.pieces import CARRIED
 from ddimm_spark.engines.base import Bag
-from ddimm_spark.equations.cell import Cell
 from ddimm_spark.margins.averages import SLOPES
 from ddimm_spark.responses.dropping import KEPT, first_missing
-from ddimm_spark.responses.frame import Frame, Labels, as_values, select
+from ddimm_spark.responses.frame import Frame, select
 from ddimm_spark.responses.reader import Reader
 from ddimm_spark.stages.cut import cut
 from ddimm_spark.stages.job import Earlier, Opened
-from ddimm_spark.stages.layers import Layer, layer_of
+from ddimm_spark.stages.layers import Layer, carried_frame, layer_of
 from ddimm_spark.stages.plan import plan
 from ddimm_spark.stages.predicting.reading import Responses
 
@@ -64,7 +62,7 @@ class _RowsOfCell:
             return
         first = 0
         for chunk in self.layer.averaged(item.cell.data):
-            frame = self._frame(chunk, item.cell.place.subjects[first : first + chunk.n_subjects])
+            frame = carried_frame(chunk, item.cell.place.subjects[first : first + chunk.n_subjects], self.reader)
             first += chunk.n_subjects
             lacking = first_missing(frame, list(frame))
             rows = np.arange(chunk.n_observations) if lacking is None else np.flatnonzero(lacking == KEPT)
@@ -74,14 +72,3 @@ class _RowsOfCell:
                 frame[SLOPES] = slopes @ self.to_working
             if len(rows):
                 yield function(select(frame, rows), weights[rows])
-
-    def _frame(self, chunk: Cell, ids: Array) -> Frame:
-        frame: Frame = {self.reader.subject: Labels(ids, chunk.subject)}
-        for key in (key for key in chunk.further_variables if key.startswith(CARRIED)):
-            name = key.removeprefix(CARRIED)
-            frame[name] = values = as_values(chunk.further_variables[key])
-            column = self.reader.columns.get(name)
-            if isinstance(values, Labels) and column and column.as_rank:  # the codes of an ordered time are its ranks
-                ranks = np.array([column.order.index(word) for word in values.values])
-                frame[name] = Labels(np.array(column.order), values.spread(ranks, -1))
-        return frame

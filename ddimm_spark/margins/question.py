@@ -55,12 +55,16 @@ class Question:
             raise InputError("at= takes a variable, or values by variable, as in at={'age': [40, 60]}.")
         if not isinstance(population, (bool, np.bool_, type(None))):
             raise InputError(f"population={population!r}: expected true or false.")
+        if not pd.api.types.is_list_like(by):
+            by = [] if by is None else [by]
+        if not all(isinstance(name, str) for name in by):
+            raise InputError("by= takes a column's name, or a list of them.")
         check_known(
             [variable, *(at or {})], [*mean.variables, *mean.times_at_risk], "The mean does not depend on {name}."
         )
         chosen = {name: _listed(name, values) for name, values in (at or {}).items()}
         reference = None if reference is None else _written(reference)
-        question = cls(variable, chosen, [by] if isinstance(by, str) else list(by or ()), population, None, reference)
+        question = cls(variable, chosen, list(by), population, None, reference)
         levels = levels_in_formula(mean.plan, variable)
         is_named = any(isinstance(value, str) for value in chosen.get(variable, ()))
         return question.with_levels(levels or []) if levels or is_named or reference is not None else question
@@ -82,7 +86,8 @@ class Question:
         """Fill the empty lists, and put first a reference that was named."""
         levels = None if self.levels is None else self.levels or values_of(self.variable)
         if levels is not None and self.reference is not None:
-            levels = [self.reference, *(level for level in levels if str(level) != str(self.reference))]
+            reference = _among(levels, self.reference)
+            levels = [reference, *(level for level in levels if level != reference)]
         return replace(self, at={name: values or values_of(name) for name, values in self.at.items()}, levels=levels)
 
     def with_levels(self, levels: list[Any]) -> Question:
@@ -93,10 +98,10 @@ class Question:
     def for_means(self) -> Question:
         return self.with_levels(self.levels or []) if self.variable in self.at else self
 
-    def is_answered_by(self, other: Question) -> bool:
-        """Whether the other question's answer serves. Values that only the data show are not known yet."""
+    def is_answered_by(self, other: Question, named_its_levels: bool) -> bool:
+        """Whether the other question's answer serves. Levels that only the data show are not known here yet."""
         if self.levels is None and other.levels is not None:
-            return self == replace(other, levels=None)
+            return not named_its_levels and self == replace(other, levels=None)
         return self.with_all_values(lambda _name: []) == other
 
     @property
@@ -136,6 +141,13 @@ class Question:
             raise InputError(
                 f"There is one value of {name}, and an effect needs two. List them in at=, the reference first."
             )
+
+
+def _among(levels: list[Any], value: Any) -> Any:
+    """Give the level that is written as the value is, or else that is the same number. Failing both, give the value."""
+    number = float(value) if isinstance(value, str) and text.is_number(value) else value
+    alike = [level for level in levels if str(level) == str(value)] or [level for level in levels if level == number]
+    return alike[0] if alike else value
 
 
 def _listed(name: str, values: Any) -> list[Any]:

@@ -49,7 +49,7 @@ def _check_weights(options: Any) -> None:
         raise InputError("--max-weight is for --propensity or --dropout. Give one of them, or leave it out.")
     if options.propensity:
         sides = at_top_level(options.propensity, "~")
-        if len(sides) != 2 or not all(sides) or len(at_top_level(sides[0], "+")) > 1:
+        if len(sides) != 2 or not all(sides) or any(len(at_top_level(sides[0], mark)) > 1 for mark in "+:*"):
             raise InputError(f"--propensity {options.propensity!r} must name one treatment, as in 'drug ~ age + sex'.")
     if not options.dropout:
         return

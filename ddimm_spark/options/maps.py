@@ -20,7 +20,7 @@ from ddimm_spark.declare import (
     whole,
 )
 from ddimm_spark.errors import InputError, check_known
-from ddimm_spark.options import parsers
+from ddimm_spark.options import parsers, spells
 from ddimm_spark.options.fit import ENGINE_OPTIONS, READING_OPTIONS, Options, build
 
 OF_THE_MODEL = (
@@ -97,6 +97,8 @@ class MapOptions:
 
 def build_for_map(given: Mapping[str, Any]) -> tuple[MapOptions, Options]:
     given = {name: value for name, value in given.items() if value is not None}
+    if spells.split(str(given.get("formula", "")))[1] is not None:
+        raise InputError("A map has no time to an event. For Surv(...), use fit.")
     names = options_of(MapOptions)
     check_known(given, [*names, *OF_THE_MODEL, *READING_OPTIONS, *OF_THE_JOB], "A map has no option {name}.")
     own = MapOptions(**{name: given.pop(name) for name in names if name in given})

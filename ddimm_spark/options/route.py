@@ -62,6 +62,10 @@ class Route:
         """With one block the pooled estimate is the average, and the result goes by the default's name."""
         return POOLED if n_blocks == 1 and not self.names_rule else self.rule
 
+    def leaves_scores_in_cells(self, n_blocks: int, is_stored: bool) -> bool:
+        """Whether the scores need not be dealt into groups, as they are to join blocks or to be stored."""
+        return self.is_ordinary and n_blocks == 1 and not is_stored
+
     @property
     def keeps_own_roots(self) -> bool:
         """Whether the scores stay where each cell left them, as in the paper."""

@@ -37,6 +37,7 @@ class Clock:
     levels: list[str] = field(default_factory=list)  # of an ordered category
     as_clock: bool = False  # times of day, which count in seconds
     zone: str | None = None  # whose local time the dates are; None for UTC, or where they have no zone
+    visits: list[float] = field(default_factory=list)  # the study's times in ticks, where the model needs to know them
 
     @property
     def name(self) -> str:

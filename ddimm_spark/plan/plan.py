@@ -81,6 +81,10 @@ class Plan:
     def n_cells(self) -> int:
         return len(self.blocks) * len(self.groups)
 
+    def for_another_study(self) -> Plan:
+        """Give the plan for a new fit, whose data may have other visits."""
+        return replace(self, clock=self.clock and replace(self.clock, visits=[]))
+
     def pinned(self, reader: Reader) -> Reader:
         """Make a reader of other data keep the plan's coding of a two-word outcome and of an ordered time."""
         columns = dict(reader.columns)

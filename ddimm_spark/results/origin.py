@@ -174,7 +174,8 @@ class Origin:
         if data is None:
             if question.population is None:
                 question = replace(question, population=run.plan.survey is not None)
-            if (known := run.margins.get(question.variable)) and question.is_answered_by(known.question):
+            known = run.margins.get(question.variable)
+            if known and question.is_answered_by(known.question, question.variable in run.options.values_at):
                 known.question.check(scale)
                 return known
         with self._opened(self.data(data), options) as asked:
@@ -183,7 +184,7 @@ class Origin:
 
     def level_counts(self) -> dict[tuple[str, str], LevelCount]:
         with self._opened(self.data(), {}) as inputs:
-            return level_counts(inputs, self.run.plan)
+            return level_counts(inputs, Earlier(self.run.plan, self.run.combination))
 
     def icc(self, data: Any, options: Mapping[str, Any]) -> Estimates:
         run = self.run

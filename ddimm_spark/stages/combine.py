@@ -168,7 +168,8 @@ def _doubts(job: Job, sums: ScoredGroups) -> Iterator[str]:
 def _check_groups_apart(job: Job, sums: ScoredGroups) -> None:
     """Refuse a subject in two groups or clusters, and a cluster in two groups.
 
-    A hash keeps what it hashes apart by itself, as do the files of an ordinary fit, and ranges of ids that do not meet.
+    The ids are not compared where no overlap is possible: among groups by their hash, the files of an ordinary fit, or
+    groups whose ranges of ids do not meet.
     """
     cut, cluster = job.plan.groups, job.plan.cluster
     groups = sums.groups.flat_map(partial(side_by_side, len(job.plan.blocks), {}))

@@ -180,7 +180,8 @@ def _dealt(job: Job, cutter: Cutter, skip: frozenset[int]) -> tuple[Bag[Delivery
 def _reads(job: Job, cutter: Cutter, splits: Sequence[Split]) -> list[Read]:
     """List the reads. Where the files are the groups, a subject may end one and begin the next.
 
-    A file that holds no one else is not where a subject begins: so ids that restart in each file join nothing.
+    Its rows are joined only if the earlier file holds others too. So files of one subject each, all with the same id,
+    stay apart.
     """
     groups = cutter.plan.groups
     placed = Splits(job.placements if groups.by_file else {})

@@ -145,7 +145,7 @@ class Job:
     @property
     def cell_request(self) -> CellRequest:
         """What the job asks of each cell. Support is counted unless the block can never come to be weighted."""
-        stands_alone = self.route.is_ordinary and len(self.plan.blocks) == 1 and self.options.out is None
+        stands_alone = self.route.leaves_scores_in_cells(len(self.plan.blocks), self.options.out is not None)
         return CellRequest(
             parameters=self.plan.parameters,
             population=self.population,

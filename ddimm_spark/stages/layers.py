@@ -9,7 +9,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.cells.cutter import Cutter
-from ddimm_spark.cells.pieces import is_steady
+from ddimm_spark.cells.pieces import CARRIED, is_steady
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.design import DesignMatrix
 from ddimm_spark.equations.model import Model
@@ -19,7 +19,8 @@ from ddimm_spark.plan.clock import Clock
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.scan import Scan
 from ddimm_spark.responses.finding import Located
-from ddimm_spark.responses.frame import Frame, as_values
+from ddimm_spark.responses.frame import Frame, Labels, as_values
+from ddimm_spark.responses.reader import Reader
 
 
 class Layer:
@@ -36,11 +37,15 @@ class Layer:
         """Give the reader and its sample as they are to see the responses."""
         return data
 
-    def encoded(self, encoding: Encoding, scan: Scan, clock: Clock | None) -> Encoding:
+    def timed(self, clock: Clock, scan: Scan) -> Clock:
+        """Give the clock with what it is to remember of the study's times."""
+        return clock
+
+    def encoded(self, encoding: Encoding, clock: Clock | None) -> Encoding:
         """Amend the formulas' columns before they become parameters."""
         return encoding
 
-    def planned(self, model: Model, plan: Plan, scan: Scan, sample: Frame) -> Model:
+    def planned(self, model: Model, plan: Plan, sample: Frame) -> Model:
         """Give the model with all that it needs to know in a cell."""
         return model
 
@@ -73,6 +78,19 @@ def layer_of(model: Model) -> Layer:
 def frame_of(cell: Cell, names: Iterable[str], rows: Array | slice = slice(None)) -> Frame:
     """Give some of the variables that a cell has with no encoding."""
     return {name: as_values(cell.further_variables[name][rows]) for name in names}
+
+
+def carried_frame(cell: Cell, ids: Array, reader: Reader) -> Frame:
+    """Give the subjects' ids and the variables that a cell carries along, as the reader had them."""
+    frame: Frame = {reader.subject: Labels(ids, cell.subject)}
+    for key in (key for key in cell.further_variables if key.startswith(CARRIED)):
+        name = key.removeprefix(CARRIED)
+        frame[name] = values = as_values(cell.further_variables[key])
+        column = reader.columns.get(name)
+        if isinstance(values, Labels) and column and column.as_rank:  # the codes of an ordered time are its ranks
+            ranks = np.array([column.order.index(word) for word in values.values])
+            frame[name] = Labels(np.array(column.order), values.spread(ranks, -1))
+    return frame
 
 
 def with_variables(design: DesignMatrix, variables: Mapping[str, Array]) -> DesignMatrix:

@@ -14,7 +14,7 @@ from ddimm_spark.responses.hashing import buckets
 
 
 class Presence(NamedTuple):
-    """Some subjects, and where they stand. An owner is a group, of this job or of a stored run."""
+    """Some subjects, and where they stand. An owner is a split, or a group of this job or of a stored run."""
 
     owner: int
     block: int

@@ -102,7 +102,7 @@ def _plan(
         reader=reader,
         sample=sample,
         plan=replace(model, blocks=blocks, groups=groups, is_ordinary=route.is_ordinary),
-        options=replace(options, model=layer.planned(options.model, model, scan, sample)),
+        options=replace(options, model=layer.planned(options.model, model, sample)),
         route=route,
         like=like,
         work_groups=work,
@@ -142,7 +142,7 @@ def _cuts(
     lengths.check(blocks)
     if route.is_ordinary:
         work = cuts.hashed(size.groups_for_work(len(blocks)))
-        is_dealt = options.out is not None or len(blocks) > 1
+        is_dealt = not route.leaves_scores_in_cells(len(blocks), options.out is not None)
         groups = cuts.groups(size.groups_for_scores(len(blocks))) if is_dealt else cuts.hashed(1)
     elif route.solves_cells:
         groups = work = cuts.groups(size.groups_to_solve(len(blocks), route.further_passes != "never"))
@@ -163,6 +163,7 @@ def _model(
 ) -> Plan:
     """Make all of the plan but its cuts."""
     clock = choices.clock(scanner.time, scan, scanner.reader, like, options.timezone)
+    clock = clock and layer_of(options.model).timed(clock, scan)
     survey = Survey.of_scan(scanner, scan, options, len(request.replicates), like.survey if like else None)
     if like is not None:
         if list(like.encoding.replicates) != list(request.replicates):
@@ -174,7 +175,7 @@ def _model(
             return replace(like, clock=clock, survey=survey)
     if like is None:
         encoding = learning.encoding(request, scanner, scan, clock, options, given)
-        encoding = layer_of(options.model).encoded(encoding, scan, clock)
+        encoding = layer_of(options.model).encoded(encoding, clock)
     else:
         encoding = like.encoding
     parameters = learning.parameters(encoding, request, options, sample)

@@ -87,7 +87,7 @@ class Evaluator(ABC):
         return None
 
     def reached(self, starts: Starts) -> None:  # noqa: B027
-        """Hear from where a killed job could go on."""
+        """Record the point that the search has reached, so that a killed job can resume there."""
 
 
 class InMemory(Evaluator):

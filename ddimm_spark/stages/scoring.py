@@ -51,7 +51,7 @@ def sum_scores(
     setting = setting_of(plan, job.options, job.route, extends_a_run=job.like is not None, with_alone=with_alone)
     profiler = _Profiler(plan.parameters, profiles, with_alone, passes.count + 1 if job.route.is_ordinary else 0)
 
-    if job.route.is_ordinary and len(plan.blocks) == 1 and job.options.out is None:
+    if job.route.leaves_scores_in_cells(len(plan.blocks), job.options.out is not None):
         # The last pass has summed A, b and V already, and the scores can stay in their cells.
         groups = passes.scored.flat_map(profiler.part_of_whole)
         whole = summarise(totals[0], profiles[TOGETHER, 0], plan.parameters, key=(0, 0, 0))

@@ -103,7 +103,7 @@ class Search:
     def _blocks_without_events(self) -> dict[int, list[int]]:
         """Find the blocks with next to no events, and for each the blocks whose scale and correlation it takes.
 
-        Its residuals are all alike, and a correlation near one would give it all the weight.
+        Such a block's residuals are all alike, so its own correlation would be near one and give it all the weight.
         """
         if len(self.blocks) == 1:
             return {}
@@ -141,7 +141,7 @@ class Search:
 
     @np.errstate(all="ignore")
     def tell(self, evaluations: Sequence[Evaluation]) -> None:
-        """Take in each block's evaluation. Once they are used up, every further trial is refused."""
+        """Take in each block's evaluation. At the limit on evaluations, every further trial is refused."""
         self._evaluations_left -= 1
         try:
             self._trial = self._loop.send(evaluations)

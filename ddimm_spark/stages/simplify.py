@@ -42,7 +42,10 @@ class Facts(NamedTuple):
 
 
 def simplify(job: Job, facts: Facts) -> Job | None:
-    """Give a simpler job, or None if there is nothing to leave out."""
+    """Give the job to run instead, or None if this one stands.
+
+    It leaves out blocks or columns, or treats the sample as small now that some subjects have been dropped.
+    """
     if facts.n_independent <= SMALL_SAMPLE and not job.population.may_be_small:  # the plan counted some who have gone
         return replace(job, n_subjects=SMALL_SAMPLE)
     if job.like is not None:  # the run that it extends may have events, or variation, where it has none

@@ -73,8 +73,9 @@ def _of_cell(names: Sequence[str], item: Assembled) -> Iterator[_FollowUp]:
 
 
 def doubts(follow_up: Mapping[str, Any]) -> Iterator[str]:
-    """A subject who leaves within an interval counts as having survived it, which lowers hazards by that time's share.
+    """Warn if the intervals are too wide.
 
+    A subject who leaves within an interval counts as having survived it, which lowers hazards by that time's share.
     A hazard's relative standard error is about one over the root of the events.
     """
     share = follow_up["unobserved"] / (follow_up["person_time"] + follow_up["unobserved"])

@@ -70,17 +70,20 @@ class Survival(GEE, Layer):
         column = data.reader.columns.get(self.outcome.stop)
         return Intervals.of(self.outcome, self.interval, as_clock=bool(column and column.as_clock)).reading(data)
 
-    def encoded(self, encoding: Encoding, scan: Scan, clock: Clock | None) -> Encoding:
+    def timed(self, clock: Clock, scan: Scan) -> Clock:
+        return layer_of(self.inner).timed(clock, scan)
+
+    def encoded(self, encoding: Encoding, clock: Clock | None) -> Encoding:
         in_terms = {name for design in encoding.designs.values() for name in design.variables}
         if too_early := in_terms & set(encoding.outcome.variables):
             raise InputError(f"The event {min(too_early)} is not known at an interval's start. Drop its term.")
         if timed := [factor.name for factor in encoding.numeric if self.outcome.stop in factor.variables]:
             raise InputError(f"The intervals allow for the follow-up. Leave out the offset or weight {timed[0]}.")
-        return layer_of(self.inner).encoded(encoding, scan, clock)
+        return layer_of(self.inner).encoded(encoding, clock)
 
-    def planned(self, model: Model, plan: Plan, scan: Scan, sample: Frame) -> Model:
+    def planned(self, model: Model, plan: Plan, sample: Frame) -> Model:
         assert plan.clock is not None
-        inner = layer_of(self.inner).planned(self.inner, plan, scan, sample)
+        inner = layer_of(self.inner).planned(self.inner, plan, sample)
         timed = [TimedVariables.of(one, self.outcome.stop) for one in (plan.recipe, *layer_of(inner).recipes())]
         unfolder = Unfolder(self.intervals(plan), plan.clock, timed)
         return replace(self, inner=inner, recipe=plan.recipe, unfolder=unfolder)

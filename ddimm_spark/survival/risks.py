@@ -46,9 +46,11 @@ def completed(question: Question, intervals: Intervals, follow_up: Mapping[str, 
         raise InputError(f"Risks are by a time, and not within one. Give at={{{time!r}: [...]}} in place of by=.")
     given = question.at.get(time, question.levels if question.variable == time else None)
     if given:
-        times = [_in_follow_up(_as_number(value, intervals), intervals, follow_up) for value in given]
+        times = [_checked_time(value, intervals, follow_up) for value in given]
     else:
         times = _grid(intervals, follow_up, _TIMES_OF_A_CURVE if time in question.at else _USUAL_TIMES)
+    if question.variable == time and question.reference is not None:
+        question = replace(question, reference=_checked_time(question.reference, intervals, follow_up))
     question = replace(question, at=question.at | {time: times}, population=question.population is not False)
     if question.variable in question.at:
         return question.with_levels([])
@@ -68,7 +70,9 @@ def _as_number(value: Any, intervals: Intervals) -> float:
     raise InputError(f"Cannot read {value!r} as a value of {intervals.spells.stop}. Write {example}.")
 
 
-def _in_follow_up(time: float, intervals: Intervals, follow_up: Mapping[str, Any]) -> Any:
+def _checked_time(value: Any, intervals: Intervals, follow_up: Mapping[str, Any]) -> Any:
+    """Read a time, and refuse it unless it lies in the follow-up."""
+    time = _as_number(value, intervals)
     first, last = follow_up["first"], follow_up["last"]
     if not first < time <= intervals.start_of(intervals.before(np.array(last))):
         raise InputError(
@@ -93,7 +97,7 @@ class RiskAverager(Averager):
     intervals: Intervals
     first: int  # the first interval in which anyone was at risk
     ends: Array  # the distinct numbers of intervals from there, in order
-    asked: list[tuple[int, int]]  # for each of the question's scenarios, its places among those two
+    asked: list[tuple[int, int]]  # for each of the question's scenarios, its place in `scenarios` and in `ends`
 
     @classmethod
     def of_risks(

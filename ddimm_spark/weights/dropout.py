@@ -26,21 +26,21 @@ from ddimm_spark.weights.chances import WeightModel
 AFTER_A_GAP = "after the subject's first missed time"
 
 
-def study_times(scan: Scan, clock: Clock) -> Array:
-    """Give the times at which anyone has a response, in order."""
+def with_visits(clock: Clock, scan: Scan) -> Clock:
+    """Note the times at which anyone has a response. Data to which a fit is applied keep the fit's visits too."""
     assert scan.times is not None
-    times = scan.times.values
-    if not 1 < len(times) >= scan.times.distinct.count:
+    visits = sorted({*clock.visits, *scan.times.values.tolist()})
+    if len(visits) < 2 or len(scan.times.values) < scan.times.distinct.count:
         raise InputError(
             f"--dropout needs planned visits that the subjects share, and {clock.name} has "
             f"{scan.times.distinct.count:,} distinct value(s). Give the visit's number as --time."
         )
-    return times
+    return replace(clock, visits=visits)
 
 
-def without_last_time(design: Design, times: Array, clock: Clock) -> Design:
+def without_last_time(design: Design, clock: Clock) -> Design:
     """Leave out the columns of a level that only the last time has, since nobody can drop out after it."""
-    before = {clock.variable: in_a_frame(times[:-1], clock)}
+    before = {clock.variable: in_a_frame(np.array(clock.visits[:-1]), clock)}
     seen = {
         at: set(factor.codes(before, strict=False).tolist())
         for at, factor in enumerate(design.factors)
@@ -66,10 +66,10 @@ class DropoutModel(WeightModel):
     ends_at_event: bool  # whether a subject's event ends its rows, and is no dropout
 
     @classmethod
-    def of(cls, plan: Plan, scan: Scan, ends_at_event: bool) -> DropoutModel:
+    def of(cls, plan: Plan, ends_at_event: bool) -> DropoutModel:
         clock = plan.clock
         assert clock is not None
-        return cls(cls.recipe_in(plan), clock.steps({clock.variable: study_times(scan, clock)}), ends_at_event)
+        return cls(cls.recipe_in(plan), clock.steps({clock.variable: np.array(clock.visits)}), ends_at_event)
 
     def prepared(self, sifted: Sifted) -> Sifted:
         """Leave out what follows a missed time, and add the variables. A row with a count is so many times."""

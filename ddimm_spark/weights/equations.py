@@ -38,7 +38,7 @@ class StackedEquations(Equations):
     def __init__(
         self, cell: Cell, bind: Callable[[Cell], Equations], k: int, weighting: Weighting, unit: float, applies: bool
     ) -> None:
-        """`bind` gives the mean's equations on any cell. Unless it `applies` the weights, they only stand side by side.
+        """`bind` gives the mean's equations on any cell. If `applies` is false, the weights are fitted but not used.
 
         The weight models' equations are multiplied by `unit`. That changes no estimate, and puts them on the scale of
         the mean's, so that G is no larger than the blocks beside it.

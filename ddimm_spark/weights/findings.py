@@ -65,7 +65,7 @@ class _Arm(NamedTuple):
 
     weights: _Spread
     chances: _Spread  # of being treated
-    n_nearly_certain: int  # of a treatment, where the estimand needs their counterparts with the other
+    n_nearly_certain: int  # who had under a 1% chance of a treatment that the estimand needs for them
     masses: Array  # Σ 1, and Σ w
     totals: Array  # Σ z, and Σ w z
     products: Array  # Σ zz'

@@ -34,7 +34,7 @@ from ddimm_spark.weights.equations import StackedEquations
 from ddimm_spark.weights.treatment import TREATMENT, TreatmentModel
 from ddimm_spark.weights.weighting import Weighting
 
-_CATEGORIES = ("C(", "factor(", "as.factor(", "relevel(")
+_CATEGORIES = ("C(", "factor(", "as.factor(", "ordered(", "relevel(", "interaction(")
 
 
 def with_weights(options: Options) -> Model:
@@ -86,16 +86,19 @@ class Weighted(GEE, Layer):
             formulas[DropoutModel.name] = Formula(self.dropout, is_auxiliary=True)
         return formulas
 
-    def encoded(self, encoding: Encoding, scan: Scan, clock: Clock | None) -> Encoding:
+    def timed(self, clock: Clock, scan: Scan) -> Clock:
+        return dropout.with_visits(clock, scan) if self.dropout else clock
+
+    def encoded(self, encoding: Encoding, clock: Clock | None) -> Encoding:
         if not self.dropout or clock is None:
             return encoding
-        design = dropout.without_last_time(encoding.designs[DropoutModel.name], dropout.study_times(scan, clock), clock)
+        design = dropout.without_last_time(encoding.designs[DropoutModel.name], clock)
         return replace(encoding, designs=encoding.designs | {DropoutModel.name: design})
 
-    def planned(self, model: Model, plan: Plan, scan: Scan, sample: Frame) -> Model:
+    def planned(self, model: Model, plan: Plan, sample: Frame) -> Model:
         models: list[WeightModel] = [TreatmentModel.of(plan, self.estimand)] if self.propensity else []
         if self.dropout:
-            models.append(DropoutModel.of(plan, scan, self.ends_at_event))
+            models.append(DropoutModel.of(plan, self.ends_at_event))
         n_coefficients = len(plan.parameters.mask) - plan.parameters.n_auxiliary
         return replace(self, models=tuple(models), n_coefficients=n_coefficients, unit=self._dispersion(plan, sample))
 

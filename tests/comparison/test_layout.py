@@ -3,6 +3,7 @@
 import io
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 from support import fit, panel
@@ -49,3 +50,35 @@ def test_an_interaction_in_either_order_is_one_row(options):
     fits = [fit(DATA, formula) for formula in ("y ~ arm * x1", "y ~ x1 * arm")]
     both, twice = (ddimm.compare(pair, criteria=False, **options) for pair in (fits, [fits[0]] * 2))
     assert re.sub(r"(\.\d{6})\d+", r"\1", both) == re.sub(r"(\.\d{6})\d+", r"\1", twice)
+
+
+def counts_of(result, level):
+    table = ddimm.compare(result, show="counts", criteria=False)
+    return [int(count.replace(",", "")) for count in row(table, level)[1:3]]
+
+
+def test_counts_are_of_the_responses_that_the_fit_kept():
+    data = DATA.assign(shift=np.where(DATA.x1 > 0, "night", "day"), y=DATA.y * (DATA.t != 2) * (DATA.id < 100))
+    with_events = data[data.t != 2]
+    expected = {
+        "y ~ shift | id + t": with_events[with_events.groupby("id").y.transform("any")],
+        "y ~ shift": with_events,
+    }
+    for (formula, kept), options in zip(expected.items(), [{}, {"blocks": "t", "per_block": "1"}], strict=True):
+        nights = kept[kept["shift"] == "night"]
+        assert counts_of(fit(data, formula, family="poisson", **options), "night") == [
+            nights.id.nunique(),
+            nights.y.sum(),
+        ]
+
+
+def test_events_of_proportions_are_their_successes_and_other_weights_do_not_count():
+    data = DATA.assign(won=DATA.id % 7, n=9, share=DATA.id % 7 / 9)
+    high = data[data.arm == "high"]
+    for formula, weights, events in [
+        ("share", "n", high.won),
+        ("cbind(won, n - won)", None, high.won),
+        ("y", "n", high.y),
+    ]:
+        result = fit(data, f"{formula} ~ arm", family="binomial", weights=weights)
+        assert counts_of(result, "high") == [high.id.nunique(), events.sum()]

@@ -168,6 +168,8 @@ def test_a_caption_claims_nothing_where_nothing_is_found(tmp_path):
         ({"contrast": "sick=age - visit"}, ["another name"]),
         ({"contrast": "c=age = 1"}, ["against zero"]),
         ({"test": "site - age"}, ["no coefficient 'site'"]),
+        ({"test": "0"}, ["no term"]),
+        ({"formula": "Surv(age, y) ~ sick"}, ["no time to an event"]),
         ({"tfce": True}, ["--tfce", "--images"]),
         ({"family": "negative-binomial"}, ["poisson", "overdispersion"]),
     ],

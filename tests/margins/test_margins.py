@@ -168,3 +168,25 @@ def test_a_run_keeps_its_margins_and_shows_them(tmp_path):
 def test_refused(question, words):
     with refusal(*words):
         question(fit(DATA, "y ~ arm + x1 + I(x2 > 0) + t + I(t > 3)", **LOGISTIC))
+
+
+def test_a_reference_is_found_among_the_levels_by_its_value():
+    result = fit(DATA.assign(flag=DATA.x2 > 0, k=DATA.id % 3), "y ~ flag + C(k)", **LOGISTIC)
+    assert list(result.margins("flag", reference=1).params.index) == ["flag: False - True"]
+    assert list(result.margins("k", reference="1.0").params.index) == ["k: 0 - 1", "k: 2 - 1"]
+    with refusal("by=", "name"):
+        result.means("k", by=3)
+
+
+def test_margins_do_not_inherit_the_levels_that_the_fit_was_asked_for():
+    data = DATA.assign(flag=DATA.x2 > 0)
+    asked = fit(data, "y ~ flag", margins="flag", at={"flag": ["true", "false"]}, **LOGISTIC)
+    pd.testing.assert_frame_equal(
+        asked.margins("flag").table(), fit(data, "y ~ flag", **LOGISTIC).margins("flag").table()
+    )
+
+
+@pytest.mark.parametrize("term", ["np.clip(x1, min=0)", "np.clip(x1, 0, None)", "pmax(x1, -1, 0)"])
+def test_a_clipped_number_has_a_slope_where_it_is_free(term):
+    result = fit(DATA, f"y ~ {term}")
+    assert result.margins("x1").params.item() == pytest.approx(result.params.iloc[1] * (DATA.x1 > 0).mean())

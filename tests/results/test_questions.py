@@ -172,3 +172,16 @@ def test_plausible_values_from_the_shell(tmp_path):
     fits = [fit(data, f"pv{k} ~ x1", out=tmp_path / f"pv{k}") for k in (1, 2)]
     done = command("pool", tmp_path / "pv1", tmp_path / "pv2")
     assert done.stdout.strip() == ddimm.pool(fits).summary() and "imputations 2" in done.stdout
+
+
+def test_influence_leaves_out_the_levels_without_events_as_the_fit_did():
+    counts = panel(60, 5, "poisson").assign(y=lambda d: d.y * (d.t != 2))
+    whole, without = (fit(data, "y ~ x1 | id + t", family="poisson") for data in (counts, counts[counts.t != 2]))
+    pd.testing.assert_frame_equal(whole.influence(3), without.influence(3), rtol=1e-6)
+
+
+def test_other_data_with_a_new_block_are_refused_by_its_value():
+    result = fit(DATA, blocks="t")
+    for question in (result.icc, result.residual_summary):
+        with refusal("t has the value 7", "fit's blocks"):
+            question(DATA.assign(t=DATA.t + 1))

@@ -425,3 +425,13 @@ def test_stored_per_block_terms_keep_their_degrees_of_freedom():
     assert ((stored.ci_high - stored.estimate) / stored.std_error).max() > 2.1
     for result in (ddimm.load(folder / "run"), ddimm.combine(folder / "run")):
         pd.testing.assert_frame_equal(pd.DataFrame(result.to_dict()["per_block"]), stored, rtol=1e-6)
+
+
+def test_stored_runs_know_who_had_events_and_when_the_visits_were():
+    """Release 1.3.0 wrote this fixture, in which three subjects have all the events. Never write it again."""
+    folder = ROOT / "tests" / "fixtures" / "format-4-events"
+    assert ddimm.combine(folder / "blocks").df.max() == 2
+    data = pd.read_parquet(folder / "data.parquet")
+    result = ddimm.load(folder / "dropout")
+    skipping, baseline = (result.means("arm", data=data[data.t.isin(times)]) for times in ([1, 3], [1]))
+    np.testing.assert_allclose(skipping.params, baseline.params)

@@ -1,5 +1,6 @@
 """Surv(...), against intervals that are written out."""
 
+import io
 from itertools import pairwise
 
 import numpy as np
@@ -213,3 +214,21 @@ def test_the_reference_that_the_propensity_names_is_untreated():
     named = fit("Surv(t, y) ~ arm", data, propensity="relevel(arm, ref='placebo') ~ age", **options)
     coded = fit("Surv(t, y) ~ drug", data, propensity="drug ~ age", **options)
     np.testing.assert_allclose(named.params.iloc[1], -coded.params.iloc[1], rtol=1e-5)
+
+
+def test_a_reference_time_and_a_standard_population_are_checked():
+    result = fit("Surv(t, y) ~ drug", interval=2)
+    for time in (0, 5000):
+        with refusal(f"no risk by t = {time}"):
+            result.margins("t", at={"t": [6, 12]}, reference=time)
+    with refusal("id", "population=False"):
+        result.means("drug", data=PEOPLE[["drug"]])
+
+
+def test_a_table_counts_the_people_and_the_events():
+    result = fit("Surv(t, y) ~ C(drug) + t", interval=2, **WEIGHTS)
+    table = pd.read_csv(io.StringIO(ddimm.compare(result, show="counts", format="csv", criteria=False)), index_col=0)
+    treated = PEOPLE[PEOPLE.drug == 1]
+    assert table.filter(like="drug", axis=0)[["(1) subjects", "(1) events"]].iloc[-1].tolist() == pytest.approx(
+        [len(treated), treated.y.sum()]
+    )

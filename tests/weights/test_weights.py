@@ -228,6 +228,8 @@ def test_poor_overlap_is_warned_of():
         ({}, {"propensity": "drug ~ x", "time": None}, ["x from a subject's first row", "--time"]),
         ({}, {"propensity": "frailty"}, ["one treatment"]),
         ({}, {"propensity": "drug ~ frialty"}, ["frailty"]),
+        ({}, {"propensity": "factor(drug):sex ~ frailty"}, ["one treatment"]),
+        ({}, {"propensity": "drug ~ ."}, ["dot", "Name the terms"]),
         ({}, {"estimand": "att"}, ["--propensity"]),
         ({}, {"max_weight": 5}, ["--propensity or --dropout"]),
         ({}, BOTH | {"model": "huber"}, ["--model gee"]),
@@ -257,3 +259,14 @@ def test_a_treatment_that_is_true_or_false_keeps_those_names():
     result = fit(data, "y ~ given + x", propensity="given ~ frailty")
     assert result.margins("given").params.index.tolist() == ["given: True - False"]
     assert "with given = True" in result.summary()
+
+
+def test_other_data_have_the_visits_of_the_fit_and_another_fit_has_its_own(tmp_path):
+    stored = tmp_path / "run"
+    result = fit(DATA, "y ~ C(drug) + t", dropout="y", out=stored)
+    baseline = DATA[DATA.t == 0]
+    expected = [result.predict(baseline.assign(drug=drug))["mean"].mean() for drug in (0, 1)]
+    skipping = DATA[DATA.t.isin([0, 2])]
+    for data in (baseline, skipping):  # all that follows a missed visit is left out
+        np.testing.assert_allclose(ddimm.load(stored).means("drug", data=data).params, expected)
+    assert_same(fit(skipping, None, like=stored), fit(skipping, "y ~ C(drug) + t", dropout="y"), 1e-6)

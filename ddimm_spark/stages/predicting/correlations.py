@@ -20,19 +20,17 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.cells.assembly import Assembled, naming
-from ddimm_spark.cells.cutter import Cutter
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.inference.designs import InfluenceSums, Subjects
 from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.options.fit import Options
-from ddimm_spark.stages.cut import cut
 from ddimm_spark.stages.job import Earlier, opened
-from ddimm_spark.stages.plan import plan as make_plan
 from ddimm_spark.stages.predicting.mean import MeanModel
+from ddimm_spark.stages.rescoring import planned_again, raw_cells
 
 
 class _OfSubjects(NamedTuple):
-    """A subject may have a part in each block."""
+    """One cell's sums of residuals, with a row for each subject. A subject may have a row in each block."""
 
     ids: Array
     clusters: Array  # their keys, or the ids again
@@ -43,11 +41,10 @@ class _OfSubjects(NamedTuple):
 def correlations(data: Any, fitted: Earlier, mean: MeanModel, options: Options) -> Inference:
     """Give the correlations within subjects and within clusters. One with no pair of responses is not a number."""
     with opened(data, options.without_count_of_blocks()) as inputs:
-        job = make_plan(inputs, fitted)
-        job = replace(job, plan=replace(job.plan, blocks=fitted.plan.blocks))
+        job = planned_again(fitted, inputs)
         mean = replace(mean, plan=job.plan)
         covariance = _working_covariance(mean) * (options.small_sample and not job.plan.parameters.per_block)
-        cells = cut(job, cutter=Cutter(job.reader, job.cutter.plan, job.options.model, raw=True)).bag
+        cells = raw_cells(job)
         groups = job.by_group(cells.flat_map(partial(_of_cell, mean, covariance)), "correlating residuals")
         units = job.keep(groups.map(partial(_of_group, covariance)), attrgetter("nbytes"))
         totals, n = units.map(lambda rows: (rows.sum(axis=0), len(rows))).total("correlating residuals")

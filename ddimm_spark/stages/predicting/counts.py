@@ -1,21 +1,27 @@
-"""The subjects and the events at each level of a fit's categories, for a table."""
+"""The subjects and the events at each level of a fit's categories, for a table.
+
+They are counted in cells, so that they are of the responses that the fit kept.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.formulas.encoding import Encoding, single_column
+from ddimm_spark.cells.assembly import Assembled
+from ddimm_spark.formulas.design import Factor
 from ddimm_spark.formulas.expression import expression
-from ddimm_spark.plan.plan import Plan
-from ddimm_spark.responses.frame import Frame, label
+from ddimm_spark.responses.frame import label
 from ddimm_spark.responses.hashing import buckets, keys
-from ddimm_spark.stages.job import Opened
-from ddimm_spark.stages.predicting.reading import Responses
+from ddimm_spark.responses.reader import Reader
+from ddimm_spark.stages.job import Earlier, Opened
+from ddimm_spark.stages.layers import carried_frame
+from ddimm_spark.stages.rescoring import planned_again, raw_cells
 
 _WITH_EVENTS = ("binomial", "poisson", "negative-binomial")
 
@@ -25,69 +31,84 @@ class LevelCount(NamedTuple):
     events: float | None
 
 
-class _Seen(NamedTuple):
+class _Pairs(NamedTuple):
     """A row for each subject and level of one factor."""
 
     factor: int
     subjects: Array  # their keys
     levels: Array
-    events: Array
 
 
-def level_counts(inputs: Opened, plan: Plan) -> dict[tuple[str, str], LevelCount]:
-    """Count the subjects and the events, without weights, by variable and level."""
-    encoding, options = plan.encoding, inputs.options
-    factors = encoding.mean.factors
-    places = [at for at, one in enumerate(factors) if one.levels and one.name not in plan.parameters.effects]
-    places = [at for at in places if not (options.spells and options.time in factors[at].variables)]
-    if not places:
+class _Events(NamedTuple):
+    """The events at each level of each factor. The prior weights of proportions are their numbers of trials."""
+
+    unweighted: dict[int, Array]
+    weighted: dict[int, Array]
+    n_proportions: int  # outcomes that are not whole numbers
+
+
+def level_counts(inputs: Opened, fitted: Earlier) -> dict[tuple[str, str], LevelCount]:
+    """Count the subjects and the events by variable and level, without weights but for the trials of proportions."""
+    plan, options = fitted.plan, inputs.options
+    factors = [one for one in plan.encoding.mean.factors if one.levels and one.name not in plan.parameters.effects]
+    factors = [one for one in factors if not (options.spells and options.time in one.variables)]
+    if not factors:
         return {}
-    needed = [options.subject, *encoding.outcome.variables, *encoding.mean.variables]
-    has_events = options.model.outcome_family().name in _WITH_EVENTS
-    responses = Responses(inputs, plan, needed, as_fitted=True)
-    tasks = responses.engine.tasks(None)
-    seen = responses.map(partial(_seen, encoding, options.subject, places, has_events, tasks)).flat_map(iter)
-    sums = seen.by_key(tasks, "counting").map(partial(_counted, encoding)).total("counting")
+    job = planned_again(fitted, inputs)
+    carried = dict.fromkeys(name for one in factors for name in one.variables if name != job.reader.subject)
+    tasks = job.engine.tasks(None)
+    seen = job.keep(raw_cells(job, carried).flat_map(partial(_of_cell, factors, job.reader)), _n_bytes)
+    dealt = seen.flat_map(partial(_dealt, tasks)).by_key(tasks, "counting")
+    subjects = dealt.map(partial(_count_subjects, factors)).total("counting")
+    summed: _Events = seen.map(itemgetter(1)).total("counting")
+
+    family = options.model.outcome_family().name
+    are_proportions = summed.n_proportions or plan.encoding.outcome.name.startswith("cbind(")
+    events = summed.weighted if family == "binomial" and are_proportions else summed.unweighted
     counts = {}
-    for at in places:
-        factor = factors[at]
+    for at, factor in enumerate(factors):
         name = factor.variables[0] if expression(factor.code).is_variable else factor.name
-        for level, subjects, events in zip(factor.levels or (), *sums[at], strict=True):
-            counts[name, str(label(level))] = LevelCount(int(subjects), float(events) if has_events else None)
+        for level, n, n_events in zip(factor.levels or (), subjects[at], events[at], strict=True):
+            counts[name, str(label(level))] = LevelCount(int(n), float(n_events) if family in _WITH_EVENTS else None)
     return counts
 
 
-def _seen(
-    encoding: Encoding, subject: str, places: Sequence[int], has_events: bool, tasks: int, frame: Frame, weights: Array
-) -> list[tuple[int, _Seen]]:
+def _of_cell(factors: Sequence[Factor], reader: Reader, item: Assembled) -> Iterator[tuple[list[_Pairs], _Events]]:
+    if item.cell is None:
+        return
+    cell = item.cell.data
+    frame = carried_frame(cell, item.cell.place.subjects, reader)
+    subjects = keys(item.cell.place.subjects)
+    events = cell.y * cell.each_count
+    weighted_events = events if cell.weights is None else events * cell.weights
+    pairs, unweighted, weighted = [], {}, {}
+    for at, factor in enumerate(factors):
+        n_levels = len(factor.levels or ())
+        levels = factor.codes(frame)
+        distinct = np.unique(cell.subject.astype(np.int64) * n_levels + levels)
+        pairs.append(_Pairs(at, subjects[distinct // n_levels], distinct % n_levels))
+        unweighted[at] = np.bincount(levels, events, n_levels)
+        weighted[at] = np.bincount(levels, weighted_events, n_levels)
+    yield pairs, _Events(unweighted, weighted, int(np.count_nonzero(~np.isclose(events, events.round()))))
+
+
+def _n_bytes(seen: tuple[list[_Pairs], _Events]) -> int:
+    return sum(pairs.subjects.nbytes + pairs.levels.nbytes for pairs in seen[0])
+
+
+def _dealt(tasks: int, seen: tuple[list[_Pairs], _Events]) -> Iterator[tuple[int, _Pairs]]:
     """Send each subject's levels to one task, which can then count the subject once."""
-    subjects, codes = np.unique(keys(frame[subject]), return_inverse=True)
-    events = single_column(encoding.outcome, frame).astype(float) if has_events else np.zeros(len(weights))
-    if encoding.outcome.name.startswith("cbind(") and (trials := encoding.prior_weights(frame)) is not None:
-        events *= trials
-    return [one for at in places for one in _dealt(encoding, at, frame, subjects, codes, events, tasks)]
+    for factor, subjects, levels in seen[0]:
+        task = buckets(subjects, tasks)
+        yield from ((int(k), _Pairs(factor, subjects[task == k], levels[task == k])) for k in np.unique(task))
 
 
-def _dealt(
-    encoding: Encoding, at: int, frame: Frame, subjects: Array, codes: Array, events: Array, tasks: int
-) -> Iterator[tuple[int, _Seen]]:
-    factor = encoding.mean.factors[at]
-    n_levels = len(factor.levels or ())
-    pairs, which = np.unique(codes * n_levels + factor.codes(frame), return_inverse=True)
-    whose = subjects[pairs // n_levels]
-    levels = pairs % n_levels
-    totals = np.bincount(which, events)
-    task = buckets(whose, tasks)
-    return ((int(k), _Seen(at, whose[task == k], levels[task == k], totals[task == k])) for k in np.unique(task))
-
-
-def _counted(encoding: Encoding, item: tuple[int, list[_Seen]]) -> dict[int, Array]:
-    sums = {}
+def _count_subjects(factors: Sequence[Factor], item: tuple[int, list[_Pairs]]) -> dict[int, Array]:
+    counts = {}
     for at in {part.factor for part in item[1]}:
-        subjects, levels, events = map(
-            np.concatenate, zip(*(one[1:] for one in item[1] if one.factor == at), strict=True)
-        )
-        n_levels = len(encoding.mean.factors[at].levels or ())
-        distinct = np.unique(np.unique(subjects, return_inverse=True)[1] * n_levels + levels) % n_levels
-        sums[at] = np.array([np.bincount(distinct, minlength=n_levels), np.bincount(levels, events, n_levels)])
-    return sums
+        subjects = np.concatenate([part.subjects for part in item[1] if part.factor == at])
+        levels = np.concatenate([part.levels for part in item[1] if part.factor == at])
+        n_levels = len(factors[at].levels or ())
+        distinct = np.unique(np.unique(subjects, return_inverse=True)[1] * n_levels + levels)
+        counts[at] = np.bincount(distinct % n_levels, minlength=n_levels)
+    return counts

@@ -10,16 +10,14 @@ import numpy as np
 
 from ddimm_spark.arrays import Array, against_previous
 from ddimm_spark.cells.assembly import Assembled, naming
-from ddimm_spark.cells.cutter import Cutter
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import unit_of_lags
 from ddimm_spark.equations.kernel.rows import count_lags
 from ddimm_spark.options.fit import Options
 from ddimm_spark.plan.plan import Plan
-from ddimm_spark.stages.cut import cut
 from ddimm_spark.stages.job import Earlier, opened
-from ddimm_spark.stages.plan import plan as make_plan
 from ddimm_spark.stages.predicting.mean import MeanModel
+from ddimm_spark.stages.rescoring import planned_again, raw_cells
 
 Tables = dict[str, dict[str, list[Any]]]
 
@@ -34,9 +32,8 @@ def summarise_residuals(data: Any, run: Earlier, mean: MeanModel, options: Optio
     """Summarise the residuals in tables by "block", "time", "fitted" value and "lag"."""
     plan = run.plan
     with opened(data, options.without_count_of_blocks()) as inputs:
-        job = make_plan(inputs, run)
-        job = replace(job, plan=replace(job.plan, blocks=plan.blocks))
-        cells = cut(job, cutter=Cutter(job.reader, job.cutter.plan, job.options.model, raw=True)).bag
+        job = planned_again(run, inputs)
+        cells = raw_cells(job)
         bins = cells.map(partial(_of_cell, job.plan, replace(mean, plan=job.plan))).total("summarising residuals")
     most = {"block": len(plan.blocks), "time": _BINS_OF_TIME, "fitted": _BINS_OF_FITTED, "lag": _LAGS}
     tables = {kind: _table(kind, _regrouped(np.concatenate(bins[kind]), most[kind])) for kind in most if bins.get(kind)}
