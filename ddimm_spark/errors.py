@@ -39,13 +39,18 @@ class FitError(InputError):
 
 
 class LateTextError(InputError):
-    """A column that serves only as a category began with numbers, and has a word."""
+    """A category has words that its first rows did not show: it began with numbers, or with other `visits`."""
 
-    def __init__(self, column: str = "") -> None:
+    def __init__(self, column: str = "", visits: tuple[str, ...] = ()) -> None:
         super().__init__(column)
         self.column = column
+        self.visits = visits
 
     def __str__(self) -> str:
+        if self.visits:
+            return (
+                f"{self.column} holds {self.visits[0]!r}, which its first rows lack. Store it as an ordered category."
+            )
         return f"{self.column} begins with numbers and goes on with text. Put a row with text first."
 
 

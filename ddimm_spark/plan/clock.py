@@ -13,7 +13,7 @@ from ddimm_spark.responses.layout import ELAPSED, POSITION
 from ddimm_spark.responses.text import times_of_day
 
 _SMALL = 2**16  # an origin and a step below this cannot make 32-bit times overflow
-_AN_HOUR = 3600e6  # by which clocks change, and so stay on a grid that is as fine
+_AN_HOUR = 3600e6  # clocks change by this, so elapsed times stay on a grid whose step is no longer
 _NEARLY = 0.02  # the share by which a lag may be rounded
 _UNITS = ((86_400e6, "day"), (3600e6, "hour"), (60e6, "minute"), (1e6, "second"), (1, "microsecond"))
 

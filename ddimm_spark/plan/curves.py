@@ -99,7 +99,8 @@ class Curves:
     def gaps(self) -> Array:
         """Rows of the times before and after each stretch that has no data.
 
-        It is long beside the axis, the usual spacing and the spacing next to it. So visits may grow ever rarer.
+        A stretch counts if it is long beside the axis, the usual spacing and the spacing next to it. So visits that
+        grow steadily rarer leave no gap.
         """
         times = np.array(self.times)
         length = self.end - self.start

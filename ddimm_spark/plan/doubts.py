@@ -22,7 +22,7 @@ _MOST_VISITS = 1 << 15  # responses
 class Spellings:
     """Words that may differ only in case or outer spaces. Past a limit, it keeps the same ones from every split."""
 
-    keys: Array  # the hash of each word without them, sorted
+    keys: Array  # the hash of each word in lower case and without outer spaces, sorted
     words: Array
     twins: tuple[str, str] | None
 

@@ -17,17 +17,27 @@ import pyarrow.compute as pc
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError, LateTextError, listing
 from ddimm_spark.responses import text
-from ddimm_spark.responses.frame import Labels, Values, factorise, numbers, paired
+from ddimm_spark.responses.frame import Labels, Values, factorise, label, numbers, paired
+from ddimm_spark.sources.base import MISSING_WORDS
 
 Kind = Literal["number", "date", "category", "whole id", "text id"]
 
 _FIRST_WORDS, _FEW_WORDS = 256, 32  # more than this many among the first show that most words differ
+_LARGEST_EXACT = 2**53  # whole number in floating point
 _LONGEST_WORD = 2000  # bytes; NumPy gives each of a column's words the room of the longest
 
 
 def is_string(kind: pa.DataType) -> bool:
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
     return kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view())
+
+
+def as_strings(array: pa.Array) -> pa.Array:
+    """Write values as text. Bytes that are not text are written in hexadecimal."""
+    if not (pa.types.is_fixed_size_binary(array.type) or isinstance(array.type, pa.BaseExtensionType)):
+        with suppress(pa.ArrowInvalid):
+            return array.cast(pa.string())
+    return pa.array([v.hex() if isinstance(v, bytes) else v and str(v) for v in array.to_pylist()], pa.string())
 
 
 @dataclass(frozen=True)
@@ -54,7 +64,9 @@ class Column:
     zoned: bool = False  # timestamps with a time zone
     zone: str | None = None  # whose clocks they are read by; None is UTC
     may_be_text: bool = False  # it serves only as a category, and its first values are numbers
-    day: int = 0  # in microseconds: on which the times of day lie, where they are read as dates
+    may_have_more: bool = False  # its `order` is that of the words in its first rows, and others may follow
+    is_label: bool = False  # its values only tell subjects or responses apart
+    day: int = 0  # midnight, in microseconds, of the day on which times of day are put when they are read as dates
     parts: tuple[Column, ...] = ()  # of a subject id that several columns make up
     warning: str = ""  # about how it is read
 
@@ -71,10 +83,22 @@ class Column:
         if pa.types.is_dictionary(array.type) and not is_string(array.type):
             array = array.dictionary_decode()
         if self.kind == "number":
-            return self._without_codes(self._parsed(array) if is_string(array.type) else self._numbers(array))
+            if self.as_rank and is_string(array.type):  # the codes for missing are words, and not ranks
+                return self._parsed(array)
+            values = self._without_codes(self._parsed(array) if is_string(array.type) else self._numbers(array))
+            if self.is_label and not pa.types.is_floating(array.type):
+                self._check_exact(values)
+            return values
         if self.kind == "date":
             return self._on_the_day(array) if self.as_clock else self._dates(array)
         return self._category(array) if self.kind == "category" else self._ids(array)
+
+    def _check_exact(self, values: Array) -> None:
+        if values.dtype.kind == "f" and (np.abs(values) >= _LARGEST_EXACT).any():
+            raise InputError(
+                f"{self.name} begins with short codes and goes on with some of over 15 digits, which would be merged. "
+                "Store them as text, or put a row with a long one first."
+            )
 
     def _parsed(self, array: pa.Array) -> Array:
         """Read numbers from text. Where most words differ, Arrow's own parser is tried first."""
@@ -126,6 +150,10 @@ class Column:
             dates = array.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)
             coded = list(self.codes)
         else:
+            if pa.types.is_floating(array.type):  # as in 20240131.0
+                distinct = pc.dictionary_encode(array)
+                written = pa.array([str(label(value)) for value in distinct.dictionary.to_pylist()], pa.string())
+                array = pa.DictionaryArray.from_arrays(distinct.indices, written)
             words, codes = self.words(array)
             dates = Labels(words, codes).spread(text.dates(words, self.date_format, self.name), "NaT")
             coded = [code for code in self.codes if text.is_date(code, "%Y-%m-%d")]
@@ -147,8 +175,8 @@ class Column:
     def words(self, array: pa.Array) -> tuple[pa.Array, Array]:
         """The distinct words, null where they mean missing, and each row's place among them."""
         if not pa.types.is_dictionary(array.type):
-            array = pc.dictionary_encode(self._strings(array))
-        words = self._strings(array.dictionary)
+            array = pc.dictionary_encode(as_strings(array))
+        words = as_strings(array.dictionary)
         if (longest := pc.max(pc.binary_length(words)).as_py() or 0) > _LONGEST_WORD:
             raise InputError(
                 f"{self.name} holds a value of {longest:,} bytes, over the limit of {_LONGEST_WORD:,}. Check the "
@@ -156,19 +184,10 @@ class Column:
             )
         if not self.typed or self.kind in ("number", "date"):
             words = pc.utf8_trim_whitespace(words)
-        absent = ["", *self.codes, *(() if self.typed and self.kind not in ("number", "date") else text.MISSING)]
+        absent = ["", *self.codes, *(() if self.typed and self.kind not in ("number", "date") else MISSING_WORDS)]
         words = pc.if_else(pc.is_in(words, pa.array(absent)), None, words)
         indices = array.indices.cast(pa.int32())
         return words, (indices.fill_null(-1) if indices.null_count else indices).to_numpy()
-
-    def _strings(self, array: pa.Array) -> pa.Array:
-        binary = pa.types.is_fixed_size_binary(array.type) or isinstance(array.type, pa.BaseExtensionType)
-        try:
-            if not binary:
-                return array.cast(pa.string())
-        except pa.ArrowInvalid:
-            pass
-        return pa.array([v.hex() if isinstance(v, bytes) else v and str(v) for v in array.to_pylist()], pa.string())
 
     def _numbers(self, array: pa.Array) -> Array:
         """Read numbers from any type but text. Times of day and durations are in seconds."""
@@ -195,12 +214,13 @@ class Column:
 
     def _ranks(self, words: pa.Array) -> Array:
         ranks = {word.lower(): rank for rank, word in enumerate(self.order)} or text.BINARY
-        for word in words.drop_null().to_pylist():
-            if word.lower() not in ranks:
-                raise InputError(
-                    f"{self.name} holds {word!r} beside {listing(self.order) or 'yes/no or true/false'}. "
-                    f"Correct it, or declare it with --missing '{self.name}={word}'."
-                )
+        if unknown := [word for word in words.drop_null().to_pylist() if word.lower() not in ranks]:
+            if self.may_have_more:
+                raise LateTextError(self.name, tuple(unknown))
+            raise InputError(
+                f"{self.name} holds {unknown[0]!r} beside {listing(self.order) or 'yes/no or true/false'}. "
+                f"Correct it, or declare it with --missing '{self.name}={unknown[0]}'."
+            )
         return np.array([np.nan if word is None else ranks[word.lower()] for word in words.to_pylist()], dtype=float)
 
     def _ids(self, array: pa.Array) -> Labels:
@@ -277,7 +297,7 @@ def _single_digits(array: pa.Array) -> Array | None:
 
 
 def _all_distinct(array: pa.Array) -> bool:
-    """Whether to parse every word, rather than each distinct one once."""
+    """Whether most of the first words differ, so that parsing all is faster than parsing each distinct one once."""
     return not pa.types.is_dictionary(array.type) and len(pc.unique(array.slice(0, _FIRST_WORDS))) > _FEW_WORDS
 
 

@@ -49,14 +49,15 @@ def find_variables(
     options: Options,
     subset: Condition | None,
     optional: Collection[str] = (),
-    as_text: Collection[str] = (),
+    as_text: Mapping[str, Collection[str]] | None = None,
     compared: Collection[str] = (),
 ) -> Located:
     """Find each variable in the source or in the `tables` of covariates, and settle how it is read.
 
     The subset is left out if one of its variables is `optional` and absent.
 
-    `compared` are the variables whose last digits matter, besides those of the subset.
+    `compared` are the variables whose last digits matter, besides those of the subset. `as_text` are
+    categories whose first rows do not show all their words, each with any visits that are known to follow.
     """
     of_subset = subset.variables if subset else []
     only_for_subset = [name for name in of_subset if name not in roles]
@@ -71,13 +72,12 @@ def find_variables(
     positions = evenly_spaced(np.arange(layout.width), _SAMPLED_POSITIONS).tolist() if layout.wide else None
     head = _head(source, layout, positions)
     columns = describe(source, layout.stored(positions), roles, head, options)
-    columns |= {
-        name: replace(columns[name], kind="category")
-        for name in as_text
-        if columns.get(name) and columns[name].may_be_text
+    columns |= {name: _with_text(columns[name], words) for name, words in (as_text or {}).items() if name in columns}
+    labels = [name for name, role in roles.items() if role == "label" and name not in optional]
+    by_digits = {*compared, *of_subset, *labels, *options.model.further_columns()}
+    columns = {
+        name: replace(column, by_digits=name in by_digits, is_label=name in labels) for name, column in columns.items()
     }
-    by_digits = {*compared, *of_subset, *options.model.further_columns()}
-    columns = {name: replace(column, by_digits=name in by_digits) for name, column in columns.items()}
     covariates = _joined(tables, roles, by_digits, layout, source, columns, options, warnings)
     columns = {name: column for table in covariates for name, column in table.columns.items()} | columns
     in_order = {name: columns[name] for name in roles if name in columns}
@@ -92,6 +92,12 @@ def find_variables(
     warnings += _doubts_of_joins(reader, frames[0])
     sample = {name: concatenate([frame[name] for frame in frames]) for name in frames[0]}
     return Located(reader, sample, warnings + layout.doubts(source.names, options.missing_codes))
+
+
+def _with_text(column: Column, visits: Collection[str]) -> Column:
+    if column.may_have_more:
+        return replace(column, order=tuple(sorted({*column.order, *visits})))
+    return replace(column, kind="category") if column.may_be_text else column
 
 
 def _of_fields(layout: Layout) -> dict[str, Column]:

@@ -97,6 +97,8 @@ def concatenate(parts: Sequence[Values]) -> Values:
     if not isinstance(parts[0], Labels):
         return np.concatenate(parts)  # type: ignore[arg-type]
     labelled = [part for part in parts if isinstance(part, Labels)]
+    if all(np.array_equal(part.values, labelled[0].values) for part in labelled):  # so that ranks keep their order
+        return Labels(labelled[0].values, np.concatenate([part.codes for part in labelled]))
     values = np.unique(np.concatenate([part.values for part in labelled]))
     return Labels(values, np.concatenate([part.spread(np.searchsorted(values, part.values), -1) for part in labelled]))
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import pyarrow as pa
@@ -13,9 +15,9 @@ import pyarrow.compute as pc
 from ddimm_spark.errors import InputError, listing
 from ddimm_spark.options.fit import Options
 from ddimm_spark.responses import text
-from ddimm_spark.responses.columns import Column, is_string
+from ddimm_spark.responses.columns import Column, as_strings, is_string
 from ddimm_spark.responses.frame import label
-from ddimm_spark.sources.base import Source
+from ddimm_spark.sources.base import MISSING_WORDS, Source
 
 # "label" is a variable that serves only as a category; "term" is whatever its values say. "visit" is the time, where
 # that stands in the formula as it is.
@@ -28,7 +30,7 @@ _TOO_MANY_FOR_CODES = 50  # distinct numbers, from which text is taken for measu
 _FEW_DOSES = 6  # distinct values of a term, up to which `10 mg` or `08:30` names a level
 _WORDS_FOR_UNITS = 500
 
-_NUMBER_OR_MISSING = rf"{text.NUMBER_LIKE}|^\(\d[\d,.]*[.,]\d+\)$|^({'|'.join(map(re.escape, text.MISSING))})$"
+_NUMBER_OR_MISSING = rf"{text.NUMBER_LIKE}|^\(\d[\d,.]*[.,]\d+\)$|^({'|'.join(map(re.escape, MISSING_WORDS))})$"
 
 
 def is_list(kind: pa.DataType) -> bool:
@@ -45,26 +47,34 @@ def describe(
 ) -> dict[str, Column]:
     """Decide how to read each variable. `stored` gives its columns: one, or many in a wide table or an id."""
     columns, samples = {}, {}
+    in_paths = {}  # the decimal marks of the columns from paths, which need not be that of the files
     for name, parts in stored.items():
         if roles[name] == "subject":
+            if coded := [part for part in parts if part in options.missing_codes]:
+                raise InputError(
+                    f"--missing cannot name the subject column {coded[0]}. Remove the rows that have no id."
+                )
             columns[name] = _subject(name, parts, source)
             continue
         types = _types(source, parts)
         chunks = _sample(source, parts, head)
         column = _as_stored(name, parts, source, chunks, options)
-        if any(map(is_string, types)):
+        if roles[name] == "label" and _has_long_codes(column, chunks):
+            column = replace(column, kind="category")
+        elif any(map(is_string, types)):
             seen = _Words.of(column, chunks)
             column = _from_words(column, roles[name], seen, not all(map(is_string, types)), options)
-            if column.kind == "number" and not column.as_rank and not column.as_clock:
+            if source.in_paths(parts[0]):
+                in_paths[name] = "," if len(text.matching(seen.words, ",")) else "."
+                column = replace(column, typed=column.kind == "category")  # a path has its own word for missing
+            elif column.kind == "number" and not column.as_rank and not column.as_clock:
                 samples[name] = column.without_unit(seen.words)
-            if column.kind == "category" and source.in_paths(parts[0]):
-                column = replace(column, typed=True)  # a path has its own word for missing, so NA is a level
         else:
             column = _from_type(column, roles[name], types, chunks[0], options)
         columns[name] = replace(column, zone=options.timezone) if column.zoned else column
     decimal, doubts = (options.decimal, {}) if options.decimal else text.decimal_mark(samples, source.delimiter)
     return {
-        name: replace(column, decimal=decimal, warning=doubts.get(name, column.warning))
+        name: replace(column, decimal=in_paths.get(name, decimal), warning=doubts.get(name, column.warning))
         for name, column in columns.items()
     }
 
@@ -98,16 +108,47 @@ def _as_stored(name: str, parts: Sequence[str], source: Source, chunks: Sequence
     codes = tuple(code for code in options.missing_codes.get(name, ()) if code not in labels)
     keeps_order = source.keeps_order(parts[0])
     declared = [c for c in chunks if pa.types.is_dictionary(c.type) and (c.type.ordered or keeps_order)]
-    order = dict.fromkeys(str(label(value)) for chunk in declared for value in chunk.dictionary.to_pylist())
+    orders = dict.fromkeys(tuple(str(label(value)) for value in chunk.dictionary.to_pylist()) for chunk in declared)
+    settled = _only_order(orders)
+    order = settled or list(dict.fromkeys(word for one in orders for word in one))
+    is_ordered = any(chunk.type.ordered for chunk in declared)
+    doubt = (
+        f"The files do not settle the order of {name}, which was taken as {listing(order)}. Declare it alike in all."
+    )
     return Column(
         name=name,
         kind="number",
         codes=codes,
         typed=not source.is_text(parts[0]),
         order=tuple(word for word in order if word not in codes),
-        is_ordered=any(chunk.type.ordered for chunk in declared),
+        is_ordered=is_ordered,
+        warning=doubt if is_ordered and settled is None else "",
         declared=(keeps_order or bool(declared)) and not any(map(is_string, _types(source, parts))),
     )
+
+
+def _only_order(orders: Iterable[Sequence[str]]) -> list[str] | None:
+    """Give the one order of all the levels that agrees with each of these, or None if there are none or several."""
+    sorter = TopologicalSorter[str]()
+    neighbours = set[tuple[str, str]]()
+    for order in orders:
+        for at, word in enumerate(order):
+            sorter.add(word, *order[max(at - 1, 0) : at])
+        neighbours.update(pairwise(order))
+    try:
+        merged = list(sorter.static_order())
+    except CycleError:
+        return None
+    return merged if neighbours.issuperset(pairwise(merged)) else None
+
+
+def _has_long_codes(column: Column, chunks: Sequence[pa.Array]) -> bool:
+    """Whether some whole numbers have more digits than floating point can keep apart."""
+    return any(len(text.matching(column.words(chunk)[0], r"^-?\d{16,}$")) for chunk in chunks if not _is_real(chunk))
+
+
+def _is_real(values: pa.Array) -> bool:
+    return pa.types.is_floating(values.type) or pa.types.is_nested(values.type)
 
 
 def _element(kind: pa.DataType) -> pa.DataType:
@@ -130,10 +171,15 @@ def _from_type(column: Column, role: Role, types: set[pa.DataType], sample: pa.A
             f"{name} is stored as {listing(types)}. Store it as numbers, text or dates, alike in all files."
         )
     if dates:
-        return replace(column, kind="date", zoned=any(getattr(kind, "tz", None) for kind in dates))
+        return _as_dates(column, {bool(getattr(kind, "tz", None)) for kind in dates}, options)
     if words := [code for code in column.codes if not text.is_number(code)]:
         raise InputError(f"--missing gives {words[0]!r} for {name}, which holds numbers. List the codes with commas.")
-    if role == "time" and all(map(pa.types.is_integer, types)) and _fits(sample.drop_null(), options.date_format):
+    are_numbers = all(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in types)
+    if (
+        role == "time"
+        and are_numbers
+        and _fits(pc.filter(sample, pc.invert(sample.is_null(nan_is_null=True))), options.date_format)
+    ):
         return replace(column, kind="date", date_format=options.date_format)
     if types and all(map(pa.types.is_time, types)):
         return replace(column, as_clock=True)
@@ -143,7 +189,14 @@ def _from_type(column: Column, role: Role, types: set[pa.DataType], sample: pa.A
 
 
 def _fits(values: pa.Array, date_format: str | None) -> bool:
-    return date_format is not None and len(values) > 0 and text.is_date(str(values[0]), date_format)
+    return date_format is not None and len(values) > 0 and text.is_date(str(label(values[0].as_py())), date_format)
+
+
+def _as_dates(column: Column, have_zones: set[bool], options: Options) -> Column:
+    """Describe a column of dates. --timezone moves those that have a zone, so it cannot take a mixture."""
+    if len(have_zones) > 1 and options.timezone:
+        raise InputError(f"{column.name} has a time zone in only some files or rows. Store it alike in all.")
+    return replace(column, kind="date", zoned=any(have_zones))
 
 
 class _Words(NamedTuple):
@@ -154,7 +207,7 @@ class _Words(NamedTuple):
 
     @classmethod
     def of(cls, column: Column, chunks: Sequence[pa.Array]) -> _Words:
-        counted = pc.value_counts(pa.chunked_array([chunk.cast(pa.string()) for chunk in chunks], pa.string()))
+        counted = pc.value_counts(pa.chunked_array([as_strings(chunk) for chunk in chunks], pa.string()))
         words, codes = column.words(counted.field("values").dictionary_encode())
         seen = pa.table({"word": words, "n": counted.field("counts").filter(pa.array(codes >= 0))}).drop_null()
         return cls(seen["word"].combine_chunks(), seen["n"].combine_chunks())
@@ -187,9 +240,10 @@ def _from_words(column: Column, role: Role, seen: _Words, mixed: bool, options: 
     if role in ("label", "term") and not mixed and (column.order or (column.typed and not measurements)):
         return category
     if dated > _MOST:
-        sample = text.matching(words, text.DATE_LIKE).to_pylist()
-        pattern = options.date_format or text.date_format(sample, name)
-        return replace(column, kind="date", date_format=pattern, zoned=seen.share(text.ZONED) > 0)
+        sample = text.matching(words, text.DATE_LIKE)
+        pattern = options.date_format or text.date_format(sample.to_pylist(), name)
+        have_zones = pc.match_substring_regex(sample, text.ZONED).unique().to_pylist()
+        return _as_dates(replace(column, date_format=pattern), set(have_zones), options)
     if role != "time" and seen.share(r"(?i)^(true|false)$") == 1:
         return replace(column, as_rank=True, modelled="true")
     if role == "label" and (numeric < 1 or len(text.matching(words, r"^0\d"))):
@@ -211,7 +265,7 @@ def _visits(category: Column, words: pa.Array, options: Options) -> Column:
         return category
     if needs.times is None:
         raise _holds_text(category.name, "time", words)
-    return replace(category, as_rank=True, order=tuple(sorted(words.to_pylist())))
+    return replace(category, as_rank=True, order=tuple(sorted(words.to_pylist())), may_have_more=True)
 
 
 def _written_oddly(column: Column, role: Role, seen: _Words) -> Column | None:
@@ -224,7 +278,7 @@ def _written_oddly(column: Column, role: Role, seen: _Words) -> Column | None:
         warning = "" if role == "time" else f"{name} holds times such as {first!r}, which count in seconds.{otherwise}"
         return replace(column, as_clock=True, warning=warning)
     words = seen.words.slice(0, _WORDS_FOR_UNITS).to_pylist()
-    of_words = [text.unit_of(word) for word in words if word not in text.MISSING]
+    of_words = [text.unit_of(word) for word in words if word not in MISSING_WORDS]
     units = sorted({unit for unit in of_words if unit})
     if not units or of_words.count(None) > (1 - _NEARLY_ALL) * len(of_words):
         return None
@@ -246,11 +300,12 @@ def _written_oddly(column: Column, role: Role, seen: _Words) -> Column | None:
 
 def _binary_outcome(column: Column, seen: _Words, numeric: float) -> Column | None:
     """Describe an outcome of yes and no, or of two declared levels. Give None for any other."""
+    is_own_pair = len(column.order) == 2 and numeric < 1 and not all(w.lower() in text.BINARY for w in column.order)
+    if is_own_pair:
+        return replace(column, as_rank=True, modelled=column.order[1])
     if seen.share(r"(?i)^(yes|no|true|false|y|n|t|f)$") > _MOST:
         ones = sorted(word for word in seen.words.to_pylist() if text.BINARY.get(word.lower()))
         return replace(column, as_rank=True, order=(), modelled=ones[-1] if ones else "yes")
-    if len(column.order) == 2 and numeric < 1:
-        return replace(column, as_rank=True, modelled=column.order[1])
     return None
 
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 import shlex
 from collections.abc import Mapping, Sequence
 
-from ddimm_spark.errors import listing
+from pyarrow.types import is_floating, is_integer
+
+from ddimm_spark.errors import InputError, listing
 from ddimm_spark.options.fit import Options
 from ddimm_spark.responses.frame import label
 from ddimm_spark.responses.kinds import Role
@@ -33,6 +35,8 @@ def apply_labels(
         elif _counts_by_words(columns, roles[name]):
             for column in columns:
                 column.use_words(keeps_gaps=roles[name] == "visit")
+            if any(is_integer(kind) or is_floating(kind) for part in parts for kind in source.types(part)):
+                raise InputError(f"{name} has labels in only some files or columns. Label it in all, or in none.")
         elif roles[name] not in ("label", "time", "visit") and (met := _labels_met(columns)):
             warnings.append(
                 f"{name} is used as a number, by its codes: {listing(met, _MOST_LABELS_SHOWN)}. If a code means no "

@@ -59,7 +59,10 @@ class Layout:
         return replace(self, plain=extended(self.plain), arrays=extended(self.arrays), wide=extended(self.wide))
 
     def doubts(self, names: Sequence[str], coded: Collection[str]) -> list[str]:
-        """Warnings of likely slips. `coded` are the names that --missing gives."""
+        """Warn of likely slips, and refuse a code for one column of a wide variable.
+
+        `coded` are the names that --missing gives.
+        """
         for variable, columns in self.wide.items():
             if named := [name for name in coded if name in columns and name not in self]:
                 raise InputError(
@@ -67,7 +70,7 @@ class Layout:
                 )
         warnings = []
         unused = set(names).difference(*self.stored().values())
-        if near := get_close_matches(self.position or "", unused, n=1):
+        if self.position not in (None, POSITION) and (near := get_close_matches(str(self.position), unused, n=1)):
             warnings.append(
                 f"--time {self.position} is not a column, so it names the position. Did you mean {near[0]!r}?"
             )

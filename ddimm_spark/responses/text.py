@@ -14,7 +14,6 @@ import pyarrow.compute as pc
 from ddimm_spark.arrays import Array
 from ddimm_spark.errors import InputError
 
-MISSING = ("NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", ".", "NULL", "null", "#N/A", "<NA>", "\\N", "NaT")
 BINARY = {"no": 0, "yes": 1, "false": 0, "true": 1, "n": 0, "y": 1, "f": 0, "t": 1, "0": 0, "1": 1}
 
 NO_ANSWER = re.compile(
@@ -133,9 +132,8 @@ def numbers(words: pa.Array, decimal: str, name: str, advice: str) -> Array:
     words = pc.replace_substring_regex(words, r"^\(([.,]?\d[\d.,]*)\)$", r"-\1")
     group = "[,]" if decimal == "." else "[.]"
     grouping = f"({group}|{_GROUPING})"
-    valid = (
-        rf"(?i)^[-+−]?(((\d+|\d{{1,3}}({grouping}\d{{3}})+)([{decimal}]\d*)?|[{decimal}]\d+)(e[-+]?\d+)?|inf|infinity)$"
-    )
+    whole = rf"(\d+|[1-9]\d{{0,2}}({grouping}\d{{3}})+)"
+    valid = rf"(?i)^[-+−]?(({whole}([{decimal}]\d*)?|[{decimal}]\d+)(e[-+]?\d+)?|inf|infinity)$"
     if len(invalid := words.filter(pc.invert(pc.match_substring_regex(words, valid)))):
         word = invalid[0].as_py()
         if re.match(NUMBER_LIKE, word):

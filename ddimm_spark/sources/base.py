@@ -14,6 +14,7 @@ from ddimm_spark.errors import InputError
 from ddimm_spark.sources.labelled import Labelled
 
 SPLIT_RESPONSES = 1 << 21  # read by one task, where the format allows
+MISSING_WORDS = ("NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", ".", "NULL", "null", "#N/A", "<NA>", "\\N", "NaT")
 
 
 def at_least_one(columns: list[str], available: Sequence[str]) -> list[str]:

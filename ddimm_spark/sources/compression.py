@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -40,16 +41,26 @@ def opened(file: Location | bytes) -> Iterator[IO[bytes]]:
         start = raw.read(6)
         raw.seek(0)
         codec = next((name for mark, name in _COMPRESSION.items() if start.startswith(mark)), None)
+        damage: tuple[type[Exception], ...] = (zipfile.BadZipFile, zlib.error, EOFError)
         try:
             if start.startswith(_ZIP):
                 archive = zipfile.ZipFile(raw)
                 members = [m for m in archive.namelist() if not m.endswith("/") and not m.startswith("__MACOSX")]
                 if len(members) != 1:
                     raise InputError(f"{file} holds {len(members)} files. Unpack it, and name the file or the folder.")
-                yield archive.open(members[0])
+                yield _member(archive, members[0], file)
             elif start == _XZ:
-                yield import_module("lzma").open(raw)
+                lzma = import_module("lzma")  # which some builds of Python lack
+                damage += (lzma.LZMAError,)
+                yield lzma.open(raw)
             else:
                 yield pa.CompressedInputStream(raw, codec) if codec else raw
-        except (zipfile.BadZipFile, EOFError) as error:
+        except damage as error:
             raise OSError(first_line(error)) from None
+
+
+def _member(archive: zipfile.ZipFile, name: str, file: Location) -> IO[bytes]:
+    try:
+        return archive.open(name)
+    except RuntimeError:
+        raise InputError(f"{file} has a password, or a kind of compression that is not read. Unpack it.") from None

@@ -54,7 +54,10 @@ class Files:
 
 @dataclass(frozen=True)
 class Format:
-    """A kind of file. `open` is given one, unless the format `takes_many`, and must then add their constants."""
+    """A kind of file. `open` is given one file.
+
+    If the format `takes_many`, it is given them all, and must add the columns from their paths itself.
+    """
 
     suffixes: tuple[str, ...]
     open: Callable[[Files], Source]

@@ -91,7 +91,7 @@ def _hadoop_client(address: str) -> Client | None:
 
 
 def _open(store: Store, uri: str | None = None) -> tuple[fs.FileSystem, str]:
-    """A client holds on to the keys that it started with, so new ones need a new client."""
+    """Open a store's file system. It is cached by the keys, since a client keeps those that it started with."""
     try:
         return _opened(store, tuple(map(os.environ.get, _AWS_KEYS)))
     except (pa.ArrowException, OSError) as error:
@@ -101,7 +101,7 @@ def _open(store: Store, uri: str | None = None) -> tuple[fs.FileSystem, str]:
 
 
 def _unescaped(path: str) -> str:
-    """Hive's folders keep their escapes."""
+    """Decode a path's %-escapes, except in Hive's key=value folders."""
     return "/".join(name if "=" in name else unquote(name) for name in path.split("/"))
 
 

@@ -55,7 +55,7 @@ def _section(orc: Any, stream: pa.NativeFile, start: int, length: int) -> bytes:
 
 
 def _decompressed(content: bytes, compression: str) -> bytes:
-    """Each chunk begins with three bytes: twice its length, plus one if it was left as it is."""
+    """Decompress a section. A chunk begins with three bytes: twice its length, plus one if it is not compressed."""
     if compression == "UNCOMPRESSED":
         return content
     chunks = []

@@ -1,4 +1,7 @@
-"""Patterns of paths: Hadoop's `*`, `?`, `[a-c]` and `{a,b}`, and `{column}` for a part that becomes a column."""
+"""Patterns of paths: Hadoop's `*`, `?`, `[a-c]` and `{a,b}`, and `{column}` for a part that becomes a column.
+
+`*` stays within one name, and `**` goes through any number of folders.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ WILDCARD = re.compile(r"[*?{\[]")
 
 _FIELD = r"\{([^\W\d][^{}/,*?\[]*)\}"
 _CHOICE = re.compile(rf"(?!{_FIELD})\{{([^{{}}]*)\}}")
-_PIECE = re.compile(rf"{_FIELD}|\[([!^]?)([^\]/]+)\]|(.)", re.DOTALL)
+_PIECE = re.compile(rf"{_FIELD}|\[([!^]?)([^\]/]+)\]|(\*\*/?|.)", re.DOTALL)
 _MOST_CHOICES = 10_000
 
 
@@ -64,4 +67,4 @@ def _as_regex(piece: re.Match[str]) -> str:
         return "([^/]+)"
     if characters:
         return "[" + "^" * bool(negation) + "-".join(map(re.escape, characters.split("-"))) + "]"
-    return {"*": ".*?", "?": "."}.get(character, re.escape(character))
+    return {"**/": "(?:.*/)?", "**": ".*?", "*": "[^/]*?", "?": "[^/]"}.get(character, re.escape(character))

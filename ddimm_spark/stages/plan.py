@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from ddimm_spark.engines.base import Bag
@@ -40,16 +40,17 @@ def plan(
     """Plan for the `rows` that meet a condition, which by default is --subset. They may lack what is `also_read`.
 
     In a large text file, a category may look like numbers at first. If a word turns up, it is read again as text.
+    Likewise a visit's name may turn up late, and the plan then begins again with it.
     """
-    as_text = like.plan.encoding.mean.of_words if like else []
+    as_text = {name: set[str]() for name in (like.plan.encoding.mean.of_words if like else ())}
     rows = rows or subset_of(opened.options)
     while True:
         try:
             return _plan(opened, like, given, rows, also_read, as_text)
         except LateTextError as error:
-            if error.column in as_text:
+            if error.column in as_text and as_text[error.column].issuperset(error.visits):
                 raise
-            as_text.append(error.column)
+            as_text.setdefault(error.column, set()).update(error.visits)
 
 
 def _plan(
@@ -58,7 +59,7 @@ def _plan(
     given: GivenLevels | None,
     rows: Condition | None,
     also_read: Collection[str],
-    as_text: Sequence[str],
+    as_text: Mapping[str, Collection[str]],
 ) -> Job:
     """Find the variables, scan them, and from the scan choose the clock, the encoding, the blocks and the groups."""
     source = opened.source

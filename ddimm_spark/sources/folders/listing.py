@@ -36,6 +36,9 @@ class Listing:
                 hidden.append(root.at(child.path))
             elif child.is_file and (root is location or _fields(child.path, root, location) is not None):
                 files.append(child)
+        deeper = re.sub(r"\*+", "**", location.path)
+        if not files and root is not location and deeper != location.path:  # as `data/*.csv` for a partitioned folder
+            return cls.of(location.at(deeper))
         return cls(location, root, files, hidden)
 
     @property

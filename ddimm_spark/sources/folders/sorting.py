@@ -21,6 +21,8 @@ _NOT_DATA = re.compile(
     | \.(md|rst|html?|pdf|docx?|png|jpe?g|log|ini|db|py|r|do|sas7bcat)$"""
 )
 _MOST_BYTES_COMPARED = 64 << 20  # in all, to find files that are copies
+_FIRST_BYTES = 1024
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 
 
 def format_by_name(name: str, known: Sequence[Format]) -> Format | None:
@@ -29,7 +31,9 @@ def format_by_name(name: str, known: Sequence[Format]) -> Format | None:
 
 def _format_by_start(file: Location, known: Sequence[Format]) -> Format | None:
     with reading(file), file.system.open_input_file(file.path) as stream:
-        start = stream.read(8)
+        start = stream.read(_FIRST_BYTES)
+    if not _CONTROL.search(start):  # it is text, even if its first column is ORCID
+        return None
     return next((one for one in known if one.start and start.startswith(one.start)), None)
 
 

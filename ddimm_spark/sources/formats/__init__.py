@@ -1,4 +1,4 @@
-"""One file format a file. A module here with a `FORMAT` is found by itself."""
+"""Each module here reads one format, and must define `FORMAT`. They are found by their being here."""
 
 import importlib
 import pkgutil
@@ -7,7 +7,7 @@ from ddimm_spark.sources.files import Format
 
 
 def formats() -> dict[str, Format]:
-    """Give each format's module by its name."""
+    """Give each format, by its module's name."""
     modules = {
         entry.name: importlib.import_module(f"{__name__}.{entry.name}") for entry in pkgutil.iter_modules(__path__)
     }

@@ -17,7 +17,7 @@ from ddimm_spark.sources.tables import TableSource
 
 
 def _open(files: Files) -> Source:
-    """Open the files with Arrow, which is fast. It refuses a file in which any field changes its type, used or not."""
+    """Read with Arrow, which is fast. If it refuses a file, as when any field changes its type, Python parses it."""
     (file,) = files.paths
     with compression.opened(file) as stream:
         content = stream.read()

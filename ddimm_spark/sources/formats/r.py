@@ -52,7 +52,9 @@ def _factor(vector: _Object) -> pa.Array:
     """Convert a factor. rdata writes its NA as zero."""
     codes = np.ma.filled(vector.value, 0).astype(np.int32).ravel()
     levels = pa.array([None if level is None else str(level) for level in vector.attributes["levels"]], pa.string())
-    return pa.DictionaryArray.from_arrays(pa.array(codes - 1, mask=codes <= 0), levels)
+    return pa.DictionaryArray.from_arrays(
+        pa.array(codes - 1, mask=codes <= 0), levels, ordered=vector.has_class("ordered")
+    )
 
 
 def _instants(seconds: Any, scale: int = 1, zone: str | None = None) -> pa.Array:

@@ -21,16 +21,18 @@ def _open(files: Files) -> Source:
         sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
     text = io.StringIO()
     rows = files.choose({name: rows for name, rows in sheets.items() if rows})
-    csv.writer(text).writerows(map(_as_written, row) for row in rows)
+    csv.writer(text).writerows([_as_written(value, files.options.decimal or ".") for value in row] for row in rows)
     as_csv = replace(files, options=replace(files.options, encoding="utf8", delimiter=","), among_others=False)
     return TextSource(as_csv, [text.getvalue().encode()])
 
 
-def _as_written(value: Any) -> Any:
+def _as_written(value: Any, decimal: str) -> Any:
     if isinstance(value, timedelta):
         minutes, seconds = divmod(abs(value.total_seconds()), 60)
         return f"{'-' if value < timedelta() else ''}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < _EXACT else value
+    if not isinstance(value, float):
+        return value
+    return int(value) if value.is_integer() and abs(value) < _EXACT else str(value).replace(".", decimal)
 
 
 FORMAT = Format((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), _open, has_sheets=True)

@@ -80,7 +80,7 @@ def _files(table: Any, root: Location) -> list[TableFile]:
     added = pa.table(table.get_add_actions(flatten=False))
 
     def locate(path: str) -> Location:
-        """The log escapes a path once more than its folder's name is, whether it is relative or not."""
+        """Find a file from its path in the log, which is escaped once more than on disk, relative or not."""
         if uri := _ABSOLUTE.fullmatch(path):
             return (Location.of(f"{uri['origin']}/") if uri["origin"] else root.at("")) / unquote(uri["path"])
         return root / unquote(path)

@@ -12,6 +12,7 @@ from itertools import islice, takewhile
 from typing import NamedTuple
 
 from ddimm_spark.errors import InputError
+from ddimm_spark.sources.base import MISSING_WORDS
 from ddimm_spark.sources.sought import Sought, tidy
 
 GUESSED_ENCODING = "cp1252"
@@ -25,7 +26,6 @@ _NEARLY_ALL = 0.8
 _FEWEST_NAMES = 2  # of the columns sought, by which a header is known
 _MOST_HEADINGS = 3  # rows below the names
 _NUMBER = re.compile(r"\s*[-+]?[.,]?\d[-+\d.,:/eET ]*")  # or a date or a time
-_NO_NUMBER = {"NA", "NaN", "nan", ".", "NULL", "N/A"}
 
 
 def decode(start: bytes, encoding: str | None, name: str, whole: bool) -> tuple[str, str]:
@@ -189,14 +189,14 @@ def _count_headings(rows: list[_Row]) -> int:
     """Count the rows just below the names that hold questions, units or a survey tool's ids."""
     body = [row.values for row in rows[_MOST_HEADINGS:][:_FIRST_LINES]]
     columns = [{value.strip() for value in column} - {""} for column in zip(*body, strict=False)]
-    of_numbers = [bool(column) and all(map(_NUMBER.fullmatch, column - _NO_NUMBER)) for column in columns]
+    of_numbers = [bool(column) and all(map(_NUMBER.fullmatch, column.difference(MISSING_WORDS))) for column in columns]
 
     def is_heading(row: _Row) -> bool:
         values = [value.strip() for value in row.values]
         if any(value in column for value, column in zip(values, columns, strict=False)):
             return False
         above_numbers = [value for value, numeric in zip(values, of_numbers, strict=False) if numeric and value]
-        words = [value for value in above_numbers if value not in _NO_NUMBER]
+        words = [value for value in above_numbers if value not in MISSING_WORDS]
         return len(words) >= 2 and not any(map(_NUMBER.fullmatch, words))
 
     return sum(1 for _ in takewhile(is_heading, rows[:_MOST_HEADINGS]))

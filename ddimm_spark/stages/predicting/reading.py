@@ -45,7 +45,7 @@ def find(source: Source, plan: Plan, options: Options, needed: Collection[str], 
         wanted[options.time] = "label" if plan.clock.levels else "time"  # the plan knows their order
     optional |= set(subset.variables if subset else ()) - set(needed)
     by_digits = compared([encoding.outcome, *encoding.mean.factors, *encoding.numeric])
-    as_text = plan.encoding.mean.of_words
+    as_text = dict.fromkeys(plan.encoding.mean.of_words, ())
     try:
         located = find_variables(source, [], wanted, options, subset, optional, as_text, by_digits)
     except InputError:
