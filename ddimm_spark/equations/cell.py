@@ -25,7 +25,8 @@ class Cell:
     """Responses sorted by subject and then by time. Subject i holds `starts[i]:starts[i + 1]`.
 
     A method of your own needs `y`, `X`, `sum_by_subject` and perhaps `time`, `subject`, `sizes`, `offset` and
-    `weights`. Times are in steps of the time column. The other members serve the built-in methods, and may change.
+    `weights`. `time` counts steps from the earliest, so the years 2010, 2012 and 2014 are 0, 1 and 2; fractional times
+    stay as they are. The other members serve the built-in methods, and may change.
     """
 
     design: DesignMatrix

@@ -45,7 +45,7 @@ def tabulated(function: Callable[[Array], Array], lags: Array) -> Array:
 
 
 class PairSums(NamedTuple):
-    """For the moment equations of a correlation's parameters: a column of the first two, or a row, for each."""
+    """The sums in the moment equations of a correlation. Each has a column or a row for each of its parameters."""
 
     products: Array  # each subject's sum of eₛeₜ over the parameter's pairs
     expected: Array  # and of their correlations

@@ -1,6 +1,6 @@
 """Links and variance functions, chosen by name. A new one is a class here, listed in LINKS or FAMILIES.
 
-A link also needs its case in kernel/gee.h.
+A link also needs its name in kernel/structs.py, and its case in kernel/gee.h.
 """
 
 from __future__ import annotations

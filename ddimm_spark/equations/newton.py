@@ -164,7 +164,7 @@ def iterate(problem: Problem) -> Loop:
 def bounded_step(
     matrix: Matrix, total: Array, params: Array, low: Array, high: Array, usable: Array
 ) -> tuple[Array, Array]:
-    """Solve S step = Σ scores, holding the parameters that it would push through their bounds. It marks the others."""
+    """Solve S step = Σ scores, holding any parameter that would pass its bound. Give the step, and mark the free."""
     change = matrix.solve(total, usable)
     free = usable & ((params > low) | (change >= 0)) & ((params < high) | (change <= 0))
     if (free != usable).any():

@@ -69,7 +69,7 @@ class Parts:
         return np.repeat(self.by_subject[name], self.sizes) if name in self.by_subject else self.by_response[name]
 
     def with_splines(self, splines: Splines | None) -> Self:
-        """Make the curves of other functions of time, or with None of a constant."""
+        """Give the same design with curves of other splines. With None, each curve becomes one constant column."""
         firsts = np.unique(np.concatenate([[], *(part.columns for part in self.parts if part.is_curve)]))
         gained = (splines.count if splines else 1) - (self.splines.count if self.splines else 1)
         parts = tuple(

@@ -79,6 +79,7 @@ class Request:
         outcome, weights = _as_proportion(outcome, _column_or_transform(options.weights, names), options)
         if not outcome.variables:
             raise InputError(f"The formula {options.formula!r} needs one outcome before the ~, which uses a column.")
+        further = {part: _without_outcome(terms, outcome, part, options) for part, terms in further.items()}
         per_block, curves = _names_in(mean, by_block), _names_in(mean, by_time)
         if options.curves and not curves:
             raise InputError(f"--curves {options.curves!r} names no term. Write it as '1 + age'.")
@@ -248,6 +249,15 @@ def _without_offsets(mean: Terms, offset: Factor | None) -> tuple[Terms, Factor 
     elif offsets:
         (offset,) = offsets
     return replace(mean, terms=terms), offset
+
+
+def _without_outcome(terms: Terms, outcome: Factor, part: str, options: Options) -> Terms:
+    """Note it as a slip if a further formula uses the outcome. Only a model of weights may."""
+    used = {name for factor in terms.factors for name in factor.variables}
+    if options.estimates_weights or not used.issuperset(outcome.variables):
+        return terms
+    slip = f"The formula for the {part.replace('_', ' ')} cannot use the outcome {outcome.name}. Remove it."
+    return replace(terms, slips=[*terms.slips, slip])
 
 
 def _as_proportion(outcome: Factor, weights: Factor | None, options: Options) -> tuple[Factor, Factor | None]:

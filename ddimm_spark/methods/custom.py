@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,7 @@ class Custom(Model):
             raise InputError("Custom needs a function: Custom(scores), with scores(cell, params).")
         for part in ("shared", "own"):
             names = getattr(self, part)
-            object.__setattr__(self, part, (names,) if isinstance(names, str) else tuple(names))
+            object.__setattr__(self, part, (names,) if isinstance(names, str) else tuple(names or ()))
 
     def needs(self) -> Needs:
         return Needs(order=self.ordered, linear=False, memory=2)
@@ -80,15 +80,37 @@ class Custom(Model):
         return cls(absent, shared=settings["shared"], own=settings["own"], ordered=settings["ordered"])
 
 
+def _for_the_user(cell: Cell) -> Cell:
+    """Give a cell that a user's function cannot write into, and whose numbers are in no type that overflows."""
+
+    def read_only(values: Array) -> Array:
+        view = values.view()
+        view.flags.writeable = False
+        return view
+
+    offset = None if cell.offset is None else read_only(np.asarray(cell.offset, dtype=float))
+    weights = None if cell.weights is None else read_only(np.asarray(cell.weights, dtype=float))
+    cell = replace(cell, outcome=read_only(cell.outcome), offset=offset, weights=weights)
+    cell.X.flags.writeable = False
+    return cell
+
+
 class _CustomEquations(Equations):
     can_separate = True
 
     def __init__(self, cell: Cell, model: Custom) -> None:
-        self.cell, self.model, self.n_observations = cell, model, cell.n_observations
+        self.cell = cell = _for_the_user(cell)
+        self.model = model
+        self.n_observations = cell.n_observations
         further = len(model.shared) + len(model.own)
         self.n_mean = cell.X.shape[1] + further
         size = np.sqrt(np.mean(cell.X**2, axis=0))
         self.typical = np.append(1 / np.where(size > 0, size, 1), np.ones(further))
+
+    @property
+    def n_kinds_of_event(self) -> int:
+        """Two, since the outcome may be binary."""
+        return 2
 
     def _call(self, role: str, shape: tuple[int, ...], *arguments: Array) -> Array:
         function = getattr(self.model, role)

@@ -109,6 +109,10 @@ class _QIFEquations(RowwiseEquations):
         self.can_separate = not family.is_linear
         self.extra = [UNREPORTED for _ in self.pearson.extra]
 
+    @property
+    def n_kinds_of_event(self) -> int:
+        return self.pearson.n_kinds_of_event
+
     def bounds(self) -> Sequence[tuple[float, float]]:
         return self.pearson.bounds()
 

@@ -119,7 +119,7 @@ class Options:
     )
     covariates: tuple[Any, ...] = option((), several, "FILE", "a table with one row a subject", repeatable=True)
     covariates_key: str | None = option(
-        None, parsers.key, "COL[,COL]", "the subject in that table, if it has another name there"
+        None, parsers.columns, "COL[,COL]", "the subject in that table, if it has another name there"
     )
     missing: tuple[str, ...] = option(
         (), assignments, "COL=CODES", "codes that mean missing, as 'smoke=7,9'", repeatable=True
@@ -388,7 +388,7 @@ def _model(named: Any, settings: dict[str, Any], default: Model | None) -> Model
     elif settings and named is not None:
         name = next(iter(settings))
         raise InputError(f"Give {name}= to the model's class, as in GEE({name}=...).")
-    if not (isinstance(model, Model) or (isinstance(model, type) and issubclass(model, Model))):
+    if not (isinstance(model, Model) or (isinstance(model, type) and issubclass(model, Model) and model.name)):
         raise InputError(
             "model= takes a method, such as GEE(), or its name. Wrap a function of your own in Custom(...)."
         )

@@ -45,7 +45,7 @@ def _for_sites(options: Any) -> str:
 def _check_weights(options: Any) -> None:
     if options.estimand != "ate" and not options.propensity:
         raise InputError("--estimand is for --propensity. Give the model of the treatment, as 'drug ~ age + sex'.")
-    if options.max_weight and not (options.propensity or options.dropout):
+    if options.max_weight and not options.estimates_weights:
         raise InputError("--max-weight is for --propensity or --dropout. Give one of them, or leave it out.")
     if options.propensity:
         sides = at_top_level(options.propensity, "~")

@@ -47,7 +47,7 @@ def _files(value: Any) -> tuple[str, ...]:
 @dataclass(frozen=True)
 class MapOptions:
     location: str | None = option(None, text, "COL", "the column, or the field of --wide, that names the location")
-    outcomes: tuple[str, ...] = option((), assignments, "NAME=COL,COL", "the columns that hold it, each a location")
+    outcomes: tuple[str, ...] = option((), assignments, "NAME=COL,COL", "the outcome, and a column for each location")
     images: tuple[str, ...] = option(
         (), assignments, "NAME=COL|FILE", "the outcome is in the scans whose paths are in COL, or in one file of many"
     )

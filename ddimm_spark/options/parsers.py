@@ -44,7 +44,7 @@ def pattern(value: Any) -> str:
 
 
 def settings(value: Any) -> tuple[str, ...]:
-    """A name stands alone, or before values as in a line of CSV, where one that holds a comma is in double quotes."""
+    """Parse --at, as NAME or NAME=VALUES. The values are as in CSV, so one with a comma is in double quotes."""
     if not isinstance(value, Mapping):
         return tuple(item if "=" not in text(item) else assignments(item)[0] for item in several(value))
     quoted = {name: [str(one).replace('"', '""') for one in several(values)] for name, values in value.items()}

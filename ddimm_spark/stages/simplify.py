@@ -169,6 +169,11 @@ def unabsorbed(mean: Design, of_effects: Array, products: Array) -> tuple[Array,
     if not (kept & ~of_effects).any():
         raise FitError(f"No term is left without {'; and '.join(causes)}. Name one that changes, or leave out the |.")
     warnings = [f"Dropped {cause}." for cause in causes]
+    of_levels = [len({part.levels is None for part in column.parts}) > 1 for column in mean.columns]
+    if ((steady | absorbed) & of_levels).any():  # such a number is not centred, and its changes can be lost in rounding
+        warnings[-1] += (
+            " If a number there is large beside its changes, as a month written 202001 is, subtract a constant."
+        )
     if (depending := needs @ absorbed).any():
         warnings.append(
             f"The data do not identify {listing(names[depending])}. Those estimates take "

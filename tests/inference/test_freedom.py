@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 from support import assert_same, fit, panel
 
 import ddimm_spark as ddimm
@@ -183,3 +183,17 @@ def test_groups_that_lack_some_ordered_categories_keep_the_weights_on_blocks():
     data["site"] = data.groupby("id").y.transform("max") == 3
     whole, parted = (fit(data, "y ~ x1", family="ordinal", blocks=2, groups=groups) for groups in (1, "site"))
     assert_same(whole, parted, 0.01)
+
+
+def logistic_scores(cell, params):
+    return cell.sum_by_subject(cell.X * (cell.y - special.expit(cell.X @ params))[:, None])
+
+
+@pytest.mark.parametrize(
+    "model", [{"model": "qif", "family": "binomial", "correlation": "ar1"}, {"model": ddimm.Custom(logistic_scores)}]
+)
+def test_rare_non_events_count_as_rare_events_do_in_every_method(model):
+    rare = panel(120, 5).assign(y=lambda d: 1 * ((d.id <= 3) & (d.t <= 3)))
+    of_events, of_others = (fit(data, "y ~ x1", **model) for data in (rare, rare.assign(y=1 - rare.y)))
+    np.testing.assert_allclose(of_others.df, of_events.df, rtol=1e-4)
+    assert of_others.df.max() <= 2

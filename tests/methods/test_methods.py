@@ -343,3 +343,27 @@ def test_auto_blocks_respect_the_limit_with_uneven_times():
 def test_an_option_that_a_method_does_not_take_is_an_error(options, words):
     with refusal(*words):
         fit(panel(20), **options)
+
+
+def test_a_method_of_your_own_has_real_weights_and_cannot_write_into_its_cell():
+    def scores(cell, params):
+        return cell.sum_by_subject(cell.X * (cell.weights**2 * (cell.y - cell.X @ params))[:, None])
+
+    def careless(cell, params):
+        residuals = cell.y
+        residuals -= cell.X @ params
+        return cell.sum_by_subject(cell.X * residuals[:, None])
+
+    data = panel(120, 5).assign(w=lambda d: 1 + d.index % 13)
+    own = fit(data, model=ddimm.Custom(scores), weights="w", groups=2, combine="average")
+    np.testing.assert_allclose(own.params, fit(data, weights="I(w**2)").params, rtol=1e-5)
+    with refusal("read-only"):
+        fit(data, model=ddimm.Custom(careless), groups=2)
+    with refusal("Custom(...)"):
+        fit(data, model=ddimm.Custom)
+
+
+@pytest.mark.parametrize("part", ["variance", "dependence"])
+def test_a_joint_models_covariance_cannot_depend_on_the_outcome(part):
+    with refusal(part, "outcome y"):
+        fit(panel(60, 4), model="joint", **{part: "y"})

@@ -158,7 +158,7 @@ def _places(common: tuple[int, ...], n_columns: int, further: tuple[bool, ...]) 
 
 
 class _SubjectSums:
-    """Room for each subject's X'v, and for those that are marked of some further columns."""
+    """Arrays that the kernel fills with each subject's X'v, and with the further columns that are marked."""
 
     def __init__(self, design: CheckedDesign, further: tuple[bool, ...], held: Arguments) -> None:
         self.width = design.n_columns + sum(further)
