@@ -102,6 +102,9 @@ def combine(*runs: Path | Result | Sequence[Path | Result], **options: Any) -> A
     if not folders:
         raise InputError("Name at least one run to combine.")
     loaded, stored = store.read_alike(folders)
+    for given, in_folder in zip(listed, loaded, strict=True):
+        if isinstance(given, Result) and not given.params.equals(Result(Origin(in_folder)).params):
+            raise InputError(f"{given.path} now holds another run than this result's. Fit it again with its own out=.")
     findings = histories.of_several(loaded)
     shared = replace(loaded[0].options.inherited().without_margins(), subset=_common_subset(loaded))
     chosen = build(options, shared)

@@ -43,16 +43,16 @@ def columns_of(fits: Mapping[str, Estimates], kinds: Sequence[str], exponentiate
     """Make the table's columns from the fits. `kinds` say which estimates to take from each result."""
     columns = []
     for (name, fit), kind in product(fits.items(), kinds):
-        column = _column(name, _parts(name, fit, kind), exponentiate)
+        column = _column(name, _parts(name, fit, kind, exponentiate), exponentiate)
         if isinstance(fit, Result) and kind == "coefficients":
             column = column._replace(curves=list(run_of(fit).plan.parameters.curves), fit=fit)
         columns.append(column._replace(source=fit if kind == "coefficients" else None))
     return alike(columns)
 
 
-def _parts(name: str, fit: Estimates, kind: str) -> list[Estimates]:
-    if kind == "coefficients":
-        return [fit] if fit.thresholds is None else [fit, fit.thresholds]
+def _parts(name: str, fit: Estimates, kind: str, exponentiate: bool) -> list[Estimates]:
+    if kind == "coefficients":  # the exponential of a threshold is no ratio
+        return [fit] if fit.thresholds is None or exponentiate else [fit, fit.thresholds]
     if not isinstance(fit, Result):
         raise InputError(f"{name} is no run, and has no {kind} stored. Leave out estimates=, and pass the {kind}.")
     if stored := margins.stored(run_of(fit), of_means=kind == "means"):
@@ -62,7 +62,7 @@ def _parts(name: str, fit: Estimates, kind: str) -> list[Estimates]:
 
 def _column(name: str, parts: Sequence[Estimates], exponentiate: bool) -> ModelColumn:
     legends = list(map(legend_of, parts))
-    ratio = legends[0].exponentiated if exponentiate else None
+    ratio = next(filter(None, (legend.exponentiated for legend in legends)), None) if exponentiate else None
     if exponentiate and legends[0].of_risks:
         log.warning("ddimm: The risks in %s, or their differences, are not exponentiated.", name)
     measures = {legend.measure for legend in legends}
@@ -157,7 +157,7 @@ def with_criteria(columns: list[ModelColumn], only_if_comparable: bool) -> list[
 
 def _criteria(results: Mapping[str, Result], only_if_comparable: bool) -> dict[str, dict[str, float]]:
     """Give each fit's criteria. Fits of one outcome and family share the best one's scale, so that they compare."""
-    sums, kinds = {}, {}
+    sums, kinds, alphas = {}, {}, set()
     for name, result in results.items():
         run = run_of(result)
         if criteria.why_none(run) is None:
@@ -168,8 +168,14 @@ def _criteria(results: Mapping[str, Result], only_if_comparable: bool) -> dict[s
                 log.warning("ddimm: %s has no QIC. %s. A fit with --diagnostics keeps its QIC.", name, cause)
                 continue
             kinds[name] = run.plan.encoding.outcome.name, run.options.model.outcome_family().name
+            alphas.add(origin_of(result).mean().alpha)
+    doubt = None
     if len({(*kinds[name], one_sum.responses) for name, one_sum in sums.items()}) > 1:
-        log.warning("ddimm: These fits differ in their outcome, family or responses, so their QICs cannot be compared.")
+        doubt = "These fits differ in their outcome, family or responses, so their QICs cannot be compared."
+    elif len(alphas) > 1:  # a worse model has a larger alpha, and so a smaller deviance
+        doubt = "These fits differ in their alpha, so their QICs cannot be compared. Give each the same --alpha."
+    if doubt:
+        log.warning("ddimm: %s", doubt)
         if only_if_comparable:
             return {}
     scales = {name: criteria.own_scale(run_of(results[name]), one_sum) for name, one_sum in sums.items()}

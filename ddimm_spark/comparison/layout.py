@@ -22,7 +22,7 @@ _MOST_DECIMALS, _LARGEST_PLAIN = 8, 1e12  # beyond which figures are written wit
 class Line(NamedTuple):
     label: str
     cells: list[str]
-    is_level: bool = False  # of the line above that is none
+    is_level: bool = False  # whether it is a level, indented under its term's line
 
 
 class Sheet(NamedTuple):
@@ -99,6 +99,8 @@ class Wording:
     def term(self, caption: Caption) -> str:
         if caption.name and not caption.levels and caption.name in self.labels:
             return printable(self.labels[caption.name])
+        if not all(map(self._factor, caption.factors)):
+            return ""
         where = ", ".join(f"{self._factor(name)} = {self._value(name, value)}" for name, value in caption.where)
         return printable(" × ".join(map(self._factor, caption.factors)) + (f" ({where})" if where else ""))
 

@@ -32,6 +32,7 @@ def csv(columns: Sequence[ModelColumn], show: Collection[str], wording: Wording 
     table = pd.concat([pd.concat(part, axis=1, sort=False) for part in (above, below)])
     if wording is not None:
         captions = {caption.name: caption for column in columns for caption in present(column)}
+        table = table.drop([name for name, caption in captions.items() if name and not wording.term(caption)])
         for at, (title, words) in enumerate({"term": wording.term, "level": wording.level}.items()):
             table.insert(
                 at, title, [_as_text(words(captions[name])) if name in captions else "" for name in table.index]

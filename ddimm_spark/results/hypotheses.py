@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from ddimm_spark.errors import InputError, check_known, first_line
 
 Hypothesis = str | Sequence[str] | Mapping[str, float] | Mapping[str, str] | Array
 
+_NO_HYPOTHESIS = "A contrast is text such as 'x1 - x2', a mapping of weights, or a matrix of finite numbers."
+
 
 class Constraints(NamedTuple):
     """matrix @ theta = values."""
@@ -25,6 +27,8 @@ class Constraints(NamedTuple):
 
 
 def constraints(hypothesis: Any, coefficients: list[str]) -> Constraints:
+    if not isinstance(hypothesis, Sized):
+        raise InputError(_NO_HYPOTHESIS)
     if not len(hypothesis):
         raise InputError("The hypothesis is empty. Write it as 'x1 - x2 = 0'.")
     if isinstance(hypothesis, (Mapping, pd.Series, pd.DataFrame)):
@@ -34,7 +38,10 @@ def constraints(hypothesis: Any, coefficients: list[str]) -> Constraints:
         return _parse(hypothesis, coefficients)
     if all(isinstance(item, str) for item in hypothesis):
         return _parse(", ".join(hypothesis), coefficients)
-    matrix = np.atleast_2d(np.asarray(hypothesis, dtype=float))
+    try:
+        matrix = np.atleast_2d(np.asarray_chkfinite(hypothesis, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(_NO_HYPOTHESIS) from None
     if matrix.shape[1] != len(coefficients):
         raise InputError(f"A contrast matrix needs {len(coefficients)} columns, one a coefficient.")
     return Constraints([f"c{at}" for at in range(len(matrix))], matrix, np.zeros(len(matrix)))

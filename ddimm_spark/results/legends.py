@@ -41,13 +41,14 @@ class Across(NamedTuple):
     column: str  # of the table
     words: str
     is_continuous: bool
+    order: Sequence[Any] = ()  # of its levels, if it is a category
 
 
 @dataclass(frozen=True)
 class Legend:
     captions: Sequence[Caption]
     measure: str = "Estimate"
-    exponentiated: str | None = UNNAMED  # the measure then; None for what is on the outcome's own scale already
+    exponentiated: str | None = UNNAMED  # the name of exp(estimate); None for what is on the outcome's own scale
     with_tests: bool = True
     labels: Mapping[str, str] = field(default_factory=dict)  # of the variables, from the data's file
     facts: Mapping[str, str | int] = field(default_factory=dict)  # that stand below the estimates
@@ -97,6 +98,9 @@ def model_of(options: Options) -> dict[str, str]:
         "Propensity": options.propensity and f"{options.propensity} ({options.estimand})",
         "Dropout": options.dropout,
     }
+    words |= {"Offset": options.offset, "Weights": options.weights, "Cluster": options.cluster}
+    design = {name: getattr(options, name) for name in ("sampling_weights", "strata", "psu", "replicate_weights")}
+    words["Design"] = ", ".join(f"{name.replace('_', ' ')} {value}" for name, value in design.items() if value)
     return {title: value for title, value in words.items() if value}
 
 

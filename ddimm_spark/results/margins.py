@@ -140,7 +140,9 @@ def _across(run: Run, answer: Answer, columns: list[dict[str, Any]]) -> Across |
     unit = run.options.spells and name == run.options.time and run.findings["follow_up"]["unit"]
     is_number = levels_in_formula(run.plan, name) is None or (run.options.spells and name == run.options.time)
     is_continuous = bool(is_number) and len(values[column]) >= _FEWEST_FOR_A_RIBBON
-    return Across(column, run.labels.get(name, name) + (f" ({unit}s)" if unit else ""), is_continuous)
+    return Across(
+        column, run.labels.get(name, name) + (f" ({unit}s)" if unit else ""), is_continuous, _levels(run, name)
+    )
 
 
 def _are_in_order(run: Run, name: str, values: list[Any]) -> bool:
@@ -149,8 +151,14 @@ def _are_in_order(run: Run, name: str, values: list[Any]) -> bool:
         return False
     if name == run.options.time or all(re.search(r"\d", str(value)) for value in values):
         return True
-    declared = next((one.levels for one in run.plan.encoding.mean.factors if one.code == f"`{name}`"), None) or []
-    return declared != sorted(declared)
+    return _levels(run, name) != sorted(_levels(run, name))
+
+
+def _levels(run: Run, name: str) -> list[Any]:
+    """Give the levels of a variable that is a category as it stands, in their own order."""
+    factors = run.plan.encoding.mean.factors
+    own = (one for one in factors if one.levels and one.variables == [name] and expression(one.code).is_variable)
+    return next((list(map(label, one.levels or ())) for one in own), [])
 
 
 def _measures(run: Run, kind: str) -> tuple[str, str | None]:

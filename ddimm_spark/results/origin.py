@@ -216,6 +216,7 @@ class Origin:
         if self._scores_in and self._held.data is None and not cluster:
             with engines.start(chosen := self.options(options)) as engine:
                 _, scores = join.added_up(engine, store.for_joining(self._scores_in), chosen)
+                rescoring.check_same(scores.moments, run.combination)
                 top = most_influential(scores, estimate, shown, most)
         else:
             with self._opened(self.data(data), options) as inputs:
@@ -231,7 +232,7 @@ class Origin:
         return pd.concat([pd.DataFrame({"subject": top.subjects, "distance": top.distances}), changes], axis=1)
 
     def scores(self, inputs: Opened) -> ScoredGroups:
-        """Give the scores on the engine of these inputs, which are tried where the fit has neither files nor data."""
+        """Give the scores on these inputs' engine. A fit with neither stored scores nor data takes theirs."""
         if self._live is not None:
             return self._live
         if self._kept is not None and inputs.engine().shares_memory:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,8 +13,9 @@ from ddimm_spark.errors import InputError, check_known, listing, suggestion
 from ddimm_spark.gmm.distributions import Test, difference
 from ddimm_spark.inference import partitions
 from ddimm_spark.responses.frame import label
-from ddimm_spark.results import tables
+from ddimm_spark.results import legends, tables
 from ddimm_spark.results.estimates import Estimates
+from ddimm_spark.results.legends import Legend
 from ddimm_spark.results.terms import terms
 from ddimm_spark.runs.run import Run
 
@@ -52,7 +54,11 @@ class Partition(Estimates):
             f"{key}: {name}" if len(sets) > 1 else name for key in given for name in np.array(names)[kept].tolist()
         ]
         listed = tables.listed_in_sets(run, len(sets), kept)
-        super().__init__([full_names[at] for at in listed], partial.estimate.part(listed), run.options.level)
+        shown = [full_names[at] for at in listed]
+        legend = replace(legends.of_coefficients(run), facts={}, model={})  # a set may lack some of the run's data
+        if len(sets) > 1:
+            legend = replace(Legend.of_names(shown), exponentiated=legend.exponentiated)
+        super().__init__(shown, partial.estimate.part(listed), run.options.level, legend)
         self.objective, self.objective_df, self._mapping = partial.objective, partial.df, partial.mapping
 
     @property
@@ -71,6 +77,8 @@ class Partition(Estimates):
 
     def test_against(self, other: Partition) -> Test:
         """The difference test of two nested partitions or models, given in either order."""
+        if not isinstance(other, Partition):
+            raise InputError("test_against takes another partition. For the whole fit, give result.partition().")
         if other._run.combination is not self._run.combination or other._of_groups != self._of_groups:
             raise InputError("Both partitions must come from one result, and both be of blocks or both of groups.")
         if math.isnan(self.objective):

@@ -30,7 +30,7 @@ def picture(
         raise InputError(f"{term!r} is no term here: these estimates are not coefficients. Choose with levels=.")
     if levels is not None:
         plain = plain._replace(table=_chosen(table, table.get("level", table.index), levels))
-    return plain if legend.across is None else _along_a_variable(plain, legend)
+    return plain if legend.across is None else _along_a_variable(plain, legend, in_own_order=levels is None)
 
 
 def _chosen(table: pd.DataFrame, values: Any, levels: Sequence[Any]) -> pd.DataFrame:
@@ -43,10 +43,11 @@ def _chosen(table: pd.DataFrame, values: Any, levels: Sequence[Any]) -> pd.DataF
     return table.iloc[[at for level in wanted for at, one in enumerate(own) if one == level]]
 
 
-def _along_a_variable(plain: Picture, legend: Legend) -> Picture:
+def _along_a_variable(plain: Picture, legend: Legend, in_own_order: bool) -> Picture:
     """Draw a line for each combination of the other variables. A dose's reference is a point on each."""
     assert legend.across is not None
-    table, (column, words, is_continuous) = plain.table, legend.across
+    table = plain.table
+    column, words, is_continuous, order = legend.across
     others = [name for name in legend.columns[0] if name not in ("variable", "reference", column)]
     names = []
     for row in table.to_dict("records"):
@@ -57,7 +58,8 @@ def _along_a_variable(plain: Picture, legend: Legend) -> Picture:
         names.append(", ".join(parts))
     references = [table.reference.iloc[0]] if column == "level" and "reference" in table else []
     lines = table.assign(x=table[column], line=names)
-    return plain._replace(table=lines, across=words, is_continuous=is_continuous, references=references)
+    order = order if in_own_order else ()
+    return plain._replace(table=lines, across=words, is_continuous=is_continuous, references=references, order=order)
 
 
 def _of_coefficients(plain: Picture, legend: Legend, text: str | None, levels: Sequence[Any] | None) -> Picture:
@@ -119,8 +121,8 @@ def _along_levels(
     table = plain.table.loc[[column.name for column in columns]].assign(x=[periods[at] for at in places], line=names)
     references = [period for at, period in enumerate(periods) if at not in places]
     if levels is not None:
-        wanted = _chosen(pd.DataFrame({"x": periods}), periods, levels).x.tolist()
-        table = table[table.x.isin(wanted)]
-        references = [period for period in references if period in wanted]
+        periods = _chosen(pd.DataFrame({"x": periods}), periods, levels).x.tolist()
+        table = table[table.x.isin(periods)]
+        references = [period for period in references if period in periods]
     name = factor.variables[0] if len(factor.variables) == 1 else factor.name
-    return plain._replace(table=table, across=legend.labels.get(name, name), references=references)
+    return plain._replace(table=table, across=legend.labels.get(name, name), references=references, order=periods)

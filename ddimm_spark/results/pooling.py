@@ -19,6 +19,7 @@ from ddimm_spark.results.result import Result, run_of
 from ddimm_spark.runs.compatibility import run_differences
 
 _CHOICE = re.compile(r"""==(['"]?)[\w.]*\d[\w.]*\1""")  # of one imputation among those in a table, as in imp == 3
+_FIGURE = re.compile(r"(?<![\w.\[])\d[\d.,e-]*")
 
 
 class Pooled(Estimates):
@@ -107,6 +108,12 @@ def _in_common(title: str, words: str) -> str:
 
 
 def _doubts(fits: Sequence[Estimates]) -> Iterator[str]:
+    """Pass on the fits' own warnings, but only one of those that differ just in their figures. Then add the pool's."""
+    yield from {_FIGURE.sub("", warning): warning for one in fits for warning in one.warnings}.values()
+    if isinstance(fits[0], Result):
+        parameters = run_of(fits[0]).plan.parameters
+        if left_out := [*parameters.curves, *parameters.per_block]:
+            yield f"Curves and per-block terms are not pooled, so there is no row for {listing(left_out)}."
     if len(sizes := {legend_of(one).facts.get("Responses") for one in fits} - {None}) > 1:
         yield (
             f"These fits have different numbers of responses ({listing(sorted(map(str, sizes)))}). Unless --subset "

@@ -216,9 +216,9 @@ class Result(Estimates):
     ) -> Estimates:
         """The mean of all responses if the variable were at each of its levels.
 
-        `at` sets variables to one or more values, or if it only names them to all. `by` averages within the values of
-        some columns. With `population` the errors allow for who was sampled, as they do by default in a survey. After
-        Surv these are risks by a time, and also a population's.
+        `at` sets variables to one or more values. One that it names without values takes each of its levels. `by`
+        averages within the values of some columns. With `population` the errors allow for who was sampled, as they do
+        by default in a survey. After Surv these are risks by a time, and also a population's.
         """
         question = Question.of(self._origin.mean(), variable, at, by, population).for_means()
         return with_warning(margins.means(self._run, self._origin.answer(question, None, data, options)))
@@ -390,6 +390,7 @@ class Result(Estimates):
 
     def report(self, path: str | os.PathLike[str], data: Any = None, *, residuals: bool = True, **options: Any) -> None:
         """Write one self-contained HTML page. Residual plots read the data, unless the run stored their summaries."""
+        self._origin.options(options)  # so that a mistyped one is an error, and not a note in the page
         write = page_at(path)
         residual_plot = None
         if residuals:  # where the data were named, a fault in them is an error and not a note in the page

@@ -10,8 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ddimm_spark.curves.fitted import Axis, FittedCurves, Mix
-from ddimm_spark.errors import InputError, suggestion
-from ddimm_spark.inference.partitions import stacked_of
+from ddimm_spark.errors import InputError, check_known
 from ddimm_spark.results import describing, histories, tables
 from ddimm_spark.results.estimates import Estimates, level_of, picture_of, with_df
 from ddimm_spark.results.legends import RATIOS_OF_LINKS, ratio_of
@@ -27,8 +26,7 @@ _POINTS_ON_A_CURVE = 400
 
 
 def _place(name: str, names: list[str]) -> int:
-    if name not in names:
-        raise InputError(f"There is no coefficient {name!r}. {suggestion(name, names)}")
+    check_known([name], names, "There is no coefficient {name}.")
     return names.index(name)
 
 
@@ -57,14 +55,15 @@ def mean_curves(run: Run, tables: Sequence[pd.DataFrame], level: float, ax: Any 
 
 def _scale_words(run: Run, is_level: bool, exponentiated: bool) -> str:
     """Give an axis the words for a level of the linear predictor, or for an effect on it."""
-    link = run.options.model.outcome_family().link.name
+    family = run.options.model.outcome_family()
+    link = family.link.name
     outcome = run.plan.encoding.outcome.name
     if link not in RATIOS_OF_LINKS:
         words = outcome if link == "identity" else f"{link} of {outcome}"
         words = words if is_level else f"difference in {words}"
         return f"exp({words})" if exponentiated else words
-    level, effect = RATIOS_OF_LINKS[link]
-    return f"{'' if exponentiated else 'log '}{level if is_level else effect} of {outcome}"
+    words = RATIOS_OF_LINKS[link][0] if is_level else str(ratio_of(family)).lower()
+    return f"{'' if exponentiated else 'log '}{words} of {outcome}"
 
 
 def _time_axis(run: Run) -> curve_plots.TimeAxis:
@@ -119,7 +118,7 @@ def block_correlation(run: Run, name: str | None, ax: Any = None) -> Figure:
     tables.check_comparable(run)
     shared = run.plan.parameters.names
     of_it = slice(_place(name or shared[0], shared), None, len(shared))
-    variance = stacked_of(run.combination).moments.V[of_it, of_it]
+    variance = tables.moment_covariance(run).to_numpy()[of_it, of_it]
     return plots.block_correlation(variance, run.plan.block_labels, name or shared[0], ax)
 
 

@@ -81,7 +81,7 @@ def opened_run(folder: Location) -> Iterator[tuple[dict[str, Any], Location]]:
 
 
 def read_alike(folders: Sequence[Location]) -> tuple[list[Run], list[StoredRun]]:
-    """Runs with one model, and the same as joining takes them."""
+    """Read runs, and refuse any whose model is not the first's. Give them also in the form that joining takes."""
     loaded, scores = zip(*map(read, folders), strict=True)
     return list(loaded), [_stored(*one, folders[0], loaded[0]) for one in zip(folders, loaded, scores, strict=True)]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from functools import reduce
 from operator import add
 from typing import NamedTuple
@@ -41,6 +41,7 @@ from ddimm_spark.sites.shared import Columns
 _SMALL_STEP = 0.1  # standard errors
 _SMALL_CHANGE = 0.01  # in rho, as a share of 1 − rho²; in alpha, of 1 + alpha; in an error, of itself
 _OF_ONE_SUBJECT = 5  # times an error's small-sample correction, as an allowance for a dominant subject's own
+_FIRST_ROUND = re.compile(r"([-_. ]?round[-_ ]?|[-_ ])1$", re.IGNORECASE)
 _LIMITS = {"alpha": (0, np.inf), "scale": (1e-300, np.inf), "rho": (-0.999, ALMOST_ONE)}
 
 
@@ -80,6 +81,7 @@ def coordinate(files: Mapping[str, SiteFile], small_sample: bool, level: float) 
     """Give the round's file, with its result. The sites' files are given by their paths."""
     names = _check_together(files)
     model = shared.joint([file.model for file in files.values()])
+    model = replace(model, options=model.options | {"small_sample": small_sample})  # for the later rounds
     first = next(iter(files.values()))
     columns = Columns.of(model)
     sites = [Site(names[file.site], file, _change(path, file, model, columns)) for path, file in files.items()]
@@ -131,10 +133,9 @@ def _check_together(files: Mapping[str, SiteFile]) -> dict[str, str]:
         if strangers := [path for site, path in paths.items() if site not in first.sites]:
             raise InputError(f"{strangers[0]} is from no site of the first round. Leave it out, or begin again.")
         return first.sites
-    stems = {
-        site: re.sub(r"(?i)([-_. ]?(round)?[-_ ]1)?\.json$", "", path.rpartition("/")[2])
-        for site, path in paths.items()
-    }
+    stems = {site: path.rpartition("/")[2][: -len(".json")] for site, path in paths.items()}
+    if all(map(_FIRST_ROUND.search, stems.values())):  # otherwise the number is a site's, as in hospital_1
+        stems = {site: _FIRST_ROUND.sub("", stem) for site, stem in stems.items()}
     are_distinct = len(set(stems.values())) == len(stems) and all(stems.values())
     return dict(sorted(stems.items())) if are_distinct else {site: f"site {at}" for at, site in enumerate(paths, 1)}
 

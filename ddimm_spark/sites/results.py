@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 _MOST_PANELS = 12
 _SITES_ABREAST = 4
 _MANY_ROUNDS = 8
+_SHOWN_OPTIONS = ("offset", "weights", "cluster", "subset")
 
 
 class Aggregates:
@@ -62,15 +63,15 @@ class Aggregates:
 
 
 def _dropped(losses: Sequence[tuple[str, SiteLoss]]) -> Iterator[tuple[str, str]]:
-    """Give the summary's lines. Each loss comes with the words that begin its own."""
+    """Give the summary's lines on what was dropped. Each loss comes with a prefix that names its site."""
 
-    def counted(n: int | None, noun: str) -> str:
-        return f"a few {noun}s" if n is None else count(n, noun)
+    def counted(loss: SiteLoss) -> str:
+        if loss.subjects is None:  # the responses are hidden too, however many they are
+            return "some responses, a few subjects"
+        responses = "a few responses" if loss.responses is None else count(loss.responses, "response")
+        return f"{responses}, {count(loss.subjects, 'subject')}"
 
-    lines = [
-        f"{site}{counted(loss.responses, 'response')}, {counted(loss.subjects, 'subject')}: {loss.reason}"
-        for site, loss in losses
-    ]
+    lines = [f"{site}{counted(loss)}: {loss.reason}" for site, loss in losses]
     for at, line in enumerate(lines or ["none"]):
         yield "" if at else "Dropped", line
 
@@ -175,6 +176,7 @@ class Sites(Estimates):
         facts = [
             ("Formula", str(options["formula"])),
             ("Model", f"gee: {', '.join(settings)}" + ("" if lag == 1 else f" at a lag of {lag:,.4g} steps")),
+            *((name.capitalize(), str(options[name])) for name in _SHOWN_OPTIONS if options.get(name)),
             ("Data", f"{used} at {count(len(self._result.sites), 'site')}"),
             *_dropped([(f"at {site.name}, ", loss) for site in self._result.sites for loss in site.dropped]),
         ]

@@ -44,6 +44,7 @@ class Picture(NamedTuple):
     across: str | None = None  # the words for x, or None for a forest plot
     is_continuous: bool = False
     references: Sequence[Any] = ()  # the values of x at which the estimate is the null by definition
+    order: Sequence[Any] = ()  # of the values of x, where a category has one
 
     @property
     def height(self) -> float:
@@ -82,7 +83,8 @@ def _forest(ax: Axes, picture: Picture) -> None:
 def _lines(ax: Axes, picture: Picture) -> None:
     """Draw estimates along a variable. Lines differ in their dashes and markers too, for print in grey."""
     table, null = picture.table, picture.null
-    values = _in_order(list(dict.fromkeys([*table.x, *picture.references])))
+    shown = [*picture.references, *table.x]
+    values = _in_order(list(dict.fromkeys([*(one for one in picture.order if one in shown), *shown])))
     places = dict(zip(values, _places(values), strict=True))
     names = list(dict.fromkeys(table.line))
     at_references = pd.DataFrame({"x": picture.references, "estimate": null, "ci_low": null, "ci_high": null})

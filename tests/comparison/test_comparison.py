@@ -80,3 +80,10 @@ def test_refused():
         ddimm.compare(fit(panel()), format="pdf")
     with refusal("--model gee"):
         fit(panel(), model="huber").qic()
+
+
+def test_negative_binomial_fits_compare_only_at_one_alpha(caplog):
+    data = panel(150, 4, "poisson")
+    for alpha, is_warned in ((0.5, False), (None, True)):
+        ddimm.compare([fit(data, formula, family="negative-binomial", alpha=alpha) for formula in ("y ~ x1", "y ~ x2")])
+        assert ("same --alpha" in caplog.text) == is_warned

@@ -82,3 +82,20 @@ def test_events_of_proportions_are_their_successes_and_other_weights_do_not_coun
     ]:
         result = fit(data, f"{formula} ~ arm", family="binomial", weights=weights)
         assert counts_of(result, "high") == [high.id.nunique(), events.sum()]
+
+
+def test_ratios_do_not_depend_on_the_order_of_the_margins_and_thresholds_are_none():
+    data = DATA.assign(y=np.exp(DATA.x1 + DATA.x2), grade=DATA.y + (DATA.t > 2))
+    tables = [
+        ddimm.compare(fit(data, "log(y) ~ arm + x1", margins=names), estimates="margins", exponentiate=True)
+        for names in (["arm", "x1"], ["x1", "arm"])
+    ]
+    assert sorted(tables[0].splitlines()) == sorted(tables[1].splitlines())
+    graded = fit(data, "grade ~ x1", family="ordinal")
+    assert "0|1" in ddimm.compare(graded) and "0|1" not in ddimm.compare(graded, exponentiate=True)
+
+
+@pytest.mark.parametrize("kind", ["text", "csv"])
+def test_an_empty_label_leaves_out_a_variables_interactions_too(kind):
+    table = ddimm.compare(fit(DATA, "y ~ arm * x1"), labels={"x1": "", "Intercept": ""}, format=kind)
+    assert "low" in table and not re.search("x1|×|Intercept", table)

@@ -101,7 +101,7 @@ def test_other_data_cannot_stand_for_those_that_were_fitted():
     result = pickle.loads(pickle.dumps(fit(DATA, **MODEL)))
     with refusal("subjects that were fitted", "population=False"):
         result.means("cohort", population=True, data=DATA[DATA.id > 5])
-    with refusal("no column 'id'"):
+    with refusal("who was sampled, from id", "population=False"):
         result.means("cohort", population=True, data=DATA.drop(columns="id"))
 
 

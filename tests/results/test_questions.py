@@ -185,3 +185,40 @@ def test_other_data_with_a_new_block_are_refused_by_its_value():
     for question in (result.icc, result.residual_summary):
         with refusal("t has the value 7", "fit's blocks"):
             question(DATA.assign(t=DATA.t + 1))
+
+
+def test_a_result_whose_folder_was_written_again_refuses_to_use_it(tmp_path):
+    DATA.to_parquet(tmp_path / "a.parquet")
+    first = fit(tmp_path / "a.parquet", out=tmp_path / "run")
+    fit(DATA[DATA.id > 20], out=tmp_path / "run")
+    with refusal("changed"):
+        first.influence()
+    with refusal("holds another run"):
+        ddimm.combine(first)
+
+
+def test_a_pool_has_its_fits_warnings_and_refuses_margins_of_other_designs():
+    imputed = [DATA.assign(y=DATA.y + 3 * (DATA.t > 3) + shift * DATA.x1) for shift in (0, 0.01)]
+    (warning,) = ddimm.pool([fit(one, blocks=2) for one in imputed]).warnings
+    assert "fit test rejects" in warning
+    assert "no row for Intercept" in ddimm.pool([fit(one, blocks=2, per_block="1") for one in imputed]).summary()
+    with refusal("the cluster"):
+        ddimm.pool(fit(imputed[0]).margins("x1"), fit(imputed[1], cluster="clinic").margins("x1"))
+
+
+def test_the_rest_of_the_blocks_have_the_terms_of_the_fit():
+    result = fit(DATA, "y ~ arm + x1", blocks=3)
+    assert list(result.leave_out(1).term_tests().df) == list(result.term_tests().df)
+    with refusal("another partition"):
+        result.partition().test_against(result)
+
+
+@pytest.mark.parametrize("hypothesis", [None, 1, [[1, 0, 0], [1]], [[np.nan, 0, 1]]])
+def test_what_is_no_contrast_is_refused(hypothesis):
+    with refusal("A contrast is"):
+        fit(DATA).contrast(hypothesis)
+
+
+def test_a_report_refuses_a_mistyped_option(tmp_path):
+    with refusal("no option 'residual'"):
+        fit(DATA).report(tmp_path / "a.html", residual=False)

@@ -1,6 +1,7 @@
 """What the sites' result says and answers, also from the last round's file."""
 
 import json
+import re
 
 import pandas as pd
 import pytest
@@ -39,7 +40,7 @@ def test_the_last_rounds_file_opens(tmp_path):
 def test_what_was_dropped_is_said_unless_it_is_few(tmp_path):
     sites = rounds(tmp_path, DATA.assign(x1=DATA.x1.mask(DATA.id.between(1, 40) | DATA.id.between(200, 204))))
     assert "at h0, 120 responses, 40 subjects: x1 is missing" in sites.summary()
-    assert "at h1, a few responses, a few subjects: x1 is missing" in sites.summary()
+    assert "at h1, some responses, a few subjects: x1 is missing" in sites.summary()
     hidden = {"reason": "x1 is missing", "responses": None, "subjects": None}
     assert json.loads((tmp_path / "h1-1.json").read_text())["dropped"] == [hidden]
 
@@ -84,3 +85,15 @@ def test_a_stored_last_round_still_opens():
     last = last_round(folder)
     combined = ddimm.combine(list(folder.glob(f"*-{last}.json")))
     pd.testing.assert_frame_equal(ddimm.load(folder / f"round{last}.json").table(), combined.table())
+
+
+def test_the_coordinators_choice_and_the_sites_numbers_last(tmp_path):
+    files = [tmp_path / f"hospital_{number}.json" for number in (1, 2)]
+    for file, (site, rows) in zip(files, DATA.groupby("site"), strict=True):
+        fit(rows, offset="x2", subset="t > 1", small_sample=bool(site), aggregates=file)
+    ddimm.combine(files, small_sample=True, aggregates=tmp_path / "round1.json")
+    for file, (_, rows) in zip(files, DATA.groupby("site"), strict=True):
+        ddimm.fit(None, rows, like=tmp_path / "round1.json", aggregates=file)
+    sites = ddimm.combine(files)
+    assert sites.df.max() < 300 and set(sites.sites().site) == {"hospital_1", "hospital_2"}
+    assert re.search(r"Offset +x2\nSubset +t > 1", sites.summary())

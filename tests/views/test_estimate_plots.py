@@ -1,6 +1,7 @@
 """The picture that a table of estimates chooses."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from support import fit, panel, refusal
@@ -62,3 +63,22 @@ def test_a_logarithmic_axis_has_numbers(ends):
     ax.plot(ends)
     as_ratios(ax.yaxis)
     assert 2 <= len(ax.get_yticks()) <= 8 and all(float(label.get_text()) for label in ax.get_yticklabels())
+
+
+@pytest.mark.parametrize("reference", [None, "low"])
+def test_a_reference_level_keeps_its_place_on_the_axis(reference):
+    doses = ["none", "low", "medium", "high"]
+    ages = ["18-29", "30-44", "45-64"]
+    data = DATA.assign(
+        arm=pd.Categorical.from_codes(DATA.id % 4, doses, ordered=True), age=np.array(ages)[DATA.id // 3 % 3]
+    )
+    result = fit(data, "y ~ arm + age")
+    for figure, levels in ((result.margins("arm", reference=reference).plot(), doses), (result.plot("age"), ages)):
+        assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == levels
+
+
+def test_the_blocks_correlation_is_of_the_users_own_columns():
+    result = fit(DATA.assign(year=2010 + DATA.x1), "y ~ year", blocks=2)
+    variance = result.moment_covariance().to_numpy()[1::2, 1::2]
+    (image,) = result.plot_block_correlation("year").axes[0].images
+    assert image.get_array()[1, 0] == pytest.approx(variance[1, 0] / np.sqrt(variance[0, 0] * variance[1, 1]))
