@@ -9,7 +9,7 @@ from ddimm_spark.errors import InputError
 
 _NAMED = ("mesh", "images")
 _PATHS = ("data", "covariates", "like", "mask", *_NAMED)
-_WILDCARD = re.compile(r"[*?]+|\{[^{}]*\}|\[[^\]]*\]")
+_WILDCARD = re.compile(r"(?:[*?]|\{[^{}]*\}|\[[^\]]*\])+")
 
 
 def read_config(file: str) -> dict[str, Any]:
@@ -29,18 +29,16 @@ def read_config(file: str) -> dict[str, Any]:
 
 
 def _located(value: Any, folder: Path, key: str) -> Any:
-    """Make a path absolute if it lies in the folder. A pattern does so if its first part with a wildcard matches."""
+    """Make a path or a pattern absolute if the folder has something that it names."""
     if isinstance(value, list):
         return [_located(item, folder, key) for item in value]
     if isinstance(value, dict):
-        return {name: _located(item, folder, "") for name, item in value.items()}
-    if not isinstance(value, str) or "://" in value:
+        return {name: _located(item, folder, key) for name, item in value.items()}
+    if not isinstance(value, str) or not value or "://" in value or Path(value).anchor:
         return value
-    if key in _NAMED and "=" in value:  # as in left=lh.pial
-        name, _, path = value.partition("=")
-        return f"{name}={_located(path, folder, '')}"
-    if Path(value).anchor:
-        return value
-    start = re.sub(r"(\*[^/]*)/.*", r"\1", _WILDCARD.sub("*", value))
-    is_beside = (folder / value).exists() or any(folder.glob(start))
+    if key in _NAMED:  # a single file, perhaps after a name as in left=lh.pial. For images it may be a column instead.
+        name, mark, file = value.rpartition("=")
+        return name + mark + str((folder / file).resolve()) if (folder / file).is_file() else value
+    before_a_star = value.partition("*")[0]
+    is_beside = (before_a_star and (folder / before_a_star).exists()) or any(folder.glob(_WILDCARD.sub("*", value)))
     return str((folder / value).resolve()) if is_beside else value

@@ -74,9 +74,10 @@ def find_variables(
     columns = describe(source, layout.stored(positions), roles, head, options)
     columns |= {name: _with_text(columns[name], words) for name, words in (as_text or {}).items() if name in columns}
     labels = [name for name, role in roles.items() if role == "label" and name not in optional]
-    by_digits = {*compared, *of_subset, *labels, *options.model.further_columns()}
+    by_digits = {*compared, *of_subset, *options.model.further_columns()}
     columns = {
-        name: replace(column, by_digits=name in by_digits, is_label=name in labels) for name, column in columns.items()
+        name: replace(column, by_digits=column.by_digits or name in by_digits, is_label=name in labels)
+        for name, column in columns.items()
     }
     covariates = _joined(tables, roles, by_digits, layout, source, columns, options, warnings)
     columns = {name: column for table in covariates for name, column in table.columns.items()} | columns

@@ -47,10 +47,10 @@ def describe(
 ) -> dict[str, Column]:
     """Decide how to read each variable. `stored` gives its columns: one, or many in a wide table or an id."""
     columns, samples = {}, {}
-    in_paths = {}  # the decimal marks of the columns from paths, which need not be that of the files
+    with_points = set()  # columns from paths, whose decimal mark need not be that of the files
     for name, parts in stored.items():
         if roles[name] == "subject":
-            if coded := [part for part in parts if part in options.missing_codes]:
+            if coded := [part for part in parts if part in options.missing_codes and part not in roles]:
                 raise InputError(
                     f"--missing cannot name the subject column {coded[0]}. Remove the rows that have no id."
                 )
@@ -59,22 +59,24 @@ def describe(
         types = _types(source, parts)
         chunks = _sample(source, parts, head)
         column = _as_stored(name, parts, source, chunks, options)
+        column = replace(column, by_digits=roles[name] == "label" and len(types) > 1)  # so that its files agree
         if roles[name] == "label" and _has_long_codes(column, chunks):
             column = replace(column, kind="category")
         elif any(map(is_string, types)):
             seen = _Words.of(column, chunks)
             column = _from_words(column, roles[name], seen, not all(map(is_string, types)), options)
-            if source.in_paths(parts[0]):
-                in_paths[name] = "," if len(text.matching(seen.words, ",")) else "."
-                column = replace(column, typed=column.kind == "category")  # a path has its own word for missing
+            if source.in_paths(parts[0]) and not len(text.matching(seen.words, ",")):
+                with_points.add(name)
             elif column.kind == "number" and not column.as_rank and not column.as_clock:
                 samples[name] = column.without_unit(seen.words)
+            if column.kind == "category" and source.in_paths(parts[0]):
+                column = replace(column, typed=True)  # a path has its own word for missing, so NA is a level
         else:
             column = _from_type(column, roles[name], types, chunks[0], options)
         columns[name] = replace(column, zone=options.timezone) if column.zoned else column
     decimal, doubts = (options.decimal, {}) if options.decimal else text.decimal_mark(samples, source.delimiter)
     return {
-        name: replace(column, decimal=in_paths.get(name, decimal), warning=doubts.get(name, column.warning))
+        name: replace(column, decimal="." if name in with_points else decimal, warning=doubts.get(name, column.warning))
         for name, column in columns.items()
     }
 
@@ -144,11 +146,13 @@ def _only_order(orders: Iterable[Sequence[str]]) -> list[str] | None:
 
 def _has_long_codes(column: Column, chunks: Sequence[pa.Array]) -> bool:
     """Whether some whole numbers have more digits than floating point can keep apart."""
-    return any(len(text.matching(column.words(chunk)[0], r"^-?\d{16,}$")) for chunk in chunks if not _is_real(chunk))
+    of_codes = [chunk for chunk in chunks if _may_hold_codes(chunk.type)]
+    return any(len(text.matching(column.words(chunk)[0], r"^-?\d{16,}$")) for chunk in of_codes)
 
 
-def _is_real(values: pa.Array) -> bool:
-    return pa.types.is_floating(values.type) or pa.types.is_nested(values.type)
+def _may_hold_codes(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return pa.types.is_integer(kind) or pa.types.is_decimal(kind) or is_string(kind)
 
 
 def _element(kind: pa.DataType) -> pa.DataType:

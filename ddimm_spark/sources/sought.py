@@ -30,7 +30,11 @@ class Sought:
         name = tidy(name)
         if not re.search(r"[^\W\d]", name):
             return False
-        return named_in(self._text, name) or self._wide.fullmatch(name) is not None
+        return named_in(self._text, name) or self.is_wide(name)
+
+    def is_wide(self, name: str) -> bool:
+        """Whether a column may be one of a wide variable's."""
+        return self._wide.fullmatch(tidy(name)) is not None
 
     def count(self, names: Iterable[str]) -> int:
         return sum(name in self for name in set(names))

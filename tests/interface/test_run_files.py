@@ -8,6 +8,7 @@ from ddimm_spark.options.run_files import read_config
 @pytest.fixture
 def read(tmp_path):
     (tmp_path / "year=2024").mkdir()
+    (tmp_path / "path").mkdir()
     for name in ("part-1.csv", "year=2024/a.csv", "mask.nii", "lh.pial"):
         (tmp_path / name).touch()
 
@@ -18,12 +19,14 @@ def read(tmp_path):
     return read
 
 
-@pytest.mark.parametrize("path", ["part-1.csv", "part-*.csv", "part-?.csv", "part-{site}.csv", "year={2023,2024}/*"])
+@pytest.mark.parametrize(
+    "path", ["part-1.csv", "part-*.csv", "part-?.csv", "part-[0-4]*", "part-{site}.csv", "year={2023,2024}/*"]
+)
 def test_a_path_or_a_pattern_is_found_beside_the_file(read, tmp_path, path):
     assert read(f"data = '{path}'")["data"] == f"{tmp_path}/{path}"
 
 
-@pytest.mark.parametrize("path", ["*.parquet", "other.csv", "s3://bucket/*", "/data/*.csv"])
+@pytest.mark.parametrize("path", ["*.parquet", "other.csv", "{site}/v.csv", "s3://bucket/*", "/data/*.csv"])
 def test_any_other_is_left_to_the_working_folder(read, path):
     assert read(f"data = '{path}'")["data"] == path
 

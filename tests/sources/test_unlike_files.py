@@ -164,3 +164,22 @@ def test_damaged_archives_get_a_message(tmp_path):
 def test_missing_codes_for_a_part_of_the_subject_are_refused():
     with refusal("subject column id"):
         fit(DATA, subject="arm,id", missing="id=3")
+    assert (
+        fit(DATA, "y ~ C(arm)", subject="arm,id", missing="arm=low").n_subjects == DATA[DATA.arm != "low"].id.nunique()
+    )
+
+
+def test_durations_and_thousands_in_paths_are_numbers(tmp_path):
+    days = np.array([30, 120])[DATA.id % 2]
+    data = DATA.assign(wait=pd.to_timedelta(days, "D").as_unit("ns"), mg=np.where(FIRST, 500, 2000))
+    assert_same(fit(data, "y ~ C(wait)"), fit(data.assign(wait=days), "y ~ C(wait)"))
+    for mg, part in data.groupby("mg"):
+        (folder := tmp_path / f"mg={mg:,}").mkdir()
+        write(part[["id", "t", "y"]], folder)
+    assert_same(fit(tmp_path, "y ~ mg", decimal="."), fit(data, "y ~ mg"))
+
+
+def test_a_column_that_only_a_later_file_has_is_no_term_for_a_dot(tmp_path):
+    data = DATA[["id", "t", "y", "x1"]]
+    folder = in_two_files(tmp_path, data[FIRST], data[~FIRST].assign(note="a"), "csv")
+    assert_same(fit(folder, "y ~ ."), fit(data, "y ~ ."))

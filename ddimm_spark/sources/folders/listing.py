@@ -36,9 +36,12 @@ class Listing:
                 hidden.append(root.at(child.path))
             elif child.is_file and (root is location or _fields(child.path, root, location) is not None):
                 files.append(child)
-        deeper = re.sub(r"\*+", "**", location.path)
-        if not files and root is not location and deeper != location.path:  # as `data/*.csv` for a partitioned folder
-            return cls.of(location.at(deeper))
+        # Where nothing matches, a star may go through folders too, as in `data/*.csv` for a partitioned folder.
+        deeper = re.sub(r"\*+", "***", location.path)
+        if not files and root is not location and deeper != location.path:
+            listing = cls.of(location.at(deeper))
+            if listing.files:
+                return listing
         return cls(location, root, files, hidden)
 
     @property

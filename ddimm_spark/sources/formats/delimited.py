@@ -140,9 +140,9 @@ class TextSource(Source):
         self.passed_over = [file.path for file in contents if isinstance(file, Location) and file.path not in read]
         if self._files:
             first = self._files[0]
-            in_first = set(first.names)
-            of_all = (name for file in self._files for name in (*file.names, *file.constants))
-            self.names = [*first.names, *dict.fromkeys(name for name in of_all if name not in in_first)]
+            later = sorted(set().union(*self._present).difference(first.names, first.constants))
+            wide = filter(Sought(files.options).is_wide, later)  # so that a first file that lacks some is noticed
+            self.names = [*first.names, *(name for name in first.constants if name not in first.names), *wide]
             self.delimiter = first.delimiter
 
     def is_text(self, column: str) -> bool:
