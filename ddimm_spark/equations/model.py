@@ -89,6 +89,10 @@ class Model(ABC):
         """About how many standard errors lie between one fit and two runs combined, because each tuned itself."""
         return 0.0
 
+    def doubts(self, responses: Mapping[str, float]) -> list[str]:
+        """Give the method's own warnings, from about how many responses decide each coefficient."""
+        return []
+
     def fallback(self) -> tuple[Model, str] | None:
         """A simpler model of the same coefficients for when this one finds no root, and words that say so."""
         return None

@@ -57,6 +57,11 @@ def settled(name: str, code: str, columns: Mapping[str, Column], date_format: st
     return code if after == before else after
 
 
+def is_logical(code: str, columns: Mapping[str, Column], date_format: str | None) -> bool:
+    """Whether code that is not yet settled gives true or false."""
+    return _Meaning(columns, date_format, sees_missing=False).of(parsed(code)).kind == "logical"
+
+
 @dataclass(frozen=True)
 class _Meaning:
     columns: Mapping[str, Column]
@@ -137,6 +142,8 @@ class _Meaning:
             return self._among(node)
         arguments = list(map(self.of, node.args))
         first = arguments[0]
+        if function == "as_numeric" and first.column and first.column.declared and first.kind == "number":
+            raise InputError(f"{first} is a category of numbers, of which R would give the places. Write I({first})")
         if function == "as_numeric" and first.column and first.column.order and first.kind == "text":
             return _Typed(_rank(first.node, first.column), "number")
         call = _with(node, [argument.node for argument in arguments])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -91,19 +91,23 @@ class Request:
         request._check_expressions(options.ordinal)
         return request
 
-    def settled(self, columns: Mapping[str, Column], date_format: str | None) -> Request:
+    def settled(self, columns: Mapping[str, Column], options: Options) -> Request:
         """Give the same request with each expression as it is meant for columns of these types."""
 
         def of(factor: Any) -> Any:
             if factor is None:
                 return None
-            code = meaning.settled(factor.name, factor.code, columns, date_format, sees_missing=False)
+            code = meaning.settled(factor.name, factor.code, columns, options.date_format, sees_missing=False)
             return replace(factor, code=code)
 
         formulas = {}
         for part, terms in self.formulas.items():
             by_name = {factor.name: of(factor) for factor in terms.factors}
             formulas[part] = replace(terms, terms=[tuple(by_name[one.name] for one in term) for term in terms.terms])
+        if not options.fixed_effects:
+            mean = self.formulas["mean"]
+            logical = {one.name for one in mean.factors if meaning.is_logical(one.code, columns, options.date_format)}
+            formulas["mean"] = replace(formulas["mean"], warnings=[*mean.warnings, *_only_where_true(mean, logical)])
         single = {name: of(getattr(self, name)) for name in ("outcome", "offset", "weights", "sampling")}
         return replace(self, formulas=formulas, **single)
 
@@ -249,6 +253,17 @@ def _without_offsets(mean: Terms, offset: Factor | None) -> tuple[Terms, Factor 
     elif offsets:
         (offset,) = offsets
     return replace(mean, terms=terms), offset
+
+
+def _only_where_true(terms: Terms, logical: Collection[str]) -> Iterator[str]:
+    """Warn where R would give a true/false factor a column for false too: in a term whose margin the formula lacks."""
+    present = {term_key(term) for term in terms.terms}
+    for term in terms.terms:
+        for name in (one.name for one in term if one.name in logical and term_key(term) - {one.name} not in present):
+            yield (
+                f"{name} counts as 0 or 1 in {term_name(term)}, so that term is zero where it is false. For a "
+                f"coefficient there too, as in R, write C({name})."
+            )
 
 
 def _without_outcome(terms: Terms, outcome: Factor, part: str, options: Options) -> Terms:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from ddimm_spark.arrays import Array
+from ddimm_spark.equations.deletions import OWN
 from ddimm_spark.equations.kernel.loading import KERNELS
 from ddimm_spark.gmm import checks
 from ddimm_spark.gmm.distributions import Test, difference
@@ -122,7 +123,12 @@ def combine(sums: MomentSums, total: Total, setting: Setting, survey: SamplingDe
         if of_blocks is not None:
             warnings += per_block.few_subjects(of_blocks, estimates[0], ids_in_blocks, parameters, setting.blocks)
     if survey is not None:
-        warnings += surveys.check(survey, estimates[0], cells, total, setting)
+        of_subjects = estimates[0]
+        shares = shares.with_lone(surveys.in_one_psu(survey, of_subjects.theta, cells, total, parameters))
+        estimates = [replace(estimate, shares=shares) for estimate in estimates]
+        leverages = tasks[0].information.shares(visible.deletions, len(visible.ids))[OWN]
+        warnings += surveys.check(survey, estimates[0], of_subjects, cells, setting)
+        warnings += surveys.dominant_subjects(leverages, visible.ids, of_subjects, n)
     has_average = len(estimates) > 1 or (n_blocks > 1 and not setting.one_step)
     # In one step, `average` weights nothing, and so has no fit test.
     tested = None if choice.rule.adds_blocks and setting.one_step else choice.weighted

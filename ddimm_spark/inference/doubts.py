@@ -10,8 +10,8 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.equations.deletions import EVENTS, OWN
 from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.errors import listing
-from ddimm_spark.gmm.support import FEW
 from ddimm_spark.inference.estimate import Inference
+from ddimm_spark.inference.freedom import TOO_FEW
 
 _DECISIVE = 0.25  # of the largest share, for a subject to be named beside the one that has it
 _MOST_WARNINGS = 3
@@ -42,7 +42,7 @@ def few_subjects(estimate: Inference, ids: Sequence[str], parameters: Parameters
     for why, lacking in causes:
         remedy = parameters.remedy(lacking, "Merge or correct rare levels, or drop the term.")
         yield f"No standard error can be had for {parameters.words(lacking)}: {why}. {remedy}"
-    if (few := df < min(FEW - 1, estimate.stated_df or np.inf)).any():
+    if (few := df < min(TOO_FEW, estimate.stated_df or np.inf)).any():
         remedy = parameters.remedy(names[few], "Merge rare levels, or look for extreme values.")
         words = parameters.words(names[few])
         yield f"Too few {parameters.unit}s carry {words}, so do not rely on the intervals. {remedy}"

@@ -10,7 +10,7 @@ import numpy as np
 from ddimm_spark.arrays import Array
 from ddimm_spark.gmm.distributions import Test, wald
 from ddimm_spark.gmm.moments import Whitener
-from ddimm_spark.inference.freedom import Unevenness, degrees_of_freedom
+from ddimm_spark.inference.freedom import Unevenness, degrees_of_freedom, or_as_stated
 from ddimm_spark.inference.shares import Shares
 
 
@@ -24,7 +24,7 @@ class Inference:
     theta: Array
     sandwich: Array  # the covariance, whether or not the data can support it
     most_df: Array  # that the count or the design allows each estimate; zero where it is known to have no error
-    stated_df: float | None = None  # a survey's, or infinity without the correction. The rule then only vetoes.
+    stated_df: float | None = None  # a survey's, or infinity without the correction, as `or_as_stated` takes them
     influences: Array | None = None  # of the subjects who matter, a row each
     fourth_powers: Array | None = None  # Σe⁴ / (Σe²)² over all the subjects; NaN where it is not known
     shares: Shares | None = None
@@ -44,7 +44,7 @@ class Inference:
     @property
     def df(self) -> Array:
         df = self.supported_df
-        return df if self.stated_df is None else np.where(np.isnan(df), np.nan, self.stated_df)
+        return df if self.stated_df is None else or_as_stated(df, self.stated_df)
 
     @property
     def least_df(self) -> float:
@@ -150,4 +150,4 @@ class Inference:
             of_others = (np.trace(left_over) ** 2 + 2 * np.sum(left_over**2)) / max(most - z.shape[1], 1)
             sums = sums._replace(of_influences=np.sum(np.sum(z**2, axis=0) ** 2) + of_others)
         df = float(degrees_of_freedom(most, sums, q))
-        return q, df if self.stated_df is None or np.isnan(df) else self.stated_df
+        return q, df if self.stated_df is None else float(or_as_stated(df, self.stated_df, q))

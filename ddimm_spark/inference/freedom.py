@@ -24,6 +24,7 @@ import numpy as np
 
 from ddimm_spark.arrays import TINY, Array
 
+TOO_FEW = 4  # degrees of freedom, below which an interval is not to be relied on
 _ROUNDING = 1e-6  # two equal subjects leave exactly one degree of freedom
 
 
@@ -43,6 +44,16 @@ def degrees_of_freedom(most: Array | float, sums: Unevenness, q: int = 1) -> Arr
     with np.errstate(divide="ignore"):
         df = np.minimum(most, 1 / per_df)
     return np.where(df >= q - _ROUNDING, np.maximum(df, q), np.nan)
+
+
+def or_as_stated(df: Array | float, stated: Array | float, q: int = 1) -> Array:
+    """Give the degrees of freedom that a survey's design states, or the infinite ones of a fit with no correction.
+
+    The rule's `df` still veto. In a survey they also stand where they are too few to rely on, since the design's
+    would then give tiny p-values for noise.
+    """
+    are_too_few = (df - q + 1 < TOO_FEW) & np.isfinite(stated)
+    return np.where(np.isnan(df) | are_too_few, df, stated)
 
 
 def of_shares(traces: Array, squares: Array | float | None = None) -> Array:

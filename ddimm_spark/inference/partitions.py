@@ -124,7 +124,7 @@ def of_sets(combination: Combination, parameters: Parameters, sets: Sets, kept: 
     support = BlockSupport.of(combination.cells, len(stacked.total) // len(kept))
     sizes = np.array([min(support.subjects[list(members)].sum(), n) for members in sets])
     question = _SetsWanted(sets, kept, parameters, sizes, n, combination.small_sample)
-    if any(len(members) > 1 and support.has_lone_subject(members) for members in sets):
+    if any(support.has_lone_subject(members) for members in sets):
         weighted = False  # that subject's moment would take all the weight
     if weighted:
         sums = adding.for_weighting(support, parameters, sets)

@@ -23,10 +23,10 @@ from ddimm_spark.gmm.cell_output import CellOutput
 from ddimm_spark.gmm.group import Group
 from ddimm_spark.gmm.profiling import Profile, profiled
 from ddimm_spark.gmm.summary import Key, Scores, VarianceParts
-from ddimm_spark.gmm.support import FEW
 from ddimm_spark.gmm.visible import VISIBLE_SHARE
 from ddimm_spark.inference import doubts
 from ddimm_spark.inference.estimate import Inference
+from ddimm_spark.inference.freedom import TOO_FEW
 from ddimm_spark.inference.shares import Shares
 
 _REMEDY = "Merge rare levels or blocks, or take the term out of --per-block."
@@ -174,5 +174,5 @@ def few_subjects(
         if len(lacking) > 1:
             cause = f"in block {blocks[block]} {cause}"
         yield f"No standard error can be had for {named(np.isnan(df))}: {cause}. {_REMEDY}"
-    if (few := df < min(FEW - 1, shared.least_df, shared.stated_df or np.inf)).any():
+    if (few := df < min(TOO_FEW, shared.least_df, shared.stated_df or np.inf)).any():
         yield f"Too few {parameters.unit}s carry {named(few)}, so do not rely on the intervals. {_REMEDY}"

@@ -22,18 +22,35 @@ def steps(cells: Sequence[Summary], theta: Array) -> Array:
 
     It is NaN in all where none of them moves it, as when its subjects lie in one PSU and so are always weighted alike.
     """
-    variance = np.sum([cell.V for cell in cells], axis=0)
-    size = np.sqrt(np.where(variance.diagonal() > 0, variance.diagonal(), 1))[:, None]  # only to scale the equations
+    whole = _whole(cells)
+    size = np.sqrt(np.abs(np.where(whole.A.diagonal() != 0, whole.A.diagonal(), 1)))  # only to scale the equations
     rows = []
     for line in _added(cells):
         a = line[:, :-1]
         at_theta = line @ np.append(-np.nan_to_num(theta), 1)
-        step = Quadratic(np.column_stack([a, at_theta]) / size, len(a)).minimise()
+        step = Quadratic(np.column_stack([a, at_theta]) / size[:, None], len(a)).minimise()
         rows.append(np.where(step.estimable, step.theta, np.nan))
-    whole = Moments(np.sum([cell.A for cell in cells], axis=0), np.zeros(len(theta)), variance)
     by_subjects = Estimator.unweighted(whole, Adding.nothing(1, len(theta))).minimum.errors
-    changes = np.linalg.norm(_added(cells)[..., :-1] - whole.A, axis=(1, 2)) / np.linalg.norm(whole.A)
-    return np.where(np.abs(rows).max(axis=0) <= _UNMOVED * changes.max() * by_subjects, np.nan, rows)
+    return np.where(_are_unmoved(np.array(rows), by_subjects, cells), np.nan, rows)
+
+
+def weighted_alike(cells: Sequence[Summary], theta: Array, indicators: Array) -> Array:
+    """Mark the indicators whose scores add up to zero under every replicate, as those within one PSU do."""
+    totals = _added(cells) @ np.append(-np.nan_to_num(theta), 1) @ indicators
+    spreads = np.sqrt(np.abs(np.vecdot(indicators.T @ _whole(cells).V, indicators.T)))
+    return _are_unmoved(totals, spreads, cells) & (spreads > 0)
+
+
+def _are_unmoved(moves: Array, by_subjects: Array, cells: Sequence[Summary]) -> Array:
+    """Mark the columns in which no replicate's move shows beside the spread that independent subjects would give."""
+    whole = _whole(cells).A
+    changes = np.linalg.norm(_added(cells)[..., :-1] - whole, axis=(1, 2)) / np.linalg.norm(whole)
+    return np.abs(moves).max(axis=0) <= _UNMOVED * changes.max() * by_subjects
+
+
+def _whole(cells: Sequence[Summary]) -> Moments:
+    a = np.sum([cell.A for cell in cells], axis=0)
+    return Moments(a, np.zeros(len(a)), np.sum([cell.V for cell in cells], axis=0))
 
 
 def _added(cells: Sequence[Summary]) -> Array:

@@ -56,6 +56,14 @@ class Shares:
         lone = basis @ jackknife.lone_directions(np.linalg.solve(basis, weights), ordered)
         return cls(ordered, starts, weights, to_right, (whole + whole.T) / 2, int(n_others), lone)
 
+    def with_lone(self, directions: Array) -> Shares:
+        """Count these columns too among the directions that are carried alone, as by a single PSU."""
+        if not directions.size:
+            return self
+        both = np.hstack([self.lone, directions])
+        white = Whitener(self.whole)(both)
+        return replace(self, lone=Whitener(white.T @ white)(both.T).T)
+
     @property
     def kinds(self) -> Array:
         return self.deletions.kinds[self.starts[:-1]]

@@ -127,7 +127,7 @@ def study_of(inputs: Opened, own: MapOptions) -> tuple[Study, Source, list[str]]
     reader, sample, warnings = find_variables(
         source, tables, roles, options, subset_of(options), compared=request.compared
     )
-    request = request.settled(types_of(reader), options.date_format)
+    request = request.settled(types_of(reader), options)
     outcome = _outcome(reader, request, own)
     row_reader = _row_reader(reader, request, own)
     source = inputs.engine().for_two_readings(source, reader.stored(reader.variables), reader.width)

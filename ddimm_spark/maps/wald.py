@@ -70,8 +70,8 @@ class LocationErrors:
             sums = sums._replace(of_influences=np.einsum("il,il->l", lengths, lengths))
         df = np.where(is_regular, freedom.degrees_of_freedom(self.most_df, sums, len(matrix)), np.nan)
         if (n := self.rule.n_sampled) is not None:
-            return covariance * n / max(n - 1, 1), np.where(np.isnan(df), np.nan, self.design_df)
-        return covariance, df if is_jackknife else np.where(np.isnan(df), np.nan, np.inf)
+            return covariance * n / max(n - 1, 1), freedom.or_as_stated(df, self.design_df, len(matrix))
+        return covariance, df if is_jackknife else freedom.or_as_stated(df, np.inf)
 
     def _unevenness(self, matrix: Array) -> Unevenness:
         """Give the sums of the units' shares of the model's covariance, and of their events' shares."""

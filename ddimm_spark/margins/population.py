@@ -28,9 +28,10 @@ from ddimm_spark.inference.combination import influence_tasks
 from ddimm_spark.inference.designs import InfluenceSums, SamplingDesign, Subjects
 from ddimm_spark.inference.estimate import Inference
 from ddimm_spark.inference.influence import Influences, InfluenceTask
-from ddimm_spark.margins.averages import Averager, Averages
+from ddimm_spark.margins.averages import Averager, Averages, ByLabels
 from ddimm_spark.plan.plan import Plan
 from ddimm_spark.plan.sizing import BYTES_A_VALUE
+from ddimm_spark.plan.sketches import Distinct
 from ddimm_spark.responses.dropping import COUNT
 from ddimm_spark.responses.frame import Frame, select
 from ddimm_spark.responses.hashing import buckets, keys
@@ -105,7 +106,12 @@ def of_subjects(responses: Responses, deviations: Deviations, sums: ScoredGroups
         plain = gathered.map(partial(_summed, replace(design, is_corrected=False))).total(step)
         errors = np.sqrt(plain.squares.diagonal())
         design = replace(design, rough_errors=np.where(errors > 0, errors, 1))
-    return design.inference(values, gathered.map(partial(_summed, design)).total(step))
+    inference = design.inference(values, gathered.map(partial(_summed, design)).total(step))
+    if not deviations.averager.by:
+        return inference
+    behind = responses.total(partial(_behind_labels, deviations, plan.cluster or subject), step)
+    counts = np.array([behind[label].count for label in deviations.averages.labels])
+    return replace(inference, most_df=np.minimum(inference.most_df, np.repeat(counts - 1, len(values) // len(counts))))
 
 
 def _through_fit(
@@ -134,6 +140,13 @@ def _through_sample(deviations: Deviations, column: str, frame: Frame, weights: 
         shares = SplitMatrix.of(each).scaled(weights[rows] / deviations.weights[at])
         values[:, at] = shares.added_into(places[rows], len(distinct)).dense
     return _Parts(distinct, units[first], values.reshape(len(distinct), -1))
+
+
+def _behind_labels(deviations: Deviations, column: str, frame: Frame, weights: Array) -> dict[ByLabels, Distinct]:
+    """Note which subjects, clusters or PSUs each of the labels has. An average over one of them has no error."""
+    survey = deviations.averager.mean.plan.survey
+    sampled = survey.codes(frame) if survey is not None and survey.psu_column else keys(frame[column])
+    return {key: Distinct.of(np.unique(sampled[rows])) for key, rows in deviations.averager.split(frame, len(weights))}
 
 
 def _summed(design: SamplingDesign, item: tuple[int, Sequence[_Parts]]) -> InfluenceSums:

@@ -16,6 +16,7 @@ from ddimm_spark.equations.base import Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.copula import LEAST_ALPHA, Margins, pair_terms
 from ddimm_spark.equations.correlations import CORRELATIONS, Correlation
+from ddimm_spark.equations.deletions import EVENTS, Deletions
 from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.families import FAMILIES, Family
 from ddimm_spark.equations.least_squares import mean_square
@@ -248,6 +249,17 @@ class _Copula(_Pairwise):
 
     def finish(self, params: Array, last: Evaluation) -> Evaluation:
         return self._with_observed_information(params, last)
+
+    def deletions(self, params: Array, last: Evaluation, chosen: Array, count: int) -> Deletions:
+        """Add the events' parts. Aᵢ is no sum over responses, so it is scaled by all the subject's events at once."""
+        own = super().deletions(params, last, chosen, count)
+        cell = self.cell
+        means = self.family.link.inverse(cell.predictor(params[: self.n_mean]))[0]
+        observed, expected = (cell.sum_by_subject(values) / cell.sizes for values in (cell.y, means))
+        parts = [own]
+        for kind, ratios in enumerate(self.family.event_ratios(observed, expected), start=EVENTS):
+            parts.append(Deletions.of(own.subjects, own.left.scaled(ratios[own.subjects]), own.right, kind))
+        return Deletions.joined(parts).without_zeros()
 
     def evaluate(self, params: Array) -> Evaluation:
         """Add up the pairs' scores. Their outer products estimate the sensitivity, as each pair is a likelihood."""

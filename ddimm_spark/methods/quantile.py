@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from ddimm_spark.equations.histogram import Histogram
 from ddimm_spark.equations.model import Model, Needs
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.equations.working import CautiousEquations, Residuals
+from ddimm_spark.errors import listing
 from ddimm_spark.methods.gee import independence_gee
 
 _TAIL, _TAIL_IF_WEIGHTED = 1e-3, 0.05  # the weight of a Cauchy density in the solver's slope
@@ -71,6 +73,16 @@ class Quantile(Model):
     def drift(self, n_coefficients: int, n_subjects: float) -> float:
         """A quantile's equation leaves its line by Bahadur's remainder."""
         return float(n_subjects**-0.25)
+
+    def doubts(self, responses: Mapping[str, float]) -> list[str]:
+        """Warn where the quantile lies about as far out as the most extreme response of a group, or further."""
+        share = min(self.tau, 1 - self.tau)
+        if not (names := [name for name, count in responses.items() if share * count < 1]):
+            return []
+        return [
+            f"Hardly any of the responses that decide {listing(names)} lie beyond the {self.tau:g} quantile, so do not "
+            "rely on that estimate or its interval. Merge rare levels, or take --tau nearer to 0.5."
+        ]
 
     def fallback(self) -> tuple[Model, str] | None:
         return model.under_independence(self)

@@ -143,8 +143,17 @@ def combine(job: Job, sums: ScoredGroups) -> Fit:
     if sums.cells[0].point == "borrowed":
         combined = combination.without_estimate(combined)
     warnings = [*sums.refinement.warnings, *combined.warnings, *_doubts(job, sums)]
+    warnings += job.options.model.doubts(_responses_behind(job, combined))
     dropped = sums.attrition.by_reason(job.cutter.reasons)
     return Fit(job, sums, replace(combined, warnings=warnings), dropped, sums.refinement)
+
+
+def _responses_behind(job: Job, combined: Combination) -> dict[str, float]:
+    """Give about how many responses decide each coefficient: those of as many subjects as it has degrees of freedom."""
+    parameters = job.plan.parameters
+    of_a_subject = sum(cell.n_observations for cell in combined.cells) / combined.n_clusters
+    subjects = combined.estimate.supported_df + 1
+    return {parameters.names[at]: of_a_subject * subjects[at] for at in parameters.listed}
 
 
 def _doubts(job: Job, sums: ScoredGroups) -> Iterator[str]:

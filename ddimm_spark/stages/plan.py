@@ -73,7 +73,7 @@ def _plan(
     layer = layer_of(options.model)
     data = layer.reading(data._replace(reader=replace(data.reader, optional=list(optional))))
     if like is None:
-        request = request.settled(types_of(data.reader), options.date_format)
+        request = request.settled(types_of(data.reader), options)
     checks.options_suit_the_data(options, source, data.reader)
     reader = earlier.pinned(data.reader) if earlier else data.reader
     sample = data.sample

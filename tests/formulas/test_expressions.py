@@ -140,3 +140,19 @@ def test_every_argument_of_a_function_counts_and_follows_r(term, values):
 def test_an_argument_that_numpy_would_write_into_is_refused(term):
     with refusal("argument", "Leave"):
         fit(DATA, f"y ~ {term}")
+
+
+@pytest.mark.parametrize(
+    "terms, is_warned",
+    [("flag / x1", True), ("0 + flag", True), ("x1:I(t > 3)", True), ("flag * x1", False), ("x1:flag | id", False)],
+)
+def test_a_true_false_factor_that_r_would_give_two_columns_gets_a_warning(terms, is_warned):
+    warnings = fit(DATA.assign(flag=DATA.x2 > 0), f"y ~ {terms}").warnings
+    assert any("counts as 0 or 1" in warning for warning in warnings) == is_warned
+
+
+def test_the_numbers_of_a_category_are_not_guessed():
+    data = DATA.assign(level=pd.Categorical(DATA.t**2))
+    with refusal("category of numbers", "I(level)"):
+        fit(data, "y ~ as.numeric(level)")
+    assert_same(fit(data, "y ~ I(level)"), fit(data, "y ~ I(t^2)"))

@@ -116,7 +116,7 @@ def test_runs_combine_under_their_joint_design(options, part, tmp_path):
 
 def test_a_level_within_one_psu_gets_a_warning():
     data = survey().assign(g=lambda d: np.where((d.stratum == 1) & (d.psu == 0), "rare", d.arm))
-    assert "single PSU carries g[T.rare]" in fit(data, "y ~ g", **DESIGN).warnings[0]
+    assert "g[T.rare]: a single PSU carries it" in fit(data, "y ~ g", **DESIGN).warnings[0]
     assert not fit(data, "y ~ arm", **DESIGN).warnings
 
 
