@@ -31,6 +31,11 @@ def is_spark_frame(data: Any) -> bool:
     )
 
 
+def is_connect_frame(frame: Any) -> bool:
+    """Whether a Spark DataFrame belongs to Spark Connect, and not to classic Spark."""
+    return ".connect." in type(frame).__module__
+
+
 def wants_spark(options: Options, data: Any = None) -> bool:
     """Whether the job runs on Spark. A table in memory does only if asked to, and `data` is None for runs."""
     if options.engine == "local" and options.master:
@@ -73,7 +78,7 @@ def _engine(options: Options, data: Any) -> Iterator[Engine]:
 def _connect_session(master: str | None, data: Any) -> Any:
     """Give the session of Spark Connect, or None for classic Spark. A DataFrame needs its own session."""
     if is_spark_frame(data):
-        return data.sparkSession if ".connect." in type(data).__module__ else None
+        return data.sparkSession if is_connect_frame(data) else None
     if master:
         return _spark("connection").session_at(master) if master.startswith("sc://") else None
     if (session := _callers_connect_session()) is not None:

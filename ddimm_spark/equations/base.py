@@ -165,6 +165,15 @@ class Equations(ABC):
         return []
 
 
+class CompositeEquations(Equations):
+    """Equations that are made of others, whose shares `evaluate_with_shares` gathers as it evaluates each."""
+
+    def shares(self, params: Array, last: Evaluation, inverse: Array) -> Array:
+        shares = self.evaluate_with_shares(params, inverse).shares if last.shares is None else last.shares
+        assert shares is not None
+        return shares
+
+
 class RowwiseEquations(Equations):
     """Equations in which a subject's part of the sensitivity is a sum over its responses, with no differences."""
 

@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.equations.base import Equations
+from ddimm_spark.equations.base import CompositeEquations, Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.survival.spells import in_chunks
 
 
-class IntervalEquations(Equations):
+class IntervalEquations(CompositeEquations):
     can_separate = True
 
     def __init__(self, cell: Cell, bind: Callable[[Cell], Equations]) -> None:
@@ -50,11 +50,6 @@ class IntervalEquations(Equations):
             evaluations.append(chunk.evaluate_with_shares(params, inverse))
             shares.append(chunk.shares(params, evaluations[-1], inverse))
         return replace(Evaluation.of_chunks(evaluations), shares=np.concatenate(shares))
-
-    def shares(self, params: Array, last: Evaluation, inverse: Array) -> Array:
-        shares = self.evaluate_with_shares(params, inverse).shares if last.shares is None else last.shares
-        assert shares is not None
-        return shares
 
     def finish(self, params: Array, last: Evaluation) -> Evaluation:
         """Have each chunk add its part to the sensitivity, where other equations are stacked with the mean's."""

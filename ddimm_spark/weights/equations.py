@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.equations.base import Equations
+from ddimm_spark.equations.base import CompositeEquations, Equations
 from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import Correlation
 from ddimm_spark.equations.deletions import Deletions
@@ -30,7 +30,7 @@ from ddimm_spark.errors import listing
 from ddimm_spark.weights.weighting import Weighting
 
 
-class StackedEquations(Equations):
+class StackedEquations(CompositeEquations):
     """The stack. Its parameters are the mean's k coefficients, then γ, then the mean's scale and correlation."""
 
     can_separate = True
@@ -127,11 +127,6 @@ class StackedEquations(Equations):
             evaluations.append(equations.evaluate_with_shares(own, of_own))
             shares += equations.shares(own, evaluations[-1], of_own)
         return replace(self._stacked(evaluations), shares=shares)
-
-    def shares(self, params: Array, last: Evaluation, inverse: Array) -> Array:
-        shares = self.evaluate_with_shares(params, inverse).shares if last.shares is None else last.shares
-        assert shares is not None
-        return shares
 
     def _stacked(self, evaluations: Sequence[Evaluation]) -> Evaluation:
         of_mean, *of_weights = evaluations

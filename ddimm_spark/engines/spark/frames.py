@@ -18,6 +18,7 @@ from pyspark import TaskContext
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_type
 from pyspark.sql.types import TimestampType
 
+from ddimm_spark.engines.choice import is_connect_frame
 from ddimm_spark.engines.spark import connection, package, parcels, scratch
 from ddimm_spark.engines.spark.failures import plain_errors
 from ddimm_spark.errors import InputError
@@ -44,7 +45,7 @@ class FrameSource(Source):
             if frame.isStreaming:
                 raise InputError("A streaming DataFrame has no end. Write it to Parquet and pass the path.")
             self.frame, self.names, self._schema = frame, frame.columns, frame.schema
-        if ".connect." in type(frame).__module__:
+        if is_connect_frame(frame):
             connection.prepared(frame.sparkSession)
         self._options, self._resources = options, resources
         self._evaluated: list[str] = []  # the columns of the copy

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from ddimm_spark.engines.choice import is_connect_frame
 from ddimm_spark.engines.spark.executors import is_local
 from ddimm_spark.engines.spark.failures import plain_errors
 from ddimm_spark.errors import InputError
@@ -35,7 +36,7 @@ def plain(names: Sequence[str]) -> list[str]:
 
 def folder_for(frame: Any, named: str | None, resources: ExitStack) -> Scratch | None:
     """Make a folder within the one `named`, or in local mode a temporary one by default. `resources` remove it."""
-    in_process = ".connect." not in type(frame).__module__ and is_local(frame.sparkSession.sparkContext.master)
+    in_process = not is_connect_frame(frame) and is_local(frame.sparkSession.sparkContext.master)
     if named is None and not in_process:
         return None
     parent = Location.of(named or resources.enter_context(tempfile.TemporaryDirectory()))
@@ -54,7 +55,7 @@ def _remove(folder: Location) -> None:
 
 def module_for(frame: Any, name: str) -> Any:
     """Import a module of pyspark.sql to suit the frame. Spark would choose classic or Connect by the environment."""
-    package = "pyspark.sql.connect" if ".connect." in type(frame).__module__ else "pyspark.sql"
+    package = "pyspark.sql.connect" if is_connect_frame(frame) else "pyspark.sql"
     return import_module(f"{package}.{name}")
 
 
