@@ -167,6 +167,23 @@ def test_an_unknown_feature_is_refused(delta):
         fit(delta)
 
 
+def test_an_unused_vector_column_is_passed_over(delta):
+    metadata = last(delta, "metaData")
+    schema = json.loads(metadata["schemaString"])
+    vector = {"type": "udt", "class": "org.apache.spark.ml.linalg.VectorUDT", "sqlType": {"type": "struct"}}
+    schema["fields"].append({"name": "features", "type": vector, "nullable": True, "metadata": {}})
+    commit(delta, {"metaData": metadata | {"schemaString": json.dumps(schema)}})
+    assert_same(fit(delta, FORMULA), fit(DATA, FORMULA))
+
+
+@pytest.mark.parametrize("text", ["", "{", '{"metaData": {}}', '{"add": {}}'])
+def test_a_damaged_log_is_refused(delta, text):
+    for log in (delta / "_delta_log").glob("*.json"):
+        log.write_text(text)
+    with refusal("has a Delta log that cannot be read"):
+        fit(delta, FORMULA)
+
+
 def test_column_mapping(delta):
     about, renamed = last(delta, "metaData"), {"x1": "x2", "x2": "x1", "arm": "the.arm"}
     schema = json.loads(about["schemaString"])

@@ -49,10 +49,10 @@ def _opened(deltalake: Any, root: Location, scratch: Path) -> tuple[Any, int]:
     try:
         table = deltalake.DeltaTable(root.path if is_readable else delta_log.copied(root, scratch))
         return table, table.version()
-    except deltalake.exceptions.DeltaError as error:
-        if "'udt'" not in str(error):
+    except deltalake.exceptions.DeltaError:
+        version = delta_log.hide_sparks_own_types(delta_log.copied(root, scratch))
+        if version is None:
             raise
-    version = delta_log.hide_sparks_own_types(delta_log.copied(root, scratch))
     return deltalake.DeltaTable(scratch), version
 
 

@@ -25,18 +25,22 @@ def copied(root: Location, folder: Path) -> Path:
     return folder
 
 
-def hide_sparks_own_types(copy: Path) -> int:
+def hide_sparks_own_types(copy: Path) -> int | None:
     """Add a commit in which Spark's own types, such as MLlib's vectors, are declared as bytes.
 
-    deltalake refuses the whole table for such a column. The answer is the table's version before that commit.
+    deltalake refuses the whole table for such a column. The answer is the table's version before that commit, or None
+    if it has no such column.
     """
     log = copy / "_delta_log"
     for checksum in log.glob("*.crc"):  # which repeats the schema
         checksum.unlink()
     newest_first = sorted((file for file in log.iterdir() if file.name.partition(".")[0].isdecimal()), reverse=True)
+    metadata = next((action for file in newest_first for action in _metadata_in(file)), {})
+    declared = metadata.get("schemaString", "{}")
+    schema = json.loads(declared, object_hook=lambda kind: "binary" if "sqlType" in kind else kind)
+    if schema == json.loads(declared):
+        return None
     version = int(newest_first[0].name.partition(".")[0])
-    metadata = next(action for file in newest_first for action in _metadata_in(file))
-    schema = json.loads(metadata["schemaString"], object_hook=lambda kind: "binary" if "sqlType" in kind else kind)
     commit = {"metaData": metadata | {"schemaString": json.dumps(schema)}}
     (log / f"{version + 1:020}.json").write_text(json.dumps(commit))
     return version
