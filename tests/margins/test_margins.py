@@ -188,5 +188,7 @@ def test_margins_do_not_inherit_the_levels_that_the_fit_was_asked_for():
 
 @pytest.mark.parametrize("term", ["np.clip(x1, min=0)", "np.clip(x1, 0, None)", "pmax(x1, -1, 0)"])
 def test_a_clipped_number_has_a_slope_where_it_is_free(term):
+    if "min=" in term and np.lib.NumpyVersion(np.__version__) < "2.1.0":
+        pytest.skip("NumPy's clip takes min= from 2.1.")
     result = fit(DATA, f"y ~ {term}")
     assert result.margins("x1").params.item() == pytest.approx(result.params.iloc[1] * (DATA.x1 > 0).mean())
