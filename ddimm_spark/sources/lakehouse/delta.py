@@ -50,7 +50,8 @@ def _opened(deltalake: Any, root: Location, scratch: Path) -> tuple[Any, int]:
         table = deltalake.DeltaTable(root.path if is_readable else delta_log.copied(root, scratch))
         return table, table.version()
     except deltalake.exceptions.DeltaError:
-        version = delta_log.hide_sparks_own_types(delta_log.copied(root, scratch))
+        copy = delta_log.copied(root, scratch) if is_readable else scratch
+        version = delta_log.hide_sparks_own_types(copy)
         if version is None:
             raise
     return deltalake.DeltaTable(scratch), version
