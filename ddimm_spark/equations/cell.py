@@ -12,6 +12,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array, ranges
 from ddimm_spark.equations.design import DesignMatrix
+from ddimm_spark.equations.kernel.gee import CheckedCell
 
 # Methods in NumPy take a cell a chunk at a time. It should stay in cache; but threads pass the interpreter lock at
 # every call, so it must be long.
@@ -90,6 +91,10 @@ class Cell:
     def responses(self) -> dict[str, Array | None]:
         return {name: getattr(self, name) for name in _OF_RESPONSES}
 
+    @cached_property
+    def for_kernel(self) -> CheckedCell:
+        return CheckedCell(self.design.for_kernel, self.responses)
+
     @property
     def n_bytes(self) -> int:
         arrays = (self.time, *self.responses.values(), *self.further_variables.values())
@@ -127,7 +132,7 @@ class Cell:
         return np.column_stack([np.logical_or.reduceat(self.differs_from(value), self.starts[:-1]) for value in (0, 1)])
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave what is cached out of a pickle: the chunks are views, which it would copy."""
+        """Leave what is cached out of a pickle: the chunks are views, and `for_kernel` has addresses."""
         return {one.name: getattr(self, one.name) for one in fields(self)}
 
     def predictor(self, beta: Array) -> Array:

@@ -58,11 +58,18 @@ class Parts:
         return np.diff(self.starts)
 
     @property
-    def common_columns(self) -> Array:
+    def common_columns(self) -> tuple[int, ...]:
         """The columns that are of no category, so that any subject may have them."""
-        n_splines = self.splines.count if self.splines else 1
-        of_parts = [p.columns[0] + np.arange(n_splines if p.is_curve else 1) for p in self.parts if p.codes is None]
-        return np.unique(np.concatenate([np.zeros(0, dtype=int), *of_parts]))
+        columns: set[int] = set()
+        for part in self.parts:
+            if part.codes is None:
+                first = int(part.columns[0])
+                columns.update(range(first, first + self.reach_of(part)))
+        return tuple(sorted(columns))
+
+    def reach_of(self, part: Part) -> int:
+        """Count the neighbouring columns that each level of a part has: one, or one for each spline of a curve."""
+        return self.splines.count if self.splines and part.is_curve else 1
 
     def variable(self, name: str) -> Array:
         """Give a variable with a value for each response, however it is held."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from ddimm_spark.equations.cell import Cell
 from ddimm_spark.equations.correlations import Correlation
 from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.families import Family
-from ddimm_spark.equations.kernel import calls, structs
+from ddimm_spark.equations.kernel import structs
+from ddimm_spark.equations.kernel.gee import CompiledGee
 from ddimm_spark.equations.kernel.loading import library
 from ddimm_spark.equations.least_squares import mean_square
 from ddimm_spark.equations.working import Residuals, Shape, WorkingEquations
@@ -85,20 +87,15 @@ class PearsonEquations(WorkingEquations):
     def _is_compiled(self) -> bool:
         return library() is not None and self.correlation.name in structs.CORRELATIONS
 
+    @cached_property
+    def _compiled(self) -> CompiledGee:
+        return CompiledGee(self.family, self.correlation.name)
+
     def _evaluate_unscaled(self, params: Array, inverse: Array | None = None) -> Evaluation:
-        correlation = self.correlation
         if not self._is_compiled:
             return super()._evaluate_unscaled(params)
-        point = calls.GeePoint(
-            family=self.family,
-            correlation=correlation.name,
-            unit=correlation.unit,
-            theta=params[: self.n_mean],
-            alpha=self._alpha(params),
-            scale=params[self.scale_at],
-            rho=params[-1] if correlation.names else 0.0,
-        )
-        return calls.gee(self.cell.design.for_kernel, self.cell.responses, point, inverse)
+        unit = self.correlation.unit
+        return self._compiled.evaluate(self.cell.for_kernel, params, self._alpha(params), unit, inverse)
 
     def _alpha(self, params: Array) -> float:
         return params[self.n_mean] if self.family.estimates_alpha else self.family.alpha or 0.0

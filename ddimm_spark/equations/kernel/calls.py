@@ -1,8 +1,8 @@
-"""The compiled products with a design, and the compiled evaluation of GEE."""
+"""The compiled products with a design."""
 
 from __future__ import annotations
 
-import math
+import ctypes
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple
@@ -11,15 +11,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ddimm_spark.arrays import Array
-from ddimm_spark.equations.evaluation import Evaluation
-from ddimm_spark.equations.families import Family
 from ddimm_spark.equations.kernel import structs
 from ddimm_spark.equations.kernel.arguments import Arguments, require, run
 from ddimm_spark.equations.parts import Part, Parts
 from ddimm_spark.equations.split_matrix import SplitMatrix
 
 _FEW_LEVELS = 16  # up to which a profile for each costs less than a run for each row
-_N_NUISANCE = 3  # alpha, the scale and rho
 
 
 class CheckedDesign:
@@ -30,7 +27,7 @@ class CheckedDesign:
         self.n_subjects = len(design.sizes)
         self.n_columns = design.n_columns
         self.has_time = design.time is not None
-        self.common_columns = tuple(design.common_columns.tolist())
+        self.common_columns = design.common_columns
         self.most_entries = _most_sparse_entries(design)
         self._held = held = Arguments()
         vectors = {name: held.vector(values, self.n_rows) for name, values in design.by_response.items()}
@@ -61,8 +58,10 @@ class CheckedDesign:
         self.address = held.structs(structs.CDesign, [described])
 
     def _entry(self, design: Parts, part: Part, vectors: Mapping[str, structs.Vector]) -> structs.Entry:
-        reach = design.splines.count if design.splines and part.is_curve else 1
-        require(0 <= part.columns.min() <= part.columns.max() <= self.n_columns - reach, "columns within the design")
+        columns = part.columns.tolist()
+        require(
+            0 <= min(columns) <= max(columns) <= self.n_columns - design.reach_of(part), "columns within the design"
+        )
         return structs.Entry(
             values=vectors[part.values] if part.values and part.values in design.by_subject else structs.Vector(),
             codes=structs.Vector() if part.codes is None else vectors[part.codes],
@@ -144,37 +143,39 @@ def _most_sparse_entries(design: Parts) -> int:
             entries = n_subjects * len(part.columns)
         else:
             entries = min(n_subjects * len(part.columns), design.n_rows)
-        most += entries * (design.splines.count if design.splines and part.is_curve else 1)
+        most += entries * design.reach_of(part)
     return min(most, n_subjects * design.n_columns)
 
 
 @lru_cache(maxsize=64)
-def _places(common: tuple[int, ...], n_columns: int, further: tuple[bool, ...]) -> tuple[Array, Array]:
-    """The dense columns among those that are kept; and each column's place among the dense ones, or -1."""
-    dense = [*common, *(n_columns + at for at, is_kept in enumerate(further) if is_kept)]
-    place_of = np.full(n_columns + len(further), -1, dtype=np.int32)
+def _places(common: tuple[int, ...], n_columns: int, width: int) -> tuple[Array, ctypes.Array[ctypes.c_int32]]:
+    """Give the dense columns, which are the common and the further ones; and each column's place among them, or -1."""
+    dense = np.array([*common, *range(n_columns, width)], dtype=int)
+    place_of = np.full(width, -1)
     place_of[dense] = range(len(dense))
-    return np.array([*common, *range(n_columns, n_columns + sum(further))], dtype=int), place_of
+    return dense, (ctypes.c_int32 * width)(*place_of)
 
 
-class _SubjectSums:
-    """Arrays that the kernel fills with each subject's X'v, and with the further columns that are marked."""
+class SubjectSums:
+    """Arrays that the kernel fills with each subject's X'v, and with further columns up to the `width`."""
 
-    def __init__(self, design: CheckedDesign, further: tuple[bool, ...], held: Arguments) -> None:
-        self.width = design.n_columns + sum(further)
-        self.places, place_of = _places(design.common_columns, design.n_columns, further)
+    def __init__(self, design: CheckedDesign, width: int) -> None:
+        self.width = width
+        self.places, self._place_of = _places(design.common_columns, design.n_columns, width)
         self.dense = np.zeros((design.n_subjects, len(self.places)))
-        self.ends = np.zeros(design.n_subjects + 1, np.int64)
-        self.values = np.empty(design.most_entries)
-        self.columns = np.empty(design.most_entries, dtype=np.int32)
-        arrays = (array.ctypes.data for array in (self.dense, self.values, self.columns, self.ends))
-        places = held.array(place_of, np.int32, len(place_of))
-        room = structs.BySubject(places, len(self.places), len(self.values), *arrays)
-        self.address = held.structs(structs.BySubject, [room])
+        self._room = room = structs.BySubject(ctypes.addressof(self._place_of), len(self.places))
+        room.dense = self.dense.ctypes.data
+        if design.most_entries:
+            self.values = np.empty(design.most_entries)
+            self.columns = np.empty(design.most_entries, dtype=np.int32)
+            self.ends = np.zeros(design.n_subjects + 1, np.int64)
+            room.capacity = design.most_entries
+            room.values, room.columns, room.ends = (one.ctypes.data for one in (self.values, self.columns, self.ends))
+        self.address = ctypes.addressof(room)
 
     def matrix(self) -> SplitMatrix:
-        count = self.ends[-1]
-        require(count <= len(self.values), "room for every entry of the subjects' sums")
+        count = self._room.n_entries
+        require(count <= self._room.capacity, "room for every entry of the subjects' sums")
         if not count:
             return SplitMatrix(self.dense, self.places, self.width)
         entries = self.values[:count], self.columns[:count], self.ends
@@ -210,68 +211,6 @@ def traces(design: CheckedDesign, weights: Array, matrix: Array) -> Array:
 
 def subject_totals(design: CheckedDesign, values: Array | None) -> SplitMatrix:
     held = Arguments()
-    sums = _SubjectSums(design, (), held)
+    sums = SubjectSums(design, design.n_columns)
     run(structs.Products(design.address, values=held.vector(values, design.n_rows), by_subject=sums.address))
     return sums.matrix()
-
-
-class GeePoint(NamedTuple):
-    """A model, and where to evaluate it."""
-
-    family: Family
-    correlation: str
-    unit: float  # of the lags
-    theta: Array
-    alpha: float
-    scale: float
-    rho: float
-
-
-def gee(
-    design: CheckedDesign, responses: Mapping[str, Array | None], point: GeePoint, inverse: Array | None = None
-) -> Evaluation:
-    """Compute `working.evaluate_chunk` for GEE. `responses` has the outcome, offset, weights, counts and the like.
-
-    With an `inverse` C, the evaluation also has each subject's trace(C Aᵢ).
-    """
-    require(responses["outcome"] is not None and (design.has_time or point.correlation != "ar1"), "outcomes and times")
-    held = Arguments()
-    p = design.n_columns
-    family = point.family
-    (total, squares), half = np.zeros((2, p + _N_NUISANCE)), np.zeros((p, p))
-    sensitivity, sum_of_squares = np.zeros((len(total), len(total))), np.zeros(1)
-    further = family.estimates_alpha, True, point.correlation != "independence"
-    scores = _SubjectSums(design, further, held)
-    used = np.array((True,) * p + further)
-    outputs = {"total": total, "squares": squares, "half": half, "slopes": sensitivity[p:]}
-    shares = None if inverse is None else np.zeros(design.n_subjects)
-    job = structs.Gee(
-        design=design.address,
-        **{name: held.vector(values, design.n_rows) for name, values in responses.items() if values is not None},
-        theta=held.array(point.theta, float, p),
-        inverse=held.array(inverse, float, p * p),
-        link=structs.LINKS.index(family.link.name),
-        estimates_alpha=family.estimates_alpha,
-        correlation=structs.CORRELATIONS.index(point.correlation),
-        least_eta=family.link.limits[0],
-        most_eta=family.link.limits[1],
-        variance=family.polynomial(point.alpha),
-        scale=point.scale,
-        rho=point.rho,
-        log_rho=math.log(abs(point.rho)) if point.rho else -math.inf,
-        unit=point.unit,
-        **{name: array.ctypes.data for name, array in outputs.items()},
-        sum_of_squares=sum_of_squares.ctypes.data,
-        shares=None if shares is None else shares.ctypes.data,
-        scores=scores.address,
-    )
-    run(job)
-    sensitivity[:p, :p] = half + half.T
-    return Evaluation(
-        total=total[used],
-        squares=squares[used],
-        sensitivity=sensitivity[used][:, used],
-        scores=scores.matrix(),
-        shares=shares,
-        squared_residuals=float(sum_of_squares[0]),
-    )

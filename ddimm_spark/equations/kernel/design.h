@@ -49,7 +49,8 @@ typedef struct {
     Index width, capacity; /* of `dense`, and of `values` and `columns` */
     double *dense, *values;
     int32_t *columns;
-    Index *ends;
+    Index *ends;     /* NULL where every column is dense */
+    Index n_entries; /* so far, in the compressed rows */
 } BySubject;
 
 typedef struct {
@@ -298,10 +299,10 @@ static void sum_subject(Tile *tile, Index i, const double *v) {
     tile->n_touched = n_touched;
 }
 
-/* Entries for which there is no room are counted and not written, so that the caller sees the shortage in `ends`. */
+/* Entries for which there is no room are counted and not written, so that the caller sees the shortage in `n_entries`. */
 static void store_subject(const Tile *tile, Index i, BySubject *out) {
     const Index subject = tile->subject + i;
-    Index end = out->ends[subject];
+    Index end = out->n_entries;
     FOR(k, tile->n_touched) {
         const int32_t column = tile->touched[k], place = out->places[column];
         if (place >= 0) {
@@ -311,7 +312,8 @@ static void store_subject(const Tile *tile, Index i, BySubject *out) {
             end++;
         }
     }
-    out->ends[subject + 1] = end;
+    out->n_entries = end;
+    if (out->ends) out->ends[subject + 1] = end;
 }
 
 /* Add a product of two profiles wherever their entries meet. */

@@ -2,25 +2,38 @@
 
 enum { IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, INVERSE, SQRT };
 enum { INDEPENDENCE, EXCHANGEABLE, AR1 };
-enum { ALPHA, SCALE, RHO, N_NUISANCE }; /* their equations follow the mean's, whether or not the model has them */
+enum { ALPHA, SCALE, RHO, N_NUISANCE }; /* those that the model has follow the mean's parameters, in this order */
+
+typedef struct {
+    Vector outcome, offset, weights, counts, spread, sampling;
+} Columns;
+
+typedef struct {
+    Index link, estimates_alpha, correlation;
+    double least_eta, most_eta;
+} Model;
 
 typedef struct {
     const Design *design;
-    Vector outcome, offset, weights, counts, spread, sampling;
-    const double *theta, *inverse;
-    Index link, estimates_alpha, correlation;
-    double least_eta, most_eta;
-    double variance[3]; /* a polynomial in the mean */
-    double scale, rho;
+    Columns columns;
+    Model model;
+    Index n_parameters;
+    const double *params, *inverse;
+    double variance[3];   /* a polynomial in the mean */
     double log_rho, unit; /* AR(1): the correlation is rho at a lag of `unit` */
 
-    double *total, *squares;
-    double *half;   /* half + half' is the sensitivity of the mean's equations */
-    double *slopes; /* that of the others: a row each, over all the parameters */
+    double *sums; /* the scores' totals, their sums of squares, and then the sensitivity's rows */
     double *sum_of_squares;
-    double *shares; /* each subject's trace(inverse times its part of that of the mean's); NULL where there is no inverse */
+    double *shares; /* each subject's trace(inverse times its part of the mean's sensitivity); NULL with no inverse */
     BySubject *scores;
 } Gee;
+
+/* Where a nuisance parameter stands among all the parameters, and the sensitivity's row for an equation. */
+static inline Index place_of(const Gee *gee, Index nuisance) {
+    return gee->design->n_columns + nuisance - !gee->model.estimates_alpha;
+}
+static inline double *row_of(const Gee *gee, Index place) { return gee->sums + (2 + place) * gee->n_parameters; }
+static inline double *slopes_of(const Gee *gee, Index nuisance) { return row_of(gee, place_of(gee, nuisance)); }
 
 /* A tile's responses. Derivatives carry a minus sign. To stay in cache, a step borrows vectors that are not yet filled
  * or no longer needed, under names of its own.
@@ -34,14 +47,15 @@ typedef struct {
     double *solved, *partners;   /* inv(R) e, and the sum of e over those that a response is paired with */
     double *diagonal, *beside;   /* of inv(R) */
     double *expected, *work;     /* the correlation with the response before, times the mass */
+    double *half;                /* for all tiles: half + half' is the sensitivity of the mean's equations */
 } Responses;
 
 enum { N_OWN = 14, N_VECTORS = N_OWN + 4 };
 
 /* From the linear predictor in `mean`, the mean and its derivative. */
 static void invert_link(const Gee *gee, Index n, double *mean, double *gradient) {
-    const double least = gee->least_eta, most = gee->most_eta;
-    switch (gee->link) {
+    const double least = gee->model.least_eta, most = gee->model.most_eta;
+    switch (gee->model.link) {
     case IDENTITY: EACH(t, 0, n) gradient[t] = 1; break;
     case LOG: EACH(t, 0, n) mean[t] = gradient[t] = exponential(clip(mean[t], least, most)); break;
     case LOGIT:
@@ -67,11 +81,11 @@ static void invert_link(const Gee *gee, Index n, double *mean, double *gradient)
 
 /* Pearson's residuals, and the slopes in the mean of the equations for the scale and alpha. */
 static void find_residuals(const Gee *gee, const Tile *tile, const Responses *to) {
-    const Index n = tile->n, size = gee->design->n_columns + N_NUISANCE;
-    const double *y = load(gee->outcome, tile->row, n, vector(tile, N_OWN));
-    const double *offset = load(gee->offset, tile->row, n, vector(tile, N_OWN + 1));
-    const double *weights = load(gee->weights, tile->row, n, vector(tile, N_OWN + 2));
-    const double *spread = load(gee->spread, tile->row, n, vector(tile, N_OWN + 3));
+    const Index n = tile->n;
+    const double *y = load(gee->columns.outcome, tile->row, n, vector(tile, N_OWN));
+    const double *offset = load(gee->columns.offset, tile->row, n, vector(tile, N_OWN + 1));
+    const double *weights = load(gee->columns.weights, tile->row, n, vector(tile, N_OWN + 2));
+    const double *spread = load(gee->columns.spread, tile->row, n, vector(tile, N_OWN + 3));
     const double v0 = gee->variance[0], v1 = gee->variance[1], v2 = gee->variance[2], *mass = to->mass;
     double *mean = to->solved, *gradient = to->partners, *work = to->work;
     double *root = to->diagonal, *log_slope = to->beside; /* all four are free until later */
@@ -79,7 +93,7 @@ static void find_residuals(const Gee *gee, const Tile *tile, const Responses *to
     double *squares = to->squares, *share = to->share;
 
     EACH(t, 0, n) mean[t] = offset ? offset[t] : 0;
-    add_predictor(tile, gee->theta, mean);
+    add_predictor(tile, gee->params, mean);
     invert_link(gee, n, mean, gradient);
     if (!weights) weights = tile->ones;
     EACH(t, 0, n) {
@@ -94,11 +108,11 @@ static void find_residuals(const Gee *gee, const Tile *tile, const Responses *to
         const double within = mass[t] * spread[t] * root[t] * root[t];
         squares[t] += within, work[t] += within * gradient[t] * log_slope[t];
     }
-    add_total(tile, work, gee->slopes + SCALE * size);
-    if (!gee->estimates_alpha) return;
+    add_total(tile, work, slopes_of(gee, SCALE));
+    if (!gee->model.estimates_alpha) return;
     EACH(t, 0, n) share[t] = mean[t] / (v1 + v2 * mean[t]);
     EACH(t, 0, n) work[t] = mass[t] * share[t] * gradient[t] * log_slope[t];
-    add_total(tile, work, gee->slopes + ALPHA * size);
+    add_total(tile, work, slopes_of(gee, ALPHA));
 }
 
 /* The sum of mass (z - r z_before)^2 / (1 - r^2) is z' inv(R) z. Returns the slope in rho of the sum of `expected`. */
@@ -108,7 +122,7 @@ static double apply_ar1(const Gee *gee, const Tile *tile, const Responses *to) {
     double *lag = to->work, *r = vector(tile, N_OWN + 1), *paired = vector(tile, N_OWN + 2);
     double *diagonal = to->diagonal, *beside = to->beside, *expected = to->expected;
     double *solved = to->solved, *partners = to->partners;
-    const double unit = gee->unit, per_step = gee->log_rho / unit, rho = gee->rho;
+    const double unit = gee->unit, per_step = gee->log_rho / unit, rho = gee->params[place_of(gee, RHO)];
 
     EACH(t, 1, n) lag[t] = time[t] - time[t - 1];
     FOR(i, tile->n_subjects) lag[tile->starts[i]] = 0;
@@ -133,7 +147,7 @@ static double apply_ar1(const Gee *gee, const Tile *tile, const Responses *to) {
 
 /* inv(R) = (I - s 11') / (1 - rho), with s = rho / (1 + (m - 1) rho). The part in 11' goes straight to `half`. */
 static double apply_exchangeable(const Gee *gee, Tile *tile, const Responses *to) {
-    const double rho = gee->rho, within = 1 / (1 - rho), *mass = to->mass, *e = to->e;
+    const double rho = gee->params[place_of(gee, RHO)], within = 1 / (1 - rho), *mass = to->mass, *e = to->e;
     double all_pairs = 0;
     EACH(t, 0, tile->n) {
         to->diagonal[t] = mass[t] * within, to->work[t] = mass[t] * to->factor[t];
@@ -155,7 +169,7 @@ static double apply_exchangeable(const Gee *gee, Tile *tile, const Responses *to
         double *restrict own = tile->gathered;
         FOR(k, tile->n_touched) own[k] = tile->sums[touched[k]];
         FOR(k, tile->n_touched) {
-            double *restrict row = gee->half + touched[k] * gee->design->n_columns;
+            double *restrict row = to->half + touched[k] * gee->design->n_columns;
             const double multiple = between * own[k];
             FOR(l, k) row[touched[l]] += multiple * own[l];
             row[touched[k]] += multiple * own[k] / 2;
@@ -171,69 +185,75 @@ static double apply_exchangeable(const Gee *gee, Tile *tile, const Responses *to
 }
 
 static void apply_correlation(const Gee *gee, Tile *tile, const Responses *to) {
-    const Index n = tile->n, p = gee->design->n_columns;
-    double *of_rho = gee->slopes + RHO * (p + N_NUISANCE);
-    if (gee->correlation == INDEPENDENCE) {
+    const Index n = tile->n;
+    if (gee->model.correlation == INDEPENDENCE) {
         EACH(t, 0, n) to->diagonal[t] = to->mass[t], to->solved[t] = to->mass[t] * to->e[t];
         return;
     }
-    of_rho[p + RHO] += gee->correlation == AR1 ? apply_ar1(gee, tile, to) : apply_exchangeable(gee, tile, to);
-    of_rho[p + SCALE] += dot(to->expected, tile->ones, n);
+    double *of_rho = slopes_of(gee, RHO);
+    const double slope = gee->model.correlation == AR1 ? apply_ar1(gee, tile, to) : apply_exchangeable(gee, tile, to);
+    of_rho[place_of(gee, RHO)] += slope;
+    of_rho[place_of(gee, SCALE)] += dot(to->expected, tile->ones, n);
     EACH(t, 0, n) to->work[t] = to->slope[t] * to->partners[t];
     add_total(tile, to->work, of_rho);
-    if (!gee->estimates_alpha) return;
+    if (!gee->model.estimates_alpha) return;
     EACH(t, 0, n) to->work[t] = to->e[t] * to->share[t] / 2;
-    of_rho[p + ALPHA] += dot(to->work, to->partners, n);
+    of_rho[place_of(gee, ALPHA)] += dot(to->work, to->partners, n);
 }
 
 static void add_sensitivity(const Gee *gee, const Tile *tile, const Responses *of) {
-    const Index n = tile->n, p = gee->design->n_columns, size = p + N_NUISANCE;
+    const Index n = tile->n;
     const double *factor = of->factor;
     EACH(t, 0, n) of->diagonal[t] *= factor[t] * factor[t];
-    if (gee->correlation == AR1) EACH(t, 1, n) of->beside[t] *= factor[t] * factor[t - 1];
-    double *beside = gee->correlation == AR1 ? of->beside : NULL;
+    if (gee->model.correlation == AR1) EACH(t, 1, n) of->beside[t] *= factor[t] * factor[t - 1];
+    double *beside = gee->model.correlation == AR1 ? of->beside : NULL;
     if (gee->shares) add_shares(tile, of->diagonal, beside, vector(tile, N_OWN), vector(tile, N_OWN + 1));
-    add_gram(tile, of->diagonal, beside, gee->half);
-    gee->slopes[SCALE * size + p + SCALE] += dot(of->mass, tile->ones, n);
+    add_gram(tile, of->diagonal, beside, of->half);
+    slopes_of(gee, SCALE)[place_of(gee, SCALE)] += dot(of->mass, tile->ones, n);
     *gee->sum_of_squares += dot(of->squares, tile->ones, n);
-    if (!gee->estimates_alpha) return;
+    if (!gee->model.estimates_alpha) return;
     EACH(t, 0, n) of->work[t] = of->mass[t] * of->share[t];
-    gee->slopes[ALPHA * size + p + ALPHA] += dot(of->work, of->share, n);
-    gee->slopes[SCALE * size + p + ALPHA] += dot(of->squares, of->share, n);
+    slopes_of(gee, ALPHA)[place_of(gee, ALPHA)] += dot(of->work, of->share, n);
+    slopes_of(gee, SCALE)[place_of(gee, ALPHA)] += dot(of->squares, of->share, n);
 }
 
 static void add_scores(const Gee *gee, Tile *tile, const Responses *of) {
-    const Index n = tile->n, p = gee->design->n_columns;
+    const Index n = tile->n, p = gee->design->n_columns, of_alpha = place_of(gee, ALPHA), size = gee->n_parameters;
+    const double scale = gee->params[place_of(gee, SCALE)];
+    double *total = gee->sums, *squares = gee->sums + size;
     BySubject *out = gee->scores;
     const double *none = tile->zeros, *terms[4] = {none, of->squares, none, none}; /* a term a response */
     EACH(t, 0, n) of->solved[t] *= of->factor[t];
-    if (gee->estimates_alpha) {
+    if (gee->model.estimates_alpha) {
         EACH(t, 0, n) of->share[t] *= of->squares[t] - of->mass[t];
         terms[ALPHA] = of->share;
     }
-    EACH(t, 0, n) of->squares[t] -= gee->scale * of->mass[t];
-    if (gee->correlation != INDEPENDENCE) {
-        EACH(t, 0, n) of->partners[t] = of->e[t] * of->partners[t] / 2 - gee->scale * of->expected[t];
+    EACH(t, 0, n) of->squares[t] -= scale * of->mass[t];
+    if (gee->model.correlation != INDEPENDENCE) {
+        EACH(t, 0, n) of->partners[t] = of->e[t] * of->partners[t] / 2 - scale * of->expected[t];
         terms[RHO] = of->partners;
     }
     FOR(i, tile->n_subjects) {
         sum_subject(tile, i, of->solved);
         FOR(k, tile->n_touched) {
             const double score = tile->sums[tile->touched[k]];
-            gee->total[tile->touched[k]] += score, gee->squares[tile->touched[k]] += score * score;
+            total[tile->touched[k]] += score, squares[tile->touched[k]] += score * score;
         }
         store_subject(tile, i, out);
         double scores[4];
         four_dots(tile->ones, terms, tile->starts[i], tile->starts[i + 1], scores);
-        FOR(k, N_NUISANCE) {
-            gee->total[p + k] += scores[k], gee->squares[p + k] += scores[k] * scores[k];
-            if (terms[k] != none) out->dense[(tile->subject + i) * out->width + out->places[p + k]] = scores[k];
+        for (Index at = p; at < size; at++) {
+            const double score = scores[at - of_alpha];
+            total[at] += score, squares[at] += score * score;
+            out->dense[(tile->subject + i) * out->width + out->places[at]] = score;
         }
     }
 }
 
 static int evaluate_gee(const Gee *gee) {
     Memory memory = {0};
+    const Index p = gee->design->n_columns;
+    double *half = zeros(&memory, p * p, sizeof(double));
     Tile tile = open_tile(gee->design, N_VECTORS, &memory);
     tile.inverse = gee->inverse, tile.shares = gee->shares;
     while (!memory.failed && next_tile(&tile)) {
@@ -241,10 +261,10 @@ static int evaluate_gee(const Gee *gee) {
             .factor = vector(&tile, 0), .e = vector(&tile, 1), .slope = vector(&tile, 2), .squares = vector(&tile, 3),
             .share = vector(&tile, 4), .solved = vector(&tile, 5), .partners = vector(&tile, 6),
             .diagonal = vector(&tile, 7), .beside = vector(&tile, 8), .work = vector(&tile, 9),
-            .expected = vector(&tile, 10),
+            .expected = vector(&tile, 10), .half = half,
         };
-        const double *sampling = load(gee->sampling, tile.row, tile.n, vector(&tile, 11));
-        responses.count = gee->counts.data ? load(gee->counts, tile.row, tile.n, vector(&tile, 12)) : tile.ones;
+        const double *sampling = load(gee->columns.sampling, tile.row, tile.n, vector(&tile, 11));
+        responses.count = gee->columns.counts.data ? load(gee->columns.counts, tile.row, tile.n, vector(&tile, 12)) : tile.ones;
         responses.mass = sampling ? vector(&tile, 13) : responses.count;
         if (sampling) EACH(t, 0, tile.n) vector(&tile, 13)[t] = sampling[t] * responses.count[t];
 
@@ -253,5 +273,6 @@ static int evaluate_gee(const Gee *gee) {
         add_sensitivity(gee, &tile, &responses);
         add_scores(gee, &tile, &responses);
     }
+    if (!memory.failed) FOR(k, p) FOR(l, p) row_of(gee, k)[l] = half[k * p + l] + half[l * p + k];
     return release(&memory);
 }

@@ -44,6 +44,7 @@ class BySubject(Structure):
         ("places", c_void_p),
         *_fields(c_int64, "width capacity"),
         *_fields(c_void_p, "dense values columns ends"),
+        ("n_entries", c_int64),
     )
 
 
@@ -55,16 +56,24 @@ class Products(Structure):
     )
 
 
+class CColumns(Structure):
+    _fields_ = tuple(_fields(Vector, "outcome offset weights counts spread sampling"))
+
+
+class CModel(Structure):
+    _fields_ = (*_fields(c_int64, "link estimates_alpha correlation"), *_fields(c_double, "least_eta most_eta"))
+
+
 class Gee(Structure):
     _fields_ = (
         ("design", c_void_p),
-        *_fields(Vector, "outcome offset weights counts spread sampling"),
-        *_fields(c_void_p, "theta inverse"),
-        *_fields(c_int64, "link estimates_alpha correlation"),
-        *_fields(c_double, "least_eta most_eta"),
+        ("columns", CColumns),
+        ("model", CModel),
+        ("n_parameters", c_int64),
+        *_fields(c_void_p, "params inverse"),
         ("variance", c_double * 3),
-        *_fields(c_double, "scale rho log_rho unit"),
-        *_fields(c_void_p, "total squares half slopes sum_of_squares shares scores"),
+        *_fields(c_double, "log_rho unit"),
+        *_fields(c_void_p, "sums sum_of_squares shares scores"),
     )
 
 
