@@ -28,7 +28,7 @@ def ranges(starts: Array, lengths: Array) -> Array:
 def breaks(keys: Sequence[Array]) -> Array:
     """Marks the first row, each row in which some key differs from the row before, and the place after the last."""
     marks = np.zeros(len(keys[0]) + 1, dtype=bool)
-    marks[[0, -1]] = True
+    marks[0] = marks[-1] = True
     for key in keys:
         marks[1:-1] |= key[1:] != key[:-1]
     return marks

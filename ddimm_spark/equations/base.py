@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.cell import Cell
-from ddimm_spark.equations.deletions import OWN, Deletions
+from ddimm_spark.equations.deletions import EVENTS, OWN, Deletions
 from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.matrices import differentiate
 
@@ -178,8 +178,8 @@ class RowwiseEquations(Equations):
     """Equations in which a subject's part of the sensitivity is a sum over its responses, with no differences."""
 
     @abstractmethod
-    def terms(self, params: Array, chunk: Cell, weights: Array) -> Deletions:
-        """The Aᵢ of a chunk's subjects, with each response's equation times its weight."""
+    def terms(self, params: Array, chunk: Cell, weightings: Sequence[Array]) -> Iterator[Deletions]:
+        """For each weighting, give the Aᵢ of a chunk's subjects with each response's equation times its weight."""
 
     def event_ratios(self, params: Array, chunk: Cell) -> list[Array]:
         """y / μ for counts; for a binary outcome also (1 − y) / (1 − μ)."""
@@ -189,16 +189,17 @@ class RowwiseEquations(Equations):
         parts = []
         first = 0
         for chunk in self.cell.of_subjects(chosen).chunks:
-            for kind, weights in enumerate([np.ones(chunk.n_observations), *self.event_ratios(params, chunk)]):
-                terms = self.terms(params, chunk, weights)
-                if kind != OWN:
-                    terms = Deletions.of(terms.subjects, terms.left, terms.right, kind).without_zeros()
-                parts.append(terms.shortened().renumbered(chosen[first : first + chunk.n_subjects]))
+            terms = self.terms(params, chunk, [np.ones(chunk.n_observations), *self.event_ratios(params, chunk)])
+            kinds = [next(terms)]
+            for kind, part in enumerate(terms, start=EVENTS):
+                kinds.append(Deletions.of(part.subjects, part.left, part.right, kind).without_zeros())
+            parts.append(Deletions.joined(kinds).shortened().renumbered(chosen[first : first + chunk.n_subjects]))
             first += chunk.n_subjects
         return Deletions.joined(parts)
 
     def shares(self, params: Array, last: Evaluation, inverse: Array) -> Array:
         def of_chunk(chunk: Cell) -> Array:
-            return self.terms(params, chunk, np.ones(chunk.n_observations)).traces(inverse, chunk.n_subjects)[OWN]
+            (terms,) = self.terms(params, chunk, [np.ones(chunk.n_observations)])
+            return terms.traces(inverse, chunk.n_subjects)[OWN]
 
         return np.concatenate([of_chunk(chunk) for chunk in self.cell.chunks])

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import accumulate
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -33,8 +35,8 @@ def unit_of_lags(lags: Mapping[float, int], whole: bool) -> float | None:
 
 def _median(counts: Mapping[float, int]) -> float:
     values = sorted(counts)
-    ranks = np.cumsum([counts[value] for value in values])
-    return values[np.searchsorted(ranks, ranks[-1] // 2, side="right")] if values else 1.0
+    ranks = list(accumulate(counts[value] for value in values))
+    return values[bisect_right(ranks, ranks[-1] // 2)] if values else 1.0
 
 
 def tabulated(function: Callable[[Array], Array], lags: Array) -> Array:
@@ -68,7 +70,7 @@ class Correlation:
         return cls()
 
     def start(self) -> Array:
-        return np.array([np.clip(0.0, low, high) for low, high in self.bounds])
+        return np.array([min(max(0.0, low), high) for low, high in self.bounds])
 
     def whiten(self, chunk: Cell, rho: Array, rows: Array) -> Array:
         """Rows w with w @ w.T equal to the sum over subjects of rows @ inv(R) @ rows.T."""
@@ -82,9 +84,11 @@ class Correlation:
         """X' diag(left) inv(R) diag(right) X."""
         return chunk.design.gram(chunk.mass * left * right)
 
-    def deletions(self, chunk: Cell, rho: Array, left: SplitMatrix, right: SplitMatrix) -> Deletions:
-        """Each subject's left' inv(R) right, in rows that are as sparse as these are."""
-        return Deletions.of(chunk.subject, left, right.scaled(chunk.mass))
+    def deletions(
+        self, chunk: Cell, rho: Array, lefts: Iterable[SplitMatrix], right: SplitMatrix
+    ) -> Iterator[Deletions]:
+        """For each of the `lefts`, give each subject's left' inv(R) right, in rows that are as sparse as these are."""
+        return _by_response(chunk, lefts, right.scaled(chunk.mass))
 
     def partners(self, chunk: Cell, values: Array) -> Array:
         """For each response, the sum of the values of those that it is paired with."""
@@ -106,6 +110,11 @@ class Correlation:
 
     def notes(self, rho: Array) -> list[str]:
         return []
+
+
+def _by_response(chunk: Cell, lefts: Iterable[SplitMatrix], solved: SplitMatrix) -> Iterator[Deletions]:
+    subject = chunk.subject
+    return (Deletions.of(subject, left, solved) for left in lefts)
 
 
 class Exchangeable(Correlation):
@@ -147,12 +156,17 @@ class Exchangeable(Correlation):
         between = of_left.cross(chunk.design.subject_totals(chunk.each_count * right))
         return (super().gram(chunk, rho, left, right) - between) / (1 - rho[0])
 
-    def deletions(self, chunk: Cell, rho: Array, left: SplitMatrix, right: SplitMatrix) -> Deletions:
+    def deletions(
+        self, chunk: Cell, rho: Array, lefts: Iterable[SplitMatrix], right: SplitMatrix
+    ) -> Iterator[Deletions]:
         within = 1 / (1 - rho[0])
-        sums_of_left = left.scaled(chunk.mass).sums(chunk.starts).scaled(-within * self._shrinkage(chunk, rho[0]))
+        between = -within * self._shrinkage(chunk, rho[0])
+        mass = chunk.mass
         sums_of_right = right.scaled(chunk.each_count).sums(chunk.starts)
-        by_response = Deletions.of(chunk.subject, left, right.scaled(within * chunk.mass))
-        return Deletions.joined([by_response, Deletions.of(np.arange(chunk.n_subjects), sums_of_left, sums_of_right)])
+        for by_response in _by_response(chunk, lefts, right.scaled(within * mass)):
+            sums_of_left = by_response.left.scaled(mass).sums(chunk.starts).scaled(between)
+            by_subject = Deletions.of(np.arange(chunk.n_subjects), sums_of_left, sums_of_right)
+            yield Deletions.joined([by_response, by_subject])
 
     @staticmethod
     def _shrinkage(chunk: Cell, rho: float) -> Array:
@@ -204,16 +218,17 @@ class AR1(Correlation):
     @staticmethod
     def _least_increasing(lags: Mapping[float, int]) -> float:
         """With gaps, the sum of rho ** lag turns upward again for negative rho. Stop before that."""
-        counts = np.trim_zeros(np.array([lags.get(lag, 0) for lag in range(_LONG_LAG)]), "b")
-        if len(counts) == 2:  # no gaps
+        longest = int(max(lag for lag in lags if lag < _LONG_LAG))
+        if longest == 1:  # no gaps
             return -0.999
+        counts = np.array([lags.get(lag, 0) for lag in range(longest + 1)])
         rho = np.linspace(0, -0.999, 112)
         slope = np.polynomial.polynomial.polyval(rho, counts[1:] * np.arange(1, len(counts)))
         return float(rho[np.logical_and.accumulate(slope > 0.05 * counts[1])][-1])
 
     def start(self) -> Array:
         low, high = self.bounds[0]
-        return np.array([np.clip(0.5 if low > 0 else 0.0, low, high)])
+        return np.array([min(max(0.5 if low > 0 else 0.0, low), high)])
 
     def at(self, lags: Array, rho: float, derivative: int = 0) -> Array:
         """The correlation at these lags, or a derivative in rho. Zero where the lag is zero."""
@@ -251,13 +266,15 @@ class AR1(Correlation):
         above = below.T if left is right else earlier.scaled(beside[1:] * left[:-1] * right[1:]).cross(later)
         return chunk.design.gram(diagonal * left * right) + below + above
 
-    def deletions(self, chunk: Cell, rho: Array, left: SplitMatrix, right: SplitMatrix) -> Deletions:
+    def deletions(
+        self, chunk: Cell, rho: Array, lefts: Iterable[SplitMatrix], right: SplitMatrix
+    ) -> Iterator[Deletions]:
         diagonal, beside = self._inverse(chunk, rho[0])
         if right.sparse is None:
             solved = replace(right, dense=(diagonal * right.dense.T + _of_neighbours(beside, right.dense.T)).T)
         else:
             solved = right.mixed(diags_array([beside[1:], diagonal, beside[1:]], offsets=[-1, 0, 1], format="csr"))
-        return Deletions.of(chunk.subject, left, solved)
+        return _by_response(chunk, lefts, solved)
 
     def partners(self, chunk: Cell, values: Array) -> Array:
         return _of_neighbours(chunk.mass * (chunk.lags > 0), values)
@@ -346,8 +363,10 @@ class Unstructured(Correlation):
         rows = chunk.design.written_out()
         return rows * left @ self.solve(chunk, rho, rows * right).T
 
-    def deletions(self, chunk: Cell, rho: Array, left: SplitMatrix, right: SplitMatrix) -> Deletions:
-        return Deletions.of(chunk.subject, left, self.solve(chunk, rho, right.toarray().T).T)
+    def deletions(
+        self, chunk: Cell, rho: Array, lefts: Iterable[SplitMatrix], right: SplitMatrix
+    ) -> Iterator[Deletions]:
+        return _by_response(chunk, lefts, SplitMatrix.of(self.solve(chunk, rho, right.toarray().T).T))
 
     def pair_sums(self, chunk: Cell, rho: Array, e: Array) -> PairSums:
         grid, (s, t) = Grid(chunk, self.times), self.entries

@@ -77,8 +77,8 @@ class Deletions:
 
     def rows(self, chosen: Array) -> Deletions:
         """Choose rows by their places, or by marks."""
-        if chosen.dtype == bool and chosen.all():
-            return self
+        if chosen.dtype == bool:
+            return self if chosen.all() else self.rows(np.flatnonzero(chosen))
         return Deletions(self.subjects[chosen], self.left[chosen], self.right[chosen], self.kinds[chosen])
 
     @property
@@ -91,7 +91,8 @@ class Deletions:
 
     def renumbered(self, places: Array) -> Deletions:
         """Put subject i at places[i], or leave it out where that is negative."""
-        return replace(self, subjects=places[self.subjects]).rows(places[self.subjects] >= 0)
+        subjects = places[self.subjects]
+        return Deletions(subjects, self.left, self.right, self.kinds).rows(subjects >= 0)
 
     def of_chosen(self, chosen: Array, n: int) -> Deletions:
         """Keep the subjects at these places among n, and number them in that order."""
@@ -122,9 +123,11 @@ class Deletions:
 
     def by_matrix(self) -> tuple[Deletions, Array]:
         """Sort the rows so that those of one subject and kind are neighbours, and give where each such run starts."""
-        keys = 3 * self.subjects.astype(np.int64) + self.kinds
-        ordered = self if (keys[1:] >= keys[:-1]).all() else self.rows(np.argsort(keys, kind="stable"))
-        return ordered, np.flatnonzero(breaks([ordered.subjects, ordered.kinds]))
+        keys = self.kinds * (np.int64(self.subjects.max(initial=0)) + 1) + self.subjects
+        if (keys[1:] >= keys[:-1]).all():
+            return self, np.flatnonzero(breaks([keys]))
+        order = np.argsort(keys, kind="stable")
+        return self.rows(order), np.flatnonzero(breaks([keys[order]]))
 
     def shortened(self) -> Deletions:
         """Give each matrix a row for each of its own rows that is not zero, where it then takes less room."""

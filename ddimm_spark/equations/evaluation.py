@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -71,4 +72,4 @@ class Evaluation:
     @np.errstate(all="ignore")
     def is_defined(self) -> bool:
         """Whether every figure is finite. An impossible mean makes them not a number."""
-        return bool(np.isfinite(self.squares.sum() + self.sensitivity.sum() + (self.objective or 0)))
+        return math.isfinite(self.squares.sum() + self.sensitivity.sum() + (self.objective or 0))

@@ -14,14 +14,14 @@ WHOLE_SHARE = 1e-8  # a subject whose share is this near one carries some coeffi
 _GOOD_PIVOT = 0.01  # an earlier pivot is preferred while it is at least this share of the best
 
 
-def independent(matrix: Array, tolerance: float = 1e-10) -> Array:
-    """Mark a largest set of parameters that the matrix identifies, preferring earlier ones.
+def independent(matrix: Array, tolerance: float = 1e-10, among: Array | bool = True) -> Array:
+    """Mark a largest set of parameters, `among` those marked, that the matrix identifies. Earlier ones are preferred.
 
     Elimination on the diagonal is blind to the units of both equations and parameters.
     """
     diagonal = np.abs(matrix.diagonal())
-    waiting = (diagonal > 0) & np.isfinite(diagonal)
-    if is_regular(matrix[np.ix_(waiting, waiting)], np.sqrt(tolerance)):
+    waiting = among & (diagonal > 0) & np.isfinite(diagonal)
+    if is_regular(_principal(matrix, waiting), tolerance**0.5):
         return waiting
     chosen = np.zeros(len(matrix), dtype=bool)
     remaining = matrix.diagonal().copy()
@@ -52,11 +52,17 @@ def is_regular(matrix: Array, least_share: float) -> bool:
 
 def solve_subset(matrix: Array, right: Array, free: Array) -> Array:
     """Solve for the free unknowns, leaving the others at zero."""
-    part = matrix if free.all() else matrix[free][:, free]
+    part = _principal(matrix, free)
     scale = np.sqrt(np.abs(part.diagonal()))
+    of_rows = scale if right.ndim == 1 else scale[:, None]
     solution = np.zeros(right.shape)
-    solution[free] = (np.linalg.solve(part / scale / scale[:, None], (right[free].T / scale).T).T / scale).T
+    solution[free] = np.linalg.solve(part / scale / scale[:, None], right[free] / of_rows) / of_rows
     return solution
+
+
+def _principal(matrix: Array, marks: Array) -> Array:
+    """Give the rows and columns that are marked."""
+    return matrix if np.count_nonzero(marks) == len(marks) else matrix[marks][:, marks]
 
 
 def generalised_inverse(matrix: Array) -> Array:
@@ -104,13 +110,13 @@ class DenseMatrix:
         return self.values.diagonal()
 
     def times(self, vector: Array) -> Array:
-        return self.values @ vector
+        return self.values.dot(vector)
 
     def absolute(self) -> DenseMatrix:
         return DenseMatrix(np.abs(self.values))
 
     def identified(self, movable: Array) -> Array:
-        return independent(self.values * np.outer(movable, movable))
+        return independent(self.values, among=movable)
 
     def solve(self, right: Array, free: Array) -> Array:
         return solve_subset(self.values, right, free)
@@ -181,14 +187,16 @@ class Stacking:
 
     def __init__(self, shared: Array, counts: Sequence[int]) -> None:
         """`shared` marks the shared ones among a block's first parameters. `counts` says how many each block has."""
-        self.n_shared = int(shared.sum())
+        self.n_shared = int(np.count_nonzero(shared))
         self.size = self.n_shared
         self.places: list[Array] = []
         for count in counts:
-            places = np.full(count, -1)
-            places[np.flatnonzero(shared)] = np.arange(self.n_shared)
-            places[places < 0] = self.size + np.arange(count - self.n_shared)
-            self.places.append(places if len(counts) > 1 else np.arange(count))
+            places = np.arange(count)
+            if len(counts) > 1:
+                of_shared = np.flatnonzero(shared)
+                places[np.setdiff1d(places, of_shared)] = self.size + np.arange(count - self.n_shared)
+                places[of_shared] = np.arange(self.n_shared)
+            self.places.append(places)
             self.size += count - self.n_shared
 
     def added(self, vectors: Sequence[Array]) -> Array:

@@ -12,8 +12,10 @@ and the step that would follow it must be too small to matter to the estimate.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -73,6 +75,11 @@ class Problem:
     is_linear: bool = False  # whether the mean's equations are linear in its coefficients
     climbs: bool = True  # whether the sum of the blocks' objectives rises towards the root
 
+    @cached_property
+    def of_others(self) -> Array:
+        """Marks the parameters beside the coefficients on which the mean's equations depend, such as a correlation."""
+        return ~(self.of_mean | self.free_scales)
+
 
 class Trial(NamedTuple):
     params: Array
@@ -97,6 +104,8 @@ class Solution:
 
 class _Step(NamedTuple):
     change: Array
+    of_mean: Array  # the same with zeros for all but the mean's coefficients, δ
+    curvature: float  # δ'Aδ
     matrix: Matrix
     free: Array  # the parameters that are identified, and not held at a bound
     deviations: Array  # of the summed scores
@@ -122,7 +131,7 @@ def iterate(problem: Problem) -> Loop:
     usable = first.identified(problem.movable & (problem.low < problem.high))
     if not usable.any():
         return Solution(params, current, "converged", iterations=0, step=change, blame=change)
-    is_one_step = problem.is_linear and not (usable & ~problem.of_mean & ~problem.free_scales).any()
+    is_one_step = problem.is_linear and not (usable & problem.of_others).any()
     progress = _Progress(problem.tolerance)
     history: list[tuple[Array, Array]] = []
     status: Status = "stalled"
@@ -135,7 +144,7 @@ def iterate(problem: Problem) -> Loop:
         change = step.change
         if _separated(problem, step, first):
             status = "separated"
-            change = change * problem.of_mean
+            change = step.of_mean
             break
         progress.record(step)
         if progress.has_arrived and not is_compared and _small(problem, step, params, curvature):
@@ -166,16 +175,17 @@ def bounded_step(
 ) -> tuple[Array, Array]:
     """Solve S step = Σ scores, holding any parameter that would pass its bound. Give the step, and mark the free."""
     change = matrix.solve(total, usable)
-    free = usable & ((params > low) | (change >= 0)) & ((params < high) | (change <= 0))
-    if (free != usable).any():
-        change = matrix.solve(total, free)
-    return change, free
+    is_held = np.where(change < 0, params <= low, params >= high) & (change != 0)
+    if not np.count_nonzero(is_held):
+        return change, usable
+    free = usable & ~is_held
+    return matrix.solve(total, free), free
 
 
 def move(params: Array, step: Array, low: Array, high: Array) -> Array:
     """Take the step, but approach a bound by stages: the equations are extreme there."""
     wanted = params + step
-    if ((low <= wanted) & (wanted <= high)).all():
+    if not np.count_nonzero((wanted < low) | (wanted > high)):
         return wanted
     target = np.clip(wanted, low, high)
     leaps = (target != wanted) & (np.abs(target - params) > _LEAP)
@@ -200,37 +210,47 @@ def _newton_step(problem: Problem, params: Array, current: Evaluations, usable: 
     is_bold = is_near and not cautious
     matrix = stacking.matrix([block.sensitivity if is_bold else block.safe_sensitivity for block in current])
     change, free = bounded_step(matrix, total, params, problem.low, problem.high, usable)
+    of_mean = change * problem.of_mean
+    curvature = abs(of_mean.dot(matrix.times(of_mean)))
 
     diagonal = np.abs(matrix.diagonal())
     rounding = _ROUNDING * matrix.absolute().times(np.abs(params)) + TINY
+    least_deviations = _LEAST_DEVIATION * rounding
     deviations = np.sqrt(squares)
-    per_deviation = free / (deviations + _LEAST_DEVIATION * rounding)
+    per_deviation = free / (deviations + least_deviations)
     per_error = diagonal * per_deviation
+    root_n = problem.n_subjects**0.5
     size = np.inf
     if current[0].squared_residuals is not None:
         squared_residuals = sum(block.squared_residuals or 0 for block in current) + TINY
-        of_mean = change * problem.of_mean
-        others = free & ~problem.of_mean & ~problem.free_scales
-        spreads = np.maximum(np.abs(params[others]), problem.n_subjects**0.5 / per_error[others])
-        size = max(
-            abs(of_mean @ matrix.times(of_mean) / squared_residuals) ** 0.5,
-            (np.abs(change[others]) / spreads).max(initial=0),
-        )
+        size = (curvature / squared_residuals) ** 0.5
+        if np.count_nonzero(others := free & problem.of_others):
+            spreads = np.maximum(np.abs(params[others]), root_n / per_error[others])
+            size = max(size, (np.abs(change[others]) / spreads).max())
         # A column that one subject has is fitted exactly, so its scores vanish with their sum.
-        by_model = np.sqrt(diagonal * squared_residuals / problem.n_responses) * problem.of_mean
-        per_deviation = free / (np.maximum(deviations, by_model) + _LEAST_DEVIATION * rounding)
-    distances = np.maximum(np.abs(total) - rounding, 0) * per_deviation
-    distance = distances.max()
-    size = min(size, distance / problem.n_subjects**0.5)
-    return _Step(change, matrix, free, deviations, per_error, distance, distances[problem.of_mean].max(initial=0), size)
+        by_model = np.sqrt(diagonal * (squared_residuals / problem.n_responses)) * problem.of_mean
+        per_deviation = free / (np.maximum(deviations, by_model) + least_deviations)
+    distances = (np.abs(total) - rounding) * per_deviation
+    distance = distances.max(initial=0)
+    return _Step(
+        change=change,
+        of_mean=of_mean,
+        curvature=curvature,
+        matrix=matrix,
+        free=free,
+        deviations=deviations,
+        per_error=per_error,
+        distance=distance,
+        mean_distance=distances[problem.of_mean].max(initial=0),
+        size=min(size, distance / root_n),
+    )
 
 
 def _separated(problem: Problem, step: _Step, first: Matrix) -> bool:
     """Under separation the scores vanish while the steps do not, and the curvature along them collapses."""
     if not problem.collapse:
         return False
-    along = step.change * problem.of_mean
-    return bool(abs(along @ step.matrix.times(along)) < problem.collapse * abs(along @ first.times(along)))
+    return bool(step.curvature < problem.collapse * abs(step.of_mean.dot(first.times(step.of_mean))))
 
 
 class _Progress:
@@ -286,12 +306,11 @@ def _has_risen(before: Evaluations, after: Evaluations) -> bool:
 
 def _is_nearer(problem: Problem, step: _Step, after: Evaluations, strict: bool) -> bool:
     """Whether the step leaves less far to go, or not much further."""
-    per_error = step.per_error * problem.of_mean
-    length = np.linalg.norm(step.change * per_error)
+    length = math.hypot(*step.of_mean * step.per_error)
     if length <= _SAFE_STEP:
         return True
     remaining = step.matrix.solve(problem.stacking.added([block.total for block in after]), step.free)
-    return bool(np.linalg.norm(remaining * per_error) <= max(length if strict else 2 * length, _FAR))
+    return math.hypot(*remaining * step.per_error * problem.of_mean) <= max(length if strict else 2 * length, _FAR)
 
 
 def _extrapolate(history: list[tuple[Array, Array]], scale: Array) -> Array:

@@ -6,6 +6,7 @@ after the mean's are the other cuts. The thresholds that users see are the cuts 
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -69,10 +70,12 @@ class OrdinalEquations(RowwiseEquations):
             objective += terms.log_likelihood
         return Evaluation.of(np.concatenate(scores), sensitivity, objective=objective)
 
-    def terms(self, params: Array, chunk: Cell, weights: Array) -> Deletions:
+    def terms(self, params: Array, chunk: Cell, weightings: Sequence[Array]) -> Iterator[Deletions]:
         terms = self._terms_of(chunk, params, relaxed=False)
         limits = (terms.by_upper, terms.upper), (terms.by_lower, terms.lower)
-        return Deletions.joined([Deletions.of(chunk.subject, (weights * slope).T, limit.T) for slope, limit in limits])
+        subject = chunk.subject
+        for weights in weightings:
+            yield Deletions.joined([Deletions.of(subject, (weights * slope).T, limit.T) for slope, limit in limits])
 
     def event_ratios(self, params: Array, chunk: Cell) -> list[Array]:
         """An event is a response above the lowest category, and a non-event one below the highest."""

@@ -68,7 +68,7 @@ class SplitMatrix:
         """Put some matrices one below another."""
         if len(parts) == 1:
             return parts[0]
-        if any(not np.array_equal(part.places, parts[0].places) for part in parts):
+        if len({tuple(part.places.tolist()) for part in parts}) > 1:
             places = np.unique(np.concatenate([part.places for part in parts]))
             parts = [part._with_dense(places) for part in parts]
         dense = np.concatenate([part.dense for part in parts])
@@ -105,9 +105,8 @@ class SplitMatrix:
         return len(self.dense)
 
     def __getitem__(self, rows: Array | slice) -> SplitMatrix:
-        return SplitMatrix(
-            self.dense[rows], self.places, self.width, None if self.sparse is None else self.sparse[rows]
-        )
+        dense = self.dense[rows] if isinstance(rows, slice) or rows.dtype == bool else _taken(self.dense, rows)
+        return SplitMatrix(dense, self.places, self.width, None if self.sparse is None else self.sparse[rows])
 
     def toarray(self) -> Array:
         whole = np.zeros(self.shape) if self.sparse is None else self.sparse.toarray()
@@ -291,6 +290,13 @@ class SplitMatrix:
         with_dense = matrix[:, self.places]
         forms = np.einsum("ij,ij->i", np.dot(self.dense, with_dense[self.places]), self.dense)
         return forms if self.sparse is None else forms + quadratic_forms(self.sparse, self.dense, matrix, with_dense)
+
+
+def _taken(matrix: Array, rows: Array) -> Array:
+    """Give matrix[rows]. `take` is three times as fast, but would first copy all that does not lie row by row."""
+    if matrix.flags.c_contiguous:
+        return matrix.take(rows, axis=0)
+    return matrix.T.take(rows, axis=1).T if matrix.flags.f_contiguous else matrix[rows]
 
 
 def _sparse_forms(left: csr_array, matrix: Array, right: csr_array) -> Array:

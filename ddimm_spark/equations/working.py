@@ -122,11 +122,11 @@ class WorkingEquations(RowwiseEquations):
         ]
         return Evaluation.of_chunks(chunks)
 
-    def terms(self, params: Array, chunk: Cell, weights: Array) -> Deletions:
+    def terms(self, params: Array, chunk: Cell, weightings: Sequence[Array]) -> Iterator[Deletions]:
         residuals = self.residuals(chunk, params)
         x = chunk.design.rows()
-        left = x.scaled(weights * residuals.factor)
-        return self.correlation.deletions(chunk, params[self.scale_at + 1 :], left, x.scaled(residuals.expected_slope))
+        lefts = (x.scaled(weights * residuals.factor) for weights in weightings)
+        return self.correlation.deletions(chunk, params[self.scale_at + 1 :], lefts, x.scaled(residuals.expected_slope))
 
 
 class CautiousEquations(WorkingEquations):

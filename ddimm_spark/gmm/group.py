@@ -26,6 +26,7 @@ class Group:
         self.subjects = union([cell.subjects for cell in cells]) if len(cells) > 1 else cells[0].subjects
         self.rows = [self._places(cell.subjects) for cell in self.cells]
         self.p = len(cells[0].summary.b)
+        self._deletions: dict[bool, Deletions] = {}
 
     @property
     def source(self) -> tuple[int, int]:
@@ -108,11 +109,14 @@ class Group:
         for cell, rows in zip(self.cells, self.rows, strict=True):
             if len(own := cell.deletions):
                 left = own.left.leading(self.p).shifted(self._first_moment(cell, added), self._n_moments(added))
-                yield cell.summary.block, replace(own, subjects=rows[own.subjects], left=left)
+                yield cell.summary.block, Deletions(rows[own.subjects], left, own.right, own.kinds)
 
     def deletions(self, added: bool) -> Deletions:
-        parts = [deletions for _, deletions in self.deletions_by_cell(added)]
-        return Deletions.joined(parts) if parts else Deletions.none(self._n_moments(added), self.p + 1)
+        """Give all the cells' Aᵢ together. Several estimators and tests ask for them, so they are joined once."""
+        if added not in self._deletions:
+            parts = [deletions for _, deletions in self.deletions_by_cell(added)]
+            self._deletions[added] = Deletions.joined(parts or [Deletions.none(self._n_moments(added), self.p + 1)])
+        return self._deletions[added]
 
     def alone(self) -> Group:
         """Give the group with each block at its own root."""
@@ -150,6 +154,7 @@ class Group:
     def _with(self, cells: list[Scores]) -> Group:
         changed = copy(self)
         changed.cells = cells
+        changed._deletions = {}
         return changed
 
 

@@ -77,10 +77,9 @@ class Profile(NamedTuple):
         nuisance = np.ones(len(params), dtype=bool)
         nuisance[:count] = ~parameters.mask
         shared = ~nuisance
-        free = ~pinned[nuisance]
         sensitivity = totals.sensitivity
         inner = sensitivity[nuisance][:, nuisance]
-        identified = independent(inner * np.outer(free, free))
+        identified = independent(inner, among=~pinned[nuisance])
         to_nuisance = solve_subset(inner, identity[nuisance], identified)
         along = identity[:, shared]
         along[nuisance] = -to_nuisance @ sensitivity[:, shared]
@@ -218,7 +217,7 @@ def _alone(totals: CellTotals, profile: Profile) -> Array:
     """
     sensitivity = totals.sensitivity
     free = ~profile.pinned
-    usable = independent(sensitivity * np.outer(free, free))
+    usable = independent(sensitivity, among=free)
     identity = np.eye(len(usable))
     inverse = solve_subset(sensitivity, identity, usable)
     to_influence = profile.jacobian @ inverse

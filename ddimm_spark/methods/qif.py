@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -142,9 +142,10 @@ class _QIFEquations(RowwiseEquations):
             slopes, g.T @ g, np.count_nonzero(g[:, : self.n_mean], axis=0), squares, self.n_observations
         )
 
-    def terms(self, params: Array, chunk: Cell, weights: Array) -> Deletions:
+    def terms(self, params: Array, chunk: Cell, weightings: Sequence[Array]) -> Iterator[Deletions]:
         basis, slopes, _ = self._factors(chunk, params)
-        return Deletions.of(chunk.subject, (weights * basis).T @ self.weights, slopes.T)
+        left = basis.T @ self.weights
+        return (Deletions.of(chunk.subject, weights[:, None] * left, slopes.T) for weights in weightings)
 
     def event_ratios(self, params: Array, chunk: Cell) -> list[Array]:
         return self.pearson.event_ratios(params, chunk)

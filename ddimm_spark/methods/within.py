@@ -10,6 +10,7 @@ With w for the prior weights times any sampling weights, and η = xβ + offset, 
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
@@ -104,7 +105,7 @@ class _WithinEquations(RowwiseEquations):
         squares = np.divide(weighted * weighted, weights, out=np.zeros(len(weights)), where=weights > 0)
         return Evaluation.of(scores, _sensitivity(cell, weights), squared_residuals=float(squares.sum()))
 
-    def terms(self, params: Array, chunk: Cell, weights: Array) -> Deletions:
+    def terms(self, params: Array, chunk: Cell, weightings: Sequence[Array]) -> Iterator[Deletions]:
         """With m for a subject's weighted mean of x and v for W times the weights, Σ v zz' has the sparse terms
 
         Σ v xx' − (Σ v x) m' − m (Σ v x − m Σ v)'.
@@ -112,17 +113,16 @@ class _WithinEquations(RowwiseEquations):
         working = self._fitted(chunk, params)[0]
         x = chunk.design.rows()
         means = chunk.design.subject_totals(working).scaled(_per_total(chunk, working))
-        weighted = x.scaled(weights * working)
-        totals = weighted.sums(chunk.starts)
+        less_means = means.scaled(-np.ones(len(means)))
         everyone = np.arange(chunk.n_subjects)
-        parts = [
-            Deletions.of(chunk.subject, weighted, x),
-            Deletions.of(everyone, totals, means.scaled(-np.ones(len(means)))),
-        ]
-        if (weights != 1).any():  # otherwise the last two terms cancel
-            parts.append(Deletions.of(everyone, means.scaled(-np.ones(len(means))), totals))
-            parts.append(Deletions.of(everyone, means.scaled(chunk.sum_by_subject(weights * working)), means))
-        return Deletions.joined(parts)
+        for weights in weightings:
+            weighted = x.scaled(weights * working)
+            totals = weighted.sums(chunk.starts)
+            parts = [Deletions.of(chunk.subject, weighted, x), Deletions.of(everyone, totals, less_means)]
+            if (weights != 1).any():  # otherwise the last two terms cancel
+                parts.append(Deletions.of(everyone, less_means, totals))
+                parts.append(Deletions.of(everyone, means.scaled(chunk.sum_by_subject(weights * working)), means))
+            yield Deletions.joined(parts)
 
     def event_ratios(self, params: Array, chunk: Cell) -> list[Array]:
         if self.is_linear:

@@ -252,13 +252,15 @@ class RootFinder:
         """Evaluate and step until every search has ended. Any pass that may be the last also keeps the scores."""
         if (known := self.cells.known(root.model, root.points())) is not None:
             root.whole.tell([known[TOGETHER, block] for block in root.whole.blocks])
+        can_fit_exactly = root.model.outcome_family().is_linear or root.model.needs().absorbs
         scored_at = None
         while not root.whole.failed and (going := [pair for pair in root.searches if pair[1].solution is None]):
             if self.most_passes is not None and self.passes + 1 >= self.most_passes:
                 return root
             may_be_last = with_scores and all(search.may_end for _, search in going)
             points, evaluations = self._pass(root.model, root.searches if may_be_last else going, may_be_last)
-            self._check_not_exact(root.model, evaluations)
+            if can_fit_exactly:
+                self._check_not_exact(evaluations)
             for kind, search in going:
                 search.tell([evaluations[kind, block] for block in search.blocks])
             scored_at = points if may_be_last else None
@@ -288,10 +290,10 @@ class RootFinder:
         points = _points(searches)
         return points, self.cells.evaluate(model, points, with_scores)
 
-    def _check_not_exact(self, model: Model, evaluations: Mapping[Which, Evaluation]) -> None:
+    def _check_not_exact(self, evaluations: Mapping[Which, Evaluation]) -> None:
         """Residuals that are only rounding leave no error to estimate, and no scale by which to measure a step."""
         squares = [block.squared_residuals for (kind, _), block in evaluations.items() if kind == TOGETHER]
-        if squares and None not in squares and (model.outcome_family().is_linear or model.needs().absorbs):
+        if squares and None not in squares:
             whole = reduce(add, self.cells.extents.values())
             check_not_exact(sum(filter(None, squares)) / whole.responses, whole.size_of_outcome**2)
 
