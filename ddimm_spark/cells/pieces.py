@@ -105,7 +105,9 @@ def _unpacked(subjects: Labels, lengths: Array, by_series: Variables, by_respons
 
 def edges(lengths: Array) -> Array:
     """Where each range starts, and then where the last ends."""
-    return np.append(0, np.cumsum(lengths, dtype=np.int64))
+    ends = np.zeros(len(lengths) + 1, dtype=np.int64)
+    np.add.accumulate(lengths, dtype=np.int64, out=ends[1:])
+    return ends
 
 
 def is_steady(values: Array, starts: Array) -> bool:

@@ -87,8 +87,8 @@ def _rows(pieces: Sequence[Piece], names: Sequence[str], order: Array, series: A
     places = np.empty(len(order), dtype=np.int64)
     places[order] = series[:-1]
     variables = {name: np.empty(series[-1], _common_type(pieces, name)) for name in names}
-    of_pieces = np.split(places, np.cumsum([len(piece.lengths) for piece in pieces[:-1]]))
-    for piece, own_places in zip(pieces, of_pieces, strict=True):
+    for piece in pieces:
+        own_places, places = places[: len(piece.lengths)], places[len(piece.lengths) :]
         held = [name for name in names if name in piece.by_response]
         if held:
             sources, targets = ([rows[name] for name in held] for rows in (piece.by_response, variables))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.cell import Cell
-from ddimm_spark.equations.matrices import independent, solve_subset
+from ddimm_spark.equations.matrices import generalised_inverse
 from ddimm_spark.errors import NoRootError
 
 EXACT_FIT = 1e-24  # a mean square this small beside the outcome's is only rounding
@@ -17,7 +17,7 @@ def project(cell: Cell, target: Array) -> Array:
     counts = cell.each_count
     gram = cell.design.gram(counts)
     totals = cell.design.total(counts * (target - (0 if cell.offset is None else cell.offset)))
-    return solve_subset(gram, totals, independent(gram))
+    return generalised_inverse(gram) @ totals
 
 
 def residuals(cell: Cell, beta: Array) -> Array:

@@ -11,18 +11,19 @@ from ddimm_spark.arrays import Array
 
 ABSORBED = 1e-9  # a diagonal entry that profiling shrinks by this factor is only rounding
 WHOLE_SHARE = 1e-8  # a subject whose share is this near one carries some coefficient alone
+_DEPENDENT = 1e-10  # a parameter that keeps less of its diagonal entry depends on the others
 _GOOD_PIVOT = 0.01  # an earlier pivot is preferred while it is at least this share of the best
 
 
-def independent(matrix: Array, tolerance: float = 1e-10, among: Array | bool = True) -> Array:
+def independent(matrix: Array, tolerance: float = _DEPENDENT, among: Array | bool = True) -> Array:
     """Mark a largest set of parameters, `among` those marked, that the matrix identifies. Earlier ones are preferred.
 
     Elimination on the diagonal is blind to the units of both equations and parameters.
     """
-    diagonal = np.abs(matrix.diagonal())
-    waiting = among & (diagonal > 0) & np.isfinite(diagonal)
+    waiting = _with_diagonal(matrix) & among
     if is_regular(_principal(matrix, waiting), tolerance**0.5):
         return waiting
+    diagonal = np.abs(matrix.diagonal())
     chosen = np.zeros(len(matrix), dtype=bool)
     remaining = matrix.diagonal().copy()
     columns, rows = np.zeros((2, np.count_nonzero(waiting), len(matrix)))  # whose products have been taken off
@@ -40,14 +41,26 @@ def independent(matrix: Array, tolerance: float = 1e-10, among: Array | bool = T
     return chosen
 
 
-@np.errstate(all="ignore")
+def _with_diagonal(matrix: Array) -> Array:
+    """Mark the parameters whose diagonal entry is finite and not zero."""
+    diagonal = matrix.diagonal()
+    return (diagonal != 0) & np.isfinite(diagonal)
+
+
 def is_regular(matrix: Array, least_share: float) -> bool:
     """Whether each diagonal entry would keep this share of itself if all the other parameters were eliminated."""
+    return _inverse_if_regular(matrix, least_share) is not None
+
+
+@np.errstate(all="ignore")
+def _inverse_if_regular(matrix: Array, least_share: float) -> Array | None:
     scale = np.sqrt(np.abs(matrix.diagonal()))
+    scales = scale * scale[:, None]
     try:
-        return bool(np.abs(np.linalg.inv(matrix / scale / scale[:, None])).max(initial=0) < 1 / least_share)
+        inverse = np.linalg.inv(matrix / scales)
     except np.linalg.LinAlgError:
-        return False
+        return None
+    return inverse / scales if np.abs(inverse).max(initial=0) < 1 / least_share else None
 
 
 def solve_subset(matrix: Array, right: Array, free: Array) -> Array:
@@ -65,9 +78,15 @@ def _principal(matrix: Array, marks: Array) -> Array:
     return matrix if np.count_nonzero(marks) == len(marks) else matrix[marks][:, marks]
 
 
-def generalised_inverse(matrix: Array) -> Array:
-    """The inverse in the parameters that the matrix identifies, and zero in the others."""
-    return solve_subset(matrix, np.eye(len(matrix)), independent(matrix))
+def generalised_inverse(matrix: Array, among: Array | bool = True) -> Array:
+    """Give the inverse in the parameters that `independent` marks, and zero in the others."""
+    kept = _with_diagonal(matrix) & among
+    of_kept = _inverse_if_regular(_principal(matrix, kept), _DEPENDENT**0.5)
+    if of_kept is None:
+        return solve_subset(matrix, np.eye(len(matrix)), independent(matrix, among=kept))
+    inverse = np.zeros(matrix.shape)
+    inverse[kept & kept[:, None]] = of_kept.ravel()
+    return inverse
 
 
 def regress(gram: Array) -> Array:
@@ -110,7 +129,7 @@ class DenseMatrix:
         return self.values.diagonal()
 
     def times(self, vector: Array) -> Array:
-        return self.values.dot(vector)
+        return self.values @ vector
 
     def absolute(self) -> DenseMatrix:
         return DenseMatrix(np.abs(self.values))

@@ -211,7 +211,7 @@ def _newton_step(problem: Problem, params: Array, current: Evaluations, usable: 
     matrix = stacking.matrix([block.sensitivity if is_bold else block.safe_sensitivity for block in current])
     change, free = bounded_step(matrix, total, params, problem.low, problem.high, usable)
     of_mean = change * problem.of_mean
-    curvature = abs(of_mean.dot(matrix.times(of_mean)))
+    curvature = abs(of_mean @ matrix.times(of_mean))
 
     diagonal = np.abs(matrix.diagonal())
     rounding = _ROUNDING * matrix.absolute().times(np.abs(params)) + TINY
@@ -250,7 +250,7 @@ def _separated(problem: Problem, step: _Step, first: Matrix) -> bool:
     """Under separation the scores vanish while the steps do not, and the curvature along them collapses."""
     if not problem.collapse:
         return False
-    return bool(step.curvature < problem.collapse * abs(step.of_mean.dot(first.times(step.of_mean))))
+    return bool(step.curvature < problem.collapse * abs(step.of_mean @ first.times(step.of_mean)))
 
 
 class _Progress:

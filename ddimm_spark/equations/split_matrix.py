@@ -183,9 +183,10 @@ class SplitMatrix:
         width = change.shape[1]
         if np.count_nonzero(change) == min(change.shape) and (change.diagonal() == 1).all():
             return self.leading(width) if width <= self.width else self.shifted(0, width)
-        is_dense = change[self.places].any(axis=0)
+        of_dense = change[self.places]
+        is_dense = of_dense.any(axis=0)
         places = np.flatnonzero(is_dense)
-        dense = np.dot(self.dense, change[np.ix_(self.places, places)])
+        dense = np.dot(self.dense, of_dense[:, places])
         if self.sparse is None:
             return SplitMatrix(dense, places, change.shape[1])
         of_sparse = change.copy()
@@ -270,8 +271,7 @@ class SplitMatrix:
         sparse = self.sparse
         if sparse is not None:
             counts = np.bincount(sparse.indices[np.abs(sparse.data) > limits[sparse.indices]], minlength=self.width)
-        of_dense = limits[self.places]
-        counts[self.places] = np.einsum("ij->j", (self.dense > of_dense) | (self.dense < -of_dense), dtype=int)
+        counts[self.places] = np.ones(len(self)) @ (np.abs(self.dense) > limits[self.places])
         return counts
 
     def beyond(self, limits: Array) -> csr_array:

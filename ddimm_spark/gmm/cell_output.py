@@ -80,10 +80,6 @@ class Filled:
     def extent(self) -> Extent:
         return self.place.extent
 
-    def design_sums(self) -> SplitMatrix:
-        """Add up the rows of the design for each subject or cluster."""
-        return self.place.by_cluster(self.data.design.subject_totals(self.data.counts))
-
 
 class CellRequest(NamedTuple):
     """What a job asks of each cell beside its scores."""
@@ -181,7 +177,8 @@ def cell_output(
 
     support = Support.of_everyone(len(scores), parameters)
     if wanted.counts_support:
-        support = Support.of(equations, scores, cell.design_sums, parameters)
+        design_sums = place.by_cluster(cell.data.design.subject_totals(cell.data.counts))
+        support = Support.of(equations, scores, design_sums, parameters)
     has_events = who_has_events(cell, equations)
     totals = CellTotals(
         n_subjects=len(place.subjects),

@@ -18,7 +18,7 @@ from ddimm_spark.arrays import TINY, Array, with_zeros
 from ddimm_spark.equations.base import UNREPORTED, Equations
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.kernel.loading import KERNELS
-from ddimm_spark.equations.matrices import ABSORBED, independent, solve_subset, without_own_share
+from ddimm_spark.equations.matrices import ABSORBED, generalised_inverse, independent, solve_subset, without_own_share
 from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.gmm.cell_output import CellOutput, CellTotals, SubjectRows
 from ddimm_spark.gmm.summary import EvaluatedAt, Key, Scores, Summary
@@ -79,8 +79,8 @@ class Profile(NamedTuple):
         shared = ~nuisance
         sensitivity = totals.sensitivity
         inner = sensitivity[nuisance][:, nuisance]
-        identified = independent(inner, among=~pinned[nuisance])
-        to_nuisance = solve_subset(inner, identity[nuisance], identified)
+        to_nuisance = np.zeros((len(inner), len(params)))
+        to_nuisance[:, nuisance] = generalised_inverse(inner, among=~pinned[nuisance])
         along = identity[:, shared]
         along[nuisance] = -to_nuisance @ sensitivity[:, shared]
         to_moments = identity[shared] - sensitivity[shared][:, nuisance] @ to_nuisance
@@ -98,7 +98,7 @@ class Profile(NamedTuple):
             along=along,
             along_deletions=_along_deletions(sensitivity, to_moments, along, count),
             nuisance=nuisance,
-            identified=identified,
+            identified=np.asarray(to_nuisance.any(axis=1)),
             last_step=to_nuisance @ totals.total if is_root else np.zeros(len(inner)),
             information=sensitivity[:count, :count],
             n_subjects=totals.n_subjects,
@@ -217,16 +217,15 @@ def _alone(totals: CellTotals, profile: Profile) -> Array:
     """
     sensitivity = totals.sensitivity
     free = ~profile.pinned
-    usable = independent(sensitivity, among=free)
-    identity = np.eye(len(usable))
-    inverse = solve_subset(sensitivity, identity, usable)
+    inverse = generalised_inverse(sensitivity, among=free)
+    usable = inverse.any(axis=1)
     to_influence = profile.jacobian @ inverse
     centred = totals.products - np.outer(totals.total, totals.total) / totals.n_clusters
     errors = np.sqrt(np.abs(np.vecdot(to_influence @ centred, to_influence)))
     estimates = profile.reported + to_influence @ totals.total
 
     unknown = ~usable & free
-    directions = profile.jacobian @ (identity - inverse @ sensitivity)[:, unknown]
+    directions = profile.jacobian @ (np.eye(len(free))[:, unknown] - inverse @ sensitivity[:, unknown])
     of_unknown = np.sqrt(totals.products.diagonal()[unknown]) / (np.abs(sensitivity.diagonal()[unknown]) + TINY)
     has_error = usable & (np.abs(directions) @ of_unknown <= _NEGLIGIBLE * errors)
     return np.column_stack([np.where(unknown, np.nan, estimates), np.where(has_error, errors, np.nan)])

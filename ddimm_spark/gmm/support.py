@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,23 +33,17 @@ class Support(NamedTuple):
         return cls(np.full(count, n_subjects), np.full((1, count), min(n_subjects, FEW)))
 
     @classmethod
-    def of(
-        cls,
-        equations: Equations,
-        scores: SplitMatrix,
-        design_sums: Callable[[], SplitMatrix],
-        parameters: Parameters,
-    ) -> Support:
-        """Count the subjects in a cell. `design_sums` gives the sums of each subject's rows of the working design."""
+    def of(cls, equations: Equations, scores: SplitMatrix, design: SplitMatrix, parameters: Parameters) -> Support:
+        """Count the subjects in a cell. `design` has the sums of each subject's rows of the working design."""
         indicators = parameters.indicators
         p = len(parameters.names)
-        of_design = indicators[: equations.cell.n_columns]
+        of_design = indicators[: design.width]
         if equations.mixes_scores:
-            nonzero = _count_nonzero(design_sums(), of_design)
+            nonzero = _count_nonzero(design, of_design)
         else:
             nonzero = _count_nonzero(scores, with_zeros(indicators, below=scores.width - len(indicators)))
-            if parameters.references:  # a single subject's score for one is zero at the root, so the design counts too
-                nonzero[p:] = np.maximum(nonzero[p:], _count_nonzero(design_sums(), of_design[:, p:]))
+            # A single subject's score for a reference level is zero at the solution, so there the design counts too.
+            nonzero[p:] = np.maximum(nonzero[p:], _count_nonzero(design, of_design[:, p:]))
         wanted = np.minimum(nonzero, FEW)
         if not equations.can_separate:
             return cls(nonzero, events=wanted[None])

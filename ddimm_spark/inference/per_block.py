@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.deletions import Deletions
-from ddimm_spark.equations.matrices import independent, solve_subset
+from ddimm_spark.equations.matrices import generalised_inverse
 from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.errors import InputError, listing
@@ -108,7 +108,7 @@ def scores_with_parts(
     own = np.eye(len(parameters.mask))[~parameters.mask]
     basis = own @ parameters.basis @ own.T
     information = own @ profile.information @ own.T
-    inverse = solve_subset(information, np.eye(len(own)), independent(information))
+    inverse = generalised_inverse(information)
     shares = Shares.of(output.rows.deletions.transformed(own, own.T), basis @ inverse, basis, profile.n_subjects)
 
     of_each = shares.of_each(np.arange(len(own)))

@@ -252,13 +252,16 @@ class RootFinder:
         """Evaluate and step until every search has ended. Any pass that may be the last also keeps the scores."""
         if (known := self.cells.known(root.model, root.points())) is not None:
             root.whole.tell([known[TOGETHER, block] for block in root.whole.blocks])
-        can_fit_exactly = root.model.outcome_family().is_linear or root.model.needs().absorbs
+        needs = root.model.needs()
+        can_fit_exactly = root.model.outcome_family().is_linear or needs.absorbs
         scored_at = None
         while not root.whole.failed and (going := [pair for pair in root.searches if pair[1].solution is None]):
             if self.most_passes is not None and self.passes + 1 >= self.most_passes:
                 return root
             may_be_last = with_scores and all(search.may_end for _, search in going)
-            points, evaluations = self._pass(root.model, root.searches if may_be_last else going, may_be_last)
+            searches = root.searches if may_be_last else going
+            self._tune(root.model, searches, needs.tuning)
+            points, evaluations = self._pass(root.model, searches, may_be_last)
             if can_fit_exactly:
                 self._check_not_exact(evaluations)
             for kind, search in going:
@@ -272,20 +275,23 @@ class RootFinder:
         """Make one more pass for the scores, if they are wanted and the last did not keep them."""
         if not self.with_scores or root.scored_at is not None:
             return root
+        self._tune(root.model, root.searches, root.model.needs().tuning)
         return replace(root, scored_at=self._pass(root.model, root.searches, with_scores=True)[0])
 
-    def _pass(
-        self, model: Model, searches: list[tuple[str, Search]], with_scores: bool
-    ) -> tuple[Points, dict[Which, Evaluation]]:
-        """Evaluate where the searches want it. A method that tunes itself to the data first takes a look for that."""
-        untuned = [(kind, one) for kind, one in searches if one.wants_tuning(model.needs().tuning)]
-        if untuned:
+    def _tune(self, model: Model, searches: list[tuple[str, Search]], when: str) -> None:
+        """Let a method that tunes itself to the data take a look at them, if it is time for that."""
+        if untuned := [(kind, search) for kind, search in searches if search.wants_tuning(when)]:
             statistics = self.cells.total(model, _statistics, _points(untuned))
             for kind, search in untuned:
                 for block in search.blocks:
                     extent = self.cells.extents[block]
                     search.scopes[block] = Scope(extent, model.tuning(extent, statistics[kind, block]))
                 search.is_tuned = True
+
+    def _pass(
+        self, model: Model, searches: list[tuple[str, Search]], with_scores: bool
+    ) -> tuple[Points, dict[Which, Evaluation]]:
+        """Evaluate where the searches want it."""
         self.passes += 1
         points = _points(searches)
         return points, self.cells.evaluate(model, points, with_scores)

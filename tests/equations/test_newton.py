@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from ddimm_spark.equations import newton
 from ddimm_spark.equations.evaluation import Evaluation
-from ddimm_spark.equations.matrices import ArrowMatrix, Stacking, independent
+from ddimm_spark.equations.matrices import ArrowMatrix, Stacking, generalised_inverse, independent
 
 
 def solve(scores, slope, start, low=-np.inf, high=np.inf, collapse=0.0):
@@ -75,3 +75,22 @@ def test_a_matrix_that_is_not_finite_does_not_hang_the_elimination(seed, wild):
     matrix = np.where(rng.random((5, 5)) < 0.3, wild, np.ones((5, 5)))
     with np.errstate(all="ignore"):
         assert not independent(matrix)[~np.isfinite(matrix.diagonal())].any()
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_the_generalised_inverse_is_that_of_the_first_columns_that_are_marked_and_differ(seed, has_a_copy):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(40, 6))
+    x[:, 2] = 0
+    if has_a_copy:
+        x[:, 4] = x[:, 1]
+    among = rng.random(6) < 0.7
+    kept = among & (np.arange(6) != 2)
+    kept[4] &= not (has_a_copy and kept[1])
+    expected = np.zeros((6, 6))
+    expected[np.ix_(kept, kept)] = np.linalg.inv(x[:, kept].T @ x[:, kept])
+    of_rows, of_columns = 10.0 ** rng.uniform(-1, 1, (2, 6)) * 10.0 ** rng.uniform(-40, 40, 6)
+    matrix = of_rows[:, None] * (x.T @ x) * of_columns
+    assert (independent(matrix, among=among) == kept).all()
+    inverse = generalised_inverse(matrix, among=among)
+    np.testing.assert_allclose(of_columns[:, None] * inverse * of_rows, expected, atol=1e-12)
