@@ -213,6 +213,17 @@ def small() -> None:
         show(name, seconds.clock)
 
 
+def cells() -> None:
+    """Find what one more cell costs, from the same data in 20 cells and in 200."""
+    for family, name in (("gaussian", "for-cells"), ("binomial", "logistic-for-cells")):
+        for correlation in ("independence", "ar1"):
+            cut = partial(fit, name, family=family, time="t", correlation=correlation, blocks=10, refine=0)
+            cases = {"few": cut(groups=2, workers=1), "many": cut(groups=20, workers=1), "threads": cut(groups=20)}
+            few, many, threads = (seconds.clock for seconds in best(cases, 1).values())
+            remark = f"{1000 * (many - few) / 180:.1f} ms for one more; {threads:.2f} s with all the workers"
+            show(f"200 cells, {family}, {correlation}", many, remark)
+
+
 def growth() -> None:
     cases = {"N": fit("tenth-of-n", **AR1), "M": fit("tenth-of-m", **AR1), "K": fit("setting-1", groups=2, **AR1)}
     times = best(cases | {"whole": fit("setting-1", **AR1), "many": fit("setting-1", groups=20, **AR1)}, 1)
@@ -251,6 +262,7 @@ PARTS = {
         frames,
         connect,
         small,
+        cells,
         growth,
         scale,
     )

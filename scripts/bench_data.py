@@ -25,6 +25,8 @@ SIMULATED: dict[str, dict[str, Any]] = {
     "ten-times": SETTING_I | {"subjects": 50_000, "files": 200},
     "short": {"subjects": 5_000_000, "responses": 10, "files": 40},
     "small": {"subjects": 200, "responses": 10},
+    "for-cells": {"subjects": 2000, "responses": 50},
+    "logistic-for-cells": {"subjects": 2000, "responses": 50, "family": "binomial"},
     "pairwise": {"design": "nested", "subjects": 5000, "responses": 200},
 }
 
