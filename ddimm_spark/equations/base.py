@@ -12,7 +12,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.cell import Cell
-from ddimm_spark.equations.deletions import EVENTS, OWN, Deletions
+from ddimm_spark.equations.deletions import OWN, Deletions
 from ddimm_spark.equations.evaluation import Evaluation
 from ddimm_spark.equations.matrices import differentiate
 
@@ -189,11 +189,12 @@ class RowwiseEquations(Equations):
         parts = []
         first = 0
         for chunk in self.cell.of_subjects(chosen).chunks:
-            terms = self.terms(params, chunk, [np.ones(chunk.n_observations), *self.event_ratios(params, chunk)])
-            kinds = [next(terms)]
-            for kind, part in enumerate(terms, start=EVENTS):
-                kinds.append(Deletions.of(part.subjects, part.left, part.right, kind).without_zeros())
-            parts.append(Deletions.joined(kinds).shortened().renumbered(chosen[first : first + chunk.n_subjects]))
+            weightings = [np.ones(chunk.n_observations), *self.event_ratios(params, chunk)]
+            for kind, terms in enumerate(self.terms(params, chunk, weightings)):
+                of_kind = Deletions.of(terms.subjects, terms.left, terms.right, kind)
+                if kind != OWN:
+                    of_kind = of_kind.without_zeros()
+                parts.append(of_kind.shortened().renumbered(chosen[first : first + chunk.n_subjects]))
             first += chunk.n_subjects
         return Deletions.joined(parts)
 

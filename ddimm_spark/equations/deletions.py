@@ -123,11 +123,9 @@ class Deletions:
 
     def by_matrix(self) -> tuple[Deletions, Array]:
         """Sort the rows so that those of one subject and kind are neighbours, and give where each such run starts."""
-        keys = self.kinds * (np.int64(self.subjects.max(initial=0)) + 1) + self.subjects
-        if (keys[1:] >= keys[:-1]).all():
-            return self, np.flatnonzero(breaks([keys]))
-        order = np.argsort(keys, kind="stable")
-        return self.rows(order), np.flatnonzero(breaks([keys[order]]))
+        keys = 3 * self.subjects.astype(np.int64) + self.kinds
+        ordered = self if (keys[1:] >= keys[:-1]).all() else self.rows(np.argsort(keys, kind="stable"))
+        return ordered, np.flatnonzero(breaks([ordered.subjects, ordered.kinds]))
 
     def shortened(self) -> Deletions:
         """Give each matrix a row for each of its own rows that is not zero, where it then takes less room."""

@@ -15,12 +15,12 @@ _DEPENDENT = 1e-10  # a parameter that keeps less of its diagonal entry depends 
 _GOOD_PIVOT = 0.01  # an earlier pivot is preferred while it is at least this share of the best
 
 
-def independent(matrix: Array, tolerance: float = _DEPENDENT, among: Array | bool = True) -> Array:
+def independent(matrix: Array, tolerance: float = _DEPENDENT, among: Array | None = None) -> Array:
     """Mark a largest set of parameters, `among` those marked, that the matrix identifies. Earlier ones are preferred.
 
     Elimination on the diagonal is blind to the units of both equations and parameters.
     """
-    waiting = _with_diagonal(matrix) & among
+    waiting = _candidates(matrix, among)
     if is_regular(_principal(matrix, waiting), tolerance**0.5):
         return waiting
     diagonal = np.abs(matrix.diagonal())
@@ -41,10 +41,11 @@ def independent(matrix: Array, tolerance: float = _DEPENDENT, among: Array | boo
     return chosen
 
 
-def _with_diagonal(matrix: Array) -> Array:
-    """Mark the parameters whose diagonal entry is finite and not zero."""
+def _candidates(matrix: Array, among: Array | None) -> Array:
+    """Mark the parameters whose diagonal entry is finite and not zero, `among` some or by default all."""
     diagonal = matrix.diagonal()
-    return (diagonal != 0) & np.isfinite(diagonal)
+    marks = (diagonal != 0) & np.isfinite(diagonal)
+    return marks if among is None else marks & among
 
 
 def is_regular(matrix: Array, least_share: float) -> bool:
@@ -75,17 +76,17 @@ def solve_subset(matrix: Array, right: Array, free: Array) -> Array:
 
 def _principal(matrix: Array, marks: Array) -> Array:
     """Give the rows and columns that are marked."""
-    return matrix if np.count_nonzero(marks) == len(marks) else matrix[marks][:, marks]
+    return matrix if marks.all() else matrix[marks][:, marks]
 
 
-def generalised_inverse(matrix: Array, among: Array | bool = True) -> Array:
-    """Give the inverse in the parameters that `independent` marks, and zero in the others."""
-    kept = _with_diagonal(matrix) & among
+def generalised_inverse(matrix: Array, among: Array | None = None) -> Array:
+    """Give the inverse in the parameters that are `independent`, `among` those marked. The others' rows are zero."""
+    kept = _candidates(matrix, among)
     of_kept = _inverse_if_regular(_principal(matrix, kept), _DEPENDENT**0.5)
     if of_kept is None:
         return solve_subset(matrix, np.eye(len(matrix)), independent(matrix, among=kept))
     inverse = np.zeros(matrix.shape)
-    inverse[kept & kept[:, None]] = of_kept.ravel()
+    inverse[np.ix_(kept, kept)] = of_kept
     return inverse
 
 

@@ -12,7 +12,6 @@ and the step that would follow it must be too small to matter to the estimate.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -77,7 +76,7 @@ class Problem:
 
     @cached_property
     def of_others(self) -> Array:
-        """Marks the parameters beside the coefficients on which the mean's equations depend, such as a correlation."""
+        """Marks the parameters that are neither coefficients of the mean nor free scales, such as a correlation."""
         return ~(self.of_mean | self.free_scales)
 
 
@@ -104,8 +103,8 @@ class Solution:
 
 class _Step(NamedTuple):
     change: Array
-    of_mean: Array  # the same with zeros for all but the mean's coefficients, δ
-    curvature: float  # δ'Aδ
+    mean_change: Array  # δ, which is the same with zeros for all but the mean's coefficients
+    mean_curvature: float  # δ'Aδ
     matrix: Matrix
     free: Array  # the parameters that are identified, and not held at a bound
     deviations: Array  # of the summed scores
@@ -144,7 +143,7 @@ def iterate(problem: Problem) -> Loop:
         change = step.change
         if _separated(problem, step, first):
             status = "separated"
-            change = step.of_mean
+            change = step.mean_change
             break
         progress.record(step)
         if progress.has_arrived and not is_compared and _small(problem, step, params, curvature):
@@ -175,17 +174,16 @@ def bounded_step(
 ) -> tuple[Array, Array]:
     """Solve S step = Σ scores, holding any parameter that would pass its bound. Give the step, and mark the free."""
     change = matrix.solve(total, usable)
-    is_held = np.where(change < 0, params <= low, params >= high) & (change != 0)
-    if not np.count_nonzero(is_held):
-        return change, usable
-    free = usable & ~is_held
-    return matrix.solve(total, free), free
+    free = usable & ((params > low) | (change >= 0)) & ((params < high) | (change <= 0))
+    if (free != usable).any():
+        change = matrix.solve(total, free)
+    return change, free
 
 
 def move(params: Array, step: Array, low: Array, high: Array) -> Array:
     """Take the step, but approach a bound by stages: the equations are extreme there."""
     wanted = params + step
-    if not np.count_nonzero((wanted < low) | (wanted > high)):
+    if ((low <= wanted) & (wanted <= high)).all():
         return wanted
     target = np.clip(wanted, low, high)
     leaps = (target != wanted) & (np.abs(target - params) > _LEAP)
@@ -210,8 +208,8 @@ def _newton_step(problem: Problem, params: Array, current: Evaluations, usable: 
     is_bold = is_near and not cautious
     matrix = stacking.matrix([block.sensitivity if is_bold else block.safe_sensitivity for block in current])
     change, free = bounded_step(matrix, total, params, problem.low, problem.high, usable)
-    of_mean = change * problem.of_mean
-    curvature = abs(of_mean @ matrix.times(of_mean))
+    mean_change = change * problem.of_mean
+    mean_curvature = abs(mean_change @ matrix.times(mean_change))
 
     diagonal = np.abs(matrix.diagonal())
     rounding = _ROUNDING * matrix.absolute().times(np.abs(params)) + TINY
@@ -223,8 +221,9 @@ def _newton_step(problem: Problem, params: Array, current: Evaluations, usable: 
     size = np.inf
     if current[0].squared_residuals is not None:
         squared_residuals = sum(block.squared_residuals or 0 for block in current) + TINY
-        size = (curvature / squared_residuals) ** 0.5
-        if np.count_nonzero(others := free & problem.of_others):
+        size = (mean_curvature / squared_residuals) ** 0.5
+        others = free & problem.of_others
+        if others.any():
             spreads = np.maximum(np.abs(params[others]), root_n / per_error[others])
             size = max(size, (np.abs(change[others]) / spreads).max())
         # A column that one subject has is fitted exactly, so its scores vanish with their sum.
@@ -234,8 +233,8 @@ def _newton_step(problem: Problem, params: Array, current: Evaluations, usable: 
     distance = distances.max(initial=0)
     return _Step(
         change=change,
-        of_mean=of_mean,
-        curvature=curvature,
+        mean_change=mean_change,
+        mean_curvature=mean_curvature,
         matrix=matrix,
         free=free,
         deviations=deviations,
@@ -250,7 +249,7 @@ def _separated(problem: Problem, step: _Step, first: Matrix) -> bool:
     """Under separation the scores vanish while the steps do not, and the curvature along them collapses."""
     if not problem.collapse:
         return False
-    return bool(step.curvature < problem.collapse * abs(step.of_mean @ first.times(step.of_mean)))
+    return bool(step.mean_curvature < problem.collapse * abs(step.mean_change @ first.times(step.mean_change)))
 
 
 class _Progress:
@@ -306,11 +305,12 @@ def _has_risen(before: Evaluations, after: Evaluations) -> bool:
 
 def _is_nearer(problem: Problem, step: _Step, after: Evaluations, strict: bool) -> bool:
     """Whether the step leaves less far to go, or not much further."""
-    length = math.hypot(*step.of_mean * step.per_error)
+    length = np.linalg.norm(step.mean_change * step.per_error)
     if length <= _SAFE_STEP:
         return True
     remaining = step.matrix.solve(problem.stacking.added([block.total for block in after]), step.free)
-    return math.hypot(*remaining * step.per_error * problem.of_mean) <= max(length if strict else 2 * length, _FAR)
+    to_go = np.linalg.norm(remaining * problem.of_mean * step.per_error)
+    return bool(to_go <= max(length if strict else 2 * length, _FAR))
 
 
 def _extrapolate(history: list[tuple[Array, Array]], scale: Array) -> Array:

@@ -271,7 +271,8 @@ class SplitMatrix:
         sparse = self.sparse
         if sparse is not None:
             counts = np.bincount(sparse.indices[np.abs(sparse.data) > limits[sparse.indices]], minlength=self.width)
-        counts[self.places] = np.ones(len(self)) @ (np.abs(self.dense) > limits[self.places])
+        of_dense = limits[self.places]
+        counts[self.places] = np.einsum("ij->j", (self.dense > of_dense) | (self.dense < -of_dense), dtype=int)
         return counts
 
     def beyond(self, limits: Array) -> csr_array:
@@ -293,7 +294,7 @@ class SplitMatrix:
 
 
 def _taken(matrix: Array, rows: Array) -> Array:
-    """Give matrix[rows]. `take` is three times as fast, but would first copy all that does not lie row by row."""
+    """Give matrix[rows]. `take` is three times as fast, but it first copies a matrix that is not C-contiguous."""
     if matrix.flags.c_contiguous:
         return matrix.take(rows, axis=0)
     return matrix.T.take(rows, axis=1).T if matrix.flags.f_contiguous else matrix[rows]

@@ -98,7 +98,7 @@ class Profile(NamedTuple):
             along=along,
             along_deletions=_along_deletions(sensitivity, to_moments, along, count),
             nuisance=nuisance,
-            identified=np.asarray(to_nuisance.any(axis=1)),
+            identified=np.asarray(to_nuisance.any(axis=1)),  # the inverse has rows of zeros for the others
             last_step=to_nuisance @ totals.total if is_root else np.zeros(len(inner)),
             information=sensitivity[:count, :count],
             n_subjects=totals.n_subjects,
@@ -218,7 +218,7 @@ def _alone(totals: CellTotals, profile: Profile) -> Array:
     sensitivity = totals.sensitivity
     free = ~profile.pinned
     inverse = generalised_inverse(sensitivity, among=free)
-    usable = inverse.any(axis=1)
+    usable = inverse.any(axis=1)  # the inverse has rows of zeros for the others
     to_influence = profile.jacobian @ inverse
     centred = totals.products - np.outer(totals.total, totals.total) / totals.n_clusters
     errors = np.sqrt(np.abs(np.vecdot(to_influence @ centred, to_influence)))

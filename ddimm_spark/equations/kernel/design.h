@@ -299,7 +299,7 @@ static void sum_subject(Tile *tile, Index i, const double *v) {
     tile->n_touched = n_touched;
 }
 
-/* Entries for which there is no room are counted and not written, so that the caller sees the shortage in `n_entries`. */
+/* Entries for which there is no room are counted in `n_entries` and not written, so the caller sees the shortage. */
 static void store_subject(const Tile *tile, Index i, BySubject *out) {
     const Index subject = tile->subject + i;
     Index end = out->n_entries;

@@ -28,10 +28,12 @@ typedef struct {
     BySubject *scores;
 } Gee;
 
-/* Where a nuisance parameter stands among all the parameters, and the sensitivity's row for an equation. */
+/* Where a nuisance parameter that the model has stands among all the parameters. Without alpha the others move up. */
 static inline Index place_of(const Gee *gee, Index nuisance) {
-    return gee->design->n_columns + nuisance - !gee->model.estimates_alpha;
+    return gee->design->n_columns + (gee->model.estimates_alpha ? nuisance : nuisance - 1);
 }
+
+/* The sensitivity's row for the equation at a place, and for that of a nuisance parameter. */
 static inline double *row_of(const Gee *gee, Index place) { return gee->sums + (2 + place) * gee->n_parameters; }
 static inline double *slopes_of(const Gee *gee, Index nuisance) { return row_of(gee, place_of(gee, nuisance)); }
 
@@ -218,9 +220,9 @@ static void add_sensitivity(const Gee *gee, const Tile *tile, const Responses *o
 }
 
 static void add_scores(const Gee *gee, Tile *tile, const Responses *of) {
-    const Index n = tile->n, p = gee->design->n_columns, of_alpha = place_of(gee, ALPHA), size = gee->n_parameters;
+    const Index n = tile->n;
     const double scale = gee->params[place_of(gee, SCALE)];
-    double *total = gee->sums, *squares = gee->sums + size;
+    double *total = gee->sums, *squares = gee->sums + gee->n_parameters;
     BySubject *out = gee->scores;
     const double *none = tile->zeros, *terms[4] = {none, of->squares, none, none}; /* a term a response */
     EACH(t, 0, n) of->solved[t] *= of->factor[t];
@@ -242,10 +244,11 @@ static void add_scores(const Gee *gee, Tile *tile, const Responses *of) {
         store_subject(tile, i, out);
         double scores[4];
         four_dots(tile->ones, terms, tile->starts[i], tile->starts[i + 1], scores);
-        for (Index at = p; at < size; at++) {
-            const double score = scores[at - of_alpha];
-            total[at] += score, squares[at] += score * score;
-            out->dense[(tile->subject + i) * out->width + out->places[at]] = score;
+        FOR(k, N_NUISANCE) {
+            if (terms[k] == none) continue;
+            const Index at = place_of(gee, k);
+            total[at] += scores[k], squares[at] += scores[k] * scores[k];
+            out->dense[(tile->subject + i) * out->width + out->places[at]] = scores[k];
         }
     }
 }
@@ -264,7 +267,8 @@ static int evaluate_gee(const Gee *gee) {
             .expected = vector(&tile, 10), .half = half,
         };
         const double *sampling = load(gee->columns.sampling, tile.row, tile.n, vector(&tile, 11));
-        responses.count = gee->columns.counts.data ? load(gee->columns.counts, tile.row, tile.n, vector(&tile, 12)) : tile.ones;
+        const double *counts = load(gee->columns.counts, tile.row, tile.n, vector(&tile, 12));
+        responses.count = counts ? counts : tile.ones;
         responses.mass = sampling ? vector(&tile, 13) : responses.count;
         if (sampling) EACH(t, 0, tile.n) vector(&tile, 13)[t] = sampling[t] * responses.count[t];
 
