@@ -95,6 +95,15 @@ def regress(gram: Array) -> Array:
     return solve_subset(gram[:-1, :-1], gram[:-1, -1], independent(gram[:-1, :-1]))
 
 
+def units_of(of_inverse: Array) -> Array:
+    """Give each coefficient a unit from the diagonal of inv(A), or one where it has none.
+
+    A subject's shares are not symmetric, so their singular values mean something only in such units.
+    """
+    units = np.sqrt(np.abs(of_inverse))
+    return np.where((units > 0) & np.isfinite(units), units, 1)
+
+
 def without_own_share(shares: Array, right: Array) -> Array:
     """inv(I − share) @ right for each subject. A direction that rests on that subject alone is left at zero."""
     rest = np.eye(shares.shape[-1]) - shares

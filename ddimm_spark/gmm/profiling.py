@@ -18,7 +18,14 @@ from ddimm_spark.arrays import TINY, Array, with_zeros
 from ddimm_spark.equations.base import UNREPORTED, Equations
 from ddimm_spark.equations.deletions import Deletions
 from ddimm_spark.equations.kernel.loading import KERNELS
-from ddimm_spark.equations.matrices import ABSORBED, generalised_inverse, independent, solve_subset, without_own_share
+from ddimm_spark.equations.matrices import (
+    ABSORBED,
+    generalised_inverse,
+    independent,
+    solve_subset,
+    units_of,
+    without_own_share,
+)
 from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.gmm.cell_output import CellOutput, CellTotals, SubjectRows
 from ddimm_spark.gmm.summary import EvaluatedAt, Key, Scores, Summary
@@ -257,7 +264,9 @@ def _deletions(
     by_per_block = np.stack([parts.times(column, n).toarray() for column in np.eye(count)[per_block]], axis=1)
     q = np.stack([parts.transposed().times(row, n) @ along for row in to_nuisance[:, :count]], axis=1)
     q[..., -1] = w = cell.scores[chosen] @ to_nuisance.T
-    c = without_own_share((by_per_block @ to_nuisance[:, :count].T).mT, q)  # c = this @ [d, 1]
+    shares = (by_per_block @ to_nuisance[:, :count].T).mT
+    units = units_of(to_nuisance[:, per_block].diagonal())[:, None]
+    c = without_own_share(shares / units * units.T, q / units) * units  # c = this @ [d, 1]
     to_user = parameters.basis[np.ix_(per_block, per_block)] * as_if_alone
     effects = by_per_block @ to_moments.T  # Pᵢ', and then what c does to the influence on the per-block coefficients
     effects[..., -s:] = to_user.T

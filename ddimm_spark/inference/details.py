@@ -11,6 +11,7 @@ from scipy.sparse import csr_array, hstack
 
 from ddimm_spark.arrays import Array
 from ddimm_spark.equations.deletions import OWN, Deletions
+from ddimm_spark.equations.matrices import ABSORBED
 from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.gmm.group import Group
 from ddimm_spark.gmm.moments import Moments
@@ -71,7 +72,10 @@ def details(group: Group, influences: Influences, blocks: BlockFacts) -> Details
     if blocks.n_groups > 1:
         mean = influences.scores.total(np.ones(n)) / n
     equations = group.linear(task.adds_blocks)
-    variance = influences.scores.products(np.ones(n)) - n * np.outer(mean, mean)
+    products = influences.scores.products(np.ones(n))
+    variance = products - n * np.outer(mean, mean)
+    varies = variance.diagonal() > ABSORBED * products.diagonal()  # otherwise its rounding would become a weight
+    variance *= np.outer(varies, varies)
     if mixing is not None:
         equations, variance = mixing @ equations, mixing @ variance @ mixing.T
     moments = Moments(equations[:, :-1], equations[:, -1], variance)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ddimm_spark.arrays import Array, merge, with_zeros
 from ddimm_spark.equations.deletions import OWN, Deletions
+from ddimm_spark.equations.matrices import units_of
 from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.equations.split_matrix import SplitMatrix
 from ddimm_spark.gmm.estimator import Estimator
@@ -167,7 +168,10 @@ class Influences:
         if len(self.deleted):
             plain = self.scores.times(self.deleted, self.weights.T)
             deletions = deletions.renumbered(np.cumsum(is_deleted) - 1)
-            self.exact = jackknife.influences(plain, self.weights, deletions, information.parameters.shared_basis)
+            units = units_of(information.inverse.diagonal())
+            self.exact = jackknife.influences(
+                plain, self.weights, deletions, information.parameters.shared_basis, units
+            )
             self.exact *= multiples[self.deleted, None]
 
     def _batches(self, width: int) -> Iterator[slice]:

@@ -18,7 +18,7 @@ import numpy as np
 
 from ddimm_spark.arrays import TINY, Array, with_zeros
 from ddimm_spark.equations.deletions import OWN, Deletions
-from ddimm_spark.equations.matrices import WHOLE_SHARE, without_own_share
+from ddimm_spark.equations.matrices import WHOLE_SHARE, units_of, without_own_share
 from ddimm_spark.equations.split_matrix import batches
 from ddimm_spark.gmm.moments import Whitener
 
@@ -39,10 +39,11 @@ def factors(is_deleted: Array | bool, n: Array | int, share_of_others: Array | f
     return np.sqrt(np.where(is_deleted, (n - 1) / n, 1 / np.maximum(1 - share_of_others, 1 / n)))
 
 
-def influences(plain: Array, weights: Array, deletions: Deletions, basis: Array) -> Array:
+def influences(plain: Array, weights: Array, deletions: Deletions, basis: Array, units: Array) -> Array:
     """Solve e = d + L Aᵢ [e, 1] for each subject, whose d is a row of `plain`. L is `weights`.
 
-    All are in the user's coefficients but the Aᵢ, which are in the working ones. `basis` takes those to the user's.
+    All are in the user's coefficients but the Aᵢ, which are in the working ones. `basis` takes those to the user's,
+    and `units` are theirs.
     """
     to_working = np.linalg.inv(basis)
     own = deletions.own
@@ -65,8 +66,17 @@ def influences(plain: Array, weights: Array, deletions: Deletions, basis: Array)
             u = (own.left[rows] @ weights.T).reshape(-1, size, p)
             v = own.right[rows].toarray().reshape(-1, size, own.right.width)
             d = plain[subjects, :, None] + (u.mT @ v[..., p:]).sum(axis=-1, keepdims=True)
-            moved[subjects] = solve_low_rank(u, v[..., :p], d)[..., 0]
+            u, v = _balanced(u / units, v[..., :p] * units)
+            moved[subjects] = solve_low_rank(u, v, d / units[:, None])[..., 0] * units
     return moved @ basis.T
+
+
+def _balanced(u: Array, v: Array) -> tuple[Array, Array]:
+    """Make each row of U as long as that row of V, and keep U'V as it is. Their lengths are otherwise arbitrary."""
+    of_u = np.sqrt(np.vecdot(u, u))[..., None]
+    of_v = np.sqrt(np.vecdot(v, v))[..., None]
+    length = np.sqrt(of_u * of_v)
+    return u * (length / (of_u + TINY)), v * (length / (of_v + TINY))
 
 
 def _by_iterating(plain: Array, weights: Array, deletions: Deletions) -> tuple[Array, Array]:
@@ -120,12 +130,13 @@ def lone_directions(weights: Array, deletions: Deletions) -> Array:
     if is_large.any():
         own = own.of_chosen(np.flatnonzero(is_large), len(is_large))
         own = replace(own, right=own.right.leading(p))
+        units = units_of(weights.diagonal())
         anywhere = np.random.default_rng(0).standard_normal((np.count_nonzero(is_large), p))
         _, has_settled = _by_iterating(anywhere * np.sqrt(np.abs(weights.diagonal())), weights, own)
         for subject in np.flatnonzero(~has_settled):
             rows = own.rows(own.subjects == subject)
-            u = rows.left @ weights.T
-            _, values, vectors = np.linalg.svd(np.eye(len(u)) - rows.right @ u.T)
-            lone = u.T @ vectors[values <= WHOLE_SHARE * max(values[0], 1)].T
+            u, v = _balanced(rows.left @ weights.T / units, rows.right.toarray() * units)
+            _, values, vectors = np.linalg.svd(np.eye(len(u)) - v @ u.T)
+            lone = (u * units).T @ vectors[values <= WHOLE_SHARE * max(values[0], 1)].T
             directions.append(Whitener((rows.left @ lone).T @ (rows.right @ lone))(lone.T).T)
     return np.hstack(directions)

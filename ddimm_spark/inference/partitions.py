@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ddimm_spark.arrays import Array, with_zeros
+from ddimm_spark.arrays import TINY, Array, with_zeros
 from ddimm_spark.equations.deletions import OWN, Deletions
+from ddimm_spark.equations.matrices import generalised_inverse, units_of
 from ddimm_spark.equations.parameters import Parameters
 from ddimm_spark.errors import InputError
 from ddimm_spark.gmm import adding
@@ -49,11 +50,24 @@ def group_objectives(combination: Combination) -> list[Quadratic]:
     """
     objectives = []
     for index, moments in combination.group_moments.items():
-        objective = Quadratic.of(moments)
+        objective = Quadratic.of(_for_weighting(moments, combination.estimate))
         n = combination.group_sizes[index]
         shrink = max(n - objective.n_moments - 2, 0) / n if combination.small_sample else 1.0
         objectives.append(Quadratic(objective.rows * np.sqrt(shrink), objective.n_moments if shrink else 0))
     return objectives
+
+
+def _for_weighting(moments: Moments, estimate: Inference) -> Moments:
+    """Give a variance to the directions L that single subjects carry alone, where V has only rounding.
+
+    That would take all the weight, so (A L)(A L)' is added to V, with L about a standard error long. Its length has no
+    effect on the least value of an objective, so long as θ is free along L.
+    """
+    if estimate.shares is None:
+        return moments
+    dispersions = np.nan_to_num(estimate.sandwich.diagonal()) / (np.abs(estimate.shares.whole.diagonal()) + TINY)
+    of_lone = moments.A @ estimate.shares.lone * np.sqrt(np.abs(dispersions).max())
+    return replace(moments, V=moments.V + of_lone @ of_lone.T)
 
 
 def sharing(sets: Sequence[Sequence[int]], count: int, kept: Array) -> Array:
@@ -179,7 +193,7 @@ def _inference(lines: Stacked, estimator: Estimator, question: _SetsWanted) -> I
     for at, one in enumerate(in_sets):  # what L Aᵢ has between sets averages to zero
         rows = slice(at * p, (at + 1) * p)
         on_blocks = np.hstack([sums.of_block(weights[rows], block) for block in one.members])
-        influences[rows] = jackknife.influences(plain[rows].T, on_blocks, one.deletions, one.basis).T
+        influences[rows] = jackknife.influences(plain[rows].T, on_blocks, one.deletions, one.basis, one.units).T
         inverse = with_zeros(np.linalg.solve(one.basis, on_blocks), below=1)
         shares[at] = one.deletions.traces(inverse, len(leverage))[OWN]
     has_share = np.bincount(lines.influential.deletions.subjects, minlength=len(leverage)) > 0
@@ -215,10 +229,22 @@ class _InSet(NamedTuple):
         deletions = in_set.transformed(right=scipy.linalg.block_diag(parameters.to_working[:, kept] @ basis, 1))
         return cls(list(members), deletions, lines.moments.A[moments].sum(axis=0)[:, kept], kept, basis)
 
+    @property
+    def lacks_equations(self) -> bool:
+        """Whether this is a run of format 3 that does not identify every coefficient."""
+        return len(self.a) < len(self.kept)
+
+    @property
+    def units(self) -> Array:
+        """The working coefficients' units, for the jackknife."""
+        if self.lacks_equations:
+            return np.ones(len(self.basis))
+        return units_of(generalised_inverse(self.a[self.kept] @ self.basis).diagonal())
+
     def supported_df(self, n_subjects: int) -> Array:
         """Give what the subjects' shares allow each estimate, or zero."""
         p = len(self.basis)
-        if len(self.a) < len(self.kept):  # a run of format 3 that does not identify every coefficient
+        if self.lacks_equations:
             return np.full(p, np.inf)
         moments = Moments(self.a[self.kept], np.zeros(p), np.eye(p))
         weights = Estimator.unweighted(moments, Adding.nothing(1, p)).weights
@@ -253,7 +279,8 @@ def _of_some_groups(combination: Combination, parameters: Parameters, groups: Ar
     influential = combination.in_groups.of_groups(groups)
     # A run that does not identify every coefficient has fewer equations than coefficients.
     sums = Adding.of(np.arange(len(moments.b))[None])
-    estimator = Estimator.weighted(replace(moments, A=moments.A[:, kept]), sums)
+    solve = Estimator.unweighted if len(moments.b) == kept.sum() else Estimator.weighted
+    estimator = solve(replace(_for_weighting(moments, combination.estimate), A=moments.A[:, kept]), sums)
     question = _SetsWanted([[0]], kept, parameters, np.array([n]), n, combination.small_sample)
     estimate = _inference(Stacked(moments, total=none, influential=influential, pull=none), estimator, question)
     if estimate.influences is None:

@@ -14,7 +14,7 @@ from ddimm_spark.arrays import Array
 from ddimm_spark.cells.assembly import Assembled, naming
 from ddimm_spark.cells.cutter import Cutter
 from ddimm_spark.equations.deletions import Deletions
-from ddimm_spark.equations.matrices import generalised_inverse
+from ddimm_spark.equations.matrices import generalised_inverse, units_of
 from ddimm_spark.equations.model import Model
 from ddimm_spark.equations.scope import Extent, Scope
 from ddimm_spark.errors import FitError, InputError, NoRootError
@@ -259,7 +259,8 @@ def _of_cell(model: Model, point: Point, whole: _Whole | None, p: int, cell: Fil
         of_subjects = partial(equations.deletions, point.params, last, count=p)
         deletions = cell.place.deletions(np.flatnonzero(is_visible), of_subjects)
     weights = whole.basis @ whole.inverse
-    e = jackknife.influences(u @ weights.T, weights, deletions.rows(is_deleted[deletions.subjects]), whole.basis)
+    of_deleted = deletions.rows(is_deleted[deletions.subjects])
+    e = jackknife.influences(u @ weights.T, weights, of_deleted, whole.basis, units_of(whole.inverse.diagonal()))
     if not is_deleted.all():
         e[~is_deleted] *= jackknife.factors(False, len(e), shares[~is_deleted].mean())
     of_estimates = Shares.of(deletions, weights, whole.basis, len(u))

@@ -150,7 +150,9 @@ def test_a_subjects_deletion_is_the_same_from_few_rows_as_from_many(alone):
     plain = (np.eye(5) - weights @ own.T @ own) @ e
     for left, right in ((own, own), (own.T @ own, np.eye(5))):
         deletions = Deletions.of(np.zeros(len(left), dtype=int), left, np.pad(right, ((0, 0), (0, 1))))
-        np.testing.assert_allclose(jackknife.influences(plain[None], weights, deletions, np.eye(5))[0], e, atol=1e-9)
+        np.testing.assert_allclose(
+            jackknife.influences(plain[None], weights, deletions, np.eye(5), np.ones(5))[0], e, atol=1e-9
+        )
 
 
 def test_a_rare_term_has_its_moments_added_and_the_rest_stay_weighted():
