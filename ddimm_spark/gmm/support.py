@@ -38,12 +38,12 @@ class Support(NamedTuple):
         indicators = parameters.indicators
         p = len(parameters.names)
         of_design = indicators[: design.width]
-        if equations.mixes_scores:
-            nonzero = _count_nonzero(design, of_design)
-        else:
-            nonzero = _count_nonzero(scores, with_zeros(indicators, below=scores.width - len(indicators)))
-            # A single subject's score for a reference level is zero at the solution, so there the design counts too.
-            nonzero[p:] = np.maximum(nonzero[p:], _count_nonzero(design, of_design[:, p:]))
+        nonzero = _count_nonzero(design, of_design)
+        if not equations.mixes_scores:
+            # A single subject's score is zero at the root, or nearly, so the design says whether anyone is there.
+            nonzero[:p] = np.minimum(nonzero[:p], 1)
+            by_scores = _count_nonzero(scores, with_zeros(indicators, below=scores.width - len(indicators)))
+            nonzero = np.maximum(nonzero, by_scores)
         wanted = np.minimum(nonzero, FEW)
         if not equations.can_separate:
             return cls(nonzero, events=wanted[None])
