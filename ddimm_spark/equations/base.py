@@ -179,7 +179,10 @@ class RowwiseEquations(Equations):
 
     @abstractmethod
     def terms(self, params: Array, chunk: Cell, weightings: Sequence[Array]) -> Iterator[Deletions]:
-        """For each weighting, give the Aᵢ of a chunk's subjects with each response's equation times its weight."""
+        """Give the Aᵢ of a chunk's subjects, once for each of the `weightings`.
+
+        A weighting has a number for each response, by which that response's equation is multiplied.
+        """
 
     def event_ratios(self, params: Array, chunk: Cell) -> list[Array]:
         """y / μ for counts; for a binary outcome also (1 − y) / (1 − μ)."""

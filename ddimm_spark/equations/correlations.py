@@ -87,7 +87,7 @@ class Correlation:
     def deletions(
         self, chunk: Cell, rho: Array, lefts: Iterable[SplitMatrix], right: SplitMatrix
     ) -> Iterator[Deletions]:
-        """For each of the `lefts`, give each subject's left' inv(R) right, in rows that are as sparse as these are."""
+        """Give each subject's L' inv(R) `right`, once for each matrix L in `lefts`. Sparse rows stay sparse."""
         return _by_response(chunk, lefts, right.scaled(chunk.mass))
 
     def partners(self, chunk: Cell, values: Array) -> Array:

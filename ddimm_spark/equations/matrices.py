@@ -16,13 +16,16 @@ _GOOD_PIVOT = 0.01  # an earlier pivot is preferred while it is at least this sh
 
 
 def independent(matrix: Array, tolerance: float = _DEPENDENT, among: Array | None = None) -> Array:
-    """Mark a largest set of parameters, `among` those marked, that the matrix identifies. Earlier ones are preferred.
+    """Mark a largest set of parameters, `among` those marked, that the matrix identifies. Earlier ones go first."""
+    candidates = _candidates(matrix, among)
+    if is_regular(_principal(matrix, candidates), tolerance**0.5):
+        return candidates
+    return _pivots(matrix, candidates, tolerance)
 
-    Elimination on the diagonal is blind to the units of both equations and parameters.
-    """
-    waiting = _candidates(matrix, among)
-    if is_regular(_principal(matrix, waiting), tolerance**0.5):
-        return waiting
+
+def _pivots(matrix: Array, candidates: Array, tolerance: float) -> Array:
+    """Mark the pivots of an elimination on the diagonal, which is blind to the units of equations and parameters."""
+    waiting = candidates.copy()
     diagonal = np.abs(matrix.diagonal())
     chosen = np.zeros(len(matrix), dtype=bool)
     remaining = matrix.diagonal().copy()
@@ -84,7 +87,7 @@ def generalised_inverse(matrix: Array, among: Array | None = None) -> Array:
     kept = _candidates(matrix, among)
     of_kept = _inverse_if_regular(_principal(matrix, kept), _DEPENDENT**0.5)
     if of_kept is None:
-        return solve_subset(matrix, np.eye(len(matrix)), independent(matrix, among=kept))
+        return solve_subset(matrix, np.eye(len(matrix)), _pivots(matrix, kept, _DEPENDENT))
     inverse = np.zeros(matrix.shape)
     inverse[np.ix_(kept, kept)] = of_kept
     return inverse

@@ -54,7 +54,6 @@ class Profile(NamedTuple):
     along: Array  # how all the parameters move with θ: [I; −inv(S_gζ) S_gθ]
     along_deletions: Array  # the same for the coefficients alone, in a subject's Aᵢ
     nuisance: Array  # marks ζ
-    identified: Array  # within ζ
     last_step: Array  # of ζ towards its root, at this θ
     information: Array  # S in the coefficients alone
     n_subjects: int  # over whom S was summed
@@ -105,11 +104,15 @@ class Profile(NamedTuple):
             along=along,
             along_deletions=_along_deletions(sensitivity, to_moments, along, count),
             nuisance=nuisance,
-            identified=np.asarray(to_nuisance.any(axis=1)),  # the inverse has rows of zeros for the others
             last_step=to_nuisance @ totals.total if is_root else np.zeros(len(inner)),
             information=sensitivity[:count, :count],
             n_subjects=totals.n_subjects,
         )
+
+    @property
+    def identified(self) -> Array:
+        """Marks the parameters within ζ that the equations identify. The inverse has rows of zeros for the others."""
+        return np.asarray(self.to_nuisance.any(axis=1))
 
     @property
     def shown(self) -> Array:

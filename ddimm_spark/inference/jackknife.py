@@ -132,7 +132,7 @@ def lone_directions(weights: Array, deletions: Deletions) -> Array:
         own = replace(own, right=own.right.leading(p))
         units = units_of(weights.diagonal())
         anywhere = np.random.default_rng(0).standard_normal((np.count_nonzero(is_large), p))
-        _, has_settled = _by_iterating(anywhere * np.sqrt(np.abs(weights.diagonal())), weights, own)
+        _, has_settled = _by_iterating(anywhere * units, weights, own)
         for subject in np.flatnonzero(~has_settled):
             rows = own.rows(own.subjects == subject)
             u, v = _balanced(rows.left @ weights.T / units, rows.right.toarray() * units)
